@@ -95,5 +95,16 @@ func (b *Book) Offered(src, dst int32, set []uint64) { b.offer(src, dst, set) }
 
 // Assign computes a book for g. The result depends only on g and the options.
 func Assign(ctx context.Context, g Graph, opt Options) (*Book, error) {
+	if len(g.terminals()) == 0 {
+		return g.newBook("empty"), ctx.Err()
+	}
+	busy := g.withoutIdle()
+	for _, leaves := range leafChoices(busy) {
+		if t, ok := findTiers(busy, leaves); ok {
+			if b := layered(ctx, g, t, opt); b != nil {
+				return b, nil
+			}
+		}
+	}
 	return byDestination(g), ctx.Err()
 }

@@ -46,5 +46,6 @@ func byDestination(g Graph) *Book {
 			set[0] = 1
 		}
 	}
+	b.Warnings = []string{"only one path is offered between two switches"}
 	return b
 }
