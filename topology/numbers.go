@@ -1,0 +1,60 @@
+package topology
+
+import (
+	"math"
+	"regexp"
+	"strconv"
+	"strings"
+
+	"github.com/tinyfib/tinyfib/fabric"
+)
+
+// parseNumber accepts finite numbers only.
+func parseNumber(text string) (float64, bool) {
+	x, err := strconv.ParseFloat(text, 64)
+	return x, err == nil && !math.IsNaN(x) && !math.IsInf(x, 0)
+}
+
+// parseAmount accepts what a capacity or a load may be.
+func parseAmount(text string) (float64, bool) {
+	x, ok := parseNumber(text)
+	return x, ok && x >= 0
+}
+
+// parsePosition returns nil unless both are numbers that name a place on Earth.
+func parsePosition(latitude, longitude string) *fabric.Position {
+	lat, latOK := parseNumber(latitude)
+	lon, lonOK := parseNumber(longitude)
+	if !latOK || !lonOK || math.Abs(lat) > 90 || math.Abs(lon) > 180 {
+		return nil
+	}
+	return &fabric.Position{Latitude: lat, Longitude: lon}
+}
+
+// formatNumber returns the shortest text that reads back as x, with an exponent only at extremes.
+func formatNumber(x float64) string {
+	if size := math.Abs(x); size != 0 && (size < 1e-6 || size >= 1e15) {
+		return strconv.FormatFloat(x, 'g', -1, 64)
+	}
+	return strconv.FormatFloat(x, 'f', -1, 64)
+}
+
+var speedShape = regexp.MustCompile(`^([\d.]+) ?([kKMGT]?)(?:bps|b/s|bit/s|bit|bE|E)?$`)
+
+// parseCapacity also accepts what other tools write: a speed with a unit, which it returns in
+// bit/s, and the ways of saying that there is no limit or no value, which it returns as 0.
+func parseCapacity(text string) (float64, bool) {
+	if x, ok := parseAmount(text); ok {
+		return x, true
+	}
+	switch strings.ToLower(strings.TrimPrefix(text, "+")) {
+	case "inf", "infinity", "nan", "none":
+		return 0, true
+	}
+	match := speedShape.FindStringSubmatch(text)
+	if match == nil {
+		return 0, false
+	}
+	exponent := map[string]string{"K": "e3", "M": "e6", "G": "e9", "T": "e12"}[strings.ToUpper(match[2])]
+	return parseAmount(match[1] + exponent)
+}

@@ -1,0 +1,66 @@
+package topology
+
+import (
+	"fmt"
+	"iter"
+	"strings"
+)
+
+// someOf lists the first few items, so that a warning stays one line however much it covers.
+func someOf(items []string) string {
+	const shown = 3
+	if len(items) <= shown {
+		return strings.Join(items, ", ")
+	}
+	return fmt.Sprintf("%s and %d more", strings.Join(items[:shown], ", "), len(items)-shown)
+}
+
+// counted returns "1 link" or "2 links".
+func counted(n int, noun string) string {
+	if n == 1 {
+		return "1 " + noun
+	}
+	return fmt.Sprintf("%d %ss", n, noun)
+}
+
+// suggest asks whether the closest candidate was meant, or returns the advice if none is close.
+func suggest(word string, candidates iter.Seq[string], advice string) string {
+	best, least := "", min(2, (len(word)+1)/3)
+	lower := strings.ToLower(word)
+	for c := range candidates {
+		if max(len(c)-len(word), len(word)-len(c)) > least {
+			continue
+		}
+		// Ties go to the smaller name, because the candidates may come from a map.
+		if d := editDistance(lower, strings.ToLower(c)); d < least || d == least && (best == "" || c < best) {
+			best, least = c, d
+		}
+	}
+	if best == "" {
+		return advice
+	}
+	return fmt.Sprintf("did you mean %q?", best)
+}
+
+// editDistance counts insertions, deletions, changes and swaps of neighbours.
+func editDistance(a, b string) int {
+	older, previous, row := make([]int, len(b)+1), make([]int, len(b)+1), make([]int, len(b)+1)
+	for j := range previous {
+		previous[j] = j
+	}
+	for i := range len(a) {
+		row[0] = i + 1
+		for j := range len(b) {
+			change := previous[j]
+			if a[i] != b[j] {
+				change++
+			}
+			row[j+1] = min(change, row[j]+1, previous[j+1]+1)
+			if i > 0 && j > 0 && a[i] == b[j-1] && a[i-1] == b[j] {
+				row[j+1] = min(row[j+1], older[j-1]+1)
+			}
+		}
+		older, previous, row = previous, row, older
+	}
+	return previous[len(b)]
+}
