@@ -4,51 +4,9 @@ import (
 	"cmp"
 	"slices"
 	"strconv"
-	"strings"
 
-	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/internal/textfile"
 )
-
-// property is something that a graph file may say about a node or an edge, and tinyfib uses.
-type property uint8
-
-const (
-	propLabel property = iota
-	propName
-	propRole
-	propType
-	propLatitude
-	propLongitude
-	propCapacity
-	propSpeed // in bit/s
-	propertyCount
-)
-
-var propertyNames = map[string]property{
-	"label": propLabel, "name": propName,
-	"role": propRole, "function": propRole, "kind": propRole, "type": propType,
-	"latitude": propLatitude, "lat": propLatitude,
-	"longitude": propLongitude, "lon": propLongitude, "lng": propLongitude,
-	"capacity": propCapacity, "bandwidth": propCapacity, "bw": propCapacity, "linkspeedraw": propSpeed,
-}
-
-type properties [propertyCount]string
-
-// set ignores what tinyfib has no use for.
-func (p *properties) set(name, value string) {
-	if which, used := propertyNames[strings.ToLower(name)]; used && value != "" {
-		p[which] = value
-	}
-}
-
-func (p *properties) role() fabric.Role {
-	// The type must match exactly: the Topology Zoo uses it for the free text of a map's legend.
-	if strings.EqualFold(p[propRole], "host") || p[propType] == "host" {
-		return fabric.Host
-	}
-	return fabric.Switch
-}
 
 // graph is what GraphML and GML have in common. One interpretation serves both, so the two
 // spellings of a network give the same fabric.
@@ -71,6 +29,17 @@ type graphEdge struct {
 	directed               bool
 	properties             properties
 	line                   int
+}
+
+func firstGraph(file *textfile.File, parent *element) (*element, error) {
+	graphs := parent.all("graph")
+	if len(graphs) == 0 {
+		return nil, file.Errorf(parent.line, "the file has no graph")
+	}
+	if len(graphs) > 1 {
+		file.Warnf(graphs[1].line, "only the first of %d graphs is read", len(graphs))
+	}
+	return graphs[0], nil
 }
 
 func (g *graph) sketch(file *textfile.File) (*sketch, error) {
@@ -141,14 +110,12 @@ func (g *graph) addCables(s *sketch) error {
 	inBits := false
 	for _, e := range g.edges {
 		c := cable{a: plug{port: e.sourcePort}, b: plug{port: e.targetPort}, oneWay: e.directed, line: e.line}
-		if text := cmp.Or(e.properties[propCapacity], e.properties[propSpeed]); text != "" {
-			var ok bool
-			if c.capacity, ok = parseCapacity(text); !ok {
-				return s.file.Errorf(e.line, "the edge's capacity is %.40q: give a number, 0 or more, or a speed such as 10Gbps", text)
-			}
-			_, plain := parseAmount(text)
-			inBits = inBits || e.properties[propCapacity] == "" || !plain && c.capacity > 0
+		var err error
+		if c.capacity, err = e.properties.capacity(s.file, e.line); err != nil {
+			return err
 		}
+		_, plain := parseAmount(e.properties[propCapacity])
+		inBits = inBits || c.capacity > 0 && !plain
 		if err := s.addCable(e.source, e.target, c); err != nil {
 			return err
 		}

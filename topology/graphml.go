@@ -22,14 +22,11 @@ func readGraphML(file *textfile.File, root *element) (*sketch, error) {
 	for _, key := range root.all("key") {
 		r.readKey(key)
 	}
-	graphs := root.all("graph")
-	if len(graphs) == 0 {
-		return nil, file.Errorf(root.line, "the GraphML has no <graph>")
+	g, err := firstGraph(file, root)
+	if err != nil {
+		return nil, err
 	}
-	if len(graphs) > 1 {
-		file.Warnf(graphs[1].line, "only the first of %d graphs is read", len(graphs))
-	}
-	r.readGraph(graphs[0])
+	r.readGraph(g)
 	if r.hyperedges > 0 {
 		file.Warnf(0, "left out %s, since a cable has two ends", counted(r.hyperedges, "hyperedge"))
 	}

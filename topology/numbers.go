@@ -7,6 +7,7 @@ import (
 	"strings"
 
 	"github.com/tinyfib/tinyfib/fabric"
+	"github.com/tinyfib/tinyfib/internal/textfile"
 )
 
 // parseNumber accepts finite numbers only.
@@ -19,6 +20,15 @@ func parseNumber(text string) (float64, bool) {
 func parseAmount(text string) (float64, bool) {
 	x, ok := parseNumber(text)
 	return x, ok && x >= 0
+}
+
+// readAmount is parseAmount with an error.
+func readAmount(file *textfile.File, line int, what, text string) (float64, error) {
+	x, ok := parseAmount(text)
+	if !ok {
+		return 0, file.Errorf(line, "the %s is %.40q: give a number, 0 or more", what, text)
+	}
+	return x, nil
 }
 
 // parsePosition returns nil unless both are numbers that name a place on Earth.

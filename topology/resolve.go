@@ -120,20 +120,18 @@ func (dir *directory) node(name string) (fabric.NodeID, error) {
 	if id, ok := dir.byName[name]; ok {
 		return id, nil
 	}
-	safe := safeName(name)
-	id, ok := dir.byName[markedName(name)]
-	if !ok {
-		id, ok = dir.byName[safe]
+	for _, form := range [...]string{markedName(name), safeName(name)} {
+		if id, ok := dir.byName[form]; ok {
+			dir.byName[name] = id
+			return id, nil
+		}
+		if _, repeated := dir.byName[form+"-2"]; repeated {
+			return 0, fmt.Errorf("several nodes go by %.140q: write %s-1, %[2]s-2 or a later one, as `tinyfib import` lists them", name, form)
+		}
 	}
-	if ids := dir.byLowerName[strings.ToLower(safe)]; !ok && len(ids) == 1 {
-		id, ok = ids[0], true
-	}
-	if ok {
-		dir.byName[name] = id
-		return id, nil
-	}
-	if _, repeated := dir.byName[safe+"-2"]; repeated {
-		return 0, fmt.Errorf("several nodes go by %.140q: write %s-1, %[2]s-2 or a later one, as `tinyfib import` lists them", name, safe)
+	if ids := dir.byLowerName[strings.ToLower(safeName(name))]; len(ids) == 1 {
+		dir.byName[name] = ids[0]
+		return ids[0], nil
 	}
 	return 0, fmt.Errorf("there is no host, endpoint or switch %.140q: %s", name,
 		suggest(name, maps.Keys(dir.byName), "`tinyfib import` lists the names"))

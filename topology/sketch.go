@@ -43,13 +43,6 @@ type cable struct {
 
 func newSketch(file *textfile.File) *sketch { return &sketch{file: file, byID: map[string]int{}} }
 
-func checkCounts(file *textfile.File, nodes, links int) error {
-	if nodes > maxNodes || links > maxLinks {
-		return file.Errorf(0, "the network is over the limit of %d nodes and %d links", maxNodes, maxLinks)
-	}
-	return nil
-}
-
 func (s *sketch) addNode(n sketchNode) error {
 	if n.id == "" {
 		return s.file.Errorf(n.line, "the node has no id: give it one")
@@ -60,6 +53,34 @@ func (s *sketch) addNode(n sketchNode) error {
 	s.byID[n.id] = len(s.nodes)
 	s.nodes = append(s.nodes, n)
 	return checkCounts(s.file, len(s.nodes), 0)
+}
+
+// placedNode has coordinates that may be degrees or may be pixels of a drawing.
+type placedNode struct {
+	id, label, x, y string
+	line            int
+}
+
+// addPlacedNodes keeps the coordinates only if all of them can be degrees, and not all are zero.
+func (s *sketch) addPlacedNodes(nodes []placedNode) error {
+	pixels, placed := false, false
+	for _, n := range nodes {
+		position := parsePosition(n.y, n.x)
+		pixels = pixels || position == nil && n.x+n.y != ""
+		placed = placed || position != nil && (position.Latitude != 0 || position.Longitude != 0)
+		if err := s.addNode(sketchNode{id: n.id, label: n.label, position: position, line: n.line}); err != nil {
+			return err
+		}
+	}
+	if pixels {
+		s.file.Warnf(0, "left out the coordinates, which are not longitudes and latitudes")
+	}
+	if pixels || !placed {
+		for i := range s.nodes {
+			s.nodes[i].position = nil
+		}
+	}
+	return nil
 }
 
 func (s *sketch) lookUp(id string, line int) (int, error) {
@@ -118,6 +139,7 @@ func (s *sketch) draft() (*draft, error) {
 		d.addDefaultHosts(switches, d.nodeNames())
 	}
 	d.addDefaultEndpoints()
+	s.file.Warnf(0, "the file names no endpoints, so each host gets one")
 	for _, t := range s.traffic {
 		for _, end := range [...]*string{&t.src, &t.dst} {
 			index, err := s.lookUp(*end, t.line)

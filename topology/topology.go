@@ -14,14 +14,6 @@ import (
 	"github.com/tinyfib/tinyfib/internal/textfile"
 )
 
-// Limits of one source. They are checked before the memory is spent.
-const (
-	maxNodes  = 150_000
-	maxLinks  = 500_000
-	maxDepth  = 64        // of nesting, in any format
-	maxValues = 6_000_000 // in a document that is parsed into a tree
-)
-
 // Load returns the fabric that source stands for, with warnings about what was assumed or left
 // out. The source is a generator, such as "fattree:k=4", or the path of a file, whose format is
 // told from its content. The fabric is valid and has its default hosts, endpoints and ports.

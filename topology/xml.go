@@ -48,23 +48,6 @@ func (e *element) child(name string) *element {
 	return &element{line: e.line}
 }
 
-func checkDepth(file *textfile.File, line, depth int) error {
-	if depth > maxDepth {
-		return file.Errorf(line, "the file is nested more than %d deep, which is the limit", maxDepth)
-	}
-	return nil
-}
-
-// maxElements is lower than maxValues because an element has attributes and text as well.
-const maxElements = maxValues / 2
-
-func checkElements(file *textfile.File, count int) error {
-	if count > maxElements {
-		return file.Errorf(0, "the file has more than %d elements, which is the limit", maxElements)
-	}
-	return nil
-}
-
 // parseXML returns the root element. The decoder never expands entities that the file declares.
 func parseXML(file *textfile.File) (*element, error) {
 	if err := checkElements(file, strings.Count(file.Text, "<")-strings.Count(file.Text, "</")); err != nil {
