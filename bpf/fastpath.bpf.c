@@ -1,0 +1,112 @@
+// SPDX-License-Identifier: (GPL-2.0-only OR BSD-2-Clause)
+//
+// The fast path: one pipeline, with an entry point each for TC and XDP.
+#include "lookup.h"
+#include "rewrite.h"
+
+#include <linux/if_packet.h>
+#include <linux/pkt_cls.h>
+
+char _license[] SEC("license") = "Dual BSD/GPL";
+
+// Only types that a variable or map has reach the loader.
+const enum stage *unused_stage __attribute__((unused));
+const enum word *unused_word __attribute__((unused));
+const enum reply *unused_reply __attribute__((unused));
+
+// forward decides a frame's fate, rewrites it to suit, and counts it. After VERDICT_OUTPUT or
+// VERDICT_OUTPUT_PEER, *out is the interface to send it on.
+static __always_inline enum verdict forward(const struct frame *frame, __u32 in, __u32 *out)
+{
+	struct walk walk = {};
+	__u64 label;
+
+	if (!within(frame, frame->data, ETH_HLEN))
+		goto miss;
+	decide(&walk, frame, in);
+	label = walk.key.word[WORD_LABEL] & MAC_BITS;
+
+	switch (walk.verdict) {
+	case VERDICT_OUTPUT:
+	case VERDICT_OUTPUT_PEER:
+		if (walk.arg == in) {
+			walk.arg = settings.hairpin_counter;
+			goto drop;
+		}
+		if (settings.level0 && label != read_mac(frame->data))
+			write_mac(frame->data, label);
+		*out = walk.arg;
+		if (settings.record)
+			recorded_ifindex = *out;
+		count(COUNTER_FORWARDED);
+		return walk.verdict;
+	case VERDICT_ANSWER:
+		if (!settings.level0 || !answer(frame, label, walk.arg))
+			goto miss;
+		count(COUNTER_ANSWERED);
+		return VERDICT_ANSWER;
+	case VERDICT_DROP:
+		goto drop;
+	default:
+		goto miss;
+	}
+drop:
+	count(walk.arg);
+	return VERDICT_DROP;
+miss:
+	count(COUNTER_MISSED);
+	return VERDICT_MISS;
+}
+
+SEC("tc")
+int tinyfib_tc(struct __sk_buff *skb)
+{
+	__u32 needed = skb->len < HEADERS_MAX ? skb->len : HEADERS_MAX;
+	struct frame frame = { .length = skb->len, .tagged = skb->vlan_present };
+	__u32 out = 0;
+
+	if (settings.level0 && (void *)(long)skb->data + needed > (void *)(long)skb->data_end &&
+	    bpf_skb_pull_data(skb, needed))
+		return TC_ACT_UNSPEC;
+	frame.data = (void *)(long)skb->data;
+	frame.end = (void *)(long)skb->data_end;
+
+	switch (forward(&frame, skb->ingress_ifindex, &out)) {
+	case VERDICT_OUTPUT:
+		return bpf_redirect(out, 0);
+	case VERDICT_OUTPUT_PEER:
+		// The kernel judged the frame by its label, as another host's, and will not look again.
+		bpf_skb_change_type(skb, PACKET_HOST);
+		return bpf_redirect_peer(out, 0);
+	case VERDICT_ANSWER:
+		return bpf_redirect(skb->ingress_ifindex, 0);
+	case VERDICT_DROP:
+		return TC_ACT_SHOT;
+	default:
+		// On to the next filter, which feeds the companion port, or to the kernel datapath.
+		return TC_ACT_UNSPEC;
+	}
+}
+
+// Accepting fragments lets the program attach where frames are larger than a page.
+SEC("xdp.frags")
+int tinyfib_xdp(struct xdp_md *ctx)
+{
+	struct frame frame = { .length = settings.level0 ? bpf_xdp_get_buff_len(ctx) : 0 };
+	__u32 out = 0;
+
+	frame.data = (void *)(long)ctx->data;
+	frame.end = (void *)(long)ctx->data_end;
+
+	switch (forward(&frame, ctx->ingress_ifindex, &out)) {
+	case VERDICT_OUTPUT:
+	case VERDICT_OUTPUT_PEER:
+		return bpf_redirect(out, 0);
+	case VERDICT_ANSWER:
+		return XDP_TX;
+	case VERDICT_DROP:
+		return XDP_DROP;
+	default:
+		return XDP_PASS;
+	}
+}

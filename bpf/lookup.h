@@ -1,0 +1,171 @@
+// SPDX-License-Identifier: (GPL-2.0-only OR BSD-2-Clause)
+//
+// The walk through the tables. It changes only the key, so a miss in any table hands Open vSwitch
+// the frame as it came.
+#pragma once
+
+#include "parse.h"
+
+#define NO_RULE 0xffffffff
+
+static __always_inline __u32 scan(const struct key *key, __u32 first, __u32 count, __u32 longest, int words)
+{
+	for (__u32 i = 0; i < longest && i < count; i++) {
+		__u32 index = first + i;
+		struct rule *rule = bpf_map_lookup_elem(&rules, &index);
+		__u64 differs = 0;
+
+		if (!rule)
+			break;
+#pragma unroll
+		for (int w = 0; w < words; w++)
+			differs |= (key->word[w] & rule->test[w].mask) ^ rule->test[w].value;
+		if (!differs)
+			return first + i;
+	}
+	return NO_RULE;
+}
+
+// The two scans are global functions so that the verifier checks each loop once, not once for
+// every way of reaching it.
+__noinline __u32 scan_labels(const struct key *key, __u32 first, __u32 count)
+{
+	return key ? scan(key, first, count, settings.longest_label_scan, WORD_LABEL + 1) : NO_RULE;
+}
+
+__noinline __u32 scan_keys(const struct key *key, __u32 first, __u32 count)
+{
+	return key ? scan(key, first, count, settings.longest_full_scan, WORD_COUNT) : NO_RULE;
+}
+
+static __always_inline const struct action *action_at(__u32 index)
+{
+	struct rule *rule = bpf_map_lookup_elem(&rules, &index);
+
+	return rule ? &rule->action : NULL;
+}
+
+static __always_inline const struct action *by_key(const struct key *key, volatile const struct span *span)
+{
+	return action_at(scan_keys(key, span->first, span->count));
+}
+
+static __always_inline const struct action *by_label(const struct key *key, volatile const struct span *span)
+{
+	return action_at(scan_labels(key, span->first, span->count));
+}
+
+static __always_inline const struct action *by_mac(const struct key *key, enum stage stage, __u64 mask, __u32 scope)
+{
+	struct mac_key exact = { .mac = key->word[WORD_LABEL] & mask, .stage = stage, .scope = scope };
+
+	return bpf_map_lookup_elem(&macs, &exact) ?: by_label(key, &settings.spans[stage]);
+}
+
+static __always_inline const struct action *by_question(const struct key *key)
+{
+	struct question_key exact = {
+		.target_lo = key->word[WORD_TARGET_LO],
+		.target_hi = key->word[WORD_TARGET_HI],
+		.headers = key->word[WORD_HEADERS],
+		.network = key->word[WORD_STATE],
+		.type = key->word[WORD_SOURCE] >> 48,
+	};
+
+	return bpf_map_lookup_elem(&questions, &exact) ?: by_key(key, &settings.spans[STAGE_RESOLVE]);
+}
+
+#define mix(a, b, turn) (a = (a ^ b) - (b << turn | b >> (32 - turn)))
+
+// connection_hash is Jenkins's lookup3, over the same six bytes as in package flow.
+static __always_inline __u32 connection_hash(const struct key *key, __u8 last_octet)
+{
+	__u32 c = 0xdeadbeef + 6 + (__u8)(key->word[WORD_HEADERS] >> 32);
+	__u32 a = c + bpf_htonl((__u32)key->word[WORD_HEADERS]);
+	__u32 b = c + bpf_htonl((__u32)key->word[WORD_SRC_LO] << 24 | (__u32)last_octet << 16);
+
+	mix(c, b, 14);
+	mix(a, c, 11);
+	mix(b, a, 25);
+	mix(c, b, 16);
+	mix(a, c, 4);
+	mix(b, a, 14);
+	return mix(c, b, 24);
+}
+
+// Where a walk stands, and how it ends.
+struct walk {
+	struct key key;
+	__u32 arg;
+	enum verdict verdict;
+};
+
+static __always_inline void apply(struct walk *walk, const struct action *action)
+{
+	struct key *key = &walk->key;
+
+	if (!action) {
+		walk->verdict = VERDICT_MISS;
+		return;
+	}
+	key->word[WORD_LABEL] = (key->word[WORD_LABEL] & ~action->label_mask) | action->label_value;
+	key->word[WORD_STATE] = (key->word[WORD_STATE] & ~action->state_mask) | action->state_value;
+	walk->verdict = action->verdict;
+	walk->arg = action->arg;
+}
+
+static __always_inline bool is_at(const struct walk *walk, enum stage stage)
+{
+	return walk->verdict == VERDICT_GOTO && walk->arg == stage;
+}
+
+// from_endpoint runs the tables that see what an endpoint sends.
+static __always_inline void from_endpoint(struct walk *walk, const struct frame *frame, const struct port *port)
+{
+	struct key *key = &walk->key;
+	const struct action *action;
+	__u8 last_octet = 0;
+
+	if (!parse(frame, key, &last_octet)) {
+		walk->verdict = VERDICT_MISS;
+		return;
+	}
+	if (is_at(walk, STAGE_ADMIT))
+		apply(walk, by_key(key, &port->admit));
+	if (is_at(walk, STAGE_RESOLVE)) {
+		action = by_question(key);
+		apply(walk, action);
+		if (action && action->advertise)
+			key->word[WORD_HEADERS] += (__u64)(ND_ADVERTISEMENT - ND_SOLICITATION) << 40;
+	}
+	if (is_at(walk, STAGE_ANSWER))
+		apply(walk, by_key(key, &settings.spans[STAGE_ANSWER]));
+	if (is_at(walk, STAGE_ROUTE))
+		apply(walk, by_mac(key, STAGE_ROUTE, MAC_BITS, key->word[WORD_STATE]));
+	if (is_at(walk, STAGE_HASH)) {
+		action = by_key(key, &settings.spans[STAGE_HASH]);
+		apply(walk, action);
+		if (action && action->buckets)
+			key->word[WORD_STATE] = (__u64)(connection_hash(key, last_octet) % action->buckets) << 32 |
+						(__u32)key->word[WORD_STATE];
+	}
+	if (is_at(walk, STAGE_SPREAD))
+		apply(walk, by_mac(key, STAGE_SPREAD, MAC_BITS, key->word[WORD_STATE] >> 32));
+}
+
+// decide walks a frame that has at least an Ethernet header. The walk must start out zero.
+static __always_inline void decide(struct walk *walk, const struct frame *frame, __u32 ifindex)
+{
+	const struct port *port = bpf_map_lookup_elem(&ports, &ifindex);
+
+	if (!port)
+		return;
+	walk->key.word[WORD_LABEL] = (__u64)port->number << 48 | read_mac(frame->data);
+	apply(walk, by_label(&walk->key, &port->forward));
+	if (!settings.level0)
+		return;
+	if (walk->verdict == VERDICT_GOTO && walk->arg != STAGE_DELIVER)
+		from_endpoint(walk, frame, port);
+	if (is_at(walk, STAGE_DELIVER))
+		apply(walk, by_mac(&walk->key, STAGE_DELIVER, settings.deliver_mask, 0));
+}

@@ -1,0 +1,144 @@
+// SPDX-License-Identifier: (GPL-2.0-only OR BSD-2-Clause)
+//
+// The rules of one node, as package datapath lays them out. Nothing here but the counters changes
+// once a program is loaded: a new generation is a new program with new maps, swapped in at the
+// hook, so a frame sees the old rules or the new and never a mixture.
+#pragma once
+
+#include <stdbool.h>
+
+#include <linux/bpf.h>
+
+#include <bpf/bpf_helpers.h>
+
+// The tables of package flow, in the order that a frame can pass them.
+enum stage : __u8 {
+	STAGE_FORWARD,
+	STAGE_ADMIT,
+	STAGE_RESOLVE,
+	STAGE_ANSWER,
+	STAGE_ROUTE,
+	STAGE_HASH,
+	STAGE_SPREAD,
+	STAGE_DELIVER,
+	STAGE_COUNT,
+};
+
+// The words of a frame's key. Fields are numbers in host order.
+enum word : __u8 {
+	WORD_LABEL,   // in_port << 48 | destination MAC
+	WORD_SOURCE,  // type << 48 | source MAC
+	WORD_HEADERS, // ARP op << 48 | ICMPv6 type << 40 | protocol << 32 | source port << 16 | destination port
+	WORD_SRC_LO,
+	WORD_SRC_HI,
+	WORD_TARGET_LO,
+	WORD_TARGET_HI,
+	WORD_STATE, // bucket << 32 | network
+	WORD_COUNT,
+};
+
+#define MAC_BITS 0xffffffffffffULL
+
+struct key {
+	__u64 word[WORD_COUNT];
+};
+
+enum verdict : __u8 {
+	VERDICT_MISS, // Open vSwitch decides
+	VERDICT_DROP,
+	VERDICT_GOTO,
+	VERDICT_OUTPUT,
+	VERDICT_OUTPUT_PEER, // to an endpoint behind a veth, straight into its namespace
+	VERDICT_ANSWER,
+};
+
+enum reply : __u8 {
+	REPLY_ARP,
+	REPLY_SOLICITED,
+	REPLY_DUPLICATE,
+};
+
+// A rule's actions: word[n] = word[n] & ~mask | value for two of the words, then the verdict.
+struct action {
+	__u64 label_value, label_mask;
+	__u64 state_value, state_mask;
+	__u32 arg; // by verdict: the counter of the reason, the stage, the ifindex or the reply
+	__u16 buckets; // if not 0, hash the connection to a bucket below this
+	bool advertise;
+	enum verdict verdict;
+};
+
+struct rule {
+	struct {
+		__u64 value, mask;
+	} test[WORD_COUNT];
+	struct action action;
+};
+
+// A run of rules, in order of priority. It ends with one that matches everything.
+struct span {
+	__u32 first, count;
+};
+
+// A port has its own copy of the tables that mostly tell ports apart.
+struct port {
+	struct span forward, admit;
+	__u32 number;
+};
+
+struct mac_key {
+	__u64 mac;
+	__u32 stage;
+	__u32 scope; // the network, the bucket or 0, by stage
+};
+
+struct question_key {
+	__u64 target_lo, target_hi, headers;
+	__u32 network, type;
+};
+
+// The counters of drops follow these, at COUNTER_REASONS + flow.Reason.
+enum counter : __u32 {
+	COUNTER_FORWARDED,
+	COUNTER_ANSWERED,
+	COUNTER_MISSED,
+	COUNTER_REASONS = 8,
+	COUNTER_COUNT = 64,
+};
+
+// The verifier takes these as constants, so it follows no loop further than the node's longest
+// table, and drops level 0 from a switch's program altogether.
+struct settings {
+	struct span spans[STAGE_COUNT];
+	__u64 deliver_mask;
+	__u32 longest_label_scan, longest_full_scan;
+	enum counter hairpin_counter;
+	bool level0;
+	bool record; // for tests: BPF_PROG_RUN does not say where a redirect would go
+};
+
+volatile const struct settings settings;
+__u32 recorded_ifindex;
+
+#define MAP(kind, key_type, value_type, entries) \
+	struct {                                 \
+		__uint(type, kind);              \
+		__type(key, key_type);           \
+		__type(value, value_type);       \
+		__uint(max_entries, entries);    \
+	}
+
+// The loader sizes all but the counters to fit.
+MAP(BPF_MAP_TYPE_HASH, __u32, struct port, 1) ports SEC(".maps");
+MAP(BPF_MAP_TYPE_ARRAY, __u32, struct rule, 1) rules SEC(".maps");
+MAP(BPF_MAP_TYPE_HASH, struct mac_key, struct action, 1) macs SEC(".maps");
+MAP(BPF_MAP_TYPE_HASH, struct question_key, struct action, 1) questions SEC(".maps");
+MAP(BPF_MAP_TYPE_PERCPU_ARRAY, enum counter, __u64, COUNTER_COUNT) counters SEC(".maps");
+
+static __always_inline void count(__u32 which)
+{
+	__u64 *frames = bpf_map_lookup_elem(&counters, &which);
+
+	if (frames)
+		++*frames;
+}

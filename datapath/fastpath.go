@@ -1,0 +1,143 @@
+package datapath
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+
+	"github.com/cilium/ebpf"
+	"golang.org/x/sys/unix"
+
+	"github.com/tinyfib/tinyfib/fabric"
+	"github.com/tinyfib/tinyfib/flow"
+)
+
+// pinFormat is the folder, below a node's own, that holds this version's pins: the counters, and
+// one pin for each attachment, named after its hook and interface index.
+const pinFormat = "v1"
+
+// Device is the interface behind a port.
+type Device struct {
+	Index int
+	// Direct is set for a veth whose other end is an endpoint in another namespace. TC then hands
+	// frames straight to that end, past the veth's own queue and any capture on it.
+	Direct bool
+}
+
+// FastPath is the eBPF side of one node. It works on the network namespace of the calling thread,
+// and is not safe for concurrent use.
+type FastPath struct {
+	pins     string
+	counters *ebpf.Map
+
+	hook    Hook
+	loaded  *ebpf.Collection
+	devices map[fabric.Port]Device
+}
+
+// Open returns the fast path whose pins are in dir, a folder on a BPF file system. What an earlier
+// process attached keeps running until the first [FastPath.Install], and its counts carry on.
+func Open(dir string) (*FastPath, error) {
+	pins := filepath.Join(dir, pinFormat)
+	var mount unix.Statfs_t
+	if err := errors.Join(os.MkdirAll(pins, 0o700), unix.Statfs(pins, &mount)); err != nil || uint32(mount.Type) != unix.BPF_FS_MAGIC {
+		return nil, errors.Join(fmt.Errorf("%s is not a folder on a BPF file system: run as root, after `mount -t bpf bpf /sys/fs/bpf`", dir), err)
+	}
+	object, err := parseObject()
+	if err != nil {
+		return nil, err
+	}
+	spec := object.Maps[fastpathMapCounters].Copy()
+	spec.Pinning = ebpf.PinByName
+	counters, err := ebpf.NewMapWithOptions(spec, ebpf.MapOptions{PinPath: pins})
+	if err != nil {
+		return nil, fmt.Errorf("open the fast path's counters, which needs CAP_BPF: %w", err)
+	}
+	return &FastPath{pins: pins, counters: counters}, nil
+}
+
+// Close lets go of the fast path, which stays attached and keeps forwarding.
+func (f *FastPath) Close() error {
+	f.unload()
+	return f.counters.Close()
+}
+
+func (f *FastPath) unload() {
+	if f.loaded != nil {
+		f.loaded.Close()
+	}
+	f.loaded, f.devices = nil, nil
+}
+
+// Install makes the devices forward by rules, and detaches from all others. Each device changes
+// over in one step. After an error some may still run the old rules: call [Detach].
+func (f *FastPath) Install(hook Hook, rules []flow.Rule, devices map[fabric.Port]Device) error {
+	loaded, err := newLayout(rules, devices).load(hook, f.counters)
+	if err != nil {
+		return err
+	}
+	f.unload()
+	f.hook, f.loaded, f.devices = hook, loaded, devices
+	return f.Repair()
+}
+
+// Repair attaches the installed program wherever someone has detached or replaced it.
+func (f *FastPath) Repair() error {
+	if f.loaded == nil {
+		return nil
+	}
+	wanted := map[attachment]bool{}
+	for _, device := range f.devices {
+		at, err := attach(f.pins, f.hook, device.Index, f.loaded.Programs[f.hook.program()])
+		if err != nil {
+			return err
+		}
+		wanted[at] = true
+	}
+	return detachAll(f.pins, wanted)
+}
+
+// Detach removes every attachment that is pinned in dir, which leaves all frames to Open vSwitch.
+func Detach(dir string) error {
+	err := detachAll(filepath.Join(dir, pinFormat), nil)
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil
+	}
+	return err
+}
+
+// Counters are the frames that the fast path has seen, by what it did with them.
+type Counters struct {
+	Forwarded, Answered uint64
+	// Missed frames went to Open vSwitch.
+	Missed  uint64
+	Dropped map[flow.Reason]uint64
+}
+
+// Counters adds up the counts of all CPUs.
+func (f *FastPath) Counters() (Counters, error) {
+	var totals [fastpathCounterCOUNTER_COUNT]uint64
+	for i := range totals {
+		var perCPU []uint64
+		if err := f.counters.Lookup(uint32(i), &perCPU); err != nil {
+			return Counters{}, fmt.Errorf("read the fast path's counters: %w", err)
+		}
+		for _, frames := range perCPU {
+			totals[i] += frames
+		}
+	}
+	counters := Counters{
+		Forwarded: totals[fastpathCounterCOUNTER_FORWARDED],
+		Answered:  totals[fastpathCounterCOUNTER_ANSWERED],
+		Missed:    totals[fastpathCounterCOUNTER_MISSED],
+		Dropped:   map[flow.Reason]uint64{},
+	}
+	for why, frames := range totals[fastpathCounterCOUNTER_REASONS:] {
+		if frames > 0 {
+			counters.Dropped[flow.Reason(why)] = frames
+		}
+	}
+	return counters, nil
+}

@@ -1,0 +1,154 @@
+package flow
+
+import (
+	"cmp"
+	"encoding/binary"
+	"net/netip"
+	"slices"
+)
+
+// Field is something about a frame that a rule can test. A field that the frame lacks, or that
+// lies in a malformed header, is zero. The numbers are part of the API between planner and agent.
+type Field uint8
+
+// The fields.
+const (
+	InPort   Field = iota
+	Network        // the sender's network, as set by [SetNetwork]; never on the wire
+	Bucket         // set by [SetBucket] and [Hash]; never on the wire
+	EthSrc         // source MAC
+	EthDst         // destination MAC
+	Tagged         // 1 if the frame has an 802.1Q or 802.1ad tag
+	EthType        // the type behind the first tag
+	IPProto        // the protocol behind any IPv6 extension headers
+	IPSrc          // IPv4 or IPv6 source, by EthType
+	SrcPort        // TCP or UDP; zero in fragments
+	DstPort        // TCP or UDP; zero in fragments
+	ICMPType       // ICMPv6 only; zero in fragments
+	ARPOp          // 1 for a request, 2 for a reply
+	Target         // the address that an ARP or neighbour discovery message is about
+	fieldCount
+)
+
+var fieldBits = [fieldCount]int{
+	InPort: 16, Network: 32, Bucket: 32, EthSrc: 48, EthDst: 48, Tagged: 1, EthType: 16, IPProto: 8,
+	IPSrc: 128, SrcPort: 16, DstPort: 16, ICMPType: 8, ARPOp: 8, Target: 128,
+}
+
+// Values of [EthType], [IPProto], [ICMPType] and [ARPOp].
+const (
+	TypeIPv4 = 0x0800
+	TypeARP  = 0x0806
+	TypeIPv6 = 0x86dd
+
+	ProtoTCP    = 6
+	ProtoUDP    = 17
+	ProtoICMPv6 = 58
+
+	NeighbourSolicitation  = 135
+	NeighbourAdvertisement = 136
+
+	ARPRequest = 1
+)
+
+// Value holds a field or a mask. An IPv4 address is the low 32 bits.
+type Value struct{ Hi, Lo uint64 }
+
+func (v Value) and(mask Value) Value { return Value{v.Hi & mask.Hi, v.Lo & mask.Lo} }
+
+// addrValue reads an address of 4 or 16 bytes.
+func addrValue(octets []byte) Value {
+	if len(octets) == 4 {
+		return Value{Lo: uint64(binary.BigEndian.Uint32(octets))}
+	}
+	return Value{binary.BigEndian.Uint64(octets), binary.BigEndian.Uint64(octets[8:])}
+}
+
+// lowBits returns a value with its n lowest bits set.
+func lowBits(n int) Value {
+	if n > 64 {
+		return Value{^uint64(0) >> (128 - n), ^uint64(0)}
+	}
+	return Value{Lo: ^uint64(0) >> (64 - n)}
+}
+
+// Cond holds for a frame whose Field, under Mask, equals Value.
+type Cond struct {
+	Field       Field
+	Value, Mask Value
+}
+
+type number interface {
+	~int | ~uint8 | ~uint16 | ~uint32 | ~uint64
+}
+
+// Is tests a whole field.
+func Is[N number](field Field, value N) Cond {
+	return Cond{Field: field, Value: Value{Lo: uint64(value)}, Mask: lowBits(fieldBits[field])}
+}
+
+// Masked tests some bits of a field.
+func Masked[N number](field Field, value, mask N) Cond {
+	return Cond{Field: field, Value: Value{Lo: uint64(value & mask)}, Mask: Value{Lo: uint64(mask)}}
+}
+
+// Within tests that an address field lies in a prefix.
+func Within(field Field, prefix netip.Prefix) Cond {
+	host := lowBits(prefix.Addr().BitLen() - prefix.Bits())
+	mask := Value{^host.Hi, ^host.Lo}
+	return Cond{Field: field, Value: addrValue(prefix.Addr().AsSlice()).and(mask), Mask: mask}
+}
+
+// IsAddr tests that an address field is exactly addr.
+func IsAddr(field Field, addr netip.Addr) Cond {
+	return Within(field, netip.PrefixFrom(addr, addr.BitLen()))
+}
+
+// Exact reports whether the condition tests every bit of its field.
+func (c Cond) Exact() bool { return c.Mask == lowBits(fieldBits[c.Field]) }
+
+// Match holds when all of its conditions do. They are in the order of their fields, at most one for
+// each; build a Match with [All] or [Match.With] to keep it so.
+type Match []Cond
+
+// All returns the match of the given conditions.
+func All(conds ...Cond) Match { return Match(nil).With(conds...) }
+
+// With returns a copy of m with further conditions, which replace any on the same fields.
+func (m Match) With(conds ...Cond) Match {
+	out := append(make(Match, 0, len(m)+len(conds)), m...)
+	for _, cond := range conds {
+		at, found := slices.BinarySearchFunc(out, cond, func(a, b Cond) int { return cmp.Compare(a.Field, b.Field) })
+		if found {
+			out[at] = cond
+		} else {
+			out = slices.Insert(out, at, cond)
+		}
+	}
+	return out
+}
+
+// Find returns the condition on a field.
+func (m Match) Find(field Field) (Cond, bool) {
+	for _, cond := range m {
+		if cond.Field == field {
+			return cond, true
+		}
+	}
+	return Cond{}, false
+}
+
+// value returns what the match requires of a narrow field, or zero.
+func (m Match) value(field Field) uint64 {
+	cond, _ := m.Find(field)
+	return cond.Value.Lo
+}
+
+func (m Match) holds(fields *[fieldCount]Value) bool {
+	for _, cond := range m {
+		if fields[cond.Field].and(cond.Mask) != cond.Value {
+			return false
+		}
+	}
+	return true
+}

@@ -1,0 +1,109 @@
+// Package flow describes forwarding rules, once, for their three readers: the [Interpreter] here,
+// the Open vSwitch back end and the eBPF back end.
+//
+// The semantics are OpenFlow's. A frame starts in [TableForward]; in each table the matching rule
+// with the highest priority acts on it; a table without one drops it. docs/architecture.md shows
+// what each table holds.
+package flow
+
+import (
+	"fmt"
+
+	"github.com/tinyfib/tinyfib/fabric"
+)
+
+// Table is the number of an OpenFlow table.
+type Table uint8
+
+// TableForward is the only table that a switch needs. The others are level 0, which runs in
+// software; their numbers keep clear of those that OVN and Neutron use.
+const (
+	TableForward Table = 0   // a switch's table; on a host, sorts frames by port
+	TableAdmit   Table = 101 // checks what an endpoint sends
+	TableResolve Table = 102 // finds the label of the address that an endpoint asks for
+	TableAnswer  Table = 103 // turns the question into its answer
+	TableRoute   Table = 104 // checks the label against the sender's network
+	TableHash    Table = 105 // hashes a connection to one of its pair's paths
+	TableSpread  Table = 106 // sets the label of that path
+	TableDeliver Table = 107 // restores the real MAC
+	TableFlood   Table = 108 // copies a frame to the network's endpoints on this node
+)
+
+// String returns the table's name.
+func (t Table) String() string {
+	names := [...]string{"admit", "resolve", "answer", "route", "hash", "spread", "deliver", "flood"}
+	switch {
+	case t == TableForward:
+		return "forward"
+	case t >= TableAdmit && t <= TableFlood:
+		return names[t-TableAdmit]
+	}
+	return fmt.Sprintf("table %d", uint8(t))
+}
+
+// Rule is one entry of a table. Rules of one table that have the same priority must not overlap.
+type Rule struct {
+	Table    Table
+	Priority uint16
+	Match    Match
+	Actions  []Action
+}
+
+// Port ties a port number that rules use to an interface of the node.
+type Port struct {
+	Number    fabric.Port
+	Interface string
+	// Endpoint names the endpoint behind the port; it is empty for a cable to another node.
+	Endpoint string
+}
+
+// Pipeline is all that one node holds.
+type Pipeline struct {
+	Ports []Port
+	Rules []Rule
+}
+
+// Renumber returns the pipeline as it must be on a node where port n is really actual[n]. A port
+// that actual lacks is gone: rules that match it are left out, and frames that have nowhere else
+// to go are dropped with [PortDown].
+func (p Pipeline) Renumber(actual map[fabric.Port]fabric.Port) Pipeline {
+	out := Pipeline{Rules: make([]Rule, 0, len(p.Rules))}
+	for _, port := range p.Ports {
+		if number, ok := actual[port.Number]; ok {
+			port.Number = number
+			out.Ports = append(out.Ports, port)
+		}
+	}
+	for _, rule := range p.Rules {
+		if in, ok := rule.Match.Find(InPort); ok {
+			number, present := actual[fabric.Port(in.Value.Lo)]
+			if !present {
+				continue
+			}
+			rule.Match = rule.Match.With(Is(InPort, number))
+		}
+		rule.Actions = renumberOutputs(rule.Actions, actual)
+		out.Rules = append(out.Rules, rule)
+	}
+	return out
+}
+
+func renumberOutputs(actions []Action, actual map[fabric.Port]fabric.Port) []Action {
+	kept := make([]Action, 0, len(actions))
+	goesOn := false
+	for _, action := range actions {
+		if action.Op == OpOutput {
+			number, present := actual[fabric.Port(action.Arg)]
+			if !present {
+				continue
+			}
+			action = Output(number)
+		}
+		goesOn = goesOn || action.Op == OpOutput || action.Op.isFinal()
+		kept = append(kept, action)
+	}
+	if !goesOn {
+		return []Action{Drop(PortDown)}
+	}
+	return kept
+}

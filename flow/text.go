@@ -1,0 +1,172 @@
+package flow
+
+import (
+	"encoding/binary"
+	"fmt"
+	"math/bits"
+	"net/netip"
+	"strconv"
+	"strings"
+
+	"github.com/tinyfib/tinyfib/fabric"
+)
+
+// String returns the rule as ovs-ofctl reads it. A rule of [TableForward] is plain OpenFlow 1.3;
+// level 0 also uses Open vSwitch's registers and moves.
+func (r Rule) String() string {
+	var text strings.Builder
+	fmt.Fprintf(&text, "table=%d,priority=%d,", uint8(r.Table), r.Priority)
+	for _, cond := range r.Match {
+		text.WriteString(r.Match.condText(cond))
+		text.WriteByte(',')
+	}
+	text.WriteString("actions=")
+	for i, action := range r.Actions {
+		if i > 0 {
+			text.WriteByte(',')
+		}
+		text.WriteString(r.Match.actionText(action))
+	}
+	return text.String()
+}
+
+func (m Match) condText(cond Cond) string {
+	number := func(name string) string {
+		if cond.Exact() {
+			return name + "=" + strconv.FormatUint(cond.Value.Lo, 10)
+		}
+		return fmt.Sprintf("%s=%#x/%#x", name, cond.Value.Lo, cond.Mask.Lo)
+	}
+	mac := func(name string) string {
+		text := name + "=" + fabric.MAC(cond.Value.Lo).String()
+		if cond.Exact() {
+			return text
+		}
+		return text + "/" + fabric.MAC(cond.Mask.Lo).String()
+	}
+	addr := func(name4, name6 string) string {
+		if m.value(EthType) == TypeIPv6 {
+			return name6 + "=" + addrText(cond, 16)
+		}
+		return name4 + "=" + addrText(cond, 4)
+	}
+	switch cond.Field {
+	case InPort:
+		return number("in_port")
+	case Network:
+		return number("reg0")
+	case Bucket:
+		return number("reg1")
+	case EthSrc:
+		return mac("dl_src")
+	case EthDst:
+		return mac("dl_dst")
+	case Tagged:
+		return fmt.Sprintf("vlan_tci=%#x/0x1000", cond.Value.Lo<<12)
+	case EthType:
+		return typeText(cond.Value.Lo)
+	case IPProto:
+		return number("nw_proto")
+	case IPSrc:
+		return addr("nw_src", "ipv6_src")
+	case SrcPort:
+		return number(m.transport() + "_src")
+	case DstPort:
+		return number(m.transport() + "_dst")
+	case ICMPType:
+		return number("icmpv6_type")
+	case ARPOp:
+		return number("arp_op")
+	default:
+		return addr("arp_tpa", "nd_target")
+	}
+}
+
+func typeText(ethType uint64) string {
+	switch ethType {
+	case TypeIPv4:
+		return "ip"
+	case TypeIPv6:
+		return "ipv6"
+	case TypeARP:
+		return "arp"
+	}
+	return fmt.Sprintf("dl_type=%#04x", ethType)
+}
+
+func (m Match) transport() string {
+	if m.value(IPProto) == ProtoTCP {
+		return "tcp"
+	}
+	return "udp"
+}
+
+// addrText formats the low size bytes of a condition as an address, with its mask if it has one.
+func addrText(cond Cond, size int) string {
+	format := func(v Value) string {
+		octets := binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint64(nil, v.Hi), v.Lo)
+		addr, _ := netip.AddrFromSlice(octets[16-size:])
+		return addr.String()
+	}
+	ignored := Value{^cond.Mask.Hi, ^cond.Mask.Lo}.and(lowBits(8 * size))
+	switch count := bits.OnesCount64(ignored.Hi) + bits.OnesCount64(ignored.Lo); {
+	case count == 0:
+		return format(cond.Value)
+	case ignored == lowBits(count):
+		return format(cond.Value) + "/" + strconv.Itoa(8*size-count)
+	}
+	return format(cond.Value) + "/" + format(cond.Mask)
+}
+
+func (m Match) actionText(action Action) string {
+	switch action.Op {
+	case OpOutput:
+		return "output:" + strconv.FormatUint(action.Arg, 10)
+	case OpGoto:
+		return "goto_table:" + strconv.FormatUint(action.Arg, 10)
+	case OpSetEthSrc:
+		return "set_field:" + fabric.MAC(action.Arg).String() + "->eth_src"
+	case OpSetEthDst:
+		return "set_field:" + fabric.MAC(action.Arg).String() + "->eth_dst"
+	case OpSetNetwork:
+		return fmt.Sprintf("set_field:%d->reg0", action.Arg)
+	case OpSetBucket:
+		return fmt.Sprintf("set_field:%d->reg1", action.Arg)
+	case OpHash:
+		return m.hashText(action.Arg)
+	case OpAdvertise:
+		return fmt.Sprintf("set_field:%d->icmpv6_type", NeighbourAdvertisement)
+	case OpAnswer:
+		return answerText(Reply(action.Arg))
+	}
+	return "drop"
+}
+
+// hashText borrows the source MAC to hold the ports and the addresses' last octets. Open vSwitch's
+// own 5-tuple hashes differ between its builds, whereas that of a MAC is always Jenkins's, which
+// the fast path can repeat: a connection keeps its path whichever of the two forwards it.
+func (m Match) hashText(buckets uint64) string {
+	ip := "ip"
+	if m.value(EthType) == TypeIPv6 {
+		ip = "ipv6"
+	}
+	return fmt.Sprintf("push:eth_src[],move:%[1]s_src[]->eth_src[32..47],move:%[1]s_dst[]->eth_src[16..31],"+
+		"move:%[2]s_src[0..7]->eth_src[8..15],move:%[2]s_dst[0..7]->eth_src[0..7],"+
+		"multipath(eth_src,%[3]d,modulo_n,%[4]d,0,reg1[]),pop:eth_src[]", m.transport(), ip, m.value(IPProto), buckets)
+}
+
+func answerText(form Reply) string {
+	const (
+		swapMACs  = "push:eth_src[],move:eth_dst[]->eth_src[],pop:eth_dst[],"
+		advertise = "move:nd_target[]->ipv6_src[],move:eth_src[]->nd_tll[],set_field:2->nd_options_type,set_field:%#x->nd_reserved,in_port"
+	)
+	switch form {
+	case ReplyARP:
+		return swapMACs + "move:arp_sha[]->arp_tha[],move:eth_src[]->arp_sha[]," +
+			"push:arp_spa[],move:arp_tpa[]->arp_spa[],pop:arp_tpa[],set_field:2->arp_op,in_port"
+	case ReplySolicited:
+		return swapMACs + "move:ipv6_src[]->ipv6_dst[]," + fmt.Sprintf(advertise, flagsSolicited)
+	}
+	return "move:eth_dst[]->eth_src[],set_field:33:33:00:00:00:01->eth_dst,set_field:ff02::1->ipv6_dst," +
+		fmt.Sprintf(advertise, flagsDuplicate)
+}

@@ -1,0 +1,91 @@
+// Package tc puts tinyfib's two classic filters on an interface's ingress: the fast path on kernels
+// without TCX, and behind it the redirect that feeds a companion port. Other filters are left alone.
+package tc
+
+import (
+	"errors"
+	"fmt"
+
+	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
+)
+
+const (
+	programPriority  = 70
+	redirectPriority = 71
+	programHandle    = 0x7f1b
+)
+
+func attrs(ifindex int, priority uint16, handle uint32) netlink.FilterAttrs {
+	return netlink.FilterAttrs{
+		LinkIndex: ifindex, Parent: netlink.HANDLE_MIN_INGRESS, Protocol: unix.ETH_P_ALL,
+		Priority: priority, Handle: handle,
+	}
+}
+
+func addQdisc(ifindex int) error {
+	err := netlink.QdiscAdd(&netlink.Clsact{QdiscAttrs: netlink.QdiscAttrs{
+		LinkIndex: ifindex, Parent: netlink.HANDLE_CLSACT, Handle: netlink.MakeHandle(0xffff, 0),
+	}})
+	if err != nil && !errors.Is(err, unix.EEXIST) {
+		return fmt.Errorf("add a clsact qdisc, which needs CONFIG_NET_SCH_INGRESS: %w", err)
+	}
+	return nil
+}
+
+// SetProgram attaches a program, in place of the one that it attached before.
+func SetProgram(ifindex, programFD int) error {
+	if err := addQdisc(ifindex); err != nil {
+		return err
+	}
+	return netlink.FilterReplace(&netlink.BpfFilter{
+		FilterAttrs: attrs(ifindex, programPriority, programHandle), Fd: programFD, Name: "tinyfib", DirectAction: true,
+	})
+}
+
+// RemoveProgram undoes [SetProgram]. It is no error if the filter or the interface is gone.
+func RemoveProgram(ifindex int) error {
+	return remove(&netlink.BpfFilter{FilterAttrs: attrs(ifindex, programPriority, programHandle)})
+}
+
+// SetRedirect sends all that no earlier filter took out of another interface.
+func SetRedirect(ifindex, to int) error {
+	filters, err := netlink.FilterList(&netlink.Device{LinkAttrs: netlink.LinkAttrs{Index: ifindex}}, netlink.HANDLE_MIN_INGRESS)
+	if err != nil {
+		return err
+	}
+	for _, filter := range filters {
+		if u32, ok := filter.(*netlink.U32); ok && u32.Priority == redirectPriority {
+			if u32.RedirIndex == to {
+				return nil
+			}
+			if err := RemoveRedirect(ifindex); err != nil {
+				return err
+			}
+		}
+	}
+	if err := addQdisc(ifindex); err != nil {
+		return err
+	}
+	err = netlink.FilterAdd(&netlink.U32{
+		FilterAttrs: attrs(ifindex, redirectPriority, 0), Actions: []netlink.Action{netlink.NewMirredAction(to)},
+	})
+	if err != nil {
+		return fmt.Errorf("add a redirect, which needs CONFIG_NET_CLS_U32 and CONFIG_NET_ACT_MIRRED: %w", err)
+	}
+	return nil
+}
+
+// RemoveRedirect undoes [SetRedirect]. It is no error if the filter or the interface is gone.
+func RemoveRedirect(ifindex int) error {
+	return remove(&netlink.U32{FilterAttrs: attrs(ifindex, redirectPriority, 0)})
+}
+
+func remove(filter netlink.Filter) error {
+	err := netlink.FilterDel(filter)
+	// EINVAL is the kernel's answer when the qdisc is gone.
+	if errors.Is(err, unix.ENOENT) || errors.Is(err, unix.ENODEV) || errors.Is(err, unix.EINVAL) {
+		return nil
+	}
+	return err
+}

@@ -1,0 +1,117 @@
+package ovs
+
+import (
+	"bytes"
+	"context"
+	"encoding/csv"
+	"fmt"
+	"strconv"
+	"strings"
+
+	"github.com/tinyfib/tinyfib/fabric"
+)
+
+// ownerKey is the external id that marks the ports that tinyfib added. Its value is the interface's
+// index, which tells an interface from an earlier one of the same name.
+const ownerKey = "tinyfib-ifindex"
+
+// Port is an interface that should be on the bridge.
+type Port struct {
+	Interface string
+	Index     int
+	// Number is the OpenFlow number to ask for, so that dumps read like the plan.
+	Number fabric.Port
+}
+
+type bridgePort struct {
+	number  int    // -1 if Open vSwitch could not open the interface
+	owner   string // the value of ownerKey
+	problem string
+}
+
+// SetPorts adds the wanted ports that are missing, removes those that it once added and that are no
+// longer wanted, and returns the OpenFlow number that each wanted interface really has.
+func (b Bridge) SetPorts(ctx context.Context, wanted []Port) (map[string]fabric.Port, error) {
+	have, err := b.ports(ctx)
+	if err != nil {
+		return nil, err
+	}
+	owners := map[string]string{}
+	for _, port := range wanted {
+		owners[port.Interface] = strconv.Itoa(port.Index)
+	}
+	var remove, add []string
+	taken := map[int]bool{}
+	for name, port := range have {
+		if port.owner != "" && (port.owner != owners[name] || port.number < 0) {
+			remove = append(remove, "--", "del-port", b.Name, name)
+			delete(have, name)
+		}
+		// Flows of the old generation still name even a removed port's number.
+		taken[port.number] = true
+	}
+	for _, port := range wanted {
+		if _, present := have[port.Interface]; present {
+			continue
+		}
+		add = append(add, "--", "add-port", b.Name, port.Interface,
+			"--", "set", "Interface", port.Interface, "external_ids:"+ownerKey+"="+owners[port.Interface])
+		// A request would take the number away from the port that has it.
+		if !taken[int(port.Number)] {
+			add = append(add, fmt.Sprintf("ofport_request=%d", port.Number))
+		}
+	}
+	// In one transaction, Open vSwitch would keep the old interface of a name open.
+	for _, commands := range [][]string{remove, add} {
+		if len(commands) == 0 {
+			continue
+		}
+		if _, err := b.run(ctx, nil, "ovs-vsctl", commands...); err != nil {
+			return nil, err
+		}
+		if have, err = b.ports(ctx); err != nil {
+			return nil, err
+		}
+	}
+	numbers := map[string]fabric.Port{}
+	for _, port := range wanted {
+		got := have[port.Interface]
+		if got.number <= 0 {
+			return nil, fmt.Errorf("bridge %s cannot use interface %s: %s", b.Name, port.Interface, got.problem)
+		}
+		numbers[port.Interface] = fabric.Port(got.number)
+	}
+	return numbers, nil
+}
+
+// ports returns the bridge's interfaces by name.
+func (b Bridge) ports(ctx context.Context) (map[string]bridgePort, error) {
+	out, err := b.run(ctx, nil, "ovs-vsctl", "--format=csv", "--data=bare", "--no-headings",
+		"--", "--columns=name,ofport,external_ids,error", "list", "Interface", "--", "list-ifaces", b.Name)
+	if err != nil {
+		return nil, err
+	}
+	reader := csv.NewReader(bytes.NewReader(out))
+	reader.FieldsPerRecord, reader.LazyQuotes = -1, true
+	rows, err := reader.ReadAll()
+	if err != nil {
+		return nil, fmt.Errorf("read the interfaces of bridge %s: %w", b.Name, err)
+	}
+	// The interfaces of all bridges come first, then the names of this bridge's.
+	all, own := map[string]bridgePort{}, map[string]bridgePort{}
+	for _, row := range rows {
+		if len(row) < 4 {
+			own[row[0]] = all[row[0]]
+			continue
+		}
+		port := bridgePort{problem: row[3]}
+		port.number, _ = strconv.Atoi(row[1]) // empty until ovs-vswitchd has seen the interface
+		for id := range strings.FieldsSeq(row[2]) {
+			if owner, ours := strings.CutPrefix(id, ownerKey+"="); ours {
+				port.owner = owner
+			}
+		}
+		all[row[0]] = port
+	}
+	return own, nil
+}
