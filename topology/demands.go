@@ -47,6 +47,9 @@ func readTraffic(file *textfile.File, f *fabric.Fabric) ([]namedDemand, error) {
 	)
 	switch syntaxOf(file.Text) {
 	case unknownSyntax:
+		if skipComments(file.Text) == "" {
+			return nil, nil
+		}
 		return readDemandTable(file)
 	case repetitaDemandsSyntax:
 		return readRepetitaDemands(file, f)

@@ -31,12 +31,15 @@ var propertyNames = map[string]property{
 	"capacity": propCapacity, "bandwidth": propCapacity, "bw": propCapacity, "linkspeedraw": propSpeed,
 }
 
+const maxPropertyLength = 1024
+
 type properties [propertyCount]string
 
 // set ignores what tinyfib has no use for.
 func (p *properties) set(name, value string) {
 	if which, used := propertyNames[strings.ToLower(name)]; used && value != "" {
-		p[which] = value
+		// A default applies to every node, so a huge one would multiply the work.
+		p[which] = value[:min(len(value), maxPropertyLength)]
 	}
 }
 

@@ -57,13 +57,25 @@ func parseYAML(file *textfile.File) (*yamlDoc, error) {
 	return doc, doc.err
 }
 
-var yamlErrorShape = regexp.MustCompile(`(?s)^yaml: (?:line (\d+): )?(.*)`)
+var (
+	yamlErrorShape = regexp.MustCompile(`(?s)^yaml: (?:line (\d+): )?(.*)`)
+	unknownAnchor  = regexp.MustCompile(`^unknown anchor '(.*)'`)
+)
 
 func yamlSyntaxError(file *textfile.File, err error) error {
 	line, cause := 0, err.Error()
 	if match := yamlErrorShape.FindStringSubmatch(cause); match != nil {
-		line, _ = strconv.Atoi(match[1]) // 0 where the library names no line
+		line, _ = strconv.Atoi(match[1])
 		cause = match[2]
+	}
+	// The library names no line for an unknown anchor, nor for a fault on the first line.
+	if match := unknownAnchor.FindStringSubmatch(cause); match != nil {
+		before, _, _ := strings.Cut(file.Text, "*"+match[1])
+		return file.Errorf(1+strings.Count(before, "\n"), "alias *%.40s has no anchor: mark a value above with &%.40[1]s", match[1])
+	}
+	line = max(line, 1)
+	if strings.Contains(file.Text, "{{") {
+		return file.Errorf(line, "not valid YAML: %s; if the file is a template, render it first", cause)
 	}
 	return file.Errorf(line, "not valid YAML: %s; check the brackets, quotes and indentation (spaces, not tabs) from here on", cause)
 }
@@ -72,7 +84,7 @@ func yamlSyntaxError(file *textfile.File, err error) error {
 // contains itself runs into the limit on depth.
 func (y *yamlDoc) measure(n *yaml.Node, depth, aliasLine int, budget *int) {
 	if aliasLine != 0 {
-		*budget--
+		*budget -= 1 + len(n.Value)/256 // a long text costs its readers as much as many short ones
 	}
 	switch {
 	case y.err != nil:
