@@ -1,0 +1,210 @@
+// Package agent is the daemon of one host or switch. It makes the node's Open vSwitch bridge and
+// eBPF fast path hold the pipeline that the planner streams to it, and keeps them so.
+//
+// It knows no scheme, and forwards nothing itself: what it has installed goes on working while it or
+// the planner is away.
+package agent
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"time"
+
+	"github.com/vishvananda/netlink"
+	"google.golang.org/protobuf/proto"
+
+	"github.com/tinyfib/tinyfib/api"
+	"github.com/tinyfib/tinyfib/flow"
+	"github.com/tinyfib/tinyfib/internal/rpc"
+	"github.com/tinyfib/tinyfib/ovs"
+)
+
+// Datapath says what forwards in front of Open vSwitch.
+type Datapath string
+
+const (
+	// EBPF is the fast path at TC, under which endpoints keep their offloads.
+	EBPF Datapath = "ebpf"
+	// XDP is the fast path in the drivers. Where one refuses it, the node falls back to [EBPF].
+	XDP Datapath = "xdp"
+	// OVS uses no eBPF at all.
+	OVS Datapath = "ovs"
+)
+
+// Validate reports a value that is none of the three.
+func (d Datapath) Validate() error {
+	if d != EBPF && d != XDP && d != OVS {
+		return fmt.Errorf("there is no datapath %q: use ebpf, xdp or ovs", string(d))
+	}
+	return nil
+}
+
+const (
+	// checkInterval is how often the agent looks for flows and programs that have gone missing.
+	checkInterval = 5 * time.Second
+	retryInterval = time.Second
+)
+
+// Config describes one node.
+type Config struct {
+	// Node is the node's name in the fabric file.
+	Node string
+	// Planner is unix:PATH or HOST:PORT.
+	Planner  string
+	Datapath Datapath
+	Bridge   ovs.Bridge
+	// Userspace has a missing bridge created on Open vSwitch's userspace datapath.
+	Userspace bool
+	// PinDir is this node's folder on a BPF file system.
+	PinDir string
+	// Log defaults to [slog.Default].
+	Log *slog.Logger
+}
+
+// Run reconciles until ctx ends, and then returns nil and leaves the node forwarding. It fails only
+// if it cannot start.
+func Run(ctx context.Context, config Config) error {
+	if config.Node == "" {
+		return errors.New("the agent needs its node's name: give --node")
+	}
+	config.Log = cmp.Or(config.Log, slog.Default()).With("node", config.Node)
+	client, err := rpc.Dial(rpc.Address(config.Planner))
+	if err != nil {
+		return err
+	}
+	n, err := openNode(config)
+	if err != nil {
+		return err
+	}
+	defer n.close()
+	link := newUplink(client, config.Node, config.Log)
+	go link.run(ctx)
+	portEvents := make(chan struct{}, 1)
+	go watchPorts(ctx, portEvents)
+
+	r := reconciler{node: n, uplink: link}
+	check := time.NewTimer(checkInterval)
+	defer check.Stop()
+	for {
+		select {
+		case <-ctx.Done():
+			return nil
+		case r.goal = <-link.goals:
+			r.sent = nil // the stream may be a new one
+			r.reconcile(ctx, false)
+		case <-portEvents:
+			r.reconcile(ctx, false)
+		case <-check.C:
+			r.reconcile(ctx, true)
+			check.Reset(checkInterval)
+		case <-link.countersWanted:
+			replace(link.counters, n.counters(ctx))
+			continue
+		}
+		if r.sent.GetError() != "" {
+			check.Reset(retryInterval)
+		}
+	}
+}
+
+// goal is what the planner last sent.
+type goal struct {
+	generation uint64
+	pipeline   *flow.Pipeline // nil if this version cannot read it
+	unreadable error
+}
+
+type reconciler struct {
+	node      *node
+	uplink    *uplink
+	goal      goal
+	installed uint64
+	sent      *api.Report
+}
+
+// reconcile brings the node to the goal, and tells the planner where it stands. Unless thorough is
+// set, it trusts that what it installed is still there.
+func (r *reconciler) reconcile(ctx context.Context, thorough bool) {
+	pipeline := cmp.Or(r.goal.pipeline, r.node.pipeline)
+	if pipeline == nil {
+		if r.goal.unreadable != nil {
+			r.send(&api.Report{Error: r.goal.unreadable.Error()})
+		}
+		return
+	}
+	devices, err := findDevices(pipeline.Ports)
+	if err != nil {
+		r.node.Log.Error("cannot list the interfaces", "error", err)
+		return
+	}
+	err = r.node.install(ctx, pipeline, devices, thorough)
+	if ctx.Err() != nil {
+		return
+	}
+	if err = cmp.Or(r.goal.unreadable, err); err == nil {
+		r.installed = r.goal.generation
+	}
+	report := &api.Report{Generation: r.installed, Datapath: string(r.node.active), Warning: r.node.fallback, Rules: uint32(len(pipeline.Rules))}
+	if err != nil {
+		report.Error = err.Error()
+	}
+	for _, port := range pipeline.Ports {
+		if !devices[port.Number].up {
+			report.PortsDown = append(report.PortsDown, uint32(port.Number))
+		} else if port.Endpoint != "" {
+			report.EndpointsUp = append(report.EndpointsUp, port.Endpoint)
+		}
+	}
+	r.send(report)
+}
+
+func (r *reconciler) send(report *api.Report) {
+	if proto.Equal(report, r.sent) {
+		return
+	}
+	if report.GetError() != "" {
+		r.node.Log.Error("cannot install", "generation", r.goal.generation, "error", report.GetError())
+	} else {
+		r.node.Log.Info("installed", "generation", report.GetGeneration(), "datapath", report.GetDatapath(), "ports_down", len(report.GetPortsDown()))
+	}
+	r.sent = report
+	replace(r.uplink.reports, report)
+}
+
+// watchPorts signals each change to the node's interfaces, and each time that it may have missed one.
+func watchPorts(ctx context.Context, events chan struct{}) {
+	for ctx.Err() == nil {
+		updates, done := make(chan netlink.LinkUpdate), make(chan struct{})
+		stop := context.AfterFunc(ctx, func() { close(done) })
+		if netlink.LinkSubscribe(updates, done) == nil {
+			for range updates {
+				replace(events, struct{}{})
+			}
+		}
+		if stop() {
+			close(done)
+		}
+		sleep(ctx, retryInterval)
+		replace(events, struct{}{})
+	}
+}
+
+// replace puts a value in a channel of capacity one, in place of any that has not been taken yet.
+// The channel must have only one sender.
+func replace[T goal | struct{} | *api.Report | *api.Counters](mailbox chan T, value T) {
+	select {
+	case <-mailbox:
+	default:
+	}
+	mailbox <- value
+}
+
+func sleep(ctx context.Context, d time.Duration) {
+	select {
+	case <-ctx.Done():
+	case <-time.After(d):
+	}
+}

@@ -1,0 +1,94 @@
+package agent
+
+import (
+	"encoding/binary"
+	"errors"
+	"net/netip"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/tinyfib/tinyfib/fabric"
+	"github.com/tinyfib/tinyfib/flow"
+	"github.com/tinyfib/tinyfib/internal/frames"
+)
+
+// question is an address that the endpoints of a network may ask for.
+type question struct {
+	network uint64
+	addr    netip.Addr
+}
+
+// answers reads from a pipeline what each question is answered with.
+func answers(pipeline *flow.Pipeline) map[question]fabric.MAC {
+	macs := map[question]fabric.MAC{}
+	for _, rule := range pipeline.Rules {
+		target, asks := rule.Match.Find(flow.Target)
+		if rule.Table != flow.TableResolve || !asks || rule.Actions[0].Op != flow.OpSetEthDst {
+			continue
+		}
+		octets := binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint64(nil, target.Value.Hi), target.Value.Lo)
+		if kind, _ := rule.Match.Find(flow.EthType); kind.Value.Lo == flow.TypeARP {
+			octets = octets[12:]
+		}
+		addr, _ := netip.AddrFromSlice(octets)
+		network, _ := rule.Match.Find(flow.Network)
+		macs[question{network.Value.Lo, addr}] = fabric.MAC(rule.Actions[0].Arg)
+	}
+	return macs
+}
+
+type sender struct {
+	network uint64
+	mac     fabric.MAC
+}
+
+// senders reads from a pipeline who is behind each endpoint's port.
+func senders(pipeline *flow.Pipeline) map[fabric.Port]sender {
+	ports := map[fabric.Port]sender{}
+	for _, rule := range pipeline.Rules {
+		if rule.Table == flow.TableAdmit && rule.Actions[0].Op == flow.OpSetNetwork {
+			in, _ := rule.Match.Find(flow.InPort)
+			mac, _ := rule.Match.Find(flow.EthSrc)
+			ports[fabric.Port(in.Value.Lo)] = sender{rule.Actions[0].Arg, fabric.MAC(mac.Value.Lo)}
+		}
+	}
+	return ports
+}
+
+// announce tells this node's endpoints of each answer that differs from the previous pipeline's, by
+// gratuitous ARP or unsolicited advertisement, so that their caches follow. Delivery does not depend
+// on it: level 0 still accepts the old labels.
+func announce(before, after *flow.Pipeline, devices map[fabric.Port]device) error {
+	if before == nil || before == after {
+		return nil
+	}
+	old := answers(before)
+	changed := map[uint64][]frames.Party{}
+	for q, mac := range answers(after) {
+		if was, known := old[q]; known && was != mac {
+			changed[q.network] = append(changed[q.network], frames.Party{MAC: mac, Addr: q.addr})
+		}
+	}
+	if len(changed) == 0 {
+		return nil
+	}
+	socket, err := unix.Socket(unix.AF_PACKET, unix.SOCK_RAW|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, 0)
+	if err != nil {
+		return err
+	}
+	rules := flow.NewInterpreter(after.Rules)
+	var failure error
+	for port, own := range senders(after) {
+		for _, news := range changed[own.network] {
+			// An endpoint must not hear its own address announced: it would take that for a conflict.
+			asker := frames.Party{MAC: own.mac, Addr: news.Addr}
+			if !devices[port].up || len(rules.Run(port, frames.Question(asker, news.Addr)).Sent) == 0 {
+				continue
+			}
+			if err := unix.Sendto(socket, frames.Announcement(news), 0, &unix.SockaddrLinklayer{Ifindex: devices[port].Index}); err != nil {
+				failure = err
+			}
+		}
+	}
+	return errors.Join(failure, unix.Close(socket))
+}

@@ -1,0 +1,96 @@
+package agent
+
+import (
+	"context"
+	"log/slog"
+	"math/rand/v2"
+	"time"
+
+	"github.com/tinyfib/tinyfib/api"
+	"github.com/tinyfib/tinyfib/internal/rpc"
+)
+
+// The wait before connecting again doubles between these.
+const (
+	shortestBackoff = 50 * time.Millisecond
+	longestBackoff  = 2 * time.Second
+)
+
+// uplink is the stream to the planner. Its channels each hold only the latest value, so neither a
+// slow node nor an absent planner makes anything queue.
+type uplink struct {
+	client api.PlannerClient
+	node   string
+	log    *slog.Logger
+
+	goals          chan goal
+	countersWanted chan struct{}
+	reports        chan *api.Report
+	counters       chan *api.Counters
+}
+
+func newUplink(client api.PlannerClient, node string, log *slog.Logger) *uplink {
+	return &uplink{client, node, log, make(chan goal, 1), make(chan struct{}, 1), make(chan *api.Report, 1), make(chan *api.Counters, 1)}
+}
+
+func (u *uplink) run(ctx context.Context) {
+	backoff, logged := shortestBackoff, ""
+	for {
+		heard, err := u.session(ctx)
+		if ctx.Err() != nil {
+			return
+		}
+		if heard {
+			backoff, logged = shortestBackoff, ""
+		}
+		if err.Error() != logged {
+			logged = err.Error()
+			u.log.Warn("no planner; forwarding goes on, and the agent keeps trying", "error", err)
+		}
+		// The jitter keeps a restarted planner from meeting all its agents at once.
+		sleep(ctx, backoff/2+rand.N(backoff/2))
+		backoff = min(2*backoff, longestBackoff)
+	}
+}
+
+// session follows one stream until it fails, and reports whether the planner said anything on it.
+func (u *uplink) session(ctx context.Context) (heard bool, err error) {
+	ctx, cancel := context.WithCancel(ctx)
+	stream := u.client.Sync(ctx)
+	sending := make(chan struct{})
+	defer func() {
+		cancel()
+		<-sending
+		_ = stream.CloseResponse() // the stream has failed already
+	}()
+	go func() {
+		defer close(sending)
+		// A failed send shows as the error of Receive, which tells more.
+		defer stream.CloseRequest() //nolint:errcheck
+		message := &api.AgentMessage{Kind: &api.AgentMessage_Hello{Hello: &api.Hello{Node: u.node}}}
+		for stream.Send(message) == nil {
+			select {
+			case <-ctx.Done():
+				return
+			case report := <-u.reports:
+				message = &api.AgentMessage{Kind: &api.AgentMessage_Report{Report: report}}
+			case counters := <-u.counters:
+				message = &api.AgentMessage{Kind: &api.AgentMessage_Counters{Counters: counters}}
+			}
+		}
+	}()
+	var receiver rpc.Receiver
+	for ; ; heard = true {
+		message, err := stream.Receive()
+		if err != nil {
+			return heard, err
+		}
+		if update := message.GetUpdate(); update != nil {
+			pipeline, err := receiver.Apply(update)
+			replace(u.goals, goal{update.GetGeneration(), pipeline, err})
+		}
+		if message.GetCountersRequest() != nil {
+			replace(u.countersWanted, struct{}{})
+		}
+	}
+}

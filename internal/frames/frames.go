@@ -1,0 +1,128 @@
+// Package frames builds the Ethernet frames that tinyfib itself sends or traces.
+package frames
+
+import (
+	"net"
+	"net/netip"
+
+	"github.com/google/gopacket"
+	"github.com/google/gopacket/layers"
+
+	"github.com/tinyfib/tinyfib/fabric"
+)
+
+// Broadcast is the MAC of all endpoints.
+const Broadcast fabric.MAC = 1<<48 - 1
+
+// Party is the sender or the receiver of a frame.
+type Party struct {
+	MAC  fabric.MAC
+	Addr netip.Addr
+	Port uint16
+}
+
+// Dst returns a frame's destination MAC.
+func Dst(frame []byte) fabric.MAC { return fabric.MACFrom([6]byte(frame)) }
+
+// Src returns a frame's source MAC.
+func Src(frame []byte) fabric.MAC { return fabric.MACFrom([6]byte(frame[6:])) }
+
+// HardwareAddr returns a MAC in the form of package net.
+func HardwareAddr(mac fabric.MAC) net.HardwareAddr {
+	octets := mac.Octets()
+	return octets[:]
+}
+
+// Question is the ARP request or neighbour solicitation with which from asks for target.
+func Question(from Party, target netip.Addr) []byte {
+	if target.Is4() {
+		return arpRequest(from, target)
+	}
+	t := target.As16()
+	group := Party{
+		MAC:  fabric.MACFrom([6]byte{0x33, 0x33, 0xff, t[13], t[14], t[15]}),
+		Addr: netip.AddrFrom16([16]byte{0xff, 2, 11: 1, 0xff, t[13], t[14], t[15]}),
+	}
+	return ICMPv6(from, group, layers.ICMPv6TypeNeighborSolicitation, &layers.ICMPv6NeighborSolicitation{
+		TargetAddress: t[:],
+		Options:       layers.ICMPv6Options{{Type: layers.ICMPv6OptSourceAddress, Data: HardwareAddr(from.MAC)}},
+	})
+}
+
+// Announcement is the gratuitous ARP or unsolicited advertisement which says that an address is at a MAC.
+func Announcement(of Party) []byte {
+	if of.Addr.Is4() {
+		return arpRequest(of, of.Addr)
+	}
+	const routerAndOverride = 0xa0 // as in the answers of package flow
+	allNodes := Party{MAC: 0x3333_0000_0001, Addr: netip.IPv6LinkLocalAllNodes()}
+	return ICMPv6(of, allNodes, layers.ICMPv6TypeNeighborAdvertisement, &layers.ICMPv6NeighborAdvertisement{
+		Flags:         routerAndOverride,
+		TargetAddress: of.Addr.AsSlice(),
+		Options:       layers.ICMPv6Options{{Type: layers.ICMPv6OptTargetAddress, Data: HardwareAddr(of.MAC)}},
+	})
+}
+
+func arpRequest(from Party, target netip.Addr) []byte {
+	return serialize(ethernet(from, Party{MAC: Broadcast}, layers.EthernetTypeARP), &layers.ARP{
+		AddrType: layers.LinkTypeEthernet, Protocol: layers.EthernetTypeIPv4, Operation: layers.ARPRequest,
+		SourceHwAddress: HardwareAddr(from.MAC), SourceProtAddress: from.Addr.AsSlice(),
+		DstHwAddress: HardwareAddr(0), DstProtAddress: target.AsSlice(),
+	})
+}
+
+// ICMPv6 is a message with the hop limit that neighbour discovery demands.
+func ICMPv6(from, to Party, kind uint8, body gopacket.SerializableLayer) []byte {
+	return overIP(from, to, layers.IPProtocolICMPv6, &layers.ICMPv6{TypeCode: layers.CreateICMPv6TypeCode(kind, 0)}, body)
+}
+
+// UDP is a datagram.
+func UDP(from, to Party, payload []byte) []byte {
+	header := &layers.UDP{SrcPort: layers.UDPPort(from.Port), DstPort: layers.UDPPort(to.Port)}
+	return overIP(from, to, layers.IPProtocolUDP, header, gopacket.Payload(payload))
+}
+
+// TCP is the first segment of a connection.
+func TCP(from, to Party) []byte {
+	header := &layers.TCP{SrcPort: layers.TCPPort(from.Port), DstPort: layers.TCPPort(to.Port), SYN: true}
+	return overIP(from, to, layers.IPProtocolTCP, header, gopacket.Payload(nil))
+}
+
+// Plain is a frame without IP, of the type that IEEE 802 sets aside for experiments.
+func Plain(from, to fabric.MAC) []byte {
+	return serialize(ethernet(Party{MAC: from}, Party{MAC: to}, 0x88b5))
+}
+
+type transport interface {
+	gopacket.SerializableLayer
+	SetNetworkLayerForChecksum(gopacket.NetworkLayer) error
+}
+
+func overIP(from, to Party, proto layers.IPProtocol, header transport, body gopacket.SerializableLayer) []byte {
+	src, dst := from.Addr.AsSlice(), to.Addr.AsSlice()
+	if from.Addr.Is4() {
+		ip := &layers.IPv4{Version: 4, TTL: 255, Protocol: proto, SrcIP: src, DstIP: dst}
+		must(header.SetNetworkLayerForChecksum(ip))
+		return serialize(ethernet(from, to, layers.EthernetTypeIPv4), ip, header, body)
+	}
+	ip := &layers.IPv6{Version: 6, HopLimit: 255, NextHeader: proto, SrcIP: src, DstIP: dst}
+	must(header.SetNetworkLayerForChecksum(ip))
+	return serialize(ethernet(from, to, layers.EthernetTypeIPv6), ip, header, body)
+}
+
+func ethernet(from, to Party, kind layers.EthernetType) *layers.Ethernet {
+	return &layers.Ethernet{SrcMAC: HardwareAddr(from.MAC), DstMAC: HardwareAddr(to.MAC), EthernetType: kind}
+}
+
+func serialize(stack ...gopacket.SerializableLayer) []byte {
+	buffer := gopacket.NewSerializeBuffer()
+	must(gopacket.SerializeLayers(buffer, gopacket.SerializeOptions{FixLengths: true, ComputeChecksums: true}, stack...))
+	return buffer.Bytes()
+}
+
+// must guards against the one way in which building fails: a caller that mixes address families.
+func must(err error) {
+	if err != nil {
+		panic(err)
+	}
+}

@@ -1,0 +1,78 @@
+// Package netdev creates and tunes veth interfaces, in the network namespace of the calling thread.
+package netdev
+
+import (
+	"errors"
+	"fmt"
+	"net"
+
+	"github.com/safchain/ethtool"
+	"github.com/vishvananda/netlink"
+	"github.com/vishvananda/netlink/nl"
+	"github.com/vishvananda/netns"
+	"golang.org/x/sys/unix"
+)
+
+// End is one end of a veth pair.
+type End struct {
+	Name string
+	// Namespace is nil for the thread's own.
+	Namespace *netns.NsHandle
+	// MAC is nil for a random one.
+	MAC net.HardwareAddr
+}
+
+// AddVeth creates a pair with each end in its place from the start: moving one later is slow, and a
+// crash in between would leave it behind.
+func AddVeth(a, b End, mtu int) error {
+	veth := netlink.NewVeth(netlink.NewLinkAttrs())
+	veth.Name, veth.HardwareAddr, veth.MTU = a.Name, a.MAC, mtu
+	veth.PeerName, veth.PeerHardwareAddr = b.Name, b.MAC
+	if a.Namespace != nil {
+		veth.Namespace = netlink.NsFd(*a.Namespace)
+	}
+	if b.Namespace != nil {
+		veth.PeerNamespace = netlink.NsFd(*b.Namespace)
+	}
+	err := netlink.LinkAdd(veth)
+	if errors.Is(err, unix.EOPNOTSUPP) {
+		return errors.New("this kernel has no veth interfaces: run `modprobe veth`, or use a kernel with CONFIG_VETH")
+	}
+	if err != nil {
+		return fmt.Errorf("create the veth pair %s and %s: %w", a.Name, b.Name, err)
+	}
+	return nil
+}
+
+// Quieten keeps an interface that is still down from taking an IPv6 address and talking.
+func Quieten(link netlink.Link) error {
+	err := netlink.LinkSetIP6AddrGenMode(link, nl.IN6_ADDR_GEN_MODE_NONE)
+	if errors.Is(err, unix.EAFNOSUPPORT) {
+		return nil // it has no IPv6
+	}
+	return err
+}
+
+// DisableOffloads makes an interface send finished frames, with checksums and tags in place and no
+// longer than the MTU. XDP and userspace Open vSwitch can forward no others.
+func DisableOffloads(name string) error {
+	return setFeatures(name, map[string]bool{"tx-checksum-ip-generic": false, "tx-checksum-sctp": false, "tx-vlan-hw-insert": false, "tx-vlan-stag-hw-insert": false})
+}
+
+// AcceptXDP lets a veth receive what XDP redirects into its peer even while it has no program of its
+// own. That takes GRO, which is then kept from merging frames beyond the MTU.
+func AcceptXDP(link netlink.Link) error {
+	return errors.Join(netlink.LinkSetGROMaxSize(link, 1), setFeatures(link.Attrs().Name, map[string]bool{"rx-gro": true}))
+}
+
+func setFeatures(name string, features map[string]bool) error {
+	tool, err := ethtool.NewEthtool()
+	if err != nil {
+		return err
+	}
+	defer tool.Close()
+	if err := tool.Change(name, features); err != nil {
+		return fmt.Errorf("set the offloads of %s: %w", name, err)
+	}
+	return nil
+}

@@ -1,0 +1,127 @@
+package rpc
+
+import (
+	"fmt"
+	"maps"
+	"math"
+	"regexp"
+	"slices"
+
+	"google.golang.org/protobuf/proto"
+
+	"github.com/tinyfib/tinyfib/api"
+	"github.com/tinyfib/tinyfib/fabric"
+	"github.com/tinyfib/tinyfib/flow"
+)
+
+// Sender turns a node's successive pipelines into the updates of one stream. The zero value is ready.
+type Sender struct {
+	ids    map[string]uint64 // by the rule's wire form
+	lastID uint64
+}
+
+// Update returns what takes the receiver from the previous pipeline to this one.
+func (s *Sender) Update(generation uint64, pipeline flow.Pipeline) (*api.Update, error) {
+	update := &api.Update{Generation: generation}
+	for _, port := range pipeline.Ports {
+		update.Ports = append(update.Ports, &api.Port{Number: uint32(port.Number), Interface: port.Interface, Endpoint: port.Endpoint})
+	}
+	ids := make(map[string]uint64, len(pipeline.Rules))
+	for _, rule := range pipeline.Rules {
+		wire := encodeRule(rule)
+		key, err := proto.MarshalOptions{Deterministic: true}.Marshal(wire)
+		if err != nil {
+			return nil, err
+		}
+		if ids[string(key)] != 0 {
+			continue
+		}
+		if wire.Id = s.ids[string(key)]; wire.Id == 0 {
+			s.lastID++
+			wire.Id, update.Added = s.lastID, append(update.Added, wire)
+		}
+		ids[string(key)] = wire.Id
+	}
+	for key, id := range s.ids {
+		if ids[key] == 0 {
+			update.Removed = append(update.Removed, id)
+		}
+	}
+	s.ids = ids
+	return update, nil
+}
+
+func encodeRule(rule flow.Rule) *api.Rule {
+	wire := &api.Rule{Table: uint32(rule.Table), Priority: uint32(rule.Priority)}
+	for _, cond := range rule.Match {
+		wire.Match = append(wire.Match, &api.Condition{
+			Field: uint32(cond.Field), ValueHigh: cond.Value.Hi, ValueLow: cond.Value.Lo, MaskHigh: cond.Mask.Hi, MaskLow: cond.Mask.Lo,
+		})
+	}
+	for _, action := range rule.Actions {
+		wire.Actions = append(wire.Actions, &api.Action{Op: uint32(action.Op), Arg: action.Arg})
+	}
+	return wire
+}
+
+// Receiver follows the updates of one stream. The zero value is ready.
+type Receiver struct {
+	rules    map[uint64]*api.Rule
+	ports    []*api.Port
+	pipeline *flow.Pipeline
+}
+
+// interfaceName also keeps a name from being read as an option or a command of ovs-vsctl.
+var interfaceName = regexp.MustCompile(`^[A-Za-z0-9._][A-Za-z0-9._-]{0,14}$`)
+
+// Apply returns the pipeline after an update; it is the same pointer as before if nothing changed.
+// An error means that this version cannot install the pipeline, though it may a later one.
+func (r *Receiver) Apply(update *api.Update) (*flow.Pipeline, error) {
+	samePorts := slices.EqualFunc(r.ports, update.GetPorts(), func(a, b *api.Port) bool { return proto.Equal(a, b) })
+	if r.pipeline != nil && samePorts && len(update.GetAdded())+len(update.GetRemoved()) == 0 {
+		return r.pipeline, nil
+	}
+	if r.rules == nil {
+		r.rules = map[uint64]*api.Rule{}
+	}
+	for _, id := range update.GetRemoved() {
+		delete(r.rules, id)
+	}
+	for _, rule := range update.GetAdded() {
+		r.rules[rule.GetId()] = rule
+	}
+	r.ports, r.pipeline = update.GetPorts(), nil
+
+	pipeline := &flow.Pipeline{}
+	for _, port := range r.ports {
+		if port.GetNumber() == 0 || port.GetNumber() >= 0xff00 || !interfaceName.MatchString(port.GetInterface()) {
+			return nil, fmt.Errorf("port %d on interface %q is not valid", port.GetNumber(), port.GetInterface())
+		}
+		pipeline.Ports = append(pipeline.Ports, flow.Port{Number: fabric.Port(port.GetNumber()), Interface: port.GetInterface(), Endpoint: port.GetEndpoint()})
+	}
+	for _, id := range slices.Sorted(maps.Keys(r.rules)) {
+		rule := decodeRule(r.rules[id])
+		if err := rule.Validate(); err != nil {
+			return nil, fmt.Errorf("a rule of table %d is not valid, so upgrade this agent: %w", rule.Table, err)
+		}
+		pipeline.Rules = append(pipeline.Rules, rule)
+	}
+	r.pipeline = pipeline
+	return pipeline, nil
+}
+
+// decodeRule caps numbers that are too large at values that do not validate.
+func decodeRule(wire *api.Rule) flow.Rule {
+	rule := flow.Rule{Table: flow.Table(min(wire.GetTable(), math.MaxUint8)), Priority: uint16(min(wire.GetPriority(), math.MaxUint16))}
+	for _, cond := range wire.GetMatch() {
+		rule.Match = append(rule.Match, flow.Cond{
+			Field: flow.Field(min(cond.GetField(), math.MaxUint8)),
+			Value: flow.Value{Hi: cond.GetValueHigh(), Lo: cond.GetValueLow()},
+			Mask:  flow.Value{Hi: cond.GetMaskHigh(), Lo: cond.GetMaskLow()},
+		})
+	}
+	for _, action := range wire.GetActions() {
+		rule.Actions = append(rule.Actions, flow.Action{Op: flow.Op(min(action.GetOp(), math.MaxUint8)), Arg: action.GetArg()})
+	}
+	return rule
+}

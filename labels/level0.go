@@ -1,0 +1,201 @@
+package labels
+
+import (
+	"iter"
+	"maps"
+	"slices"
+
+	"github.com/tinyfib/tinyfib/fabric"
+	"github.com/tinyfib/tinyfib/flow"
+)
+
+// way is a path as the sending node sees it.
+type way struct {
+	label fabric.MAC
+	port  fabric.Port
+}
+
+// peer is an endpoint that some endpoint of a node can reach, or one of that node's own.
+type peer struct {
+	endpoint int
+	// ways begins with the label that guests are given.
+	ways    []way
+	retired []fabric.MAC
+}
+
+func (p *Plan) peers(node fabric.NodeID) iter.Seq[peer] {
+	return func(yield func(peer) bool) {
+		finder := pathfinder{Plan: p}
+		for _, network := range p.networksAt(node) {
+			issuers := p.pastIssuers(node, network)
+			for _, i := range p.members[network] {
+				next := peer{endpoint: i}
+				for _, path := range finder.chosen(node, p.fabric.Endpoints[i].Node) {
+					next.ways = append(next.ways, way{label(path.code, p.slots[i]), p.firstPort(path)})
+				}
+				if len(next.ways) == 0 {
+					if p.fabric.Endpoints[i].Node != node {
+						continue
+					}
+					next.ways = []way{{label: p.tags[i]}} // a host without cables has no code
+				}
+				next.retired = p.retired(issuers, i, next.ways[0].label)
+				if !yield(next) {
+					return
+				}
+			}
+		}
+	}
+}
+
+// Pipeline returns all of a node's ports and rules: its [Plan.Table], and level 0 if it is a host or
+// has bare-metal endpoints. Questions for an endpoint go unanswered unless isUp accepts its name; a
+// nil isUp accepts all.
+func (p *Plan) Pipeline(node fabric.NodeID, isUp func(endpoint string) bool) flow.Pipeline {
+	pipeline := flow.Pipeline{Rules: p.receivingRules(node)}
+	for _, plug := range p.plugs[node] {
+		pipeline.Ports = append(pipeline.Ports, flow.Port{Number: plug.Near.Port, Interface: plug.Near.Interface})
+	}
+	for _, i := range p.local[node] {
+		endpoint := &p.fabric.Endpoints[i]
+		pipeline.Ports = append(pipeline.Ports, flow.Port{Number: p.port(i), Interface: endpoint.Interface, Endpoint: endpoint.Name})
+		pipeline.Rules = append(append(pipeline.Rules, p.admitRules(i)...), p.floodOutRule(i))
+	}
+	if len(p.local[node]) == 0 {
+		return pipeline
+	}
+	pipeline.Rules = append(append(pipeline.Rules, commonRules...), p.floodInRules(node)...)
+	macs := map[fabric.NetworkID]map[fabric.MAC]bool{}
+	for _, network := range p.networksAt(node) {
+		macs[network] = map[fabric.MAC]bool{}
+		for _, i := range p.members[network] {
+			macs[network][p.fabric.Endpoints[i].MAC] = true
+		}
+	}
+	spreads := map[int]bool{}
+	for peer := range p.peers(node) {
+		endpoint := &p.fabric.Endpoints[peer.endpoint]
+		if isUp == nil || isUp(endpoint.Name) {
+			pipeline.Rules = appendResolveRules(pipeline.Rules, endpoint, peer.ways[0].label)
+		}
+		pipeline.Rules = p.appendRouteRules(pipeline.Rules, node, peer, macs[endpoint.Network])
+		if len(peer.ways) > 1 {
+			spreads[len(peer.ways)] = true
+		}
+	}
+	for _, ways := range slices.Sorted(maps.Keys(spreads)) {
+		pipeline.Rules = append(pipeline.Rules, hashRules(ways)...)
+	}
+	return pipeline
+}
+
+// receivingRules are the few that a node needs for unicast frames from other nodes.
+func (p *Plan) receivingRules(node fabric.NodeID) []flow.Rule {
+	rules := p.Table(node)
+	if p.vertex[node] >= 0 && len(p.local[node]) == 0 {
+		return rules
+	}
+	for n, up := range p.uplinks[node] {
+		value, mask := p.arriving(up)
+		for _, i := range p.local[node] {
+			match := flow.All(flow.Masked(flow.EthDst, value|fabric.MAC(p.slots[i]), mask|slotMask))
+			rules = append(rules, rule(flow.TableDeliver, uint16(300+n), match, p.deliver(i)...))
+		}
+	}
+	return append(rules,
+		rule(flow.TableDeliver, 100, flow.All(isMulticast), flow.Drop(flow.NoListener)),
+		rule(flow.TableDeliver, 0, nil, flow.Drop(flow.UnknownEndpoint)))
+}
+
+func (p *Plan) deliver(endpoint int) []flow.Action {
+	return []flow.Action{flow.SetEthDst(p.fabric.Endpoints[endpoint].MAC), flow.Output(p.port(endpoint))}
+}
+
+var commonRules = []flow.Rule{
+	rule(flow.TableResolve, 0, nil, flow.Drop(flow.UnknownAddress)),
+	rule(flow.TableAnswer, 200, isAdvertisement.With(fromNowhere), flow.Answer(flow.ReplyDuplicate)),
+	rule(flow.TableAnswer, 100, isAdvertisement, flow.Answer(flow.ReplySolicited)),
+	rule(flow.TableAnswer, 100, isARP, flow.Answer(flow.ReplyARP)),
+	rule(flow.TableRoute, 200, flow.All(flow.Masked[fabric.MAC](flow.EthDst, 0x0180c2000000, 0xfffffffffff0)), flow.Drop(flow.LinkLocalGroup)),
+	rule(flow.TableRoute, 0, nil, flow.Drop(flow.UnknownLabel)),
+}
+
+func inNetwork(network fabric.NetworkID) flow.Cond {
+	return flow.Is(flow.Network, networkNumber(network))
+}
+
+func appendResolveRules(rules []flow.Rule, endpoint *fabric.Endpoint, label fabric.MAC) []flow.Rule {
+	for _, addr := range addresses(endpoint) {
+		actions := []flow.Action{flow.SetEthDst(label), flow.Goto(flow.TableAnswer)}
+		if addr.Is6() {
+			actions = slices.Insert(actions, 1, flow.Advertise())
+		}
+		rules = append(rules, rule(flow.TableResolve, 100, isQuestion(addr).With(inNetwork(endpoint.Network)), actions...))
+	}
+	return rules
+}
+
+// appendRouteRules adds the rules that send frames to a peer, whichever of its names they bear,
+// and the one that accepts the peer's broadcasts. A retired label yields to a real MAC.
+func (p *Plan) appendRouteRules(rules []flow.Rule, node fabric.NodeID, to peer, realMACs map[fabric.MAC]bool) []flow.Rule {
+	endpoint := &p.fabric.Endpoints[to.endpoint]
+	current := to.ways[0]
+	actions := []flow.Action{flow.SetEthDst(current.label), flow.Output(current.port)}
+	if endpoint.Node == node {
+		actions = p.deliver(to.endpoint)
+	} else {
+		match := flow.All(flow.Is(flow.EthSrc, p.tags[to.endpoint]), isMulticast)
+		if port, needed := p.floodIngress(node, endpoint.Node); needed {
+			match = match.With(flow.Is(flow.InPort, port))
+		}
+		rules = append(rules, rule(flow.TableDeliver, 200, match,
+			flow.SetEthSrc(endpoint.MAC), flow.SetNetwork(networkNumber(endpoint.Network)), flow.Goto(flow.TableFlood)))
+	}
+	if len(to.ways) > 1 {
+		actions = []flow.Action{flow.SetEthDst(current.label), flow.SetBucket(uint32(len(to.ways))), flow.Goto(flow.TableHash)}
+		for bucket, way := range to.ways {
+			match := flow.All(flow.Is(flow.Bucket, bucket), flow.Is(flow.EthDst, current.label))
+			rules = append(rules, rule(flow.TableSpread, 100, match, flow.SetEthDst(way.label), flow.Output(way.port)))
+		}
+	}
+	for i, mac := range append([]fabric.MAC{endpoint.MAC, current.label}, to.retired...) {
+		if i == 0 || !realMACs[mac] {
+			rules = append(rules, rule(flow.TableRoute, 300, flow.All(inNetwork(endpoint.Network), flow.Is(flow.EthDst, mac)), actions...))
+		}
+	}
+	return rules
+}
+
+// hashRules choose among a number of ways. Frames without ports all take the first.
+func hashRules(ways int) []flow.Rule {
+	count, spread := flow.Is(flow.Bucket, ways), flow.Goto(flow.TableSpread)
+	rules := []flow.Rule{rule(flow.TableHash, 100, flow.All(count), flow.SetBucket(0), spread)}
+	for _, family := range []flow.Match{isIPv4, isIPv6} {
+		for _, proto := range []uint8{flow.ProtoTCP, flow.ProtoUDP} {
+			rules = append(rules, rule(flow.TableHash, 200, family.With(count, flow.Is(flow.IPProto, proto)), flow.Hash(uint16(ways)), spread))
+		}
+	}
+	return rules
+}
+
+// floodOutRule sends an endpoint's broadcasts up the tree under its tag, and to its neighbours as they are.
+func (p *Plan) floodOutRule(index int) flow.Rule {
+	endpoint := &p.fabric.Endpoints[index]
+	actions := slices.Concat(
+		[]flow.Action{flow.SetEthSrc(p.tags[index])},
+		outputs(p.floodPorts[endpoint.Node]),
+		[]flow.Action{flow.SetEthSrc(endpoint.MAC), flow.Goto(flow.TableFlood)})
+	return rule(flow.TableRoute, 100, flow.All(flow.Is(flow.InPort, p.port(index)), isMulticast), actions...)
+}
+
+func (p *Plan) floodInRules(node fabric.NodeID) (rules []flow.Rule) {
+	ports := map[fabric.NetworkID][]fabric.Port{}
+	for _, i := range p.local[node] {
+		network := p.fabric.Endpoints[i].Network
+		ports[network] = append(ports[network], p.port(i))
+	}
+	for _, network := range p.networksAt(node) {
+		rules = append(rules, rule(flow.TableFlood, 100, flow.All(inNetwork(network)), outputs(ports[network])...))
+	}
+	return rules
+}

@@ -1,0 +1,129 @@
+package labels
+
+import (
+	"cmp"
+	"iter"
+	"math"
+	"math/bits"
+	"slices"
+
+	"github.com/tinyfib/tinyfib/fabric"
+	"github.com/tinyfib/tinyfib/internal/cabling"
+)
+
+// spreadWays is the most paths that one pair's connections are spread over; each costs its host a rule.
+const spreadWays = 16
+
+// path is one of the shortest ways from a node's endpoints to another's.
+type path struct {
+	from uplink
+	code uint64
+}
+
+// rankNodes numbers the nodes so that those on one switch, and in one pod, follow each other.
+func (p *Plan) rankNodes() {
+	var order []int
+	for node, uplinks := range p.uplinks {
+		if len(uplinks) > 0 {
+			order = append(order, node)
+		}
+	}
+	slices.SortFunc(order, func(a, b int) int {
+		x, y := p.uplinks[a][0], p.uplinks[b][0]
+		return cmp.Or(cmp.Compare(p.book.Dests[x.vertex].Base, p.book.Dests[y.vertex].Base), cmp.Compare(x.vertex, y.vertex), cmp.Compare(x.exit, y.exit))
+	})
+	p.rank = make([]int, len(p.uplinks))
+	for rank, node := range order {
+		p.rank[node] = rank
+	}
+}
+
+// pathfinder lists paths, reusing its memory.
+type pathfinder struct {
+	*Plan
+	offered []uint64
+	paths   []path
+}
+
+// all returns the shortest paths between two nodes, over any of their uplinks. The result is good
+// until the next call.
+func (f *pathfinder) all(src, dst fabric.NodeID) []path {
+	f.paths = f.paths[:0]
+	shortest := int32(math.MaxInt32)
+	for _, from := range f.uplinks[src] {
+		for _, to := range f.uplinks[dst] {
+			if f.component[from.vertex] != f.component[to.vertex] {
+				continue
+			}
+			if len(f.uplinks[src])*len(f.uplinks[dst]) > 1 {
+				hops := f.hops[from.vertex]()[to.vertex]
+				if hops > shortest {
+					continue
+				}
+				if hops < shortest {
+					shortest, f.paths = hops, f.paths[:0]
+				}
+			}
+			dest := f.book.Dests[to.vertex]
+			words := (len(dest.Variants) + 63) / 64
+			f.offered = slices.Grow(f.offered[:0], words)[:words]
+			f.book.Offered(from.vertex, to.vertex, f.offered)
+			for w, set := range f.offered {
+				for ; set != 0; set &= set - 1 {
+					f.paths = append(f.paths, path{from, dest.Base | dest.Variants[w*64+bits.TrailingZeros64(set)] | uint64(to.exit)})
+				}
+			}
+		}
+	}
+	return f.paths
+}
+
+// evenChoice spreads pairs over their paths: one source's destinations, which have consecutive
+// ranks, take the paths in turn, and so do one destination's sources.
+func (p *Plan) evenChoice(src, dst fabric.NodeID, paths int) int {
+	return (p.rank[src] + p.rank[dst]) % paths
+}
+
+// chosen returns the paths that a pair's frames take: none if no cables join it, one, or several
+// with [Options.Spread]. The result is good until the next call.
+func (f *pathfinder) chosen(src, dst fabric.NodeID) []path {
+	paths := f.all(src, dst)
+	if len(paths) == 0 {
+		return nil
+	}
+	first := f.evenChoice(src, dst, len(paths))
+	if placed, ok := f.placed[pair{src, dst}]; ok {
+		first = placed.choice
+	}
+	if !f.opt.Spread || src == dst {
+		return paths[first : first+1]
+	}
+	f.paths = append(f.paths, paths[:first]...)
+	return f.paths[first:][:min(len(paths), spreadWays, cmp.Or(f.opt.Paths, spreadWays))]
+}
+
+// firstPort returns the port by which a path leaves its node.
+func (p *Plan) firstPort(way path) fabric.Port {
+	return cmp.Or(way.from.port, p.nextPort(way.from.vertex, way.code))
+}
+
+// nextPort looks a code up in a switch's table; it returns 0 if no rule matches.
+func (p *Plan) nextPort(vertex int32, code uint64) fabric.Port {
+	for _, rule := range p.book.Tables[vertex] {
+		if code&rule.Mask == rule.Value {
+			return rule.Port
+		}
+	}
+	return 0
+}
+
+// cables yields the cables of a path from src, in order.
+func (p *Plan) cables(src fabric.NodeID, way path) iter.Seq[*cabling.Plug] {
+	return func(yield func(*cabling.Plug) bool) {
+		plug := p.plugs.At(src, p.firstPort(way))
+		// The bound is for tables that have not been verified yet.
+		for hops := 0; plug != nil && hops <= len(p.switches) && yield(plug) && p.vertex[plug.Far.Node] >= 0; hops++ {
+			plug = p.plugs.At(plug.Far.Node, p.nextPort(p.vertex[plug.Far.Node], way.code))
+		}
+	}
+}

@@ -1,0 +1,134 @@
+package planner
+
+import (
+	"bytes"
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+
+	"connectrpc.com/connect"
+	"google.golang.org/protobuf/encoding/protojson"
+
+	"github.com/tinyfib/tinyfib/api"
+	"github.com/tinyfib/tinyfib/fabric"
+	"github.com/tinyfib/tinyfib/internal/plan"
+	"github.com/tinyfib/tinyfib/internal/rpc"
+	"github.com/tinyfib/tinyfib/internal/store"
+	"github.com/tinyfib/tinyfib/labels"
+	"github.com/tinyfib/tinyfib/topology"
+)
+
+// maxPeerings bounds level 0: the sum, over all hosts, of the endpoints in the host's networks.
+const maxPeerings = 4_000_000
+
+// compile plans a fabric file. It fails unless the plan is whole and verified.
+func compile(ctx context.Context, file []byte, options *api.PlanOptions, past *labels.History) (*applied, []string, error) {
+	f, warnings, err := topology.Parse("fabric", file)
+	if err != nil {
+		return nil, nil, err
+	}
+	compiled, err := plan.Compile(ctx, f, plan.Options{PlanOptions: options, Past: past, MaxPeerings: maxPeerings})
+	if err != nil {
+		return nil, nil, err
+	}
+	if err := compiled.Summary.Shortfall(); err != nil {
+		return nil, nil, err
+	}
+	a := &applied{Plan: compiled, history: compiled.History(), nodes: map[string]fabric.NodeID{}}
+	for id, node := range f.Nodes {
+		a.nodes[node.Name] = fabric.NodeID(id)
+	}
+	// The stored file spells out every default, so a later version cannot read it differently.
+	a.stored.Fabric = topology.Format(f)
+	if a.stored.Options, err = protojson.Marshal(options); err != nil {
+		return nil, nil, err
+	}
+	a.stored.History, err = json.Marshal(a.history)
+	return a, append(warnings, compiled.Warnings()...), err
+}
+
+// restore plans the stored fabric again. Should this version give other labels than the one that
+// stored it, that is a new generation, in which the old labels still work.
+func (s *server) restore(ctx context.Context, stored store.State) error {
+	if stored.Generation == 0 {
+		return nil
+	}
+	options, past := &api.PlanOptions{}, &labels.History{}
+	if err := errors.Join(protojson.Unmarshal(stored.Applied.Options, options), json.Unmarshal(stored.Applied.History, past)); err != nil {
+		return err
+	}
+	restored, _, err := compile(ctx, stored.Applied.Fabric, options, past)
+	if err != nil {
+		return fmt.Errorf("plan the stored fabric: %w", err)
+	}
+	maps.Copy(s.reported, stored.Up)
+	s.current = newGeneration(stored.Generation, restored, stored.Up)
+	if !bytes.Equal(restored.stored.History, stored.Applied.History) {
+		_, err = s.commit(restored)
+	}
+	return err
+}
+
+// Apply implements [api.PlannerHandler].
+func (s *server) Apply(ctx context.Context, request *connect.Request[api.ApplyRequest]) (*connect.Response[api.ApplyResponse], error) {
+	s.applying.Lock()
+	defer s.applying.Unlock()
+	current := s.generation()
+	var past *labels.History
+	if current.applied != nil {
+		past = current.applied.history
+	}
+	next, warnings, err := compile(ctx, []byte(request.Msg.GetFabric()), request.Msg.GetOptions(), past)
+	switch {
+	case ctx.Err() != nil:
+		return nil, ctx.Err()
+	case errors.Is(err, plan.ErrImpossible):
+		return nil, connect.NewError(connect.CodeFailedPrecondition, err)
+	case err != nil:
+		return nil, connect.NewError(connect.CodeInvalidArgument, err)
+	}
+	summary := next.Summary
+	response := &api.ApplyResponse{
+		Switches: uint32(summary.Switches), Hosts: uint32(summary.Hosts), Endpoints: uint32(summary.Endpoints),
+		MaxRules: uint32(summary.MaxRules), Warnings: warnings,
+	}
+	if request.Msg.GetDryRun() {
+		response.Changes, err = changes(current.applied, next)
+	} else if current.applied == nil || !sameInput(current.applied.stored, next.stored) {
+		current, err = s.commit(next)
+	}
+	if err != nil {
+		return nil, connect.NewError(connect.CodeInternal, fmt.Errorf("nothing was changed: %w", err))
+	}
+	response.Generation = current.number
+	return connect.NewResponse(response), nil
+}
+
+func sameInput(a, b store.Applied) bool {
+	return bytes.Equal(a.Fabric, b.Fabric) && bytes.Equal(a.Options, b.Options)
+}
+
+// changes compares two fabrics' rules, as they are when all endpoints are up. The first may be nil.
+func changes(before, after *applied) (list []*api.Change, err error) {
+	names := maps.Clone(after.nodes)
+	if before != nil {
+		maps.Copy(names, before.nodes)
+	}
+	for _, name := range slices.Sorted(maps.Keys(names)) {
+		var sender rpc.Sender
+		var update *api.Update
+		for _, a := range []*applied{before, after} {
+			pipeline, _ := a.pipeline(name, nil)
+			if update, err = sender.Update(0, pipeline); err != nil {
+				return nil, err
+			}
+		}
+		if added, removed := len(update.GetAdded()), len(update.GetRemoved()); added+removed > 0 {
+			list = append(list, &api.Change{Node: name, Added: uint32(added), Removed: uint32(removed)})
+		}
+	}
+	return list, nil
+}

@@ -1,0 +1,172 @@
+package planner
+
+import (
+	"context"
+	"log/slog"
+	"maps"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/tinyfib/tinyfib/api"
+	"github.com/tinyfib/tinyfib/fabric"
+	"github.com/tinyfib/tinyfib/flow"
+	"github.com/tinyfib/tinyfib/internal/plan"
+	"github.com/tinyfib/tinyfib/internal/store"
+	"github.com/tinyfib/tinyfib/labels"
+)
+
+// portSettleTime gathers reports that come together into one generation.
+const portSettleTime = 50 * time.Millisecond
+
+// applied is a fabric as the planner holds it.
+type applied struct {
+	*plan.Plan
+	history *labels.History
+	stored  store.Applied
+	nodes   map[string]fabric.NodeID
+}
+
+// pipeline returns what a node should hold, and whether the fabric, which may be nil, has the node.
+func (a *applied) pipeline(node string, isUp func(endpoint string) bool) (flow.Pipeline, bool) {
+	if a == nil {
+		return flow.Pipeline{}, false
+	}
+	id, known := a.nodes[node]
+	if !known {
+		return flow.Pipeline{}, false
+	}
+	return a.Pipeline(id, isUp), true
+}
+
+// generation never changes; the next one replaces it.
+type generation struct {
+	number  uint64
+	applied *applied // nil until the first apply
+	up      store.Up
+	isUp    map[string]bool
+	// replaced is closed when there is a next one.
+	replaced chan struct{}
+}
+
+func newGeneration(number uint64, fabric *applied, reported store.Up) *generation {
+	g := &generation{number, fabric, store.Up{}, map[string]bool{}, make(chan struct{})}
+	if fabric == nil {
+		return g
+	}
+	// Only an endpoint's own node speaks for it.
+	for _, endpoint := range fabric.Fabric.Endpoints {
+		if node := fabric.Fabric.Nodes[endpoint.Node].Name; slices.Contains(reported[node], endpoint.Name) {
+			g.up[node], g.isUp[endpoint.Name] = append(g.up[node], endpoint.Name), true
+		}
+	}
+	return g
+}
+
+func (g *generation) pipeline(node string) (flow.Pipeline, bool) {
+	return g.applied.pipeline(node, func(endpoint string) bool { return g.isUp[endpoint] })
+}
+
+type server struct {
+	log   *slog.Logger
+	store *store.Store
+
+	applying   sync.Mutex // held from planning to committing, as each plan builds on the last
+	committing sync.Mutex // held while writing, so that mu never waits for the disk
+
+	mu       sync.Mutex
+	current  *generation
+	sessions map[string]*session
+	reports  map[string]*api.Report
+	reported store.Up
+	// portNews counts the changes to reported, and portsCommitted those that current has taken in.
+	portNews, portsCommitted uint64
+	portsChanged             chan struct{}
+}
+
+func newServer(db *store.Store, log *slog.Logger) *server {
+	return &server{
+		log: log, store: db, current: newGeneration(0, nil, nil),
+		sessions: map[string]*session{}, reports: map[string]*api.Report{}, reported: store.Up{},
+		portsChanged: make(chan struct{}, 1),
+	}
+}
+
+func (s *server) generation() *generation {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.current
+}
+
+// commit stores and publishes a generation with a new fabric, or with the current one if that is
+// nil. If nothing differs, the current generation stays. It returns the one that holds afterwards.
+func (s *server) commit(fabric *applied) (*generation, error) {
+	s.committing.Lock()
+	defer s.committing.Unlock()
+	s.mu.Lock()
+	old, reported, news := s.current, maps.Clone(s.reported), s.portNews
+	s.mu.Unlock()
+
+	var changed *store.Applied
+	if fabric == nil {
+		fabric = old.applied
+	} else {
+		changed = &fabric.stored
+	}
+	next := newGeneration(old.number+1, fabric, reported)
+	if changed == nil && maps.Equal(next.isUp, old.isUp) {
+		next = old
+	} else if err := s.store.Save(next.number, next.up, changed); err != nil {
+		return nil, err
+	}
+
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.portsCommitted = news
+	if next != old {
+		s.current = next
+		close(old.replaced)
+		s.log.Info("new generation", "generation", next.number, "applied", changed != nil, "endpoints_up", len(next.isUp))
+	}
+	return next, nil
+}
+
+// noteReport records what an agent says of its node.
+func (s *server) noteReport(node string, report *api.Report) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if problem := report.GetError(); problem != "" && problem != s.reports[node].GetError() {
+		s.log.Warn("a node cannot install its rules", "node", node, "error", problem)
+	}
+	s.reports[node] = report
+	if !slices.Equal(s.reported[node], report.GetEndpointsUp()) {
+		s.reported[node] = report.GetEndpointsUp()
+		s.portNews++
+		select {
+		case s.portsChanged <- struct{}{}:
+		default:
+		}
+	}
+}
+
+// followPorts makes a generation of each change in which endpoints are up, so that no one is told
+// the label of an endpoint that is gone.
+func (s *server) followPorts(ctx context.Context) {
+	var due <-chan time.Time
+	for {
+		select {
+		case <-ctx.Done():
+			return
+		case <-s.portsChanged:
+			if due == nil {
+				due = time.After(portSettleTime)
+			}
+		case <-due:
+			due = nil
+			if _, err := s.commit(nil); err != nil {
+				s.log.Error("cannot store the state; trying again", "error", err)
+				due = time.After(time.Second)
+			}
+		}
+	}
+}

@@ -1,0 +1,103 @@
+package planner
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"time"
+
+	"connectrpc.com/connect"
+
+	"github.com/tinyfib/tinyfib/api"
+	"github.com/tinyfib/tinyfib/fabric"
+	"github.com/tinyfib/tinyfib/flow"
+)
+
+const countersTimeout = 3 * time.Second
+
+// Status implements [api.PlannerHandler].
+func (s *server) Status(ctx context.Context, request *connect.Request[api.StatusRequest]) (*connect.Response[api.StatusResponse], error) {
+	var counters map[string]*api.Counters
+	if request.Msg.GetCounters() {
+		counters = s.gatherCounters(ctx)
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	current := s.current
+	status := &api.StatusResponse{Generation: current.number, Settled: s.portNews == s.portsCommitted}
+	strangers := maps.Clone(s.sessions)
+	if current.applied != nil {
+		for id, node := range current.applied.Fabric.Nodes {
+			report := s.reports[node.Name]
+			connected := s.sessions[node.Name] != nil
+			status.Settled = status.Settled && connected && report.GetGeneration() == current.number && report.GetError() == ""
+			status.Nodes = append(status.Nodes, &api.NodeStatus{
+				Name: node.Name, Role: node.Role.String(), Connected: connected, Report: report, Counters: counters[node.Name],
+				TableRules: uint32(current.applied.Summary.Rules[id]), TableSize: uint32(node.TableSize),
+			})
+			delete(strangers, node.Name)
+		}
+	}
+	status.Strangers = slices.Sorted(maps.Keys(strangers))
+	return connect.NewResponse(status), nil
+}
+
+// gatherCounters asks all agents at once, and returns the answers that come in time.
+func (s *server) gatherCounters(ctx context.Context) map[string]*api.Counters {
+	ctx, cancel := context.WithTimeout(ctx, countersTimeout)
+	defer cancel()
+	answers := map[string]chan *api.Counters{}
+	s.mu.Lock()
+	for node, own := range s.sessions {
+		answers[node] = make(chan *api.Counters, 1)
+		own.waiting = append(own.waiting, answers[node])
+		select {
+		case own.askCounters <- struct{}{}:
+		default:
+		}
+	}
+	s.mu.Unlock()
+	counters := map[string]*api.Counters{}
+	for node, answer := range answers {
+		select {
+		case counters[node] = <-answer:
+		case <-ctx.Done():
+			if len(answer) > 0 {
+				counters[node] = <-answer
+			}
+		}
+	}
+	return counters
+}
+
+// Trace implements [api.PlannerHandler].
+func (s *server) Trace(_ context.Context, request *connect.Request[api.TraceRequest]) (*connect.Response[api.TraceResponse], error) {
+	s.mu.Lock()
+	current, reports := s.current, maps.Clone(s.reports)
+	s.mu.Unlock()
+	if current.applied == nil {
+		return nil, connect.NewError(connect.CodeFailedPrecondition, errors.New("no fabric has been applied yet: run `tinyfib apply FILE`"))
+	}
+	var warnings []string
+	trace, err := current.applied.Trace(request.Msg, func(id fabric.NodeID) flow.Pipeline {
+		node := current.applied.Fabric.Nodes[id].Name
+		pipeline, _ := current.pipeline(node)
+		if reports[node].GetGeneration() != current.number {
+			warnings = append(warnings, fmt.Sprintf("%s has not acknowledged generation %d, so it may hold other rules than these", node, current.number))
+		}
+		working := map[fabric.Port]fabric.Port{}
+		for _, port := range pipeline.Ports {
+			if !slices.Contains(reports[node].GetPortsDown(), uint32(port.Number)) {
+				working[port.Number] = port.Number
+			}
+		}
+		return pipeline.Renumber(working)
+	})
+	if err != nil {
+		return nil, connect.NewError(connect.CodeInvalidArgument, err)
+	}
+	trace.Warnings = warnings
+	return connect.NewResponse(trace), nil
+}
