@@ -8,7 +8,6 @@ package agent
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"log/slog"
 	"time"
@@ -17,6 +16,7 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/tinyfib/tinyfib/api"
+	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/flow"
 	"github.com/tinyfib/tinyfib/internal/rpc"
 	"github.com/tinyfib/tinyfib/ovs"
@@ -64,11 +64,23 @@ type Config struct {
 	Log *slog.Logger
 }
 
+// Validate reports a setting that cannot work.
+func (c Config) Validate() error {
+	if !fabric.ValidName(c.Node) {
+		return fmt.Errorf("%q cannot be a node's name: give --node the name that the fabric file has", c.Node)
+	}
+	if !fabric.ValidInterface(c.Bridge.Name) {
+		return fmt.Errorf("%q cannot be a bridge's name: use up to 15 letters, digits, dots, dashes and underscores", c.Bridge.Name)
+	}
+	_, _, err := rpc.Address(c.Planner).Split()
+	return cmp.Or(err, c.Datapath.Validate())
+}
+
 // Run reconciles until ctx ends, and then returns nil and leaves the node forwarding. It fails only
 // if it cannot start.
 func Run(ctx context.Context, config Config) error {
-	if config.Node == "" {
-		return errors.New("the agent needs its node's name: give --node")
+	if err := config.Validate(); err != nil {
+		return err
 	}
 	config.Log = cmp.Or(config.Log, slog.Default()).With("node", config.Node)
 	client, err := rpc.Dial(rpc.Address(config.Planner))

@@ -30,9 +30,6 @@ type node struct {
 }
 
 func openNode(config Config) (*node, error) {
-	if err := config.Datapath.Validate(); err != nil {
-		return nil, err
-	}
 	n := &node{Config: config, tcHook: datapath.TCX}
 	if config.Datapath == OVS {
 		return n, nil

@@ -10,12 +10,13 @@
 
 static __always_inline __u32 scan(const struct key *key, __u32 first, __u32 count, __u32 longest, int words)
 {
-	for (__u32 i = 0; i < longest && i < count; i++) {
+	for (__u32 i = 0; i < longest; i++) {
 		__u32 index = first + i;
 		struct rule *rule = bpf_map_lookup_elem(&rules, &index);
 		__u64 differs = 0;
 
-		if (!rule)
+		// Merged with the loop's own test, this one would hide the bound from the verifier.
+		if (!rule || i >= count)
 			break;
 #pragma unroll
 		for (int w = 0; w < words; w++)

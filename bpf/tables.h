@@ -69,10 +69,10 @@ struct action {
 };
 
 struct rule {
+	struct action action; // first, or clang adds its offset to a pointer that may be null
 	struct {
 		__u64 value, mask;
 	} test[WORD_COUNT];
-	struct action action;
 };
 
 // A run of rules, in order of priority. It ends with one that matches everything.

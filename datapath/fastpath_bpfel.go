@@ -67,13 +67,13 @@ const (
 )
 
 type fastpathRule struct {
-	_    structs.HostLayout
-	Test [8]struct {
+	_      structs.HostLayout
+	Action fastpathAction
+	Test   [8]struct {
 		_     structs.HostLayout
 		Value uint64
 		Mask  uint64
 	}
-	Action fastpathAction
 }
 
 type fastpathSettings struct {

@@ -35,6 +35,14 @@ const (
 
 var methods = map[Method]code.Method{"": code.Best, Best: code.Best, Greedy: code.Greedy, Exact: code.Exact}
 
+// Validate reports a method that there is not.
+func (m Method) Validate() error {
+	if _, known := methods[m]; !known {
+		return fmt.Errorf("there is no method %q: use best, greedy or exact", string(m))
+	}
+	return nil
+}
+
 // Options steer [Assign]. The zero value is the default.
 type Options struct {
 	Method Method
@@ -92,10 +100,11 @@ const localExit fabric.Port = 0xfffe
 // that it replaces, it keeps labels where it can and maps the others to their successors; past may
 // be nil. The result depends on nothing else. Call [Plan.Verify] before using it.
 func Assign(ctx context.Context, f *fabric.Fabric, opt Options, past *History) (*Plan, error) {
-	method, known := methods[opt.Method]
-	if !known || opt.Paths < 0 {
-		return nil, fmt.Errorf("unknown method %q, or a negative number of paths: use best, greedy or exact", opt.Method)
+	if err := opt.Method.Validate(); err != nil {
+		return nil, err
 	}
+	method := methods[opt.Method]
+	opt.Paths = max(opt.Paths, 0)
 	if past == nil {
 		past = &History{}
 	}

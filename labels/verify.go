@@ -15,12 +15,13 @@ import (
 // label that any host may use, and broadcast. At level 0 it runs nodes' pipelines, from the question
 // for each peer's address to the frame's arrival there, until it has checked the given number of
 // [Plan.Peerings]. It does not look at table sizes, or mind demands that have no path.
-func (p *Plan) Verify(ctx context.Context, peerings int) error {
+// It tells progress what share of the switches' labels it has checked.
+func (p *Plan) Verify(ctx context.Context, peerings int, progress func(done float64)) error {
 	tables := make([][]flow.Rule, len(p.fabric.Nodes))
 	for _, node := range p.switches {
 		tables[node] = p.Table(node)
 	}
-	if err := verify.Classes(ctx, p.fabric, p.plugs, tables, p.claim()); err != nil {
+	if err := verify.Classes(ctx, p.fabric, p.plugs, tables, p.claim(), progress); err != nil {
 		return err
 	}
 	sender := fabric.NodeID(-1)

@@ -9,23 +9,34 @@ import (
 	"net/http"
 	"os"
 	"path/filepath"
+	"slices"
 	"syscall"
 
 	"github.com/tinyfib/tinyfib/internal/rpc"
 )
 
-// listen opens an address; if local is set, only one that other machines cannot reach.
-func listen(ctx context.Context, at rpc.Address, local bool) (net.Listener, error) {
+// Validate reports an address that is malformed, or that would open the whole API to other machines.
+func (c Config) Validate() error {
+	for i, at := range slices.Concat(c.Listen, c.InsecureAgentListen) {
+		network, address, err := rpc.Address(at).Split()
+		if err != nil {
+			return err
+		}
+		host, _, _ := net.SplitHostPort(address)
+		if i < len(c.Listen) && network == "tcp" && host != "localhost" && !net.ParseIP(host).IsLoopback() {
+			return fmt.Errorf("%s is not on loopback, and whoever reaches it could change the fabric: for agents on a trusted network, use --insecure-agent-listen", at)
+		}
+	}
+	return nil
+}
+
+func listen(ctx context.Context, at rpc.Address) (net.Listener, error) {
 	network, address, err := at.Split()
 	if err != nil {
 		return nil, err
 	}
 	var config net.ListenConfig
 	if network == "tcp" {
-		host, _, _ := net.SplitHostPort(address)
-		if local && host != "localhost" && !net.ParseIP(host).IsLoopback() {
-			return nil, fmt.Errorf("%s is not on loopback, and whoever reaches it could change the fabric: for agents on a trusted network, use --insecure-agent-listen", at)
-		}
 		return config.Listen(ctx, network, address)
 	}
 	if err := os.MkdirAll(filepath.Dir(address), 0o755); err != nil {

@@ -13,6 +13,7 @@ import (
 	"log/slog"
 	"net"
 	"net/http"
+	"slices"
 	"time"
 
 	"connectrpc.com/connect"
@@ -41,6 +42,9 @@ type Config struct {
 
 // Run serves until ctx ends, and then returns nil.
 func Run(ctx context.Context, config Config) (err error) {
+	if err := config.Validate(); err != nil {
+		return err
+	}
 	db, stored, err := store.Open(config.State)
 	if err != nil {
 		return err
@@ -56,9 +60,9 @@ func Run(ctx context.Context, config Config) (err error) {
 	everything.Handle(path, handler)
 	agentsOnly.Handle(api.PlannerSyncProcedure, handler)
 	handlers := map[net.Listener]http.Handler{}
-	for i, address := range append(append([]string{}, config.Listen...), config.InsecureAgentListen...) {
+	for i, address := range slices.Concat(config.Listen, config.InsecureAgentListen) {
 		local := i < len(config.Listen)
-		listener, err := listen(ctx, rpc.Address(address), local)
+		listener, err := listen(ctx, rpc.Address(address))
 		if err != nil {
 			return err
 		}

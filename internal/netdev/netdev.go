@@ -16,7 +16,7 @@ import (
 // End is one end of a veth pair.
 type End struct {
 	Name string
-	// Namespace is nil for the thread's own.
+	// Namespace is nil for the thread's own, where the first end always is.
 	Namespace *netns.NsHandle
 	// MAC is nil for a random one.
 	MAC net.HardwareAddr
@@ -28,9 +28,6 @@ func AddVeth(a, b End, mtu int) error {
 	veth := netlink.NewVeth(netlink.NewLinkAttrs())
 	veth.Name, veth.HardwareAddr, veth.MTU = a.Name, a.MAC, mtu
 	veth.PeerName, veth.PeerHardwareAddr = b.Name, b.MAC
-	if a.Namespace != nil {
-		veth.Namespace = netlink.NsFd(*a.Namespace)
-	}
 	if b.Namespace != nil {
 		veth.PeerNamespace = netlink.NsFd(*b.Namespace)
 	}

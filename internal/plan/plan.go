@@ -82,10 +82,18 @@ type Unrouted struct {
 	Reason string `json:"reason"`
 }
 
+// CheckOptions reports a scheme or a method that there is not.
+func CheckOptions(options *api.PlanOptions) error {
+	if scheme := options.GetScheme(); scheme != "" && scheme != Scheme {
+		return fmt.Errorf("this version has no scheme %q: use %s", scheme, Scheme)
+	}
+	return labels.Method(options.GetMethod()).Validate()
+}
+
 // Compile plans and verifies a valid fabric. Ask [Summary.Shortfall] whether the plan is whole.
 func Compile(ctx context.Context, f *fabric.Fabric, opt Options) (*Plan, error) {
-	if scheme := opt.GetScheme(); scheme != "" && scheme != Scheme {
-		return nil, fmt.Errorf("this version has no scheme %q: use %s", scheme, Scheme)
+	if err := CheckOptions(opt.PlanOptions); err != nil {
+		return nil, err
 	}
 	progress := opt.Progress
 	if progress == nil {
@@ -106,8 +114,7 @@ func Compile(ctx context.Context, f *fabric.Fabric, opt Options) (*Plan, error) 
 				ErrImpossible, peerings, opt.MaxPeerings)
 		}
 	}
-	progress("verifying", 0)
-	if err := labelled.Verify(ctx, peerings); ctx.Err() != nil {
+	if err := labelled.Verify(ctx, peerings, func(done float64) { progress("verifying", done) }); ctx.Err() != nil {
 		return nil, ctx.Err()
 	} else if err != nil {
 		return nil, fmt.Errorf("%w: the verifier refused the rules, which is a fault in tinyfib: %w", ErrImpossible, err)
@@ -191,12 +198,15 @@ func (s Summary) Shortfall() error {
 }
 
 // PerHopRules returns, by node, the rules that a switch would need with one for each demand that crosses it.
-func (p *Plan) PerHopRules() []int {
+func (p *Plan) PerHopRules(ctx context.Context) ([]int, error) {
 	rules := make([]int, len(p.Fabric.Nodes))
 	for route := range p.Routes() {
 		for _, node := range route.Switches {
 			rules[node]++
 		}
+		if err := ctx.Err(); err != nil {
+			return nil, err
+		}
 	}
-	return rules
+	return rules, nil
 }

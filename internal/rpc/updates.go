@@ -4,7 +4,6 @@ import (
 	"fmt"
 	"maps"
 	"math"
-	"regexp"
 	"slices"
 
 	"google.golang.org/protobuf/proto"
@@ -71,9 +70,6 @@ type Receiver struct {
 	pipeline *flow.Pipeline
 }
 
-// interfaceName also keeps a name from being read as an option or a command of ovs-vsctl.
-var interfaceName = regexp.MustCompile(`^[A-Za-z0-9._][A-Za-z0-9._-]{0,14}$`)
-
 // Apply returns the pipeline after an update; it is the same pointer as before if nothing changed.
 // An error means that this version cannot install the pipeline, though it may a later one.
 func (r *Receiver) Apply(update *api.Update) (*flow.Pipeline, error) {
@@ -94,7 +90,7 @@ func (r *Receiver) Apply(update *api.Update) (*flow.Pipeline, error) {
 
 	pipeline := &flow.Pipeline{}
 	for _, port := range r.ports {
-		if port.GetNumber() == 0 || port.GetNumber() >= 0xff00 || !interfaceName.MatchString(port.GetInterface()) {
+		if port.GetNumber() == 0 || port.GetNumber() >= 0xff00 || !fabric.ValidInterface(port.GetInterface()) {
 			return nil, fmt.Errorf("port %d on interface %q is not valid", port.GetNumber(), port.GetInterface())
 		}
 		pipeline.Ports = append(pipeline.Ports, flow.Port{Number: fabric.Port(port.GetNumber()), Interface: port.GetInterface(), Endpoint: port.GetEndpoint()})

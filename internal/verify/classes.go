@@ -53,17 +53,20 @@ type entry struct {
 // that every offered label reaches its exit without a loop. Its work grows with classes times
 // rules, not with pairs or paths: for each class it finds, at every switch, the set of variants that
 // arrive from there, as the least fixed point of the switches' rules. A label that loops is in no set.
-func Classes(ctx context.Context, f *fabric.Fabric, plugs cabling.Index, tables [][]flow.Rule, claim Claim) error {
+func Classes(ctx context.Context, f *fabric.Fabric, plugs cabling.Index, tables [][]flow.Rule, claim Claim, progress func(done float64)) error {
 	entries, tests, err := readTables(f, plugs, tables)
 	if err != nil {
 		return err
 	}
 	group, ctx := errgroup.WithContext(ctx)
 	var taken atomic.Int64
-	for range runtime.GOMAXPROCS(0) {
+	for worker := range runtime.GOMAXPROCS(0) {
 		group.Go(func() error {
 			c := &checker{fabric: f, plugs: plugs, entries: entries, claim: claim, selected: make([][]uint64, tests)}
 			for class := int(taken.Add(1)) - 1; class < len(claim.Classes); class = int(taken.Add(1)) - 1 {
+				if worker == 0 {
+					progress(float64(class) / float64(len(claim.Classes)))
+				}
 				if err := cmp.Or(ctx.Err(), c.check(class)); err != nil {
 					return err
 				}

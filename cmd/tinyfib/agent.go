@@ -1,0 +1,41 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"os"
+
+	"github.com/spf13/cobra"
+
+	"github.com/tinyfib/tinyfib/agent"
+	"github.com/tinyfib/tinyfib/internal/rpc"
+)
+
+const datapathHelp = "what forwards: ebpf (TC), xdp, or ovs (no eBPF)"
+
+func agentCommand() *cobra.Command {
+	var config agent.Config
+	cmd := &cobra.Command{
+		Use:   "agent",
+		Short: "Run the agent of this host or switch",
+		Long: `Run the agent of this host or switch. It installs the node's rules into Open vSwitch and the
+eBPF fast path, and keeps them there. Forwarding goes on when it stops.`,
+		Example: "  tinyfib agent --node h1 --planner 192.0.2.1:6670",
+		Args:    cobra.NoArgs,
+	}
+	hostname, _ := os.Hostname() // without one, the agent asks for --node
+	cmd.Flags().StringVar(&config.Node, "node", hostname, "this node's name in the fabric file")
+	cmd.Flags().StringVar(&config.Planner, "planner", cmp.Or(os.Getenv(plannerVariable), string(rpc.DefaultAddress)), "the planner, as unix:PATH or HOST:PORT")
+	cmd.Flags().StringVar((*string)(&config.Datapath), "datapath", string(agent.EBPF), datapathHelp)
+	cmd.Flags().StringVar(&config.Bridge.Name, "bridge", "tinyfib", "the Open vSwitch bridge, which is created if missing")
+	cmd.Flags().StringVar(&config.Bridge.RunDir, "ovs-rundir", "", "the folder with Open vSwitch's sockets (default: the system's)")
+	cmd.Flags().BoolVar(&config.Userspace, "ovs-userspace", false, "create the bridge on the userspace datapath")
+	cmd.Flags().StringVar(&config.PinDir, "pin-dir", "/sys/fs/bpf/tinyfib", "where to pin programs and counters, on a BPF file system")
+	cmd.RunE = action(func(ctx context.Context, _ []string) error {
+		if err := config.Validate(); err != nil {
+			return badInput(err)
+		}
+		return agent.Run(ctx, config)
+	})
+	return cmd
+}

@@ -1,0 +1,38 @@
+package main
+
+import (
+	"context"
+	"os"
+
+	"github.com/spf13/cobra"
+
+	"github.com/tinyfib/tinyfib/internal/outfile"
+	"github.com/tinyfib/tinyfib/topology"
+)
+
+func importCommand() *cobra.Command {
+	var flags sourceFlags
+	var out string
+	cmd := &cobra.Command{
+		Use:   "import SOURCE",
+		Short: "Write any source as a fabric file",
+		Long:  "Write any source as a fabric file, with every default spelt out.\n\n" + sourceHelp,
+		Example: `  tinyfib import topology.dot --table-size 64 --out fabric.yaml
+  tinyfib import leafspine:spines=2,leaves=4,hosts=2`,
+		Args: cobra.ExactArgs(1),
+	}
+	flags.register(cmd.Flags())
+	cmd.Flags().StringVarP(&out, "out", "o", "", "write to this file instead of standard output")
+	cmd.RunE = action(func(_ context.Context, args []string) error {
+		f, err := flags.load(args[0])
+		if err != nil {
+			return err
+		}
+		if out != "" {
+			return badInput(outfile.Write(out, topology.Format(f)))
+		}
+		_, err = os.Stdout.Write(topology.Format(f))
+		return err
+	})
+	return cmd
+}

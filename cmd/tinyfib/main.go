@@ -1,0 +1,129 @@
+// Command tinyfib plans and runs a multipath Ethernet fabric on switches with very small tables.
+package main
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"os"
+	"os/signal"
+	"syscall"
+
+	"connectrpc.com/connect"
+	"github.com/spf13/cobra"
+)
+
+// Exit statuses.
+const (
+	exitIncomplete  = 1 // the input was understood, but the job cannot be done whole
+	exitBadInput    = 2
+	exitInterrupted = 130
+)
+
+func main() { os.Exit(run()) }
+
+func run() int {
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM, syscall.SIGHUP)
+	defer stop()
+	root := group("tinyfib", "A multipath Ethernet fabric on switches with very small tables",
+		planCommand(), importCommand(), traceCommand(), labCommand(),
+		plannerCommand(), agentCommand(), applyCommand(), statusCommand(), benchCommand())
+	root.SilenceErrors, root.SilenceUsage = true, true
+	cmd, err := root.ExecuteContextC(ctx)
+	if err == nil {
+		return 0
+	}
+	var failed *failure
+	switch {
+	case !errors.As(err, &failed):
+		fmt.Fprintf(os.Stderr, "tinyfib: %v\nRun `%s --help` for usage.\n", err, cmd.CommandPath())
+		return exitBadInput
+	case ctx.Err() != nil && errors.Is(err, context.Canceled):
+		fmt.Fprintln(os.Stderr, "tinyfib: interrupted")
+		return exitInterrupted
+	}
+	fmt.Fprintln(os.Stderr, "tinyfib:", failed)
+	if asJSON, _ := cmd.Flags().GetBool("json"); asJSON && failed.status == exitIncomplete && !failed.reported {
+		_ = printJSON(map[string]string{"error": failed.Error()}) // the status is set either way
+	}
+	return failed.status
+}
+
+// failure is an error from a command's own work, as opposed to one in how it was called.
+type failure struct {
+	error
+	status int
+	// reported is set if the command has printed its result despite the failure.
+	reported bool
+}
+
+func (f *failure) Unwrap() error { return f.error }
+
+func badInput(err error) error {
+	if err == nil {
+		return nil
+	}
+	return &failure{error: err, status: exitBadInput}
+}
+
+// incomplete is the failure of a command that has printed its result.
+func incomplete(err error) error {
+	if err == nil {
+		return nil
+	}
+	return &failure{error: err, status: exitIncomplete, reported: true}
+}
+
+// action adapts a command's work: its errors have status 1 unless they say otherwise.
+func action(work func(ctx context.Context, args []string) error) func(*cobra.Command, []string) error {
+	return func(cmd *cobra.Command, args []string) error {
+		err := work(cmd.Context(), args)
+		var failed *failure
+		var remote *connect.Error
+		switch {
+		case err == nil || errors.As(err, &failed):
+			return err
+		case cmd.Context().Err() != nil && connect.CodeOf(err) == connect.CodeCanceled:
+			err = context.Canceled
+		case errors.As(err, &remote) && remote.Code() == connect.CodeInvalidArgument:
+			return badInput(errors.New(remote.Message()))
+		case errors.As(err, &remote) && remote.Code() == connect.CodeUnavailable:
+			err = fmt.Errorf("cannot reach the planner: %s\nStart one with `tinyfib planner` or `tinyfib lab up`, or say where it is with --planner or --lab", remote.Message())
+		case errors.As(err, &remote):
+			err = errors.New(remote.Message())
+		}
+		return &failure{error: err, status: exitIncomplete}
+	}
+}
+
+// group is a command that only holds others. Cobra would take an unknown one for a call for help.
+func group(name, short string, commands ...*cobra.Command) *cobra.Command {
+	cmd := &cobra.Command{Use: name, Short: short, Args: cobra.ArbitraryArgs, SuggestionsMinimumDistance: 2}
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		if len(args) == 0 {
+			return cmd.Help()
+		}
+		if near := cmd.SuggestionsFor(args[0]); len(near) > 0 {
+			return fmt.Errorf("there is no command %q: did you mean %s?", args[0], near[0])
+		}
+		return fmt.Errorf("there is no command %q", args[0])
+	}
+	cmd.AddCommand(commands...)
+	return cmd
+}
+
+func printJSON[T any](value T) error {
+	encoder := json.NewEncoder(os.Stdout)
+	encoder.SetIndent("", "  ")
+	encoder.SetEscapeHTML(false)
+	return encoder.Encode(value)
+}
+
+func warn(warning string) { fmt.Fprintln(os.Stderr, "warning:", warning) }
+
+func warnAll(warnings []string) {
+	for _, warning := range warnings {
+		warn(warning)
+	}
+}

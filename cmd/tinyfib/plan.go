@@ -1,0 +1,100 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"strconv"
+	"text/tabwriter"
+
+	"github.com/spf13/cobra"
+
+	"github.com/tinyfib/tinyfib/fabric"
+	"github.com/tinyfib/tinyfib/internal/plan"
+)
+
+func planCommand() *cobra.Command {
+	var flags planFlags
+	var files plan.Files
+	var asJSON, tables bool
+	cmd := &cobra.Command{
+		Use:   "plan SOURCE",
+		Short: "Compute and verify every switch's table",
+		Long:  "Compute and verify every switch's table, without touching any machine.\n\n" + sourceHelp,
+		Example: `  tinyfib plan fattree:k=16 --table-size 18
+  tinyfib plan Geant2012.graphml --paths 1 --out tables --routes routes.csv`,
+		Args: cobra.ExactArgs(1),
+	}
+	flags.register(cmd.Flags())
+	cmd.Flags().StringVar(&files.Dir, "out", "", "write each switch's flows, and links.csv, to this folder")
+	cmd.Flags().BoolVar(&files.Level0, "level0", false, "with --out, write the hosts' flows too")
+	cmd.Flags().StringVar(&files.Routes, "routes", "", "write each demand's label and path to this CSV file")
+	cmd.Flags().BoolVar(&tables, "tables", false, "list each switch's rules beside what per-hop rules would need")
+	cmd.Flags().BoolVar(&asJSON, "json", false, "print one JSON object")
+	cmd.MarkFlagsMutuallyExclusive("tables", "json")
+	cmd.RunE = action(func(ctx context.Context, args []string) error {
+		if files.Level0 && files.Dir == "" {
+			return badInput(errors.New("--level0 needs --out"))
+		}
+		p, err := flags.compile(ctx, args[0])
+		if err != nil {
+			return err
+		}
+		// Tables that do not fit are of no use, but those that serve the reachable pairs are.
+		if files.Scale = flags.scale; len(p.Summary.Overfull) == 0 {
+			if err := p.Write(ctx, files); err != nil {
+				return badInput(err)
+			}
+		}
+		shortfall := p.Summary.Shortfall()
+		if asJSON {
+			report := struct {
+				plan.Summary
+				Error string `json:"error,omitempty"`
+			}{Summary: p.Summary}
+			if shortfall != nil {
+				report.Error = shortfall.Error()
+			}
+			err = printJSON(report)
+		} else if printSummary(p.Summary); tables {
+			err = printTables(ctx, p)
+		}
+		return incomplete(errors.Join(shortfall, err))
+	})
+	return cmd
+}
+
+func printSummary(s plan.Summary) {
+	fmt.Printf("%d switches, %d links between them, %d hosts, %d endpoints\n", s.Switches, s.Links, s.Hosts, s.Endpoints)
+	fmt.Printf("scheme %s (%s): %d of %d demands routed and verified\n", s.Scheme, s.Construction, s.Routed, s.Demands)
+	fmt.Printf("rules per switch: at most %d, mean %.1f, %d in all\n", s.MaxRules, s.MeanRules, s.TotalRules)
+	if s.PeakUtilisation > 0 {
+		fmt.Printf("busiest link: %.3g%% of its capacity\n", 100*s.PeakUtilisation)
+	}
+}
+
+func newTable() *tabwriter.Writer { return tabwriter.NewWriter(os.Stdout, 0, 0, 2, ' ', 0) }
+
+// limitText is a table size for people to read.
+func limitText(size int) string {
+	if size == 0 {
+		return "-"
+	}
+	return strconv.Itoa(size)
+}
+
+func printTables(ctx context.Context, p *plan.Plan) error {
+	perHop, err := p.PerHopRules(ctx)
+	if err != nil {
+		return err
+	}
+	table := newTable()
+	fmt.Fprintln(table, "\nSWITCH\tRULES\tTABLE SIZE\tPER-HOP RULES")
+	for id, node := range p.Fabric.Nodes {
+		if node.Role == fabric.Switch {
+			fmt.Fprintf(table, "%s\t%d\t%s\t%d\n", node.Name, p.Summary.Rules[id], limitText(node.TableSize), perHop[id])
+		}
+	}
+	return table.Flush()
+}

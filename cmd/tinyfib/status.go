@@ -1,0 +1,148 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+
+	"connectrpc.com/connect"
+	"github.com/spf13/cobra"
+
+	"github.com/tinyfib/tinyfib/api"
+)
+
+func statusCommand() *cobra.Command {
+	var target clientFlags
+	var counters, asJSON bool
+	cmd := &cobra.Command{
+		Use:     "status",
+		Short:   "Show which generation each node has acknowledged",
+		Example: "  tinyfib status\n  tinyfib status --counters --json",
+		Args:    cobra.NoArgs,
+	}
+	target.register(cmd)
+	cmd.Flags().BoolVar(&counters, "counters", false, "also ask each node what it has forwarded and dropped")
+	cmd.Flags().BoolVar(&asJSON, "json", false, "print one JSON object")
+	cmd.RunE = action(func(ctx context.Context, _ []string) error {
+		client, err := target.dial()
+		if err != nil {
+			return err
+		}
+		response, err := client.Status(ctx, connect.NewRequest(&api.StatusRequest{Counters: counters}))
+		if err != nil {
+			return err
+		}
+		status := newFabricStatus(response.Msg)
+		if asJSON {
+			return printJSON(status)
+		}
+		return status.print(counters)
+	})
+	return cmd
+}
+
+// fabricStatus is the JSON of `tinyfib status`. Protobuf's own would have its numbers as strings.
+type fabricStatus struct {
+	Generation uint64       `json:"generation"`
+	Settled    bool         `json:"settled"`
+	Nodes      []nodeStatus `json:"nodes"`
+	Strangers  []string     `json:"strangers,omitempty"`
+}
+
+type nodeStatus struct {
+	Name       string        `json:"name"`
+	Role       string        `json:"role"`
+	Connected  bool          `json:"connected"`
+	Generation uint64        `json:"generation"`
+	Datapath   string        `json:"datapath"`
+	Rules      uint32        `json:"rules"`
+	TableRules uint32        `json:"table_rules,omitempty"`
+	TableSize  uint32        `json:"table_size,omitempty"`
+	PortsDown  []uint32      `json:"ports_down,omitempty"`
+	Error      string        `json:"error,omitempty"`
+	Warning    string        `json:"warning,omitempty"`
+	Counters   *nodeCounters `json:"counters,omitempty"`
+}
+
+type nodeCounters struct {
+	Forwarded uint64            `json:"forwarded"`
+	Answered  uint64            `json:"answered"`
+	Missed    uint64            `json:"missed"`
+	Dropped   map[string]uint64 `json:"dropped,omitempty"`
+}
+
+func newFabricStatus(response *api.StatusResponse) fabricStatus {
+	status := fabricStatus{response.GetGeneration(), response.GetSettled(), []nodeStatus{}, response.GetStrangers()}
+	for _, node := range response.GetNodes() {
+		report := node.GetReport()
+		entry := nodeStatus{
+			Name: node.GetName(), Role: node.GetRole(), Connected: node.GetConnected(), Generation: report.GetGeneration(),
+			Datapath: report.GetDatapath(), Rules: report.GetRules(), TableRules: node.GetTableRules(), TableSize: node.GetTableSize(),
+			PortsDown: report.GetPortsDown(), Error: report.GetError(), Warning: report.GetWarning(),
+		}
+		if c := node.GetCounters(); c != nil {
+			entry.Counters = &nodeCounters{c.GetForwarded(), c.GetAnswered(), c.GetMissed(), c.GetDropped()}
+		}
+		status.Nodes = append(status.Nodes, entry)
+	}
+	return status
+}
+
+func (s fabricStatus) print(counters bool) error {
+	for _, stranger := range s.Strangers {
+		warn(fmt.Sprintf("an agent is connected as %q, which the fabric does not have", stranger))
+	}
+	if s.Generation == 0 {
+		fmt.Println("no fabric yet: run `tinyfib apply FILE`")
+		return nil
+	}
+	done := 0
+	table := newTable()
+	if counters {
+		fmt.Fprintln(table, "NODE\tDATAPATH\tFORWARDED\tANSWERED\tTO OVS\tDROPPED")
+	} else {
+		fmt.Fprintln(table, "NODE\tROLE\tGENERATION\tDATAPATH\tRULES\tTABLE SIZE\tSTATE")
+	}
+	for _, node := range s.Nodes {
+		if node.Connected && node.Generation == s.Generation {
+			done++
+		}
+		switch c := node.Counters; {
+		case !counters:
+			fmt.Fprintf(table, "%s\t%s\t%d\t%s\t%d\t%s\t%s\n", node.Name, node.Role, node.Generation, cmp.Or(node.Datapath, "-"),
+				cmp.Or(node.TableRules, node.Rules), limitText(int(node.TableSize)), node.state(s.Generation))
+		case c == nil:
+			fmt.Fprintf(table, "%s\t-\t-\t-\t-\tno answer\n", node.Name)
+		default:
+			var drops []string
+			for _, why := range slices.Sorted(maps.Keys(c.Dropped)) {
+				drops = append(drops, fmt.Sprintf("%s=%d", why, c.Dropped[why]))
+			}
+			fmt.Fprintf(table, "%s\t%s\t%d\t%d\t%d\t%s\n", node.Name, node.Datapath, c.Forwarded, c.Answered, c.Missed, cmp.Or(strings.Join(drops, " "), "-"))
+		}
+	}
+	fmt.Printf("generation %d, acknowledged by %d of %d nodes\n\n", s.Generation, done, len(s.Nodes))
+	return table.Flush()
+}
+
+func (n nodeStatus) state(current uint64) string {
+	state := "ok"
+	switch {
+	case !n.Connected:
+		state = "no agent"
+	case n.Error != "":
+		state = "failing: " + n.Error
+	case n.Generation != current:
+		state = "installing"
+	}
+	if len(n.PortsDown) > 0 {
+		state += fmt.Sprintf("; ports down: %v", n.PortsDown)
+	}
+	if n.Warning != "" {
+		state += "; " + n.Warning
+	}
+	return strings.Join(strings.Fields(state), " ")
+}

@@ -1,0 +1,116 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"strings"
+
+	"connectrpc.com/connect"
+	"github.com/spf13/cobra"
+	"google.golang.org/protobuf/encoding/protojson"
+
+	"github.com/tinyfib/tinyfib/api"
+	"github.com/tinyfib/tinyfib/fabric"
+	"github.com/tinyfib/tinyfib/flow"
+)
+
+func traceCommand() *cobra.Command {
+	var flags planFlags
+	var target clientFlags
+	var request api.TraceRequest
+	var asJSON bool
+	cmd := &cobra.Command{
+		Use:   "trace [SOURCE] SRC DST",
+		Short: "Follow a frame, rule by rule",
+		Long: `Follow a UDP datagram from one endpoint to another: each hop, the rules that match, and the
+rewritten headers, or the place and reason of the drop. With SOURCE it runs on that source's plan,
+and else on the planner's current generation. SRC and DST are endpoints or nodes; DST may be an address.
+The exit status is 1 if the frame is dropped.`,
+		Example: "  tinyfib trace fattree:k=4 vm1 vm16\n  tinyfib trace vm1 10.0.0.9 --dst-mac 7a:f1:b0:00:00:01",
+		Args:    cobra.RangeArgs(2, 3),
+	}
+	flags.register(cmd.Flags())
+	target.register(cmd)
+	cmd.Flags().BoolVarP(&request.Ipv6, "ipv6", "6", false, "use the endpoints' IPv6 addresses")
+	cmd.Flags().Uint32Var(&request.SrcPort, "src-port", 32768, "the UDP source port, which matters under --spread")
+	cmd.Flags().Uint32Var(&request.DstPort, "dst-port", 9, "the UDP destination port")
+	cmd.Flags().StringVar(&request.DstMac, "dst-mac", "", "send to this MAC, as if the source had it cached")
+	cmd.Flags().BoolVar(&asJSON, "json", false, "print one JSON object")
+	cmd.RunE = action(func(ctx context.Context, args []string) (err error) {
+		request.Src, request.Dst = args[len(args)-2], args[len(args)-1]
+		var trace *api.TraceResponse
+		if len(args) == 3 {
+			trace, err = tracePlan(ctx, &flags, args[0], &request)
+		} else {
+			trace, err = traceLive(ctx, target, &request)
+		}
+		if err != nil {
+			return err
+		}
+		warnAll(trace.GetWarnings())
+		if asJSON {
+			fmt.Println(protojson.MarshalOptions{Multiline: true, UseProtoNames: true}.Format(trace))
+		} else {
+			printTrace(trace)
+		}
+		if len(trace.GetDeliveredTo()) == 0 {
+			return incomplete(fmt.Errorf("the frame from %s does not reach %s", request.GetSrc(), request.GetDst()))
+		}
+		return nil
+	})
+	return cmd
+}
+
+func tracePlan(ctx context.Context, flags *planFlags, source string, request *api.TraceRequest) (*api.TraceResponse, error) {
+	p, err := flags.compile(ctx, source)
+	if err != nil {
+		return nil, err
+	}
+	trace, err := p.Trace(request, func(node fabric.NodeID) flow.Pipeline { return p.Pipeline(node, nil) })
+	return trace, badInput(err)
+}
+
+func traceLive(ctx context.Context, target clientFlags, request *api.TraceRequest) (*api.TraceResponse, error) {
+	client, err := target.dial()
+	if err != nil {
+		return nil, err
+	}
+	response, err := client.Trace(ctx, connect.NewRequest(request))
+	if err != nil {
+		return nil, err
+	}
+	return response.Msg, nil
+}
+
+func printTrace(trace *api.TraceResponse) {
+	if question := trace.GetQuestion(); question != nil {
+		fmt.Printf("%s asks for %s\n", trace.GetSrc(), trace.GetDstIp())
+		printHop(question)
+	}
+	if hops := trace.GetHops(); len(hops) > 0 {
+		fmt.Printf("%s sends %s > %s, with MACs %s > %s\n", trace.GetSrc(), trace.GetSrcIp(), trace.GetDstIp(), hops[0].GetSrcMac(), hops[0].GetDstMac())
+		for _, hop := range hops {
+			printHop(hop)
+		}
+	}
+	if to := trace.GetDeliveredTo(); len(to) > 0 {
+		fmt.Println("delivered to", strings.Join(to, ", "))
+	}
+}
+
+func printHop(hop *api.Hop) {
+	fmt.Printf("  %s, in by port %d\n", hop.GetNode(), hop.GetInPort())
+	for _, matched := range hop.GetRules() {
+		fmt.Printf("    %-8s %s\n", matched.GetTable(), matched.GetRule())
+	}
+	for _, sent := range hop.GetSent() {
+		fmt.Printf("    out by port %d to %s", sent.GetPort(), sent.GetTo())
+		if sent.GetSrcMac() != hop.GetSrcMac() || sent.GetDstMac() != hop.GetDstMac() {
+			fmt.Printf(", rewritten to %s > %s", sent.GetSrcMac(), sent.GetDstMac())
+		}
+		fmt.Println()
+	}
+	if hop.GetDropped() != "" {
+		fmt.Printf("    dropped at %s (%s): %s\n", hop.GetNode(), hop.GetDropped(), hop.GetExplanation())
+	}
+}

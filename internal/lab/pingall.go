@@ -1,0 +1,121 @@
+package lab
+
+import (
+	"cmp"
+	"context"
+	"net/netip"
+	"slices"
+	"sync"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/tinyfib/tinyfib/fabric"
+	"github.com/tinyfib/tinyfib/internal/probe"
+)
+
+const (
+	// streamSize takes several full segments, which is what offloads act on.
+	streamSize   = 32 << 10
+	datagramSize = 1000
+	// concurrentProbes keeps a lab with many dead pairs from taking minutes.
+	concurrentProbes = 32
+)
+
+// Reachability is the result of [Lab.PingAll].
+type Reachability struct {
+	// Pairs counts ordered pairs of endpoints that share a network.
+	Pairs int `json:"pairs"`
+	// Checks counts, for IPv4 and IPv6, the pairs that share a subnet, and those that passed.
+	IPv4     Checks    `json:"ipv4"`
+	IPv6     Checks    `json:"ipv6"`
+	Failures []Failure `json:"failures"`
+}
+
+// Checks counts the pairs of one address family.
+type Checks struct {
+	Tried  int `json:"tried"`
+	Passed int `json:"passed"`
+}
+
+// Failure is the first probe that failed for a pair.
+type Failure struct {
+	Src     string     `json:"src"`
+	Dst     string     `json:"dst"`
+	Address netip.Addr `json:"address"`
+	// Probe is "ping", "udp" or "tcp".
+	Probe string `json:"probe"`
+	Error string `json:"error"`
+}
+
+// PingAll has every endpoint ping each other one of its network, and send it checked UDP and TCP
+// payloads, over both address families.
+func (l *Lab) PingAll(ctx context.Context) (Reachability, error) {
+	result := Reachability{Failures: []Failure{}}
+	f, err := l.Fabric()
+	if err := cmp.Or(needRoot(), err); err != nil {
+		return result, err
+	}
+	var group errgroup.Group
+	group.SetLimit(concurrentProbes)
+	var mu sync.Mutex
+	for j, dst := range f.Endpoints {
+		responder, err := probe.Respond(ctx, l.Endpoints[j].Netns)
+		if err != nil {
+			_ = group.Wait() // the probes return no errors
+			return result, err
+		}
+		defer responder.Close()
+		for i, src := range f.Endpoints {
+			if i == j || src.Network != dst.Network || ctx.Err() != nil {
+				continue
+			}
+			result.Pairs++
+			for checks, ipv6 := range map[*Checks]bool{&result.IPv4: false, &result.IPv6: true} {
+				addr, ok := onLink(src, dst, ipv6)
+				if !ok {
+					continue
+				}
+				checks.Tried++
+				group.Go(func() error {
+					name, err := probeAll(ctx, l.Endpoints[i], responder, addr)
+					mu.Lock()
+					defer mu.Unlock()
+					if err != nil {
+						result.Failures = append(result.Failures, Failure{src.Name, dst.Name, addr, name, err.Error()})
+					} else {
+						checks.Passed++
+					}
+					return nil
+				})
+			}
+		}
+	}
+	err = cmp.Or(group.Wait(), ctx.Err())
+	slices.SortFunc(result.Failures, func(a, b Failure) int {
+		return cmp.Or(cmp.Compare(a.Src, b.Src), cmp.Compare(a.Dst, b.Dst), a.Address.Compare(b.Address))
+	})
+	return result, err
+}
+
+// probeAll returns the name and the error of the first probe that fails.
+func probeAll(ctx context.Context, from Endpoint, to *probe.Responder, addr netip.Addr) (string, error) {
+	if err := probe.Ping(ctx, from.Netns, addr); err != nil {
+		return "ping", err
+	}
+	if err := to.UDP(ctx, from.Netns, addr, datagramSize); err != nil {
+		return "udp", err
+	}
+	return "tcp", to.TCP(ctx, from.Netns, addr, streamSize)
+}
+
+// onLink returns an address of dst that lies in a subnet of src, and the other way round.
+func onLink(src, dst fabric.Endpoint, ipv6 bool) (netip.Addr, bool) {
+	for _, to := range dst.Addresses {
+		for _, from := range src.Addresses {
+			if addr := to.Addr(); addr.Is6() == ipv6 && from.Contains(addr) && to.Contains(from.Addr()) && (addr.Is4() || !addr.IsLinkLocalUnicast()) {
+				return addr, true
+			}
+		}
+	}
+	return netip.Addr{}, false
+}

@@ -1,0 +1,77 @@
+// Package ovsd runs a private Open vSwitch in a network namespace. It has a folder of its own and
+// only the userspace datapath, so it shares nothing with the machine's.
+package ovsd
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strconv"
+	"strings"
+
+	"github.com/tinyfib/tinyfib/internal/nspace"
+)
+
+// Installed reports a missing program, and how to get it.
+func Installed() error {
+	for _, program := range []string{"ovsdb-tool", "ovsdb-server", "ovs-vswitchd", "ovs-vsctl", "ovs-ofctl"} {
+		if _, err := exec.LookPath(program); err != nil {
+			return fmt.Errorf("%s is not on PATH: run `apt-get install openvswitch-switch`, and put /usr/sbin on PATH", program)
+		}
+	}
+	return nil
+}
+
+// Env returns the variables that point Open vSwitch's tools to the instance in dir.
+func Env(dir string) []string {
+	return []string{"OVS_RUNDIR=" + dir, "OVS_LOGDIR=" + dir, "OVS_DBDIR=" + dir, "OVS_SYSCONFDIR=" + dir}
+}
+
+// oneThreadEach keeps dozens of instances from starting threads for every CPU.
+const oneThreadEach = `["Open_vSwitch", {"op": "insert", "table": "Open_vSwitch", "row": {"other_config":
+	["map", [["n-handler-threads", "1"], ["n-revalidator-threads", "1"]]]}}]`
+
+// Start starts whichever of the instance's two daemons is not running, and returns once both serve.
+// They end with the namespace.
+func Start(ctx context.Context, ns nspace.Name, dir string) error {
+	run := func(program string, args ...string) error {
+		cmd := exec.CommandContext(ctx, program, args...)
+		cmd.Env = append(os.Environ(), Env(dir)...)
+		return ns.Do(func() error {
+			if out, err := cmd.CombinedOutput(); err != nil {
+				return fmt.Errorf("%s: %w: %s", program, err, bytes.TrimSpace(out))
+			}
+			return nil
+		})
+	}
+	db := filepath.Join(dir, "conf.db")
+	if _, err := os.Stat(db); errors.Is(err, fs.ErrNotExist) {
+		if err := errors.Join(os.MkdirAll(dir, 0o755), run("ovsdb-tool", "create", db), run("ovsdb-tool", "transact", db, oneThreadEach)); err != nil {
+			return err
+		}
+	}
+	for _, daemon := range [][]string{
+		{"ovsdb-server", db, "--remote=punix:" + filepath.Join(dir, "db.sock")},
+		{"ovs-vswitchd", "--disable-system"},
+	} {
+		if ns.Runs(Pid(dir, daemon[0]), daemon[0]) {
+			continue
+		}
+		if err := run(daemon[0], append(daemon[1:], "--pidfile", "--detach", "--log-file", "-vconsole:err", "-vsyslog:off")...); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// Pid returns the process id that a daemon of the instance in dir last had, or 0.
+func Pid(dir, daemon string) int {
+	text, _ := os.ReadFile(filepath.Join(dir, daemon+".pid"))
+	pid, _ := strconv.Atoi(strings.TrimSpace(string(text)))
+	return pid
+}
