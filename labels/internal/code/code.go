@@ -10,7 +10,10 @@
 package code
 
 import (
+	"cmp"
 	"context"
+	"errors"
+	"fmt"
 
 	"github.com/tinyfib/tinyfib/fabric"
 )
@@ -38,7 +41,8 @@ type Arc struct {
 type Method uint8
 
 const (
-	// Best takes the smallest tables that any construction gives.
+	// Best takes the smallest tables that any construction gives: the layered one for a Clos
+	// network, a search for any other graph, and on a small graph [Greedy] too.
 	Best Method = iota
 	// Greedy is the paper's bit-by-bit assignment with wildcard splitting.
 	Greedy
@@ -93,18 +97,36 @@ type Book struct {
 // concurrent use.
 func (b *Book) Offered(src, dst int32, set []uint64) { b.offer(src, dst, set) }
 
+// ErrBeyondMethod is wrapped by the errors that say that the input is valid, but too large or too
+// hard for the method.
+var ErrBeyondMethod = errors.New("cannot assign labels")
+
 // Assign computes a book for g. The result depends only on g and the options.
 func Assign(ctx context.Context, g Graph, opt Options) (*Book, error) {
+	if opt.Paths < 0 {
+		return nil, fmt.Errorf("the number of paths is %d; give 1 or more, or 0 for all", opt.Paths)
+	}
+	if opt.Progress == nil {
+		opt.Progress = func(float64) {}
+	}
 	if len(g.terminals()) == 0 {
-		return g.newBook("empty"), ctx.Err()
+		return g.newBook("empty"), nil
 	}
-	busy := g.withoutIdle()
-	for _, leaves := range leafChoices(busy) {
-		if t, ok := findTiers(busy, leaves); ok {
-			if b := layered(ctx, g, t, opt); b != nil {
-				return b, nil
-			}
-		}
+	var b *Book
+	var err error
+	switch opt.Method {
+	case Best:
+		b, err = best(ctx, g, opt)
+	case Greedy:
+		b, err = greedy(ctx, g, opt, maxGreedyPaths)
+	case Exact:
+		b, err = exact(ctx, g, opt)
+	default:
+		err = fmt.Errorf("there is no method number %d", opt.Method)
 	}
-	return byDestination(g), ctx.Err()
+	if err = cmp.Or(ctx.Err(), err); err != nil {
+		return nil, err
+	}
+	opt.Progress(1)
+	return b, nil
 }

@@ -47,7 +47,16 @@ func TestDamagedClosRoutes(t *testing.T) {
 		if ends := rapid.SliceOfNDistinct(anySwitch, 0, 2, rapid.ID).Draw(t, "stray cable"); len(ends) == 2 {
 			c.mesh(ends[:1], ends[1:], 1)
 		}
-		mustAssign(t, c.graph(rapid.Uint64().Draw(t, "order")), Options{Paths: rapid.IntRange(0, 2).Draw(t, "paths")})
+		g, opt := c.graph(rapid.Uint64().Draw(t, "order")), Options{Paths: rapid.IntRange(0, 2).Draw(t, "paths")}
+		if len(g.terminals()) == 0 {
+			t.Skip("no exits")
+		}
+		// On graphs this small another construction often wins, and would hide this one's faults.
+		b := bestLayered(context.Background(), g, opt)
+		if b == nil {
+			t.Skip("no longer a Clos network")
+		}
+		checkBook(t, g, b, opt)
 	})
 }
 
@@ -63,7 +72,12 @@ func TestAnyTwoCutsStayWithinTheBound(t *testing.T) {
 				c.cut(first)
 				c.cut(second)
 				g := c.graph(uint64(first + second))
-				if over := excess(g, mustAssign(t, g, Options{})); over > 1 {
+				b := bestLayered(context.Background(), g, Options{})
+				if b == nil {
+					t.Fatalf("%s without cables %d and %d is not recognised", name, first, second)
+				}
+				checkBook(t, g, b, Options{})
+				if over := excess(g, b); over > 1 {
 					t.Errorf("%s without cables %d and %d: %d rules more than ports", name, first, second, over)
 				}
 			}

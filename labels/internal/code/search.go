@@ -28,7 +28,8 @@ func (b *search) from(roots ...int32) {
 	for _, root := range roots {
 		dist[root] = 0
 	}
-	order := append(b.order[:0], roots...)
+	b.order = append(b.order[:0], roots...)
+	order := b.order
 	for i := 0; i < len(order); i++ {
 		further := dist[order[i]] + 1
 		for _, arc := range b.g.Arcs[order[i]] {

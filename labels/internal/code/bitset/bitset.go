@@ -64,3 +64,10 @@ func (s Set) ClearRange(lo, hi int) {
 		lo += n
 	}
 }
+
+// Union adds the members of other, which must have the same room.
+func (s Set) Union(other Set) {
+	for w, word := range other {
+		s[w] |= word
+	}
+}
