@@ -23,6 +23,7 @@ type node struct {
 	// What is installed. devices is nil after a failure, when no one knows.
 	pipeline *flow.Pipeline
 	devices  map[fabric.Port]device
+	numbers  map[fabric.Port]fabric.Port // the bridge's number for each of the pipeline's
 	flows    ovs.Flows
 	// active is what forwards, and fallback says why, if that is not what was asked for.
 	active   Datapath
@@ -47,26 +48,35 @@ func (n *node) close() {
 	}
 }
 
-// install makes the node hold a pipeline. It does nothing if it has installed the same over the same
-// devices, unless thorough is set and something has gone missing since.
+// fallbacks lists what to try for each datapath. Open vSwitch holds every rule whichever it is.
+var fallbacks = map[Datapath][]Datapath{XDP: {XDP, EBPF, OVS}, EBPF: {EBPF, OVS}, OVS: {OVS}}
+
+// install makes the node hold a pipeline. It trusts that what it installed before is still there,
+// unless thorough is set.
 func (n *node) install(ctx context.Context, pipeline *flow.Pipeline, devices map[fabric.Port]device, thorough bool) error {
-	sameDevices := n.devices != nil && maps.EqualFunc(n.devices, devices, func(a, b device) bool {
+	wired := n.devices != nil && maps.EqualFunc(n.devices, devices, func(a, b device) bool {
 		a.up = b.up
 		return a == b
-	})
-	if pipeline == n.pipeline && sameDevices && (!thorough || n.intact(ctx)) {
+	}) && (!thorough || n.intact(ctx))
+	if wired && pipeline == n.pipeline {
 		return nil
 	}
 	n.devices = nil
-	// Each datapath falls back on the next, and Open vSwitch always holds every rule.
-	chain := map[Datapath][]Datapath{XDP: {XDP, EBPF, OVS}, EBPF: {EBPF, OVS}, OVS: {OVS}}[n.Datapath]
 	var refusals error
-	for _, try := range chain {
-		rules, numbered, err := n.installBridge(ctx, pipeline, devices, try == EBPF)
-		if err != nil {
+	for _, try := range fallbacks[n.Datapath] {
+		if !wired || try != n.active {
+			if err := n.wire(ctx, devices, try == EBPF); err != nil {
+				return err
+			}
+		}
+		rules := pipeline.Renumber(n.numbers).Rules
+		flows := ovs.NewFlows(rules)
+		if err := n.Bridge.Install(ctx, flows); err != nil {
 			return err
 		}
-		if err = n.installFastPath(try, rules, numbered); err == nil {
+		n.flows = flows
+		err := n.installFastPath(try, rules, devices)
+		if err == nil {
 			n.active = try
 			break
 		}
@@ -92,43 +102,34 @@ func (n *node) intact(ctx context.Context) bool {
 	return n.Bridge.Holds(ctx, n.flows) && (n.active == OVS || n.fast.Repair() == nil)
 }
 
-// installBridge returns the rules and devices under the port numbers that the bridge gave them.
-func (n *node) installBridge(ctx context.Context, pipeline *flow.Pipeline, devices map[fabric.Port]device, behindTC bool) ([]flow.Rule, map[fabric.Port]datapath.Device, error) {
+// wire puts the devices on the bridge, and notes the port numbers that it gives them.
+func (n *node) wire(ctx context.Context, devices map[fabric.Port]device, behindTC bool) error {
 	userspace, err := n.Bridge.Ensure(ctx, n.Userspace)
 	if err != nil {
-		return nil, nil, err
+		return err
 	}
 	onBridge, err := setCompanions(devices, userspace && behindTC)
 	if err != nil {
-		return nil, nil, err
+		return err
 	}
 	var ports []ovs.Port
 	for number, link := range onBridge {
 		ports = append(ports, ovs.Port{Interface: link.Name, Index: link.Index, Number: number})
 	}
-	numbers, err := n.Bridge.SetPorts(ctx, ports)
-	if err != nil {
-		return nil, nil, err
-	}
-	actual, numbered := map[fabric.Port]fabric.Port{}, map[fabric.Port]datapath.Device{}
-	for number, link := range onBridge {
-		actual[number], numbered[numbers[link.Name]] = numbers[link.Name], devices[number].Device
-	}
-	rules := pipeline.Renumber(actual).Rules
-	flows := ovs.NewFlows(rules)
-	if err := n.Bridge.Install(ctx, flows); err != nil {
-		return nil, nil, err
-	}
-	n.flows = flows
-	return rules, numbered, nil
+	n.numbers, err = n.Bridge.SetPorts(ctx, ports)
+	return err
 }
 
-func (n *node) installFastPath(kind Datapath, rules []flow.Rule, devices map[fabric.Port]datapath.Device) error {
+func (n *node) installFastPath(kind Datapath, rules []flow.Rule, devices map[fabric.Port]device) error {
+	numbered := map[fabric.Port]datapath.Device{}
+	for number, d := range devices {
+		numbered[n.numbers[number]] = d.Device
+	}
 	switch kind {
 	case XDP:
-		return n.fast.Install(datapath.XDP, rules, devices)
+		return n.fast.Install(datapath.XDP, rules, numbered)
 	case EBPF:
-		return n.fast.Install(n.tcHook, rules, devices)
+		return n.fast.Install(n.tcHook, rules, numbered)
 	default:
 		return datapath.Detach(n.PinDir)
 	}

@@ -81,7 +81,8 @@ static __always_inline bool parse_icmpv6(const struct frame *frame, struct key *
 	key->word[WORD_HEADERS] |= (__u64)nd->type << 40;
 	if ((nd->type != ND_SOLICITATION && nd->type != ND_ADVERTISEMENT) || nd->code || size < sizeof(*nd))
 		return true;
-	if ((size != sizeof(*nd) && size != sizeof(*nd) + sizeof(struct nd_option)) || !within(frame, nd, sizeof(*nd)))
+	if ((size != sizeof(*nd) && size != sizeof(*nd) + sizeof(struct nd_option)) ||
+	    frame->length != ETH_HLEN + sizeof(struct ipv6hdr) + size || !within(frame, nd, sizeof(*nd)))
 		return false;
 	key->word[WORD_TARGET_HI] = read64(&nd->target);
 	key->word[WORD_TARGET_LO] = read64((void *)&nd->target + 8);
@@ -115,7 +116,9 @@ static __always_inline bool parse_ipv4(const struct frame *frame, struct key *ke
 	key->word[WORD_SRC_LO] = read32(&ip->saddr);
 	key->word[WORD_HEADERS] = (__u64)ip->protocol << 32;
 	*last_octet = read32(&ip->daddr);
-	if (!(ip->frag_off & bpf_htons(0x3fff)))
+	if (ip->frag_off & bpf_htons(0x3fff))
+		key->word[WORD_HEADERS] |= 1ULL << 56;
+	else
 		parse_ports(frame, key, ip->protocol, (void *)(ip + 1), total - sizeof(*ip));
 	return true;
 }
@@ -150,7 +153,7 @@ static __always_inline bool parse_ipv6(const struct frame *frame, struct key *ke
 
 // parse fills in all of the key but the label, and the last octet of the destination address. It
 // returns false for what it leaves to Open vSwitch: VLAN tags, 802.3 frames, IPv4 options, IPv6
-// extension headers, and neighbour discovery with more than one option.
+// extension headers, and neighbour discovery with padding or more than one option.
 static __always_inline bool parse(const struct frame *frame, struct key *key, __u8 *last_octet)
 {
 	struct ethhdr *eth = (void *)frame->data;

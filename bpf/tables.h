@@ -28,7 +28,7 @@ enum stage : __u8 {
 enum word : __u8 {
 	WORD_LABEL,   // in_port << 48 | destination MAC
 	WORD_SOURCE,  // type << 48 | source MAC
-	WORD_HEADERS, // ARP op << 48 | ICMPv6 type << 40 | protocol << 32 | source port << 16 | destination port
+	WORD_HEADERS, // fragment << 56 | ARP op << 48 | ICMPv6 type << 40 | protocol << 32 | both ports
 	WORD_SRC_LO,
 	WORD_SRC_HI,
 	WORD_TARGET_LO,

@@ -19,6 +19,7 @@ var places = map[flow.Field]struct {
 	flow.IPProto:  {fastpathWordWORD_HEADERS, 32},
 	flow.ICMPType: {fastpathWordWORD_HEADERS, 40},
 	flow.ARPOp:    {fastpathWordWORD_HEADERS, 48},
+	flow.Fragment: {fastpathWordWORD_HEADERS, 56},
 	flow.IPSrc:    {fastpathWordWORD_SRC_LO, 0},
 	flow.Target:   {fastpathWordWORD_TARGET_LO, 0},
 	flow.Network:  {fastpathWordWORD_STATE, 0},

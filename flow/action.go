@@ -54,7 +54,8 @@ func SetNetwork(network uint32) Action { return Action{OpSetNetwork, uint64(netw
 // SetBucket sets the [Bucket] field.
 func SetBucket(bucket uint32) Action { return Action{OpSetBucket, uint64(bucket)} }
 
-// Hash sets the [Bucket] field to a hash of the 5-tuple, below buckets. Its rule must match TCP or UDP.
+// Hash sets the [Bucket] field to a hash of the 5-tuple, below buckets. Its rule must match
+// TCP or UDP, and no fragments.
 func Hash(buckets uint16) Action { return Action{OpHash, uint64(buckets)} }
 
 // Advertise changes a neighbour solicitation's type to advertisement. Open vSwitch lets only a rule

@@ -78,7 +78,7 @@ func (in *Interpreter) Run(port fabric.Port, frame []byte) Result {
 	if len(frame) < ethHeader {
 		return Result{Dropped: NoRule}
 	}
-	p := packet{frame: slices.Clone(frame)}
+	p := packet{frame: slices.Clip(slices.Clone(frame))}
 	p.parse()
 	p.fields[InPort].Lo = uint64(port)
 	var result Result

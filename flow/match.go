@@ -22,6 +22,7 @@ const (
 	EthType        // the type behind the first tag
 	IPProto        // the protocol behind any IPv6 extension headers
 	IPSrc          // IPv4 or IPv6 source, by EthType
+	Fragment       // 1 for a fragment of an IP packet
 	SrcPort        // TCP or UDP; zero in fragments
 	DstPort        // TCP or UDP; zero in fragments
 	ICMPType       // ICMPv6 only; zero in fragments
@@ -32,7 +33,7 @@ const (
 
 var fieldBits = [fieldCount]int{
 	InPort: 16, Network: 32, Bucket: 32, EthSrc: 48, EthDst: 48, Tagged: 1, EthType: 16, IPProto: 8,
-	IPSrc: 128, SrcPort: 16, DstPort: 16, ICMPType: 8, ARPOp: 8, Target: 128,
+	IPSrc: 128, Fragment: 1, SrcPort: 16, DstPort: 16, ICMPType: 8, ARPOp: 8, Target: 128,
 }
 
 // Values of [EthType], [IPProto], [ICMPType] and [ARPOp].

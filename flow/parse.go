@@ -90,10 +90,7 @@ func (p *packet) parseIPv4(b []byte) {
 	}
 	p.network = b[:total]
 	p.fields[IPSrc] = addrValue(b[12:16])
-	p.fields[IPProto].Lo = uint64(b[9])
-	if fragment := be16(b[6:])&0x3fff != 0; !fragment {
-		p.parseTransport(b[header:total])
-	}
+	p.parseTransport(b[9], be16(b[6:])&0x3fff != 0, b[header:total])
 }
 
 func (p *packet) parseIPv6(b []byte) {
@@ -115,7 +112,7 @@ func (p *packet) parseIPv6(b []byte) {
 			size = 8
 			fragment = fragment || be16(rest[2:]) != 0
 			if later := be16(rest[2:])>>3 != 0; later {
-				p.fields[IPProto].Lo = protoFragment
+				p.parseTransport(protoFragment, true, nil)
 				return
 			}
 		}
@@ -124,14 +121,14 @@ func (p *packet) parseIPv6(b []byte) {
 		}
 		proto, rest = rest[0], rest[size:]
 	}
-	p.fields[IPProto].Lo = uint64(proto)
-	if !fragment {
-		p.parseTransport(rest)
-	}
+	p.parseTransport(proto, fragment, rest)
 }
 
-func (p *packet) parseTransport(b []byte) {
-	switch proto := p.fields[IPProto].Lo; {
+func (p *packet) parseTransport(proto uint8, fragment bool, b []byte) {
+	p.fields[IPProto].Lo = uint64(proto)
+	switch {
+	case fragment:
+		p.fields[Fragment].Lo = 1
 	case proto == ProtoUDP && len(b) >= 8,
 		proto == ProtoTCP && len(b) >= 20 && b[12]>>4 >= 5 && int(b[12]>>4)*4 <= len(b):
 		p.fields[SrcPort].Lo, p.fields[DstPort].Lo = be16(b), be16(b[2:])

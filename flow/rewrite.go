@@ -46,8 +46,8 @@ func (p *packet) advertise(to []byte, flags uint32) {
 	copy(ip[24:40], to)
 	copy(ip[8:24], nd[8:ndHeader])
 	binary.BigEndian.PutUint32(nd[4:], flags)
-	if len(nd) > ndHeader {
-		nd[ndHeader] = optTargetMAC
+	if padded := nd[:cap(nd)]; len(padded) > ndHeader {
+		padded[ndHeader] = optTargetMAC // Open vSwitch does this even to padding
 	}
 	if options := macOptions(nd[ndHeader:]); len(options) > 0 && options[0][0] == optTargetMAC {
 		copy(options[0][2:], p.frame[6:12])

@@ -69,6 +69,8 @@ func (m Match) condText(cond Cond) string {
 		return number("nw_proto")
 	case IPSrc:
 		return addr("nw_src", "ipv6_src")
+	case Fragment:
+		return [...]string{"nw_frag=no", "nw_frag=yes"}[cond.Value.Lo]
 	case SrcPort:
 		return number(m.transport() + "_src")
 	case DstPort:
@@ -78,7 +80,8 @@ func (m Match) condText(cond Cond) string {
 	case ARPOp:
 		return number("arp_op")
 	default:
-		return addr("arp_tpa", "nd_target")
+		// Open vSwitch leaves the target out of a datapath flow's mask unless the code is in it.
+		return addr("arp_tpa", "icmpv6_code=0,nd_target")
 	}
 }
 

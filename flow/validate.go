@@ -48,7 +48,7 @@ func (m Match) allows(cond Cond) bool {
 	switch cond.Field {
 	case InPort, EthType, Tagged:
 		return cond.Exact()
-	case IPProto:
+	case IPProto, Fragment:
 		return cond.Exact() && m.isIP()
 	case IPSrc:
 		return m.isIP()
@@ -76,7 +76,8 @@ func (r Rule) allows(action Action) bool {
 	case OpSetEthSrc, OpSetEthDst:
 		return action.Arg < 1<<48
 	case OpHash:
-		return action.Arg != 0 && action.Arg < 1<<16 && r.Match.hasPorts()
+		fragment, tested := r.Match.Find(Fragment)
+		return action.Arg != 0 && action.Arg < 1<<16 && r.Match.hasPorts() && tested && fragment.Value.Lo == 0
 	case OpAdvertise:
 		return r.Match.value(ICMPType) == NeighbourSolicitation
 	case OpAnswer:

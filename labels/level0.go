@@ -166,13 +166,13 @@ func (p *Plan) appendRouteRules(rules []flow.Rule, node fabric.NodeID, to peer, 
 	return rules
 }
 
-// hashRules choose among a number of ways. Frames without ports all take the first.
+// hashRules choose among a number of ways. Fragments and frames without ports all take the first.
 func hashRules(ways int) []flow.Rule {
 	count, spread := flow.Is(flow.Bucket, ways), flow.Goto(flow.TableSpread)
 	rules := []flow.Rule{rule(flow.TableHash, 100, flow.All(count), flow.SetBucket(0), spread)}
 	for _, family := range []flow.Match{isIPv4, isIPv6} {
 		for _, proto := range []uint8{flow.ProtoTCP, flow.ProtoUDP} {
-			rules = append(rules, rule(flow.TableHash, 200, family.With(count, flow.Is(flow.IPProto, proto)), flow.Hash(uint16(ways)), spread))
+			rules = append(rules, rule(flow.TableHash, 200, family.With(count, flow.Is(flow.IPProto, proto), flow.Is(flow.Fragment, 0)), flow.Hash(uint16(ways)), spread))
 		}
 	}
 	return rules

@@ -30,8 +30,8 @@ type bridgePort struct {
 }
 
 // SetPorts adds the wanted ports that are missing, removes those that it once added and that are no
-// longer wanted, and returns the OpenFlow number that each wanted interface really has.
-func (b Bridge) SetPorts(ctx context.Context, wanted []Port) (map[string]fabric.Port, error) {
+// longer wanted, and returns, for each number that was asked for, the one that the port really has.
+func (b Bridge) SetPorts(ctx context.Context, wanted []Port) (map[fabric.Port]fabric.Port, error) {
 	have, err := b.ports(ctx)
 	if err != nil {
 		return nil, err
@@ -73,13 +73,13 @@ func (b Bridge) SetPorts(ctx context.Context, wanted []Port) (map[string]fabric.
 			return nil, err
 		}
 	}
-	numbers := map[string]fabric.Port{}
+	numbers := map[fabric.Port]fabric.Port{}
 	for _, port := range wanted {
 		got := have[port.Interface]
 		if got.number <= 0 {
 			return nil, fmt.Errorf("bridge %s cannot use interface %s: %s", b.Name, port.Interface, got.problem)
 		}
-		numbers[port.Interface] = fabric.Port(got.number)
+		numbers[port.Number] = fabric.Port(got.number)
 	}
 	return numbers, nil
 }

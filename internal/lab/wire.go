@@ -51,11 +51,11 @@ func join(a, b plug, mtu int) error {
 func (p plug) raise() error {
 	return p.netns.Do(func() error {
 		link, err := netlink.LinkByName(p.name)
-		if err == nil && p.setUp != nil {
-			err = p.setUp(link)
-		}
 		if err == nil {
 			err = netlink.LinkSetUp(link)
+		}
+		if err == nil && p.setUp != nil {
+			err = p.setUp(link)
 		}
 		if err != nil {
 			return fmt.Errorf("set up %s in %s: %w", p.name, p.netns, err)

@@ -57,7 +57,8 @@ func DisableOffloads(name string) error {
 }
 
 // AcceptXDP lets a veth receive what XDP redirects into its peer even while it has no program of its
-// own. That takes GRO, which is then kept from merging frames beyond the MTU.
+// own. That takes GRO, which is then kept from merging frames beyond the MTU. The interface
+// must be up, or the driver does not tell its peer.
 func AcceptXDP(link netlink.Link) error {
 	return errors.Join(netlink.LinkSetGROMaxSize(link, 1), setFeatures(link.Attrs().Name, map[string]bool{"rx-gro": true}))
 }

@@ -69,6 +69,7 @@ func SetRedirect(ifindex, to int) error {
 	}
 	err = netlink.FilterAdd(&netlink.U32{
 		FilterAttrs: attrs(ifindex, redirectPriority, 0), Actions: []netlink.Action{netlink.NewMirredAction(to)},
+		Sel: &netlink.TcU32Sel{Flags: netlink.TC_U32_TERMINAL}, // even a key that matches all needs four bytes to read
 	})
 	if err != nil {
 		return fmt.Errorf("add a redirect, which needs CONFIG_NET_CLS_U32 and CONFIG_NET_ACT_MIRRED: %w", err)

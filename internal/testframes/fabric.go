@@ -1,0 +1,72 @@
+// Package testframes holds what the differential tests share: pipelines that use every kind of rule,
+// and seeded frames for them, many of them broken.
+package testframes
+
+import (
+	"strings"
+	"testing"
+
+	"github.com/tinyfib/tinyfib/fabric"
+	"github.com/tinyfib/tinyfib/flow"
+	"github.com/tinyfib/tinyfib/internal/testenv"
+	"github.com/tinyfib/tinyfib/labels"
+	"github.com/tinyfib/tinyfib/topology"
+)
+
+// Nodes are a host with two cables, a switch with a bare-metal endpoint, and a plain switch.
+var Nodes = []string{"h1", "leaf2", "spine1"}
+
+const file = `version: 1
+switches: [leaf1, leaf2, leaf3, spine1, spine2, spine3]
+hosts: [h1, h2, h3]
+links: [[h1, leaf1], [h1, leaf3], [h2, leaf2], [h3, leaf3],
+  [leaf1, spine1], [leaf1, spine2], [leaf1, spine3], [leaf2, spine1], [leaf2, spine2], [leaf2, spine3],
+  [leaf3, spine1], [leaf3, spine2], [leaf3, spine3]]
+networks: [red, blue]
+endpoints:
+  - {name: a, host: h1, network: red, mac: "52:54:00:00:00:01", addresses: [10.0.0.1/24, "fd00::1/64"]}
+  - {name: router, host: h1, network: red, addresses: [10.0.0.254/24, "fd00::fe/64"], routes: [0.0.0.0/0, "2001:db8::/32"]}
+  - {name: twin, host: h1, network: blue, mac: "52:54:00:00:00:01", addresses: [10.0.0.1/24, "fd00::1/64"]}
+  - {name: b, host: h2, network: red, addresses: [10.0.0.2/24, "fd00::2/64"]}
+  - {name: mover, host: HOST, network: red, addresses: [10.0.0.3/24, "fd00::3/64"]}
+  - {name: c, host: h3, network: blue, addresses: [10.0.0.2/24, "fd00::2/64"]}
+  - {name: gone, host: h3, network: red, addresses: [10.0.0.4/24]}
+  - {name: metal, switch: leaf2, network: red, addresses: [10.0.0.5/24, "fd00::5/64"]}
+`
+
+// Case is a node's pipeline, with the fabric that it is from.
+type Case struct {
+	flow.Pipeline
+	fabric *fabric.Fabric
+	// macs are the destinations and sources that some rule of the fabric knows.
+	macs []fabric.MAC
+}
+
+// New returns one of [Nodes], after an endpoint has moved and while another is down.
+func New(t testing.TB, node string) Case {
+	t.Helper()
+	var c Case
+	var plan *labels.Plan
+	var past *labels.History
+	for _, host := range []string{"h2", "h3"} {
+		f, _, err := topology.Parse("fabric", []byte(strings.Replace(file, "HOST", host, 1)))
+		testenv.Check(t, err)
+		plan, err = labels.Assign(t.Context(), f, labels.Options{Spread: true}, past)
+		testenv.Check(t, err)
+		c.fabric, past = f, plan.History()
+	}
+	for id, n := range c.fabric.Nodes {
+		pipeline := plan.Pipeline(fabric.NodeID(id), func(endpoint string) bool { return endpoint != "gone" })
+		if n.Name == node {
+			c.Pipeline = pipeline
+		}
+		for _, rule := range pipeline.Rules {
+			for _, cond := range rule.Match {
+				if cond.Field == flow.EthDst && cond.Exact() || cond.Field == flow.EthSrc && rule.Table == flow.TableDeliver {
+					c.macs = append(c.macs, fabric.MAC(cond.Value.Lo))
+				}
+			}
+		}
+	}
+	return c
+}
