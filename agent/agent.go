@@ -134,6 +134,7 @@ type reconciler struct {
 	uplink    *uplink
 	goal      goal
 	installed uint64
+	up        []string
 	sent      *api.Report
 }
 
@@ -149,7 +150,7 @@ func (r *reconciler) reconcile(ctx context.Context, thorough bool) {
 	}
 	devices, err := findDevices(pipeline.Ports)
 	if err != nil {
-		r.node.Log.Error("cannot list the interfaces", "error", err)
+		r.send(&api.Report{Generation: r.installed, EndpointsUp: r.up, Error: "list the interfaces: " + err.Error()})
 		return
 	}
 	err = r.node.install(ctx, pipeline, devices, thorough)
@@ -170,6 +171,7 @@ func (r *reconciler) reconcile(ctx context.Context, thorough bool) {
 			report.EndpointsUp = append(report.EndpointsUp, port.Endpoint)
 		}
 	}
+	r.up = report.EndpointsUp
 	r.send(report)
 }
 

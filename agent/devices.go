@@ -39,12 +39,23 @@ func interfaces() (map[string]netlink.Link, error) {
 // findDevices returns the interfaces of those ports that have one.
 func findDevices(ports []flow.Port) (map[fabric.Port]device, error) {
 	links, err := interfaces()
+	if err != nil {
+		return nil, err
+	}
+	// Whoever puts a qdisc on a veth, as CNI's bandwidth plugin does, wants frames to pass it.
+	qdiscs, err := netlink.QdiscList(nil)
+	shaped := map[int]bool{}
+	for _, qdisc := range qdiscs {
+		if attrs := qdisc.Attrs(); attrs.Parent == netlink.HANDLE_ROOT && qdisc.Type() != "noqueue" {
+			shaped[attrs.LinkIndex] = true
+		}
+	}
 	devices := map[fabric.Port]device{}
 	for _, port := range ports {
 		if link := links[port.Interface]; link != nil {
 			attrs := link.Attrs()
 			devices[port.Number] = device{
-				Device: datapath.Device{Index: attrs.Index, Direct: port.Endpoint != "" && link.Type() == "veth" && attrs.NetNsID >= 0},
+				Device: datapath.Device{Index: attrs.Index, Direct: link.Type() == "veth" && attrs.NetNsID >= 0 && !shaped[attrs.Index]},
 				name:   attrs.Name, mtu: attrs.MTU,
 				up: attrs.Flags&net.FlagUp != 0 && attrs.RawFlags&unix.IFF_LOWER_UP != 0,
 			}

@@ -21,5 +21,6 @@ int bare_tc(struct __sk_buff *skb)
 	__u32 in = skb->ingress_ifindex;
 	__u32 *out = bpf_map_lookup_elem(&next_hop, &in);
 
+	// Going straight into the next namespace is the fastest way over a veth.
 	return out ? bpf_redirect_peer(*out, 0) : TC_ACT_SHOT;
 }

@@ -9,6 +9,8 @@
 
 char _license[] SEC("license") = "Dual BSD/GPL";
 
+#define DIRECT_HOPS_MAX 64
+
 // Only types that a variable or map has reach the loader.
 const enum stage *unused_stage __attribute__((unused));
 const enum word *unused_word __attribute__((unused));
@@ -75,8 +77,13 @@ int tinyfib_tc(struct __sk_buff *skb)
 	case VERDICT_OUTPUT:
 		return bpf_redirect(out, 0);
 	case VERDICT_OUTPUT_PEER:
-		// The kernel judged the frame by its label, as another host's, and will not look again.
-		bpf_skb_change_type(skb, PACKET_HOST);
+		// The kernel goes from namespace to namespace without yielding. Should nodes of different
+		// generations form a loop, an occasional trip through a queue lets their agents run.
+		if (++skb->tc_index % DIRECT_HOPS_MAX == 0)
+			return bpf_redirect(out, 0);
+		// It judged the frame by its label, as another host's, and will not look again.
+		if (skb->pkt_type == PACKET_OTHERHOST)
+			bpf_skb_change_type(skb, PACKET_HOST);
 		return bpf_redirect_peer(out, 0);
 	case VERDICT_ANSWER:
 		return bpf_redirect(skb->ingress_ifindex, 0);

@@ -48,7 +48,7 @@ enum verdict : __u8 {
 	VERDICT_DROP,
 	VERDICT_GOTO,
 	VERDICT_OUTPUT,
-	VERDICT_OUTPUT_PEER, // to an endpoint behind a veth, straight into its namespace
+	VERDICT_OUTPUT_PEER, // past a veth, straight into the namespace of its other end
 	VERDICT_ANSWER,
 };
 

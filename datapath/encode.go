@@ -104,7 +104,7 @@ func (l *layout) action(rule flow.Rule) fastpathAction {
 	case final.Op == flow.OpOutput && !answering:
 		if device, ok := l.devices[fabric.Port(final.Arg)]; ok {
 			out.Verdict, out.Arg = fastpathVerdictVERDICT_OUTPUT, uint32(device.Index)
-			if device.Direct && out.LabelMask != 0 && !fabric.MAC(out.LabelValue).IsMulticast() {
+			if device.Direct {
 				out.Verdict = fastpathVerdictVERDICT_OUTPUT_PEER
 			}
 		}

@@ -21,8 +21,8 @@ const pinFormat = "v1"
 // Device is the interface behind a port.
 type Device struct {
 	Index int
-	// Direct is set for a veth whose other end is an endpoint in another namespace. TC then hands
-	// frames straight to that end, past the veth's own queue and any capture on it.
+	// Direct is set for a veth whose other end is in another namespace. TC then hands frames
+	// straight to that end, past the veth's own qdisc and any capture on it.
 	Direct bool
 }
 

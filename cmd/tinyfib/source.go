@@ -91,21 +91,32 @@ func (p *planFlags) register(set *pflag.FlagSet) {
 	p.sourceFlags.register(set)
 	set.StringVar(&p.scheme, "scheme", plan.Scheme, "how switches forward: labels")
 	set.StringVar(&p.method, "method", string(labels.Best), "how labels are assigned: best, greedy, or exact (needs cbc)")
-	set.StringVar(&p.paths, "paths", "all", "equal-cost paths to use between two switches: `all`, or at most N")
+	set.StringVar(&p.paths, "paths", "all", pathsHelp)
 	set.BoolVar(&p.spread, "spread", false, "spread each pair's connections over its paths, by 5-tuple")
 	set.Uint64Var(&p.seed, "seed", 1, "seed of the search for labels")
 }
 
+const pathsHelp = "equal-cost paths to use between two switches: `all`, or at most N"
+
+// parsePaths returns 0 for all.
+func parsePaths(text string) (uint32, error) {
+	if text == "all" {
+		return 0, nil
+	}
+	paths, err := strconv.ParseUint(text, 10, 31)
+	if err != nil || paths == 0 {
+		return 0, badInput(fmt.Errorf("--paths is all or a number from 1, not %q", text))
+	}
+	return uint32(paths), nil
+}
+
 // load checks the flags before it reads the source.
 func (p *planFlags) load(source string) (*fabric.Fabric, *api.PlanOptions, error) {
-	options := &api.PlanOptions{Scheme: p.scheme, Method: p.method, Spread: p.spread, Seed: p.seed, WithinCapacity: p.set.Changed("capacity")}
-	if p.paths != "all" {
-		paths, err := strconv.ParseUint(p.paths, 10, 31)
-		if err != nil || paths == 0 {
-			return nil, nil, badInput(fmt.Errorf("--paths is all or a number from 1, not %q", p.paths))
-		}
-		options.Paths = uint32(paths)
+	paths, err := parsePaths(p.paths)
+	if err != nil {
+		return nil, nil, err
 	}
+	options := &api.PlanOptions{Scheme: p.scheme, Method: p.method, Paths: paths, Spread: p.spread, Seed: p.seed, WithinCapacity: p.set.Changed("capacity")}
 	if err := plan.CheckOptions(options); err != nil {
 		return nil, nil, badInput(err)
 	}

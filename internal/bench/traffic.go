@@ -1,0 +1,141 @@
+package bench
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"net"
+	"net/netip"
+	"os"
+	"time"
+
+	"golang.org/x/net/ipv4"
+
+	"github.com/tinyfib/tinyfib/internal/nspace"
+	"github.com/tinyfib/tinyfib/internal/probe"
+)
+
+const (
+	writeSize = 128 << 10
+	// smallPayload makes a 60-byte frame, the shortest that Ethernet has.
+	smallPayload = 18
+	batchSize    = 64
+)
+
+// route is the two guests of a chain.
+type route struct {
+	from, to nspace.Name
+	addr     netip.Addr
+}
+
+func (c *contender) measure(ctx context.Context, duration time.Duration) error {
+	r := route{c.lab.Endpoints[0].Netns, c.lab.Endpoints[1].Netns, netip.MustParseAddr(c.lab.Endpoints[1].IPv4)}
+	for _, m := range []struct {
+		run  func(context.Context, time.Duration) (float64, error)
+		into *[]float64
+	}{{r.roundTrip, &c.rtt}, {r.throughput, &c.tcp}, {r.packetRate, &c.small}} {
+		value, err := m.run(ctx, duration)
+		if err := cmp.Or(ctx.Err(), err); err != nil {
+			return err
+		}
+		*m.into = append(*m.into, value)
+	}
+	return nil
+}
+
+// roundTrip returns the median time of pings sent one after another, in seconds.
+func (r route) roundTrip(ctx context.Context, duration time.Duration) (float64, error) {
+	pinger, err := probe.NewPinger(ctx, r.from, r.addr)
+	if err != nil {
+		return 0, err
+	}
+	defer pinger.Close()
+	var times []float64
+	for end := time.Now().Add(duration / 4); len(times) == 0 || time.Now().Before(end); {
+		sent := time.Now()
+		if err := pinger.Ping(); err != nil {
+			return 0, err
+		}
+		times = append(times, time.Since(sent).Seconds())
+	}
+	return median(times), nil
+}
+
+// throughput returns the bits per second that one TCP connection delivers.
+func (r route) throughput(ctx context.Context, duration time.Duration) (float64, error) {
+	var listener *net.TCPListener
+	err := r.to.Do(func() (err error) {
+		listener, err = net.ListenTCP("tcp4", net.TCPAddrFromAddrPort(netip.AddrPortFrom(r.addr, 0)))
+		return err
+	})
+	if err != nil {
+		return 0, err
+	}
+	defer listener.Close()
+	sender, err := probe.Dial(ctx, r.from, "tcp4", listener.Addr().String())
+	if err != nil {
+		return 0, err
+	}
+	receiver, err := listener.Accept()
+	if err != nil {
+		return 0, errors.Join(err, sender.Close())
+	}
+	defer receiver.Close()
+	out, in := make([]byte, writeSize), make([]byte, writeSize)
+	bytes, err := rate(duration, sender, receiver, func() (int, error) { return sender.Write(out) }, func() (int, error) { return receiver.Read(in) })
+	return 8 * bytes, err
+}
+
+// packetRate returns the 60-byte frames per second that reach a UDP socket from a sender at full tilt.
+func (r route) packetRate(ctx context.Context, duration time.Duration) (float64, error) {
+	var receiver *net.UDPConn
+	err := r.to.Do(func() (err error) {
+		receiver, err = net.ListenUDP("udp4", net.UDPAddrFromAddrPort(netip.AddrPortFrom(r.addr, 0)))
+		return err
+	})
+	if err != nil {
+		return 0, err
+	}
+	defer receiver.Close()
+	sender, err := probe.Dial(ctx, r.from, "udp4", receiver.LocalAddr().String())
+	if err != nil {
+		return 0, err
+	}
+	batch := func() []ipv4.Message {
+		messages := make([]ipv4.Message, batchSize)
+		for i := range messages {
+			messages[i].Buffers = [][]byte{make([]byte, smallPayload)}
+		}
+		return messages
+	}
+	out, in := batch(), batch()
+	writer, reader := ipv4.NewPacketConn(sender.(*net.UDPConn)), ipv4.NewPacketConn(receiver)
+	return rate(duration, sender, receiver, func() (int, error) { return writer.WriteBatch(out, 0) }, func() (int, error) { return reader.ReadBatch(in, 0) })
+}
+
+// rate sends for as long as it receives, and returns what arrived per second. It closes the sender.
+func rate(duration time.Duration, sender, receiver net.Conn, send, receive func() (int, error)) (float64, error) {
+	stopped := make(chan struct{})
+	go func() {
+		defer close(stopped)
+		for err := error(nil); err == nil; {
+			_, err = send()
+		}
+	}()
+	total := 0
+	err := receiver.SetReadDeadline(time.Now().Add(duration))
+	for err == nil {
+		var n int
+		n, err = receive()
+		total += max(n, 0)
+	}
+	if errors.Is(err, os.ErrDeadlineExceeded) {
+		err = nil
+	}
+	if total == 0 {
+		err = errors.Join(err, errors.New("nothing arrived"))
+	}
+	err = errors.Join(err, sender.Close())
+	<-stopped
+	return float64(total) / duration.Seconds(), err
+}
