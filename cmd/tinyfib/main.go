@@ -27,7 +27,7 @@ func run() int {
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM, syscall.SIGHUP)
 	defer stop()
 	root := group("tinyfib", "A multipath Ethernet fabric on switches with very small tables",
-		planCommand(), importCommand(), traceCommand(), labCommand(),
+		planCommand(), compressCommand(), importCommand(), traceCommand(), labCommand(),
 		plannerCommand(), agentCommand(), applyCommand(), statusCommand(), benchCommand())
 	root.SilenceErrors, root.SilenceUsage = true, true
 	cmd, err := root.ExecuteContextC(ctx)

@@ -35,7 +35,8 @@ const (
 	Optimal
 )
 
-// Solution is the solver's answer. All but Status is set only if that is [Feasible] or [Optimal].
+// Solution is the solver's answer. It has values only if Status is [Feasible] or [Optimal]; after
+// [TimedOut] it still has a Bound.
 type Solution struct {
 	Status Status
 	// Objective is the cost of this solution. No solution costs less than Bound.
@@ -73,7 +74,7 @@ func (m *Model) Solve(ctx context.Context, limit time.Duration) (Solution, error
 	case ctx.Err() != nil:
 		return Solution{}, ctx.Err()
 	case err != nil && errors.Is(limited.Err(), context.DeadlineExceeded):
-		return Solution{Status: TimedOut}, nil
+		return Solution{Status: TimedOut, Bound: math.Inf(-1)}, nil
 	case err != nil:
 		return Solution{}, fmt.Errorf("cbc failed: %w\n%s", err, log)
 	}
@@ -97,20 +98,20 @@ func readSolution(answer, log string, vars int) (Solution, error) {
 	if s.Objective, err = strconv.ParseFloat(strings.TrimSpace(objective), 64); err != nil {
 		return Solution{}, fmt.Errorf("cbc's answer starts with %q: %w", head, err)
 	}
+	if match := lowerBound.FindStringSubmatch(log); match != nil {
+		if bound, err := strconv.ParseFloat(match[1], 64); err == nil {
+			s.Bound = bound
+		}
+	}
 	switch {
 	case status == "Optimal":
 		s.Status, s.Bound = Optimal, s.Objective
 	case status == "Infeasible" || status == "Integer infeasible":
 		return Solution{Status: Infeasible}, nil
 	case strings.HasPrefix(status, "Stopped") && strings.Contains(status, "no integer solution"):
-		return Solution{Status: TimedOut}, nil
+		return Solution{Status: TimedOut, Bound: s.Bound}, nil
 	case status == "Stopped on time":
 		s.Status = Feasible
-		if match := lowerBound.FindStringSubmatch(log); match != nil {
-			if bound, err := strconv.ParseFloat(match[1], 64); err == nil {
-				s.Bound = bound
-			}
-		}
 	default:
 		return Solution{}, fmt.Errorf("cbc ended with the status %q", status)
 	}

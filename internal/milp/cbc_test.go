@@ -13,7 +13,7 @@ func TestReadAnswersCutShort(t *testing.T) {
 			Status: Feasible, Objective: 7, Bound: 5.25, set: []bool{false, true},
 		},
 		"Stopped on time (no integer solution - continuous used) - objective value 5.25\n 1 x1 0.75 7\n": {
-			Status: TimedOut,
+			Status: TimedOut, Bound: 5.25,
 		},
 	} {
 		got, err := readSolution(answer, log, 2)
