@@ -1,0 +1,117 @@
+package wildcard
+
+import (
+	"math"
+
+	"github.com/tinyfib/tinyfib/fabric"
+)
+
+// arcLoad is the traffic on one arc.
+type arcLoad struct {
+	load  float64
+	flows int32
+	// capacity is 0 where there is no limit.
+	capacity float64
+	// size is the capacity by which load is shared out. An unlimited arc counts as the largest.
+	size float64
+}
+
+// loads is the traffic on every arc.
+type loads struct {
+	*network
+	on []arcLoad
+	// total and size are summed over the trunks.
+	total, size float64
+	// peak is the highest load of a trunk for its size, or negative when it has to be looked up.
+	peak float64
+}
+
+func newLoads(f *fabric.Fabric, n *network) *loads {
+	l := &loads{network: n, on: make([]arcLoad, len(n.arcs))}
+	largest := 0.0
+	for id := range l.on {
+		if l.on[id].capacity = f.Links[id/2].Capacity; n.isTrunk(arcID(id)) {
+			largest = max(largest, l.on[id].capacity)
+		}
+	}
+	if largest == 0 {
+		largest = 1
+	}
+	for id := range l.on {
+		a := &l.on[id]
+		if a.size = a.capacity; a.size == 0 {
+			a.size = largest
+		}
+		if n.isTrunk(arcID(id)) {
+			l.size += a.size
+		}
+	}
+	return l
+}
+
+func (l *loads) add(id arcID, load float64) {
+	if id == toLocal {
+		return
+	}
+	a := &l.on[id]
+	a.load, a.flows = a.load+load, a.flows+1
+	if l.isTrunk(id) {
+		if l.total += load; l.peak >= 0 {
+			l.peak = max(l.peak, a.load/a.size)
+		}
+	}
+}
+
+func (l *loads) remove(id arcID, load float64) {
+	if id == toLocal {
+		return
+	}
+	a := &l.on[id]
+	if l.isTrunk(id) {
+		if l.total = max(0, l.total-load); a.load/a.size >= l.peak {
+			l.peak = -1
+		}
+	}
+	if a.load, a.flows = max(0, a.load-load), a.flows-1; a.flows == 0 {
+		a.load = 0 // rounding leaves nothing behind
+	}
+}
+
+func (l *loads) fits(id arcID, load float64) bool {
+	const rounding = 1e-9
+	return id == toLocal || l.on[id].capacity == 0 || l.on[id].load+load <= l.on[id].capacity*(1+rounding)
+}
+
+func (l *loads) highest() float64 {
+	if l.peak < 0 {
+		l.peak = 0
+		for id, a := range l.on {
+			if l.isTrunk(arcID(id)) {
+				l.peak = max(l.peak, a.load/a.size)
+			}
+		}
+	}
+	return l.peak
+}
+
+// congestion is the link weight of an arc for a further load: about 1 for the busiest arc of a lopsided
+// network, or for one that would be full. It is 0 while the arc is under half full and within chance
+// of an even share, since evening out noise would cost rules and gain nothing.
+func (l *loads) congestion(id arcID, load float64) float64 {
+	if id == toLocal {
+		return 0
+	}
+	a, weight := &l.on[id], 0.0
+	if a.capacity > 0 {
+		weight = max(0, 2*(a.load+load)/a.capacity-1)
+	}
+	if !l.isTrunk(id) {
+		return weight
+	}
+	const slack, deviations = 1.1, 2
+	share := l.total / l.size * a.size
+	if excess := a.load - slack*share; excess > 0 {
+		weight = max(weight, (excess-deviations*math.Sqrt(share*load))/(l.highest()*a.size+load))
+	}
+	return weight
+}

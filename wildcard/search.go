@@ -1,0 +1,153 @@
+package wildcard
+
+import (
+	"math"
+	"slices"
+
+	"github.com/tinyfib/tinyfib/fabric"
+)
+
+// step is a flow's way out of one node.
+type step struct {
+	from vertex
+	arc  arcID
+	// covered is set if the node needs no new rule for it.
+	covered bool
+	// stray is set if the guide names another.
+	stray bool
+}
+
+// request is a flow that is looking for a path.
+type request struct {
+	pair
+	load float64
+	far  distances
+	// ignoreTables finds out whether full tables are to blame for a failure.
+	ignoreTables bool
+}
+
+// junction is what a flow finds at a node.
+type junction struct {
+	at vertex
+	// port is where the node's rules send the flow now, and guided is where the guide would.
+	port   fabric.Port
+	guided arcID
+	// full is set if no rule can be added. If one can, it adds guidedRule or strayRule to the table weight.
+	full                  bool
+	guidedRule, strayRule float64
+}
+
+// The table weight of a step, before Beta.
+const (
+	// strayWeight is charged for leaving the guide, even by a rule that is there already, since
+	// the flow stands in the way of later compressions.
+	strayWeight = 0.25
+	// strayRuleWeight is charged, times the share of the table that is taken, for a rule that is
+	// unlikely to merge with any other. It keeps room for the flows that have no choice.
+	strayRuleWeight = 16
+)
+
+func (r *Router) junction(v vertex, q *request) junction {
+	j := junction{at: v, guided: r.guide.next(v, q.pair, q.far)}
+	if !r.isSwitch(v) || q.ignoreTables {
+		return j
+	}
+	t := &r.tables[v]
+	j.port, j.full = t.lookup(q.pair), t.full()
+	if r.opt.When == Never {
+		j.guidedRule = float64(t.rules.count) / float64(max(t.limit, 1))
+		j.strayRule = j.guidedRule
+		return j
+	}
+	if t.limit != noLimit {
+		j.guidedRule = max(0, 2*float64(t.settled)/float64(max(t.limit, 1))-1)
+	}
+	j.strayRule = j.guidedRule + strayRuleWeight*float64(t.settled+1)/float64(max(min(t.limit, roomyTable), 1))
+	return j
+}
+
+// weigh returns a step and its weight, which is infinite if the step is not in the residual graph.
+func (r *Router) weigh(j *junction, id arcID, q *request) (step, float64) {
+	s := step{from: j.at, arc: id, covered: !r.isSwitch(j.at) || r.port(id) == j.port, stray: id != j.guided}
+	if j.full && !s.covered || !r.opt.SoftCapacity && !r.loads.fits(id, q.load) {
+		return s, math.Inf(1)
+	}
+	table := 0.0
+	switch {
+	case s.stray && s.covered:
+		table = strayWeight
+	case s.stray:
+		table = strayWeight + j.strayRule
+	case !s.covered:
+		table = j.guidedRule
+	}
+	return s, 1 + r.opt.Alpha*r.loads.congestion(id, q.load) + r.opt.Beta*table
+}
+
+// label is the best way to a vertex that a search has found.
+type label struct {
+	// search tells the labels of this search from older ones, which saves clearing them.
+	search uint64
+	cost   float64
+	via    step
+}
+
+// searcher is the memory that searches reuse.
+type searcher struct {
+	searches uint64
+	// labels has one more than there are vertices, for the end of the path.
+	labels []label
+	open   frontier
+	arcs   []arcID
+	path   []step
+}
+
+// search returns the lightest path, which lasts until the next search, and its weight. It is A*, with
+// the number of cables that remain as its estimate, so it weighs only the arcs that it comes by.
+func (r *Router) search(q *request) ([]step, float64) {
+	s := &r.searcher
+	s.searches, s.open = s.searches+1, s.open[:0]
+	start, end := r.terminals[q.src].vertex, vertex(len(r.nodes))
+	s.labels[start] = label{search: s.searches}
+	s.open.push(candidate{at: start})
+	for len(s.open) > 0 {
+		c := s.open.pop()
+		if c.at == end {
+			return s.trace(start, end), c.cost
+		}
+		if c.cost > s.labels[c.at].cost {
+			continue
+		}
+		j := r.junction(c.at, q)
+		for _, id := range r.exits[c.at] {
+			if to := r.arcs[id].to; q.far[to] != unreachable {
+				via, weight := r.weigh(&j, id, q)
+				s.relax(to, via, c.cost+weight, float64(q.far[to])+1)
+			}
+		}
+		if r.isSwitch(c.at) && q.far[c.at] == 0 {
+			s.arcs = r.deliveries(s.arcs[:0], c.at, q.dst)
+			for _, id := range s.arcs {
+				via, weight := r.weigh(&j, id, q)
+				s.relax(end, via, c.cost+weight, 0)
+			}
+		}
+	}
+	return nil, math.Inf(1)
+}
+
+func (s *searcher) relax(to vertex, via step, cost, estimate float64) {
+	if known := &s.labels[to]; cost < math.Inf(1) && (known.search != s.searches || cost < known.cost) {
+		*known = label{s.searches, cost, via}
+		s.open.push(candidate{cost + estimate, cost, to})
+	}
+}
+
+func (s *searcher) trace(start, end vertex) []step {
+	s.path = s.path[:0]
+	for at := end; at != start; at = s.labels[at].via.from {
+		s.path = append(s.path, s.labels[at].via)
+	}
+	slices.Reverse(s.path)
+	return s.path
+}
