@@ -631,8 +631,10 @@ type TraceResponse struct {
 	Question *Hop   `protobuf:"bytes,4,opt,name=question,proto3" json:"question,omitempty"`
 	Hops     []*Hop `protobuf:"bytes,5,rep,name=hops,proto3" json:"hops,omitempty"`
 	// The endpoints that get the frame.
-	DeliveredTo   []string `protobuf:"bytes,6,rep,name=delivered_to,json=deliveredTo,proto3" json:"delivered_to,omitempty"`
-	Warnings      []string `protobuf:"bytes,7,rep,name=warnings,proto3" json:"warnings,omitempty"`
+	DeliveredTo []string `protobuf:"bytes,6,rep,name=delivered_to,json=deliveredTo,proto3" json:"delivered_to,omitempty"`
+	Warnings    []string `protobuf:"bytes,7,rep,name=warnings,proto3" json:"warnings,omitempty"`
+	// Someone gets it; if an endpoint was asked for, that one does.
+	Reached       bool `protobuf:"varint,8,opt,name=reached,proto3" json:"reached,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -714,6 +716,13 @@ func (x *TraceResponse) GetWarnings() []string {
 		return x.Warnings
 	}
 	return nil
+}
+
+func (x *TraceResponse) GetReached() bool {
+	if x != nil {
+		return x.Reached
+	}
+	return false
 }
 
 type Hop struct {
@@ -1763,7 +1772,7 @@ const file_tinyfib_proto_rawDesc = "" +
 	"\x04ipv6\x18\x03 \x01(\bR\x04ipv6\x12\x19\n" +
 	"\bsrc_port\x18\x04 \x01(\rR\asrcPort\x12\x19\n" +
 	"\bdst_port\x18\x05 \x01(\rR\adstPort\x12\x17\n" +
-	"\adst_mac\x18\x06 \x01(\tR\x06dstMac\"\xe0\x01\n" +
+	"\adst_mac\x18\x06 \x01(\tR\x06dstMac\"\xfa\x01\n" +
 	"\rTraceResponse\x12\x10\n" +
 	"\x03src\x18\x01 \x01(\tR\x03src\x12\x15\n" +
 	"\x06src_ip\x18\x02 \x01(\tR\x05srcIp\x12\x15\n" +
@@ -1771,7 +1780,8 @@ const file_tinyfib_proto_rawDesc = "" +
 	"\bquestion\x18\x04 \x01(\v2\x0f.tinyfib.v1.HopR\bquestion\x12#\n" +
 	"\x04hops\x18\x05 \x03(\v2\x0f.tinyfib.v1.HopR\x04hops\x12!\n" +
 	"\fdelivered_to\x18\x06 \x03(\tR\vdeliveredTo\x12\x1a\n" +
-	"\bwarnings\x18\a \x03(\tR\bwarnings\"\xf1\x01\n" +
+	"\bwarnings\x18\a \x03(\tR\bwarnings\x12\x18\n" +
+	"\areached\x18\b \x01(\bR\areached\"\xf1\x01\n" +
 	"\x03Hop\x12\x12\n" +
 	"\x04node\x18\x01 \x01(\tR\x04node\x12\x17\n" +
 	"\ain_port\x18\x02 \x01(\rR\x06inPort\x12\x17\n" +

@@ -75,7 +75,7 @@ func (p *Plan) preferredSlot(endpoint fabric.Endpoint) (slot uint8, returning bo
 	}
 	hash := fnv.New64a()
 	_, _ = hash.Write([]byte(endpoint.Name)) // a hash never fails
-	return uint8(hash.Sum64() >> 32 ^ hash.Sum64()), false
+	return uint8(hash.Sum64()>>32 ^ hash.Sum64()), false
 }
 
 // pastMeanings returns the seats that have a label which was once handed out, each with the name of

@@ -53,7 +53,7 @@ The exit status is 1 if the frame is dropped.`,
 		} else {
 			printTrace(trace)
 		}
-		if len(trace.GetDeliveredTo()) == 0 {
+		if !trace.GetReached() {
 			return incomplete(fmt.Errorf("the frame from %s does not reach %s", request.GetSrc(), request.GetDst()))
 		}
 		return nil

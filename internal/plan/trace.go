@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"math"
 	"net/netip"
+	"slices"
 
 	"github.com/tinyfib/tinyfib/api"
 	"github.com/tinyfib/tinyfib/fabric"
@@ -55,6 +56,10 @@ func (p *Plan) Trace(request *api.TraceRequest, pipeline func(fabric.NodeID) flo
 	}
 	for _, arrival := range walk.Arrivals {
 		trace.DeliveredTo = append(trace.DeliveredTo, t.endpoints[arrival.Place])
+	}
+	trace.Reached = len(trace.DeliveredTo) > 0
+	if dst, _ := p.endpoint(request.GetDst()); dst != nil {
+		trace.Reached = slices.Contains(trace.DeliveredTo, dst.Name)
 	}
 	return trace, nil
 }

@@ -35,7 +35,9 @@ func Veth(t testing.TB, near, far nspace.Name, name string) (index int) {
 		}))
 	}))
 	Check(t, far.Do(func() error {
-		return raise(func(link netlink.Link) error { return errors.Join(netdev.DisableOffloads(name), netdev.AcceptXDP(link)) })
+		return raise(func(link netlink.Link) error {
+			return errors.Join(netdev.DisableOffloads(name), netdev.AcceptXDP(link))
+		})
 	}))
 	return index
 }

@@ -120,7 +120,7 @@ func (g generator) spoil(frame []byte) []byte {
 		return append(frame, g.noise(1+g.IntN(9))...)
 	case how == 2 && g.oneIn(2):
 		return slices.Insert(frame, 12, 0x81, 0, pick[uint8](g, 0, 0x0f), pick[uint8](g, 0, 5, 0xff))
-	case how == 2 && g.oneIn(2):
+	case how == 2 && g.oneIn(3):
 		return slices.Insert(frame, 12, 0x88, 0xa8, 0, 7)
 	case how == 2:
 		return slices.Insert(frame, 12, 0, 60, 0xaa, 0xaa, 3, 0, 0, pick[uint8](g, 0, 0, 1)) // SNAP

@@ -1,0 +1,32 @@
+# Each target installs what it lacks, and says so. Labs need root, so `demo` and `test` use sudo.
+export PATH := $(CURDIR)/.tools/go/bin:$(CURDIR)/.tools/bin:$(PATH):/usr/local/go/bin:/usr/sbin:/sbin
+export CGO_ENABLED := 0
+
+AS_ROOT := $(CURDIR)/scripts/as-root.sh
+SOURCE ?= fattree:k=4
+DATAPATH ?= ebpf
+
+.PHONY: build demo test lint generate clean
+
+build:
+	@scripts/setup.sh build
+	env go build -o bin/tinyfib ./cmd/tinyfib
+
+demo: build
+	@scripts/setup.sh demo
+	@"$(AS_ROOT)" scripts/demo.sh bin/tinyfib "$(SOURCE)" "$(DATAPATH)"
+
+test:
+	@scripts/setup.sh test
+	env go test -count=1 -timeout=15m -exec "'$(AS_ROOT)'" ./...
+
+lint:
+	@scripts/setup.sh lint
+	scripts/lint.sh
+
+generate:
+	@scripts/setup.sh generate
+	env go generate ./...
+
+clean:
+	rm -rf bin .tools

@@ -1,0 +1,106 @@
+package agent
+
+import (
+	"strings"
+	"testing"
+
+	"github.com/cilium/ebpf"
+	"github.com/cilium/ebpf/link"
+	"github.com/vishvananda/netlink"
+
+	"github.com/tinyfib/tinyfib/datapath"
+	"github.com/tinyfib/tinyfib/flow"
+	"github.com/tinyfib/tinyfib/internal/testenv"
+	"github.com/tinyfib/tinyfib/internal/testframes"
+	"github.com/tinyfib/tinyfib/ovs"
+)
+
+func (r *rig) onLink(name string, do func(netlink.Link) error) {
+	r.t.Helper()
+	testenv.Check(r.t, r.ns.Do(func() error {
+		found, err := netlink.LinkByName(name)
+		if err != nil {
+			return err
+		}
+		return do(found)
+	}))
+}
+
+func TestPortsThatComeBackMisdeliverNothing(t *testing.T) {
+	for _, backEnd := range backEnds {
+		t.Run(backEnd.name, func(t *testing.T) {
+			t.Parallel()
+			c := testframes.New(t, "h1")
+			r := newRig(t, backEnd.kind, backEnd.hook, c.Ports)
+			r.reconcile(&c.Pipeline, false)
+			for _, port := range c.Ports {
+				r.onLink(port.Interface, netlink.LinkDel)
+			}
+			for i := range c.Ports {
+				r.plug(c.Ports[len(c.Ports)-1-i])
+			}
+			r.reconcile(&c.Pipeline, false)
+			r.expect(&c.Pipeline, c.Frames(3, 1000))
+		})
+	}
+}
+
+func TestANewAgentReplacesTheOldProgram(t *testing.T) {
+	c := testframes.New(t, "spine1")
+	// From a classic filter to TCX, as after a kernel upgrade, and then an ordinary restart.
+	r := newRig(t, EBPF, datapath.Clsact, c.Ports)
+	r.reconcile(&c.Pipeline, false)
+	for range 2 {
+		r.start(r.Config, datapath.TCX)
+		r.reconcile(&c.Pipeline, false)
+	}
+	r.onLink(c.Ports[0].Interface, func(port netlink.Link) error {
+		programs := 0
+		if attached, err := link.QueryPrograms(link.QueryOptions{Target: port.Attrs().Index, Attach: ebpf.AttachTCXIngress}); err == nil {
+			programs = len(attached.Programs)
+		}
+		filters, err := netlink.FilterList(port, netlink.HANDLE_MIN_INGRESS)
+		for _, filter := range filters {
+			if filter.Type() == "bpf" {
+				programs++
+			}
+		}
+		if programs != 1 {
+			t.Errorf("%d programs are attached", programs)
+		}
+		return err
+	})
+	r.expect(&c.Pipeline, c.Frames(4, 500))
+}
+
+func TestXDPFallsBackAndSaysSo(t *testing.T) {
+	c := testframes.New(t, "spine1")
+	r := newRig(t, XDP, datapath.TCX, c.Ports)
+	testenv.Check(t, r.ns.Do(func() error {
+		// A bridge has no native XDP.
+		bridge := &netlink.Bridge{LinkAttrs: netlink.LinkAttrs{Name: "plain"}}
+		if err := netlink.LinkAdd(bridge); err != nil {
+			return err
+		}
+		c.Ports = append(c.Ports[:len(c.Ports):len(c.Ports)], flow.Port{Number: 99, Interface: "plain"})
+		devices, err := findDevices(c.Ports)
+		if err != nil {
+			return err
+		}
+		return r.install(t.Context(), &c.Pipeline, devices, false)
+	}))
+	if r.active != EBPF || !strings.Contains(r.fallback, "cannot use xdp") {
+		t.Fatalf("uses %s: %s", r.active, r.fallback)
+	}
+	c.Ports = c.Ports[:len(c.Ports)-1]
+	r.expect(&c.Pipeline, c.Frames(5, 500))
+}
+
+func TestDeletedFlowsComeBack(t *testing.T) {
+	c := testframes.New(t, "spine1")
+	r := newRig(t, OVS, "", c.Ports)
+	r.reconcile(&c.Pipeline, false)
+	testenv.Check(t, r.Bridge.Install(t.Context(), ovs.NewFlows(nil)))
+	r.reconcile(&c.Pipeline, true)
+	r.expect(&c.Pipeline, c.Frames(6, 100))
+}

@@ -1,0 +1,87 @@
+package ovs
+
+import (
+	"strings"
+	"testing"
+
+	"github.com/tinyfib/tinyfib/fabric"
+	"github.com/tinyfib/tinyfib/flow"
+	"github.com/tinyfib/tinyfib/internal/nspace"
+	"github.com/tinyfib/tinyfib/internal/testenv"
+)
+
+func newBridge(t *testing.T) (Bridge, nspace.Name) {
+	ns, dir := testenv.OVS(t)
+	b := Bridge{Name: "br0", RunDir: dir}
+	for range 2 {
+		if userspace, err := b.Ensure(t.Context(), true); err != nil || !userspace {
+			t.Fatal(userspace, err)
+		}
+	}
+	return b, ns
+}
+
+func tool(t *testing.T, b Bridge, command string) string {
+	t.Helper()
+	args := strings.Fields(command)
+	out, err := b.run(t.Context(), nil, args[0], args[1:]...)
+	testenv.Check(t, err)
+	return string(out)
+}
+
+func toPort(priority uint16, mask int, port uint64) flow.Rule {
+	return flow.Rule{Priority: priority, Match: flow.All(flow.Masked(flow.EthDst, 0, mask)), Actions: []flow.Action{{Op: flow.OpOutput, Arg: port}}}
+}
+
+func TestInstallTouchesOnlyItsOwnFlows(t *testing.T) {
+	b, _ := newBridge(t)
+	dump := func() string { return tool(t, b, "ovs-ofctl --no-stats --sort dump-flows br0") }
+	tool(t, b, "ovs-ofctl add-flow br0 cookie=5,priority=7,dl_dst=00:00:00:00:00:00,actions=output:9")
+	foreign := dump()
+
+	first := NewFlows([]flow.Rule{toPort(1, 1, 1), toPort(2, 3, 2), toPort(3, 7, 3)})
+	testenv.Check(t, b.Install(t.Context(), first))
+	// The first goes without taking narrower flows along, and the second changes its action.
+	second := NewFlows([]flow.Rule{toPort(2, 3, 4), toPort(3, 7, 3)})
+	testenv.Check(t, b.Install(t.Context(), second))
+	installed := dump()
+	if strings.Count(installed, "\n") != 3 || !strings.Contains(installed, "output:4") || !strings.Contains(installed, "output:3") || !strings.Contains(installed, foreign) {
+		t.Fatal(installed)
+	}
+
+	tool(t, b, "ovs-vsctl -- --id=@t create Flow_Table flow_limit=3 overflow_policy=refuse -- set Bridge br0 flow_tables:0=@t")
+	if err := b.Install(t.Context(), first); err == nil || dump() != installed {
+		t.Fatalf("a bundle that cannot fit gave %v, and left\n%s", err, dump())
+	}
+
+	tool(t, b, "ovs-ofctl --strict del-flows br0 priority=3,dl_dst=00:00:00:00:00:00/00:00:00:00:00:07")
+	if b.Holds(t.Context(), second) {
+		t.Error("a missing flow goes unnoticed")
+	}
+	if testenv.Check(t, b.Install(t.Context(), second)); !b.Holds(t.Context(), second) || dump() != installed {
+		t.Error(dump())
+	}
+	if testenv.Check(t, b.Install(t.Context(), NewFlows(nil))); dump() != foreign {
+		t.Error(dump())
+	}
+}
+
+func TestSetPortsLeavesOthersAlone(t *testing.T) {
+	b, ns := newBridge(t)
+	far := testenv.Namespace(t)
+	var ports []Port
+	for i, name := range []string{"one", "two", "theirs"} {
+		ports = append(ports, Port{Interface: name, Index: testenv.Veth(t, ns, far, name), Number: fabric.Port(i + 1)})
+	}
+	tool(t, b, "ovs-vsctl add-port br0 theirs -- set Interface theirs ofport_request=2")
+	numbers, err := b.SetPorts(t.Context(), ports[:2])
+	if err != nil || numbers[1] != 1 || numbers[2] < 3 || tool(t, b, "ovs-vsctl get Interface theirs ofport") != "2\n" {
+		t.Fatal(numbers, err)
+	}
+	if _, err := b.SetPorts(t.Context(), ports[1:2]); err != nil || tool(t, b, "ovs-vsctl list-ports br0") != "theirs\ntwo\n" {
+		t.Fatal(err, tool(t, b, "ovs-vsctl list-ports br0"))
+	}
+	if _, err := b.SetPorts(t.Context(), []Port{{Interface: "absent", Number: 1}}); err == nil || !strings.Contains(err.Error(), "No such device") {
+		t.Error(err)
+	}
+}

@@ -1,0 +1,64 @@
+#!/bin/sh
+# Installs what a make target lacks: Debian packages system-wide, Go and Go tools into .tools.
+# Usage: setup.sh build|demo|test|lint|generate
+set -eu
+cd "$(dirname "$0")/.."
+
+go_release=1.27.3
+linter=2.15.0
+
+install_packages() {
+	missing=
+	for package in "$@"; do
+		dpkg-query -W -f '${Status}' "$package" 2>/dev/null | grep -q 'ok installed' || missing="$missing $package"
+	done
+	[ -n "$missing" ] || return 0
+	if ! command -v apt-get >/dev/null; then
+		echo "This is not Debian, so nothing is installed. You need the equivalents of:$missing" >&2
+		return 0
+	fi
+	echo "Installing Debian packages:$missing"
+	scripts/as-root.sh apt-get update -qq
+	# shellcheck disable=SC2086 # a list of words
+	scripts/as-root.sh env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends $missing
+}
+
+# Debian's own Go is too old to build this, but it can fetch and verify a newer one as a module.
+install_go() {
+	minor=$(cd / && GOTOOLCHAIN=local go version 2>/dev/null | sed -n 's/^go version go1\.\([0-9]*\).*/\1/p')
+	[ "${minor:-0}" -lt 26 ] || return 0
+	[ -n "$minor" ] || install_packages golang-go ca-certificates
+	echo "Installing Go $go_release into .tools/go"
+	toolchain=golang.org/toolchain@v0.0.1-go$go_release.linux-$(cd / && go env GOARCH)
+	(cd / && GO111MODULE=on go mod download "$toolchain")
+	mkdir -p .tools
+	rm -rf .tools/go .tools/go.new
+	cp -R "$(cd / && go env GOMODCACHE)/$toolchain" .tools/go.new
+	chmod -R u+w .tools/go.new
+	chmod -R +x .tools/go.new/bin .tools/go.new/pkg/tool
+	# A module cannot hold other modules' go.mod files, so the toolchain has them under another name.
+	find .tools/go.new -name _go.mod -execdir cp _go.mod go.mod \;
+	mv .tools/go.new .tools/go
+	hash -r
+}
+
+install_linter() {
+	golangci-lint version 2>/dev/null | grep -q "version $linter" && return 0
+	echo "Installing golangci-lint $linter into .tools/bin"
+	GOBIN=$PWD/.tools/bin go install "github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v$linter"
+}
+
+lab="iproute2 openvswitch-switch iputils-ping"
+generators="clang llvm libbpf-dev protobuf-compiler"
+
+install_go
+# shellcheck disable=SC2086 # lists of words
+case $1 in
+demo) install_packages $lab iperf3 ;;
+test) install_packages $lab iputils-arping ethtool dnsmasq-base busybox coinor-cbc ;;
+generate) install_packages $generators ;;
+lint)
+	install_packages $generators shellcheck git
+	install_linter
+	;;
+esac
