@@ -2,6 +2,7 @@ package wildcard
 
 import (
 	"cmp"
+	"math"
 	"math/bits"
 	"math/rand/v2"
 	"slices"
@@ -14,21 +15,32 @@ type habit uint8
 const (
 	// inOrder takes the first, which settles the high bits of the address before the low ones.
 	inOrder habit = iota
-	// bySource deals the sources out among the uplinks, and goes by destination elsewhere.
+	// bySource deals the sources out among the uplinks.
 	bySource
-	// byDestination deals the destinations out.
+	// byRange deals the destinations out in ranges, which takes few rules only with prefixes.
+	byRange
+	// byDestination deals the destinations out one by one. Above the gateways all switches deal
+	// alike, so each upper switch sees only some of them.
 	byDestination
+	// staggered is like byDestination, but every switch begins to deal at its own place.
+	staggered
 )
+
+type terminalRange struct{ first, last terminalID }
+
+func (a terminalRange) union(b terminalRange) terminalRange {
+	return terminalRange{min(a.first, b.first), max(a.last, b.last)}
+}
 
 // guide names one shortest next hop for each flow at each node. Flows that keep to it make tables
 // that compress well in whatever order they arrive, and spread evenly if their traffic is uniform.
 type guide struct {
 	*network
 	habit habit
-	// blocks deals destinations out in ranges, which prefixes can name, and not one by one.
-	blocks bool
 	// tier is each switch's distance from the nearest gateway. An uplink leads to a higher tier.
 	tier distances
+	// served holds, for each switch, the range of the terminals that are nearest to it.
+	served []terminalRange
 	// ticket numbers the runs of terminals that take the same uplinks. A tier reads its own digit
 	// of the ticket, whose weight is the tier's stride.
 	ticket, stride []int
@@ -39,7 +51,8 @@ type guide struct {
 }
 
 func newGuide(n *network, prefixes bool) *guide {
-	g := &guide{network: n, blocks: prefixes, turn: make([]int, len(n.arcs))}
+	g := &guide{network: n, turn: make([]int, len(n.arcs))}
+	g.findTiers()
 	g.orderExits()
 	for _, exits := range n.exits {
 		for place, id := range exits {
@@ -47,33 +60,36 @@ func newGuide(n *network, prefixes bool) *guide {
 		}
 	}
 	g.issueTickets()
-	g.chooseHabit()
+	g.chooseHabit(prefixes)
 	return g
 }
 
-// orderExits sorts each switch's exits from the one that leads across the widest range of addresses.
-func (g *guide) orderExits() {
-	// served is the range of the addresses that are nearest to a switch.
-	type addressRange struct{ low, high Address }
-	served := slices.Repeat([]addressRange{{NoAddress, 0}}, int(g.switches))
-	union := func(a, b addressRange) addressRange { return addressRange{min(a.low, b.low), max(a.high, b.high)} }
+func (g *guide) findTiers() {
+	g.served = slices.Repeat([]terminalRange{{math.MaxInt32, -1}}, int(g.switches))
 	var gateways, order []vertex
-	for id, t := range g.terminals {
-		for _, v := range g.gateways(terminalID(id)) {
-			served[v], gateways = union(served[v], addressRange{t.address, t.address}), append(gateways, v)
+	for t := range terminalID(len(g.terminals)) {
+		for _, v := range g.gateways(t) {
+			g.served[v], gateways = g.served[v].union(terminalRange{t, t}), append(gateways, v)
 		}
 	}
 	g.tier, order = g.spread(gateways)
 	for _, v := range order {
 		for _, id := range g.exits[v] {
-			if g.isUplink(id) {
-				served[g.arcs[id].to] = union(served[g.arcs[id].to], served[v])
+			if to := g.arcs[id].to; g.isUplink(id) {
+				g.served[to] = g.served[to].union(g.served[v])
 			}
 		}
 	}
+}
+
+// orderExits sorts each switch's exits from the one that leads across the widest range of addresses.
+func (g *guide) orderExits() {
 	span := func(id arcID) int {
-		both := union(served[g.arcs[id].from], served[g.arcs[id].to])
-		return bits.Len32(uint32(both.low ^ both.high))
+		both := g.served[g.arcs[id].from].union(g.served[g.arcs[id].to])
+		if both.first > both.last {
+			return 0
+		}
+		return bits.Len32(uint32(g.terminals[both.first].address ^ g.terminals[both.last].address))
 	}
 	for _, exits := range g.exits[:g.switches] {
 		slices.SortStableFunc(exits, func(a, b arcID) int {
@@ -115,13 +131,14 @@ func (g *guide) issueTickets() {
 }
 
 // chooseHabit takes the first habit that spreads uniform traffic about as well as any.
-func (g *guide) chooseHabit() {
+func (g *guide) chooseHabit(prefixes bool) {
 	const tolerance = 1.1
-	var crowding [byDestination + 1]float64
+	var crowding [staggered + 1]float64
 	sample := g.samplePairs()
-	for habit := range byDestination + 1 {
-		g.habit = habit
-		crowding[habit] = g.crowding(sample)
+	for g.habit = inOrder; g.habit <= staggered; g.habit++ {
+		if crowding[g.habit] = math.Inf(1); prefixes || g.habit != byRange {
+			crowding[g.habit] = g.crowding(sample)
+		}
 	}
 	for g.habit = inOrder; crowding[g.habit] > tolerance*slices.Min(crowding[:]); {
 		g.habit++
@@ -169,22 +186,31 @@ func (g *guide) next(v vertex, p pair, far distances) arcID {
 		return g.choices[0]
 	}
 	g.choices = g.closer(g.choices[:0], v, far)
-	first, count, place := g.choices[0], len(g.choices), 0
-	switch {
-	case count == 1:
-		return first
-	case !g.isSwitch(v):
-		place = int(p.src + p.dst) // a host's tables have no limit
-	case g.habit == inOrder:
-		return first
-	case g.habit == bySource && g.isUplink(first):
-		place = g.ticket[p.src] / g.stride[g.tier[v]]
-	case g.blocks:
-		place = int(p.dst)*count/len(g.terminals) + g.turn[first]
-	case g.isUplink(first):
-		place = g.ticket[p.dst] / g.stride[g.tier[v]]
-	default:
-		place = int(p.dst) + g.turn[first]
+	if len(g.choices) == 1 {
+		return g.choices[0]
 	}
-	return g.choices[place%count]
+	return g.choices[g.deal(g.choices[0], len(g.choices), p)%len(g.choices)]
+}
+
+// deal returns a flow's place among count equally short arcs, modulo count.
+func (g *guide) deal(first arcID, count int, p pair) int {
+	v, dst, turn := g.arcs[first].from, int(p.dst), g.turn[first]
+	if !g.isSwitch(v) {
+		return int(p.src) + dst // a host's tables have no limit
+	}
+	up, below := g.isUplink(first), g.served[g.arcs[first].to]
+	switch {
+	case g.habit == inOrder:
+		return 0
+	case g.isUplink(first^1) && below.first <= p.dst && p.dst <= below.last:
+		// The choices lead down to the same terminals, so those are what must be dealt out.
+		return int(p.dst-below.first)*count/int(below.last-below.first+1) + turn
+	case g.habit == bySource && up:
+		return g.ticket[p.src] / g.stride[g.tier[v]]
+	case g.habit <= byRange:
+		return dst*count/len(g.terminals) + turn
+	case g.habit == byDestination && up && g.tier[v] > 0:
+		return dst / (g.stride[g.tier[v]] / g.stride[1])
+	}
+	return dst + turn
 }
