@@ -29,7 +29,7 @@ func (r *Router) Dijkstra(d fabric.Demand) float64 {
 		for _, e := range graph[c.at] {
 			if cost := c.cost + e.weight; cost < costs[e.to] {
 				costs[e.to] = cost
-				open.push(candidate{cost, cost, e.to})
+				open.push(candidate{bound: cost, cost: cost, at: e.to})
 			}
 		}
 	}

@@ -4,6 +4,8 @@ package wildcard
 type candidate struct {
 	bound, cost float64
 	at          vertex
+	// strays is set if the vertex has been left by the guide's arc, and its other arcs are yet to be weighed.
+	strays bool
 }
 
 // before breaks a tie in favour of the longer way, which is the nearer to its end.

@@ -1,6 +1,7 @@
 package wildcard
 
 import (
+	"math/bits"
 	"slices"
 
 	"github.com/tinyfib/tinyfib/fabric"
@@ -29,80 +30,93 @@ func (r Rule) masks() maskPair { return maskPair{r.Src.Mask, r.Dst.Mask} }
 // noPort stands for the lack of a matching rule. Real ports count from 1.
 const noPort fabric.Port = 0
 
-// ruleList is a table's rules, with a hash index for each pair of masks.
+// ruleList is a table's rules, with a hash index that takes one probe for each pair of masks.
 type ruleList struct {
 	// slots runs from the lowest priority, so that a new rule goes at the end. A rule that was
 	// dropped leaves a gap, whose port is noPort.
-	slots   []Rule
-	count   int
-	indexes []maskIndex
+	slots []Rule
+	count int
+	// index is probed linearly, and is at most half full. Routing waits mostly for memory, and a
+	// built-in map takes several dependent reads where this takes one.
+	index  []indexEntry
+	shapes int
+	masks  [MaxMaskPairs]maskPair
 }
 
-type maskIndex struct {
-	maskPair
-	slots map[uint64]int32
-	// top is no lower than any of the slots.
-	top int32
+// indexEntry is free if its key is 0. That of a dropped rule stays, with noPort and the slot -1.
+type indexEntry struct {
+	key  uint64
+	slot int32
+	port fabric.Port
 }
 
-func (m maskPair) key(src, dst Address) uint64 { return uint64(src&m.src)<<32 | uint64(dst&m.dst) }
-
-// newRuleList takes rules in priority order.
+// newRuleList takes rules in priority order. With an exact rule, they must have at most
+// [MaxMaskPairs] pairs of masks.
 func newRuleList(rules []Rule) ruleList {
-	l := ruleList{slots: make([]Rule, 0, len(rules))}
-	for _, rule := range slices.Backward(rules) {
-		l.push(rule)
-	}
+	l := ruleList{slots: slices.Clone(rules), count: len(rules)}
+	slices.Reverse(l.slots)
+	l.reindex()
 	return l
+}
+
+func (l *ruleList) reindex() {
+	l.index, l.shapes = make([]indexEntry, 2<<bits.Len(uint(len(l.slots)))), 0
+	for slot, rule := range l.slots {
+		if rule.Port != noPort {
+			l.enter(int32(slot))
+		}
+	}
+}
+
+func (l *ruleList) enter(slot int32) {
+	rule := l.slots[slot]
+	shape := slices.Index(l.masks[:l.shapes], rule.masks())
+	if shape < 0 {
+		shape, l.masks[l.shapes] = l.shapes, rule.masks()
+		l.shapes++
+	}
+	entry, key := l.probe(shape, rule.Src.Value, rule.Dst.Value)
+	*entry = indexEntry{key, slot, rule.Port}
+}
+
+// probe returns the entry that has a key, or else the free one where the key belongs.
+func (l *ruleList) probe(shape int, src, dst Address) (*indexEntry, uint64) {
+	const goldenRatio = 0x9e3779b97f4a7c15
+	masks, last := l.masks[shape], uint64(len(l.index)-1)
+	key := uint64(shape+1)<<(2*maxAddressBits) | uint64(src&masks.src)<<maxAddressBits | uint64(dst&masks.dst)
+	for at := key * goldenRatio >> bits.LeadingZeros64(last); ; at++ {
+		if entry := &l.index[at&last]; entry.key == key || entry.key == 0 {
+			return entry, key
+		}
+	}
 }
 
 // push puts a rule in front of all others.
 func (l *ruleList) push(rule Rule) {
-	// The indexes are kept in the order of their tops, so that a lookup can stop early.
-	at := l.indexOf(rule)
-	if at < 0 {
-		at, l.indexes = len(l.indexes), append(l.indexes, maskIndex{maskPair: rule.masks(), slots: map[uint64]int32{}})
+	if l.slots, l.count = append(l.slots, rule), l.count+1; 2*len(l.slots) > len(l.index) {
+		l.reindex()
+	} else {
+		l.enter(int32(len(l.slots) - 1))
 	}
-	index := l.indexes[at]
-	copy(l.indexes[1:], l.indexes[:at])
-	index.top = int32(len(l.slots))
-	index.slots[index.key(rule.Src.Value, rule.Dst.Value)] = index.top
-	l.indexes[0], l.slots, l.count = index, append(l.slots, rule), l.count+1
-}
-
-func (l *ruleList) indexOf(rule Rule) int {
-	return slices.IndexFunc(l.indexes, func(index maskIndex) bool { return index.maskPair == rule.masks() })
 }
 
 func (l *ruleList) drop(slot int32) {
 	rule := l.slots[slot]
-	index := l.indexes[l.indexOf(rule)]
-	if key := index.key(rule.Src.Value, rule.Dst.Value); index.slots[key] == slot {
-		delete(index.slots, key)
+	if entry, _ := l.probe(slices.Index(l.masks[:], rule.masks()), rule.Src.Value, rule.Dst.Value); entry.slot == slot {
+		entry.slot, entry.port = -1, noPort
 	}
 	l.slots[slot].Port, l.count = noPort, l.count-1
 }
 
-// match returns the slot of the first rule that matches, or -1.
-func (l *ruleList) match(src, dst Address) int32 {
-	best := int32(-1)
-	for i := range l.indexes {
-		index := &l.indexes[i]
-		if index.top < best {
-			break
-		}
-		if slot, ok := index.slots[index.key(src, dst)]; ok {
-			best = max(best, slot)
+// match returns the slot and the port of the first rule that matches, or -1 and noPort.
+func (l *ruleList) match(src, dst Address) (slot int32, port fabric.Port) {
+	slot = -1
+	for shape := range l.shapes {
+		if entry, _ := l.probe(shape, src, dst); entry.key != 0 && entry.slot > slot {
+			slot, port = entry.slot, entry.port
 		}
 	}
-	return best
-}
-
-func (l *ruleList) lookup(src, dst Address) fabric.Port {
-	if slot := l.match(src, dst); slot >= 0 {
-		return l.slots[slot].Port
-	}
-	return noPort
+	return slot, port
 }
 
 // list returns the rules in priority order.

@@ -45,6 +45,8 @@ const (
 	// strayRuleWeight is charged, times the share of the table that is taken, for a rule that is
 	// unlikely to merge with any other. It keeps room for the flows that have no choice.
 	strayRuleWeight = 16
+	// lastRuleWeight is charged for a rule beyond a table's brim, and outweighs a long detour.
+	lastRuleWeight = 32
 )
 
 func (r *Router) junction(v vertex, q *request) junction {
@@ -59,7 +61,9 @@ func (r *Router) junction(v vertex, q *request) junction {
 		j.strayRule = j.guidedRule
 		return j
 	}
-	if t.limit != noLimit {
+	if t.rules.count >= t.brim() {
+		j.guidedRule = lastRuleWeight
+	} else if t.limit != noLimit {
 		j.guidedRule = max(0, 2*float64(t.settled)/float64(max(t.limit, 1))-1)
 	}
 	j.strayRule = j.guidedRule + strayRuleWeight*float64(t.settled+1)/float64(max(min(t.limit, roomyTable), 1))
@@ -103,13 +107,18 @@ type searcher struct {
 }
 
 // search returns the lightest path, which lasts until the next search, and its weight. It is A*, with
-// the number of cables that remain as its estimate, so it weighs only the arcs that it comes by.
+// the number of cables that remain as its estimate. An arc that strays from the guide has a known least
+// weight, so it is not even weighed until the guide's way has turned out heavier than that.
 func (r *Router) search(q *request) ([]step, float64) {
 	s := &r.searcher
 	s.searches, s.open = s.searches+1, s.open[:0]
 	start, end := r.terminals[q.src].vertex, vertex(len(r.nodes))
 	s.labels[start] = label{search: s.searches}
-	s.open.push(candidate{at: start})
+	cables := float64(r.nearest(start, q.far)) + 1
+	if !r.isSwitch(start) {
+		cables++
+	}
+	s.open.push(candidate{bound: cables, at: start})
 	for len(s.open) > 0 {
 		c := s.open.pop()
 		if c.at == end {
@@ -119,27 +128,39 @@ func (r *Router) search(q *request) ([]step, float64) {
 			continue
 		}
 		j := r.junction(c.at, q)
-		for _, id := range r.exits[c.at] {
-			if to := r.arcs[id].to; q.far[to] != unreachable {
-				via, weight := r.weigh(&j, id, q)
-				s.relax(to, via, c.cost+weight, float64(q.far[to])+1)
-			}
+		if !c.strays {
+			r.try(&j, j.guided, q)
+			s.open.push(candidate{c.bound + r.opt.Beta*strayWeight, c.cost, c.at, true})
+			continue
 		}
+		s.arcs = append(s.arcs[:0], r.exits[c.at]...)
 		if r.isSwitch(c.at) && q.far[c.at] == 0 {
-			s.arcs = r.deliveries(s.arcs[:0], c.at, q.dst)
-			for _, id := range s.arcs {
-				via, weight := r.weigh(&j, id, q)
-				s.relax(end, via, c.cost+weight, 0)
-			}
+			s.arcs = r.deliveries(s.arcs, c.at, q.dst)
+		}
+		for _, id := range s.arcs {
+			r.try(&j, id, q)
 		}
 	}
 	return nil, math.Inf(1)
 }
 
+// try extends the best way to a junction by an arc, which leads to a switch or ends the path.
+func (r *Router) try(j *junction, id arcID, q *request) {
+	to, estimate := vertex(len(r.nodes)), 0.0
+	if id != toLocal && r.isSwitch(r.arcs[id].to) {
+		if to = r.arcs[id].to; q.far[to] == unreachable {
+			return
+		}
+		estimate = float64(q.far[to]) + 1
+	}
+	via, weight := r.weigh(j, id, q)
+	r.searcher.relax(to, via, r.searcher.labels[j.at].cost+weight, estimate)
+}
+
 func (s *searcher) relax(to vertex, via step, cost, estimate float64) {
 	if known := &s.labels[to]; cost < math.Inf(1) && (known.search != s.searches || cost < known.cost) {
 		*known = label{s.searches, cost, via}
-		s.open.push(candidate{cost + estimate, cost, to})
+		s.open.push(candidate{bound: cost + estimate, cost: cost, at: to})
 	}
 }
 

@@ -17,11 +17,13 @@ const heuristicsOnly = math.SmallestNonzeroFloat64
 func (r *Router) schedule(t *table) {
 	threshold := r.opt.Threshold
 	if threshold <= 0 {
-		if threshold = t.limit; t.limit == noLimit {
+		if threshold = t.brim(); t.limit == noLimit {
 			threshold = roomyTable
 		}
 	}
-	t.compressAt = min(t.limit, max(threshold, t.rules.count*3/2+1))
+	if t.compressAt = min(t.brim(), max(threshold, t.rules.count*3/2+1)); t.rules.count >= t.brim() {
+		t.compressAt = t.limit
+	}
 }
 
 // grown follows a new rule. A table that is still full after compression takes no more rules, and so
@@ -35,7 +37,7 @@ func (r *Router) grown(v vertex) {
 // thinned follows the removal of a flow.
 func (r *Router) thinned(v vertex) {
 	t := &r.tables[v]
-	if r.opt.When == AtThreshold && t.full() && t.removed > t.flows()/8 {
+	if r.opt.When == AtThreshold && t.rules.count >= t.brim() && t.removed > t.flows()/8 {
 		r.shrink(v, heuristicsOnly)
 	}
 	before := t.compressAt

@@ -44,12 +44,17 @@ func (t *table) flows() int { return len(t.crossings) - len(t.gone) }
 
 func (t *table) full() bool { return t.rules.count >= t.limit }
 
+// brim is the size from which a table takes further rules only for flows that have no other way.
+func (t *table) brim() int { return t.limit - t.limit/128 }
+
 func (t *table) match(p pair) int32 {
-	return t.rules.match(t.terminals[p.src].address, t.terminals[p.dst].address)
+	slot, _ := t.rules.match(t.terminals[p.src].address, t.terminals[p.dst].address)
+	return slot
 }
 
 func (t *table) lookup(p pair) fabric.Port {
-	return t.rules.lookup(t.terminals[p.src].address, t.terminals[p.dst].address)
+	_, port := t.rules.match(t.terminals[p.src].address, t.terminals[p.dst].address)
+	return port
 }
 
 // touch comes before every change to the rules.

@@ -41,6 +41,9 @@ type trieNode struct {
 type trie struct {
 	width int
 	votes [1 << 16]int32
+	// nodes and ports are the memory of all levels, which one run leaves to the next.
+	nodes []trieNode
+	ports []fabric.Port
 }
 
 // aggregate returns few routes, longest first, that give sorted leaves their ports. It uses at most
@@ -82,12 +85,15 @@ func (t *trie) lengthsOf(routes []route) (used lengths) {
 
 // fewest returns the fewest routes of the allowed lengths, which must include the exact one.
 func (t *trie) fewest(leaves []leaf, allowed lengths) []route {
-	level, ports := make([]trieNode, len(leaves)), make([]fabric.Port, len(leaves))
-	for i, l := range leaves {
-		if level[i].value, ports[i] = l.address, l.port; l.port != noPort {
-			level[i].best = ports[i : i+1]
+	t.nodes, t.ports = t.nodes[:0], t.ports[:0]
+	for _, l := range leaves {
+		start := len(t.ports)
+		if l.port != noPort {
+			t.ports = append(t.ports, l.port)
 		}
+		t.nodes = append(t.nodes, trieNode{value: l.address, best: t.ports[start:]})
 	}
+	level := t.nodes
 	levels, ignored := [][]trieNode{level}, []int{0}
 	for low := 1; low <= t.width; low++ {
 		if allowed&(1<<low) != 0 {
@@ -116,10 +122,10 @@ func (t *trie) fewest(leaves []leaf, allowed lengths) []route {
 
 // parents returns the level whose prefixes are shorter by some bits.
 func (t *trie) parents(level []trieNode, shorter int) []trieNode {
-	parents, ports := make([]trieNode, 0, len(level)/2+1), make([]fabric.Port, 0, len(level))
+	parents := len(t.nodes)
 	for first := 0; first < len(level); {
 		parent := trieNode{value: level[first].value >> shorter, children: first}
-		most, open, start := int32(0), true, len(ports)
+		most, open, start := int32(0), true, len(t.ports)
 		for ; parent.children < len(level) && level[parent.children].value>>shorter == parent.value; parent.children++ {
 			best := level[parent.children].best
 			open = open && len(best) > 0
@@ -131,13 +137,13 @@ func (t *trie) parents(level []trieNode, shorter int) []trieNode {
 		for _, child := range level[first:parent.children] {
 			for _, port := range child.best {
 				if open && t.votes[port] == most {
-					ports = append(ports, port)
+					t.ports = append(t.ports, port)
 				}
 				t.votes[port] = 0
 			}
 		}
-		parent.best = ports[start:]
-		parents, first = append(parents, parent), parent.children
+		parent.best = t.ports[start:]
+		t.nodes, first = append(t.nodes, parent), parent.children
 	}
-	return parents
+	return t.nodes[parents:]
 }
