@@ -1,7 +1,6 @@
 package main
 
 import (
-	"bytes"
 	"context"
 	"errors"
 	"fmt"
@@ -71,8 +70,12 @@ same form, and goes to stdout unless --out or --json is given.`,
 			return err
 		}
 		if out != "" {
-			var table bytes.Buffer
-			err = badInput(errors.Join(result.write(&table), outfile.Write(out, table.Bytes())))
+			var files outfile.Batch
+			defer files.Discard()
+			if err = files.Add(out, result.write); err == nil {
+				err = files.Commit()
+			}
+			err = badInput(err)
 		} else if !asJSON {
 			err = result.write(os.Stdout)
 		}
@@ -119,7 +122,7 @@ func compressFile(ctx context.Context, path string, opt compress.Options) (compr
 func compressDump(ctx context.Context, file *textfile.File, opt compress.Options) (compression, error) {
 	dump, err := flowmerge.Read(file)
 	if errors.Is(err, flowdump.ErrNotDump) {
-		err = fmt.Errorf("%w\nGive the output of `ovs-ofctl dump-flows`, or CSV with the header src,dst,port", err)
+		err = fmt.Errorf("%w\nNor does it have the CSV header src,dst,port. Add that line, or give the output of `ovs-ofctl dump-flows`", err)
 	}
 	if err != nil {
 		return compression{}, badInput(err)

@@ -14,21 +14,21 @@ import (
 var ErrNotDump = errors.New("this is not a dump of flows")
 
 const (
+	actionsKeyword  = "actions="
 	defaultPriority = 32768
 	// internalTable is where Open vSwitch keeps flows of its own.
 	internalTable = "254"
 )
 
 var (
-	replyHeader = regexp.MustCompile(`(?mi)^\s*(?:OFPST|NXST)_FLOW reply\b`)
-	hasActions  = regexp.MustCompile(`(?i)actions=`)
+	replyHeader = regexp.MustCompile(`(?i)^(?:OFPST|NXST)_FLOW reply\b`)
 	fieldName   = regexp.MustCompile(`^[a-z][a-z0-9_]*$`)
 )
 
 // Read returns a dump's flows in order. It leaves out, with a warning, the hidden flows that
 // Open vSwitch makes for itself, which nobody else can add.
 func Read(f *textfile.File) ([]Flow, error) {
-	if !hasActions.MatchString(f.Text) && !replyHeader.MatchString(f.Text) {
+	if !mentions(f.Text, actionsKeyword) && !mentions(f.Text, "st_flow reply") {
 		first, _, _ := strings.Cut(strings.TrimSpace(f.Text), "\n")
 		if first == "" {
 			return nil, f.Errorf(0, "%w: the file is empty", ErrNotDump)
@@ -43,7 +43,7 @@ func Read(f *textfile.File) ([]Flow, error) {
 		switch line = strings.TrimSpace(line); {
 		case isRemark(line):
 			continue
-		case !strings.Contains(line, "actions=") && replyHeader.MatchString(line):
+		case replyHeader.MatchString(line):
 			if complete {
 				f.Warnf(number, "a second dump starts here; it is read as more flows of the same bridge")
 			}
@@ -72,10 +72,14 @@ func Read(f *textfile.File) ([]Flow, error) {
 	return flows, nil
 }
 
+func mentions(text, lowerCase string) bool {
+	return strings.Contains(text, lowerCase) || strings.Contains(strings.ToLower(text), lowerCase)
+}
+
 // isRemark is true of what people save along with a dump: comments, antctl's heading, and the
 // command that they typed.
 func isRemark(line string) bool {
-	return line == "" || line[0] == '#' || line == "FLOW" || strings.Contains(line, "dump-flows") && !hasActions.MatchString(line)
+	return line == "" || line[0] == '#' || line == "FLOW" || strings.Contains(line, "dump-flows") && !mentions(line, actionsKeyword)
 }
 
 func parseFlow(line string) (Flow, error) {
@@ -85,9 +89,8 @@ func parseFlow(line string) (Flow, error) {
 		if rest = strings.TrimLeft(rest, ", \t"); rest == "" {
 			return Flow{}, fmt.Errorf("%.60q is not a flow, since it has no actions=: remove the line, or join it to the rest of its flow", line)
 		}
-		const keyword = "actions="
-		if len(rest) >= len(keyword) && strings.EqualFold(rest[:len(keyword)], keyword) {
-			flow.Actions = strings.TrimSpace(rest[len(keyword):])
+		if len(rest) >= len(actionsKeyword) && strings.EqualFold(rest[:len(actionsKeyword)], actionsKeyword) {
+			flow.Actions = strings.TrimSpace(rest[len(actionsKeyword):])
 			break
 		}
 		end, ok := span(rest, ", \t")

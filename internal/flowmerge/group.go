@@ -62,14 +62,6 @@ func (t *table) groups() (groups []*group) {
 	})
 }
 
-// floor is the priority that wildcards must stay above.
-func (t *table) floor() int {
-	if t.miss == nil {
-		return -1
-	}
-	return t.miss.Priority
-}
-
 func (it *item) pair() (pairFields, bool) {
 	for _, kind := range pairKinds {
 		// Open vSwitch ignores an IP address in a flow without an Ethernet type.
@@ -83,6 +75,11 @@ func (it *item) pair() (pairFields, bool) {
 // pin keeps each member that would lose packets to another flow if it sank to the wildcards'
 // priorities. It returns the priority that the wildcards must stay below.
 func (g *group) pin(checks *int) (ceiling int) {
+	others := g.table.near(g.shared)
+	if *checks -= len(others[0]) + len(others[1]); *checks < 0 {
+		keep(g.members, tooMany)
+		return 0
+	}
 	// The zero test stands for any address.
 	byPair := map[[2]flowdump.Test][]*item{}
 	isMember := make(map[*item]bool, len(g.members))
@@ -98,18 +95,17 @@ func (g *group) pin(checks *int) (ceiling int) {
 			m.kept, ceiling = overlapped, min(ceiling, m.Priority)
 		}
 	}
-	for _, other := range g.table.items {
-		if *checks--; *checks < 0 {
-			keep(g.members, tooMany)
-			break
-		}
+	for _, other := range slices.Concat(others[:]...) {
 		if other.merged || other == g.table.miss || other.Priority < g.table.floor() || !g.shared.Overlaps(other.pattern) || isMember[other] {
 			continue
 		}
 		ceiling = min(ceiling, other.Priority)
 		src, dst := other.pattern.Test(g.src), other.pattern.Test(g.dst)
 		near := byPair[[2]flowdump.Test{ifExact(src), ifExact(dst)}]
-		*checks -= len(near)
+		if *checks -= len(near); *checks < 0 {
+			keep(g.members, tooMany)
+			break
+		}
 		for _, m := range near {
 			if m.Priority >= other.Priority && m.src.Overlaps(src) && m.dst.Overlaps(dst) {
 				m.kept = overlapped
@@ -117,13 +113,6 @@ func (g *group) pin(checks *int) (ceiling int) {
 		}
 	}
 	return ceiling
-}
-
-func ifExact(t flowdump.Test) flowdump.Test {
-	if t.Exact() {
-		return t
-	}
-	return flowdump.Test{}
 }
 
 func keep(items []*item, why Reason) {

@@ -32,8 +32,8 @@ const (
 	tooMany     Reason = "past the limit on checks for overlap"
 )
 
-// maxChecks bounds the comparisons of flows, which grow with the groups times a table's size.
-const maxChecks = 200_000_000
+// maxChecks bounds the comparisons of flows, which can grow with the groups times a table's size.
+const maxChecks = 20_000_000
 
 // Kept counts the flows that stayed as they were for one reason.
 type Kept struct {
@@ -69,12 +69,6 @@ type item struct {
 	src, dst flowdump.Test
 	kept     Reason
 	merged   bool
-}
-
-// table is one OpenFlow table.
-type table struct {
-	items []*item
-	miss  *item // the highest lasting flow that matches everything, if any
 }
 
 // Dump is a file's flows, by table.
@@ -125,7 +119,7 @@ func (d *Dump) Merge(ctx context.Context, opt compress.Options) (Result, error) 
 func share(opt compress.Options, members, all int) compress.Options {
 	const fullEfforts = 8
 	part := float64(members) / float64(all)
-	opt.Effort = min(1, fullEfforts*part)
+	opt.Effort = cmp.Or(opt.Effort, 1) * min(1, fullEfforts*part)
 	opt.TimeLimit = max(time.Millisecond, time.Duration(part*float64(opt.TimeLimit)))
 	return opt
 }
@@ -151,10 +145,10 @@ func tablesOf(f *textfile.File, flows []flowdump.Flow) (tables []*table, err err
 			continue
 		}
 		if seen[id] = it; named[flow.Table] == nil {
-			named[flow.Table] = &table{}
+			named[flow.Table] = &table{byField: map[string]map[flowdump.Test][]*item{}}
 			tables = append(tables, named[flow.Table])
 		}
-		named[flow.Table].items = append(named[flow.Table].items, it)
+		named[flow.Table].add(it)
 	}
 	if len(repeats) > 0 {
 		f.Warnf(repeats[0], "repeated flows count once: %d, from this line on", len(repeats))

@@ -85,7 +85,7 @@ func (c *candidates) replace(rules []compress.Rule) bool {
 	for i, r := range wildcards {
 		flow := c.wildcard(r)
 		flow.Priority = top - priorities[0] + priorities[i]
-		c.table.items = append(c.table.items, &item{Flow: flow, pattern: flow.Match.Pattern()})
+		c.table.add(&item{Flow: flow, pattern: flow.Match.Pattern()})
 	}
 	return true
 }

@@ -4,7 +4,6 @@ package pairfile
 
 import (
 	"regexp"
-	"slices"
 	"strings"
 
 	"github.com/tinyfib/tinyfib/internal/textfile"
@@ -20,84 +19,110 @@ var columns = []textfile.Column{
 // Table is a file's entries, each pair once.
 type Table struct {
 	Entries []compress.Entry
-	values  [3][]string // by column and number
+	names   [3]*names // by column
 }
 
 // Read reads a table. Its error has [textfile.ErrNoHeader] in it if the file is some other thing.
 func Read(f *textfile.File) (*Table, error) {
-	rows, ok := plainRows(f.Text)
+	r, ok := plainRows(f.Text)
 	if !ok {
 		var err error
-		if rows, err = anyRows(f); err != nil {
+		if r, err = anyRows(f); err != nil {
 			return nil, err
 		}
 	}
-	t := &Table{Entries: make([]compress.Entry, len(rows.lines))}
-	var numbers [3][]int32
-	for column, cells := range rows.cells {
-		numbers[column], t.values[column] = number(cells)
-		if at := slices.Index(t.values[column], wildcard); at >= 0 && column < 2 {
-			return nil, f.Errorf(int(rows.lines[slices.Index(numbers[column], int32(at))]),
-				"%s is *, so the table is compressed already and no longer says which pairs matter: give the table of exact pairs", columns[column].Names[0])
-		}
-		if at := slices.IndexFunc(t.values[column], isFormula); at >= 0 {
-			f.Warnf(int(rows.lines[slices.Index(numbers[column], int32(at))]),
-				"%.40q is written back unchanged, and a spreadsheet would run it as a formula: import the column as text", t.values[column][at])
-		}
+	r.flush()
+	if err := r.checkValues(f); err != nil {
+		return nil, err
 	}
-	for i := range t.Entries {
-		t.Entries[i] = compress.Entry{Src: numbers[0][i], Dst: numbers[1][i], Port: numbers[2][i]}
-	}
-	return t, t.dropRepeats(f, rows.lines)
+	return &r.Table, r.dropRepeats(f)
 }
 
-// rows is a file's cells by column, and the line of each row.
+// rows is a table while it is read.
 type rows struct {
-	cells [3][]string
-	lines []int32
+	Table
+	lines   []int32     // by entry
+	waiting [3][]string // by column: the cells that have no entry yet
+}
+
+func newRows(size int) *rows {
+	return &rows{
+		Table: Table{make([]compress.Entry, 0, size), [3]*names{newNames(), newNames(), newNames()}},
+		lines: make([]int32, 0, size),
+	}
 }
 
 func (r *rows) add(line int, src, dst, port string) {
-	r.cells[0], r.cells[1], r.cells[2] = append(r.cells[0], src), append(r.cells[1], dst), append(r.cells[2], port)
-	r.lines = append(r.lines, int32(line))
+	r.waiting[0], r.waiting[1], r.waiting[2] = append(r.waiting[0], src), append(r.waiting[1], dst), append(r.waiting[2], port)
+	if r.lines = append(r.lines, int32(line)); len(r.waiting[0]) == batch {
+		r.flush()
+	}
+}
+
+func (r *rows) flush() {
+	var numbers [3][batch]int32
+	for column, cells := range r.waiting {
+		r.names[column].number(cells, numbers[column][:])
+		r.waiting[column] = cells[:0]
+	}
+	for i := range len(r.lines) - len(r.Entries) {
+		r.Entries = append(r.Entries, compress.Entry{Src: numbers[0][i], Dst: numbers[1][i], Port: numbers[2][i]})
+	}
 }
 
 // plainRows reads a file as programs write it, several times faster than [anyRows]. It gives up at
 // anything that needs judgement.
-func plainRows(text string) (r rows, ok bool) {
-	body, ok := strings.CutPrefix(text, header+"\n")
-	if !ok || strings.Contains(body, `"`) {
-		return rows{}, false
+func plainRows(text string) (*rows, bool) {
+	first, body, _ := strings.Cut(text, "\n")
+	at := strings.IndexAny(first, ",;\t")
+	if at < 0 {
+		return nil, false
 	}
-	size := min(strings.Count(body, "\n"), strings.Count(body, ",")/2) + 1
-	r = rows{[3][]string{make([]string, 0, size), make([]string, 0, size), make([]string, 0, size)}, make([]int32, 0, size)}
+	separator := first[at : at+1]
+	if cells, ok := plainCells(first, separator); !ok || strings.ToLower(strings.Join(cells[:], ",")) != header {
+		return nil, false
+	}
+	r := newRows(min(strings.Count(body, "\n"), strings.Count(body, separator)/2) + 1)
 	for number := 2; body != ""; number++ {
 		var line string
 		if line, body, _ = strings.Cut(body, "\n"); line == "" {
 			continue
 		}
-		src, rest, _ := strings.Cut(line, ",")
-		dst, port, _ := strings.Cut(rest, ",")
-		src, dst, port = strings.TrimSpace(src), strings.TrimSpace(dst), strings.TrimSpace(port)
-		if src == "" || dst == "" || port == "" || src == "src" || line[0] == '#' || strings.Contains(port, ",") {
-			return rows{}, false
+		cells, ok := plainCells(line, separator)
+		if !ok || line[0] == '#' || strings.EqualFold(cells[0], "src") {
+			return nil, false
 		}
-		r.add(number, src, dst, port)
+		r.add(number, cells[0], cells[1], cells[2])
 	}
 	return r, true
+}
+
+// plainCells splits a line of three filled cells, none with a quote or the separator inside it.
+func plainCells(line, separator string) (cells [3]string, ok bool) {
+	for i := range cells {
+		cell, rest, more := strings.Cut(line, separator)
+		if last := len(cell) - 1; last > 0 && cell[0] == '"' && cell[last] == '"' {
+			cell = cell[1:last]
+		}
+		if cells[i], line = strings.TrimSpace(cell), rest; cells[i] == "" || more != (i < 2) || strings.Contains(cell, `"`) {
+			return cells, false
+		}
+	}
+	return cells, true
 }
 
 // commentedRow matches a comment that may be a row whose source starts with #.
 var commentedRow = regexp.MustCompile(`^#\S.*[,;\t|].*[,;\t|]`)
 
-func anyRows(f *textfile.File) (r rows, err error) {
+func anyRows(f *textfile.File) (*rows, error) {
 	table, err := f.Table(columns...)
 	if err != nil {
-		return rows{}, err
+		return nil, err
 	}
 	if len(table.Unused) > 0 {
 		f.Warnf(0, "these columns are ignored, and not written back: %s", strings.Join(table.Unused, ", "))
 	}
+	r := newRows(len(table.Rows))
 	for _, row := range table.Rows {
 		r.add(row.Line, row.Cells[0], row.Cells[1], row.Cells[2])
 	}
@@ -109,55 +134,4 @@ func anyRows(f *textfile.File) (r rows, err error) {
 		}
 	}
 	return r, nil
-}
-
-// number gives the distinct cells numbers from 0.
-func number(cells []string) (numbers []int32, values []string) {
-	known := map[string]int32{}
-	numbers = make([]int32, len(cells))
-	for i, cell := range cells {
-		n, ok := known[cell]
-		if !ok {
-			n = int32(len(values))
-			known[cell], values = n, append(values, cell)
-		}
-		numbers[i] = n
-	}
-	return numbers, values
-}
-
-func isFormula(value string) bool {
-	return strings.IndexByte("=+-@", value[0]) >= 0 && strings.Trim(value[1:], "0123456789.") != ""
-}
-
-// dropRepeats keeps the first row of each pair, and refuses a later one with another port.
-func (t *Table) dropRepeats(f *textfile.File, lines []int32) error {
-	// Chaining the rows of each source is far quicker than a map of all pairs.
-	head, next := make([]int32, len(t.values[0])), make([]int32, len(t.Entries))
-	for row, e := range slices.Backward(t.Entries) {
-		next[row], head[e.Src] = head[e.Src], int32(row+1)
-	}
-	type sighting struct{ src, row int32 }
-	latest := slices.Repeat([]sighting{{src: -1}}, len(t.values[1]))
-	repeats, firstRepeat := 0, int32(len(t.Entries))
-	for _, at := range head {
-		for ; at > 0; at = next[at-1] {
-			e := &t.Entries[at-1]
-			seen := &latest[e.Dst]
-			if seen.src != e.Src {
-				*seen = sighting{e.Src, at - 1}
-				continue
-			}
-			if port := t.Entries[seen.row].Port; port != e.Port {
-				return f.Errorf(int(lines[at-1]), "the pair %.40q to %.40q has port %.40q here, but port %.40q on line %d: remove one of the rows",
-					t.values[0][e.Src], t.values[1][e.Dst], t.values[2][e.Port], t.values[2][port], lines[seen.row])
-			}
-			e.Port, repeats, firstRepeat = compress.Any, repeats+1, min(firstRepeat, at-1)
-		}
-	}
-	if repeats > 0 {
-		f.Warnf(int(lines[firstRepeat]), "repeated rows count once: %d, from this line on", repeats)
-		t.Entries = slices.DeleteFunc(t.Entries, func(e compress.Entry) bool { return e.Port == compress.Any })
-	}
-	return nil
 }

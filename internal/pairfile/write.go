@@ -15,11 +15,11 @@ func (t *Table) Write(w io.Writer, rules []compress.Rule) error {
 	_, _ = out.Write(line) // Flush reports what failed
 	for _, r := range rules {
 		line = line[:0]
-		for column, n := range [...]int32{r.Src, r.Dst, r.Port} {
+		for column, n := range cellsOf(compress.Entry(r)) {
 			if n == compress.Any {
 				line = append(line, wildcard...)
 			} else {
-				line = appendCell(line, t.values[column][n])
+				line = appendCell(line, t.names[column].value(n))
 			}
 			line = append(line, ",,\n"[column])
 		}
@@ -30,11 +30,11 @@ func (t *Table) Write(w io.Writer, rules []compress.Rule) error {
 
 // appendCell quotes more than encoding/csv does: also what a reader might take for a comment, or
 // for the separator of another dialect.
-func appendCell(line []byte, value string) []byte {
-	for i := range len(value) {
-		switch value[i] {
+func appendCell(line, value []byte) []byte {
+	for _, c := range value {
+		switch c {
 		case ',', '"', '\n', '#', ';', '\t':
-			return append(line, `"`+strings.ReplaceAll(value, `"`, `""`)+`"`...)
+			return append(line, `"`+strings.ReplaceAll(string(value), `"`, `""`)+`"`...)
 		}
 	}
 	return append(line, value...)

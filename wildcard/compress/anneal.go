@@ -27,18 +27,31 @@ const (
 	startHeat, endHeat = 0.16, 0.12
 )
 
-// best anneals in rounds. Wildcards settle around the default port, so that no single move can
-// change it: the first half of the rounds try several, and the rest stay with the winner.
+// best takes the smallest of the heuristics and the search. On a large sparse table the heuristics
+// take longer than the search, so they run side by side.
 func (t *table) best(ctx context.Context, opt Options) (layout, error) {
-	found, fewest := t.smallest(t.byDirection(), t.greedy())
-	a := newAnnealer(t, opt.Seed)
-	if len(a.movable) == 0 {
-		return found, ctx.Err()
+	heuristic := make(chan layout, 1)
+	go func() {
+		found, _ := t.smallest(t.byDirection(), t.greedy())
+		heuristic <- found
+	}()
+	searched, err := t.search(ctx, opt)
+	found := <-heuristic
+	if err != nil {
+		return layout{}, err
 	}
-	steps := float64(a.cells + lineSteps*len(a.movable))
+	found, _ = t.smallest(found, searched)
+	return found, nil
+}
+
+// search anneals in rounds. Wildcards settle around the default port, so that no single move can
+// change it: the first half of the rounds try several, and the rest stay with the winner.
+func (t *table) search(ctx context.Context, opt Options) (layout, error) {
+	found, a := t.byDefault(), newAnnealer(t, opt.Seed)
+	fewest, steps := t.size(found), float64(a.cells+lineSteps*len(a.movable))
 	sweeps := int(cmp.Or(opt.Effort, 1) * min(usualSweeps, usualSteps/steps))
 	rounds := max(1, sweeps/roundSweeps)
-	for round := 0; round < rounds && sweeps > 0 && fewest > len(t.commonPorts); round++ {
+	for round := 0; round < rounds && steps > 0 && fewest > len(t.commonPorts); round++ {
 		fallback := found.fallback
 		if round < rounds/2 {
 			fallback = t.commonPorts[round%min(triedDefaults, len(t.commonPorts))]
