@@ -27,20 +27,17 @@ const (
 	startHeat, endHeat = 0.16, 0.12
 )
 
-// best takes the smallest of the heuristics and the search. On a large sparse table the heuristics
-// take longer than the search, so they run side by side.
+// best takes the smallest of the heuristics and the search, which starts from [Default]. On a large
+// sparse table the greedy one takes as long as all the rest, so it runs beside them.
 func (t *table) best(ctx context.Context, opt Options) (layout, error) {
-	heuristic := make(chan layout, 1)
-	go func() {
-		found, _ := t.smallest(t.byDirection(), t.greedy())
-		heuristic <- found
-	}()
+	greedy := make(chan layout, 1)
+	go func() { greedy <- t.greedy() }()
 	searched, err := t.search(ctx, opt)
-	found := <-heuristic
 	if err != nil {
+		<-greedy
 		return layout{}, err
 	}
-	found, _ = t.smallest(found, searched)
+	found, _ := t.smallest(t.byLines(0, t.sources), t.byLines(t.sources, t.lines), searched, <-greedy)
 	return found, nil
 }
 
@@ -48,7 +45,7 @@ func (t *table) best(ctx context.Context, opt Options) (layout, error) {
 // change it: the first half of the rounds try several, and the rest stay with the winner.
 func (t *table) search(ctx context.Context, opt Options) (layout, error) {
 	found, a := t.byDefault(), newAnnealer(t, opt.Seed)
-	fewest, steps := t.size(found), float64(a.cells+lineSteps*len(a.movable))
+	fewest, steps := t.sizeByDefault(found.fallback), float64(a.cells+lineSteps*len(a.movable))
 	sweeps := int(cmp.Or(opt.Effort, 1) * min(usualSweeps, usualSteps/steps))
 	rounds := max(1, sweeps/roundSweeps)
 	for round := 0; round < rounds && steps > 0 && fewest > len(t.commonPorts); round++ {
@@ -104,7 +101,7 @@ func newAnnealer(t *table, seed uint64) *annealer {
 // cool runs one round from a table without wildcards, and returns the smallest layout that it met.
 func (a *annealer) cool(ctx context.Context, fallback int32, sweeps int) (found layout, fewest int, err error) {
 	a.layout, found = a.emptyLayout(fallback), a.emptyLayout(fallback)
-	size := 1 + len(a.entries) - int(a.uses[fallback])
+	size := a.sizeByDefault(fallback)
 	fewest = size
 	start := max(endHeat, startHeat*math.Sqrt(float64(a.cells)/float64(len(a.movable))))
 	for sweep := range sweeps {

@@ -9,14 +9,16 @@ func (t *table) greedy() layout {
 	}
 	for rank := t.lines; !queue.empty(); rank-- {
 		line := queue.first()
+		most := open.lines[line].most
+		open.lines[line].share = share{}
 		queue.set(line, share{})
 		for at := t.start[line]; at < t.start[line+1]; at++ {
 			c := t.cells[at]
-			if open.runs[open.run[at]] == open.lines[line].most {
+			if open.runs[open.run[at]] == most {
 				l.wildcards[line] = wildcard{rank, c.port}
 			}
 			// The counts of a line that has left the queue are not needed again.
-			if queue.has(c.crossing) {
+			if open.lines[c.crossing].most > 1 {
 				open.close(c.crossing, open.twin[at])
 				queue.set(c.crossing, open.share(c.crossing))
 			}
@@ -65,17 +67,22 @@ func (s share) beats(other share) bool {
 // openCells counts the cells that no wildcard matches yet, and follows each line's commonest port
 // in constant time. A run is the cells of one line with one port, named by the first of them.
 type openCells struct {
-	start []int32
-	lines []share
+	lines []openLine
 	run   []int32 // by cell
 	twin  []int32 // by cell: the same entry's run in the crossing line
 	runs  []int32 // by run: its open cells
 	sizes []int32 // at start[line]+n-1: the line's runs with n open cells
 }
 
+// openLine repeats where the line starts, which saves a cache miss for each cell.
+type openLine struct {
+	share
+	start int32
+}
+
 func newOpenCells(t *table) *openCells {
 	perCell := func() []int32 { return make([]int32, len(t.cells)) }
-	o := &openCells{t.start, make([]share, t.lines), perCell(), perCell(), perCell(), perCell()}
+	o := &openCells{make([]openLine, t.lines), perCell(), perCell(), perCell(), perCell()}
 	after := make([]int32, len(t.uses)) // by port: one past its latest run
 	for line := range t.lines {
 		from, to := t.start[line], t.start[line+1]
@@ -87,7 +94,7 @@ func newOpenCells(t *table) *openCells {
 			o.run[at] = after[port] - 1
 			o.runs[o.run[at]]++
 		}
-		o.lines[line].open = to - from
+		o.lines[line] = openLine{share{open: to - from}, from}
 		for _, n := range o.runs[from:to] {
 			if n > 0 {
 				o.sizes[from+n-1]++
@@ -110,11 +117,11 @@ func (o *openCells) share(line int32) share {
 	if o.lines[line].most < 2 {
 		return share{}
 	}
-	return o.lines[line]
+	return o.lines[line].share
 }
 
 func (o *openCells) close(line, run int32) {
-	n, sizes, s := o.runs[run], o.sizes[o.start[line]:], &o.lines[line]
+	n, sizes, s := o.runs[run], o.sizes[o.lines[line].start:], &o.lines[line]
 	o.runs[run]--
 	s.open--
 	if sizes[n-1]--; n == s.most && sizes[n-1] == 0 {

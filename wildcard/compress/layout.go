@@ -46,6 +46,9 @@ func (t *table) size(l layout) int {
 	return size
 }
 
+// sizeByDefault is the size of a layout without wildcards.
+func (t *table) sizeByDefault(fallback int32) int { return 1 + len(t.entries) - int(t.uses[fallback]) }
+
 // smallest returns the first of the layouts with the fewest rules, and that number.
 func (t *table) smallest(layouts ...layout) (found layout, fewest int) {
 	for i, l := range layouts {

@@ -20,9 +20,8 @@ func (a queued) before(b queued) bool {
 
 func newQueue(lines int32) *queue { return &queue{after: make([]int32, lines)} }
 
-func (q *queue) empty() bool         { return len(q.heap) == 0 }
-func (q *queue) first() int32        { return q.heap[0].line }
-func (q *queue) has(line int32) bool { return q.after[line] > 0 }
+func (q *queue) empty() bool  { return len(q.heap) == 0 }
+func (q *queue) first() int32 { return q.heap[0].line }
 
 // set adds or moves a line. The zero share removes it.
 func (q *queue) set(line int32, s share) {
