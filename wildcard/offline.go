@@ -56,5 +56,12 @@ func (r *Router) arrivalOrder(demands []fabric.Demand) []fabric.Demand {
 	order := slices.Clone(demands)
 	rand.New(rand.NewPCG(r.opt.Seed, 0)).Shuffle(len(order), func(i, j int) { order[i], order[j] = order[j], order[i] })
 	slices.SortFunc(order, func(a, b fabric.Demand) int { return cmp.Compare(b.Load, a.Load) })
+	// Flows to one destination read the same memory, so they are routed together, in batches that are
+	// too small a part of the load so far to unsettle it.
+	for done := 0; done < len(order); {
+		batch := order[done:min(len(order), done+done/16+1)]
+		slices.SortFunc(batch, func(a, b fabric.Demand) int { return cmp.Or(cmp.Compare(b.Load, a.Load), cmp.Compare(a.Dst, b.Dst)) })
+		done += len(batch)
+	}
 	return order
 }

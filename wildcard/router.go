@@ -50,8 +50,8 @@ func NewRouter(f *fabric.Fabric, opt Options) *Router {
 	n := newNetwork(f)
 	r := &Router{
 		network: n, opt: opt.withDefaults(), guide: newGuide(n, !opt.NoPrefixes), loads: newLoads(f, n),
-		layerer: newLayerer(n, !opt.NoPrefixes), searcher: searcher{labels: make([]label, len(f.Nodes)+1)},
-		tables: make([]table, n.switches), flows: map[pair]routed{},
+		layerer: newLayerer(n, !opt.NoPrefixes), tables: make([]table, n.switches), flows: map[pair]routed{},
+		searcher: searcher{labels: make([]label, len(f.Nodes)+1), junctions: make([]junction, len(f.Nodes))},
 	}
 	for v := range r.tables {
 		t, node := &r.tables[v], n.nodes[v]

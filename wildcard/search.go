@@ -101,9 +101,11 @@ type searcher struct {
 	searches uint64
 	// labels has one more than there are vertices, for the end of the path.
 	labels []label
-	open   frontier
-	arcs   []arcID
-	path   []step
+	// junctions is good for the vertices that this search has left.
+	junctions []junction
+	open      frontier
+	arcs      []arcID
+	path      []step
 }
 
 // search returns the lightest path, which lasts until the next search, and its weight. It is A*, with
@@ -127,9 +129,10 @@ func (r *Router) search(q *request) ([]step, float64) {
 		if c.cost > s.labels[c.at].cost {
 			continue
 		}
-		j := r.junction(c.at, q)
+		j := &s.junctions[c.at]
 		if !c.strays {
-			r.try(&j, j.guided, q)
+			*j = r.junction(c.at, q)
+			r.try(j, j.guided, q)
 			s.open.push(candidate{c.bound + r.opt.Beta*strayWeight, c.cost, c.at, true})
 			continue
 		}
@@ -138,7 +141,7 @@ func (r *Router) search(q *request) ([]step, float64) {
 			s.arcs = r.deliveries(s.arcs, c.at, q.dst)
 		}
 		for _, id := range s.arcs {
-			r.try(&j, id, q)
+			r.try(j, id, q)
 		}
 	}
 	return nil, math.Inf(1)
