@@ -42,9 +42,11 @@ const (
 	// strayWeight is charged for leaving the guide, even by a rule that is there already, since
 	// the flow stands in the way of later compressions.
 	strayWeight = 0.25
-	// strayRuleWeight is charged, times the share of the table that is taken, for a rule that is
-	// unlikely to merge with any other. It keeps room for the flows that have no choice.
-	strayRuleWeight = 16
+	// A rule off the guide is unlikely to merge with any other. It is charged strayRuleWeight times
+	// the rules that are taken, over those that are free, which keeps room for flows that have no choice.
+	strayRuleWeight = 2
+	// Any table counts as holding this many rules more, since it will need a few that it lacks so far.
+	expectedRules = 3
 	// lastRuleWeight is charged for a rule beyond a table's brim, and outweighs a long detour.
 	lastRuleWeight = 32
 )
@@ -63,10 +65,9 @@ func (r *Router) junction(v vertex, q *request) junction {
 	}
 	if t.rules.count >= t.brim() {
 		j.guidedRule = lastRuleWeight
-	} else if t.limit != noLimit {
-		j.guidedRule = max(0, 2*float64(t.settled)/float64(max(t.limit, 1))-1)
 	}
-	j.strayRule = j.guidedRule + strayRuleWeight*float64(t.settled+1)/float64(max(min(t.limit, roomyTable), 1))
+	free := max(1, min(t.limit-t.settled, roomyTable))
+	j.strayRule = j.guidedRule + min(lastRuleWeight, strayRuleWeight*float64(t.settled+expectedRules)/float64(free))
 	return j
 }
 
