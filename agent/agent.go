@@ -1,23 +1,22 @@
 // Package agent is the daemon of one host or switch. It makes the node's Open vSwitch bridge and
 // eBPF fast path hold the pipeline that the planner streams to it, and keeps them so.
 //
-// It knows no scheme, and forwards nothing itself: what it has installed goes on working while it or
-// the planner is away.
+// It knows no scheme, and forwards only the first frames of flows that need a path. What it has installed
+// goes on working while it or the planner is away.
 package agent
 
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"log/slog"
 	"time"
 
 	"github.com/vishvananda/netlink"
-	"google.golang.org/protobuf/proto"
 
 	"github.com/tinyfib/tinyfib/api"
 	"github.com/tinyfib/tinyfib/fabric"
-	"github.com/tinyfib/tinyfib/flow"
 	"github.com/tinyfib/tinyfib/internal/rpc"
 	"github.com/tinyfib/tinyfib/ovs"
 )
@@ -60,6 +59,8 @@ type Config struct {
 	Userspace bool
 	// PinDir is this node's folder on a BPF file system.
 	PinDir string
+	// NewFlowRate is how many flows each endpoint may start in a second; 0 means [DefaultNewFlowRate].
+	NewFlowRate float64
 	// Log defaults to [slog.Default].
 	Log *slog.Logger
 }
@@ -71,6 +72,9 @@ func (c Config) Validate() error {
 	}
 	if !fabric.ValidInterface(c.Bridge.Name) {
 		return fmt.Errorf("%q cannot be a bridge's name: use up to 15 letters, digits, dots, dashes and underscores", c.Bridge.Name)
+	}
+	if !(c.NewFlowRate >= 0 && c.NewFlowRate <= 1e6) {
+		return errors.New("--new-flow-rate must be from 0 to a million")
 	}
 	_, _, err := rpc.Address(c.Planner).Split()
 	return cmp.Or(err, c.Datapath.Validate())
@@ -97,9 +101,9 @@ func Run(ctx context.Context, config Config) error {
 	portEvents := make(chan struct{}, 1)
 	go watchPorts(ctx, portEvents)
 
-	r := reconciler{node: n, uplink: link}
-	check := time.NewTimer(checkInterval)
-	defer check.Stop()
+	r := reconciler{node: n, uplink: link, holder: newHolder(cmp.Or(config.NewFlowRate, DefaultNewFlowRate), link.wantFlow), uses: map[fabric.MAC]flowUse{}}
+	defer r.holder.close()
+	check, sweep := time.NewTimer(checkInterval), time.NewTimer(retryInterval)
 	for {
 		select {
 		case <-ctx.Done():
@@ -108,84 +112,22 @@ func Run(ctx context.Context, config Config) error {
 			r.sent = nil // the stream may be a new one
 			r.reconcile(ctx, false)
 		case <-portEvents:
+			r.devices = nil
 			r.reconcile(ctx, false)
 		case <-check.C:
 			r.reconcile(ctx, true)
 			check.Reset(checkInterval)
 		case <-link.countersWanted:
-			replace(link.counters, n.counters(ctx))
+			replace(link.counters, r.counters(ctx))
+			continue
+		case <-sweep.C:
+			sweep.Reset(r.sweep(ctx))
 			continue
 		}
 		if r.sent.GetError() != "" {
 			check.Reset(retryInterval)
 		}
 	}
-}
-
-// goal is what the planner last sent.
-type goal struct {
-	generation uint64
-	pipeline   *flow.Pipeline // nil if this version cannot read it
-	unreadable error
-}
-
-type reconciler struct {
-	node      *node
-	uplink    *uplink
-	goal      goal
-	installed uint64
-	up        []string
-	sent      *api.Report
-}
-
-// reconcile brings the node to the goal, and tells the planner where it stands. Unless thorough is
-// set, it trusts that what it installed is still there.
-func (r *reconciler) reconcile(ctx context.Context, thorough bool) {
-	pipeline := cmp.Or(r.goal.pipeline, r.node.pipeline)
-	if pipeline == nil {
-		if r.goal.unreadable != nil {
-			r.send(&api.Report{Error: r.goal.unreadable.Error()})
-		}
-		return
-	}
-	devices, err := findDevices(pipeline.Ports)
-	if err != nil {
-		r.send(&api.Report{Generation: r.installed, EndpointsUp: r.up, Error: "list the interfaces: " + err.Error()})
-		return
-	}
-	err = r.node.install(ctx, pipeline, devices, thorough)
-	if ctx.Err() != nil {
-		return
-	}
-	if err = cmp.Or(r.goal.unreadable, err); err == nil {
-		r.installed = r.goal.generation
-	}
-	report := &api.Report{Generation: r.installed, Datapath: string(r.node.active), Warning: r.node.fallback, Rules: uint32(len(pipeline.Rules))}
-	if err != nil {
-		report.Error = err.Error()
-	}
-	for _, port := range pipeline.Ports {
-		if !devices[port.Number].up {
-			report.PortsDown = append(report.PortsDown, uint32(port.Number))
-		} else if port.Endpoint != "" {
-			report.EndpointsUp = append(report.EndpointsUp, port.Endpoint)
-		}
-	}
-	r.up = report.EndpointsUp
-	r.send(report)
-}
-
-func (r *reconciler) send(report *api.Report) {
-	if proto.Equal(report, r.sent) {
-		return
-	}
-	if report.GetError() != "" {
-		r.node.Log.Error("cannot install", "generation", r.goal.generation, "error", report.GetError())
-	} else {
-		r.node.Log.Info("installed", "generation", report.GetGeneration(), "datapath", report.GetDatapath(), "ports_down", len(report.GetPortsDown()))
-	}
-	r.sent = report
-	replace(r.uplink.reports, report)
 }
 
 // watchPorts signals each change to the node's interfaces, and each time that it may have missed one.

@@ -4,6 +4,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"net/netip"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -55,19 +56,39 @@ func senders(pipeline *flow.Pipeline) map[fabric.Port]sender {
 	return ports
 }
 
-// announce tells this node's endpoints of each answer that differs from the previous pipeline's, by
-// gratuitous ARP or unsolicited advertisement, so that their caches follow. Delivery does not depend
-// on it: level 0 still accepts the old labels.
-func announce(before, after *flow.Pipeline, devices map[fabric.Port]device) error {
-	if before == nil || before == after {
-		return nil
+// answerMemory is how long an answer is remembered after the last time it was given. An endpoint that
+// moves or is replaced has none for a while.
+const answerMemory = time.Hour
+
+type pastAnswer struct {
+	mac  fabric.MAC
+	gone time.Time // zero while it is given
+}
+
+// announcer remembers what this node's endpoints may have cached.
+type announcer struct {
+	past map[question]pastAnswer
+}
+
+// announce tells the endpoints of each answer that differs from the one before, by gratuitous ARP or
+// unsolicited advertisement, so that their caches follow.
+func (a *announcer) announce(after *flow.Pipeline, devices map[fabric.Port]device) error {
+	old, now := a.past, time.Now()
+	a.past = map[question]pastAnswer{}
+	for q, was := range old {
+		if was.gone.IsZero() {
+			was.gone = now
+		}
+		if now.Sub(was.gone) < answerMemory {
+			a.past[q] = was
+		}
 	}
-	old := answers(before)
 	changed := map[uint64][]frames.Party{}
 	for q, mac := range answers(after) {
-		if was, known := old[q]; known && was != mac {
+		if was, known := old[q]; known && was.mac != mac {
 			changed[q.network] = append(changed[q.network], frames.Party{MAC: mac, Addr: q.addr})
 		}
+		a.past[q] = pastAnswer{mac: mac}
 	}
 	if len(changed) == 0 {
 		return nil

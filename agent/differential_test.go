@@ -65,7 +65,7 @@ func (r *rig) reconcile(pipeline *flow.Pipeline, thorough bool) {
 		return r.install(r.t.Context(), pipeline, devices, thorough)
 	}))
 	if r.active != r.Datapath {
-		r.t.Fatalf("fell back to %s: %s", r.active, r.fallback)
+		r.t.Fatalf("fell back to %s: %s", r.active, r.warning())
 	}
 }
 

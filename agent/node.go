@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"slices"
 
 	"github.com/tinyfib/tinyfib/api"
 	"github.com/tinyfib/tinyfib/datapath"
@@ -18,16 +19,17 @@ type node struct {
 	Config
 	fast *datapath.FastPath // nil under the OVS datapath
 	// tcHook is how to attach at TC.
-	tcHook datapath.Hook
+	tcHook    datapath.Hook
+	announcer announcer
 
 	// What is installed. devices is nil after a failure, when no one knows.
 	pipeline *flow.Pipeline
 	devices  map[fabric.Port]device
-	numbers  map[fabric.Port]fabric.Port // the bridge's number for each of the pipeline's
+	wiring   wiring
 	flows    ovs.Flows
 	// active is what forwards, and fallback says why, if that is not what was asked for.
 	active   Datapath
-	fallback string
+	fallback error
 }
 
 func openNode(config Config) (*node, error) {
@@ -54,44 +56,36 @@ var fallbacks = map[Datapath][]Datapath{XDP: {XDP, EBPF, OVS}, EBPF: {EBPF, OVS}
 // install makes the node hold a pipeline. It trusts that what it installed before is still there,
 // unless thorough is set.
 func (n *node) install(ctx context.Context, pipeline *flow.Pipeline, devices map[fabric.Port]device, thorough bool) error {
-	wired := n.devices != nil && maps.EqualFunc(n.devices, devices, func(a, b device) bool {
+	trusted := n.devices != nil && n.pipeline.TableSize == pipeline.TableSize && maps.EqualFunc(n.devices, devices, func(a, b device) bool {
 		a.up = b.up
 		return a == b
 	}) && (!thorough || n.intact(ctx))
-	if wired && pipeline == n.pipeline {
+	if trusted && pipeline == n.pipeline {
 		return nil
 	}
 	n.devices = nil
-	var refusals error
-	for _, try := range fallbacks[n.Datapath] {
-		if !wired || try != n.active {
-			if err := n.wire(ctx, devices, try == EBPF); err != nil {
-				return err
-			}
-		}
-		rules := pipeline.Renumber(n.numbers).Rules
-		flows := ovs.NewFlows(rules)
-		if err := n.Bridge.Install(ctx, flows); err != nil {
+	chain, refusals := fallbacks[n.Datapath], error(nil)
+	if trusted {
+		// What the kernel refused for these devices, it would refuse again.
+		chain, refusals = chain[slices.Index(chain, n.active):], n.fallback
+	}
+	for _, try := range chain {
+		rules, err := n.installBridge(ctx, pipeline, devices, try, trusted && try == n.active)
+		if err != nil {
 			return err
 		}
-		n.flows = flows
-		err := n.installFastPath(try, rules, devices)
-		if err == nil {
-			n.active = try
+		if err = n.installFastPath(try, rules, devices); err == nil {
+			n.active, n.fallback = try, refusals
 			break
 		}
 		if try == OVS {
 			return err
 		}
+		n.Log.Warn("falling back", "from", try, "error", err)
 		// Old rules on some ports would shadow the new ones in Open vSwitch.
 		refusals = errors.Join(refusals, fmt.Errorf("cannot use %s: %w", try, err), datapath.Detach(n.PinDir))
 	}
-	n.fallback = ""
-	if refusals != nil {
-		n.fallback = refusals.Error()
-		n.Log.Warn("falling back", "datapath", n.active, "error", refusals)
-	}
-	if err := announce(n.pipeline, pipeline, devices); err != nil {
+	if err := n.announcer.announce(pipeline, devices); err != nil {
 		n.Log.Warn("cannot announce new labels; the old ones still work", "error", err)
 	}
 	n.pipeline, n.devices = pipeline, devices
@@ -99,31 +93,38 @@ func (n *node) install(ctx context.Context, pipeline *flow.Pipeline, devices map
 }
 
 func (n *node) intact(ctx context.Context) bool {
-	return n.Bridge.Holds(ctx, n.flows) && (n.active == OVS || n.fast.Repair() == nil)
+	return n.wiring.intact(n.devices) && n.Bridge.Holds(ctx, n.wiring.ports, n.flows) && (n.active == OVS || n.fast.Repair() == nil)
 }
 
-// wire puts the devices on the bridge, and notes the port numbers that it gives them.
-func (n *node) wire(ctx context.Context, devices map[fabric.Port]device, behindTC bool) error {
-	userspace, err := n.Bridge.Ensure(ctx, n.Userspace)
+// installBridge returns the rules under the bridge's port numbers.
+func (n *node) installBridge(ctx context.Context, pipeline *flow.Pipeline, devices map[fabric.Port]device, kind Datapath, trusted bool) (_ []flow.Rule, err error) {
+	if !trusted {
+		if n.wiring, err = n.wire(ctx, devices, kind == EBPF, pipeline.TableSize); err != nil {
+			return nil, err
+		}
+	}
+	rules := pipeline.Renumber(n.wiring.numbers).Rules
+	flows := ovs.NewFlows(rules)
+	if trusted {
+		err = n.Bridge.Change(ctx, n.flows, flows)
+	} else {
+		err = n.Bridge.Install(ctx, flows)
+	}
 	if err != nil {
-		return err
+		return nil, err
 	}
-	onBridge, err := setCompanions(devices, userspace && behindTC)
-	if err != nil {
-		return err
+	n.flows = flows
+	// Others may act on this node's acknowledgement. The fast path has no cache to wait for.
+	if kind == OVS {
+		err = n.Bridge.DropCache(ctx)
 	}
-	var ports []ovs.Port
-	for number, link := range onBridge {
-		ports = append(ports, ovs.Port{Interface: link.Name, Index: link.Index, Number: number})
-	}
-	n.numbers, err = n.Bridge.SetPorts(ctx, ports)
-	return err
+	return rules, err
 }
 
 func (n *node) installFastPath(kind Datapath, rules []flow.Rule, devices map[fabric.Port]device) error {
 	numbered := map[fabric.Port]datapath.Device{}
-	for number, d := range devices {
-		numbered[n.numbers[number]] = d.Device
+	for planned, actual := range n.wiring.numbers {
+		numbered[actual] = devices[planned].Device
 	}
 	switch kind {
 	case XDP:
@@ -135,6 +136,14 @@ func (n *node) installFastPath(kind Datapath, rules []flow.Rule, devices map[fab
 	}
 }
 
+// warning says what the node does without.
+func (n *node) warning() string {
+	if err := errors.Join(n.fallback, n.wiring.leftOut); err != nil {
+		return err.Error()
+	}
+	return ""
+}
+
 // counters returns what it can read.
 func (n *node) counters(ctx context.Context) *api.Counters {
 	counters := &api.Counters{Dropped: map[string]uint64{}}
@@ -144,14 +153,17 @@ func (n *node) counters(ctx context.Context) *api.Counters {
 		fast, fastErr = n.fast.Counters()
 		counters.Forwarded, counters.Answered, counters.Missed = fast.Forwarded, fast.Answered, fast.Missed
 	}
-	slow, err := n.Bridge.Dropped(ctx, n.flows)
+	for why, frames := range fast.Dropped {
+		counters.Dropped[why.String()] = frames
+	}
+	matched, err := n.Bridge.Matched(ctx, n.flows)
+	for rule, frames := range matched {
+		if action := rule.Actions[0]; action.Op == flow.OpDrop && frames > 0 {
+			counters.Dropped[flow.Reason(action.Arg).String()] += frames
+		}
+	}
 	if err := errors.Join(fastErr, err); err != nil {
 		n.Log.Warn("cannot read all counters", "error", err)
-	}
-	for _, dropped := range []map[flow.Reason]uint64{fast.Dropped, slow} {
-		for why, frames := range dropped {
-			counters.Dropped[why.String()] += frames
-		}
 	}
 	return counters
 }

@@ -89,8 +89,8 @@ func TestXDPFallsBackAndSaysSo(t *testing.T) {
 		}
 		return r.install(t.Context(), &c.Pipeline, devices, false)
 	}))
-	if r.active != EBPF || !strings.Contains(r.fallback, "cannot use xdp") {
-		t.Fatalf("uses %s: %s", r.active, r.fallback)
+	if r.active != EBPF || !strings.Contains(r.warning(), "cannot use xdp") {
+		t.Fatalf("uses %s: %s", r.active, r.warning())
 	}
 	c.Ports = c.Ports[:len(c.Ports)-1]
 	r.expect(&c.Pipeline, c.Frames(5, 500))

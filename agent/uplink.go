@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/tinyfib/tinyfib/api"
+	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/internal/rpc"
 )
 
@@ -27,10 +28,27 @@ type uplink struct {
 	countersWanted chan struct{}
 	reports        chan *api.Report
 	counters       chan *api.Counters
+	// flows is a queue. What does not fit is left out, as it will be said again.
+	flows chan *api.AgentMessage
 }
 
 func newUplink(client api.PlannerClient, node string, log *slog.Logger) *uplink {
-	return &uplink{client, node, log, make(chan goal, 1), make(chan struct{}, 1), make(chan *api.Report, 1), make(chan *api.Counters, 1)}
+	return &uplink{client, node, log, make(chan goal, 1), make(chan struct{}, 1), make(chan *api.Report, 1), make(chan *api.Counters, 1), make(chan *api.AgentMessage, 4096)}
+}
+
+func (u *uplink) wantFlow(label fabric.MAC) {
+	u.tell(&api.AgentMessage{Kind: &api.AgentMessage_NewFlow{NewFlow: &api.Flow{Label: uint64(label)}}})
+}
+
+func (u *uplink) idleFlow(label fabric.MAC) {
+	u.tell(&api.AgentMessage{Kind: &api.AgentMessage_IdleFlow{IdleFlow: &api.Flow{Label: uint64(label)}}})
+}
+
+func (u *uplink) tell(message *api.AgentMessage) {
+	select {
+	case u.flows <- message:
+	default:
+	}
 }
 
 func (u *uplink) run(ctx context.Context) {
@@ -56,6 +74,9 @@ func (u *uplink) run(ctx context.Context) {
 // session follows one stream until it fails, and reports whether the planner said anything on it.
 func (u *uplink) session(ctx context.Context) (heard bool, err error) {
 	ctx, cancel := context.WithCancel(ctx)
+	for len(u.flows) > 0 {
+		<-u.flows // it may no longer be true
+	}
 	stream := u.client.Sync(ctx)
 	sending := make(chan struct{})
 	defer func() {
@@ -72,6 +93,7 @@ func (u *uplink) session(ctx context.Context) (heard bool, err error) {
 			select {
 			case <-ctx.Done():
 				return
+			case message = <-u.flows:
 			case report := <-u.reports:
 				message = &api.AgentMessage{Kind: &api.AgentMessage_Report{Report: report}}
 			case counters := <-u.counters:
@@ -87,7 +109,7 @@ func (u *uplink) session(ctx context.Context) (heard bool, err error) {
 		}
 		if update := message.GetUpdate(); update != nil {
 			pipeline, err := receiver.Apply(update)
-			replace(u.goals, goal{update.GetGeneration(), pipeline, err})
+			replace(u.goals, goal{update.GetGeneration(), update.GetRevision(), time.Duration(update.GetIdleTimeoutMs()) * time.Millisecond, pipeline, err})
 		}
 		if message.GetCountersRequest() != nil {
 			replace(u.countersWanted, struct{}{})

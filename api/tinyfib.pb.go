@@ -93,8 +93,18 @@ type PlanOptions struct {
 	Seed   uint64 `protobuf:"varint,5,opt,name=seed,proto3" json:"seed,omitempty"`
 	// Refuse demands that would overload a link.
 	WithinCapacity bool `protobuf:"varint,6,opt,name=within_capacity,json=withinCapacity,proto3" json:"within_capacity,omitempty"`
-	unknownFields  protoimpl.UnknownFields
-	sizeCache      protoimpl.SizeCache
+	// The load of each pair where the fabric lists no demands; 0 means 1.
+	UnitLoad float64 `protobuf:"fixed64,7,opt,name=unit_load,json=unitLoad,proto3" json:"unit_load,omitempty"`
+	// The rest is for the schemes that route by flow.
+	Alpha      *float64 `protobuf:"fixed64,8,opt,name=alpha,proto3,oneof" json:"alpha,omitempty"`
+	Beta       *float64 `protobuf:"fixed64,9,opt,name=beta,proto3,oneof" json:"beta,omitempty"`
+	Compress   string   `protobuf:"bytes,10,opt,name=compress,proto3" json:"compress,omitempty"`
+	Threshold  uint32   `protobuf:"varint,11,opt,name=threshold,proto3" json:"threshold,omitempty"`
+	NoPrefixes bool     `protobuf:"varint,12,opt,name=no_prefixes,json=noPrefixes,proto3" json:"no_prefixes,omitempty"`
+	// 0 means 30 seconds.
+	IdleTimeoutMs uint32 `protobuf:"varint,13,opt,name=idle_timeout_ms,json=idleTimeoutMs,proto3" json:"idle_timeout_ms,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
 }
 
 func (x *PlanOptions) Reset() {
@@ -167,6 +177,55 @@ func (x *PlanOptions) GetWithinCapacity() bool {
 		return x.WithinCapacity
 	}
 	return false
+}
+
+func (x *PlanOptions) GetUnitLoad() float64 {
+	if x != nil {
+		return x.UnitLoad
+	}
+	return 0
+}
+
+func (x *PlanOptions) GetAlpha() float64 {
+	if x != nil && x.Alpha != nil {
+		return *x.Alpha
+	}
+	return 0
+}
+
+func (x *PlanOptions) GetBeta() float64 {
+	if x != nil && x.Beta != nil {
+		return *x.Beta
+	}
+	return 0
+}
+
+func (x *PlanOptions) GetCompress() string {
+	if x != nil {
+		return x.Compress
+	}
+	return ""
+}
+
+func (x *PlanOptions) GetThreshold() uint32 {
+	if x != nil {
+		return x.Threshold
+	}
+	return 0
+}
+
+func (x *PlanOptions) GetNoPrefixes() bool {
+	if x != nil {
+		return x.NoPrefixes
+	}
+	return false
+}
+
+func (x *PlanOptions) GetIdleTimeoutMs() uint32 {
+	if x != nil {
+		return x.IdleTimeoutMs
+	}
+	return 0
 }
 
 type ApplyResponse struct {
@@ -376,7 +435,10 @@ type StatusResponse struct {
 	Settled bool          `protobuf:"varint,2,opt,name=settled,proto3" json:"settled,omitempty"`
 	Nodes   []*NodeStatus `protobuf:"bytes,3,rep,name=nodes,proto3" json:"nodes,omitempty"`
 	// Nodes whose agents are connected but which the fabric does not have.
-	Strangers     []string `protobuf:"bytes,4,rep,name=strangers,proto3" json:"strangers,omitempty"`
+	Strangers []string `protobuf:"bytes,4,rep,name=strangers,proto3" json:"strangers,omitempty"`
+	Scheme    string   `protobuf:"bytes,5,opt,name=scheme,proto3" json:"scheme,omitempty"`
+	// Only under a scheme that routes by flow.
+	Flows         *FlowStatus `protobuf:"bytes,6,opt,name=flows,proto3" json:"flows,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -439,6 +501,90 @@ func (x *StatusResponse) GetStrangers() []string {
 	return nil
 }
 
+func (x *StatusResponse) GetScheme() string {
+	if x != nil {
+		return x.Scheme
+	}
+	return ""
+}
+
+func (x *StatusResponse) GetFlows() *FlowStatus {
+	if x != nil {
+		return x.Flows
+	}
+	return nil
+}
+
+type FlowStatus struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Pairs of nodes that have a path.
+	Routed uint32 `protobuf:"varint,1,opt,name=routed,proto3" json:"routed,omitempty"`
+	// These count from the last apply or restart.
+	Compressions  uint64 `protobuf:"varint,2,opt,name=compressions,proto3" json:"compressions,omitempty"`
+	Refused       uint64 `protobuf:"varint,3,opt,name=refused,proto3" json:"refused,omitempty"`
+	LastRefusal   string `protobuf:"bytes,4,opt,name=last_refusal,json=lastRefusal,proto3" json:"last_refusal,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *FlowStatus) Reset() {
+	*x = FlowStatus{}
+	mi := &file_tinyfib_proto_msgTypes[6]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *FlowStatus) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*FlowStatus) ProtoMessage() {}
+
+func (x *FlowStatus) ProtoReflect() protoreflect.Message {
+	mi := &file_tinyfib_proto_msgTypes[6]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use FlowStatus.ProtoReflect.Descriptor instead.
+func (*FlowStatus) Descriptor() ([]byte, []int) {
+	return file_tinyfib_proto_rawDescGZIP(), []int{6}
+}
+
+func (x *FlowStatus) GetRouted() uint32 {
+	if x != nil {
+		return x.Routed
+	}
+	return 0
+}
+
+func (x *FlowStatus) GetCompressions() uint64 {
+	if x != nil {
+		return x.Compressions
+	}
+	return 0
+}
+
+func (x *FlowStatus) GetRefused() uint64 {
+	if x != nil {
+		return x.Refused
+	}
+	return 0
+}
+
+func (x *FlowStatus) GetLastRefusal() string {
+	if x != nil {
+		return x.LastRefusal
+	}
+	return ""
+}
+
 type NodeStatus struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Name  string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
@@ -457,7 +603,7 @@ type NodeStatus struct {
 
 func (x *NodeStatus) Reset() {
 	*x = NodeStatus{}
-	mi := &file_tinyfib_proto_msgTypes[6]
+	mi := &file_tinyfib_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -469,7 +615,7 @@ func (x *NodeStatus) String() string {
 func (*NodeStatus) ProtoMessage() {}
 
 func (x *NodeStatus) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[6]
+	mi := &file_tinyfib_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -482,7 +628,7 @@ func (x *NodeStatus) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use NodeStatus.ProtoReflect.Descriptor instead.
 func (*NodeStatus) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{6}
+	return file_tinyfib_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *NodeStatus) GetName() string {
@@ -552,7 +698,7 @@ type TraceRequest struct {
 
 func (x *TraceRequest) Reset() {
 	*x = TraceRequest{}
-	mi := &file_tinyfib_proto_msgTypes[7]
+	mi := &file_tinyfib_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -564,7 +710,7 @@ func (x *TraceRequest) String() string {
 func (*TraceRequest) ProtoMessage() {}
 
 func (x *TraceRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[7]
+	mi := &file_tinyfib_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -577,7 +723,7 @@ func (x *TraceRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use TraceRequest.ProtoReflect.Descriptor instead.
 func (*TraceRequest) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{7}
+	return file_tinyfib_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *TraceRequest) GetSrc() string {
@@ -634,14 +780,16 @@ type TraceResponse struct {
 	DeliveredTo []string `protobuf:"bytes,6,rep,name=delivered_to,json=deliveredTo,proto3" json:"delivered_to,omitempty"`
 	Warnings    []string `protobuf:"bytes,7,rep,name=warnings,proto3" json:"warnings,omitempty"`
 	// Someone gets it; if an endpoint was asked for, that one does.
-	Reached       bool `protobuf:"varint,8,opt,name=reached,proto3" json:"reached,omitempty"`
+	Reached bool `protobuf:"varint,8,opt,name=reached,proto3" json:"reached,omitempty"`
+	// The frame begins a new flow: its agent would hold it, and ask for a path.
+	Held          bool `protobuf:"varint,9,opt,name=held,proto3" json:"held,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *TraceResponse) Reset() {
 	*x = TraceResponse{}
-	mi := &file_tinyfib_proto_msgTypes[8]
+	mi := &file_tinyfib_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -653,7 +801,7 @@ func (x *TraceResponse) String() string {
 func (*TraceResponse) ProtoMessage() {}
 
 func (x *TraceResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[8]
+	mi := &file_tinyfib_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -666,7 +814,7 @@ func (x *TraceResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use TraceResponse.ProtoReflect.Descriptor instead.
 func (*TraceResponse) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{8}
+	return file_tinyfib_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *TraceResponse) GetSrc() string {
@@ -725,6 +873,13 @@ func (x *TraceResponse) GetReached() bool {
 	return false
 }
 
+func (x *TraceResponse) GetHeld() bool {
+	if x != nil {
+		return x.Held
+	}
+	return false
+}
+
 type Hop struct {
 	state  protoimpl.MessageState `protogen:"open.v1"`
 	Node   string                 `protobuf:"bytes,1,opt,name=node,proto3" json:"node,omitempty"`
@@ -742,7 +897,7 @@ type Hop struct {
 
 func (x *Hop) Reset() {
 	*x = Hop{}
-	mi := &file_tinyfib_proto_msgTypes[9]
+	mi := &file_tinyfib_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -754,7 +909,7 @@ func (x *Hop) String() string {
 func (*Hop) ProtoMessage() {}
 
 func (x *Hop) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[9]
+	mi := &file_tinyfib_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -767,7 +922,7 @@ func (x *Hop) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Hop.ProtoReflect.Descriptor instead.
 func (*Hop) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{9}
+	return file_tinyfib_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *Hop) GetNode() string {
@@ -837,7 +992,7 @@ type Matched struct {
 
 func (x *Matched) Reset() {
 	*x = Matched{}
-	mi := &file_tinyfib_proto_msgTypes[10]
+	mi := &file_tinyfib_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -849,7 +1004,7 @@ func (x *Matched) String() string {
 func (*Matched) ProtoMessage() {}
 
 func (x *Matched) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[10]
+	mi := &file_tinyfib_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -862,7 +1017,7 @@ func (x *Matched) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Matched.ProtoReflect.Descriptor instead.
 func (*Matched) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{10}
+	return file_tinyfib_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *Matched) GetTable() string {
@@ -892,7 +1047,7 @@ type Sent struct {
 
 func (x *Sent) Reset() {
 	*x = Sent{}
-	mi := &file_tinyfib_proto_msgTypes[11]
+	mi := &file_tinyfib_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -904,7 +1059,7 @@ func (x *Sent) String() string {
 func (*Sent) ProtoMessage() {}
 
 func (x *Sent) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[11]
+	mi := &file_tinyfib_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -917,7 +1072,7 @@ func (x *Sent) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Sent.ProtoReflect.Descriptor instead.
 func (*Sent) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{11}
+	return file_tinyfib_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *Sent) GetPort() uint32 {
@@ -955,6 +1110,8 @@ type AgentMessage struct {
 	//	*AgentMessage_Hello
 	//	*AgentMessage_Report
 	//	*AgentMessage_Counters
+	//	*AgentMessage_NewFlow
+	//	*AgentMessage_IdleFlow
 	Kind          isAgentMessage_Kind `protobuf_oneof:"kind"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -962,7 +1119,7 @@ type AgentMessage struct {
 
 func (x *AgentMessage) Reset() {
 	*x = AgentMessage{}
-	mi := &file_tinyfib_proto_msgTypes[12]
+	mi := &file_tinyfib_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -974,7 +1131,7 @@ func (x *AgentMessage) String() string {
 func (*AgentMessage) ProtoMessage() {}
 
 func (x *AgentMessage) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[12]
+	mi := &file_tinyfib_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -987,7 +1144,7 @@ func (x *AgentMessage) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AgentMessage.ProtoReflect.Descriptor instead.
 func (*AgentMessage) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{12}
+	return file_tinyfib_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *AgentMessage) GetKind() isAgentMessage_Kind {
@@ -1024,6 +1181,24 @@ func (x *AgentMessage) GetCounters() *Counters {
 	return nil
 }
 
+func (x *AgentMessage) GetNewFlow() *Flow {
+	if x != nil {
+		if x, ok := x.Kind.(*AgentMessage_NewFlow); ok {
+			return x.NewFlow
+		}
+	}
+	return nil
+}
+
+func (x *AgentMessage) GetIdleFlow() *Flow {
+	if x != nil {
+		if x, ok := x.Kind.(*AgentMessage_IdleFlow); ok {
+			return x.IdleFlow
+		}
+	}
+	return nil
+}
+
 type isAgentMessage_Kind interface {
 	isAgentMessage_Kind()
 }
@@ -1040,11 +1215,68 @@ type AgentMessage_Counters struct {
 	Counters *Counters `protobuf:"bytes,3,opt,name=counters,proto3,oneof"`
 }
 
+type AgentMessage_NewFlow struct {
+	NewFlow *Flow `protobuf:"bytes,4,opt,name=new_flow,json=newFlow,proto3,oneof"`
+}
+
+type AgentMessage_IdleFlow struct {
+	IdleFlow *Flow `protobuf:"bytes,5,opt,name=idle_flow,json=idleFlow,proto3,oneof"`
+}
+
 func (*AgentMessage_Hello) isAgentMessage_Kind() {}
 
 func (*AgentMessage_Report) isAgentMessage_Kind() {}
 
 func (*AgentMessage_Counters) isAgentMessage_Kind() {}
+
+func (*AgentMessage_NewFlow) isAgentMessage_Kind() {}
+
+func (*AgentMessage_IdleFlow) isAgentMessage_Kind() {}
+
+// Flow is the frames from the agent's node to the node of a label.
+type Flow struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Label         uint64                 `protobuf:"varint,1,opt,name=label,proto3" json:"label,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Flow) Reset() {
+	*x = Flow{}
+	mi := &file_tinyfib_proto_msgTypes[14]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Flow) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Flow) ProtoMessage() {}
+
+func (x *Flow) ProtoReflect() protoreflect.Message {
+	mi := &file_tinyfib_proto_msgTypes[14]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Flow.ProtoReflect.Descriptor instead.
+func (*Flow) Descriptor() ([]byte, []int) {
+	return file_tinyfib_proto_rawDescGZIP(), []int{14}
+}
+
+func (x *Flow) GetLabel() uint64 {
+	if x != nil {
+		return x.Label
+	}
+	return 0
+}
 
 type Hello struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -1055,7 +1287,7 @@ type Hello struct {
 
 func (x *Hello) Reset() {
 	*x = Hello{}
-	mi := &file_tinyfib_proto_msgTypes[13]
+	mi := &file_tinyfib_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1067,7 +1299,7 @@ func (x *Hello) String() string {
 func (*Hello) ProtoMessage() {}
 
 func (x *Hello) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[13]
+	mi := &file_tinyfib_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1080,7 +1312,7 @@ func (x *Hello) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Hello.ProtoReflect.Descriptor instead.
 func (*Hello) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{13}
+	return file_tinyfib_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *Hello) GetNode() string {
@@ -1106,14 +1338,16 @@ type Report struct {
 	// The ports, of endpoints and cables, that are missing or have none.
 	PortsDown []uint32 `protobuf:"varint,6,rep,packed,name=ports_down,json=portsDown,proto3" json:"ports_down,omitempty"`
 	// Rules in all tables.
-	Rules         uint32 `protobuf:"varint,7,opt,name=rules,proto3" json:"rules,omitempty"`
+	Rules uint32 `protobuf:"varint,7,opt,name=rules,proto3" json:"rules,omitempty"`
+	// The revision that is wholly installed.
+	Revision      uint64 `protobuf:"varint,8,opt,name=revision,proto3" json:"revision,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Report) Reset() {
 	*x = Report{}
-	mi := &file_tinyfib_proto_msgTypes[14]
+	mi := &file_tinyfib_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1125,7 +1359,7 @@ func (x *Report) String() string {
 func (*Report) ProtoMessage() {}
 
 func (x *Report) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[14]
+	mi := &file_tinyfib_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1138,7 +1372,7 @@ func (x *Report) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Report.ProtoReflect.Descriptor instead.
 func (*Report) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{14}
+	return file_tinyfib_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *Report) GetGeneration() uint64 {
@@ -1190,6 +1424,13 @@ func (x *Report) GetRules() uint32 {
 	return 0
 }
 
+func (x *Report) GetRevision() uint64 {
+	if x != nil {
+		return x.Revision
+	}
+	return 0
+}
+
 // Counters are frames since the fast path was first attached, or since the dropping flow was added.
 type Counters struct {
 	state     protoimpl.MessageState `protogen:"open.v1"`
@@ -1205,7 +1446,7 @@ type Counters struct {
 
 func (x *Counters) Reset() {
 	*x = Counters{}
-	mi := &file_tinyfib_proto_msgTypes[15]
+	mi := &file_tinyfib_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1217,7 +1458,7 @@ func (x *Counters) String() string {
 func (*Counters) ProtoMessage() {}
 
 func (x *Counters) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[15]
+	mi := &file_tinyfib_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1230,7 +1471,7 @@ func (x *Counters) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Counters.ProtoReflect.Descriptor instead.
 func (*Counters) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{15}
+	return file_tinyfib_proto_rawDescGZIP(), []int{17}
 }
 
 func (x *Counters) GetForwarded() uint64 {
@@ -1274,7 +1515,7 @@ type PlannerMessage struct {
 
 func (x *PlannerMessage) Reset() {
 	*x = PlannerMessage{}
-	mi := &file_tinyfib_proto_msgTypes[16]
+	mi := &file_tinyfib_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1286,7 +1527,7 @@ func (x *PlannerMessage) String() string {
 func (*PlannerMessage) ProtoMessage() {}
 
 func (x *PlannerMessage) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[16]
+	mi := &file_tinyfib_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1299,7 +1540,7 @@ func (x *PlannerMessage) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PlannerMessage.ProtoReflect.Descriptor instead.
 func (*PlannerMessage) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{16}
+	return file_tinyfib_proto_rawDescGZIP(), []int{18}
 }
 
 func (x *PlannerMessage) GetKind() isPlannerMessage_Kind {
@@ -1351,7 +1592,7 @@ type CountersRequest struct {
 
 func (x *CountersRequest) Reset() {
 	*x = CountersRequest{}
-	mi := &file_tinyfib_proto_msgTypes[17]
+	mi := &file_tinyfib_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1363,7 +1604,7 @@ func (x *CountersRequest) String() string {
 func (*CountersRequest) ProtoMessage() {}
 
 func (x *CountersRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[17]
+	mi := &file_tinyfib_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1376,7 +1617,7 @@ func (x *CountersRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CountersRequest.ProtoReflect.Descriptor instead.
 func (*CountersRequest) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{17}
+	return file_tinyfib_proto_rawDescGZIP(), []int{19}
 }
 
 // Update takes a node from the stream's previous update, or from nothing, to a generation.
@@ -1387,14 +1628,20 @@ type Update struct {
 	Ports []*Port `protobuf:"bytes,2,rep,name=ports,proto3" json:"ports,omitempty"`
 	Added []*Rule `protobuf:"bytes,3,rep,name=added,proto3" json:"added,omitempty"`
 	// Ids of rules that this stream added.
-	Removed       []uint64 `protobuf:"varint,4,rep,packed,name=removed,proto3" json:"removed,omitempty"`
+	Removed []uint64 `protobuf:"varint,4,rep,packed,name=removed,proto3" json:"removed,omitempty"`
+	// Names the state of the node's rules for flows, which change within a generation.
+	Revision uint64 `protobuf:"varint,5,opt,name=revision,proto3" json:"revision,omitempty"`
+	// The most rules that table 0 may hold, or 0.
+	TableSize uint32 `protobuf:"varint,6,opt,name=table_size,json=tableSize,proto3" json:"table_size,omitempty"`
+	// How long a rule of the flow table may go unused before the agent reports it.
+	IdleTimeoutMs uint32 `protobuf:"varint,7,opt,name=idle_timeout_ms,json=idleTimeoutMs,proto3" json:"idle_timeout_ms,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Update) Reset() {
 	*x = Update{}
-	mi := &file_tinyfib_proto_msgTypes[18]
+	mi := &file_tinyfib_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1406,7 +1653,7 @@ func (x *Update) String() string {
 func (*Update) ProtoMessage() {}
 
 func (x *Update) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[18]
+	mi := &file_tinyfib_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1419,7 +1666,7 @@ func (x *Update) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Update.ProtoReflect.Descriptor instead.
 func (*Update) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{18}
+	return file_tinyfib_proto_rawDescGZIP(), []int{20}
 }
 
 func (x *Update) GetGeneration() uint64 {
@@ -1450,6 +1697,27 @@ func (x *Update) GetRemoved() []uint64 {
 	return nil
 }
 
+func (x *Update) GetRevision() uint64 {
+	if x != nil {
+		return x.Revision
+	}
+	return 0
+}
+
+func (x *Update) GetTableSize() uint32 {
+	if x != nil {
+		return x.TableSize
+	}
+	return 0
+}
+
+func (x *Update) GetIdleTimeoutMs() uint32 {
+	if x != nil {
+		return x.IdleTimeoutMs
+	}
+	return 0
+}
+
 type Port struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Number        uint32                 `protobuf:"varint,1,opt,name=number,proto3" json:"number,omitempty"`
@@ -1461,7 +1729,7 @@ type Port struct {
 
 func (x *Port) Reset() {
 	*x = Port{}
-	mi := &file_tinyfib_proto_msgTypes[19]
+	mi := &file_tinyfib_proto_msgTypes[21]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1473,7 +1741,7 @@ func (x *Port) String() string {
 func (*Port) ProtoMessage() {}
 
 func (x *Port) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[19]
+	mi := &file_tinyfib_proto_msgTypes[21]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1486,7 +1754,7 @@ func (x *Port) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Port.ProtoReflect.Descriptor instead.
 func (*Port) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{19}
+	return file_tinyfib_proto_rawDescGZIP(), []int{21}
 }
 
 func (x *Port) GetNumber() uint32 {
@@ -1524,7 +1792,7 @@ type Rule struct {
 
 func (x *Rule) Reset() {
 	*x = Rule{}
-	mi := &file_tinyfib_proto_msgTypes[20]
+	mi := &file_tinyfib_proto_msgTypes[22]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1536,7 +1804,7 @@ func (x *Rule) String() string {
 func (*Rule) ProtoMessage() {}
 
 func (x *Rule) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[20]
+	mi := &file_tinyfib_proto_msgTypes[22]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1549,7 +1817,7 @@ func (x *Rule) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Rule.ProtoReflect.Descriptor instead.
 func (*Rule) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{20}
+	return file_tinyfib_proto_rawDescGZIP(), []int{22}
 }
 
 func (x *Rule) GetId() uint64 {
@@ -1600,7 +1868,7 @@ type Condition struct {
 
 func (x *Condition) Reset() {
 	*x = Condition{}
-	mi := &file_tinyfib_proto_msgTypes[21]
+	mi := &file_tinyfib_proto_msgTypes[23]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1612,7 +1880,7 @@ func (x *Condition) String() string {
 func (*Condition) ProtoMessage() {}
 
 func (x *Condition) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[21]
+	mi := &file_tinyfib_proto_msgTypes[23]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1625,7 +1893,7 @@ func (x *Condition) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Condition.ProtoReflect.Descriptor instead.
 func (*Condition) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{21}
+	return file_tinyfib_proto_rawDescGZIP(), []int{23}
 }
 
 func (x *Condition) GetField() uint32 {
@@ -1673,7 +1941,7 @@ type Action struct {
 
 func (x *Action) Reset() {
 	*x = Action{}
-	mi := &file_tinyfib_proto_msgTypes[22]
+	mi := &file_tinyfib_proto_msgTypes[24]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1685,7 +1953,7 @@ func (x *Action) String() string {
 func (*Action) ProtoMessage() {}
 
 func (x *Action) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[22]
+	mi := &file_tinyfib_proto_msgTypes[24]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1698,7 +1966,7 @@ func (x *Action) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Action.ProtoReflect.Descriptor instead.
 func (*Action) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{22}
+	return file_tinyfib_proto_rawDescGZIP(), []int{24}
 }
 
 func (x *Action) GetOp() uint32 {
@@ -1724,14 +1992,25 @@ const file_tinyfib_proto_rawDesc = "" +
 	"\fApplyRequest\x12\x16\n" +
 	"\x06fabric\x18\x01 \x01(\tR\x06fabric\x121\n" +
 	"\aoptions\x18\x02 \x01(\v2\x17.tinyfib.v1.PlanOptionsR\aoptions\x12\x17\n" +
-	"\adry_run\x18\x03 \x01(\bR\x06dryRun\"\xa8\x01\n" +
+	"\adry_run\x18\x03 \x01(\bR\x06dryRun\"\x8f\x03\n" +
 	"\vPlanOptions\x12\x16\n" +
 	"\x06scheme\x18\x01 \x01(\tR\x06scheme\x12\x16\n" +
 	"\x06method\x18\x02 \x01(\tR\x06method\x12\x14\n" +
 	"\x05paths\x18\x03 \x01(\rR\x05paths\x12\x16\n" +
 	"\x06spread\x18\x04 \x01(\bR\x06spread\x12\x12\n" +
 	"\x04seed\x18\x05 \x01(\x04R\x04seed\x12'\n" +
-	"\x0fwithin_capacity\x18\x06 \x01(\bR\x0ewithinCapacity\"\xe6\x01\n" +
+	"\x0fwithin_capacity\x18\x06 \x01(\bR\x0ewithinCapacity\x12\x1b\n" +
+	"\tunit_load\x18\a \x01(\x01R\bunitLoad\x12\x19\n" +
+	"\x05alpha\x18\b \x01(\x01H\x00R\x05alpha\x88\x01\x01\x12\x17\n" +
+	"\x04beta\x18\t \x01(\x01H\x01R\x04beta\x88\x01\x01\x12\x1a\n" +
+	"\bcompress\x18\n" +
+	" \x01(\tR\bcompress\x12\x1c\n" +
+	"\tthreshold\x18\v \x01(\rR\tthreshold\x12\x1f\n" +
+	"\vno_prefixes\x18\f \x01(\bR\n" +
+	"noPrefixes\x12&\n" +
+	"\x0fidle_timeout_ms\x18\r \x01(\rR\ridleTimeoutMsB\b\n" +
+	"\x06_alphaB\a\n" +
+	"\x05_beta\"\xe6\x01\n" +
 	"\rApplyResponse\x12\x1e\n" +
 	"\n" +
 	"generation\x18\x01 \x01(\x04R\n" +
@@ -1747,14 +2026,22 @@ const file_tinyfib_proto_rawDesc = "" +
 	"\x05added\x18\x02 \x01(\rR\x05added\x12\x18\n" +
 	"\aremoved\x18\x03 \x01(\rR\aremoved\"+\n" +
 	"\rStatusRequest\x12\x1a\n" +
-	"\bcounters\x18\x01 \x01(\bR\bcounters\"\x96\x01\n" +
+	"\bcounters\x18\x01 \x01(\bR\bcounters\"\xdc\x01\n" +
 	"\x0eStatusResponse\x12\x1e\n" +
 	"\n" +
 	"generation\x18\x01 \x01(\x04R\n" +
 	"generation\x12\x18\n" +
 	"\asettled\x18\x02 \x01(\bR\asettled\x12,\n" +
 	"\x05nodes\x18\x03 \x03(\v2\x16.tinyfib.v1.NodeStatusR\x05nodes\x12\x1c\n" +
-	"\tstrangers\x18\x04 \x03(\tR\tstrangers\"\xf0\x01\n" +
+	"\tstrangers\x18\x04 \x03(\tR\tstrangers\x12\x16\n" +
+	"\x06scheme\x18\x05 \x01(\tR\x06scheme\x12,\n" +
+	"\x05flows\x18\x06 \x01(\v2\x16.tinyfib.v1.FlowStatusR\x05flows\"\x85\x01\n" +
+	"\n" +
+	"FlowStatus\x12\x16\n" +
+	"\x06routed\x18\x01 \x01(\rR\x06routed\x12\"\n" +
+	"\fcompressions\x18\x02 \x01(\x04R\fcompressions\x12\x18\n" +
+	"\arefused\x18\x03 \x01(\x04R\arefused\x12!\n" +
+	"\flast_refusal\x18\x04 \x01(\tR\vlastRefusal\"\xf0\x01\n" +
 	"\n" +
 	"NodeStatus\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x12\n" +
@@ -1772,7 +2059,7 @@ const file_tinyfib_proto_rawDesc = "" +
 	"\x04ipv6\x18\x03 \x01(\bR\x04ipv6\x12\x19\n" +
 	"\bsrc_port\x18\x04 \x01(\rR\asrcPort\x12\x19\n" +
 	"\bdst_port\x18\x05 \x01(\rR\adstPort\x12\x17\n" +
-	"\adst_mac\x18\x06 \x01(\tR\x06dstMac\"\xfa\x01\n" +
+	"\adst_mac\x18\x06 \x01(\tR\x06dstMac\"\x8e\x02\n" +
 	"\rTraceResponse\x12\x10\n" +
 	"\x03src\x18\x01 \x01(\tR\x03src\x12\x15\n" +
 	"\x06src_ip\x18\x02 \x01(\tR\x05srcIp\x12\x15\n" +
@@ -1781,7 +2068,8 @@ const file_tinyfib_proto_rawDesc = "" +
 	"\x04hops\x18\x05 \x03(\v2\x0f.tinyfib.v1.HopR\x04hops\x12!\n" +
 	"\fdelivered_to\x18\x06 \x03(\tR\vdeliveredTo\x12\x1a\n" +
 	"\bwarnings\x18\a \x03(\tR\bwarnings\x12\x18\n" +
-	"\areached\x18\b \x01(\bR\areached\"\xf1\x01\n" +
+	"\areached\x18\b \x01(\bR\areached\x12\x12\n" +
+	"\x04held\x18\t \x01(\bR\x04held\"\xf1\x01\n" +
 	"\x03Hop\x12\x12\n" +
 	"\x04node\x18\x01 \x01(\tR\x04node\x12\x17\n" +
 	"\ain_port\x18\x02 \x01(\rR\x06inPort\x12\x17\n" +
@@ -1798,14 +2086,18 @@ const file_tinyfib_proto_rawDesc = "" +
 	"\x04port\x18\x01 \x01(\rR\x04port\x12\x0e\n" +
 	"\x02to\x18\x02 \x01(\tR\x02to\x12\x17\n" +
 	"\asrc_mac\x18\x03 \x01(\tR\x06srcMac\x12\x17\n" +
-	"\adst_mac\x18\x04 \x01(\tR\x06dstMac\"\xa3\x01\n" +
+	"\adst_mac\x18\x04 \x01(\tR\x06dstMac\"\x83\x02\n" +
 	"\fAgentMessage\x12)\n" +
 	"\x05hello\x18\x01 \x01(\v2\x11.tinyfib.v1.HelloH\x00R\x05hello\x12,\n" +
 	"\x06report\x18\x02 \x01(\v2\x12.tinyfib.v1.ReportH\x00R\x06report\x122\n" +
-	"\bcounters\x18\x03 \x01(\v2\x14.tinyfib.v1.CountersH\x00R\bcountersB\x06\n" +
-	"\x04kind\"\x1b\n" +
+	"\bcounters\x18\x03 \x01(\v2\x14.tinyfib.v1.CountersH\x00R\bcounters\x12-\n" +
+	"\bnew_flow\x18\x04 \x01(\v2\x10.tinyfib.v1.FlowH\x00R\anewFlow\x12/\n" +
+	"\tidle_flow\x18\x05 \x01(\v2\x10.tinyfib.v1.FlowH\x00R\bidleFlowB\x06\n" +
+	"\x04kind\"\x1c\n" +
+	"\x04Flow\x12\x14\n" +
+	"\x05label\x18\x01 \x01(\x04R\x05label\"\x1b\n" +
 	"\x05Hello\x12\x12\n" +
-	"\x04node\x18\x01 \x01(\tR\x04node\"\xcc\x01\n" +
+	"\x04node\x18\x01 \x01(\tR\x04node\"\xe8\x01\n" +
 	"\x06Report\x12\x1e\n" +
 	"\n" +
 	"generation\x18\x01 \x01(\x04R\n" +
@@ -1816,7 +2108,8 @@ const file_tinyfib_proto_rawDesc = "" +
 	"\fendpoints_up\x18\x05 \x03(\tR\vendpointsUp\x12\x1d\n" +
 	"\n" +
 	"ports_down\x18\x06 \x03(\rR\tportsDown\x12\x14\n" +
-	"\x05rules\x18\a \x01(\rR\x05rules\"\xd5\x01\n" +
+	"\x05rules\x18\a \x01(\rR\x05rules\x12\x1a\n" +
+	"\brevision\x18\b \x01(\x04R\brevision\"\xd5\x01\n" +
 	"\bCounters\x12\x1c\n" +
 	"\tforwarded\x18\x01 \x01(\x04R\tforwarded\x12\x1a\n" +
 	"\banswered\x18\x02 \x01(\x04R\banswered\x12\x16\n" +
@@ -1829,14 +2122,18 @@ const file_tinyfib_proto_rawDesc = "" +
 	"\x06update\x18\x01 \x01(\v2\x12.tinyfib.v1.UpdateH\x00R\x06update\x12H\n" +
 	"\x10counters_request\x18\x02 \x01(\v2\x1b.tinyfib.v1.CountersRequestH\x00R\x0fcountersRequestB\x06\n" +
 	"\x04kind\"\x11\n" +
-	"\x0fCountersRequest\"\x92\x01\n" +
+	"\x0fCountersRequest\"\xf5\x01\n" +
 	"\x06Update\x12\x1e\n" +
 	"\n" +
 	"generation\x18\x01 \x01(\x04R\n" +
 	"generation\x12&\n" +
 	"\x05ports\x18\x02 \x03(\v2\x10.tinyfib.v1.PortR\x05ports\x12&\n" +
 	"\x05added\x18\x03 \x03(\v2\x10.tinyfib.v1.RuleR\x05added\x12\x18\n" +
-	"\aremoved\x18\x04 \x03(\x04R\aremoved\"X\n" +
+	"\aremoved\x18\x04 \x03(\x04R\aremoved\x12\x1a\n" +
+	"\brevision\x18\x05 \x01(\x04R\brevision\x12\x1d\n" +
+	"\n" +
+	"table_size\x18\x06 \x01(\rR\ttableSize\x12&\n" +
+	"\x0fidle_timeout_ms\x18\a \x01(\rR\ridleTimeoutMs\"X\n" +
 	"\x04Port\x12\x16\n" +
 	"\x06number\x18\x01 \x01(\rR\x06number\x12\x1c\n" +
 	"\tinterface\x18\x02 \x01(\tR\tinterface\x12\x1a\n" +
@@ -1875,7 +2172,7 @@ func file_tinyfib_proto_rawDescGZIP() []byte {
 	return file_tinyfib_proto_rawDescData
 }
 
-var file_tinyfib_proto_msgTypes = make([]protoimpl.MessageInfo, 24)
+var file_tinyfib_proto_msgTypes = make([]protoimpl.MessageInfo, 26)
 var file_tinyfib_proto_goTypes = []any{
 	(*ApplyRequest)(nil),    // 0: tinyfib.v1.ApplyRequest
 	(*PlanOptions)(nil),     // 1: tinyfib.v1.PlanOptions
@@ -1883,58 +2180,63 @@ var file_tinyfib_proto_goTypes = []any{
 	(*Change)(nil),          // 3: tinyfib.v1.Change
 	(*StatusRequest)(nil),   // 4: tinyfib.v1.StatusRequest
 	(*StatusResponse)(nil),  // 5: tinyfib.v1.StatusResponse
-	(*NodeStatus)(nil),      // 6: tinyfib.v1.NodeStatus
-	(*TraceRequest)(nil),    // 7: tinyfib.v1.TraceRequest
-	(*TraceResponse)(nil),   // 8: tinyfib.v1.TraceResponse
-	(*Hop)(nil),             // 9: tinyfib.v1.Hop
-	(*Matched)(nil),         // 10: tinyfib.v1.Matched
-	(*Sent)(nil),            // 11: tinyfib.v1.Sent
-	(*AgentMessage)(nil),    // 12: tinyfib.v1.AgentMessage
-	(*Hello)(nil),           // 13: tinyfib.v1.Hello
-	(*Report)(nil),          // 14: tinyfib.v1.Report
-	(*Counters)(nil),        // 15: tinyfib.v1.Counters
-	(*PlannerMessage)(nil),  // 16: tinyfib.v1.PlannerMessage
-	(*CountersRequest)(nil), // 17: tinyfib.v1.CountersRequest
-	(*Update)(nil),          // 18: tinyfib.v1.Update
-	(*Port)(nil),            // 19: tinyfib.v1.Port
-	(*Rule)(nil),            // 20: tinyfib.v1.Rule
-	(*Condition)(nil),       // 21: tinyfib.v1.Condition
-	(*Action)(nil),          // 22: tinyfib.v1.Action
-	nil,                     // 23: tinyfib.v1.Counters.DroppedEntry
+	(*FlowStatus)(nil),      // 6: tinyfib.v1.FlowStatus
+	(*NodeStatus)(nil),      // 7: tinyfib.v1.NodeStatus
+	(*TraceRequest)(nil),    // 8: tinyfib.v1.TraceRequest
+	(*TraceResponse)(nil),   // 9: tinyfib.v1.TraceResponse
+	(*Hop)(nil),             // 10: tinyfib.v1.Hop
+	(*Matched)(nil),         // 11: tinyfib.v1.Matched
+	(*Sent)(nil),            // 12: tinyfib.v1.Sent
+	(*AgentMessage)(nil),    // 13: tinyfib.v1.AgentMessage
+	(*Flow)(nil),            // 14: tinyfib.v1.Flow
+	(*Hello)(nil),           // 15: tinyfib.v1.Hello
+	(*Report)(nil),          // 16: tinyfib.v1.Report
+	(*Counters)(nil),        // 17: tinyfib.v1.Counters
+	(*PlannerMessage)(nil),  // 18: tinyfib.v1.PlannerMessage
+	(*CountersRequest)(nil), // 19: tinyfib.v1.CountersRequest
+	(*Update)(nil),          // 20: tinyfib.v1.Update
+	(*Port)(nil),            // 21: tinyfib.v1.Port
+	(*Rule)(nil),            // 22: tinyfib.v1.Rule
+	(*Condition)(nil),       // 23: tinyfib.v1.Condition
+	(*Action)(nil),          // 24: tinyfib.v1.Action
+	nil,                     // 25: tinyfib.v1.Counters.DroppedEntry
 }
 var file_tinyfib_proto_depIdxs = []int32{
 	1,  // 0: tinyfib.v1.ApplyRequest.options:type_name -> tinyfib.v1.PlanOptions
 	3,  // 1: tinyfib.v1.ApplyResponse.changes:type_name -> tinyfib.v1.Change
-	6,  // 2: tinyfib.v1.StatusResponse.nodes:type_name -> tinyfib.v1.NodeStatus
-	14, // 3: tinyfib.v1.NodeStatus.report:type_name -> tinyfib.v1.Report
-	15, // 4: tinyfib.v1.NodeStatus.counters:type_name -> tinyfib.v1.Counters
-	9,  // 5: tinyfib.v1.TraceResponse.question:type_name -> tinyfib.v1.Hop
-	9,  // 6: tinyfib.v1.TraceResponse.hops:type_name -> tinyfib.v1.Hop
-	10, // 7: tinyfib.v1.Hop.rules:type_name -> tinyfib.v1.Matched
-	11, // 8: tinyfib.v1.Hop.sent:type_name -> tinyfib.v1.Sent
-	13, // 9: tinyfib.v1.AgentMessage.hello:type_name -> tinyfib.v1.Hello
-	14, // 10: tinyfib.v1.AgentMessage.report:type_name -> tinyfib.v1.Report
-	15, // 11: tinyfib.v1.AgentMessage.counters:type_name -> tinyfib.v1.Counters
-	23, // 12: tinyfib.v1.Counters.dropped:type_name -> tinyfib.v1.Counters.DroppedEntry
-	18, // 13: tinyfib.v1.PlannerMessage.update:type_name -> tinyfib.v1.Update
-	17, // 14: tinyfib.v1.PlannerMessage.counters_request:type_name -> tinyfib.v1.CountersRequest
-	19, // 15: tinyfib.v1.Update.ports:type_name -> tinyfib.v1.Port
-	20, // 16: tinyfib.v1.Update.added:type_name -> tinyfib.v1.Rule
-	21, // 17: tinyfib.v1.Rule.match:type_name -> tinyfib.v1.Condition
-	22, // 18: tinyfib.v1.Rule.actions:type_name -> tinyfib.v1.Action
-	0,  // 19: tinyfib.v1.Planner.Apply:input_type -> tinyfib.v1.ApplyRequest
-	4,  // 20: tinyfib.v1.Planner.Status:input_type -> tinyfib.v1.StatusRequest
-	7,  // 21: tinyfib.v1.Planner.Trace:input_type -> tinyfib.v1.TraceRequest
-	12, // 22: tinyfib.v1.Planner.Sync:input_type -> tinyfib.v1.AgentMessage
-	2,  // 23: tinyfib.v1.Planner.Apply:output_type -> tinyfib.v1.ApplyResponse
-	5,  // 24: tinyfib.v1.Planner.Status:output_type -> tinyfib.v1.StatusResponse
-	8,  // 25: tinyfib.v1.Planner.Trace:output_type -> tinyfib.v1.TraceResponse
-	16, // 26: tinyfib.v1.Planner.Sync:output_type -> tinyfib.v1.PlannerMessage
-	23, // [23:27] is the sub-list for method output_type
-	19, // [19:23] is the sub-list for method input_type
-	19, // [19:19] is the sub-list for extension type_name
-	19, // [19:19] is the sub-list for extension extendee
-	0,  // [0:19] is the sub-list for field type_name
+	7,  // 2: tinyfib.v1.StatusResponse.nodes:type_name -> tinyfib.v1.NodeStatus
+	6,  // 3: tinyfib.v1.StatusResponse.flows:type_name -> tinyfib.v1.FlowStatus
+	16, // 4: tinyfib.v1.NodeStatus.report:type_name -> tinyfib.v1.Report
+	17, // 5: tinyfib.v1.NodeStatus.counters:type_name -> tinyfib.v1.Counters
+	10, // 6: tinyfib.v1.TraceResponse.question:type_name -> tinyfib.v1.Hop
+	10, // 7: tinyfib.v1.TraceResponse.hops:type_name -> tinyfib.v1.Hop
+	11, // 8: tinyfib.v1.Hop.rules:type_name -> tinyfib.v1.Matched
+	12, // 9: tinyfib.v1.Hop.sent:type_name -> tinyfib.v1.Sent
+	15, // 10: tinyfib.v1.AgentMessage.hello:type_name -> tinyfib.v1.Hello
+	16, // 11: tinyfib.v1.AgentMessage.report:type_name -> tinyfib.v1.Report
+	17, // 12: tinyfib.v1.AgentMessage.counters:type_name -> tinyfib.v1.Counters
+	14, // 13: tinyfib.v1.AgentMessage.new_flow:type_name -> tinyfib.v1.Flow
+	14, // 14: tinyfib.v1.AgentMessage.idle_flow:type_name -> tinyfib.v1.Flow
+	25, // 15: tinyfib.v1.Counters.dropped:type_name -> tinyfib.v1.Counters.DroppedEntry
+	20, // 16: tinyfib.v1.PlannerMessage.update:type_name -> tinyfib.v1.Update
+	19, // 17: tinyfib.v1.PlannerMessage.counters_request:type_name -> tinyfib.v1.CountersRequest
+	21, // 18: tinyfib.v1.Update.ports:type_name -> tinyfib.v1.Port
+	22, // 19: tinyfib.v1.Update.added:type_name -> tinyfib.v1.Rule
+	23, // 20: tinyfib.v1.Rule.match:type_name -> tinyfib.v1.Condition
+	24, // 21: tinyfib.v1.Rule.actions:type_name -> tinyfib.v1.Action
+	0,  // 22: tinyfib.v1.Planner.Apply:input_type -> tinyfib.v1.ApplyRequest
+	4,  // 23: tinyfib.v1.Planner.Status:input_type -> tinyfib.v1.StatusRequest
+	8,  // 24: tinyfib.v1.Planner.Trace:input_type -> tinyfib.v1.TraceRequest
+	13, // 25: tinyfib.v1.Planner.Sync:input_type -> tinyfib.v1.AgentMessage
+	2,  // 26: tinyfib.v1.Planner.Apply:output_type -> tinyfib.v1.ApplyResponse
+	5,  // 27: tinyfib.v1.Planner.Status:output_type -> tinyfib.v1.StatusResponse
+	9,  // 28: tinyfib.v1.Planner.Trace:output_type -> tinyfib.v1.TraceResponse
+	18, // 29: tinyfib.v1.Planner.Sync:output_type -> tinyfib.v1.PlannerMessage
+	26, // [26:30] is the sub-list for method output_type
+	22, // [22:26] is the sub-list for method input_type
+	22, // [22:22] is the sub-list for extension type_name
+	22, // [22:22] is the sub-list for extension extendee
+	0,  // [0:22] is the sub-list for field type_name
 }
 
 func init() { file_tinyfib_proto_init() }
@@ -1942,12 +2244,15 @@ func file_tinyfib_proto_init() {
 	if File_tinyfib_proto != nil {
 		return
 	}
-	file_tinyfib_proto_msgTypes[12].OneofWrappers = []any{
+	file_tinyfib_proto_msgTypes[1].OneofWrappers = []any{}
+	file_tinyfib_proto_msgTypes[13].OneofWrappers = []any{
 		(*AgentMessage_Hello)(nil),
 		(*AgentMessage_Report)(nil),
 		(*AgentMessage_Counters)(nil),
+		(*AgentMessage_NewFlow)(nil),
+		(*AgentMessage_IdleFlow)(nil),
 	}
-	file_tinyfib_proto_msgTypes[16].OneofWrappers = []any{
+	file_tinyfib_proto_msgTypes[18].OneofWrappers = []any{
 		(*PlannerMessage_Update)(nil),
 		(*PlannerMessage_CountersRequest)(nil),
 	}
@@ -1957,7 +2262,7 @@ func file_tinyfib_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_tinyfib_proto_rawDesc), len(file_tinyfib_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   24,
+			NumMessages:   26,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

@@ -14,6 +14,7 @@ char _license[] SEC("license") = "Dual BSD/GPL";
 // Only types that a variable or map has reach the loader.
 const enum stage *unused_stage __attribute__((unused));
 const enum word *unused_word __attribute__((unused));
+const enum limit *unused_limit __attribute__((unused));
 const enum reply *unused_reply __attribute__((unused));
 
 // forward decides a frame's fate, rewrites it to suit, and counts it. After VERDICT_OUTPUT or
@@ -37,6 +38,8 @@ static __always_inline enum verdict forward(const struct frame *frame, __u32 in,
 		}
 		if (settings.level0 && label != read_mac(frame->data))
 			write_mac(frame->data, label);
+		if (settings.level0 && walk.source)
+			write_mac(frame->data + ETH_ALEN, walk.source);
 		*out = walk.arg;
 		if (settings.record)
 			recorded_ifindex = *out;

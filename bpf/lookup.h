@@ -63,6 +63,43 @@ static __always_inline const struct action *by_mac(const struct key *key, enum s
 	return bpf_map_lookup_elem(&macs, &exact) ?: by_label(key, &settings.spans[stage]);
 }
 
+// by_pair leaves *best as it is if no rule matches. It is global for the same reason as the scans.
+__noinline int by_pair(__u64 src, __u64 dst, struct action *best)
+{
+	__u64 number = current_bank % BANKS;
+	const struct bank *bank = &banks[number];
+	const struct action *winner = NULL;
+
+	for (__u64 i = 0; i < TUPLES_MAX; i++) {
+		const struct tuple *tuple = &bank->tuples[i];
+		struct pair_key exact = { .src = number << 56 | i << 48 | (src & tuple->src_mask), .dst = dst & tuple->dst_mask };
+		const struct action *found;
+
+		if (i >= bank->tuple_count || (winner && winner->priority >= tuple->best))
+			break;
+		found = bpf_map_lookup_elem(&pairs, &exact);
+		if (found && (!winner || found->priority > winner->priority))
+			winner = found;
+	}
+	if (winner && best)
+		*best = *winner;
+	return 0;
+}
+
+static __always_inline const struct action *by_gate(const struct key *key)
+{
+	__u64 number = current_bank % BANKS;
+	struct pair_key exact = { .src = number << 56 | GATE_TUPLE << 48, .dst = key->word[WORD_LABEL] & banks[number].gate_mask };
+	struct action *gate = bpf_map_lookup_elem(&pairs, &exact);
+
+	if (!gate)
+		return by_label(key, &settings.spans[STAGE_FLOW]);
+	// Writing only once an epoch keeps the CPUs from passing the line back and forth.
+	if (gate->used != epoch)
+		gate->used = epoch;
+	return gate;
+}
+
 static __always_inline const struct action *by_question(const struct key *key)
 {
 	struct question_key exact = {
@@ -97,6 +134,7 @@ static __always_inline __u32 connection_hash(const struct key *key, __u8 last_oc
 // Where a walk stands, and how it ends.
 struct walk {
 	struct key key;
+	__u64 source; // if not 0, the new source MAC
 	__u32 arg;
 	enum verdict verdict;
 };
@@ -131,8 +169,14 @@ static __always_inline void from_endpoint(struct walk *walk, const struct frame 
 		walk->verdict = VERDICT_MISS;
 		return;
 	}
-	if (is_at(walk, STAGE_ADMIT))
-		apply(walk, by_key(key, &port->admit));
+	if (is_at(walk, STAGE_ADMIT)) {
+		action = by_key(key, &port->admit);
+		apply(walk, action);
+		if (action && action->source) {
+			walk->source = action->source;
+			key->word[WORD_SOURCE] = (key->word[WORD_SOURCE] & ~MAC_BITS) | action->source;
+		}
+	}
 	if (is_at(walk, STAGE_RESOLVE)) {
 		action = by_question(key);
 		apply(walk, action);
@@ -152,6 +196,8 @@ static __always_inline void from_endpoint(struct walk *walk, const struct frame 
 	}
 	if (is_at(walk, STAGE_SPREAD))
 		apply(walk, by_mac(key, STAGE_SPREAD, MAC_BITS, key->word[WORD_STATE] >> 32));
+	if (is_at(walk, STAGE_FLOW))
+		apply(walk, by_gate(key));
 }
 
 // decide walks a frame that has at least an Ethernet header. The walk must start out zero.
@@ -163,6 +209,12 @@ static __always_inline void decide(struct walk *walk, const struct frame *frame,
 		return;
 	walk->key.word[WORD_LABEL] = (__u64)port->number << 48 | read_mac(frame->data);
 	apply(walk, by_label(&walk->key, &port->forward));
+	if (settings.pairs && walk->verdict == VERDICT_PAIRS) {
+		struct action action = { .verdict = VERDICT_DROP, .arg = settings.no_rule_counter };
+
+		by_pair(read_mac(frame->data + ETH_ALEN), walk->key.word[WORD_LABEL], &action);
+		apply(walk, &action);
+	}
 	if (!settings.level0)
 		return;
 	if (walk->verdict == VERDICT_GOTO && walk->arg != STAGE_DELIVER)

@@ -1,8 +1,8 @@
 // SPDX-License-Identifier: (GPL-2.0-only OR BSD-2-Clause)
 //
-// The rules of one node, as package datapath lays them out. Nothing here but the counters changes
-// once a program is loaded: a new generation is a new program with new maps, swapped in at the
-// hook, so a frame sees the old rules or the new and never a mixture.
+// The rules of one node, as package datapath lays them out. No rule changes while a frame can see it:
+// new rules come with a new program and new maps, swapped in at the hook, or in a new bank. So a frame
+// sees the old rules or the new, and never a mixture.
 #pragma once
 
 #include <stdbool.h>
@@ -20,6 +20,7 @@ enum stage : __u8 {
 	STAGE_ROUTE,
 	STAGE_HASH,
 	STAGE_SPREAD,
+	STAGE_FLOW,
 	STAGE_DELIVER,
 	STAGE_COUNT,
 };
@@ -50,6 +51,7 @@ enum verdict : __u8 {
 	VERDICT_OUTPUT,
 	VERDICT_OUTPUT_PEER, // past a veth, straight into the namespace of its other end
 	VERDICT_ANSWER,
+	VERDICT_PAIRS, // the rest of the table is in the map of pairs
 };
 
 enum reply : __u8 {
@@ -62,8 +64,11 @@ enum reply : __u8 {
 struct action {
 	__u64 label_value, label_mask;
 	__u64 state_value, state_mask;
+	__u64 source; // if not 0, the new source MAC
 	__u32 arg; // by verdict: the counter of the reason, the stage, the ifindex or the reply
+	__u32 used; // in the flow table, the epoch of the last frame
 	__u16 buckets; // if not 0, hash the connection to a bucket below this
+	__u16 priority; // in the map of pairs
 	bool advertise;
 	enum verdict verdict;
 };
@@ -92,6 +97,31 @@ struct mac_key {
 	__u32 scope; // the network, the bucket or 0, by stage
 };
 
+// Rules on the two MACs are hashed by tuple, which is a pair of masks. A lookup probes each tuple that
+// could still hold a better rule, so its cost does not depend on the number of rules.
+enum limit { TUPLES_MAX = 8, BANKS = 4 };
+
+#define GATE_TUPLE 0xffULL // the flow table
+
+struct tuple {
+	__u64 src_mask, dst_mask;
+	__u16 best; // the highest priority of its rules; the tuples are in this order
+};
+
+struct pair_key {
+	__u64 src, dst; // src is bank << 56 | tuple << 48 | MAC
+};
+
+struct bank {
+	struct tuple tuples[TUPLES_MAX];
+	__u64 gate_mask;
+	__u32 tuple_count;
+};
+
+struct bank banks[BANKS];
+volatile __u32 current_bank;
+__u32 epoch;
+
 struct question_key {
 	__u64 target_lo, target_hi, headers;
 	__u32 network, type;
@@ -112,8 +142,8 @@ struct settings {
 	struct span spans[STAGE_COUNT];
 	__u64 deliver_mask;
 	__u32 longest_label_scan, longest_full_scan;
-	enum counter hairpin_counter;
-	bool level0;
+	enum counter hairpin_counter, no_rule_counter;
+	bool level0, pairs;
 	bool record; // for tests: BPF_PROG_RUN does not say where a redirect would go
 };
 
@@ -133,6 +163,7 @@ MAP(BPF_MAP_TYPE_HASH, __u32, struct port, 1) ports SEC(".maps");
 MAP(BPF_MAP_TYPE_ARRAY, __u32, struct rule, 1) rules SEC(".maps");
 MAP(BPF_MAP_TYPE_HASH, struct mac_key, struct action, 1) macs SEC(".maps");
 MAP(BPF_MAP_TYPE_HASH, struct question_key, struct action, 1) questions SEC(".maps");
+MAP(BPF_MAP_TYPE_HASH, struct pair_key, struct action, 1) pairs SEC(".maps");
 MAP(BPF_MAP_TYPE_PERCPU_ARRAY, enum counter, __u64, COUNTER_COUNT) counters SEC(".maps");
 
 static __always_inline void count(__u32 which)

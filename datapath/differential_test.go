@@ -26,7 +26,7 @@ type bench struct {
 	hook    Hook
 	fast    *FastPath
 	devices map[fabric.Port]Device
-	program *ebpf.Collection
+	program *program
 }
 
 func newBench(t *testing.T, hook Hook, ports []flow.Port) *bench {
@@ -45,14 +45,14 @@ func newBench(t *testing.T, hook Hook, ports []flow.Port) *bench {
 }
 
 func (b *bench) load(rules []flow.Rule) {
-	l := newLayout(rules, b.devices)
+	l := newLayout(rules, b.devices, nil)
 	l.settings.Record = true
 	program, err := l.load(b.hook, b.fast.counters)
 	if err != nil {
 		b.t.Fatalf("%+v", err)
 	}
 	b.program = program
-	b.t.Cleanup(program.Close)
+	b.t.Cleanup(program.close)
 }
 
 func (b *bench) count(counter uint32) (sum uint64) {
@@ -184,11 +184,12 @@ func TestLayoutKeepsTheMeaningOfShuffledRules(t *testing.T) {
 	}
 }
 
+// It has too many masks to be hashed.
 func TestLongTableHandsItsTailToOVS(t *testing.T) {
 	b := newBench(t, TCX, []flow.Port{{Number: 1, Interface: "p1"}, {Number: 2, Interface: "p2"}})
 	var rules []flow.Rule
 	for i := range 2 * longestScan {
-		rules = append(rules, flow.Rule{Priority: uint16(5000 - i), Match: flow.All(flow.Masked(flow.EthDst, i, 0xffff)), Actions: []flow.Action{flow.Output(2)}})
+		rules = append(rules, flow.Rule{Priority: uint16(5000 - i), Match: flow.All(flow.Masked(flow.EthDst, i, 0xffff|(i%16)<<16)), Actions: []flow.Action{flow.Output(2)}})
 	}
 	b.load(rules)
 	interpreter := flow.NewInterpreter(rules)

@@ -78,6 +78,8 @@ func (l *layout) action(rule flow.Rule) fastpathAction {
 		switch {
 		case action.Op == flow.OpSetEthDst:
 			out.LabelValue, out.LabelMask = action.Arg, 1<<48-1
+		case action.Op == flow.OpSetEthSrc && action.Arg != 0 && rule.Table == flow.TableAdmit && rule.Actions[last] == flow.Goto(flow.TableRoute):
+			out.Source = action.Arg
 		case action.Op == flow.OpSetNetwork:
 			setState(action.Arg, places[flow.Network].shift)
 		case action.Op == flow.OpSetBucket && out.Buckets == 0:

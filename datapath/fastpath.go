@@ -4,8 +4,11 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"maps"
 	"os"
 	"path/filepath"
+	"reflect"
+	"slices"
 
 	"github.com/cilium/ebpf"
 	"golang.org/x/sys/unix"
@@ -32,9 +35,10 @@ type FastPath struct {
 	pins     string
 	counters *ebpf.Map
 
-	hook    Hook
-	loaded  *ebpf.Collection
-	devices map[fabric.Port]Device
+	hook   Hook
+	loaded *program
+	// used holds the flows that were seen in banks that are gone.
+	used map[fabric.MAC]bool
 }
 
 // Open returns the fast path whose pins are in dir, a folder on a BPF file system. What an earlier
@@ -55,7 +59,7 @@ func Open(dir string) (*FastPath, error) {
 	if err != nil {
 		return nil, fmt.Errorf("open the fast path's counters, which needs CAP_BPF: %w", err)
 	}
-	return &FastPath{pins: pins, counters: counters}, nil
+	return &FastPath{pins: pins, counters: counters, used: map[fabric.MAC]bool{}}, nil
 }
 
 // Close lets go of the fast path, which stays attached and keeps forwarding.
@@ -66,21 +70,54 @@ func (f *FastPath) Close() error {
 
 func (f *FastPath) unload() {
 	if f.loaded != nil {
-		f.loaded.Close()
+		f.loaded.close()
 	}
-	f.loaded, f.devices = nil, nil
+	f.loaded = nil
 }
 
 // Install makes the devices forward by rules, and detaches from all others. Each device changes
 // over in one step. After an error some may still run the old rules: call [Detach].
 func (f *FastPath) Install(hook Hook, rules []flow.Rule, devices map[fabric.Port]Device) error {
-	loaded, err := newLayout(rules, devices).load(hook, f.counters)
-	if err != nil {
-		return err
+	var before *layout
+	if f.loaded != nil {
+		before = f.loaded.layout
+	}
+	l := newLayout(rules, devices, before)
+	err := f.noteUsed()
+	if err == nil && before != nil && hook == f.hook && len(l.pairs.entries) <= f.loaded.room && reflect.DeepEqual(l.fixed, before.fixed) {
+		if f.loaded.setPairs(l.pairs) == nil {
+			f.loaded.layout = l
+			return nil
+		}
 	}
 	f.unload()
-	f.hook, f.loaded, f.devices = hook, loaded, devices
-	return f.Repair()
+	if f.loaded, err = l.load(hook, f.counters); err != nil {
+		return err
+	}
+	f.hook = hook
+	if err = f.Repair(); err != nil {
+		f.unload()
+	}
+	return err
+}
+
+func (f *FastPath) noteUsed() error {
+	if f.loaded == nil {
+		return nil
+	}
+	used, err := f.loaded.usedGates()
+	for _, destination := range used {
+		f.used[destination] = true
+	}
+	return err
+}
+
+// UsedFlows returns the destinations of the rules in [flow.TableFlow] that frames have matched since
+// the last call.
+func (f *FastPath) UsedFlows() ([]fabric.MAC, error) {
+	defer clear(f.used)
+	err := f.noteUsed()
+	return slices.Collect(maps.Keys(f.used)), err
 }
 
 // Repair attaches the installed program wherever someone has detached or replaced it.
@@ -89,7 +126,7 @@ func (f *FastPath) Repair() error {
 		return nil
 	}
 	wanted := map[attachment]bool{}
-	for _, device := range f.devices {
+	for _, device := range f.loaded.layout.devices {
 		at, err := attach(f.pins, f.hook, device.Index, f.loaded.Programs[f.hook.program()])
 		if err != nil {
 			return err

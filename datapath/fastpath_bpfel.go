@@ -19,10 +19,28 @@ type fastpathAction struct {
 	LabelMask  uint64
 	StateValue uint64
 	StateMask  uint64
+	Source     uint64
 	Arg        uint32
+	Used       uint32
 	Buckets    uint16
+	Priority   uint16
 	Advertise  bool
 	Verdict    fastpathVerdict
+	_          [2]byte
+}
+
+type fastpathBank struct {
+	_      structs.HostLayout
+	Tuples [8]struct {
+		_       structs.HostLayout
+		SrcMask uint64
+		DstMask uint64
+		Best    uint16
+		_       [6]byte
+	}
+	GateMask   uint64
+	TupleCount uint32
+	_          [4]byte
 }
 
 type fastpathCounter uint32
@@ -35,11 +53,24 @@ const (
 	fastpathCounterCOUNTER_COUNT     fastpathCounter = 64
 )
 
+type fastpathLimit uint32
+
+const (
+	fastpathLimitTUPLES_MAX fastpathLimit = 8
+	fastpathLimitBANKS      fastpathLimit = 4
+)
+
 type fastpathMacKey struct {
 	_     structs.HostLayout
 	Mac   uint64
 	Stage uint32
 	Scope uint32
+}
+
+type fastpathPairKey struct {
+	_   structs.HostLayout
+	Src uint64
+	Dst uint64
 }
 
 type fastpathPort struct {
@@ -78,7 +109,7 @@ type fastpathRule struct {
 
 type fastpathSettings struct {
 	_     structs.HostLayout
-	Spans [8]struct {
+	Spans [9]struct {
 		_     structs.HostLayout
 		First uint32
 		Count uint32
@@ -87,9 +118,11 @@ type fastpathSettings struct {
 	LongestLabelScan uint32
 	LongestFullScan  uint32
 	HairpinCounter   uint32
+	NoRuleCounter    uint32
 	Level0           bool
+	Pairs            bool
 	Record           bool
-	_                [2]byte
+	_                [5]byte
 }
 
 type fastpathSpan struct {
@@ -108,8 +141,9 @@ const (
 	fastpathStageSTAGE_ROUTE   fastpathStage = 4
 	fastpathStageSTAGE_HASH    fastpathStage = 5
 	fastpathStageSTAGE_SPREAD  fastpathStage = 6
-	fastpathStageSTAGE_DELIVER fastpathStage = 7
-	fastpathStageSTAGE_COUNT   fastpathStage = 8
+	fastpathStageSTAGE_FLOW    fastpathStage = 7
+	fastpathStageSTAGE_DELIVER fastpathStage = 8
+	fastpathStageSTAGE_COUNT   fastpathStage = 9
 )
 
 type fastpathVerdict uint8
@@ -121,6 +155,7 @@ const (
 	fastpathVerdictVERDICT_OUTPUT      fastpathVerdict = 3
 	fastpathVerdictVERDICT_OUTPUT_PEER fastpathVerdict = 4
 	fastpathVerdictVERDICT_ANSWER      fastpathVerdict = 5
+	fastpathVerdictVERDICT_PAIRS       fastpathVerdict = 6
 )
 
 type fastpathWord uint8
@@ -143,13 +178,18 @@ const (
 const (
 	fastpathMapCounters        = "counters"
 	fastpathMapMacs            = "macs"
+	fastpathMapPairs           = "pairs"
 	fastpathMapPorts           = "ports"
 	fastpathMapQuestions       = "questions"
 	fastpathMapRules           = "rules"
 	fastpathProgTinyfibTc      = "tinyfib_tc"
 	fastpathProgTinyfibXdp     = "tinyfib_xdp"
+	fastpathVarBanks           = "banks"
+	fastpathVarCurrentBank     = "current_bank"
+	fastpathVarEpoch           = "epoch"
 	fastpathVarRecordedIfindex = "recorded_ifindex"
 	fastpathVarSettings        = "settings"
+	fastpathVarUnusedLimit     = "unused_limit"
 	fastpathVarUnusedReply     = "unused_reply"
 	fastpathVarUnusedStage     = "unused_stage"
 	fastpathVarUnusedWord      = "unused_word"
@@ -207,6 +247,7 @@ type fastpathProgramSpecs struct {
 type fastpathMapSpecs struct {
 	Counters  *ebpf.MapSpec `ebpf:"counters"`
 	Macs      *ebpf.MapSpec `ebpf:"macs"`
+	Pairs     *ebpf.MapSpec `ebpf:"pairs"`
 	Ports     *ebpf.MapSpec `ebpf:"ports"`
 	Questions *ebpf.MapSpec `ebpf:"questions"`
 	Rules     *ebpf.MapSpec `ebpf:"rules"`
@@ -216,8 +257,12 @@ type fastpathMapSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type fastpathVariableSpecs struct {
+	Banks           *ebpf.VariableSpec `ebpf:"banks"`
+	CurrentBank     *ebpf.VariableSpec `ebpf:"current_bank"`
+	Epoch           *ebpf.VariableSpec `ebpf:"epoch"`
 	RecordedIfindex *ebpf.VariableSpec `ebpf:"recorded_ifindex"`
 	Settings        *ebpf.VariableSpec `ebpf:"settings"`
+	UnusedLimit     *ebpf.VariableSpec `ebpf:"unused_limit"`
 	UnusedReply     *ebpf.VariableSpec `ebpf:"unused_reply"`
 	UnusedStage     *ebpf.VariableSpec `ebpf:"unused_stage"`
 	UnusedWord      *ebpf.VariableSpec `ebpf:"unused_word"`
@@ -245,6 +290,7 @@ func (o *fastpathObjects) Close() error {
 type fastpathMaps struct {
 	Counters  *ebpf.Map `ebpf:"counters"`
 	Macs      *ebpf.Map `ebpf:"macs"`
+	Pairs     *ebpf.Map `ebpf:"pairs"`
 	Ports     *ebpf.Map `ebpf:"ports"`
 	Questions *ebpf.Map `ebpf:"questions"`
 	Rules     *ebpf.Map `ebpf:"rules"`
@@ -254,6 +300,7 @@ func (m *fastpathMaps) Close() error {
 	return _FastpathClose(
 		m.Counters,
 		m.Macs,
+		m.Pairs,
 		m.Ports,
 		m.Questions,
 		m.Rules,
@@ -264,8 +311,12 @@ func (m *fastpathMaps) Close() error {
 //
 // It can be passed to loadFastpathObjects or ebpf.CollectionSpec.LoadAndAssign.
 type fastpathVariables struct {
+	Banks           *ebpf.Variable `ebpf:"banks"`
+	CurrentBank     *ebpf.Variable `ebpf:"current_bank"`
+	Epoch           *ebpf.Variable `ebpf:"epoch"`
 	RecordedIfindex *ebpf.Variable `ebpf:"recorded_ifindex"`
 	Settings        *ebpf.Variable `ebpf:"settings"`
+	UnusedLimit     *ebpf.Variable `ebpf:"unused_limit"`
 	UnusedReply     *ebpf.Variable `ebpf:"unused_reply"`
 	UnusedStage     *ebpf.Variable `ebpf:"unused_stage"`
 	UnusedWord      *ebpf.Variable `ebpf:"unused_word"`

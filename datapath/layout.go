@@ -2,6 +2,7 @@ package datapath
 
 import (
 	"cmp"
+	"maps"
 	"slices"
 
 	"github.com/tinyfib/tinyfib/fabric"
@@ -20,6 +21,7 @@ var stages = map[flow.Table]fastpathStage{
 	flow.TableRoute:   fastpathStageSTAGE_ROUTE,
 	flow.TableHash:    fastpathStageSTAGE_HASH,
 	flow.TableSpread:  fastpathStageSTAGE_SPREAD,
+	flow.TableFlow:    fastpathStageSTAGE_FLOW,
 	flow.TableDeliver: fastpathStageSTAGE_DELIVER,
 }
 
@@ -36,7 +38,13 @@ func seesHeaders(table flow.Table) bool {
 // stays in its place in the list, matching at least what it did, and hands the frame over.
 type layout struct {
 	devices map[fabric.Port]Device
+	fixed
+	pairs  pairSet
+	hashed bool
+}
 
+// fixed is the part of a layout that only a new program can change.
+type fixed struct {
 	settings  fastpathSettings
 	ports     map[uint32]fastpathPort
 	rules     []fastpathRule
@@ -44,28 +52,30 @@ type layout struct {
 	questions map[fastpathQuestionKey]fastpathAction
 }
 
-func newLayout(rules []flow.Rule, devices map[fabric.Port]Device) *layout {
-	l := &layout{
-		devices:   devices,
-		ports:     map[uint32]fastpathPort{},
-		macs:      map[fastpathMacKey]fastpathAction{},
-		questions: map[fastpathQuestionKey]fastpathAction{},
-	}
-	l.settings.HairpinCounter = reasonCounter(flow.Hairpin)
+// newLayout takes the layout that it replaces, or nil.
+func newLayout(rules []flow.Rule, devices map[fabric.Port]Device, before *layout) *layout {
+	l := &layout{devices: devices, pairs: pairSet{entries: map[fastpathPairKey]fastpathAction{}}}
+	l.ports, l.macs, l.questions = map[uint32]fastpathPort{}, map[fastpathMacKey]fastpathAction{}, map[fastpathQuestionKey]fastpathAction{}
+	l.settings.HairpinCounter, l.settings.NoRuleCounter = reasonCounter(flow.Hairpin), reasonCounter(flow.NoRule)
 	tables := map[flow.Table][]flow.Rule{}
 	for _, rule := range rules {
 		tables[rule.Table] = append(tables[rule.Table], rule)
 		l.settings.Level0 = l.settings.Level0 || rule.Table != flow.TableForward ||
 			slices.ContainsFunc(rule.Actions, func(a flow.Action) bool { return a.Op == flow.OpSetEthDst })
 	}
-	for table, stage := range stages {
-		slices.SortStableFunc(tables[table], func(a, b flow.Rule) int { return cmp.Compare(b.Priority, a.Priority) })
+	for _, table := range tables {
+		slices.SortStableFunc(table, func(a, b flow.Rule) int { return cmp.Compare(b.Priority, a.Priority) })
+	}
+	tables[flow.TableForward] = l.addPairs(tables[flow.TableForward], before != nil && before.hashed)
+	tables[flow.TableFlow], l.settings.Pairs = l.addGates(tables[flow.TableFlow]), l.hashed
+	// The order is fixed, so that equal rules give equal layouts.
+	for _, table := range slices.Sorted(maps.Keys(stages)) {
 		if table != flow.TableForward && table != flow.TableAdmit {
-			l.settings.Spans[stage] = l.addList(table, l.addExact(tables[table]))
+			l.settings.Spans[stages[table]] = l.addList(table, l.addExact(tables[table]))
 		}
 	}
-	for number, device := range devices {
-		l.ports[uint32(device.Index)] = fastpathPort{
+	for _, number := range slices.Sorted(maps.Keys(devices)) {
+		l.ports[uint32(devices[number].Index)] = fastpathPort{
 			Number:  uint32(number),
 			Forward: l.addList(flow.TableForward, forPort(tables[flow.TableForward], number)),
 			Admit:   l.addList(flow.TableAdmit, forPort(tables[flow.TableAdmit], number)),
@@ -147,10 +157,13 @@ func testsExactly(match flow.Match, fields ...flow.Field) bool {
 // addList appends a table's rules to the array of scanned rules.
 func (l *layout) addList(table flow.Table, rules []flow.Rule) fastpathSpan {
 	var list []fastpathRule
-	for _, rule := range append(slices.Clip(rules), flow.Rule{Table: table, Actions: []flow.Action{flow.Drop(flow.NoRule)}}) {
+	for i, rule := range append(slices.Clip(rules), flow.Rule{Table: table, Actions: []flow.Action{flow.Drop(flow.NoRule)}}) {
 		entry, possible := l.entry(rule)
 		if !possible {
 			continue
+		}
+		if i == len(rules) && table == flow.TableForward && l.hashed {
+			entry.Action = fastpathAction{Verdict: fastpathVerdictVERDICT_PAIRS}
 		}
 		if len(list) == longestScan-1 {
 			entry = fastpathRule{}

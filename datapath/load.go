@@ -1,16 +1,21 @@
 package datapath
 
 import (
+	"errors"
 	"fmt"
 	"sync"
 
 	"github.com/cilium/ebpf"
+	"golang.org/x/sys/unix"
 )
+
+// smallestBank spares a table of common size any reloading as it grows.
+const smallestBank = 1024
 
 var parseObject = sync.OnceValues(loadFastpath)
 
 // load creates the maps of a layout and a program over them. The maps live as long as the program.
-func (l *layout) load(hook Hook, counters *ebpf.Map) (*ebpf.Collection, error) {
+func (l *layout) load(hook Hook, counters *ebpf.Map) (*program, error) {
 	object, err := parseObject()
 	if err != nil {
 		return nil, err
@@ -24,9 +29,11 @@ func (l *layout) load(hook Hook, counters *ebpf.Map) (*ebpf.Collection, error) {
 	if err := spec.Variables[fastpathVarSettings].Set(l.settings); err != nil {
 		return nil, err
 	}
+	room := max(smallestBank, 2*len(l.pairs.entries))
+	spec.Maps[fastpathMapPairs].Flags = unix.BPF_F_NO_PREALLOC // most banks are empty most of the time
 	for name, entries := range map[string]int{
 		fastpathMapPorts: len(l.ports), fastpathMapRules: len(l.rules),
-		fastpathMapMacs: len(l.macs), fastpathMapQuestions: len(l.questions),
+		fastpathMapMacs: len(l.macs), fastpathMapQuestions: len(l.questions), fastpathMapPairs: int(bankCount) * room,
 	} {
 		spec.Maps[name].MaxEntries = uint32(max(entries, 1))
 	}
@@ -36,11 +43,12 @@ func (l *layout) load(hook Hook, counters *ebpf.Map) (*ebpf.Collection, error) {
 	if err != nil {
 		return nil, fmt.Errorf("load the fast path, which needs Linux 5.18 or later and CAP_BPF: %w", err)
 	}
-	if err := l.fill(loaded.Maps); err != nil {
+	p := &program{Collection: loaded, layout: l, room: room, epoch: 1}
+	if err := errors.Join(l.fill(loaded.Maps), p.Variables[fastpathVarEpoch].Set(p.epoch), p.setPairs(l.pairs)); err != nil {
 		loaded.Close()
 		return nil, fmt.Errorf("fill the fast path's maps: %w", err)
 	}
-	return loaded, nil
+	return p, nil
 }
 
 func (l *layout) fill(maps map[string]*ebpf.Map) error {
@@ -51,13 +59,8 @@ func (l *layout) fill(maps map[string]*ebpf.Map) error {
 	if _, err := maps[fastpathMapRules].BatchUpdate(indices, l.rules, nil); err != nil {
 		return err
 	}
-	if err := putAll(maps[fastpathMapPorts], l.ports); err != nil {
-		return err
-	}
-	if err := putAll(maps[fastpathMapMacs], l.macs); err != nil {
-		return err
-	}
-	return putAll(maps[fastpathMapQuestions], l.questions)
+	return errors.Join(putAll(maps[fastpathMapPorts], l.ports), putAll(maps[fastpathMapMacs], l.macs),
+		putAll(maps[fastpathMapQuestions], l.questions))
 }
 
 func putAll[K comparable, V fastpathPort | fastpathAction](m *ebpf.Map, entries map[K]V) error {

@@ -104,6 +104,8 @@ const (
 	UnknownEndpoint
 	LinkLocalGroup
 	NoListener
+	TooManyFlows
+	NoPath
 	reasonCount
 )
 
@@ -122,6 +124,8 @@ var reasons = [reasonCount]struct{ name, explanation string }{
 	UnknownEndpoint: {"unknown_endpoint", "the label names no endpoint of this node"},
 	LinkLocalGroup:  {"link_local_group", "bridges do not forward 01:80:c2:00:00:0x"},
 	NoListener:      {"no_listener", "this node has no one else to copy the frame to"},
+	TooManyFlows:    {"too_many_flows", "the endpoint starts flows faster than it may, or has too much waiting for a path"},
+	NoPath:          {"no_path", "the planner gave a new flow no path in time"},
 }
 
 // String returns the reason's name in counters and JSON.

@@ -27,15 +27,22 @@ const (
 	TableSpread  Table = 106 // sets the label of that path
 	TableDeliver Table = 107 // restores the real MAC
 	TableFlood   Table = 108 // copies a frame to the network's endpoints on this node
+	TableFlow    Table = 109 // lets known flows leave, and hands new ones to the agent
+
+	lastTable = TableFlow
 )
+
+// AgentPort leads to the node's agent, which creates its interface. The agent holds what it gets there
+// until [TableFlow] has a rule for it.
+const AgentPort fabric.Port = 39999
 
 // String returns the table's name.
 func (t Table) String() string {
-	names := [...]string{"admit", "resolve", "answer", "route", "hash", "spread", "deliver", "flood"}
+	names := [...]string{"admit", "resolve", "answer", "route", "hash", "spread", "deliver", "flood", "flow"}
 	switch {
 	case t == TableForward:
 		return "forward"
-	case t >= TableAdmit && t <= TableFlood:
+	case t >= TableAdmit && t <= lastTable:
 		return names[t-TableAdmit]
 	}
 	return fmt.Sprintf("table %d", uint8(t))
@@ -61,13 +68,15 @@ type Port struct {
 type Pipeline struct {
 	Ports []Port
 	Rules []Rule
+	// TableSize is the most rules that [TableForward] may hold, or 0.
+	TableSize int
 }
 
 // Renumber returns the pipeline as it must be on a node where port n is really actual[n]. A port
 // that actual lacks is gone: rules that match it are left out, and frames that have nowhere else
 // to go are dropped with [PortDown].
 func (p Pipeline) Renumber(actual map[fabric.Port]fabric.Port) Pipeline {
-	out := Pipeline{Rules: make([]Rule, 0, len(p.Rules))}
+	out := Pipeline{Rules: make([]Rule, 0, len(p.Rules)), TableSize: p.TableSize}
 	for _, port := range p.Ports {
 		if number, ok := actual[port.Number]; ok {
 			port.Number = number

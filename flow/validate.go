@@ -8,7 +8,7 @@ import (
 // Validate reports a rule that the three readers would not agree on, such as one from a later
 // version. The other methods of this package take only valid rules.
 func (r Rule) Validate() error {
-	if r.Table != TableForward && (r.Table < TableAdmit || r.Table > TableFlood) {
+	if r.Table != TableForward && (r.Table < TableAdmit || r.Table > lastTable) {
 		return fmt.Errorf("unknown table %d", r.Table)
 	}
 	for i, cond := range r.Match {
@@ -72,7 +72,7 @@ func (r Rule) allows(action Action) bool {
 	case OpOutput:
 		return action.Arg != 0 && action.Arg < 0xff00
 	case OpGoto:
-		return action.Arg > uint64(r.Table) && action.Arg >= uint64(TableAdmit) && action.Arg <= uint64(TableFlood)
+		return action.Arg > uint64(r.Table) && action.Arg >= uint64(TableAdmit) && action.Arg <= uint64(lastTable)
 	case OpSetEthSrc, OpSetEthDst:
 		return action.Arg < 1<<48
 	case OpHash:

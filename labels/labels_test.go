@@ -15,6 +15,7 @@ import (
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/flow"
 	"github.com/tinyfib/tinyfib/internal/frames"
+	"github.com/tinyfib/tinyfib/internal/level0"
 	"github.com/tinyfib/tinyfib/internal/verify"
 	"github.com/tinyfib/tinyfib/topology"
 )
@@ -43,12 +44,12 @@ func build(t rapid.TB, f *fabric.Fabric, opt Options, past *History) world {
 	}
 	p, err := Assign(context.Background(), f, opt, past)
 	if err == nil {
-		err = p.Verify(context.Background(), p.Peerings(), func(float64) {})
+		err = p.Verify(context.Background(), p.layout.Peerings(), func(float64) {})
 	}
 	if err != nil {
 		t.Fatal(err)
 	}
-	return world{p, t, verify.NewNetwork(f, p.plugs, func(node fabric.NodeID) []flow.Rule {
+	return world{p, t, verify.NewNetwork(f, p.layout.Plugs, func(node fabric.NodeID) []flow.Rule {
 		rules := p.Pipeline(node, nil).Rules
 		for _, rule := range rules {
 			if err := rule.Validate(); err != nil {
@@ -70,14 +71,14 @@ func (w world) stored() *History {
 }
 
 func (w world) place(endpoint int) verify.Place {
-	return verify.Place{Node: w.fabric.Endpoints[endpoint].Node, Port: w.port(endpoint)}
+	return verify.Place{Node: w.layout.Fabric.Endpoints[endpoint].Node, Port: w.hosts.Port(endpoint)}
 }
 
 // ask returns the label that one endpoint is given for another's address, or 0.
 func (w world) ask(from, to int) fabric.MAC {
-	src := w.fabric.Endpoints[from]
+	src := w.layout.Fabric.Endpoints[from]
 	asker := frames.Party{MAC: src.MAC, Addr: src.Addresses[0].Addr()}
-	for _, answer := range w.network.Send(w.place(from), frames.Question(asker, w.fabric.Endpoints[to].Addresses[0].Addr())).Arrivals {
+	for _, answer := range w.network.Send(w.place(from), frames.Question(asker, w.layout.Fabric.Endpoints[to].Addresses[0].Addr())).Arrivals {
 		return frames.Src(answer.Frame)
 	}
 	return 0
@@ -85,13 +86,13 @@ func (w world) ask(from, to int) fabric.MAC {
 
 // receivers returns the endpoints that get a frame, in order.
 func (w world) receivers(from int, dst fabric.MAC) (got []int) {
-	walk := w.network.Send(w.place(from), frames.Plain(w.fabric.Endpoints[from].MAC, dst))
+	walk := w.network.Send(w.place(from), frames.Plain(w.layout.Fabric.Endpoints[from].MAC, dst))
 	for _, arrival := range walk.Arrivals {
-		for i, endpoint := range w.fabric.Endpoints {
+		for i, endpoint := range w.layout.Fabric.Endpoints {
 			if w.place(i) != arrival.Place {
 				continue
 			}
-			if got = append(got, i); frames.Src(arrival.Frame) != w.fabric.Endpoints[from].MAC || !dst.IsMulticast() && frames.Dst(arrival.Frame) != endpoint.MAC {
+			if got = append(got, i); frames.Src(arrival.Frame) != w.layout.Fabric.Endpoints[from].MAC || !dst.IsMulticast() && frames.Dst(arrival.Frame) != endpoint.MAC {
 				w.t.Fatalf("%s gets %x", endpoint.Name, arrival.Frame)
 			}
 		}
@@ -124,7 +125,7 @@ func randomFabric(t *rapid.T) *fabric.Fabric {
 		node := rapid.IntRange(switches-1, switches+hosts-1).Draw(t, "node")
 		endpoint := fabric.Endpoint{
 			Name: fmt.Sprint("e", i), Node: fabric.NodeID(node), Interface: fmt.Sprint("e", i), Network: fabric.NetworkID(i % 2),
-			MAC: origin + fabric.MAC(i/2), Addresses: []netip.Prefix{netip.MustParsePrefix(fmt.Sprintf("10.0.0.%d/24", 1+i/2))},
+			MAC: level0.Label(0, uint8(i/2)), Addresses: []netip.Prefix{netip.MustParsePrefix(fmt.Sprintf("10.0.0.%d/24", 1+i/2))},
 		}
 		if node < switches {
 			endpoint.Port = plug(node).Port
@@ -203,7 +204,7 @@ func TestCachedLabelsSurviveAnyChange(t *testing.T) {
 		before := build(t, randomFabric(t), Options{}, nil)
 		between := build(t, randomFabric(t), Options{}, before.stored())
 		after := build(t, randomFabric(t), Options{}, between.stored())
-		common := min(len(before.fabric.Endpoints), len(between.fabric.Endpoints), len(after.fabric.Endpoints))
+		common := min(len(before.layout.Fabric.Endpoints), len(between.layout.Fabric.Endpoints), len(after.layout.Fabric.Endpoints))
 		for i := range common {
 			for j := i % 2; j < common; j += 2 {
 				if i == j || between.ask(i, j) == 0 || after.ask(i, j) == 0 {
@@ -256,7 +257,7 @@ func TestFatTreeIsLoadedEvenlyAtThePortBound(t *testing.T) {
 	}
 	for _, node := range w.switches {
 		if rules := len(w.Table(node)); rules > 9 {
-			t.Errorf("%s has %d rules", w.fabric.Nodes[node].Name, rules)
+			t.Errorf("%s has %d rules", w.layout.Fabric.Nodes[node].Name, rules)
 		}
 	}
 }
@@ -277,7 +278,7 @@ func TestDemandsAreSpreadByLoad(t *testing.T) {
 
 func TestSpreadUsesEveryPathAndKeepsAConnectionOnOne(t *testing.T) {
 	w := build(t, load(t, "fattree:k=4"), Options{Spread: true}, nil)
-	src, dst := w.fabric.Endpoints[0], w.fabric.Endpoints[15]
+	src, dst := w.layout.Fabric.Endpoints[0], w.layout.Fabric.Endpoints[15]
 	cores := map[fabric.NodeID]int{}
 	for port := range uint16(400) {
 		from := frames.Party{MAC: src.MAC, Addr: src.Addresses[0].Addr(), Port: 40000 + 2*port}

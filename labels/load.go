@@ -12,16 +12,18 @@ import (
 
 const (
 	// placementRounds is how often each demand is taken off its path and placed again.
-	placementRounds = 3
+	placementRounds = 4
 	// placementEffort bounds the paths that one round tries; demands share it evenly.
 	placementEffort = 2 << 20
+	// balancedNodes is the most nodes whose pairs are evened out where there are no demands. Among more,
+	// taking paths in turn does well enough.
+	balancedNodes = 256
 )
 
 type pair struct{ src, dst fabric.NodeID }
 
 // placement is the path of a pair that has demands.
 type placement struct {
-	load   float64
 	choice int // index into the pair's paths
 	fits   bool
 }
@@ -33,14 +35,14 @@ type links struct {
 	scale []float64
 }
 
-func newLinks(f *fabric.Fabric) links {
+func newLinks(f *fabric.Fabric, demands []fabric.Demand) links {
 	var l links
 	var widest float64
 	for _, link := range f.Links {
 		widest = max(widest, link.Capacity)
 	}
 	if widest == 0 {
-		for _, demand := range f.Demands {
+		for _, demand := range demands {
 			widest = max(widest, demand.Load)
 		}
 	}
@@ -53,26 +55,36 @@ func newLinks(f *fabric.Fabric) links {
 
 // placeDemands chooses each demand's path by load: largest first, each on the path where it adds
 // least to the sum of the links' utilisations to the eighth power, which the busiest links dominate.
-func (p *Plan) placeDemands(ctx context.Context) error {
-	p.placed = map[pair]placement{}
-	var pairs []pair
-	for _, demand := range p.fabric.Demands {
-		key := pair{demand.Src, demand.Dst}
-		placed, seen := p.placed[key]
-		if !seen {
-			pairs = append(pairs, key)
+func (p *Plan) placeDemands(ctx context.Context) (err error) {
+	if p.listed = p.layout.Fabric.Demands; p.opt.WithinCapacity {
+		if p.listed, err = p.layout.ListDemands(p.opt.UnitLoad); err != nil {
+			return err
 		}
-		p.placed[key] = placement{load: placed.load + demand.Load}
 	}
-	slices.SortStableFunc(pairs, func(a, b pair) int { return cmp.Compare(p.placed[b].load, p.placed[a].load) })
-	l, finder := newLinks(p.fabric), pathfinder{Plan: p}
-	for range placementRounds {
-		for _, key := range pairs {
+	demands, effort := p.listed, placementEffort
+	if len(demands) == 0 {
+		demands, effort = p.cabledPairs(), placementEffort/8
+	}
+	p.placed = make(map[pair]placement, len(demands))
+	l, finder := newLinks(p.layout.Fabric, demands), pathfinder{Plan: p}
+	demands = slices.Clone(demands)
+	slices.SortStableFunc(demands, func(a, b fabric.Demand) int { return cmp.Compare(b.Load, a.Load) })
+	for round, moved := 0, true; round < placementRounds && moved; round++ {
+		moved = round == 0
+		for _, demand := range demands {
 			if err := ctx.Err(); err != nil {
 				return err
 			}
-			p.place(l, key, finder.all(key.src, key.dst), max(4, placementEffort/len(pairs)))
+			// Pairs without demands first take their paths in turn, and only move for a gain.
+			tries := max(4, effort/len(demands))
+			if round == 0 && len(p.listed) == 0 {
+				tries = 1
+			}
+			moved = p.place(l, demand, finder.all(demand.Src, demand.Dst), tries) || moved
 		}
+	}
+	if len(p.listed) == 0 {
+		return nil
 	}
 	busiest := 0
 	for arc, load := range l.load {
@@ -81,29 +93,52 @@ func (p *Plan) placeDemands(ctx context.Context) error {
 		}
 	}
 	if p.peak > 1+tolerance {
-		link := p.fabric.Links[busiest/2]
+		link := p.layout.Fabric.Links[busiest/2]
 		p.warnings = append(p.warnings, fmt.Sprintf("the demands load the link between %s and %s to %.0f%% of its capacity",
-			p.fabric.Nodes[link.A.Node].Name, p.fabric.Nodes[link.B.Node].Name, 100*p.peak))
+			p.layout.Fabric.Nodes[link.A.Node].Name, p.layout.Fabric.Nodes[link.B.Node].Name, 100*p.peak))
 	}
 	return nil
+}
+
+// cabledPairs returns a unit demand for every two nodes that could have endpoints, whether or not they
+// do, so that endpoints' coming and going moves no pair. It returns none for a large fabric.
+func (p *Plan) cabledPairs() (demands []fabric.Demand) {
+	var nodes []fabric.NodeID
+	for node, uplinks := range p.layout.Uplinks {
+		if len(uplinks) > 0 {
+			nodes = append(nodes, fabric.NodeID(node))
+		}
+	}
+	for _, src := range nodes {
+		for _, dst := range nodes {
+			if len(nodes) > balancedNodes {
+				return nil
+			}
+			if src != dst {
+				demands = append(demands, fabric.Demand{Src: src, Dst: dst, Load: 1})
+			}
+		}
+	}
+	return demands
 }
 
 // tolerance absorbs rounding, so that demands which add up to a capacity fit in it.
 const tolerance = 1e-9
 
-// place moves a pair to the best of its first few paths.
-func (p *Plan) place(l links, key pair, paths []path, tries int) {
+// place puts a demand on the best of its first few paths, and reports whether that is a change.
+func (p *Plan) place(l links, demand fabric.Demand, paths []path, tries int) bool {
 	if len(paths) == 0 {
-		return
+		return false
 	}
-	placed := p.placed[key]
+	key := pair{demand.Src, demand.Dst}
+	placed, was := p.placed[key], p.placed[key]
 	add := func(load float64) {
 		for plug := range p.cables(key.src, paths[placed.choice]) {
 			l.load[plug.Arc] += load
 		}
 	}
 	if placed.fits {
-		add(-placed.load)
+		add(-demand.Load)
 	} else {
 		placed.choice = p.evenChoice(key.src, key.dst, len(paths))
 	}
@@ -114,17 +149,18 @@ func (p *Plan) place(l links, key pair, paths []path, tries int) {
 		cost, fits := 0.0, true
 		for plug := range p.cables(key.src, paths[choice]) {
 			before := l.load[plug.Arc]
-			cost += eighth((before+placed.load)/l.scale[plug.Arc]) - eighth(before/l.scale[plug.Arc])
-			fits = fits && (!p.opt.WithinCapacity || before+placed.load <= l.capacity[plug.Arc]*(1+tolerance))
+			cost += eighth((before+demand.Load)/l.scale[plug.Arc]) - eighth(before/l.scale[plug.Arc])
+			fits = fits && (!p.opt.WithinCapacity || before+demand.Load <= l.capacity[plug.Arc]*(1+tolerance))
 		}
-		if fits && (!placed.fits || cost < least) {
+		if fits && (!placed.fits || cost < least*(1-tolerance)) {
 			placed.choice, placed.fits, least = choice, true, cost
 		}
 	}
 	if placed.fits {
-		add(placed.load)
+		add(demand.Load)
 	}
 	p.placed[key] = placed
+	return placed != was
 }
 
 func eighth(x float64) float64 {

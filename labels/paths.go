@@ -9,6 +9,7 @@ import (
 
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/internal/cabling"
+	"github.com/tinyfib/tinyfib/internal/level0"
 )
 
 // spreadWays is the most paths that one pair's connections are spread over; each costs its host a rule.
@@ -16,23 +17,23 @@ const spreadWays = 16
 
 // path is one of the shortest ways from a node's endpoints to another's.
 type path struct {
-	from uplink
+	from level0.Uplink
 	code uint64
 }
 
 // rankNodes numbers the nodes so that those on one switch, and in one pod, follow each other.
 func (p *Plan) rankNodes() {
 	var order []int
-	for node, uplinks := range p.uplinks {
+	for node, uplinks := range p.layout.Uplinks {
 		if len(uplinks) > 0 {
 			order = append(order, node)
 		}
 	}
 	slices.SortFunc(order, func(a, b int) int {
-		x, y := p.uplinks[a][0], p.uplinks[b][0]
-		return cmp.Or(cmp.Compare(p.book.Dests[x.vertex].Base, p.book.Dests[y.vertex].Base), cmp.Compare(x.vertex, y.vertex), cmp.Compare(x.exit, y.exit))
+		x, y := p.layout.Uplinks[a][0], p.layout.Uplinks[b][0]
+		return cmp.Or(cmp.Compare(p.book.Dests[p.vertex[x.Switch]].Base, p.book.Dests[p.vertex[y.Switch]].Base), cmp.Compare(x.Switch, y.Switch), cmp.Compare(x.Exit, y.Exit))
 	})
-	p.rank = make([]int, len(p.uplinks))
+	p.rank = make([]int, len(p.layout.Uplinks))
 	for rank, node := range order {
 		p.rank[node] = rank
 	}
@@ -50,13 +51,14 @@ type pathfinder struct {
 func (f *pathfinder) all(src, dst fabric.NodeID) []path {
 	f.paths = f.paths[:0]
 	shortest := int32(math.MaxInt32)
-	for _, from := range f.uplinks[src] {
-		for _, to := range f.uplinks[dst] {
-			if f.component[from.vertex] != f.component[to.vertex] {
+	for _, from := range f.layout.Uplinks[src] {
+		for _, to := range f.layout.Uplinks[dst] {
+			if !f.layout.Joined(from.Switch, to.Switch) {
 				continue
 			}
-			if len(f.uplinks[src])*len(f.uplinks[dst]) > 1 {
-				hops := f.hops[from.vertex]()[to.vertex]
+			first, last := f.vertex[from.Switch], f.vertex[to.Switch]
+			if len(f.layout.Uplinks[src])*len(f.layout.Uplinks[dst]) > 1 {
+				hops := f.hops[first]()[last]
 				if hops > shortest {
 					continue
 				}
@@ -64,13 +66,13 @@ func (f *pathfinder) all(src, dst fabric.NodeID) []path {
 					shortest, f.paths = hops, f.paths[:0]
 				}
 			}
-			dest := f.book.Dests[to.vertex]
+			dest := f.book.Dests[last]
 			words := (len(dest.Variants) + 63) / 64
 			f.offered = slices.Grow(f.offered[:0], words)[:words]
-			f.book.Offered(from.vertex, to.vertex, f.offered)
+			f.book.Offered(first, last, f.offered)
 			for w, set := range f.offered {
 				for ; set != 0; set &= set - 1 {
-					f.paths = append(f.paths, path{from, dest.Base | dest.Variants[w*64+bits.TrailingZeros64(set)] | uint64(to.exit)})
+					f.paths = append(f.paths, path{from, dest.Base | dest.Variants[w*64+bits.TrailingZeros64(set)] | uint64(to.Exit)})
 				}
 			}
 		}
@@ -104,7 +106,7 @@ func (f *pathfinder) chosen(src, dst fabric.NodeID) []path {
 
 // firstPort returns the port by which a path leaves its node.
 func (p *Plan) firstPort(way path) fabric.Port {
-	return cmp.Or(way.from.port, p.nextPort(way.from.vertex, way.code))
+	return cmp.Or(way.from.Port, p.nextPort(p.vertex[way.from.Switch], way.code))
 }
 
 // nextPort looks a code up in a switch's table; it returns 0 if no rule matches.
@@ -120,10 +122,10 @@ func (p *Plan) nextPort(vertex int32, code uint64) fabric.Port {
 // cables yields the cables of a path from src, in order.
 func (p *Plan) cables(src fabric.NodeID, way path) iter.Seq[*cabling.Plug] {
 	return func(yield func(*cabling.Plug) bool) {
-		plug := p.plugs.At(src, p.firstPort(way))
+		plug := p.layout.Plugs.At(src, p.firstPort(way))
 		// The bound is for tables that have not been verified yet.
 		for hops := 0; plug != nil && hops <= len(p.switches) && yield(plug) && p.vertex[plug.Far.Node] >= 0; hops++ {
-			plug = p.plugs.At(plug.Far.Node, p.nextPort(p.vertex[plug.Far.Node], way.code))
+			plug = p.layout.Plugs.At(plug.Far.Node, p.nextPort(p.vertex[plug.Far.Node], way.code))
 		}
 	}
 }

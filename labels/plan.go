@@ -2,24 +2,26 @@
 // neighbour discovery with a label that names a path and the endpoint at its end, so the endpoints
 // label their own frames, and a switch needs about one masked rule per port.
 //
-// The bit strings come from package code. This package makes MACs of them, chooses among the paths,
-// and writes every node's rules.
+// The bit strings come from package code. This package chooses among their paths, and makes every
+// node's rules of them.
 package labels
 
 import (
+	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"reflect"
+	"slices"
 	"sync"
 
 	"github.com/tinyfib/tinyfib/fabric"
-	"github.com/tinyfib/tinyfib/internal/cabling"
+	"github.com/tinyfib/tinyfib/flow"
+	"github.com/tinyfib/tinyfib/internal/level0"
 	"github.com/tinyfib/tinyfib/labels/internal/code"
 )
 
 // ErrImpossible is wrapped by the errors of a valid fabric that cannot be planned as asked.
-var ErrImpossible = errors.New("cannot be planned")
+var ErrImpossible = level0.ErrImpossible
 
 // Method is a way of assigning bits to paths.
 type Method string
@@ -52,83 +54,62 @@ type Options struct {
 	Spread bool
 	// WithinCapacity leaves a demand unrouted, rather than warning, if it would overload a link.
 	WithinCapacity bool
-	Seed           uint64
+	// UnitLoad is the load of each pair where the fabric lists no demands; 0 means 1.
+	UnitLoad float64
+	Seed     uint64
+	// Reuse is an earlier plan. If it has the same cables and options, its codes spare the search.
+	Reuse *Plan
 	// Progress, if set, is told now and then what share of the work is done, from 0 to 1.
 	Progress func(done float64)
 }
 
+// History is what a plan hands to the next: which labels guests may have cached. It can be stored as JSON.
+type History = level0.History
+
 // Plan is a fabric with labels. It does not change, and is safe for concurrent use.
 type Plan struct {
-	fabric *fabric.Fabric
 	opt    Options
-	plugs  cabling.Index
+	layout *level0.Layout
+	hosts  *level0.Plan
 
 	graph    code.Graph
 	book     *code.Book
 	switches []fabric.NodeID // by vertex of the graph
 	vertex   []int32         // by node; -1 for a host
-	uplinks  [][]uplink      // by node
 	rank     []int           // by node: neighbours in the fabric have neighbouring ranks
 	hops     []func() []int32
+	owners   func() *codeIndex
 
-	component  []int32         // by vertex
-	floodPorts [][]fabric.Port // by node
-
-	local   [][]int // endpoints by node
-	members [][]int // endpoints by network
-	slots   []uint8 // by endpoint
-	tags    []fabric.MAC
-	past    *History
-	owners  func() *codeIndex
-
+	// listed is the demands that are placed by load; it is empty if all pairs are spread evenly.
+	listed   []fabric.Demand
 	placed   map[pair]placement
 	peak     float64
 	warnings []string
 }
 
-// uplink is where a node's endpoints join the switches: by a host's cable, or inside their own switch.
-type uplink struct {
-	port   fabric.Port // on the host; 0 inside a switch
-	vertex int32
-	exit   int // index into the vertex's exits
-}
-
-// localExit stands for a switch's bare-metal endpoints among its exits.
-const localExit fabric.Port = 0xfffe
-
-// Assign plans a valid fabric, which must not change afterwards. Given the [History] of the plan
-// that it replaces, it keeps labels where it can and maps the others to their successors; past may
-// be nil. The result depends on nothing else. Call [Plan.Verify] before using it.
+// Assign plans a valid fabric, which must not change afterwards. Given the history of the plan that
+// it replaces, it keeps labels where it can and maps the others to their successors; past may be nil.
+// Call [Plan.Verify] before using the result.
 func Assign(ctx context.Context, f *fabric.Fabric, opt Options, past *History) (*Plan, error) {
 	if err := opt.Method.Validate(); err != nil {
 		return nil, err
 	}
-	method := methods[opt.Method]
-	opt.Paths = max(opt.Paths, 0)
-	if past == nil {
-		past = &History{}
-	}
-	p := &Plan{fabric: f, opt: opt, plugs: cabling.New(f), past: past}
-	p.indexEndpoints()
+	opt.Paths, opt.UnitLoad = max(opt.Paths, 0), cmp.Or(opt.UnitLoad, 1)
+	old := opt.Reuse
+	opt.Reuse = nil // or every plan would keep all before it alive
+	p := &Plan{opt: opt, layout: level0.NewLayout(f)}
 	p.buildGraph()
-	if old := past.coded; old != nil && old.method == method && old.paths == opt.Paths && old.seed == opt.Seed && reflect.DeepEqual(old.graph, p.graph) {
+	var err error
+	if old != nil && methods[old.opt.Method] == methods[opt.Method] && old.opt.Paths == opt.Paths && old.opt.Seed == opt.Seed && reflect.DeepEqual(old.graph, p.graph) {
 		p.book = old.book
-	} else {
-		book, err := code.Assign(ctx, p.graph, code.Options{Method: method, Paths: opt.Paths, Seed: opt.Seed, Progress: opt.Progress})
-		if err != nil {
-			if ctx.Err() != nil {
-				return nil, err
-			}
-			return nil, fmt.Errorf("%w: %w", ErrImpossible, err)
-		}
-		p.book = book
+	} else if p.book, err = code.Assign(ctx, p.graph, code.Options{Method: methods[opt.Method], Paths: opt.Paths, Seed: opt.Seed, Progress: opt.Progress}); err != nil {
+		return nil, cmp.Or(ctx.Err(), fmt.Errorf("%w: %w", ErrImpossible, err))
 	}
 	p.warnings = append(p.warnings, p.book.Warnings...)
 	p.owners = sync.OnceValue(p.indexCodes)
 	p.rankNodes()
-	p.growFloodTrees()
-	if err := errors.Join(p.assignSlots(), p.assignTags()); err != nil {
-		return nil, fmt.Errorf("%w: %w", ErrImpossible, err)
+	if p.hosts, err = level0.NewPlan(p.layout, scheme{p}, past); err != nil {
+		return nil, err
 	}
 	return p, p.placeDemands(ctx)
 }
@@ -139,42 +120,34 @@ func (p *Plan) Warnings() []string { return p.warnings }
 // Construction names the way in which the labels were found, for people to read.
 func (p *Plan) Construction() string { return p.book.Construction }
 
-func (p *Plan) indexEndpoints() {
-	p.local, p.members = make([][]int, len(p.fabric.Nodes)), make([][]int, len(p.fabric.Networks))
-	for i, endpoint := range p.fabric.Endpoints {
-		p.local[endpoint.Node] = append(p.local[endpoint.Node], i)
-		p.members[endpoint.Network] = append(p.members[endpoint.Network], i)
-	}
+// Table returns the rules that a switch's table size limits, in order of priority.
+func (p *Plan) Table(node fabric.NodeID) []flow.Rule { return p.hosts.Table(node) }
+
+// Pipeline returns all of a node's ports and rules, beginning with its [Plan.Table]. Questions for an
+// endpoint go unanswered unless isUp accepts its name; a nil isUp accepts all.
+func (p *Plan) Pipeline(node fabric.NodeID, isUp func(endpoint string) bool) flow.Pipeline {
+	return p.hosts.Pipeline(node, isUp)
 }
 
-// buildGraph reduces the fabric to its switches. Every host is a destination, with endpoints or
-// without, so that their coming and going changes no label.
+// History returns the history that includes this plan.
+func (p *Plan) History() *History { return p.hosts.History() }
+
+// buildGraph reduces the fabric to its switches.
 func (p *Plan) buildGraph() {
-	nodes := p.fabric.Nodes
-	p.vertex, p.uplinks = make([]int32, len(nodes)), make([][]uplink, len(nodes))
-	for id, node := range nodes {
-		p.vertex[id] = -1
-		if node.Role == fabric.Switch {
-			p.vertex[id] = int32(len(p.switches))
-			p.switches = append(p.switches, fabric.NodeID(id))
+	p.vertex = slices.Repeat([]int32{-1}, len(p.layout.Plugs))
+	for id := range fabric.NodeID(len(p.vertex)) {
+		if p.layout.IsSwitch(id) {
+			p.vertex[id], p.switches = int32(len(p.switches)), append(p.switches, id)
 		}
 	}
-	p.graph = code.Graph{Arcs: make([][]code.Arc, len(p.switches)), Exits: make([][]fabric.Port, len(p.switches))}
-	addExit := func(v int, port fabric.Port, to fabric.End) {
-		p.uplinks[to.Node] = append(p.uplinks[to.Node], uplink{to.Port, int32(v), len(p.graph.Exits[v])})
-		p.graph.Exits[v] = append(p.graph.Exits[v], port)
-	}
+	p.graph.Arcs = make([][]code.Arc, len(p.switches))
 	for v, id := range p.switches {
-		for _, plug := range p.plugs[id] {
+		for _, plug := range p.layout.Plugs[id] {
 			if far := p.vertex[plug.Far.Node]; far >= 0 {
 				p.graph.Arcs[v] = append(p.graph.Arcs[v], code.Arc{Port: plug.Near.Port, To: far})
-			} else {
-				addExit(v, plug.Near.Port, plug.Far)
 			}
 		}
-		if len(p.local[id]) > 0 {
-			addExit(v, localExit, fabric.End{Node: id})
-		}
+		p.graph.Exits = append(p.graph.Exits, p.layout.Exits[id])
 		p.hops = append(p.hops, sync.OnceValue(func() []int32 { return p.distancesFrom(int32(v)) }))
 	}
 }

@@ -2,71 +2,29 @@ package labels
 
 import (
 	"context"
-	"fmt"
-	"net/netip"
 
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/flow"
-	"github.com/tinyfib/tinyfib/internal/frames"
+	"github.com/tinyfib/tinyfib/internal/level0"
 	"github.com/tinyfib/tinyfib/internal/verify"
 )
 
 // Verify checks the rules themselves, not the search that made them. On the switches it covers every
-// label that any host may use, and broadcast. At level 0 it runs nodes' pipelines, from the question
-// for each peer's address to the frame's arrival there, until it has checked the given number of
-// [Plan.Peerings]. It does not look at table sizes, or mind demands that have no path.
-// It tells progress what share of the switches' labels it has checked.
+// label that any host may use, and tells progress what share of them it has checked. At level 0 it
+// follows frames to the given number of peers. It minds neither table sizes nor demands without a path.
 func (p *Plan) Verify(ctx context.Context, peerings int, progress func(done float64)) error {
-	tables := make([][]flow.Rule, len(p.fabric.Nodes))
+	tables := make([][]flow.Rule, len(p.layout.Fabric.Nodes))
 	for _, node := range p.switches {
 		tables[node] = p.Table(node)
 	}
-	if err := verify.Classes(ctx, p.fabric, p.plugs, tables, p.claim(), progress); err != nil {
+	if err := verify.Classes(ctx, p.layout.Fabric, p.layout.Plugs, tables, p.claim(), progress); err != nil {
 		return err
 	}
-	sender := fabric.NodeID(-1)
-	network := verify.NewNetwork(p.fabric, p.plugs, func(node fabric.NodeID) []flow.Rule {
-		if node == sender {
-			return p.Pipeline(node, nil).Rules
-		}
-		return p.receivingRules(node)
-	})
-	for _, places := range p.floodPlaces() {
-		if err := network.ExpectFlood(places); err != nil {
-			return err
-		}
-	}
-	for node := 0; node < len(p.local) && peerings > 0; node++ {
-		network.Forget(sender)
-		sender = fabric.NodeID(node)
-		network.Forget(sender)
-		senders := map[fabric.NetworkID][]int{}
-		for _, i := range p.local[node] {
-			senders[p.fabric.Endpoints[i].Network] = append(senders[p.fabric.Endpoints[i].Network], i)
-		}
-		for peer := range p.peers(sender) {
-			// The node's endpoints take turns, so that each one's own rules are used.
-			candidates := senders[p.fabric.Endpoints[peer.endpoint].Network]
-			from := candidates[peerings%len(candidates)]
-			if from == peer.endpoint {
-				from = candidates[(peerings+1)%len(candidates)]
-			}
-			if err := p.verifyPeer(network, from, peer); err != nil {
-				return fmt.Errorf("from %s to %s: %w", p.fabric.Endpoints[from].Name, p.fabric.Endpoints[peer.endpoint].Name, err)
-			}
-			if peerings--; peerings == 0 {
-				break
-			}
-		}
-		if err := ctx.Err(); err != nil {
-			return err
-		}
-	}
-	return nil
+	return p.hosts.Verify(ctx, peerings, func(fabric.NodeID) []flow.Rule { return nil }, p.layout.Cabled)
 }
 
 func (p *Plan) claim() verify.Claim {
-	claim := verify.Claim{ExitMask: place(p.exitMask()), EndpointMask: slotMask}
+	claim := verify.Claim{ExitMask: level0.Place(p.exitMask()), EndpointMask: level0.SlotMask}
 	var vertices []int32
 	type list struct {
 		first *uint64
@@ -80,50 +38,15 @@ func (p *Plan) claim() verify.Claim {
 		shared := list{&dest.Variants[0], len(dest.Variants)}
 		if placed[shared] == nil {
 			for _, variant := range dest.Variants {
-				placed[shared] = append(placed[shared], place(variant))
+				placed[shared] = append(placed[shared], level0.Place(variant))
 			}
 		}
-		class := verify.Class{Switch: p.switches[v], Base: label(dest.Base, 0), Variants: placed[shared]}
+		class := verify.Class{Switch: p.switches[v], Base: level0.Label(dest.Base, 0), Variants: placed[shared]}
 		for exit, port := range p.graph.Exits[v] {
-			class.Exits = append(class.Exits, verify.Exit{Bits: place(uint64(exit)), Action: exitAction(port)})
+			class.Exits = append(class.Exits, verify.Exit{Bits: level0.Place(uint64(exit)), Action: level0.ExitAction(port)})
 		}
 		claim.Classes, vertices = append(claim.Classes, class), append(vertices, int32(v))
 	}
 	claim.Offered = func(from, to int, set []uint64) { p.book.Offered(vertices[from], vertices[to], set) }
 	return claim
-}
-
-// floodPlaces returns, for each component, the switch ports by which its hosts send and get broadcasts.
-func (p *Plan) floodPlaces() map[int32][]verify.Place {
-	places := map[int32][]verify.Place{}
-	for id, node := range p.fabric.Nodes {
-		if node.Role != fabric.Host {
-			continue
-		}
-		for _, component := range p.componentsAt(fabric.NodeID(id)) {
-			far := p.plugs.At(fabric.NodeID(id), p.floodUplink(fabric.NodeID(id), component).port).Far
-			places[component] = append(places[component], verify.Place{Node: far.Node, Port: far.Port})
-		}
-	}
-	return places
-}
-
-// verifyPeer does as a guest would: it asks for an address, and sends to the MAC of the answer.
-func (p *Plan) verifyPeer(network *verify.Network, from int, to peer) error {
-	if from == to.endpoint {
-		return nil
-	}
-	src, dst := &p.fabric.Endpoints[from], &p.fabric.Endpoints[to.endpoint]
-	source := verify.Place{Node: src.Node, Port: p.port(from)}
-	target := addresses(dst)[0]
-	asker := frames.Party{MAC: src.MAC, Addr: src.MAC.LinkLocal()}
-	if target.Is4() {
-		asker.Addr = netip.IPv4Unspecified()
-	}
-	answers := network.Send(source, frames.Question(asker, target)).Arrivals
-	if len(answers) != 1 || answers[0].Place != source {
-		return fmt.Errorf("the question for %s gets no answer", target)
-	}
-	frame := frames.Plain(src.MAC, frames.Src(answers[0].Frame))
-	return network.Expect(source, frame, verify.Place{Node: dst.Node, Port: p.port(to.endpoint)}, dst.MAC)
 }

@@ -2,7 +2,7 @@
 // [flow.Pipeline], and leaves all else on that bridge as it is.
 //
 // It drives ovs-vsctl and ovs-ofctl, so it works with whichever version of Open vSwitch is
-// installed, and every command in its errors can be repeated by hand.
+// installed, and speaks OpenFlow itself only where starting a program would take too long.
 package ovs
 
 import (
@@ -13,6 +13,7 @@ import (
 	"fmt"
 	"os"
 	"os/exec"
+	"strconv"
 	"strings"
 	"time"
 )
@@ -48,24 +49,39 @@ func (b Bridge) run(ctx context.Context, input []byte, tool string, args ...stri
 }
 
 // Ensure creates the bridge if it is missing, on the userspace datapath if asked to, and reports
-// whether it is on that datapath. A bridge that it creates drops what no flow matches.
-func (b Bridge) Ensure(ctx context.Context, userspace bool) (bool, error) {
-	out, err := b.run(ctx, nil, "ovs-vsctl", "--format=json", "--if-exists", "--columns=datapath_type", "list", "Bridge", b.Name)
+// whether it is on that datapath. A bridge that it creates drops what no flow matches. If tableSize is
+// not 0, Open vSwitch refuses more flows than that in table 0, as a switch of that size would.
+func (b Bridge) Ensure(ctx context.Context, userspace bool, tableSize int) (bool, error) {
+	out, err := b.run(ctx, nil, "ovs-vsctl", "--format=json", "--", "--if-exists", "--columns=datapath_type", "list", "Bridge", b.Name,
+		"--", "--columns=flow_limit", "find", "Flow_Table", "name="+b.limitName())
 	if err != nil {
 		return false, err
 	}
-	var found struct{ Data [][1]string }
-	if err := json.Unmarshal(out, &found); err != nil {
+	var bridges struct{ Data [][1]string }
+	var limits struct{ Data [][1]int }
+	tables := json.NewDecoder(bytes.NewReader(out))
+	if err := errors.Join(tables.Decode(&bridges), tables.Decode(&limits)); err != nil {
 		return false, fmt.Errorf("read the list of bridges: %w", err)
 	}
-	if len(found.Data) > 0 {
-		return found.Data[0][0] == "netdev", nil
+	var commands []string
+	if len(bridges.Data) > 0 {
+		userspace = bridges.Data[0][0] == "netdev"
+	} else {
+		commands = append(commands, "--", "--may-exist", "add-br", b.Name, "--", "set", "Bridge", b.Name,
+			"datapath_type="+map[bool]string{false: "system", true: "netdev"}[userspace], "fail_mode=secure", "other_config:disable-in-band=true")
 	}
-	kind := "system"
-	if userspace {
-		kind = "netdev"
+	switch {
+	case tableSize == 0 && len(limits.Data) > 0:
+		commands = append(commands, "--", "remove", "Bridge", b.Name, "flow_tables", "0")
+	case tableSize > 0 && (len(limits.Data) == 0 || limits.Data[0][0] != tableSize):
+		commands = append(commands, "--", "--id=@limit", "create", "Flow_Table", "name="+b.limitName(), "flow_limit="+strconv.Itoa(tableSize), "overflow_policy=refuse",
+			"--", "set", "Bridge", b.Name, "flow_tables:0=@limit")
 	}
-	_, err = b.run(ctx, nil, "ovs-vsctl", "--may-exist", "add-br", b.Name, "--", "set", "Bridge", b.Name,
-		"datapath_type="+kind, "fail_mode=secure", "other_config:disable-in-band=true")
+	if len(commands) > 0 {
+		_, err = b.run(ctx, nil, "ovs-vsctl", commands...)
+	}
 	return userspace, err
 }
+
+// limitName marks the table limit that tinyfib set.
+func (b Bridge) limitName() string { return "tinyfib-" + b.Name }

@@ -5,8 +5,14 @@ import (
 	"context"
 	"crypto/sha256"
 	"encoding/binary"
+	"encoding/json"
 	"fmt"
+	"iter"
+	"maps"
+	"os"
+	"path/filepath"
 	"regexp"
+	"slices"
 	"strconv"
 
 	"github.com/tinyfib/tinyfib/flow"
@@ -19,36 +25,25 @@ const (
 	ownFlows   = "cookie=0x7f1b000000000000/0xffff000000000000"
 )
 
-var (
-	flowLine  = regexp.MustCompile(`(?m)^ *cookie=0x([0-9a-f]+),.*? n_packets=(\d+),`)
-	flowCount = regexp.MustCompile(`flow_count=(\d+)`)
-)
+var flowLine = regexp.MustCompile(`(?m)^ *cookie=0x([0-9a-f]+),.*? n_packets=(\d+),`)
 
 // Flows is a set of rules, ready to be installed.
 type Flows struct {
-	text    map[uint64]string
-	reasons map[uint64]flow.Reason
+	rules map[uint64]flow.Rule // by cookie
 }
 
 // NewFlows prepares rules whose port numbers are the bridge's.
 func NewFlows(rules []flow.Rule) Flows {
-	flows := Flows{text: make(map[uint64]string, len(rules)), reasons: map[uint64]flow.Reason{}}
+	flows := Flows{make(map[uint64]flow.Rule, len(rules))}
 	for _, rule := range rules {
-		text := rule.String()
-		hashed := text
-		drops := rule.Actions[0].Op == flow.OpDrop
-		if drops {
-			hashed += flow.Reason(rule.Actions[0].Arg).String()
-		}
-		sum := sha256.Sum256([]byte(hashed))
-		cookie := cookieMark | binary.BigEndian.Uint64(sum[:])>>16
-		for flows.text[cookie] != "" && flows.text[cookie] != text {
-			sum = sha256.Sum256(sum[:])
-			cookie = cookieMark | binary.BigEndian.Uint64(sum[:])>>16
-		}
-		flows.text[cookie] = text
-		if drops {
-			flows.reasons[cookie] = flow.Reason(rule.Actions[0].Arg)
+		// The text of a drop leaves its reason out.
+		sum := sha256.Sum256(binary.BigEndian.AppendUint64([]byte(rule.String()), rule.Actions[0].Arg))
+		for ; ; sum = sha256.Sum256(sum[:]) {
+			cookie := cookieMark | binary.BigEndian.Uint64(sum[:])>>16
+			if other, taken := flows.rules[cookie]; !taken || other.String() == rule.String() {
+				flows.rules[cookie] = rule
+				break
+			}
 		}
 	}
 	return flows
@@ -80,43 +75,86 @@ func (b Bridge) Install(ctx context.Context, flows Flows) error {
 	if err != nil {
 		return err
 	}
-	var bundle bytes.Buffer
-	for cookie := range have {
-		if flows.text[cookie] == "" {
-			fmt.Fprintf(&bundle, "flow delete cookie=%#x/-1\n", cookie)
+	return b.change(ctx, slices.Collect(maps.Keys(have)), flows)
+}
+
+// Change is a faster [Bridge.Install] for a bridge that is known to hold from.
+func (b Bridge) Change(ctx context.Context, from, to Flows) error {
+	return b.change(ctx, slices.Collect(maps.Keys(from.rules)), to)
+}
+
+// change deletes before it adds, so that a table at its limit has room.
+func (b Bridge) change(ctx context.Context, have []uint64, flows Flows) error {
+	missing := maps.Clone(flows.rules)
+	var text bytes.Buffer
+	var encoded [][]byte
+	for _, cookie := range have {
+		if _, wanted := missing[cookie]; !wanted {
+			fmt.Fprintf(&text, "flow delete cookie=%#x/-1\n", cookie)
+			encoded = append(encoded, encodeDelete(cookie))
 		}
+		delete(missing, cookie)
 	}
-	for cookie, text := range flows.text {
-		if _, present := have[cookie]; !present {
-			fmt.Fprintf(&bundle, "flow add cookie=%#x,%s\n", cookie, text)
-		}
+	simple := true
+	for cookie, rule := range missing {
+		fmt.Fprintf(&text, "flow add cookie=%#x,%s\n", cookie, rule)
+		flowMod, ok := encodeAdd(cookie, rule)
+		encoded, simple = append(encoded, flowMod), simple && ok
 	}
-	if bundle.Len() == 0 {
+	switch {
+	case len(encoded) == 0:
 		return nil
+	case simple:
+		return b.openFlow(ctx, func(c connection) error { return c.bundle(encoded) })
 	}
-	_, err = b.ofctl(ctx, bundle.Bytes(), "bundle", "-")
+	_, err := b.ofctl(ctx, text.Bytes(), "bundle", "-")
 	return err
 }
 
-// Holds cheaply tells whether the bridge still has as many of tinyfib's flows as it should.
-func (b Bridge) Holds(ctx context.Context, flows Flows) bool {
-	out, err := b.ofctl(ctx, nil, "dump-aggregate", ownFlows)
-	count := flowCount.FindSubmatch(out)
-	return err == nil && count != nil && string(count[1]) == strconv.Itoa(len(flows.text))
+// DropCache makes the flows take effect now. Otherwise what the datapath has cached of earlier flows goes
+// on for some milliseconds, and a cached wildcard may cover a pair that has just got a rule of its own.
+func (b Bridge) DropCache(ctx context.Context) error {
+	pid, err := os.ReadFile(filepath.Join(b.runDir(), "ovs-vswitchd.pid"))
+	if err != nil {
+		return err
+	}
+	return b.talk(ctx, fmt.Sprintf("ovs-vswitchd.%s.ctl", bytes.TrimSpace(pid)), func(c connection) error {
+		if _, err := c.Write([]byte(`{"id":0,"method":"revalidator/purge","params":[]}`)); err != nil {
+			return err
+		}
+		var reply struct{ Error string }
+		if err := json.NewDecoder(c.in).Decode(&reply); err != nil || reply.Error == "" {
+			return err
+		}
+		return fmt.Errorf("revalidator/purge: %s", reply.Error)
+	})
 }
 
-// Dropped returns the frames that the installed flows have dropped. Open vSwitch brings its counts
-// up to date about twice a second.
-func (b Bridge) Dropped(ctx context.Context, flows Flows) (map[flow.Reason]uint64, error) {
-	packets, err := b.packets(ctx)
-	if err != nil {
-		return nil, err
-	}
-	dropped := map[flow.Reason]uint64{}
-	for cookie, why := range flows.reasons {
-		if packets[cookie] > 0 {
-			dropped[why] += packets[cookie]
+// Holds cheaply tells whether the bridge still has the ports under their numbers, and as many of
+// tinyfib's flows as it should.
+func (b Bridge) Holds(ctx context.Context, ports []Port, flows Flows) bool {
+	holds := false
+	err := b.openFlow(ctx, func(c connection) error {
+		count, err := c.countOwnFlows()
+		if err != nil {
+			return err
 		}
-	}
-	return dropped, nil
+		numbers, err := c.portNumbers()
+		holds = count == len(flows.rules) && !slices.ContainsFunc(ports, func(p Port) bool { return numbers[p.Interface] != uint32(p.Number) })
+		return err
+	})
+	return err == nil && holds
+}
+
+// Matched returns the installed rules, each with the number of frames that it has matched. Open vSwitch
+// brings these up to date about twice a second.
+func (b Bridge) Matched(ctx context.Context, flows Flows) (iter.Seq2[flow.Rule, uint64], error) {
+	packets, err := b.packets(ctx)
+	return func(yield func(flow.Rule, uint64) bool) {
+		for cookie, rule := range flows.rules {
+			if !yield(rule, packets[cookie]) {
+				return
+			}
+		}
+	}, err
 }

@@ -1,6 +1,7 @@
 package ovs
 
 import (
+	"fmt"
 	"strings"
 	"testing"
 
@@ -14,7 +15,7 @@ func newBridge(t *testing.T) (Bridge, nspace.Name) {
 	ns, dir := testenv.OVS(t)
 	b := Bridge{Name: "br0", RunDir: dir}
 	for range 2 {
-		if userspace, err := b.Ensure(t.Context(), true); err != nil || !userspace {
+		if userspace, err := b.Ensure(t.Context(), true, 0); err != nil || !userspace {
 			t.Fatal(userspace, err)
 		}
 	}
@@ -49,16 +50,28 @@ func TestInstallTouchesOnlyItsOwnFlows(t *testing.T) {
 		t.Fatal(installed)
 	}
 
-	tool(t, b, "ovs-vsctl -- --id=@t create Flow_Table flow_limit=3 overflow_policy=refuse -- set Bridge br0 flow_tables:0=@t")
-	if err := b.Install(t.Context(), first); err == nil || dump() != installed {
-		t.Fatalf("a bundle that cannot fit gave %v, and left\n%s", err, dump())
+	limit := func(size int) {
+		_, err := b.Ensure(t.Context(), true, size)
+		testenv.Check(t, err)
 	}
+	limit(3)
+	// A match on the port takes the bundle through ovs-ofctl.
+	byPort := flow.Rule{Match: flow.All(flow.Is(flow.InPort, 1)), Actions: []flow.Action{flow.Output(2)}}
+	for _, tooMany := range []Flows{first, NewFlows([]flow.Rule{toPort(1, 1, 1), toPort(2, 3, 2), byPort})} {
+		if err := b.Change(t.Context(), second, tooMany); err == nil || dump() != installed {
+			t.Fatalf("a bundle that cannot fit gave %v, and left\n%s", err, dump())
+		}
+	}
+	testenv.Check(t, b.Install(t.Context(), NewFlows([]flow.Rule{toPort(5, 1, 1), toPort(6, 3, 1)}))) // a full table can be replaced
+	limit(0)
+	testenv.Check(t, b.Install(t.Context(), first))
+	testenv.Check(t, b.Install(t.Context(), second))
 
 	tool(t, b, "ovs-ofctl --strict del-flows br0 priority=3,dl_dst=00:00:00:00:00:00/00:00:00:00:00:07")
-	if b.Holds(t.Context(), second) {
+	if b.Holds(t.Context(), nil, second) {
 		t.Error("a missing flow goes unnoticed")
 	}
-	if testenv.Check(t, b.Install(t.Context(), second)); !b.Holds(t.Context(), second) || dump() != installed {
+	if testenv.Check(t, b.Install(t.Context(), second)); !b.Holds(t.Context(), nil, second) || dump() != installed {
 		t.Error(dump())
 	}
 	if testenv.Check(t, b.Install(t.Context(), NewFlows(nil))); dump() != foreign {
@@ -70,18 +83,22 @@ func TestSetPortsLeavesOthersAlone(t *testing.T) {
 	b, ns := newBridge(t)
 	far := testenv.Namespace(t)
 	var ports []Port
-	for i, name := range []string{"one", "two", "theirs"} {
+	for i, name := range []string{"one", "two", "theirs", "elsewhere"} {
 		ports = append(ports, Port{Interface: name, Index: testenv.Veth(t, ns, far, name), Number: fabric.Port(i + 1)})
 	}
 	tool(t, b, "ovs-vsctl add-port br0 theirs -- set Interface theirs ofport_request=2")
-	numbers, err := b.SetPorts(t.Context(), ports[:2])
-	if err != nil || numbers[1] != 1 || numbers[2] < 3 || tool(t, b, "ovs-vsctl get Interface theirs ofport") != "2\n" {
-		t.Fatal(numbers, err)
+	tool(t, b, "ovs-vsctl add-br br1 -- set Bridge br1 datapath_type=netdev -- add-port br1 elsewhere")
+	placed, err := b.SetPorts(t.Context(), []Port{ports[0], ports[1], ports[3], {Interface: "absent", Number: 9}})
+	if err != nil || placed[0].Number != 1 || placed[1].Number < 3 || tool(t, b, "ovs-vsctl get Interface theirs ofport") != "2\n" {
+		t.Fatal(placed, err)
+	}
+	if !strings.Contains(fmt.Sprint(placed[2].Err), "another bridge") || !strings.Contains(fmt.Sprint(placed[3].Err), "No such device") {
+		t.Error(placed)
+	}
+	if !b.Holds(t.Context(), ports[:1], Flows{}) || b.Holds(t.Context(), ports[1:2], Flows{}) {
+		t.Error("Holds does not go by the ports' numbers")
 	}
 	if _, err := b.SetPorts(t.Context(), ports[1:2]); err != nil || tool(t, b, "ovs-vsctl list-ports br0") != "theirs\ntwo\n" {
 		t.Fatal(err, tool(t, b, "ovs-vsctl list-ports br0"))
-	}
-	if _, err := b.SetPorts(t.Context(), []Port{{Interface: "absent", Number: 1}}); err == nil || !strings.Contains(err.Error(), "No such device") {
-		t.Error(err)
 	}
 }

@@ -2,6 +2,7 @@ package ovs
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"encoding/csv"
 	"fmt"
@@ -29,10 +30,16 @@ type bridgePort struct {
 	problem string
 }
 
+// Placed is the number that a port really has, or why it has none.
+type Placed struct {
+	Number fabric.Port
+	Err    error
+}
+
 // SetPorts adds the wanted ports that are missing, removes those that it once added and that are no
-// longer wanted, and returns, for each number that was asked for, the one that the port really has.
-func (b Bridge) SetPorts(ctx context.Context, wanted []Port) (map[fabric.Port]fabric.Port, error) {
-	have, err := b.ports(ctx)
+// longer wanted, and returns what became of each wanted one.
+func (b Bridge) SetPorts(ctx context.Context, wanted []Port) ([]Placed, error) {
+	have, all, err := b.ports(ctx)
 	if err != nil {
 		return nil, err
 	}
@@ -45,13 +52,13 @@ func (b Bridge) SetPorts(ctx context.Context, wanted []Port) (map[fabric.Port]fa
 	for name, port := range have {
 		if port.owner != "" && (port.owner != owners[name] || port.number < 0) {
 			remove = append(remove, "--", "del-port", b.Name, name)
-			delete(have, name)
+			delete(all, name)
 		}
 		// Flows of the old generation still name even a removed port's number.
 		taken[port.number] = true
 	}
 	for _, port := range wanted {
-		if _, present := have[port.Interface]; present {
+		if _, present := all[port.Interface]; present {
 			continue
 		}
 		add = append(add, "--", "add-port", b.Name, port.Interface,
@@ -69,36 +76,36 @@ func (b Bridge) SetPorts(ctx context.Context, wanted []Port) (map[fabric.Port]fa
 		if _, err := b.run(ctx, nil, "ovs-vsctl", commands...); err != nil {
 			return nil, err
 		}
-		if have, err = b.ports(ctx); err != nil {
+		if have, _, err = b.ports(ctx); err != nil {
 			return nil, err
 		}
 	}
-	numbers := map[fabric.Port]fabric.Port{}
-	for _, port := range wanted {
-		got := have[port.Interface]
-		if got.number <= 0 {
-			return nil, fmt.Errorf("bridge %s cannot use interface %s: %s", b.Name, port.Interface, got.problem)
+	placed := make([]Placed, len(wanted))
+	for i, port := range wanted {
+		if got := have[port.Interface]; got.number > 0 {
+			placed[i].Number = fabric.Port(got.number)
+		} else {
+			placed[i].Err = fmt.Errorf("bridge %s cannot use interface %s: %s", b.Name, port.Interface, cmp.Or(got.problem, "another bridge has it"))
 		}
-		numbers[port.Number] = fabric.Port(got.number)
 	}
-	return numbers, nil
+	return placed, nil
 }
 
-// ports returns the bridge's interfaces by name.
-func (b Bridge) ports(ctx context.Context) (map[string]bridgePort, error) {
+// ports returns, by name, the interfaces of this bridge and of all.
+func (b Bridge) ports(ctx context.Context) (own, all map[string]bridgePort, err error) {
 	out, err := b.run(ctx, nil, "ovs-vsctl", "--format=csv", "--data=bare", "--no-headings",
 		"--", "--columns=name,ofport,external_ids,error", "list", "Interface", "--", "list-ifaces", b.Name)
 	if err != nil {
-		return nil, err
+		return nil, nil, err
 	}
 	reader := csv.NewReader(bytes.NewReader(out))
 	reader.FieldsPerRecord, reader.LazyQuotes = -1, true
 	rows, err := reader.ReadAll()
 	if err != nil {
-		return nil, fmt.Errorf("read the interfaces of bridge %s: %w", b.Name, err)
+		return nil, nil, fmt.Errorf("read the interfaces of bridge %s: %w", b.Name, err)
 	}
 	// The interfaces of all bridges come first, then the names of this bridge's.
-	all, own := map[string]bridgePort{}, map[string]bridgePort{}
+	all, own = map[string]bridgePort{}, map[string]bridgePort{}
 	for _, row := range rows {
 		if len(row) < 4 {
 			own[row[0]] = all[row[0]]
@@ -113,5 +120,5 @@ func (b Bridge) ports(ctx context.Context) (map[string]bridgePort, error) {
 		}
 		all[row[0]] = port
 	}
-	return own, nil
+	return own, all, nil
 }

@@ -14,10 +14,10 @@ import (
 
 	"github.com/tinyfib/tinyfib/api"
 	"github.com/tinyfib/tinyfib/fabric"
+	"github.com/tinyfib/tinyfib/internal/level0"
 	"github.com/tinyfib/tinyfib/internal/plan"
 	"github.com/tinyfib/tinyfib/internal/rpc"
 	"github.com/tinyfib/tinyfib/internal/store"
-	"github.com/tinyfib/tinyfib/labels"
 	"github.com/tinyfib/tinyfib/topology"
 )
 
@@ -25,21 +25,24 @@ import (
 const maxPeerings = 4_000_000
 
 // compile plans a fabric file. It fails unless the plan is whole and verified.
-func compile(ctx context.Context, file []byte, options *api.PlanOptions, past *labels.History) (*applied, []string, error) {
+func (s *server) compile(ctx context.Context, file []byte, options *api.PlanOptions, past *level0.History, previous *plan.Plan) (*applied, []string, error) {
 	f, warnings, err := topology.Parse("fabric", file)
 	if err != nil {
 		return nil, nil, err
 	}
-	compiled, err := plan.Compile(ctx, f, plan.Options{PlanOptions: options, Past: past, MaxPeerings: maxPeerings})
+	compiled, err := plan.Compile(ctx, f, plan.Options{PlanOptions: options, Past: past, Previous: previous, MaxPeerings: maxPeerings})
 	if err != nil {
 		return nil, nil, err
 	}
 	if err := compiled.Summary.Shortfall(); err != nil {
 		return nil, nil, err
 	}
-	a := &applied{Plan: compiled, history: compiled.History(), nodes: map[string]fabric.NodeID{}}
+	a := &applied{Plan: compiled, history: compiled.History(), options: options, nodes: map[string]fabric.NodeID{}}
 	for id, node := range f.Nodes {
 		a.nodes[node.Name] = fabric.NodeID(id)
+	}
+	if routes := compiled.GoLive(); routes != nil {
+		a.traffic = newTraffic(s, a, routes)
 	}
 	// The stored file spells out every default, so a later version cannot read it differently.
 	a.stored.Fabric = topology.Format(f)
@@ -47,7 +50,7 @@ func compile(ctx context.Context, file []byte, options *api.PlanOptions, past *l
 		return nil, nil, err
 	}
 	a.stored.History, err = json.Marshal(a.history)
-	return a, append(warnings, compiled.Warnings()...), err
+	return a, append(warnings, compiled.Warnings...), err
 }
 
 // restore plans the stored fabric again. Should this version give other labels than the one that
@@ -56,20 +59,28 @@ func (s *server) restore(ctx context.Context, stored store.State) error {
 	if stored.Generation == 0 {
 		return nil
 	}
-	options, past := &api.PlanOptions{}, &labels.History{}
+	options, past := &api.PlanOptions{}, &level0.History{}
 	if err := errors.Join(protojson.Unmarshal(stored.Applied.Options, options), json.Unmarshal(stored.Applied.History, past)); err != nil {
 		return err
 	}
-	restored, _, err := compile(ctx, stored.Applied.Fabric, options, past)
+	restored, _, err := s.compile(ctx, stored.Applied.Fabric, options, past, nil)
 	if err != nil {
 		return fmt.Errorf("plan the stored fabric: %w", err)
 	}
 	maps.Copy(s.reported, stored.Up)
-	s.current = newGeneration(stored.Generation, restored, stored.Up)
 	if !bytes.Equal(restored.stored.History, stored.Applied.History) {
-		_, err = s.commit(restored)
+		stored.Generation++
 	}
-	return err
+	traffic, err := restored.traffic.inherit(stored.Traffic)
+	if err != nil {
+		return err
+	}
+	if err := s.store.Save(stored.Generation, stored.Up, &restored.stored, traffic); err != nil {
+		return err
+	}
+	s.current = newGeneration(stored.Generation, restored, stored.Up)
+	restored.traffic.resume()
+	return nil
 }
 
 // Apply implements [api.PlannerHandler].
@@ -77,11 +88,12 @@ func (s *server) Apply(ctx context.Context, request *connect.Request[api.ApplyRe
 	s.applying.Lock()
 	defer s.applying.Unlock()
 	current := s.generation()
-	var past *labels.History
+	var past *level0.History
+	var previous *plan.Plan
 	if current.applied != nil {
-		past = current.applied.history
+		past, previous = current.applied.history, current.applied.Plan
 	}
-	next, warnings, err := compile(ctx, []byte(request.Msg.GetFabric()), request.Msg.GetOptions(), past)
+	next, warnings, err := s.compile(ctx, []byte(request.Msg.GetFabric()), request.Msg.GetOptions(), past, previous)
 	switch {
 	case ctx.Err() != nil:
 		return nil, ctx.Err()
@@ -111,7 +123,8 @@ func sameInput(a, b store.Applied) bool {
 	return bytes.Equal(a.Fabric, b.Fabric) && bytes.Equal(a.Options, b.Options)
 }
 
-// changes compares two fabrics' rules, as they are when all endpoints are up. The first may be nil.
+// changes compares two fabrics' rules, as they are when all endpoints are up and there are no flows.
+// The first may be nil.
 func changes(before, after *applied) (list []*api.Change, err error) {
 	names := maps.Clone(after.nodes)
 	if before != nil {
@@ -122,7 +135,7 @@ func changes(before, after *applied) (list []*api.Change, err error) {
 		var update *api.Update
 		for _, a := range []*applied{before, after} {
 			pipeline, _ := a.pipeline(name, nil)
-			if update, err = sender.Update(0, pipeline); err != nil {
+			if update, err = sender.Update(&pipeline, nil); err != nil {
 				return nil, err
 			}
 		}

@@ -55,6 +55,13 @@ func Run(ctx context.Context, config Config) (err error) {
 		return fmt.Errorf("%s: %w", config.State, err)
 	}
 
+	defer func() {
+		if current := s.generation().applied; current != nil && current.traffic != nil {
+			_, thaw := current.traffic.freeze()
+			thaw(true)
+		}
+	}()
+
 	path, handler := api.NewPlannerHandler(s, connect.WithReadMaxBytes(maxRequest))
 	everything, agentsOnly := http.NewServeMux(), http.NewServeMux()
 	everything.Handle(path, handler)

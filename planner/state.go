@@ -11,9 +11,9 @@ import (
 	"github.com/tinyfib/tinyfib/api"
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/flow"
+	"github.com/tinyfib/tinyfib/internal/level0"
 	"github.com/tinyfib/tinyfib/internal/plan"
 	"github.com/tinyfib/tinyfib/internal/store"
-	"github.com/tinyfib/tinyfib/labels"
 )
 
 // portSettleTime gathers reports that come together into one generation.
@@ -22,9 +22,12 @@ const portSettleTime = 50 * time.Millisecond
 // applied is a fabric as the planner holds it.
 type applied struct {
 	*plan.Plan
-	history *labels.History
+	history *level0.History
 	stored  store.Applied
 	nodes   map[string]fabric.NodeID
+	options *api.PlanOptions
+	// traffic is nil unless the scheme routes by flow.
+	traffic *traffic
 }
 
 // pipeline returns what a node should hold, and whether the fabric, which may be nil, has the node.
@@ -37,6 +40,18 @@ func (a *applied) pipeline(node string, isUp func(endpoint string) bool) (flow.P
 		return flow.Pipeline{}, false
 	}
 	return a.Pipeline(id, isUp), true
+}
+
+// flowRules returns a node's rules for flows, and their revision.
+func (a *applied) flowRules(node string) ([]flow.Rule, uint64) {
+	if a == nil || a.traffic == nil {
+		return nil, 0
+	}
+	id, known := a.nodes[node]
+	if !known {
+		return nil, 0
+	}
+	return a.traffic.board.rules(id)
 }
 
 // generation never changes; the next one replaces it.
@@ -70,6 +85,8 @@ func (g *generation) pipeline(node string) (flow.Pipeline, bool) {
 type server struct {
 	log   *slog.Logger
 	store *store.Store
+	// revisions is shared by the traffic of all generations.
+	revisions *revisions
 
 	applying   sync.Mutex // held from planning to committing, as each plan builds on the last
 	committing sync.Mutex // held while writing, so that mu never waits for the disk
@@ -86,7 +103,7 @@ type server struct {
 
 func newServer(db *store.Store, log *slog.Logger) *server {
 	return &server{
-		log: log, store: db, current: newGeneration(0, nil, nil),
+		log: log, store: db, revisions: newRevisions(), current: newGeneration(0, nil, nil),
 		sessions: map[string]*session{}, reports: map[string]*api.Report{}, reported: store.Up{},
 		portsChanged: make(chan struct{}, 1),
 	}
@@ -100,7 +117,7 @@ func (s *server) generation() *generation {
 
 // commit stores and publishes a generation with a new fabric, or with the current one if that is
 // nil. If nothing differs, the current generation stays. It returns the one that holds afterwards.
-func (s *server) commit(fabric *applied) (*generation, error) {
+func (s *server) commit(fabric *applied) (_ *generation, err error) {
 	s.committing.Lock()
 	defer s.committing.Unlock()
 	s.mu.Lock()
@@ -108,16 +125,30 @@ func (s *server) commit(fabric *applied) (*generation, error) {
 	s.mu.Unlock()
 
 	var changed *store.Applied
+	var traffic store.Traffic
 	if fabric == nil {
 		fabric = old.applied
 	} else {
 		changed = &fabric.stored
+		var earlier store.Traffic
+		if old.applied != nil && old.applied.traffic != nil {
+			var thaw func(retire bool)
+			earlier, thaw = old.applied.traffic.freeze()
+			defer func() { thaw(err == nil) }()
+		}
+		if traffic, err = fabric.traffic.inherit(earlier); err != nil {
+			return nil, err
+		}
 	}
 	next := newGeneration(old.number+1, fabric, reported)
 	if changed == nil && maps.Equal(next.isUp, old.isUp) {
 		next = old
-	} else if err := s.store.Save(next.number, next.up, changed); err != nil {
+	} else if err := s.store.Save(next.number, next.up, changed, traffic); err != nil {
 		return nil, err
+	}
+
+	if changed != nil {
+		defer fabric.traffic.resume()
 	}
 
 	s.mu.Lock()
@@ -139,13 +170,11 @@ func (s *server) noteReport(node string, report *api.Report) {
 		s.log.Warn("a node cannot install its rules", "node", node, "error", problem)
 	}
 	s.reports[node] = report
+	s.revisions.acknowledge(node, report.GetRevision())
 	if !slices.Equal(s.reported[node], report.GetEndpointsUp()) {
 		s.reported[node] = report.GetEndpointsUp()
 		s.portNews++
-		select {
-		case s.portsChanged <- struct{}{}:
-		default:
-		}
+		signal(s.portsChanged)
 	}
 }
 

@@ -23,19 +23,28 @@ func (s *server) Status(ctx context.Context, request *connect.Request[api.Status
 	if request.Msg.GetCounters() {
 		counters = s.gatherCounters(ctx)
 	}
+	var flows *api.FlowStatus
+	if fabric := s.generation().applied; fabric != nil && fabric.traffic != nil {
+		flows = fabric.traffic.status()
+	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	current := s.current
-	status := &api.StatusResponse{Generation: current.number, Settled: s.portNews == s.portsCommitted}
+	status := &api.StatusResponse{Generation: current.number, Settled: s.portNews == s.portsCommitted, Flows: flows}
 	strangers := maps.Clone(s.sessions)
 	if current.applied != nil {
+		status.Scheme = string(current.applied.Summary.Scheme)
 		for id, node := range current.applied.Fabric.Nodes {
+			rules := current.applied.Summary.Rules[id]
+			if traffic := current.applied.traffic; traffic != nil {
+				rules += traffic.board.tableRules(fabric.NodeID(id))
+			}
 			report := s.reports[node.Name]
 			connected := s.sessions[node.Name] != nil
 			status.Settled = status.Settled && connected && report.GetGeneration() == current.number && report.GetError() == ""
 			status.Nodes = append(status.Nodes, &api.NodeStatus{
 				Name: node.Name, Role: node.Role.String(), Connected: connected, Report: report, Counters: counters[node.Name],
-				TableRules: uint32(current.applied.Summary.Rules[id]), TableSize: uint32(node.TableSize),
+				TableRules: uint32(rules), TableSize: uint32(node.TableSize),
 			})
 			delete(strangers, node.Name)
 		}
@@ -53,10 +62,7 @@ func (s *server) gatherCounters(ctx context.Context) map[string]*api.Counters {
 	for node, own := range s.sessions {
 		answers[node] = make(chan *api.Counters, 1)
 		own.waiting = append(own.waiting, answers[node])
-		select {
-		case own.askCounters <- struct{}{}:
-		default:
-		}
+		signal(own.askCounters)
 	}
 	s.mu.Unlock()
 	counters := map[string]*api.Counters{}
@@ -84,6 +90,8 @@ func (s *server) Trace(_ context.Context, request *connect.Request[api.TraceRequ
 	trace, err := current.applied.Trace(request.Msg, func(id fabric.NodeID) flow.Pipeline {
 		node := current.applied.Fabric.Nodes[id].Name
 		pipeline, _ := current.pipeline(node)
+		flows, _ := current.applied.flowRules(node)
+		pipeline.Rules = append(pipeline.Rules, flows...)
 		if reports[node].GetGeneration() != current.number {
 			warnings = append(warnings, fmt.Sprintf("%s has not acknowledged generation %d, so it may hold other rules than these", node, current.number))
 		}

@@ -8,13 +8,15 @@ import (
 	"connectrpc.com/connect"
 
 	"github.com/tinyfib/tinyfib/api"
+	"github.com/tinyfib/tinyfib/flow"
+	"github.com/tinyfib/tinyfib/internal/plan"
 	"github.com/tinyfib/tinyfib/internal/rpc"
 )
 
 // session is one agent's stream. It has a goroutine of its own and always sends the latest
 // generation, so a slow agent skips generations and holds up no one.
 type session struct {
-	askCounters chan struct{}
+	askCounters, revised chan struct{}
 	// waiting holds those who want the agent's next counters. It is guarded by the server's mutex.
 	waiting []chan<- *api.Counters
 }
@@ -31,7 +33,7 @@ func (s *server) Sync(ctx context.Context, stream *agentStream) error {
 	if node == "" {
 		return connect.NewError(connect.CodeInvalidArgument, errors.New("a stream opens with a hello that names the node"))
 	}
-	own := &session{askCounters: make(chan struct{}, 1)}
+	own := &session{askCounters: make(chan struct{}, 1), revised: make(chan struct{}, 1)}
 	if !s.join(node, own) {
 		return connect.NewError(connect.CodeAlreadyExists, fmt.Errorf("another agent is connected as %s: stop it, or give this one another --node", node))
 	}
@@ -75,6 +77,9 @@ func (s *server) listenTo(node string, own *session, stream *agentStream) {
 		if report := message.GetReport(); report != nil {
 			s.noteReport(node, report)
 		}
+		if fabric := s.generation().applied; fabric != nil && fabric.traffic != nil {
+			fabric.traffic.hear(node, message)
+		}
 		if counters := message.GetCounters(); counters != nil {
 			s.mu.Lock()
 			for _, waiter := range own.waiting {
@@ -90,29 +95,57 @@ func (s *server) listenTo(node string, own *session, stream *agentStream) {
 // planner without state nor a mistyped name wipes a node that is forwarding.
 func (s *server) feed(ctx context.Context, node string, own *session, stream *agentStream) error {
 	var sender rpc.Sender
-	for fed := false; ; {
+	var sent *generation
+	for {
 		current := s.generation()
-		if pipeline, known := current.pipeline(node); known || fed {
-			update, err := sender.Update(current.number, pipeline)
+		var pipeline *flow.Pipeline
+		if current != sent {
+			if next, known := current.pipeline(node); known || sent != nil {
+				pipeline, sent = &next, current
+			}
+		}
+		if sent != nil {
+			rules, revision := current.applied.flowRules(node)
+			update, err := sender.Update(pipeline, rules)
 			if err != nil {
 				return err
 			}
+			update.Generation, update.Revision = current.number, revision
+			update.IdleTimeoutMs = uint32(plan.IdleTimeout(current.applied.options).Milliseconds())
 			if err := stream.Send(&api.PlannerMessage{Kind: &api.PlannerMessage_Update{Update: update}}); err != nil {
 				return err
 			}
-			fed = true
 		}
-		for replaced := false; !replaced; {
+		for changed := false; !changed; {
 			select {
 			case <-ctx.Done():
 				return nil
 			case <-current.replaced:
-				replaced = true
+				changed = true
+			case <-own.revised:
+				changed = true
 			case <-own.askCounters:
 				if err := stream.Send(&api.PlannerMessage{Kind: &api.PlannerMessage_CountersRequest{CountersRequest: &api.CountersRequest{}}}); err != nil {
 					return err
 				}
 			}
 		}
+	}
+}
+
+// wake has a node's session, if it has one, send its rules for flows.
+func (s *server) wake(node string) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if own := s.sessions[node]; own != nil {
+		signal(own.revised)
+	}
+}
+
+// signal fills a channel of capacity one, unless it is full.
+func signal(pending chan<- struct{}) {
+	select {
+	case pending <- struct{}{}:
+	default:
 	}
 }

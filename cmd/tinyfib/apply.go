@@ -25,7 +25,7 @@ planned whole, nothing changes. FILE may be any source that plan takes.`,
 		Example: "  tinyfib apply fabric.yaml --dry-run\n  tinyfib apply fabric.yaml --wait 30s",
 		Args:    cobra.ExactArgs(1),
 	}
-	flags.register(cmd.Flags())
+	flags.registerLive(cmd.Flags())
 	target.register(cmd)
 	cmd.Flags().BoolVar(&dryRun, "dry-run", false, "show what would change, and change nothing")
 	cmd.Flags().DurationVar(&wait, "wait", 0, "wait up to this long for every node to acknowledge")

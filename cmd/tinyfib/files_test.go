@@ -23,7 +23,7 @@ func readCSV(t *testing.T, path string) [][]string {
 
 // Only the files and Open vSwitch are used: each route's frame must take the route's path.
 func TestWrittenFlowsForwardInOpenVSwitch(t *testing.T) {
-	for _, scheme := range []string{"labels"} {
+	for _, scheme := range []string{"labels", "wildcard", "perhop"} {
 		t.Run(scheme, func(t *testing.T) {
 			t.Parallel()
 			_, dir := testenv.OVS(t)

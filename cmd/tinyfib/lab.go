@@ -46,7 +46,7 @@ func labUpCommand(name *lab.Name) *cobra.Command {
 		Example: "  sudo tinyfib lab up fattree:k=4\n  sudo tinyfib lab up Abilene.graphml --datapath xdp --name abilene",
 		Args:    cobra.ExactArgs(1),
 	}
-	flags.register(cmd.Flags())
+	flags.registerLive(cmd.Flags())
 	cmd.Flags().StringVar((*string)(&opt.Datapath), "datapath", string(agent.EBPF), datapathHelp)
 	cmd.Flags().IntVar(&opt.MTU, "mtu", 1500, "the MTU of every cable and guest")
 	cmd.RunE = action(func(ctx context.Context, args []string) error {

@@ -6,6 +6,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"io/fs"
 	"os"
 	"os/signal"
 	"syscall"
@@ -88,6 +89,8 @@ func action(work func(ctx context.Context, args []string) error) func(*cobra.Com
 			err = context.Canceled
 		case errors.As(err, &remote) && remote.Code() == connect.CodeInvalidArgument:
 			return badInput(errors.New(remote.Message()))
+		case errors.As(err, &remote) && errors.Is(err, fs.ErrPermission):
+			err = fmt.Errorf("cannot reach the planner: %s\nOnly its own user may: run the command with sudo", remote.Message())
 		case errors.As(err, &remote) && remote.Code() == connect.CodeUnavailable:
 			err = fmt.Errorf("cannot reach the planner: %s\nStart one with `tinyfib planner` or `tinyfib lab up`, or say where it is with --planner or --lab", remote.Message())
 		case errors.As(err, &remote):

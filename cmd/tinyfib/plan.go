@@ -42,7 +42,7 @@ func planCommand() *cobra.Command {
 			return err
 		}
 		// Tables that do not fit are of no use, but those that serve the reachable pairs are.
-		if files.Scale = flags.scale; len(p.Summary.Overfull) == 0 {
+		if len(p.Summary.Overfull) == 0 {
 			if err := p.Write(ctx, files); err != nil {
 				return badInput(err)
 			}
@@ -67,10 +67,17 @@ func planCommand() *cobra.Command {
 
 func printSummary(s plan.Summary) {
 	fmt.Printf("%d switches, %d links between them, %d hosts, %d endpoints\n", s.Switches, s.Links, s.Hosts, s.Endpoints)
-	fmt.Printf("scheme %s (%s): %d of %d demands routed and verified\n", s.Scheme, s.Construction, s.Routed, s.Demands)
+	scheme := string(s.Scheme)
+	if s.Construction != "" {
+		scheme += " (" + s.Construction + ")"
+	}
+	fmt.Printf("scheme %s: %d of %d demands routed and verified\n", scheme, s.Routed, s.Demands)
 	fmt.Printf("rules per switch: at most %d, mean %.1f, %d in all\n", s.MaxRules, s.MeanRules, s.TotalRules)
+	if s.MaxStretch > 0 {
+		fmt.Printf("path stretch: at most %.2f, mean %.3f; %d compressions\n", s.MaxStretch, s.MeanStretch, s.Compressions)
+	}
 	if s.PeakUtilisation > 0 {
-		fmt.Printf("busiest link: %.3g%% of its capacity\n", 100*s.PeakUtilisation)
+		fmt.Printf("busiest link: %.1f%% of its capacity\n", 100*s.PeakUtilisation)
 	}
 }
 

@@ -1,18 +1,12 @@
 package main
 
 import (
-	"context"
 	"errors"
-	"fmt"
 	"math"
-	"strconv"
 
 	"github.com/spf13/pflag"
 
-	"github.com/tinyfib/tinyfib/api"
 	"github.com/tinyfib/tinyfib/fabric"
-	"github.com/tinyfib/tinyfib/internal/plan"
-	"github.com/tinyfib/tinyfib/labels"
 	"github.com/tinyfib/tinyfib/topology"
 )
 
@@ -67,9 +61,6 @@ func (s *sourceFlags) load(source string) (*fabric.Fabric, error) {
 				f.Links[i].Capacity = s.capacity
 			}
 		}
-		if err := plan.ListDemands(f); err != nil {
-			return nil, badInput(err)
-		}
 	}
 	for i := range f.Demands {
 		if f.Demands[i].Load *= s.scale; math.IsInf(f.Demands[i].Load, 0) {
@@ -77,65 +68,4 @@ func (s *sourceFlags) load(source string) (*fabric.Fabric, error) {
 		}
 	}
 	return f, nil
-}
-
-// planFlags are the flags of every command that plans a fabric.
-type planFlags struct {
-	sourceFlags
-	scheme, method, paths string
-	spread                bool
-	seed                  uint64
-}
-
-func (p *planFlags) register(set *pflag.FlagSet) {
-	p.sourceFlags.register(set)
-	set.StringVar(&p.scheme, "scheme", plan.Scheme, "how switches forward: labels")
-	set.StringVar(&p.method, "method", string(labels.Best), "how labels are assigned: best, greedy, or exact (needs cbc)")
-	set.StringVar(&p.paths, "paths", "all", pathsHelp)
-	set.BoolVar(&p.spread, "spread", false, "spread each pair's connections over its paths, by 5-tuple")
-	set.Uint64Var(&p.seed, "seed", 1, "seed of the search for labels")
-}
-
-const pathsHelp = "equal-cost paths to use between two switches: `all`, or at most N"
-
-// parsePaths returns 0 for all.
-func parsePaths(text string) (uint32, error) {
-	if text == "all" {
-		return 0, nil
-	}
-	paths, err := strconv.ParseUint(text, 10, 31)
-	if err != nil || paths == 0 {
-		return 0, badInput(fmt.Errorf("--paths is all or a number from 1, not %q", text))
-	}
-	return uint32(paths), nil
-}
-
-// load checks the flags before it reads the source.
-func (p *planFlags) load(source string) (*fabric.Fabric, *api.PlanOptions, error) {
-	paths, err := parsePaths(p.paths)
-	if err != nil {
-		return nil, nil, err
-	}
-	options := &api.PlanOptions{Scheme: p.scheme, Method: p.method, Paths: paths, Spread: p.spread, Seed: p.seed, WithinCapacity: p.set.Changed("capacity")}
-	if err := plan.CheckOptions(options); err != nil {
-		return nil, nil, badInput(err)
-	}
-	f, err := p.sourceFlags.load(source)
-	return f, options, err
-}
-
-// compile plans a source, showing progress on a terminal.
-func (p *planFlags) compile(ctx context.Context, source string) (*plan.Plan, error) {
-	f, options, err := p.load(source)
-	if err != nil {
-		return nil, err
-	}
-	meter := startMeter()
-	compiled, err := plan.Compile(ctx, f, plan.Options{PlanOptions: options, Progress: meter.show})
-	meter.stop()
-	if err != nil {
-		return nil, err
-	}
-	warnAll(compiled.Warnings())
-	return compiled, nil
 }

@@ -48,8 +48,17 @@ func statusCommand() *cobra.Command {
 type fabricStatus struct {
 	Generation uint64       `json:"generation"`
 	Settled    bool         `json:"settled"`
+	Scheme     string       `json:"scheme,omitempty"`
+	Flows      *flowStatus  `json:"flows,omitempty"`
 	Nodes      []nodeStatus `json:"nodes"`
 	Strangers  []string     `json:"strangers,omitempty"`
+}
+
+type flowStatus struct {
+	Routed       uint32 `json:"routed"`
+	Compressions uint64 `json:"compressions"`
+	Refused      uint64 `json:"refused"`
+	LastRefusal  string `json:"last_refusal,omitempty"`
 }
 
 type nodeStatus struct {
@@ -75,7 +84,10 @@ type nodeCounters struct {
 }
 
 func newFabricStatus(response *api.StatusResponse) fabricStatus {
-	status := fabricStatus{response.GetGeneration(), response.GetSettled(), []nodeStatus{}, response.GetStrangers()}
+	status := fabricStatus{response.GetGeneration(), response.GetSettled(), response.GetScheme(), nil, []nodeStatus{}, response.GetStrangers()}
+	if flows := response.GetFlows(); flows != nil {
+		status.Flows = &flowStatus{flows.GetRouted(), flows.GetCompressions(), flows.GetRefused(), flows.GetLastRefusal()}
+	}
 	for _, node := range response.GetNodes() {
 		report := node.GetReport()
 		entry := nodeStatus{
@@ -124,7 +136,14 @@ func (s fabricStatus) print(counters bool) error {
 			fmt.Fprintf(table, "%s\t%s\t%d\t%d\t%d\t%s\n", node.Name, node.Datapath, c.Forwarded, c.Answered, c.Missed, cmp.Or(strings.Join(drops, " "), "-"))
 		}
 	}
-	fmt.Printf("generation %d, acknowledged by %d of %d nodes\n\n", s.Generation, done, len(s.Nodes))
+	fmt.Printf("generation %d, acknowledged by %d of %d nodes\n", s.Generation, done, len(s.Nodes))
+	if s.Flows != nil {
+		fmt.Printf("scheme %s: %d flows, %d compressions, %d requests refused\n", s.Scheme, s.Flows.Routed, s.Flows.Compressions, s.Flows.Refused)
+		if s.Flows.LastRefusal != "" {
+			fmt.Println("last refused:", s.Flows.LastRefusal)
+		}
+	}
+	fmt.Println()
 	return table.Flush()
 }
 
@@ -139,7 +158,7 @@ func (n nodeStatus) state(current uint64) string {
 		state = "installing"
 	}
 	if len(n.PortsDown) > 0 {
-		state += fmt.Sprintf("; ports down: %v", n.PortsDown)
+		state += fmt.Sprintf("; %d ports down, such as %d", len(n.PortsDown), n.PortsDown[0])
 	}
 	if n.Warning != "" {
 		state += "; " + n.Warning

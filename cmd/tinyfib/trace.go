@@ -53,7 +53,7 @@ The exit status is 1 if the frame is dropped.`,
 		} else {
 			printTrace(trace)
 		}
-		if !trace.GetReached() {
+		if !trace.GetReached() && !trace.GetHeld() {
 			return incomplete(fmt.Errorf("the frame from %s does not reach %s", request.GetSrc(), request.GetDst()))
 		}
 		return nil
@@ -92,6 +92,9 @@ func printTrace(trace *api.TraceResponse) {
 		for _, hop := range hops {
 			printHop(hop)
 		}
+	}
+	if trace.GetHeld() {
+		fmt.Println("held: this is a new flow, so the agent asks the planner for a path, and then sends the frame on")
 	}
 	if to := trace.GetDeliveredTo(); len(to) > 0 {
 		fmt.Println("delivered to", strings.Join(to, ", "))

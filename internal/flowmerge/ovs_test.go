@@ -23,7 +23,7 @@ type bridge struct {
 
 func newBridge(t *testing.T) bridge {
 	_, dir := testenv.OVS(t)
-	_, err := ovs.Bridge{Name: "br0", RunDir: dir}.Ensure(t.Context(), true)
+	_, err := ovs.Bridge{Name: "br0", RunDir: dir}.Ensure(t.Context(), true, 0)
 	testenv.Need(t, err)
 	return bridge{t, dir}
 }

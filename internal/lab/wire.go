@@ -91,11 +91,9 @@ func (l *Lab) createNamespaces() error {
 		if i >= len(infrastructure) {
 			continue
 		}
-		// A node's own stack must neither talk on the fabric's ports nor listen to them.
+		// A node must not talk on the fabric's ports before its agent has them, or route.
 		err := name.Do(func() error {
-			return errors.Join(
-				nspace.Sysctl("ipv6/conf/default/disable_ipv6", "1"), nspace.Sysctl("ipv4/conf/all/arp_ignore", "1"),
-				nspace.Sysctl("ipv4/conf/all/rp_filter", "1"), nspace.Sysctl("ipv4/ip_forward", "0"))
+			return errors.Join(nspace.Sysctl("ipv6/conf/default/disable_ipv6", "1"), nspace.Sysctl("ipv4/ip_forward", "0"))
 		})
 		if err != nil {
 			return err

@@ -8,9 +8,10 @@ import (
 
 	"github.com/safchain/ethtool"
 	"github.com/vishvananda/netlink"
-	"github.com/vishvananda/netlink/nl"
 	"github.com/vishvananda/netns"
 	"golang.org/x/sys/unix"
+
+	"github.com/tinyfib/tinyfib/internal/nspace"
 )
 
 // End is one end of a veth pair.
@@ -41,13 +42,38 @@ func AddVeth(a, b End, mtu int) error {
 	return nil
 }
 
-// Quieten keeps an interface that is still down from taking an IPv6 address and talking.
-func Quieten(link netlink.Link) error {
-	err := netlink.LinkSetIP6AddrGenMode(link, nl.IN6_ADDR_GEN_MODE_NONE)
-	if errors.Is(err, unix.EAFNOSUPPORT) {
-		return nil // it has no IPv6
+// EnsureInnerVeth returns a pair that has both ends here, is up, sends finished frames, and keeps them
+// from the namespace's own stack. It creates the pair, or completes one that was left half made.
+func EnsureInnerVeth(names [2]string, mtu int) (ends [2]netlink.Link, err error) {
+	if _, err := netlink.LinkByName(names[0]); errors.As(err, &netlink.LinkNotFoundError{}) {
+		if err := AddVeth(End{Name: names[0]}, End{Name: names[1]}, mtu); err != nil {
+			return ends, err
+		}
 	}
-	return err
+	for i, name := range names {
+		if ends[i], err = netlink.LinkByName(name); err != nil {
+			return ends, err
+		}
+		if ends[i].Attrs().MTU != mtu {
+			err = netlink.LinkSetMTU(ends[i], mtu)
+		}
+		if ends[i].Attrs().Flags&net.FlagUp == 0 {
+			err = errors.Join(err, Isolate(name), DisableOffloads(name), netlink.LinkSetUp(ends[i]))
+		}
+		if err != nil {
+			return ends, err
+		}
+	}
+	return ends, nil
+}
+
+// Isolate keeps the namespace's own IP stack from talking on an interface without addresses, and from
+// answering or accepting what arrives there.
+func Isolate(name string) error {
+	return errors.Join(
+		nspace.Sysctl("ipv6/conf/"+name+"/disable_ipv6", "1"),
+		nspace.Sysctl("ipv4/conf/"+name+"/arp_ignore", "8"),
+		nspace.Sysctl("ipv4/conf/"+name+"/rp_filter", "1"))
 }
 
 // DisableOffloads makes an interface send finished frames, with checksums and tags in place and no

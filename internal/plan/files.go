@@ -21,8 +21,6 @@ type Files struct {
 	Dir    string
 	Level0 bool
 	Routes string
-	// Scale multiplies the load of the unit demands that stand in when the fabric lists none.
-	Scale float64
 }
 
 // Write writes the files, and puts them in place only once all are complete. Flow files of an earlier
@@ -31,7 +29,7 @@ func (p *Plan) Write(ctx context.Context, files Files) error {
 	var batch outfile.Batch
 	defer batch.Discard()
 	if files.Routes != "" {
-		if err := batch.Add(files.Routes, func(w io.Writer) error { return p.writeRoutes(ctx, w, files.Scale) }); err != nil {
+		if err := batch.Add(files.Routes, func(w io.Writer) error { return p.writeRoutes(ctx, w) }); err != nil {
 			return err
 		}
 	}
@@ -97,11 +95,8 @@ func (p *Plan) writeLinks(w io.Writer) error {
 	return nil
 }
 
-func (p *Plan) writeRoutes(ctx context.Context, w io.Writer, scale float64) error {
+func (p *Plan) writeRoutes(ctx context.Context, w io.Writer) error {
 	nodes := p.Fabric.Nodes
-	if len(p.Fabric.Demands) > 0 {
-		scale = 1
-	}
 	ipv4 := func(endpoint *fabric.Endpoint) string {
 		if addr, ok := firstAddress(endpoint, false); ok {
 			return addr.String()
@@ -116,7 +111,7 @@ func (p *Plan) writeRoutes(ctx context.Context, w io.Writer, scale float64) erro
 			path = append(path, nodes[node].Name)
 		}
 		_, err := fmt.Fprintf(w, "%s,%s,%s,%s,%s,%s,,%s,%s\n", nodes[route.Src].Name, nodes[route.Dst].Name, ipv4(route.From), ipv4(route.To),
-			route.From.MAC, route.Label, strconv.FormatFloat(route.Load*scale, 'f', -1, 64), strings.Join(path, " "))
+			route.SrcMAC, route.DstMAC, strconv.FormatFloat(route.Load, 'f', -1, 64), strings.Join(path, " "))
 		if err := cmp.Or(err, ctx.Err()); err != nil {
 			return err
 		}

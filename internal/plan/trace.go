@@ -55,7 +55,9 @@ func (p *Plan) Trace(request *api.TraceRequest, pipeline func(fabric.NodeID) flo
 		trace.Hops = append(trace.Hops, t.hop(hop))
 	}
 	for _, arrival := range walk.Arrivals {
-		trace.DeliveredTo = append(trace.DeliveredTo, t.endpoints[arrival.Place])
+		if trace.Held = arrival.Port == flow.AgentPort; !trace.Held {
+			trace.DeliveredTo = append(trace.DeliveredTo, t.endpoints[arrival.Place])
+		}
 	}
 	trace.Reached = len(trace.DeliveredTo) > 0
 	if dst, _ := p.endpoint(request.GetDst()); dst != nil {
@@ -132,6 +134,9 @@ func (t tracer) hop(hop verify.Hop) *api.Hop {
 	}
 	for _, sent := range hop.Sent {
 		var next string
+		if sent.Port == flow.AgentPort {
+			next = "the agent"
+		}
 		if plug := t.plugs.At(hop.Node, sent.Port); plug != nil {
 			next = t.Nodes[plug.Far.Node].Name
 		}

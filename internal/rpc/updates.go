@@ -13,41 +13,57 @@ import (
 	"github.com/tinyfib/tinyfib/flow"
 )
 
-// Sender turns a node's successive pipelines into the updates of one stream. The zero value is ready.
+// Sender turns a node's successive states into the updates of one stream. The rules for flows are
+// kept apart from the others, which are many more and change far less often. The zero value is ready.
 type Sender struct {
-	ids    map[string]uint64 // by the rule's wire form
-	lastID uint64
+	fixed, flows map[string]uint64 // ids by the rule's wire form
+	lastID       uint64
+	ports        []*api.Port
+	tableSize    uint32
 }
 
-// Update returns what takes the receiver from the previous pipeline to this one.
-func (s *Sender) Update(generation uint64, pipeline flow.Pipeline) (*api.Update, error) {
-	update := &api.Update{Generation: generation}
-	for _, port := range pipeline.Ports {
-		update.Ports = append(update.Ports, &api.Port{Number: uint32(port.Number), Interface: port.Interface, Endpoint: port.Endpoint})
+// Update returns what takes the receiver to a pipeline and some rules for flows. A nil pipeline stands
+// for the previous one.
+func (s *Sender) Update(pipeline *flow.Pipeline, flows []flow.Rule) (*api.Update, error) {
+	update := &api.Update{}
+	if pipeline != nil {
+		s.ports, s.tableSize = nil, uint32(pipeline.TableSize)
+		for _, port := range pipeline.Ports {
+			s.ports = append(s.ports, &api.Port{Number: uint32(port.Number), Interface: port.Interface, Endpoint: port.Endpoint})
+		}
+		if err := s.compare(&s.fixed, pipeline.Rules, update); err != nil {
+			return nil, err
+		}
 	}
-	ids := make(map[string]uint64, len(pipeline.Rules))
-	for _, rule := range pipeline.Rules {
+	update.Ports, update.TableSize = s.ports, s.tableSize
+	return update, s.compare(&s.flows, flows, update)
+}
+
+// compare adds to update the difference between what was sent and rules, and notes rules as sent.
+func (s *Sender) compare(sent *map[string]uint64, rules []flow.Rule, update *api.Update) error {
+	ids := make(map[string]uint64, len(rules))
+	for _, rule := range rules {
 		wire := encodeRule(rule)
 		key, err := proto.MarshalOptions{Deterministic: true}.Marshal(wire)
 		if err != nil {
-			return nil, err
+			return err
 		}
 		if ids[string(key)] != 0 {
 			continue
 		}
-		if wire.Id = s.ids[string(key)]; wire.Id == 0 {
+		if wire.Id = (*sent)[string(key)]; wire.Id == 0 {
 			s.lastID++
 			wire.Id, update.Added = s.lastID, append(update.Added, wire)
 		}
 		ids[string(key)] = wire.Id
 	}
-	for key, id := range s.ids {
+	for key, id := range *sent {
 		if ids[key] == 0 {
 			update.Removed = append(update.Removed, id)
 		}
 	}
-	s.ids = ids
-	return update, nil
+	*sent = ids
+	return nil
 }
 
 func encodeRule(rule flow.Rule) *api.Rule {
@@ -74,7 +90,7 @@ type Receiver struct {
 // An error means that this version cannot install the pipeline, though it may a later one.
 func (r *Receiver) Apply(update *api.Update) (*flow.Pipeline, error) {
 	samePorts := slices.EqualFunc(r.ports, update.GetPorts(), func(a, b *api.Port) bool { return proto.Equal(a, b) })
-	if r.pipeline != nil && samePorts && len(update.GetAdded())+len(update.GetRemoved()) == 0 {
+	if r.pipeline != nil && samePorts && r.pipeline.TableSize == int(update.GetTableSize()) && len(update.GetAdded())+len(update.GetRemoved()) == 0 {
 		return r.pipeline, nil
 	}
 	if r.rules == nil {
@@ -88,7 +104,7 @@ func (r *Receiver) Apply(update *api.Update) (*flow.Pipeline, error) {
 	}
 	r.ports, r.pipeline = update.GetPorts(), nil
 
-	pipeline := &flow.Pipeline{}
+	pipeline := &flow.Pipeline{TableSize: int(update.GetTableSize())}
 	for _, port := range r.ports {
 		if port.GetNumber() == 0 || port.GetNumber() >= 0xff00 || !fabric.ValidInterface(port.GetInterface()) {
 			return nil, fmt.Errorf("port %d on interface %q is not valid", port.GetNumber(), port.GetInterface())

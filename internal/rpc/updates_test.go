@@ -33,7 +33,7 @@ func TestUpdatesCarryOnlyTheDifference(t *testing.T) {
 					fresh++
 				}
 			}
-			update, err := sender.Update(1, want)
+			update, err := sender.Update(&want, nil)
 			if err != nil {
 				t.Fatal(err)
 			}

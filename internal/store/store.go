@@ -1,7 +1,8 @@
 // Package store keeps the planner's state in a bbolt file. A write is on disk when it returns.
 //
 // Format 1 is one bucket, "planner", with these keys: "format" and "generation" are decimal
-// numbers, "fabric" is a fabric file, and "options", "history" and "up" are JSON.
+// numbers, "fabric" is a fabric file, and "options", "history" and "up" are JSON. Within it,
+// the bucket "flows" has JSON for each pair of node names, joined by a space, and "tables" for each switch.
 package store
 
 import (
@@ -30,11 +31,22 @@ type Applied struct {
 // Up lists, by node, the endpoints whose ports were last reported to be there.
 type Up map[string][]string
 
+// Traffic is the flows of a scheme that routes by flow, and the tables that carry them. As a change, a
+// nil value deletes its key.
+type Traffic struct {
+	Flows, Tables map[string][]byte
+}
+
+func (t *Traffic) buckets() map[string]*map[string][]byte {
+	return map[string]*map[string][]byte{"flows": &t.Flows, "tables": &t.Tables}
+}
+
 // State is all that is stored. Its generation is 0 until something is applied.
 type State struct {
 	Generation uint64
 	Applied    Applied
 	Up         Up
+	Traffic    Traffic
 }
 
 // Store is an open state file. Only one process can have it open.
@@ -74,11 +86,21 @@ func read(tx *bbolt.Tx, state *State) (err error) {
 	if state.Generation, err = strconv.ParseUint(string(get("generation")), 10, 64); err != nil {
 		return err
 	}
+	for name, values := range state.Traffic.buckets() {
+		*values = map[string][]byte{}
+		if inner := b.Bucket([]byte(name)); inner != nil {
+			cursor := inner.Cursor()
+			for key, value := cursor.First(); key != nil; key, value = cursor.Next() {
+				(*values)[string(key)] = bytes.Clone(value)
+			}
+		}
+	}
 	return json.Unmarshal(get("up"), &state.Up)
 }
 
-// Save stores a generation in one transaction. If applied is nil, the stored one stays.
-func (s *Store) Save(generation uint64, up Up, applied *Applied) error {
+// Save stores a generation in one transaction. If applied is nil, the stored one stays with its
+// traffic; else traffic replaces that.
+func (s *Store) Save(generation uint64, up Up, applied *Applied, traffic Traffic) error {
 	upJSON, err := json.Marshal(up)
 	if err != nil {
 		return err
@@ -97,8 +119,38 @@ func (s *Store) Save(generation uint64, up Up, applied *Applied) error {
 				return err
 			}
 		}
-		return nil
+		return changeTraffic(b, traffic, applied != nil)
 	})
+}
+
+// ChangeTraffic stores a change in one transaction. Something must have been applied.
+func (s *Store) ChangeTraffic(change Traffic) error {
+	return s.db.Update(func(tx *bbolt.Tx) error { return changeTraffic(tx.Bucket(bucket), change, false) })
+}
+
+func changeTraffic(b *bbolt.Bucket, change Traffic, fromNothing bool) error {
+	for name, values := range change.buckets() {
+		if fromNothing && b.Bucket([]byte(name)) != nil {
+			if err := b.DeleteBucket([]byte(name)); err != nil {
+				return err
+			}
+		}
+		inner, err := b.CreateBucketIfNotExists([]byte(name))
+		if err != nil {
+			return err
+		}
+		for key, value := range *values {
+			if value == nil {
+				err = inner.Delete([]byte(key))
+			} else {
+				err = inner.Put([]byte(key), value)
+			}
+			if err != nil {
+				return err
+			}
+		}
+	}
+	return nil
 }
 
 // Close releases the file.

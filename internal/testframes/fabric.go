@@ -6,15 +6,20 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/tinyfib/tinyfib/api"
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/flow"
+	"github.com/tinyfib/tinyfib/internal/level0"
+	"github.com/tinyfib/tinyfib/internal/plan"
 	"github.com/tinyfib/tinyfib/internal/testenv"
-	"github.com/tinyfib/tinyfib/labels"
 	"github.com/tinyfib/tinyfib/topology"
 )
 
-// Nodes are a host with two cables, a switch with a bare-metal endpoint, and a plain switch.
-var Nodes = []string{"h1", "leaf2", "spine1"}
+// Nodes are a host with two cables, a switch with a bare-metal endpoint, and a plain switch, under
+// labels and then under wildcards.
+var Nodes = []string{"h1", "leaf2", "spine1", "h1" + byFlow, "leaf2" + byFlow, "leaf3" + byFlow}
+
+const byFlow = "-wildcard"
 
 const file = `version: 1
 switches: [leaf1, leaf2, leaf3, spine1, spine2, spine3]
@@ -46,17 +51,27 @@ type Case struct {
 func New(t testing.TB, node string) Case {
 	t.Helper()
 	var c Case
-	var plan *labels.Plan
-	var past *labels.History
+	var p *plan.Plan
+	var past *level0.History
+	options := &api.PlanOptions{Spread: true}
+	node, wildcard := strings.CutSuffix(node, byFlow)
+	text := file
+	if wildcard {
+		// Some pairs have no flow, and go to the agent.
+		options = &api.PlanOptions{Scheme: "wildcard"}
+		text += "demands: [{src: h1, dst: h2}, {src: h3, dst: h2}, {src: h3, dst: leaf2}, {src: h2, dst: h1}, {src: leaf2, dst: h3}, {src: h2, dst: h3}, {src: h1, dst: leaf2}]\n"
+	}
 	for _, host := range []string{"h2", "h3"} {
-		f, _, err := topology.Parse("fabric", []byte(strings.Replace(file, "HOST", host, 1)))
+		f, _, err := topology.Parse("fabric", []byte(strings.Replace(text, "HOST", host, 1)))
 		testenv.Check(t, err)
-		plan, err = labels.Assign(t.Context(), f, labels.Options{Spread: true}, past)
+		p, err = plan.Compile(t.Context(), f, plan.Options{PlanOptions: options, Past: past})
 		testenv.Check(t, err)
-		c.fabric, past = f, plan.History()
+		c.fabric, past = f, p.History()
 	}
 	for id, n := range c.fabric.Nodes {
-		pipeline := plan.Pipeline(fabric.NodeID(id), func(endpoint string) bool { return endpoint != "gone" })
+		pipeline := p.Pipeline(fabric.NodeID(id), func(endpoint string) bool { return endpoint != "gone" })
+		// The tests plug the agent's port in like any other.
+		pipeline = pipeline.Renumber(withoutAgent(pipeline.Ports))
 		if n.Name == node {
 			c.Pipeline = pipeline
 		}
@@ -69,4 +84,15 @@ func New(t testing.TB, node string) Case {
 		}
 	}
 	return c
+}
+
+func withoutAgent(ports []flow.Port) map[fabric.Port]fabric.Port {
+	numbers := map[fabric.Port]fabric.Port{}
+	for _, port := range ports {
+		numbers[port.Number] = port.Number
+	}
+	if numbers[flow.AgentPort] != 0 {
+		numbers[flow.AgentPort] = 99
+	}
+	return numbers
 }

@@ -84,8 +84,8 @@ func readTables(f *fabric.Fabric, plugs cabling.Index, tables [][]flow.Rule) ([]
 		rules = slices.Clone(rules)
 		slices.SortStableFunc(rules, func(a, b flow.Rule) int { return cmp.Compare(b.Priority, a.Priority) })
 		for _, rule := range rules {
-			if in, ok := rule.Match.Find(flow.InPort); ok && plugs.At(fabric.NodeID(node), fabric.Port(in.Value.Lo)) == nil {
-				continue // a bare-metal port
+			if isForBareMetal(plugs, fabric.NodeID(node), rule) {
+				continue
 			}
 			dst, hasDst := rule.Match.Find(flow.EthDst)
 			if len(rule.Match) > 1 || len(rule.Match) == 1 && !hasDst {

@@ -1,4 +1,4 @@
-package labels
+package level0
 
 import (
 	"encoding/json"
@@ -6,7 +6,6 @@ import (
 	"slices"
 
 	"github.com/tinyfib/tinyfib/fabric"
-	"github.com/tinyfib/tinyfib/labels/internal/code"
 )
 
 // retiredKept is how many earlier labels of each peer a node goes on accepting. The agent announces
@@ -17,14 +16,14 @@ const historyVersion = 1
 
 // History is what a plan hands to the next: which labels guests may have cached. It holds the labels
 // themselves, so it stays true if a later version of tinyfib assigns other ones. Its size grows with
-// [Plan.Peerings]. It can be stored as JSON.
+// [Layout.Peerings]. It can be stored as JSON.
 type History struct {
 	record record
-	coded  *coded
 }
 
 type record struct {
-	Version   int                     `json:"version"`
+	Version int `json:"version"`
+	// Endpoints are known by [Layout.identity].
 	Endpoints map[string]pastEndpoint `json:"endpoints"`
 	// Issued holds, by node and then by peer, the labels that the node accepts, newest first.
 	Issued map[string]map[string][]fabric.MAC `json:"issued"`
@@ -33,15 +32,6 @@ type record struct {
 type pastEndpoint struct {
 	Node string `json:"node"`
 	Slot uint8  `json:"slot"`
-}
-
-// coded spares the next plan the search for codes if the cables are the same. It is not stored.
-type coded struct {
-	graph  code.Graph
-	method code.Method
-	paths  int
-	seed   uint64
-	book   *code.Book
 }
 
 // MarshalJSON implements [json.Marshaler].
@@ -58,29 +48,24 @@ func (h *History) UnmarshalJSON(data []byte) error {
 	return nil
 }
 
-// Peerings counts the pairs of a node and an endpoint that the node has rules for.
-func (p *Plan) Peerings() (count int) {
-	for node := range p.local {
-		for _, network := range p.networksAt(fabric.NodeID(node)) {
-			count += len(p.members[network])
-		}
-	}
-	return count
+// identity is what makes an endpoint the same as one of an earlier plan. It is not the name: one that
+// is renamed keeps its labels, and one that changes network must not, or a node that has not yet
+// heard of the change could still reach it.
+func (l *Layout) identity(index int) string {
+	endpoint := &l.Fabric.Endpoints[index]
+	return l.Fabric.Networks[endpoint.Network].Name + " " + endpoint.MAC.String()
 }
 
 // History returns the history that includes this plan.
 func (p *Plan) History() *History {
-	h := &History{
-		record: record{historyVersion, map[string]pastEndpoint{}, map[string]map[string][]fabric.MAC{}},
-		coded:  &coded{p.graph, methods[p.opt.Method], p.opt.Paths, p.opt.Seed, p.book},
+	h := &History{record{historyVersion, map[string]pastEndpoint{}, map[string]map[string][]fabric.MAC{}}}
+	for i, endpoint := range p.Fabric.Endpoints {
+		h.record.Endpoints[p.identity(i)] = pastEndpoint{p.Fabric.Nodes[endpoint.Node].Name, p.slots[i]}
 	}
-	for i, endpoint := range p.fabric.Endpoints {
-		h.record.Endpoints[endpoint.Name] = pastEndpoint{p.fabric.Nodes[endpoint.Node].Name, p.slots[i]}
-	}
-	for id, node := range p.fabric.Nodes {
+	for id, node := range p.Fabric.Nodes {
 		issued := map[string][]fabric.MAC{}
 		for peer := range p.peers(fabric.NodeID(id)) {
-			issued[p.fabric.Endpoints[peer.endpoint].Name] = append([]fabric.MAC{peer.ways[0].label}, peer.retired...)
+			issued[p.identity(peer.endpoint)] = append([]fabric.MAC{peer.ways[0].label}, peer.retired...)
 		}
 		if len(issued) > 0 {
 			h.record.Issued[node.Name] = issued
@@ -94,8 +79,8 @@ func (p *Plan) History() *History {
 func (p *Plan) pastIssuers(node fabric.NodeID, network fabric.NetworkID) (issuers []map[string][]fabric.MAC) {
 	var names []string
 	for _, i := range p.local[node] {
-		endpoint := p.fabric.Endpoints[i]
-		if before, ok := p.past.record.Endpoints[endpoint.Name]; ok && endpoint.Network == network && !slices.Contains(names, before.Node) {
+		endpoint := p.Fabric.Endpoints[i]
+		if before, ok := p.past.record.Endpoints[p.identity(i)]; ok && endpoint.Network == network && !slices.Contains(names, before.Node) {
 			names = append(names, before.Node)
 			issuers = append(issuers, p.past.record.Issued[before.Node])
 		}
@@ -105,11 +90,14 @@ func (p *Plan) pastIssuers(node fabric.NodeID, network fabric.NetworkID) (issuer
 
 // retired returns the earlier labels of a peer that guests may still hold, newest first.
 func (p *Plan) retired(issuers []map[string][]fabric.MAC, peer int, current fabric.MAC) (labels []fabric.MAC) {
-	endpoint := p.fabric.Endpoints[peer]
+	if len(issuers) == 0 {
+		return nil
+	}
+	identity := p.identity(peer)
 	for age, more := 0, true; more; age++ {
 		more = false
 		for _, issued := range issuers {
-			macs := issued[endpoint.Name]
+			macs := issued[identity]
 			if age >= len(macs) {
 				continue
 			}

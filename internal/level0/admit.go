@@ -1,4 +1,4 @@
-package labels
+package level0
 
 import (
 	"net/netip"
@@ -52,16 +52,20 @@ func addresses(endpoint *fabric.Endpoint) (addrs []netip.Addr) {
 // networkNumber is a network's value in [flow.Network], where 0 is none.
 func networkNumber(network fabric.NetworkID) uint32 { return uint32(network) + 1 }
 
-// admitRules let an endpoint send only as itself. The fast path tries them in order of priority,
-// so plain traffic comes as early as its overlaps with other rules allow.
-func (p *Plan) admitRules(index int) (rules []flow.Rule) {
-	endpoint := &p.fabric.Endpoints[index]
-	port := flow.Is(flow.InPort, p.port(index))
+// admitRules let an endpoint send only as itself, and give its frames another source MAC if source is
+// not 0. The fast path tries them in order of priority, so plain traffic comes as early as it can.
+func (p *Plan) admitRules(index int, source fabric.MAC) (rules []flow.Rule) {
+	endpoint := &p.Fabric.Endpoints[index]
+	port := flow.Is(flow.InPort, p.Port(index))
 	add := func(priority uint16, match flow.Match, actions ...flow.Action) {
 		rules = append(rules, rule(flow.TableAdmit, priority, match.With(port, flow.Is(flow.EthSrc, endpoint.MAC)), actions...))
 	}
 	pass := func(priority uint16, match flow.Match, next flow.Table) {
-		add(priority, match, flow.SetNetwork(networkNumber(endpoint.Network)), flow.Goto(next))
+		actions := []flow.Action{flow.SetNetwork(networkNumber(endpoint.Network)), flow.Goto(next)}
+		if source != 0 && next == flow.TableRoute {
+			actions = slices.Insert(actions, 1, flow.SetEthSrc(source))
+		}
+		add(priority, match, actions...)
 	}
 
 	rules = append(rules, rule(flow.TableAdmit, 900, flow.All(port, flow.Is(flow.Tagged, 1)), flow.Drop(flow.TaggedFrame)))
@@ -75,11 +79,11 @@ func (p *Plan) admitRules(index int) (rules []flow.Rule) {
 			}
 		}
 	}
-	for _, source := range outermost(sources) {
-		if source.Addr().Is4() {
-			pass(800, isIPv4.With(from(source)...), flow.TableRoute)
+	for _, prefix := range outermost(sources) {
+		if prefix.Addr().Is4() {
+			pass(800, isIPv4.With(from(prefix)...), flow.TableRoute)
 		} else {
-			pass(400, isIPv6.With(from(source)...), flow.TableRoute)
+			pass(400, isIPv6.With(from(prefix)...), flow.TableRoute)
 		}
 	}
 	// An answer goes only to the asker, so a question may come from any address.

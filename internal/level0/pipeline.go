@@ -1,4 +1,4 @@
-package labels
+package level0
 
 import (
 	"iter"
@@ -25,16 +25,16 @@ type peer struct {
 
 func (p *Plan) peers(node fabric.NodeID) iter.Seq[peer] {
 	return func(yield func(peer) bool) {
-		finder := pathfinder{Plan: p}
+		find := p.scheme.Finder()
 		for _, network := range p.networksAt(node) {
 			issuers := p.pastIssuers(node, network)
 			for _, i := range p.members[network] {
 				next := peer{endpoint: i}
-				for _, path := range finder.chosen(node, p.fabric.Endpoints[i].Node) {
-					next.ways = append(next.ways, way{label(path.code, p.slots[i]), p.firstPort(path)})
+				for _, found := range find(node, p.Fabric.Endpoints[i].Node) {
+					next.ways = append(next.ways, way{Label(found.Code, p.slots[i]), found.Port})
 				}
 				if len(next.ways) == 0 {
-					if p.fabric.Endpoints[i].Node != node {
+					if p.Fabric.Endpoints[i].Node != node {
 						continue
 					}
 					next.ways = []way{{label: p.tags[i]}} // a host without cables has no code
@@ -52,29 +52,39 @@ func (p *Plan) peers(node fabric.NodeID) iter.Seq[peer] {
 // has bare-metal endpoints. Questions for an endpoint go unanswered unless isUp accepts its name; a
 // nil isUp accepts all.
 func (p *Plan) Pipeline(node fabric.NodeID, isUp func(endpoint string) bool) flow.Pipeline {
-	pipeline := flow.Pipeline{Rules: p.receivingRules(node)}
-	for _, plug := range p.plugs[node] {
+	pipeline := flow.Pipeline{Rules: p.receivingRules(node), TableSize: p.Fabric.Nodes[node].TableSize}
+	own := p.scheme.Finder()(node, node)
+	byFlow := len(own) > 0 && own[0].Port == 0
+	for _, plug := range p.Plugs[node] {
 		pipeline.Ports = append(pipeline.Ports, flow.Port{Number: plug.Near.Port, Interface: plug.Near.Interface})
 	}
 	for _, i := range p.local[node] {
-		endpoint := &p.fabric.Endpoints[i]
-		pipeline.Ports = append(pipeline.Ports, flow.Port{Number: p.port(i), Interface: endpoint.Interface, Endpoint: endpoint.Name})
-		pipeline.Rules = append(append(pipeline.Rules, p.admitRules(i)...), p.floodOutRule(i))
+		endpoint := &p.Fabric.Endpoints[i]
+		pipeline.Ports = append(pipeline.Ports, flow.Port{Number: p.Port(i), Interface: endpoint.Interface, Endpoint: endpoint.Name})
+		var source fabric.MAC
+		if byFlow {
+			source = Label(own[0].Code, p.slots[i])
+		}
+		pipeline.Rules = append(append(pipeline.Rules, p.admitRules(i, source)...), p.floodOutRule(i))
 	}
 	if len(p.local[node]) == 0 {
 		return pipeline
 	}
 	pipeline.Rules = append(append(pipeline.Rules, commonRules...), p.floodInRules(node)...)
+	if byFlow {
+		pipeline.Ports = append(pipeline.Ports, flow.Port{Number: flow.AgentPort, Interface: "tf-new"})
+		pipeline.Rules = append(pipeline.Rules, rule(flow.TableFlow, 0, nil, flow.Output(flow.AgentPort)))
+	}
 	macs := map[fabric.NetworkID]map[fabric.MAC]bool{}
 	for _, network := range p.networksAt(node) {
 		macs[network] = map[fabric.MAC]bool{}
 		for _, i := range p.members[network] {
-			macs[network][p.fabric.Endpoints[i].MAC] = true
+			macs[network][p.Fabric.Endpoints[i].MAC] = true
 		}
 	}
 	spreads := map[int]bool{}
 	for peer := range p.peers(node) {
-		endpoint := &p.fabric.Endpoints[peer.endpoint]
+		endpoint := &p.Fabric.Endpoints[peer.endpoint]
 		if isUp == nil || isUp(endpoint.Name) {
 			pipeline.Rules = appendResolveRules(pipeline.Rules, endpoint, peer.ways[0].label)
 		}
@@ -89,16 +99,21 @@ func (p *Plan) Pipeline(node fabric.NodeID, isUp func(endpoint string) bool) flo
 	return pipeline
 }
 
+// FlowRule lets a node's frames to a code leave by a port.
+func FlowRule(code uint64, port fabric.Port) flow.Rule {
+	return rule(flow.TableFlow, 100, flow.All(flow.Masked(flow.EthDst, Label(code, 0), (1<<48-1)&^SlotMask)), flow.Output(port))
+}
+
 // receivingRules are the few that a node needs for unicast frames from other nodes.
 func (p *Plan) receivingRules(node fabric.NodeID) []flow.Rule {
 	rules := p.Table(node)
-	if p.vertex[node] >= 0 && len(p.local[node]) == 0 {
+	if p.IsSwitch(node) && len(p.local[node]) == 0 {
 		return rules
 	}
-	for n, up := range p.uplinks[node] {
-		value, mask := p.arriving(up)
+	for n, up := range p.Uplinks[node] {
+		code, known := p.scheme.Arriving(node, up)
 		for _, i := range p.local[node] {
-			match := flow.All(flow.Masked(flow.EthDst, value|fabric.MAC(p.slots[i]), mask|slotMask))
+			match := flow.All(flow.Masked(flow.EthDst, Label(code, p.slots[i]), (1<<48-1)&^Place(AllCode&^known)))
 			rules = append(rules, rule(flow.TableDeliver, uint16(300+n), match, p.deliver(i)...))
 		}
 	}
@@ -108,7 +123,7 @@ func (p *Plan) receivingRules(node fabric.NodeID) []flow.Rule {
 }
 
 func (p *Plan) deliver(endpoint int) []flow.Action {
-	return []flow.Action{flow.SetEthDst(p.fabric.Endpoints[endpoint].MAC), flow.Output(p.port(endpoint))}
+	return []flow.Action{flow.SetEthDst(p.Fabric.Endpoints[endpoint].MAC), flow.Output(p.Port(endpoint))}
 }
 
 var commonRules = []flow.Rule{
@@ -138,9 +153,12 @@ func appendResolveRules(rules []flow.Rule, endpoint *fabric.Endpoint, label fabr
 // appendRouteRules adds the rules that send frames to a peer, whichever of its names they bear,
 // and the one that accepts the peer's broadcasts. A retired label yields to a real MAC.
 func (p *Plan) appendRouteRules(rules []flow.Rule, node fabric.NodeID, to peer, realMACs map[fabric.MAC]bool) []flow.Rule {
-	endpoint := &p.fabric.Endpoints[to.endpoint]
+	endpoint := &p.Fabric.Endpoints[to.endpoint]
 	current := to.ways[0]
 	actions := []flow.Action{flow.SetEthDst(current.label), flow.Output(current.port)}
+	if current.port == 0 {
+		actions[1] = flow.Goto(flow.TableFlow)
+	}
 	if endpoint.Node == node {
 		actions = p.deliver(to.endpoint)
 	} else {
@@ -180,19 +198,19 @@ func hashRules(ways int) []flow.Rule {
 
 // floodOutRule sends an endpoint's broadcasts up the tree under its tag, and to its neighbours as they are.
 func (p *Plan) floodOutRule(index int) flow.Rule {
-	endpoint := &p.fabric.Endpoints[index]
+	endpoint := &p.Fabric.Endpoints[index]
 	actions := slices.Concat(
 		[]flow.Action{flow.SetEthSrc(p.tags[index])},
 		outputs(p.floodPorts[endpoint.Node]),
 		[]flow.Action{flow.SetEthSrc(endpoint.MAC), flow.Goto(flow.TableFlood)})
-	return rule(flow.TableRoute, 100, flow.All(flow.Is(flow.InPort, p.port(index)), isMulticast), actions...)
+	return rule(flow.TableRoute, 100, flow.All(flow.Is(flow.InPort, p.Port(index)), isMulticast), actions...)
 }
 
 func (p *Plan) floodInRules(node fabric.NodeID) (rules []flow.Rule) {
 	ports := map[fabric.NetworkID][]fabric.Port{}
 	for _, i := range p.local[node] {
-		network := p.fabric.Endpoints[i].Network
-		ports[network] = append(ports[network], p.port(i))
+		network := p.Fabric.Endpoints[i].Network
+		ports[network] = append(ports[network], p.Port(i))
 	}
 	for _, network := range p.networksAt(node) {
 		rules = append(rules, rule(flow.TableFlood, 100, flow.All(inNetwork(network)), outputs(ports[network])...))

@@ -1,0 +1,238 @@
+package agent
+
+import (
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"maps"
+	"os"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
+	"golang.org/x/time/rate"
+
+	"github.com/tinyfib/tinyfib/fabric"
+	"github.com/tinyfib/tinyfib/flow"
+	"github.com/tinyfib/tinyfib/internal/frames"
+)
+
+const (
+	// DefaultNewFlowRate is how many flows an endpoint may start in a second. It may save up two seconds' worth.
+	DefaultNewFlowRate = 100
+	// heldBytes bounds the frames that wait for one endpoint's paths.
+	heldBytes = 2 << 20
+	// A request is repeated, in case the planner was away, until the frames are given up.
+	askInterval = 500 * time.Millisecond
+	holdTimeout = 6 * time.Second
+)
+
+// holder gets the frames of flows that have no rule yet. It asks for a path, keeps them meanwhile, and
+// then sends them on in order. It does that as soon as the rule is known, without waiting for the node
+// to install it, and forwards the frames that keep coming until then.
+type holder struct {
+	rate float64
+	// ask must not block.
+	ask func(label fabric.MAC)
+
+	mu      sync.Mutex
+	gates   *flow.Interpreter
+	devices map[fabric.Port]device
+	senders map[fabric.MAC]*heldSender
+	dropped map[flow.Reason]uint64
+}
+
+// heldSender is one endpoint. It has a socket, a rate and a budget of its own, so that however it
+// behaves, the other endpoints' first frames are neither crowded out nor kept waiting.
+type heldSender struct {
+	socket  *os.File
+	index   int // of the interface that the socket is on
+	limiter *rate.Limiter
+	flows   map[fabric.MAC]*heldFlow
+	bytes   int
+}
+
+type heldFlow struct {
+	frames [][]byte
+	since  time.Time
+	retry  *time.Timer
+}
+
+func newHolder(flowsPerSecond float64, ask func(fabric.MAC)) *holder {
+	return &holder{rate: flowsPerSecond, ask: ask, senders: map[fabric.MAC]*heldSender{}, dropped: map[flow.Reason]uint64{}}
+}
+
+// update follows a pipeline, and releases the flows that it has a rule for.
+func (h *holder) update(pipeline *flow.Pipeline, devices map[fabric.Port]device) error {
+	var gates []flow.Rule
+	sources := map[fabric.MAC]bool{}
+	for _, rule := range pipeline.Rules {
+		if rule.Table == flow.TableFlow {
+			rule.Table = flow.TableForward
+			gates = append(gates, rule)
+		}
+		for _, action := range rule.Actions {
+			if rule.Table == flow.TableAdmit && action.Op == flow.OpSetEthSrc {
+				sources[fabric.MAC(action.Arg)] = true
+			}
+		}
+	}
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	h.gates, h.devices = flow.NewInterpreter(gates), devices
+	for source, s := range h.senders {
+		for label, f := range s.flows {
+			if len(h.gates.Run(flow.AgentPort, f.frames[0]).Sent) > 0 {
+				for _, frame := range s.forget(label) {
+					h.forward(s, frame)
+				}
+			}
+		}
+		if !sources[source] || s.index != devices[flow.AgentPort].Index {
+			h.closeSender(source)
+		}
+	}
+	for source := range sources {
+		if h.senders[source] == nil {
+			if err := h.openSender(source); err != nil {
+				return fmt.Errorf("listen for new flows: %w", err)
+			}
+		}
+	}
+	return nil
+}
+
+func (h *holder) close() {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	for source := range h.senders {
+		h.closeSender(source)
+	}
+}
+
+func (h *holder) closeSender(source fabric.MAC) {
+	s := h.senders[source]
+	for label := range s.flows {
+		h.dropped[flow.NoPath] += uint64(len(s.forget(label)))
+	}
+	_ = s.socket.Close() // only ends its reader
+	delete(h.senders, source)
+}
+
+func (h *holder) openSender(source fabric.MAC) error {
+	held, err := netlink.LinkByName(heldName)
+	if err != nil {
+		return err
+	}
+	fd, err := unix.Socket(unix.AF_PACKET, unix.SOCK_RAW|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, 0)
+	if err != nil {
+		return err
+	}
+	socket := os.NewFile(uintptr(fd), heldName)
+	fromSource := []unix.SockFilter{
+		{Code: unix.BPF_LD | unix.BPF_H | unix.BPF_ABS, K: 6},
+		{Code: unix.BPF_JMP | unix.BPF_JEQ, K: uint32(source >> 32), Jf: 3},
+		{Code: unix.BPF_LD | unix.BPF_W | unix.BPF_ABS, K: 8},
+		{Code: unix.BPF_JMP | unix.BPF_JEQ, K: uint32(source), Jf: 1},
+		{Code: unix.BPF_RET, K: 1 << 16},
+		{Code: unix.BPF_RET},
+	}
+	everyType := binary.NativeEndian.Uint16(binary.BigEndian.AppendUint16(nil, unix.ETH_P_ALL))
+	if err := errors.Join(
+		unix.SetsockoptSockFprog(fd, unix.SOL_SOCKET, unix.SO_ATTACH_FILTER, &unix.SockFprog{Len: uint16(len(fromSource)), Filter: &fromSource[0]}),
+		unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, heldBytes),
+		unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_SNDBUFFORCE, 2*heldBytes),
+		unix.Bind(fd, &unix.SockaddrLinklayer{Ifindex: held.Attrs().Index, Protocol: everyType}),
+	); err != nil {
+		return errors.Join(err, socket.Close())
+	}
+	s := &heldSender{
+		socket: socket, index: h.devices[flow.AgentPort].Index, flows: map[fabric.MAC]*heldFlow{},
+		limiter: rate.NewLimiter(rate.Limit(h.rate), max(1, int(2*h.rate))),
+	}
+	h.senders[source] = s
+	go func() {
+		for buffer := make([]byte, 1<<16); ; {
+			n, err := socket.Read(buffer)
+			if errors.Is(err, os.ErrClosed) {
+				return
+			}
+			if err == nil { // else the interface went down, which the socket says once
+				h.take(s, buffer[:n])
+			}
+		}
+	}()
+	return nil
+}
+
+// forward sends a frame on if its flow has a rule.
+func (h *holder) forward(s *heldSender, frame []byte) bool {
+	sent := h.gates.Run(flow.AgentPort, frame).Sent
+	for _, out := range sent {
+		var failure error
+		raw, err := s.socket.SyscallConn()
+		if err == nil {
+			err = raw.Control(func(fd uintptr) {
+				failure = unix.Sendto(int(fd), out.Frame, 0, &unix.SockaddrLinklayer{Ifindex: h.devices[out.Port].Index, Protocol: binary.NativeEndian.Uint16(frame[12:])})
+			})
+		}
+		if err != nil || failure != nil {
+			h.dropped[flow.PortDown]++
+		}
+	}
+	return len(sent) > 0
+}
+
+func (h *holder) take(s *heldSender, frame []byte) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if h.forward(s, frame) {
+		return
+	}
+	label := frames.Dst(frame)
+	f := s.flows[label]
+	if s.bytes+len(frame) > heldBytes || f == nil && !s.limiter.Allow() {
+		h.dropped[flow.TooManyFlows]++
+		return
+	}
+	if f == nil {
+		f = &heldFlow{since: time.Now()}
+		f.retry = time.AfterFunc(askInterval, func() { h.askAgain(s, label, f) })
+		s.flows[label] = f
+		h.ask(label)
+	}
+	f.frames, s.bytes = append(f.frames, slices.Clone(frame)), s.bytes+len(frame)
+}
+
+func (h *holder) askAgain(s *heldSender, label fabric.MAC, f *heldFlow) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	switch {
+	case s.flows[label] != f:
+	case time.Since(f.since) > holdTimeout:
+		h.dropped[flow.NoPath] += uint64(len(s.forget(label)))
+	default:
+		if f.retry.Reset(askInterval); s.limiter.Allow() {
+			h.ask(label)
+		}
+	}
+}
+
+// forget ends the holding of a flow, and returns its frames.
+func (s *heldSender) forget(label fabric.MAC) [][]byte {
+	f := s.flows[label]
+	f.retry.Stop()
+	delete(s.flows, label)
+	for _, frame := range f.frames {
+		s.bytes -= len(frame)
+	}
+	return f.frames
+}
+
+func (h *holder) drops() map[flow.Reason]uint64 {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	return maps.Clone(h.dropped)
+}

@@ -1,0 +1,130 @@
+package agent
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"google.golang.org/protobuf/proto"
+
+	"github.com/tinyfib/tinyfib/api"
+	"github.com/tinyfib/tinyfib/fabric"
+	"github.com/tinyfib/tinyfib/flow"
+)
+
+// goal is what the planner last sent.
+type goal struct {
+	generation, revision uint64
+	idleTimeout          time.Duration
+	pipeline             *flow.Pipeline // nil if this version cannot read it
+	unreadable           error
+}
+
+type reconciler struct {
+	node   *node
+	uplink *uplink
+	holder *holder
+	uses   map[fabric.MAC]flowUse
+
+	// devices are those of ports; nil once an interface has changed.
+	ports   []flow.Port
+	devices map[fabric.Port]device
+
+	goal, installed goal
+	up              []string
+	sent            *api.Report
+	logged          string
+}
+
+// reconcile brings the node to the goal, and tells the planner where it stands. Unless thorough is
+// set, it trusts that what it installed is still there.
+func (r *reconciler) reconcile(ctx context.Context, thorough bool) {
+	report := &api.Report{}
+	err := r.goal.unreadable
+	if pipeline := cmp.Or(r.goal.pipeline, r.node.pipeline); pipeline != nil {
+		err = errors.Join(err, r.install(ctx, pipeline, thorough, report))
+	} else if err == nil {
+		return
+	}
+	if ctx.Err() != nil {
+		return
+	}
+	if err == nil {
+		r.installed = r.goal
+	} else {
+		report.Error = err.Error()
+	}
+	report.Generation, report.Revision, report.EndpointsUp = r.installed.generation, r.installed.revision, r.up
+	r.send(report)
+}
+
+func (r *reconciler) install(ctx context.Context, pipeline *flow.Pipeline, thorough bool, report *api.Report) (err error) {
+	if r.devices == nil || thorough || !slices.Equal(r.ports, pipeline.Ports) {
+		r.ports = pipeline.Ports
+		if r.devices, err = findDevices(pipeline.Ports); err != nil {
+			r.devices = nil
+			return fmt.Errorf("find the node's interfaces: %w", err)
+		}
+	}
+	devices := r.devices
+	err = errors.Join(r.holder.update(pipeline, devices), r.node.install(ctx, pipeline, devices, thorough))
+	report.Datapath, report.Warning, report.Rules = string(r.node.active), r.node.warning(), uint32(len(pipeline.Rules))
+	r.up = nil
+	for _, port := range pipeline.Ports {
+		if _, wired := r.node.wiring.numbers[port.Number]; !devices[port.Number].up || !wired && err == nil {
+			report.PortsDown = append(report.PortsDown, uint32(port.Number))
+		} else if port.Endpoint != "" {
+			r.up = append(r.up, port.Endpoint)
+		}
+	}
+	return err
+}
+
+func (r *reconciler) send(report *api.Report) {
+	if proto.Equal(report, r.sent) {
+		return
+	}
+	r.sent = report
+	replace(r.uplink.reports, report)
+	// Flows come and go too often to be logged.
+	state := fmt.Sprint(report.GetGeneration(), report.GetError(), report.GetWarning(), report.GetPortsDown())
+	switch {
+	case state == r.logged:
+	case report.GetError() != "":
+		r.node.Log.Error("cannot install", "generation", r.goal.generation, "error", report.GetError())
+	default:
+		r.node.Log.Info("installed", "generation", report.GetGeneration(), "datapath", report.GetDatapath(),
+			"ports_down", len(report.GetPortsDown()), "warning", report.GetWarning())
+	}
+	r.logged = state
+}
+
+// sweep reports the flows that have gone idle, and returns when to look again.
+func (r *reconciler) sweep(ctx context.Context) time.Duration {
+	timeout := r.installed.idleTimeout
+	if timeout == 0 || r.node.devices == nil {
+		return retryInterval
+	}
+	idle, err := r.node.idleFlows(ctx, r.uses, timeout)
+	if err != nil && ctx.Err() == nil {
+		r.node.Log.Warn("cannot tell which flows are idle", "error", err)
+	}
+	for _, label := range idle {
+		r.uplink.idleFlow(label)
+		delete(r.uses, label) // should the rule stay, or come back at once, it starts afresh
+	}
+	return min(timeout/sweepsPerTimeout, 2*checkInterval)
+}
+
+func (r *reconciler) counters(ctx context.Context) *api.Counters {
+	counters := r.node.counters(ctx)
+	for why, frames := range r.holder.drops() {
+		if frames > 0 {
+			counters.Dropped[why.String()] += frames
+		}
+	}
+	return counters
+}

@@ -1,0 +1,148 @@
+package datapath
+
+import (
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"slices"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/cilium/ebpf"
+
+	"github.com/tinyfib/tinyfib/fabric"
+	"github.com/tinyfib/tinyfib/flow"
+	"github.com/tinyfib/tinyfib/internal/frames"
+	"github.com/tinyfib/tinyfib/internal/testenv"
+	"github.com/tinyfib/tinyfib/internal/testframes"
+)
+
+var threePorts = []flow.Port{{Number: 1, Interface: "p1"}, {Number: 2, Interface: "p2"}, {Number: 3, Interface: "p3"}}
+
+func pairRule(priority int, src, srcMask, dst, dstMask int, port fabric.Port) flow.Rule {
+	match := flow.All(flow.Masked(flow.EthSrc, src, srcMask), flow.Masked(flow.EthDst, dst, dstMask))
+	return flow.Rule{Priority: uint16(priority), Match: match, Actions: []flow.Action{flow.Output(port)}}
+}
+
+func TestPairsHonourPrioritiesThroughEveryBank(t *testing.T) {
+	b := newBench(t, TCX, threePorts)
+	b.load(nil)
+	random := rand.New(rand.NewPCG(1, 2))
+	testenv.Check(t, b.ns.Do(func() error {
+		for range 40 {
+			var rules []flow.Rule
+			for _, priority := range random.Perm(random.IntN(40)) {
+				masks := [][2]int{{7, 7}, {7, 7}, {7, 0}, {0, 7}, {6, 4}, {4, 6}, {0, 0}}[random.IntN(7)]
+				rules = append(rules, pairRule(priority, random.IntN(8), masks[0], random.IntN(8), masks[1], fabric.Port(1+random.IntN(3))))
+			}
+			if err := b.program.setPairs(newLayout(rules, b.devices, b.program.layout).pairs); err != nil {
+				return err
+			}
+			interpreter := flow.NewInterpreter(rules)
+			for pair := range 64 {
+				frame := testframes.Frame{Port: 1, Bytes: frames.Plain(fabric.MAC(pair/8), fabric.MAC(pair%8))}
+				if missed, err := b.compare(frame, interpreter.Run(1, frame.Bytes)); err != nil || missed {
+					return fmt.Errorf("missed is %t: %w", missed, err)
+				}
+			}
+		}
+		return nil
+	}))
+}
+
+// Both tables forward the frame, and any mixture of them drops it.
+func TestNoFrameSeesHalfATable(t *testing.T) {
+	b := newBench(t, TCX, threePorts)
+	tables := [][]flow.Rule{
+		{pairRule(9, 1, 7, 2, 7, 2), pairRule(1, 0, 0, 0, 0, 1)},
+		{pairRule(5, 1, 7, 0, 0, 2), pairRule(4, 0, 0, 2, 7, 1)},
+	}
+	install := func(round int) error { return b.fast.Install(TCX, tables[round%2], b.devices) }
+	testenv.Check(t, b.ns.Do(func() error { return install(0) }))
+	loaded := b.fast.loaded
+	var done atomic.Bool
+	ran := make(chan error)
+	go func() {
+		var err error
+		for err == nil && !done.Load() {
+			_, err = loaded.Programs[fastpathProgTinyfibTc].Run(&ebpf.RunOptions{
+				Data: frames.Plain(1, 2), Context: [48]uint32{9: uint32(b.devices[1].Index)}, Repeat: 10_000,
+			})
+		}
+		ran <- err
+	}()
+	err := b.ns.Do(func() (err error) {
+		for round := 1; round < 100 && err == nil; round++ {
+			err = install(round)
+		}
+		return err
+	})
+	done.Store(true)
+	testenv.Check(t, errors.Join(err, <-ran))
+	if counters, _ := b.fast.Counters(); b.fast.loaded != loaded || counters.Forwarded == 0 || len(counters.Dropped) > 0 || counters.Missed > 0 {
+		t.Errorf("reloaded is %t, and the counts are %+v", b.fast.loaded != loaded, counters)
+	}
+}
+
+func TestUsedFlowsSurviveAChange(t *testing.T) {
+	b := newBench(t, TCX, threePorts)
+	rules := []flow.Rule{{Actions: []flow.Action{flow.Goto(flow.TableFlow)}}}
+	addGate := func(dst int) {
+		rules = append(rules, flow.Rule{Table: flow.TableFlow, Match: flow.All(flow.Masked(flow.EthDst, dst, 0xf0)), Actions: []flow.Action{flow.Output(2)}})
+		testenv.Check(t, b.ns.Do(func() error { return b.fast.Install(TCX, rules, b.devices) }))
+	}
+	send := func(dst fabric.MAC) {
+		_, err := b.fast.loaded.Programs[fastpathProgTinyfibTc].Run(&ebpf.RunOptions{Data: frames.Plain(2, dst), Context: [48]uint32{9: uint32(b.devices[1].Index)}})
+		testenv.Check(t, err)
+	}
+	expect := func(want ...fabric.MAC) {
+		t.Helper()
+		got, err := b.fast.UsedFlows()
+		if slices.Sort(got); err != nil || !slices.Equal(got, want) {
+			t.Errorf("got %v (%v), want %v", got, err, want)
+		}
+	}
+	addGate(0x10)
+	addGate(0x20)
+	send(0x21)
+	addGate(0x30)
+	send(0x35)
+	expect(0x20, 0x30)
+	expect()
+	send(0x35)
+	expect(0x30)
+}
+
+// BenchmarkPairs runs frames that take all four probes through tables of 100 and of 100,000 rules, in
+// turn, and reports the ratio of their times.
+func BenchmarkPairs(b *testing.B) {
+	fast, err := Open(testenv.PinDir(b))
+	testenv.Need(b, err)
+	defer fast.Close()
+	const all = 0xffffff
+	var programs []*ebpf.Program
+	for _, size := range []int{100, 100_000} {
+		rules := []flow.Rule{pairRule(1, 0, 0, 0, 0, 2)}
+		for i := 1; len(rules) < size; i++ {
+			rules = append(rules, pairRule(4, i, all, i, all, 2), pairRule(3, i, all, 0, 0, 2), pairRule(2, 0, 0, i, all, 2))
+		}
+		loaded, err := newLayout(rules, map[fabric.Port]Device{1: {Index: 1}, 2: {Index: 2}}, nil).load(TCX, fast.counters)
+		testenv.Check(b, err)
+		defer loaded.close()
+		programs = append(programs, loaded.Programs[fastpathProgTinyfibTc])
+	}
+	var nanoseconds [2]float64
+	for round := 0; b.Loop(); round++ {
+		frame := frames.Plain(fabric.MAC(0x800000+round%0x7fffff), 0x900000)
+		for i, program := range programs {
+			start := time.Now()
+			_, err := program.Run(&ebpf.RunOptions{Data: frame, Context: [48]uint32{9: 1}, Repeat: 10_000})
+			testenv.Check(b, err)
+			nanoseconds[i] += float64(time.Since(start)) / 10_000
+		}
+	}
+	b.ReportMetric(nanoseconds[0]/float64(b.N), "ns/frame@100")
+	b.ReportMetric(nanoseconds[1]/float64(b.N), "ns/frame@100000")
+	b.ReportMetric(nanoseconds[1]/nanoseconds[0], "ratio")
+}

@@ -1,0 +1,122 @@
+// Package level0 writes the rules that every scheme needs where endpoints join the fabric: answers
+// to ARP and neighbour discovery, source and label checks, restoring the real MAC, and broadcast.
+//
+// A scheme only says which code leads from one node to another, and what its switches hold. This
+// package makes MACs of the codes, and remembers which of them guests may have cached.
+package level0
+
+import (
+	"slices"
+
+	"github.com/tinyfib/tinyfib/fabric"
+	"github.com/tinyfib/tinyfib/internal/cabling"
+)
+
+// LocalPort stands for a switch's own bare-metal endpoints among its ports.
+const LocalPort fabric.Port = 0xfffe
+
+// Layout is what follows from a fabric before any scheme is chosen. It does not change.
+type Layout struct {
+	Fabric *fabric.Fabric
+	Plugs  cabling.Index
+	// Uplinks lists, by node, where its endpoints join the switches. A host has its cables there
+	// even while it has no endpoints, so that their coming and going changes nothing else.
+	Uplinks [][]Uplink
+	// Exits lists, by switch, the ports at the other ends of those uplinks.
+	Exits [][]fabric.Port
+
+	local      [][]int // endpoints by node
+	members    [][]int // endpoints by network
+	component  []fabric.NodeID
+	floodPorts [][]fabric.Port
+}
+
+// Uplink is a host's cable, or the way from bare-metal endpoints into their own switch.
+type Uplink struct {
+	// Port is on the host; it is 0 inside a switch.
+	Port   fabric.Port
+	Switch fabric.NodeID
+	// Exit is an index into the switch's exits.
+	Exit int
+}
+
+// NewLayout indexes a valid fabric, which must not change afterwards.
+func NewLayout(f *fabric.Fabric) *Layout {
+	l := &Layout{
+		Fabric: f, Plugs: cabling.New(f), Uplinks: make([][]Uplink, len(f.Nodes)), Exits: make([][]fabric.Port, len(f.Nodes)),
+		local: make([][]int, len(f.Nodes)), members: make([][]int, len(f.Networks)),
+	}
+	for i, endpoint := range f.Endpoints {
+		l.local[endpoint.Node] = append(l.local[endpoint.Node], i)
+		l.members[endpoint.Network] = append(l.members[endpoint.Network], i)
+	}
+	for id := range fabric.NodeID(len(f.Nodes)) {
+		if !l.IsSwitch(id) {
+			continue
+		}
+		addExit := func(port fabric.Port, to fabric.End) {
+			l.Uplinks[to.Node] = append(l.Uplinks[to.Node], Uplink{to.Port, id, len(l.Exits[id])})
+			l.Exits[id] = append(l.Exits[id], port)
+		}
+		for _, plug := range l.Plugs[id] {
+			if !l.IsSwitch(plug.Far.Node) {
+				addExit(plug.Near.Port, plug.Far)
+			}
+		}
+		if len(l.local[id]) > 0 {
+			addExit(LocalPort, fabric.End{Node: id})
+		}
+	}
+	l.growFloodTrees()
+	return l
+}
+
+// IsSwitch reports a node's role.
+func (l *Layout) IsSwitch(node fabric.NodeID) bool { return l.Fabric.Nodes[node].Role == fabric.Switch }
+
+// Joined reports whether cables lead from one switch to another.
+func (l *Layout) Joined(a, b fabric.NodeID) bool { return l.component[a] == l.component[b] }
+
+// Cabled reports whether cables lead from one node's endpoints to another's.
+func (l *Layout) Cabled(src, dst fabric.NodeID) bool {
+	for _, from := range l.Uplinks[src] {
+		if slices.ContainsFunc(l.Uplinks[dst], func(to Uplink) bool { return l.Joined(from.Switch, to.Switch) }) {
+			return true
+		}
+	}
+	return false
+}
+
+// ShareNetwork reports whether two nodes have endpoints in a common network.
+func (l *Layout) ShareNetwork(a, b fabric.NodeID) bool {
+	theirs := l.networksAt(b)
+	return slices.ContainsFunc(l.networksAt(a), func(network fabric.NetworkID) bool { return slices.Contains(theirs, network) })
+}
+
+// networksAt returns the networks that have an endpoint on a node, in order.
+func (l *Layout) networksAt(node fabric.NodeID) (networks []fabric.NetworkID) {
+	for _, i := range l.local[node] {
+		networks = append(networks, l.Fabric.Endpoints[i].Network)
+	}
+	slices.Sort(networks)
+	return slices.Compact(networks)
+}
+
+// componentsAt returns the connected parts of the fabric that a node is cabled to, in order.
+func (l *Layout) componentsAt(node fabric.NodeID) (components []fabric.NodeID) {
+	for _, up := range l.Uplinks[node] {
+		components = append(components, l.component[up.Switch])
+	}
+	slices.Sort(components)
+	return slices.Compact(components)
+}
+
+// Peerings counts the pairs of a node and an endpoint that the node has rules for.
+func (l *Layout) Peerings() (count int) {
+	for node := range l.local {
+		for _, network := range l.networksAt(fabric.NodeID(node)) {
+			count += len(l.members[network])
+		}
+	}
+	return count
+}

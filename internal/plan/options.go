@@ -1,0 +1,93 @@
+package plan
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"math"
+	"slices"
+	"time"
+
+	"github.com/tinyfib/tinyfib/api"
+	"github.com/tinyfib/tinyfib/internal/perflow"
+	"github.com/tinyfib/tinyfib/labels"
+	"github.com/tinyfib/tinyfib/wildcard"
+	"github.com/tinyfib/tinyfib/wildcard/compress"
+)
+
+// Scheme is how switches forward.
+type Scheme string
+
+// The schemes.
+const (
+	Labels   Scheme = "labels"
+	Wildcard Scheme = "wildcard"
+	PerHop   Scheme = "perhop"
+)
+
+// DefaultIdleTimeout is how long an unused flow keeps its rules. Less than the shortest would be within
+// the time that Open vSwitch takes to count a frame.
+const (
+	DefaultIdleTimeout  = 30 * time.Second
+	shortestIdleTimeout = 2 * time.Second
+)
+
+var (
+	compressWhen = map[string]wildcard.When{"": wildcard.AtThreshold, "threshold": wildcard.AtThreshold, "end": wildcard.AtEnd, "never": wildcard.Never}
+	compressors  = []compress.Method{"", compress.Best, compress.Greedy, compress.Direction, compress.Default}
+)
+
+func schemeOf(options *api.PlanOptions) Scheme { return cmp.Or(Scheme(options.GetScheme()), Labels) }
+
+// IdleTimeout returns the options' idle timeout, or the default.
+func IdleTimeout(options *api.PlanOptions) time.Duration {
+	return cmp.Or(time.Duration(options.GetIdleTimeoutMs())*time.Millisecond, DefaultIdleTimeout)
+}
+
+// CheckOptions reports a value that there is not, and an option that the scheme would ignore.
+func CheckOptions(o *api.PlanOptions) error {
+	if o == nil {
+		return nil
+	}
+	scheme, method := schemeOf(o), compress.Method(o.GetMethod())
+	_, knownWhen := compressWhen[o.GetCompress()]
+	compressing := o.GetCompress() != "" || o.GetThreshold() != 0 || o.GetNoPrefixes()
+	switch {
+	case scheme != Labels && scheme != Wildcard && scheme != PerHop:
+		return fmt.Errorf("this version has no scheme %q: use labels, wildcard or perhop", scheme)
+	case slices.ContainsFunc([]float64{o.GetUnitLoad(), o.GetAlpha(), o.GetBeta()}, func(x float64) bool { return !(x >= 0) || math.IsInf(x, 0) }):
+		return errors.New("--scale, --alpha and --beta must be finite and not negative")
+	case scheme != Wildcard && compressing:
+		return errors.New("--compress, --threshold and --no-prefixes need --scheme wildcard")
+	case scheme == Labels && (o.Alpha != nil || o.Beta != nil || o.GetIdleTimeoutMs() != 0):
+		return errors.New("--alpha, --beta and --idle-timeout need --scheme wildcard or perhop")
+	case scheme == Labels:
+		return labels.Method(o.GetMethod()).Validate()
+	case o.GetSpread() || o.GetPaths() > 1:
+		return fmt.Errorf("scheme %s gives each pair one path: --spread and --paths need --scheme labels", scheme)
+	case !slices.Contains(compressors, method):
+		return fmt.Errorf("tables cannot be compressed by method %q while routing: use best, greedy, direction or default", method)
+	case !knownWhen:
+		return fmt.Errorf("--compress is threshold, end or never, not %q", o.GetCompress())
+	case IdleTimeout(o) < shortestIdleTimeout:
+		return fmt.Errorf("--idle-timeout must be at least %s", shortestIdleTimeout)
+	}
+	return nil
+}
+
+func routerOptions(o *api.PlanOptions) perflow.Options {
+	weight := func(given *float64) float64 {
+		if given == nil {
+			return 0
+		}
+		return cmp.Or(*given, wildcard.Off)
+	}
+	options := wildcard.Options{
+		Alpha: weight(o.Alpha), Beta: weight(o.Beta), When: compressWhen[o.GetCompress()], Threshold: int(o.GetThreshold()),
+		Method: compress.Method(o.GetMethod()), NoPrefixes: o.GetNoPrefixes(), SoftCapacity: !o.GetWithinCapacity(), Seed: o.GetSeed(),
+	}
+	if schemeOf(o) == PerHop {
+		options.When = wildcard.Never
+	}
+	return perflow.Options{Options: options, UnitLoad: cmp.Or(o.GetUnitLoad(), 1)}
+}

@@ -1,0 +1,132 @@
+package planner
+
+import (
+	"context"
+	"maps"
+	"math/rand/v2"
+	"slices"
+	"sync"
+
+	"github.com/tinyfib/tinyfib/fabric"
+	"github.com/tinyfib/tinyfib/flow"
+)
+
+// revisions numbers the changes to nodes' rules for flows, and knows which each node has installed.
+// Unlike a generation, a revision concerns one node, and no other hears of it.
+type revisions struct {
+	mu sync.Mutex
+	// The numbers of one run start at random, so that an agent's report of an earlier run's means nothing.
+	first, last uint64
+	installed   map[string]uint64
+	progress    map[string]chan struct{} // closed at a node's next acknowledgement
+}
+
+func newRevisions() *revisions {
+	first := 1 + rand.Uint64N(1<<62)
+	return &revisions{first: first, last: first, installed: map[string]uint64{}, progress: map[string]chan struct{}{}}
+}
+
+func (r *revisions) next() uint64 {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.last++
+	return r.last
+}
+
+func (r *revisions) acknowledge(node string, revision uint64) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if revision < r.first || revision > r.last {
+		return
+	}
+	r.installed[node] = revision
+	if waiting := r.progress[node]; waiting != nil {
+		close(waiting)
+		delete(r.progress, node)
+	}
+}
+
+// await returns once a node has installed a revision or a later one.
+func (r *revisions) await(ctx context.Context, node string, revision uint64) error {
+	for {
+		r.mu.Lock()
+		done := r.installed[node] >= revision
+		if !done && r.progress[node] == nil {
+			r.progress[node] = make(chan struct{})
+		}
+		progress := r.progress[node]
+		r.mu.Unlock()
+		if done {
+			return nil
+		}
+		select {
+		case <-progress:
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+	}
+}
+
+// board holds the rules for flows that agents are to have. Its lock is never held for long.
+type board struct {
+	revisions *revisions
+	mu        sync.Mutex
+	nodes     []posted
+}
+
+type posted struct {
+	revision uint64
+	table    []flow.Rule
+	// stored is a table that is on disk, and waits for its turn; nil if there is none.
+	stored *[]flow.Rule
+	gates  map[fabric.NodeID]flow.Rule
+}
+
+func newBoard(nodes int, r *revisions) *board {
+	return &board{revisions: r, nodes: slices.Repeat([]posted{{revision: r.next()}}, nodes)}
+}
+
+func (b *board) rules(node fabric.NodeID) ([]flow.Rule, uint64) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	p := b.nodes[node]
+	return slices.AppendSeq(slices.Clone(p.table), maps.Values(p.gates)), p.revision
+}
+
+func (b *board) tableRules(node fabric.NodeID) int {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	return len(b.nodes[node].table)
+}
+
+func (b *board) prepareTable(node fabric.NodeID, table []flow.Rule) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	b.nodes[node].stored = &table
+}
+
+// postTable returns the revision that has a switch's latest prepared table, and whether that is new.
+func (b *board) postTable(node fabric.NodeID) (revision uint64, changed bool) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	p := &b.nodes[node]
+	if changed = p.stored != nil; changed {
+		p.table, p.stored, p.revision = *p.stored, nil, b.revisions.next()
+	}
+	return p.revision, changed
+}
+
+// postGate sets the rule for one node's frames to another, or removes it if rule is nil.
+func (b *board) postGate(src, dst fabric.NodeID, rule *flow.Rule) (revision uint64) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	p := &b.nodes[src]
+	if p.gates == nil {
+		p.gates = map[fabric.NodeID]flow.Rule{}
+	}
+	if delete(p.gates, dst); rule != nil {
+		p.gates[dst] = *rule
+	}
+	p.revision = b.revisions.next()
+	return p.revision
+}
