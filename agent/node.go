@@ -114,8 +114,9 @@ func (n *node) installBridge(ctx context.Context, pipeline *flow.Pipeline, devic
 		return nil, err
 	}
 	n.flows = flows
-	// Others may act on this node's acknowledgement. The fast path has no cache to wait for.
-	if kind == OVS {
+	// Others may act on this node's acknowledgement. The fast path has no cache to wait for, but its
+	// misses must not go to ports that have been replaced.
+	if kind == OVS || !trusted {
 		err = n.Bridge.DropCache(ctx)
 	}
 	return rules, err

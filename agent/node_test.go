@@ -1,6 +1,8 @@
 package agent
 
 import (
+	"fmt"
+	"os/exec"
 	"strings"
 	"testing"
 
@@ -96,11 +98,37 @@ func TestXDPFallsBackAndSaysSo(t *testing.T) {
 	r.expect(&c.Pipeline, c.Frames(5, 500))
 }
 
-func TestDeletedFlowsComeBack(t *testing.T) {
+func (r *rig) vsctl(args ...string) {
+	r.t.Helper()
+	if out, err := exec.Command("ovs-vsctl", append([]string{"--db=unix:" + r.Bridge.RunDir + "/db.sock"}, args...)...).CombinedOutput(); err != nil {
+		r.t.Fatalf("%v: %s", err, out)
+	}
+}
+
+func TestWhatIsDeletedComesBack(t *testing.T) {
+	c := testframes.New(t, "spine1")
+	r := newRig(t, EBPF, datapath.TCX, c.Ports)
+	r.reconcile(&c.Pipeline, false)
+	for _, damage := range []func(){
+		func() { testenv.Check(t, r.Bridge.Install(t.Context(), ovs.NewFlows(nil))) },
+		func() { r.vsctl("del-port", r.wiring.ports[0].Interface) },
+		func() { r.onLink(fmt.Sprintf(nearName, r.devices[1].Index), netlink.LinkDel) },
+		func() { r.vsctl("del-br", r.Bridge.Name) },
+	} {
+		damage()
+		r.reconcile(&c.Pipeline, true)
+		r.expect(&c.Pipeline, c.Frames(6, 200))
+	}
+}
+
+func TestAnUnusablePortHoldsUpNoOther(t *testing.T) {
 	c := testframes.New(t, "spine1")
 	r := newRig(t, OVS, "", c.Ports)
+	r.vsctl("add-br", "other", "--", "set", "Bridge", "other", "datapath_type=netdev", "fail_mode=secure", "--", "add-port", "other", c.Ports[2].Interface)
 	r.reconcile(&c.Pipeline, false)
-	testenv.Check(t, r.Bridge.Install(t.Context(), ovs.NewFlows(nil)))
-	r.reconcile(&c.Pipeline, true)
-	r.expect(&c.Pipeline, c.Frames(6, 100))
+	if !strings.Contains(r.warning(), "another bridge") {
+		t.Errorf("the warning is %q", r.warning())
+	}
+	c.Pipeline = c.Renumber(r.wiring.numbers)
+	r.expect(&c.Pipeline, c.Frames(7, 200))
 }

@@ -309,3 +309,31 @@ func TestVerifyNoticesAWrongRule(t *testing.T) {
 		}
 	}
 }
+
+func TestOtherShapesAreLoadedEvenlyToo(t *testing.T) {
+	for source, arcs := range map[string]int{"leafspine:spines=8,leaves=4,hosts=2": 64, "fattree:k=8,hosts=1": 512} {
+		if loads := linkLoads(build(t, load(t, source), Options{}, nil)); len(loads) != arcs || loads[arcs-1] > loads[0]+3 {
+			t.Errorf("%s: %d arcs in use, with loads %v", source, len(loads), slices.Compact(loads))
+		}
+	}
+}
+
+// Or a host that has not heard of the change yet could still reach it.
+func TestAnEndpointThatChangesNetworkChangesLabel(t *testing.T) {
+	f := load(t, "leafspine:spines=1,leaves=2,hosts=1")
+	f.Networks = append(f.Networks, fabric.Network{Name: "other"})
+	before := build(t, f, Options{}, nil)
+	moved := *f
+	moved.Endpoints = slices.Clone(f.Endpoints)
+	moved.Endpoints[1].Network = 1
+	after := build(t, &moved, Options{}, before.stored())
+	lagging := verify.NewNetwork(f, before.layout.Plugs, func(node fabric.NodeID) []flow.Rule {
+		if node == f.Endpoints[0].Node {
+			return before.Pipeline(node, nil).Rules
+		}
+		return after.Pipeline(node, nil).Rules
+	})
+	if walk := lagging.Send(before.place(0), frames.Plain(f.Endpoints[0].MAC, before.ask(0, 1))); len(walk.Hops) != 5 || len(walk.Arrivals) > 0 {
+		t.Errorf("%+v", walk)
+	}
+}

@@ -33,10 +33,10 @@ endpoints:
 
 // The steps share a lab, and each leaves it as it found it.
 func TestGuests(t *testing.T) {
-	for _, datapath := range datapaths {
-		t.Run(datapath, func(t *testing.T) {
+	for _, kind := range [][2]string{{"labels", "ebpf"}, {"labels", "xdp"}, {"labels", "ovs"}, {"wildcard", "ebpf"}} {
+		t.Run(kind[0]+"/"+kind[1], func(t *testing.T) {
 			t.Parallel()
-			shared := startLab(t, writeFabric(t, tenants), "--datapath", datapath)
+			shared := startLab(t, writeFabric(t, tenants), "--scheme", kind[0], "--datapath", kind[1])
 			for _, step := range []struct {
 				name string
 				run  func(testLab)
@@ -52,6 +52,7 @@ func TestGuests(t *testing.T) {
 				{"an answer for a router keeps the route", routerKeepsRoute},
 				{"no answer for a port that is gone", deadPortIsUnanswered},
 				{"a guest's own advertisement is heard", advertisementIsHeard},
+				{"a guest cannot reach its host's stack", hostStackIsSilent},
 				{"a changed label is announced, and the old one works", labelChanges},
 			} {
 				t.Run(step.name, func(t *testing.T) { step.run(testLab{shared.Lab, t}) })
@@ -249,7 +250,7 @@ func labelChanges(l testLab) {
 	old := l.cached("a", "10.0.0.2")
 	l.sh("near", "ip neigh replace 10.0.0.2 lladdr "+old+" dev eth0; ip neigh replace fd00::2 lladdr "+old+" dev eth0")
 	// A new endpoint whose MAC is b's label makes b take another.
-	l.apply(writeFabric(l.t, tenants+fmt.Sprintf("  - {name: squatter, host: h3, network: blue, mac: %q}\n", old)))
+	l.apply(writeFabric(l.t, tenants+fmt.Sprintf("  - {name: squatter, host: h3, network: blue, mac: %q}\n", old)), "--scheme", l.status().Scheme)
 	var current string
 	testenv.Eventually(l.t, func() error {
 		if current = l.cached("a", "10.0.0.2"); current == old || current != l.cached("a", "fd00::2") {
@@ -265,4 +266,39 @@ func labelChanges(l testLab) {
 			l.await("near", "ip neigh show "+addr+" nud reachable", current)
 		}
 	}
+}
+
+func hostStackIsSilent(l testLab) {
+	l.need("arping")
+	management := strings.Fields(l.sh("h1", "ip -4 -br addr show dev tf-mgmt"))[2]
+	if out, _ := l.try("a", "arping -c 1 -I eth0 "+strings.Split(management, "/")[0]); !strings.Contains(out, "Received 0 response") {
+		l.t.Error(out)
+	}
+}
+
+func TestAMovedOrReplacedGuestIsAnnounced(t *testing.T) {
+	t.Parallel()
+	l := startLab(t, writeFabric(t, tenants))
+	expectChange := func(change func()) {
+		l.talk("c", "b")
+		old := l.cached("c", "10.0.0.2")
+		change()
+		testenv.Eventually(t, func() error {
+			if now := l.cached("c", "10.0.0.2"); now == old || now != l.cached("c", "fd00::2") {
+				return fmt.Errorf("c has not heard: %s", l.sh("c", "ip neigh"))
+			}
+			return nil
+		})
+	}
+	moved := strings.Replace(tenants, "b, host: h2", "b, host: h1", 1)
+	expectChange(func() {
+		l.apply(writeFabric(t, moved))
+		l.sh("h2", "ip link set ep-b netns "+string(l.Node("h1").Netns))
+		l.sh("h1", "ip link set ep-b up")
+	})
+	expectChange(func() {
+		l.sh("b", "ip link set eth0 address 52:54:00:00:00:22")
+		l.apply(writeFabric(t, strings.Replace(moved, "52:54:00:00:00:02", "52:54:00:00:00:22", 1)))
+	})
+	l.talk("c", "b")
 }

@@ -1,0 +1,72 @@
+package agent
+
+import (
+	"fmt"
+	"slices"
+	"sync"
+	"testing"
+
+	"github.com/tinyfib/tinyfib/fabric"
+	"github.com/tinyfib/tinyfib/flow"
+	"github.com/tinyfib/tinyfib/internal/frames"
+	"github.com/tinyfib/tinyfib/internal/testenv"
+)
+
+func TestHolderLimitsEachSenderAndReleasesInOrder(t *testing.T) {
+	const scanner, quiet, target fabric.MAC = 0x0200_0000_0001, 0x0200_0000_0002, 0x0200_0000_9000
+	ns, far := testenv.Namespace(t), testenv.Namespace(t)
+	testenv.Veth(t, ns, far, "uplink")
+	pipeline := &flow.Pipeline{Ports: []flow.Port{{Number: 1, Interface: "uplink"}, {Number: flow.AgentPort, Interface: "tf-new"}}}
+	for _, source := range []fabric.MAC{scanner, quiet} {
+		pipeline.Rules = append(pipeline.Rules, flow.Rule{Table: flow.TableAdmit, Actions: []flow.Action{flow.SetEthSrc(source), flow.Goto(flow.TableRoute)}})
+	}
+	var mu sync.Mutex
+	asked := map[fabric.MAC]bool{}
+	// At this rate no sender earns a second flow while the test lasts.
+	h := newHolder(0.001, func(label fabric.MAC) {
+		mu.Lock()
+		defer mu.Unlock()
+		asked[label] = true
+	})
+	defer h.close()
+	update := func() {
+		testenv.Check(t, ns.Do(func() error {
+			devices, err := findDevices(pipeline.Ports)
+			if err != nil {
+				return err
+			}
+			return h.update(pipeline, devices)
+		}))
+	}
+	update()
+	in, out := testenv.NewTap(t, ns, "tf-new"), testenv.NewTap(t, far, "uplink")
+	for i := range fabric.MAC(100) {
+		in.Send(frames.Plain(scanner, 0x0200_0000_1000+i))
+	}
+	var sent [][]byte
+	for i := range byte(20) {
+		sent = append(sent, append(frames.Plain(quiet, target), i))
+		in.Send(sent[i])
+	}
+	testenv.Eventually(t, func() error {
+		dropped := h.drops()[flow.TooManyFlows]
+		mu.Lock()
+		defer mu.Unlock()
+		if len(asked) != 2 || !asked[target] || dropped != 99 {
+			return fmt.Errorf("asked for %v, and dropped %d", asked, dropped)
+		}
+		return nil
+	})
+	got := out.Take()
+	if len(got) > 0 {
+		t.Fatalf("frames left before their flow had a rule: %x", got)
+	}
+	pipeline.Rules = append(pipeline.Rules, flow.Rule{Table: flow.TableFlow, Match: flow.All(flow.Is(flow.EthDst, target)), Actions: []flow.Action{flow.Output(1)}})
+	update()
+	testenv.Eventually(t, func() error {
+		if got = append(got, out.Take()...); !slices.EqualFunc(got, sent, slices.Equal) {
+			return fmt.Errorf("got %x", got)
+		}
+		return nil
+	})
+}
