@@ -54,6 +54,8 @@ type Fabric struct {
 	// Demands is the expected traffic. When it is empty, every two nodes that share a network
 	// exchange one unit each way.
 	Demands []Demand
+	// Waypoints are switches that chosen traffic must pass.
+	Waypoints []Waypoint
 }
 
 // Node is a switch or a host.

@@ -29,6 +29,7 @@ const (
 	PartNetwork
 	PartEndpoint
 	PartDemand
+	PartWaypoint
 )
 
 // InvalidError is what [Fabric.Validate] returns. Part and Index locate the faulty entry, so that
@@ -88,6 +89,7 @@ func (f *Fabric) Validate() error {
 		{PartNetwork, len(f.Networks), v.network},
 		{PartEndpoint, len(f.Endpoints), v.endpoint},
 		{PartDemand, len(f.Demands), v.demand},
+		{PartWaypoint, len(f.Waypoints), newWaypointChecker(&v).check},
 	} {
 		for i := range list.size {
 			if err := list.check(i); err != nil {

@@ -22,9 +22,11 @@ type draft struct {
 	fabric.Fabric
 	file *textfile.File
 	// lines has the line of each entry of each part; 0 for an entry that the file does not spell out.
-	lines [fabric.PartDemand + 1][]int
+	lines [fabric.PartWaypoint + 1][]int
 	// traffic becomes the demands, once the hosts and endpoints that it may name are there.
 	traffic []namedDemand
+	// waypoints wait for the same names.
+	waypoints []namedWaypoint
 }
 
 func (d *draft) addNode(n fabric.Node, line int) fabric.NodeID {
@@ -103,11 +105,14 @@ func (d *draft) addDefaultEndpoints() {
 	}
 }
 
-// finish chooses ports, resolves the demands and validates the result.
+// finish chooses ports, resolves the demands and waypoints, and validates the result.
 func (d *draft) finish() (*fabric.Fabric, error) {
 	assignPorts(&d.Fabric)
 	var err error
 	if d.Demands, d.lines[fabric.PartDemand], err = resolveDemands(d.file, &d.Fabric, d.traffic); err != nil {
+		return nil, err
+	}
+	if err := d.resolveWaypoints(); err != nil {
 		return nil, err
 	}
 	if err := d.validate(); err != nil {

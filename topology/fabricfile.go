@@ -14,7 +14,7 @@ import (
 
 const fabricFileVersion = 1
 
-var fabricFileKeys = []string{"version", "table_size", "switches", "hosts", "nodes", "links", "networks", "endpoints", "demands"}
+var fabricFileKeys = []string{"version", "table_size", "switches", "hosts", "nodes", "links", "networks", "endpoints", "demands", "waypoints"}
 
 // fabricReader reads tinyfib's own format. A person wrote the file for tinyfib, so where the other
 // readers repair and warn, this one refuses.
@@ -61,6 +61,7 @@ func readFabricFile(doc *yamlDoc) (*draft, error) {
 		doc.file.Warnf(0, "the file names no endpoints, so each host gets one; write \"endpoints: []\" for none")
 	}
 	d.traffic = r.readDemands(top["demands"])
+	d.waypoints = r.readWaypoints(top["waypoints"])
 	return d, r.err
 }
 

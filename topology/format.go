@@ -37,6 +37,9 @@ func Format(f *fabric.Fabric) []byte {
 	if len(f.Demands) > 0 {
 		writeSection(&w.out, "demands", f.Demands, w.demand)
 	}
+	if len(f.Waypoints) > 0 {
+		writeSection(&w.out, "waypoints", f.Waypoints, w.waypoint)
+	}
 	return w.out.Bytes()
 }
 
@@ -156,4 +159,15 @@ func prefixList(prefixes []netip.Prefix) string {
 
 func (w *fabricWriter) demand(d fabric.Demand) string {
 	return "[" + w.name(d.Src) + ", " + w.name(d.Dst) + ", " + formatNumber(d.Load) + "]"
+}
+
+func (w *fabricWriter) waypoint(p fabric.Waypoint) string {
+	var fields []string
+	if p.Src != fabric.AnyNode {
+		fields = append(fields, "src: "+w.name(p.Src))
+	}
+	if p.Dst != fabric.AnyNode {
+		fields = append(fields, "dst: "+w.name(p.Dst))
+	}
+	return flowMapping(append(fields, "via: "+w.name(p.Via)))
 }
