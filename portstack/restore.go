@@ -1,0 +1,89 @@
+package portstack
+
+import (
+	"fmt"
+
+	"github.com/tinyfib/tinyfib/fabric"
+)
+
+// Restore adds a flow on the route that [Router.Route] gave for it, with the same contact switches.
+// It refuses a route that does not fit the cables, the waypoints, the capacities or the tables, and
+// then nothing has changed.
+func (r *Router) Restore(d fabric.Demand, route []Hop) error {
+	x := r.finder
+	if !x.isDemand(d) {
+		return ErrBadDemand
+	}
+	if _, ok := r.flows[pair{d.Src, d.Dst}]; ok {
+		return fmt.Errorf("%w: the pair is routed already", ErrBadRoute)
+	}
+	hops, err := x.follow(d, route)
+	if err != nil {
+		return err
+	}
+	if err := x.checkContacts(hops, x.waypoint(d.Src, d.Dst)); err != nil {
+		return err
+	}
+	x.makeTables()
+	x.route = append(x.route[:0], hops...)
+	for i, h := range hops {
+		if x.earlier = i; !x.carries(h.arc, d.Load) {
+			return ErrNoCapacity
+		}
+		if h.contact && x.price(h) == noRoom {
+			return ErrTableFull
+		}
+	}
+	r.commit(d, hops)
+	return nil
+}
+
+// follow checks that working cables lead along a route, from the source to the destination.
+func (n *network) follow(d fabric.Demand, route []Hop) ([]hop, error) {
+	hops := make([]hop, len(route))
+	at := d.Src
+	for i, h := range route {
+		if h.Node != at || i > 0 && !n.isSwitch(at) {
+			return nil, fmt.Errorf("%w: hop %d is not on the switch that the cables lead to", ErrBadRoute, i)
+		}
+		id := noArc
+		if plug := n.plugs.At(at, h.Port); plug != nil {
+			id = arcID(plug.Arc)
+		} else if h.Port == Local {
+			id = n.local[at]
+		}
+		if id == noArc || n.arcs[id].down {
+			return nil, fmt.Errorf("%w: hop %d leaves by port %d, which has no working cable", ErrBadRoute, i, h.Port)
+		}
+		hops[i], at = hop{arc: id, contact: h.Contact && i > 0}, n.arcs[id].to
+	}
+	if at == noNode && route[len(route)-1].Node == d.Dst || at == d.Dst && !n.isSwitch(at) {
+		return hops, nil
+	}
+	return nil, fmt.Errorf("%w: it does not end at the destination", ErrBadRoute)
+}
+
+func (n *network) checkContacts(route []hop, via fabric.NodeID) error {
+	passed := via == noNode
+	visited := map[fabric.NodeID]bool{}
+	for i, h := range route {
+		node := n.arcs[h.arc].from
+		if node == via && h.contact {
+			passed = true
+			clear(visited)
+		} else if visited[node] || turnsBack(route, i) {
+			return fmt.Errorf("%w: it loops at hop %d", ErrBadRoute, i)
+		}
+		visited[node] = true
+		if _, fits := n.step(route, i); !fits && (i == 0 || h.contact) {
+			return fmt.Errorf("%w: the stack of hop %d is too long for a VID", ErrBadRoute, i)
+		}
+	}
+	if first, second := n.clash(route); first != 0 {
+		return fmt.Errorf("%w: hops %d and %d are contacts on one switch", ErrBadRoute, first, second)
+	}
+	if !passed {
+		return fmt.Errorf("%w: its waypoint is not one of its contact switches", ErrBadRoute)
+	}
+	return nil
+}
