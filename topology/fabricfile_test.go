@@ -168,6 +168,10 @@ func drawFabric(t *rapid.T) *fabric.Fabric {
 		keep(func() {
 			f.Demands = append(f.Demands, fabric.Demand{Src: node(), Dst: node(), Load: amount.Draw(t, "load")})
 		})
+		orAny := func() fabric.NodeID {
+			return rapid.SampledFrom([]fabric.NodeID{fabric.AnyNode, node()}).Draw(t, "end")
+		}
+		keep(func() { f.Waypoints = append(f.Waypoints, fabric.Waypoint{Src: orAny(), Dst: orAny(), Via: node()}) })
 	}
 	return f
 }
