@@ -101,10 +101,11 @@ func Run(ctx context.Context, config Config) error {
 	portEvents := make(chan struct{}, 1)
 	go watchPorts(ctx, portEvents)
 
-	r := reconciler{node: n, uplink: link, holder: newHolder(cmp.Or(config.NewFlowRate, DefaultNewFlowRate), link.wantFlow), uses: map[fabric.MAC]flowUse{}}
+	r := reconciler{node: n, uplink: link, snooper: newSnooper(), uses: map[gate]flowUse{}}
+	r.holder = newHolder(cmp.Or(config.NewFlowRate, DefaultNewFlowRate), link.wantFlow, r.snooper.hear)
 	defer r.holder.close()
 	check, sweep := time.NewTimer(checkInterval), time.NewTimer(retryInterval)
-	for {
+	for hurried := (time.Time{}); ; {
 		select {
 		case <-ctx.Done():
 			return nil
@@ -113,6 +114,10 @@ func Run(ctx context.Context, config Config) error {
 			r.reconcile(ctx, false)
 		case <-portEvents:
 			r.devices = nil
+			r.reconcile(ctx, false)
+		case <-r.snooper.changed:
+			r.reconcile(ctx, false)
+		case <-r.snooper.due:
 			r.reconcile(ctx, false)
 		case <-check.C:
 			r.reconcile(ctx, true)
@@ -124,7 +129,9 @@ func Run(ctx context.Context, config Config) error {
 			sweep.Reset(r.sweep(ctx))
 			continue
 		}
-		if r.sent.GetError() != "" {
+		// Events may come more often than the retries are due.
+		if failing := r.sent.GetError() != ""; failing && time.Since(hurried) > retryInterval {
+			hurried = time.Now()
 			check.Reset(retryInterval)
 		}
 	}

@@ -1,6 +1,7 @@
 package agent
 
 import (
+	"cmp"
 	"encoding/binary"
 	"errors"
 	"net/netip"
@@ -23,15 +24,11 @@ type question struct {
 func answers(pipeline *flow.Pipeline) map[question]fabric.MAC {
 	macs := map[question]fabric.MAC{}
 	for _, rule := range pipeline.Rules {
-		target, asks := rule.Match.Find(flow.Target)
+		_, asks := rule.Match.Find(flow.Target)
 		if rule.Table != flow.TableResolve || !asks || rule.Actions[0].Op != flow.OpSetEthDst {
 			continue
 		}
-		octets := binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint64(nil, target.Value.Hi), target.Value.Lo)
-		if kind, _ := rule.Match.Find(flow.EthType); kind.Value.Lo == flow.TypeARP {
-			octets = octets[12:]
-		}
-		addr, _ := netip.AddrFromSlice(octets)
+		addr := rule.Match.Addr(flow.Target)
 		network, _ := rule.Match.Find(flow.Network)
 		macs[question{network.Value.Lo, addr}] = fabric.MAC(rule.Actions[0].Arg)
 	}
@@ -40,18 +37,29 @@ func answers(pipeline *flow.Pipeline) map[question]fabric.MAC {
 
 type sender struct {
 	network uint64
-	mac     fabric.MAC
+	// label is what its frames come from under a scheme that routes by flow, and else 0.
+	mac, label fabric.MAC
 }
 
 // senders reads from a pipeline who is behind each endpoint's port.
 func senders(pipeline *flow.Pipeline) map[fabric.Port]sender {
 	ports := map[fabric.Port]sender{}
 	for _, rule := range pipeline.Rules {
-		if rule.Table == flow.TableAdmit && rule.Actions[0].Op == flow.OpSetNetwork {
-			in, _ := rule.Match.Find(flow.InPort)
-			mac, _ := rule.Match.Find(flow.EthSrc)
-			ports[fabric.Port(in.Value.Lo)] = sender{rule.Actions[0].Arg, fabric.MAC(mac.Value.Lo)}
+		if rule.Table != flow.TableAdmit {
+			continue
 		}
+		in, _ := rule.Match.Find(flow.InPort)
+		mac, _ := rule.Match.Find(flow.EthSrc)
+		own := ports[fabric.Port(in.Value.Lo)]
+		for _, action := range rule.Actions {
+			switch action.Op {
+			case flow.OpSetNetwork:
+				own.network, own.mac = action.Arg, fabric.MAC(mac.Value.Lo)
+			case flow.OpSetEthSrc:
+				own.label = fabric.MAC(action.Arg)
+			}
+		}
+		ports[fabric.Port(in.Value.Lo)] = own
 	}
 	return ports
 }
@@ -93,23 +101,40 @@ func (a *announcer) announce(after *flow.Pipeline, devices map[fabric.Port]devic
 	if len(changed) == 0 {
 		return nil
 	}
-	socket, err := unix.Socket(unix.AF_PACKET, unix.SOCK_RAW|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, 0)
-	if err != nil {
-		return err
-	}
 	rules := flow.NewInterpreter(after.Rules)
-	var failure error
+	var announcements []outgoing
 	for port, own := range senders(after) {
 		for _, news := range changed[own.network] {
 			// An endpoint must not hear its own address announced: it would take that for a conflict.
 			asker := frames.Party{MAC: own.mac, Addr: news.Addr}
-			if !devices[port].up || len(rules.Run(port, frames.Question(asker, news.Addr)).Sent) == 0 {
-				continue
-			}
-			if err := unix.Sendto(socket, frames.Announcement(news), 0, &unix.SockaddrLinklayer{Ifindex: devices[port].Index}); err != nil {
-				failure = err
+			if devices[port].up && len(rules.Run(port, frames.Question(asker, news.Addr)).Sent) > 0 {
+				announcements = append(announcements, outgoing{devices[port].Index, frames.Announcement(news)})
 			}
 		}
 	}
-	return errors.Join(failure, unix.Close(socket))
+	return sendFrames(announcements)
+}
+
+type outgoing struct {
+	ifindex int
+	frame   []byte
+}
+
+// sendFrames tries every frame, and returns the last error.
+func sendFrames(all []outgoing) error {
+	if len(all) == 0 {
+		return nil
+	}
+	socket, err := unix.Socket(unix.AF_PACKET, unix.SOCK_RAW|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, 0)
+	if err != nil {
+		return err
+	}
+	for _, out := range all {
+		err = cmp.Or(out.send(socket), err)
+	}
+	return errors.Join(err, unix.Close(socket))
+}
+
+func (out outgoing) send(socket int) error {
+	return unix.Sendto(socket, out.frame, 0, &unix.SockaddrLinklayer{Ifindex: out.ifindex, Protocol: binary.NativeEndian.Uint16(out.frame[12:])})
 }

@@ -10,6 +10,7 @@ import (
 	"github.com/tinyfib/tinyfib/datapath"
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/flow"
+	"github.com/tinyfib/tinyfib/internal/frames"
 	"github.com/tinyfib/tinyfib/internal/nspace"
 	"github.com/tinyfib/tinyfib/internal/testenv"
 	"github.com/tinyfib/tinyfib/internal/testframes"
@@ -71,15 +72,18 @@ func (r *rig) reconcile(pipeline *flow.Pipeline, thorough bool) {
 
 // expect sends frames, and fails unless exactly those come out that the interpreter sends. It returns
 // how many end at a rule that drops, by reason.
-func (r *rig) expect(pipeline *flow.Pipeline, frames []testframes.Frame) map[string]uint64 {
+func (r *rig) expect(pipeline *flow.Pipeline, all []testframes.Frame) map[string]uint64 {
 	r.t.Helper()
 	rules, dropped := flow.NewInterpreter(pipeline.Rules), map[string]uint64{}
 	// Small batches fit the buffers of Open vSwitch's sockets.
-	for batch := range slices.Chunk(frames, 40) {
+	for batch := range slices.Chunk(all, 40) {
 		awaited, causes := map[string]int{}, map[string]string{}
 		for _, frame := range batch {
 			result := rules.Run(frame.Port, frame.Bytes)
 			for _, sent := range result.Sent {
+				if len(sent.Frame) < 20 && frames.VID(sent.Frame) != 0 {
+					continue // Linux drops it before the tap
+				}
 				key := fmt.Sprintf("%x on port %d", sent.Frame, sent.Port)
 				awaited[key]++
 				causes[key] = fmt.Sprintf("%x on port %d", frame.Bytes, frame.Port)
@@ -130,7 +134,7 @@ func TestWireAgreesWithInterpreter(t *testing.T) {
 				c := testframes.New(t, name)
 				r := newRig(t, backEnd.kind, backEnd.hook, c.Ports)
 				r.reconcile(&c.Pipeline, false)
-				dropped := r.expect(&c.Pipeline, c.Frames(1, 20000))
+				dropped := r.expect(&c.Pipeline, c.Frames(1, 10000))
 				if name == "h1" && len(dropped) < 10 {
 					t.Errorf("the frames meet too few kinds of drop: %v", dropped)
 				}

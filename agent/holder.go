@@ -35,7 +35,9 @@ const (
 type holder struct {
 	rate float64
 	// ask must not block.
-	ask func(label fabric.MAC)
+	ask func(gate)
+	// snoop is given what an endpoint says of its groups.
+	snoop func(source fabric.MAC, records []frames.Record)
 
 	mu      sync.Mutex
 	gates   *flow.Interpreter
@@ -50,7 +52,7 @@ type heldSender struct {
 	socket  *os.File
 	index   int // of the interface that the socket is on
 	limiter *rate.Limiter
-	flows   map[fabric.MAC]*heldFlow
+	flows   map[gate]*heldFlow
 	bytes   int
 }
 
@@ -60,32 +62,31 @@ type heldFlow struct {
 	retry  *time.Timer
 }
 
-func newHolder(flowsPerSecond float64, ask func(fabric.MAC)) *holder {
-	return &holder{rate: flowsPerSecond, ask: ask, senders: map[fabric.MAC]*heldSender{}, dropped: map[flow.Reason]uint64{}}
+func newHolder(flowsPerSecond float64, ask func(gate), snoop func(fabric.MAC, []frames.Record)) *holder {
+	return &holder{rate: flowsPerSecond, ask: ask, snoop: snoop, senders: map[fabric.MAC]*heldSender{}, dropped: map[flow.Reason]uint64{}}
 }
 
 // update follows a pipeline, and releases the flows that it has a rule for.
 func (h *holder) update(pipeline *flow.Pipeline, devices map[fabric.Port]device) error {
 	var gates []flow.Rule
-	sources := map[fabric.MAC]bool{}
 	for _, rule := range pipeline.Rules {
-		if rule.Table == flow.TableFlow {
+		if _, ok := gateOf(rule); ok {
 			rule.Table = flow.TableForward
 			gates = append(gates, rule)
 		}
-		for _, action := range rule.Actions {
-			if rule.Table == flow.TableAdmit && action.Op == flow.OpSetEthSrc {
-				sources[fabric.MAC(action.Arg)] = true
-			}
-		}
 	}
+	sources := map[fabric.MAC]bool{}
+	for _, own := range senders(pipeline) {
+		sources[own.label] = true
+	}
+	delete(sources, 0)
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	h.gates, h.devices = flow.NewInterpreter(gates), devices
 	for source, s := range h.senders {
-		for label, f := range s.flows {
-			if len(h.gates.Run(flow.AgentPort, f.frames[0]).Sent) > 0 {
-				for _, frame := range s.forget(label) {
+		for key, f := range s.flows {
+			if len(h.gates.Run(flow.AgentPort, f.frames[0]).Matched) > 0 {
+				for _, frame := range s.forget(key) {
 					h.forward(s, frame)
 				}
 			}
@@ -114,8 +115,8 @@ func (h *holder) close() {
 
 func (h *holder) closeSender(source fabric.MAC) {
 	s := h.senders[source]
-	for label := range s.flows {
-		h.dropped[flow.NoPath] += uint64(len(s.forget(label)))
+	for key := range s.flows {
+		h.dropped[flow.NoPath] += uint64(len(s.forget(key)))
 	}
 	_ = s.socket.Close() // only ends its reader
 	delete(h.senders, source)
@@ -149,7 +150,7 @@ func (h *holder) openSender(source fabric.MAC) error {
 		return errors.Join(err, socket.Close())
 	}
 	s := &heldSender{
-		socket: socket, index: h.devices[flow.AgentPort].Index, flows: map[fabric.MAC]*heldFlow{},
+		socket: socket, index: h.devices[flow.AgentPort].Index, flows: map[gate]*heldFlow{},
 		limiter: rate.NewLimiter(rate.Limit(h.rate), max(1, int(2*h.rate))),
 	}
 	h.senders[source] = s
@@ -169,62 +170,70 @@ func (h *holder) openSender(source fabric.MAC) error {
 
 // forward sends a frame on if its flow has a rule.
 func (h *holder) forward(s *heldSender, frame []byte) bool {
-	sent := h.gates.Run(flow.AgentPort, frame).Sent
-	for _, out := range sent {
+	result := h.gates.Run(flow.AgentPort, frame)
+	for _, out := range result.Sent {
 		var failure error
 		raw, err := s.socket.SyscallConn()
 		if err == nil {
-			err = raw.Control(func(fd uintptr) {
-				failure = unix.Sendto(int(fd), out.Frame, 0, &unix.SockaddrLinklayer{Ifindex: h.devices[out.Port].Index, Protocol: binary.NativeEndian.Uint16(frame[12:])})
-			})
+			err = raw.Control(func(fd uintptr) { failure = outgoing{h.devices[out.Port].Index, out.Frame}.send(int(fd)) })
 		}
 		if err != nil || failure != nil {
 			h.dropped[flow.PortDown]++
 		}
 	}
-	return len(sent) > 0
+	if len(result.Matched) > 0 && result.Dropped != flow.NotDropped {
+		h.dropped[result.Dropped]++
+	}
+	return len(result.Matched) > 0
 }
 
 func (h *holder) take(s *heldSender, frame []byte) {
+	key := gate{label: frames.Dst(frame)}
+	if key.label.IsMulticast() {
+		group, records := frames.Multicast(frame)
+		if key = (gate{frames.Src(frame), group}); !group.IsMulticast() {
+			h.snoop(key.label, records)
+			return
+		}
+	}
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	if h.forward(s, frame) {
 		return
 	}
-	label := frames.Dst(frame)
-	f := s.flows[label]
+	f := s.flows[key]
 	if s.bytes+len(frame) > heldBytes || f == nil && !s.limiter.Allow() {
 		h.dropped[flow.TooManyFlows]++
 		return
 	}
 	if f == nil {
 		f = &heldFlow{since: time.Now()}
-		f.retry = time.AfterFunc(askInterval, func() { h.askAgain(s, label, f) })
-		s.flows[label] = f
-		h.ask(label)
+		f.retry = time.AfterFunc(askInterval, func() { h.askAgain(s, key, f) })
+		s.flows[key] = f
+		h.ask(key)
 	}
 	f.frames, s.bytes = append(f.frames, slices.Clone(frame)), s.bytes+len(frame)
 }
 
-func (h *holder) askAgain(s *heldSender, label fabric.MAC, f *heldFlow) {
+func (h *holder) askAgain(s *heldSender, key gate, f *heldFlow) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	switch {
-	case s.flows[label] != f:
+	case s.flows[key] != f:
 	case time.Since(f.since) > holdTimeout:
-		h.dropped[flow.NoPath] += uint64(len(s.forget(label)))
+		h.dropped[flow.NoPath] += uint64(len(s.forget(key)))
 	default:
 		if f.retry.Reset(askInterval); s.limiter.Allow() {
-			h.ask(label)
+			h.ask(key)
 		}
 	}
 }
 
 // forget ends the holding of a flow, and returns its frames.
-func (s *heldSender) forget(label fabric.MAC) [][]byte {
-	f := s.flows[label]
+func (s *heldSender) forget(key gate) [][]byte {
+	f := s.flows[key]
 	f.retry.Stop()
-	delete(s.flows, label)
+	delete(s.flows, key)
 	for _, frame := range f.frames {
 		s.bytes -= len(frame)
 	}

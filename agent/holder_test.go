@@ -18,16 +18,16 @@ func TestHolderLimitsEachSenderAndReleasesInOrder(t *testing.T) {
 	testenv.Veth(t, ns, far, "uplink")
 	pipeline := &flow.Pipeline{Ports: []flow.Port{{Number: 1, Interface: "uplink"}, {Number: flow.AgentPort, Interface: "tf-new"}}}
 	for _, source := range []fabric.MAC{scanner, quiet} {
-		pipeline.Rules = append(pipeline.Rules, flow.Rule{Table: flow.TableAdmit, Actions: []flow.Action{flow.SetEthSrc(source), flow.Goto(flow.TableRoute)}})
+		pipeline.Rules = append(pipeline.Rules, flow.Rule{Table: flow.TableAdmit, Match: flow.All(flow.Is(flow.InPort, uint16(source))), Actions: []flow.Action{flow.SetEthSrc(source), flow.Goto(flow.TableRoute)}})
 	}
 	var mu sync.Mutex
 	asked := map[fabric.MAC]bool{}
 	// At this rate no sender earns a second flow while the test lasts.
-	h := newHolder(0.001, func(label fabric.MAC) {
+	h := newHolder(0.001, func(key gate) {
 		mu.Lock()
 		defer mu.Unlock()
-		asked[label] = true
-	})
+		asked[key.label] = true
+	}, nil)
 	defer h.close()
 	update := func() {
 		testenv.Check(t, ns.Do(func() error {

@@ -3,9 +3,6 @@ package agent
 import (
 	"context"
 	"time"
-
-	"github.com/tinyfib/tinyfib/fabric"
-	"github.com/tinyfib/tinyfib/flow"
 )
 
 // sweepsPerTimeout is how often in one idle timeout the flows are looked at.
@@ -17,20 +14,20 @@ type flowUse struct {
 	inOVS    uint64
 }
 
-// idleFlows returns the labels of the flows that neither back end has seen a frame of for a timeout,
+// idleFlows returns the flows that neither back end has seen a frame of for a timeout,
 // and brings uses up to date.
-func (n *node) idleFlows(ctx context.Context, uses map[fabric.MAC]flowUse, timeout time.Duration) (idle []fabric.MAC, err error) {
-	now, present := time.Now(), map[fabric.MAC]bool{}
+func (n *node) idleFlows(ctx context.Context, uses map[gate]flowUse, timeout time.Duration) (idle []gate, err error) {
+	now, present := time.Now(), map[gate]bool{}
 	for _, rule := range n.pipeline.Rules {
-		if label, ok := gateLabel(rule); ok {
-			if present[label] = true; uses[label].lastUsed.IsZero() {
-				uses[label] = flowUse{lastUsed: now}
+		if key, ok := gateOf(rule); ok {
+			if present[key] = true; uses[key].lastUsed.IsZero() {
+				uses[key] = flowUse{lastUsed: now}
 			}
 		}
 	}
-	for label := range uses {
-		if !present[label] {
-			delete(uses, label)
+	for key := range uses {
+		if !present[key] {
+			delete(uses, key)
 		}
 	}
 	if len(uses) == 0 {
@@ -41,8 +38,8 @@ func (n *node) idleFlows(ctx context.Context, uses map[fabric.MAC]flowUse, timeo
 		return nil, err
 	}
 	for rule, frames := range matched {
-		if label, ok := gateLabel(rule); ok && frames != uses[label].inOVS {
-			uses[label] = flowUse{now, frames}
+		if key, ok := gateOf(rule); ok && frames != uses[key].inOVS {
+			uses[key] = flowUse{now, frames}
 		}
 	}
 	if n.active != OVS {
@@ -51,18 +48,13 @@ func (n *node) idleFlows(ctx context.Context, uses map[fabric.MAC]flowUse, timeo
 			return nil, err
 		}
 		for _, label := range used {
-			uses[label] = flowUse{now, uses[label].inOVS}
+			uses[gate{label: label}] = flowUse{now, uses[gate{label: label}].inOVS}
 		}
 	}
-	for label, use := range uses {
+	for key, use := range uses {
 		if now.Sub(use.lastUsed) >= timeout {
-			idle = append(idle, label)
+			idle = append(idle, key)
 		}
 	}
 	return idle, nil
-}
-
-func gateLabel(rule flow.Rule) (fabric.MAC, bool) {
-	dst, ok := rule.Match.Find(flow.EthDst)
-	return fabric.MAC(dst.Value.Lo), ok && rule.Table == flow.TableFlow
 }

@@ -99,7 +99,7 @@ func (n *node) intact(ctx context.Context) bool {
 // installBridge returns the rules under the bridge's port numbers.
 func (n *node) installBridge(ctx context.Context, pipeline *flow.Pipeline, devices map[fabric.Port]device, kind Datapath, trusted bool) (_ []flow.Rule, err error) {
 	if !trusted {
-		if n.wiring, err = n.wire(ctx, devices, kind == EBPF, pipeline.TableSize); err != nil {
+		if n.wiring, err = n.wire(ctx, devices, kind, pipeline.TableSize); err != nil {
 			return nil, err
 		}
 	}

@@ -24,10 +24,11 @@ type goal struct {
 }
 
 type reconciler struct {
-	node   *node
-	uplink *uplink
-	holder *holder
-	uses   map[fabric.MAC]flowUse
+	node    *node
+	uplink  *uplink
+	holder  *holder
+	snooper *snooper
+	uses    map[gate]flowUse
 
 	// devices are those of ports; nil once an interface has changed.
 	ports   []flow.Port
@@ -72,7 +73,10 @@ func (r *reconciler) install(ctx context.Context, pipeline *flow.Pipeline, thoro
 	devices := r.devices
 	err = errors.Join(r.holder.update(pipeline, devices), r.node.install(ctx, pipeline, devices, thorough))
 	report.Datapath, report.Warning, report.Rules = string(r.node.active), r.node.warning(), uint32(len(pipeline.Rules))
-	r.up = nil
+	if err := r.snooper.tick(pipeline, devices); err != nil {
+		r.node.Log.Warn("cannot ask endpoints for their groups", "error", err)
+	}
+	report.Memberships, r.up = r.snooper.memberships(), nil
 	for _, port := range pipeline.Ports {
 		if _, wired := r.node.wiring.numbers[port.Number]; !devices[port.Number].up || !wired && err == nil {
 			report.PortsDown = append(report.PortsDown, uint32(port.Number))
@@ -112,9 +116,9 @@ func (r *reconciler) sweep(ctx context.Context) time.Duration {
 	if err != nil && ctx.Err() == nil {
 		r.node.Log.Warn("cannot tell which flows are idle", "error", err)
 	}
-	for _, label := range idle {
-		r.uplink.idleFlow(label)
-		delete(r.uses, label) // should the rule stay, or come back at once, it starts afresh
+	for _, key := range idle {
+		r.uplink.idleFlow(key)
+		delete(r.uses, key) // should the rule stay, or come back at once, it starts afresh
 	}
 	return min(timeout/sweepsPerTimeout, 2*checkInterval)
 }

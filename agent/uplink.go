@@ -7,7 +7,6 @@ import (
 	"time"
 
 	"github.com/tinyfib/tinyfib/api"
-	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/internal/rpc"
 )
 
@@ -36,12 +35,12 @@ func newUplink(client api.PlannerClient, node string, log *slog.Logger) *uplink 
 	return &uplink{client, node, log, make(chan goal, 1), make(chan struct{}, 1), make(chan *api.Report, 1), make(chan *api.Counters, 1), make(chan *api.AgentMessage, 4096)}
 }
 
-func (u *uplink) wantFlow(label fabric.MAC) {
-	u.tell(&api.AgentMessage{Kind: &api.AgentMessage_NewFlow{NewFlow: &api.Flow{Label: uint64(label)}}})
+func (u *uplink) wantFlow(g gate) {
+	u.tell(&api.AgentMessage{Kind: &api.AgentMessage_NewFlow{NewFlow: g.message()}})
 }
 
-func (u *uplink) idleFlow(label fabric.MAC) {
-	u.tell(&api.AgentMessage{Kind: &api.AgentMessage_IdleFlow{IdleFlow: &api.Flow{Label: uint64(label)}}})
+func (u *uplink) idleFlow(g gate) {
+	u.tell(&api.AgentMessage{Kind: &api.AgentMessage_IdleFlow{IdleFlow: g.message()}})
 }
 
 func (u *uplink) tell(message *api.AgentMessage) {

@@ -26,14 +26,17 @@ type wiring struct {
 	leftOut error
 }
 
-func (n *node) wire(ctx context.Context, devices map[fabric.Port]device, behindTC bool, tableSize int) (wiring, error) {
+func (n *node) wire(ctx context.Context, devices map[fabric.Port]device, kind Datapath, tableSize int) (wiring, error) {
 	userspace, err := n.Bridge.Ensure(ctx, n.Userspace, tableSize)
 	if err != nil {
 		return wiring{}, err
 	}
-	w := wiring{companions: userspace && behindTC, numbers: map[fabric.Port]fabric.Port{}}
+	w := wiring{companions: userspace && kind == EBPF, numbers: map[fabric.Port]fabric.Port{}}
 	wanted, leftOut := setCompanions(devices, w.companions)
 	for _, port := range wanted {
+		if kind == XDP {
+			leftOut = errors.Join(leftOut, netdev.KeepTagsInFrames(devices[port.Number].name))
+		}
 		// The kernel datapath keeps a port's frames from the node's own stack; the userspace one cannot.
 		if userspace {
 			leftOut = errors.Join(leftOut, netdev.Isolate(devices[port.Number].name))

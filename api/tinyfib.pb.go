@@ -238,7 +238,10 @@ type ApplyResponse struct {
 	MaxRules   uint32   `protobuf:"varint,5,opt,name=max_rules,json=maxRules,proto3" json:"max_rules,omitempty"`
 	Warnings   []string `protobuf:"bytes,6,rep,name=warnings,proto3" json:"warnings,omitempty"`
 	// Only after a dry run: the nodes whose rules would change.
-	Changes       []*Change `protobuf:"bytes,7,rep,name=changes,proto3" json:"changes,omitempty"`
+	Changes []*Change `protobuf:"bytes,7,rep,name=changes,proto3" json:"changes,omitempty"`
+	Scheme  string    `protobuf:"bytes,8,opt,name=scheme,proto3" json:"scheme,omitempty"`
+	// Why the scheme was chosen, if it was left to the planner.
+	Reason        string `protobuf:"bytes,9,opt,name=reason,proto3" json:"reason,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -320,6 +323,20 @@ func (x *ApplyResponse) GetChanges() []*Change {
 		return x.Changes
 	}
 	return nil
+}
+
+func (x *ApplyResponse) GetScheme() string {
+	if x != nil {
+		return x.Scheme
+	}
+	return ""
+}
+
+func (x *ApplyResponse) GetReason() string {
+	if x != nil {
+		return x.Reason
+	}
+	return ""
 }
 
 type Change struct {
@@ -520,9 +537,11 @@ type FlowStatus struct {
 	// Pairs of nodes that have a path.
 	Routed uint32 `protobuf:"varint,1,opt,name=routed,proto3" json:"routed,omitempty"`
 	// These count from the last apply or restart.
-	Compressions  uint64 `protobuf:"varint,2,opt,name=compressions,proto3" json:"compressions,omitempty"`
-	Refused       uint64 `protobuf:"varint,3,opt,name=refused,proto3" json:"refused,omitempty"`
-	LastRefusal   string `protobuf:"bytes,4,opt,name=last_refusal,json=lastRefusal,proto3" json:"last_refusal,omitempty"`
+	Compressions uint64 `protobuf:"varint,2,opt,name=compressions,proto3" json:"compressions,omitempty"`
+	Refused      uint64 `protobuf:"varint,3,opt,name=refused,proto3" json:"refused,omitempty"`
+	LastRefusal  string `protobuf:"bytes,4,opt,name=last_refusal,json=lastRefusal,proto3" json:"last_refusal,omitempty"`
+	// Pairs of a sender and a multicast group.
+	Channels      uint32 `protobuf:"varint,5,opt,name=channels,proto3" json:"channels,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -583,6 +602,13 @@ func (x *FlowStatus) GetLastRefusal() string {
 		return x.LastRefusal
 	}
 	return ""
+}
+
+func (x *FlowStatus) GetChannels() uint32 {
+	if x != nil {
+		return x.Channels
+	}
+	return 0
 }
 
 type NodeStatus struct {
@@ -1038,9 +1064,11 @@ type Sent struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Port  uint32                 `protobuf:"varint,1,opt,name=port,proto3" json:"port,omitempty"`
 	// The node or endpoint behind the port.
-	To            string `protobuf:"bytes,2,opt,name=to,proto3" json:"to,omitempty"`
-	SrcMac        string `protobuf:"bytes,3,opt,name=src_mac,json=srcMac,proto3" json:"src_mac,omitempty"`
-	DstMac        string `protobuf:"bytes,4,opt,name=dst_mac,json=dstMac,proto3" json:"dst_mac,omitempty"`
+	To     string `protobuf:"bytes,2,opt,name=to,proto3" json:"to,omitempty"`
+	SrcMac string `protobuf:"bytes,3,opt,name=src_mac,json=srcMac,proto3" json:"src_mac,omitempty"`
+	DstMac string `protobuf:"bytes,4,opt,name=dst_mac,json=dstMac,proto3" json:"dst_mac,omitempty"`
+	// The VID of its tag, or 0.
+	Vid           uint32 `protobuf:"varint,5,opt,name=vid,proto3" json:"vid,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1101,6 +1129,13 @@ func (x *Sent) GetDstMac() string {
 		return x.DstMac
 	}
 	return ""
+}
+
+func (x *Sent) GetVid() uint32 {
+	if x != nil {
+		return x.Vid
+	}
+	return 0
 }
 
 type AgentMessage struct {
@@ -1233,10 +1268,13 @@ func (*AgentMessage_NewFlow) isAgentMessage_Kind() {}
 
 func (*AgentMessage_IdleFlow) isAgentMessage_Kind() {}
 
-// Flow is the frames from the agent's node to the node of a label.
+// Flow is the frames from the agent's node to the node of a label or, if there is a group, from the
+// endpoint with that label to that group.
 type Flow struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Label         uint64                 `protobuf:"varint,1,opt,name=label,proto3" json:"label,omitempty"`
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Label uint64                 `protobuf:"varint,1,opt,name=label,proto3" json:"label,omitempty"`
+	// An IPv4 or IPv6 address.
+	Group         []byte `protobuf:"bytes,2,opt,name=group,proto3" json:"group,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1278,6 +1316,67 @@ func (x *Flow) GetLabel() uint64 {
 	return 0
 }
 
+func (x *Flow) GetGroup() []byte {
+	if x != nil {
+		return x.Group
+	}
+	return nil
+}
+
+// Memberships is the groups that a node's endpoints have joined.
+type Memberships struct {
+	state  protoimpl.MessageState `protogen:"open.v1"`
+	Joined []*Flow                `protobuf:"bytes,1,rep,name=joined,proto3" json:"joined,omitempty"`
+	// Unset while an agent that has just started may not know them all: nothing is taken as left then.
+	Complete      bool `protobuf:"varint,2,opt,name=complete,proto3" json:"complete,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Memberships) Reset() {
+	*x = Memberships{}
+	mi := &file_tinyfib_proto_msgTypes[15]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Memberships) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Memberships) ProtoMessage() {}
+
+func (x *Memberships) ProtoReflect() protoreflect.Message {
+	mi := &file_tinyfib_proto_msgTypes[15]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Memberships.ProtoReflect.Descriptor instead.
+func (*Memberships) Descriptor() ([]byte, []int) {
+	return file_tinyfib_proto_rawDescGZIP(), []int{15}
+}
+
+func (x *Memberships) GetJoined() []*Flow {
+	if x != nil {
+		return x.Joined
+	}
+	return nil
+}
+
+func (x *Memberships) GetComplete() bool {
+	if x != nil {
+		return x.Complete
+	}
+	return false
+}
+
 type Hello struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Node          string                 `protobuf:"bytes,1,opt,name=node,proto3" json:"node,omitempty"`
@@ -1287,7 +1386,7 @@ type Hello struct {
 
 func (x *Hello) Reset() {
 	*x = Hello{}
-	mi := &file_tinyfib_proto_msgTypes[15]
+	mi := &file_tinyfib_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1299,7 +1398,7 @@ func (x *Hello) String() string {
 func (*Hello) ProtoMessage() {}
 
 func (x *Hello) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[15]
+	mi := &file_tinyfib_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1312,7 +1411,7 @@ func (x *Hello) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Hello.ProtoReflect.Descriptor instead.
 func (*Hello) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{15}
+	return file_tinyfib_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *Hello) GetNode() string {
@@ -1340,14 +1439,15 @@ type Report struct {
 	// Rules in all tables.
 	Rules uint32 `protobuf:"varint,7,opt,name=rules,proto3" json:"rules,omitempty"`
 	// The revision that is wholly installed.
-	Revision      uint64 `protobuf:"varint,8,opt,name=revision,proto3" json:"revision,omitempty"`
+	Revision      uint64       `protobuf:"varint,8,opt,name=revision,proto3" json:"revision,omitempty"`
+	Memberships   *Memberships `protobuf:"bytes,9,opt,name=memberships,proto3" json:"memberships,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Report) Reset() {
 	*x = Report{}
-	mi := &file_tinyfib_proto_msgTypes[16]
+	mi := &file_tinyfib_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1359,7 +1459,7 @@ func (x *Report) String() string {
 func (*Report) ProtoMessage() {}
 
 func (x *Report) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[16]
+	mi := &file_tinyfib_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1372,7 +1472,7 @@ func (x *Report) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Report.ProtoReflect.Descriptor instead.
 func (*Report) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{16}
+	return file_tinyfib_proto_rawDescGZIP(), []int{17}
 }
 
 func (x *Report) GetGeneration() uint64 {
@@ -1431,6 +1531,13 @@ func (x *Report) GetRevision() uint64 {
 	return 0
 }
 
+func (x *Report) GetMemberships() *Memberships {
+	if x != nil {
+		return x.Memberships
+	}
+	return nil
+}
+
 // Counters are frames since the fast path was first attached, or since the dropping flow was added.
 type Counters struct {
 	state     protoimpl.MessageState `protogen:"open.v1"`
@@ -1446,7 +1553,7 @@ type Counters struct {
 
 func (x *Counters) Reset() {
 	*x = Counters{}
-	mi := &file_tinyfib_proto_msgTypes[17]
+	mi := &file_tinyfib_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1458,7 +1565,7 @@ func (x *Counters) String() string {
 func (*Counters) ProtoMessage() {}
 
 func (x *Counters) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[17]
+	mi := &file_tinyfib_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1471,7 +1578,7 @@ func (x *Counters) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Counters.ProtoReflect.Descriptor instead.
 func (*Counters) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{17}
+	return file_tinyfib_proto_rawDescGZIP(), []int{18}
 }
 
 func (x *Counters) GetForwarded() uint64 {
@@ -1515,7 +1622,7 @@ type PlannerMessage struct {
 
 func (x *PlannerMessage) Reset() {
 	*x = PlannerMessage{}
-	mi := &file_tinyfib_proto_msgTypes[18]
+	mi := &file_tinyfib_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1527,7 +1634,7 @@ func (x *PlannerMessage) String() string {
 func (*PlannerMessage) ProtoMessage() {}
 
 func (x *PlannerMessage) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[18]
+	mi := &file_tinyfib_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1540,7 +1647,7 @@ func (x *PlannerMessage) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PlannerMessage.ProtoReflect.Descriptor instead.
 func (*PlannerMessage) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{18}
+	return file_tinyfib_proto_rawDescGZIP(), []int{19}
 }
 
 func (x *PlannerMessage) GetKind() isPlannerMessage_Kind {
@@ -1592,7 +1699,7 @@ type CountersRequest struct {
 
 func (x *CountersRequest) Reset() {
 	*x = CountersRequest{}
-	mi := &file_tinyfib_proto_msgTypes[19]
+	mi := &file_tinyfib_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1604,7 +1711,7 @@ func (x *CountersRequest) String() string {
 func (*CountersRequest) ProtoMessage() {}
 
 func (x *CountersRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[19]
+	mi := &file_tinyfib_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1617,7 +1724,7 @@ func (x *CountersRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CountersRequest.ProtoReflect.Descriptor instead.
 func (*CountersRequest) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{19}
+	return file_tinyfib_proto_rawDescGZIP(), []int{20}
 }
 
 // Update takes a node from the stream's previous update, or from nothing, to a generation.
@@ -1641,7 +1748,7 @@ type Update struct {
 
 func (x *Update) Reset() {
 	*x = Update{}
-	mi := &file_tinyfib_proto_msgTypes[20]
+	mi := &file_tinyfib_proto_msgTypes[21]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1653,7 +1760,7 @@ func (x *Update) String() string {
 func (*Update) ProtoMessage() {}
 
 func (x *Update) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[20]
+	mi := &file_tinyfib_proto_msgTypes[21]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1666,7 +1773,7 @@ func (x *Update) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Update.ProtoReflect.Descriptor instead.
 func (*Update) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{20}
+	return file_tinyfib_proto_rawDescGZIP(), []int{21}
 }
 
 func (x *Update) GetGeneration() uint64 {
@@ -1729,7 +1836,7 @@ type Port struct {
 
 func (x *Port) Reset() {
 	*x = Port{}
-	mi := &file_tinyfib_proto_msgTypes[21]
+	mi := &file_tinyfib_proto_msgTypes[22]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1741,7 +1848,7 @@ func (x *Port) String() string {
 func (*Port) ProtoMessage() {}
 
 func (x *Port) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[21]
+	mi := &file_tinyfib_proto_msgTypes[22]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1754,7 +1861,7 @@ func (x *Port) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Port.ProtoReflect.Descriptor instead.
 func (*Port) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{21}
+	return file_tinyfib_proto_rawDescGZIP(), []int{22}
 }
 
 func (x *Port) GetNumber() uint32 {
@@ -1792,7 +1899,7 @@ type Rule struct {
 
 func (x *Rule) Reset() {
 	*x = Rule{}
-	mi := &file_tinyfib_proto_msgTypes[22]
+	mi := &file_tinyfib_proto_msgTypes[23]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1804,7 +1911,7 @@ func (x *Rule) String() string {
 func (*Rule) ProtoMessage() {}
 
 func (x *Rule) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[22]
+	mi := &file_tinyfib_proto_msgTypes[23]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1817,7 +1924,7 @@ func (x *Rule) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Rule.ProtoReflect.Descriptor instead.
 func (*Rule) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{22}
+	return file_tinyfib_proto_rawDescGZIP(), []int{23}
 }
 
 func (x *Rule) GetId() uint64 {
@@ -1868,7 +1975,7 @@ type Condition struct {
 
 func (x *Condition) Reset() {
 	*x = Condition{}
-	mi := &file_tinyfib_proto_msgTypes[23]
+	mi := &file_tinyfib_proto_msgTypes[24]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1880,7 +1987,7 @@ func (x *Condition) String() string {
 func (*Condition) ProtoMessage() {}
 
 func (x *Condition) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[23]
+	mi := &file_tinyfib_proto_msgTypes[24]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1893,7 +2000,7 @@ func (x *Condition) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Condition.ProtoReflect.Descriptor instead.
 func (*Condition) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{23}
+	return file_tinyfib_proto_rawDescGZIP(), []int{24}
 }
 
 func (x *Condition) GetField() uint32 {
@@ -1941,7 +2048,7 @@ type Action struct {
 
 func (x *Action) Reset() {
 	*x = Action{}
-	mi := &file_tinyfib_proto_msgTypes[24]
+	mi := &file_tinyfib_proto_msgTypes[25]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1953,7 +2060,7 @@ func (x *Action) String() string {
 func (*Action) ProtoMessage() {}
 
 func (x *Action) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[24]
+	mi := &file_tinyfib_proto_msgTypes[25]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1966,7 +2073,7 @@ func (x *Action) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Action.ProtoReflect.Descriptor instead.
 func (*Action) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{24}
+	return file_tinyfib_proto_rawDescGZIP(), []int{25}
 }
 
 func (x *Action) GetOp() uint32 {
@@ -2010,7 +2117,7 @@ const file_tinyfib_proto_rawDesc = "" +
 	"noPrefixes\x12&\n" +
 	"\x0fidle_timeout_ms\x18\r \x01(\rR\ridleTimeoutMsB\b\n" +
 	"\x06_alphaB\a\n" +
-	"\x05_beta\"\xe6\x01\n" +
+	"\x05_beta\"\x96\x02\n" +
 	"\rApplyResponse\x12\x1e\n" +
 	"\n" +
 	"generation\x18\x01 \x01(\x04R\n" +
@@ -2020,7 +2127,9 @@ const file_tinyfib_proto_rawDesc = "" +
 	"\tendpoints\x18\x04 \x01(\rR\tendpoints\x12\x1b\n" +
 	"\tmax_rules\x18\x05 \x01(\rR\bmaxRules\x12\x1a\n" +
 	"\bwarnings\x18\x06 \x03(\tR\bwarnings\x12,\n" +
-	"\achanges\x18\a \x03(\v2\x12.tinyfib.v1.ChangeR\achanges\"L\n" +
+	"\achanges\x18\a \x03(\v2\x12.tinyfib.v1.ChangeR\achanges\x12\x16\n" +
+	"\x06scheme\x18\b \x01(\tR\x06scheme\x12\x16\n" +
+	"\x06reason\x18\t \x01(\tR\x06reason\"L\n" +
 	"\x06Change\x12\x12\n" +
 	"\x04node\x18\x01 \x01(\tR\x04node\x12\x14\n" +
 	"\x05added\x18\x02 \x01(\rR\x05added\x12\x18\n" +
@@ -2035,13 +2144,14 @@ const file_tinyfib_proto_rawDesc = "" +
 	"\x05nodes\x18\x03 \x03(\v2\x16.tinyfib.v1.NodeStatusR\x05nodes\x12\x1c\n" +
 	"\tstrangers\x18\x04 \x03(\tR\tstrangers\x12\x16\n" +
 	"\x06scheme\x18\x05 \x01(\tR\x06scheme\x12,\n" +
-	"\x05flows\x18\x06 \x01(\v2\x16.tinyfib.v1.FlowStatusR\x05flows\"\x85\x01\n" +
+	"\x05flows\x18\x06 \x01(\v2\x16.tinyfib.v1.FlowStatusR\x05flows\"\xa1\x01\n" +
 	"\n" +
 	"FlowStatus\x12\x16\n" +
 	"\x06routed\x18\x01 \x01(\rR\x06routed\x12\"\n" +
 	"\fcompressions\x18\x02 \x01(\x04R\fcompressions\x12\x18\n" +
 	"\arefused\x18\x03 \x01(\x04R\arefused\x12!\n" +
-	"\flast_refusal\x18\x04 \x01(\tR\vlastRefusal\"\xf0\x01\n" +
+	"\flast_refusal\x18\x04 \x01(\tR\vlastRefusal\x12\x1a\n" +
+	"\bchannels\x18\x05 \x01(\rR\bchannels\"\xf0\x01\n" +
 	"\n" +
 	"NodeStatus\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x12\n" +
@@ -2081,23 +2191,28 @@ const file_tinyfib_proto_rawDesc = "" +
 	"\vexplanation\x18\b \x01(\tR\vexplanation\"3\n" +
 	"\aMatched\x12\x14\n" +
 	"\x05table\x18\x01 \x01(\tR\x05table\x12\x12\n" +
-	"\x04rule\x18\x02 \x01(\tR\x04rule\"\\\n" +
+	"\x04rule\x18\x02 \x01(\tR\x04rule\"n\n" +
 	"\x04Sent\x12\x12\n" +
 	"\x04port\x18\x01 \x01(\rR\x04port\x12\x0e\n" +
 	"\x02to\x18\x02 \x01(\tR\x02to\x12\x17\n" +
 	"\asrc_mac\x18\x03 \x01(\tR\x06srcMac\x12\x17\n" +
-	"\adst_mac\x18\x04 \x01(\tR\x06dstMac\"\x83\x02\n" +
+	"\adst_mac\x18\x04 \x01(\tR\x06dstMac\x12\x10\n" +
+	"\x03vid\x18\x05 \x01(\rR\x03vid\"\x83\x02\n" +
 	"\fAgentMessage\x12)\n" +
 	"\x05hello\x18\x01 \x01(\v2\x11.tinyfib.v1.HelloH\x00R\x05hello\x12,\n" +
 	"\x06report\x18\x02 \x01(\v2\x12.tinyfib.v1.ReportH\x00R\x06report\x122\n" +
 	"\bcounters\x18\x03 \x01(\v2\x14.tinyfib.v1.CountersH\x00R\bcounters\x12-\n" +
 	"\bnew_flow\x18\x04 \x01(\v2\x10.tinyfib.v1.FlowH\x00R\anewFlow\x12/\n" +
 	"\tidle_flow\x18\x05 \x01(\v2\x10.tinyfib.v1.FlowH\x00R\bidleFlowB\x06\n" +
-	"\x04kind\"\x1c\n" +
+	"\x04kind\"2\n" +
 	"\x04Flow\x12\x14\n" +
-	"\x05label\x18\x01 \x01(\x04R\x05label\"\x1b\n" +
+	"\x05label\x18\x01 \x01(\x04R\x05label\x12\x14\n" +
+	"\x05group\x18\x02 \x01(\fR\x05group\"S\n" +
+	"\vMemberships\x12(\n" +
+	"\x06joined\x18\x01 \x03(\v2\x10.tinyfib.v1.FlowR\x06joined\x12\x1a\n" +
+	"\bcomplete\x18\x02 \x01(\bR\bcomplete\"\x1b\n" +
 	"\x05Hello\x12\x12\n" +
-	"\x04node\x18\x01 \x01(\tR\x04node\"\xe8\x01\n" +
+	"\x04node\x18\x01 \x01(\tR\x04node\"\xa3\x02\n" +
 	"\x06Report\x12\x1e\n" +
 	"\n" +
 	"generation\x18\x01 \x01(\x04R\n" +
@@ -2109,7 +2224,8 @@ const file_tinyfib_proto_rawDesc = "" +
 	"\n" +
 	"ports_down\x18\x06 \x03(\rR\tportsDown\x12\x14\n" +
 	"\x05rules\x18\a \x01(\rR\x05rules\x12\x1a\n" +
-	"\brevision\x18\b \x01(\x04R\brevision\"\xd5\x01\n" +
+	"\brevision\x18\b \x01(\x04R\brevision\x129\n" +
+	"\vmemberships\x18\t \x01(\v2\x17.tinyfib.v1.MembershipsR\vmemberships\"\xd5\x01\n" +
 	"\bCounters\x12\x1c\n" +
 	"\tforwarded\x18\x01 \x01(\x04R\tforwarded\x12\x1a\n" +
 	"\banswered\x18\x02 \x01(\x04R\banswered\x12\x16\n" +
@@ -2172,7 +2288,7 @@ func file_tinyfib_proto_rawDescGZIP() []byte {
 	return file_tinyfib_proto_rawDescData
 }
 
-var file_tinyfib_proto_msgTypes = make([]protoimpl.MessageInfo, 26)
+var file_tinyfib_proto_msgTypes = make([]protoimpl.MessageInfo, 27)
 var file_tinyfib_proto_goTypes = []any{
 	(*ApplyRequest)(nil),    // 0: tinyfib.v1.ApplyRequest
 	(*PlanOptions)(nil),     // 1: tinyfib.v1.PlanOptions
@@ -2189,54 +2305,57 @@ var file_tinyfib_proto_goTypes = []any{
 	(*Sent)(nil),            // 12: tinyfib.v1.Sent
 	(*AgentMessage)(nil),    // 13: tinyfib.v1.AgentMessage
 	(*Flow)(nil),            // 14: tinyfib.v1.Flow
-	(*Hello)(nil),           // 15: tinyfib.v1.Hello
-	(*Report)(nil),          // 16: tinyfib.v1.Report
-	(*Counters)(nil),        // 17: tinyfib.v1.Counters
-	(*PlannerMessage)(nil),  // 18: tinyfib.v1.PlannerMessage
-	(*CountersRequest)(nil), // 19: tinyfib.v1.CountersRequest
-	(*Update)(nil),          // 20: tinyfib.v1.Update
-	(*Port)(nil),            // 21: tinyfib.v1.Port
-	(*Rule)(nil),            // 22: tinyfib.v1.Rule
-	(*Condition)(nil),       // 23: tinyfib.v1.Condition
-	(*Action)(nil),          // 24: tinyfib.v1.Action
-	nil,                     // 25: tinyfib.v1.Counters.DroppedEntry
+	(*Memberships)(nil),     // 15: tinyfib.v1.Memberships
+	(*Hello)(nil),           // 16: tinyfib.v1.Hello
+	(*Report)(nil),          // 17: tinyfib.v1.Report
+	(*Counters)(nil),        // 18: tinyfib.v1.Counters
+	(*PlannerMessage)(nil),  // 19: tinyfib.v1.PlannerMessage
+	(*CountersRequest)(nil), // 20: tinyfib.v1.CountersRequest
+	(*Update)(nil),          // 21: tinyfib.v1.Update
+	(*Port)(nil),            // 22: tinyfib.v1.Port
+	(*Rule)(nil),            // 23: tinyfib.v1.Rule
+	(*Condition)(nil),       // 24: tinyfib.v1.Condition
+	(*Action)(nil),          // 25: tinyfib.v1.Action
+	nil,                     // 26: tinyfib.v1.Counters.DroppedEntry
 }
 var file_tinyfib_proto_depIdxs = []int32{
 	1,  // 0: tinyfib.v1.ApplyRequest.options:type_name -> tinyfib.v1.PlanOptions
 	3,  // 1: tinyfib.v1.ApplyResponse.changes:type_name -> tinyfib.v1.Change
 	7,  // 2: tinyfib.v1.StatusResponse.nodes:type_name -> tinyfib.v1.NodeStatus
 	6,  // 3: tinyfib.v1.StatusResponse.flows:type_name -> tinyfib.v1.FlowStatus
-	16, // 4: tinyfib.v1.NodeStatus.report:type_name -> tinyfib.v1.Report
-	17, // 5: tinyfib.v1.NodeStatus.counters:type_name -> tinyfib.v1.Counters
+	17, // 4: tinyfib.v1.NodeStatus.report:type_name -> tinyfib.v1.Report
+	18, // 5: tinyfib.v1.NodeStatus.counters:type_name -> tinyfib.v1.Counters
 	10, // 6: tinyfib.v1.TraceResponse.question:type_name -> tinyfib.v1.Hop
 	10, // 7: tinyfib.v1.TraceResponse.hops:type_name -> tinyfib.v1.Hop
 	11, // 8: tinyfib.v1.Hop.rules:type_name -> tinyfib.v1.Matched
 	12, // 9: tinyfib.v1.Hop.sent:type_name -> tinyfib.v1.Sent
-	15, // 10: tinyfib.v1.AgentMessage.hello:type_name -> tinyfib.v1.Hello
-	16, // 11: tinyfib.v1.AgentMessage.report:type_name -> tinyfib.v1.Report
-	17, // 12: tinyfib.v1.AgentMessage.counters:type_name -> tinyfib.v1.Counters
+	16, // 10: tinyfib.v1.AgentMessage.hello:type_name -> tinyfib.v1.Hello
+	17, // 11: tinyfib.v1.AgentMessage.report:type_name -> tinyfib.v1.Report
+	18, // 12: tinyfib.v1.AgentMessage.counters:type_name -> tinyfib.v1.Counters
 	14, // 13: tinyfib.v1.AgentMessage.new_flow:type_name -> tinyfib.v1.Flow
 	14, // 14: tinyfib.v1.AgentMessage.idle_flow:type_name -> tinyfib.v1.Flow
-	25, // 15: tinyfib.v1.Counters.dropped:type_name -> tinyfib.v1.Counters.DroppedEntry
-	20, // 16: tinyfib.v1.PlannerMessage.update:type_name -> tinyfib.v1.Update
-	19, // 17: tinyfib.v1.PlannerMessage.counters_request:type_name -> tinyfib.v1.CountersRequest
-	21, // 18: tinyfib.v1.Update.ports:type_name -> tinyfib.v1.Port
-	22, // 19: tinyfib.v1.Update.added:type_name -> tinyfib.v1.Rule
-	23, // 20: tinyfib.v1.Rule.match:type_name -> tinyfib.v1.Condition
-	24, // 21: tinyfib.v1.Rule.actions:type_name -> tinyfib.v1.Action
-	0,  // 22: tinyfib.v1.Planner.Apply:input_type -> tinyfib.v1.ApplyRequest
-	4,  // 23: tinyfib.v1.Planner.Status:input_type -> tinyfib.v1.StatusRequest
-	8,  // 24: tinyfib.v1.Planner.Trace:input_type -> tinyfib.v1.TraceRequest
-	13, // 25: tinyfib.v1.Planner.Sync:input_type -> tinyfib.v1.AgentMessage
-	2,  // 26: tinyfib.v1.Planner.Apply:output_type -> tinyfib.v1.ApplyResponse
-	5,  // 27: tinyfib.v1.Planner.Status:output_type -> tinyfib.v1.StatusResponse
-	9,  // 28: tinyfib.v1.Planner.Trace:output_type -> tinyfib.v1.TraceResponse
-	18, // 29: tinyfib.v1.Planner.Sync:output_type -> tinyfib.v1.PlannerMessage
-	26, // [26:30] is the sub-list for method output_type
-	22, // [22:26] is the sub-list for method input_type
-	22, // [22:22] is the sub-list for extension type_name
-	22, // [22:22] is the sub-list for extension extendee
-	0,  // [0:22] is the sub-list for field type_name
+	14, // 15: tinyfib.v1.Memberships.joined:type_name -> tinyfib.v1.Flow
+	15, // 16: tinyfib.v1.Report.memberships:type_name -> tinyfib.v1.Memberships
+	26, // 17: tinyfib.v1.Counters.dropped:type_name -> tinyfib.v1.Counters.DroppedEntry
+	21, // 18: tinyfib.v1.PlannerMessage.update:type_name -> tinyfib.v1.Update
+	20, // 19: tinyfib.v1.PlannerMessage.counters_request:type_name -> tinyfib.v1.CountersRequest
+	22, // 20: tinyfib.v1.Update.ports:type_name -> tinyfib.v1.Port
+	23, // 21: tinyfib.v1.Update.added:type_name -> tinyfib.v1.Rule
+	24, // 22: tinyfib.v1.Rule.match:type_name -> tinyfib.v1.Condition
+	25, // 23: tinyfib.v1.Rule.actions:type_name -> tinyfib.v1.Action
+	0,  // 24: tinyfib.v1.Planner.Apply:input_type -> tinyfib.v1.ApplyRequest
+	4,  // 25: tinyfib.v1.Planner.Status:input_type -> tinyfib.v1.StatusRequest
+	8,  // 26: tinyfib.v1.Planner.Trace:input_type -> tinyfib.v1.TraceRequest
+	13, // 27: tinyfib.v1.Planner.Sync:input_type -> tinyfib.v1.AgentMessage
+	2,  // 28: tinyfib.v1.Planner.Apply:output_type -> tinyfib.v1.ApplyResponse
+	5,  // 29: tinyfib.v1.Planner.Status:output_type -> tinyfib.v1.StatusResponse
+	9,  // 30: tinyfib.v1.Planner.Trace:output_type -> tinyfib.v1.TraceResponse
+	19, // 31: tinyfib.v1.Planner.Sync:output_type -> tinyfib.v1.PlannerMessage
+	28, // [28:32] is the sub-list for method output_type
+	24, // [24:28] is the sub-list for method input_type
+	24, // [24:24] is the sub-list for extension type_name
+	24, // [24:24] is the sub-list for extension extendee
+	0,  // [0:24] is the sub-list for field type_name
 }
 
 func init() { file_tinyfib_proto_init() }
@@ -2252,7 +2371,7 @@ func file_tinyfib_proto_init() {
 		(*AgentMessage_NewFlow)(nil),
 		(*AgentMessage_IdleFlow)(nil),
 	}
-	file_tinyfib_proto_msgTypes[18].OneofWrappers = []any{
+	file_tinyfib_proto_msgTypes[19].OneofWrappers = []any{
 		(*PlannerMessage_Update)(nil),
 		(*PlannerMessage_CountersRequest)(nil),
 	}
@@ -2262,7 +2381,7 @@ func file_tinyfib_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_tinyfib_proto_rawDesc), len(file_tinyfib_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   26,
+			NumMessages:   27,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

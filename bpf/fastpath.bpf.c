@@ -3,6 +3,7 @@
 // The fast path: one pipeline, with an entry point each for TC and XDP.
 #include "lookup.h"
 #include "rewrite.h"
+#include "tag.h"
 
 #include <linux/if_packet.h>
 #include <linux/pkt_cls.h>
@@ -18,8 +19,8 @@ const enum limit *unused_limit __attribute__((unused));
 const enum reply *unused_reply __attribute__((unused));
 
 // forward decides a frame's fate, rewrites it to suit, and counts it. After VERDICT_OUTPUT or
-// VERDICT_OUTPUT_PEER, *out is the interface to send it on.
-static __always_inline enum verdict forward(const struct frame *frame, __u32 in, __u32 *out)
+// VERDICT_OUTPUT_PEER, *out is the interface to send it on, and *tci the tag that it should have.
+static __always_inline enum verdict forward(const struct frame *frame, __u32 in, __u32 *out, __u16 *tci)
 {
 	struct walk walk = {};
 	__u64 label;
@@ -40,7 +41,10 @@ static __always_inline enum verdict forward(const struct frame *frame, __u32 in,
 			write_mac(frame->data, label);
 		if (settings.level0 && walk.source)
 			write_mac(frame->data + ETH_ALEN, walk.source);
-		*out = walk.arg;
+		*tci = walk.key.word[WORD_LABEL] >> 48;
+		if (*tci)
+			*tci |= frame->tci & ~(TAG_PRESENT | VID_BITS); // the priority
+		*out = walk.arg ?: in;
 		if (settings.record)
 			recorded_ifindex = *out;
 		count(COUNTER_FORWARDED);
@@ -67,22 +71,32 @@ SEC("tc")
 int tinyfib_tc(struct __sk_buff *skb)
 {
 	__u32 needed = skb->len < HEADERS_MAX ? skb->len : HEADERS_MAX;
-	struct frame frame = { .length = skb->len, .tagged = skb->vlan_present };
+	struct frame frame = { .length = skb->len };
+	enum verdict verdict;
 	__u32 out = 0;
+	__u16 tci = 0;
 
 	if (settings.level0 && (void *)(long)skb->data + needed > (void *)(long)skb->data_end &&
 	    bpf_skb_pull_data(skb, needed))
 		return TC_ACT_UNSPEC;
 	frame.data = (void *)(long)skb->data;
 	frame.end = (void *)(long)skb->data_end;
+	// The kernel has moved the first tag to the metadata. Any that is left in the frame is a second one.
+	frame.odd_tag = has_tag(&frame);
+	if (skb->vlan_present) {
+		frame.tci = skb->vlan_tci | TAG_PRESENT;
+		frame.odd_tag |= skb->vlan_proto != bpf_htons(ETH_P_8021Q);
+	}
 
-	switch (forward(&frame, skb->ingress_ifindex, &out)) {
+	verdict = forward(&frame, skb->ingress_ifindex, &out, &tci);
+	switch (verdict) {
 	case VERDICT_OUTPUT:
-		return bpf_redirect(out, 0);
 	case VERDICT_OUTPUT_PEER:
+		if (settings.tags && tci != frame.tci && !retag_skb(skb, frame.tci, tci))
+			return TC_ACT_SHOT;
 		// The kernel goes from namespace to namespace without yielding. Should nodes of different
 		// generations form a loop, an occasional trip through a queue lets their agents run.
-		if (++skb->tc_index % DIRECT_HOPS_MAX == 0)
+		if (verdict == VERDICT_OUTPUT || ++skb->tc_index % DIRECT_HOPS_MAX == 0)
 			return bpf_redirect(out, 0);
 		// It judged the frame by its label, as another host's, and will not look again.
 		if (skb->pkt_type == PACKET_OTHERHOST)
@@ -104,13 +118,18 @@ int tinyfib_xdp(struct xdp_md *ctx)
 {
 	struct frame frame = { .length = settings.level0 ? bpf_xdp_get_buff_len(ctx) : 0 };
 	__u32 out = 0;
+	__u16 tci = 0;
 
 	frame.data = (void *)(long)ctx->data;
 	frame.end = (void *)(long)ctx->data_end;
+	if (has_tag(&frame))
+		read_tag(&frame);
 
-	switch (forward(&frame, ctx->ingress_ifindex, &out)) {
+	switch (forward(&frame, ctx->ingress_ifindex, &out, &tci)) {
 	case VERDICT_OUTPUT:
 	case VERDICT_OUTPUT_PEER:
+		if (settings.tags && tci != frame.tci && !retag_xdp(ctx, frame.tci, tci))
+			return XDP_ABORTED;
 		return bpf_redirect(out, 0);
 	case VERDICT_ANSWER:
 		return XDP_TX;

@@ -147,6 +147,16 @@ static __always_inline void apply(struct walk *walk, const struct action *action
 		walk->verdict = VERDICT_MISS;
 		return;
 	}
+	if (settings.tags && action->shift) {
+		__u64 vid = (key->word[WORD_LABEL] >> 48 & VID_BITS) >> action->shift;
+
+		key->word[WORD_LABEL] = (TAG_PRESENT | vid) << 48 | (key->word[WORD_LABEL] & MAC_BITS);
+	}
+	// A push onto a tag makes two, and the key has room for one.
+	if (settings.tags && action->label_value >> 48 && key->word[WORD_LABEL] >> 48) {
+		walk->verdict = VERDICT_MISS;
+		return;
+	}
 	key->word[WORD_LABEL] = (key->word[WORD_LABEL] & ~action->label_mask) | action->label_value;
 	key->word[WORD_STATE] = (key->word[WORD_STATE] & ~action->state_mask) | action->state_value;
 	walk->verdict = action->verdict;
@@ -205,9 +215,9 @@ static __always_inline void decide(struct walk *walk, const struct frame *frame,
 {
 	const struct port *port = bpf_map_lookup_elem(&ports, &ifindex);
 
-	if (!port)
+	if (!port || frame->odd_tag)
 		return;
-	walk->key.word[WORD_LABEL] = (__u64)port->number << 48 | read_mac(frame->data);
+	walk->key.word[WORD_LABEL] = (__u64)(frame->tci & (TAG_PRESENT | VID_BITS)) << 48 | read_mac(frame->data);
 	apply(walk, by_label(&walk->key, &port->forward));
 	if (settings.pairs && walk->verdict == VERDICT_PAIRS) {
 		struct action action = { .verdict = VERDICT_DROP, .arg = settings.no_rule_counter };

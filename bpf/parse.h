@@ -21,7 +21,10 @@
 struct frame {
 	__u8 *data, *end; // the part that can be read directly
 	__u32 length;
-	bool tagged; // the tag is in the metadata
+	// The first tag, in the metadata at TC and in the frame at XDP. tci is 0 without one, and else has
+	// TAG_PRESENT in place of the drop-eligible bit.
+	__u16 tci;
+	bool odd_tag; // it is not plain 802.1Q
 };
 
 struct arp {
@@ -159,7 +162,7 @@ static __always_inline bool parse(const struct frame *frame, struct key *key, __
 	struct ethhdr *eth = (void *)frame->data;
 	__u64 type = bpf_ntohs(eth->h_proto);
 
-	if (frame->tagged || type < ETH_P_802_3_MIN || type == ETH_P_8021Q || type == ETH_P_8021AD)
+	if (frame->tci || type < ETH_P_802_3_MIN)
 		return false;
 	key->word[WORD_SOURCE] = type << 48 | read_mac(eth->h_source);
 	switch (type) {

@@ -27,7 +27,7 @@ enum stage : __u8 {
 
 // The words of a frame's key. Fields are numbers in host order.
 enum word : __u8 {
-	WORD_LABEL,   // in_port << 48 | destination MAC
+	WORD_LABEL,   // tag << 48 | destination MAC
 	WORD_SOURCE,  // type << 48 | source MAC
 	WORD_HEADERS, // fragment << 56 | ARP op << 48 | ICMPv6 type << 40 | protocol << 32 | both ports
 	WORD_SRC_LO,
@@ -39,6 +39,8 @@ enum word : __u8 {
 };
 
 #define MAC_BITS 0xffffffffffffULL
+#define TAG_PRESENT 0x1000
+#define VID_BITS 0xfff
 
 struct key {
 	__u64 word[WORD_COUNT];
@@ -65,10 +67,11 @@ struct action {
 	__u64 label_value, label_mask;
 	__u64 state_value, state_mask;
 	__u64 source; // if not 0, the new source MAC
-	__u32 arg; // by verdict: the counter of the reason, the stage, the ifindex or the reply
+	__u32 arg; // by verdict: the counter of the reason, the stage, the ifindex (0 for the one it came in on) or the reply
 	__u32 used; // in the flow table, the epoch of the last frame
 	__u16 buckets; // if not 0, hash the connection to a bucket below this
 	__u16 priority; // in the map of pairs
+	__u8 shift; // of the VID, to the right
 	bool advertise;
 	enum verdict verdict;
 };
@@ -88,7 +91,6 @@ struct span {
 // A port has its own copy of the tables that mostly tell ports apart.
 struct port {
 	struct span forward, admit;
-	__u32 number;
 };
 
 struct mac_key {
@@ -143,7 +145,7 @@ struct settings {
 	__u64 deliver_mask;
 	__u32 longest_label_scan, longest_full_scan;
 	enum counter hairpin_counter, no_rule_counter;
-	bool level0, pairs;
+	bool level0, pairs, tags;
 	bool record; // for tests: BPF_PROG_RUN does not say where a redirect would go
 };
 

@@ -64,6 +64,10 @@ func (b *bench) count(counter uint32) (sum uint64) {
 	return sum
 }
 
+func isAnswer(result flow.Result) bool {
+	return len(result.Sent) == 1 && result.Matched[len(result.Matched)-1].Table == flow.TableAnswer
+}
+
 // compare fails unless the program does what the interpreter does, or leaves the frame as it is for
 // Open vSwitch, which it reports. It must be called in the bench's namespace.
 func (b *bench) compare(frame testframes.Frame, want flow.Result) (missed bool, err error) {
@@ -79,7 +83,11 @@ func (b *bench) compare(frame testframes.Frame, want flow.Result) (missed bool, 
 	counter, verdict, wantBytes := reasonCounter(want.Dropped), drop, frame.Bytes
 	if len(want.Sent) > 0 {
 		counter, verdict, wantBytes = uint32(fastpathCounterCOUNTER_FORWARDED), out, want.Sent[0].Frame
-		if want.Sent[0].Port == frame.Port {
+		// TC keeps a tag that it adds beside the frame, where only the agent's test can see it.
+		if b.hook != XDP && len(wantBytes) > len(frame.Bytes) {
+			wantBytes = slices.Concat(wantBytes[:12], wantBytes[16:])
+		}
+		if isAnswer(want) {
 			counter, verdict = uint32(fastpathCounterCOUNTER_ANSWERED), back
 		}
 	}
@@ -128,12 +136,12 @@ func TestProgramAgreesWithInterpreter(t *testing.T) {
 						if err != nil {
 							return err
 						}
-						answered := len(want.Sent) == 1 && want.Sent[0].Port == frame.Port
-						floods := frames.Dst(frame.Bytes).IsMulticast() && !answered
-						if missed && frame.Plain && !floods {
+						// TC does not expect a tag inside the frame either.
+						slow := frames.Dst(frame.Bytes).IsMulticast() && !isAnswer(want) || hook != XDP && frame.Bytes[12] == 0x81
+						if missed && frame.Plain && !slow {
 							return fmt.Errorf("a plain frame went to Open vSwitch: %x", frame.Bytes)
 						}
-						if !frame.Plain && !floods {
+						if !frame.Plain && !slow {
 							if odd++; missed {
 								oddMissed++
 							}

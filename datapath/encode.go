@@ -11,7 +11,7 @@ var places = map[flow.Field]struct {
 	shift int
 }{
 	flow.EthDst:   {fastpathWordWORD_LABEL, 0},
-	flow.InPort:   {fastpathWordWORD_LABEL, 48},
+	flow.Tag:      {fastpathWordWORD_LABEL, 48},
 	flow.EthSrc:   {fastpathWordWORD_SOURCE, 0},
 	flow.EthType:  {fastpathWordWORD_SOURCE, 48},
 	flow.DstPort:  {fastpathWordWORD_HEADERS, 0},
@@ -48,22 +48,22 @@ func tests(match flow.Match) (entry fastpathRule) {
 	return entry
 }
 
-// entry encodes a rule for a scan. It returns false if no frame that gets that far can match.
-func (l *layout) entry(rule flow.Rule) (fastpathRule, bool) {
+// entry encodes a rule for a scan.
+func (l *layout) entry(rule flow.Rule) fastpathRule {
 	entry := tests(rule.Match)
-	if seesHeaders(rule.Table) {
-		entry.Action = l.action(rule)
-		tagged, _ := rule.Match.Find(flow.Tagged)
-		return entry, tagged.Value.Lo == 0 // the parser hands tagged frames over
+	if !seesHeaders(rule.Table) {
+		clear(entry.Test[fastpathWordWORD_LABEL+1:])
 	}
-	clear(entry.Test[fastpathWordWORD_LABEL+1:])
 	for _, cond := range rule.Match {
-		if cond.Field != flow.InPort && cond.Field != flow.EthDst {
-			return entry, true
+		place, inKey := places[cond.Field]
+		// The lists of these two tables are made for one port.
+		implied := cond.Field == flow.InPort && (rule.Table == flow.TableForward || rule.Table == flow.TableAdmit)
+		if !implied && (!inKey || place.word != fastpathWordWORD_LABEL && !seesHeaders(rule.Table)) {
+			return entry
 		}
 	}
 	entry.Action = l.action(rule)
-	return entry, true
+	return entry
 }
 
 // action encodes a rule's actions, or returns the zero action, which hands the frame over.
@@ -73,11 +73,18 @@ func (l *layout) action(rule flow.Rule) fastpathAction {
 		mask := uint64(0xffffffff) << shift
 		out.StateValue, out.StateMask = out.StateValue&^mask|value<<shift, out.StateMask|mask
 	}
-	last := len(rule.Actions) - 1
+	const tagBits uint64 = 0xffff << 48
+	last, retags := len(rule.Actions)-1, false
 	for _, action := range rule.Actions[:last] {
 		switch {
 		case action.Op == flow.OpSetEthDst:
-			out.LabelValue, out.LabelMask = action.Arg, 1<<48-1
+			out.LabelValue, out.LabelMask = out.LabelValue&tagBits|action.Arg, out.LabelMask|^tagBits
+		case action.Op == flow.OpPushVID && !retags:
+			out.LabelValue, retags = out.LabelValue|(flow.TagPresent|action.Arg)<<48, true
+		case action.Op == flow.OpPopVID && !retags:
+			out.LabelMask, retags = out.LabelMask|tagBits, true
+		case action.Op == flow.OpShiftVID && !retags:
+			out.Shift, retags = uint8(action.Arg), true
 		case action.Op == flow.OpSetEthSrc && action.Arg != 0 && rule.Table == flow.TableAdmit && rule.Actions[last] == flow.Goto(flow.TableRoute):
 			out.Source = action.Arg
 		case action.Op == flow.OpSetNetwork:
@@ -92,6 +99,10 @@ func (l *layout) action(rule flow.Rule) fastpathAction {
 			return fastpathAction{}
 		}
 	}
+	// The parser goes by the frame's own tag, so a changed one may only leave or be delivered.
+	if final := rule.Actions[last]; retags && final.Op != flow.OpOutput && final.Op != flow.OpReturn && final != flow.Goto(flow.TableDeliver) {
+		return fastpathAction{}
+	}
 	// Only an answer writes the new type into the frame, so nothing else may let it out of that table.
 	answering := rule.Table == flow.TableAnswer
 	switch final := rule.Actions[last]; {
@@ -103,6 +114,8 @@ func (l *layout) action(rule flow.Rule) fastpathAction {
 		if stage, ok := stages[flow.Table(final.Arg)]; ok {
 			out.Verdict, out.Arg = fastpathVerdictVERDICT_GOTO, uint32(stage)
 		}
+	case final.Op == flow.OpReturn && !answering:
+		out.Verdict = fastpathVerdictVERDICT_OUTPUT
 	case final.Op == flow.OpOutput && !answering:
 		if device, ok := l.devices[fabric.Port(final.Arg)]; ok {
 			out.Verdict, out.Arg = fastpathVerdictVERDICT_OUTPUT, uint32(device.Index)

@@ -24,9 +24,10 @@ type fastpathAction struct {
 	Used       uint32
 	Buckets    uint16
 	Priority   uint16
+	Shift      uint8
 	Advertise  bool
 	Verdict    fastpathVerdict
-	_          [2]byte
+	_          [1]byte
 }
 
 type fastpathBank struct {
@@ -77,7 +78,6 @@ type fastpathPort struct {
 	_       structs.HostLayout
 	Forward fastpathSpan
 	Admit   fastpathSpan
-	Number  uint32
 }
 
 type fastpathQuestionKey struct {
@@ -121,8 +121,9 @@ type fastpathSettings struct {
 	NoRuleCounter    uint32
 	Level0           bool
 	Pairs            bool
+	Tags             bool
 	Record           bool
-	_                [5]byte
+	_                [4]byte
 }
 
 type fastpathSpan struct {

@@ -26,7 +26,7 @@ var stages = map[flow.Table]fastpathStage{
 }
 
 // seesHeaders reports whether the program has parsed the frame when it scans a table. The other
-// tables' scans see only the port and the destination MAC.
+// tables' scans see only the tag and the destination MAC.
 func seesHeaders(table flow.Table) bool {
 	return table == flow.TableAdmit || table == flow.TableResolve || table == flow.TableAnswer || table == flow.TableHash
 }
@@ -63,6 +63,12 @@ func newLayout(rules []flow.Rule, devices map[fabric.Port]Device, before *layout
 		l.settings.Level0 = l.settings.Level0 || rule.Table != flow.TableForward ||
 			slices.ContainsFunc(rule.Actions, func(a flow.Action) bool { return a.Op == flow.OpSetEthDst })
 	}
+	// A node that routes by flow may get a rule with a tag at any time.
+	l.settings.Tags = slices.ContainsFunc(rules, func(r flow.Rule) bool {
+		return r.Table == flow.TableFlow || slices.ContainsFunc(r.Actions, func(a flow.Action) bool {
+			return a.Op == flow.OpPushVID || a.Op == flow.OpShiftVID || a.Op == flow.OpPopVID
+		})
+	})
 	for _, table := range tables {
 		slices.SortStableFunc(table, func(a, b flow.Rule) int { return cmp.Compare(b.Priority, a.Priority) })
 	}
@@ -76,7 +82,6 @@ func newLayout(rules []flow.Rule, devices map[fabric.Port]Device, before *layout
 	}
 	for _, number := range slices.Sorted(maps.Keys(devices)) {
 		l.ports[uint32(devices[number].Index)] = fastpathPort{
-			Number:  uint32(number),
 			Forward: l.addList(flow.TableForward, forPort(tables[flow.TableForward], number)),
 			Admit:   l.addList(flow.TableAdmit, forPort(tables[flow.TableAdmit], number)),
 		}
@@ -158,10 +163,7 @@ func testsExactly(match flow.Match, fields ...flow.Field) bool {
 func (l *layout) addList(table flow.Table, rules []flow.Rule) fastpathSpan {
 	var list []fastpathRule
 	for i, rule := range append(slices.Clip(rules), flow.Rule{Table: table, Actions: []flow.Action{flow.Drop(flow.NoRule)}}) {
-		entry, possible := l.entry(rule)
-		if !possible {
-			continue
-		}
+		entry := l.entry(rule)
 		if i == len(rules) && table == flow.TableForward && l.hashed {
 			entry.Action = fastpathAction{Verdict: fastpathVerdictVERDICT_PAIRS}
 		}

@@ -21,6 +21,10 @@ const (
 	OpHash
 	OpAdvertise
 	OpAnswer
+	OpPushVID
+	OpShiftVID
+	OpPopVID
+	OpReturn
 	opCount
 )
 
@@ -38,6 +42,18 @@ func Drop(why Reason) Action { return Action{OpDrop, uint64(why)} }
 
 // Output sends a copy of the frame as it is now, unless the frame came in on that port.
 func Output(port fabric.Port) Action { return Action{OpOutput, uint64(port)} }
+
+// Return sends a copy of the frame back out of the port that it came in on.
+func Return() Action { return Action{Op: OpReturn} }
+
+// PushVID gives a frame without a tag an 802.1Q one. The VID is from 1 to 4094.
+func PushVID(vid uint16) Action { return Action{OpPushVID, uint64(vid)} }
+
+// ShiftVID shifts the tag's VID right, by 1 to 11 bits.
+func ShiftVID(bits int) Action { return Action{OpShiftVID, uint64(bits)} }
+
+// PopVID removes the tag.
+func PopVID() Action { return Action{Op: OpPopVID} }
 
 // Goto goes on in a later table.
 func Goto(table Table) Action { return Action{OpGoto, uint64(table)} }
@@ -123,7 +139,7 @@ var reasons = [reasonCount]struct{ name, explanation string }{
 	UnknownLabel:    {"unknown_label", "the destination MAC names no reachable endpoint of the sender's network"},
 	UnknownEndpoint: {"unknown_endpoint", "the label names no endpoint of this node"},
 	LinkLocalGroup:  {"link_local_group", "bridges do not forward 01:80:c2:00:00:0x"},
-	NoListener:      {"no_listener", "this node has no one else to copy the frame to"},
+	NoListener:      {"no_listener", "there is no one else to copy the frame to"},
 	TooManyFlows:    {"too_many_flows", "the endpoint starts flows faster than it may, or has too much waiting for a path"},
 	NoPath:          {"no_path", "the planner gave a new flow no path in time"},
 }

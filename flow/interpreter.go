@@ -110,6 +110,10 @@ func (p *packet) apply(actions []Action, result *Result) (Table, bool) {
 			if out := fabric.Port(action.Arg); out != in {
 				result.Sent = append(result.Sent, Sent{out, slices.Clone(p.frame)})
 			}
+		case OpReturn:
+			result.Sent = append(result.Sent, Sent{in, slices.Clone(p.frame)})
+		case OpPushVID, OpShiftVID, OpPopVID:
+			p.setTag(action)
 		case OpGoto:
 			return Table(action.Arg), true
 		case OpSetEthSrc:

@@ -18,10 +18,11 @@ const (
 	Bucket         // set by [SetBucket] and [Hash]; never on the wire
 	EthSrc         // source MAC
 	EthDst         // destination MAC
-	Tagged         // 1 if the frame has an 802.1Q or 802.1ad tag
+	Tag            // [TagPresent] and the VID of the first 802.1Q or 802.1ad tag
 	EthType        // the type behind the first tag
 	IPProto        // the protocol behind any IPv6 extension headers
 	IPSrc          // IPv4 or IPv6 source, by EthType
+	IPDst          // IPv4 or IPv6 destination
 	Fragment       // 1 for a fragment of an IP packet
 	SrcPort        // TCP or UDP; zero in fragments
 	DstPort        // TCP or UDP; zero in fragments
@@ -32,9 +33,12 @@ const (
 )
 
 var fieldBits = [fieldCount]int{
-	InPort: 16, Network: 32, Bucket: 32, EthSrc: 48, EthDst: 48, Tagged: 1, EthType: 16, IPProto: 8,
-	IPSrc: 128, Fragment: 1, SrcPort: 16, DstPort: 16, ICMPType: 8, ARPOp: 8, Target: 128,
+	InPort: 16, Network: 32, Bucket: 32, EthSrc: 48, EthDst: 48, Tag: 13, EthType: 16, IPProto: 8,
+	IPSrc: 128, IPDst: 128, Fragment: 1, SrcPort: 16, DstPort: 16, ICMPType: 8, ARPOp: 8, Target: 128,
 }
+
+// TagPresent is set in the [Tag] of every frame that has one.
+const TagPresent = 0x1000
 
 // Values of [EthType], [IPProto], [ICMPType] and [ARPOp].
 const (
@@ -42,6 +46,7 @@ const (
 	TypeARP  = 0x0806
 	TypeIPv6 = 0x86dd
 
+	ProtoIGMP   = 2
 	ProtoTCP    = 6
 	ProtoUDP    = 17
 	ProtoICMPv6 = 58
@@ -105,6 +110,9 @@ func IsAddr(field Field, addr netip.Addr) Cond {
 	return Within(field, netip.PrefixFrom(addr, addr.BitLen()))
 }
 
+// Tagged tests that a frame has a tag, whose VID has these values in the bits of mask.
+func Tagged(vid, mask uint16) Cond { return Masked(Tag, TagPresent|vid, TagPresent|mask) }
+
 // Exact reports whether the condition tests every bit of its field.
 func (c Cond) Exact() bool { return c.Mask == lowBits(fieldBits[c.Field]) }
 
@@ -137,6 +145,20 @@ func (m Match) Find(field Field) (Cond, bool) {
 		}
 	}
 	return Cond{}, false
+}
+
+// Addr returns the address that a match wants in an address field, without its mask.
+func (m Match) Addr(field Field) netip.Addr {
+	cond, _ := m.Find(field)
+	return m.addr(cond.Value)
+}
+
+func (m Match) addr(v Value) netip.Addr {
+	octets := binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint64(nil, v.Hi), v.Lo)
+	if m.value(EthType) == TypeIPv6 {
+		return netip.AddrFrom16([16]byte(octets))
+	}
+	return netip.AddrFrom4([4]byte(octets[12:]))
 }
 
 // value returns what the match requires of a narrow field, or zero.

@@ -38,7 +38,7 @@ func (p *packet) parse() {
 	p.fields[EthSrc].Lo = uint64(fabric.MACFrom([6]byte(p.frame[6:])))
 	rest := p.frame[12:]
 	if tag := be16(rest); (tag == 0x8100 || tag == 0x88a8) && len(rest) >= 6 {
-		p.fields[Tagged].Lo = 1
+		p.fields[Tag].Lo = TagPresent | be16(rest[2:])&0xfff
 		rest = rest[4:]
 	}
 	p.fields[EthType].Lo, rest = etherType(rest)
@@ -89,7 +89,7 @@ func (p *packet) parseIPv4(b []byte) {
 		return
 	}
 	p.network = b[:total]
-	p.fields[IPSrc] = addrValue(b[12:16])
+	p.fields[IPSrc], p.fields[IPDst] = addrValue(b[12:16]), addrValue(b[16:20])
 	p.parseTransport(b[9], be16(b[6:])&0x3fff != 0, b[header:total])
 }
 
@@ -98,7 +98,7 @@ func (p *packet) parseIPv6(b []byte) {
 		return
 	}
 	p.network = b[:ipv6Header+be16(b[4:])]
-	p.fields[IPSrc] = addrValue(b[8:24])
+	p.fields[IPSrc], p.fields[IPDst] = addrValue(b[8:24]), addrValue(b[24:40])
 	proto, rest, fragment := b[6], p.network[ipv6Header:], false
 	for proto == protoHopByHop || proto == protoRouting || proto == protoFragment || proto == protoAuth || proto == protoDestOpts {
 		if len(rest) < 8 {

@@ -28,17 +28,18 @@ const (
 	TableDeliver Table = 107 // restores the real MAC
 	TableFlood   Table = 108 // copies a frame to the network's endpoints on this node
 	TableFlow    Table = 109 // lets known flows leave, and hands new ones to the agent
+	TableGroup   Table = 110 // the same for multicast groups
 
-	lastTable = TableFlow
+	lastTable = TableGroup
 )
 
 // AgentPort leads to the node's agent, which creates its interface. The agent holds what it gets there
-// until [TableFlow] has a rule for it.
+// until [TableFlow] or [TableGroup] has a rule for it.
 const AgentPort fabric.Port = 39999
 
 // String returns the table's name.
 func (t Table) String() string {
-	names := [...]string{"admit", "resolve", "answer", "route", "hash", "spread", "deliver", "flood", "flow"}
+	names := [...]string{"admit", "resolve", "answer", "route", "hash", "spread", "deliver", "flood", "flow", "group"}
 	switch {
 	case t == TableForward:
 		return "forward"
@@ -108,7 +109,7 @@ func renumberOutputs(actions []Action, actual map[fabric.Port]fabric.Port) []Act
 			}
 			action = Output(number)
 		}
-		goesOn = goesOn || action.Op == OpOutput || action.Op.isFinal()
+		goesOn = goesOn || action.Op == OpOutput || action.Op == OpReturn || action.Op.isFinal()
 		kept = append(kept, action)
 	}
 	if !goesOn {

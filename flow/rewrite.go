@@ -4,6 +4,7 @@ import (
 	"encoding/binary"
 	"math/bits"
 	"net"
+	"slices"
 
 	"github.com/tinyfib/tinyfib/fabric"
 )
@@ -16,6 +17,23 @@ func (p *packet) setMAC(field Field, mac uint64) {
 		copy(p.frame[6:], octets[:])
 	}
 	p.fields[field].Lo = mac
+}
+
+// setTag adds, changes or removes the first tag. What lies behind it stays as it was parsed.
+func (p *packet) setTag(action Action) {
+	tag := &p.fields[Tag].Lo
+	switch action.Op {
+	case OpPushVID:
+		p.frame = slices.Concat(p.frame[:12], binary.BigEndian.AppendUint32(nil, 0x8100<<16|uint32(action.Arg)), p.frame[12:])
+		*tag = TagPresent | action.Arg
+	case OpShiftVID:
+		vid := *tag & 0xfff >> action.Arg
+		binary.BigEndian.PutUint16(p.frame[14:], uint16(be16(p.frame[14:])&^0xfff|vid))
+		*tag = TagPresent | vid
+	default:
+		p.frame, *tag = slices.Concat(p.frame[:12], p.frame[16:]), 0
+	}
+	p.network, p.transport = nil, nil
 }
 
 // answer rewrites the frame as [Answer] describes.
@@ -72,10 +90,7 @@ func (p *packet) connectionHash() uint32 {
 	var key [8]byte
 	binary.BigEndian.PutUint16(key[0:], uint16(p.fields[SrcPort].Lo))
 	binary.BigEndian.PutUint16(key[2:], uint16(p.fields[DstPort].Lo))
-	key[4], key[5] = byte(p.fields[IPSrc].Lo), p.network[19]
-	if p.fields[EthType].Lo == TypeIPv6 {
-		key[5] = p.network[39]
-	}
+	key[4], key[5] = byte(p.fields[IPSrc].Lo), byte(p.fields[IPDst].Lo)
 	c := 0xdeadbeef + 6 + uint32(p.fields[IPProto].Lo)
 	a, b := c+binary.NativeEndian.Uint32(key[0:]), c+binary.NativeEndian.Uint32(key[4:])
 	for _, turn := range [...]int{14, 11, 25, 16, 4, 14, 24} {

@@ -1,18 +1,16 @@
 package flow
 
 import (
-	"encoding/binary"
 	"fmt"
 	"math/bits"
-	"net/netip"
 	"strconv"
 	"strings"
 
 	"github.com/tinyfib/tinyfib/fabric"
 )
 
-// String returns the rule as ovs-ofctl reads it. A rule of [TableForward] is plain OpenFlow 1.3;
-// level 0 also uses Open vSwitch's registers and moves.
+// String returns the rule as ovs-ofctl reads it. A rule of [TableForward] is plain OpenFlow 1.3 unless
+// it shifts a VID; that, and level 0, use Open vSwitch's registers and moves.
 func (r Rule) String() string {
 	var text strings.Builder
 	fmt.Fprintf(&text, "table=%d,priority=%d,", uint8(r.Table), r.Priority)
@@ -46,9 +44,9 @@ func (m Match) condText(cond Cond) string {
 	}
 	addr := func(name4, name6 string) string {
 		if m.value(EthType) == TypeIPv6 {
-			return name6 + "=" + addrText(cond, 16)
+			return name6 + "=" + m.addrText(cond)
 		}
-		return name4 + "=" + addrText(cond, 4)
+		return name4 + "=" + m.addrText(cond)
 	}
 	switch cond.Field {
 	case InPort:
@@ -61,14 +59,16 @@ func (m Match) condText(cond Cond) string {
 		return mac("dl_src")
 	case EthDst:
 		return mac("dl_dst")
-	case Tagged:
-		return fmt.Sprintf("vlan_tci=%#x/0x1000", cond.Value.Lo<<12)
+	case Tag:
+		return fmt.Sprintf("vlan_tci=%#x/%#x", cond.Value.Lo, cond.Mask.Lo)
 	case EthType:
 		return typeText(cond.Value.Lo)
 	case IPProto:
 		return number("nw_proto")
 	case IPSrc:
 		return addr("nw_src", "ipv6_src")
+	case IPDst:
+		return addr("nw_dst", "ipv6_dst")
 	case Fragment:
 		return [...]string{"nw_frag=no", "nw_frag=yes"}[cond.Value.Lo]
 	case SrcPort:
@@ -104,13 +104,10 @@ func (m Match) transport() string {
 	return "udp"
 }
 
-// addrText formats the low size bytes of a condition as an address, with its mask if it has one.
-func addrText(cond Cond, size int) string {
-	format := func(v Value) string {
-		octets := binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint64(nil, v.Hi), v.Lo)
-		addr, _ := netip.AddrFromSlice(octets[16-size:])
-		return addr.String()
-	}
+// addrText formats a condition as an address, with its mask if it has one.
+func (m Match) addrText(cond Cond) string {
+	format := func(v Value) string { return m.addr(v).String() }
+	size := m.addr(cond.Value).BitLen() / 8
 	ignored := Value{^cond.Mask.Hi, ^cond.Mask.Lo}.and(lowBits(8 * size))
 	switch count := bits.OnesCount64(ignored.Hi) + bits.OnesCount64(ignored.Lo); {
 	case count == 0:
@@ -135,6 +132,14 @@ func (m Match) actionText(action Action) string {
 		return fmt.Sprintf("set_field:%d->reg0", action.Arg)
 	case OpSetBucket:
 		return fmt.Sprintf("set_field:%d->reg1", action.Arg)
+	case OpPushVID:
+		return fmt.Sprintf("push_vlan:0x8100,set_field:%#x->vlan_vid", TagPresent|action.Arg)
+	case OpShiftVID:
+		return fmt.Sprintf("move:vlan_tci[%d..11]->vlan_tci[0..%d],load:0->vlan_tci[%d..11]", action.Arg, 11-action.Arg, 12-action.Arg)
+	case OpPopVID:
+		return "pop_vlan"
+	case OpReturn:
+		return "in_port"
 	case OpHash:
 		return m.hashText(action.Arg)
 	case OpAdvertise:

@@ -26,8 +26,11 @@ func (r Rule) Validate() error {
 	if len(r.Actions) == 0 {
 		return errors.New("no actions")
 	}
+	tagged := r.Match.value(Tag) != 0
 	for i, action := range r.Actions {
 		switch {
+		case (action.Op == OpShiftVID || action.Op == OpPopVID) && !tagged, action.Op == OpPushVID && tagged:
+			return fmt.Errorf("action %d does not suit the frame's tag", action.Op)
 		case action.Op >= opCount:
 			return fmt.Errorf("unknown action %d", action.Op)
 		case action.Op.isFinal() && i != len(r.Actions)-1, action.Op == OpDrop && i != 0:
@@ -35,6 +38,7 @@ func (r Rule) Validate() error {
 		case !r.allows(action):
 			return fmt.Errorf("action %d does not suit the rule's table or match, or has a bad argument", action.Op)
 		}
+		tagged = action.Op == OpPushVID || tagged && action.Op != OpPopVID
 	}
 	return nil
 }
@@ -46,11 +50,13 @@ func (m Match) hasPorts() bool { return m.value(IPProto) == ProtoTCP || m.value(
 // allows checks OpenFlow's prerequisites for a condition.
 func (m Match) allows(cond Cond) bool {
 	switch cond.Field {
-	case InPort, EthType, Tagged:
+	case InPort, EthType:
 		return cond.Exact()
+	case Tag:
+		return cond.Mask.Lo&TagPresent != 0
 	case IPProto, Fragment:
 		return cond.Exact() && m.isIP()
-	case IPSrc:
+	case IPSrc, IPDst:
 		return m.isIP()
 	case SrcPort, DstPort:
 		return m.hasPorts()
@@ -75,6 +81,10 @@ func (r Rule) allows(action Action) bool {
 		return action.Arg > uint64(r.Table) && action.Arg >= uint64(TableAdmit) && action.Arg <= uint64(lastTable)
 	case OpSetEthSrc, OpSetEthDst:
 		return action.Arg < 1<<48
+	case OpPushVID:
+		return action.Arg != 0 && action.Arg < 4095
+	case OpShiftVID:
+		return action.Arg != 0 && action.Arg < 12
 	case OpHash:
 		fragment, tested := r.Match.Find(Fragment)
 		return action.Arg != 0 && action.Arg < 1<<16 && r.Match.hasPorts() && tested && fragment.Value.Lo == 0

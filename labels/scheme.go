@@ -22,6 +22,9 @@ func (s scheme) Finder() func(src, dst fabric.NodeID) []level0.Way {
 }
 
 func (s scheme) Rules(node fabric.NodeID) (rules []flow.Rule) {
+	if s.vertex[node] < 0 {
+		return nil
+	}
 	for i, r := range s.book.Tables[s.vertex[node]] {
 		rule := flow.Rule{Priority: uint16(level0.PriorityFlood - 1 - i), Actions: []flow.Action{level0.ExitAction(r.Port)}}
 		if r.Mask != 0 {
@@ -31,6 +34,8 @@ func (s scheme) Rules(node fabric.NodeID) (rules []flow.Rule) {
 	}
 	return rules
 }
+
+func (s scheme) RoutesGroups() bool { return false }
 
 func (s scheme) Arriving(_ fabric.NodeID, by level0.Uplink) (code, mask uint64) {
 	dest := s.book.Dests[s.vertex[by.Switch]]

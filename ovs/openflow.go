@@ -12,6 +12,7 @@ import (
 	"net"
 	"os"
 	"path/filepath"
+	"slices"
 	"time"
 
 	"github.com/tinyfib/tinyfib/fabric"
@@ -141,9 +142,9 @@ func encodeDelete(cookie uint64) []byte {
 	return flowMod(command, allTables, 0, cookie, 1<<64-1, encodeMatch(nil))
 }
 
-// encodeAdd takes only a rule that tests the MACs, and has one action: an output or a goto.
+// encodeAdd takes only a rule that tests the MACs, and that outputs, pushes and pops, or goes to a table.
 func encodeAdd(cookie uint64, rule flow.Rule) ([]byte, bool) {
-	var fields []byte
+	var fields, actions, goTo []byte
 	for _, cond := range rule.Match {
 		number, ok := map[flow.Field]byte{flow.EthDst: 3, flow.EthSrc: 4}[cond.Field]
 		if !ok {
@@ -152,16 +153,26 @@ func encodeAdd(cookie uint64, rule flow.Rule) ([]byte, bool) {
 		value, mask := fabric.MAC(cond.Value.Lo).Octets(), fabric.MAC(cond.Mask.Lo).Octets()
 		fields = append(append(append(fields, 0x80, 0, number<<1|1, 12), value[:]...), mask[:]...)
 	}
-	var instruction []byte
-	switch action := rule.Actions[0]; {
-	case len(rule.Actions) == 1 && action.Op == flow.OpOutput:
-		instruction = append(wire.AppendUint32([]byte{0, 4, 0, 24, 0, 0, 0, 0, 0, 0, 0, 16}, uint32(action.Arg)), make([]byte, 8)...)
-	case action.Op == flow.OpGoto:
-		instruction = []byte{0, 1, 0, 8, byte(action.Arg), 0, 0, 0}
-	default:
-		return nil, false
+	for _, action := range rule.Actions {
+		switch action.Op {
+		case flow.OpOutput:
+			actions = append(wire.AppendUint32(append(actions, 0, 0, 0, 16), uint32(action.Arg)), make([]byte, 8)...)
+		case flow.OpPushVID:
+			push, setVID := []byte{0, 17, 0, 8, 0x81, 0, 0, 0}, []byte{0, 25, 0, 16, 0x80, 0, 6 << 1, 2}
+			actions = append(wire.AppendUint16(slices.Concat(actions, push, setVID), flow.TagPresent|uint16(action.Arg)), make([]byte, 6)...)
+		case flow.OpPopVID:
+			actions = append(actions, 0, 18, 0, 8, 0, 0, 0, 0)
+		case flow.OpGoto:
+			goTo = []byte{0, 1, 0, 8, byte(action.Arg), 0, 0, 0}
+		default:
+			return nil, false
+		}
 	}
-	return flowMod(0, rule.Table, rule.Priority, cookie, 0, append(encodeMatch(fields), instruction...)), true
+	if len(actions) > 0 {
+		actions = slices.Concat(wire.AppendUint16([]byte{0, 4}, uint16(8+len(actions))), make([]byte, 4), actions)
+	}
+	// A message's length has 16 bits.
+	return flowMod(0, rule.Table, rule.Priority, cookie, 0, slices.Concat(encodeMatch(fields), actions, goTo)), len(actions) < 60_000
 }
 
 // multipart returns the whole reply to a request for statistics or descriptions.

@@ -37,7 +37,7 @@ func (s *server) compile(ctx context.Context, file []byte, options *api.PlanOpti
 	if err := compiled.Summary.Shortfall(); err != nil {
 		return nil, nil, err
 	}
-	a := &applied{Plan: compiled, history: compiled.History(), options: options, nodes: map[string]fabric.NodeID{}}
+	a := &applied{Plan: compiled, history: compiled.History(), options: compiled.Options, nodes: map[string]fabric.NodeID{}}
 	for id, node := range f.Nodes {
 		a.nodes[node.Name] = fabric.NodeID(id)
 	}
@@ -46,7 +46,7 @@ func (s *server) compile(ctx context.Context, file []byte, options *api.PlanOpti
 	}
 	// The stored file spells out every default, so a later version cannot read it differently.
 	a.stored.Fabric = topology.Format(f)
-	if a.stored.Options, err = protojson.Marshal(options); err != nil {
+	if a.stored.Options, err = protojson.Marshal(a.options); err != nil {
 		return nil, nil, err
 	}
 	a.stored.History, err = json.Marshal(a.history)
@@ -105,7 +105,7 @@ func (s *server) Apply(ctx context.Context, request *connect.Request[api.ApplyRe
 	summary := next.Summary
 	response := &api.ApplyResponse{
 		Switches: uint32(summary.Switches), Hosts: uint32(summary.Hosts), Endpoints: uint32(summary.Endpoints),
-		MaxRules: uint32(summary.MaxRules), Warnings: warnings,
+		MaxRules: uint32(summary.MaxRules), Warnings: warnings, Scheme: string(summary.Scheme), Reason: summary.Reason,
 	}
 	if request.Msg.GetDryRun() {
 		response.Changes, err = changes(current.applied, next)

@@ -79,7 +79,8 @@ type posted struct {
 	table    []flow.Rule
 	// stored is a table that is on disk, and waits for its turn; nil if there is none.
 	stored *[]flow.Rule
-	gates  map[fabric.NodeID]flow.Rule
+	// level0 holds the rules of flows that begin here and of trees that end here, by table and match.
+	level0 map[string]flow.Rule
 }
 
 func newBoard(nodes int, r *revisions) *board {
@@ -90,7 +91,7 @@ func (b *board) rules(node fabric.NodeID) ([]flow.Rule, uint64) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	p := b.nodes[node]
-	return slices.AppendSeq(slices.Clone(p.table), maps.Values(p.gates)), p.revision
+	return slices.AppendSeq(slices.Clone(p.table), maps.Values(p.level0)), p.revision
 }
 
 func (b *board) tableRules(node fabric.NodeID) int {
@@ -116,16 +117,16 @@ func (b *board) postTable(node fabric.NodeID) (revision uint64, changed bool) {
 	return p.revision, changed
 }
 
-// postGate sets the rule for one node's frames to another, or removes it if rule is nil.
-func (b *board) postGate(src, dst fabric.NodeID, rule *flow.Rule) (revision uint64) {
+// postRule adds a rule to a node's level 0, in place of one with the same match, or removes it.
+func (b *board) postRule(node fabric.NodeID, rule flow.Rule, present bool) (revision uint64) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	p := &b.nodes[src]
-	if p.gates == nil {
-		p.gates = map[fabric.NodeID]flow.Rule{}
+	p, key := &b.nodes[node], flow.Rule{Table: rule.Table, Match: rule.Match}.String()
+	if p.level0 == nil {
+		p.level0 = map[string]flow.Rule{}
 	}
-	if delete(p.gates, dst); rule != nil {
-		p.gates[dst] = *rule
+	if p.level0[key] = rule; !present {
+		delete(p.level0, key)
 	}
 	p.revision = b.revisions.next()
 	return p.revision

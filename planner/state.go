@@ -135,6 +135,9 @@ func (s *server) commit(fabric *applied) (_ *generation, err error) {
 			var thaw func(retire bool)
 			earlier, thaw = old.applied.traffic.freeze()
 			defer func() { thaw(err == nil) }()
+			if old.applied.Summary.Scheme != fabric.Summary.Scheme {
+				earlier = store.Traffic{}
+			}
 		}
 		if traffic, err = fabric.traffic.inherit(earlier); err != nil {
 			return nil, err

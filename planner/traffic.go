@@ -1,6 +1,7 @@
 package planner
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"log/slog"
@@ -10,6 +11,7 @@ import (
 
 	"github.com/tinyfib/tinyfib/api"
 	"github.com/tinyfib/tinyfib/fabric"
+	"github.com/tinyfib/tinyfib/flow"
 	"github.com/tinyfib/tinyfib/internal/perflow"
 	"github.com/tinyfib/tinyfib/internal/store"
 )
@@ -31,12 +33,14 @@ const (
 	open
 	// draining: its node has stopped doing so, and the switches are about to lose its rules.
 	draining
+	// broken: the same, because a cable of its path has failed. It is then placed again.
+	broken
 )
 
 type liveFlow struct{ phase phase }
 
-// traffic routes an applied fabric's flows as agents ask for them. A flow never changes its path, and
-// every table that a switch is sent carries all flows that are open, so no frame is lost to a change.
+// traffic routes an applied fabric's flows as agents ask for them. A flow keeps its path while
+// that works, and every table that a switch is sent carries all flows that are open, so no frame is lost to a change.
 type traffic struct {
 	log       *slog.Logger
 	store     *store.Store
@@ -58,8 +62,9 @@ type traffic struct {
 	unsavedFlows  map[perflow.Pair]bool
 	unsavedTables map[fabric.NodeID]perflow.Table
 	storedTables  map[fabric.NodeID]perflow.StoredTable
-	refused       uint64
-	lastRefusal   string
+	multicast
+	refused     uint64
+	lastRefusal string
 }
 
 func newTraffic(s *server, a *applied, routes *perflow.Traffic) *traffic {
@@ -68,6 +73,7 @@ func newTraffic(s *server, a *applied, routes *perflow.Traffic) *traffic {
 		applied: a, routes: routes, board: newBoard(len(a.Fabric.Nodes), s.revisions), flows: map[perflow.Pair]*liveFlow{},
 		unsavedFlows: map[perflow.Pair]bool{}, unsavedTables: map[fabric.NodeID]perflow.Table{}, storedTables: map[fabric.NodeID]perflow.StoredTable{},
 	}
+	t.multicast = newMulticast()
 	t.ctx, t.retire = context.WithCancel(context.Background())
 	return t
 }
@@ -75,30 +81,67 @@ func newTraffic(s *server, a *applied, routes *perflow.Traffic) *traffic {
 func (t *traffic) name(node fabric.NodeID) string { return t.applied.Fabric.Nodes[node].Name }
 
 // hear acts on what an agent says of its node's flows. It does not wait for the outcome.
-func (t *traffic) hear(node string, message *api.AgentMessage) {
-	src, known := t.applied.nodes[node]
-	wanted, idle := message.GetNewFlow(), message.GetIdleFlow()
-	if !known || wanted == nil && idle == nil {
+func (t *traffic) hear(name string, message *api.AgentMessage) {
+	node, known := t.applied.nodes[name]
+	if !known {
 		return
 	}
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	pair, allowed := t.routes.Find(src, fabric.MAC(wanted.GetLabel()|idle.GetLabel()))
+	about, idle := cmp.Or(message.GetNewFlow(), message.GetIdleFlow()), message.GetIdleFlow() != nil
+	switch report := message.GetReport(); {
+	case report != nil:
+		t.hearPorts(node, report.GetPortsDown())
+		t.hearMemberships(node, report.GetMemberships())
+	case len(about.GetGroup()) > 0:
+		t.hearChannel(node, about, idle)
+	case about != nil:
+		t.hearFlow(node, fabric.MAC(about.GetLabel()), idle)
+	}
+}
+
+func (t *traffic) hearFlow(src fabric.NodeID, label fabric.MAC, idle bool) {
+	pair, allowed := t.routes.Find(src, label)
 	switch f := t.flows[pair]; {
 	case !allowed:
-	case wanted != nil && f == nil:
-		if err := t.routes.Add(pair); err != nil {
-			t.refuse(pair, err)
-			return
-		}
-		go t.install(pair, t.enter(pair, installing))
-	case wanted != nil && f.phase == draining:
+	case !idle && f == nil:
+		t.add(pair)
+	case !idle && f.phase == draining:
 		t.openFlow(pair)
 		go t.saveOrLog()
-	case idle != nil && f != nil && f.phase == open:
-		go t.drain(pair, t.enter(pair, draining), t.board.postGate(pair.Src, pair.Dst, nil))
-		t.wake(node)
+	case idle && f != nil && f.phase == open:
+		t.closeFlow(pair, draining)
 	}
+}
+
+// hearPorts has what crosses a cable that has failed placed again.
+func (t *traffic) hearPorts(node fabric.NodeID, down []uint32) {
+	ports := make([]fabric.Port, len(down))
+	for i, port := range down {
+		ports[i] = fabric.Port(port)
+	}
+	flows, trees, recovered := t.routes.SetPortsDown(node, ports)
+	for _, pair := range flows {
+		if t.flows[pair].phase != broken {
+			t.closeFlow(pair, broken)
+		}
+	}
+	// A tree has left out the members that it could not reach.
+	if len(trees) > 0 || recovered {
+		t.replantTrees(trees, recovered)
+	}
+}
+
+func (t *traffic) add(pair perflow.Pair) {
+	if err := t.routes.Add(pair); err != nil {
+		t.refuse(t.flowName(pair), err)
+		return
+	}
+	go t.install(pair, t.enter(pair, installing))
+}
+
+func (t *traffic) flowName(pair perflow.Pair) string {
+	return t.name(pair.Src) + " to " + t.name(pair.Dst)
 }
 
 // enter starts a phase. Whoever works on a flow without the lock keeps the result, to see whether
@@ -110,13 +153,21 @@ func (t *traffic) enter(pair perflow.Pair, p phase) *liveFlow {
 
 func (t *traffic) openFlow(pair perflow.Pair) {
 	t.enter(pair, open)
-	gate := t.routes.Gate(pair)
-	t.board.postGate(pair.Src, pair.Dst, &gate)
-	t.wake(t.name(pair.Src))
+	t.post(pair.Src, t.routes.Gate(pair), true)
 }
 
-func (t *traffic) refuse(pair perflow.Pair, why error) {
-	refusal := fmt.Sprintf("%s to %s: %v", t.name(pair.Src), t.name(pair.Dst), why)
+// closeFlow has the flow's node hold its frames again.
+func (t *traffic) closeFlow(pair perflow.Pair, p phase) {
+	go t.drain(pair, t.enter(pair, p), t.post(pair.Src, t.routes.Gate(pair), false))
+}
+
+func (t *traffic) post(node fabric.NodeID, rule flow.Rule, present bool) (revision uint64) {
+	defer t.wake(t.name(node))
+	return t.board.postRule(node, rule, present)
+}
+
+func (t *traffic) refuse(what string, why error) {
+	refusal := fmt.Sprintf("%s: %v", what, why)
 	// Agents ask again and again, so the log gets only every power of two.
 	if t.refused++; t.refused&(t.refused-1) == 0 {
 		t.log.Warn("a new flow gets no path", "flow", refusal, "refusals", t.refused)
@@ -124,26 +175,33 @@ func (t *traffic) refuse(pair perflow.Pair, why error) {
 	t.lastRefusal = refusal
 }
 
-func (t *traffic) install(pair perflow.Pair, f *liveFlow) {
+// installOn has switches install their tables, one after the other from the last.
+func (t *traffic) installOn(switches []fabric.NodeID) error {
 	ctx, cancel := context.WithTimeout(t.ctx, installTimeout)
 	defer cancel()
+	for _, node := range slices.Backward(switches) {
+		if t.revisions.await(ctx, t.name(node), t.postTable(node)) != nil {
+			return fmt.Errorf("switch %s does not acknowledge its rules", t.name(node))
+		}
+	}
+	return nil
+}
+
+func (t *traffic) install(pair perflow.Pair, f *liveFlow) {
 	err := t.save()
 	t.mu.Lock()
 	switches := t.routes.Switches(pair)
 	t.mu.Unlock()
-	for _, node := range slices.Backward(switches) {
-		if err == nil && t.revisions.await(ctx, t.name(node), t.postTable(node)) != nil {
-			err = fmt.Errorf("switch %s does not acknowledge its rules", t.name(node))
-		}
-	}
-	if t.ctx.Err() != nil {
-		return
+	if err == nil {
+		err = t.installOn(switches)
 	}
 	t.mu.Lock()
-	if err == nil {
+	switch {
+	case t.ctx.Err() != nil || t.flows[pair] != f:
+	case err == nil:
 		t.openFlow(pair)
-	} else {
-		t.refuse(pair, err)
+	default:
+		t.refuse(t.flowName(pair), err)
 	}
 	t.mu.Unlock()
 	if err != nil {
@@ -154,10 +212,13 @@ func (t *traffic) install(pair perflow.Pair, f *liveFlow) {
 
 // drain removes a flow once its node has stopped sending, however long that takes to hear.
 func (t *traffic) drain(pair perflow.Pair, f *liveFlow, closed uint64) {
-	if t.revisions.await(t.ctx, t.name(pair.Src), closed) == nil {
-		time.Sleep(drainTime)
-		t.remove(pair, f)
+	if t.revisions.await(t.ctx, t.name(pair.Src), closed) != nil {
+		return
 	}
+	if f.phase == draining {
+		time.Sleep(drainTime)
+	}
+	t.remove(pair, f)
 }
 
 // remove does nothing if the flow has entered another phase since f.
@@ -167,7 +228,9 @@ func (t *traffic) remove(pair perflow.Pair, f *liveFlow) {
 	if t.flows[pair] == f {
 		switches, t.unsavedFlows[pair] = t.routes.Switches(pair), true
 		t.routes.Remove(pair)
-		delete(t.flows, pair)
+		if delete(t.flows, pair); f.phase == broken {
+			t.add(pair)
+		}
 	}
 	t.mu.Unlock()
 	t.saveOrLog()
@@ -187,5 +250,9 @@ func (t *traffic) postTable(node fabric.NodeID) uint64 {
 func (t *traffic) status() *api.FlowStatus {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	return &api.FlowStatus{Routed: uint32(len(t.flows)), Compressions: uint64(t.routes.Compressions()), Refused: t.refused, LastRefusal: t.lastRefusal}
+	channels := 0
+	for _, senders := range t.channels {
+		channels += len(senders)
+	}
+	return &api.FlowStatus{Channels: uint32(channels), Routed: uint32(len(t.flows)), Compressions: uint64(t.routes.Compressions()), Refused: t.refused, LastRefusal: t.lastRefusal}
 }

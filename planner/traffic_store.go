@@ -25,7 +25,7 @@ func (t *traffic) encode(flows map[perflow.Pair]bool, tables map[fabric.NodeID]p
 	for pair := range flows {
 		key := t.name(pair.Src) + " " + t.name(pair.Dst)
 		if out.Flows[key] = nil; t.flows[pair] != nil {
-			out.Flows[key], _ = json.Marshal(storedFlow{t.routes.Stored(pair), t.flows[pair].phase != installing})
+			out.Flows[key], _ = json.Marshal(storedFlow{t.routes.Stored(pair), t.flows[pair].phase == open || t.flows[pair].phase == draining})
 		}
 	}
 	for node, table := range tables {

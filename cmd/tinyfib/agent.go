@@ -31,7 +31,7 @@ eBPF fast path, and keeps them there. Forwarding goes on when it stops.`,
 	cmd.Flags().StringVar(&config.Bridge.RunDir, "ovs-rundir", "", "the folder with Open vSwitch's sockets (default: the system's)")
 	cmd.Flags().BoolVar(&config.Userspace, "ovs-userspace", false, "create the bridge on the userspace datapath")
 	cmd.Flags().StringVar(&config.PinDir, "pin-dir", "/sys/fs/bpf/tinyfib", "where to pin programs and counters, on a BPF file system")
-	cmd.Flags().Float64Var(&config.NewFlowRate, "new-flow-rate", agent.DefaultNewFlowRate, "wildcard, perhop: flows that each endpoint may start in a second")
+	cmd.Flags().Float64Var(&config.NewFlowRate, "new-flow-rate", agent.DefaultNewFlowRate, "all schemes but labels: flows that each endpoint may start in a second")
 	cmd.RunE = action(func(ctx context.Context, _ []string) error {
 		if err := config.Validate(); err != nil {
 			return badInput(err)

@@ -44,6 +44,9 @@ planned whole, nothing changes. FILE may be any source that plan takes.`,
 		}
 		applied := response.Msg
 		warnAll(applied.GetWarnings())
+		if applied.GetReason() != "" {
+			fmt.Println(applied.GetReason())
+		}
 		fmt.Printf("%d switches with at most %d rules, %d hosts, %d endpoints\n", applied.GetSwitches(), applied.GetMaxRules(), applied.GetHosts(), applied.GetEndpoints())
 		if dryRun {
 			for _, change := range applied.GetChanges() {

@@ -23,7 +23,7 @@ func readCSV(t *testing.T, path string) [][]string {
 
 // Only the files and Open vSwitch are used: each route's frame must take the route's path.
 func TestWrittenFlowsForwardInOpenVSwitch(t *testing.T) {
-	for _, scheme := range []string{"labels", "wildcard", "perhop"} {
+	for _, scheme := range []string{"labels", "wildcard", "perhop", "portstack"} {
 		t.Run(scheme, func(t *testing.T) {
 			t.Parallel()
 			_, dir := testenv.OVS(t)
@@ -61,6 +61,9 @@ func TestWrittenFlowsForwardInOpenVSwitch(t *testing.T) {
 			routes := readCSV(t, out+"/routes.csv")
 			for _, route := range routes {
 				first := plugs[route[0]]
+				if route[6] != "" {
+					first[1] += ",dl_vlan=" + route[6]
+				}
 				trace := ovs("ovs-appctl", "ofproto/trace", first[0], "in_port="+first[1]+",dl_src="+route[4]+",dl_dst="+route[5]+",ip,nw_src="+route[2]+",nw_dst="+route[3])
 				var crossed []string
 				for _, bridge := range regexp.MustCompile(`bridge\("(.*)"\)`).FindAllStringSubmatch(trace, -1) {

@@ -28,8 +28,8 @@ func run() int {
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM, syscall.SIGHUP)
 	defer stop()
 	root := group("tinyfib", "A multipath Ethernet fabric on switches with very small tables",
-		planCommand(), compressCommand(), importCommand(), traceCommand(), labCommand(),
-		plannerCommand(), agentCommand(), applyCommand(), statusCommand(), benchCommand())
+		planCommand(), compareCommand(), compressCommand(), importCommand(), traceCommand(), labCommand(),
+		plannerCommand(), agentCommand(), applyCommand(), statusCommand(), simulateCommand(), benchCommand())
 	root.SilenceErrors, root.SilenceUsage = true, true
 	cmd, err := root.ExecuteContextC(ctx)
 	if err == nil {

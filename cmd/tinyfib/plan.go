@@ -73,8 +73,11 @@ func printSummary(s plan.Summary) {
 	}
 	fmt.Printf("scheme %s: %d of %d demands routed and verified\n", scheme, s.Routed, s.Demands)
 	fmt.Printf("rules per switch: at most %d, mean %.1f, %d in all\n", s.MaxRules, s.MeanRules, s.TotalRules)
-	if s.MaxStretch > 0 {
-		fmt.Printf("path stretch: at most %.2f, mean %.3f; %d compressions\n", s.MaxStretch, s.MeanStretch, s.Compressions)
+	if s.Scheme != plan.Labels {
+		fmt.Printf("path stretch: at most %.2f, mean %.3f\n", s.MaxStretch, s.MeanStretch)
+	}
+	if s.Reason != "" {
+		fmt.Println("why:", s.Reason)
 	}
 	if s.PeakUtilisation > 0 {
 		fmt.Printf("busiest link: %.1f%% of its capacity\n", 100*s.PeakUtilisation)

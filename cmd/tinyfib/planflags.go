@@ -24,10 +24,16 @@ type planFlags struct {
 }
 
 func (p *planFlags) register(set *pflag.FlagSet) {
+	p.registerAllSchemes(set)
+	set.StringVar(&p.options.Scheme, "scheme", string(plan.Labels), "how switches forward: labels, wildcard, portstack, perhop, or auto for the fewest rules")
+	set.StringVar(&p.options.Method, "method", "best", "labels: best, greedy, or exact (needs cbc); wildcard: best, greedy, direction or default")
+}
+
+// registerAllSchemes adds the flags that make sense without a choice of scheme.
+func (p *planFlags) registerAllSchemes(set *pflag.FlagSet) {
 	p.sourceFlags.register(set)
 	o := &p.options
-	set.StringVar(&o.Scheme, "scheme", string(plan.Labels), "how switches forward: labels, wildcard or perhop")
-	set.StringVar(&o.Method, "method", "best", "labels: best, greedy, or exact (needs cbc); wildcard: best, greedy, direction or default")
+	o.Scheme = string(plan.Auto)
 	set.Uint64Var(&o.Seed, "seed", 1, "seed of the search")
 	set.StringVar(&p.paths, "paths", "all", "labels: "+pathsHelp)
 	set.BoolVar(&o.Spread, "spread", false, "labels: spread each pair's connections over its paths, by 5-tuple")
@@ -41,7 +47,7 @@ func (p *planFlags) register(set *pflag.FlagSet) {
 // registerLive adds the flags that only a running fabric has a use for.
 func (p *planFlags) registerLive(set *pflag.FlagSet) {
 	p.register(set)
-	set.DurationVar(&p.idleTimeout, "idle-timeout", plan.DefaultIdleTimeout, "wildcard, perhop: free a flow's rules after this long without a frame")
+	set.DurationVar(&p.idleTimeout, "idle-timeout", plan.DefaultIdleTimeout, "all but labels: free a flow's rules after this long without a frame")
 }
 
 const pathsHelp = "equal-cost paths to use between two switches: `all`, or at most N"

@@ -56,6 +56,7 @@ type fabricStatus struct {
 
 type flowStatus struct {
 	Routed       uint32 `json:"routed"`
+	Channels     uint32 `json:"channels"`
 	Compressions uint64 `json:"compressions"`
 	Refused      uint64 `json:"refused"`
 	LastRefusal  string `json:"last_refusal,omitempty"`
@@ -86,7 +87,7 @@ type nodeCounters struct {
 func newFabricStatus(response *api.StatusResponse) fabricStatus {
 	status := fabricStatus{response.GetGeneration(), response.GetSettled(), response.GetScheme(), nil, []nodeStatus{}, response.GetStrangers()}
 	if flows := response.GetFlows(); flows != nil {
-		status.Flows = &flowStatus{flows.GetRouted(), flows.GetCompressions(), flows.GetRefused(), flows.GetLastRefusal()}
+		status.Flows = &flowStatus{flows.GetRouted(), flows.GetChannels(), flows.GetCompressions(), flows.GetRefused(), flows.GetLastRefusal()}
 	}
 	for _, node := range response.GetNodes() {
 		report := node.GetReport()
@@ -138,7 +139,7 @@ func (s fabricStatus) print(counters bool) error {
 	}
 	fmt.Printf("generation %d, acknowledged by %d of %d nodes\n", s.Generation, done, len(s.Nodes))
 	if s.Flows != nil {
-		fmt.Printf("scheme %s: %d flows, %d compressions, %d requests refused\n", s.Scheme, s.Flows.Routed, s.Flows.Compressions, s.Flows.Refused)
+		fmt.Printf("scheme %s: %d flows, %d multicast channels, %d compressions, %d requests refused\n", s.Scheme, s.Flows.Routed, s.Flows.Channels, s.Flows.Compressions, s.Flows.Refused)
 		if s.Flows.LastRefusal != "" {
 			fmt.Println("last refused:", s.Flows.LastRefusal)
 		}

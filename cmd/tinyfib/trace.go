@@ -111,6 +111,9 @@ func printHop(hop *api.Hop) {
 		if sent.GetSrcMac() != hop.GetSrcMac() || sent.GetDstMac() != hop.GetDstMac() {
 			fmt.Printf(", rewritten to %s > %s", sent.GetSrcMac(), sent.GetDstMac())
 		}
+		if sent.GetVid() != 0 {
+			fmt.Printf(", with VID %#03x", sent.GetVid())
+		}
 		fmt.Println()
 	}
 	if hop.GetDropped() != "" {

@@ -27,6 +27,14 @@ func Dst(frame []byte) fabric.MAC { return fabric.MACFrom([6]byte(frame)) }
 // Src returns a frame's source MAC.
 func Src(frame []byte) fabric.MAC { return fabric.MACFrom([6]byte(frame[6:])) }
 
+// VID returns that of a frame's 802.1Q tag, or 0.
+func VID(frame []byte) uint16 {
+	if len(frame) < 16 || frame[12] != 0x81 || frame[13] != 0 {
+		return 0
+	}
+	return uint16(frame[14]&0xf)<<8 | uint16(frame[15])
+}
+
 // HardwareAddr returns a MAC in the form of package net.
 func HardwareAddr(mac fabric.MAC) net.HardwareAddr {
 	octets := mac.Octets()
@@ -39,10 +47,8 @@ func Question(from Party, target netip.Addr) []byte {
 		return arpRequest(from, target)
 	}
 	t := target.As16()
-	group := Party{
-		MAC:  fabric.MACFrom([6]byte{0x33, 0x33, 0xff, t[13], t[14], t[15]}),
-		Addr: netip.AddrFrom16([16]byte{0xff, 2, 11: 1, 0xff, t[13], t[14], t[15]}),
-	}
+	group := Party{Addr: netip.AddrFrom16([16]byte{0xff, 2, 11: 1, 0xff, t[13], t[14], t[15]})}
+	group.MAC = GroupMAC(group.Addr)
 	return ICMPv6(from, group, layers.ICMPv6TypeNeighborSolicitation, &layers.ICMPv6NeighborSolicitation{
 		TargetAddress: t[:],
 		Options:       layers.ICMPv6Options{{Type: layers.ICMPv6OptSourceAddress, Data: HardwareAddr(from.MAC)}},

@@ -82,6 +82,9 @@ func (l *Lab) apply(ctx context.Context, f *fabric.Fabric, options *api.PlanOpti
 	if err != nil {
 		return err
 	}
+	if reason := response.Msg.GetReason(); reason != "" {
+		warn("chose the scheme: " + reason)
+	}
 	for _, warning := range response.Msg.GetWarnings() {
 		warn(warning)
 	}

@@ -68,7 +68,7 @@ func (p *Plan) admitRules(index int, source fabric.MAC) (rules []flow.Rule) {
 		add(priority, match, actions...)
 	}
 
-	rules = append(rules, rule(flow.TableAdmit, 900, flow.All(port, flow.Is(flow.Tagged, 1)), flow.Drop(flow.TaggedFrame)))
+	rules = append(rules, rule(flow.TableAdmit, 900, flow.All(port, flow.Tagged(0, 0)), flow.Drop(flow.TaggedFrame)))
 	sources := slices.Clone(endpoint.Routes)
 	for _, addr := range addresses(endpoint) {
 		sources = append(sources, netip.PrefixFrom(addr, addr.BitLen()))

@@ -121,13 +121,15 @@ type Route struct {
 	// SrcMAC and DstMAC are on the frames from From to To as they leave their node.
 	SrcMAC, DstMAC fabric.MAC
 	Switches       []fabric.NodeID
+	// VID is that of their tag, or 0.
+	VID uint16
 }
 
 // Route completes the route of a demand whose frames go to one code. If they are routed by flow,
 // source is the code that they come from.
 func (p *Plan) Route(demand fabric.Demand, source *uint64, destination uint64, switches []fabric.NodeID) Route {
 	from, to := p.talkers(demand)
-	route := Route{demand, &p.Fabric.Endpoints[from], &p.Fabric.Endpoints[to], p.Fabric.Endpoints[from].MAC, Label(destination, p.slots[to]), switches}
+	route := Route{demand, &p.Fabric.Endpoints[from], &p.Fabric.Endpoints[to], p.Fabric.Endpoints[from].MAC, Label(destination, p.slots[to]), switches, 0}
 	if source != nil {
 		route.SrcMAC = Label(*source, p.slots[from])
 	}

@@ -75,6 +75,9 @@ func (p *Plan) Pipeline(node fabric.NodeID, isUp func(endpoint string) bool) flo
 		pipeline.Ports = append(pipeline.Ports, flow.Port{Number: flow.AgentPort, Interface: "tf-new"})
 		pipeline.Rules = append(pipeline.Rules, rule(flow.TableFlow, 0, nil, flow.Output(flow.AgentPort)))
 	}
+	if byFlow && p.scheme.RoutesGroups() {
+		pipeline.Rules = append(pipeline.Rules, p.groupRules(node)...)
+	}
 	macs := map[fabric.NetworkID]map[fabric.MAC]bool{}
 	for _, network := range p.networksAt(node) {
 		macs[network] = map[fabric.MAC]bool{}
@@ -99,9 +102,9 @@ func (p *Plan) Pipeline(node fabric.NodeID, isUp func(endpoint string) bool) flo
 	return pipeline
 }
 
-// FlowRule lets a node's frames to a code leave by a port.
-func FlowRule(code uint64, port fabric.Port) flow.Rule {
-	return rule(flow.TableFlow, 100, flow.All(flow.Masked(flow.EthDst, Label(code, 0), (1<<48-1)&^SlotMask)), flow.Output(port))
+// FlowRule lets a node's frames to a code leave.
+func FlowRule(code uint64, actions []flow.Action) flow.Rule {
+	return rule(flow.TableFlow, 100, flow.All(flow.Masked(flow.EthDst, Label(code, 0), (1<<48-1)&^SlotMask)), actions...)
 }
 
 // receivingRules are the few that a node needs for unicast frames from other nodes.

@@ -20,8 +20,11 @@ type Scheme interface {
 	Arriving(node fabric.NodeID, by Uplink) (code, mask uint64)
 	// Destination returns the node that a code leads to.
 	Destination(code uint64) (fabric.NodeID, bool)
-	// Rules returns a switch's part of [flow.TableForward], with priorities below [PriorityFlood].
+	// Rules returns the scheme's part of a node's [flow.TableForward]. On a switch, it has priorities
+	// below [PriorityFlood].
 	Rules(node fabric.NodeID) []flow.Rule
+	// RoutesGroups reports whether multicast goes only to a group's members. Such a scheme routes by flow.
+	RoutesGroups() bool
 }
 
 // Way is a code, and the port by which its frames leave their node. If the port is 0, each flow is

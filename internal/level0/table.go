@@ -7,7 +7,7 @@ import (
 
 // Priorities in [flow.TableForward]. A scheme's rules come below these.
 const (
-	priorityPort  = 61000
+	PriorityPort  = 61000
 	PriorityFlood = 60000
 )
 
@@ -47,7 +47,7 @@ func ExitAction(port fabric.Port) flow.Action {
 // the rules that its table size limits: one for each bare-metal port, one that floods, and the scheme's.
 func (p *Plan) Table(node fabric.NodeID) (rules []flow.Rule) {
 	fromPort := func(port fabric.Port, next flow.Table) {
-		rules = append(rules, rule(flow.TableForward, priorityPort, flow.All(flow.Is(flow.InPort, port)), flow.Goto(next)))
+		rules = append(rules, rule(flow.TableForward, PriorityPort, flow.All(flow.Is(flow.InPort, port)), flow.Goto(next)))
 	}
 	for _, endpoint := range p.local[node] {
 		fromPort(p.Port(endpoint), flow.TableAdmit)
@@ -56,7 +56,7 @@ func (p *Plan) Table(node fabric.NodeID) (rules []flow.Rule) {
 		for _, up := range p.Uplinks[node] {
 			fromPort(up.Port, flow.TableDeliver)
 		}
-		return rules
+		return append(rules, p.scheme.Rules(node)...)
 	}
 	flood := outputs(p.floodPorts[node])
 	if len(p.local[node]) > 0 {

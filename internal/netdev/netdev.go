@@ -82,6 +82,11 @@ func DisableOffloads(name string) error {
 	return setFeatures(name, map[string]bool{"tx-checksum-ip-generic": false, "tx-checksum-sctp": false, "tx-vlan-hw-insert": false, "tx-vlan-stag-hw-insert": false})
 }
 
+// KeepTagsInFrames turns an interface's VLAN offloads off, as XDP cannot see a tag that is kept beside its frame.
+func KeepTagsInFrames(name string) error {
+	return setFeatures(name, map[string]bool{"rx-vlan-hw-parse": false, "tx-vlan-hw-insert": false})
+}
+
 // AcceptXDP lets a veth receive what XDP redirects into its peer even while it has no program of its
 // own. That takes GRO, which is then kept from merging frames beyond the MTU. The interface
 // must be up, or the driver does not tell its peer.

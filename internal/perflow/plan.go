@@ -9,12 +9,15 @@ import (
 	"github.com/tinyfib/tinyfib/flow"
 	"github.com/tinyfib/tinyfib/internal/level0"
 	"github.com/tinyfib/tinyfib/internal/verify"
+	"github.com/tinyfib/tinyfib/portstack"
 	"github.com/tinyfib/tinyfib/wildcard"
 )
 
 // Options steer [Assign].
 type Options struct {
-	wildcard.Options
+	// Stacks, if set, chooses port stacks; else Wildcards holds.
+	Stacks    *portstack.Options
+	Wildcards wildcard.Options
 	// UnitLoad is the load of a pair that the fabric lists no demand for.
 	UnitLoad float64
 }
@@ -26,33 +29,50 @@ type Plan struct {
 	opt    Options
 
 	demands []fabric.Demand
-	refused []wildcard.Refusal
-	stats   wildcard.Stats
+	refused []refusal
+	stats   Stats
 }
 
 // Assign addresses a valid fabric, and routes nothing. past is as for [level0.NewPlan].
 func Assign(f *fabric.Fabric, opt Options, past *level0.History) (*Plan, error) {
-	s := newScheme(level0.NewLayout(f))
+	s := scheme{addressing: newAddressing(level0.NewLayout(f))}
+	if opt.Stacks != nil {
+		codes := newStacks(s.addressing, *opt.Stacks)
+		for node := range fabric.NodeID(len(f.Nodes)) {
+			s.fixed = append(s.fixed, codes.fixedRules(node))
+		}
+	}
 	hosts, err := level0.NewPlan(s.layout, s, past)
 	return &Plan{scheme: s, hosts: hosts, opt: opt}, err
 }
 
+// withRouter returns the scheme with a router that has no flows.
+func (p *Plan) withRouter() scheme {
+	s := p.scheme
+	if p.opt.Stacks != nil {
+		s.router = newStacks(s.addressing, *p.opt.Stacks)
+	} else {
+		s.router = newWildcards(s.addressing, p.opt.Wildcards)
+	}
+	return s
+}
+
 // Route returns the plan with all of the fabric's demands routed. It is not safe for concurrent use.
 func (p *Plan) Route(ctx context.Context, progress func(done float64)) (_ *Plan, err error) {
-	routed := &Plan{scheme: p.scheme.newRouter(p.opt.Options), opt: p.opt}
+	routed := &Plan{scheme: p.withRouter(), opt: p.opt}
 	routed.hosts = p.hosts.With(routed.scheme)
 	if routed.demands, err = p.hosts.ListDemands(p.opt.UnitLoad); err != nil {
 		return nil, err
 	}
-	if routed.refused, err = routed.scheme.router.AddAll(ctx, routed.demands, progress); err != nil {
+	if routed.refused, err = routed.scheme.router.addAll(ctx, routed.demands, progress); err != nil {
 		return nil, err
 	}
-	routed.stats = routed.scheme.router.Stats()
+	routed.stats = routed.scheme.router.stats()
 	return routed, nil
 }
 
 // Stats describes the routes.
-func (p *Plan) Stats() wildcard.Stats { return p.stats }
+func (p *Plan) Stats() Stats { return p.stats }
 
 // History returns the history that includes this plan.
 func (p *Plan) History() *level0.History { return p.hosts.History() }
@@ -67,17 +87,10 @@ func (p *Plan) Pipeline(node fabric.NodeID, isUp func(endpoint string) bool) flo
 	return pipeline
 }
 
-func (p *Plan) path(src, dst fabric.NodeID) []wildcard.Hop {
-	if p.scheme.router == nil || p.scheme.addresses[src] == wildcard.NoAddress || p.scheme.addresses[dst] == wildcard.NoAddress {
-		return nil
-	}
-	return p.scheme.router.Path(src, dst)
-}
-
 func (p *Plan) gates(node fabric.NodeID) (rules []flow.Rule) {
 	for dst := range fabric.NodeID(len(p.scheme.addresses)) {
-		if path := p.path(node, dst); path != nil {
-			rules = append(rules, p.scheme.gate(dst, path))
+		if pair := (Pair{node, dst}); p.scheme.routed(pair) {
+			rules = append(rules, p.scheme.gate(pair))
 		}
 	}
 	return rules
@@ -90,13 +103,7 @@ func (p *Plan) Demands() (all, routed int) { return len(p.demands), len(p.demand
 func (p *Plan) Unrouted() iter.Seq2[fabric.Demand, level0.Lack] {
 	return func(yield func(fabric.Demand, level0.Lack) bool) {
 		for _, refusal := range p.refused {
-			lack := level0.Unreachable
-			if errors.Is(refusal.Err, wildcard.ErrNoCapacity) {
-				lack = level0.NoCapacity
-			} else if errors.Is(refusal.Err, wildcard.ErrTableFull) {
-				lack = level0.NoTableRoom
-			}
-			if !yield(refusal.Demand, lack) {
+			if !yield(refusal.Demand, refusal.lack) {
 				return
 			}
 		}
@@ -107,13 +114,16 @@ func (p *Plan) Unrouted() iter.Seq2[fabric.Demand, level0.Lack] {
 func (p *Plan) Routes() iter.Seq[level0.Route] {
 	return func(yield func(level0.Route) bool) {
 		for _, demand := range p.demands {
-			var switches []fabric.NodeID
-			for _, hop := range p.path(demand.Src, demand.Dst) {
-				if p.hosts.IsSwitch(hop.Node) {
-					switches = append(switches, hop.Node)
-				}
+			pair := Pair{demand.Src, demand.Dst}
+			switches, source := p.scheme.router.switches(pair), p.scheme.code(demand.Src)
+			if switches == nil {
+				continue
 			}
-			if source := p.scheme.code(demand.Src); switches != nil && !yield(p.hosts.Route(demand, &source, p.scheme.code(demand.Dst), switches)) {
+			route := p.hosts.Route(demand, &source, p.scheme.code(demand.Dst), switches)
+			if first := p.scheme.router.first(pair)[0]; first.Op == flow.OpPushVID {
+				route.VID = uint16(first.Arg)
+			}
+			if !yield(route) {
 				return
 			}
 		}
@@ -126,9 +136,9 @@ func (p *Plan) Verify(ctx context.Context, peerings int, progress func(done floa
 	tables := verify.NewPairs(p.hosts.Fabric, p.hosts.Plugs, level0.SlotMask, p.Table)
 	found := 0
 	for i, demand := range p.demands {
-		if path := p.path(demand.Src, demand.Dst); path != nil {
+		if pair := (Pair{demand.Src, demand.Dst}); p.scheme.routed(pair) {
 			found++
-			if err := tables.Expect(p.scheme.pair(demand.Src, demand.Dst, path)); err != nil {
+			if err := tables.Expect(p.scheme.claim(pair)); err != nil {
 				return err
 			}
 		}
@@ -141,5 +151,5 @@ func (p *Plan) Verify(ctx context.Context, peerings int, progress func(done floa
 	if _, routed := p.Demands(); found != routed {
 		return errors.New("a demand has neither a path nor a reason for that")
 	}
-	return p.hosts.Verify(ctx, peerings, p.gates, func(src, dst fabric.NodeID) bool { return p.path(src, dst) != nil })
+	return p.hosts.Verify(ctx, peerings, p.gates, func(src, dst fabric.NodeID) bool { return p.scheme.routed(Pair{src, dst}) })
 }

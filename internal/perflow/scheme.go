@@ -1,11 +1,13 @@
-// Package perflow makes rules of the routes of package wildcard, for the two schemes that route each
-// pair of nodes by itself: wildcard, which compresses the switches' tables, and perhop, which does not.
+// Package perflow makes rules of the routes of packages wildcard and portstack, for the schemes that
+// route each pair of nodes by itself.
 //
 // Hosts write the two nodes' addresses into both MACs, and switches match on those. So one rule serves
 // IPv4 and IPv6 and every network, and the addresses can be laid out for prefixes.
 package perflow
 
 import (
+	"context"
+
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/flow"
 	"github.com/tinyfib/tinyfib/internal/level0"
@@ -13,31 +15,80 @@ import (
 	"github.com/tinyfib/tinyfib/wildcard"
 )
 
-// priorityExact is that of the rules for single pairs. The others count up from 1, so that adding
-// and removing flows changes the priority of few rules.
-const priorityExact = level0.PriorityFlood - 1
+// Pair is a flow: all that one node's endpoints send to another's.
+type Pair struct{ Src, Dst fabric.NodeID }
 
-// scheme is the addresses as level 0 sees them. Its switches are empty unless it has a router.
-type scheme struct {
+// Stats describes routes.
+type Stats struct {
+	Compressions                                       int
+	PeakLoad, PeakUtilisation, MeanStretch, MaxStretch float64
+}
+
+type refusal struct {
+	fabric.Demand
+	lack level0.Lack
+}
+
+// router is what the two packages have in common, in terms of rules.
+type router interface {
+	add(fabric.Demand) error
+	addAll(ctx context.Context, demands []fabric.Demand, progress func(done float64)) ([]refusal, error)
+	remove(Pair)
+	// switches returns those of a flow's path in order, or nil if it has none.
+	switches(Pair) []fabric.NodeID
+	// first is what a routed flow's own node does with its frames.
+	first(Pair) []flow.Action
+	// rules returns a switch's rules for flows.
+	rules(fabric.NodeID) []flow.Rule
+	// changed returns the switches whose rules differ from those at its last call.
+	changed() []fabric.NodeID
+	stats() Stats
+
+	storeTable(fabric.NodeID) StoredTable
+	storeRoute(Pair) StoredFlow
+	// restore leaves the router empty if it fails.
+	restore(map[fabric.NodeID]StoredTable, map[fabric.Demand]StoredFlow) error
+}
+
+// addressing gives nodes their codes.
+type addressing struct {
 	layout    *level0.Layout
 	addresses []wildcard.Address
 	exact     wildcard.Address
 	nodes     map[uint64]fabric.NodeID
-	router    *wildcard.Router
 }
 
-func newScheme(layout *level0.Layout) scheme {
+func newAddressing(layout *level0.Layout) *addressing {
 	addresses, width := wildcard.Addresses(layout.Fabric)
-	s := scheme{layout: layout, addresses: addresses, exact: 1<<width - 1, nodes: map[uint64]fabric.NodeID{}}
+	a := &addressing{layout, addresses, 1<<width - 1, map[uint64]fabric.NodeID{}}
 	for node, address := range addresses {
 		if address != wildcard.NoAddress {
-			s.nodes[uint64(address)] = fabric.NodeID(node)
+			a.nodes[uint64(address)] = fabric.NodeID(node)
 		}
 	}
-	return s
+	return a
 }
 
-func (s scheme) code(node fabric.NodeID) uint64 { return uint64(s.addresses[node]) }
+func (a *addressing) code(node fabric.NodeID) uint64 { return uint64(a.addresses[node]) }
+
+// match tests the addresses in both MACs; a mask of 0 tests nothing.
+func match(src, dst wildcard.Prefix) (m flow.Match) {
+	for field, prefix := range [...]wildcard.Prefix{flow.EthSrc: src, flow.EthDst: dst} {
+		if prefix.Mask != 0 {
+			m = append(m, flow.Masked(flow.Field(field), level0.Label(uint64(prefix.Value), 0), level0.Place(uint64(prefix.Mask))))
+		}
+	}
+	return m
+}
+
+// scheme is the addresses and the rules as level 0 sees them.
+type scheme struct {
+	*addressing
+	// fixed holds, by node, the rules that do not depend on flows; it is nil under wildcards.
+	fixed [][]flow.Rule
+	// router is nil for a plan without flows.
+	router router
+}
 
 func (s scheme) Finder() func(src, dst fabric.NodeID) []level0.Way {
 	return func(src, dst fabric.NodeID) []level0.Way {
@@ -58,48 +109,49 @@ func (s scheme) Destination(code uint64) (fabric.NodeID, bool) {
 }
 
 func (s scheme) Rules(node fabric.NodeID) (rules []flow.Rule) {
-	if s.router == nil {
-		return nil
+	if s.fixed != nil {
+		rules = append(rules, s.fixed[node]...)
 	}
-	table := s.router.Table(node)
-	rules = make([]flow.Rule, len(table))
-	var priority uint16
-	var below wildcard.Rule
-	for i := len(table) - 1; i >= 0; i-- {
-		r := table[i]
-		rule := flow.Rule{Priority: priorityExact, Actions: []flow.Action{level0.ExitAction(r.Port)}}
-		// Rules with the same masks cannot overlap, so neighbours can share a priority.
-		if r.Src.Mask != s.exact || r.Dst.Mask != s.exact {
-			if priority == 0 || r.Src.Mask != below.Src.Mask || r.Dst.Mask != below.Dst.Mask {
-				priority++
-			}
-			rule.Priority, below = priority, r
-		}
-		for field, prefix := range [...]wildcard.Prefix{flow.EthSrc: r.Src, flow.EthDst: r.Dst} {
-			if prefix.Mask != 0 {
-				rule.Match = append(rule.Match, flow.Masked(flow.Field(field), level0.Label(uint64(prefix.Value), 0), level0.Place(uint64(prefix.Mask))))
-			}
-		}
-		rules[i] = rule
+	if s.router != nil && s.layout.IsSwitch(node) {
+		rules = append(rules, s.router.rules(node)...)
 	}
 	return rules
 }
 
-func (s scheme) newRouter(opt wildcard.Options) scheme {
-	opt.Reserved = s.layout.Reserved
-	s.router = wildcard.NewRouter(s.layout.Fabric, opt)
-	return s
+func (s scheme) RoutesGroups() bool { return s.fixed != nil }
+
+func (s scheme) routed(pair Pair) bool {
+	return s.router != nil && s.addresses[pair.Src] != wildcard.NoAddress && s.addresses[pair.Dst] != wildcard.NoAddress && s.router.switches(pair) != nil
 }
 
 // gate is the level-0 rule that lets a routed flow leave its node.
-func (s scheme) gate(dst fabric.NodeID, path []wildcard.Hop) flow.Rule {
-	return level0.FlowRule(s.code(dst), path[0].Port)
+func (s scheme) gate(pair Pair) flow.Rule {
+	return level0.FlowRule(s.code(pair.Dst), s.router.first(pair))
 }
 
-// pair is a flow as the verifier sees it.
-func (s scheme) pair(src, dst fabric.NodeID, path []wildcard.Hop) verify.Pair {
+// claim is a routed flow as the verifier sees it.
+func (s scheme) claim(pair Pair) verify.Pair {
 	return verify.Pair{
-		Src: level0.Label(s.code(src), 0), Dst: level0.Label(s.code(dst), 0),
-		From: verify.Place{Node: src, Port: path[0].Port}, To: dst,
+		Src: level0.Label(s.code(pair.Src), 0), Dst: level0.Label(s.code(pair.Dst), 0),
+		From: pair.Src, Actions: s.router.first(pair), To: []fabric.NodeID{pair.Dst},
 	}
+}
+
+// StoredTable has a row for each wildcard rule: the source and its mask, the destination and its mask,
+// and the port. Port stacks need none, as their tables follow from the routes.
+type StoredTable [][5]uint32
+
+// StoredFlow is what, besides the tables, gives a flow's path.
+type StoredFlow struct {
+	SrcAddress wildcard.Address `json:"src_address"`
+	DstAddress wildcard.Address `json:"dst_address"`
+	FirstPort  fabric.Port      `json:"first_port"`
+	// Hops is the rest of a port stack's route.
+	Hops []StoredHop `json:"hops,omitempty"`
+}
+
+// StoredHop is what one switch does.
+type StoredHop struct {
+	Port    fabric.Port `json:"port"`
+	Contact bool        `json:"contact,omitempty"`
 }

@@ -10,11 +10,8 @@ import (
 	"github.com/tinyfib/tinyfib/flow"
 	"github.com/tinyfib/tinyfib/internal/level0"
 	"github.com/tinyfib/tinyfib/internal/verify"
-	"github.com/tinyfib/tinyfib/wildcard"
+	"github.com/tinyfib/tinyfib/portstack"
 )
-
-// Pair is a flow: all that one node's endpoints send to another's.
-type Pair struct{ Src, Dst fabric.NodeID }
 
 // Traffic is the flows of a running fabric, which come and go one at a time. It is not safe for
 // concurrent use.
@@ -23,22 +20,27 @@ type Traffic struct {
 	hosts  *level0.Plan
 	loads  map[Pair]float64
 	unit   float64
+	// lostEnds is by arc, and down by link.
+	lostEnds, down map[int]bool
 
 	tables *verify.Pairs
 	// crossing holds the flows through each switch, and unchecked those that are not verified yet.
-	crossing  map[fabric.NodeID]map[Pair]bool
-	unchecked map[Pair]bool
-	verified  map[fabric.NodeID][]wildcard.Rule
-	restored  []fabric.NodeID
-	unsound   error
+	crossing       map[fabric.NodeID]map[Pair]bool
+	unchecked      map[Pair]bool
+	trees          map[portstack.TreeID]verify.Pair
+	uncheckedTrees map[portstack.TreeID]bool
+	verified       map[fabric.NodeID][]flow.Rule
+	restored       []fabric.NodeID
+	unsound        error
 }
 
 // NewTraffic returns the traffic of a plan that has no routes. It has no flows either.
 func (p *Plan) NewTraffic() *Traffic {
-	s := p.scheme.newRouter(p.opt.Options)
+	s := p.withRouter()
 	t := &Traffic{
-		scheme: s, hosts: p.hosts.With(s), loads: map[Pair]float64{}, unit: p.opt.UnitLoad,
-		crossing: map[fabric.NodeID]map[Pair]bool{}, unchecked: map[Pair]bool{}, verified: map[fabric.NodeID][]wildcard.Rule{},
+		scheme: s, hosts: p.hosts.With(s), loads: map[Pair]float64{}, unit: p.opt.UnitLoad, lostEnds: map[int]bool{}, down: map[int]bool{},
+		crossing: map[fabric.NodeID]map[Pair]bool{}, unchecked: map[Pair]bool{}, verified: map[fabric.NodeID][]flow.Rule{},
+		trees: map[portstack.TreeID]verify.Pair{}, uncheckedTrees: map[portstack.TreeID]bool{},
 	}
 	t.tables = verify.NewPairs(s.layout.Fabric, s.layout.Plugs, level0.SlotMask, t.hosts.Table)
 	for _, demand := range s.layout.Fabric.Demands {
@@ -64,7 +66,7 @@ func (t *Traffic) demand(pair Pair) fabric.Demand {
 
 // Add routes a flow. After an error nothing has changed.
 func (t *Traffic) Add(pair Pair) error {
-	if _, err := t.scheme.router.Add(t.demand(pair)); err != nil {
+	if err := t.scheme.router.add(t.demand(pair)); err != nil {
 		return err
 	}
 	t.note(pair)
@@ -87,26 +89,17 @@ func (t *Traffic) Remove(pair Pair) {
 		delete(t.crossing[node], pair)
 	}
 	delete(t.unchecked, pair)
-	t.scheme.router.Remove(pair.Src, pair.Dst)
+	t.scheme.router.remove(pair)
 }
 
 // Switches returns those of a flow's path, in order.
-func (t *Traffic) Switches(pair Pair) (switches []fabric.NodeID) {
-	for _, hop := range t.scheme.router.Path(pair.Src, pair.Dst) {
-		if t.hosts.IsSwitch(hop.Node) {
-			switches = append(switches, hop.Node)
-		}
-	}
-	return switches
-}
+func (t *Traffic) Switches(pair Pair) []fabric.NodeID { return t.scheme.router.switches(pair) }
 
 // Gate returns the rule that lets a routed flow leave its node.
-func (t *Traffic) Gate(pair Pair) flow.Rule {
-	return t.scheme.gate(pair.Dst, t.scheme.router.Path(pair.Src, pair.Dst))
-}
+func (t *Traffic) Gate(pair Pair) flow.Rule { return t.scheme.gate(pair) }
 
 // Compressions counts the times that a table was compressed.
-func (t *Traffic) Compressions() int { return t.scheme.router.Stats().Compressions }
+func (t *Traffic) Compressions() int { return t.scheme.router.stats().Compressions }
 
 // Table is a switch's rules for flows, to install and to store.
 type Table struct {
@@ -126,96 +119,91 @@ func (t *Traffic) Changes() (changes map[fabric.NodeID]Table, err error) {
 
 func (t *Traffic) changes() (map[fabric.NodeID]Table, error) {
 	changes := map[fabric.NodeID]Table{}
-	for _, node := range append(t.scheme.router.Changed(), t.restored...) {
-		table, before := t.scheme.router.Table(node), t.verified[node]
-		about := t.hosts.Fabric.Nodes[node]
-		if rules := len(table) + t.hosts.Reserved(node); about.TableSize > 0 && rules > about.TableSize {
-			return nil, fmt.Errorf("switch %s would have %d rules, and holds %d", about.Name, rules, about.TableSize)
+	for _, node := range append(t.scheme.router.changed(), t.restored...) {
+		about, rules := t.hosts.Fabric.Nodes[node], t.scheme.router.rules(node)
+		if all := len(t.hosts.Table(node)); about.TableSize > 0 && all > about.TableSize {
+			return nil, fmt.Errorf("switch %s would have %d rules, and holds %d", about.Name, all, about.TableSize)
 		}
-		for _, pair := range t.concerned(node, before, table) {
-			t.unchecked[pair] = true
-		}
+		t.doubt(node, t.verified[node], rules)
 		t.tables.Forget(node)
-		t.verified[node], changes[node] = table, Table{t.scheme.Rules(node), storeTable(table)}
+		t.verified[node], changes[node] = rules, Table{rules, t.scheme.router.storeTable(node)}
 	}
 	for pair := range t.unchecked {
-		path := t.scheme.router.Path(pair.Src, pair.Dst)
-		if err := t.tables.Expect(t.scheme.pair(pair.Src, pair.Dst, path)); err != nil {
+		if err := t.tables.Expect(t.scheme.claim(pair)); err != nil {
+			return nil, err
+		}
+	}
+	for id := range t.uncheckedTrees {
+		if err := t.tables.Expect(t.trees[id]); err != nil {
 			return nil, err
 		}
 	}
 	clear(t.unchecked)
+	clear(t.uncheckedTrees)
 	t.restored = nil
 	return changes, nil
 }
 
-// concerned returns the flows that may leave a switch differently after a change of its table: all,
-// unless only rules for single pairs differ.
-func (t *Traffic) concerned(node fabric.NodeID, before, after []wildcard.Rule) (pairs []Pair) {
-	isExact := func(r wildcard.Rule) bool { return r.Src.Mask == t.scheme.exact && r.Dst.Mask == t.scheme.exact }
-	if !slices.Equal(slices.DeleteFunc(slices.Clone(before), isExact), slices.DeleteFunc(slices.Clone(after), isExact)) {
-		return slices.Collect(maps.Keys(t.crossing[node]))
+// doubt marks as unchecked what may leave a switch differently after a change of its rules: the flow
+// or the tree of each rule that differs, or all flows if that rule is a wildcard.
+func (t *Traffic) doubt(node fabric.NodeID, before, after []flow.Rule) {
+	type place struct {
+		priority uint16
+		src, dst flow.Cond
 	}
-	differs := map[wildcard.Rule]bool{}
-	for _, r := range slices.Concat(before, after) {
-		differs[r] = !differs[r]
-	}
-	for r, changed := range differs {
-		if pair := (Pair{t.scheme.nodes[uint64(r.Src.Value)], t.scheme.nodes[uint64(r.Dst.Value)]}); changed && t.crossing[node][pair] {
-			pairs = append(pairs, pair)
+	differs := map[place][]flow.Action{}
+	for _, rule := range slices.Concat(before, after) {
+		at := place{priority: rule.Priority}
+		at.src, _ = rule.Match.Find(flow.EthSrc)
+		at.dst, _ = rule.Match.Find(flow.EthDst)
+		if slices.Equal(differs[at], rule.Actions) {
+			delete(differs, at)
+		} else {
+			differs[at] = rule.Actions
 		}
 	}
-	return pairs
-}
-
-// StoredTable has a row for each rule: the source and its mask, the destination and its mask, and the port.
-type StoredTable [][5]uint32
-
-func storeTable(table []wildcard.Rule) (rows StoredTable) {
-	for _, r := range table {
-		rows = append(rows, [5]uint32{uint32(r.Src.Value), uint32(r.Src.Mask), uint32(r.Dst.Value), uint32(r.Dst.Mask), uint32(r.Port)})
+	for at := range differs {
+		// The bits that a rule does not test are those of code 0.
+		code := func(cond flow.Cond) uint64 {
+			bits, _ := level0.CodeOf(fabric.MAC(cond.Value.Lo) | level0.Label(0, 0)&^fabric.MAC(cond.Mask.Lo))
+			return bits
+		}
+		pair, id := Pair{t.scheme.nodes[code(at.src)], t.scheme.nodes[code(at.dst)]}, portstack.TreeID(code(at.dst))
+		switch _, planted := t.trees[id]; {
+		case at.priority < priorityExact:
+			maps.Copy(t.unchecked, t.crossing[node])
+			return
+		case at.priority == priorityTree && planted:
+			t.uncheckedTrees[id] = true
+		case at.priority == priorityExact && t.crossing[node][pair]:
+			t.unchecked[pair] = true
+		}
 	}
-	return rows
-}
-
-// StoredFlow is what, besides the tables, gives a flow's path.
-type StoredFlow struct {
-	SrcAddress wildcard.Address `json:"src_address"`
-	DstAddress wildcard.Address `json:"dst_address"`
-	FirstPort  fabric.Port      `json:"first_port"`
 }
 
 // Stored returns a routed flow's stored form.
 func (t *Traffic) Stored(pair Pair) StoredFlow {
-	return StoredFlow{t.scheme.addresses[pair.Src], t.scheme.addresses[pair.Dst], t.scheme.router.Path(pair.Src, pair.Dst)[0].Port}
+	stored := t.scheme.router.storeRoute(pair)
+	stored.SrcAddress, stored.DstAddress = t.scheme.addresses[pair.Src], t.scheme.addresses[pair.Dst]
+	return stored
 }
 
 // Restore gives traffic without flows those of an earlier one, on the same paths. If they do not all
 // suit this fabric, it stays empty. The next [Traffic.Changes] has every table that is not.
 func (t *Traffic) Restore(tables map[fabric.NodeID]StoredTable, flows map[Pair]StoredFlow) error {
-	rules := map[fabric.NodeID][]wildcard.Rule{}
-	for node, rows := range tables {
-		for _, row := range rows {
-			rules[node] = append(rules[node], wildcard.Rule{
-				Src:  wildcard.Prefix{Value: wildcard.Address(row[0]), Mask: wildcard.Address(row[1])},
-				Dst:  wildcard.Prefix{Value: wildcard.Address(row[2]), Mask: wildcard.Address(row[3])},
-				Port: fabric.Port(row[4]),
-			})
-		}
-	}
-	var routed []wildcard.Flow
+	demands := make(map[fabric.Demand]StoredFlow, len(flows))
 	for pair, stored := range flows {
 		if stored.SrcAddress != t.scheme.addresses[pair.Src] || stored.DstAddress != t.scheme.addresses[pair.Dst] {
 			return errors.New("the nodes have other addresses")
 		}
-		routed = append(routed, wildcard.Flow{Demand: t.demand(pair), First: wildcard.Hop{Node: pair.Src, Port: stored.FirstPort}})
+		demands[t.demand(pair)] = stored
 	}
-	if err := t.scheme.router.Restore(rules, routed); err != nil {
+	if err := t.scheme.router.restore(tables, demands); err != nil {
 		return err
 	}
 	for pair := range flows {
 		t.note(pair)
 	}
-	t.restored = slices.Collect(maps.Keys(tables))
+	t.restored = slices.Collect(maps.Keys(t.crossing))
 	return nil
 }

@@ -110,8 +110,12 @@ func (p *Plan) writeRoutes(ctx context.Context, w io.Writer) error {
 		for _, node := range route.Switches {
 			path = append(path, nodes[node].Name)
 		}
-		_, err := fmt.Fprintf(w, "%s,%s,%s,%s,%s,%s,,%s,%s\n", nodes[route.Src].Name, nodes[route.Dst].Name, ipv4(route.From), ipv4(route.To),
-			route.SrcMAC, route.DstMAC, strconv.FormatFloat(route.Load, 'f', -1, 64), strings.Join(path, " "))
+		vid := ""
+		if route.VID != 0 {
+			vid = strconv.Itoa(int(route.VID))
+		}
+		_, err := fmt.Fprintf(w, "%s,%s,%s,%s,%s,%s,%s,%s,%s\n", nodes[route.Src].Name, nodes[route.Dst].Name, ipv4(route.From), ipv4(route.To),
+			route.SrcMAC, route.DstMAC, vid, strconv.FormatFloat(route.Load, 'f', -1, 64), strings.Join(path, " "))
 		if err := cmp.Or(err, ctx.Err()); err != nil {
 			return err
 		}

@@ -11,6 +11,7 @@ import (
 	"github.com/tinyfib/tinyfib/api"
 	"github.com/tinyfib/tinyfib/internal/perflow"
 	"github.com/tinyfib/tinyfib/labels"
+	"github.com/tinyfib/tinyfib/portstack"
 	"github.com/tinyfib/tinyfib/wildcard"
 	"github.com/tinyfib/tinyfib/wildcard/compress"
 )
@@ -20,9 +21,12 @@ type Scheme string
 
 // The schemes.
 const (
-	Labels   Scheme = "labels"
-	Wildcard Scheme = "wildcard"
-	PerHop   Scheme = "perhop"
+	Labels    Scheme = "labels"
+	Wildcard  Scheme = "wildcard"
+	PortStack Scheme = "portstack"
+	PerHop    Scheme = "perhop"
+	// Auto stands for whichever of them fits with the fewest rules.
+	Auto Scheme = "auto"
 )
 
 // DefaultIdleTimeout is how long an unused flow keeps its rules. Less than the shortest would be within
@@ -53,18 +57,30 @@ func CheckOptions(o *api.PlanOptions) error {
 	_, knownWhen := compressWhen[o.GetCompress()]
 	compressing := o.GetCompress() != "" || o.GetThreshold() != 0 || o.GetNoPrefixes()
 	switch {
-	case scheme != Labels && scheme != Wildcard && scheme != PerHop:
-		return fmt.Errorf("this version has no scheme %q: use labels, wildcard or perhop", scheme)
+	case scheme == Auto && method != "" && method != compress.Best:
+		return errors.New("--method needs one scheme")
+	case scheme == Auto:
+		for _, candidate := range candidates {
+			if err := CheckOptions(optionsFor(candidate.scheme, o)); err != nil {
+				return err
+			}
+		}
+	case !slices.Contains([]Scheme{Labels, Wildcard, PortStack, PerHop}, scheme):
+		return fmt.Errorf("there is no scheme %q: use labels, wildcard, portstack, perhop or auto", scheme)
 	case slices.ContainsFunc([]float64{o.GetUnitLoad(), o.GetAlpha(), o.GetBeta()}, func(x float64) bool { return !(x >= 0) || math.IsInf(x, 0) }):
 		return errors.New("--scale, --alpha and --beta must be finite and not negative")
 	case scheme != Wildcard && compressing:
 		return errors.New("--compress, --threshold and --no-prefixes need --scheme wildcard")
-	case scheme == Labels && (o.Alpha != nil || o.Beta != nil || o.GetIdleTimeoutMs() != 0):
-		return errors.New("--alpha, --beta and --idle-timeout need --scheme wildcard or perhop")
+	case (scheme == Labels || scheme == PortStack) && (o.Alpha != nil || o.Beta != nil):
+		return errors.New("--alpha and --beta need --scheme wildcard or perhop")
+	case scheme == Labels && o.GetIdleTimeoutMs() != 0:
+		return errors.New("labels have no flows to expire: --idle-timeout needs another scheme")
 	case scheme == Labels:
 		return labels.Method(o.GetMethod()).Validate()
 	case o.GetSpread() || o.GetPaths() > 1:
 		return fmt.Errorf("scheme %s gives each pair one path: --spread and --paths need --scheme labels", scheme)
+	case scheme != Wildcard && method != "" && method != compress.Best:
+		return fmt.Errorf("scheme %s has no other method than best", scheme)
 	case !slices.Contains(compressors, method):
 		return fmt.Errorf("tables cannot be compressed by method %q while routing: use best, greedy, direction or default", method)
 	case !knownWhen:
@@ -89,5 +105,9 @@ func routerOptions(o *api.PlanOptions) perflow.Options {
 	if schemeOf(o) == PerHop {
 		options.When = wildcard.Never
 	}
-	return perflow.Options{Options: options, UnitLoad: cmp.Or(o.GetUnitLoad(), 1)}
+	all := perflow.Options{Wildcards: options, UnitLoad: cmp.Or(o.GetUnitLoad(), 1)}
+	if schemeOf(o) == PortStack {
+		all.Stacks = &portstack.Options{SoftCapacity: options.SoftCapacity, Seed: options.Seed}
+	}
+	return all
 }

@@ -51,6 +51,8 @@ type Plan struct {
 	Fabric   *fabric.Fabric
 	Summary  Summary
 	Warnings []string
+	// Options are those that give this plan; their scheme is never [Auto].
+	Options *api.PlanOptions
 
 	// unrouted is the plan before any demand was routed, if its scheme routes by flow.
 	unrouted *perflow.Plan
@@ -60,6 +62,13 @@ type Plan struct {
 func Compile(ctx context.Context, f *fabric.Fabric, opt Options) (*Plan, error) {
 	if err := CheckOptions(opt.PlanOptions); err != nil {
 		return nil, err
+	}
+	scheme := schemeOf(opt.PlanOptions)
+	if scheme == Auto {
+		return choose(ctx, f, opt)
+	}
+	if len(f.Waypoints) > 0 && scheme != PortStack {
+		return nil, fmt.Errorf("waypoints %w under scheme %s: they need --scheme portstack", ErrImpossible, scheme)
 	}
 	if opt.Progress == nil {
 		opt.Progress = func(string, float64) {}
@@ -71,7 +80,7 @@ func Compile(ctx context.Context, f *fabric.Fabric, opt Options) (*Plan, error) 
 				ErrImpossible, peerings, opt.MaxPeerings)
 		}
 	}
-	p := &Plan{Fabric: f, Summary: Summary{Scheme: schemeOf(opt.PlanOptions)}}
+	p := &Plan{Fabric: f, Options: opt.PlanOptions, Summary: Summary{Scheme: scheme}}
 	assign := p.routeFlows
 	if p.Summary.Scheme == Labels {
 		assign = p.assignLabels
@@ -100,7 +109,9 @@ func (p *Plan) assignLabels(ctx context.Context, opt Options) error {
 		return err
 	}
 	p.rules, p.Warnings = labelled, labelled.Warnings()
-	p.Summary.Construction, p.Summary.PeakUtilisation = labelled.Construction(), labelled.PeakUtilisation()
+	s := &p.Summary
+	s.Construction, s.MeanStretch, s.MaxStretch = labelled.Construction(), 1, 1
+	s.PeakLoad, s.PeakUtilisation = labelled.PeakLoad(), labelled.PeakUtilisation()
 	return nil
 }
 
@@ -114,6 +125,7 @@ func (p *Plan) routeFlows(ctx context.Context, opt Options) (err error) {
 	}
 	stats, s := routed.Stats(), &p.Summary
 	p.rules, s.MeanStretch, s.MaxStretch, s.Compressions = routed, stats.MeanStretch, stats.MaxStretch, stats.Compressions
+	s.PeakLoad = stats.PeakLoad
 	// The unit demands of all pairs have no unit that a file's capacities could share.
 	if len(p.Fabric.Demands) > 0 || opt.GetWithinCapacity() {
 		s.PeakUtilisation = stats.PeakUtilisation

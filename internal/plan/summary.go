@@ -21,7 +21,9 @@ var lacks = map[level0.Lack]string{
 
 // Summary is the JSON of `tinyfib plan`.
 type Summary struct {
-	Scheme       Scheme  `json:"scheme"`
+	Scheme Scheme `json:"scheme"`
+	// Reason says why the scheme was chosen, if that was left open.
+	Reason       string  `json:"reason,omitempty"`
 	Construction string  `json:"construction,omitempty"`
 	Switches     int     `json:"switches"`
 	Hosts        int     `json:"hosts"`
@@ -34,9 +36,10 @@ type Summary struct {
 	TotalRules   int     `json:"total_rules"`
 
 	PeakUtilisation float64 `json:"peak_utilisation,omitempty"`
-	// Under labels every path is a shortest one, and no table is compressed.
-	MeanStretch  float64 `json:"mean_stretch,omitempty"`
-	MaxStretch   float64 `json:"max_stretch,omitempty"`
+	// PeakLoad is that of the busiest direction of a link between switches. Labels leave it out for very many pairs.
+	PeakLoad     float64 `json:"peak_load,omitempty"`
+	MeanStretch  float64 `json:"mean_stretch"`
+	MaxStretch   float64 `json:"max_stretch"`
 	Compressions int     `json:"compressions,omitempty"`
 	// Overfull and Unrouted name the first few of their kind.
 	Overfull []Overfull `json:"overfull,omitempty"`

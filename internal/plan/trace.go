@@ -42,6 +42,8 @@ func (p *Plan) Trace(request *api.TraceRequest, pipeline func(fabric.NodeID) flo
 		if to.MAC, err = fabric.ParseMAC(request.GetDstMac()); err != nil {
 			return nil, err
 		}
+	} else if to.Addr.IsMulticast() {
+		to.MAC = frames.GroupMAC(to.Addr)
 	} else {
 		asked := network.Send(start, frames.Question(from, to.Addr))
 		trace.Question = t.hop(asked.Hops[0])
@@ -142,7 +144,7 @@ func (t tracer) hop(hop verify.Hop) *api.Hop {
 		}
 		out.Sent = append(out.Sent, &api.Sent{
 			Port: uint32(sent.Port), To: cmp.Or(next, t.endpoints[verify.Place{Node: hop.Node, Port: sent.Port}]),
-			SrcMac: frames.Src(sent.Frame).String(), DstMac: frames.Dst(sent.Frame).String(),
+			SrcMac: frames.Src(sent.Frame).String(), DstMac: frames.Dst(sent.Frame).String(), Vid: uint32(frames.VID(sent.Frame)),
 		})
 	}
 	if hop.Dropped != flow.NotDropped {

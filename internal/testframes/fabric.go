@@ -15,11 +15,9 @@ import (
 	"github.com/tinyfib/tinyfib/topology"
 )
 
-// Nodes are a host with two cables, a switch with a bare-metal endpoint, and a plain switch, under
-// labels and then under wildcards.
-var Nodes = []string{"h1", "leaf2", "spine1", "h1" + byFlow, "leaf2" + byFlow, "leaf3" + byFlow}
-
-const byFlow = "-wildcard"
+// Nodes are a host with two cables, a switch with a bare-metal endpoint, and a plain switch, under each
+// kind of scheme.
+var Nodes = []string{"h1", "leaf2", "spine1", "h1-wildcard", "leaf2-wildcard", "leaf3-wildcard", "h1-portstack", "leaf2-portstack", "spine1-portstack"}
 
 const file = `version: 1
 switches: [leaf1, leaf2, leaf3, spine1, spine2, spine3]
@@ -45,6 +43,8 @@ type Case struct {
 	fabric *fabric.Fabric
 	// macs are the destinations and sources that some rule of the fabric knows.
 	macs []fabric.MAC
+	// vids are those that the node's rules test for.
+	vids []uint16
 }
 
 // New returns one of [Nodes], after an endpoint has moved and while another is down.
@@ -54,12 +54,16 @@ func New(t testing.TB, node string) Case {
 	var p *plan.Plan
 	var past *level0.History
 	options := &api.PlanOptions{Spread: true}
-	node, wildcard := strings.CutSuffix(node, byFlow)
+	node, scheme, byFlow := strings.Cut(node, "-")
 	text := file
-	if wildcard {
+	if byFlow {
 		// Some pairs have no flow, and go to the agent.
-		options = &api.PlanOptions{Scheme: "wildcard"}
+		options = &api.PlanOptions{Scheme: scheme}
 		text += "demands: [{src: h1, dst: h2}, {src: h3, dst: h2}, {src: h3, dst: leaf2}, {src: h2, dst: h1}, {src: leaf2, dst: h3}, {src: h2, dst: h3}, {src: h1, dst: leaf2}]\n"
+	}
+	if scheme == "portstack" {
+		text += "waypoints: [{src: h3, dst: h2, via: spine1}, {src: h2, dst: leaf2, via: spine1}]\n"
+		text = strings.Replace(text, "demands: [", "demands: [{src: h2, dst: leaf2}, ", 1)
 	}
 	for _, host := range []string{"h2", "h3"} {
 		f, _, err := topology.Parse("fabric", []byte(strings.Replace(text, "HOST", host, 1)))
@@ -77,6 +81,9 @@ func New(t testing.TB, node string) Case {
 		}
 		for _, rule := range pipeline.Rules {
 			for _, cond := range rule.Match {
+				if cond.Field == flow.Tag && n.Name == node {
+					c.vids = append(c.vids, uint16(cond.Value.Lo&0xfff))
+				}
 				if cond.Field == flow.EthDst && cond.Exact() || cond.Field == flow.EthSrc && rule.Table == flow.TableDeliver {
 					c.macs = append(c.macs, fabric.MAC(cond.Value.Lo))
 				}

@@ -39,6 +39,10 @@ func (c Case) Frames(seed uint64, count int) (all []Frame) {
 	for len(all) < count {
 		port := pick(g, c.Ports...)
 		frame := Frame{Port: port.Number, Bytes: g.wellFormed(port), Plain: true}
+		if len(c.vids) > 8 && port.Endpoint == "" && g.oneIn(2) {
+			stack := g.vids[g.IntN(len(g.vids))] | uint16(g.IntN(2)*g.IntN(4096))&^7
+			frame.Bytes = slices.Insert(frame.Bytes, 12, 0x81, 0, byte(stack>>8), byte(stack))
+		}
 		for g.oneIn(2) {
 			frame.Bytes, frame.Plain = g.spoil(frame.Bytes), false
 		}
@@ -77,6 +81,11 @@ func (g generator) wellFormed(port flow.Port) []byte {
 	}
 	if g.oneIn(5) {
 		to.MAC = pick(g, frames.Broadcast, 0x01005e000001, 0x333300000001, 0x0180c200000e, to.MAC^1<<g.IntN(48))
+	}
+	if g.oneIn(10) {
+		groups := map[bool][]string{false: {"224.0.0.251", "239.0.0.1"}, true: {"ff02::fb", "ff05::7"}}
+		to.Addr = netip.MustParseAddr(groups[ipv6][g.IntN(2)])
+		to.MAC = frames.GroupMAC(to.Addr)
 	}
 	switch kind := g.IntN(12); {
 	case kind < 3 && port.Endpoint != "":

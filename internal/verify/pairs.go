@@ -12,30 +12,41 @@ import (
 // Pair is the frames from one MAC to another, whatever they have in the bits that name an endpoint.
 type Pair struct {
 	Src, Dst fabric.MAC
-	// From is the port by which they leave their node.
-	From Place
-	To   fabric.NodeID
+	// From sends them on by Actions.
+	From    fabric.NodeID
+	Actions []flow.Action
+	// To holds the nodes that must get one copy each, in order.
+	To []fabric.NodeID
 }
 
-// Pairs follows pairs through switch tables that match on the two MACs. It is the interpreter cut down
-// to that, as there may be millions. It is not safe for concurrent use.
+// Pairs follows pairs through switch tables that match on the two MACs and the tag. It is the
+// interpreter cut down to that, as there may be millions. It is not safe for concurrent use.
 type Pairs struct {
 	fabric  *fabric.Fabric
 	plugs   cabling.Index
 	ignored fabric.MAC
 	rules   func(fabric.NodeID) []flow.Rule
 	tables  [][]tuple
+
+	// These are of the pair that is being followed.
+	arrived []fabric.NodeID
+	hops    int
 }
 
-// tuple holds a table's rules with one pair of masks.
+// header is the source MAC, the destination MAC and the tag, in the order of their fields.
+type header [3]uint64
+
+const tag = flow.Tag - flow.EthSrc
+
+// tuple holds a table's rules with the same masks.
 type tuple struct {
-	masks [2]fabric.MAC
-	rules map[[2]fabric.MAC]*flow.Rule
+	masks header
+	rules map[header]*flow.Rule
 }
 
 // NewPairs asks for a switch's rules when a pair first reaches it. No rule may test the ignored bits.
 func NewPairs(f *fabric.Fabric, plugs cabling.Index, ignored fabric.MAC, rules func(fabric.NodeID) []flow.Rule) *Pairs {
-	return &Pairs{f, plugs, ignored, rules, make([][]tuple, len(f.Nodes))}
+	return &Pairs{fabric: f, plugs: plugs, ignored: ignored, rules: rules, tables: make([][]tuple, len(f.Nodes))}
 }
 
 // Forget makes it ask for a switch's rules again.
@@ -51,16 +62,16 @@ func (p *Pairs) table(node fabric.NodeID) ([]tuple, error) {
 		if isForBareMetal(p.plugs, node, rule) {
 			continue
 		}
-		var values, masks [2]fabric.MAC
+		var values, masks header
 		for _, cond := range rule.Match {
-			if cond.Field != flow.EthSrc && cond.Field != flow.EthDst || fabric.MAC(cond.Mask.Lo)&p.ignored != 0 {
-				return nil, fmt.Errorf("switch %s tests more than the two nodes: %s", p.fabric.Nodes[node].Name, rule)
+			if cond.Field != flow.Tag && (cond.Field != flow.EthSrc && cond.Field != flow.EthDst || fabric.MAC(cond.Mask.Lo)&p.ignored != 0) {
+				return nil, fmt.Errorf("meet a rule that tests more than the two nodes: %s", rule)
 			}
-			values[cond.Field-flow.EthSrc], masks[cond.Field-flow.EthSrc] = fabric.MAC(cond.Value.Lo), fabric.MAC(cond.Mask.Lo)
+			values[cond.Field-flow.EthSrc], masks[cond.Field-flow.EthSrc] = cond.Value.Lo, cond.Mask.Lo
 		}
 		at := slices.IndexFunc(table, func(t tuple) bool { return t.masks == masks })
 		if at < 0 {
-			at, table = len(table), append(table, tuple{masks, map[[2]fabric.MAC]*flow.Rule{}})
+			at, table = len(table), append(table, tuple{masks, map[header]*flow.Rule{}})
 		}
 		if other := table[at].rules[values]; other == nil || other.Priority < rule.Priority {
 			table[at].rules[values] = &rules[i]
@@ -76,51 +87,90 @@ func isForBareMetal(plugs cabling.Index, node fabric.NodeID, rule flow.Rule) boo
 	return ok && plugs.At(node, fabric.Port(in.Value.Lo)) == nil
 }
 
-// Expect checks that a pair reaches its node's level 0, by one rule on each switch and without a loop.
+// Expect checks that a pair reaches the level 0 of its nodes and of no other, without a tag, and that on
+// the way it never loops, is dropped, or has a reserved VID.
 func (p *Pairs) Expect(pair Pair) error {
-	at, fate := pair.From, "loop"
-	for range p.fabric.Nodes {
-		plug := p.plugs.At(at.Node, at.Port)
-		if plug == nil {
-			fate = "leave by a port without a cable"
-			break
+	p.arrived, p.hops = p.arrived[:0], 0
+	err := p.apply(Place{Node: pair.From}, header{uint64(pair.Src), uint64(pair.Dst)}, pair.Actions)
+	if slices.Sort(p.arrived); err == nil && !slices.Equal(p.arrived, pair.To) {
+		err = fmt.Errorf("reach the nodes %v, and not %v", p.arrived, pair.To)
+	}
+	if err != nil {
+		return fmt.Errorf("frames from %s to %s %w", p.fabric.Nodes[pair.From].Name, pair.Dst, err)
+	}
+	return nil
+}
+
+func (p *Pairs) at(node fabric.NodeID, fate string) error {
+	return fmt.Errorf("%s at %s", fate, p.fabric.Nodes[node].Name)
+}
+
+func (p *Pairs) apply(in Place, h header, actions []flow.Action) (err error) {
+	for _, action := range actions {
+		switch {
+		case action.Op == flow.OpOutput && fabric.Port(action.Arg) != in.Port:
+			err = p.send(Place{in.Node, fabric.Port(action.Arg)}, h)
+		case action.Op == flow.OpReturn:
+			err = p.send(in, h)
+		case action.Op == flow.OpPushVID && h[tag] == 0:
+			h[tag] = flow.TagPresent | action.Arg
+		case action.Op == flow.OpShiftVID && h[tag] != 0:
+			h[tag] = flow.TagPresent | h[tag]&^flow.TagPresent>>action.Arg
+		case action.Op == flow.OpPopVID && h[tag] != 0:
+			h[tag] = 0
+		case action == flow.Goto(flow.TableDeliver):
+			err = p.arrive(in.Node, h)
+		default:
+			err = p.at(in.Node, "get no way on")
 		}
-		if at.Node = plug.Far.Node; p.fabric.Nodes[at.Node].Role == fabric.Host {
-			if at.Node == pair.To {
-				return nil
-			}
-			fate = "arrive"
-			break
-		}
-		table, err := p.table(at.Node)
 		if err != nil {
 			return err
 		}
-		action, ok := lookUp(table, pair)
-		if ok && action == flow.Goto(flow.TableDeliver) && at.Node == pair.To {
-			return nil
-		}
-		if at.Port = fabric.Port(action.Arg); !ok || action.Op != flow.OpOutput || at.Port == plug.Far.Port {
-			fate = "get no way on"
-			break
-		}
 	}
-	nodes := p.fabric.Nodes
-	return fmt.Errorf("frames from %s to %s %s at %s", nodes[pair.From.Node].Name, nodes[pair.To].Name, fate, nodes[at.Node].Name)
+	return nil
 }
 
-// lookUp fails unless one rule has the highest priority, and that rule has one action.
-func lookUp(table []tuple, pair Pair) (flow.Action, bool) {
-	var best *flow.Rule
+func (p *Pairs) arrive(node fabric.NodeID, h header) error {
+	if p.arrived = append(p.arrived, node); h[tag] != 0 {
+		return p.at(node, "arrive with a tag")
+	}
+	return nil
+}
+
+func (p *Pairs) send(out Place, h header) error {
+	plug := p.plugs.At(out.Node, out.Port)
+	switch p.hops++; {
+	case plug == nil:
+		return p.at(out.Node, "leave by a port without a cable")
+	case h[tag] == flow.TagPresent || h[tag] == flow.TagPresent|4095:
+		return p.at(out.Node, "get a reserved VID")
+	case p.hops > 2*len(p.fabric.Links):
+		return p.at(out.Node, "loop")
+	case p.fabric.Nodes[plug.Far.Node].Role == fabric.Host:
+		return p.arrive(plug.Far.Node, h)
+	}
+	table, err := p.table(plug.Far.Node)
+	if err != nil {
+		return err
+	}
+	rule := lookUp(table, h)
+	if rule == nil {
+		return p.at(plug.Far.Node, "match no rule, or two of one priority,")
+	}
+	return p.apply(Place{plug.Far.Node, plug.Far.Port}, h, rule.Actions)
+}
+
+// lookUp returns nil unless one rule has the highest priority.
+func lookUp(table []tuple, h header) (best *flow.Rule) {
 	tied := false
 	for _, t := range table {
-		rule := t.rules[[2]fabric.MAC{pair.Src & t.masks[0], pair.Dst & t.masks[1]}]
+		rule := t.rules[header{h[0] & t.masks[0], h[1] & t.masks[1], h[2] & t.masks[2]}]
 		if rule != nil && (best == nil || rule.Priority >= best.Priority) {
 			best, tied = rule, best != nil && rule.Priority == best.Priority
 		}
 	}
-	if best == nil || tied || len(best.Actions) != 1 {
-		return flow.Action{}, false
+	if tied {
+		return nil
 	}
-	return best.Actions[0], true
+	return best
 }

@@ -1,0 +1,118 @@
+package perflow
+
+import (
+	"context"
+	"errors"
+
+	"github.com/tinyfib/tinyfib/fabric"
+	"github.com/tinyfib/tinyfib/flow"
+	"github.com/tinyfib/tinyfib/internal/level0"
+	"github.com/tinyfib/tinyfib/wildcard"
+)
+
+// priorityExact is that of the rules for single pairs. Wildcards count up from 1, so that adding and
+// removing flows changes the priority of few rules.
+const priorityExact = 50000
+
+type wildcards struct {
+	*addressing
+	router *wildcard.Router
+}
+
+func newWildcards(a *addressing, opt wildcard.Options) wildcards {
+	opt.Reserved = a.layout.Reserved
+	return wildcards{a, wildcard.NewRouter(a.layout.Fabric, opt)}
+}
+
+func (w wildcards) add(demand fabric.Demand) error {
+	_, err := w.router.Add(demand)
+	return err
+}
+
+func lackOf(err, noCapacity, tableFull error) level0.Lack {
+	switch {
+	case errors.Is(err, noCapacity):
+		return level0.NoCapacity
+	case errors.Is(err, tableFull):
+		return level0.NoTableRoom
+	}
+	return level0.Unreachable
+}
+
+func (w wildcards) addAll(ctx context.Context, demands []fabric.Demand, progress func(float64)) (refusals []refusal, err error) {
+	refused, err := w.router.AddAll(ctx, demands, progress)
+	for _, r := range refused {
+		refusals = append(refusals, refusal{r.Demand, lackOf(r.Err, wildcard.ErrNoCapacity, wildcard.ErrTableFull)})
+	}
+	return refusals, err
+}
+
+func (w wildcards) remove(pair Pair) { w.router.Remove(pair.Src, pair.Dst) }
+
+func (w wildcards) switches(pair Pair) (switches []fabric.NodeID) {
+	for _, hop := range w.router.Path(pair.Src, pair.Dst) {
+		if w.layout.IsSwitch(hop.Node) {
+			switches = append(switches, hop.Node)
+		}
+	}
+	return switches
+}
+
+func (w wildcards) first(pair Pair) []flow.Action {
+	return []flow.Action{flow.Output(w.router.Path(pair.Src, pair.Dst)[0].Port)}
+}
+
+func (w wildcards) rules(node fabric.NodeID) []flow.Rule {
+	table := w.router.Table(node)
+	rules := make([]flow.Rule, len(table))
+	var priority uint16
+	var below wildcard.Rule
+	for i := len(table) - 1; i >= 0; i-- {
+		r := table[i]
+		rules[i] = flow.Rule{Priority: priorityExact, Match: match(r.Src, r.Dst), Actions: []flow.Action{level0.ExitAction(r.Port)}}
+		// Rules with the same masks cannot overlap, so neighbours can share a priority.
+		if r.Src.Mask != w.exact || r.Dst.Mask != w.exact {
+			if priority == 0 || r.Src.Mask != below.Src.Mask || r.Dst.Mask != below.Dst.Mask {
+				priority++
+			}
+			rules[i].Priority, below = priority, r
+		}
+	}
+	return rules
+}
+
+func (w wildcards) changed() []fabric.NodeID { return w.router.Changed() }
+
+func (w wildcards) stats() Stats {
+	s := w.router.Stats()
+	return Stats{s.Compressions, s.PeakLoad, s.PeakUtilisation, s.MeanStretch, s.MaxStretch}
+}
+
+func (w wildcards) storeTable(node fabric.NodeID) (rows StoredTable) {
+	for _, r := range w.router.Table(node) {
+		rows = append(rows, [5]uint32{uint32(r.Src.Value), uint32(r.Src.Mask), uint32(r.Dst.Value), uint32(r.Dst.Mask), uint32(r.Port)})
+	}
+	return rows
+}
+
+func (w wildcards) storeRoute(pair Pair) StoredFlow {
+	return StoredFlow{FirstPort: w.router.Path(pair.Src, pair.Dst)[0].Port}
+}
+
+func (w wildcards) restore(tables map[fabric.NodeID]StoredTable, flows map[fabric.Demand]StoredFlow) error {
+	rules := map[fabric.NodeID][]wildcard.Rule{}
+	for node, rows := range tables {
+		for _, row := range rows {
+			rules[node] = append(rules[node], wildcard.Rule{
+				Src:  wildcard.Prefix{Value: wildcard.Address(row[0]), Mask: wildcard.Address(row[1])},
+				Dst:  wildcard.Prefix{Value: wildcard.Address(row[2]), Mask: wildcard.Address(row[3])},
+				Port: fabric.Port(row[4]),
+			})
+		}
+	}
+	var routed []wildcard.Flow
+	for demand, stored := range flows {
+		routed = append(routed, wildcard.Flow{Demand: demand, First: wildcard.Hop{Node: demand.Src, Port: stored.FirstPort}})
+	}
+	return w.router.Restore(rules, routed)
+}
