@@ -60,7 +60,8 @@ func (p *placer) place(route []hop) float64 {
 
 // placeOptimally takes linear time, since a stack spans twelve hops at most.
 func (p *placer) placeOptimally(route []hop) float64 {
-	cheapest := append(p.cheapest[:0], section{})
+	cheapest := p.cheapest[:0]
+	cheapest = append(cheapest, section{})
 	for end := 1; end <= len(route); end++ {
 		best, vid := section{price: noRoom}, uint32(0)
 		for start := end - 1; ; start-- {

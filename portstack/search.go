@@ -22,16 +22,25 @@ type search struct {
 	labels []label
 	// open holds labels by how much longer than the shortest their routes are bound to be.
 	open [][]int32
-	// fills has, by node, a bit for each fill of the stack that is no longer worth arriving with.
-	fills []uint16
+	// visits is indexed by node.
+	visits []visit
+}
+
+// visit rules out ways to a node. A set of fills has a bit for each number of bits in the stack.
+type visit struct {
+	// settled are the fills that are no longer worth arriving with.
+	settled uint16
+	// queued are those that a label in the queue matches or beats, in this many hops.
+	queued uint16
+	hops   int32
 }
 
 func (s *search) reset(nodes int) {
-	if s.fills == nil {
-		s.fills = make([]uint16, nodes)
+	if s.visits == nil {
+		s.visits = make([]visit, nodes)
 	}
 	for _, l := range s.labels {
-		s.fills[l.node] = 0
+		s.visits[l.node] = visit{}
 	}
 	for i := range s.open {
 		s.open[i] = s.open[i][:0]
@@ -49,8 +58,8 @@ func (s *search) push(l label, excess int32) {
 
 // passes reports whether the route of a label has been to a node.
 func (s *search) passes(i int32, node fabric.NodeID) bool {
-	for ; i > 0 && s.labels[i].node != node; i = s.labels[i].parent {
-		continue
+	for i > 0 && s.labels[i].node != node {
+		i = s.labels[i].parent
 	}
 	return s.labels[i].node == node
 }
@@ -70,41 +79,51 @@ func (x *finder) explore(l leg, needRoom bool) bool {
 			i := s.open[excess][last]
 			s.open[excess] = s.open[excess][:last]
 			at := s.labels[i]
-			if !x.settle(at) {
+			v := &s.visits[at.node]
+			if v.settled>>at.stack.bits&1 != 0 {
 				continue
 			}
+			v.settled |= x.outdoes(at.node, at.stack)
 			if x.isSwitch(at.node) && l.distance[x.ordinal[at.node]] == 0 && x.finish(l, i, needRoom) {
 				return true
 			}
-			for _, e := range x.exits[at.node] {
-				if l.distance[e.far] == unreachable {
-					continue // a host's other cable may lead to an island
-				}
-				next := x.switches[e.far]
-				stack, ok := x.leave(at, e.arc, needRoom)
-				if ok && s.fills[next]>>stack.bits&1 == 0 && x.carries(e.arc, l.load) && (s.fills[next] == 0 || !s.passes(i, next)) {
-					s.push(label{next, e.arc, i, at.hops + 1, stack}, at.hops+1+l.distance[e.far]-shortest)
-				}
-			}
+			x.expand(l, i, shortest, needRoom)
 		}
 	}
 	return false
 }
 
-// settle reports whether a label is worth following, and rules out those that are no better.
-func (x *finder) settle(at label) bool {
-	fills, fill := &x.search.fills[at.node], uint16(1)<<at.stack.bits
-	switch {
-	case *fills&fill != 0:
-		return false
-	case x.placement == MaxHop:
-		*fills |= fill // a fuller stack puts the next contact elsewhere, which may be where the room is
-	case x.tables[at.node].full():
-		*fills |= -fill
-	default:
-		*fills = ^uint16(0)
+// expand queues the ways on from a label.
+func (x *finder) expand(l leg, i, shortest int32, needRoom bool) {
+	s := &x.search
+	at := s.labels[i]
+	for _, e := range x.exits[at.node] {
+		stack, ok := x.leave(at, e.arc, needRoom)
+		if !ok || l.distance[e.far] == unreachable { // a host's other cable may lead to an island
+			continue
+		}
+		next, hops := x.switches[e.far], at.hops+1
+		v := &s.visits[next]
+		if v.settled>>stack.bits&1 != 0 || v.queued>>stack.bits&1 != 0 && v.hops <= hops ||
+			needRoom && stack.bits == vidBits && x.tables[next].full() ||
+			!x.carries(e.arc, l.load) || v.settled != 0 && s.passes(i, next) {
+			continue
+		}
+		v.queued, v.hops = x.outdoes(next, stack), hops
+		s.push(label{next, e.arc, i, hops, stack}, hops+l.distance[e.far]-shortest)
 	}
-	return true
+}
+
+// outdoes returns the fills that are no better than a stack's, for a frame that arrives at a node.
+func (x *finder) outdoes(node fabric.NodeID, s stack) uint16 {
+	fill := uint16(1) << s.bits
+	switch {
+	case x.placement == MaxHop:
+		return fill // a fuller stack puts the next contact elsewhere, which may be where the room is
+	case x.tables[node].full():
+		return -fill
+	}
+	return ^uint16(0)
 }
 
 // leave returns the stack after a node, and whether the node can send a frame that way.
