@@ -1,7 +1,6 @@
 package portstack
 
 import (
-	"iter"
 	"math"
 
 	"github.com/tinyfib/tinyfib/fabric"
@@ -22,7 +21,7 @@ type finder struct {
 	// dice is the state of the random choices.
 	dice uint64
 
-	route []hop
+	route, rival []hop
 	// earlier is how many hops of route belong to the leg before the one being traced.
 	earlier int
 	search  search
@@ -128,7 +127,7 @@ func (x *finder) find(d fabric.Demand) ([]hop, error) {
 	if x.ingressIsFull(d.Src) {
 		return nil, ErrTableFull
 	}
-	carried := x.trace(legs, (*finder).descend)
+	carried := x.trace(legs, (*finder).shortest)
 	if carried && x.placeRoute(len(legs)) != noRoom {
 		return x.route, nil
 	}
@@ -184,66 +183,4 @@ func (x *finder) carries(id arcID, load float64) bool {
 		}
 	}
 	return x.loads[id].fits(load)
-}
-
-// choice picks the least busy of some arcs, and one of equals at random.
-type choice struct {
-	arc      arcID
-	busyness float64
-	ties     int
-}
-
-func (x *finder) offer(c *choice, id arcID, load float64) {
-	if !x.carries(id, load) {
-		return
-	}
-	switch busyness := x.loads[id].busyness(load); {
-	case c.ties == 0 || busyness < c.busyness:
-		*c = choice{id, busyness, 1}
-	case busyness == c.busyness:
-		if c.ties++; x.oneIn(c.ties) {
-			c.arc = id
-		}
-	}
-}
-
-// descend follows a shortest route, by the least busy arc at each node.
-func (x *finder) descend(l leg) bool {
-	node := l.from
-	for left := x.remaining(node, l.distance); left > 0; left-- {
-		var next choice
-		for _, e := range x.exits[node] {
-			if l.distance[e.far] == left-1 {
-				x.offer(&next, e.arc, l.load)
-			}
-		}
-		if next.ties == 0 {
-			return false
-		}
-		x.route, node = append(x.route, hop{arc: next.arc}), x.arcs[next.arc].to
-	}
-	if !l.final {
-		return true
-	}
-	var last choice
-	for id := range x.deliveries(node, l.to) {
-		x.offer(&last, id, l.load)
-	}
-	x.route = append(x.route, hop{arc: last.arc})
-	return last.ties > 0
-}
-
-// deliveries yields the working arcs from a switch to a destination.
-func (n *network) deliveries(sw, dst fabric.NodeID) iter.Seq[arcID] {
-	return func(yield func(arcID) bool) {
-		if sw == dst {
-			yield(n.local[dst])
-			return
-		}
-		for _, e := range n.exits[dst] {
-			if e.far == n.ordinal[sw] && !yield(e.arc.reverse()) {
-				return
-			}
-		}
-	}
 }

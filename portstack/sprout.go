@@ -92,15 +92,15 @@ func (x *finder) grow(src fabric.NodeID, members []fabric.NodeID) error {
 	return x.placeSections()
 }
 
-// graftPrice is what it costs to lead one more branch out of a switch: noRoom if that cannot be.
-func (x *finder) graftPrice(sw fabric.NodeID) float64 {
+// graftPrice is what it costs to lead one more branch from a switch to a child: noRoom if that cannot be.
+func (x *finder) graftPrice(sw, child fabric.NodeID) float64 {
 	b, t := &x.sprout.buds[sw], &x.tables[sw]
 	switch {
 	case sw == x.sprout.src || len(b.out) > 1:
 		return 0
 	case len(b.out) == 1:
 		return t.price
-	case t.full() && (b.serves || x.placement == PerHop):
+	case t.full() && (b.serves && x.isSwitch(child) || x.placement == PerHop):
 		return noRoom // its own member would make it a branch point
 	}
 	// The branch has to join the tree further up, at a price that is not known yet.
@@ -129,10 +129,8 @@ func (x *finder) graftShortest(m member) bool {
 				continue
 			}
 			price := 0.0
-			if parent := x.switches[e.far]; !x.model.FixedRoutes && (x.isSwitch(node) || s.holds(parent)) {
-				price = x.graftPrice(parent)
-			} else if !x.model.FixedRoutes {
-				price = 1
+			if !x.model.FixedRoutes {
+				price = x.graftPrice(x.switches[e.far], node)
 			}
 			if price < lowest {
 				lowest, ties = price, 0
@@ -183,7 +181,7 @@ func (x *finder) graftAround(node fabric.NodeID) bool {
 		}
 		for _, e := range x.exits[at] {
 			sw := x.switches[e.far]
-			if sw != node && s.buds[sw].onward == 0 && (x.graftPrice(sw) != noRoom || !x.isSwitch(at) && !s.holds(sw)) {
+			if sw != node && s.buds[sw].onward == 0 && x.graftPrice(sw, at) != noRoom {
 				s.buds[sw].onward = e.arc.reverse() + 1
 				queue = append(queue, sw)
 			}
