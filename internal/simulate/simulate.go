@@ -5,10 +5,17 @@ package simulate
 import (
 	"context"
 	"errors"
+	"fmt"
 
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/portstack"
 )
+
+// maxEntries bounds the memory of a run, which long routes could exhaust at an allowed rate.
+const maxEntries = 100_000_000
+
+// ErrTooManyEntries ends a run whose tables are too large to keep track of.
+var ErrTooManyEntries = fmt.Errorf("the tables hold more than %d entries at once, which is the limit: lower the rate or --table-size", maxEntries)
 
 // Result is what came of one run. For multicast, a flow is a group.
 type Result struct {
@@ -48,8 +55,8 @@ func (r *Result) reject(slot int, why error) {
 	}
 }
 
-// Run simulates a configuration that [Config.Check] accepts. It fails only if ctx ends. progress may
-// be nil, and is told the share of the slots that is done.
+// Run simulates a configuration that [Config.Check] accepts. It fails only if ctx ends, or with
+// [ErrTooManyEntries]. progress may be nil, and is told the share of the slots that is done.
 func Run(ctx context.Context, f *fabric.Fabric, c Config, progress func(done float64)) (Result, error) {
 	const checkEvery = 1 << 10
 	result := Result{Scheme: c.Scheme, Rate: c.Rate}
@@ -57,9 +64,10 @@ func Run(ctx context.Context, f *fabric.Fabric, c Config, progress func(done flo
 	// expiring has the entries to free at the start of each slot. The last element takes those that
 	// outlast the run.
 	expiring := make([][]fabric.NodeID, c.Slots+2)
+	released := 0
 	for slot := 1; slot <= c.Slots; slot++ {
 		tables.Release(expiring[slot])
-		expiring[slot] = nil
+		released, expiring[slot] = released+len(expiring[slot]), nil
 		for a := range traffic.until(slot) {
 			if result.Flows++; result.Flows%checkEvery == 0 && ctx.Err() != nil {
 				return result, ctx.Err()
@@ -75,6 +83,8 @@ func Run(ctx context.Context, f *fabric.Fabric, c Config, progress func(done flo
 			}
 			if result.ControlMessages += len(*held) - before; err != nil {
 				result.reject(slot, err)
+			} else if result.ControlMessages-released > maxEntries {
+				return result, ErrTooManyEntries
 			}
 		}
 		if progress != nil {
