@@ -56,6 +56,8 @@ type Fabric struct {
 	Demands []Demand
 	// Waypoints are switches that chosen traffic must pass.
 	Waypoints []Waypoint
+	// Schedule divides the day into periods, in the order of their starts. It may be empty.
+	Schedule []Period
 }
 
 // Node is a switch or a host.

@@ -30,6 +30,7 @@ const (
 	PartEndpoint
 	PartDemand
 	PartWaypoint
+	PartPeriod
 )
 
 // InvalidError is what [Fabric.Validate] returns. Part and Index locate the faulty entry, so that
@@ -72,6 +73,7 @@ func (f *Fabric) Validate() error {
 		Fabric:       f,
 		names:        make(map[string]struct{}, len(f.Nodes)+len(f.Endpoints)),
 		networkNames: make(map[string]struct{}, len(f.Networks)),
+		periodNames:  map[string]struct{}{},
 		ports:        make(map[onNode[Port]]struct{}, 2*len(f.Links)),
 		interfaces:   make(map[onNode[string]]struct{}, 2*len(f.Links)+len(f.Endpoints)),
 		macs:         make(map[inNetwork[MAC]]int, len(f.Endpoints)),
@@ -90,6 +92,7 @@ func (f *Fabric) Validate() error {
 		{PartEndpoint, len(f.Endpoints), v.endpoint},
 		{PartDemand, len(f.Demands), v.demand},
 		{PartWaypoint, len(f.Waypoints), newWaypointChecker(&v).check},
+		{PartPeriod, len(f.Schedule), v.period},
 	} {
 		for i := range list.size {
 			if err := list.check(i); err != nil {
@@ -115,6 +118,7 @@ type validator struct {
 	*Fabric
 	names        map[string]struct{}
 	networkNames map[string]struct{}
+	periodNames  map[string]struct{}
 	ports        map[onNode[Port]]struct{}
 	interfaces   map[onNode[string]]struct{}
 	macs         map[inNetwork[MAC]]int // to the endpoint that has it

@@ -22,11 +22,12 @@ type draft struct {
 	fabric.Fabric
 	file *textfile.File
 	// lines has the line of each entry of each part; 0 for an entry that the file does not spell out.
-	lines [fabric.PartWaypoint + 1][]int
+	lines [fabric.PartPeriod + 1][]int
 	// traffic becomes the demands, once the hosts and endpoints that it may name are there.
 	traffic []namedDemand
-	// waypoints wait for the same names.
+	// waypoints and periods wait for the same names.
 	waypoints []namedWaypoint
+	periods   []namedPeriod
 }
 
 func (d *draft) addNode(n fabric.Node, line int) fabric.NodeID {
@@ -105,7 +106,7 @@ func (d *draft) addDefaultEndpoints() {
 	}
 }
 
-// finish chooses ports, resolves the demands and waypoints, and validates the result.
+// finish chooses ports, resolves the demands, waypoints and schedule, and validates the result.
 func (d *draft) finish() (*fabric.Fabric, error) {
 	assignPorts(&d.Fabric)
 	var err error
@@ -113,6 +114,9 @@ func (d *draft) finish() (*fabric.Fabric, error) {
 		return nil, err
 	}
 	if err := d.resolveWaypoints(); err != nil {
+		return nil, err
+	}
+	if err := d.resolveSchedule(); err != nil {
 		return nil, err
 	}
 	if err := d.validate(); err != nil {

@@ -14,7 +14,7 @@ import (
 
 const fabricFileVersion = 1
 
-var fabricFileKeys = []string{"version", "table_size", "switches", "hosts", "nodes", "links", "networks", "endpoints", "demands", "waypoints"}
+var fabricFileKeys = []string{"version", "table_size", "switches", "hosts", "nodes", "links", "networks", "endpoints", "demands", "waypoints", "schedule"}
 
 // fabricReader reads tinyfib's own format. A person wrote the file for tinyfib, so where the other
 // readers repair and warn, this one refuses.
@@ -62,6 +62,7 @@ func readFabricFile(doc *yamlDoc) (*draft, error) {
 	}
 	d.traffic = r.readDemands(top["demands"])
 	d.waypoints = r.readWaypoints(top["waypoints"])
+	d.periods = r.readSchedule(top["schedule"])
 	return d, r.err
 }
 

@@ -40,6 +40,9 @@ func Format(f *fabric.Fabric) []byte {
 	if len(f.Waypoints) > 0 {
 		writeSection(&w.out, "waypoints", f.Waypoints, w.waypoint)
 	}
+	if len(f.Schedule) > 0 {
+		writeSection(&w.out, "schedule", f.Schedule, w.period)
+	}
 	return w.out.Bytes()
 }
 
