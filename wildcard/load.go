@@ -77,6 +77,13 @@ func (l *loads) remove(id arcID, load float64) {
 	}
 }
 
+func (l *loads) reset() {
+	l.total, l.peak = 0, 0
+	for id := range l.on {
+		l.on[id].load, l.on[id].flows = 0, 0
+	}
+}
+
 func (l *loads) fits(id arcID, load float64) bool {
 	const rounding = 1e-9
 	return id == toLocal || l.on[id].capacity == 0 || l.on[id].load+load <= l.on[id].capacity*(1+rounding)

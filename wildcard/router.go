@@ -41,6 +41,8 @@ type Router struct {
 	searcher searcher
 	tables   []table
 	flows    map[pair]routed
+	// down is indexed by link.
+	down []bool
 
 	compressions int
 }
@@ -51,6 +53,7 @@ func NewRouter(f *fabric.Fabric, opt Options) *Router {
 	r := &Router{
 		network: n, opt: opt.withDefaults(), guide: newGuide(n, !opt.NoPrefixes), loads: newLoads(f, n),
 		layerer: newLayerer(n, !opt.NoPrefixes), tables: make([]table, n.switches), flows: map[pair]routed{},
+		down:     make([]bool, len(f.Links)),
 		searcher: searcher{labels: make([]label, len(f.Nodes)+1), junctions: make([]junction, len(f.Nodes))},
 	}
 	for v := range r.tables {
@@ -84,19 +87,32 @@ func (r *Router) add(d fabric.Demand) error {
 	}
 	path, _ := r.search(&q)
 	if path == nil {
-		q.ignoreTables = true
-		if path, _ = r.search(&q); path == nil {
-			return ErrNoCapacity
-		}
+		return r.obstacle(q)
+	}
+	r.install(&q, path)
+	return nil
+}
+
+// obstacle says why a search has found no path.
+func (r *Router) obstacle(q request) error {
+	q.ignoreTables = true
+	if path, _ := r.search(&q); path != nil {
 		return ErrTableFull
 	}
-	r.record(q.pair, d.Load, path)
+	q.load = 0
+	if path, _ := r.search(&q); path != nil {
+		return ErrNoCapacity
+	}
+	return ErrUnreachable
+}
+
+func (r *Router) install(q *request, path []step) {
+	r.record(q.pair, q.load, path)
 	for _, s := range path {
 		if !s.covered {
 			r.grown(s.from)
 		}
 	}
-	return nil
 }
 
 func (r *Router) pairOf(src, dst fabric.NodeID) (pair, bool) {

@@ -74,7 +74,7 @@ func (r *Router) junction(v vertex, q *request) junction {
 // weigh returns a step and its weight, which is infinite if the step is not in the residual graph.
 func (r *Router) weigh(j *junction, id arcID, q *request) (step, float64) {
 	s := step{from: j.at, arc: id, covered: !r.isSwitch(j.at) || r.port(id) == j.port, stray: id != j.guided}
-	if j.full && !s.covered || !r.opt.SoftCapacity && !r.loads.fits(id, q.load) {
+	if j.full && !s.covered || r.isDown(id) || !r.opt.SoftCapacity && !r.loads.fits(id, q.load) {
 		return s, math.Inf(1)
 	}
 	table := 0.0

@@ -65,11 +65,7 @@ func (r *Router) shrink(v vertex, effort float64) {
 		}
 	}
 	if r.opt.Method == compress.Best {
-		uplinks := slices.DeleteFunc(slices.Clone(r.exits[v]), func(id arcID) bool { return !r.guide.isUplink(id) })
-		if len(uplinks) > 1 && r.guide.habit == bySource {
-			consider(r.layerer.layer(crossings, uplinks, bound))
-		}
-		consider(r.layerer.layer(crossings, nil, bound))
+		consider(r.layered(v, crossings, bound))
 	}
 	if best == nil || r.irregular(best, len(crossings)) {
 		consider(r.compress(crossings, effort))
@@ -80,6 +76,20 @@ func (r *Router) shrink(v vertex, effort float64) {
 	t.settled, t.added, t.removed = t.rules.count, 0, 0
 	r.compressions++
 	r.schedule(t)
+}
+
+// layered returns the smallest layered table of fewer than bound rules, or nil.
+func (r *Router) layered(v vertex, crossings []crossing, bound int) (best []Rule) {
+	uplinks := slices.DeleteFunc(slices.Clone(r.exits[v]), func(id arcID) bool { return !r.guide.isUplink(id) })
+	if len(uplinks) > 1 && r.guide.habit == bySource {
+		if best = r.layerer.layer(crossings, uplinks, bound); best != nil {
+			bound = len(best)
+		}
+	}
+	if rules := r.layerer.layer(crossings, nil, bound); rules != nil {
+		return rules
+	}
+	return best
 }
 
 // irregular reports whether a layered table has exceptions enough, or flows few enough, that the
@@ -95,6 +105,14 @@ func (r *Router) irregular(rules []Rule, flows int) bool {
 
 // compress returns a table of the paper's rule forms.
 func (r *Router) compress(crossings []crossing, effort float64) []Rule {
+	rules, err := r.compressBy(context.Background(), crossings, compress.Options{Method: r.opt.Method, Seed: r.opt.Seed, Effort: effort})
+	if err != nil {
+		panic(err) // the method has been checked, and no pair crosses a switch twice
+	}
+	return rules
+}
+
+func (r *Router) compressBy(ctx context.Context, crossings []crossing, opt compress.Options) ([]Rule, error) {
 	entries := make([]compress.Entry, len(crossings))
 	var ports []fabric.Port // the compressor's memory grows with the highest number
 	for i, c := range crossings {
@@ -104,9 +122,9 @@ func (r *Router) compress(crossings []crossing, effort float64) []Rule {
 		}
 		entries[i] = compress.Entry{Src: int32(c.src), Dst: int32(c.dst), Port: int32(at)}
 	}
-	result, err := compress.Compress(context.Background(), entries, compress.Options{Method: r.opt.Method, Seed: r.opt.Seed, Effort: effort})
+	result, err := compress.Compress(ctx, entries, opt)
 	if err != nil {
-		panic(err) // the method has been checked, and no pair crosses a switch twice
+		return nil, err
 	}
 	prefix := func(t int32) Prefix {
 		if t == compress.Any {
@@ -118,5 +136,5 @@ func (r *Router) compress(crossings []crossing, effort float64) []Rule {
 	for i, rule := range result.Rules {
 		rules[i] = Rule{prefix(rule.Src), prefix(rule.Dst), ports[rule.Port]}
 	}
-	return rules
+	return rules, nil
 }
