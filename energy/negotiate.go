@@ -1,0 +1,258 @@
+package energy
+
+import "slices"
+
+const (
+	// crowding is the weight of an overloaded arc, which outweighs any detour.
+	crowding = 1024
+	// intrusion is the share of it that a flow pays for the least overload.
+	intrusion = 1.0 / 16
+)
+
+// negotiator is the state of rip-up and reroute. Arcs may be overloaded on the way, at a price that
+// rises with every round in which they are, until the flows that have another way take it.
+type negotiator struct {
+	// strain counts the rounds in which an arc was overloaded.
+	strain []float64
+	// toll steers flows off the ports that fill a table.
+	toll   []float64
+	weight []float64
+	marked []bool
+	// spread is the weight of an arc that is as busy as the busiest. At 0, flows keep together.
+	spread float64
+	// proved is set if the last failure came with a proof, whose prices are strain.
+	proved bool
+}
+
+func newNegotiator(n *network) negotiator {
+	count := len(n.arcs)
+	return negotiator{strain: make([]float64, count), toll: make([]float64, count), weight: make([]float64, count), marked: make([]bool, count)}
+}
+
+// negotiate changes the routing to suit the awake arcs, and reports whether all limits then hold. It
+// gives up when so many rounds have passed without a new low in overload.
+func (p *problem) negotiate(patience int) bool {
+	n := &p.negotiator
+	clear(n.strain)
+	clear(n.toll)
+	if n.proved = false; !p.mend() {
+		return false
+	}
+	const progress, mostPatiences = 0.98, 8
+	leastOverload, leastTables := infinity, noLimit
+	for round, idle := 0, 0; ; round, idle = round+1, idle+1 {
+		p.tidy()
+		overload := p.strainOverloaded()
+		var full []vertex
+		if overload > 0 {
+			if overload < progress*leastOverload {
+				leastOverload, idle = overload, 0
+			}
+			if n.proved = round&(round-1) == 0 && p.disproves(n.strain); n.proved {
+				return false
+			}
+		} else if full = p.overfull(); len(full) == 0 {
+			return true
+		} else if len(full) < leastTables {
+			leastTables, idle = len(full), 0
+		}
+		if idle >= patience || round >= mostPatiences*patience || p.spent() {
+			return false
+		}
+		if overload > 0 {
+			p.relieve()
+		} else {
+			p.steer(full)
+		}
+	}
+}
+
+func (p *problem) strainOverloaded() (overload float64) {
+	p.steps += int64(len(p.load))
+	for a, load := range p.load {
+		if excess := load - p.arcs[a].limit; excess > 0 {
+			overload += excess
+			p.negotiator.strain[a]++
+		}
+	}
+	return overload
+}
+
+// disproves reports whether these prices show that no routing fits the awake arcs, even one that
+// splits flows: the cheapest paths would cost more than all the capacity is worth.
+func (p *problem) disproves(price []float64) bool {
+	worth, cost := 0.0, 0.0
+	for a, y := range price {
+		if y > 0 && p.awake[a] {
+			worth += y * p.arcs[a].limit
+		}
+	}
+	p.steps += int64(len(p.flows) + len(price))
+	for i, g := range p.groups {
+		if i == 0 || g.to != p.groups[i-1].to {
+			p.growTree(g.to, price)
+		}
+		for _, f := range p.flows[g.first:g.end] {
+			cost += f.load * p.finder.cost[f.from]
+		}
+		if cost > worth {
+			return true
+		}
+	}
+	return false
+}
+
+// hopLimits returns the limit on the arcs of each flow of a group.
+func (p *problem) hopLimits(g group) hopLimits {
+	if p.opt.ShortestOnly {
+		return p.hopsTo(g.to)
+	}
+	return nil
+}
+
+// hopLimits is by source, and nil unless paths must be shortest.
+type hopLimits []int32
+
+func (h hopLimits) of(f *flow) int32 {
+	if h == nil {
+		return f.maxHops
+	}
+	return min(f.maxHops, h[f.from])
+}
+
+// weighTree grows a group's tree by the present loads.
+func (p *problem) weighTree(g group) {
+	n, hop, perLoad := &p.negotiator, 1.0, 0.0
+	if p.opt.ShortestOnly {
+		hop = crowding * crowding * crowding
+	}
+	if n.spread > 0 && len(p.load) > 0 {
+		perLoad = n.spread / max(slices.Max(p.load), rounding)
+	}
+	for _, edges := range p.awakeInward() {
+		p.steps += int64(len(edges))
+		for _, e := range edges {
+			a := e.arc
+			if n.weight[a] = hop + n.toll[a] + perLoad*p.load[a]; p.load[a] > p.arcs[a].limit {
+				n.weight[a] += crowding * (1 + n.strain[a])
+			}
+		}
+	}
+	p.growTree(g.to, n.weight)
+}
+
+// penalty is what a further load pays for overloading an arc.
+func (p *problem) penalty(a arcID, load float64) float64 {
+	excess := p.load[a] + load - p.arcs[a].limit
+	if excess <= 0 || load == 0 {
+		return 0
+	}
+	return crowding * (1 + p.negotiator.strain[a]) * (intrusion + min(1, excess/load))
+}
+
+func (p *problem) pathPenalty(path []arcID, load float64) (sum float64) {
+	for _, a := range path {
+		sum += p.penalty(a, load)
+	}
+	p.steps += int64(len(path))
+	return sum
+}
+
+// cheapest is the path that a flow, which is not routed, would choose for itself.
+func (p *problem) cheapest(f *flow, maxHops int32) ([]arcID, bool) {
+	return p.lightest(f, maxHops, func(a arcID) float64 { return 1 + p.negotiator.toll[a] + p.penalty(a, f.load) })
+}
+
+// mend reroutes the flows whose path is missing, asleep or too long, whatever that overloads.
+func (p *problem) mend() bool {
+	return p.reroute(func(i int, maxHops int32) bool {
+		return p.paths[i] == unrouted || len(p.path(i)) > int(maxHops) || p.crosses(i, p.awake, false)
+	})
+}
+
+// reroute moves the chosen flows to their group's tree, or to their own best path if that breaks
+// their limits. It stops at a flow that has none.
+func (p *problem) reroute(chosen func(i int, maxHops int32) bool) bool {
+	for _, g := range p.groups {
+		limits, grown := p.hopLimits(g), false
+		for i := g.first; i < g.end; i++ {
+			f := &p.flows[i]
+			if !chosen(i, limits.of(f)) {
+				continue
+			}
+			if !grown {
+				if grown = true; p.spent() {
+					return false
+				}
+				p.weighTree(g)
+			}
+			was := p.lift(i)
+			path, ok := p.treePath(f, limits.of(f))
+			if !ok {
+				if path, ok = p.cheapest(f, limits.of(f)); !ok {
+					p.lay(i, was)
+					return false
+				}
+			}
+			p.route(i, path)
+		}
+	}
+	return true
+}
+
+// relieve offers each flow on an overloaded arc a better path. The group's tree shows cheaply which
+// flows can have one at all.
+func (p *problem) relieve() {
+	n := &p.negotiator
+	for a, load := range p.load {
+		n.marked[a] = load > p.arcs[a].limit
+	}
+	start := p.random.IntN(len(p.groups))
+	for turn := range p.groups {
+		g, grown := p.groups[(start+turn)%len(p.groups)], false
+		var limits hopLimits
+		for i := g.first; i < g.end; i++ {
+			if !p.crosses(i, n.marked, true) {
+				continue
+			}
+			if !grown {
+				if grown, limits = true, p.hopLimits(g); p.spent() {
+					return
+				}
+				p.weighTree(g)
+			}
+			p.offer(i, limits.of(&p.flows[i]))
+		}
+	}
+}
+
+func (p *problem) offer(i int, maxHops int32) {
+	n, f, old := &p.negotiator, &p.flows[i], p.path(i)
+	crowded := func(path []arcID) (sum float64) {
+		for _, a := range path {
+			if p.load[a] > p.arcs[a].limit {
+				sum += 1 + n.strain[a]
+			}
+		}
+		p.steps += int64(len(path))
+		return sum
+	}
+	path, ok := p.treePath(f, maxHops)
+	if crowded(path) >= crowded(old) {
+		return
+	}
+	was := p.lift(i)
+	if !ok || p.pathPenalty(path, f.load) > 0 {
+		path, ok = p.cheapest(f, maxHops)
+	}
+	if !ok || p.pathPenalty(path, f.load) >= p.pathPenalty(old, f.load) {
+		p.lay(i, was)
+		return
+	}
+	p.route(i, path)
+	for _, arcs := range [...][]arcID{old, path} {
+		for _, a := range arcs {
+			n.marked[a] = p.load[a] > p.arcs[a].limit
+		}
+	}
+}
