@@ -105,6 +105,7 @@ func Run(ctx context.Context, config Config) error {
 	r.holder = newHolder(cmp.Or(config.NewFlowRate, DefaultNewFlowRate), link.wantFlow, r.snooper.hear)
 	defer r.holder.close()
 	check, sweep := time.NewTimer(checkInterval), time.NewTimer(retryInterval)
+	loads := time.Tick(loadInterval)
 	for hurried := (time.Time{}); ; {
 		select {
 		case <-ctx.Done():
@@ -124,6 +125,9 @@ func Run(ctx context.Context, config Config) error {
 			check.Reset(checkInterval)
 		case <-link.countersWanted:
 			replace(link.counters, r.counters(ctx))
+			continue
+		case <-loads:
+			r.measure()
 			continue
 		case <-sweep.C:
 			sweep.Reset(r.sweep(ctx))

@@ -62,14 +62,16 @@ func setAgentPort(ports []flow.Port, links map[string]netlink.Link) (bool, error
 	return true, netdev.AcceptXDP(ends[1])
 }
 
-// findDevices returns the interfaces of those ports that have one.
+// findDevices returns the interfaces of those ports that have one, after it has created the agent's own,
+// and has put others to sleep or woken them.
 func findDevices(ports []flow.Port) (map[fabric.Port]device, error) {
 	links, err := interfaces()
 	if err != nil {
 		return nil, err
 	}
-	changed, err := setAgentPort(ports, links)
-	if changed && err == nil {
+	created, err := setAgentPort(ports, links)
+	switched, stuck := setPower(ports, links)
+	if err = errors.Join(err, stuck); (created || switched) && err == nil {
 		links, err = interfaces()
 	}
 	if err != nil {

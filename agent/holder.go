@@ -27,6 +27,9 @@ const (
 	// A request is repeated, in case the planner was away, until the frames are given up.
 	askInterval = 500 * time.Millisecond
 	holdTimeout = 6 * time.Second
+	// Held frames leave in bursts that the socket of a userspace Open vSwitch has room for.
+	releaseBurst    = 16
+	releaseInterval = 2 * time.Millisecond
 )
 
 // holder gets the frames of flows that have no rule yet. It asks for a path, keeps them meanwhile, and
@@ -59,7 +62,9 @@ type heldSender struct {
 type heldFlow struct {
 	frames [][]byte
 	since  time.Time
-	retry  *time.Timer
+	// retry asks again or, once the flow is releasing, sends the next burst.
+	retry     *time.Timer
+	releasing bool
 }
 
 func newHolder(flowsPerSecond float64, ask func(gate), snoop func(fabric.MAC, []frames.Record)) *holder {
@@ -85,10 +90,8 @@ func (h *holder) update(pipeline *flow.Pipeline, devices map[fabric.Port]device)
 	h.gates, h.devices = flow.NewInterpreter(gates), devices
 	for source, s := range h.senders {
 		for key, f := range s.flows {
-			if len(h.gates.Run(flow.AgentPort, f.frames[0]).Matched) > 0 {
-				for _, frame := range s.forget(key) {
-					h.forward(s, frame)
-				}
+			if !f.releasing {
+				h.release(s, key, f)
 			}
 		}
 		if !sources[source] || s.index != devices[flow.AgentPort].Index {
@@ -187,6 +190,20 @@ func (h *holder) forward(s *heldSender, frame []byte) bool {
 	return len(result.Matched) > 0
 }
 
+// release sends the next burst of a flow's frames, if it has a rule.
+func (h *holder) release(s *heldSender, key gate, f *heldFlow) {
+	sent := 0
+	for ; sent < min(releaseBurst, len(f.frames)) && h.forward(s, f.frames[sent]); sent++ {
+		s.bytes -= len(f.frames[sent])
+	}
+	switch f.frames, f.releasing = f.frames[sent:], sent > 0; {
+	case len(f.frames) == 0:
+		s.forget(key)
+	case f.releasing:
+		f.retry.Reset(releaseInterval)
+	}
+}
+
 func (h *holder) take(s *heldSender, frame []byte) {
 	key := gate{label: frames.Dst(frame)}
 	if key.label.IsMulticast() {
@@ -198,28 +215,32 @@ func (h *holder) take(s *heldSender, frame []byte) {
 	}
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	if h.forward(s, frame) {
+	f := s.flows[key]
+	if f == nil && h.forward(s, frame) {
 		return
 	}
-	f := s.flows[key]
 	if s.bytes+len(frame) > heldBytes || f == nil && !s.limiter.Allow() {
 		h.dropped[flow.TooManyFlows]++
 		return
 	}
 	if f == nil {
 		f = &heldFlow{since: time.Now()}
-		f.retry = time.AfterFunc(askInterval, func() { h.askAgain(s, key, f) })
+		f.retry = time.AfterFunc(askInterval, func() { h.wake(s, key, f) })
 		s.flows[key] = f
 		h.ask(key)
 	}
 	f.frames, s.bytes = append(f.frames, slices.Clone(frame)), s.bytes+len(frame)
 }
 
-func (h *holder) askAgain(s *heldSender, key gate, f *heldFlow) {
+func (h *holder) wake(s *heldSender, key gate, f *heldFlow) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	switch {
 	case s.flows[key] != f:
+	case f.releasing:
+		if h.release(s, key, f); !f.releasing {
+			f.retry.Reset(askInterval) // the rule has gone again
+		}
 	case time.Since(f.since) > holdTimeout:
 		h.dropped[flow.NoPath] += uint64(len(s.forget(key)))
 	default:

@@ -44,7 +44,7 @@ func TestHolderLimitsEachSenderAndReleasesInOrder(t *testing.T) {
 		in.Send(frames.Plain(scanner, 0x0200_0000_1000+i))
 	}
 	var sent [][]byte
-	for i := range byte(20) {
+	for i := range byte(5 * releaseBurst) {
 		sent = append(sent, append(frames.Plain(quiet, target), i))
 		in.Send(sent[i])
 	}

@@ -19,6 +19,7 @@ import (
 type goal struct {
 	generation, revision uint64
 	idleTimeout          time.Duration
+	measure              bool
 	pipeline             *flow.Pipeline // nil if this version cannot read it
 	unreadable           error
 }
@@ -33,6 +34,8 @@ type reconciler struct {
 	// devices are those of ports; nil once an interface has changed.
 	ports   []flow.Port
 	devices map[fabric.Port]device
+
+	meter meter
 
 	goal, installed goal
 	up              []string
@@ -78,9 +81,11 @@ func (r *reconciler) install(ctx context.Context, pipeline *flow.Pipeline, thoro
 	}
 	report.Memberships, r.up = r.snooper.memberships(), nil
 	for _, port := range pipeline.Ports {
-		if _, wired := r.node.wiring.numbers[port.Number]; !devices[port.Number].up || !wired && err == nil {
+		switch _, wired := r.node.wiring.numbers[port.Number]; {
+		case port.Asleep:
+		case !devices[port.Number].up || !wired && err == nil:
 			report.PortsDown = append(report.PortsDown, uint32(port.Number))
-		} else if port.Endpoint != "" {
+		case port.Endpoint != "":
 			r.up = append(r.up, port.Endpoint)
 		}
 	}
@@ -121,6 +126,16 @@ func (r *reconciler) sweep(ctx context.Context) time.Duration {
 		delete(r.uses, key) // should the rule stay, or come back at once, it starts afresh
 	}
 	return min(timeout/sweepsPerTimeout, 2*checkInterval)
+}
+
+func (r *reconciler) measure() {
+	if !r.goal.measure {
+		r.meter = meter{}
+		return
+	}
+	if loads, err := r.meter.read(r.ports); err == nil {
+		r.uplink.tell(&api.AgentMessage{Kind: &api.AgentMessage_Loads{Loads: loads}})
+	}
 }
 
 func (r *reconciler) counters(ctx context.Context) *api.Counters {

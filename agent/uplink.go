@@ -108,7 +108,7 @@ func (u *uplink) session(ctx context.Context) (heard bool, err error) {
 		}
 		if update := message.GetUpdate(); update != nil {
 			pipeline, err := receiver.Apply(update)
-			replace(u.goals, goal{update.GetGeneration(), update.GetRevision(), time.Duration(update.GetIdleTimeoutMs()) * time.Millisecond, pipeline, err})
+			replace(u.goals, goal{update.GetGeneration(), update.GetRevision(), time.Duration(update.GetIdleTimeoutMs()) * time.Millisecond, update.GetMeasure(), pipeline, err})
 		}
 		if message.GetCountersRequest() != nil {
 			replace(u.countersWanted, struct{}{})

@@ -38,6 +38,8 @@ const (
 	PlannerStatusProcedure = "/tinyfib.v1.Planner/Status"
 	// PlannerTraceProcedure is the fully-qualified name of the Planner's Trace RPC.
 	PlannerTraceProcedure = "/tinyfib.v1.Planner/Trace"
+	// PlannerSetPowerProcedure is the fully-qualified name of the Planner's SetPower RPC.
+	PlannerSetPowerProcedure = "/tinyfib.v1.Planner/SetPower"
 	// PlannerSyncProcedure is the fully-qualified name of the Planner's Sync RPC.
 	PlannerSyncProcedure = "/tinyfib.v1.Planner/Sync"
 )
@@ -51,6 +53,8 @@ type PlannerClient interface {
 	Status(context.Context, *connect.Request[StatusRequest]) (*connect.Response[StatusResponse], error)
 	// Trace follows a frame through the rules of the current generation.
 	Trace(context.Context, *connect.Request[TraceRequest]) (*connect.Response[TraceResponse], error)
+	// SetPower wakes all links of a fabric with an energy plan, or lets them sleep again.
+	SetPower(context.Context, *connect.Request[SetPowerRequest]) (*connect.Response[SetPowerResponse], error)
 	// Sync is an agent's stream. It opens with a Hello.
 	Sync(context.Context) *connect.BidiStreamForClient[AgentMessage, PlannerMessage]
 }
@@ -84,6 +88,12 @@ func NewPlannerClient(httpClient connect.HTTPClient, baseURL string, opts ...con
 			connect.WithSchema(plannerMethods.ByName("Trace")),
 			connect.WithClientOptions(opts...),
 		),
+		setPower: connect.NewClient[SetPowerRequest, SetPowerResponse](
+			httpClient,
+			baseURL+PlannerSetPowerProcedure,
+			connect.WithSchema(plannerMethods.ByName("SetPower")),
+			connect.WithClientOptions(opts...),
+		),
 		sync: connect.NewClient[AgentMessage, PlannerMessage](
 			httpClient,
 			baseURL+PlannerSyncProcedure,
@@ -95,10 +105,11 @@ func NewPlannerClient(httpClient connect.HTTPClient, baseURL string, opts ...con
 
 // plannerClient implements PlannerClient.
 type plannerClient struct {
-	apply  *connect.Client[ApplyRequest, ApplyResponse]
-	status *connect.Client[StatusRequest, StatusResponse]
-	trace  *connect.Client[TraceRequest, TraceResponse]
-	sync   *connect.Client[AgentMessage, PlannerMessage]
+	apply    *connect.Client[ApplyRequest, ApplyResponse]
+	status   *connect.Client[StatusRequest, StatusResponse]
+	trace    *connect.Client[TraceRequest, TraceResponse]
+	setPower *connect.Client[SetPowerRequest, SetPowerResponse]
+	sync     *connect.Client[AgentMessage, PlannerMessage]
 }
 
 // Apply calls tinyfib.v1.Planner.Apply.
@@ -116,6 +127,11 @@ func (c *plannerClient) Trace(ctx context.Context, req *connect.Request[TraceReq
 	return c.trace.CallUnary(ctx, req)
 }
 
+// SetPower calls tinyfib.v1.Planner.SetPower.
+func (c *plannerClient) SetPower(ctx context.Context, req *connect.Request[SetPowerRequest]) (*connect.Response[SetPowerResponse], error) {
+	return c.setPower.CallUnary(ctx, req)
+}
+
 // Sync calls tinyfib.v1.Planner.Sync.
 func (c *plannerClient) Sync(ctx context.Context) *connect.BidiStreamForClient[AgentMessage, PlannerMessage] {
 	return c.sync.CallBidiStream(ctx)
@@ -130,6 +146,8 @@ type PlannerHandler interface {
 	Status(context.Context, *connect.Request[StatusRequest]) (*connect.Response[StatusResponse], error)
 	// Trace follows a frame through the rules of the current generation.
 	Trace(context.Context, *connect.Request[TraceRequest]) (*connect.Response[TraceResponse], error)
+	// SetPower wakes all links of a fabric with an energy plan, or lets them sleep again.
+	SetPower(context.Context, *connect.Request[SetPowerRequest]) (*connect.Response[SetPowerResponse], error)
 	// Sync is an agent's stream. It opens with a Hello.
 	Sync(context.Context, *connect.BidiStream[AgentMessage, PlannerMessage]) error
 }
@@ -159,6 +177,12 @@ func NewPlannerHandler(svc PlannerHandler, opts ...connect.HandlerOption) (strin
 		connect.WithSchema(plannerMethods.ByName("Trace")),
 		connect.WithHandlerOptions(opts...),
 	)
+	plannerSetPowerHandler := connect.NewUnaryHandler(
+		PlannerSetPowerProcedure,
+		svc.SetPower,
+		connect.WithSchema(plannerMethods.ByName("SetPower")),
+		connect.WithHandlerOptions(opts...),
+	)
 	plannerSyncHandler := connect.NewBidiStreamHandler(
 		PlannerSyncProcedure,
 		svc.Sync,
@@ -173,6 +197,8 @@ func NewPlannerHandler(svc PlannerHandler, opts ...connect.HandlerOption) (strin
 			plannerStatusHandler.ServeHTTP(w, r)
 		case PlannerTraceProcedure:
 			plannerTraceHandler.ServeHTTP(w, r)
+		case PlannerSetPowerProcedure:
+			plannerSetPowerHandler.ServeHTTP(w, r)
 		case PlannerSyncProcedure:
 			plannerSyncHandler.ServeHTTP(w, r)
 		default:
@@ -194,6 +220,10 @@ func (UnimplementedPlannerHandler) Status(context.Context, *connect.Request[Stat
 
 func (UnimplementedPlannerHandler) Trace(context.Context, *connect.Request[TraceRequest]) (*connect.Response[TraceResponse], error) {
 	return nil, connect.NewError(connect.CodeUnimplemented, errors.New("tinyfib.v1.Planner.Trace is not implemented"))
+}
+
+func (UnimplementedPlannerHandler) SetPower(context.Context, *connect.Request[SetPowerRequest]) (*connect.Response[SetPowerResponse], error) {
+	return nil, connect.NewError(connect.CodeUnimplemented, errors.New("tinyfib.v1.Planner.SetPower is not implemented"))
 }
 
 func (UnimplementedPlannerHandler) Sync(context.Context, *connect.BidiStream[AgentMessage, PlannerMessage]) error {

@@ -103,6 +103,8 @@ type PlanOptions struct {
 	NoPrefixes bool     `protobuf:"varint,12,opt,name=no_prefixes,json=noPrefixes,proto3" json:"no_prefixes,omitempty"`
 	// 0 means 30 seconds.
 	IdleTimeoutMs uint32 `protobuf:"varint,13,opt,name=idle_timeout_ms,json=idleTimeoutMs,proto3" json:"idle_timeout_ms,omitempty"`
+	// If present, links sleep.
+	Energy        *EnergyOptions `protobuf:"bytes,14,opt,name=energy,proto3" json:"energy,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -228,6 +230,202 @@ func (x *PlanOptions) GetIdleTimeoutMs() uint32 {
 	return 0
 }
 
+func (x *PlanOptions) GetEnergy() *EnergyOptions {
+	if x != nil {
+		return x.Energy
+	}
+	return nil
+}
+
+// The flags of `tinyfib apply --energy`. A zero is the flag's default.
+type EnergyOptions struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Arcs          bool                   `protobuf:"varint,1,opt,name=arcs,proto3" json:"arcs,omitempty"`
+	Ceiling       float64                `protobuf:"fixed64,2,opt,name=ceiling,proto3" json:"ceiling,omitempty"`
+	MaxStretch    float64                `protobuf:"fixed64,3,opt,name=max_stretch,json=maxStretch,proto3" json:"max_stretch,omitempty"`
+	MaxDelayMs    float64                `protobuf:"fixed64,4,opt,name=max_delay_ms,json=maxDelayMs,proto3" json:"max_delay_ms,omitempty"`
+	Survive       bool                   `protobuf:"varint,5,opt,name=survive,proto3" json:"survive,omitempty"`
+	Method        string                 `protobuf:"bytes,6,opt,name=method,proto3" json:"method,omitempty"`
+	TimeLimitMs   uint32                 `protobuf:"varint,7,opt,name=time_limit_ms,json=timeLimitMs,proto3" json:"time_limit_ms,omitempty"`
+	LoadUnit      float64                `protobuf:"fixed64,8,opt,name=load_unit,json=loadUnit,proto3" json:"load_unit,omitempty"`
+	WakeHoldMs    uint32                 `protobuf:"varint,9,opt,name=wake_hold_ms,json=wakeHoldMs,proto3" json:"wake_hold_ms,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *EnergyOptions) Reset() {
+	*x = EnergyOptions{}
+	mi := &file_tinyfib_proto_msgTypes[2]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *EnergyOptions) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*EnergyOptions) ProtoMessage() {}
+
+func (x *EnergyOptions) ProtoReflect() protoreflect.Message {
+	mi := &file_tinyfib_proto_msgTypes[2]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use EnergyOptions.ProtoReflect.Descriptor instead.
+func (*EnergyOptions) Descriptor() ([]byte, []int) {
+	return file_tinyfib_proto_rawDescGZIP(), []int{2}
+}
+
+func (x *EnergyOptions) GetArcs() bool {
+	if x != nil {
+		return x.Arcs
+	}
+	return false
+}
+
+func (x *EnergyOptions) GetCeiling() float64 {
+	if x != nil {
+		return x.Ceiling
+	}
+	return 0
+}
+
+func (x *EnergyOptions) GetMaxStretch() float64 {
+	if x != nil {
+		return x.MaxStretch
+	}
+	return 0
+}
+
+func (x *EnergyOptions) GetMaxDelayMs() float64 {
+	if x != nil {
+		return x.MaxDelayMs
+	}
+	return 0
+}
+
+func (x *EnergyOptions) GetSurvive() bool {
+	if x != nil {
+		return x.Survive
+	}
+	return false
+}
+
+func (x *EnergyOptions) GetMethod() string {
+	if x != nil {
+		return x.Method
+	}
+	return ""
+}
+
+func (x *EnergyOptions) GetTimeLimitMs() uint32 {
+	if x != nil {
+		return x.TimeLimitMs
+	}
+	return 0
+}
+
+func (x *EnergyOptions) GetLoadUnit() float64 {
+	if x != nil {
+		return x.LoadUnit
+	}
+	return 0
+}
+
+func (x *EnergyOptions) GetWakeHoldMs() uint32 {
+	if x != nil {
+		return x.WakeHoldMs
+	}
+	return 0
+}
+
+type SetPowerRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Awake         bool                   `protobuf:"varint,1,opt,name=awake,proto3" json:"awake,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *SetPowerRequest) Reset() {
+	*x = SetPowerRequest{}
+	mi := &file_tinyfib_proto_msgTypes[3]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *SetPowerRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*SetPowerRequest) ProtoMessage() {}
+
+func (x *SetPowerRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_tinyfib_proto_msgTypes[3]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use SetPowerRequest.ProtoReflect.Descriptor instead.
+func (*SetPowerRequest) Descriptor() ([]byte, []int) {
+	return file_tinyfib_proto_rawDescGZIP(), []int{3}
+}
+
+func (x *SetPowerRequest) GetAwake() bool {
+	if x != nil {
+		return x.Awake
+	}
+	return false
+}
+
+type SetPowerResponse struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *SetPowerResponse) Reset() {
+	*x = SetPowerResponse{}
+	mi := &file_tinyfib_proto_msgTypes[4]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *SetPowerResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*SetPowerResponse) ProtoMessage() {}
+
+func (x *SetPowerResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_tinyfib_proto_msgTypes[4]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use SetPowerResponse.ProtoReflect.Descriptor instead.
+func (*SetPowerResponse) Descriptor() ([]byte, []int) {
+	return file_tinyfib_proto_rawDescGZIP(), []int{4}
+}
+
 type ApplyResponse struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The generation that holds the fabric; after a dry run, the one that is still current.
@@ -248,7 +446,7 @@ type ApplyResponse struct {
 
 func (x *ApplyResponse) Reset() {
 	*x = ApplyResponse{}
-	mi := &file_tinyfib_proto_msgTypes[2]
+	mi := &file_tinyfib_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -260,7 +458,7 @@ func (x *ApplyResponse) String() string {
 func (*ApplyResponse) ProtoMessage() {}
 
 func (x *ApplyResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[2]
+	mi := &file_tinyfib_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -273,7 +471,7 @@ func (x *ApplyResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ApplyResponse.ProtoReflect.Descriptor instead.
 func (*ApplyResponse) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{2}
+	return file_tinyfib_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *ApplyResponse) GetGeneration() uint64 {
@@ -350,7 +548,7 @@ type Change struct {
 
 func (x *Change) Reset() {
 	*x = Change{}
-	mi := &file_tinyfib_proto_msgTypes[3]
+	mi := &file_tinyfib_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -362,7 +560,7 @@ func (x *Change) String() string {
 func (*Change) ProtoMessage() {}
 
 func (x *Change) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[3]
+	mi := &file_tinyfib_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -375,7 +573,7 @@ func (x *Change) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Change.ProtoReflect.Descriptor instead.
 func (*Change) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{3}
+	return file_tinyfib_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *Change) GetNode() string {
@@ -409,7 +607,7 @@ type StatusRequest struct {
 
 func (x *StatusRequest) Reset() {
 	*x = StatusRequest{}
-	mi := &file_tinyfib_proto_msgTypes[4]
+	mi := &file_tinyfib_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -421,7 +619,7 @@ func (x *StatusRequest) String() string {
 func (*StatusRequest) ProtoMessage() {}
 
 func (x *StatusRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[4]
+	mi := &file_tinyfib_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -434,7 +632,7 @@ func (x *StatusRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use StatusRequest.ProtoReflect.Descriptor instead.
 func (*StatusRequest) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{4}
+	return file_tinyfib_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *StatusRequest) GetCounters() bool {
@@ -455,14 +653,16 @@ type StatusResponse struct {
 	Strangers []string `protobuf:"bytes,4,rep,name=strangers,proto3" json:"strangers,omitempty"`
 	Scheme    string   `protobuf:"bytes,5,opt,name=scheme,proto3" json:"scheme,omitempty"`
 	// Only under a scheme that routes by flow.
-	Flows         *FlowStatus `protobuf:"bytes,6,opt,name=flows,proto3" json:"flows,omitempty"`
+	Flows *FlowStatus `protobuf:"bytes,6,opt,name=flows,proto3" json:"flows,omitempty"`
+	// Only with an energy plan.
+	Power         *PowerStatus `protobuf:"bytes,7,opt,name=power,proto3" json:"power,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *StatusResponse) Reset() {
 	*x = StatusResponse{}
-	mi := &file_tinyfib_proto_msgTypes[5]
+	mi := &file_tinyfib_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -474,7 +674,7 @@ func (x *StatusResponse) String() string {
 func (*StatusResponse) ProtoMessage() {}
 
 func (x *StatusResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[5]
+	mi := &file_tinyfib_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -487,7 +687,7 @@ func (x *StatusResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use StatusResponse.ProtoReflect.Descriptor instead.
 func (*StatusResponse) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{5}
+	return file_tinyfib_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *StatusResponse) GetGeneration() uint64 {
@@ -532,6 +732,85 @@ func (x *StatusResponse) GetFlows() *FlowStatus {
 	return nil
 }
 
+func (x *StatusResponse) GetPower() *PowerStatus {
+	if x != nil {
+		return x.Power
+	}
+	return nil
+}
+
+type PowerStatus struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Links between switches.
+	Links uint32 `protobuf:"varint,1,opt,name=links,proto3" json:"links,omitempty"`
+	// Each is NODE:INTERFACE-NODE:INTERFACE.
+	Asleep []string `protobuf:"bytes,2,rep,name=asleep,proto3" json:"asleep,omitempty"`
+	// The period of the schedule whose routes hold.
+	Period string `protobuf:"bytes,3,opt,name=period,proto3" json:"period,omitempty"`
+	// Why links are kept awake, if they are.
+	WhyAwake      string `protobuf:"bytes,4,opt,name=why_awake,json=whyAwake,proto3" json:"why_awake,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *PowerStatus) Reset() {
+	*x = PowerStatus{}
+	mi := &file_tinyfib_proto_msgTypes[9]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *PowerStatus) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*PowerStatus) ProtoMessage() {}
+
+func (x *PowerStatus) ProtoReflect() protoreflect.Message {
+	mi := &file_tinyfib_proto_msgTypes[9]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use PowerStatus.ProtoReflect.Descriptor instead.
+func (*PowerStatus) Descriptor() ([]byte, []int) {
+	return file_tinyfib_proto_rawDescGZIP(), []int{9}
+}
+
+func (x *PowerStatus) GetLinks() uint32 {
+	if x != nil {
+		return x.Links
+	}
+	return 0
+}
+
+func (x *PowerStatus) GetAsleep() []string {
+	if x != nil {
+		return x.Asleep
+	}
+	return nil
+}
+
+func (x *PowerStatus) GetPeriod() string {
+	if x != nil {
+		return x.Period
+	}
+	return ""
+}
+
+func (x *PowerStatus) GetWhyAwake() string {
+	if x != nil {
+		return x.WhyAwake
+	}
+	return ""
+}
+
 type FlowStatus struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// Pairs of nodes that have a path.
@@ -548,7 +827,7 @@ type FlowStatus struct {
 
 func (x *FlowStatus) Reset() {
 	*x = FlowStatus{}
-	mi := &file_tinyfib_proto_msgTypes[6]
+	mi := &file_tinyfib_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -560,7 +839,7 @@ func (x *FlowStatus) String() string {
 func (*FlowStatus) ProtoMessage() {}
 
 func (x *FlowStatus) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[6]
+	mi := &file_tinyfib_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -573,7 +852,7 @@ func (x *FlowStatus) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use FlowStatus.ProtoReflect.Descriptor instead.
 func (*FlowStatus) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{6}
+	return file_tinyfib_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *FlowStatus) GetRouted() uint32 {
@@ -629,7 +908,7 @@ type NodeStatus struct {
 
 func (x *NodeStatus) Reset() {
 	*x = NodeStatus{}
-	mi := &file_tinyfib_proto_msgTypes[7]
+	mi := &file_tinyfib_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -641,7 +920,7 @@ func (x *NodeStatus) String() string {
 func (*NodeStatus) ProtoMessage() {}
 
 func (x *NodeStatus) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[7]
+	mi := &file_tinyfib_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -654,7 +933,7 @@ func (x *NodeStatus) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use NodeStatus.ProtoReflect.Descriptor instead.
 func (*NodeStatus) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{7}
+	return file_tinyfib_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *NodeStatus) GetName() string {
@@ -724,7 +1003,7 @@ type TraceRequest struct {
 
 func (x *TraceRequest) Reset() {
 	*x = TraceRequest{}
-	mi := &file_tinyfib_proto_msgTypes[8]
+	mi := &file_tinyfib_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -736,7 +1015,7 @@ func (x *TraceRequest) String() string {
 func (*TraceRequest) ProtoMessage() {}
 
 func (x *TraceRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[8]
+	mi := &file_tinyfib_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -749,7 +1028,7 @@ func (x *TraceRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use TraceRequest.ProtoReflect.Descriptor instead.
 func (*TraceRequest) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{8}
+	return file_tinyfib_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *TraceRequest) GetSrc() string {
@@ -815,7 +1094,7 @@ type TraceResponse struct {
 
 func (x *TraceResponse) Reset() {
 	*x = TraceResponse{}
-	mi := &file_tinyfib_proto_msgTypes[9]
+	mi := &file_tinyfib_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -827,7 +1106,7 @@ func (x *TraceResponse) String() string {
 func (*TraceResponse) ProtoMessage() {}
 
 func (x *TraceResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[9]
+	mi := &file_tinyfib_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -840,7 +1119,7 @@ func (x *TraceResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use TraceResponse.ProtoReflect.Descriptor instead.
 func (*TraceResponse) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{9}
+	return file_tinyfib_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *TraceResponse) GetSrc() string {
@@ -923,7 +1202,7 @@ type Hop struct {
 
 func (x *Hop) Reset() {
 	*x = Hop{}
-	mi := &file_tinyfib_proto_msgTypes[10]
+	mi := &file_tinyfib_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -935,7 +1214,7 @@ func (x *Hop) String() string {
 func (*Hop) ProtoMessage() {}
 
 func (x *Hop) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[10]
+	mi := &file_tinyfib_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -948,7 +1227,7 @@ func (x *Hop) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Hop.ProtoReflect.Descriptor instead.
 func (*Hop) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{10}
+	return file_tinyfib_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *Hop) GetNode() string {
@@ -1018,7 +1297,7 @@ type Matched struct {
 
 func (x *Matched) Reset() {
 	*x = Matched{}
-	mi := &file_tinyfib_proto_msgTypes[11]
+	mi := &file_tinyfib_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1030,7 +1309,7 @@ func (x *Matched) String() string {
 func (*Matched) ProtoMessage() {}
 
 func (x *Matched) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[11]
+	mi := &file_tinyfib_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1043,7 +1322,7 @@ func (x *Matched) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Matched.ProtoReflect.Descriptor instead.
 func (*Matched) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{11}
+	return file_tinyfib_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *Matched) GetTable() string {
@@ -1075,7 +1354,7 @@ type Sent struct {
 
 func (x *Sent) Reset() {
 	*x = Sent{}
-	mi := &file_tinyfib_proto_msgTypes[12]
+	mi := &file_tinyfib_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1087,7 +1366,7 @@ func (x *Sent) String() string {
 func (*Sent) ProtoMessage() {}
 
 func (x *Sent) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[12]
+	mi := &file_tinyfib_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1100,7 +1379,7 @@ func (x *Sent) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Sent.ProtoReflect.Descriptor instead.
 func (*Sent) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{12}
+	return file_tinyfib_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *Sent) GetPort() uint32 {
@@ -1147,6 +1426,7 @@ type AgentMessage struct {
 	//	*AgentMessage_Counters
 	//	*AgentMessage_NewFlow
 	//	*AgentMessage_IdleFlow
+	//	*AgentMessage_Loads
 	Kind          isAgentMessage_Kind `protobuf_oneof:"kind"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -1154,7 +1434,7 @@ type AgentMessage struct {
 
 func (x *AgentMessage) Reset() {
 	*x = AgentMessage{}
-	mi := &file_tinyfib_proto_msgTypes[13]
+	mi := &file_tinyfib_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1166,7 +1446,7 @@ func (x *AgentMessage) String() string {
 func (*AgentMessage) ProtoMessage() {}
 
 func (x *AgentMessage) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[13]
+	mi := &file_tinyfib_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1179,7 +1459,7 @@ func (x *AgentMessage) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AgentMessage.ProtoReflect.Descriptor instead.
 func (*AgentMessage) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{13}
+	return file_tinyfib_proto_rawDescGZIP(), []int{17}
 }
 
 func (x *AgentMessage) GetKind() isAgentMessage_Kind {
@@ -1234,6 +1514,15 @@ func (x *AgentMessage) GetIdleFlow() *Flow {
 	return nil
 }
 
+func (x *AgentMessage) GetLoads() *Loads {
+	if x != nil {
+		if x, ok := x.Kind.(*AgentMessage_Loads); ok {
+			return x.Loads
+		}
+	}
+	return nil
+}
+
 type isAgentMessage_Kind interface {
 	isAgentMessage_Kind()
 }
@@ -1258,6 +1547,10 @@ type AgentMessage_IdleFlow struct {
 	IdleFlow *Flow `protobuf:"bytes,5,opt,name=idle_flow,json=idleFlow,proto3,oneof"`
 }
 
+type AgentMessage_Loads struct {
+	Loads *Loads `protobuf:"bytes,6,opt,name=loads,proto3,oneof"`
+}
+
 func (*AgentMessage_Hello) isAgentMessage_Kind() {}
 
 func (*AgentMessage_Report) isAgentMessage_Kind() {}
@@ -1267,6 +1560,53 @@ func (*AgentMessage_Counters) isAgentMessage_Kind() {}
 func (*AgentMessage_NewFlow) isAgentMessage_Kind() {}
 
 func (*AgentMessage_IdleFlow) isAgentMessage_Kind() {}
+
+func (*AgentMessage_Loads) isAgentMessage_Kind() {}
+
+// Loads is what arrived on a node's ports in the last second, by port.
+type Loads struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	BitsPerSecond map[uint32]float64     `protobuf:"bytes,1,rep,name=bits_per_second,json=bitsPerSecond,proto3" json:"bits_per_second,omitempty" protobuf_key:"varint,1,opt,name=key" protobuf_val:"fixed64,2,opt,name=value"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Loads) Reset() {
+	*x = Loads{}
+	mi := &file_tinyfib_proto_msgTypes[18]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Loads) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Loads) ProtoMessage() {}
+
+func (x *Loads) ProtoReflect() protoreflect.Message {
+	mi := &file_tinyfib_proto_msgTypes[18]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Loads.ProtoReflect.Descriptor instead.
+func (*Loads) Descriptor() ([]byte, []int) {
+	return file_tinyfib_proto_rawDescGZIP(), []int{18}
+}
+
+func (x *Loads) GetBitsPerSecond() map[uint32]float64 {
+	if x != nil {
+		return x.BitsPerSecond
+	}
+	return nil
+}
 
 // Flow is the frames from the agent's node to the node of a label or, if there is a group, from the
 // endpoint with that label to that group.
@@ -1281,7 +1621,7 @@ type Flow struct {
 
 func (x *Flow) Reset() {
 	*x = Flow{}
-	mi := &file_tinyfib_proto_msgTypes[14]
+	mi := &file_tinyfib_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1293,7 +1633,7 @@ func (x *Flow) String() string {
 func (*Flow) ProtoMessage() {}
 
 func (x *Flow) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[14]
+	mi := &file_tinyfib_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1306,7 +1646,7 @@ func (x *Flow) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Flow.ProtoReflect.Descriptor instead.
 func (*Flow) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{14}
+	return file_tinyfib_proto_rawDescGZIP(), []int{19}
 }
 
 func (x *Flow) GetLabel() uint64 {
@@ -1335,7 +1675,7 @@ type Memberships struct {
 
 func (x *Memberships) Reset() {
 	*x = Memberships{}
-	mi := &file_tinyfib_proto_msgTypes[15]
+	mi := &file_tinyfib_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1347,7 +1687,7 @@ func (x *Memberships) String() string {
 func (*Memberships) ProtoMessage() {}
 
 func (x *Memberships) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[15]
+	mi := &file_tinyfib_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1360,7 +1700,7 @@ func (x *Memberships) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Memberships.ProtoReflect.Descriptor instead.
 func (*Memberships) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{15}
+	return file_tinyfib_proto_rawDescGZIP(), []int{20}
 }
 
 func (x *Memberships) GetJoined() []*Flow {
@@ -1386,7 +1726,7 @@ type Hello struct {
 
 func (x *Hello) Reset() {
 	*x = Hello{}
-	mi := &file_tinyfib_proto_msgTypes[16]
+	mi := &file_tinyfib_proto_msgTypes[21]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1398,7 +1738,7 @@ func (x *Hello) String() string {
 func (*Hello) ProtoMessage() {}
 
 func (x *Hello) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[16]
+	mi := &file_tinyfib_proto_msgTypes[21]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1411,7 +1751,7 @@ func (x *Hello) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Hello.ProtoReflect.Descriptor instead.
 func (*Hello) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{16}
+	return file_tinyfib_proto_rawDescGZIP(), []int{21}
 }
 
 func (x *Hello) GetNode() string {
@@ -1447,7 +1787,7 @@ type Report struct {
 
 func (x *Report) Reset() {
 	*x = Report{}
-	mi := &file_tinyfib_proto_msgTypes[17]
+	mi := &file_tinyfib_proto_msgTypes[22]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1459,7 +1799,7 @@ func (x *Report) String() string {
 func (*Report) ProtoMessage() {}
 
 func (x *Report) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[17]
+	mi := &file_tinyfib_proto_msgTypes[22]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1472,7 +1812,7 @@ func (x *Report) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Report.ProtoReflect.Descriptor instead.
 func (*Report) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{17}
+	return file_tinyfib_proto_rawDescGZIP(), []int{22}
 }
 
 func (x *Report) GetGeneration() uint64 {
@@ -1553,7 +1893,7 @@ type Counters struct {
 
 func (x *Counters) Reset() {
 	*x = Counters{}
-	mi := &file_tinyfib_proto_msgTypes[18]
+	mi := &file_tinyfib_proto_msgTypes[23]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1565,7 +1905,7 @@ func (x *Counters) String() string {
 func (*Counters) ProtoMessage() {}
 
 func (x *Counters) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[18]
+	mi := &file_tinyfib_proto_msgTypes[23]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1578,7 +1918,7 @@ func (x *Counters) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Counters.ProtoReflect.Descriptor instead.
 func (*Counters) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{18}
+	return file_tinyfib_proto_rawDescGZIP(), []int{23}
 }
 
 func (x *Counters) GetForwarded() uint64 {
@@ -1622,7 +1962,7 @@ type PlannerMessage struct {
 
 func (x *PlannerMessage) Reset() {
 	*x = PlannerMessage{}
-	mi := &file_tinyfib_proto_msgTypes[19]
+	mi := &file_tinyfib_proto_msgTypes[24]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1634,7 +1974,7 @@ func (x *PlannerMessage) String() string {
 func (*PlannerMessage) ProtoMessage() {}
 
 func (x *PlannerMessage) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[19]
+	mi := &file_tinyfib_proto_msgTypes[24]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1647,7 +1987,7 @@ func (x *PlannerMessage) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PlannerMessage.ProtoReflect.Descriptor instead.
 func (*PlannerMessage) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{19}
+	return file_tinyfib_proto_rawDescGZIP(), []int{24}
 }
 
 func (x *PlannerMessage) GetKind() isPlannerMessage_Kind {
@@ -1699,7 +2039,7 @@ type CountersRequest struct {
 
 func (x *CountersRequest) Reset() {
 	*x = CountersRequest{}
-	mi := &file_tinyfib_proto_msgTypes[20]
+	mi := &file_tinyfib_proto_msgTypes[25]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1711,7 +2051,7 @@ func (x *CountersRequest) String() string {
 func (*CountersRequest) ProtoMessage() {}
 
 func (x *CountersRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[20]
+	mi := &file_tinyfib_proto_msgTypes[25]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1724,7 +2064,7 @@ func (x *CountersRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CountersRequest.ProtoReflect.Descriptor instead.
 func (*CountersRequest) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{20}
+	return file_tinyfib_proto_rawDescGZIP(), []int{25}
 }
 
 // Update takes a node from the stream's previous update, or from nothing, to a generation.
@@ -1742,13 +2082,15 @@ type Update struct {
 	TableSize uint32 `protobuf:"varint,6,opt,name=table_size,json=tableSize,proto3" json:"table_size,omitempty"`
 	// How long a rule of the flow table may go unused before the agent reports it.
 	IdleTimeoutMs uint32 `protobuf:"varint,7,opt,name=idle_timeout_ms,json=idleTimeoutMs,proto3" json:"idle_timeout_ms,omitempty"`
+	// The agent is to send its loads.
+	Measure       bool `protobuf:"varint,8,opt,name=measure,proto3" json:"measure,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Update) Reset() {
 	*x = Update{}
-	mi := &file_tinyfib_proto_msgTypes[21]
+	mi := &file_tinyfib_proto_msgTypes[26]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1760,7 +2102,7 @@ func (x *Update) String() string {
 func (*Update) ProtoMessage() {}
 
 func (x *Update) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[21]
+	mi := &file_tinyfib_proto_msgTypes[26]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1773,7 +2115,7 @@ func (x *Update) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Update.ProtoReflect.Descriptor instead.
 func (*Update) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{21}
+	return file_tinyfib_proto_rawDescGZIP(), []int{26}
 }
 
 func (x *Update) GetGeneration() uint64 {
@@ -1825,18 +2167,26 @@ func (x *Update) GetIdleTimeoutMs() uint32 {
 	return 0
 }
 
+func (x *Update) GetMeasure() bool {
+	if x != nil {
+		return x.Measure
+	}
+	return false
+}
+
 type Port struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Number        uint32                 `protobuf:"varint,1,opt,name=number,proto3" json:"number,omitempty"`
 	Interface     string                 `protobuf:"bytes,2,opt,name=interface,proto3" json:"interface,omitempty"`
 	Endpoint      string                 `protobuf:"bytes,3,opt,name=endpoint,proto3" json:"endpoint,omitempty"`
+	Asleep        bool                   `protobuf:"varint,4,opt,name=asleep,proto3" json:"asleep,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Port) Reset() {
 	*x = Port{}
-	mi := &file_tinyfib_proto_msgTypes[22]
+	mi := &file_tinyfib_proto_msgTypes[27]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1848,7 +2198,7 @@ func (x *Port) String() string {
 func (*Port) ProtoMessage() {}
 
 func (x *Port) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[22]
+	mi := &file_tinyfib_proto_msgTypes[27]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1861,7 +2211,7 @@ func (x *Port) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Port.ProtoReflect.Descriptor instead.
 func (*Port) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{22}
+	return file_tinyfib_proto_rawDescGZIP(), []int{27}
 }
 
 func (x *Port) GetNumber() uint32 {
@@ -1885,6 +2235,13 @@ func (x *Port) GetEndpoint() string {
 	return ""
 }
 
+func (x *Port) GetAsleep() bool {
+	if x != nil {
+		return x.Asleep
+	}
+	return false
+}
+
 // Rule is a flow.Rule; the numbers of fields and operations are that package's.
 type Rule struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -1899,7 +2256,7 @@ type Rule struct {
 
 func (x *Rule) Reset() {
 	*x = Rule{}
-	mi := &file_tinyfib_proto_msgTypes[23]
+	mi := &file_tinyfib_proto_msgTypes[28]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1911,7 +2268,7 @@ func (x *Rule) String() string {
 func (*Rule) ProtoMessage() {}
 
 func (x *Rule) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[23]
+	mi := &file_tinyfib_proto_msgTypes[28]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1924,7 +2281,7 @@ func (x *Rule) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Rule.ProtoReflect.Descriptor instead.
 func (*Rule) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{23}
+	return file_tinyfib_proto_rawDescGZIP(), []int{28}
 }
 
 func (x *Rule) GetId() uint64 {
@@ -1975,7 +2332,7 @@ type Condition struct {
 
 func (x *Condition) Reset() {
 	*x = Condition{}
-	mi := &file_tinyfib_proto_msgTypes[24]
+	mi := &file_tinyfib_proto_msgTypes[29]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1987,7 +2344,7 @@ func (x *Condition) String() string {
 func (*Condition) ProtoMessage() {}
 
 func (x *Condition) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[24]
+	mi := &file_tinyfib_proto_msgTypes[29]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2000,7 +2357,7 @@ func (x *Condition) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Condition.ProtoReflect.Descriptor instead.
 func (*Condition) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{24}
+	return file_tinyfib_proto_rawDescGZIP(), []int{29}
 }
 
 func (x *Condition) GetField() uint32 {
@@ -2048,7 +2405,7 @@ type Action struct {
 
 func (x *Action) Reset() {
 	*x = Action{}
-	mi := &file_tinyfib_proto_msgTypes[25]
+	mi := &file_tinyfib_proto_msgTypes[30]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2060,7 +2417,7 @@ func (x *Action) String() string {
 func (*Action) ProtoMessage() {}
 
 func (x *Action) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[25]
+	mi := &file_tinyfib_proto_msgTypes[30]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2073,7 +2430,7 @@ func (x *Action) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Action.ProtoReflect.Descriptor instead.
 func (*Action) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{25}
+	return file_tinyfib_proto_rawDescGZIP(), []int{30}
 }
 
 func (x *Action) GetOp() uint32 {
@@ -2099,7 +2456,7 @@ const file_tinyfib_proto_rawDesc = "" +
 	"\fApplyRequest\x12\x16\n" +
 	"\x06fabric\x18\x01 \x01(\tR\x06fabric\x121\n" +
 	"\aoptions\x18\x02 \x01(\v2\x17.tinyfib.v1.PlanOptionsR\aoptions\x12\x17\n" +
-	"\adry_run\x18\x03 \x01(\bR\x06dryRun\"\x8f\x03\n" +
+	"\adry_run\x18\x03 \x01(\bR\x06dryRun\"\xc2\x03\n" +
 	"\vPlanOptions\x12\x16\n" +
 	"\x06scheme\x18\x01 \x01(\tR\x06scheme\x12\x16\n" +
 	"\x06method\x18\x02 \x01(\tR\x06method\x12\x14\n" +
@@ -2115,9 +2472,26 @@ const file_tinyfib_proto_rawDesc = "" +
 	"\tthreshold\x18\v \x01(\rR\tthreshold\x12\x1f\n" +
 	"\vno_prefixes\x18\f \x01(\bR\n" +
 	"noPrefixes\x12&\n" +
-	"\x0fidle_timeout_ms\x18\r \x01(\rR\ridleTimeoutMsB\b\n" +
+	"\x0fidle_timeout_ms\x18\r \x01(\rR\ridleTimeoutMs\x121\n" +
+	"\x06energy\x18\x0e \x01(\v2\x19.tinyfib.v1.EnergyOptionsR\x06energyB\b\n" +
 	"\x06_alphaB\a\n" +
-	"\x05_beta\"\x96\x02\n" +
+	"\x05_beta\"\x95\x02\n" +
+	"\rEnergyOptions\x12\x12\n" +
+	"\x04arcs\x18\x01 \x01(\bR\x04arcs\x12\x18\n" +
+	"\aceiling\x18\x02 \x01(\x01R\aceiling\x12\x1f\n" +
+	"\vmax_stretch\x18\x03 \x01(\x01R\n" +
+	"maxStretch\x12 \n" +
+	"\fmax_delay_ms\x18\x04 \x01(\x01R\n" +
+	"maxDelayMs\x12\x18\n" +
+	"\asurvive\x18\x05 \x01(\bR\asurvive\x12\x16\n" +
+	"\x06method\x18\x06 \x01(\tR\x06method\x12\"\n" +
+	"\rtime_limit_ms\x18\a \x01(\rR\vtimeLimitMs\x12\x1b\n" +
+	"\tload_unit\x18\b \x01(\x01R\bloadUnit\x12 \n" +
+	"\fwake_hold_ms\x18\t \x01(\rR\n" +
+	"wakeHoldMs\"'\n" +
+	"\x0fSetPowerRequest\x12\x14\n" +
+	"\x05awake\x18\x01 \x01(\bR\x05awake\"\x12\n" +
+	"\x10SetPowerResponse\"\x96\x02\n" +
 	"\rApplyResponse\x12\x1e\n" +
 	"\n" +
 	"generation\x18\x01 \x01(\x04R\n" +
@@ -2135,7 +2509,7 @@ const file_tinyfib_proto_rawDesc = "" +
 	"\x05added\x18\x02 \x01(\rR\x05added\x12\x18\n" +
 	"\aremoved\x18\x03 \x01(\rR\aremoved\"+\n" +
 	"\rStatusRequest\x12\x1a\n" +
-	"\bcounters\x18\x01 \x01(\bR\bcounters\"\xdc\x01\n" +
+	"\bcounters\x18\x01 \x01(\bR\bcounters\"\x8b\x02\n" +
 	"\x0eStatusResponse\x12\x1e\n" +
 	"\n" +
 	"generation\x18\x01 \x01(\x04R\n" +
@@ -2144,7 +2518,13 @@ const file_tinyfib_proto_rawDesc = "" +
 	"\x05nodes\x18\x03 \x03(\v2\x16.tinyfib.v1.NodeStatusR\x05nodes\x12\x1c\n" +
 	"\tstrangers\x18\x04 \x03(\tR\tstrangers\x12\x16\n" +
 	"\x06scheme\x18\x05 \x01(\tR\x06scheme\x12,\n" +
-	"\x05flows\x18\x06 \x01(\v2\x16.tinyfib.v1.FlowStatusR\x05flows\"\xa1\x01\n" +
+	"\x05flows\x18\x06 \x01(\v2\x16.tinyfib.v1.FlowStatusR\x05flows\x12-\n" +
+	"\x05power\x18\a \x01(\v2\x17.tinyfib.v1.PowerStatusR\x05power\"p\n" +
+	"\vPowerStatus\x12\x14\n" +
+	"\x05links\x18\x01 \x01(\rR\x05links\x12\x16\n" +
+	"\x06asleep\x18\x02 \x03(\tR\x06asleep\x12\x16\n" +
+	"\x06period\x18\x03 \x01(\tR\x06period\x12\x1b\n" +
+	"\twhy_awake\x18\x04 \x01(\tR\bwhyAwake\"\xa1\x01\n" +
 	"\n" +
 	"FlowStatus\x12\x16\n" +
 	"\x06routed\x18\x01 \x01(\rR\x06routed\x12\"\n" +
@@ -2197,14 +2577,20 @@ const file_tinyfib_proto_rawDesc = "" +
 	"\x02to\x18\x02 \x01(\tR\x02to\x12\x17\n" +
 	"\asrc_mac\x18\x03 \x01(\tR\x06srcMac\x12\x17\n" +
 	"\adst_mac\x18\x04 \x01(\tR\x06dstMac\x12\x10\n" +
-	"\x03vid\x18\x05 \x01(\rR\x03vid\"\x83\x02\n" +
+	"\x03vid\x18\x05 \x01(\rR\x03vid\"\xae\x02\n" +
 	"\fAgentMessage\x12)\n" +
 	"\x05hello\x18\x01 \x01(\v2\x11.tinyfib.v1.HelloH\x00R\x05hello\x12,\n" +
 	"\x06report\x18\x02 \x01(\v2\x12.tinyfib.v1.ReportH\x00R\x06report\x122\n" +
 	"\bcounters\x18\x03 \x01(\v2\x14.tinyfib.v1.CountersH\x00R\bcounters\x12-\n" +
 	"\bnew_flow\x18\x04 \x01(\v2\x10.tinyfib.v1.FlowH\x00R\anewFlow\x12/\n" +
-	"\tidle_flow\x18\x05 \x01(\v2\x10.tinyfib.v1.FlowH\x00R\bidleFlowB\x06\n" +
-	"\x04kind\"2\n" +
+	"\tidle_flow\x18\x05 \x01(\v2\x10.tinyfib.v1.FlowH\x00R\bidleFlow\x12)\n" +
+	"\x05loads\x18\x06 \x01(\v2\x11.tinyfib.v1.LoadsH\x00R\x05loadsB\x06\n" +
+	"\x04kind\"\x97\x01\n" +
+	"\x05Loads\x12L\n" +
+	"\x0fbits_per_second\x18\x01 \x03(\v2$.tinyfib.v1.Loads.BitsPerSecondEntryR\rbitsPerSecond\x1a@\n" +
+	"\x12BitsPerSecondEntry\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\rR\x03key\x12\x14\n" +
+	"\x05value\x18\x02 \x01(\x01R\x05value:\x028\x01\"2\n" +
 	"\x04Flow\x12\x14\n" +
 	"\x05label\x18\x01 \x01(\x04R\x05label\x12\x14\n" +
 	"\x05group\x18\x02 \x01(\fR\x05group\"S\n" +
@@ -2238,7 +2624,7 @@ const file_tinyfib_proto_rawDesc = "" +
 	"\x06update\x18\x01 \x01(\v2\x12.tinyfib.v1.UpdateH\x00R\x06update\x12H\n" +
 	"\x10counters_request\x18\x02 \x01(\v2\x1b.tinyfib.v1.CountersRequestH\x00R\x0fcountersRequestB\x06\n" +
 	"\x04kind\"\x11\n" +
-	"\x0fCountersRequest\"\xf5\x01\n" +
+	"\x0fCountersRequest\"\x8f\x02\n" +
 	"\x06Update\x12\x1e\n" +
 	"\n" +
 	"generation\x18\x01 \x01(\x04R\n" +
@@ -2249,11 +2635,13 @@ const file_tinyfib_proto_rawDesc = "" +
 	"\brevision\x18\x05 \x01(\x04R\brevision\x12\x1d\n" +
 	"\n" +
 	"table_size\x18\x06 \x01(\rR\ttableSize\x12&\n" +
-	"\x0fidle_timeout_ms\x18\a \x01(\rR\ridleTimeoutMs\"X\n" +
+	"\x0fidle_timeout_ms\x18\a \x01(\rR\ridleTimeoutMs\x12\x18\n" +
+	"\ameasure\x18\b \x01(\bR\ameasure\"p\n" +
 	"\x04Port\x12\x16\n" +
 	"\x06number\x18\x01 \x01(\rR\x06number\x12\x1c\n" +
 	"\tinterface\x18\x02 \x01(\tR\tinterface\x12\x1a\n" +
-	"\bendpoint\x18\x03 \x01(\tR\bendpoint\"\xa3\x01\n" +
+	"\bendpoint\x18\x03 \x01(\tR\bendpoint\x12\x16\n" +
+	"\x06asleep\x18\x04 \x01(\bR\x06asleep\"\xa3\x01\n" +
 	"\x04Rule\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x04R\x02id\x12\x14\n" +
 	"\x05table\x18\x02 \x01(\rR\x05table\x12\x1a\n" +
@@ -2269,11 +2657,12 @@ const file_tinyfib_proto_rawDesc = "" +
 	"\bmask_low\x18\x05 \x01(\x04R\amaskLow\"*\n" +
 	"\x06Action\x12\x0e\n" +
 	"\x02op\x18\x01 \x01(\rR\x02op\x12\x10\n" +
-	"\x03arg\x18\x02 \x01(\x04R\x03arg2\x88\x02\n" +
+	"\x03arg\x18\x02 \x01(\x04R\x03arg2\xcf\x02\n" +
 	"\aPlanner\x12<\n" +
 	"\x05Apply\x12\x18.tinyfib.v1.ApplyRequest\x1a\x19.tinyfib.v1.ApplyResponse\x12?\n" +
 	"\x06Status\x12\x19.tinyfib.v1.StatusRequest\x1a\x1a.tinyfib.v1.StatusResponse\x12<\n" +
-	"\x05Trace\x12\x18.tinyfib.v1.TraceRequest\x1a\x19.tinyfib.v1.TraceResponse\x12@\n" +
+	"\x05Trace\x12\x18.tinyfib.v1.TraceRequest\x1a\x19.tinyfib.v1.TraceResponse\x12E\n" +
+	"\bSetPower\x12\x1b.tinyfib.v1.SetPowerRequest\x1a\x1c.tinyfib.v1.SetPowerResponse\x12@\n" +
 	"\x04Sync\x12\x18.tinyfib.v1.AgentMessage\x1a\x1a.tinyfib.v1.PlannerMessage(\x010\x01B Z\x1egithub.com/tinyfib/tinyfib/apib\x06proto3"
 
 var (
@@ -2288,74 +2677,86 @@ func file_tinyfib_proto_rawDescGZIP() []byte {
 	return file_tinyfib_proto_rawDescData
 }
 
-var file_tinyfib_proto_msgTypes = make([]protoimpl.MessageInfo, 27)
+var file_tinyfib_proto_msgTypes = make([]protoimpl.MessageInfo, 33)
 var file_tinyfib_proto_goTypes = []any{
-	(*ApplyRequest)(nil),    // 0: tinyfib.v1.ApplyRequest
-	(*PlanOptions)(nil),     // 1: tinyfib.v1.PlanOptions
-	(*ApplyResponse)(nil),   // 2: tinyfib.v1.ApplyResponse
-	(*Change)(nil),          // 3: tinyfib.v1.Change
-	(*StatusRequest)(nil),   // 4: tinyfib.v1.StatusRequest
-	(*StatusResponse)(nil),  // 5: tinyfib.v1.StatusResponse
-	(*FlowStatus)(nil),      // 6: tinyfib.v1.FlowStatus
-	(*NodeStatus)(nil),      // 7: tinyfib.v1.NodeStatus
-	(*TraceRequest)(nil),    // 8: tinyfib.v1.TraceRequest
-	(*TraceResponse)(nil),   // 9: tinyfib.v1.TraceResponse
-	(*Hop)(nil),             // 10: tinyfib.v1.Hop
-	(*Matched)(nil),         // 11: tinyfib.v1.Matched
-	(*Sent)(nil),            // 12: tinyfib.v1.Sent
-	(*AgentMessage)(nil),    // 13: tinyfib.v1.AgentMessage
-	(*Flow)(nil),            // 14: tinyfib.v1.Flow
-	(*Memberships)(nil),     // 15: tinyfib.v1.Memberships
-	(*Hello)(nil),           // 16: tinyfib.v1.Hello
-	(*Report)(nil),          // 17: tinyfib.v1.Report
-	(*Counters)(nil),        // 18: tinyfib.v1.Counters
-	(*PlannerMessage)(nil),  // 19: tinyfib.v1.PlannerMessage
-	(*CountersRequest)(nil), // 20: tinyfib.v1.CountersRequest
-	(*Update)(nil),          // 21: tinyfib.v1.Update
-	(*Port)(nil),            // 22: tinyfib.v1.Port
-	(*Rule)(nil),            // 23: tinyfib.v1.Rule
-	(*Condition)(nil),       // 24: tinyfib.v1.Condition
-	(*Action)(nil),          // 25: tinyfib.v1.Action
-	nil,                     // 26: tinyfib.v1.Counters.DroppedEntry
+	(*ApplyRequest)(nil),     // 0: tinyfib.v1.ApplyRequest
+	(*PlanOptions)(nil),      // 1: tinyfib.v1.PlanOptions
+	(*EnergyOptions)(nil),    // 2: tinyfib.v1.EnergyOptions
+	(*SetPowerRequest)(nil),  // 3: tinyfib.v1.SetPowerRequest
+	(*SetPowerResponse)(nil), // 4: tinyfib.v1.SetPowerResponse
+	(*ApplyResponse)(nil),    // 5: tinyfib.v1.ApplyResponse
+	(*Change)(nil),           // 6: tinyfib.v1.Change
+	(*StatusRequest)(nil),    // 7: tinyfib.v1.StatusRequest
+	(*StatusResponse)(nil),   // 8: tinyfib.v1.StatusResponse
+	(*PowerStatus)(nil),      // 9: tinyfib.v1.PowerStatus
+	(*FlowStatus)(nil),       // 10: tinyfib.v1.FlowStatus
+	(*NodeStatus)(nil),       // 11: tinyfib.v1.NodeStatus
+	(*TraceRequest)(nil),     // 12: tinyfib.v1.TraceRequest
+	(*TraceResponse)(nil),    // 13: tinyfib.v1.TraceResponse
+	(*Hop)(nil),              // 14: tinyfib.v1.Hop
+	(*Matched)(nil),          // 15: tinyfib.v1.Matched
+	(*Sent)(nil),             // 16: tinyfib.v1.Sent
+	(*AgentMessage)(nil),     // 17: tinyfib.v1.AgentMessage
+	(*Loads)(nil),            // 18: tinyfib.v1.Loads
+	(*Flow)(nil),             // 19: tinyfib.v1.Flow
+	(*Memberships)(nil),      // 20: tinyfib.v1.Memberships
+	(*Hello)(nil),            // 21: tinyfib.v1.Hello
+	(*Report)(nil),           // 22: tinyfib.v1.Report
+	(*Counters)(nil),         // 23: tinyfib.v1.Counters
+	(*PlannerMessage)(nil),   // 24: tinyfib.v1.PlannerMessage
+	(*CountersRequest)(nil),  // 25: tinyfib.v1.CountersRequest
+	(*Update)(nil),           // 26: tinyfib.v1.Update
+	(*Port)(nil),             // 27: tinyfib.v1.Port
+	(*Rule)(nil),             // 28: tinyfib.v1.Rule
+	(*Condition)(nil),        // 29: tinyfib.v1.Condition
+	(*Action)(nil),           // 30: tinyfib.v1.Action
+	nil,                      // 31: tinyfib.v1.Loads.BitsPerSecondEntry
+	nil,                      // 32: tinyfib.v1.Counters.DroppedEntry
 }
 var file_tinyfib_proto_depIdxs = []int32{
 	1,  // 0: tinyfib.v1.ApplyRequest.options:type_name -> tinyfib.v1.PlanOptions
-	3,  // 1: tinyfib.v1.ApplyResponse.changes:type_name -> tinyfib.v1.Change
-	7,  // 2: tinyfib.v1.StatusResponse.nodes:type_name -> tinyfib.v1.NodeStatus
-	6,  // 3: tinyfib.v1.StatusResponse.flows:type_name -> tinyfib.v1.FlowStatus
-	17, // 4: tinyfib.v1.NodeStatus.report:type_name -> tinyfib.v1.Report
-	18, // 5: tinyfib.v1.NodeStatus.counters:type_name -> tinyfib.v1.Counters
-	10, // 6: tinyfib.v1.TraceResponse.question:type_name -> tinyfib.v1.Hop
-	10, // 7: tinyfib.v1.TraceResponse.hops:type_name -> tinyfib.v1.Hop
-	11, // 8: tinyfib.v1.Hop.rules:type_name -> tinyfib.v1.Matched
-	12, // 9: tinyfib.v1.Hop.sent:type_name -> tinyfib.v1.Sent
-	16, // 10: tinyfib.v1.AgentMessage.hello:type_name -> tinyfib.v1.Hello
-	17, // 11: tinyfib.v1.AgentMessage.report:type_name -> tinyfib.v1.Report
-	18, // 12: tinyfib.v1.AgentMessage.counters:type_name -> tinyfib.v1.Counters
-	14, // 13: tinyfib.v1.AgentMessage.new_flow:type_name -> tinyfib.v1.Flow
-	14, // 14: tinyfib.v1.AgentMessage.idle_flow:type_name -> tinyfib.v1.Flow
-	14, // 15: tinyfib.v1.Memberships.joined:type_name -> tinyfib.v1.Flow
-	15, // 16: tinyfib.v1.Report.memberships:type_name -> tinyfib.v1.Memberships
-	26, // 17: tinyfib.v1.Counters.dropped:type_name -> tinyfib.v1.Counters.DroppedEntry
-	21, // 18: tinyfib.v1.PlannerMessage.update:type_name -> tinyfib.v1.Update
-	20, // 19: tinyfib.v1.PlannerMessage.counters_request:type_name -> tinyfib.v1.CountersRequest
-	22, // 20: tinyfib.v1.Update.ports:type_name -> tinyfib.v1.Port
-	23, // 21: tinyfib.v1.Update.added:type_name -> tinyfib.v1.Rule
-	24, // 22: tinyfib.v1.Rule.match:type_name -> tinyfib.v1.Condition
-	25, // 23: tinyfib.v1.Rule.actions:type_name -> tinyfib.v1.Action
-	0,  // 24: tinyfib.v1.Planner.Apply:input_type -> tinyfib.v1.ApplyRequest
-	4,  // 25: tinyfib.v1.Planner.Status:input_type -> tinyfib.v1.StatusRequest
-	8,  // 26: tinyfib.v1.Planner.Trace:input_type -> tinyfib.v1.TraceRequest
-	13, // 27: tinyfib.v1.Planner.Sync:input_type -> tinyfib.v1.AgentMessage
-	2,  // 28: tinyfib.v1.Planner.Apply:output_type -> tinyfib.v1.ApplyResponse
-	5,  // 29: tinyfib.v1.Planner.Status:output_type -> tinyfib.v1.StatusResponse
-	9,  // 30: tinyfib.v1.Planner.Trace:output_type -> tinyfib.v1.TraceResponse
-	19, // 31: tinyfib.v1.Planner.Sync:output_type -> tinyfib.v1.PlannerMessage
-	28, // [28:32] is the sub-list for method output_type
-	24, // [24:28] is the sub-list for method input_type
-	24, // [24:24] is the sub-list for extension type_name
-	24, // [24:24] is the sub-list for extension extendee
-	0,  // [0:24] is the sub-list for field type_name
+	2,  // 1: tinyfib.v1.PlanOptions.energy:type_name -> tinyfib.v1.EnergyOptions
+	6,  // 2: tinyfib.v1.ApplyResponse.changes:type_name -> tinyfib.v1.Change
+	11, // 3: tinyfib.v1.StatusResponse.nodes:type_name -> tinyfib.v1.NodeStatus
+	10, // 4: tinyfib.v1.StatusResponse.flows:type_name -> tinyfib.v1.FlowStatus
+	9,  // 5: tinyfib.v1.StatusResponse.power:type_name -> tinyfib.v1.PowerStatus
+	22, // 6: tinyfib.v1.NodeStatus.report:type_name -> tinyfib.v1.Report
+	23, // 7: tinyfib.v1.NodeStatus.counters:type_name -> tinyfib.v1.Counters
+	14, // 8: tinyfib.v1.TraceResponse.question:type_name -> tinyfib.v1.Hop
+	14, // 9: tinyfib.v1.TraceResponse.hops:type_name -> tinyfib.v1.Hop
+	15, // 10: tinyfib.v1.Hop.rules:type_name -> tinyfib.v1.Matched
+	16, // 11: tinyfib.v1.Hop.sent:type_name -> tinyfib.v1.Sent
+	21, // 12: tinyfib.v1.AgentMessage.hello:type_name -> tinyfib.v1.Hello
+	22, // 13: tinyfib.v1.AgentMessage.report:type_name -> tinyfib.v1.Report
+	23, // 14: tinyfib.v1.AgentMessage.counters:type_name -> tinyfib.v1.Counters
+	19, // 15: tinyfib.v1.AgentMessage.new_flow:type_name -> tinyfib.v1.Flow
+	19, // 16: tinyfib.v1.AgentMessage.idle_flow:type_name -> tinyfib.v1.Flow
+	18, // 17: tinyfib.v1.AgentMessage.loads:type_name -> tinyfib.v1.Loads
+	31, // 18: tinyfib.v1.Loads.bits_per_second:type_name -> tinyfib.v1.Loads.BitsPerSecondEntry
+	19, // 19: tinyfib.v1.Memberships.joined:type_name -> tinyfib.v1.Flow
+	20, // 20: tinyfib.v1.Report.memberships:type_name -> tinyfib.v1.Memberships
+	32, // 21: tinyfib.v1.Counters.dropped:type_name -> tinyfib.v1.Counters.DroppedEntry
+	26, // 22: tinyfib.v1.PlannerMessage.update:type_name -> tinyfib.v1.Update
+	25, // 23: tinyfib.v1.PlannerMessage.counters_request:type_name -> tinyfib.v1.CountersRequest
+	27, // 24: tinyfib.v1.Update.ports:type_name -> tinyfib.v1.Port
+	28, // 25: tinyfib.v1.Update.added:type_name -> tinyfib.v1.Rule
+	29, // 26: tinyfib.v1.Rule.match:type_name -> tinyfib.v1.Condition
+	30, // 27: tinyfib.v1.Rule.actions:type_name -> tinyfib.v1.Action
+	0,  // 28: tinyfib.v1.Planner.Apply:input_type -> tinyfib.v1.ApplyRequest
+	7,  // 29: tinyfib.v1.Planner.Status:input_type -> tinyfib.v1.StatusRequest
+	12, // 30: tinyfib.v1.Planner.Trace:input_type -> tinyfib.v1.TraceRequest
+	3,  // 31: tinyfib.v1.Planner.SetPower:input_type -> tinyfib.v1.SetPowerRequest
+	17, // 32: tinyfib.v1.Planner.Sync:input_type -> tinyfib.v1.AgentMessage
+	5,  // 33: tinyfib.v1.Planner.Apply:output_type -> tinyfib.v1.ApplyResponse
+	8,  // 34: tinyfib.v1.Planner.Status:output_type -> tinyfib.v1.StatusResponse
+	13, // 35: tinyfib.v1.Planner.Trace:output_type -> tinyfib.v1.TraceResponse
+	4,  // 36: tinyfib.v1.Planner.SetPower:output_type -> tinyfib.v1.SetPowerResponse
+	24, // 37: tinyfib.v1.Planner.Sync:output_type -> tinyfib.v1.PlannerMessage
+	33, // [33:38] is the sub-list for method output_type
+	28, // [28:33] is the sub-list for method input_type
+	28, // [28:28] is the sub-list for extension type_name
+	28, // [28:28] is the sub-list for extension extendee
+	0,  // [0:28] is the sub-list for field type_name
 }
 
 func init() { file_tinyfib_proto_init() }
@@ -2364,14 +2765,15 @@ func file_tinyfib_proto_init() {
 		return
 	}
 	file_tinyfib_proto_msgTypes[1].OneofWrappers = []any{}
-	file_tinyfib_proto_msgTypes[13].OneofWrappers = []any{
+	file_tinyfib_proto_msgTypes[17].OneofWrappers = []any{
 		(*AgentMessage_Hello)(nil),
 		(*AgentMessage_Report)(nil),
 		(*AgentMessage_Counters)(nil),
 		(*AgentMessage_NewFlow)(nil),
 		(*AgentMessage_IdleFlow)(nil),
+		(*AgentMessage_Loads)(nil),
 	}
-	file_tinyfib_proto_msgTypes[19].OneofWrappers = []any{
+	file_tinyfib_proto_msgTypes[24].OneofWrappers = []any{
 		(*PlannerMessage_Update)(nil),
 		(*PlannerMessage_CountersRequest)(nil),
 	}
@@ -2381,7 +2783,7 @@ func file_tinyfib_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_tinyfib_proto_rawDesc), len(file_tinyfib_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   27,
+			NumMessages:   33,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

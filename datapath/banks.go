@@ -107,7 +107,7 @@ func (p *program) close() {
 	go func() {
 		for _, wait := range p.emptied {
 			if wait != nil {
-				<-wait
+				<-wait //nolint:errcheck // the map goes either way
 			}
 		}
 		p.Close()

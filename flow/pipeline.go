@@ -63,6 +63,8 @@ type Port struct {
 	Interface string
 	// Endpoint names the endpoint behind the port; it is empty for a cable to another node.
 	Endpoint string
+	// Asleep is set if the interface is to be down, to save energy.
+	Asleep bool
 }
 
 // Pipeline is all that one node holds.

@@ -56,7 +56,9 @@ func newLinks(f *fabric.Fabric, demands []fabric.Demand) links {
 // placeDemands chooses each demand's path by load: largest first, each on the path where it adds
 // least to the sum of the links' utilisations to the eighth power, which the busiest links dominate.
 func (p *Plan) placeDemands(ctx context.Context) (err error) {
-	if p.listed = p.layout.Fabric.Demands; p.opt.WithinCapacity {
+	if p.listed = p.layout.Fabric.Demands; p.opt.Demands != nil {
+		p.listed = p.opt.Demands
+	} else if p.opt.WithinCapacity {
 		if p.listed, err = p.layout.ListDemands(p.opt.UnitLoad); err != nil {
 			return err
 		}
@@ -67,7 +69,7 @@ func (p *Plan) placeDemands(ctx context.Context) (err error) {
 	}
 	p.placed = make(map[pair]placement, len(demands))
 	l, finder := newLinks(p.layout.Fabric, demands), pathfinder{Plan: p}
-	demands = slices.Clone(demands)
+	demands = p.pin(l, demands)
 	slices.SortStableFunc(demands, func(a, b fabric.Demand) int { return cmp.Compare(b.Load, a.Load) })
 	for round, moved := 0, true; round < placementRounds && moved; round++ {
 		moved = round == 0
@@ -98,6 +100,38 @@ func (p *Plan) placeDemands(ctx context.Context) (err error) {
 			p.layout.Fabric.Nodes[link.A.Node].Name, p.layout.Fabric.Nodes[link.B.Node].Name, 100*p.peak))
 	}
 	return nil
+}
+
+// pin puts demands on the paths that they were given, and returns the others.
+func (p *Plan) pin(l links, demands []fabric.Demand) (free []fabric.Demand) {
+	finder := pathfinder{Plan: p}
+	for i, demand := range demands {
+		choice := -1
+		if i < len(p.opt.Ports) {
+			choice = slices.IndexFunc(finder.all(demand.Src, demand.Dst), func(way path) bool {
+				ports := p.opt.Ports[i]
+				for plug := range p.cables(demand.Src, way) {
+					if len(ports) == 0 || ports[0] != plug.Near.Port {
+						return false
+					}
+					ports = ports[1:]
+				}
+				return true
+			})
+		}
+		if choice < 0 {
+			free = append(free, demand)
+			continue
+		}
+		p.placed[pair{demand.Src, demand.Dst}] = placement{choice, true}
+		for plug := range p.cables(demand.Src, finder.paths[choice]) {
+			l.load[plug.Arc] += demand.Load
+		}
+	}
+	if p.opt.Ports != nil && len(free) > 0 {
+		p.warnings = append(p.warnings, fmt.Sprintf("%d demands have no label for the path that was planned, and take another that is as short", len(free)))
+	}
+	return free
 }
 
 // cabledPairs returns a unit demand for every two nodes that could have endpoints, whether or not they

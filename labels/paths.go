@@ -72,7 +72,7 @@ func (f *pathfinder) all(src, dst fabric.NodeID) []path {
 			f.book.Offered(first, last, f.offered)
 			for w, set := range f.offered {
 				for ; set != 0; set &= set - 1 {
-					f.paths = append(f.paths, path{from, dest.Base | dest.Variants[w*64+bits.TrailingZeros64(set)] | uint64(to.Exit)})
+					f.paths = append(f.paths, path{from, dest.Base | dest.Variants[w*64+bits.TrailingZeros64(set)] | uint64(to.Exit) | level0.Epoch(f.opt.Epoch)})
 				}
 			}
 		}

@@ -57,6 +57,14 @@ type Options struct {
 	// UnitLoad is the load of each pair where the fabric lists no demands; 0 means 1.
 	UnitLoad float64
 	Seed     uint64
+	// Unused lists links that no path may cross, and NoFlood further ones that broadcast may not.
+	Unused, NoFlood []int
+	// Epoch sets a bit of every label that no switch needs, to tell them from another plan's.
+	Epoch bool
+	// Demands, if set, stands for the fabric's, and Ports then gives each the port that it leaves each node
+	// of its path by. It keeps that path if it has a label.
+	Demands []fabric.Demand
+	Ports   [][]fabric.Port
 	// Reuse is an earlier plan. If it has the same cables and options, its codes spare the search.
 	Reuse *Plan
 	// Progress, if set, is told now and then what share of the work is done, from 0 to 1.
@@ -97,7 +105,7 @@ func Assign(ctx context.Context, f *fabric.Fabric, opt Options, past *History) (
 	opt.Paths, opt.UnitLoad = max(opt.Paths, 0), cmp.Or(opt.UnitLoad, 1)
 	old := opt.Reuse
 	opt.Reuse = nil // or every plan would keep all before it alive
-	p := &Plan{opt: opt, layout: level0.NewLayout(f)}
+	p := &Plan{opt: opt, layout: level0.NewLayout(f, level0.Cabling{Unused: opt.Unused, NoFlood: opt.NoFlood})}
 	p.buildGraph()
 	var err error
 	if old != nil && methods[old.opt.Method] == methods[opt.Method] && old.opt.Paths == opt.Paths && old.opt.Seed == opt.Seed && reflect.DeepEqual(old.graph, p.graph) {

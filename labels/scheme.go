@@ -43,10 +43,13 @@ func (s scheme) Arriving(_ fabric.NodeID, by level0.Uplink) (code, mask uint64) 
 	for _, variant := range dest.Variants {
 		mask &^= variant ^ dest.Variants[0]
 	}
-	return dest.Base | dest.Variants[0] | uint64(by.Exit), mask
+	return dest.Base | dest.Variants[0] | uint64(by.Exit) | level0.Epoch(s.opt.Epoch), mask
 }
 
 func (s scheme) Destination(code uint64) (fabric.NodeID, bool) {
+	if code ^= level0.Epoch(s.opt.Epoch); code&level0.EpochBit != 0 {
+		return 0, false
+	}
 	exit, index := code&s.exitMask(), s.owners()
 	for varying, bases := range index.groups {
 		for _, v := range bases[(code^exit)&^varying] {

@@ -41,7 +41,7 @@ func (p *Plan) claim() verify.Claim {
 				placed[shared] = append(placed[shared], level0.Place(variant))
 			}
 		}
-		class := verify.Class{Switch: p.switches[v], Base: level0.Label(dest.Base, 0), Variants: placed[shared]}
+		class := verify.Class{Switch: p.switches[v], Base: level0.Label(dest.Base|level0.Epoch(p.opt.Epoch), 0), Variants: placed[shared]}
 		for exit, port := range p.graph.Exits[v] {
 			class.Exits = append(class.Exits, verify.Exit{Bits: level0.Place(uint64(exit)), Action: level0.ExitAction(port)})
 		}

@@ -2,6 +2,7 @@ package planner
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -14,6 +15,7 @@ import (
 
 	"github.com/tinyfib/tinyfib/api"
 	"github.com/tinyfib/tinyfib/fabric"
+	"github.com/tinyfib/tinyfib/internal/cabling"
 	"github.com/tinyfib/tinyfib/internal/level0"
 	"github.com/tinyfib/tinyfib/internal/plan"
 	"github.com/tinyfib/tinyfib/internal/rpc"
@@ -25,32 +27,43 @@ import (
 const maxPeerings = 4_000_000
 
 // compile plans a fabric file. It fails unless the plan is whole and verified.
-func (s *server) compile(ctx context.Context, file []byte, options *api.PlanOptions, past *level0.History, previous *plan.Plan) (*applied, []string, error) {
+func (s *server) compile(ctx context.Context, file []byte, opt plan.Options, power storedPower) (*applied, []string, error) {
+	if opt.GetEnergy().GetArcs() {
+		return nil, nil, errors.New("an interface cannot be down in one direction: --sleep arcs is for planning only")
+	}
 	f, warnings, err := topology.Parse("fabric", file)
 	if err != nil {
 		return nil, nil, err
 	}
-	compiled, err := plan.Compile(ctx, f, plan.Options{PlanOptions: options, Past: past, Previous: previous, MaxPeerings: maxPeerings})
+	opt.MaxPeerings, opt.Power = maxPeerings, func(day *plan.Day) plan.Power { return power.in(f, day) }
+	compiled, err := plan.Compile(ctx, f, opt)
+	if err == nil {
+		err = compiled.Summary.Shortfall()
+	}
+	// The links that sleep now may not suit this fabric.
+	if errors.Is(err, plan.ErrImpossible) && len(power.Unused) > 0 {
+		return s.compile(ctx, file, opt, storedPower{Period: plan.NoPeriod, Epoch: power.Epoch, KeptAwake: power.KeptAwake})
+	}
 	if err != nil {
 		return nil, nil, err
 	}
-	if err := compiled.Summary.Shortfall(); err != nil {
-		return nil, nil, err
+	a := &applied{
+		options: compiled.Options, nodes: map[string]fabric.NodeID{}, plugs: cabling.New(f),
+		asleep: linksNamed(f, power.Asleep), keptAwake: power.KeptAwake && compiled.Day != nil,
 	}
-	a := &applied{Plan: compiled, history: compiled.History(), options: compiled.Options, nodes: map[string]fabric.NodeID{}}
 	for id, node := range f.Nodes {
 		a.nodes[node.Name] = fabric.NodeID(id)
+	}
+	if err := a.setPlan(compiled); err != nil {
+		return nil, nil, err
 	}
 	if routes := compiled.GoLive(); routes != nil {
 		a.traffic = newTraffic(s, a, routes)
 	}
 	// The stored file spells out every default, so a later version cannot read it differently.
 	a.stored.Fabric = topology.Format(f)
-	if a.stored.Options, err = protojson.Marshal(a.options); err != nil {
-		return nil, nil, err
-	}
-	a.stored.History, err = json.Marshal(a.history)
-	return a, append(warnings, compiled.Warnings...), err
+	a.stored.Options, err = protojson.Marshal(a.options)
+	return a, append(warnings, compiled.Warnings...), cmp.Or(err, a.checkSleep(ctx))
 }
 
 // restore plans the stored fabric again. Should this version give other labels than the one that
@@ -59,11 +72,15 @@ func (s *server) restore(ctx context.Context, stored store.State) error {
 	if stored.Generation == 0 {
 		return nil
 	}
-	options, past := &api.PlanOptions{}, &level0.History{}
-	if err := errors.Join(protojson.Unmarshal(stored.Applied.Options, options), json.Unmarshal(stored.Applied.History, past)); err != nil {
+	opt, power := plan.Options{PlanOptions: &api.PlanOptions{}, Past: &level0.History{}}, storedPower{Period: plan.NoPeriod}
+	err := errors.Join(protojson.Unmarshal(stored.Applied.Options, opt.PlanOptions), json.Unmarshal(stored.Applied.History, opt.Past))
+	if stored.Applied.Power != nil {
+		err = errors.Join(err, json.Unmarshal(stored.Applied.Power, &power))
+	}
+	if err != nil {
 		return err
 	}
-	restored, _, err := s.compile(ctx, stored.Applied.Fabric, options, past, nil)
+	restored, _, err := s.compile(ctx, stored.Applied.Fabric, opt, power)
 	if err != nil {
 		return fmt.Errorf("plan the stored fabric: %w", err)
 	}
@@ -75,11 +92,15 @@ func (s *server) restore(ctx context.Context, stored store.State) error {
 	if err != nil {
 		return err
 	}
-	if err := s.store.Save(stored.Generation, stored.Up, &restored.stored, traffic); err != nil {
+	again, err := restored.toStore()
+	if err != nil {
+		return err
+	}
+	if err := s.store.Save(stored.Generation, stored.Up, again, &traffic); err != nil {
 		return err
 	}
 	s.current = newGeneration(stored.Generation, restored, stored.Up)
-	restored.traffic.resume()
+	restored.traffic.resume(nil)
 	return nil
 }
 
@@ -88,12 +109,11 @@ func (s *server) Apply(ctx context.Context, request *connect.Request[api.ApplyRe
 	s.applying.Lock()
 	defer s.applying.Unlock()
 	current := s.generation()
-	var past *level0.History
-	var previous *plan.Plan
+	opt := plan.Options{PlanOptions: request.Msg.GetOptions()}
 	if current.applied != nil {
-		past, previous = current.applied.history, current.applied.Plan
+		opt.Past, opt.Previous = current.applied.history, current.applied.Plan
 	}
-	next, warnings, err := s.compile(ctx, []byte(request.Msg.GetFabric()), request.Msg.GetOptions(), past, previous)
+	next, warnings, err := s.compile(ctx, []byte(request.Msg.GetFabric()), opt, current.applied.power())
 	switch {
 	case ctx.Err() != nil:
 		return nil, ctx.Err()

@@ -1,6 +1,7 @@
 package planner
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -34,16 +35,20 @@ type multicast struct {
 	members  map[group]map[int]bool
 	channels map[group]map[int]*liveChannel // by sender
 	sending  map[int]int                    // channels by sender
+	// reportsDue is when every agent that runs has found a planner that has just started.
+	reportsDue time.Time
 }
 
 // liveChannel is tended by at most one goroutine, which runs while it is stale.
 type liveChannel struct {
 	tree                 *perflow.Tree
 	stale, idle, tending bool
+	// damaged is set if the tree crosses a failed cable, or may have missed a member for one.
+	damaged bool
 }
 
 func newMulticast() multicast {
-	return multicast{map[fabric.NodeID]map[perflow.Channel]bool{}, map[group]map[int]bool{}, map[group]map[int]*liveChannel{}, map[int]int{}}
+	return multicast{map[fabric.NodeID]map[perflow.Channel]bool{}, map[group]map[int]bool{}, map[group]map[int]*liveChannel{}, map[int]int{}, time.Now().Add(3 * time.Second)}
 }
 
 func (t *traffic) channelOf(node fabric.NodeID, message *api.Flow) (perflow.Channel, bool) {
@@ -123,6 +128,7 @@ func (t *traffic) replantTrees(trees []portstack.TreeID, all bool) {
 		for sender, c := range channels {
 			// One that is being tended may be about to use a tree that it does not show yet.
 			if all || c.tending || c.tree != nil && slices.Contains(trees, c.tree.ID) {
+				c.damaged = true
 				t.replant(perflow.Channel{Sender: sender, Group: g.addr}, c)
 			}
 		}
@@ -136,33 +142,46 @@ func (t *traffic) replant(channel perflow.Channel, c *liveChannel) {
 	}
 }
 
-// tend gives a channel a new tree, moves the sender over to it, and only then removes the old one.
+// tend gives a channel a new tree, moves the sender over to it, and only then removes the old one. It
+// takes one change at a time, so a channel has at most two trees, however fast its members come and go.
 func (t *traffic) tend(channel perflow.Channel, c *liveChannel) {
-	g, src := t.groupOf(channel), t.applied.Fabric.Endpoints[channel.Sender].Node
+	g := t.groupOf(channel)
 	t.mu.Lock()
 	defer t.mu.Unlock()
+	// The sender's frames are better held than sent to a tree that lacks most of its members.
+	for len(t.joined) < len(t.applied.nodes) && time.Now().Before(t.reportsDue) {
+		t.unlocked(func() { time.Sleep(portSettleTime) })
+	}
 	for c.stale && t.ctx.Err() == nil {
-		c.stale = false
-		var next *perflow.Tree
-		if !c.idle {
-			members := slices.DeleteFunc(slices.Sorted(maps.Keys(t.members[g])), func(member int) bool { return member == channel.Sender })
-			tree, err := t.plant(channel, members)
-			if err == nil {
-				next = &tree
-			} else {
-				// With no tree at all, the sender's agent asks again, and its frames reach no one who has left.
-				t.refuse(t.channelName(channel), err)
+		old, damaged := c.tree, c.damaged
+		c.stale, c.damaged = false, false
+		if c.idle {
+			t.move(channel, c, nil)
+			continue
+		}
+		var served, members []int
+		for _, member := range slices.Sorted(maps.Keys(t.members[g])) {
+			if old != nil && slices.Contains(old.Members, member) {
+				served = append(served, member)
+			} else if member != channel.Sender {
+				members = append(members, member)
 			}
 		}
-		old := c.tree
-		c.tree = next
-		switch {
-		case next != nil && old != nil:
-			go t.fell(*old, src, t.post(src, next.Gate, true))
-		case next != nil:
-			t.post(src, next.Gate, true)
-		case old != nil:
-			go t.fell(*old, src, t.post(src, old.Gate, false))
+		members = t.fitting(channel, append(slices.Clone(served), members...))
+		keepsAll := len(members) >= len(served) && slices.Equal(members[:len(served)], served)
+		switch sound := old != nil && !damaged && len(served) == len(old.Members); {
+		case sound && (!keepsAll || len(members) == len(served)):
+			// No one new fits, and those who are served stay so.
+		case old != nil && !keepsAll:
+			// There is no room for two trees, so the sender waits while one replaces the other.
+			t.move(channel, c, nil)
+			c.stale = true
+		default:
+			if tree, err := t.plant(channel, members); err == nil {
+				t.move(channel, c, &tree)
+			} else if t.refuse(t.channelName(channel), err); !sound {
+				t.move(channel, c, nil) // its agent asks again
+			}
 		}
 	}
 	if c.tending = false; c.tree == nil {
@@ -199,12 +218,47 @@ func (t *traffic) plant(channel perflow.Channel, members []int) (perflow.Tree, e
 	return tree, err
 }
 
-// fell removes a tree once its sender has stopped using it.
-func (t *traffic) fell(tree perflow.Tree, src fabric.NodeID, left uint64) {
-	if t.revisions.await(t.ctx, t.name(src), left) == nil {
-		time.Sleep(drainTime)
-		t.removeTree(tree)
+// fitting returns as many of some members as the tables have room for, preferring the earlier ones.
+func (t *traffic) fitting(channel perflow.Channel, members []int) (fit []int) {
+	try := func(members []int) error {
+		tree, err := t.routes.AddTree(channel, members)
+		if err == nil {
+			t.routes.RemoveTree(tree.ID)
+		}
+		return err
 	}
+	err := try(members)
+	if err == nil {
+		return members
+	}
+	t.refuse(t.channelName(channel), fmt.Errorf("not every member is served: %w", err))
+	for _, member := range members {
+		if try(append(slices.Clip(fit), member)) == nil {
+			fit = append(fit, member)
+		}
+	}
+	return fit
+}
+
+// move has the sender change to another tree, or to none, and removes the old one once it has.
+func (t *traffic) move(channel perflow.Channel, c *liveChannel, next *perflow.Tree) {
+	old, src := c.tree, t.applied.Fabric.Endpoints[channel.Sender].Node
+	if c.tree = next; old == nil && next == nil {
+		return
+	}
+	moved := t.post(src, cmp.Or(next, old).Gate, next != nil)
+	t.unlocked(func() {
+		if old != nil && t.revisions.await(t.ctx, t.name(src), moved) == nil {
+			time.Sleep(drainTime)
+			t.removeTree(*old)
+		}
+	})
+}
+
+func (t *traffic) unlocked(f func()) {
+	t.mu.Unlock()
+	defer t.mu.Lock()
+	f()
 }
 
 func (t *traffic) removeTree(tree perflow.Tree) {

@@ -86,6 +86,10 @@ func Run(ctx context.Context, config Config) (err error) {
 		s.followPorts(ctx)
 		return nil
 	})
+	group.Go(func() error {
+		s.followPower(ctx)
+		return nil
+	})
 	for listener, handler := range handlers {
 		group.Go(func() error { return serve(ctx, listener, handler) })
 	}

@@ -9,50 +9,12 @@ import (
 	"time"
 
 	"github.com/tinyfib/tinyfib/api"
-	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/flow"
-	"github.com/tinyfib/tinyfib/internal/level0"
-	"github.com/tinyfib/tinyfib/internal/plan"
 	"github.com/tinyfib/tinyfib/internal/store"
 )
 
 // portSettleTime gathers reports that come together into one generation.
 const portSettleTime = 50 * time.Millisecond
-
-// applied is a fabric as the planner holds it.
-type applied struct {
-	*plan.Plan
-	history *level0.History
-	stored  store.Applied
-	nodes   map[string]fabric.NodeID
-	options *api.PlanOptions
-	// traffic is nil unless the scheme routes by flow.
-	traffic *traffic
-}
-
-// pipeline returns what a node should hold, and whether the fabric, which may be nil, has the node.
-func (a *applied) pipeline(node string, isUp func(endpoint string) bool) (flow.Pipeline, bool) {
-	if a == nil {
-		return flow.Pipeline{}, false
-	}
-	id, known := a.nodes[node]
-	if !known {
-		return flow.Pipeline{}, false
-	}
-	return a.Pipeline(id, isUp), true
-}
-
-// flowRules returns a node's rules for flows, and their revision.
-func (a *applied) flowRules(node string) ([]flow.Rule, uint64) {
-	if a == nil || a.traffic == nil {
-		return nil, 0
-	}
-	id, known := a.nodes[node]
-	if !known {
-		return nil, 0
-	}
-	return a.traffic.board.rules(id)
-}
 
 // generation never changes; the next one replaces it.
 type generation struct {
@@ -99,13 +61,14 @@ type server struct {
 	// portNews counts the changes to reported, and portsCommitted those that current has taken in.
 	portNews, portsCommitted uint64
 	portsChanged             chan struct{}
+	power                    governor
 }
 
 func newServer(db *store.Store, log *slog.Logger) *server {
 	return &server{
 		log: log, store: db, revisions: newRevisions(), current: newGeneration(0, nil, nil),
 		sessions: map[string]*session{}, reports: map[string]*api.Report{}, reported: store.Up{},
-		portsChanged: make(chan struct{}, 1),
+		portsChanged: make(chan struct{}, 1), power: governor{entering: map[string]float64{}},
 	}
 }
 
@@ -125,11 +88,13 @@ func (s *server) commit(fabric *applied) (_ *generation, err error) {
 	s.mu.Unlock()
 
 	var changed *store.Applied
-	var traffic store.Traffic
+	var traffic *store.Traffic
 	if fabric == nil {
 		fabric = old.applied
-	} else {
-		changed = &fabric.stored
+	} else if changed, err = fabric.toStore(); err != nil {
+		return nil, err
+	}
+	if changed != nil && (old.applied == nil || fabric.traffic != old.applied.traffic) {
 		var earlier store.Traffic
 		if old.applied != nil && old.applied.traffic != nil {
 			var thaw func(retire bool)
@@ -139,9 +104,11 @@ func (s *server) commit(fabric *applied) (_ *generation, err error) {
 				earlier = store.Traffic{}
 			}
 		}
-		if traffic, err = fabric.traffic.inherit(earlier); err != nil {
+		inherited, err := fabric.traffic.inherit(earlier)
+		if err != nil {
 			return nil, err
 		}
+		traffic = &inherited
 	}
 	next := newGeneration(old.number+1, fabric, reported)
 	if changed == nil && maps.Equal(next.isUp, old.isUp) {
@@ -149,9 +116,12 @@ func (s *server) commit(fabric *applied) (_ *generation, err error) {
 	} else if err := s.store.Save(next.number, next.up, changed, traffic); err != nil {
 		return nil, err
 	}
-
-	if changed != nil {
-		defer fabric.traffic.resume()
+	if traffic != nil {
+		// No agent speaks to the new traffic before it is current, so no later report is overwritten.
+		s.mu.Lock()
+		reports := maps.Clone(s.reports)
+		s.mu.Unlock()
+		fabric.traffic.resume(reports)
 	}
 
 	s.mu.Lock()
@@ -163,6 +133,16 @@ func (s *server) commit(fabric *applied) (_ *generation, err error) {
 		s.log.Info("new generation", "generation", next.number, "applied", changed != nil, "endpoints_up", len(next.isUp))
 	}
 	return next, nil
+}
+
+// acknowledged reports whether every node is connected and has installed the current generation.
+func (s *server) acknowledged() bool {
+	for _, node := range s.current.applied.Fabric.Nodes {
+		if report := s.reports[node.Name]; s.sessions[node.Name] == nil || report.GetGeneration() != s.current.number || report.GetError() != "" {
+			return false
+		}
+	}
+	return true
 }
 
 // noteReport records what an agent says of its node.

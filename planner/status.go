@@ -33,17 +33,15 @@ func (s *server) Status(ctx context.Context, request *connect.Request[api.Status
 	status := &api.StatusResponse{Generation: current.number, Settled: s.portNews == s.portsCommitted, Flows: flows}
 	strangers := maps.Clone(s.sessions)
 	if current.applied != nil {
-		status.Scheme = string(current.applied.Summary.Scheme)
+		status.Scheme, status.Power = string(current.applied.Summary.Scheme), s.powerStatus(current.applied)
+		status.Settled = status.Settled && s.acknowledged() && s.powerSettled(current.applied)
 		for id, node := range current.applied.Fabric.Nodes {
 			rules := current.applied.Summary.Rules[id]
 			if traffic := current.applied.traffic; traffic != nil {
 				rules += traffic.board.tableRules(fabric.NodeID(id))
 			}
-			report := s.reports[node.Name]
-			connected := s.sessions[node.Name] != nil
-			status.Settled = status.Settled && connected && report.GetGeneration() == current.number && report.GetError() == ""
 			status.Nodes = append(status.Nodes, &api.NodeStatus{
-				Name: node.Name, Role: node.Role.String(), Connected: connected, Report: report, Counters: counters[node.Name],
+				Name: node.Name, Role: node.Role.String(), Connected: s.sessions[node.Name] != nil, Report: s.reports[node.Name], Counters: counters[node.Name],
 				TableRules: uint32(rules), TableSize: uint32(node.TableSize),
 			})
 			delete(strangers, node.Name)

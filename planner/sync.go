@@ -77,6 +77,9 @@ func (s *server) listenTo(node string, own *session, stream *agentStream) {
 		if report := message.GetReport(); report != nil {
 			s.noteReport(node, report)
 		}
+		if loads := message.GetLoads(); loads != nil {
+			s.noteLoads(node, loads)
+		}
 		if fabric := s.generation().applied; fabric != nil && fabric.traffic != nil {
 			fabric.traffic.hear(node, message)
 		}
@@ -110,7 +113,7 @@ func (s *server) feed(ctx context.Context, node string, own *session, stream *ag
 			if err != nil {
 				return err
 			}
-			update.Generation, update.Revision = current.number, revision
+			update.Generation, update.Revision, update.Measure = current.number, revision, current.applied.Day != nil
 			update.IdleTimeoutMs = uint32(plan.IdleTimeout(current.applied.options).Milliseconds())
 			if err := stream.Send(&api.PlannerMessage{Kind: &api.PlannerMessage_Update{Update: update}}); err != nil {
 				return err
@@ -140,6 +143,13 @@ func (s *server) wake(node string) {
 	if own := s.sessions[node]; own != nil {
 		signal(own.revised)
 	}
+}
+
+// isAway reports whether a node has no agent to install rules.
+func (s *server) isAway(node string) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.sessions[node] == nil
 }
 
 // signal fills a channel of capacity one, unless it is full.

@@ -35,6 +35,8 @@ const (
 	draining
 	// broken: the same, because a cable of its path has failed. It is then placed again.
 	broken
+	// rerouting: the same, but the path still works, and drains first.
+	rerouting
 )
 
 type liveFlow struct{ phase phase }
@@ -46,6 +48,8 @@ type traffic struct {
 	store     *store.Store
 	revisions *revisions
 	wake      func(node string)
+	alarm     func(why string)
+	isAway    func(node string) bool
 
 	applied *applied
 	board   *board
@@ -63,13 +67,15 @@ type traffic struct {
 	unsavedTables map[fabric.NodeID]perflow.Table
 	storedTables  map[fabric.NodeID]perflow.StoredTable
 	multicast
+	// sleeping is set while links are unused to save energy.
+	sleeping    bool
 	refused     uint64
 	lastRefusal string
 }
 
 func newTraffic(s *server, a *applied, routes *perflow.Traffic) *traffic {
 	t := &traffic{
-		log: s.log, store: s.store, revisions: s.revisions, wake: s.wake,
+		log: s.log, store: s.store, revisions: s.revisions, wake: s.wake, alarm: s.raiseAlarm, isAway: s.isAway,
 		applied: a, routes: routes, board: newBoard(len(a.Fabric.Nodes), s.revisions), flows: map[perflow.Pair]*liveFlow{},
 		unsavedFlows: map[perflow.Pair]bool{}, unsavedTables: map[fabric.NodeID]perflow.Table{}, storedTables: map[fabric.NodeID]perflow.StoredTable{},
 	}
@@ -133,8 +139,10 @@ func (t *traffic) hearPorts(node fabric.NodeID, down []uint32) {
 }
 
 func (t *traffic) add(pair perflow.Pair) {
-	if err := t.routes.Add(pair); err != nil {
-		t.refuse(t.flowName(pair), err)
+	if err := t.routes.Add(pair, func(node fabric.NodeID) bool { return t.isAway(t.name(node)) }); err != nil {
+		if t.refuse(t.flowName(pair), err); t.sleeping {
+			t.alarm("the flow from " + t.flowName(pair) + " did not fit")
+		}
 		return
 	}
 	go t.install(pair, t.enter(pair, installing))
@@ -215,7 +223,7 @@ func (t *traffic) drain(pair perflow.Pair, f *liveFlow, closed uint64) {
 	if t.revisions.await(t.ctx, t.name(pair.Src), closed) != nil {
 		return
 	}
-	if f.phase == draining {
+	if f.phase != broken {
 		time.Sleep(drainTime)
 	}
 	t.remove(pair, f)
@@ -228,7 +236,7 @@ func (t *traffic) remove(pair perflow.Pair, f *liveFlow) {
 	if t.flows[pair] == f {
 		switches, t.unsavedFlows[pair] = t.routes.Switches(pair), true
 		t.routes.Remove(pair)
-		if delete(t.flows, pair); f.phase == broken {
+		if delete(t.flows, pair); f.phase == broken || f.phase == rerouting {
 			t.add(pair)
 		}
 	}

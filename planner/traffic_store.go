@@ -7,6 +7,7 @@ import (
 	"maps"
 	"strings"
 
+	"github.com/tinyfib/tinyfib/api"
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/internal/perflow"
 	"github.com/tinyfib/tinyfib/internal/store"
@@ -112,17 +113,14 @@ func (t *traffic) freeze() (all store.Traffic, thaw func(retire bool)) {
 	}
 }
 
-// inherit takes over earlier flows on their paths, if they all suit this fabric; otherwise agents will
-// ask for them again. It returns what to store, after which the caller must call resume. t may be nil.
+// inherit takes over earlier flows on their paths, as far as they suit this fabric; agents will ask for
+// the others again. It returns what to store, after which the caller must call resume. t may be nil.
 func (t *traffic) inherit(earlier store.Traffic) (store.Traffic, error) {
 	if t == nil {
 		return store.Traffic{}, nil
 	}
 	phases, err := t.restoreRoutes(earlier)
-	if err != nil {
-		t.log.Info("flows start afresh", "reason", err)
-	}
-	if err := t.collect(); err != nil {
+	if err := errors.Join(err, t.collect()); err != nil {
 		return store.Traffic{}, err
 	}
 	for node, table := range t.unsavedTables {
@@ -143,50 +141,48 @@ func (t *traffic) inherit(earlier store.Traffic) (store.Traffic, error) {
 }
 
 func (t *traffic) restoreRoutes(earlier store.Traffic) (map[perflow.Pair]phase, error) {
-	var err error
-	find := func(name string) fabric.NodeID {
-		node, known := t.applied.nodes[name]
-		if !known {
-			err = fmt.Errorf("there is no node %s", name)
-		}
-		return node
-	}
 	tables, flows, phases := map[fabric.NodeID]perflow.StoredTable{}, map[perflow.Pair]perflow.StoredFlow{}, map[perflow.Pair]phase{}
 	for name, data := range earlier.Tables {
 		var table perflow.StoredTable
-		if data != nil {
+		if node, known := t.applied.nodes[name]; known && data != nil {
 			if err := json.Unmarshal(data, &table); err != nil {
 				return nil, err
 			}
-			tables[find(name)] = table
+			tables[node] = table
 		}
 	}
+	isOpen := map[perflow.Pair]bool{}
 	for key, data := range earlier.Flows {
 		var stored storedFlow
 		if err := json.Unmarshal(data, &stored); err != nil {
 			return nil, err
 		}
-		src, dst, _ := strings.Cut(key, " ")
-		pair := perflow.Pair{Src: find(src), Dst: find(dst)}
-		if flows[pair], phases[pair] = stored.StoredFlow, installing; stored.Open {
-			phases[pair] = open
+		from, to, _ := strings.Cut(key, " ")
+		src, hasSrc := t.applied.nodes[from]
+		if dst, hasDst := t.applied.nodes[to]; hasSrc && hasDst {
+			pair := perflow.Pair{Src: src, Dst: dst}
+			flows[pair], isOpen[pair] = stored.StoredFlow, stored.Open
 		}
 	}
-	if err == nil {
-		err = t.routes.Restore(tables, flows)
-	}
-	if err != nil {
-		return nil, err
+	for _, pair := range t.routes.Restore(tables, flows) {
+		if phases[pair] = installing; isOpen[pair] {
+			phases[pair] = open
+		}
 	}
 	return phases, nil
 }
 
-// resume goes on installing the inherited flows that were not open yet. t may be nil.
-func (t *traffic) resume() {
+// resume goes on installing the inherited flows that were not open yet, and hears again what agents last
+// reported. t may be nil.
+func (t *traffic) resume(reports map[string]*api.Report) {
 	if t == nil {
 		return
 	}
 	for pair, f := range t.unfinished {
 		go t.install(pair, f)
+	}
+	t.follow(t.applied)
+	for node, report := range reports {
+		t.hear(node, &api.AgentMessage{Kind: &api.AgentMessage_Report{Report: report}})
 	}
 }

@@ -59,7 +59,7 @@ type network struct {
 	shared map[string]distances
 }
 
-func newNetwork(f *fabric.Fabric) *network {
+func newNetwork(f *fabric.Fabric, addresses []Address, width int) *network {
 	n := &network{
 		plugs: cabling.New(f), vertices: make([]vertex, len(f.Nodes)), arcs: make([]arc, 2*len(f.Links)),
 		exits: make([][]arcID, len(f.Nodes)), shared: map[string]distances{},
@@ -80,8 +80,9 @@ func newNetwork(f *fabric.Fabric) *network {
 			}
 		}
 	}
-	var addresses []Address
-	addresses, n.width = Addresses(f)
+	if n.width = width; addresses == nil {
+		addresses, n.width = Addresses(f)
+	}
 	for id, address := range addresses {
 		if address != NoAddress {
 			n.terminals = append(n.terminals, terminal{vertex: n.vertices[id], address: address})

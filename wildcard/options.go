@@ -36,6 +36,9 @@ type Options struct {
 	NoPrefixes bool
 	// SoftCapacity lets links be overloaded. Capacities then only count in the weights.
 	SoftCapacity bool
+	// Addresses and Width, if set, stand for the result of [Addresses], and must cover the same nodes.
+	Addresses []Address
+	Width     int
 	// Reserved returns how many rules of a switch's TableSize are used by others. It may be nil.
 	Reserved func(fabric.NodeID) int
 	Seed     uint64

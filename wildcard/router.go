@@ -49,7 +49,7 @@ type Router struct {
 
 // NewRouter returns a router without flows. The fabric must be valid.
 func NewRouter(f *fabric.Fabric, opt Options) *Router {
-	n := newNetwork(f)
+	n := newNetwork(f, opt.Addresses, opt.Width)
 	r := &Router{
 		network: n, opt: opt.withDefaults(), guide: newGuide(n, !opt.NoPrefixes), loads: newLoads(f, n),
 		layerer: newLayerer(n, !opt.NoPrefixes), tables: make([]table, n.switches), flows: map[pair]routed{},

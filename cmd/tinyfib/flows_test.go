@@ -10,6 +10,7 @@ import (
 
 	"github.com/tinyfib/tinyfib/agent"
 	"github.com/tinyfib/tinyfib/internal/bench"
+	"github.com/tinyfib/tinyfib/internal/frames"
 	"github.com/tinyfib/tinyfib/internal/lab"
 	"github.com/tinyfib/tinyfib/internal/probe"
 	"github.com/tinyfib/tinyfib/internal/testenv"
@@ -113,4 +114,45 @@ func TestAScannerStarvesNoOne(t *testing.T) {
 	if out := l.must("status", "--counters", "--lab", string(l.Name)); !strings.Contains(out, "too_many_flows") {
 		t.Error(out)
 	}
+}
+
+func TestAHeldBurstArrivesWhole(t *testing.T) {
+	l := startLab(t, twoLeaves, "--scheme", "wildcard")
+	taps, mark := l.taps(), []byte("held")
+	testenv.Check(t, syscall.Kill(l.PlannerPID, syscall.SIGSTOP))
+	for range 700 {
+		taps["vm1"].Send(append(append(frames.Plain(l.party("vm1").MAC, l.party("vm2").MAC), mark...), make([]byte, 1400)...))
+	}
+	testenv.Check(t, syscall.Kill(l.PlannerPID, syscall.SIGCONT))
+	expectCopies(l, taps, mark, map[string]int{"vm2": 700})
+}
+
+func TestOtherCablesAndHostsMayComeAndGo(t *testing.T) {
+	const before = `version: 1
+switches: [s1, s2, s3]
+hosts: [h1, h2, h3, h4]
+links: [[h1, s1], [h2, s2], [h3, s3], [h4, s3], [s1, s2], [s1, s3], [s2, s3]]
+endpoints:
+  - {name: a, host: h1, addresses: [10.0.0.1/24, "fd00::1/64"]}
+  - {name: b, host: h2, addresses: [10.0.0.2/24, "fd00::2/64"]}
+  - {name: c, host: h3, addresses: [10.0.0.3/24, "fd00::3/64"]}
+`
+	t.Parallel()
+	l := startLab(t, writeFabric(t, before), "--scheme", "wildcard")
+	l.lab("pingall")
+	// A fifth address takes another bit.
+	after := strings.Replace(before, ", [s2, s3]]", "]", 1) + "  - {name: metal, switch: s1, port: 9}\n"
+	l.stream("a", "b", func() { l.apply(writeFabric(t, after), "--scheme", "wildcard") })
+	if flows := l.status().Flows; flows.Routed != 4 {
+		t.Errorf("only the flows over the missing cable should go: %+v", flows)
+	}
+	l.lab("pingall")
+}
+
+func TestNewFlowsAvoidASwitchWithoutAnAgent(t *testing.T) {
+	t.Parallel()
+	l := startLab(t, "leafspine:spines=2,leaves=2,hosts=2", "--scheme", "wildcard")
+	testenv.Check(t, syscall.Kill(l.Node("spine1").AgentPID, syscall.SIGKILL))
+	l.await("vm1", "tinyfib status", "no agent")
+	l.lab("pingall")
 }

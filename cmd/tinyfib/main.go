@@ -29,7 +29,7 @@ func run() int {
 	defer stop()
 	root := group("tinyfib", "A multipath Ethernet fabric on switches with very small tables",
 		planCommand(), compareCommand(), compressCommand(), importCommand(), traceCommand(), labCommand(),
-		plannerCommand(), agentCommand(), applyCommand(), statusCommand(), simulateCommand(), benchCommand())
+		plannerCommand(), agentCommand(), applyCommand(), statusCommand(), energyCommand(), simulateCommand(), benchCommand())
 	root.SilenceErrors, root.SilenceUsage = true, true
 	cmd, err := root.ExecuteContextC(ctx)
 	if err == nil {

@@ -1,16 +1,19 @@
 package main
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
 	"os"
 	"strconv"
+	"strings"
 	"text/tabwriter"
 
 	"github.com/spf13/cobra"
 
 	"github.com/tinyfib/tinyfib/fabric"
+	"github.com/tinyfib/tinyfib/internal/outfile"
 	"github.com/tinyfib/tinyfib/internal/plan"
 )
 
@@ -30,6 +33,8 @@ func planCommand() *cobra.Command {
 	cmd.Flags().StringVar(&files.Dir, "out", "", "write each switch's flows, and links.csv, to this folder")
 	cmd.Flags().BoolVar(&files.Level0, "level0", false, "with --out, write the hosts' flows too")
 	cmd.Flags().StringVar(&files.Routes, "routes", "", "write each demand's label and path to this CSV file")
+	cmd.Flags().StringVar(&flags.period, "period", "", "energy: the period of the schedule to write tables for (default: the one with the most links awake)")
+	lpFile := cmd.Flags().String("lp", "", "energy: also write the integer program to this file, for another solver")
 	cmd.Flags().BoolVar(&tables, "tables", false, "list each switch's rules beside what per-hop rules would need")
 	cmd.Flags().BoolVar(&asJSON, "json", false, "print one JSON object")
 	cmd.MarkFlagsMutuallyExclusive("tables", "json")
@@ -37,7 +42,23 @@ func planCommand() *cobra.Command {
 		if files.Level0 && files.Dir == "" {
 			return badInput(errors.New("--level0 needs --out"))
 		}
+		if (flags.period != "" || *lpFile != "") && !flags.energy.on {
+			return badInput(errors.New("--period and --lp need --energy"))
+		}
+		var program bytes.Buffer
+		if *lpFile != "" {
+			if !strings.HasPrefix(flags.energy.options.Method, "ilp-") {
+				return badInput(errors.New("--lp needs --energy-method ilp-default or ilp-multi"))
+			}
+			flags.lp = &program
+		}
 		p, err := flags.compile(ctx, args[0])
+		// Another solver may succeed where this one has not.
+		if program.Len() > 0 {
+			if err := outfile.Write(*lpFile, program.Bytes()); err != nil {
+				return badInput(err)
+			}
+		}
 		if err != nil {
 			return err
 		}
@@ -57,8 +78,13 @@ func planCommand() *cobra.Command {
 				report.Error = shortfall.Error()
 			}
 			err = printJSON(report)
-		} else if printSummary(p.Summary); tables {
-			err = printTables(ctx, p)
+			return incomplete(errors.Join(shortfall, err))
+		}
+		if printSummary(p.Summary); p.Summary.Energy != nil {
+			err = printEnergy(p.Summary.Energy)
+		}
+		if tables {
+			err = errors.Join(err, printTables(ctx, p))
 		}
 		return incomplete(errors.Join(shortfall, err))
 	})

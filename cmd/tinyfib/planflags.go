@@ -2,8 +2,9 @@ package main
 
 import (
 	"context"
+	"errors"
 	"fmt"
-	"math"
+	"io"
 	"strconv"
 	"time"
 
@@ -21,10 +22,15 @@ type planFlags struct {
 	paths       string
 	alpha, beta float64
 	idleTimeout time.Duration
+	energy      energyFlags
+	// period and lp are for the plan command.
+	period string
+	lp     io.Writer
 }
 
 func (p *planFlags) register(set *pflag.FlagSet) {
 	p.registerAllSchemes(set)
+	p.energy.register(set)
 	set.StringVar(&p.options.Scheme, "scheme", string(plan.Labels), "how switches forward: labels, wildcard, portstack, perhop, or auto for the fewest rules")
 	set.StringVar(&p.options.Method, "method", "best", "labels: best, greedy, or exact (needs cbc); wildcard: best, greedy, direction or default")
 }
@@ -47,6 +53,7 @@ func (p *planFlags) registerAllSchemes(set *pflag.FlagSet) {
 // registerLive adds the flags that only a running fabric has a use for.
 func (p *planFlags) registerLive(set *pflag.FlagSet) {
 	p.register(set)
+	p.energy.registerLive(set)
 	set.DurationVar(&p.idleTimeout, "idle-timeout", plan.DefaultIdleTimeout, "all but labels: free a flow's rules after this long without a frame")
 }
 
@@ -76,7 +83,10 @@ func (p *planFlags) load(source string) (*fabric.Fabric, *api.PlanOptions, error
 		options.Alpha, options.Beta = &p.alpha, &p.beta
 	}
 	if p.set.Changed("idle-timeout") {
-		options.IdleTimeoutMs = uint32(max(1, min(p.idleTimeout.Milliseconds(), math.MaxUint32)))
+		options.IdleTimeoutMs = milliseconds(p.idleTimeout)
+	}
+	if options.Energy, err = p.energy.parse(); err != nil {
+		return nil, nil, badInput(err)
 	}
 	if err := plan.CheckOptions(options); err != nil {
 		return nil, nil, badInput(err)
@@ -92,8 +102,10 @@ func (p *planFlags) compile(ctx context.Context, source string) (*plan.Plan, err
 		return nil, err
 	}
 	meter := startMeter()
-	compiled, err := plan.Compile(ctx, f, plan.Options{PlanOptions: options, Progress: meter.show})
-	meter.stop()
+	compiled, err := plan.Compile(ctx, f, plan.Options{PlanOptions: options, Period: p.period, LP: p.lp, Progress: meter.show})
+	if meter.stop(); errors.Is(err, plan.ErrOptions) {
+		return nil, badInput(err)
+	}
 	if err != nil {
 		return nil, err
 	}

@@ -214,3 +214,28 @@ func TestMulticastReachesMembersOnce(t *testing.T) {
 		})
 	}
 }
+
+func TestAMemberThatDoesNotFitCutsNoOneOff(t *testing.T) {
+	t.Parallel()
+	// Besides its fixed rules, s2 has room for none, so no tree can branch there.
+	l := startLab(t, writeFabric(t, `version: 1
+switches: [s1, {name: s2, table_size: 6}]
+hosts: [h1, h2, h3]
+links: [[h1, s1], [s1, s2], [h2, s2], [h3, s2]]
+endpoints:
+  - {name: a, host: h1, addresses: [10.0.0.1/24]}
+  - {name: b, host: h2, addresses: [10.0.0.2/24]}
+  - {name: c, host: h3, addresses: [10.0.0.3/24]}
+`), "--scheme", "portstack")
+	group := netip.MustParseAddr("239.1.1.1")
+	m := &multicaster{testLab: l, taps: l.taps(), copies: map[string]map[string]int{}, frame: func(payload []byte) []byte {
+		return frames.UDP(l.party("a"), frames.Party{MAC: frames.GroupMAC(group), Addr: group, Port: 9}, payload)
+	}}
+	first := l.join("c", group)
+	m.settle("c")
+	l.join("b", group)
+	l.await("a", "tinyfib status", "not every member is served")
+	m.settle("c")
+	testenv.Check(t, first.Close())
+	m.settle("b")
+}

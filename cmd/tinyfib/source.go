@@ -57,7 +57,7 @@ func (s *sourceFlags) load(source string) (*fabric.Fabric, error) {
 	}
 	if s.capacity > 0 {
 		for i, link := range f.Links {
-			if f.Nodes[link.A.Node].Role == fabric.Switch && f.Nodes[link.B.Node].Role == fabric.Switch {
+			if f.JoinsSwitches(link) {
 				f.Links[i].Capacity = s.capacity
 			}
 		}

@@ -50,8 +50,16 @@ type fabricStatus struct {
 	Settled    bool         `json:"settled"`
 	Scheme     string       `json:"scheme,omitempty"`
 	Flows      *flowStatus  `json:"flows,omitempty"`
+	Power      *powerStatus `json:"power,omitempty"`
 	Nodes      []nodeStatus `json:"nodes"`
 	Strangers  []string     `json:"strangers,omitempty"`
+}
+
+type powerStatus struct {
+	Links    uint32   `json:"links"`
+	Asleep   []string `json:"asleep"`
+	Period   string   `json:"period,omitempty"`
+	WhyAwake string   `json:"why_awake,omitempty"`
 }
 
 type flowStatus struct {
@@ -85,9 +93,12 @@ type nodeCounters struct {
 }
 
 func newFabricStatus(response *api.StatusResponse) fabricStatus {
-	status := fabricStatus{response.GetGeneration(), response.GetSettled(), response.GetScheme(), nil, []nodeStatus{}, response.GetStrangers()}
+	status := fabricStatus{response.GetGeneration(), response.GetSettled(), response.GetScheme(), nil, nil, []nodeStatus{}, response.GetStrangers()}
 	if flows := response.GetFlows(); flows != nil {
 		status.Flows = &flowStatus{flows.GetRouted(), flows.GetChannels(), flows.GetCompressions(), flows.GetRefused(), flows.GetLastRefusal()}
+	}
+	if power := response.GetPower(); power != nil {
+		status.Power = &powerStatus{power.GetLinks(), append([]string{}, power.GetAsleep()...), power.GetPeriod(), power.GetWhyAwake()}
 	}
 	for _, node := range response.GetNodes() {
 		report := node.GetReport()
@@ -143,6 +154,16 @@ func (s fabricStatus) print(counters bool) error {
 		if s.Flows.LastRefusal != "" {
 			fmt.Println("last refused:", s.Flows.LastRefusal)
 		}
+	}
+	if p := s.Power; p != nil {
+		fmt.Printf("energy: %d of %d links asleep", len(p.Asleep), p.Links)
+		if p.Period != "" {
+			fmt.Printf(", in period %s", p.Period)
+		}
+		if p.WhyAwake != "" {
+			fmt.Printf("; none may sleep, as %s", p.WhyAwake)
+		}
+		fmt.Println()
 	}
 	fmt.Println()
 	return table.Flush()

@@ -31,6 +31,22 @@ func New(f *fabric.Fabric) Index {
 	return index
 }
 
+// Without returns the index with some links left out.
+func (x Index) Without(links []int) Index {
+	if len(links) == 0 {
+		return x
+	}
+	gone := map[int]bool{}
+	for _, link := range links {
+		gone[link] = true
+	}
+	kept := make(Index, len(x))
+	for node, plugs := range x {
+		kept[node] = slices.DeleteFunc(slices.Clone(plugs), func(plug Plug) bool { return gone[plug.Arc/2] })
+	}
+	return kept
+}
+
 // At returns the cable in a port, or nil.
 func (x Index) At(node fabric.NodeID, port fabric.Port) *Plug {
 	plugs := x[node]

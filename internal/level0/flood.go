@@ -9,7 +9,7 @@ import (
 
 // growFloodTrees finds the components, and in each a tree that reaches every host by one cable.
 // All networks share the tree, so flooding costs a switch one rule; hosts keep the networks apart.
-func (l *Layout) growFloodTrees() {
+func (l *Layout) growFloodTrees(plugs cabling.Index) {
 	nodes := len(l.Fabric.Nodes)
 	l.component, l.floodPorts = slices.Repeat([]fabric.NodeID{-1}, nodes), make([][]fabric.Port, nodes)
 	join := func(plug cabling.Plug) {
@@ -25,7 +25,7 @@ func (l *Layout) growFloodTrees() {
 		l.component[root] = root
 		tree := []cabling.Plug{{Far: fabric.End{Node: root}}}
 		for i := 0; i < len(tree); i++ {
-			for _, plug := range l.Plugs[tree[i].Far.Node] {
+			for _, plug := range plugs[tree[i].Far.Node] {
 				if far := plug.Far.Node; l.component[far] < 0 && l.IsSwitch(far) {
 					l.component[far], tree = root, append(tree, plug)
 				}

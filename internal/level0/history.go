@@ -26,8 +26,26 @@ type record struct {
 	// Endpoints are known by [Layout.identity].
 	Endpoints map[string]pastEndpoint `json:"endpoints"`
 	// Issued holds, by node and then by peer, the labels that the node accepts, newest first.
-	Issued map[string]map[string][]fabric.MAC `json:"issued"`
+	Issued    map[string]map[string][]fabric.MAC `json:"issued"`
+	Addresses Addresses                          `json:"addresses,omitzero"`
 }
+
+// Addresses are those of the nodes, under a scheme that routes by flow.
+type Addresses struct {
+	Width  int               `json:"width"`
+	ByNode map[string]uint32 `json:"by_node"`
+}
+
+// Addresses returns those of the plan that the history is of. h may be nil.
+func (h *History) Addresses() Addresses {
+	if h == nil {
+		return Addresses{}
+	}
+	return h.record.Addresses
+}
+
+// SetAddresses adds them to a new history.
+func (h *History) SetAddresses(addresses Addresses) { h.record.Addresses = addresses }
 
 type pastEndpoint struct {
 	Node string `json:"node"`
@@ -58,7 +76,7 @@ func (l *Layout) identity(index int) string {
 
 // History returns the history that includes this plan.
 func (p *Plan) History() *History {
-	h := &History{record{historyVersion, map[string]pastEndpoint{}, map[string]map[string][]fabric.MAC{}}}
+	h := &History{record{historyVersion, map[string]pastEndpoint{}, map[string]map[string][]fabric.MAC{}, Addresses{}}}
 	for i, endpoint := range p.Fabric.Endpoints {
 		h.record.Endpoints[p.identity(i)] = pastEndpoint{p.Fabric.Nodes[endpoint.Node].Name, p.slots[i]}
 	}

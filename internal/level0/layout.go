@@ -18,13 +18,15 @@ const LocalPort fabric.Port = 0xfffe
 // Layout is what follows from a fabric before any scheme is chosen. It does not change.
 type Layout struct {
 	Fabric *fabric.Fabric
-	Plugs  cabling.Index
+	// Plugs leaves out the links that are not used.
+	Plugs cabling.Index
 	// Uplinks lists, by node, where its endpoints join the switches. A host has its cables there
 	// even while it has no endpoints, so that their coming and going changes nothing else.
 	Uplinks [][]Uplink
 	// Exits lists, by switch, the ports at the other ends of those uplinks.
 	Exits [][]fabric.Port
 
+	allPlugs   cabling.Index
 	local      [][]int // endpoints by node
 	members    [][]int // endpoints by network
 	component  []fabric.NodeID
@@ -40,12 +42,18 @@ type Uplink struct {
 	Exit int
 }
 
+// Cabling lists the links between switches that a layout does without, and those that broadcast also does.
+type Cabling struct {
+	Unused, NoFlood []int
+}
+
 // NewLayout indexes a valid fabric, which must not change afterwards.
-func NewLayout(f *fabric.Fabric) *Layout {
+func NewLayout(f *fabric.Fabric, without Cabling) *Layout {
 	l := &Layout{
-		Fabric: f, Plugs: cabling.New(f), Uplinks: make([][]Uplink, len(f.Nodes)), Exits: make([][]fabric.Port, len(f.Nodes)),
+		Fabric: f, allPlugs: cabling.New(f), Uplinks: make([][]Uplink, len(f.Nodes)), Exits: make([][]fabric.Port, len(f.Nodes)),
 		local: make([][]int, len(f.Nodes)), members: make([][]int, len(f.Networks)),
 	}
+	l.Plugs = l.allPlugs.Without(without.Unused)
 	for i, endpoint := range f.Endpoints {
 		l.local[endpoint.Node] = append(l.local[endpoint.Node], i)
 		l.members[endpoint.Network] = append(l.members[endpoint.Network], i)
@@ -67,7 +75,7 @@ func NewLayout(f *fabric.Fabric) *Layout {
 			addExit(LocalPort, fabric.End{Node: id})
 		}
 	}
-	l.growFloodTrees()
+	l.growFloodTrees(l.Plugs.Without(without.NoFlood))
 	return l
 }
 

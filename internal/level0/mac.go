@@ -17,12 +17,22 @@ import (
 const (
 	// AllCode covers the bits of a code.
 	AllCode = 1<<37 - 1
+	// EpochBit is the highest of them. Under labels, it tells the codes of one plan from the next one's.
+	EpochBit = 1 << 36
 	// SlotMask covers the bits of a label that name the endpoint.
 	SlotMask fabric.MAC = 0xff
 
 	origin    fabric.MAC = 0x7a_f1_b0_00_00_00
 	groupMask fabric.MAC = 1 << 40
 )
+
+// Epoch returns an epoch as the bits of a code.
+func Epoch(epoch bool) uint64 {
+	if epoch {
+		return EpochBit
+	}
+	return 0
+}
 
 // Place moves the bits of a code to where they lie in a label.
 func Place(bits uint64) fabric.MAC {

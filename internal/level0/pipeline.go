@@ -55,7 +55,7 @@ func (p *Plan) Pipeline(node fabric.NodeID, isUp func(endpoint string) bool) flo
 	pipeline := flow.Pipeline{Rules: p.receivingRules(node), TableSize: p.Fabric.Nodes[node].TableSize}
 	own := p.scheme.Finder()(node, node)
 	byFlow := len(own) > 0 && own[0].Port == 0
-	for _, plug := range p.Plugs[node] {
+	for _, plug := range p.allPlugs[node] {
 		pipeline.Ports = append(pipeline.Ports, flow.Port{Number: plug.Near.Port, Interface: plug.Near.Interface})
 	}
 	for _, i := range p.local[node] {

@@ -68,10 +68,6 @@ func (p *Plan) Table(node fabric.NodeID) (rules []flow.Rule) {
 	return append(rules, p.scheme.Rules(node)...)
 }
 
-// Reserved returns how many rules of a switch's [Plan.Table] are not the scheme's.
-func (l *Layout) Reserved(node fabric.NodeID) int {
-	if len(l.local[node])+len(l.floodPorts[node]) == 0 {
-		return 0
-	}
-	return len(l.local[node]) + 1
-}
+// Reserved returns how many rules of a switch's [Plan.Table] may not be the scheme's, wherever the tree
+// for broadcast runs.
+func (l *Layout) Reserved(node fabric.NodeID) int { return len(l.local[node]) + 1 }

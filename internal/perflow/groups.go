@@ -24,6 +24,8 @@ type Channel struct {
 // and reaches each of that tree's members once.
 type Tree struct {
 	ID portstack.TreeID
+	// Members are the endpoints that it was planted for.
+	Members []int
 	// Gate is the rule of the sender's node, and Delivery holds those of the members' nodes.
 	Gate     flow.Rule
 	Delivery map[fabric.NodeID]flow.Rule
@@ -47,7 +49,7 @@ func (t *Traffic) AddTree(channel Channel, members []int) (Tree, error) {
 		byNode[endpoints[member].Node] = append(byNode[endpoints[member].Node], member)
 	}
 	// Switches may still hold the trees of a planner that ran before.
-	tree := Tree{ID: 1 + rand.N[portstack.TreeID](1<<32-1), Delivery: map[fabric.NodeID]flow.Rule{}}
+	tree := Tree{ID: 1 + rand.N[portstack.TreeID](1<<32-1), Members: members, Delivery: map[fabric.NodeID]flow.Rule{}}
 	if err := router.AddTree(tree.ID, src, slices.Sorted(maps.Keys(byNode))); err != nil {
 		return Tree{}, err
 	}
@@ -86,28 +88,4 @@ func (t *Traffic) RemoveTree(id portstack.TreeID) {
 	t.scheme.router.(stacks).router.RemoveTree(id)
 	delete(t.trees, id)
 	delete(t.uncheckedTrees, id)
-}
-
-// SetPortsDown says which of a node's ports do not work. Under port stacks, new routes avoid a cable
-// that either end has lost. It returns what crosses those that have just failed, and whether any has
-// just come back.
-func (t *Traffic) SetPortsDown(node fabric.NodeID, ports []fabric.Port) (flows []Pair, trees []portstack.TreeID, recovered bool) {
-	s, ok := t.scheme.router.(stacks)
-	if !ok {
-		return nil, nil, false
-	}
-	for _, plug := range t.hosts.Plugs[node] {
-		t.lostEnds[plug.Arc] = slices.Contains(ports, plug.Near.Port)
-		link := plug.Arc / 2
-		down := t.lostEnds[2*link] || t.lostEnds[2*link+1]
-		if down == t.down[link] {
-			continue
-		}
-		crossing, crossingTrees := s.router.SetLink(link, !down)
-		for _, pair := range crossing {
-			flows = append(flows, Pair{pair[0], pair[1]})
-		}
-		t.down[link], trees, recovered = down, append(trees, crossingTrees...), recovered || !down
-	}
-	return flows, trees, recovered
 }

@@ -1,8 +1,10 @@
 package perflow
 
 import (
+	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"iter"
 
 	"github.com/tinyfib/tinyfib/fabric"
@@ -20,6 +22,8 @@ type Options struct {
 	Wildcards wildcard.Options
 	// UnitLoad is the load of a pair that the fabric lists no demand for.
 	UnitLoad float64
+	// NoFlood lists links that broadcast must not cross.
+	NoFlood []int
 }
 
 // Plan is a fabric's level 0, with its demands routed once [Plan.Route] has run.
@@ -35,7 +39,7 @@ type Plan struct {
 
 // Assign addresses a valid fabric, and routes nothing. past is as for [level0.NewPlan].
 func Assign(f *fabric.Fabric, opt Options, past *level0.History) (*Plan, error) {
-	s := scheme{addressing: newAddressing(level0.NewLayout(f))}
+	s := scheme{addressing: newAddressing(level0.NewLayout(f, level0.Cabling{NoFlood: opt.NoFlood}), past.Addresses())}
 	if opt.Stacks != nil {
 		codes := newStacks(s.addressing, *opt.Stacks)
 		for node := range fabric.NodeID(len(f.Nodes)) {
@@ -71,11 +75,26 @@ func (p *Plan) Route(ctx context.Context, progress func(done float64)) (_ *Plan,
 	return routed, nil
 }
 
+// RouteOn returns the plan of wildcards with some demands on given paths.
+func (p *Plan) RouteOn(ctx context.Context, demands []fabric.Demand, paths [][]wildcard.Hop) (*Plan, error) {
+	routed := &Plan{scheme: p.withRouter(), opt: p.opt, demands: demands}
+	routed.hosts = p.hosts.With(routed.scheme)
+	if err := routed.scheme.router.(wildcards).router.AddAllOn(ctx, demands, paths); err != nil {
+		return nil, cmp.Or(ctx.Err(), fmt.Errorf("%w: %w", level0.ErrImpossible, err))
+	}
+	routed.stats = routed.scheme.router.stats()
+	return routed, nil
+}
+
 // Stats describes the routes.
 func (p *Plan) Stats() Stats { return p.stats }
 
 // History returns the history that includes this plan.
-func (p *Plan) History() *level0.History { return p.hosts.History() }
+func (p *Plan) History() *level0.History {
+	history := p.hosts.History()
+	history.SetAddresses(p.scheme.history())
+	return history
+}
 
 // Table returns the rules that a switch's table size limits.
 func (p *Plan) Table(node fabric.NodeID) []flow.Rule { return p.hosts.Table(node) }

@@ -2,8 +2,6 @@ package perflow
 
 import (
 	"context"
-	"errors"
-	"slices"
 
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/flow"
@@ -128,6 +126,10 @@ func (s stacks) rules(node fabric.NodeID) (rules []flow.Rule) {
 
 func (s stacks) changed() []fabric.NodeID { return s.router.Changed() }
 
+func (s stacks) setLink(link int, up bool) ([][2]fabric.NodeID, []portstack.TreeID) {
+	return s.router.SetLink(link, up)
+}
+
 func (s stacks) stats() Stats {
 	stats := s.router.Stats()
 	return Stats{0, stats.PeakLoad, stats.PeakUtilisation, stats.MeanStretch, stats.MaxStretch}
@@ -144,29 +146,15 @@ func (s stacks) storeRoute(pair Pair) StoredFlow {
 	return stored
 }
 
-func (s stacks) restore(_ map[fabric.NodeID]StoredTable, flows map[fabric.Demand]StoredFlow) error {
-	var restored []fabric.Demand
+func (s stacks) restore(_ map[fabric.NodeID]StoredTable, flows map[fabric.Demand]StoredFlow) {
 	for demand, stored := range flows {
-		if err := s.restoreFlow(demand, stored); err != nil {
-			for _, undone := range slices.Backward(restored) {
-				s.router.Remove(undone.Src, undone.Dst)
+		route := []portstack.Hop{{Node: demand.Src, Port: stored.FirstPort}}
+		for _, hop := range stored.Hops {
+			last := route[len(route)-1]
+			if plug := s.layout.Plugs.At(last.Node, last.Port); plug != nil {
+				route = append(route, portstack.Hop{Node: plug.Far.Node, Port: hop.Port, Contact: hop.Contact})
 			}
-			return err
 		}
-		restored = append(restored, demand)
+		_ = s.router.Restore(demand, route) // it refuses one that a cable is missing from
 	}
-	return nil
-}
-
-func (s stacks) restoreFlow(demand fabric.Demand, stored StoredFlow) error {
-	route := []portstack.Hop{{Node: demand.Src, Port: stored.FirstPort}}
-	for _, hop := range stored.Hops {
-		last := route[len(route)-1]
-		plug := s.layout.Plugs.At(last.Node, last.Port)
-		if plug == nil {
-			return errors.New("a flow's cable is gone")
-		}
-		route = append(route, portstack.Hop{Node: plug.Far.Node, Port: hop.Port, Contact: hop.Contact})
-	}
-	return s.router.Restore(demand, route)
 }

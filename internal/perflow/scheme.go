@@ -12,6 +12,7 @@ import (
 	"github.com/tinyfib/tinyfib/flow"
 	"github.com/tinyfib/tinyfib/internal/level0"
 	"github.com/tinyfib/tinyfib/internal/verify"
+	"github.com/tinyfib/tinyfib/portstack"
 	"github.com/tinyfib/tinyfib/wildcard"
 )
 
@@ -42,34 +43,15 @@ type router interface {
 	rules(fabric.NodeID) []flow.Rule
 	// changed returns the switches whose rules differ from those at its last call.
 	changed() []fabric.NodeID
+	// setLink returns what crosses a link that it takes down.
+	setLink(link int, up bool) ([][2]fabric.NodeID, []portstack.TreeID)
 	stats() Stats
 
 	storeTable(fabric.NodeID) StoredTable
 	storeRoute(Pair) StoredFlow
-	// restore leaves the router empty if it fails.
-	restore(map[fabric.NodeID]StoredTable, map[fabric.Demand]StoredFlow) error
+	// restore leaves out the flows that no longer fit the fabric.
+	restore(map[fabric.NodeID]StoredTable, map[fabric.Demand]StoredFlow)
 }
-
-// addressing gives nodes their codes.
-type addressing struct {
-	layout    *level0.Layout
-	addresses []wildcard.Address
-	exact     wildcard.Address
-	nodes     map[uint64]fabric.NodeID
-}
-
-func newAddressing(layout *level0.Layout) *addressing {
-	addresses, width := wildcard.Addresses(layout.Fabric)
-	a := &addressing{layout, addresses, 1<<width - 1, map[uint64]fabric.NodeID{}}
-	for node, address := range addresses {
-		if address != wildcard.NoAddress {
-			a.nodes[uint64(address)] = fabric.NodeID(node)
-		}
-	}
-	return a
-}
-
-func (a *addressing) code(node fabric.NodeID) uint64 { return uint64(a.addresses[node]) }
 
 // match tests the addresses in both MACs; a mask of 0 tests nothing.
 func match(src, dst wildcard.Prefix) (m flow.Match) {

@@ -1,7 +1,6 @@
 package perflow
 
 import (
-	"errors"
 	"fmt"
 	"maps"
 	"slices"
@@ -20,8 +19,7 @@ type Traffic struct {
 	hosts  *level0.Plan
 	loads  map[Pair]float64
 	unit   float64
-	// lostEnds is by arc, and down by link.
-	lostEnds, down map[int]bool
+	links
 
 	tables *verify.Pairs
 	// crossing holds the flows through each switch, and unchecked those that are not verified yet.
@@ -38,7 +36,7 @@ type Traffic struct {
 func (p *Plan) NewTraffic() *Traffic {
 	s := p.withRouter()
 	t := &Traffic{
-		scheme: s, hosts: p.hosts.With(s), loads: map[Pair]float64{}, unit: p.opt.UnitLoad, lostEnds: map[int]bool{}, down: map[int]bool{},
+		scheme: s, hosts: p.hosts.With(s), loads: map[Pair]float64{}, unit: p.opt.UnitLoad, links: newLinks(),
 		crossing: map[fabric.NodeID]map[Pair]bool{}, unchecked: map[Pair]bool{}, verified: map[fabric.NodeID][]flow.Rule{},
 		trees: map[portstack.TreeID]verify.Pair{}, uncheckedTrees: map[portstack.TreeID]bool{},
 	}
@@ -64,9 +62,9 @@ func (t *Traffic) demand(pair Pair) fabric.Demand {
 	return fabric.Demand{Src: pair.Src, Dst: pair.Dst, Load: load}
 }
 
-// Add routes a flow. After an error nothing has changed.
-func (t *Traffic) Add(pair Pair) error {
-	if err := t.scheme.router.add(t.demand(pair)); err != nil {
+// Add routes a flow, around the switches that shun accepts if it can. After an error there is no such flow.
+func (t *Traffic) Add(pair Pair, shun func(fabric.NodeID) bool) error {
+	if err := t.routeAround(pair, shun); err != nil {
 		return err
 	}
 	t.note(pair)
@@ -89,6 +87,7 @@ func (t *Traffic) Remove(pair Pair) {
 		delete(t.crossing[node], pair)
 	}
 	delete(t.unchecked, pair)
+	delete(t.stranded, pair)
 	t.scheme.router.remove(pair)
 }
 
@@ -188,22 +187,22 @@ func (t *Traffic) Stored(pair Pair) StoredFlow {
 	return stored
 }
 
-// Restore gives traffic without flows those of an earlier one, on the same paths. If they do not all
-// suit this fabric, it stays empty. The next [Traffic.Changes] has every table that is not.
-func (t *Traffic) Restore(tables map[fabric.NodeID]StoredTable, flows map[Pair]StoredFlow) error {
+// Restore gives traffic without flows those of an earlier one that still fit this fabric, on the same
+// paths, and returns them. The next [Traffic.Changes] has every table that is not empty.
+func (t *Traffic) Restore(tables map[fabric.NodeID]StoredTable, flows map[Pair]StoredFlow) (kept []Pair) {
 	demands := make(map[fabric.Demand]StoredFlow, len(flows))
 	for pair, stored := range flows {
-		if stored.SrcAddress != t.scheme.addresses[pair.Src] || stored.DstAddress != t.scheme.addresses[pair.Dst] {
-			return errors.New("the nodes have other addresses")
+		if stored.SrcAddress == t.scheme.addresses[pair.Src] && stored.DstAddress == t.scheme.addresses[pair.Dst] {
+			demands[t.demand(pair)] = stored
 		}
-		demands[t.demand(pair)] = stored
 	}
-	if err := t.scheme.router.restore(tables, demands); err != nil {
-		return err
-	}
+	t.scheme.router.restore(tables, demands)
 	for pair := range flows {
-		t.note(pair)
+		if t.scheme.routed(pair) {
+			kept = append(kept, pair)
+			t.note(pair)
+		}
 	}
 	t.restored = slices.Collect(maps.Keys(t.crossing))
-	return nil
+	return kept
 }

@@ -3,10 +3,12 @@ package perflow
 import (
 	"context"
 	"errors"
+	"slices"
 
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/flow"
 	"github.com/tinyfib/tinyfib/internal/level0"
+	"github.com/tinyfib/tinyfib/portstack"
 	"github.com/tinyfib/tinyfib/wildcard"
 )
 
@@ -20,7 +22,7 @@ type wildcards struct {
 }
 
 func newWildcards(a *addressing, opt wildcard.Options) wildcards {
-	opt.Reserved = a.layout.Reserved
+	opt.Reserved, opt.Addresses, opt.Width = a.layout.Reserved, a.addresses, a.width
 	return wildcards{a, wildcard.NewRouter(a.layout.Fabric, opt)}
 }
 
@@ -83,6 +85,10 @@ func (w wildcards) rules(node fabric.NodeID) []flow.Rule {
 
 func (w wildcards) changed() []fabric.NodeID { return w.router.Changed() }
 
+func (w wildcards) setLink(link int, up bool) ([][2]fabric.NodeID, []portstack.TreeID) {
+	return w.router.SetLink(link, up), nil
+}
+
 func (w wildcards) stats() Stats {
 	s := w.router.Stats()
 	return Stats{s.Compressions, s.PeakLoad, s.PeakUtilisation, s.MeanStretch, s.MaxStretch}
@@ -99,20 +105,48 @@ func (w wildcards) storeRoute(pair Pair) StoredFlow {
 	return StoredFlow{FirstPort: w.router.Path(pair.Src, pair.Dst)[0].Port}
 }
 
-func (w wildcards) restore(tables map[fabric.NodeID]StoredTable, flows map[fabric.Demand]StoredFlow) error {
+func (w wildcards) restore(tables map[fabric.NodeID]StoredTable, flows map[fabric.Demand]StoredFlow) {
+	prefix := func(value, mask uint32) wildcard.Prefix {
+		if mask == 0 {
+			return wildcard.Prefix{}
+		}
+		return wildcard.Prefix{Value: wildcard.Address(value), Mask: wildcard.Address(mask) | w.added}
+	}
 	rules := map[fabric.NodeID][]wildcard.Rule{}
 	for node, rows := range tables {
 		for _, row := range rows {
-			rules[node] = append(rules[node], wildcard.Rule{
-				Src:  wildcard.Prefix{Value: wildcard.Address(row[0]), Mask: wildcard.Address(row[1])},
-				Dst:  wildcard.Prefix{Value: wildcard.Address(row[2]), Mask: wildcard.Address(row[3])},
-				Port: fabric.Port(row[4]),
-			})
+			port := fabric.Port(row[4])
+			if w.layout.Plugs.At(node, port) != nil || port == wildcard.Local && w.addresses[node] != wildcard.NoAddress {
+				rules[node] = append(rules[node], wildcard.Rule{Src: prefix(row[0], row[1]), Dst: prefix(row[2], row[3]), Port: port})
+			}
 		}
 	}
 	var routed []wildcard.Flow
 	for demand, stored := range flows {
 		routed = append(routed, wildcard.Flow{Demand: demand, First: wildcard.Hop{Node: demand.Src, Port: stored.FirstPort}})
 	}
-	return w.router.Restore(rules, routed)
+	if w.router.Restore(rules, routed) != nil {
+		// If it is the tables that no longer fit, this fails too, and no flow is left.
+		_ = w.router.Restore(rules, slices.DeleteFunc(routed, func(f wildcard.Flow) bool { return !w.arrives(f, rules) }))
+	}
+}
+
+// arrives reports whether some tables still take a flow to its destination.
+func (w wildcards) arrives(f wildcard.Flow, tables map[fabric.NodeID][]wildcard.Rule) bool {
+	hop := f.First
+	for range w.addresses {
+		plug := w.layout.Plugs.At(hop.Node, hop.Port)
+		if plug == nil {
+			return hop.Port == wildcard.Local && hop.Node == f.Dst
+		}
+		table := tables[plug.Far.Node]
+		at := slices.IndexFunc(table, func(r wildcard.Rule) bool {
+			return w.addresses[f.Src]&r.Src.Mask == r.Src.Value && w.addresses[f.Dst]&r.Dst.Mask == r.Dst.Value
+		})
+		if at < 0 {
+			return plug.Far.Node == f.Dst && !w.layout.IsSwitch(f.Dst)
+		}
+		hop = wildcard.Hop{Node: plug.Far.Node, Port: table[at].Port}
+	}
+	return false
 }

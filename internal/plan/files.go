@@ -68,8 +68,17 @@ func (p *Plan) Write(ctx context.Context, files Files) error {
 	if err := batch.Add(filepath.Join(files.Dir, "links.csv"), p.writeLinks); err != nil {
 		return err
 	}
+	asleep := filepath.Join(files.Dir, "asleep.csv")
+	if p.Summary.Energy != nil {
+		if err := batch.Add(asleep, p.writeAsleep); err != nil {
+			return err
+		}
+	}
 	if err := batch.Commit(); err != nil {
 		return err
+	}
+	if p.Summary.Energy == nil {
+		_ = os.Remove(asleep) // an earlier plan's, if there is one
 	}
 	return errors.Join(removeStale(filepath.Join(files.Dir, "switches"), written), removeStale(filepath.Join(files.Dir, "hosts"), written))
 }
@@ -91,6 +100,14 @@ func (p *Plan) writeLinks(w io.Writer) error {
 	fmt.Fprintln(w, "a,a_port,b,b_port")
 	for _, link := range p.Fabric.Links {
 		fmt.Fprintf(w, "%s,%d,%s,%d\n", nodes[link.A.Node].Name, link.A.Port, nodes[link.B.Node].Name, link.B.Port)
+	}
+	return nil
+}
+
+func (p *Plan) writeAsleep(w io.Writer) error {
+	fmt.Fprintln(w, "from,from_port,to,to_port")
+	for _, arc := range p.Summary.Energy.Asleep {
+		fmt.Fprintf(w, "%s,%d,%s,%d\n", arc.From, arc.FromPort, arc.To, arc.ToPort)
 	}
 	return nil
 }

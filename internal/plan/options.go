@@ -48,12 +48,23 @@ func IdleTimeout(options *api.PlanOptions) time.Duration {
 	return cmp.Or(time.Duration(options.GetIdleTimeoutMs())*time.Millisecond, DefaultIdleTimeout)
 }
 
+// DefaultWakeHold is how long links that load has woken stay awake.
+const DefaultWakeHold = 5 * time.Minute
+
+// WakeHold returns that of the options, or the default.
+func WakeHold(options *api.PlanOptions) time.Duration {
+	return cmp.Or(time.Duration(options.GetEnergy().GetWakeHoldMs())*time.Millisecond, DefaultWakeHold)
+}
+
 // CheckOptions reports a value that there is not, and an option that the scheme would ignore.
 func CheckOptions(o *api.PlanOptions) error {
 	if o == nil {
 		return nil
 	}
 	scheme, method := schemeOf(o), compress.Method(o.GetMethod())
+	if err := checkEnergy(o.GetEnergy(), scheme); err != nil {
+		return err
+	}
 	_, knownWhen := compressWhen[o.GetCompress()]
 	compressing := o.GetCompress() != "" || o.GetThreshold() != 0 || o.GetNoPrefixes()
 	switch {
@@ -100,7 +111,7 @@ func routerOptions(o *api.PlanOptions) perflow.Options {
 	}
 	options := wildcard.Options{
 		Alpha: weight(o.Alpha), Beta: weight(o.Beta), When: compressWhen[o.GetCompress()], Threshold: int(o.GetThreshold()),
-		Method: compress.Method(o.GetMethod()), NoPrefixes: o.GetNoPrefixes(), SoftCapacity: !o.GetWithinCapacity(), Seed: o.GetSeed(),
+		Method: compress.Method(o.GetMethod()), NoPrefixes: o.GetNoPrefixes(), SoftCapacity: !o.GetWithinCapacity() || o.GetEnergy() != nil, Seed: o.GetSeed(),
 	}
 	if schemeOf(o) == PerHop {
 		options.When = wildcard.Never

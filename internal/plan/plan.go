@@ -5,7 +5,9 @@ package plan
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
+	"io"
 	"iter"
 
 	"github.com/tinyfib/tinyfib/api"
@@ -14,6 +16,7 @@ import (
 	"github.com/tinyfib/tinyfib/internal/level0"
 	"github.com/tinyfib/tinyfib/internal/perflow"
 	"github.com/tinyfib/tinyfib/labels"
+	"github.com/tinyfib/tinyfib/wildcard"
 )
 
 // sampledPeerings is how much of level 0 is verified for a plan that no one is going to install.
@@ -22,12 +25,21 @@ const sampledPeerings = 50_000
 // ErrImpossible is wrapped by the errors of input that is understood but cannot be planned whole.
 var ErrImpossible = level0.ErrImpossible
 
+// ErrOptions is wrapped by the errors of options that do not suit the fabric.
+var ErrOptions = errors.New("bad options")
+
 // Options steer [Compile].
 type Options struct {
 	*api.PlanOptions
 	// Past is the history of the plan that this one replaces, and Previous that plan; either may be nil.
 	Past     *level0.History
 	Previous *Plan
+	// Period names the period of an energy plan whose rules are wanted; the default is the one with the
+	// most links awake. If Power is set, it says instead which links to do without.
+	Period string
+	Power  func(day *Day) Power
+	// LP, if set, gets the integer program of an energy plan.
+	LP io.Writer
 	// MaxPeerings, if set, has all of level 0 verified, and refuses a fabric that has more.
 	MaxPeerings int
 	// Progress, if set, is told what is being done and how much of it is, from 0 to 1.
@@ -54,6 +66,10 @@ type Plan struct {
 	// Options are those that give this plan; their scheme is never [Auto].
 	Options *api.PlanOptions
 
+	// Day is nil without an energy plan.
+	Day   *Day
+	Power Power
+
 	// unrouted is the plan before any demand was routed, if its scheme routes by flow.
 	unrouted *perflow.Plan
 }
@@ -73,26 +89,52 @@ func Compile(ctx context.Context, f *fabric.Fabric, opt Options) (*Plan, error) 
 	if opt.Progress == nil {
 		opt.Progress = func(string, float64) {}
 	}
-	peerings := sampledPeerings
-	if opt.MaxPeerings > 0 {
-		if peerings = level0.NewLayout(f).Peerings(); peerings > opt.MaxPeerings {
-			return nil, fmt.Errorf("%w: the hosts would know %d peers between them, and the limit is %d: split the endpoints into smaller networks",
-				ErrImpossible, peerings, opt.MaxPeerings)
+	if peerings := level0.NewLayout(f, level0.Cabling{}).Peerings(); opt.MaxPeerings > 0 && peerings > opt.MaxPeerings {
+		return nil, fmt.Errorf("%w: the hosts would know %d peers between them, and the limit is %d: split the endpoints into smaller networks",
+			ErrImpossible, peerings, opt.MaxPeerings)
+	}
+	p := &Plan{Fabric: f, Options: opt.PlanOptions, Power: Power{Period: NoPeriod}}
+	var err error
+	if opt.GetEnergy() != nil {
+		if p.Day, err = planDay(ctx, f, opt); err != nil {
+			return nil, err
 		}
+		period, err := p.Day.choosePeriod(opt.Period)
+		if err != nil {
+			return nil, err
+		}
+		p.Power = p.Day.Power(period)
 	}
-	p := &Plan{Fabric: f, Options: opt.PlanOptions, Summary: Summary{Scheme: scheme}}
-	assign := p.routeFlows
-	if p.Summary.Scheme == Labels {
-		assign = p.assignLabels
+	if opt.Power != nil {
+		p.Power = opt.Power(p.Day)
 	}
-	if err := assign(ctx, opt); err != nil {
-		return nil, err
+	return p, p.build(ctx, opt, true)
+}
+
+// WithPower returns the live plan of the same fabric that does without other links. Of the options,
+// only Past and MaxPeerings count.
+func (p *Plan) WithPower(ctx context.Context, power Power, opt Options) (*Plan, error) {
+	next := &Plan{Fabric: p.Fabric, Options: p.Options, Day: p.Day, Power: power}
+	opt.PlanOptions, opt.Previous, opt.Progress = p.Options, p, func(string, float64) {}
+	return next, next.build(ctx, opt, false)
+}
+
+// build makes and verifies the rules. Under a scheme that routes by flow, it routes the demands if asked to.
+func (p *Plan) build(ctx context.Context, opt Options, route bool) (err error) {
+	if p.Summary.Scheme = schemeOf(opt.PlanOptions); p.Summary.Scheme == Labels {
+		err = p.assignLabels(ctx, opt)
+	} else {
+		err = p.routeFlows(ctx, opt, route)
 	}
-	if err := p.Verify(ctx, peerings, func(done float64) { opt.Progress("verifying", done) }); err != nil {
-		return nil, cmp.Or(ctx.Err(), fmt.Errorf("%w: the verifier refused the rules, which is a fault in tinyfib: %w", ErrImpossible, err))
+	if err != nil {
+		return err
+	}
+	if err := p.Verify(ctx, cmp.Or(opt.MaxPeerings, sampledPeerings), func(done float64) { opt.Progress("verifying", done) }); err != nil {
+		return cmp.Or(ctx.Err(), fmt.Errorf("%w: the verifier refused the rules, which is a fault in tinyfib: %w", ErrImpossible, err))
 	}
 	p.summarise()
-	return p, nil
+	p.summariseEnergy()
+	return nil
 }
 
 func (p *Plan) assignLabels(ctx context.Context, opt Options) error {
@@ -101,6 +143,18 @@ func (p *Plan) assignLabels(ctx context.Context, opt Options) error {
 		Seed: opt.GetSeed(), WithinCapacity: opt.GetWithinCapacity(), UnitLoad: opt.GetUnitLoad(),
 		Progress: func(done float64) { opt.Progress("assigning labels", done) },
 	}
+	without := p.cabling(opt)
+	options.Unused, options.NoFlood, options.Epoch = without.Unused, without.NoFlood, p.Power.Epoch
+	if period := p.period(); period != nil {
+		options.Demands, options.Ports = period.Demands, make([][]fabric.Port, len(period.Paths))
+		for i, path := range period.Paths {
+			for _, hop := range path {
+				options.Ports[i] = append(options.Ports[i], hop.Port)
+			}
+		}
+	}
+	// With every link awake, no more can be done about a demand that is too large.
+	options.WithinCapacity = options.WithinCapacity && p.Day == nil
 	if opt.Previous != nil {
 		options.Reuse, _ = opt.Previous.rules.(*labels.Plan)
 	}
@@ -115,11 +169,21 @@ func (p *Plan) assignLabels(ctx context.Context, opt Options) error {
 	return nil
 }
 
-func (p *Plan) routeFlows(ctx context.Context, opt Options) (err error) {
-	if p.unrouted, err = perflow.Assign(p.Fabric, routerOptions(opt.PlanOptions), opt.Past); err != nil {
+func (p *Plan) routeFlows(ctx context.Context, opt Options, route bool) (err error) {
+	options := routerOptions(opt.PlanOptions)
+	options.NoFlood = p.cabling(opt).NoFlood
+	if p.unrouted, err = perflow.Assign(p.Fabric, options, opt.Past); err != nil || !route {
+		p.rules = p.unrouted
 		return err
 	}
-	routed, err := p.unrouted.Route(ctx, func(done float64) { opt.Progress("routing", done) })
+	var routed *perflow.Plan
+	if progress := func(done float64) { opt.Progress("routing", done) }; p.Day != nil {
+		// A running fabric may begin with its links awake, but it is the periods that must fit.
+		period := cmp.Or(p.period(), &p.Day.Periods[0])
+		routed, err = p.unrouted.RouteOn(ctx, period.Demands, period.Paths)
+	} else {
+		routed, err = p.unrouted.Route(ctx, progress)
+	}
 	if err != nil {
 		return err
 	}
@@ -127,13 +191,21 @@ func (p *Plan) routeFlows(ctx context.Context, opt Options) (err error) {
 	p.rules, s.MeanStretch, s.MaxStretch, s.Compressions = routed, stats.MeanStretch, stats.MaxStretch, stats.Compressions
 	s.PeakLoad = stats.PeakLoad
 	// The unit demands of all pairs have no unit that a file's capacities could share.
-	if len(p.Fabric.Demands) > 0 || opt.GetWithinCapacity() {
+	if len(p.Fabric.Demands) > 0 || opt.GetWithinCapacity() || p.Day != nil {
 		s.PeakUtilisation = stats.PeakUtilisation
 	}
 	if s.PeakUtilisation > 1 && !opt.GetWithinCapacity() {
 		p.Warnings = append(p.Warnings, fmt.Sprintf("the demands load the busiest link to %.0f%% of its capacity", 100*s.PeakUtilisation))
 	}
 	return nil
+}
+
+// Planned returns the demands of the period whose routes hold, with their paths.
+func (p *Plan) Planned() ([]fabric.Demand, [][]wildcard.Hop) {
+	if period := p.period(); period != nil {
+		return period.Demands, period.Paths
+	}
+	return nil, nil
 }
 
 // GoLive forgets the routes of a scheme that routes by flow, which have shown that the demands fit, and

@@ -37,10 +37,11 @@ type Summary struct {
 
 	PeakUtilisation float64 `json:"peak_utilisation,omitempty"`
 	// PeakLoad is that of the busiest direction of a link between switches. Labels leave it out for very many pairs.
-	PeakLoad     float64 `json:"peak_load,omitempty"`
-	MeanStretch  float64 `json:"mean_stretch"`
-	MaxStretch   float64 `json:"max_stretch"`
-	Compressions int     `json:"compressions,omitempty"`
+	PeakLoad     float64        `json:"peak_load,omitempty"`
+	MeanStretch  float64        `json:"mean_stretch"`
+	MaxStretch   float64        `json:"max_stretch"`
+	Compressions int            `json:"compressions,omitempty"`
+	Energy       *EnergySummary `json:"energy,omitempty"`
 	// Overfull and Unrouted name the first few of their kind.
 	Overfull []Overfull `json:"overfull,omitempty"`
 	Unrouted []Unrouted `json:"unrouted,omitempty"`
@@ -84,7 +85,7 @@ func (p *Plan) summarise() {
 	s.overfull, s.Overfull = len(s.Overfull), s.Overfull[:min(len(s.Overfull), named)]
 	s.MeanRules = float64(s.TotalRules) / float64(max(s.Switches, 1))
 	for _, link := range f.Links {
-		if f.Nodes[link.A.Node].Role == fabric.Switch && f.Nodes[link.B.Node].Role == fabric.Switch {
+		if f.JoinsSwitches(link) {
 			s.Links++
 		}
 	}

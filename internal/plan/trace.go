@@ -38,13 +38,14 @@ func (p *Plan) Trace(request *api.TraceRequest, pipeline func(fabric.NodeID) flo
 		}
 	}
 	trace := &api.TraceResponse{Src: src.Name, SrcIp: from.Addr.String(), DstIp: to.Addr.String()}
-	if request.GetDstMac() != "" {
+	switch {
+	case request.GetDstMac() != "":
 		if to.MAC, err = fabric.ParseMAC(request.GetDstMac()); err != nil {
 			return nil, err
 		}
-	} else if to.Addr.IsMulticast() {
+	case to.Addr.IsMulticast():
 		to.MAC = frames.GroupMAC(to.Addr)
-	} else {
+	default:
 		asked := network.Send(start, frames.Question(from, to.Addr))
 		trace.Question = t.hop(asked.Hops[0])
 		if len(asked.Arrivals) == 0 {

@@ -1,8 +1,8 @@
 // Package store keeps the planner's state in a bbolt file. A write is on disk when it returns.
 //
 // Format 1 is one bucket, "planner", with these keys: "format" and "generation" are decimal
-// numbers, "fabric" is a fabric file, and "options", "history" and "up" are JSON. Within it,
-// the bucket "flows" has JSON for each pair of node names, joined by a space, and "tables" for each switch.
+// numbers, "fabric" is a fabric file, and "options", "history", "up" and, if present, "power" are JSON.
+// Within it, the bucket "flows" has JSON for each pair of node names, joined by a space, and "tables" for each switch.
 package store
 
 import (
@@ -25,7 +25,7 @@ var bucket = []byte("planner")
 
 // Applied is what an apply stores. The store does not look into its parts.
 type Applied struct {
-	Fabric, Options, History []byte
+	Fabric, Options, History, Power []byte
 }
 
 // Up lists, by node, the endpoints whose ports were last reported to be there.
@@ -82,7 +82,7 @@ func read(tx *bbolt.Tx, state *State) (err error) {
 	if found := string(get("format")); found != format {
 		return fmt.Errorf("the state has format %q, and this tinyfib reads format %s: upgrade it", found, format)
 	}
-	state.Applied = Applied{get("fabric"), get("options"), get("history")}
+	state.Applied = Applied{get("fabric"), get("options"), get("history"), get("power")}
 	if state.Generation, err = strconv.ParseUint(string(get("generation")), 10, 64); err != nil {
 		return err
 	}
@@ -98,9 +98,8 @@ func read(tx *bbolt.Tx, state *State) (err error) {
 	return json.Unmarshal(get("up"), &state.Up)
 }
 
-// Save stores a generation in one transaction. If applied is nil, the stored one stays with its
-// traffic; else traffic replaces that.
-func (s *Store) Save(generation uint64, up Up, applied *Applied, traffic Traffic) error {
+// Save stores a generation in one transaction. If applied or traffic is nil, what is stored of that stays.
+func (s *Store) Save(generation uint64, up Up, applied *Applied, traffic *Traffic) error {
 	upJSON, err := json.Marshal(up)
 	if err != nil {
 		return err
@@ -108,6 +107,7 @@ func (s *Store) Save(generation uint64, up Up, applied *Applied, traffic Traffic
 	values := map[string][]byte{"format": []byte(format), "generation": strconv.AppendUint(nil, generation, 10), "up": upJSON}
 	if applied != nil {
 		values["fabric"], values["options"], values["history"] = applied.Fabric, applied.Options, applied.History
+		values["power"] = applied.Power
 	}
 	return s.db.Update(func(tx *bbolt.Tx) error {
 		b, err := tx.CreateBucketIfNotExists(bucket)
@@ -119,7 +119,10 @@ func (s *Store) Save(generation uint64, up Up, applied *Applied, traffic Traffic
 				return err
 			}
 		}
-		return changeTraffic(b, traffic, applied != nil)
+		if traffic == nil {
+			return nil
+		}
+		return changeTraffic(b, *traffic, true)
 	})
 }
 

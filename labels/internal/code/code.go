@@ -19,7 +19,7 @@ import (
 )
 
 // Width is the number of bits in a label, the exit included.
-const Width = 37
+const Width = 36
 
 // Graph is the switches of a fabric, numbered from 0. It may have parallel cables and several
 // components.

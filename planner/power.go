@@ -1,0 +1,323 @@
+package planner
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"connectrpc.com/connect"
+
+	"github.com/tinyfib/tinyfib/api"
+	"github.com/tinyfib/tinyfib/fabric"
+	"github.com/tinyfib/tinyfib/internal/plan"
+)
+
+const (
+	powerInterval = 25 * time.Millisecond
+	// wakePatience is how long waking waits for a node or a carrier. Going to sleep waits for good.
+	wakePatience = 3 * time.Second
+	// nearCeiling is the share of the ceiling at which a measured load wakes the links.
+	nearCeiling = 0.9
+	// stillBusy is the share of the traffic at that moment that keeps them awake.
+	stillBusy = 0.7
+)
+
+// step is how far a change of power has come. Each step is a generation, and the next begins only when
+// the nodes have acknowledged it, so no frame is sent to where its rules or its link are missing.
+type step uint8
+
+const (
+	atRest step = iota
+	// raising: the links that the next plan uses are being set up.
+	raising
+	// preparing: switches and receivers are getting the next plan's labels beside the present ones.
+	preparing
+	// moving: senders are changing to the next plan, and the last frames of the old one drain. When that is
+	// done, the old rules go, and the links that are not used any more are set down.
+	moving
+)
+
+// governor decides which links sleep. Its fields are guarded by the server's mutex; only followPower
+// changes step and those below it.
+type governor struct {
+	// alarm is why the links are kept awake for a while, and busy the traffic that keeps them so.
+	alarm      string
+	alarmUntil time.Time
+	busy       float64
+	// entering is the bits per second that each node last got from hosts.
+	entering map[string]float64
+
+	step step
+	// fabric is what the step was taken for, and began when. An apply starts things afresh.
+	fabric         *applied
+	began, drained time.Time
+	next           *applied
+	// hopeless is a power that could not be planned.
+	hopeless *plan.Power
+}
+
+// wish is the power that the fabric should have, and why if that is not its period's.
+type wish struct {
+	plan.Power
+	// asleep is those of the unused links that are to be set down; failed ones are left as they are.
+	asleep []int
+	why    string
+}
+
+func (w wish) isMet(a *applied) bool {
+	return w.Period == a.Power.Period && slices.Equal(w.Unused, a.Power.Unused) && slices.Equal(w.asleep, a.asleep)
+}
+
+// downLinks returns the links between switches that are not asleep, and that an end reports down.
+func (s *server) downLinks(a *applied) (down []int) {
+	for i, link := range a.Fabric.Links {
+		isDown := func(end fabric.End) bool {
+			return slices.Contains(s.reports[a.Fabric.Nodes[end.Node].Name].GetPortsDown(), uint32(end.Port))
+		}
+		if a.Fabric.JoinsSwitches(link) && (isDown(link.A) || isDown(link.B)) && !slices.Contains(a.asleep, i) {
+			down = append(down, i)
+		}
+	}
+	return down
+}
+
+func (s *server) wish(a *applied) wish {
+	awake := wish{Power: plan.Power{Period: plan.NoPeriod}}
+	if a.Day == nil {
+		return awake
+	}
+	// After a restart, a link has not come back just because no one has reported yet.
+	unheard := slices.ContainsFunc(a.Fabric.Nodes, func(node fabric.Node) bool { return s.reports[node.Name] == nil })
+	switch failed := s.downLinks(a); {
+	case len(failed) > 0:
+		link := a.Fabric.Links[failed[0]]
+		awake.Unused, awake.why = failed, fmt.Sprintf("the link between %s and %s has failed", a.Fabric.Nodes[link.A.Node].Name, a.Fabric.Nodes[link.B.Node].Name)
+	case a.keptAwake:
+		awake.why = "`tinyfib energy wake` was run"
+	case time.Now().Before(s.power.alarmUntil):
+		awake.why = s.power.alarm
+	case unheard:
+		return wish{a.Power, a.asleep, "not every node has reported"}
+	default:
+		power := a.Day.Power(a.Day.At(time.Now()))
+		return wish{Power: power, asleep: power.Unused}
+	}
+	return awake
+}
+
+// powerSettled reports whether no change of power is under way or due.
+func (s *server) powerSettled(a *applied) bool {
+	w := s.wish(a)
+	return (s.power.step == atRest || s.power.fabric != a) && (w.isMet(a) || s.isHopeless(a, w))
+}
+
+func (s *server) isHopeless(a *applied, w wish) bool {
+	h := s.power.hopeless
+	return h != nil && s.power.fabric == a && h.Period == w.Period && slices.Equal(h.Unused, w.Unused)
+}
+
+// raiseAlarm wakes the links of a fabric that has an energy plan.
+func (s *server) raiseAlarm(why string) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.alarm(why)
+}
+
+func (s *server) alarm(why string) {
+	if a := s.current.applied; a != nil && a.Day != nil {
+		s.power.alarm, s.power.alarmUntil = why, time.Now().Add(plan.WakeHold(a.options))
+	}
+}
+
+// noteLoads takes what a switch has measured. Waking spreads the load, so it is the traffic that enters
+// the fabric, not the load of a link, that tells when the links can sleep again.
+func (s *server) noteLoads(name string, loads *api.Loads) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	a, g := s.current.applied, &s.power
+	node, known := a.node(name)
+	if !known || a.Day == nil {
+		return
+	}
+	options, total := a.options.GetEnergy(), 0.0
+	g.entering[name] = 0
+	for port, bits := range loads.GetBitsPerSecond() {
+		plug := a.plugs.At(node, fabric.Port(port))
+		if plug == nil || !a.Fabric.JoinsSwitches(a.Fabric.Links[plug.Arc/2]) {
+			g.entering[name] += bits
+			continue
+		}
+		capacity := a.Fabric.Links[plug.Arc/2].Capacity * cmp.Or(options.GetLoadUnit(), 1)
+		if capacity > 0 && bits >= nearCeiling*cmp.Or(options.GetCeiling(), 1)*capacity {
+			s.alarm(fmt.Sprintf("the link from %s to %s was loaded to %.0f%%", a.Fabric.Nodes[plug.Far.Node].Name, name, 100*bits/capacity))
+			g.busy = -1
+		}
+	}
+	for _, bits := range g.entering {
+		total += bits
+	}
+	switch {
+	case time.Now().After(g.alarmUntil):
+		g.busy = 0
+	case g.busy < 0 && total > 0:
+		g.busy = total
+	case g.busy > 0 && total >= stillBusy*g.busy:
+		s.alarm(g.alarm)
+	}
+}
+
+// followPower takes the fabric to the power that it should have, a step at a time.
+func (s *server) followPower(ctx context.Context) {
+	for ticks := time.Tick(powerInterval); ; {
+		select {
+		case <-ctx.Done():
+			return
+		case <-ticks:
+		}
+		if s.applying.TryLock() {
+			err := s.stepPower(ctx)
+			if s.applying.Unlock(); err != nil && ctx.Err() == nil {
+				s.log.Error("cannot change which links sleep", "error", err)
+				time.Sleep(time.Second)
+			}
+		}
+	}
+}
+
+func (s *server) stepPower(ctx context.Context) error {
+	s.mu.Lock()
+	a, g := s.current.applied, &s.power
+	if a == nil || a.Day == nil && len(a.Power.Unused) == 0 && a.overlay == nil {
+		g.step = atRest
+		s.mu.Unlock()
+		return nil
+	}
+	if g.fabric != a {
+		g.step, g.fabric, g.next, g.hopeless = atRest, a, nil, nil
+	}
+	w, waited := s.wish(a), time.Since(g.began)
+	urgent := w.Period == plan.NoPeriod && waited > wakePatience
+	acknowledged, carriers, hopeless := s.acknowledged(), len(s.downLinks(a)) == 0, s.isHopeless(a, w)
+	s.mu.Unlock()
+
+	next := *a
+	switch g.step {
+	case atRest:
+		if w.isMet(a) && a.overlay == nil || hopeless || w.Period != plan.NoPeriod && !acknowledged {
+			return nil
+		}
+		next.overlay = nil
+		next.asleep = slices.DeleteFunc(slices.Clone(a.asleep), func(link int) bool { return !slices.Contains(w.asleep, link) })
+		woken := len(a.asleep) - len(next.asleep)
+		if woken > 0 {
+			s.log.Info("waking links", "links", woken, "why", cmp.Or(w.why, "the plan needs them"))
+		}
+		if woken > 0 || a.overlay != nil {
+			return s.enterStep(raising, &next)
+		}
+		return s.prepare(ctx, a, w)
+	case raising:
+		// A link that has no carrier by then counts as failed.
+		if acknowledged && (carriers || slices.Equal(w.Unused, a.Power.Unused) || waited > wakePatience) || urgent {
+			return s.enterStep(atRest, nil)
+		}
+	case preparing:
+		if w.Period != g.next.Power.Period || !slices.Equal(w.Unused, g.next.Power.Unused) {
+			return s.enterStep(atRest, nil)
+		}
+		if acknowledged || urgent {
+			if g.next.keptAwake = a.keptAwake; a.overlay != nil {
+				g.next.overlay = a.Plan
+			}
+			if err := s.enterStep(moving, g.next); err != nil {
+				return err
+			}
+			g.next.traffic.follow(g.next)
+		}
+	case moving:
+		if !acknowledged {
+			g.drained = time.Now().Add(drainTime)
+		}
+		if acknowledged && time.Now().After(g.drained) && a.traffic.hasMoved() || urgent {
+			if next.overlay = nil; w.Period == a.Power.Period && slices.Equal(w.Unused, a.Power.Unused) {
+				next.asleep = w.asleep
+				s.log.Info("links are asleep", "links", len(next.asleep))
+			}
+			return s.enterStep(atRest, &next)
+		}
+	}
+	return nil
+}
+
+// prepare plans the wished power, and gives the nodes what they need before anyone uses it.
+func (s *server) prepare(ctx context.Context, a *applied, w wish) error {
+	w.Epoch = !a.Power.Epoch
+	next, err := a.withPower(ctx, w.Power)
+	s.mu.Lock()
+	if s.power.next = next; err != nil {
+		s.power.hopeless = &w.Power
+	}
+	s.mu.Unlock()
+	if err != nil {
+		return err
+	}
+	// Flows move one at a time, and need no second set of labels. Only a failure can crowd a table, as
+	// apply has tried the rest; frames are being lost then anyway.
+	if _, crowded := a.Crowded(next.Plan); a.traffic != nil || crowded {
+		return s.enterStep(preparing, nil)
+	}
+	both := *a
+	both.overlay = next.Plan
+	return s.enterStep(preparing, &both)
+}
+
+// enterStep commits a fabric, unless that is nil.
+func (s *server) enterStep(to step, fabric *applied) error {
+	if fabric != nil {
+		if _, err := s.commit(fabric); err != nil {
+			return err
+		}
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.power.step, s.power.fabric, s.power.began, s.power.drained = to, s.current.applied, time.Now(), time.Now().Add(drainTime)
+	return nil
+}
+
+// SetPower implements [api.PlannerHandler].
+func (s *server) SetPower(_ context.Context, request *connect.Request[api.SetPowerRequest]) (*connect.Response[api.SetPowerResponse], error) {
+	s.applying.Lock()
+	defer s.applying.Unlock()
+	a := s.generation().applied
+	if a == nil || a.Day == nil {
+		return nil, connect.NewError(connect.CodeFailedPrecondition, errors.New("the fabric has no energy plan: run `tinyfib apply FILE --energy`"))
+	}
+	next := *a
+	next.keptAwake = request.Msg.GetAwake()
+	if _, err := s.commit(&next); err != nil {
+		return nil, err
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.power.alarmUntil = (time.Time{}); s.power.fabric == a {
+		s.power.fabric = &next // a step that is under way goes on
+	}
+	return connect.NewResponse(&api.SetPowerResponse{}), nil
+}
+
+func (s *server) powerStatus(a *applied) *api.PowerStatus {
+	if a.Day == nil {
+		return nil
+	}
+	status := &api.PowerStatus{WhyAwake: s.wish(a).why, Links: uint32(a.Summary.Links)}
+	if a.Power.Period != plan.NoPeriod {
+		status.Period = a.Day.Periods[a.Power.Period].Name
+	}
+	for _, link := range a.asleep {
+		status.Asleep = append(status.Asleep, a.linkName(link))
+	}
+	return status
+}
