@@ -71,11 +71,16 @@ func (p *problem) tryAllOn() bool {
 }
 
 // borrowPaths starts from the paths of the wildcard router, which knows best how to fill small tables.
+// It knows only whole links, so this wakes the way back along every awake arc.
 func (p *problem) borrowPaths() bool {
 	f := *p.fabric
-	f.Links = slices.Clone(f.Links)
-	for i := range f.Links {
-		f.Links[i].Capacity *= p.opt.Ceiling
+	f.Links = nil
+	for i, link := range p.fabric.Links {
+		if there, back := arcID(2*i), arcID(2*i+1); p.awake[there] || p.awake[back] {
+			p.wake([]arcID{there, back})
+			link.Capacity *= p.opt.Ceiling
+			f.Links = append(f.Links, link)
+		}
 	}
 	router := wildcard.NewRouter(&f, p.routerOptions())
 	if _, err := router.AddAll(p.ctx, p.demands, nil); err != nil {

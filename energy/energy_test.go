@@ -87,6 +87,13 @@ func TestKnownOptima(t *testing.T) {
 	}
 }
 
+func TestSmallTablesStillLetMostOfAFatTreeSleep(t *testing.T) {
+	c := load(t, "fattree:k=6", 160, 14)
+	if r := c.plan(t); 2*r.Routed.AwakeArcs > r.AllOn.AwakeArcs {
+		t.Errorf("%d of %d arcs are awake", r.Routed.AwakeArcs, r.AllOn.AwakeArcs)
+	}
+}
+
 func TestSearchBeatsThePaper(t *testing.T) {
 	c := load(t, testenv.Data(t, "zoo/Geant2012.graphml"), 500, 100)
 	c.opt = Options{Arcs: true, Method: Paper}

@@ -42,14 +42,33 @@ func (a rank) beats(b rank) bool {
 	return a.score < b.score-rounding || a.score < b.score+rounding && a.distance < b.distance
 }
 
+func newSearcher(p *problem) *searcher {
+	return &searcher{problem: p, failed: map[uint64]bool{}, proofs: make([][]float64, len(p.arcs)), keys: make([]float64, len(p.arcs)), bestRank: rank{score: infinity}}
+}
+
+// noteBest keeps the present plan if it is the best so far.
+func (s *searcher) noteBest() bool {
+	if s.score() > s.bestRank.score+rounding {
+		return false
+	}
+	now := rank{s.score(), s.distance()}
+	if !now.beats(s.bestRank) {
+		return false
+	}
+	s.bestRank = now
+	s.keep(&s.best)
+	return true
+}
+
 // search starts from a routing with all links on, and leaves the best plan that it finds.
 func (p *problem) search(bound int) {
-	s := &searcher{problem: p, failed: map[uint64]bool{}, proofs: make([][]float64, len(p.arcs)), keys: make([]float64, len(p.arcs))}
+	s := newSearcher(p)
 	p.allow(int64(descentSteps * p.effort))
 	s.start()
 	s.descend()
-	s.bestRank = rank{s.score(), s.distance()}
-	p.keep(&s.best)
+	if s.noteBest(); p.tables.filled {
+		s.tryBlind()
+	}
 
 	size := min(1, float64(len(p.units))/usualUnits)
 	budget, begin := usualSteps*size*size*p.effort, p.steps
@@ -71,18 +90,20 @@ func (p *problem) search(bound int) {
 }
 
 // start takes over the links of a neighbouring period if they will do. Otherwise it lets the flows
-// keep together, which leaves whole parts of a regular network idle.
-func (s *searcher) start() {
+// keep together, which leaves whole parts of a regular network idle. If neither works, it reports so
+// and changes nothing.
+func (s *searcher) start() bool {
 	s.keep(&s.best)
 	for _, asleep := range append(slices.Clone(s.day.neighbours), make([]bool, len(s.arcs))) {
 		for _, unit := range s.units {
 			s.set(unit, !asleep[unit])
 		}
 		if s.unrouteAll(); s.connected() && s.negotiate(4*trialPatience) {
-			return
+			return true
 		}
 	}
 	s.restore(&s.best)
+	return false
 }
 
 // descend prunes in the order of load, many units at a time while that goes well.
@@ -184,14 +205,7 @@ func (s *searcher) try(heat float64) {
 		s.restore(&s.current)
 		return
 	}
-	if s.score() <= s.bestRank.score+rounding {
-		if now := (rank{s.score(), s.distance()}); now.beats(s.bestRank) {
-			s.bestRank = now
-			s.keep(&s.best)
-			return
-		}
-	}
-	if heat == 0 {
+	if !s.noteBest() && heat == 0 {
 		s.restore(&s.current)
 	}
 }

@@ -14,6 +14,8 @@ type tables struct {
 	// room is each switch's rules for flows. It is noLimit where every flow could have its own.
 	room  []int
 	tight []vertex
+	// filled is set once some routing has overfilled a table.
+	filled bool
 	// ending counts the flows whose last switch is fixed. It is nil until it is needed.
 	ending []int
 	// judge has no flows, and is nil until it is needed.
@@ -110,6 +112,7 @@ func (p *problem) listTransits(switches []vertex) {
 func (p *problem) steer(full []vertex) {
 	n := &p.negotiator
 	clear(n.marked)
+	p.tables.filled = true
 	for _, v := range full {
 		busiest, _ := p.busiestExit(v)
 		for _, e := range p.out[v] {
