@@ -18,6 +18,10 @@ type negotiator struct {
 	toll   []float64
 	weight []float64
 	marked []bool
+	// least is the lightest load of the group whose tree was grown last. packed marks the arcs that
+	// had no room for it then.
+	least  float64
+	packed []bool
 	// spread is the weight of an arc that is as busy as the busiest. At 0, flows keep together.
 	spread float64
 	// proved is set if the last failure came with a proof, whose prices are strain.
@@ -26,7 +30,9 @@ type negotiator struct {
 
 func newNegotiator(n *network) negotiator {
 	count := len(n.arcs)
-	return negotiator{strain: make([]float64, count), toll: make([]float64, count), weight: make([]float64, count), marked: make([]bool, count)}
+	return negotiator{
+		strain: make([]float64, count), toll: make([]float64, count), weight: make([]float64, count), marked: make([]bool, count), packed: make([]bool, count),
+	}
 }
 
 // negotiate changes the routing to suit the awake arcs, and reports whether all limits then hold. It
@@ -123,7 +129,7 @@ func (h hopLimits) of(f *flow) int32 {
 // weighTree grows a group's tree by the present loads.
 func (p *problem) weighTree(g group) {
 	n, hop, perLoad := &p.negotiator, 1.0, 0.0
-	if p.opt.ShortestOnly {
+	if n.least = p.flows[g.end-1].load; p.opt.ShortestOnly {
 		hop = crowding * crowding * crowding
 	}
 	if n.spread > 0 && len(p.load) > 0 {
@@ -133,12 +139,26 @@ func (p *problem) weighTree(g group) {
 		p.steps += int64(len(edges))
 		for _, e := range edges {
 			a := e.arc
-			if n.weight[a] = hop + n.toll[a] + perLoad*p.load[a]; p.load[a] > p.arcs[a].limit {
+			if n.weight[a], n.packed[a] = hop+n.toll[a]+perLoad*p.load[a], p.isPacked(a); n.packed[a] {
 				n.weight[a] += crowding * (1 + n.strain[a])
 			}
 		}
 	}
 	p.growTree(g.to, n.weight)
+}
+
+func (p *problem) isPacked(a arcID) bool { return p.load[a]+p.negotiator.least > p.arcs[a].limit }
+
+// freshTreePath is treePath, but grows the tree again if the path has filled up since.
+func (p *problem) freshTreePath(g group, f *flow, maxHops int32) ([]arcID, bool) {
+	path, ok := p.treePath(f, maxHops)
+	for _, a := range path {
+		if !p.negotiator.packed[a] && p.isPacked(a) {
+			p.weighTree(g)
+			return p.treePath(f, maxHops)
+		}
+	}
+	return path, ok
 }
 
 // penalty is what a further load pays for overloading an arc.
@@ -187,7 +207,7 @@ func (p *problem) reroute(chosen func(i int, maxHops int32) bool) bool {
 				p.weighTree(g)
 			}
 			was := p.lift(i)
-			path, ok := p.treePath(f, limits.of(f))
+			path, ok := p.freshTreePath(g, f, limits.of(f))
 			if !ok {
 				if path, ok = p.cheapest(f, limits.of(f)); !ok {
 					p.lay(i, was)
@@ -221,28 +241,28 @@ func (p *problem) relieve() {
 				}
 				p.weighTree(g)
 			}
-			p.offer(i, limits.of(&p.flows[i]))
+			p.offer(g, i, limits.of(&p.flows[i]))
 		}
 	}
 }
 
-func (p *problem) offer(i int, maxHops int32) {
+func (p *problem) offer(g group, i int, maxHops int32) {
 	n, f, old := &p.negotiator, &p.flows[i], p.path(i)
 	crowded := func(path []arcID) (sum float64) {
 		for _, a := range path {
-			if p.load[a] > p.arcs[a].limit {
+			if p.isPacked(a) {
 				sum += 1 + n.strain[a]
 			}
 		}
 		p.steps += int64(len(path))
 		return sum
 	}
-	path, ok := p.treePath(f, maxHops)
+	path, ok := p.freshTreePath(g, f, maxHops)
 	if crowded(path) >= crowded(old) {
 		return
 	}
 	was := p.lift(i)
-	if !ok || p.pathPenalty(path, f.load) > 0 {
+	if !ok || f.load > n.least && p.pathPenalty(path, f.load) > 0 {
 		path, ok = p.cheapest(f, maxHops)
 	}
 	if !ok || p.pathPenalty(path, f.load) >= p.pathPenalty(old, f.load) {

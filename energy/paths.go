@@ -79,7 +79,8 @@ func (p *problem) hopsTo(root vertex) []int32 {
 // a heap on networks that have been pruned to little more than a tree.
 func (p *problem) growTree(root vertex, weight []float64) {
 	s, inward := &p.finder, p.awakeInward()
-	cost, queue, steps := s.cost, append(s.queue[:0], root), 0
+	s.queue = append(s.queue[:0], root)
+	cost, queue, steps := s.cost, s.queue, 0
 	for v := range cost {
 		cost[v] = infinity
 	}
@@ -151,7 +152,7 @@ func (p *problem) lightest(f *flow, maxHops int32, weight func(arcID) float64) (
 			return s.found, true
 		}
 		s.labels[id].sibling, s.settled[l.at] = s.settled[l.at], id
-		p.steps += 6*int64(len(inward[l.at])) + 8
+		p.steps += 8*int64(len(inward[l.at])) + 12
 		for _, e := range inward[l.at] {
 			next := label{at: e.far, via: e.arc, parent: id}
 			if maxHops != noLimit {

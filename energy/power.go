@@ -14,7 +14,7 @@ func newPower(n *network) power {
 	return power{awake: slices.Repeat([]bool{true}, len(n.arcs)), awakeTrunks: len(n.trunks)}
 }
 
-func (w *power) copyFrom(other *power) {
+func (w *power) copyPower(other *power) {
 	w.awake, w.awakeTrunks, w.fingerprint = append(w.awake[:0], other.awake...), other.awakeTrunks, other.fingerprint
 }
 
@@ -70,12 +70,12 @@ type snapshot struct {
 }
 
 func (p *problem) save(to *snapshot) {
-	to.power.copyFrom(&p.power)
+	to.copyPower(&p.power)
 	p.copyRouting(&to.routing, &p.routing)
 }
 
 func (p *problem) restore(from *snapshot) {
-	p.power.copyFrom(&from.power)
+	p.copyPower(&from.power)
 	p.copyRouting(&p.routing, &from.routing)
 }
 

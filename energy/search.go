@@ -8,7 +8,7 @@ import (
 const (
 	// usualSteps is the effort for a network of usualUnits or more. Below that it falls with the square
 	// of the units. The first descent may take descentSteps besides, which only a large network needs.
-	usualSteps, usualUnits, descentSteps = 1.2e9, 150, 2e9
+	usualSteps, usualUnits, descentSteps = 1.1e9, 150, 2e9
 	// shorteningShare of the effort goes to shorter paths among plans that are otherwise as good.
 	shorteningShare = 0.1
 	// heat is in units: a plan with one more awake is accepted with the chance exp(-1/heat).

@@ -7,7 +7,7 @@ import (
 )
 
 // stepsPerTransit is about what it costs to compress one flow of a table.
-const stepsPerTransit = 80
+const stepsPerTransit = 100
 
 // tables knows which switches could run out of rules.
 type tables struct {
