@@ -75,7 +75,11 @@ func (e *energyFlags) parse() (_ *api.EnergyOptions, err error) {
 }
 
 func printEnergy(s *plan.EnergySummary) error {
-	fmt.Printf("\n%d of %d arcs sleep (%.1f%%); %d stay awake, and at least %d must\n", len(s.Asleep), s.Arcs, 100*s.Saving, s.AwakeArcs, s.Bound)
+	fmt.Printf("\n%d of %d arcs sleep (%.1f%%); %d stay awake, and at least %d must", len(s.Asleep), s.Arcs, 100*s.Saving, s.AwakeArcs, s.Bound)
+	if s.Program != "" {
+		fmt.Printf(" within the program %s\nThat bound holds only for the program's rule forms: --energy-method best may need fewer.", s.Program)
+	}
+	fmt.Println()
 	table := newTable()
 	fmt.Fprintln(table, "\tLINKS\tMEAN\tMEDIAN\t95%\tMAX")
 	row := func(measure, links string, d energy.Distribution) {

@@ -59,6 +59,12 @@ func planCommand() *cobra.Command {
 				return badInput(err)
 			}
 		}
+		if unfit, ok := errors.AsType[*plan.UnfitError](err); ok && asJSON {
+			return incomplete(errors.Join(err, printJSON(struct {
+				plan.UnfitSummary
+				Error string `json:"error"`
+			}{unfit.Summary, err.Error()})))
+		}
 		if err != nil {
 			return err
 		}

@@ -62,9 +62,15 @@ func (s *sourceFlags) load(source string) (*fabric.Fabric, error) {
 			}
 		}
 	}
-	for i := range f.Demands {
-		if f.Demands[i].Load *= s.scale; math.IsInf(f.Demands[i].Load, 0) {
-			return nil, badInput(errors.New("--scale makes a demand infinite"))
+	lists := [][]fabric.Demand{f.Demands}
+	for _, period := range f.Schedule {
+		lists = append(lists, period.Demands)
+	}
+	for _, demands := range lists {
+		for i := range demands {
+			if demands[i].Load *= s.scale; math.IsInf(demands[i].Load, 0) {
+				return nil, badInput(errors.New("--scale makes a demand infinite"))
+			}
 		}
 	}
 	return f, nil

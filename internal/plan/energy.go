@@ -108,6 +108,9 @@ func planDay(ctx context.Context, f *fabric.Fabric, opt Options) (*Day, error) {
 		Method:     energyMethods[o.GetMethod()], TimeLimit: time.Duration(o.GetTimeLimitMs()) * time.Millisecond, LP: opt.LP,
 		Seed: opt.GetSeed(), Progress: func(done float64) { opt.Progress("choosing links to sleep", done) },
 	})
+	if unfit, ok := errors.AsType[*energy.UnfitError](err); ok {
+		return nil, cmp.Or(ctx.Err(), explainUnfit(f, scheme, day.Periods[unfit.Period].Period, unfit))
+	}
 	if err != nil {
 		return nil, cmp.Or(ctx.Err(), explainEnergy(err))
 	}
@@ -176,6 +179,8 @@ type EnergySummary struct {
 	Sleep string `json:"sleep"`
 	// Arcs counts both directions of the links between switches.
 	Arcs int `json:"arcs"`
+	// Program names the integer program, if one was used. Bound and Optimal then hold only within it.
+	Program energy.Method `json:"program,omitempty"`
 	PeriodSummary
 	Periods []PeriodSummary `json:"periods,omitempty"`
 }
@@ -187,7 +192,8 @@ type PeriodSummary struct {
 	AwakeArcs int    `json:"awake_arcs"`
 	// Saving is the share of the arcs that sleep.
 	Saving float64 `json:"saving"`
-	// Bound is a number of arcs that no routing can do with less than.
+	// Bound is a number of awake arcs that no routing can go below, and Optimal says that this one reaches
+	// it. With [EnergySummary.Program], both hold only for routings that fit that program's rule forms.
 	Bound   int  `json:"bound"`
 	Optimal bool `json:"optimal"`
 	// Changes counts the arcs that sleep or wake as the period begins.
@@ -211,6 +217,9 @@ func (p *Plan) summariseEnergy() {
 	}
 	f, periods := p.Fabric, p.Day.Periods
 	all := &EnergySummary{Sleep: map[bool]string{false: "links", true: "arcs"}[p.Options.GetEnergy().GetArcs()], Arcs: 2 * p.Summary.Links}
+	if method := energyMethods[p.Options.GetEnergy().GetMethod()]; method == energy.ILPDefault || method == energy.ILPMulti {
+		all.Program = method
+	}
 	for i, period := range periods {
 		s := PeriodSummary{AwakeArcs: period.Routed.AwakeArcs, Bound: period.Bound, Optimal: period.Optimal, Routed: period.Routed, AllOn: period.AllOn, Asleep: []Arc{}}
 		for arc, asleep := range period.Asleep {

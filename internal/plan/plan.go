@@ -108,7 +108,10 @@ func Compile(ctx context.Context, f *fabric.Fabric, opt Options) (*Plan, error) 
 	if opt.Power != nil {
 		p.Power = opt.Power(p.Day)
 	}
-	return p, p.build(ctx, opt, true)
+	if err = p.build(ctx, opt, true); err == nil && opt.GetEnergy().GetSurvive() {
+		p.warnOfBridges()
+	}
+	return p, err
 }
 
 // WithPower returns the live plan of the same fabric that does without other links. Of the options,
@@ -165,6 +168,10 @@ func (p *Plan) assignLabels(ctx context.Context, opt Options) error {
 	p.rules, p.Warnings = labelled, labelled.Warnings()
 	s := &p.Summary
 	s.Construction, s.MeanStretch, s.MaxStretch = labelled.Construction(), 1, 1
+	// Labels take shortest paths, but only over the links that are awake.
+	if period := p.period(); period != nil {
+		s.MeanStretch, s.MaxStretch = max(1, period.Routed.Stretch.Mean), max(1, period.Routed.Stretch.Max)
+	}
 	s.PeakLoad, s.PeakUtilisation = labelled.PeakLoad(), labelled.PeakUtilisation()
 	return nil
 }

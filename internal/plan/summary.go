@@ -65,18 +65,33 @@ type Unrouted struct {
 	Reason level0.Lack `json:"reason"`
 }
 
+// count returns the size of a fabric, with only the links between switches.
+func count(f *fabric.Fabric) (switches, hosts, links int) {
+	for _, node := range f.Nodes {
+		if node.Role == fabric.Host {
+			hosts++
+		}
+	}
+	for _, link := range f.Links {
+		if f.JoinsSwitches(link) {
+			links++
+		}
+	}
+	return len(f.Nodes) - hosts, hosts, links
+}
+
 func (p *Plan) summarise() {
 	f := p.Fabric
 	s := &p.Summary
+	s.Switches, s.Hosts, s.Links = count(f)
 	s.Endpoints, s.Rules = len(f.Endpoints), make([]int, len(f.Nodes))
 	for id, node := range f.Nodes {
 		if node.Role == fabric.Host {
-			s.Hosts++
 			continue
 		}
 		rules := len(p.Table(fabric.NodeID(id)))
 		s.Rules[id] = rules
-		s.Switches, s.MaxRules, s.TotalRules = s.Switches+1, max(s.MaxRules, rules), s.TotalRules+rules
+		s.MaxRules, s.TotalRules = max(s.MaxRules, rules), s.TotalRules+rules
 		if node.TableSize > 0 && rules > node.TableSize {
 			s.Overfull = append(s.Overfull, Overfull{node.Name, rules, node.TableSize})
 		}
@@ -84,11 +99,6 @@ func (p *Plan) summarise() {
 	slices.SortStableFunc(s.Overfull, func(a, b Overfull) int { return (b.Rules - b.TableSize) - (a.Rules - a.TableSize) })
 	s.overfull, s.Overfull = len(s.Overfull), s.Overfull[:min(len(s.Overfull), named)]
 	s.MeanRules = float64(s.TotalRules) / float64(max(s.Switches, 1))
-	for _, link := range f.Links {
-		if f.JoinsSwitches(link) {
-			s.Links++
-		}
-	}
 	s.Demands, s.Routed = p.Demands()
 	for demand, lack := range p.Unrouted() {
 		unrouted := Unrouted{f.Nodes[demand.Src].Name, f.Nodes[demand.Dst].Name, lack}
