@@ -18,21 +18,21 @@ const asleepMark = "tinyfib: asleep"
 
 const loadInterval = time.Second
 
-// setPower sets down the ports that are to sleep, and sets up those that no longer are. It reports
-// whether it changed any.
+// setPower sets down the ports that are to sleep, and sets up those that no longer are, or are no ports any more.
+// It reports whether it changed any.
 func setPower(ports []flow.Port, links map[string]netlink.Link) (changed bool, err error) {
+	asleep := map[string]bool{}
 	for _, port := range ports {
-		link := links[port.Interface]
-		if link == nil {
-			continue
-		}
+		asleep[port.Interface] = port.Asleep
+	}
+	for name, link := range links {
 		var failure error
 		switch marked, up := link.Attrs().Alias == asleepMark, link.Attrs().Flags&net.FlagUp != 0; {
-		case port.Asleep && up:
+		case asleep[name] && up:
 			if failure = netlink.LinkSetAlias(link, asleepMark); failure == nil {
 				failure = netlink.LinkSetDown(link)
 			}
-		case !port.Asleep && marked:
+		case !asleep[name] && marked:
 			if failure = netlink.LinkSetUp(link); failure == nil {
 				failure = netlink.LinkSetAlias(link, "")
 			}
@@ -40,7 +40,7 @@ func setPower(ports []flow.Port, links map[string]netlink.Link) (changed bool, e
 			continue
 		}
 		if changed = true; failure != nil {
-			err = errors.Join(err, fmt.Errorf("set %s up or down: %w", port.Interface, failure))
+			err = errors.Join(err, fmt.Errorf("set %s up or down: %w", name, failure))
 		}
 	}
 	return changed, err

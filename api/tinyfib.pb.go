@@ -748,7 +748,9 @@ type PowerStatus struct {
 	// The period of the schedule whose routes hold.
 	Period string `protobuf:"bytes,3,opt,name=period,proto3" json:"period,omitempty"`
 	// Why links are kept awake, if they are.
-	WhyAwake      string `protobuf:"bytes,4,opt,name=why_awake,json=whyAwake,proto3" json:"why_awake,omitempty"`
+	WhyAwake string `protobuf:"bytes,4,opt,name=why_awake,json=whyAwake,proto3" json:"why_awake,omitempty"`
+	// The nodes whose acknowledgement a change of power waits for.
+	WaitingFor    []string `protobuf:"bytes,5,rep,name=waiting_for,json=waitingFor,proto3" json:"waiting_for,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -809,6 +811,13 @@ func (x *PowerStatus) GetWhyAwake() string {
 		return x.WhyAwake
 	}
 	return ""
+}
+
+func (x *PowerStatus) GetWaitingFor() []string {
+	if x != nil {
+		return x.WaitingFor
+	}
+	return nil
 }
 
 type FlowStatus struct {
@@ -2519,12 +2528,14 @@ const file_tinyfib_proto_rawDesc = "" +
 	"\tstrangers\x18\x04 \x03(\tR\tstrangers\x12\x16\n" +
 	"\x06scheme\x18\x05 \x01(\tR\x06scheme\x12,\n" +
 	"\x05flows\x18\x06 \x01(\v2\x16.tinyfib.v1.FlowStatusR\x05flows\x12-\n" +
-	"\x05power\x18\a \x01(\v2\x17.tinyfib.v1.PowerStatusR\x05power\"p\n" +
+	"\x05power\x18\a \x01(\v2\x17.tinyfib.v1.PowerStatusR\x05power\"\x91\x01\n" +
 	"\vPowerStatus\x12\x14\n" +
 	"\x05links\x18\x01 \x01(\rR\x05links\x12\x16\n" +
 	"\x06asleep\x18\x02 \x03(\tR\x06asleep\x12\x16\n" +
 	"\x06period\x18\x03 \x01(\tR\x06period\x12\x1b\n" +
-	"\twhy_awake\x18\x04 \x01(\tR\bwhyAwake\"\xa1\x01\n" +
+	"\twhy_awake\x18\x04 \x01(\tR\bwhyAwake\x12\x1f\n" +
+	"\vwaiting_for\x18\x05 \x03(\tR\n" +
+	"waitingFor\"\xa1\x01\n" +
 	"\n" +
 	"FlowStatus\x12\x16\n" +
 	"\x06routed\x18\x01 \x01(\rR\x06routed\x12\"\n" +

@@ -31,6 +31,12 @@ type applied struct {
 	// asleep lists the links that are set down. The plan uses none of them.
 	asleep    []int
 	keptAwake bool
+
+	// branches are the links that broadcast may be crossing, and stale those of them that the plan has given
+	// up, with their indexes. withheld lists, in order, the plan's links that are not among them yet.
+	branches []branch
+	stale    map[branch]int
+	withheld []int
 }
 
 // node finds a node of the fabric, which may be nil.
@@ -56,6 +62,9 @@ func (a *applied) pipeline(node string, isUp func(endpoint string) bool) (pipeli
 		if plug := a.plugs.At(id, port.Number); plug != nil {
 			_, pipeline.Ports[i].Asleep = slices.BinarySearch(a.asleep, plug.Arc/2)
 		}
+	}
+	if len(a.stale) > 0 {
+		a.withhold(id, &pipeline)
 	}
 	return pipeline, true
 }
@@ -122,20 +131,21 @@ func linkName(f *fabric.Fabric, index int) string {
 	return fmt.Sprintf("%s:%s-%s:%s", f.Nodes[link.A.Node].Name, link.A.Interface, f.Nodes[link.B.Node].Name, link.B.Interface)
 }
 
-// storedPower is what is stored of which links sleep, and what one apply hands to the next.
+// storedPower is what is stored of which links sleep or flood, and what one apply hands to the next.
 type storedPower struct {
 	Period    int      `json:"period"`
 	Unused    []string `json:"unused,omitempty"`
 	Asleep    []string `json:"asleep,omitempty"`
 	Epoch     bool     `json:"epoch"`
 	KeptAwake bool     `json:"kept_awake"`
+	Branches  []branch `json:"branches,omitempty"`
 }
 
 func (a *applied) power() storedPower {
 	if a == nil {
 		return storedPower{Period: plan.NoPeriod}
 	}
-	stored := storedPower{Period: a.Power.Period, Epoch: a.Power.Epoch, KeptAwake: a.keptAwake}
+	stored := storedPower{Period: a.Power.Period, Epoch: a.Power.Epoch, KeptAwake: a.keptAwake, Branches: a.branches}
 	for _, link := range a.Power.Unused {
 		stored.Unused = append(stored.Unused, a.linkName(link))
 	}

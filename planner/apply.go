@@ -42,7 +42,7 @@ func (s *server) compile(ctx context.Context, file []byte, opt plan.Options, pow
 	}
 	// The links that sleep now may not suit this fabric.
 	if errors.Is(err, plan.ErrImpossible) && len(power.Unused) > 0 {
-		return s.compile(ctx, file, opt, storedPower{Period: plan.NoPeriod, Epoch: power.Epoch, KeptAwake: power.KeptAwake})
+		return s.compile(ctx, file, opt, storedPower{Period: plan.NoPeriod, Epoch: power.Epoch, KeptAwake: power.KeptAwake, Branches: power.Branches})
 	}
 	if err != nil {
 		return nil, nil, err
@@ -60,10 +60,11 @@ func (s *server) compile(ctx context.Context, file []byte, opt plan.Options, pow
 	if routes := compiled.GoLive(); routes != nil {
 		a.traffic = newTraffic(s, a, routes)
 	}
+	a.growFrom(power.Branches)
 	// The stored file spells out every default, so a later version cannot read it differently.
 	a.stored.Fabric = topology.Format(f)
 	a.stored.Options, err = protojson.Marshal(a.options)
-	return a, append(warnings, compiled.Warnings...), cmp.Or(err, a.checkSleep(ctx))
+	return a, slices.Concat(warnings, compiled.Warnings, a.loadWarnings()), cmp.Or(err, a.checkSleep(ctx))
 }
 
 // restore plans the stored fabric again. Should this version give other labels than the one that
@@ -128,6 +129,7 @@ func (s *server) Apply(ctx context.Context, request *connect.Request[api.ApplyRe
 		MaxRules: uint32(summary.MaxRules), Warnings: warnings, Scheme: string(summary.Scheme), Reason: summary.Reason,
 	}
 	if request.Msg.GetDryRun() {
+		next.growFrom(nil)
 		response.Changes, err = changes(current.applied, next)
 	} else if current.applied == nil || !sameInput(current.applied.stored, next.stored) {
 		current, err = s.commit(next)

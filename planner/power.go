@@ -12,17 +12,14 @@ import (
 
 	"github.com/tinyfib/tinyfib/api"
 	"github.com/tinyfib/tinyfib/fabric"
+	"github.com/tinyfib/tinyfib/internal/cabling"
 	"github.com/tinyfib/tinyfib/internal/plan"
 )
 
 const (
 	powerInterval = 25 * time.Millisecond
-	// wakePatience is how long waking waits for a node or a carrier. Going to sleep waits for good.
+	// wakePatience is how long waking waits for a carrier, and the repair of a failure for a node.
 	wakePatience = 3 * time.Second
-	// nearCeiling is the share of the ceiling at which a measured load wakes the links.
-	nearCeiling = 0.9
-	// stillBusy is the share of the traffic at that moment that keeps them awake.
-	stillBusy = 0.7
 )
 
 // step is how far a change of power has come. Each step is a generation, and the next begins only when
@@ -55,6 +52,8 @@ type governor struct {
 	fabric         *applied
 	began, drained time.Time
 	next           *applied
+	// woken lists the links that are being set up.
+	woken []int
 	// hopeless is a power that could not be planned.
 	hopeless *plan.Power
 }
@@ -84,13 +83,26 @@ func (s *server) downLinks(a *applied) (down []int) {
 	return down
 }
 
+// laggards returns the nodes that a change waits for: those that have not installed the current generation,
+// and still have a cable that works. A node whose agent is dead goes on forwarding by its old rules.
+func (s *server) laggards(a *applied) (names []string) {
+	for id, node := range a.Fabric.Nodes {
+		if !s.isCurrent(node.Name) && slices.ContainsFunc(a.plugs[id], func(plug cabling.Plug) bool {
+			return !slices.Contains(s.reports[a.Fabric.Nodes[plug.Far.Node].Name].GetPortsDown(), uint32(plug.Far.Port)) && !slices.Contains(a.asleep, plug.Arc/2)
+		}) {
+			names = append(names, node.Name)
+		}
+	}
+	return names
+}
+
 func (s *server) wish(a *applied) wish {
 	awake := wish{Power: plan.Power{Period: plan.NoPeriod}}
 	if a.Day == nil {
 		return awake
 	}
 	// After a restart, a link has not come back just because no one has reported yet.
-	unheard := slices.ContainsFunc(a.Fabric.Nodes, func(node fabric.Node) bool { return s.reports[node.Name] == nil })
+	unheard := slices.ContainsFunc(s.laggards(a), func(node string) bool { return s.reports[node] == nil })
 	switch failed := s.downLinks(a); {
 	case len(failed) > 0:
 		link := a.Fabric.Links[failed[0]]
@@ -119,57 +131,7 @@ func (s *server) isHopeless(a *applied, w wish) bool {
 	return h != nil && s.power.fabric == a && h.Period == w.Period && slices.Equal(h.Unused, w.Unused)
 }
 
-// raiseAlarm wakes the links of a fabric that has an energy plan.
-func (s *server) raiseAlarm(why string) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	s.alarm(why)
-}
-
-func (s *server) alarm(why string) {
-	if a := s.current.applied; a != nil && a.Day != nil {
-		s.power.alarm, s.power.alarmUntil = why, time.Now().Add(plan.WakeHold(a.options))
-	}
-}
-
-// noteLoads takes what a switch has measured. Waking spreads the load, so it is the traffic that enters
-// the fabric, not the load of a link, that tells when the links can sleep again.
-func (s *server) noteLoads(name string, loads *api.Loads) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	a, g := s.current.applied, &s.power
-	node, known := a.node(name)
-	if !known || a.Day == nil {
-		return
-	}
-	options, total := a.options.GetEnergy(), 0.0
-	g.entering[name] = 0
-	for port, bits := range loads.GetBitsPerSecond() {
-		plug := a.plugs.At(node, fabric.Port(port))
-		if plug == nil || !a.Fabric.JoinsSwitches(a.Fabric.Links[plug.Arc/2]) {
-			g.entering[name] += bits
-			continue
-		}
-		capacity := a.Fabric.Links[plug.Arc/2].Capacity * cmp.Or(options.GetLoadUnit(), 1)
-		if capacity > 0 && bits >= nearCeiling*cmp.Or(options.GetCeiling(), 1)*capacity {
-			s.alarm(fmt.Sprintf("the link from %s to %s was loaded to %.0f%%", a.Fabric.Nodes[plug.Far.Node].Name, name, 100*bits/capacity))
-			g.busy = -1
-		}
-	}
-	for _, bits := range g.entering {
-		total += bits
-	}
-	switch {
-	case time.Now().After(g.alarmUntil):
-		g.busy = 0
-	case g.busy < 0 && total > 0:
-		g.busy = total
-	case g.busy > 0 && total >= stillBusy*g.busy:
-		s.alarm(g.alarm)
-	}
-}
-
-// followPower takes the fabric to the power that it should have, a step at a time.
+// followPower takes the fabric to the power and the tree that it should have, a step at a time.
 func (s *server) followPower(ctx context.Context) {
 	for ticks := time.Tick(powerInterval); ; {
 		select {
@@ -178,9 +140,9 @@ func (s *server) followPower(ctx context.Context) {
 		case <-ticks:
 		}
 		if s.applying.TryLock() {
-			err := s.stepPower(ctx)
+			err := errors.Join(s.stepFlood(), s.stepPower(ctx))
 			if s.applying.Unlock(); err != nil && ctx.Err() == nil {
-				s.log.Error("cannot change which links sleep", "error", err)
+				s.log.Error("cannot change which links are used", "error", err)
 				time.Sleep(time.Second)
 			}
 		}
@@ -199,8 +161,11 @@ func (s *server) stepPower(ctx context.Context) error {
 		g.step, g.fabric, g.next, g.hopeless = atRest, a, nil, nil
 	}
 	w, waited := s.wish(a), time.Since(g.began)
-	urgent := w.Period == plan.NoPeriod && waited > wakePatience
-	acknowledged, carriers, hopeless := s.acknowledged(), len(s.downLinks(a)) == 0, s.isHopeless(a, w)
+	// Only a failure, which loses frames anyway, is reason to leave a node behind.
+	overdue := w.Period == plan.NoPeriod && waited > wakePatience
+	urgent := overdue && len(w.Unused) > 0
+	acknowledged, hopeless := len(s.laggards(a)) == 0, s.isHopeless(a, w)
+	carriers := !slices.ContainsFunc(s.downLinks(a), func(link int) bool { return slices.Contains(g.woken, link) })
 	s.mu.Unlock()
 
 	next := *a
@@ -211,7 +176,8 @@ func (s *server) stepPower(ctx context.Context) error {
 		}
 		next.overlay = nil
 		next.asleep = slices.DeleteFunc(slices.Clone(a.asleep), func(link int) bool { return !slices.Contains(w.asleep, link) })
-		woken := len(a.asleep) - len(next.asleep)
+		g.woken = slices.DeleteFunc(slices.Clone(a.asleep), func(link int) bool { return slices.Contains(w.asleep, link) })
+		woken := len(g.woken)
 		if woken > 0 {
 			s.log.Info("waking links", "links", woken, "why", cmp.Or(w.why, "the plan needs them"))
 		}
@@ -232,6 +198,7 @@ func (s *server) stepPower(ctx context.Context) error {
 			if g.next.keptAwake = a.keptAwake; a.overlay != nil {
 				g.next.overlay = a.Plan
 			}
+			g.next.growFrom(a.branches)
 			if err := s.enterStep(moving, g.next); err != nil {
 				return err
 			}
@@ -241,8 +208,9 @@ func (s *server) stepPower(ctx context.Context) error {
 		if !acknowledged {
 			g.drained = time.Now().Add(drainTime)
 		}
-		if acknowledged && time.Now().After(g.drained) && a.traffic.hasMoved() || urgent {
-			if next.overlay = nil; w.Period == a.Power.Period && slices.Equal(w.Unused, a.Power.Unused) {
+		wanted := w.Period == a.Power.Period && slices.Equal(w.Unused, a.Power.Unused)
+		if acknowledged && time.Now().After(g.drained) && (overdue || a.traffic.hasMoved()) || urgent && !wanted {
+			if next.overlay = nil; wanted {
 				next.asleep = w.asleep
 				s.log.Info("links are asleep", "links", len(next.asleep))
 			}
@@ -297,15 +265,26 @@ func (s *server) SetPower(_ context.Context, request *connect.Request[api.SetPow
 	}
 	next := *a
 	next.keptAwake = request.Msg.GetAwake()
-	if _, err := s.commit(&next); err != nil {
+	if err := s.amend(a, &next); err != nil {
 		return nil, err
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.power.alarmUntil = (time.Time{}); s.power.fabric == a {
-		s.power.fabric = &next // a step that is under way goes on
-	}
+	s.power.alarmUntil = time.Time{}
 	return connect.NewResponse(&api.SetPowerResponse{}), nil
+}
+
+// amend commits a change to a that lets a step that is under way go on.
+func (s *server) amend(a, next *applied) error {
+	if _, err := s.commit(next); err != nil {
+		return err
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.power.fabric == a {
+		s.power.fabric = next
+	}
+	return nil
 }
 
 func (s *server) powerStatus(a *applied) *api.PowerStatus {
@@ -315,6 +294,9 @@ func (s *server) powerStatus(a *applied) *api.PowerStatus {
 	status := &api.PowerStatus{WhyAwake: s.wish(a).why, Links: uint32(a.Summary.Links)}
 	if a.Power.Period != plan.NoPeriod {
 		status.Period = a.Day.Periods[a.Power.Period].Name
+	}
+	if !s.powerSettled(a) {
+		status.WaitingFor = s.laggards(a)
 	}
 	for _, link := range a.asleep {
 		status.Asleep = append(status.Asleep, a.linkName(link))

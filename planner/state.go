@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/tinyfib/tinyfib/api"
+	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/flow"
 	"github.com/tinyfib/tinyfib/internal/store"
 )
@@ -135,14 +136,14 @@ func (s *server) commit(fabric *applied) (_ *generation, err error) {
 	return next, nil
 }
 
-// acknowledged reports whether every node is connected and has installed the current generation.
+// isCurrent reports whether a node is connected and has installed the current generation.
+func (s *server) isCurrent(node string) bool {
+	report := s.reports[node]
+	return s.sessions[node] != nil && report.GetGeneration() == s.current.number && report.GetError() == ""
+}
+
 func (s *server) acknowledged() bool {
-	for _, node := range s.current.applied.Fabric.Nodes {
-		if report := s.reports[node.Name]; s.sessions[node.Name] == nil || report.GetGeneration() != s.current.number || report.GetError() != "" {
-			return false
-		}
-	}
-	return true
+	return !slices.ContainsFunc(s.current.applied.Fabric.Nodes, func(node fabric.Node) bool { return !s.isCurrent(node.Name) })
 }
 
 // noteReport records what an agent says of its node.

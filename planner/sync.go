@@ -65,6 +65,7 @@ func (s *server) leave(node string) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	delete(s.sessions, node)
+	delete(s.power.entering, node)
 	s.log.Info("agent disconnected", "node", node)
 }
 

@@ -111,6 +111,24 @@ func TestLinksSleepAndWakeWithoutLoss(t *testing.T) {
 	}
 }
 
+func TestWakingWaitsForANodeWhoseAgentIsDead(t *testing.T) {
+	t.Parallel()
+	l := startLab(t, writeFabric(t, mesh), "--energy")
+	l.awaitPower(3, "")
+	l.lab("pingall")
+	l.streamAll(func() {
+		testenv.Check(t, syscall.Kill(l.Node("s2").AgentPID, syscall.SIGKILL))
+		if _, err := tinyfib("energy", "wake", "--wait", "8s", "--lab", string(l.Name)); err == nil {
+			t.Error("the change ended without s2")
+		}
+		if power := l.status().Power; fmt.Sprint(power.WaitingFor) != "[s2]" {
+			t.Errorf("%+v", power)
+		}
+		l.lab("restart", "s2")
+		l.awaitPower(0, "energy wake")
+	})
+}
+
 func TestAFlowThatDoesNotFitWakesTheLinks(t *testing.T) {
 	t.Parallel()
 	// With two links awake, the middle switch has room for the planned flows only.

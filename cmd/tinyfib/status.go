@@ -56,10 +56,11 @@ type fabricStatus struct {
 }
 
 type powerStatus struct {
-	Links    uint32   `json:"links"`
-	Asleep   []string `json:"asleep"`
-	Period   string   `json:"period,omitempty"`
-	WhyAwake string   `json:"why_awake,omitempty"`
+	Links      uint32   `json:"links"`
+	Asleep     []string `json:"asleep"`
+	Period     string   `json:"period,omitempty"`
+	WhyAwake   string   `json:"why_awake,omitempty"`
+	WaitingFor []string `json:"waiting_for,omitempty"`
 }
 
 type flowStatus struct {
@@ -98,7 +99,7 @@ func newFabricStatus(response *api.StatusResponse) fabricStatus {
 		status.Flows = &flowStatus{flows.GetRouted(), flows.GetChannels(), flows.GetCompressions(), flows.GetRefused(), flows.GetLastRefusal()}
 	}
 	if power := response.GetPower(); power != nil {
-		status.Power = &powerStatus{power.GetLinks(), append([]string{}, power.GetAsleep()...), power.GetPeriod(), power.GetWhyAwake()}
+		status.Power = &powerStatus{power.GetLinks(), append([]string{}, power.GetAsleep()...), power.GetPeriod(), power.GetWhyAwake(), power.GetWaitingFor()}
 	}
 	for _, node := range response.GetNodes() {
 		report := node.GetReport()
@@ -162,6 +163,9 @@ func (s fabricStatus) print(counters bool) error {
 		}
 		if p.WhyAwake != "" {
 			fmt.Printf("; none may sleep, as %s", p.WhyAwake)
+		}
+		if len(p.WaitingFor) > 0 {
+			fmt.Printf("; a change waits for %s", strings.Join(p.WaitingFor, ", "))
 		}
 		fmt.Println()
 	}

@@ -43,6 +43,11 @@ func ExitAction(port fabric.Port) flow.Action {
 	return flow.Output(port)
 }
 
+// FloodRule is a switch's rule for broadcast.
+func FloodRule(actions []flow.Action) flow.Rule {
+	return rule(flow.TableForward, PriorityFlood, flow.All(isMulticast), actions...)
+}
+
 // Table returns a node's rules in [flow.TableForward], in order of priority. On a switch they are
 // the rules that its table size limits: one for each bare-metal port, one that floods, and the scheme's.
 func (p *Plan) Table(node fabric.NodeID) (rules []flow.Rule) {
@@ -63,7 +68,7 @@ func (p *Plan) Table(node fabric.NodeID) (rules []flow.Rule) {
 		flood = append(flood, flow.Goto(flow.TableDeliver))
 	}
 	if len(flood) > 0 {
-		rules = append(rules, rule(flow.TableForward, PriorityFlood, flow.All(isMulticast), flood...))
+		rules = append(rules, FloodRule(flood))
 	}
 	return append(rules, p.scheme.Rules(node)...)
 }

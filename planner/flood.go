@@ -1,0 +1,168 @@
+package planner
+
+import (
+	"maps"
+	"slices"
+	"time"
+
+	"github.com/tinyfib/tinyfib/fabric"
+	"github.com/tinyfib/tinyfib/flow"
+	"github.com/tinyfib/tinyfib/internal/level0"
+)
+
+// branch is a link between switches that some switch may be flooding over.
+//
+// Switches that flood over a mix of two trees can form a loop, which no frame ever leaves. So the branches
+// always are a forest: a link of a new tree is withheld until the old ones that it would close a ring with
+// are known to be out of use.
+type branch struct {
+	Link string    `json:"link"`
+	Ends [2]string `json:"ends"`
+}
+
+// noLink is the index of a link that the fabric does not have.
+const noLink = -1
+
+// tree returns the links that the plan floods over, with their indexes.
+func (a *applied) tree() map[branch]int {
+	tree := map[branch]int{}
+	for id, node := range a.Fabric.Nodes {
+		if node.Role != fabric.Switch {
+			continue
+		}
+		rules := a.Table(fabric.NodeID(id))
+		at := slices.IndexFunc(rules, floods)
+		for i := 0; at >= 0 && i < len(rules[at].Actions); i++ {
+			if link, ok := a.outputLink(fabric.NodeID(id), rules[at].Actions[i]); ok {
+				ends := a.Fabric.Links[link]
+				tree[branch{a.linkName(link), [2]string{a.Fabric.Nodes[ends.A.Node].Name, a.Fabric.Nodes[ends.B.Node].Name}}] = link
+			}
+		}
+	}
+	return tree
+}
+
+func floods(rule flow.Rule) bool {
+	return rule.Table == flow.TableForward && rule.Priority == level0.PriorityFlood
+}
+
+// outputLink returns the link between switches that an action sends to.
+func (a *applied) outputLink(node fabric.NodeID, action flow.Action) (link int, ok bool) {
+	if action.Op != flow.OpOutput {
+		return 0, false
+	}
+	plug := a.plugs.At(node, fabric.Port(action.Arg))
+	if plug == nil {
+		return 0, false
+	}
+	return plug.Arc / 2, a.Fabric.JoinsSwitches(a.Fabric.Links[plug.Arc/2])
+}
+
+// growFrom adds as much of the plan's tree to a forest as closes no ring, and withholds the rest.
+func (a *applied) growFrom(forest []branch) {
+	parent := map[string]string{}
+	root := func(node string) string {
+		for parent[node] != "" {
+			if above := parent[parent[node]]; above != "" {
+				parent[node] = above
+			}
+			node = parent[node]
+		}
+		return node
+	}
+	join := func(b branch) bool {
+		x, y := root(b.Ends[0]), root(b.Ends[1])
+		if x != y {
+			parent[x] = y
+		}
+		return x != y
+	}
+	tree := a.tree()
+	a.branches, a.stale, a.withheld = slices.Clone(forest), map[branch]int{}, nil
+	given := map[string]branch{}
+	for _, b := range forest {
+		if _, kept := tree[b]; !kept {
+			a.stale[b], given[b.Link] = noLink, b
+		}
+		delete(tree, b)
+		join(b)
+	}
+	for link := 0; link < len(a.Fabric.Links) && len(given) > 0; link++ {
+		if b, stale := given[a.linkName(link)]; stale {
+			a.stale[b] = link
+		}
+	}
+	for _, b := range slices.SortedFunc(maps.Keys(tree), func(x, y branch) int { return tree[x] - tree[y] }) {
+		if join(b) {
+			a.branches = append(a.branches, b)
+		} else {
+			a.withheld = append(a.withheld, tree[b])
+		}
+	}
+}
+
+// withhold keeps a switch from flooding over the links that must wait.
+func (a *applied) withhold(node fabric.NodeID, pipeline *flow.Pipeline) {
+	discard := []flow.Action{flow.Drop(flow.PortDown)}
+	if at := slices.IndexFunc(pipeline.Rules, floods); at >= 0 {
+		pipeline.Rules[at].Actions = slices.DeleteFunc(slices.Clone(pipeline.Rules[at].Actions), func(action flow.Action) bool {
+			link, ok := a.outputLink(node, action)
+			_, withheld := slices.BinarySearch(a.withheld, link)
+			return ok && withheld
+		})
+		if len(pipeline.Rules[at].Actions) == 0 {
+			pipeline.Rules[at].Actions = discard
+		}
+		return
+	}
+	// A switch that has left the tree must not take a late neighbour's broadcasts for unicast frames.
+	held := 0
+	for _, rule := range pipeline.Rules {
+		if rule.Table == flow.TableForward {
+			held++
+		}
+	}
+	wasInTree := false
+	for b := range a.stale {
+		wasInTree = wasInTree || slices.Contains(b.Ends[:], a.Fabric.Nodes[node].Name)
+	}
+	if wasInTree && a.Fabric.Nodes[node].Role == fabric.Switch && (pipeline.TableSize == 0 || held < pipeline.TableSize) {
+		pipeline.Rules = append(pipeline.Rules, level0.FloodRule(discard))
+	}
+}
+
+// closedBranches returns the stale branches that no broadcast crosses: both ends have let go of them, or
+// one has, and has no working cable there.
+func (s *server) closedBranches(a *applied) map[branch]bool {
+	down, closed := s.downLinks(a), map[branch]bool{}
+	for b, link := range a.stale {
+		_, hasFirst := a.node(b.Ends[0])
+		_, hasSecond := a.node(b.Ends[1])
+		first, second := hasFirst && s.isCurrent(b.Ends[0]), hasSecond && s.isCurrent(b.Ends[1])
+		if first && second || (first || second) && (link == noLink || slices.Contains(down, link)) || !hasFirst && !hasSecond {
+			closed[b] = true
+		}
+	}
+	return closed
+}
+
+// stepFlood lets the tree take the place of the branches that are closed.
+func (s *server) stepFlood() error {
+	s.mu.Lock()
+	a := s.current.applied
+	if a == nil || len(a.stale) == 0 {
+		s.mu.Unlock()
+		return nil
+	}
+	closed := s.closedBranches(a)
+	s.mu.Unlock()
+	if len(closed) == 0 {
+		return nil
+	}
+	if len(a.withheld) > 0 {
+		time.Sleep(drainTime)
+	}
+	next := *a
+	next.growFrom(slices.DeleteFunc(slices.Clone(a.branches), func(b branch) bool { return closed[b] }))
+	return s.amend(a, &next)
+}
