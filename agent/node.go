@@ -105,6 +105,9 @@ func (n *node) installBridge(ctx context.Context, pipeline *flow.Pipeline, devic
 	}
 	rules := pipeline.Renumber(n.wiring.numbers).Rules
 	flows := ovs.NewFlows(rules)
+	if !n.wiring.userspace {
+		flows = ovs.NewFlows(withoutAdvertisements(rules))
+	}
 	if trusted {
 		err = n.Bridge.Change(ctx, n.flows, flows)
 	} else {
@@ -120,6 +123,18 @@ func (n *node) installBridge(ctx context.Context, pipeline *flow.Pipeline, devic
 		err = n.Bridge.DropCache(ctx)
 	}
 	return rules, err
+}
+
+// withoutAdvertisements drops the solicitations that rules would answer. Open vSwitch's kernel datapath cannot
+// set the fields of an advertisement, and refuses all rules if one tries.
+func withoutAdvertisements(rules []flow.Rule) []flow.Rule {
+	rules = slices.Clone(rules)
+	for i, rule := range rules {
+		if rule.Table == flow.TableAnswer && rule.Actions[0] != flow.Answer(flow.ReplyARP) {
+			rules[i].Actions = []flow.Action{flow.Drop(flow.UnknownAddress)}
+		}
+	}
+	return rules
 }
 
 func (n *node) installFastPath(kind Datapath, rules []flow.Rule, devices map[fabric.Port]device) error {
@@ -139,7 +154,13 @@ func (n *node) installFastPath(kind Datapath, rules []flow.Rule, devices map[fab
 
 // warning says what the node does without.
 func (n *node) warning() string {
-	if err := errors.Join(n.fallback, n.wiring.leftOut); err != nil {
+	var noIPv6 error
+	if n.active == OVS && !n.wiring.userspace && slices.ContainsFunc(n.pipeline.Rules, func(rule flow.Rule) bool {
+		return slices.ContainsFunc(rule.Actions, func(action flow.Action) bool { return action.Op == flow.OpAdvertise })
+	}) {
+		noIPv6 = errors.New("IPv6 neighbours are not resolved, as Open vSwitch's kernel datapath cannot answer for them: use --datapath ebpf")
+	}
+	if err := errors.Join(n.fallback, n.wiring.leftOut, noIPv6); err != nil {
 		return err.Error()
 	}
 	return ""

@@ -17,7 +17,7 @@ import (
 
 // wiring is how a node's devices are on its bridge.
 type wiring struct {
-	companions bool
+	userspace, companions bool
 	// ports has the numbers that the bridge gave, and numbers has them by the pipeline's.
 	ports   []ovs.Port
 	numbers map[fabric.Port]fabric.Port
@@ -31,7 +31,7 @@ func (n *node) wire(ctx context.Context, devices map[fabric.Port]device, kind Da
 	if err != nil {
 		return wiring{}, err
 	}
-	w := wiring{companions: userspace && kind == EBPF, numbers: map[fabric.Port]fabric.Port{}}
+	w := wiring{userspace: userspace, companions: userspace && kind == EBPF, numbers: map[fabric.Port]fabric.Port{}}
 	wanted, leftOut := setCompanions(devices, w.companions)
 	for _, port := range wanted {
 		if kind == XDP {
