@@ -229,7 +229,7 @@ func (s *sketch) warnAboutCapacities() {
 		}
 	}
 	if missing > 0 {
-		s.file.Warnf(0, "no capacity is given for %d of %s, which is read as no limit; --capacity sets one", missing, counted(len(s.cables), "link"))
+		s.file.Warnf(0, "no capacity is given for %d of %s, so they have no limit unless --capacity sets one", missing, counted(len(s.cables), "link"))
 	}
 }
 

@@ -243,4 +243,5 @@ func (p *Plan) summariseEnergy() {
 		}
 	}
 	p.Summary.Energy = all
+	p.Summary.MeanStretch, p.Summary.MaxStretch = max(1, all.Routed.Stretch.Mean), max(1, all.Routed.Stretch.Max)
 }

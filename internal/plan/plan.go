@@ -169,9 +169,6 @@ func (p *Plan) assignLabels(ctx context.Context, opt Options) error {
 	s := &p.Summary
 	s.Construction, s.MeanStretch, s.MaxStretch = labelled.Construction(), 1, 1
 	// Labels take shortest paths, but only over the links that are awake.
-	if period := p.period(); period != nil {
-		s.MeanStretch, s.MaxStretch = max(1, period.Routed.Stretch.Mean), max(1, period.Routed.Stretch.Max)
-	}
 	s.PeakLoad, s.PeakUtilisation = labelled.PeakLoad(), labelled.PeakUtilisation()
 	return nil
 }
