@@ -31,6 +31,8 @@ type applied struct {
 	// asleep lists the links that are set down. The plan uses none of them.
 	asleep    []int
 	keptAwake bool
+	// clearing keeps the scheme's rules from the switches, while nodes may hold another scheme's.
+	clearing bool
 
 	// branches are the links that broadcast may be crossing, and stale those of them that the plan has given
 	// up, with their indexes. withheld lists, in order, the plan's links that are not among them yet.
@@ -55,6 +57,8 @@ func (a *applied) pipeline(node string, isUp func(endpoint string) bool) (pipeli
 		return pipeline, false
 	case a.overlay != nil:
 		pipeline = a.Overlay(a.overlay, id, isUp)
+	case a.Summary.Scheme == plan.Labels && a.Fabric.Nodes[id].Role == fabric.Switch:
+		pipeline = a.OwnEpoch(id, isUp)
 	default:
 		pipeline = a.Pipeline(id, isUp)
 	}
@@ -62,6 +66,9 @@ func (a *applied) pipeline(node string, isUp func(endpoint string) bool) (pipeli
 		if plug := a.plugs.At(id, port.Number); plug != nil {
 			_, pipeline.Ports[i].Asleep = slices.BinarySearch(a.asleep, plug.Arc/2)
 		}
+	}
+	if a.clears(id) {
+		pipeline.Rules = slices.DeleteFunc(pipeline.Rules, isTurn)
 	}
 	if len(a.stale) > 0 {
 		a.withhold(id, &pipeline)
@@ -72,7 +79,11 @@ func (a *applied) pipeline(node string, isUp func(endpoint string) bool) (pipeli
 // flowRules returns a node's rules for flows, and their revision.
 func (a *applied) flowRules(node string) ([]flow.Rule, uint64) {
 	if id, known := a.node(node); known && a.traffic != nil {
-		return a.traffic.board.rules(id)
+		rules, revision := a.traffic.board.rules(id)
+		if a.clears(id) {
+			rules = slices.DeleteFunc(rules, isTurn)
+		}
+		return rules, revision
 	}
 	return nil, 0
 }
@@ -139,13 +150,14 @@ type storedPower struct {
 	Epoch     bool     `json:"epoch"`
 	KeptAwake bool     `json:"kept_awake"`
 	Branches  []branch `json:"branches,omitempty"`
+	Clearing  bool     `json:"clearing,omitempty"`
 }
 
 func (a *applied) power() storedPower {
 	if a == nil {
 		return storedPower{Period: plan.NoPeriod}
 	}
-	stored := storedPower{Period: a.Power.Period, Epoch: a.Power.Epoch, KeptAwake: a.keptAwake, Branches: a.branches}
+	stored := storedPower{Period: a.Power.Period, Epoch: a.Power.Epoch, KeptAwake: a.keptAwake, Branches: a.branches, Clearing: a.clearing}
 	for _, link := range a.Power.Unused {
 		stored.Unused = append(stored.Unused, a.linkName(link))
 	}

@@ -42,14 +42,15 @@ func (s *server) compile(ctx context.Context, file []byte, opt plan.Options, pow
 	}
 	// The links that sleep now may not suit this fabric.
 	if errors.Is(err, plan.ErrImpossible) && len(power.Unused) > 0 {
-		return s.compile(ctx, file, opt, storedPower{Period: plan.NoPeriod, Epoch: power.Epoch, KeptAwake: power.KeptAwake, Branches: power.Branches})
+		power.Period, power.Unused, power.Asleep = plan.NoPeriod, nil, nil
+		return s.compile(ctx, file, opt, power)
 	}
 	if err != nil {
 		return nil, nil, err
 	}
 	a := &applied{
 		options: compiled.Options, nodes: map[string]fabric.NodeID{}, plugs: cabling.New(f),
-		asleep: linksNamed(f, power.Asleep), keptAwake: power.KeptAwake && compiled.Day != nil,
+		asleep: linksNamed(f, power.Asleep), keptAwake: power.KeptAwake && compiled.Day != nil, clearing: power.Clearing,
 	}
 	for id, node := range f.Nodes {
 		a.nodes[node.Name] = fabric.NodeID(id)
@@ -115,6 +116,9 @@ func (s *server) Apply(ctx context.Context, request *connect.Request[api.ApplyRe
 		opt.Past, opt.Previous = current.applied.history, current.applied.Plan
 	}
 	next, warnings, err := s.compile(ctx, []byte(request.Msg.GetFabric()), opt, current.applied.power())
+	if err == nil {
+		err = next.leaveEpoch(ctx, current.applied)
+	}
 	switch {
 	case ctx.Err() != nil:
 		return nil, ctx.Err()
@@ -132,6 +136,7 @@ func (s *server) Apply(ctx context.Context, request *connect.Request[api.ApplyRe
 		next.growFrom(nil)
 		response.Changes, err = changes(current.applied, next)
 	} else if current.applied == nil || !sameInput(current.applied.stored, next.stored) {
+		next.clearing = next.clearing || current.applied != nil && current.applied.Summary.Scheme != summary.Scheme
 		current, err = s.commit(next)
 	}
 	if err != nil {

@@ -102,8 +102,14 @@ func (s *server) wish(a *applied) wish {
 		return awake
 	}
 	// After a restart, a link has not come back just because no one has reported yet.
-	unheard := slices.ContainsFunc(s.laggards(a), func(node string) bool { return s.reports[node] == nil })
-	switch failed := s.downLinks(a); {
+	laggards := s.laggards(a)
+	unheard := slices.ContainsFunc(laggards, func(node string) bool { return s.reports[node] == nil })
+	// Nor has one failed that slept, and that a late node has yet to set up.
+	failed := slices.DeleteFunc(s.downLinks(a), func(link int) bool {
+		isLate := func(end fabric.End) bool { return slices.Contains(laggards, a.Fabric.Nodes[end.Node].Name) }
+		return a.Power.Period != plan.NoPeriod && slices.Contains(a.Power.Unused, link) && (isLate(a.Fabric.Links[link].A) || isLate(a.Fabric.Links[link].B))
+	})
+	switch {
 	case len(failed) > 0:
 		link := a.Fabric.Links[failed[0]]
 		awake.Unused, awake.why = failed, fmt.Sprintf("the link between %s and %s has failed", a.Fabric.Nodes[link.A.Node].Name, a.Fabric.Nodes[link.B.Node].Name)
@@ -140,7 +146,7 @@ func (s *server) followPower(ctx context.Context) {
 		case <-ticks:
 		}
 		if s.applying.TryLock() {
-			err := errors.Join(s.stepFlood(), s.stepPower(ctx))
+			err := errors.Join(s.stepScheme(), s.stepFlood(), s.stepPower(ctx))
 			if s.applying.Unlock(); err != nil && ctx.Err() == nil {
 				s.log.Error("cannot change which links are used", "error", err)
 				time.Sleep(time.Second)
@@ -198,6 +204,7 @@ func (s *server) stepPower(ctx context.Context) error {
 			if g.next.keptAwake = a.keptAwake; a.overlay != nil {
 				g.next.overlay = a.Plan
 			}
+			g.next.clearing = a.clearing
 			g.next.growFrom(a.branches)
 			if err := s.enterStep(moving, g.next); err != nil {
 				return err

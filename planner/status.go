@@ -34,7 +34,7 @@ func (s *server) Status(ctx context.Context, request *connect.Request[api.Status
 	strangers := maps.Clone(s.sessions)
 	if current.applied != nil {
 		status.Scheme, status.Power = string(current.applied.Summary.Scheme), s.powerStatus(current.applied)
-		status.Settled = status.Settled && s.acknowledged() && len(current.applied.stale) == 0 && s.powerSettled(current.applied)
+		status.Settled = status.Settled && s.acknowledged() && len(current.applied.stale) == 0 && !current.applied.clearing && s.powerSettled(current.applied)
 		for id, node := range current.applied.Fabric.Nodes {
 			rules := current.applied.Summary.Rules[id]
 			if traffic := current.applied.traffic; traffic != nil {

@@ -10,19 +10,25 @@ import (
 // of other: a plan of labels for the same fabric, in the other epoch. While all nodes hold that, hosts
 // can change from one plan's labels to the other's at their own pace, and no frame is lost.
 func (p *Plan) Overlay(other *Plan, node fabric.NodeID, isUp func(endpoint string) bool) flow.Pipeline {
-	pipeline, theirs := p.Pipeline(node, isUp), other.Pipeline(node, isUp)
+	pipeline, theirs := p.OwnEpoch(node, isUp), other.Pipeline(node, isUp)
 	// An endpoint may have another slot there, and so another port number.
 	numbers := map[fabric.Port]fabric.Port{}
 	for i, port := range theirs.Ports {
 		numbers[port.Number] = pipeline.Ports[i].Number
 	}
-	for i, rule := range pipeline.Rules {
-		pipeline.Rules[i], _ = inEpoch(rule, p.Power.Epoch)
-	}
 	for _, rule := range theirs.Renumber(numbers).Rules {
 		if rule, byLabel := inEpoch(rule, other.Power.Epoch); byLabel {
 			pipeline.Rules = append(pipeline.Rules, rule)
 		}
+	}
+	return pipeline
+}
+
+// OwnEpoch returns a node's pipeline under a plan of labels, taking no label of the other epoch.
+func (p *Plan) OwnEpoch(node fabric.NodeID, isUp func(endpoint string) bool) flow.Pipeline {
+	pipeline := p.Pipeline(node, isUp)
+	for i, rule := range pipeline.Rules {
+		pipeline.Rules[i], _ = inEpoch(rule, p.Power.Epoch)
 	}
 	return pipeline
 }

@@ -7,8 +7,11 @@ import (
 	"strings"
 	"testing"
 
+	"connectrpc.com/connect"
+
 	"github.com/tinyfib/tinyfib/api"
 	"github.com/tinyfib/tinyfib/fabric"
+	"github.com/tinyfib/tinyfib/flow"
 	"github.com/tinyfib/tinyfib/internal/plan"
 	"github.com/tinyfib/tinyfib/internal/testenv"
 )
@@ -43,6 +46,49 @@ func floodsTo(a *applied, name string) (to, cabledTo []int) {
 		}
 	}
 	return to, cabledTo
+}
+
+func TestRecabledSwitchesTakeNoneOfTheOldLabels(t *testing.T) {
+	const ring = "version: 1\nswitches: [a, b, c, d]\nlinks: [[a, b], [b, c], [c, d], [d, a]%s]\n"
+	p := start(t, testenv.ShortDir(t))
+	a := p.connect("a")
+	var before []flow.Rule
+	for i, step := range []struct {
+		file    string
+		overlap bool
+	}{{fmt.Sprintf(ring, ""), false}, {fmt.Sprintf(ring, "") + "table_size: 9\n", true}, {fmt.Sprintf(ring, ", [a, c]"), false}} {
+		testenv.Check(t, p.apply(step.file))
+		a.until(uint64(i + 1))
+		now, overlap := slices.DeleteFunc(slices.Clone(a.pipeline.Rules), floods), false
+		for _, old := range before {
+			for _, rule := range now {
+				x, _ := old.Match.Find(flow.EthDst)
+				y, _ := rule.Match.Find(flow.EthDst)
+				overlap = overlap || (x.Value.Lo^y.Value.Lo)&x.Mask.Lo&y.Mask.Lo == 0
+			}
+		}
+		if before = now; overlap != step.overlap {
+			t.Errorf("step %d: some label matches both an old rule and a new one: %t", i, overlap)
+		}
+	}
+}
+
+func TestANewSchemeWaitsUntilTheOldOneIsGone(t *testing.T) {
+	p := start(t, testenv.ShortDir(t))
+	_, err := p.Apply(t.Context(), connect.NewRequest(&api.ApplyRequest{Fabric: withB, Options: &api.PlanOptions{Scheme: "wildcard"}}))
+	testenv.Check(t, err)
+	s1, h1 := p.connect("s1"), p.connect("h1")
+	s1.until(1)
+	h1.until(1)
+	testenv.Check(t, p.apply(withB))
+	if s1.until(2); slices.ContainsFunc(s1.pipeline.Rules, isTurn) {
+		t.Errorf("s1 has labels beside h1's old scheme: %v", s1.rules())
+	}
+	s1.report(2)
+	h1.report(2)
+	if s1.until(3); !slices.ContainsFunc(s1.pipeline.Rules, isTurn) {
+		t.Errorf("s1 has no labels: %v", s1.rules())
+	}
 }
 
 func TestNoMixOfGenerationsFloodsInALoop(t *testing.T) {
