@@ -68,7 +68,7 @@ func (a *applied) pipeline(node string, isUp func(endpoint string) bool) (pipeli
 		}
 	}
 	if a.clears(id) {
-		pipeline.Rules = slices.DeleteFunc(pipeline.Rules, isTurn)
+		pipeline.Rules = slices.DeleteFunc(pipeline.Rules, level0.IsSchemeRule)
 	}
 	if len(a.stale) > 0 {
 		a.withhold(id, &pipeline)
@@ -81,7 +81,7 @@ func (a *applied) flowRules(node string) ([]flow.Rule, uint64) {
 	if id, known := a.node(node); known && a.traffic != nil {
 		rules, revision := a.traffic.board.rules(id)
 		if a.clears(id) {
-			rules = slices.DeleteFunc(rules, isTurn)
+			rules = slices.DeleteFunc(rules, level0.IsSchemeRule)
 		}
 		return rules, revision
 	}

@@ -31,7 +31,7 @@ func (a *applied) tree() map[branch]int {
 			continue
 		}
 		rules := a.Table(fabric.NodeID(id))
-		at := slices.IndexFunc(rules, floods)
+		at := slices.IndexFunc(rules, level0.IsFloodRule)
 		for i := 0; at >= 0 && i < len(rules[at].Actions); i++ {
 			if link, ok := a.outputLink(fabric.NodeID(id), rules[at].Actions[i]); ok {
 				ends := a.Fabric.Links[link]
@@ -40,10 +40,6 @@ func (a *applied) tree() map[branch]int {
 		}
 	}
 	return tree
-}
-
-func floods(rule flow.Rule) bool {
-	return rule.Table == flow.TableForward && rule.Priority == level0.PriorityFlood
 }
 
 // outputLink returns the link between switches that an action sends to.
@@ -104,7 +100,7 @@ func (a *applied) growFrom(forest []branch) {
 // withhold keeps a switch from flooding over the links that must wait.
 func (a *applied) withhold(node fabric.NodeID, pipeline *flow.Pipeline) {
 	discard := []flow.Action{flow.Drop(flow.PortDown)}
-	if at := slices.IndexFunc(pipeline.Rules, floods); at >= 0 {
+	if at := slices.IndexFunc(pipeline.Rules, level0.IsFloodRule); at >= 0 {
 		pipeline.Rules[at].Actions = slices.DeleteFunc(slices.Clone(pipeline.Rules[at].Actions), func(action flow.Action) bool {
 			link, ok := a.outputLink(node, action)
 			_, withheld := slices.BinarySearch(a.withheld, link)

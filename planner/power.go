@@ -67,7 +67,7 @@ type wish struct {
 }
 
 func (w wish) isMet(a *applied) bool {
-	return w.Period == a.Power.Period && slices.Equal(w.Unused, a.Power.Unused) && slices.Equal(w.asleep, a.asleep)
+	return w.SameRoutes(a.Power) && slices.Equal(w.asleep, a.asleep)
 }
 
 // downLinks returns the links between switches that are not asleep, and that an end reports down.
@@ -134,7 +134,7 @@ func (s *server) powerSettled(a *applied) bool {
 
 func (s *server) isHopeless(a *applied, w wish) bool {
 	h := s.power.hopeless
-	return h != nil && s.power.fabric == a && h.Period == w.Period && slices.Equal(h.Unused, w.Unused)
+	return h != nil && s.power.fabric == a && w.SameRoutes(*h)
 }
 
 // followPower takes the fabric to the power and the tree that it should have, a step at a time.
@@ -171,7 +171,7 @@ func (s *server) stepPower(ctx context.Context) error {
 	overdue := w.Period == plan.NoPeriod && waited > wakePatience
 	urgent := overdue && len(w.Unused) > 0
 	acknowledged, hopeless := len(s.laggards(a)) == 0, s.isHopeless(a, w)
-	carriers := !slices.ContainsFunc(s.downLinks(a), func(link int) bool { return slices.Contains(g.woken, link) })
+	carriers := g.step == raising && !slices.ContainsFunc(s.downLinks(a), func(link int) bool { return slices.Contains(g.woken, link) })
 	s.mu.Unlock()
 
 	next := *a
@@ -197,7 +197,7 @@ func (s *server) stepPower(ctx context.Context) error {
 			return s.enterStep(atRest, nil)
 		}
 	case preparing:
-		if w.Period != g.next.Power.Period || !slices.Equal(w.Unused, g.next.Power.Unused) {
+		if !w.SameRoutes(g.next.Power) {
 			return s.enterStep(atRest, nil)
 		}
 		if acknowledged || urgent {
@@ -215,7 +215,7 @@ func (s *server) stepPower(ctx context.Context) error {
 		if !acknowledged {
 			g.drained = time.Now().Add(drainTime)
 		}
-		wanted := w.Period == a.Power.Period && slices.Equal(w.Unused, a.Power.Unused)
+		wanted := w.SameRoutes(a.Power)
 		if acknowledged && time.Now().After(g.drained) && (overdue || a.traffic.hasMoved()) || urgent && !wanted {
 			if next.overlay = nil; wanted {
 				next.asleep = w.asleep
@@ -239,9 +239,12 @@ func (s *server) prepare(ctx context.Context, a *applied, w wish) error {
 	if err != nil {
 		return err
 	}
-	// Flows move one at a time, and need no second set of labels. Only a failure can crowd a table, as
-	// apply has tried the rest; frames are being lost then anyway.
-	if _, crowded := a.Crowded(next.Plan); a.traffic != nil || crowded {
+	// Flows move one at a time, and need no second set of labels.
+	if a.traffic != nil {
+		return s.enterStep(preparing, nil)
+	}
+	// Only a failure can crowd a table, as apply has tried the rest; frames are being lost then anyway.
+	if _, crowded := a.Crowded(next.Plan); crowded {
 		return s.enterStep(preparing, nil)
 	}
 	both := *a

@@ -33,13 +33,9 @@ type turn struct {
 	next string
 }
 
-func isTurn(rule flow.Rule) bool {
-	return rule.Table == flow.TableForward && rule.Priority < level0.PriorityFlood
-}
-
 func (a *applied) turns(node fabric.NodeID) (turns []turn) {
 	for _, rule := range a.Table(node) {
-		if !isTurn(rule) {
+		if !level0.IsSchemeRule(rule) {
 			continue
 		}
 		t := turn{match: flow.Rule{Match: rule.Match}.String()}

@@ -12,6 +12,7 @@ import (
 	"github.com/tinyfib/tinyfib/api"
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/flow"
+	"github.com/tinyfib/tinyfib/internal/level0"
 	"github.com/tinyfib/tinyfib/internal/plan"
 	"github.com/tinyfib/tinyfib/internal/testenv"
 )
@@ -35,7 +36,7 @@ func recabled(random *rand.Rand) string {
 // floodsTo lists the switches to which one copies a broadcast, and cabledTo those from which it takes any.
 func floodsTo(a *applied, name string) (to, cabledTo []int) {
 	pipeline, _ := a.pipeline(name, nil)
-	for _, action := range pipeline.Rules[slices.IndexFunc(pipeline.Rules, floods)].Actions {
+	for _, action := range pipeline.Rules[slices.IndexFunc(pipeline.Rules, level0.IsFloodRule)].Actions {
 		if _, ok := a.outputLink(a.nodes[name], action); ok {
 			to = append(to, int(action.Arg)-1)
 		}
@@ -59,7 +60,7 @@ func TestRecabledSwitchesTakeNoneOfTheOldLabels(t *testing.T) {
 	}{{fmt.Sprintf(ring, ""), false}, {fmt.Sprintf(ring, "") + "table_size: 9\n", true}, {fmt.Sprintf(ring, ", [a, c]"), false}} {
 		testenv.Check(t, p.apply(step.file))
 		a.until(uint64(i + 1))
-		now, overlap := slices.DeleteFunc(slices.Clone(a.pipeline.Rules), floods), false
+		now, overlap := slices.DeleteFunc(slices.Clone(a.pipeline.Rules), level0.IsFloodRule), false
 		for _, old := range before {
 			for _, rule := range now {
 				x, _ := old.Match.Find(flow.EthDst)
@@ -81,12 +82,12 @@ func TestANewSchemeWaitsUntilTheOldOneIsGone(t *testing.T) {
 	s1.until(1)
 	h1.until(1)
 	testenv.Check(t, p.apply(withB))
-	if s1.until(2); slices.ContainsFunc(s1.pipeline.Rules, isTurn) {
+	if s1.until(2); slices.ContainsFunc(s1.pipeline.Rules, level0.IsSchemeRule) {
 		t.Errorf("s1 has labels beside h1's old scheme: %v", s1.rules())
 	}
 	s1.report(2)
 	h1.report(2)
-	if s1.until(3); !slices.ContainsFunc(s1.pipeline.Rules, isTurn) {
+	if s1.until(3); !slices.ContainsFunc(s1.pipeline.Rules, level0.IsSchemeRule) {
 		t.Errorf("s1 has no labels: %v", s1.rules())
 	}
 }

@@ -48,6 +48,16 @@ func FloodRule(actions []flow.Action) flow.Rule {
 	return rule(flow.TableForward, PriorityFlood, flow.All(isMulticast), actions...)
 }
 
+// IsFloodRule reports whether a rule is a switch's [FloodRule].
+func IsFloodRule(r flow.Rule) bool {
+	return r.Table == flow.TableForward && r.Priority == PriorityFlood
+}
+
+// IsSchemeRule reports whether a rule is one by which a scheme forwards.
+func IsSchemeRule(r flow.Rule) bool {
+	return r.Table == flow.TableForward && r.Priority < PriorityFlood
+}
+
 // Table returns a node's rules in [flow.TableForward], in order of priority. On a switch they are
 // the rules that its table size limits: one for each bare-metal port, one that floods, and the scheme's.
 func (p *Plan) Table(node fabric.NodeID) (rules []flow.Rule) {

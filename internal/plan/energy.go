@@ -49,6 +49,11 @@ type Power struct {
 	Epoch bool
 }
 
+// SameRoutes reports whether two powers differ in their epoch at most.
+func (p Power) SameRoutes(other Power) bool {
+	return p.Period == other.Period && slices.Equal(p.Unused, other.Unused)
+}
+
 // NoPeriod stands for routes that keep to no energy plan.
 const NoPeriod = -1
 

@@ -36,9 +36,8 @@ func (p *Plan) OwnEpoch(node fabric.NodeID, isUp func(endpoint string) bool) flo
 // inEpoch narrows a rule that forwards or delivers by label to the labels of one epoch.
 func inEpoch(rule flow.Rule, epoch bool) (narrowed flow.Rule, byLabel bool) {
 	dst, _ := rule.Match.Find(flow.EthDst)
-	forwards := rule.Table == flow.TableForward && rule.Priority < level0.PriorityFlood
 	delivers := rule.Table == flow.TableDeliver && rule.Actions[0].Op == flow.OpSetEthDst
-	if !forwards && !delivers {
+	if !level0.IsSchemeRule(rule) && !delivers {
 		return rule, false
 	}
 	bit := level0.Place(level0.EpochBit)
@@ -51,7 +50,7 @@ func (p *Plan) Crowded(other *Plan) (Overfull, bool) {
 	for id, node := range p.Fabric.Nodes {
 		rules := p.Summary.Rules[id]
 		for _, rule := range other.Table(fabric.NodeID(id)) {
-			if _, byLabel := inEpoch(rule, false); byLabel {
+			if level0.IsSchemeRule(rule) {
 				rules++
 			}
 		}
