@@ -3,6 +3,8 @@ package energy
 import (
 	"cmp"
 	"slices"
+
+	"github.com/tinyfib/tinyfib/internal/unionfind"
 )
 
 // lowerBound returns the best of three cheap bounds on the awake trunks.
@@ -66,31 +68,6 @@ func (p *problem) trunksOf(edges []edge) (trunks []arcID) {
 	return trunks
 }
 
-// forest is a union-find over vertices.
-type forest []vertex
-
-func newForest(size int) forest {
-	f := make(forest, size)
-	for v := range f {
-		f[v] = vertex(v)
-	}
-	return f
-}
-
-func (f forest) root(v vertex) vertex {
-	for f[v] != v {
-		f[v], v = f[f[v]], f[f[v]]
-	}
-	return v
-}
-
-// join reports whether the two were apart.
-func (f forest) join(a, b vertex) bool {
-	a, b = f.root(a), f.root(b)
-	f[a] = b
-	return a != b
-}
-
 // spanningBound counts the links of a forest that joins what must be connected.
 func (p *problem) spanningBound() (links int) {
 	if !p.opt.Arcs {
@@ -101,9 +78,9 @@ func (p *problem) spanningBound() (links int) {
 		}
 		return links - p.guard.parts
 	}
-	joined := newForest(len(p.nodes))
+	joined := unionfind.New[vertex](len(p.nodes))
 	for i := range p.flows {
-		if f := &p.flows[i]; p.crossesTrunks(f) && joined.join(f.from, f.to) {
+		if f := &p.flows[i]; p.crossesTrunks(f) && joined.Join(f.from, f.to) {
 			links++
 		}
 	}

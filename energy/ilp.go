@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"github.com/tinyfib/tinyfib/internal/milp"
+	"github.com/tinyfib/tinyfib/internal/unionfind"
 )
 
 // Limits of an integer program. CBC gets nowhere with far smaller ones, but another solver may.
@@ -121,13 +122,13 @@ func (g *program) addCapacities() {
 
 // addSpanning joins the serving switches that no demands join, by flows without load.
 func (g *program) addSpanning() {
-	cabled, joined := newForest(len(g.nodes)), newForest(len(g.nodes))
+	cabled, joined := unionfind.New[vertex](len(g.nodes)), unionfind.New[vertex](len(g.nodes))
 	for _, a := range g.trunks {
-		cabled.join(g.arcs[a].from, g.arcs[a].to)
+		cabled.Join(g.arcs[a].from, g.arcs[a].to)
 	}
 	for i := range g.flows {
 		if f := &g.flows[i]; g.crossesTrunks(f) {
-			joined.join(f.from, f.to)
+			joined.Join(f.from, f.to)
 		}
 	}
 	first := map[vertex]vertex{}
@@ -135,9 +136,9 @@ func (g *program) addSpanning() {
 		if !g.serves[v] {
 			continue
 		}
-		if root, ok := first[cabled.root(v)]; !ok {
-			first[cabled.root(v)] = v
-		} else if joined.join(root, v) {
+		if root, ok := first[cabled.Root(v)]; !ok {
+			first[cabled.Root(v)] = v
+		} else if joined.Join(root, v) {
 			g.addPath(&flow{from: root, to: v, maxHops: noLimit, maxDelay: g.opt.MaxDelay + 1}, fmt.Sprint("joins_", g.nodes[v]))
 		}
 	}

@@ -8,6 +8,7 @@ import (
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/flow"
 	"github.com/tinyfib/tinyfib/internal/level0"
+	"github.com/tinyfib/tinyfib/internal/unionfind"
 )
 
 // branch is a link between switches that some switch may be flooding over.
@@ -56,24 +57,16 @@ func (a *applied) outputLink(node fabric.NodeID, action flow.Action) (link int, 
 
 // growFrom adds as much of the plan's tree to a forest as closes no ring, and withholds the rest.
 func (a *applied) growFrom(forest []branch) {
-	parent := map[string]string{}
-	root := func(node string) string {
-		for parent[node] != "" {
-			if above := parent[parent[node]]; above != "" {
-				parent[node] = above
-			}
-			node = parent[node]
-		}
-		return node
-	}
-	join := func(b branch) bool {
-		x, y := root(b.Ends[0]), root(b.Ends[1])
-		if x != y {
-			parent[x] = y
-		}
-		return x != y
-	}
 	tree := a.tree()
+	// The forest may have nodes that the fabric has lost, so they get numbers of their own.
+	numbers, parts := map[string]int{}, unionfind.New[int](2*(len(forest)+len(tree)))
+	number := func(node string) int {
+		if _, known := numbers[node]; !known {
+			numbers[node] = len(numbers)
+		}
+		return numbers[node]
+	}
+	join := func(b branch) bool { return parts.Join(number(b.Ends[0]), number(b.Ends[1])) }
 	a.branches, a.stale, a.withheld = slices.Clone(forest), map[branch]int{}, nil
 	given := map[string]branch{}
 	for _, b := range forest {

@@ -7,6 +7,7 @@ import (
 
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/internal/textfile"
+	"github.com/tinyfib/tinyfib/internal/unionfind"
 )
 
 const defaultNetwork = "default"
@@ -142,25 +143,15 @@ func (d *draft) validate() error {
 
 // warnIfSplit warns when the cables leave several parts, naming a node of each but the largest.
 func (d *draft) warnIfSplit() {
-	parent := make([]fabric.NodeID, len(d.Nodes))
-	for i := range parent {
-		parent[i] = fabric.NodeID(i)
-	}
-	root := func(n fabric.NodeID) fabric.NodeID {
-		for parent[n] != n {
-			parent[n] = parent[parent[n]]
-			n = parent[n]
-		}
-		return n
-	}
+	parts := unionfind.New[fabric.NodeID](len(d.Nodes))
 	for _, l := range d.Links {
-		a, b := root(l.A.Node), root(l.B.Node)
-		parent[max(a, b)] = min(a, b)
+		a, b := parts.Root(l.A.Node), parts.Root(l.B.Node)
+		parts.Join(max(a, b), min(a, b))
 	}
 	size := make([]int, len(d.Nodes))
 	var largest fabric.NodeID
-	for _, n := range parent {
-		r := root(n)
+	for _, n := range parts {
+		r := parts.Root(n)
 		if size[r]++; size[r] > size[largest] {
 			largest = r
 		}

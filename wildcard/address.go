@@ -7,6 +7,7 @@ import (
 
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/internal/cabling"
+	"github.com/tinyfib/tinyfib/internal/unionfind"
 )
 
 // Address is what switches know a node by. At most 24 bits are used.
@@ -90,7 +91,7 @@ func racks(f *fabric.Fabric, plugs cabling.Index) []*block {
 // districts is a partition of the switches, which grows coarser round by round.
 type districts struct {
 	// leader leads, in one or more steps, to the switch that stands for a switch's district.
-	leader []fabric.NodeID
+	leader unionfind.Forest[fabric.NodeID]
 	// blocks holds the addresses of each district at its leader, and nil for one that has none.
 	blocks []*block
 	// cables lists, at each leader, the district at the far end of every cable that leaves.
@@ -99,22 +100,11 @@ type districts struct {
 
 // gather merges racks into ever larger districts, and returns the block of them all.
 func gather(f *fabric.Fabric, blocks []*block) *block {
-	d := districts{leader: make([]fabric.NodeID, len(f.Nodes)), blocks: blocks}
-	for id := range d.leader {
-		d.leader[id] = fabric.NodeID(id)
-	}
+	d := districts{leader: unionfind.New[fabric.NodeID](len(f.Nodes)), blocks: blocks}
 	for d.survey(f); d.mergeAroundHubs() || d.mergeNeighbours(); {
 		d.survey(f)
 	}
 	return join(slices.DeleteFunc(d.blocks, func(b *block) bool { return b == nil }))
-}
-
-func (d *districts) of(node fabric.NodeID) fabric.NodeID {
-	for d.leader[node] != node {
-		d.leader[node] = d.leader[d.leader[node]]
-		node = d.leader[node]
-	}
-	return node
 }
 
 func (d *districts) survey(f *fabric.Fabric) {
@@ -123,7 +113,7 @@ func (d *districts) survey(f *fabric.Fabric) {
 		if f.Nodes[link.A.Node].Role == fabric.Host || f.Nodes[link.B.Node].Role == fabric.Host {
 			continue
 		}
-		if a, b := d.of(link.A.Node), d.of(link.B.Node); a != b {
+		if a, b := d.leader.Root(link.A.Node), d.leader.Root(link.B.Node); a != b {
 			d.cables[a], d.cables[b] = append(d.cables[a], b), append(d.cables[b], a)
 		}
 	}
