@@ -168,7 +168,7 @@ func (n *node) warning() string {
 
 // counters returns what it can read.
 func (n *node) counters(ctx context.Context) *api.Counters {
-	counters := &api.Counters{Dropped: map[string]uint64{}}
+	counters := &api.Counters{Dropped: map[string]uint64{}, Matched: map[uint64]uint64{}}
 	var fast datapath.Counters
 	var fastErr error
 	if n.fast != nil {
@@ -180,6 +180,9 @@ func (n *node) counters(ctx context.Context) *api.Counters {
 	}
 	matched, err := n.Bridge.Matched(ctx, n.flows)
 	for rule, frames := range matched {
+		if rule.Counter != 0 && frames > 0 {
+			counters.Matched[rule.Counter] += frames
+		}
 		if action := rule.Actions[0]; action.Op == flow.OpDrop && frames > 0 {
 			counters.Dropped[flow.Reason(action.Arg).String()] += frames
 		}

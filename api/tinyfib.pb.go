@@ -1895,7 +1895,9 @@ type Counters struct {
 	// Handed from the fast path to Open vSwitch.
 	Missed uint64 `protobuf:"varint,3,opt,name=missed,proto3" json:"missed,omitempty"`
 	// By the name of the reason, in the fast path and in Open vSwitch together.
-	Dropped       map[string]uint64 `protobuf:"bytes,4,rep,name=dropped,proto3" json:"dropped,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"varint,2,opt,name=value"`
+	Dropped map[string]uint64 `protobuf:"bytes,4,rep,name=dropped,proto3" json:"dropped,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"varint,2,opt,name=value"`
+	// By the counter of a policy's rule, where it is not 0. Only agents set it.
+	Matched       map[uint64]uint64 `protobuf:"bytes,5,rep,name=matched,proto3" json:"matched,omitempty" protobuf_key:"fixed64,1,opt,name=key" protobuf_val:"varint,2,opt,name=value"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1954,6 +1956,13 @@ func (x *Counters) GetMissed() uint64 {
 func (x *Counters) GetDropped() map[string]uint64 {
 	if x != nil {
 		return x.Dropped
+	}
+	return nil
+}
+
+func (x *Counters) GetMatched() map[uint64]uint64 {
+	if x != nil {
+		return x.Matched
 	}
 	return nil
 }
@@ -2259,6 +2268,7 @@ type Rule struct {
 	Priority      uint32                 `protobuf:"varint,3,opt,name=priority,proto3" json:"priority,omitempty"`
 	Match         []*Condition           `protobuf:"bytes,4,rep,name=match,proto3" json:"match,omitempty"`
 	Actions       []*Action              `protobuf:"bytes,5,rep,name=actions,proto3" json:"actions,omitempty"`
+	Counter       uint64                 `protobuf:"fixed64,6,opt,name=counter,proto3" json:"counter,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -2328,6 +2338,13 @@ func (x *Rule) GetActions() []*Action {
 	return nil
 }
 
+func (x *Rule) GetCounter() uint64 {
+	if x != nil {
+		return x.Counter
+	}
+	return 0
+}
+
 type Condition struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Field         uint32                 `protobuf:"varint,1,opt,name=field,proto3" json:"field,omitempty"`
@@ -2335,6 +2352,8 @@ type Condition struct {
 	ValueLow      uint64                 `protobuf:"varint,3,opt,name=value_low,json=valueLow,proto3" json:"value_low,omitempty"`
 	MaskHigh      uint64                 `protobuf:"varint,4,opt,name=mask_high,json=maskHigh,proto3" json:"mask_high,omitempty"`
 	MaskLow       uint64                 `protobuf:"varint,5,opt,name=mask_low,json=maskLow,proto3" json:"mask_low,omitempty"`
+	FirstPort     uint32                 `protobuf:"varint,6,opt,name=first_port,json=firstPort,proto3" json:"first_port,omitempty"`
+	LastPort      uint32                 `protobuf:"varint,7,opt,name=last_port,json=lastPort,proto3" json:"last_port,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -2400,6 +2419,20 @@ func (x *Condition) GetMaskHigh() uint64 {
 func (x *Condition) GetMaskLow() uint64 {
 	if x != nil {
 		return x.MaskLow
+	}
+	return 0
+}
+
+func (x *Condition) GetFirstPort() uint32 {
+	if x != nil {
+		return x.FirstPort
+	}
+	return 0
+}
+
+func (x *Condition) GetLastPort() uint32 {
+	if x != nil {
+		return x.LastPort
 	}
 	return 0
 }
@@ -2622,14 +2655,18 @@ const file_tinyfib_proto_rawDesc = "" +
 	"ports_down\x18\x06 \x03(\rR\tportsDown\x12\x14\n" +
 	"\x05rules\x18\a \x01(\rR\x05rules\x12\x1a\n" +
 	"\brevision\x18\b \x01(\x04R\brevision\x129\n" +
-	"\vmemberships\x18\t \x01(\v2\x17.tinyfib.v1.MembershipsR\vmemberships\"\xd5\x01\n" +
+	"\vmemberships\x18\t \x01(\v2\x17.tinyfib.v1.MembershipsR\vmemberships\"\xce\x02\n" +
 	"\bCounters\x12\x1c\n" +
 	"\tforwarded\x18\x01 \x01(\x04R\tforwarded\x12\x1a\n" +
 	"\banswered\x18\x02 \x01(\x04R\banswered\x12\x16\n" +
 	"\x06missed\x18\x03 \x01(\x04R\x06missed\x12;\n" +
-	"\adropped\x18\x04 \x03(\v2!.tinyfib.v1.Counters.DroppedEntryR\adropped\x1a:\n" +
+	"\adropped\x18\x04 \x03(\v2!.tinyfib.v1.Counters.DroppedEntryR\adropped\x12;\n" +
+	"\amatched\x18\x05 \x03(\v2!.tinyfib.v1.Counters.MatchedEntryR\amatched\x1a:\n" +
 	"\fDroppedEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
+	"\x05value\x18\x02 \x01(\x04R\x05value:\x028\x01\x1a:\n" +
+	"\fMatchedEntry\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\x06R\x03key\x12\x14\n" +
 	"\x05value\x18\x02 \x01(\x04R\x05value:\x028\x01\"\x90\x01\n" +
 	"\x0ePlannerMessage\x12,\n" +
 	"\x06update\x18\x01 \x01(\v2\x12.tinyfib.v1.UpdateH\x00R\x06update\x12H\n" +
@@ -2652,20 +2689,24 @@ const file_tinyfib_proto_rawDesc = "" +
 	"\x06number\x18\x01 \x01(\rR\x06number\x12\x1c\n" +
 	"\tinterface\x18\x02 \x01(\tR\tinterface\x12\x1a\n" +
 	"\bendpoint\x18\x03 \x01(\tR\bendpoint\x12\x16\n" +
-	"\x06asleep\x18\x04 \x01(\bR\x06asleep\"\xa3\x01\n" +
+	"\x06asleep\x18\x04 \x01(\bR\x06asleep\"\xbd\x01\n" +
 	"\x04Rule\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x04R\x02id\x12\x14\n" +
 	"\x05table\x18\x02 \x01(\rR\x05table\x12\x1a\n" +
 	"\bpriority\x18\x03 \x01(\rR\bpriority\x12+\n" +
 	"\x05match\x18\x04 \x03(\v2\x15.tinyfib.v1.ConditionR\x05match\x12,\n" +
-	"\aactions\x18\x05 \x03(\v2\x12.tinyfib.v1.ActionR\aactions\"\x95\x01\n" +
+	"\aactions\x18\x05 \x03(\v2\x12.tinyfib.v1.ActionR\aactions\x12\x18\n" +
+	"\acounter\x18\x06 \x01(\x06R\acounter\"\xd1\x01\n" +
 	"\tCondition\x12\x14\n" +
 	"\x05field\x18\x01 \x01(\rR\x05field\x12\x1d\n" +
 	"\n" +
 	"value_high\x18\x02 \x01(\x04R\tvalueHigh\x12\x1b\n" +
 	"\tvalue_low\x18\x03 \x01(\x04R\bvalueLow\x12\x1b\n" +
 	"\tmask_high\x18\x04 \x01(\x04R\bmaskHigh\x12\x19\n" +
-	"\bmask_low\x18\x05 \x01(\x04R\amaskLow\"*\n" +
+	"\bmask_low\x18\x05 \x01(\x04R\amaskLow\x12\x1d\n" +
+	"\n" +
+	"first_port\x18\x06 \x01(\rR\tfirstPort\x12\x1b\n" +
+	"\tlast_port\x18\a \x01(\rR\blastPort\"*\n" +
 	"\x06Action\x12\x0e\n" +
 	"\x02op\x18\x01 \x01(\rR\x02op\x12\x10\n" +
 	"\x03arg\x18\x02 \x01(\x04R\x03arg2\xcf\x02\n" +
@@ -2688,7 +2729,7 @@ func file_tinyfib_proto_rawDescGZIP() []byte {
 	return file_tinyfib_proto_rawDescData
 }
 
-var file_tinyfib_proto_msgTypes = make([]protoimpl.MessageInfo, 33)
+var file_tinyfib_proto_msgTypes = make([]protoimpl.MessageInfo, 34)
 var file_tinyfib_proto_goTypes = []any{
 	(*ApplyRequest)(nil),     // 0: tinyfib.v1.ApplyRequest
 	(*PlanOptions)(nil),      // 1: tinyfib.v1.PlanOptions
@@ -2723,6 +2764,7 @@ var file_tinyfib_proto_goTypes = []any{
 	(*Action)(nil),           // 30: tinyfib.v1.Action
 	nil,                      // 31: tinyfib.v1.Loads.BitsPerSecondEntry
 	nil,                      // 32: tinyfib.v1.Counters.DroppedEntry
+	nil,                      // 33: tinyfib.v1.Counters.MatchedEntry
 }
 var file_tinyfib_proto_depIdxs = []int32{
 	1,  // 0: tinyfib.v1.ApplyRequest.options:type_name -> tinyfib.v1.PlanOptions
@@ -2747,27 +2789,28 @@ var file_tinyfib_proto_depIdxs = []int32{
 	19, // 19: tinyfib.v1.Memberships.joined:type_name -> tinyfib.v1.Flow
 	20, // 20: tinyfib.v1.Report.memberships:type_name -> tinyfib.v1.Memberships
 	32, // 21: tinyfib.v1.Counters.dropped:type_name -> tinyfib.v1.Counters.DroppedEntry
-	26, // 22: tinyfib.v1.PlannerMessage.update:type_name -> tinyfib.v1.Update
-	25, // 23: tinyfib.v1.PlannerMessage.counters_request:type_name -> tinyfib.v1.CountersRequest
-	27, // 24: tinyfib.v1.Update.ports:type_name -> tinyfib.v1.Port
-	28, // 25: tinyfib.v1.Update.added:type_name -> tinyfib.v1.Rule
-	29, // 26: tinyfib.v1.Rule.match:type_name -> tinyfib.v1.Condition
-	30, // 27: tinyfib.v1.Rule.actions:type_name -> tinyfib.v1.Action
-	0,  // 28: tinyfib.v1.Planner.Apply:input_type -> tinyfib.v1.ApplyRequest
-	7,  // 29: tinyfib.v1.Planner.Status:input_type -> tinyfib.v1.StatusRequest
-	12, // 30: tinyfib.v1.Planner.Trace:input_type -> tinyfib.v1.TraceRequest
-	3,  // 31: tinyfib.v1.Planner.SetPower:input_type -> tinyfib.v1.SetPowerRequest
-	17, // 32: tinyfib.v1.Planner.Sync:input_type -> tinyfib.v1.AgentMessage
-	5,  // 33: tinyfib.v1.Planner.Apply:output_type -> tinyfib.v1.ApplyResponse
-	8,  // 34: tinyfib.v1.Planner.Status:output_type -> tinyfib.v1.StatusResponse
-	13, // 35: tinyfib.v1.Planner.Trace:output_type -> tinyfib.v1.TraceResponse
-	4,  // 36: tinyfib.v1.Planner.SetPower:output_type -> tinyfib.v1.SetPowerResponse
-	24, // 37: tinyfib.v1.Planner.Sync:output_type -> tinyfib.v1.PlannerMessage
-	33, // [33:38] is the sub-list for method output_type
-	28, // [28:33] is the sub-list for method input_type
-	28, // [28:28] is the sub-list for extension type_name
-	28, // [28:28] is the sub-list for extension extendee
-	0,  // [0:28] is the sub-list for field type_name
+	33, // 22: tinyfib.v1.Counters.matched:type_name -> tinyfib.v1.Counters.MatchedEntry
+	26, // 23: tinyfib.v1.PlannerMessage.update:type_name -> tinyfib.v1.Update
+	25, // 24: tinyfib.v1.PlannerMessage.counters_request:type_name -> tinyfib.v1.CountersRequest
+	27, // 25: tinyfib.v1.Update.ports:type_name -> tinyfib.v1.Port
+	28, // 26: tinyfib.v1.Update.added:type_name -> tinyfib.v1.Rule
+	29, // 27: tinyfib.v1.Rule.match:type_name -> tinyfib.v1.Condition
+	30, // 28: tinyfib.v1.Rule.actions:type_name -> tinyfib.v1.Action
+	0,  // 29: tinyfib.v1.Planner.Apply:input_type -> tinyfib.v1.ApplyRequest
+	7,  // 30: tinyfib.v1.Planner.Status:input_type -> tinyfib.v1.StatusRequest
+	12, // 31: tinyfib.v1.Planner.Trace:input_type -> tinyfib.v1.TraceRequest
+	3,  // 32: tinyfib.v1.Planner.SetPower:input_type -> tinyfib.v1.SetPowerRequest
+	17, // 33: tinyfib.v1.Planner.Sync:input_type -> tinyfib.v1.AgentMessage
+	5,  // 34: tinyfib.v1.Planner.Apply:output_type -> tinyfib.v1.ApplyResponse
+	8,  // 35: tinyfib.v1.Planner.Status:output_type -> tinyfib.v1.StatusResponse
+	13, // 36: tinyfib.v1.Planner.Trace:output_type -> tinyfib.v1.TraceResponse
+	4,  // 37: tinyfib.v1.Planner.SetPower:output_type -> tinyfib.v1.SetPowerResponse
+	24, // 38: tinyfib.v1.Planner.Sync:output_type -> tinyfib.v1.PlannerMessage
+	34, // [34:39] is the sub-list for method output_type
+	29, // [29:34] is the sub-list for method input_type
+	29, // [29:29] is the sub-list for extension type_name
+	29, // [29:29] is the sub-list for extension extendee
+	0,  // [0:29] is the sub-list for field type_name
 }
 
 func init() { file_tinyfib_proto_init() }
@@ -2794,7 +2837,7 @@ func file_tinyfib_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_tinyfib_proto_rawDesc), len(file_tinyfib_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   33,
+			NumMessages:   34,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

@@ -97,6 +97,8 @@ type End struct {
 // are unique within a network and may repeat between networks.
 type Network struct {
 	Name string
+	// Policy is nil if the endpoints may send each other anything.
+	Policy *Policy
 }
 
 // Endpoint is a VM, a container or a bare-metal machine.

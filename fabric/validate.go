@@ -40,7 +40,11 @@ type InvalidError struct {
 	Index int
 	// Reason is a complete message, which names the entry.
 	Reason string
+	cause  error
 }
+
+// Unwrap leads to a [*PolicyRuleError] if a policy's rule is at fault.
+func (e *InvalidError) Unwrap() error { return e.cause }
 
 // Error returns the reason.
 func (e *InvalidError) Error() string { return e.Reason }
@@ -80,6 +84,9 @@ func (f *Fabric) Validate() error {
 		addresses:    make(map[inNetwork[netip.Addr]]int, 3*len(f.Endpoints)),
 		pairs:        make(map[[2]NodeID]struct{}, len(f.Demands)),
 		tenants:      make([][]NetworkID, len(f.Nodes)),
+		matches:      make([]int, len(f.Networks)),
+		nodeMatches:  map[NodeID]int{},
+		policed:      map[onNode[NetworkID]]struct{}{},
 	}
 	for _, list := range []struct {
 		part  Part
@@ -96,7 +103,7 @@ func (f *Fabric) Validate() error {
 	} {
 		for i := range list.size {
 			if err := list.check(i); err != nil {
-				return &InvalidError{Part: list.part, Index: i, Reason: err.Error()}
+				return &InvalidError{Part: list.part, Index: i, Reason: err.Error(), cause: err}
 			}
 		}
 	}
@@ -125,6 +132,9 @@ type validator struct {
 	addresses    map[inNetwork[netip.Addr]]int
 	pairs        map[[2]NodeID]struct{}
 	tenants      [][]NetworkID // for each node, the network of each of its endpoints
+	matches      []int         // of each network's policy
+	nodeMatches  map[NodeID]int
+	policed      map[onNode[NetworkID]]struct{}
 }
 
 // claim adds the key to the set and reports whether it was free.
@@ -221,8 +231,15 @@ func (v *validator) claimInterface(node NodeID, name string) error {
 	return nil
 }
 
-func (v *validator) network(i int) error {
-	return claimName(v.networkNames, "network", v.Networks[i].Name)
+func (v *validator) network(i int) (err error) {
+	n := &v.Networks[i]
+	if err := claimName(v.networkNames, "network", n.Name); err != nil {
+		return err
+	}
+	if v.matches[i], err = n.Policy.check(); err != nil {
+		return fmt.Errorf("the policy of network %s: %w", n.Name, err)
+	}
+	return nil
 }
 
 func (v *validator) endpoint(i int) error {
@@ -230,7 +247,7 @@ func (v *validator) endpoint(i int) error {
 	if err := claimName(v.names, "endpoint", name); err != nil {
 		return err
 	}
-	for _, check := range [...]func(int) error{v.attachment, v.mac, v.ownAddresses, v.routes} {
+	for _, check := range [...]func(int) error{v.attachment, v.mac, v.ownAddresses, v.routes, v.policyRoom} {
 		if err := check(i); err != nil {
 			return fmt.Errorf("endpoint %s: %w", name, err)
 		}

@@ -122,6 +122,8 @@ const (
 	NoListener
 	TooManyFlows
 	NoPath
+	Denied
+	Opaque
 	reasonCount
 )
 
@@ -142,6 +144,8 @@ var reasons = [reasonCount]struct{ name, explanation string }{
 	NoListener:      {"no_listener", "there is no one else to copy the frame to"},
 	TooManyFlows:    {"too_many_flows", "the endpoint starts flows faster than it may, or has too much waiting for a path"},
 	NoPath:          {"no_path", "the planner gave a new flow no path in time"},
+	Denied:          {"denied", "the network's policy denies it"},
+	Opaque:          {"opaque", "the network has a policy, and a fragment or extension header could hide from it what the packet is"},
 }
 
 // String returns the reason's name in counters and JSON.

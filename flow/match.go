@@ -5,6 +5,8 @@ import (
 	"encoding/binary"
 	"net/netip"
 	"slices"
+
+	"github.com/tinyfib/tinyfib/fabric"
 )
 
 // Field is something about a frame that a rule can test. A field that the frame lacks, or that
@@ -24,17 +26,21 @@ const (
 	IPSrc          // IPv4 or IPv6 source, by EthType
 	IPDst          // IPv4 or IPv6 destination
 	Fragment       // 1 for a fragment of an IP packet
-	SrcPort        // TCP or UDP; zero in fragments
-	DstPort        // TCP or UDP; zero in fragments
-	ICMPType       // ICMPv6 only; zero in fragments
+	SrcPort        // TCP, UDP or SCTP
+	DstPort        // TCP, UDP or SCTP
+	ICMPType       // ICMP in IPv4, or ICMPv6 in IPv6
 	ARPOp          // 1 for a request, 2 for a reply
 	Target         // the address that an ARP or neighbour discovery message is about
+	Later          // 1 for a fragment other than the first, which has no transport header, and in IPv6 the protocol 44
+	ICMPCode       // as ICMPType
+	TCPFlags       // as in [fabric.TCPFlags]
 	fieldCount
 )
 
 var fieldBits = [fieldCount]int{
 	InPort: 16, Network: 32, Bucket: 32, EthSrc: 48, EthDst: 48, Tag: 13, EthType: 16, IPProto: 8,
 	IPSrc: 128, IPDst: 128, Fragment: 1, SrcPort: 16, DstPort: 16, ICMPType: 8, ARPOp: 8, Target: 128,
+	Later: 1, ICMPCode: 8, TCPFlags: 8,
 }
 
 // TagPresent is set in the [Tag] of every frame that has one.
@@ -46,10 +52,12 @@ const (
 	TypeARP  = 0x0806
 	TypeIPv6 = 0x86dd
 
+	ProtoICMP   = 1
 	ProtoIGMP   = 2
 	ProtoTCP    = 6
 	ProtoUDP    = 17
 	ProtoICMPv6 = 58
+	ProtoSCTP   = 132
 
 	NeighbourSolicitation  = 135
 	NeighbourAdvertisement = 136
@@ -82,6 +90,8 @@ func lowBits(n int) Value {
 type Cond struct {
 	Field       Field
 	Value, Mask Value
+	// Range, unless it is zero, is where a port must lie. Value and Mask are zero then.
+	Range fabric.PortRange
 }
 
 type number interface {
@@ -169,7 +179,8 @@ func (m Match) value(field Field) uint64 {
 
 func (m Match) holds(fields *[fieldCount]Value) bool {
 	for _, cond := range m {
-		if fields[cond.Field].and(cond.Mask) != cond.Value {
+		v := fields[cond.Field]
+		if v.and(cond.Mask) != cond.Value || cond.hasRange() && (v.Lo < uint64(cond.Range.First) || v.Lo > uint64(cond.Range.Last)) {
 			return false
 		}
 	}

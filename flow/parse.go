@@ -90,7 +90,11 @@ func (p *packet) parseIPv4(b []byte) {
 	}
 	p.network = b[:total]
 	p.fields[IPSrc], p.fields[IPDst] = addrValue(b[12:16]), addrValue(b[16:20])
-	p.parseTransport(b[9], be16(b[6:])&0x3fff != 0, b[header:total])
+	if be16(b[6:])&0x1fff != 0 {
+		p.laterFragment(b[9])
+		return
+	}
+	p.parseTransport(b[9], be16(b[6:])&0x2000 != 0, b[header:total])
 }
 
 func (p *packet) parseIPv6(b []byte) {
@@ -112,7 +116,7 @@ func (p *packet) parseIPv6(b []byte) {
 			size = 8
 			fragment = fragment || be16(rest[2:]) != 0
 			if later := be16(rest[2:])>>3 != 0; later {
-				p.parseTransport(protoFragment, true, nil)
+				p.laterFragment(protoFragment)
 				return
 			}
 		}
@@ -124,17 +128,25 @@ func (p *packet) parseIPv6(b []byte) {
 	p.parseTransport(proto, fragment, rest)
 }
 
+func (p *packet) laterFragment(proto uint8) {
+	p.fields[IPProto].Lo, p.fields[Fragment].Lo, p.fields[Later].Lo = uint64(proto), 1, 1
+}
+
 func (p *packet) parseTransport(proto uint8, fragment bool, b []byte) {
-	p.fields[IPProto].Lo = uint64(proto)
-	switch {
-	case fragment:
+	if p.fields[IPProto].Lo = uint64(proto); fragment {
 		p.fields[Fragment].Lo = 1
-	case proto == ProtoUDP && len(b) >= 8,
-		proto == ProtoTCP && len(b) >= 20 && b[12]>>4 >= 5 && int(b[12]>>4)*4 <= len(b):
+	}
+	switch ipv6 := p.fields[EthType].Lo == TypeIPv6; {
+	case proto == ProtoTCP && len(b) >= 20 && b[12]>>4 >= 5 && int(b[12]>>4)*4 <= len(b):
+		p.fields[TCPFlags].Lo = uint64(b[13])
+		fallthrough
+	case proto == ProtoUDP && len(b) >= 8, proto == ProtoSCTP && len(b) >= 12:
 		p.fields[SrcPort].Lo, p.fields[DstPort].Lo = be16(b), be16(b[2:])
-	case proto == ProtoICMPv6 && len(b) >= 8:
+	case proto == ProtoICMP && !ipv6 && len(b) >= 8:
+		p.fields[ICMPType].Lo, p.fields[ICMPCode].Lo = uint64(b[0]), uint64(b[1])
+	case proto == ProtoICMPv6 && ipv6 && len(b) >= 8:
 		p.transport = b
-		p.fields[ICMPType].Lo = uint64(b[0])
+		p.fields[ICMPType].Lo, p.fields[ICMPCode].Lo = uint64(b[0]), uint64(b[1])
 		isND := (b[0] == NeighbourSolicitation || b[0] == NeighbourAdvertisement) && b[1] == 0
 		if isND && len(b) >= ndHeader && !repeatsMACOption(b[ndHeader:]) {
 			p.fields[Target] = addrValue(b[8:ndHeader])

@@ -29,8 +29,9 @@ const (
 	TableFlood   Table = 108 // copies a frame to the network's endpoints on this node
 	TableFlow    Table = 109 // lets known flows leave, and hands new ones to the agent
 	TableGroup   Table = 110 // the same for multicast groups
+	TablePolicy  Table = 111 // allows or denies; a frame passes it between TableAdmit and TableRoute
 
-	lastTable = TableGroup
+	lastTable = TablePolicy
 )
 
 // AgentPort leads to the node's agent, which creates its interface. The agent holds what it gets there
@@ -39,7 +40,7 @@ const AgentPort fabric.Port = 39999
 
 // String returns the table's name.
 func (t Table) String() string {
-	names := [...]string{"admit", "resolve", "answer", "route", "hash", "spread", "deliver", "flood", "flow", "group"}
+	names := [...]string{"admit", "resolve", "answer", "route", "hash", "spread", "deliver", "flood", "flow", "group", "policy"}
 	switch {
 	case t == TableForward:
 		return "forward"
@@ -49,12 +50,26 @@ func (t Table) String() string {
 	return fmt.Sprintf("table %d", uint8(t))
 }
 
+// precedes reports whether a frame may go from one table on to another.
+func (t Table) precedes(next Table) bool {
+	switch {
+	case t == TablePolicy:
+		return next >= TableRoute && next < TablePolicy
+	case next == TablePolicy:
+		return t <= TableAdmit
+	}
+	return next > t && next >= TableAdmit && next <= lastTable
+}
+
 // Rule is one entry of a table. Rules of one table that have the same priority must not overlap.
 type Rule struct {
 	Table    Table
 	Priority uint16
 	Match    Match
 	Actions  []Action
+	// Counter, unless it is 0, is what the frames that a rule of [TablePolicy] matches are counted under.
+	// Rules may share one.
+	Counter uint64
 }
 
 // Port ties a port number that rules use to an interface of the node.

@@ -10,26 +10,37 @@ import (
 )
 
 // String returns the rule as ovs-ofctl reads it. A rule of [TableForward] is plain OpenFlow 1.3 unless
-// it shifts a VID; that, and level 0, use Open vSwitch's registers and moves.
+// it shifts a VID; that, and level 0, use Open vSwitch's registers and moves. A range of ports is
+// written FIRST-LAST, which only people read: see [Rule.WithoutRanges].
 func (r Rule) String() string {
 	var text strings.Builder
 	fmt.Fprintf(&text, "table=%d,priority=%d,", uint8(r.Table), r.Priority)
 	for _, cond := range r.Match {
-		text.WriteString(r.Match.condText(cond))
-		text.WriteByte(',')
+		// One word stands for both conditions on fragments.
+		if _, both := r.Match.Find(Later); cond.Field != Fragment || !both {
+			text.WriteString(r.Match.condText(cond))
+			text.WriteByte(',')
+		}
 	}
 	text.WriteString("actions=")
 	for i, action := range r.Actions {
 		if i > 0 {
 			text.WriteByte(',')
 		}
-		text.WriteString(r.Match.actionText(action))
+		if action.Op == OpGoto && Table(action.Arg) < r.Table {
+			fmt.Fprintf(&text, "resubmit(,%d)", action.Arg) // goto_table leads only to higher numbers
+		} else {
+			text.WriteString(r.Match.actionText(action))
+		}
 	}
 	return text.String()
 }
 
 func (m Match) condText(cond Cond) string {
 	number := func(name string) string {
+		if cond.hasRange() {
+			return fmt.Sprintf("%s=%d-%d", name, cond.Range.First, cond.Range.Last)
+		}
 		if cond.Exact() {
 			return name + "=" + strconv.FormatUint(cond.Value.Lo, 10)
 		}
@@ -75,8 +86,17 @@ func (m Match) condText(cond Cond) string {
 		return number(m.transport() + "_src")
 	case DstPort:
 		return number(m.transport() + "_dst")
+	case Later:
+		if cond.Value.Lo == 1 {
+			return "nw_frag=later"
+		}
+		return [...]string{"nw_frag=not_later", "nw_frag=first"}[m.value(Fragment)]
 	case ICMPType:
-		return number("icmpv6_type")
+		return number(m.transport() + "_type")
+	case ICMPCode:
+		return number(m.transport() + "_code")
+	case TCPFlags:
+		return fmt.Sprintf("tcp_flags=%#x/%#x", cond.Value.Lo, cond.Mask.Lo)
 	case ARPOp:
 		return number("arp_op")
 	default:
@@ -98,8 +118,15 @@ func typeText(ethType uint64) string {
 }
 
 func (m Match) transport() string {
-	if m.value(IPProto) == ProtoTCP {
+	switch m.value(IPProto) {
+	case ProtoTCP:
 		return "tcp"
+	case ProtoSCTP:
+		return "sctp"
+	case ProtoICMP:
+		return "icmp"
+	case ProtoICMPv6:
+		return "icmpv6"
 	}
 	return "udp"
 }

@@ -19,12 +19,17 @@ func (r Rule) Validate() error {
 			return errors.New("conditions are out of order")
 		case cond.Value.and(cond.Mask) != cond.Value || cond.Mask.and(lowBits(fieldBits[cond.Field])) != cond.Mask:
 			return fmt.Errorf("field %d has bits outside its mask or width", cond.Field)
+		case cond.hasRange() && (cond.Field != SrcPort && cond.Field != DstPort || cond.Mask != Value{} || cond.Range.First > cond.Range.Last):
+			return fmt.Errorf("field %d cannot have this range", cond.Field)
 		case !r.Match.allows(cond):
 			return fmt.Errorf("field %d lacks the match on the header that holds it, or cannot be masked", cond.Field)
 		}
 	}
 	if len(r.Actions) == 0 {
 		return errors.New("no actions")
+	}
+	if r.Counter != 0 && r.Table != TablePolicy {
+		return errors.New("only a policy's rules have counters")
 	}
 	tagged := r.Match.value(Tag) != 0
 	for i, action := range r.Actions {
@@ -45,7 +50,14 @@ func (r Rule) Validate() error {
 
 func (m Match) isIP() bool { return m.value(EthType) == TypeIPv4 || m.value(EthType) == TypeIPv6 }
 
-func (m Match) hasPorts() bool { return m.value(IPProto) == ProtoTCP || m.value(IPProto) == ProtoUDP }
+// hasHeader reports whether the frames that match are of a protocol, and may hold its header.
+func (m Match) hasHeader(proto uint64) bool { return m.value(IPProto) == proto && m.value(Later) == 0 }
+
+func (m Match) hasPorts() bool {
+	return m.hasHeader(ProtoTCP) || m.hasHeader(ProtoUDP) || m.hasHeader(ProtoSCTP)
+}
+
+func (m Match) isICMPv6() bool { return m.value(EthType) == TypeIPv6 && m.hasHeader(ProtoICMPv6) }
 
 // allows checks OpenFlow's prerequisites for a condition.
 func (m Match) allows(cond Cond) bool {
@@ -56,17 +68,22 @@ func (m Match) allows(cond Cond) bool {
 		return cond.Mask.Lo&TagPresent != 0
 	case IPProto, Fragment:
 		return cond.Exact() && m.isIP()
+	case Later:
+		fragment, tested := m.Find(Fragment)
+		return cond.Exact() && m.isIP() && (!tested || fragment.Value.Lo == 1)
+	case TCPFlags:
+		return m.hasHeader(ProtoTCP)
 	case IPSrc, IPDst:
 		return m.isIP()
 	case SrcPort, DstPort:
 		return m.hasPorts()
-	case ICMPType:
-		return cond.Exact() && m.value(EthType) == TypeIPv6 && m.value(IPProto) == ProtoICMPv6
+	case ICMPType, ICMPCode:
+		return cond.Exact() && (m.isICMPv6() || m.value(EthType) == TypeIPv4 && m.hasHeader(ProtoICMP))
 	case ARPOp:
 		return cond.Exact() && m.value(EthType) == TypeARP
 	case Target:
 		icmp := m.value(ICMPType)
-		return m.value(EthType) == TypeARP || icmp == NeighbourSolicitation || icmp == NeighbourAdvertisement
+		return m.value(EthType) == TypeARP || m.isICMPv6() && m.value(ICMPCode) == 0 && (icmp == NeighbourSolicitation || icmp == NeighbourAdvertisement)
 	}
 	return true
 }
@@ -78,7 +95,7 @@ func (r Rule) allows(action Action) bool {
 	case OpOutput:
 		return action.Arg != 0 && action.Arg < 0xff00
 	case OpGoto:
-		return action.Arg > uint64(r.Table) && action.Arg >= uint64(TableAdmit) && action.Arg <= uint64(lastTable)
+		return action.Arg <= uint64(lastTable) && r.Table.precedes(Table(action.Arg))
 	case OpSetEthSrc, OpSetEthDst:
 		return action.Arg < 1<<48
 	case OpPushVID:
@@ -89,12 +106,12 @@ func (r Rule) allows(action Action) bool {
 		fragment, tested := r.Match.Find(Fragment)
 		return action.Arg != 0 && action.Arg < 1<<16 && r.Match.hasPorts() && tested && fragment.Value.Lo == 0
 	case OpAdvertise:
-		return r.Match.value(ICMPType) == NeighbourSolicitation
+		return r.Match.isICMPv6() && r.Match.value(ICMPType) == NeighbourSolicitation
 	case OpAnswer:
 		if action.Arg == uint64(ReplyARP) {
 			return r.Match.value(EthType) == TypeARP
 		}
-		return action.Arg <= uint64(ReplyDuplicate) && r.Match.value(ICMPType) == NeighbourAdvertisement
+		return action.Arg <= uint64(ReplyDuplicate) && r.Match.isICMPv6() && r.Match.value(ICMPType) == NeighbourAdvertisement
 	}
 	return action.Arg < 1<<32
 }

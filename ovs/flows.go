@@ -30,23 +30,32 @@ var flowLine = regexp.MustCompile(`(?m)^ *cookie=0x([0-9a-f]+),.*? n_packets=(\d
 // Flows is a set of rules, ready to be installed.
 type Flows struct {
 	rules map[uint64]flow.Rule // by cookie
+	// fragments is set if the rules must see the transport header of a first fragment.
+	fragments bool
 }
 
 // NewFlows prepares rules whose port numbers are the bridge's.
 func NewFlows(rules []flow.Rule) Flows {
-	flows := Flows{make(map[uint64]flow.Rule, len(rules))}
+	flows := Flows{rules: make(map[uint64]flow.Rule, len(rules))}
 	for _, rule := range rules {
-		// The text of a drop leaves its reason out.
-		sum := sha256.Sum256(binary.BigEndian.AppendUint64([]byte(rule.String()), rule.Actions[0].Arg))
-		for ; ; sum = sha256.Sum256(sum[:]) {
-			cookie := cookieMark | binary.BigEndian.Uint64(sum[:])>>16
-			if other, taken := flows.rules[cookie]; !taken || other.String() == rule.String() {
-				flows.rules[cookie] = rule
-				break
-			}
+		flows.fragments = flows.fragments || rule.Table == flow.TablePolicy
+		for _, part := range rule.WithoutRanges() {
+			flows.add(part)
 		}
 	}
 	return flows
+}
+
+func (f Flows) add(rule flow.Rule) {
+	// The text leaves out the counter, and the reason of a drop.
+	sum := sha256.Sum256(binary.BigEndian.AppendUint64([]byte(rule.String()), rule.Actions[0].Arg^rule.Counter))
+	for ; ; sum = sha256.Sum256(sum[:]) {
+		cookie := cookieMark | binary.BigEndian.Uint64(sum[:])>>16
+		if other, taken := f.rules[cookie]; !taken || other.String() == rule.String() {
+			f.rules[cookie] = rule
+			return
+		}
+	}
 }
 
 func (b Bridge) ofctl(ctx context.Context, input []byte, command, arg string) ([]byte, error) {
@@ -95,6 +104,11 @@ func (b Bridge) change(ctx context.Context, have []uint64, flows Flows) error {
 		}
 		delete(missing, cookie)
 	}
+	if flows.fragments {
+		if err := b.openFlow(ctx, connection.showFragments); err != nil {
+			return err
+		}
+	}
 	simple := true
 	for cookie, rule := range missing {
 		fmt.Fprintf(&text, "flow add cookie=%#x,%s\n", cookie, rule)
@@ -140,6 +154,9 @@ func (b Bridge) Holds(ctx context.Context, ports []Port, flows Flows) bool {
 			return err
 		}
 		numbers, err := c.portNumbers()
+		if err == nil && flows.fragments {
+			err = c.showFragments()
+		}
 		holds = count == len(flows.rules) && !slices.ContainsFunc(ports, func(p Port) bool { return numbers[p.Interface] != uint32(p.Number) })
 		return err
 	})

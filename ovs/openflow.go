@@ -29,6 +29,7 @@ type messageType uint8
 const (
 	typeHello            messageType = 0
 	typeError            messageType = 1
+	typeSetConfig        messageType = 9
 	typeFlowMod          messageType = 14
 	typeMultipartRequest messageType = 18
 	typeMultipartReply   messageType = 19
@@ -121,6 +122,14 @@ func (c connection) bundle(flowMods [][]byte) error {
 	return err
 }
 
+// showFragments is `ovs-ofctl set-frags nx-match`. Without it, first fragments have no ports, and a
+// policy drops them.
+func (c connection) showFragments() error {
+	const nxMatch = 3
+	_, err := c.exchange(append(message(typeSetConfig, []byte{0, nxMatch, 0, 0}), message(typeBarrierRequest, nil)...), typeBarrierReply)
+	return err
+}
+
 const allTables = 0xff
 
 // anyPortAndGroup leaves a request unfiltered by output.
@@ -144,6 +153,9 @@ func encodeDelete(cookie uint64) []byte {
 
 // encodeAdd takes only a rule that tests the MACs, and that outputs, pushes and pops, or goes to a table.
 func encodeAdd(cookie uint64, rule flow.Rule) ([]byte, bool) {
+	if rule.Table == flow.TablePolicy {
+		return nil, false // it goes back to a lower table
+	}
 	var fields, actions, goTo []byte
 	for _, cond := range rule.Match {
 		number, ok := map[flow.Field]byte{flow.EthDst: 3, flow.EthSrc: 4}[cond.Field]

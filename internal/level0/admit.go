@@ -30,6 +30,15 @@ func isICMPv6(kind uint8) flow.Match {
 	return isIPv6.With(flow.Is(flow.IPProto, flow.ProtoICMPv6), flow.Is(flow.ICMPType, kind))
 }
 
+// whole keeps a match on a transport header from fragments. Open vSwitch shows their headers only on a
+// bridge that has a policy, and the rule is to mean the same on all.
+func whole(match flow.Match) flow.Match {
+	if slices.ContainsFunc(match, func(c flow.Cond) bool { return c.Field == flow.ICMPType || c.Field == flow.DstPort }) {
+		return match.With(flow.Is(flow.Fragment, 0))
+	}
+	return match
+}
+
 // isQuestion matches the ARP requests or neighbour solicitations for an address.
 func isQuestion(addr netip.Addr) flow.Match {
 	if addr.Is4() {
@@ -58,14 +67,17 @@ func (p *Plan) admitRules(index int, source fabric.MAC) (rules []flow.Rule) {
 	endpoint := &p.Fabric.Endpoints[index]
 	port := flow.Is(flow.InPort, p.Port(index))
 	add := func(priority uint16, match flow.Match, actions ...flow.Action) {
-		rules = append(rules, rule(flow.TableAdmit, priority, match.With(port, flow.Is(flow.EthSrc, endpoint.MAC)), actions...))
+		rules = append(rules, rule(flow.TableAdmit, priority, whole(match).With(port, flow.Is(flow.EthSrc, endpoint.MAC)), actions...))
 	}
 	pass := func(priority uint16, match flow.Match, next flow.Table) {
-		actions := []flow.Action{flow.SetNetwork(networkNumber(endpoint.Network)), flow.Goto(next)}
+		actions := []flow.Action{flow.SetNetwork(networkNumber(endpoint.Network))}
 		if source != 0 && next == flow.TableRoute {
-			actions = slices.Insert(actions, 1, flow.SetEthSrc(source))
+			actions = append(actions, flow.SetEthSrc(source))
 		}
-		add(priority, match, actions...)
+		if p.Fabric.Networks[endpoint.Network].Policy != nil && next == flow.TableRoute {
+			next = flow.TablePolicy
+		}
+		add(priority, match, append(actions, flow.Goto(next))...)
 	}
 
 	rules = append(rules, rule(flow.TableAdmit, 900, flow.All(port, flow.Tagged(0, 0)), flow.Drop(flow.TaggedFrame)))
@@ -80,10 +92,10 @@ func (p *Plan) admitRules(index int, source fabric.MAC) (rules []flow.Rule) {
 		}
 	}
 	for _, prefix := range outermost(sources) {
-		if prefix.Addr().Is4() {
-			pass(800, isIPv4.With(from(prefix)...), flow.TableRoute)
+		if from := within(flow.IPSrc, []netip.Prefix{prefix}); prefix.Addr().Is4() {
+			pass(800, isIPv4.With(from...), flow.TableRoute)
 		} else {
-			pass(400, isIPv6.With(from(prefix)...), flow.TableRoute)
+			pass(400, isIPv6.With(from...), flow.TableRoute)
 		}
 	}
 	// An answer goes only to the asker, so a question may come from any address.
@@ -100,19 +112,11 @@ func (p *Plan) admitRules(index int, source fabric.MAC) (rules []flow.Rule) {
 	return append(rules, rule(flow.TableAdmit, 100, flow.All(port), flow.Drop(flow.SpoofedMAC)))
 }
 
-// from tests the source address, unless the prefix holds all.
-func from(source netip.Prefix) []flow.Cond {
-	if source.Bits() == 0 {
-		return nil
-	}
-	return []flow.Cond{flow.Within(flow.IPSrc, source)}
-}
-
 // outermost drops the prefixes that lie in others, as rules of one priority must not overlap.
 func outermost(prefixes []netip.Prefix) (kept []netip.Prefix) {
-	slices.SortStableFunc(prefixes, func(a, b netip.Prefix) int { return a.Bits() - b.Bits() })
-	for _, prefix := range prefixes {
-		if !slices.ContainsFunc(kept, prefix.Overlaps) {
+	// In this order, a prefix comes right before those that it holds.
+	for _, prefix := range slices.SortedFunc(slices.Values(prefixes), netip.Prefix.Compare) {
+		if len(kept) == 0 || !kept[len(kept)-1].Overlaps(prefix) {
 			kept = append(kept, prefix)
 		}
 	}

@@ -31,7 +31,7 @@ func (p *Plan) groupRules(node fabric.NodeID) []flow.Rule {
 		rule(flow.TableGroup, 0, nil, toAgent),
 	}
 	for _, kind := range frames.MLDTypes {
-		rules = append(rules, rule(flow.TableRoute, 180, isICMPv6(kind).With(isMulticast), toAgent))
+		rules = append(rules, rule(flow.TableRoute, 180, whole(isICMPv6(kind)).With(isMulticast), toAgent))
 	}
 	for _, i := range p.local[node] {
 		for _, prefix := range frames.FloodedGroups {

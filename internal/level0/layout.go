@@ -7,6 +7,7 @@ package level0
 
 import (
 	"slices"
+	"sync"
 
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/internal/cabling"
@@ -27,8 +28,9 @@ type Layout struct {
 	Exits [][]fabric.Port
 
 	allPlugs   cabling.Index
-	local      [][]int // endpoints by node
-	members    [][]int // endpoints by network
+	local      [][]int              // endpoints by node
+	members    [][]int              // endpoints by network
+	policies   []func() policyTable // by network
 	component  []fabric.NodeID
 	floodPorts [][]fabric.Port
 }
@@ -54,6 +56,9 @@ func NewLayout(f *fabric.Fabric, without Cabling) *Layout {
 		local: make([][]int, len(f.Nodes)), members: make([][]int, len(f.Networks)),
 	}
 	l.Plugs = l.allPlugs.Without(without.Unused)
+	for id := range f.Networks {
+		l.policies = append(l.policies, sync.OnceValue(func() policyTable { return newPolicyTable(fabric.NetworkID(id), f.Networks[id]) }))
+	}
 	for i, endpoint := range f.Endpoints {
 		l.local[endpoint.Node] = append(l.local[endpoint.Node], i)
 		l.members[endpoint.Network] = append(l.members[endpoint.Network], i)

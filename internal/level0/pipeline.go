@@ -52,6 +52,14 @@ func (p *Plan) peers(node fabric.NodeID) iter.Seq[peer] {
 // has bare-metal endpoints. Questions for an endpoint go unanswered unless isUp accepts its name; a
 // nil isUp accepts all.
 func (p *Plan) Pipeline(node fabric.NodeID, isUp func(endpoint string) bool) flow.Pipeline {
+	pipeline := p.withoutPolicies(node, isUp)
+	for _, network := range p.networksAt(node) {
+		pipeline.Rules = append(pipeline.Rules, p.policies[network]().rules...)
+	}
+	return pipeline
+}
+
+func (p *Plan) withoutPolicies(node fabric.NodeID, isUp func(endpoint string) bool) flow.Pipeline {
 	pipeline := flow.Pipeline{Rules: p.receivingRules(node), TableSize: p.Fabric.Nodes[node].TableSize}
 	own := p.scheme.Finder()(node, node)
 	byFlow := len(own) > 0 && own[0].Port == 0

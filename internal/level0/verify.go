@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"net/netip"
+	"slices"
 
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/flow"
@@ -18,7 +19,8 @@ func (p *Plan) Verify(ctx context.Context, peerings int, flows func(fabric.NodeI
 	sender := fabric.NodeID(-1)
 	network := verify.NewNetwork(p.Fabric, p.Plugs, func(node fabric.NodeID) []flow.Rule {
 		if node == sender {
-			return append(p.Pipeline(node, nil).Rules, flows(node)...)
+			// Paths must be there whatever a policy says of them.
+			return slices.Concat(p.withoutPolicies(node, nil).Rules, flows(node), []flow.Rule{rule(flow.TablePolicy, 0, nil, flow.Goto(flow.TableRoute))})
 		}
 		return p.receivingRules(node)
 	})

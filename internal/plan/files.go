@@ -42,7 +42,9 @@ func (p *Plan) Write(ctx context.Context, files Files) error {
 		written[path] = true
 		return batch.Add(path, func(w io.Writer) error {
 			for _, rule := range rules {
-				fmt.Fprintln(w, rule)
+				for _, part := range rule.WithoutRanges() {
+					fmt.Fprintln(w, part)
+				}
 			}
 			return ctx.Err()
 		})

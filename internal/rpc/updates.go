@@ -67,10 +67,11 @@ func (s *Sender) compare(sent *map[string]uint64, rules []flow.Rule, update *api
 }
 
 func encodeRule(rule flow.Rule) *api.Rule {
-	wire := &api.Rule{Table: uint32(rule.Table), Priority: uint32(rule.Priority)}
+	wire := &api.Rule{Table: uint32(rule.Table), Priority: uint32(rule.Priority), Counter: rule.Counter}
 	for _, cond := range rule.Match {
 		wire.Match = append(wire.Match, &api.Condition{
 			Field: uint32(cond.Field), ValueHigh: cond.Value.Hi, ValueLow: cond.Value.Lo, MaskHigh: cond.Mask.Hi, MaskLow: cond.Mask.Lo,
+			FirstPort: uint32(cond.Range.First), LastPort: uint32(cond.Range.Last),
 		})
 	}
 	for _, action := range rule.Actions {
@@ -124,12 +125,13 @@ func (r *Receiver) Apply(update *api.Update) (*flow.Pipeline, error) {
 
 // decodeRule caps numbers that are too large at values that do not validate.
 func decodeRule(wire *api.Rule) flow.Rule {
-	rule := flow.Rule{Table: flow.Table(min(wire.GetTable(), math.MaxUint8)), Priority: uint16(min(wire.GetPriority(), math.MaxUint16))}
+	rule := flow.Rule{Table: flow.Table(min(wire.GetTable(), math.MaxUint8)), Priority: uint16(min(wire.GetPriority(), math.MaxUint16)), Counter: wire.GetCounter()}
 	for _, cond := range wire.GetMatch() {
 		rule.Match = append(rule.Match, flow.Cond{
 			Field: flow.Field(min(cond.GetField(), math.MaxUint8)),
 			Value: flow.Value{Hi: cond.GetValueHigh(), Lo: cond.GetValueLow()},
 			Mask:  flow.Value{Hi: cond.GetMaskHigh(), Lo: cond.GetMaskLow()},
+			Range: fabric.PortRange{First: uint16(cond.GetFirstPort()), Last: uint16(cond.GetLastPort())},
 		})
 	}
 	for _, action := range wire.GetActions() {
