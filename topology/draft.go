@@ -24,6 +24,8 @@ type draft struct {
 	file *textfile.File
 	// lines has the line of each entry of each part; 0 for an entry that the file does not spell out.
 	lines [fabric.PartPeriod + 1][]int
+	// ruleLines has those of the rules of each network's policy.
+	ruleLines [][]int
 	// traffic becomes the demands, once the hosts and endpoints that it may name are there.
 	traffic []namedDemand
 	// waypoints and periods wait for the same names.
@@ -42,8 +44,8 @@ func (d *draft) addLink(l fabric.Link, line int) {
 	d.lines[fabric.PartLink] = append(d.lines[fabric.PartLink], line)
 }
 
-func (d *draft) addNetwork(name string, line int) {
-	d.Networks = append(d.Networks, fabric.Network{Name: name})
+func (d *draft) addNetwork(n fabric.Network, line int, ruleLines []int) {
+	d.Networks, d.ruleLines = append(d.Networks, n), append(d.ruleLines, ruleLines)
 	d.lines[fabric.PartNetwork] = append(d.lines[fabric.PartNetwork], line)
 }
 
@@ -87,7 +89,7 @@ func (d *draft) addHostOnEverySwitch(taken nameSet) {
 // addDefaultEndpoints gives each host an endpoint in the first network.
 func (d *draft) addDefaultEndpoints() {
 	if len(d.Networks) == 0 {
-		d.addNetwork(defaultNetwork, 0)
+		d.addNetwork(fabric.Network{Name: defaultNetwork}, 0, nil)
 	}
 	taken := d.nodeNames()
 	v4, v6 := defaultIPv4.Addr(), defaultIPv6.Addr()
@@ -137,6 +139,9 @@ func (d *draft) validate() error {
 	line := 0
 	if lines := d.lines[invalid.Part]; invalid.Index < len(lines) {
 		line = lines[invalid.Index]
+	}
+	if rule, ok := errors.AsType[*fabric.PolicyRuleError](err); ok {
+		line = d.ruleLines[invalid.Index][rule.Index]
 	}
 	return d.file.Errorf(line, "%w", err)
 }

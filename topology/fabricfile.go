@@ -236,11 +236,12 @@ func (r *fabricReader) readEnd(n *yaml.Node) fabric.End {
 
 func (r *fabricReader) readNetworks(section *yaml.Node, needed bool) {
 	for _, n := range r.list(section, "networks") {
-		name, _ := r.entry(n, "a network", "name")
-		r.draft.addNetwork(name, n.Line)
+		name, fields := r.entry(n, "a network", "name", "policy")
+		policy, ruleLines := r.readPolicy(fields["policy"])
+		r.draft.addNetwork(fabric.Network{Name: name, Policy: policy}, n.Line, ruleLines)
 	}
 	if len(r.draft.Networks) == 0 && (needed || isNull(section)) {
-		r.draft.addNetwork(defaultNetwork, 0)
+		r.draft.addNetwork(fabric.Network{Name: defaultNetwork}, 0, nil)
 	}
 	for id, network := range r.draft.Networks {
 		r.networkIDs[network.Name] = fabric.NetworkID(id)

@@ -32,7 +32,7 @@ func Format(f *fabric.Fabric) []byte {
 		writeSection(&w.out, "hosts", f.Nodes[switches:], w.node)
 	}
 	writeSection(&w.out, "links", f.Links, w.link)
-	writeSection(&w.out, "networks", f.Networks, func(n fabric.Network) string { return scalar(n.Name) })
+	writeSection(&w.out, "networks", f.Networks, formatNetwork)
 	writeSection(&w.out, "endpoints", f.Endpoints, w.endpoint)
 	if len(f.Demands) > 0 {
 		writeSection(&w.out, "demands", f.Demands, w.demand)

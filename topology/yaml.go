@@ -22,7 +22,11 @@ type yamlDoc struct {
 	file *textfile.File
 	root *yaml.Node
 	err  error
+	// bangs has the places of the file's exclamation marks, once they are asked for.
+	bangs map[yamlPlace]bool
 }
+
+type yamlPlace struct{ line, column int }
 
 func parseYAML(file *textfile.File) (*yamlDoc, error) {
 	// The library builds the whole tree before it can be measured, so estimate its size first.
@@ -121,6 +125,25 @@ func isNull(n *yaml.Node) bool {
 }
 
 func isKind(n *yaml.Node, kind yaml.Kind) bool { return n != nil && target(n).Kind == kind }
+
+// isTagged reports whether a value starts with "!". A person may mean "not" by it, and the library
+// keeps no sign of one that stands alone.
+func (y *yamlDoc) isTagged(n *yaml.Node) bool {
+	if y.bangs == nil {
+		y.bangs = map[yamlPlace]bool{}
+		at := yamlPlace{line: 1}
+		for _, c := range y.file.Text {
+			switch at.column++; c {
+			case '\n', '\u0085', '\u2028', '\u2029':
+				at = yamlPlace{line: at.line + 1}
+			case '!':
+				y.bangs[at] = true
+			}
+		}
+	}
+	n = target(n)
+	return n.Style&yaml.TaggedStyle != 0 || y.bangs[yamlPlace{n.Line, n.Column}]
+}
 
 // text returns a scalar as it is written, so that the name 007 stays 007. It is "" for no value.
 func (y *yamlDoc) text(n *yaml.Node, what string) string {
