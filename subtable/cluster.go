@@ -5,6 +5,8 @@ import (
 	"slices"
 )
 
+const batchSize = 128
+
 // group is some entries stored at one width: the rules of a shape, or a sub-table.
 type group struct {
 	fields         Set
@@ -23,13 +25,23 @@ func (s *search) absorb(into, other *group) {
 	into.entries += other.entries
 }
 
-// cluster starts from a sub-table for each shape, and merges the cheapest pair until k are left.
+// cluster starts from a sub-table for each shape, and merges until k are left. It takes the shapes in
+// batches, since merging is quadratic.
 func (s *search) cluster() plan {
-	p := plan(slices.Clone(s.shapes))
-	// An offer is a group's cheapest merger, as last seen. Mergers mostly get dearer as groups grow,
-	// so only the lowest offer is checked again, which keeps the whole quadratic.
+	var p plan
+	size := max(s.k, batchSize)
+	for batch := range slices.Chunk(s.shapes, size) {
+		p = append(s.mergeDown(p, size), batch...)
+	}
+	return s.settle(s.mergeDown(p, s.k))
+}
+
+// mergeDown merges the cheapest pair of sub-tables until few enough are left.
+func (s *search) mergeDown(p plan, size int) plan {
+	// An offer is a sub-table's cheapest merger, as last seen. Mergers mostly get dearer as sub-tables
+	// grow, so only the lowest offer is checked again.
 	offers := make([]int, len(p))
-	for len(p) > s.k {
+	for len(p) > size {
 		a := slices.Index(offers, slices.Min(offers))
 		b, cost := s.partner(p, a)
 		if cost > offers[a] {
@@ -40,14 +52,15 @@ func (s *search) cluster() plan {
 		offers[a] = 0
 		p, offers = slices.Delete(p, b, b+1), slices.Delete(offers, b, b+1)
 	}
-	return s.settle(p)
+	return p
 }
 
 // partner returns the sub-table that is cheapest to merge with the one at a.
 func (s *search) partner(p plan, a int) (partner, cost int) {
 	cost = math.MaxInt
 	for b := range p {
-		if b == a {
+		// The narrower one must grow to the other's width at least.
+		if gap := p[a].width - p[b].width; b == a || max(gap*p[b].entries, -gap*p[a].entries) >= cost {
 			continue
 		}
 		if c := s.mergeCost(&p[a], &p[b]); c < cost {

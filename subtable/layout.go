@@ -41,8 +41,8 @@ func (l Layout) Bits(widths []int, entries map[Set]int) (total int) {
 // search can find. Entries counts the rules of each shape; a shape without rules is ignored, and a k
 // below 1 counts as 1. With as many sub-tables as shapes, no bit is wasted.
 //
-// The same arguments give the same layout. The time grows with the square of the number of shapes,
-// and not with the number of rules.
+// The same arguments give the same layout. The time grows with the number of shapes and with k, and
+// not with the number of rules.
 func Split(widths []int, entries map[Set]int, k int) Layout {
 	s := newSearch(widths, entries, k)
 	return s.improve(s.cluster(), splitSteps).layout()

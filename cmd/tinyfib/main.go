@@ -28,7 +28,7 @@ func run() int {
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM, syscall.SIGHUP)
 	defer stop()
 	root := group("tinyfib", "A multipath Ethernet fabric on switches with very small tables",
-		planCommand(), compareCommand(), compressCommand(), importCommand(), traceCommand(), labCommand(),
+		planCommand(), compareCommand(), compressCommand(), splitCommand(), importCommand(), traceCommand(), labCommand(),
 		plannerCommand(), agentCommand(), applyCommand(), statusCommand(), energyCommand(), simulateCommand(), benchCommand())
 	root.SilenceErrors, root.SilenceUsage = true, true
 	cmd, err := root.ExecuteContextC(ctx)

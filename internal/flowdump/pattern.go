@@ -36,6 +36,13 @@ var protocols = map[string][2]uint64{
 	"ip": {0x0800}, "icmp": {0x0800, 1}, "igmp": {0x0800, 2}, "tcp": {0x0800, 6}, "udp": {0x0800, 17}, "sctp": {0x0800, 132},
 	"ipv6": {0x86dd}, "icmp6": {0x86dd, 58}, "tcp6": {0x86dd, 6}, "udp6": {0x86dd, 17}, "sctp6": {0x86dd, 132},
 	"arp": {0x0806}, "rarp": {0x8035}, "mpls": {0x8847}, "mplsm": {0x8848},
+	"ipv4": {0x0800}, "ip4": {0x0800}, "ip6": {0x86dd},
+}
+
+// Protocol returns the Ethernet type and the IP protocol, or 0, that a shorthand such as tcp stands for.
+func (f Field) Protocol() (ethType, ipProtocol uint64, ok bool) {
+	protocol, ok := protocols[f.Name]
+	return protocol[0], protocol[1], ok && f.Value == ""
 }
 
 // UsualName is the name that dumps use for the field.
@@ -45,10 +52,10 @@ func (f Field) UsualName() string { return cmp.Or(aliases[f.Name], f.Name) }
 func (m Match) Pattern() Pattern {
 	pattern := make(Pattern, 0, len(m)+1)
 	for _, field := range m {
-		if protocol, ok := protocols[field.Name]; ok && field.Value == "" {
-			pattern = append(pattern, Test{Field: "dl_type", value: bits{low: protocol[0]}, mask: allBits})
-			if protocol[1] != 0 {
-				pattern = append(pattern, Test{Field: "nw_proto", value: bits{low: protocol[1]}, mask: allBits})
+		if ethType, ipProtocol, ok := field.Protocol(); ok {
+			pattern = append(pattern, Test{Field: "dl_type", value: bits{low: ethType}, mask: allBits})
+			if ipProtocol != 0 {
+				pattern = append(pattern, Test{Field: "nw_proto", value: bits{low: ipProtocol}, mask: allBits})
 			}
 		} else {
 			pattern = append(pattern, parseTest(field))

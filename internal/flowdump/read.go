@@ -28,12 +28,8 @@ var (
 // Read returns a dump's flows in order. It leaves out, with a warning, the hidden flows that
 // Open vSwitch makes for itself, which nobody else can add.
 func Read(f *textfile.File) ([]Flow, error) {
-	if !mentions(f.Text, actionsKeyword) && !mentions(f.Text, "st_flow reply") {
-		first, _, _ := strings.Cut(strings.TrimSpace(f.Text), "\n")
-		if first == "" {
-			return nil, f.Errorf(0, "%w: the file is empty", ErrNotDump)
-		}
-		return nil, f.Errorf(0, "%w: no line has actions=, and the first is %.60q", ErrNotDump, first)
+	if err := checkDump(f); err != nil {
+		return nil, err
 	}
 	var flows []Flow
 	var number, hidden int
@@ -70,6 +66,20 @@ func Read(f *textfile.File) ([]Flow, error) {
 		f.Warnf(0, "left out the hidden flows that Open vSwitch makes for itself: %d", hidden)
 	}
 	return flows, nil
+}
+
+func checkDump(f *textfile.File) error {
+	if mentions(f.Text, actionsKeyword) || mentions(f.Text, "st_flow reply") {
+		return nil
+	}
+	first, _, _ := strings.Cut(strings.TrimSpace(f.Text), "\n")
+	switch {
+	case first == "":
+		return f.Errorf(0, "%w: the file is empty", ErrNotDump)
+	case strings.Contains(f.Text, "in_port(") && strings.Contains(f.Text, "actions:"):
+		return f.Errorf(0, "%w: it lists the datapath's cache, as dpctl/dump-flows does, and not a bridge's rules", ErrNotDump)
+	}
+	return f.Errorf(0, "%w: no line has actions=, and the first is %.60q", ErrNotDump, first)
 }
 
 func mentions(text, lowerCase string) bool {

@@ -1,0 +1,74 @@
+package ruleshape
+
+import (
+	"github.com/tinyfib/tinyfib/internal/matchfield"
+	"github.com/tinyfib/tinyfib/subtable"
+)
+
+const (
+	ethTypeARP  = 0x0806
+	ethTypeRARP = 0x8035
+	ethTypeIPv6 = 0x86dd
+
+	protocolICMP   = 1
+	protocolIGMP   = 2
+	protocolTCP    = 6
+	protocolUDP    = 17
+	protocolICMPv6 = 58
+	protocolSCTP   = 132
+)
+
+// protocol is what a rule says of its packets; 0 stands for any. Older names such as nw_src and tp_dst
+// mean another field for each protocol.
+type protocol struct{ ethType, ip uint64 }
+
+func (p protocol) isICMP() bool { return p.ip == protocolICMP || p.ip == protocolICMPv6 }
+
+// resolve returns the field that f stands for in a rule of this protocol.
+func (p protocol) resolve(f subtable.Field) subtable.Field {
+	isARP := p.ethType == ethTypeARP || p.ethType == ethTypeRARP
+	switch f {
+	case matchfield.IPProto:
+		if isARP {
+			return matchfield.ARPOp
+		}
+	case matchfield.IPv4Src, matchfield.IPv4Dst:
+		if isARP {
+			return matchfield.ARPSPA + f - matchfield.IPv4Src
+		} else if p.ethType == ethTypeIPv6 {
+			return matchfield.IPv6Src + f - matchfield.IPv4Src
+		}
+	case matchfield.TCPSrc, matchfield.TCPDst, matchfield.ICMPv4Type, matchfield.ICMPv4Code:
+		return p.resolveTransport(f)
+	}
+	return f
+}
+
+// resolveTransport relies on a source port or a type being followed by its destination port or code.
+func (p protocol) resolveTransport(f subtable.Field) subtable.Field {
+	var second subtable.Field
+	if f == matchfield.TCPDst || f == matchfield.ICMPv4Code {
+		second = 1
+	}
+	switch {
+	case p.ip == protocolICMPv6, p.ip == protocolICMP && p.ethType == ethTypeIPv6:
+		return matchfield.ICMPv6Type + second
+	case p.ip == protocolICMP:
+		return matchfield.ICMPv4Type + second
+	case p.ip == protocolIGMP:
+		return matchfield.IGMPType + second
+	case p.ip == protocolUDP:
+		return matchfield.UDPSrc + second
+	case p.ip == protocolSCTP:
+		return matchfield.SCTPSrc + second
+	}
+	return f
+}
+
+// shape resolves the fields that a rule names.
+func (p protocol) shape(named subtable.Set) (shape subtable.Set) {
+	for f := range named.All() {
+		shape = shape.Union(subtable.SetOf(p.resolve(f)))
+	}
+	return shape
+}

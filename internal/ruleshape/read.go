@@ -1,0 +1,96 @@
+// Package ruleshape reads a file of rules for their shapes: which fields each one matches. It tells
+// dumps of flows, ClassBench rule sets and ClassBench traces apart by their content.
+package ruleshape
+
+import (
+	"errors"
+	"fmt"
+	"regexp"
+
+	"github.com/tinyfib/tinyfib/internal/flowdump"
+	"github.com/tinyfib/tinyfib/internal/matchfield"
+	"github.com/tinyfib/tinyfib/internal/textfile"
+	"github.com/tinyfib/tinyfib/subtable"
+)
+
+// MaxShapes is the most shapes that a file may have. Real ones have a few hundred at most.
+const MaxShapes = 10_000
+
+// Format is a kind of file.
+type Format string
+
+// The formats.
+const (
+	Flows      Format = "flows"
+	ClassBench Format = "classbench"
+	Trace      Format = "trace"
+)
+
+// Rules is the content of a file.
+type Rules struct {
+	Format Format
+	// Shapes has one for each rule, in the file's order, and Entries counts them.
+	Shapes  []subtable.Set
+	Entries map[subtable.Set]int
+	// Names and Widths are indexed by field. They go beyond [matchfield.All] if the file has other fields.
+	Names  []string
+	Widths []int
+	// Ranges counts the rules that have a range of ports.
+	Ranges int
+}
+
+var (
+	firstLine = regexp.MustCompile(`(?m)^[^\S\n]*([^#\s].*)`)
+	traceLine = regexp.MustCompile(`^(?:[[:xdigit:].:]+\s+){2}\d+\s+\d+\s+\w+(?:\s+\d+)*\s*$`)
+)
+
+// Read returns the shape of every rule in a file.
+func Read(f *textfile.File) (*Rules, error) {
+	r := &Rules{Entries: map[subtable.Set]int{}}
+	for _, info := range matchfield.All {
+		r.Names, r.Widths = append(r.Names, info.Name), append(r.Widths, info.Width)
+	}
+	var err error
+	switch first := firstLine.FindStringSubmatch(f.Text); {
+	case first != nil && first[1][0] == '@':
+		r.Format, err = ClassBench, r.readClassBench(f)
+	case first != nil && traceLine.MatchString(first[1]):
+		r.Format, err = Trace, r.readTrace(f)
+	default:
+		r.Format, err = Flows, r.readFlows(f)
+	}
+	if errors.Is(err, flowdump.ErrNotDump) {
+		err = fmt.Errorf("%w\nGive the output of `ovs-ofctl dump-flows` or `ovs-appctl bridge/dump-flows`, or a ClassBench file", err)
+	}
+	if err != nil {
+		return nil, err
+	}
+	return r, nil
+}
+
+func (r *Rules) add(shape subtable.Set, ranged bool) {
+	r.Shapes = append(r.Shapes, shape)
+	r.Entries[shape]++
+	if ranged {
+		r.Ranges++
+	}
+}
+
+// Fields returns the fields that any rule matches.
+func (r *Rules) Fields() (fields subtable.Set) {
+	for shape := range r.Entries {
+		fields = fields.Union(shape)
+	}
+	return fields
+}
+
+// BitsBefore is the storage of one table with all the fields in use.
+func (r *Rules) BitsBefore() int { return len(r.Shapes) * r.Fields().Width(r.Widths) }
+
+// BitsFloor is the storage if each rule has the width of its own fields.
+func (r *Rules) BitsFloor() (bits int) {
+	for shape, count := range r.Entries {
+		bits += count * shape.Width(r.Widths)
+	}
+	return bits
+}
