@@ -600,7 +600,9 @@ func (x *Change) GetRemoved() uint32 {
 type StatusRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// Also ask every agent for its counters, which may take up to three seconds.
-	Counters      bool `protobuf:"varint,1,opt,name=counters,proto3" json:"counters,omitempty"`
+	Counters bool `protobuf:"varint,1,opt,name=counters,proto3" json:"counters,omitempty"`
+	// Also count what each rule of each policy has matched, which may take as long.
+	Policy        bool `protobuf:"varint,2,opt,name=policy,proto3" json:"policy,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -642,6 +644,13 @@ func (x *StatusRequest) GetCounters() bool {
 	return false
 }
 
+func (x *StatusRequest) GetPolicy() bool {
+	if x != nil {
+		return x.Policy
+	}
+	return false
+}
+
 type StatusResponse struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// 0 until a fabric is applied.
@@ -655,7 +664,9 @@ type StatusResponse struct {
 	// Only under a scheme that routes by flow.
 	Flows *FlowStatus `protobuf:"bytes,6,opt,name=flows,proto3" json:"flows,omitempty"`
 	// Only with an energy plan.
-	Power         *PowerStatus `protobuf:"bytes,7,opt,name=power,proto3" json:"power,omitempty"`
+	Power *PowerStatus `protobuf:"bytes,7,opt,name=power,proto3" json:"power,omitempty"`
+	// Only on request: one for each network that has a policy.
+	Policies      []*PolicyStatus `protobuf:"bytes,8,rep,name=policies,proto3" json:"policies,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -739,6 +750,172 @@ func (x *StatusResponse) GetPower() *PowerStatus {
 	return nil
 }
 
+func (x *StatusResponse) GetPolicies() []*PolicyStatus {
+	if x != nil {
+		return x.Policies
+	}
+	return nil
+}
+
+// PolicyStatus counts packets, over all nodes, since the network's policy last changed.
+type PolicyStatus struct {
+	state   protoimpl.MessageState `protogen:"open.v1"`
+	Network string                 `protobuf:"bytes,1,opt,name=network,proto3" json:"network,omitempty"`
+	Rules   []*PolicyRule          `protobuf:"bytes,2,rep,name=rules,proto3" json:"rules,omitempty"`
+	// "allow" or "deny", and the packets that matched no rule.
+	DefaultVerdict string `protobuf:"bytes,3,opt,name=default_verdict,json=defaultVerdict,proto3" json:"default_verdict,omitempty"`
+	DefaultPackets uint64 `protobuf:"varint,4,opt,name=default_packets,json=defaultPackets,proto3" json:"default_packets,omitempty"`
+	// The nodes with endpoints of the network whose packets are missing from the counts.
+	Unanswered    []string `protobuf:"bytes,5,rep,name=unanswered,proto3" json:"unanswered,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *PolicyStatus) Reset() {
+	*x = PolicyStatus{}
+	mi := &file_tinyfib_proto_msgTypes[9]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *PolicyStatus) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*PolicyStatus) ProtoMessage() {}
+
+func (x *PolicyStatus) ProtoReflect() protoreflect.Message {
+	mi := &file_tinyfib_proto_msgTypes[9]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use PolicyStatus.ProtoReflect.Descriptor instead.
+func (*PolicyStatus) Descriptor() ([]byte, []int) {
+	return file_tinyfib_proto_rawDescGZIP(), []int{9}
+}
+
+func (x *PolicyStatus) GetNetwork() string {
+	if x != nil {
+		return x.Network
+	}
+	return ""
+}
+
+func (x *PolicyStatus) GetRules() []*PolicyRule {
+	if x != nil {
+		return x.Rules
+	}
+	return nil
+}
+
+func (x *PolicyStatus) GetDefaultVerdict() string {
+	if x != nil {
+		return x.DefaultVerdict
+	}
+	return ""
+}
+
+func (x *PolicyStatus) GetDefaultPackets() uint64 {
+	if x != nil {
+		return x.DefaultPackets
+	}
+	return 0
+}
+
+func (x *PolicyStatus) GetUnanswered() []string {
+	if x != nil {
+		return x.Unanswered
+	}
+	return nil
+}
+
+type PolicyRule struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// From 1.
+	Number uint32 `protobuf:"varint,1,opt,name=number,proto3" json:"number,omitempty"`
+	Name   string `protobuf:"bytes,2,opt,name=name,proto3" json:"name,omitempty"`
+	// "allow" or "deny".
+	Verdict string `protobuf:"bytes,3,opt,name=verdict,proto3" json:"verdict,omitempty"`
+	// As a fabric file has it, without its name.
+	Text string `protobuf:"bytes,4,opt,name=text,proto3" json:"text,omitempty"`
+	// Only in a PolicyStatus.
+	Packets       uint64 `protobuf:"varint,5,opt,name=packets,proto3" json:"packets,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *PolicyRule) Reset() {
+	*x = PolicyRule{}
+	mi := &file_tinyfib_proto_msgTypes[10]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *PolicyRule) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*PolicyRule) ProtoMessage() {}
+
+func (x *PolicyRule) ProtoReflect() protoreflect.Message {
+	mi := &file_tinyfib_proto_msgTypes[10]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use PolicyRule.ProtoReflect.Descriptor instead.
+func (*PolicyRule) Descriptor() ([]byte, []int) {
+	return file_tinyfib_proto_rawDescGZIP(), []int{10}
+}
+
+func (x *PolicyRule) GetNumber() uint32 {
+	if x != nil {
+		return x.Number
+	}
+	return 0
+}
+
+func (x *PolicyRule) GetName() string {
+	if x != nil {
+		return x.Name
+	}
+	return ""
+}
+
+func (x *PolicyRule) GetVerdict() string {
+	if x != nil {
+		return x.Verdict
+	}
+	return ""
+}
+
+func (x *PolicyRule) GetText() string {
+	if x != nil {
+		return x.Text
+	}
+	return ""
+}
+
+func (x *PolicyRule) GetPackets() uint64 {
+	if x != nil {
+		return x.Packets
+	}
+	return 0
+}
+
 type PowerStatus struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// Links between switches.
@@ -757,7 +934,7 @@ type PowerStatus struct {
 
 func (x *PowerStatus) Reset() {
 	*x = PowerStatus{}
-	mi := &file_tinyfib_proto_msgTypes[9]
+	mi := &file_tinyfib_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -769,7 +946,7 @@ func (x *PowerStatus) String() string {
 func (*PowerStatus) ProtoMessage() {}
 
 func (x *PowerStatus) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[9]
+	mi := &file_tinyfib_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -782,7 +959,7 @@ func (x *PowerStatus) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PowerStatus.ProtoReflect.Descriptor instead.
 func (*PowerStatus) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{9}
+	return file_tinyfib_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *PowerStatus) GetLinks() uint32 {
@@ -836,7 +1013,7 @@ type FlowStatus struct {
 
 func (x *FlowStatus) Reset() {
 	*x = FlowStatus{}
-	mi := &file_tinyfib_proto_msgTypes[10]
+	mi := &file_tinyfib_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -848,7 +1025,7 @@ func (x *FlowStatus) String() string {
 func (*FlowStatus) ProtoMessage() {}
 
 func (x *FlowStatus) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[10]
+	mi := &file_tinyfib_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -861,7 +1038,7 @@ func (x *FlowStatus) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use FlowStatus.ProtoReflect.Descriptor instead.
 func (*FlowStatus) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{10}
+	return file_tinyfib_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *FlowStatus) GetRouted() uint32 {
@@ -917,7 +1094,7 @@ type NodeStatus struct {
 
 func (x *NodeStatus) Reset() {
 	*x = NodeStatus{}
-	mi := &file_tinyfib_proto_msgTypes[11]
+	mi := &file_tinyfib_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -929,7 +1106,7 @@ func (x *NodeStatus) String() string {
 func (*NodeStatus) ProtoMessage() {}
 
 func (x *NodeStatus) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[11]
+	mi := &file_tinyfib_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -942,7 +1119,7 @@ func (x *NodeStatus) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use NodeStatus.ProtoReflect.Descriptor instead.
 func (*NodeStatus) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{11}
+	return file_tinyfib_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *NodeStatus) GetName() string {
@@ -1001,18 +1178,26 @@ type TraceRequest struct {
 	// The same, or an IP address.
 	Dst  string `protobuf:"bytes,2,opt,name=dst,proto3" json:"dst,omitempty"`
 	Ipv6 bool   `protobuf:"varint,3,opt,name=ipv6,proto3" json:"ipv6,omitempty"`
-	// The frame is UDP between these ports.
+	// These count if the protocol has ports.
 	SrcPort uint32 `protobuf:"varint,4,opt,name=src_port,json=srcPort,proto3" json:"src_port,omitempty"`
 	DstPort uint32 `protobuf:"varint,5,opt,name=dst_port,json=dstPort,proto3" json:"dst_port,omitempty"`
 	// If set, the frame is sent to this MAC, without asking for the address first.
-	DstMac        string `protobuf:"bytes,6,opt,name=dst_mac,json=dstMac,proto3" json:"dst_mac,omitempty"`
+	DstMac string `protobuf:"bytes,6,opt,name=dst_mac,json=dstMac,proto3" json:"dst_mac,omitempty"`
+	// The rest is spelt as in a policy. "icmp" means ICMPv6 in IPv6. The default is the protocol that
+	// the other fields are about, else "udp".
+	Protocol string `protobuf:"bytes,7,opt,name=protocol,proto3" json:"protocol,omitempty"`
+	// The flags that are set; the default is "syn".
+	TcpFlags string `protobuf:"bytes,8,opt,name=tcp_flags,json=tcpFlags,proto3" json:"tcp_flags,omitempty"`
+	// The defaults are "echo-request" and "0".
+	IcmpType      string `protobuf:"bytes,9,opt,name=icmp_type,json=icmpType,proto3" json:"icmp_type,omitempty"`
+	IcmpCode      string `protobuf:"bytes,10,opt,name=icmp_code,json=icmpCode,proto3" json:"icmp_code,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *TraceRequest) Reset() {
 	*x = TraceRequest{}
-	mi := &file_tinyfib_proto_msgTypes[12]
+	mi := &file_tinyfib_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1024,7 +1209,7 @@ func (x *TraceRequest) String() string {
 func (*TraceRequest) ProtoMessage() {}
 
 func (x *TraceRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[12]
+	mi := &file_tinyfib_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1037,7 +1222,7 @@ func (x *TraceRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use TraceRequest.ProtoReflect.Descriptor instead.
 func (*TraceRequest) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{12}
+	return file_tinyfib_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *TraceRequest) GetSrc() string {
@@ -1082,6 +1267,34 @@ func (x *TraceRequest) GetDstMac() string {
 	return ""
 }
 
+func (x *TraceRequest) GetProtocol() string {
+	if x != nil {
+		return x.Protocol
+	}
+	return ""
+}
+
+func (x *TraceRequest) GetTcpFlags() string {
+	if x != nil {
+		return x.TcpFlags
+	}
+	return ""
+}
+
+func (x *TraceRequest) GetIcmpType() string {
+	if x != nil {
+		return x.IcmpType
+	}
+	return ""
+}
+
+func (x *TraceRequest) GetIcmpCode() string {
+	if x != nil {
+		return x.IcmpCode
+	}
+	return ""
+}
+
 type TraceResponse struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Src   string                 `protobuf:"bytes,1,opt,name=src,proto3" json:"src,omitempty"`
@@ -1096,14 +1309,16 @@ type TraceResponse struct {
 	// Someone gets it; if an endpoint was asked for, that one does.
 	Reached bool `protobuf:"varint,8,opt,name=reached,proto3" json:"reached,omitempty"`
 	// The frame begins a new flow: its agent would hold it, and ask for a path.
-	Held          bool `protobuf:"varint,9,opt,name=held,proto3" json:"held,omitempty"`
+	Held bool `protobuf:"varint,9,opt,name=held,proto3" json:"held,omitempty"`
+	// Only if the frame met a policy.
+	Policy        *PolicyDecision `protobuf:"bytes,10,opt,name=policy,proto3" json:"policy,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *TraceResponse) Reset() {
 	*x = TraceResponse{}
-	mi := &file_tinyfib_proto_msgTypes[13]
+	mi := &file_tinyfib_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1115,7 +1330,7 @@ func (x *TraceResponse) String() string {
 func (*TraceResponse) ProtoMessage() {}
 
 func (x *TraceResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[13]
+	mi := &file_tinyfib_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1128,7 +1343,7 @@ func (x *TraceResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use TraceResponse.ProtoReflect.Descriptor instead.
 func (*TraceResponse) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{13}
+	return file_tinyfib_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *TraceResponse) GetSrc() string {
@@ -1194,6 +1409,84 @@ func (x *TraceResponse) GetHeld() bool {
 	return false
 }
 
+func (x *TraceResponse) GetPolicy() *PolicyDecision {
+	if x != nil {
+		return x.Policy
+	}
+	return nil
+}
+
+type PolicyDecision struct {
+	state   protoimpl.MessageState `protogen:"open.v1"`
+	Network string                 `protobuf:"bytes,1,opt,name=network,proto3" json:"network,omitempty"`
+	// "allow" or "deny".
+	Verdict string `protobuf:"bytes,2,opt,name=verdict,proto3" json:"verdict,omitempty"`
+	// "rule", "default", or "guard" for a packet that could hide from the rules what it is.
+	DecidedBy string `protobuf:"bytes,3,opt,name=decided_by,json=decidedBy,proto3" json:"decided_by,omitempty"`
+	// Only if a rule decided.
+	Rule          *PolicyRule `protobuf:"bytes,4,opt,name=rule,proto3" json:"rule,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *PolicyDecision) Reset() {
+	*x = PolicyDecision{}
+	mi := &file_tinyfib_proto_msgTypes[16]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *PolicyDecision) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*PolicyDecision) ProtoMessage() {}
+
+func (x *PolicyDecision) ProtoReflect() protoreflect.Message {
+	mi := &file_tinyfib_proto_msgTypes[16]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use PolicyDecision.ProtoReflect.Descriptor instead.
+func (*PolicyDecision) Descriptor() ([]byte, []int) {
+	return file_tinyfib_proto_rawDescGZIP(), []int{16}
+}
+
+func (x *PolicyDecision) GetNetwork() string {
+	if x != nil {
+		return x.Network
+	}
+	return ""
+}
+
+func (x *PolicyDecision) GetVerdict() string {
+	if x != nil {
+		return x.Verdict
+	}
+	return ""
+}
+
+func (x *PolicyDecision) GetDecidedBy() string {
+	if x != nil {
+		return x.DecidedBy
+	}
+	return ""
+}
+
+func (x *PolicyDecision) GetRule() *PolicyRule {
+	if x != nil {
+		return x.Rule
+	}
+	return nil
+}
+
 type Hop struct {
 	state  protoimpl.MessageState `protogen:"open.v1"`
 	Node   string                 `protobuf:"bytes,1,opt,name=node,proto3" json:"node,omitempty"`
@@ -1211,7 +1504,7 @@ type Hop struct {
 
 func (x *Hop) Reset() {
 	*x = Hop{}
-	mi := &file_tinyfib_proto_msgTypes[14]
+	mi := &file_tinyfib_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1223,7 +1516,7 @@ func (x *Hop) String() string {
 func (*Hop) ProtoMessage() {}
 
 func (x *Hop) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[14]
+	mi := &file_tinyfib_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1236,7 +1529,7 @@ func (x *Hop) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Hop.ProtoReflect.Descriptor instead.
 func (*Hop) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{14}
+	return file_tinyfib_proto_rawDescGZIP(), []int{17}
 }
 
 func (x *Hop) GetNode() string {
@@ -1306,7 +1599,7 @@ type Matched struct {
 
 func (x *Matched) Reset() {
 	*x = Matched{}
-	mi := &file_tinyfib_proto_msgTypes[15]
+	mi := &file_tinyfib_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1318,7 +1611,7 @@ func (x *Matched) String() string {
 func (*Matched) ProtoMessage() {}
 
 func (x *Matched) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[15]
+	mi := &file_tinyfib_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1331,7 +1624,7 @@ func (x *Matched) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Matched.ProtoReflect.Descriptor instead.
 func (*Matched) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{15}
+	return file_tinyfib_proto_rawDescGZIP(), []int{18}
 }
 
 func (x *Matched) GetTable() string {
@@ -1363,7 +1656,7 @@ type Sent struct {
 
 func (x *Sent) Reset() {
 	*x = Sent{}
-	mi := &file_tinyfib_proto_msgTypes[16]
+	mi := &file_tinyfib_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1375,7 +1668,7 @@ func (x *Sent) String() string {
 func (*Sent) ProtoMessage() {}
 
 func (x *Sent) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[16]
+	mi := &file_tinyfib_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1388,7 +1681,7 @@ func (x *Sent) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Sent.ProtoReflect.Descriptor instead.
 func (*Sent) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{16}
+	return file_tinyfib_proto_rawDescGZIP(), []int{19}
 }
 
 func (x *Sent) GetPort() uint32 {
@@ -1443,7 +1736,7 @@ type AgentMessage struct {
 
 func (x *AgentMessage) Reset() {
 	*x = AgentMessage{}
-	mi := &file_tinyfib_proto_msgTypes[17]
+	mi := &file_tinyfib_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1455,7 +1748,7 @@ func (x *AgentMessage) String() string {
 func (*AgentMessage) ProtoMessage() {}
 
 func (x *AgentMessage) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[17]
+	mi := &file_tinyfib_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1468,7 +1761,7 @@ func (x *AgentMessage) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AgentMessage.ProtoReflect.Descriptor instead.
 func (*AgentMessage) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{17}
+	return file_tinyfib_proto_rawDescGZIP(), []int{20}
 }
 
 func (x *AgentMessage) GetKind() isAgentMessage_Kind {
@@ -1582,7 +1875,7 @@ type Loads struct {
 
 func (x *Loads) Reset() {
 	*x = Loads{}
-	mi := &file_tinyfib_proto_msgTypes[18]
+	mi := &file_tinyfib_proto_msgTypes[21]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1594,7 +1887,7 @@ func (x *Loads) String() string {
 func (*Loads) ProtoMessage() {}
 
 func (x *Loads) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[18]
+	mi := &file_tinyfib_proto_msgTypes[21]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1607,7 +1900,7 @@ func (x *Loads) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Loads.ProtoReflect.Descriptor instead.
 func (*Loads) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{18}
+	return file_tinyfib_proto_rawDescGZIP(), []int{21}
 }
 
 func (x *Loads) GetBitsPerSecond() map[uint32]float64 {
@@ -1630,7 +1923,7 @@ type Flow struct {
 
 func (x *Flow) Reset() {
 	*x = Flow{}
-	mi := &file_tinyfib_proto_msgTypes[19]
+	mi := &file_tinyfib_proto_msgTypes[22]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1642,7 +1935,7 @@ func (x *Flow) String() string {
 func (*Flow) ProtoMessage() {}
 
 func (x *Flow) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[19]
+	mi := &file_tinyfib_proto_msgTypes[22]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1655,7 +1948,7 @@ func (x *Flow) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Flow.ProtoReflect.Descriptor instead.
 func (*Flow) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{19}
+	return file_tinyfib_proto_rawDescGZIP(), []int{22}
 }
 
 func (x *Flow) GetLabel() uint64 {
@@ -1684,7 +1977,7 @@ type Memberships struct {
 
 func (x *Memberships) Reset() {
 	*x = Memberships{}
-	mi := &file_tinyfib_proto_msgTypes[20]
+	mi := &file_tinyfib_proto_msgTypes[23]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1696,7 +1989,7 @@ func (x *Memberships) String() string {
 func (*Memberships) ProtoMessage() {}
 
 func (x *Memberships) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[20]
+	mi := &file_tinyfib_proto_msgTypes[23]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1709,7 +2002,7 @@ func (x *Memberships) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Memberships.ProtoReflect.Descriptor instead.
 func (*Memberships) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{20}
+	return file_tinyfib_proto_rawDescGZIP(), []int{23}
 }
 
 func (x *Memberships) GetJoined() []*Flow {
@@ -1735,7 +2028,7 @@ type Hello struct {
 
 func (x *Hello) Reset() {
 	*x = Hello{}
-	mi := &file_tinyfib_proto_msgTypes[21]
+	mi := &file_tinyfib_proto_msgTypes[24]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1747,7 +2040,7 @@ func (x *Hello) String() string {
 func (*Hello) ProtoMessage() {}
 
 func (x *Hello) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[21]
+	mi := &file_tinyfib_proto_msgTypes[24]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1760,7 +2053,7 @@ func (x *Hello) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Hello.ProtoReflect.Descriptor instead.
 func (*Hello) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{21}
+	return file_tinyfib_proto_rawDescGZIP(), []int{24}
 }
 
 func (x *Hello) GetNode() string {
@@ -1796,7 +2089,7 @@ type Report struct {
 
 func (x *Report) Reset() {
 	*x = Report{}
-	mi := &file_tinyfib_proto_msgTypes[22]
+	mi := &file_tinyfib_proto_msgTypes[25]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1808,7 +2101,7 @@ func (x *Report) String() string {
 func (*Report) ProtoMessage() {}
 
 func (x *Report) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[22]
+	mi := &file_tinyfib_proto_msgTypes[25]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1821,7 +2114,7 @@ func (x *Report) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Report.ProtoReflect.Descriptor instead.
 func (*Report) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{22}
+	return file_tinyfib_proto_rawDescGZIP(), []int{25}
 }
 
 func (x *Report) GetGeneration() uint64 {
@@ -1904,7 +2197,7 @@ type Counters struct {
 
 func (x *Counters) Reset() {
 	*x = Counters{}
-	mi := &file_tinyfib_proto_msgTypes[23]
+	mi := &file_tinyfib_proto_msgTypes[26]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1916,7 +2209,7 @@ func (x *Counters) String() string {
 func (*Counters) ProtoMessage() {}
 
 func (x *Counters) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[23]
+	mi := &file_tinyfib_proto_msgTypes[26]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1929,7 +2222,7 @@ func (x *Counters) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Counters.ProtoReflect.Descriptor instead.
 func (*Counters) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{23}
+	return file_tinyfib_proto_rawDescGZIP(), []int{26}
 }
 
 func (x *Counters) GetForwarded() uint64 {
@@ -1980,7 +2273,7 @@ type PlannerMessage struct {
 
 func (x *PlannerMessage) Reset() {
 	*x = PlannerMessage{}
-	mi := &file_tinyfib_proto_msgTypes[24]
+	mi := &file_tinyfib_proto_msgTypes[27]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1992,7 +2285,7 @@ func (x *PlannerMessage) String() string {
 func (*PlannerMessage) ProtoMessage() {}
 
 func (x *PlannerMessage) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[24]
+	mi := &file_tinyfib_proto_msgTypes[27]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2005,7 +2298,7 @@ func (x *PlannerMessage) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PlannerMessage.ProtoReflect.Descriptor instead.
 func (*PlannerMessage) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{24}
+	return file_tinyfib_proto_rawDescGZIP(), []int{27}
 }
 
 func (x *PlannerMessage) GetKind() isPlannerMessage_Kind {
@@ -2057,7 +2350,7 @@ type CountersRequest struct {
 
 func (x *CountersRequest) Reset() {
 	*x = CountersRequest{}
-	mi := &file_tinyfib_proto_msgTypes[25]
+	mi := &file_tinyfib_proto_msgTypes[28]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2069,7 +2362,7 @@ func (x *CountersRequest) String() string {
 func (*CountersRequest) ProtoMessage() {}
 
 func (x *CountersRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[25]
+	mi := &file_tinyfib_proto_msgTypes[28]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2082,7 +2375,7 @@ func (x *CountersRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CountersRequest.ProtoReflect.Descriptor instead.
 func (*CountersRequest) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{25}
+	return file_tinyfib_proto_rawDescGZIP(), []int{28}
 }
 
 // Update takes a node from the stream's previous update, or from nothing, to a generation.
@@ -2108,7 +2401,7 @@ type Update struct {
 
 func (x *Update) Reset() {
 	*x = Update{}
-	mi := &file_tinyfib_proto_msgTypes[26]
+	mi := &file_tinyfib_proto_msgTypes[29]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2120,7 +2413,7 @@ func (x *Update) String() string {
 func (*Update) ProtoMessage() {}
 
 func (x *Update) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[26]
+	mi := &file_tinyfib_proto_msgTypes[29]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2133,7 +2426,7 @@ func (x *Update) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Update.ProtoReflect.Descriptor instead.
 func (*Update) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{26}
+	return file_tinyfib_proto_rawDescGZIP(), []int{29}
 }
 
 func (x *Update) GetGeneration() uint64 {
@@ -2204,7 +2497,7 @@ type Port struct {
 
 func (x *Port) Reset() {
 	*x = Port{}
-	mi := &file_tinyfib_proto_msgTypes[27]
+	mi := &file_tinyfib_proto_msgTypes[30]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2216,7 +2509,7 @@ func (x *Port) String() string {
 func (*Port) ProtoMessage() {}
 
 func (x *Port) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[27]
+	mi := &file_tinyfib_proto_msgTypes[30]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2229,7 +2522,7 @@ func (x *Port) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Port.ProtoReflect.Descriptor instead.
 func (*Port) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{27}
+	return file_tinyfib_proto_rawDescGZIP(), []int{30}
 }
 
 func (x *Port) GetNumber() uint32 {
@@ -2275,7 +2568,7 @@ type Rule struct {
 
 func (x *Rule) Reset() {
 	*x = Rule{}
-	mi := &file_tinyfib_proto_msgTypes[28]
+	mi := &file_tinyfib_proto_msgTypes[31]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2287,7 +2580,7 @@ func (x *Rule) String() string {
 func (*Rule) ProtoMessage() {}
 
 func (x *Rule) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[28]
+	mi := &file_tinyfib_proto_msgTypes[31]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2300,7 +2593,7 @@ func (x *Rule) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Rule.ProtoReflect.Descriptor instead.
 func (*Rule) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{28}
+	return file_tinyfib_proto_rawDescGZIP(), []int{31}
 }
 
 func (x *Rule) GetId() uint64 {
@@ -2360,7 +2653,7 @@ type Condition struct {
 
 func (x *Condition) Reset() {
 	*x = Condition{}
-	mi := &file_tinyfib_proto_msgTypes[29]
+	mi := &file_tinyfib_proto_msgTypes[32]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2372,7 +2665,7 @@ func (x *Condition) String() string {
 func (*Condition) ProtoMessage() {}
 
 func (x *Condition) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[29]
+	mi := &file_tinyfib_proto_msgTypes[32]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2385,7 +2678,7 @@ func (x *Condition) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Condition.ProtoReflect.Descriptor instead.
 func (*Condition) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{29}
+	return file_tinyfib_proto_rawDescGZIP(), []int{32}
 }
 
 func (x *Condition) GetField() uint32 {
@@ -2447,7 +2740,7 @@ type Action struct {
 
 func (x *Action) Reset() {
 	*x = Action{}
-	mi := &file_tinyfib_proto_msgTypes[30]
+	mi := &file_tinyfib_proto_msgTypes[33]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2459,7 +2752,7 @@ func (x *Action) String() string {
 func (*Action) ProtoMessage() {}
 
 func (x *Action) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[30]
+	mi := &file_tinyfib_proto_msgTypes[33]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2472,7 +2765,7 @@ func (x *Action) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Action.ProtoReflect.Descriptor instead.
 func (*Action) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{30}
+	return file_tinyfib_proto_rawDescGZIP(), []int{33}
 }
 
 func (x *Action) GetOp() uint32 {
@@ -2549,9 +2842,10 @@ const file_tinyfib_proto_rawDesc = "" +
 	"\x06Change\x12\x12\n" +
 	"\x04node\x18\x01 \x01(\tR\x04node\x12\x14\n" +
 	"\x05added\x18\x02 \x01(\rR\x05added\x12\x18\n" +
-	"\aremoved\x18\x03 \x01(\rR\aremoved\"+\n" +
+	"\aremoved\x18\x03 \x01(\rR\aremoved\"C\n" +
 	"\rStatusRequest\x12\x1a\n" +
-	"\bcounters\x18\x01 \x01(\bR\bcounters\"\x8b\x02\n" +
+	"\bcounters\x18\x01 \x01(\bR\bcounters\x12\x16\n" +
+	"\x06policy\x18\x02 \x01(\bR\x06policy\"\xc1\x02\n" +
 	"\x0eStatusResponse\x12\x1e\n" +
 	"\n" +
 	"generation\x18\x01 \x01(\x04R\n" +
@@ -2561,7 +2855,23 @@ const file_tinyfib_proto_rawDesc = "" +
 	"\tstrangers\x18\x04 \x03(\tR\tstrangers\x12\x16\n" +
 	"\x06scheme\x18\x05 \x01(\tR\x06scheme\x12,\n" +
 	"\x05flows\x18\x06 \x01(\v2\x16.tinyfib.v1.FlowStatusR\x05flows\x12-\n" +
-	"\x05power\x18\a \x01(\v2\x17.tinyfib.v1.PowerStatusR\x05power\"\x91\x01\n" +
+	"\x05power\x18\a \x01(\v2\x17.tinyfib.v1.PowerStatusR\x05power\x124\n" +
+	"\bpolicies\x18\b \x03(\v2\x18.tinyfib.v1.PolicyStatusR\bpolicies\"\xc8\x01\n" +
+	"\fPolicyStatus\x12\x18\n" +
+	"\anetwork\x18\x01 \x01(\tR\anetwork\x12,\n" +
+	"\x05rules\x18\x02 \x03(\v2\x16.tinyfib.v1.PolicyRuleR\x05rules\x12'\n" +
+	"\x0fdefault_verdict\x18\x03 \x01(\tR\x0edefaultVerdict\x12'\n" +
+	"\x0fdefault_packets\x18\x04 \x01(\x04R\x0edefaultPackets\x12\x1e\n" +
+	"\n" +
+	"unanswered\x18\x05 \x03(\tR\n" +
+	"unanswered\"\x80\x01\n" +
+	"\n" +
+	"PolicyRule\x12\x16\n" +
+	"\x06number\x18\x01 \x01(\rR\x06number\x12\x12\n" +
+	"\x04name\x18\x02 \x01(\tR\x04name\x12\x18\n" +
+	"\averdict\x18\x03 \x01(\tR\averdict\x12\x12\n" +
+	"\x04text\x18\x04 \x01(\tR\x04text\x12\x18\n" +
+	"\apackets\x18\x05 \x01(\x04R\apackets\"\x91\x01\n" +
 	"\vPowerStatus\x12\x14\n" +
 	"\x05links\x18\x01 \x01(\rR\x05links\x12\x16\n" +
 	"\x06asleep\x18\x02 \x03(\tR\x06asleep\x12\x16\n" +
@@ -2586,14 +2896,19 @@ const file_tinyfib_proto_rawDesc = "" +
 	"tableRules\x12\x1d\n" +
 	"\n" +
 	"table_size\x18\x06 \x01(\rR\ttableSize\x120\n" +
-	"\bcounters\x18\a \x01(\v2\x14.tinyfib.v1.CountersR\bcounters\"\x95\x01\n" +
+	"\bcounters\x18\a \x01(\v2\x14.tinyfib.v1.CountersR\bcounters\"\x88\x02\n" +
 	"\fTraceRequest\x12\x10\n" +
 	"\x03src\x18\x01 \x01(\tR\x03src\x12\x10\n" +
 	"\x03dst\x18\x02 \x01(\tR\x03dst\x12\x12\n" +
 	"\x04ipv6\x18\x03 \x01(\bR\x04ipv6\x12\x19\n" +
 	"\bsrc_port\x18\x04 \x01(\rR\asrcPort\x12\x19\n" +
 	"\bdst_port\x18\x05 \x01(\rR\adstPort\x12\x17\n" +
-	"\adst_mac\x18\x06 \x01(\tR\x06dstMac\"\x8e\x02\n" +
+	"\adst_mac\x18\x06 \x01(\tR\x06dstMac\x12\x1a\n" +
+	"\bprotocol\x18\a \x01(\tR\bprotocol\x12\x1b\n" +
+	"\ttcp_flags\x18\b \x01(\tR\btcpFlags\x12\x1b\n" +
+	"\ticmp_type\x18\t \x01(\tR\bicmpType\x12\x1b\n" +
+	"\ticmp_code\x18\n" +
+	" \x01(\tR\bicmpCode\"\xc2\x02\n" +
 	"\rTraceResponse\x12\x10\n" +
 	"\x03src\x18\x01 \x01(\tR\x03src\x12\x15\n" +
 	"\x06src_ip\x18\x02 \x01(\tR\x05srcIp\x12\x15\n" +
@@ -2603,7 +2918,15 @@ const file_tinyfib_proto_rawDesc = "" +
 	"\fdelivered_to\x18\x06 \x03(\tR\vdeliveredTo\x12\x1a\n" +
 	"\bwarnings\x18\a \x03(\tR\bwarnings\x12\x18\n" +
 	"\areached\x18\b \x01(\bR\areached\x12\x12\n" +
-	"\x04held\x18\t \x01(\bR\x04held\"\xf1\x01\n" +
+	"\x04held\x18\t \x01(\bR\x04held\x122\n" +
+	"\x06policy\x18\n" +
+	" \x01(\v2\x1a.tinyfib.v1.PolicyDecisionR\x06policy\"\x8f\x01\n" +
+	"\x0ePolicyDecision\x12\x18\n" +
+	"\anetwork\x18\x01 \x01(\tR\anetwork\x12\x18\n" +
+	"\averdict\x18\x02 \x01(\tR\averdict\x12\x1d\n" +
+	"\n" +
+	"decided_by\x18\x03 \x01(\tR\tdecidedBy\x12*\n" +
+	"\x04rule\x18\x04 \x01(\v2\x16.tinyfib.v1.PolicyRuleR\x04rule\"\xf1\x01\n" +
 	"\x03Hop\x12\x12\n" +
 	"\x04node\x18\x01 \x01(\tR\x04node\x12\x17\n" +
 	"\ain_port\x18\x02 \x01(\rR\x06inPort\x12\x17\n" +
@@ -2729,7 +3052,7 @@ func file_tinyfib_proto_rawDescGZIP() []byte {
 	return file_tinyfib_proto_rawDescData
 }
 
-var file_tinyfib_proto_msgTypes = make([]protoimpl.MessageInfo, 34)
+var file_tinyfib_proto_msgTypes = make([]protoimpl.MessageInfo, 37)
 var file_tinyfib_proto_goTypes = []any{
 	(*ApplyRequest)(nil),     // 0: tinyfib.v1.ApplyRequest
 	(*PlanOptions)(nil),      // 1: tinyfib.v1.PlanOptions
@@ -2740,77 +3063,84 @@ var file_tinyfib_proto_goTypes = []any{
 	(*Change)(nil),           // 6: tinyfib.v1.Change
 	(*StatusRequest)(nil),    // 7: tinyfib.v1.StatusRequest
 	(*StatusResponse)(nil),   // 8: tinyfib.v1.StatusResponse
-	(*PowerStatus)(nil),      // 9: tinyfib.v1.PowerStatus
-	(*FlowStatus)(nil),       // 10: tinyfib.v1.FlowStatus
-	(*NodeStatus)(nil),       // 11: tinyfib.v1.NodeStatus
-	(*TraceRequest)(nil),     // 12: tinyfib.v1.TraceRequest
-	(*TraceResponse)(nil),    // 13: tinyfib.v1.TraceResponse
-	(*Hop)(nil),              // 14: tinyfib.v1.Hop
-	(*Matched)(nil),          // 15: tinyfib.v1.Matched
-	(*Sent)(nil),             // 16: tinyfib.v1.Sent
-	(*AgentMessage)(nil),     // 17: tinyfib.v1.AgentMessage
-	(*Loads)(nil),            // 18: tinyfib.v1.Loads
-	(*Flow)(nil),             // 19: tinyfib.v1.Flow
-	(*Memberships)(nil),      // 20: tinyfib.v1.Memberships
-	(*Hello)(nil),            // 21: tinyfib.v1.Hello
-	(*Report)(nil),           // 22: tinyfib.v1.Report
-	(*Counters)(nil),         // 23: tinyfib.v1.Counters
-	(*PlannerMessage)(nil),   // 24: tinyfib.v1.PlannerMessage
-	(*CountersRequest)(nil),  // 25: tinyfib.v1.CountersRequest
-	(*Update)(nil),           // 26: tinyfib.v1.Update
-	(*Port)(nil),             // 27: tinyfib.v1.Port
-	(*Rule)(nil),             // 28: tinyfib.v1.Rule
-	(*Condition)(nil),        // 29: tinyfib.v1.Condition
-	(*Action)(nil),           // 30: tinyfib.v1.Action
-	nil,                      // 31: tinyfib.v1.Loads.BitsPerSecondEntry
-	nil,                      // 32: tinyfib.v1.Counters.DroppedEntry
-	nil,                      // 33: tinyfib.v1.Counters.MatchedEntry
+	(*PolicyStatus)(nil),     // 9: tinyfib.v1.PolicyStatus
+	(*PolicyRule)(nil),       // 10: tinyfib.v1.PolicyRule
+	(*PowerStatus)(nil),      // 11: tinyfib.v1.PowerStatus
+	(*FlowStatus)(nil),       // 12: tinyfib.v1.FlowStatus
+	(*NodeStatus)(nil),       // 13: tinyfib.v1.NodeStatus
+	(*TraceRequest)(nil),     // 14: tinyfib.v1.TraceRequest
+	(*TraceResponse)(nil),    // 15: tinyfib.v1.TraceResponse
+	(*PolicyDecision)(nil),   // 16: tinyfib.v1.PolicyDecision
+	(*Hop)(nil),              // 17: tinyfib.v1.Hop
+	(*Matched)(nil),          // 18: tinyfib.v1.Matched
+	(*Sent)(nil),             // 19: tinyfib.v1.Sent
+	(*AgentMessage)(nil),     // 20: tinyfib.v1.AgentMessage
+	(*Loads)(nil),            // 21: tinyfib.v1.Loads
+	(*Flow)(nil),             // 22: tinyfib.v1.Flow
+	(*Memberships)(nil),      // 23: tinyfib.v1.Memberships
+	(*Hello)(nil),            // 24: tinyfib.v1.Hello
+	(*Report)(nil),           // 25: tinyfib.v1.Report
+	(*Counters)(nil),         // 26: tinyfib.v1.Counters
+	(*PlannerMessage)(nil),   // 27: tinyfib.v1.PlannerMessage
+	(*CountersRequest)(nil),  // 28: tinyfib.v1.CountersRequest
+	(*Update)(nil),           // 29: tinyfib.v1.Update
+	(*Port)(nil),             // 30: tinyfib.v1.Port
+	(*Rule)(nil),             // 31: tinyfib.v1.Rule
+	(*Condition)(nil),        // 32: tinyfib.v1.Condition
+	(*Action)(nil),           // 33: tinyfib.v1.Action
+	nil,                      // 34: tinyfib.v1.Loads.BitsPerSecondEntry
+	nil,                      // 35: tinyfib.v1.Counters.DroppedEntry
+	nil,                      // 36: tinyfib.v1.Counters.MatchedEntry
 }
 var file_tinyfib_proto_depIdxs = []int32{
 	1,  // 0: tinyfib.v1.ApplyRequest.options:type_name -> tinyfib.v1.PlanOptions
 	2,  // 1: tinyfib.v1.PlanOptions.energy:type_name -> tinyfib.v1.EnergyOptions
 	6,  // 2: tinyfib.v1.ApplyResponse.changes:type_name -> tinyfib.v1.Change
-	11, // 3: tinyfib.v1.StatusResponse.nodes:type_name -> tinyfib.v1.NodeStatus
-	10, // 4: tinyfib.v1.StatusResponse.flows:type_name -> tinyfib.v1.FlowStatus
-	9,  // 5: tinyfib.v1.StatusResponse.power:type_name -> tinyfib.v1.PowerStatus
-	22, // 6: tinyfib.v1.NodeStatus.report:type_name -> tinyfib.v1.Report
-	23, // 7: tinyfib.v1.NodeStatus.counters:type_name -> tinyfib.v1.Counters
-	14, // 8: tinyfib.v1.TraceResponse.question:type_name -> tinyfib.v1.Hop
-	14, // 9: tinyfib.v1.TraceResponse.hops:type_name -> tinyfib.v1.Hop
-	15, // 10: tinyfib.v1.Hop.rules:type_name -> tinyfib.v1.Matched
-	16, // 11: tinyfib.v1.Hop.sent:type_name -> tinyfib.v1.Sent
-	21, // 12: tinyfib.v1.AgentMessage.hello:type_name -> tinyfib.v1.Hello
-	22, // 13: tinyfib.v1.AgentMessage.report:type_name -> tinyfib.v1.Report
-	23, // 14: tinyfib.v1.AgentMessage.counters:type_name -> tinyfib.v1.Counters
-	19, // 15: tinyfib.v1.AgentMessage.new_flow:type_name -> tinyfib.v1.Flow
-	19, // 16: tinyfib.v1.AgentMessage.idle_flow:type_name -> tinyfib.v1.Flow
-	18, // 17: tinyfib.v1.AgentMessage.loads:type_name -> tinyfib.v1.Loads
-	31, // 18: tinyfib.v1.Loads.bits_per_second:type_name -> tinyfib.v1.Loads.BitsPerSecondEntry
-	19, // 19: tinyfib.v1.Memberships.joined:type_name -> tinyfib.v1.Flow
-	20, // 20: tinyfib.v1.Report.memberships:type_name -> tinyfib.v1.Memberships
-	32, // 21: tinyfib.v1.Counters.dropped:type_name -> tinyfib.v1.Counters.DroppedEntry
-	33, // 22: tinyfib.v1.Counters.matched:type_name -> tinyfib.v1.Counters.MatchedEntry
-	26, // 23: tinyfib.v1.PlannerMessage.update:type_name -> tinyfib.v1.Update
-	25, // 24: tinyfib.v1.PlannerMessage.counters_request:type_name -> tinyfib.v1.CountersRequest
-	27, // 25: tinyfib.v1.Update.ports:type_name -> tinyfib.v1.Port
-	28, // 26: tinyfib.v1.Update.added:type_name -> tinyfib.v1.Rule
-	29, // 27: tinyfib.v1.Rule.match:type_name -> tinyfib.v1.Condition
-	30, // 28: tinyfib.v1.Rule.actions:type_name -> tinyfib.v1.Action
-	0,  // 29: tinyfib.v1.Planner.Apply:input_type -> tinyfib.v1.ApplyRequest
-	7,  // 30: tinyfib.v1.Planner.Status:input_type -> tinyfib.v1.StatusRequest
-	12, // 31: tinyfib.v1.Planner.Trace:input_type -> tinyfib.v1.TraceRequest
-	3,  // 32: tinyfib.v1.Planner.SetPower:input_type -> tinyfib.v1.SetPowerRequest
-	17, // 33: tinyfib.v1.Planner.Sync:input_type -> tinyfib.v1.AgentMessage
-	5,  // 34: tinyfib.v1.Planner.Apply:output_type -> tinyfib.v1.ApplyResponse
-	8,  // 35: tinyfib.v1.Planner.Status:output_type -> tinyfib.v1.StatusResponse
-	13, // 36: tinyfib.v1.Planner.Trace:output_type -> tinyfib.v1.TraceResponse
-	4,  // 37: tinyfib.v1.Planner.SetPower:output_type -> tinyfib.v1.SetPowerResponse
-	24, // 38: tinyfib.v1.Planner.Sync:output_type -> tinyfib.v1.PlannerMessage
-	34, // [34:39] is the sub-list for method output_type
-	29, // [29:34] is the sub-list for method input_type
-	29, // [29:29] is the sub-list for extension type_name
-	29, // [29:29] is the sub-list for extension extendee
-	0,  // [0:29] is the sub-list for field type_name
+	13, // 3: tinyfib.v1.StatusResponse.nodes:type_name -> tinyfib.v1.NodeStatus
+	12, // 4: tinyfib.v1.StatusResponse.flows:type_name -> tinyfib.v1.FlowStatus
+	11, // 5: tinyfib.v1.StatusResponse.power:type_name -> tinyfib.v1.PowerStatus
+	9,  // 6: tinyfib.v1.StatusResponse.policies:type_name -> tinyfib.v1.PolicyStatus
+	10, // 7: tinyfib.v1.PolicyStatus.rules:type_name -> tinyfib.v1.PolicyRule
+	25, // 8: tinyfib.v1.NodeStatus.report:type_name -> tinyfib.v1.Report
+	26, // 9: tinyfib.v1.NodeStatus.counters:type_name -> tinyfib.v1.Counters
+	17, // 10: tinyfib.v1.TraceResponse.question:type_name -> tinyfib.v1.Hop
+	17, // 11: tinyfib.v1.TraceResponse.hops:type_name -> tinyfib.v1.Hop
+	16, // 12: tinyfib.v1.TraceResponse.policy:type_name -> tinyfib.v1.PolicyDecision
+	10, // 13: tinyfib.v1.PolicyDecision.rule:type_name -> tinyfib.v1.PolicyRule
+	18, // 14: tinyfib.v1.Hop.rules:type_name -> tinyfib.v1.Matched
+	19, // 15: tinyfib.v1.Hop.sent:type_name -> tinyfib.v1.Sent
+	24, // 16: tinyfib.v1.AgentMessage.hello:type_name -> tinyfib.v1.Hello
+	25, // 17: tinyfib.v1.AgentMessage.report:type_name -> tinyfib.v1.Report
+	26, // 18: tinyfib.v1.AgentMessage.counters:type_name -> tinyfib.v1.Counters
+	22, // 19: tinyfib.v1.AgentMessage.new_flow:type_name -> tinyfib.v1.Flow
+	22, // 20: tinyfib.v1.AgentMessage.idle_flow:type_name -> tinyfib.v1.Flow
+	21, // 21: tinyfib.v1.AgentMessage.loads:type_name -> tinyfib.v1.Loads
+	34, // 22: tinyfib.v1.Loads.bits_per_second:type_name -> tinyfib.v1.Loads.BitsPerSecondEntry
+	22, // 23: tinyfib.v1.Memberships.joined:type_name -> tinyfib.v1.Flow
+	23, // 24: tinyfib.v1.Report.memberships:type_name -> tinyfib.v1.Memberships
+	35, // 25: tinyfib.v1.Counters.dropped:type_name -> tinyfib.v1.Counters.DroppedEntry
+	36, // 26: tinyfib.v1.Counters.matched:type_name -> tinyfib.v1.Counters.MatchedEntry
+	29, // 27: tinyfib.v1.PlannerMessage.update:type_name -> tinyfib.v1.Update
+	28, // 28: tinyfib.v1.PlannerMessage.counters_request:type_name -> tinyfib.v1.CountersRequest
+	30, // 29: tinyfib.v1.Update.ports:type_name -> tinyfib.v1.Port
+	31, // 30: tinyfib.v1.Update.added:type_name -> tinyfib.v1.Rule
+	32, // 31: tinyfib.v1.Rule.match:type_name -> tinyfib.v1.Condition
+	33, // 32: tinyfib.v1.Rule.actions:type_name -> tinyfib.v1.Action
+	0,  // 33: tinyfib.v1.Planner.Apply:input_type -> tinyfib.v1.ApplyRequest
+	7,  // 34: tinyfib.v1.Planner.Status:input_type -> tinyfib.v1.StatusRequest
+	14, // 35: tinyfib.v1.Planner.Trace:input_type -> tinyfib.v1.TraceRequest
+	3,  // 36: tinyfib.v1.Planner.SetPower:input_type -> tinyfib.v1.SetPowerRequest
+	20, // 37: tinyfib.v1.Planner.Sync:input_type -> tinyfib.v1.AgentMessage
+	5,  // 38: tinyfib.v1.Planner.Apply:output_type -> tinyfib.v1.ApplyResponse
+	8,  // 39: tinyfib.v1.Planner.Status:output_type -> tinyfib.v1.StatusResponse
+	15, // 40: tinyfib.v1.Planner.Trace:output_type -> tinyfib.v1.TraceResponse
+	4,  // 41: tinyfib.v1.Planner.SetPower:output_type -> tinyfib.v1.SetPowerResponse
+	27, // 42: tinyfib.v1.Planner.Sync:output_type -> tinyfib.v1.PlannerMessage
+	38, // [38:43] is the sub-list for method output_type
+	33, // [33:38] is the sub-list for method input_type
+	33, // [33:33] is the sub-list for extension type_name
+	33, // [33:33] is the sub-list for extension extendee
+	0,  // [0:33] is the sub-list for field type_name
 }
 
 func init() { file_tinyfib_proto_init() }
@@ -2819,7 +3149,7 @@ func file_tinyfib_proto_init() {
 		return
 	}
 	file_tinyfib_proto_msgTypes[1].OneofWrappers = []any{}
-	file_tinyfib_proto_msgTypes[17].OneofWrappers = []any{
+	file_tinyfib_proto_msgTypes[20].OneofWrappers = []any{
 		(*AgentMessage_Hello)(nil),
 		(*AgentMessage_Report)(nil),
 		(*AgentMessage_Counters)(nil),
@@ -2827,7 +3157,7 @@ func file_tinyfib_proto_init() {
 		(*AgentMessage_IdleFlow)(nil),
 		(*AgentMessage_Loads)(nil),
 	}
-	file_tinyfib_proto_msgTypes[24].OneofWrappers = []any{
+	file_tinyfib_proto_msgTypes[27].OneofWrappers = []any{
 		(*PlannerMessage_Update)(nil),
 		(*PlannerMessage_CountersRequest)(nil),
 	}
@@ -2837,7 +3167,7 @@ func file_tinyfib_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_tinyfib_proto_rawDesc), len(file_tinyfib_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   34,
+			NumMessages:   37,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

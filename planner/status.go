@@ -20,8 +20,15 @@ const countersTimeout = 3 * time.Second
 // Status implements [api.PlannerHandler].
 func (s *server) Status(ctx context.Context, request *connect.Request[api.StatusRequest]) (*connect.Response[api.StatusResponse], error) {
 	var counters map[string]*api.Counters
-	if request.Msg.GetCounters() {
+	if request.Msg.GetCounters() || request.Msg.GetPolicy() {
 		counters = s.gatherCounters(ctx)
+	}
+	var policies []*api.PolicyStatus
+	if fabric := s.generation().applied; fabric != nil && request.Msg.GetPolicy() {
+		policies = fabric.PolicyStatus(counters)
+	}
+	if !request.Msg.GetCounters() {
+		counters = nil
 	}
 	var flows *api.FlowStatus
 	if fabric := s.generation().applied; fabric != nil && fabric.traffic != nil {
@@ -30,7 +37,7 @@ func (s *server) Status(ctx context.Context, request *connect.Request[api.Status
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	current := s.current
-	status := &api.StatusResponse{Generation: current.number, Settled: s.portNews == s.portsCommitted, Flows: flows}
+	status := &api.StatusResponse{Generation: current.number, Settled: s.portNews == s.portsCommitted, Flows: flows, Policies: policies}
 	strangers := maps.Clone(s.sessions)
 	if current.applied != nil {
 		status.Scheme, status.Power = string(current.applied.Summary.Scheme), s.powerStatus(current.applied)
@@ -41,7 +48,7 @@ func (s *server) Status(ctx context.Context, request *connect.Request[api.Status
 				rules += traffic.board.tableRules(fabric.NodeID(id))
 			}
 			status.Nodes = append(status.Nodes, &api.NodeStatus{
-				Name: node.Name, Role: node.Role.String(), Connected: s.sessions[node.Name] != nil, Report: s.reports[node.Name], Counters: counters[node.Name],
+				Name: node.Name, Role: node.Role.String(), Connected: s.sessions[node.Name] != nil, Report: s.reports[node.Name], Counters: withoutMatched(counters[node.Name]),
 				TableRules: uint32(rules), TableSize: uint32(node.TableSize),
 			})
 			delete(strangers, node.Name)
@@ -49,6 +56,14 @@ func (s *server) Status(ctx context.Context, request *connect.Request[api.Status
 	}
 	status.Strangers = slices.Sorted(maps.Keys(strangers))
 	return connect.NewResponse(status), nil
+}
+
+// withoutMatched leaves out what only the planner can read. It copies, as callers may share an answer.
+func withoutMatched(c *api.Counters) *api.Counters {
+	if c == nil {
+		return nil
+	}
+	return &api.Counters{Forwarded: c.GetForwarded(), Answered: c.GetAnswered(), Missed: c.GetMissed(), Dropped: c.GetDropped()}
 }
 
 // gatherCounters asks all agents at once, and returns the answers that come in time.

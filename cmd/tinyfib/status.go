@@ -16,43 +16,51 @@ import (
 
 func statusCommand() *cobra.Command {
 	var target clientFlags
-	var counters, asJSON bool
+	var counters, policy, asJSON bool
 	cmd := &cobra.Command{
 		Use:     "status",
 		Short:   "Show which generation each node has acknowledged",
-		Example: "  tinyfib status\n  tinyfib status --counters --json",
+		Example: "  tinyfib status\n  tinyfib status --counters --json\n  tinyfib status --policy",
 		Args:    cobra.NoArgs,
 	}
 	target.register(cmd)
 	cmd.Flags().BoolVar(&counters, "counters", false, "also ask each node what it has forwarded and dropped")
+	cmd.Flags().BoolVar(&policy, "policy", false, "also count the packets that each rule of each policy has matched")
 	cmd.Flags().BoolVar(&asJSON, "json", false, "print one JSON object")
 	cmd.RunE = action(func(ctx context.Context, _ []string) error {
 		client, err := target.dial()
 		if err != nil {
 			return err
 		}
-		response, err := client.Status(ctx, connect.NewRequest(&api.StatusRequest{Counters: counters}))
+		response, err := client.Status(ctx, connect.NewRequest(&api.StatusRequest{Counters: counters, Policy: policy}))
 		if err != nil {
 			return err
 		}
 		status := newFabricStatus(response.Msg)
+		if policy {
+			status.Policies = newPolicyStatuses(response.Msg.GetPolicies())
+		}
 		if asJSON {
 			return printJSON(status)
 		}
-		return status.print(counters)
+		if err := status.print(counters); err != nil || !policy || status.Generation == 0 {
+			return err
+		}
+		return printPolicies(status.Policies)
 	})
 	return cmd
 }
 
 // fabricStatus is the JSON of `tinyfib status`. Protobuf's own would have its numbers as strings.
 type fabricStatus struct {
-	Generation uint64       `json:"generation"`
-	Settled    bool         `json:"settled"`
-	Scheme     string       `json:"scheme,omitempty"`
-	Flows      *flowStatus  `json:"flows,omitempty"`
-	Power      *powerStatus `json:"power,omitempty"`
-	Nodes      []nodeStatus `json:"nodes"`
-	Strangers  []string     `json:"strangers,omitempty"`
+	Generation uint64         `json:"generation"`
+	Settled    bool           `json:"settled"`
+	Scheme     string         `json:"scheme,omitempty"`
+	Flows      *flowStatus    `json:"flows,omitempty"`
+	Power      *powerStatus   `json:"power,omitempty"`
+	Nodes      []nodeStatus   `json:"nodes"`
+	Strangers  []string       `json:"strangers,omitempty"`
+	Policies   []policyStatus `json:"policies,omitzero"`
 }
 
 type powerStatus struct {
@@ -94,7 +102,7 @@ type nodeCounters struct {
 }
 
 func newFabricStatus(response *api.StatusResponse) fabricStatus {
-	status := fabricStatus{response.GetGeneration(), response.GetSettled(), response.GetScheme(), nil, nil, []nodeStatus{}, response.GetStrangers()}
+	status := fabricStatus{response.GetGeneration(), response.GetSettled(), response.GetScheme(), nil, nil, []nodeStatus{}, response.GetStrangers(), nil}
 	if flows := response.GetFlows(); flows != nil {
 		status.Flows = &flowStatus{flows.GetRouted(), flows.GetChannels(), flows.GetCompressions(), flows.GetRefused(), flows.GetLastRefusal()}
 	}

@@ -12,6 +12,7 @@ import (
 	"github.com/tinyfib/tinyfib/api"
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/flow"
+	"github.com/tinyfib/tinyfib/internal/plan"
 )
 
 func traceCommand() *cobra.Command {
@@ -22,18 +23,23 @@ func traceCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "trace [SOURCE] SRC DST",
 		Short: "Follow a frame, rule by rule",
-		Long: `Follow a UDP datagram from one endpoint to another: each hop, the rules that match, and the
-rewritten headers, or the place and reason of the drop. With SOURCE it runs on that source's plan,
-and else on the planner's current generation. SRC and DST are endpoints or nodes; DST may be an address.
+		Long: `Follow a packet from one endpoint to another: each hop, the rules that match, the rewritten
+headers, the rule of a policy that decides, and the place and reason of a drop. With SOURCE it runs
+on that source's plan, and else on the planner's current generation.
+SRC and DST are endpoints or nodes; DST may be an address.
 The exit status is 1 if the frame is dropped.`,
-		Example: "  tinyfib trace fattree:k=4 vm1 vm16\n  tinyfib trace vm1 10.0.0.9 --dst-mac 7a:f1:b0:00:00:01",
+		Example: "  tinyfib trace fattree:k=4 vm1 vm16\n  tinyfib trace vm1 10.0.0.9 --dst-mac 7a:f1:b0:00:00:01\n  tinyfib trace web db --protocol tcp --dst-port 5432",
 		Args:    cobra.RangeArgs(2, 3),
 	}
 	flags.register(cmd.Flags())
 	target.register(cmd)
 	cmd.Flags().BoolVarP(&request.Ipv6, "ipv6", "6", false, "use the endpoints' IPv6 addresses")
-	cmd.Flags().Uint32Var(&request.SrcPort, "src-port", 32768, "the UDP source port, which matters under --spread")
-	cmd.Flags().Uint32Var(&request.DstPort, "dst-port", 9, "the UDP destination port")
+	cmd.Flags().Uint32Var(&request.SrcPort, "src-port", 32768, "the source port, which matters under --spread and to a policy")
+	cmd.Flags().Uint32Var(&request.DstPort, "dst-port", 9, "the destination port")
+	cmd.Flags().StringVar(&request.Protocol, "protocol", "", "udp, tcp, sctp, icmp (ICMPv6 in IPv6), or a number (default: udp, unless a flag is about another)")
+	cmd.Flags().StringVar(&request.TcpFlags, "tcp-flags", "", "the TCP flags that are set, as in syn,ack (default: syn)")
+	cmd.Flags().StringVar(&request.IcmpType, "icmp-type", "", "the ICMP type, by name or number (default: echo-request)")
+	cmd.Flags().StringVar(&request.IcmpCode, "icmp-code", "", "the ICMP code (default: 0)")
 	cmd.Flags().StringVar(&request.DstMac, "dst-mac", "", "send to this MAC, as if the source had it cached")
 	cmd.Flags().BoolVar(&asJSON, "json", false, "print one JSON object")
 	cmd.RunE = action(func(ctx context.Context, args []string) (err error) {
@@ -92,6 +98,9 @@ func printTrace(trace *api.TraceResponse) {
 		for _, hop := range hops {
 			printHop(hop)
 		}
+	}
+	if decision := trace.GetPolicy(); decision != nil {
+		fmt.Println(plan.ExplainDecision(decision))
 	}
 	if trace.GetHeld() {
 		fmt.Println("held: this is a new flow, so the agent asks the planner for a path, and then sends the frame on")

@@ -89,9 +89,25 @@ func UDP(from, to Party, payload []byte) []byte {
 }
 
 // TCP is the first segment of a connection.
-func TCP(from, to Party) []byte {
-	header := &layers.TCP{SrcPort: layers.TCPPort(from.Port), DstPort: layers.TCPPort(to.Port), SYN: true}
+func TCP(from, to Party) []byte { return Segment(from, to, SYN) }
+
+// SYN is the flag that opens a connection.
+const SYN fabric.TCPFlags = 1 << 1
+
+// Segment is a TCP segment without data.
+func Segment(from, to Party, flags fabric.TCPFlags) []byte {
+	has := func(bit int) bool { return flags>>bit&1 != 0 }
+	header := &layers.TCP{
+		SrcPort: layers.TCPPort(from.Port), DstPort: layers.TCPPort(to.Port),
+		FIN: has(0), SYN: has(1), RST: has(2), PSH: has(3), ACK: has(4), URG: has(5), ECE: has(6), CWR: has(7),
+	}
 	return overIP(from, to, layers.IPProtocolTCP, header, gopacket.Payload(nil))
+}
+
+// IP is a packet whose payload is taken as it is, so a checksum in there is the caller's business.
+func IP(from, to Party, proto fabric.Protocol, payload []byte) []byte {
+	link, ip := ipHeaders(from, to, layers.IPProtocol(proto))
+	return serialize(link, ip, gopacket.Payload(payload))
 }
 
 // Plain is a frame without IP, of the type that IEEE 802 sets aside for experiments.
@@ -104,16 +120,23 @@ type transport interface {
 	SetNetworkLayerForChecksum(gopacket.NetworkLayer) error
 }
 
+type ipHeader interface {
+	gopacket.SerializableLayer
+	gopacket.NetworkLayer
+}
+
 func overIP(from, to Party, proto layers.IPProtocol, header transport, body gopacket.SerializableLayer) []byte {
+	link, ip := ipHeaders(from, to, proto)
+	must(header.SetNetworkLayerForChecksum(ip))
+	return serialize(link, ip, header, body)
+}
+
+func ipHeaders(from, to Party, proto layers.IPProtocol) (*layers.Ethernet, ipHeader) {
 	src, dst := from.Addr.AsSlice(), to.Addr.AsSlice()
 	if from.Addr.Is4() {
-		ip := &layers.IPv4{Version: 4, TTL: 255, Protocol: proto, SrcIP: src, DstIP: dst}
-		must(header.SetNetworkLayerForChecksum(ip))
-		return serialize(ethernet(from, to, layers.EthernetTypeIPv4), ip, header, body)
+		return ethernet(from, to, layers.EthernetTypeIPv4), &layers.IPv4{Version: 4, TTL: 255, Protocol: proto, SrcIP: src, DstIP: dst}
 	}
-	ip := &layers.IPv6{Version: 6, HopLimit: 255, NextHeader: proto, SrcIP: src, DstIP: dst}
-	must(header.SetNetworkLayerForChecksum(ip))
-	return serialize(ethernet(from, to, layers.EthernetTypeIPv6), ip, header, body)
+	return ethernet(from, to, layers.EthernetTypeIPv6), &layers.IPv6{Version: 6, HopLimit: 255, NextHeader: proto, SrcIP: src, DstIP: dst}
 }
 
 func ethernet(from, to Party, kind layers.EthernetType) *layers.Ethernet {

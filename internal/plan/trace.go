@@ -17,9 +17,13 @@ import (
 )
 
 // Trace does as the source's kernel would: it asks for the destination's address, and sends a
-// datagram to the MAC of the answer. pipeline returns what a node holds. An error is the request's fault.
+// packet to the MAC of the answer. pipeline returns what a node holds. An error is the request's fault.
 func (p *Plan) Trace(request *api.TraceRequest, pipeline func(fabric.NodeID) flow.Pipeline) (*api.TraceResponse, error) {
 	src, from, to, err := p.parties(request)
+	if err != nil {
+		return nil, err
+	}
+	packet, err := tracedPacket(request, to.Addr.Is6())
 	if err != nil {
 		return nil, err
 	}
@@ -53,7 +57,8 @@ func (p *Plan) Trace(request *api.TraceRequest, pipeline func(fabric.NodeID) flo
 		}
 		to.MAC = frames.Src(asked.Arrivals[0].Frame)
 	}
-	walk := network.Send(start, frames.UDP(from, to, nil))
+	walk := network.Send(start, packet(from, to))
+	trace.Policy = p.decision(src.Network, walk.Hops[0].Matched)
 	for _, hop := range walk.Hops {
 		trace.Hops = append(trace.Hops, t.hop(hop))
 	}
@@ -83,7 +88,7 @@ func (p *Plan) parties(request *api.TraceRequest) (src *fabric.Endpoint, from, t
 		}
 		_, srcHas4 := firstAddress(src, false)
 		_, dstHas4 := firstAddress(dst, false)
-		to.Addr, _ = firstAddress(dst, request.GetIpv6() || !srcHas4 || !dstHas4)
+		to.Addr, _ = firstAddress(dst, request.GetIpv6() || asksForICMPv6(request) || !srcHas4 || !dstHas4)
 	}
 	to.Addr, to.Port = to.Addr.WithZone(""), uint16(request.GetDstPort())
 	addr, ok := firstAddress(src, to.Addr.Is6())
