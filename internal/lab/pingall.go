@@ -3,14 +3,21 @@ package lab
 import (
 	"cmp"
 	"context"
+	"errors"
+	"fmt"
+	"net"
 	"net/netip"
 	"slices"
 	"sync"
 
+	"connectrpc.com/connect"
 	"golang.org/x/sync/errgroup"
 
+	"github.com/tinyfib/tinyfib/api"
 	"github.com/tinyfib/tinyfib/fabric"
+	"github.com/tinyfib/tinyfib/internal/plan"
 	"github.com/tinyfib/tinyfib/internal/probe"
+	"github.com/tinyfib/tinyfib/internal/rpc"
 )
 
 const (
@@ -19,6 +26,8 @@ const (
 	datagramSize = 1000
 	// concurrentProbes keeps a lab with many dead pairs from taking minutes.
 	concurrentProbes = 32
+	// firstEphemeralPort stands in for the source port of a connection that never opened.
+	firstEphemeralPort = 32768
 )
 
 // Reachability is the result of [Lab.PingAll].
@@ -44,6 +53,7 @@ type Failure struct {
 	Address netip.Addr `json:"address"`
 	// Probe is "ping", "udp" or "tcp".
 	Probe string `json:"probe"`
+	// Error ends with the decision of the network's policy, if that denies the probe or its reply.
 	Error string `json:"error"`
 }
 
@@ -78,6 +88,9 @@ func (l *Lab) PingAll(ctx context.Context) (Reachability, error) {
 				checks.Tried++
 				group.Go(func() error {
 					name, err := probeAll(ctx, l.Endpoints[i], responder, addr)
+					if err != nil {
+						err = l.blamePolicy(ctx, src, dst, addr, name, err)
+					}
 					mu.Lock()
 					defer mu.Unlock()
 					if err != nil {
@@ -106,6 +119,46 @@ func probeAll(ctx context.Context, from Endpoint, to *probe.Responder, addr neti
 		return "udp", err
 	}
 	return "tcp", to.TCP(ctx, from.Netns, addr, streamSize)
+}
+
+// blamePolicy adds to a probe's error the decision that denies it or its reply, if there is one. It asks
+// the planner, which may have been given another policy since the lab came up.
+func (l *Lab) blamePolicy(ctx context.Context, src, dst fabric.Endpoint, addr netip.Addr, name string, failure error) error {
+	back, _ := onLink(dst, src, addr.Is6())
+	request := &api.TraceRequest{Src: src.Name, Dst: addr.String(), Protocol: name, SrcPort: firstEphemeralPort}
+	reply := &api.TraceRequest{Src: dst.Name, Dst: back.String(), Protocol: name}
+	if socket, ok := errors.AsType[*net.OpError](failure); ok {
+		request.SrcPort, request.DstPort = cmp.Or(portOf(socket.Source), request.SrcPort), portOf(socket.Addr)
+	}
+	reply.SrcPort, reply.DstPort = request.DstPort, request.SrcPort
+	switch name {
+	case "ping":
+		request.Protocol, reply.Protocol, reply.IcmpType = "icmp", "icmp", "echo-reply"
+	case "tcp":
+		reply.TcpFlags = "syn,ack"
+	}
+	client, err := rpc.Dial(l.Planner)
+	if err != nil {
+		return failure
+	}
+	for _, leg := range []*api.TraceRequest{request, reply} {
+		trace, err := client.Trace(ctx, connect.NewRequest(leg))
+		if err == nil && trace.Msg.GetPolicy().GetVerdict() == fabric.Deny.String() {
+			return fmt.Errorf("%w; to what %s sends, %s", failure, leg.GetSrc(), plan.ExplainDecision(trace.Msg.GetPolicy()))
+		}
+	}
+	return failure
+}
+
+// portOf returns 0 for an address without a port.
+func portOf(addr net.Addr) uint32 {
+	switch addr := addr.(type) {
+	case *net.TCPAddr:
+		return uint32(addr.Port)
+	case *net.UDPAddr:
+		return uint32(addr.Port)
+	}
+	return 0
 }
 
 // onLink returns an address of dst that lies in a subnet of src, and the other way round.
