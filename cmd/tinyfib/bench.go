@@ -2,12 +2,10 @@ package main
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"io"
 	"os"
 	"path/filepath"
-	"time"
 
 	"github.com/spf13/cobra"
 
@@ -39,32 +37,6 @@ func benchmark[Row any](cmd *cobra.Command, measure func(context.Context, []stri
 		return table.Flush()
 	})
 	return cmd
-}
-
-func benchDatapathCommand() *cobra.Command {
-	var opt bench.DatapathOptions
-	cmd := &cobra.Command{
-		Use:   "datapath",
-		Short: "Compare TC, XDP and OVS forwarding with Linux bridges and a bare redirect",
-		Long: `Compare tinyfib's three datapaths with Linux bridges and with a bare redirect program, over
-equally long chains of namespaces. It needs root, and an otherwise idle machine.`,
-		Args: cobra.NoArgs,
-	}
-	cmd.Flags().IntVar(&opt.Switches, "switches", 3, "switches between the two hosts")
-	cmd.Flags().IntVar(&opt.Rounds, "rounds", 7, "times to repeat each measurement")
-	cmd.Flags().DurationVar(&opt.Duration, "duration", time.Second, "length of each measurement")
-	return benchmark(cmd, func(ctx context.Context, _ []string, progress *meter) (_ []bench.Forwarder, err error) {
-		if opt.Switches < 1 || opt.Switches > 32 || opt.Rounds < 1 || opt.Duration < 10*time.Millisecond || opt.Duration > time.Minute {
-			return nil, badInput(errors.New("--switches is from 1 to 32, --rounds at least 1, and --duration from 10ms to 1m"))
-		}
-		opt.Progress = func(done float64) { progress.show("measuring", done) }
-		if opt.Program, err = os.Executable(); err != nil {
-			return nil, err
-		}
-		return bench.Datapath(ctx, opt)
-	}, "FORWARDER\tTCP GBIT/S\tTC VS THIS\t60-BYTE KPPS\tPING µS", func(w io.Writer, f bench.Forwarder) {
-		fmt.Fprintf(w, "%s\t%.2f\t%.2fx\t%.0f\t%.1f\n", f.Name, f.TCPGbps, f.TCPRatio, f.SmallKpps, f.RTTMicros)
-	})
 }
 
 func benchLabelsCommand() *cobra.Command {

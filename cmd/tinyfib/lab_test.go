@@ -190,12 +190,3 @@ func TestLabSaysWhatItLacks(t *testing.T) {
 	}
 	expectNothingLeft(t, name)
 }
-
-func TestBenchDatapathMeasuresEveryForwarder(t *testing.T) {
-	testenv.Need(t, lab.Possible())
-	out, err := tinyfib("bench", "datapath", "--switches", "1", "--rounds", "1", "--duration", "300ms", "--json")
-	testenv.Check(t, err)
-	if strings.Count(out, `"tcp_gbit_per_s"`) != 5 || strings.Contains(out, ": 0,") {
-		t.Error(out)
-	}
-}

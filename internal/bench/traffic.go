@@ -1,7 +1,6 @@
 package bench
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"net"
@@ -26,21 +25,6 @@ const (
 type route struct {
 	from, to nspace.Name
 	addr     netip.Addr
-}
-
-func (c *contender) measure(ctx context.Context, duration time.Duration) error {
-	r := route{c.lab.Endpoints[0].Netns, c.lab.Endpoints[1].Netns, netip.MustParseAddr(c.lab.Endpoints[1].IPv4)}
-	for _, m := range []struct {
-		run  func(context.Context, time.Duration) (float64, error)
-		into *[]float64
-	}{{r.roundTrip, &c.rtt}, {r.throughput, &c.tcp}, {r.packetRate, &c.small}} {
-		value, err := m.run(ctx, duration)
-		if err := cmp.Or(ctx.Err(), err); err != nil {
-			return err
-		}
-		*m.into = append(*m.into, value)
-	}
-	return nil
 }
 
 // roundTrip returns the median time of pings sent one after another, in seconds.
@@ -86,13 +70,17 @@ func (r route) throughput(ctx context.Context, duration time.Duration) (float64,
 	return 8 * bytes, err
 }
 
-// packetRate returns the 60-byte frames per second that reach a UDP socket from a sender at full tilt.
-func (r route) packetRate(ctx context.Context, duration time.Duration) (float64, error) {
-	var receiver *net.UDPConn
-	err := r.to.Do(func() (err error) {
+func (r route) listenUDP() (receiver *net.UDPConn, err error) {
+	err = r.to.Do(func() (err error) {
 		receiver, err = net.ListenUDP("udp4", net.UDPAddrFromAddrPort(netip.AddrPortFrom(r.addr, 0)))
 		return err
 	})
+	return receiver, err
+}
+
+// packetRate returns the 60-byte frames per second that reach a UDP socket from a sender at full tilt.
+func (r route) packetRate(ctx context.Context, duration time.Duration) (float64, error) {
+	receiver, err := r.listenUDP()
 	if err != nil {
 		return 0, err
 	}

@@ -43,6 +43,15 @@ func (l *Lab) startAgent(program string, node *Node) (err error) {
 	return err
 }
 
+// StopControl ends the planner and then the agents. The nodes go on forwarding by the rules that they have.
+func (l *Lab) StopControl() error {
+	err := l.Name.management().Stop(l.PlannerPID, "planner")
+	for _, node := range l.Nodes {
+		err = errors.Join(err, node.Netns.Stop(node.AgentPID, "agent"))
+	}
+	return err
+}
+
 func (l *Lab) plannerDied() error {
 	if l.Name.management().Runs(l.PlannerPID, "planner") {
 		return nil

@@ -3,7 +3,6 @@
 package ovsd
 
 import (
-	"bytes"
 	"context"
 	"errors"
 	"fmt"
@@ -19,7 +18,7 @@ import (
 
 // Installed reports a missing program, and how to get it.
 func Installed() error {
-	for _, program := range []string{"ovsdb-tool", "ovsdb-server", "ovs-vswitchd", "ovs-vsctl", "ovs-ofctl"} {
+	for _, program := range []string{"ovsdb-tool", "ovsdb-server", "ovs-vswitchd", "ovs-vsctl", "ovs-ofctl", "ovs-appctl"} {
 		if _, err := exec.LookPath(program); err != nil {
 			return fmt.Errorf("%s is not on PATH: run `apt-get install openvswitch-switch`, and put /usr/sbin on PATH", program)
 		}
@@ -40,14 +39,8 @@ const oneThreadEach = `["Open_vSwitch", {"op": "insert", "table": "Open_vSwitch"
 // They end with the namespace.
 func Start(ctx context.Context, ns nspace.Name, dir string) error {
 	run := func(program string, args ...string) error {
-		cmd := exec.CommandContext(ctx, program, args...)
-		cmd.Env = append(os.Environ(), Env(dir)...)
-		return ns.Do(func() error {
-			if out, err := cmd.CombinedOutput(); err != nil {
-				return fmt.Errorf("%s: %w: %s", program, err, bytes.TrimSpace(out))
-			}
-			return nil
-		})
+		_, err := Instance{ns, dir}.run(ctx, program, args...)
+		return err
 	}
 	db := filepath.Join(dir, "conf.db")
 	if _, err := os.Stat(db); errors.Is(err, fs.ErrNotExist) {
