@@ -71,7 +71,7 @@ func TestPolicyErrors(t *testing.T) {
 		policyHead:                            "f:6: a policy needs \"default: allow\"",
 		policyHead + "    rules: []":          "f:7: a policy needs \"default: allow\"",
 		policyHead + "    default: drop":      `f:7: default is "drop": write allow or deny`,
-		policyHead + "    defaults: deny":      `f:7: unknown key "defaults" in a policy: did you mean "default"?`,
+		policyHead + "    defaults: deny":     `f:7: unknown key "defaults" in a policy: did you mean "default"?`,
 		policyHead + "    - {action: deny}":   "f:7: a policy must be a mapping",
 		rulesHead + "    - allow":             "f:9: a rule must be a mapping",
 		rulesHead + "    - {src: 10.0.0.1}":   `f:9: a rule needs "action: allow"`,
