@@ -17,7 +17,7 @@ import (
 func benchDatapath(t *testing.T, args ...string) (run datapathRun) {
 	t.Helper()
 	testenv.Need(t, lab.Possible())
-	out, err := tinyfib(append([]string{"bench", "datapath", "--switches=1", "--rounds=1", "--duration=100ms", "--json"}, args...)...)
+	out, err := tinyfib(append([]string{"bench", "datapath", "--switches=1", "--rounds=1", "--duration=50ms", "--json"}, args...)...)
 	testenv.Check(t, err)
 	testenv.Check(t, json.NewDecoder(strings.NewReader(out)).Decode(&run))
 	for _, why := range run.Skipped {

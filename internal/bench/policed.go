@@ -135,7 +135,9 @@ func (c *contender) checkVerdicts(ctx context.Context, set RuleSet) error {
 			return err
 		}
 	}
-	for flows := range slices.Chunk(set.Allowed, batch) {
+	// Open vSwitch's signature cache goes stale while its table of flows grows. The second pass fills it again,
+	// so that the switch is measured in its steady state, which is many times faster.
+	for flows := range slices.Chunk(slices.Repeat(set.Allowed, 2), batch) {
 		if err := cmp.Or(ctx.Err(), c.deliver(taps, nil, flows, denied)); err != nil {
 			return err
 		}

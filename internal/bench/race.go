@@ -148,9 +148,11 @@ func (c *contender) preparePeer(ctx context.Context) error {
 }
 
 func (c *contender) tuneSwitches(ctx context.Context) error {
+	// Cached flows outlast the others' turns, and no sweep of them falls due as a turn begins. The signature
+	// cache holds those that the exact one has no room for.
+	settings := append([]string{"max-idle=3600000", "max-revalidator=3600000", "smc-enable=true"}, c.settings...)
 	for _, s := range c.switches {
-		// Cached flows outlast the others' turns, and the signature cache holds those that the exact one has no room for.
-		if err := cmp.Or(s.Configure(ctx, append([]string{"max-idle=3600000", "smc-enable=true"}, c.settings...)...), s.WidenCache(ctx)); err != nil {
+		if err := cmp.Or(s.Configure(ctx, settings...), s.WidenCache(ctx)); err != nil {
 			return err
 		}
 		if c.afxdp == "" {

@@ -3,6 +3,7 @@ package bench
 import (
 	"context"
 	"errors"
+	"fmt"
 	"net"
 	"net/netip"
 	"os"
@@ -110,20 +111,19 @@ func rate(duration time.Duration, sender, receiver net.Conn, send, receive func(
 			_, err = send()
 		}
 	}()
-	total := 0
-	err := receiver.SetReadDeadline(time.Now().Add(duration))
-	for err == nil {
+	// The last receive may run past the duration, as a slow forwarder's first segment may take longer than that.
+	total, began := 0, time.Now()
+	err := receiver.SetReadDeadline(began.Add(duration + firstFrameWait))
+	for err == nil && (total == 0 || time.Since(began) < duration) {
 		var n int
 		n, err = receive()
 		total += max(n, 0)
 	}
+	elapsed := time.Since(began)
 	if errors.Is(err, os.ErrDeadlineExceeded) {
-		err = nil
-	}
-	if total == 0 {
-		err = errors.Join(err, errors.New("nothing arrived"))
+		err = fmt.Errorf("nothing arrived for %s", firstFrameWait)
 	}
 	err = errors.Join(err, sender.Close())
 	<-stopped
-	return float64(total) / duration.Seconds(), err
+	return float64(total) / elapsed.Seconds(), err
 }
