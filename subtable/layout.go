@@ -44,6 +44,10 @@ func (l Layout) Bits(widths []int, entries map[Set]int) (total int) {
 // The same arguments give the same layout. The time grows with the number of shapes and with k, and
 // not with the number of rules.
 func Split(widths []int, entries map[Set]int, k int) Layout {
-	s := newSearch(widths, entries, k)
-	return s.improve(s.cluster(), splitSteps).layout()
+	return newSearch(widths, entries, k).split(quickRuns, quickSteps)
+}
+
+// SplitThoroughly is [Split] with a search forty times as long. That pays from a few dozen shapes on.
+func SplitThoroughly(widths []int, entries map[Set]int, k int) Layout {
+	return newSearch(widths, entries, k).split(thoroughRuns, thoroughSteps)
 }

@@ -5,9 +5,6 @@ import (
 	"slices"
 )
 
-// tuneSteps is how many changes a table tries on its own layout, which is nearly right already.
-const tuneSteps = splitSteps / 3
-
 // Table keeps a layout fit while entries come and go. It counts the entries of each shape; the caller
 // stores them, where [Layout.Place] says, and moves them when the layout changes.
 type Table struct {
@@ -18,10 +15,10 @@ type Table struct {
 	updates      int
 }
 
-// NewTable returns a table of at most k sub-tables, laid out by [Split] for the first entries. It
-// splits and merges sub-tables after every threshold updates.
+// NewTable returns a table of at most k sub-tables, laid out by [SplitThoroughly] for the first entries.
+// It splits and merges sub-tables after every threshold updates.
 func NewTable(widths []int, entries map[Set]int, k, threshold int) *Table {
-	t := &Table{widths: slices.Clone(widths), k: max(k, 1), threshold: threshold, entries: map[Set]int{}, layout: Split(widths, entries, k)}
+	t := &Table{widths: slices.Clone(widths), k: max(k, 1), threshold: threshold, entries: map[Set]int{}, layout: SplitThoroughly(widths, entries, k)}
 	maps.Copy(t.entries, entries)
 	maps.DeleteFunc(t.entries, func(_ Set, count int) bool { return count <= 0 })
 	return t
@@ -74,7 +71,7 @@ func (t *Table) tune() {
 	if fresh := s.cluster(); len(p) > t.k || fresh.bits() < p.bits() {
 		p = fresh
 	}
-	if p = s.improve(p, tuneSteps); len(t.layout) > t.k || p.bits() < t.layout.Bits(t.widths, t.entries) {
+	if p = s.improve(p, quickSteps); len(t.layout) > t.k || p.bits() < t.layout.Bits(t.widths, t.entries) {
 		t.layout = p.layout()
 	}
 	t.updates = 0

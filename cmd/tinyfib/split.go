@@ -59,7 +59,7 @@ of ClassBench or ClassBench-ng.`,
 		if err != nil {
 			return err
 		}
-		result := newSplitting(rules, subtable.Split(rules.Widths, rules.Entries, *tables))
+		result := newSplitting(rules, subtable.SplitThoroughly(rules.Widths, rules.Entries, *tables))
 		if *asJSON {
 			return printJSON(result)
 		}

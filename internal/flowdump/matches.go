@@ -52,7 +52,9 @@ func Matches(f *textfile.File, isField func(name string) bool, found func(line i
 		}
 		flows++
 	}
-	if skipped > 0 {
+	if skipped > 0 && flows == 0 {
+		return f.Errorf(firstSkipped, "%w: this line is not a flow, and no other is", ErrNotDump)
+	} else if skipped > 0 {
 		f.Warnf(firstSkipped, "this line is not a flow, so it is skipped; such lines: %d, flows: %d", skipped, flows)
 	}
 	return nil

@@ -65,16 +65,16 @@ func Find(ctx context.Context, widths []int, entries map[subtable.Set]int, k int
 	result := Result{Bits: floor}
 	pool := slices.Clone(start)
 	for result.Bits < p.known {
-		p.adjustPrices(pool)
-		best := p.bestTables(limited, k+newPerRound, 0)
+		toBeat := p.adjustPrices(limited, pool)
+		best := p.bestTables(limited, k+newPerRound, toBeat)
 		if limited.Err() != nil {
 			return result, ctx.Err()
 		}
-		bound, lowestGain := p.bound(best)
+		bound, lastGain := p.bound(best, toBeat)
 		result.Bits = max(result.Bits, int(math.Ceil(bound-tolerance)))
 		settled := !slices.ContainsFunc(best[:min(k, len(best))], func(t table) bool { return !slices.Contains(pool, t.fields) })
 		if settled && result.Bits < p.known {
-			candidates := p.bestTables(limited, maxCandidates+1, lowestGain-(float64(p.known)-bound)-tolerance)
+			candidates := p.bestTables(limited, maxCandidates+1, lastGain-(float64(p.known)-bound)-tolerance)
 			if limited.Err() != nil || len(candidates) > maxCandidates {
 				return result, ctx.Err()
 			}

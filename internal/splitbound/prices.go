@@ -11,8 +11,10 @@ import (
 
 const (
 	// patience is how many steps may fail to raise the bound before they are halved.
-	patience     = 30
-	smallestStep = 1e-4
+	patience     = 50
+	smallestStep = 1e-3
+	// momentum is the share of the last direction that a step keeps, which damps zigzags.
+	momentum = 0.9
 )
 
 type table struct {
@@ -27,92 +29,95 @@ func (p *problem) saving(i, width int) float64 {
 	return max(0, p.prices[i]-float64(p.shapes[i].entries*width))
 }
 
-func (p *problem) gain(fields subtable.Set) (gain float64) {
-	width := fields.Width(p.widths)
-	for i := range p.shapes {
-		if fields.Holds(p.shapes[i].fields) {
-			gain += p.saving(i, width)
-		}
-	}
-	return gain
-}
-
-// bound holds for layouts of the given tables, which are in order of gain. It also returns the k-th gain.
-func (p *problem) bound(tables []table) (bound, lowestGain float64) {
+// bound takes the best sub-tables in order, and a gain that no other exceeds. It also returns the k-th gain.
+func (p *problem) bound(best []table, others float64) (bound, lastGain float64) {
 	for _, price := range p.prices {
 		bound += price
 	}
-	for _, t := range tables[:min(p.k, len(tables))] {
+	for i := range p.k {
+		if lastGain = others; i < len(best) {
+			lastGain = best[i].gain
+		}
+		bound -= lastGain
+	}
+	return bound, lastGain
+}
+
+// pooled is a sub-table with the shapes that it holds.
+type pooled struct {
+	width  int
+	shapes []int
+	gain   float64
+}
+
+func (p *problem) prepare(fields subtable.Set) *pooled {
+	t := &pooled{width: fields.Width(p.widths)}
+	for i, s := range p.shapes {
+		if fields.Holds(s.fields) {
+			t.shapes = append(t.shapes, i)
+		}
+	}
+	return t
+}
+
+// evaluate is bound for layouts from a pool. It sets excess to how many of the k best sub-tables take
+// each shape, less the one that should.
+func (p *problem) evaluate(pool []*pooled, excess []float64) (bound, lastGain float64) {
+	var best []*pooled
+	for _, t := range pool {
+		t.gain = 0
+		for _, i := range t.shapes {
+			t.gain += p.saving(i, t.width)
+		}
+		if len(best) < p.k || t.gain > best[p.k-1].gain {
+			at, _ := slices.BinarySearchFunc(best, t, func(a, b *pooled) int { return cmp.Compare(b.gain, a.gain) })
+			best = slices.Insert(best, at, t)[:min(p.k, len(best)+1)]
+		}
+	}
+	for i, price := range p.prices {
+		bound, excess[i] = bound+price, -1
+	}
+	for _, t := range best {
 		bound -= t.gain
+		for _, i := range t.shapes {
+			if p.saving(i, t.width) > 0 {
+				excess[i]++
+			}
+		}
 	}
-	if len(tables) >= p.k {
-		lowestGain = tables[p.k-1].gain
+	if len(best) == p.k {
+		lastGain = best[p.k-1].gain
 	}
-	return bound, lowestGain
+	return bound, lastGain
 }
 
 // adjustPrices raises the bound for layouts from a pool, by subgradient steps: a shape that none of the
-// best sub-tables takes gets dearer, and one that several take gets cheaper.
-func (p *problem) adjustPrices(pool []subtable.Set) {
-	tables, excess := make([]table, len(pool)), make([]float64, len(p.shapes))
+// best sub-tables takes gets dearer, and one that several take gets cheaper. It returns the k-th
+// gain in the pool.
+func (p *problem) adjustPrices(ctx context.Context, pool []subtable.Set) (lastGain float64) {
+	tables := make([]*pooled, len(pool))
+	for i, fields := range pool {
+		tables[i] = p.prepare(fields)
+	}
+	excess, direction := make([]float64, len(p.shapes)), make([]float64, len(p.shapes))
 	best, highest := slices.Clone(p.prices), math.Inf(-1)
-	for step, failures := 1.0, 0; step > smallestStep; {
-		for i, fields := range pool {
-			tables[i] = table{fields, p.gain(fields)}
-		}
-		slices.SortFunc(tables, byGain)
-		bound, _ := p.bound(tables)
+	for step, failures := 1.0, 0; step > smallestStep && float64(p.known)-highest > 0.5 && ctx.Err() == nil; {
+		bound, _ := p.evaluate(tables, excess)
 		if failures++; bound > highest+1e-6*float64(p.known) {
 			best, highest, failures = append(best[:0], p.prices...), bound, 0
 		} else if failures%patience == 0 {
 			step /= 2
 		}
-		norm := 0.0
-		for i, s := range p.shapes {
-			excess[i] = -1
-			for _, t := range tables[:min(p.k, len(tables))] {
-				if t.fields.Holds(s.fields) && p.saving(i, t.fields.Width(p.widths)) > 0 {
-					excess[i]++
-				}
-			}
-			norm += excess[i] * excess[i]
-		}
-		if norm == 0 {
-			return
+		norm := tolerance
+		for i := range direction {
+			direction[i] = momentum*direction[i] + excess[i]
+			norm += direction[i] * direction[i]
 		}
 		for i := range p.prices {
-			p.prices[i] -= step * (float64(p.known) - bound) / norm * excess[i]
+			p.prices[i] -= step * (float64(p.known) - bound) / norm * direction[i]
 		}
 	}
 	p.prices = best
-}
-
-// bestTables returns, in order of gain, up to count sub-tables whose gain is least or more. It looks at
-// the unions of shapes, each once, since any other sub-table has a field to spare.
-func (p *problem) bestTables(ctx context.Context, count int, least float64) (best []table) {
-	var visit func(fields subtable.Set, from int)
-	visit = func(fields subtable.Set, from int) {
-		gain, width := p.gain(fields), fields.Width(p.widths)
-		if t := (table{fields, gain}); gain >= least {
-			at, _ := slices.BinarySearchFunc(best, t, byGain)
-			if best = slices.Insert(best, at, t); len(best) >= count {
-				best, least = best[:count], math.Nextafter(best[count-1].gain, math.Inf(1))
-			}
-		}
-		// No wider sub-table gains more than reach, with the shapes that are still to be tried.
-		reach := gain
-		for i := len(p.shapes) - 1; i >= from && ctx.Err() == nil; i-- {
-			if fields.Holds(p.shapes[i].fields) {
-				continue
-			}
-			reach += p.saving(i, width+p.shapes[i].fields.Without(fields).Width(p.widths))
-			wider := fields.Union(p.shapes[i].fields)
-			// A union that takes in an earlier shape is reached by way of that one.
-			if reach >= least && !slices.ContainsFunc(p.shapes[:i], func(s shape) bool { return wider.Holds(s.fields) && !fields.Holds(s.fields) }) {
-				visit(wider, i+1)
-			}
-		}
-	}
-	visit(subtable.Set{}, 0)
-	return best
+	_, lastGain = p.evaluate(tables, excess)
+	return lastGain
 }
