@@ -33,7 +33,23 @@ func (s *search) cluster() plan {
 	for batch := range slices.Chunk(s.shapes, size) {
 		p = append(s.mergeDown(p, size), batch...)
 	}
-	return s.settle(s.mergeDown(p, s.k))
+	return s.useSpare(s.settle(s.mergeDown(p, s.k)))
+}
+
+// useSpare gives the sub-tables that settling has emptied to the shapes that waste most.
+func (s *search) useSpare(p plan) plan {
+	if len(p) >= min(s.k, len(s.shapes)) {
+		return p
+	}
+	s.listMembers(p)
+	var wasteful []group
+	for i, members := range s.members {
+		for _, shape := range members {
+			wasteful = append(wasteful, group{shape.fields, p[i].width - shape.width, shape.entries})
+		}
+	}
+	slices.SortStableFunc(wasteful, func(a, b group) int { return b.width*b.entries - a.width*a.entries })
+	return s.settle(append(p, wasteful[:min(s.k-len(p), len(wasteful))]...))
 }
 
 // mergeDown merges the cheapest pair of sub-tables until few enough are left.

@@ -37,10 +37,7 @@ type Header struct {
 // IPv4 or IPv6. The flags may be missing.
 func ReadRules(f *textfile.File) ([]Rule, error) {
 	return readLines(f, "rules", func(number int, line string) (Rule, error) {
-		rule, extra, err := parseRule(line)
-		if err == nil && len(extra) > 0 {
-			err = fmt.Errorf("%.40q follows the flags: remove it, and put each rule on a line of its own", extra[0])
-		}
+		rule, err := parseRule(line)
 		rule.Line = number
 		return rule, err
 	})
@@ -80,7 +77,7 @@ type columns struct {
 
 func (c *columns) next(name string) string {
 	if len(c.words) == 0 {
-		c.failf("the line ends before its %s: is it cut short?", name)
+		c.fail(fmt.Errorf("the line ends before its %s: is it cut short?", name))
 		return ""
 	}
 	word := c.words[0]
@@ -88,14 +85,14 @@ func (c *columns) next(name string) string {
 	return word
 }
 
-func (c *columns) failf(format, subject string) {
+func (c *columns) fail(err error) {
 	if c.fault == nil {
-		c.fault = fmt.Errorf(format, subject)
+		c.fault = err
 	}
 }
 
 func (c *columns) reject(name, word, advice string) {
-	c.failf("%s", fmt.Sprintf("the %s is %.50q: %s", name, word, advice))
+	c.fail(fmt.Errorf("the %s is %.50q: %s", name, word, advice))
 }
 
 // number reads decimal, even after a leading 0, or hexadecimal after 0x.
@@ -148,10 +145,10 @@ func (c *columns) masked(name string, bits int) (value, mask uint64) {
 	return value & mask, mask
 }
 
-func parseRule(line string) (rule Rule, extra []string, err error) {
+func parseRule(line string) (rule Rule, err error) {
 	rest, ok := strings.CutPrefix(line, "@")
 	if !ok {
-		return Rule{}, nil, fmt.Errorf("%.60q is not a ClassBench rule, which starts with @", line)
+		return Rule{}, fmt.Errorf("%.60q is not a ClassBench rule, which starts with @", line)
 	}
 	c := columns{words: strings.Fields(rest)}
 	rule.Src, rule.Dst = c.prefix("source"), c.prefix("destination")
@@ -162,10 +159,13 @@ func parseRule(line string) (rule Rule, extra []string, err error) {
 		flags, mask := c.masked("flags column", 16)
 		rule.Flags, rule.FlagsMask = uint16(flags), uint16(mask)
 	}
-	if c.fault == nil && rule.Src.Addr().Is4() != rule.Dst.Addr().Is4() {
-		c.fault = errMixed
+	if len(c.words) > 0 {
+		c.fail(fmt.Errorf("%.40q follows the flags: remove it, and put each rule on a line of its own", c.words[0]))
 	}
-	return rule, c.words, c.fault
+	if rule.Src.Addr().Is4() != rule.Dst.Addr().Is4() {
+		c.fail(errMixed)
+	}
+	return rule, c.fault
 }
 
 var errMixed = errors.New("one address is IPv4 and the other IPv6: give both in one family")
@@ -192,8 +192,8 @@ func (c *columns) addresses() (src, dst netip.Addr) {
 			pair[i], _ = netip.AddrFromSlice(n.FillBytes(make([]byte, size)))
 		}
 	}
-	if c.fault == nil && pair[0].Is4() != pair[1].Is4() {
-		c.fault = errMixed
+	if pair[0].Is4() != pair[1].Is4() {
+		c.fail(errMixed)
 	}
 	return pair[0], pair[1]
 }

@@ -39,9 +39,14 @@ type Rules struct {
 	Ranges int
 }
 
+// headSize is how much of a file tells its format. It is more than a line, so that a title or a damaged
+// first line gets an error from the right reader.
+const headSize = 4096
+
 var (
-	firstLine = regexp.MustCompile(`(?m)^[^\S\n]*([^#\s].*)`)
-	traceLine = regexp.MustCompile(`^(?:[[:xdigit:].:]+\s+){2}\d+\s+\d+\s+\w+(?:\s+\d+)*\s*$`)
+	ruleLine  = regexp.MustCompile(`(?m)^[ \t]*@[ \t]*[[:xdigit:]]*[.:]`)
+	traceLine = regexp.MustCompile(`(?m)^[ \t]*(?:[[:xdigit:].:]+[ \t]+){2}\d+[ \t]+\d+(?:[ \t]+\d+)+[ \t]*$`)
+	remarks   = regexp.MustCompile(`^(?:\s+|#.*)*`)
 )
 
 // Read returns the shape of every rule in a file.
@@ -51,10 +56,11 @@ func Read(f *textfile.File) (*Rules, error) {
 		r.Names, r.Widths = append(r.Names, info.Name), append(r.Widths, info.Width)
 	}
 	var err error
-	switch first := firstLine.FindStringSubmatch(f.Text); {
-	case first != nil && first[1][0] == '@':
+	head := f.Text[len(remarks.FindString(f.Text)):]
+	switch head = head[:min(len(head), headSize)]; {
+	case ruleLine.MatchString(head):
 		r.Format, err = ClassBench, r.readClassBench(f)
-	case first != nil && traceLine.MatchString(first[1]):
+	case traceLine.MatchString(head):
 		r.Format, err = Trace, r.readTrace(f)
 	default:
 		r.Format, err = Flows, r.readFlows(f)

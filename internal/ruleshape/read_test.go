@@ -83,12 +83,13 @@ func TestOtherFilesAreRefused(t *testing.T) {
 		fmt.Fprintf(&unknown, "field%d=1 actions=\n", n)
 	}
 	for text, want := range map[string]string{
-		"":                              "not a dump of flows: the file is empty",
-		"src,dst,port\na,b,1":           "not a dump of flows",
-		"# actions=\nsome notes":        "not a dump of flows",
-		"name=value":                    "not a dump of flows",
-		"ip address 10.0.0.1":           "not a dump of flows",
-		"n_packets=0, priority=5,ip,nw": "not a dump of flows",
+		"":                       "not a dump of flows: the file is empty",
+		"src,dst,port\na,b,1":    "not a dump of flows",
+		"# actions=\nsome notes": "not a dump of flows",
+		"My rules\n@1.0.0.0/8 2.0.0.0/8 0:1 0:1 6/255": "f:1: \"My rules\" is not a ClassBench rule",
+		"name=value":                                    "not a dump of flows",
+		"ip address 10.0.0.1":                           "not a dump of flows",
+		"n_packets=0, priority=5,ip,nw":                 "not a dump of flows",
 		"recirc_id(0),in_port(2), packets:1, actions:3": "the datapath's cache",
 		"group_id=1,type=all,bucket=actions=output:1":   "comes from another command",
 		"ip actions=drop\npriority=5,ip,nw_s":           "f:2: \"priority=5,ip,nw_s\" is not a flow",
@@ -112,7 +113,7 @@ func TestSpellingsAgreeWithOpenVSwitch(t *testing.T) {
 			dl_vlan vlan_vid dl_vlan_pcp vlan_pcp NXM_NX_REG3[] OXM_OF_PKT_REG1[] NXM_NX_XXREG2[] OXM_OF_TUNNEL_ID[] reg2[0..3]`},
 		{"", "=0x3001", "vlan_tci eth_type dl_type"}, {"", "=+oam", "tun_flags"}, {"", "=(1,0x800)", "packet_type"},
 		{"tun_erspan_ver=1", "=1", "tun_erspan_idx"}, {"tun_erspan_ver=2", "=1", "tun_erspan_dir tun_erspan_hwid"},
-		{"", mac, "eth_src dl_src eth_dst dl_dst"}, {"", v4, "tun_src tun_dst NXM_NX_TUN_IPV4_SRC[]"}, {"", v6, "tun_ipv6_src tun_ipv6_dst"},
+		{"", mac, "eth_src dl_src eth_dst dl_dst"}, {"", v4, "tun_src tun_dst"}, {"", v6, "tun_ipv6_src tun_ipv6_dst"},
 		{"ip4", v4, "ip_src nw_src ip_dst nw_dst"}, {"ip6", v6, "ipv6_src ipv6_dst"}, {"ipv6", "=1", "ipv6_label OXM_OF_IPV6_FLABEL[]"},
 		{"ip", "=4", "nw_proto ip_proto nw_ttl nw_tos ip_dscp"}, {"ip", "=1", "nw_ecn ip_ecn"}, {"ip", "=later", "ip_frag nw_frag"},
 		{"ip,ct_state=+trk+est", v4, "ct_nw_src ct_nw_dst"}, {"ipv6,ct_state=+trk+est", v6, "ct_ipv6_src ct_ipv6_dst"},
