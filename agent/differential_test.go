@@ -81,8 +81,8 @@ func (r *rig) expect(pipeline *flow.Pipeline, all []testframes.Frame) map[string
 		for _, frame := range batch {
 			result := rules.Run(frame.Port, frame.Bytes)
 			for _, sent := range result.Sent {
-				if len(sent.Frame) < 20 && frames.VID(sent.Frame) != 0 {
-					continue // Linux drops it before the tap
+				if mayBeLost(sent.Frame) {
+					continue
 				}
 				key := fmt.Sprintf("%x on port %d", sent.Frame, sent.Port)
 				awaited[key]++
@@ -107,10 +107,13 @@ func (r *rig) expect(pipeline *flow.Pipeline, all []testframes.Frame) map[string
 	return dropped
 }
 
+// Linux drops such a frame before the tap, unless the tag travels beside it.
+func mayBeLost(frame []byte) bool { return len(frame) < 20 && frames.VID(frame) != 0 }
+
 func (r *rig) collect(awaited map[string]int, causes map[string]string) {
 	r.t.Helper()
 	for port, tap := range r.taps {
-		for _, frame := range tap.Take() {
+		for _, frame := range slices.DeleteFunc(tap.Take(), mayBeLost) {
 			key := fmt.Sprintf("%x on port %d", frame, port)
 			if awaited[key]--; awaited[key] < 0 {
 				for other, count := range awaited {

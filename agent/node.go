@@ -175,6 +175,7 @@ func (n *node) counters(ctx context.Context) *api.Counters {
 		fast, fastErr = n.fast.Counters()
 		counters.Forwarded, counters.Answered, counters.Missed = fast.Forwarded, fast.Answered, fast.Missed
 	}
+	maps.Copy(counters.Matched, fast.Matched)
 	for why, frames := range fast.Dropped {
 		counters.Dropped[why.String()] = frames
 	}
@@ -188,6 +189,7 @@ func (n *node) counters(ctx context.Context) *api.Counters {
 		}
 	}
 	if err := errors.Join(fastErr, err); err != nil {
+		counters.Partial = true
 		n.Log.Warn("cannot read all counters", "error", err)
 	}
 	return counters

@@ -2190,7 +2190,9 @@ type Counters struct {
 	// By the name of the reason, in the fast path and in Open vSwitch together.
 	Dropped map[string]uint64 `protobuf:"bytes,4,rep,name=dropped,proto3" json:"dropped,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"varint,2,opt,name=value"`
 	// By the counter of a policy's rule, where it is not 0. Only agents set it.
-	Matched       map[uint64]uint64 `protobuf:"bytes,5,rep,name=matched,proto3" json:"matched,omitempty" protobuf_key:"fixed64,1,opt,name=key" protobuf_val:"varint,2,opt,name=value"`
+	Matched map[uint64]uint64 `protobuf:"bytes,5,rep,name=matched,proto3" json:"matched,omitempty" protobuf_key:"fixed64,1,opt,name=key" protobuf_val:"varint,2,opt,name=value"`
+	// Some could not be read.
+	Partial       bool `protobuf:"varint,6,opt,name=partial,proto3" json:"partial,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -2258,6 +2260,13 @@ func (x *Counters) GetMatched() map[uint64]uint64 {
 		return x.Matched
 	}
 	return nil
+}
+
+func (x *Counters) GetPartial() bool {
+	if x != nil {
+		return x.Partial
+	}
+	return false
 }
 
 type PlannerMessage struct {
@@ -2978,13 +2987,14 @@ const file_tinyfib_proto_rawDesc = "" +
 	"ports_down\x18\x06 \x03(\rR\tportsDown\x12\x14\n" +
 	"\x05rules\x18\a \x01(\rR\x05rules\x12\x1a\n" +
 	"\brevision\x18\b \x01(\x04R\brevision\x129\n" +
-	"\vmemberships\x18\t \x01(\v2\x17.tinyfib.v1.MembershipsR\vmemberships\"\xce\x02\n" +
+	"\vmemberships\x18\t \x01(\v2\x17.tinyfib.v1.MembershipsR\vmemberships\"\xe8\x02\n" +
 	"\bCounters\x12\x1c\n" +
 	"\tforwarded\x18\x01 \x01(\x04R\tforwarded\x12\x1a\n" +
 	"\banswered\x18\x02 \x01(\x04R\banswered\x12\x16\n" +
 	"\x06missed\x18\x03 \x01(\x04R\x06missed\x12;\n" +
 	"\adropped\x18\x04 \x03(\v2!.tinyfib.v1.Counters.DroppedEntryR\adropped\x12;\n" +
-	"\amatched\x18\x05 \x03(\v2!.tinyfib.v1.Counters.MatchedEntryR\amatched\x1a:\n" +
+	"\amatched\x18\x05 \x03(\v2!.tinyfib.v1.Counters.MatchedEntryR\amatched\x12\x18\n" +
+	"\apartial\x18\x06 \x01(\bR\apartial\x1a:\n" +
 	"\fDroppedEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
 	"\x05value\x18\x02 \x01(\x04R\x05value:\x028\x01\x1a:\n" +

@@ -15,6 +15,13 @@ struct {
 	__uint(max_entries, 2);
 } next_hop SEC(".maps");
 
+struct {
+	__uint(type, BPF_MAP_TYPE_DEVMAP_HASH);
+	__type(key, __u32);
+	__type(value, __u32);
+	__uint(max_entries, 2);
+} next_device SEC(".maps");
+
 SEC("tc")
 int bare_tc(struct __sk_buff *skb)
 {
@@ -23,4 +30,10 @@ int bare_tc(struct __sk_buff *skb)
 
 	// Going straight into the next namespace is the fastest way over a veth.
 	return out ? bpf_redirect_peer(*out, 0) : TC_ACT_SHOT;
+}
+
+SEC("xdp.frags")
+int bare_xdp(struct xdp_md *ctx)
+{
+	return bpf_redirect_map(&next_device, ctx->ingress_ifindex, XDP_DROP);
 }

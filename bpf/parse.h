@@ -15,16 +15,24 @@
 #define ND_SOLICITATION 135
 #define ND_ADVERTISEMENT 136
 
+#define EXTENSION_HEADERS \
+	(1ULL << IPPROTO_HOPOPTS | 1ULL << IPPROTO_ROUTING | 1ULL << IPPROTO_FRAGMENT | 1ULL << IPPROTO_AH | 1ULL << IPPROTO_DSTOPTS)
+
 // No header that the fast path reads or writes ends later than this.
 #define HEADERS_MAX 86
 
 struct frame {
 	__u8 *data, *end; // the part that can be read directly
-	__u32 length;
+	__u32 length; // at XDP, of that part
+	struct xdp_md *xdp; // or NULL
 	// The first tag, in the metadata at TC and in the frame at XDP. tci is 0 without one, and else has
 	// TAG_PRESENT in place of the drop-eligible bit.
-	__u16 tci;
-	bool odd_tag; // it is not plain 802.1Q
+	__u32 tci;
+};
+
+// Only policies and the hash of a connection need the destination address.
+struct destination {
+	__u64 high, low;
 };
 
 struct arp {
@@ -56,32 +64,54 @@ static __always_inline __u64 read32(const void *at)
 
 static __always_inline __u64 read64(const void *at)
 {
-	return read32(at) << 32 | read32(at + 4);
+	return bpf_be64_to_cpu(*(const __be64 *)at);
+}
+
+// The compiler would read struct ethhdr, which is packed, byte by byte.
+static __always_inline __be16 type_of(const struct frame *frame)
+{
+	return *(const __be16 *)(frame->data + 2 * ETH_ALEN);
+}
+
+static __always_inline __u64 destination_mac(const struct frame *frame)
+{
+	return read64(frame->data) >> 16;
 }
 
 static __always_inline __u64 read_mac(const __u8 *at)
 {
-	return (__u64)bpf_ntohs(*(const __be16 *)at) << 32 | read32(at + 2);
+	return read32(at) << 16 | bpf_ntohs(*(const __be16 *)(at + 4));
 }
 
-static __always_inline bool parse_arp(const struct frame *frame, struct key *key)
+static __always_inline __u64 source_mac(const struct frame *frame)
+{
+	return (read64(frame->data) & 0xffff) << 32 | read32(frame->data + 8);
+}
+
+static __always_inline bool reaches(const struct frame *frame, __u32 length)
+{
+	return likely(length <= frame->length) || (frame->xdp && length <= bpf_xdp_get_buff_len(frame->xdp));
+}
+
+static __always_inline void parse_arp(const struct frame *frame, struct key *key)
 {
 	struct arp *arp = (void *)frame->data + ETH_HLEN;
 
 	if (!within(frame, arp, sizeof(*arp)) || arp->hardware != bpf_htons(1) ||
 	    arp->protocol != bpf_htons(ETH_P_IP) || arp->hardware_size != ETH_ALEN || arp->protocol_size != 4)
-		return true;
+		return;
 	if (bpf_ntohs(arp->op) <= 0xff)
-		key->word[WORD_HEADERS] = (__u64)bpf_ntohs(arp->op) << 48;
+		key->word[WORD_HEADERS] = bpf_ntohs(arp->op) << 16;
 	key->word[WORD_TARGET_LO] = read32(arp->target_ip);
-	return true;
 }
 
 static __always_inline bool parse_icmpv6(const struct frame *frame, struct key *key, struct nd *nd, __u32 size)
 {
-	if (size < 8 || !within(frame, nd, 8))
+	if (size < 8)
 		return true;
-	key->word[WORD_HEADERS] |= (__u64)nd->type << 40;
+	if (!within(frame, nd, 8))
+		return false;
+	key->word[WORD_HEADERS] |= nd->type << 16 | nd->code;
 	if ((nd->type != ND_SOLICITATION && nd->type != ND_ADVERTISEMENT) || nd->code || size < sizeof(*nd))
 		return true;
 	if ((size != sizeof(*nd) && size != sizeof(*nd) + sizeof(struct nd_option)) ||
@@ -92,86 +122,89 @@ static __always_inline bool parse_icmpv6(const struct frame *frame, struct key *
 	return true;
 }
 
-static __always_inline void parse_ports(const struct frame *frame, struct key *key, __u8 protocol, __u8 *header, __u32 size)
+// parse_transport returns false if the header is there but cannot be read directly.
+static __always_inline bool parse_transport(const struct frame *frame, struct key *key, __u8 protocol, __u8 *header, __u32 size, bool ipv4)
 {
+	if (size < 8)
+		return true;
+	if (unlikely(!within(frame, header, 8)))
+		return false;
 	if (protocol == IPPROTO_TCP) {
-		if (size < 20 || !within(frame, header, 20) || header[12] >> 4 < 5 || (__u32)(header[12] >> 4) * 4 > size)
-			return;
-	} else if (protocol != IPPROTO_UDP || size < 8 || !within(frame, header, 8)) {
-		return;
+		if (unlikely(size < 20))
+			return true;
+		if (unlikely(!within(frame, header, 20)))
+			return false;
+		if (likely(header[12] >> 4 >= 5 && (__u32)(header[12] >> 4) * 4 <= size))
+			key->word[WORD_HEADERS] |= (__u64)header[13] << 40 | read32(header);
+	} else if (likely(protocol == IPPROTO_UDP) || (protocol == IPPROTO_SCTP && size >= 12)) {
+		key->word[WORD_HEADERS] |= read32(header);
+	} else if (ipv4 && protocol == IPPROTO_ICMP) {
+		key->word[WORD_HEADERS] |= header[0] << 16 | header[1];
 	}
-	key->word[WORD_HEADERS] |= read32(header);
+	return true;
 }
 
-static __always_inline bool parse_ipv4(const struct frame *frame, struct key *key, __u8 *last_octet)
+static __always_inline bool parse_ipv4(const struct frame *frame, struct key *key, struct destination *dst)
 {
 	struct iphdr *ip = (void *)frame->data + ETH_HLEN;
 	__u32 total;
 
-	if (!within(frame, ip, sizeof(*ip)))
-		return true;
+	if (unlikely(!within(frame, ip, sizeof(*ip))))
+		return false;
 	total = bpf_ntohs(ip->tot_len);
 	// A length of 0 marks a segmentation offload of more than 64 KiB.
-	if (ip->ihl > 5 || !total)
+	if (unlikely(ip->ihl > 5 || !total))
 		return false;
-	if (ip->ihl < 5 || total < sizeof(*ip) || total > frame->length - ETH_HLEN)
+	if (unlikely(ip->ihl < 5 || total < sizeof(*ip) || !reaches(frame, ETH_HLEN + total)))
 		return true;
 	key->word[WORD_SRC_LO] = read32(&ip->saddr);
 	key->word[WORD_HEADERS] = (__u64)ip->protocol << 32;
-	*last_octet = read32(&ip->daddr);
-	if (ip->frag_off & bpf_htons(0x3fff))
-		key->word[WORD_HEADERS] |= 1ULL << 56;
-	else
-		parse_ports(frame, key, ip->protocol, (void *)(ip + 1), total - sizeof(*ip));
-	return true;
+	dst->low = read32(&ip->daddr);
+	if (unlikely(ip->frag_off & bpf_htons(0x3fff))) {
+		key->word[WORD_HEADERS] |= FRAGMENT;
+		if (ip->frag_off & bpf_htons(0x1fff)) {
+			key->word[WORD_HEADERS] |= LATER_FRAGMENT;
+			return true;
+		}
+	}
+	return parse_transport(frame, key, ip->protocol, (void *)(ip + 1), total - sizeof(*ip), true);
 }
 
-static __always_inline bool parse_ipv6(const struct frame *frame, struct key *key, __u8 *last_octet)
+static __always_inline enum kind parse_ipv6(const struct frame *frame, struct key *key, struct destination *dst)
 {
 	struct ipv6hdr *ip = (void *)frame->data + ETH_HLEN;
 	__u32 size;
 
-	if (!within(frame, ip, sizeof(*ip)))
-		return true;
+	// Here too, a length of 0 may mark a large segmentation offload.
+	if (unlikely(!within(frame, ip, sizeof(*ip)) || !ip->payload_len))
+		return KIND_UNREAD;
 	size = bpf_ntohs(ip->payload_len);
-	if (size > frame->length - ETH_HLEN - sizeof(*ip))
-		return true;
+	if (unlikely(!reaches(frame, ETH_HLEN + sizeof(*ip) + size)))
+		return KIND_IPV6;
 	key->word[WORD_SRC_HI] = read64(&ip->saddr);
 	key->word[WORD_SRC_LO] = read64((void *)&ip->saddr + 8);
 	key->word[WORD_HEADERS] = (__u64)ip->nexthdr << 32;
-	*last_octet = ip->daddr.in6_u.u6_addr8[15];
-	switch (ip->nexthdr) {
-	case IPPROTO_HOPOPTS:
-	case IPPROTO_ROUTING:
-	case IPPROTO_FRAGMENT:
-	case IPPROTO_AH:
-	case IPPROTO_DSTOPTS:
-		return false;
-	case IPPROTO_ICMPV6:
-		return parse_icmpv6(frame, key, (void *)(ip + 1), size);
-	}
-	parse_ports(frame, key, ip->nexthdr, (void *)(ip + 1), size);
-	return true;
+	dst->high = read64(&ip->daddr);
+	dst->low = read64((void *)&ip->daddr + 8);
+	if (unlikely(ip->nexthdr < 64 && 1ULL << ip->nexthdr & (EXTENSION_HEADERS | 1ULL << IPPROTO_ICMPV6)))
+		return ip->nexthdr == IPPROTO_ICMPV6 && parse_icmpv6(frame, key, (void *)(ip + 1), size) ? KIND_OTHER : KIND_UNREAD;
+	return parse_transport(frame, key, ip->nexthdr, (void *)(ip + 1), size, false) ? KIND_IPV6 : KIND_UNREAD;
 }
 
-// parse fills in all of the key but the label, and the last octet of the destination address. It
-// returns false for what it leaves to Open vSwitch: VLAN tags, 802.3 frames, IPv4 options, IPv6
-// extension headers, and neighbour discovery with padding or more than one option.
-static __always_inline bool parse(const struct frame *frame, struct key *key, __u8 *last_octet)
+// parse fills in the key from the type on. It leaves to Open vSwitch: VLAN tags, 802.3 frames, IPv4
+// options, IPv6 extension headers, and neighbour discovery with padding or more than one option.
+static __always_inline enum kind parse(const struct frame *frame, struct key *key, struct destination *dst)
 {
-	struct ethhdr *eth = (void *)frame->data;
-	__u64 type = bpf_ntohs(eth->h_proto);
+	__u64 type = bpf_ntohs(type_of(frame));
 
-	if (frame->tci || type < ETH_P_802_3_MIN)
-		return false;
-	key->word[WORD_SOURCE] = type << 48 | read_mac(eth->h_source);
-	switch (type) {
-	case ETH_P_IP:
-		return parse_ipv4(frame, key, last_octet);
-	case ETH_P_IPV6:
-		return parse_ipv6(frame, key, last_octet);
-	case ETH_P_ARP:
-		return parse_arp(frame, key);
-	}
-	return true;
+	if (unlikely(frame->tci))
+		return KIND_UNREAD;
+	key->word[WORD_SOURCE] |= type << 48;
+	if (likely(type == ETH_P_IP))
+		return parse_ipv4(frame, key, dst) ? KIND_IPV4 : KIND_UNREAD;
+	if (likely(type == ETH_P_IPV6))
+		return parse_ipv6(frame, key, dst);
+	if (type == ETH_P_ARP)
+		parse_arp(frame, key);
+	return type < ETH_P_802_3_MIN ? KIND_UNREAD : KIND_OTHER;
 }

@@ -7,8 +7,13 @@
 
 #define TAG_SIZE 4
 
+// As words, the compiler does not copy them byte by byte.
+struct macs {
+	__u32 words[2 * ETH_ALEN / 4];
+};
+
 struct tagged_header {
-	__u8 macs[2 * ETH_ALEN];
+	struct macs macs;
 	__be16 tag_type, tci, type;
 };
 
@@ -17,51 +22,66 @@ static __always_inline bool is_tag(__be16 type)
 	return type == bpf_htons(ETH_P_8021Q) || type == bpf_htons(ETH_P_8021AD);
 }
 
-static __always_inline bool has_tag(const struct frame *frame)
+// tag_beside and tag_within fill in the tci. They fail for a frame that is too short, and for any tag but
+// one of plain 802.1Q.
+static __always_inline bool tag_beside(struct frame *frame, const struct __sk_buff *skb)
 {
-	struct ethhdr *eth = (void *)frame->data;
-
-	return within(frame, eth, ETH_HLEN) && is_tag(eth->h_proto);
+	// The kernel has moved the first tag to the metadata. Any that is left in the frame is a second one.
+	if (unlikely(!within(frame, frame->data, ETH_HLEN) || is_tag(type_of(frame))))
+		return false;
+	if (!skb->vlan_present)
+		return true;
+	frame->tci = (__u16)skb->vlan_tci | TAG_PRESENT;
+	return skb->vlan_proto == bpf_htons(ETH_P_8021Q);
 }
 
-static __always_inline void read_tag(struct frame *frame)
+static __always_inline bool tag_within(struct frame *frame)
 {
 	struct tagged_header *header = (void *)frame->data;
 
-	frame->odd_tag = true;
-	if (!within(frame, header, sizeof(*header)))
-		return;
+	if (unlikely(!within(frame, header, ETH_HLEN)))
+		return false;
+	if (header->tag_type != bpf_htons(ETH_P_8021Q))
+		return header->tag_type != bpf_htons(ETH_P_8021AD);
+	if (unlikely(!within(frame, &header->type, sizeof(header->type))))
+		return false;
 	frame->tci = bpf_ntohs(header->tci) | TAG_PRESENT;
-	frame->odd_tag = header->tag_type != bpf_htons(ETH_P_8021Q) || is_tag(header->type);
+	return !is_tag(header->type);
 }
 
-static __always_inline bool retag_skb(struct __sk_buff *skb, __u16 old, __u16 tci)
+#define PRIORITY_BITS 0xe000
+
+static __always_inline bool retag_skb(struct __sk_buff *skb, __u32 old, __u32 tci)
 {
+	if (tci == (old & ~PRIORITY_BITS))
+		return true;
 	if (old && bpf_skb_vlan_pop(skb))
 		return false;
-	return !tci || !bpf_skb_vlan_push(skb, bpf_htons(ETH_P_8021Q), tci & ~TAG_PRESENT);
+	return !tci || !bpf_skb_vlan_push(skb, bpf_htons(ETH_P_8021Q), (old & PRIORITY_BITS) | (tci & VID_BITS));
 }
 
-static __always_inline bool retag_xdp(struct xdp_md *ctx, __u16 old, __u16 tci)
+static __always_inline bool retag_xdp(struct xdp_md *ctx, __u32 old, __u32 tci)
 {
 	struct tagged_header *header;
-	__u8 macs[2 * ETH_ALEN];
+	struct macs macs;
 
+	if (tci == (old & ~PRIORITY_BITS))
+		return true;
 	if (!old != !tci) {
 		if ((void *)(long)ctx->data + sizeof(macs) > (void *)(long)ctx->data_end)
 			return false;
-		__builtin_memcpy(macs, (void *)(long)ctx->data, sizeof(macs));
+		macs = *(struct macs *)(long)ctx->data;
 		if (bpf_xdp_adjust_head(ctx, tci ? -TAG_SIZE : TAG_SIZE) ||
 		    (void *)(long)ctx->data + sizeof(macs) > (void *)(long)ctx->data_end)
 			return false;
-		__builtin_memcpy((void *)(long)ctx->data, macs, sizeof(macs));
+		*(struct macs *)(long)ctx->data = macs;
 	}
 	if (!tci)
 		return true;
 	header = (void *)(long)ctx->data;
-	if ((void *)(header + 1) > (void *)(long)ctx->data_end)
+	if ((void *)&header->type > (void *)(long)ctx->data_end)
 		return false;
 	header->tag_type = bpf_htons(ETH_P_8021Q);
-	header->tci = bpf_htons(tci & ~TAG_PRESENT);
+	header->tci = bpf_htons((old & PRIORITY_BITS) | (tci & VID_BITS));
 	return true;
 }

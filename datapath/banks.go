@@ -1,8 +1,6 @@
 package datapath
 
 import (
-	"errors"
-	"fmt"
 	"time"
 
 	"github.com/cilium/ebpf"
@@ -11,105 +9,76 @@ import (
 	"github.com/tinyfib/tinyfib/fabric"
 )
 
-const bankCount = uint32(fastpathLimitBANKS)
+const bankCount = int(fastpathLimitBANKS)
 
 // program is a loaded program with its maps.
 //
-// Loading takes milliseconds, and replacing an XDP program far longer, which the first frame of a flow
-// should not wait for. So the rules that come and go with flows are kept in banks. A change fills the
-// next bank and then makes it the current one, in one store; a frame reads that number once.
+// Loading takes milliseconds, and replacing an XDP program far longer, which neither the first frame of
+// a flow nor a reroute should wait for. So a change fills the next bank and then makes it the current
+// one, in one store; a frame reads that offset once.
 type program struct {
 	*ebpf.Collection
-	layout *layout
-	// room is the most entries that one bank can take.
-	room int
+	// features are the settings of the layouts that it can run, and room is their greatest size.
+	features fastpathSettings
+	room     int
 
-	current uint32
-	banks   [bankCount]fastpathBank
-	keys    []fastpathPairKey // of the current bank
-	// emptied yields once a bank that was left has been emptied; nil for one that is.
-	emptied [bankCount]chan error
-	// epoch is what the program stamps the flow table's entries with as it uses them.
+	banks   *region
+	current int
+	// idle is closed once no frame can be reading a bank that was left; nil for one that never was in use.
+	idle [bankCount]chan struct{}
+	// gates are the current bank's entries of the flow table, which the program stamps with the epoch.
+	gates []fastpathEntry
 	epoch uint32
 }
 
-// setPairs replaces the rules of the banks. They must fit.
-func (p *program) setPairs(set pairSet) error {
-	next, pairs := (p.current+1)%bankCount, p.Maps[fastpathMapPairs]
-	if wait := p.emptied[next]; wait != nil {
-		if p.emptied[next] = nil; <-wait != nil {
-			return errors.New("cannot empty a bank of rules")
-		}
+func (p *program) suits(l *layout) bool { return l.settings == p.features && len(l.bytes) <= p.room }
+
+// install takes a layout that suits the program.
+func (p *program) install(l *layout) error {
+	next := (p.current + 1) % bankCount
+	if wait := p.idle[next]; wait != nil {
+		<-wait
 	}
-	keys, actions := make([]fastpathPairKey, 0, len(set.entries)), make([]fastpathAction, 0, len(set.entries))
-	for key, action := range set.entries {
-		key.Src |= uint64(next) << 56
-		keys, actions = append(keys, key), append(actions, action)
-	}
-	if len(keys) > 0 {
-		if _, err := pairs.BatchUpdate(keys, actions, nil); err != nil {
-			return fmt.Errorf("fill a bank of rules: %w", err)
-		}
-	}
-	p.banks[next] = set.bank
-	if err := p.Variables[fastpathVarBanks].Set(p.banks); err != nil {
+	bank := p.banks.memory[next*p.room:][:p.room]
+	copy(bank, l.bytes)
+	if err := p.Variables[fastpathVarCurrentBank].Set(uint32(next * p.room)); err != nil {
 		return err
 	}
-	if err := p.Variables[fastpathVarCurrentBank].Set(next); err != nil {
-		return err
+	if p.gates != nil {
+		idle := make(chan struct{})
+		p.idle[p.current] = idle
+		go func() {
+			awaitPrograms()
+			close(idle)
+		}()
 	}
-	if old := p.keys; old != nil {
-		done := make(chan error, 1)
-		p.emptied[p.current] = done
-		go func() { done <- deleteOnceUnused(pairs, old) }()
-	}
-	p.current, p.keys = next, keys
+	flows := l.bank.Stages[fastpathStageSTAGE_FLOW]
+	p.current, p.gates = next, view[fastpathEntry](bank[flows.Entries:])[:1<<(64-flows.EntryShift)]
 	return nil
 }
 
-// deleteOnceUnused waits for the programs that are running now to end, as the kernel would hand an entry
-// that one is still reading to the next update.
-func deleteOnceUnused(pairs *ebpf.Map, keys []fastpathPairKey) (err error) {
+// awaitPrograms returns once the programs that are running now have ended.
+func awaitPrograms() {
 	const global = 1 // this barrier is an RCU grace period
 	if _, _, errno := unix.Syscall(unix.SYS_MEMBARRIER, global, 0, 0); errno != 0 {
-		time.Sleep(100 * time.Millisecond) // a kernel with nohz_full has none; a program runs for under a microsecond
+		time.Sleep(100 * time.Millisecond) // a kernel with nohz_full has none; a program runs for microseconds
 	}
-	if len(keys) > 0 {
-		_, err = pairs.BatchDelete(keys, nil)
-	}
-	return err
 }
 
 // usedGates returns the destinations in the flow table that frames have matched since the last call, or
 // since the bank was filled.
-func (p *program) usedGates() (used []fabric.MAC, err error) {
+func (p *program) usedGates() (used []fabric.MAC) {
 	p.epoch++
-	if err := p.Variables[fastpathVarEpoch].Set(p.epoch); err != nil {
-		return nil, err
-	}
-	for _, key := range p.keys {
-		var gate fastpathAction
-		if uint8(key.Src>>48) != gateTuple {
-			continue
-		}
-		if err := p.Maps[fastpathMapPairs].Lookup(key, &gate); err != nil {
-			return nil, fmt.Errorf("read which flows are in use: %w", err)
-		}
+	_ = p.Variables[fastpathVarEpoch].Set(p.epoch) // a store to memory, of the right size
+	for _, gate := range p.gates {
 		if gate.Used != 0 && gate.Used+1 >= p.epoch {
-			used = append(used, fabric.MAC(key.Dst))
+			used = append(used, fabric.MAC(gate.Key[0]))
 		}
 	}
-	return used, nil
+	return used
 }
 
-// close must not take the map from under a bank that is being emptied.
 func (p *program) close() {
-	go func() {
-		for _, wait := range p.emptied {
-			if wait != nil {
-				<-wait //nolint:errcheck // the map goes either way
-			}
-		}
-		p.Close()
-	}()
+	p.Close()
+	p.banks.close()
 }

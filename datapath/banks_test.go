@@ -27,28 +27,56 @@ func pairRule(priority int, src, srcMask, dst, dstMask int, port fabric.Port) fl
 
 func TestPairsHonourPrioritiesThroughEveryBank(t *testing.T) {
 	b := newBench(t, TCX, threePorts)
-	b.load(nil)
 	random := rand.New(rand.NewPCG(1, 2))
-	testenv.Check(t, b.ns.Do(func() error {
-		for range 40 {
-			var rules []flow.Rule
-			for _, priority := range random.Perm(random.IntN(40)) {
-				masks := [][2]int{{7, 7}, {7, 7}, {7, 0}, {0, 7}, {6, 4}, {4, 6}, {0, 0}}[random.IntN(7)]
-				rules = append(rules, pairRule(priority, random.IntN(8), masks[0], random.IntN(8), masks[1], fabric.Port(1+random.IntN(3))))
+	b.load(nil)
+	loaded := b.fast.loaded
+	// Short tables fit one block. Longer ones take tuples, and blocks for the masks that are left.
+	for _, size := range slices.Repeat([]int{5, 40, 63, 64, 65, 200, 450}, 4) {
+		var rules []flow.Rule
+		for _, priority := range random.Perm(size) {
+			masks := [][2]int{{31, 31}, {31, 31}, {31, 31}, {31, 28}, {30, 30}, {random.IntN(32) | 24, random.IntN(32) | 3}}[random.IntN(6)]
+			if priority < 8 {
+				masks = [2]int{random.IntN(32), random.IntN(8)}
 			}
-			if err := b.program.setPairs(newLayout(rules, b.devices, b.program.layout).pairs); err != nil {
-				return err
-			}
-			interpreter := flow.NewInterpreter(rules)
-			for pair := range 64 {
-				frame := testframes.Frame{Port: 1, Bytes: frames.Plain(fabric.MAC(pair/8), fabric.MAC(pair%8))}
+			rules = append(rules, pairRule(priority, random.IntN(32)<<6, masks[0]<<6, random.IntN(32)<<30, masks[1]<<30, fabric.Port(1+random.IntN(3))))
+		}
+		b.load(rules)
+		interpreter := flow.NewInterpreter(rules)
+		testenv.Check(t, b.ns.Do(func() error {
+			for pair := range 32 * 32 {
+				frame := testframes.Frame{Port: 1, Bytes: frames.Plain(fabric.MAC(pair/32<<6), fabric.MAC(pair%32<<30))}
 				if missed, err := b.compare(frame, interpreter.Run(1, frame.Bytes)); err != nil || missed {
 					return fmt.Errorf("missed is %t: %w", missed, err)
 				}
 			}
+			return nil
+		}))
+	}
+	if b.fast.loaded != loaded {
+		t.Error("a change of rules loaded a new program")
+	}
+}
+
+func TestATableThatOutgrowsItsBankLosesNoRule(t *testing.T) {
+	b := newBench(t, TCX, threePorts)
+	const all = 0xffffff
+	var rules []flow.Rule
+	for _, size := range []int{100, 20_000} {
+		for i := len(rules); i < size; i++ {
+			rules = append(rules, pairRule(1, i/100, all, i%100, all, fabric.Port(2+i%2)))
 		}
-		return nil
-	}))
+		b.load(rules)
+		interpreter := flow.NewInterpreter(rules)
+		testenv.Check(t, b.ns.Do(func() error {
+			for i := range size + 100 {
+				frame := testframes.Frame{Port: 1, Bytes: frames.Plain(fabric.MAC(i/100), fabric.MAC(i%100))}
+				if missed, err := b.compare(frame, interpreter.Run(1, frame.Bytes)); err != nil || missed {
+					return fmt.Errorf("missed is %t: %w", missed, err)
+				}
+			}
+			return nil
+		}))
+	}
 }
 
 // Both tables forward the frame, and any mixture of them drops it.
@@ -114,7 +142,7 @@ func TestUsedFlowsSurviveAChange(t *testing.T) {
 	expect(0x30)
 }
 
-// BenchmarkPairs runs frames that take all four probes through tables of 100 and of 100,000 rules, in
+// BenchmarkPairs runs frames that take all three probes through tables of 1,000 and of 100,000 rules, in
 // turn, and reports the ratio of their times.
 func BenchmarkPairs(b *testing.B) {
 	fast, err := Open(testenv.PinDir(b))
@@ -122,12 +150,12 @@ func BenchmarkPairs(b *testing.B) {
 	defer fast.Close()
 	const all = 0xffffff
 	var programs []*ebpf.Program
-	for _, size := range []int{100, 100_000} {
+	for _, size := range []int{1000, 100_000} {
 		rules := []flow.Rule{pairRule(1, 0, 0, 0, 0, 2)}
 		for i := 1; len(rules) < size; i++ {
 			rules = append(rules, pairRule(4, i, all, i, all, 2), pairRule(3, i, all, 0, 0, 2), pairRule(2, 0, 0, i, all, 2))
 		}
-		loaded, err := newLayout(rules, map[fabric.Port]Device{1: {Index: 1}, 2: {Index: 2}}, nil).load(TCX, fast.counters)
+		loaded, err := load(newLayout(rules, map[fabric.Port]Device{1: {Index: 1}, 2: {Index: 2}}, nil), TCX, fast.counters, &policy{})
 		testenv.Check(b, err)
 		defer loaded.close()
 		programs = append(programs, loaded.Programs[fastpathProgTinyfibTc])
@@ -142,7 +170,7 @@ func BenchmarkPairs(b *testing.B) {
 			nanoseconds[i] += float64(time.Since(start)) / 10_000
 		}
 	}
-	b.ReportMetric(nanoseconds[0]/float64(b.N), "ns/frame@100")
+	b.ReportMetric(nanoseconds[0]/float64(b.N), "ns/frame@1000")
 	b.ReportMetric(nanoseconds[1]/float64(b.N), "ns/frame@100000")
 	b.ReportMetric(nanoseconds[1]/nanoseconds[0], "ratio")
 }

@@ -26,7 +26,6 @@ type bench struct {
 	hook    Hook
 	fast    *FastPath
 	devices map[fabric.Port]Device
-	program *program
 }
 
 func newBench(t *testing.T, hook Hook, ports []flow.Port) *bench {
@@ -39,20 +38,15 @@ func newBench(t *testing.T, hook Hook, ports []flow.Port) *bench {
 	b.fast, err = Open(testenv.PinDir(t))
 	testenv.Need(t, err)
 	t.Cleanup(func() { testenv.Check(t, b.fast.Close()) })
-	// The kernel runs XDP only for an interface that has a program.
-	testenv.Check(t, b.ns.Do(func() error { return b.fast.Install(hook, nil, b.devices) }))
+	b.fast.record = true
 	return b
 }
 
 func (b *bench) load(rules []flow.Rule) {
-	l := newLayout(rules, b.devices, nil)
-	l.settings.Record = true
-	program, err := l.load(b.hook, b.fast.counters)
-	if err != nil {
+	b.t.Helper()
+	if err := b.ns.Do(func() error { return b.fast.Install(b.hook, rules, b.devices) }); err != nil {
 		b.t.Fatalf("%+v", err)
 	}
-	b.program = program
-	b.t.Cleanup(program.close)
 }
 
 func (b *bench) count(counter uint32) (sum uint64) {
@@ -92,7 +86,7 @@ func (b *bench) compare(frame testframes.Frame, want flow.Result) (missed bool, 
 		}
 	}
 	before := b.count(counter)
-	got, err := b.program.Programs[b.hook.program()].Run(&options)
+	got, err := b.fast.loaded.Programs[b.hook.program()].Run(&options)
 	if errors.Is(err, unix.EINVAL) && b.hook != XDP && len(frame.Bytes) < 54 && !frame.Plain {
 		return true, nil // newer kernels will not run TC on a cut IP header; the agent's test does
 	}
@@ -100,7 +94,7 @@ func (b *bench) compare(frame testframes.Frame, want flow.Result) (missed bool, 
 		return false, fmt.Errorf("frame %x: %w", frame.Bytes, err)
 	}
 	var to uint32
-	if err := b.program.Variables[fastpathVarRecordedIfindex].Get(&to); err != nil {
+	if err := b.fast.loaded.Variables[fastpathVarRecordedIfindex].Get(&to); err != nil {
 		return false, err
 	}
 	switch {
@@ -196,18 +190,36 @@ func TestLayoutKeepsTheMeaningOfShuffledRules(t *testing.T) {
 func TestLongTableHandsItsTailToOVS(t *testing.T) {
 	b := newBench(t, TCX, []flow.Port{{Number: 1, Interface: "p1"}, {Number: 2, Interface: "p2"}})
 	var rules []flow.Rule
-	for i := range 2 * longestScan {
-		rules = append(rules, flow.Rule{Priority: uint16(5000 - i), Match: flow.All(flow.Masked(flow.EthDst, i, 0xffff|(i%16)<<16)), Actions: []flow.Action{flow.Output(2)}})
+	for i := range 2 * longestChain {
+		rules = append(rules, flow.Rule{Priority: uint16(5000 - i), Match: flow.All(flow.Masked(flow.EthDst, i, 0xffff|i<<16)), Actions: []flow.Action{flow.Output(2)}})
 	}
 	b.load(rules)
 	interpreter := flow.NewInterpreter(rules)
 	testenv.Check(t, b.ns.Do(func() error {
 		for i := range len(rules) + 1 {
 			frame := testframes.Frame{Port: 1, Bytes: frames.Plain(2, fabric.MAC(i))}
-			if missed, err := b.compare(frame, interpreter.Run(1, frame.Bytes)); err != nil || missed != (i >= longestScan-1) {
+			if missed, err := b.compare(frame, interpreter.Run(1, frame.Bytes)); err != nil || missed != (i >= longestChain-1) {
 				return fmt.Errorf("rule %d: missed is %t: %w", i, missed, err)
 			}
 		}
 		return nil
 	}))
+}
+
+// Interfaces that have come and gone for long have indexes in no order.
+func TestEachPortHasAPlaceOfItsOwn(t *testing.T) {
+	random := rand.New(rand.NewPCG(1, 2))
+	for _, count := range []int{0, 1, 2, 50, 300} {
+		devices := map[fabric.Port]Device{}
+		for port := range fabric.Port(count) {
+			devices[port+1] = Device{Index: 1 + random.IntN(1<<15)<<16}
+		}
+		l := newLayout([]flow.Rule{{Actions: []flow.Action{flow.SetEthDst(2), flow.Return()}}}, devices, nil)
+		for _, device := range devices {
+			slot := uint32(uint64(device.Index)*l.bank.PortMultiplier>>32) & l.bank.PortMask
+			if got := view[fastpathPort](l.bytes[l.bank.Ports:])[slot].Ifindex; got != uint32(device.Index) {
+				t.Fatalf("of %d interfaces, %d finds %d in its place", count, device.Index, got)
+			}
+		}
+	}
 }

@@ -1,6 +1,8 @@
 package datapath
 
 import (
+	"slices"
+
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/flow"
 )
@@ -15,11 +17,14 @@ var places = map[flow.Field]struct {
 	flow.EthSrc:   {fastpathWordWORD_SOURCE, 0},
 	flow.EthType:  {fastpathWordWORD_SOURCE, 48},
 	flow.DstPort:  {fastpathWordWORD_HEADERS, 0},
+	flow.ICMPCode: {fastpathWordWORD_HEADERS, 0},
 	flow.SrcPort:  {fastpathWordWORD_HEADERS, 16},
+	flow.ICMPType: {fastpathWordWORD_HEADERS, 16},
+	flow.ARPOp:    {fastpathWordWORD_HEADERS, 16},
 	flow.IPProto:  {fastpathWordWORD_HEADERS, 32},
-	flow.ICMPType: {fastpathWordWORD_HEADERS, 40},
-	flow.ARPOp:    {fastpathWordWORD_HEADERS, 48},
-	flow.Fragment: {fastpathWordWORD_HEADERS, 56},
+	flow.TCPFlags: {fastpathWordWORD_HEADERS, 40},
+	flow.Fragment: {fastpathWordWORD_HEADERS, 48},
+	flow.Later:    {fastpathWordWORD_HEADERS, 49},
 	flow.IPSrc:    {fastpathWordWORD_SRC_LO, 0},
 	flow.Target:   {fastpathWordWORD_TARGET_LO, 0},
 	flow.Network:  {fastpathWordWORD_STATE, 0},
@@ -32,60 +37,79 @@ var replies = [...]fastpathReply{
 	flow.ReplyDuplicate: fastpathReplyREPLY_DUPLICATE,
 }
 
-// tests encodes the conditions on fields that the key has.
-func tests(match flow.Match) (entry fastpathRule) {
-	for _, cond := range match {
-		place, ok := places[cond.Field]
-		if !ok {
-			continue
-		}
-		entry.Test[place.word].Value |= cond.Value.Lo << place.shift
-		entry.Test[place.word].Mask |= cond.Mask.Lo << place.shift
-		if cond.Mask.Hi != 0 {
-			entry.Test[place.word+1].Value, entry.Test[place.word+1].Mask = cond.Value.Hi, cond.Mask.Hi
-		}
-	}
-	return entry
+type test struct{ value, mask uint64 }
+
+// pattern is a match on the words of the key.
+type pattern [fastpathWordWORD_COUNT]test
+
+// encoded is a rule as the program sees it.
+type encoded struct {
+	pattern
+	action fastpathAction
 }
 
-// entry encodes a rule for a scan.
-func (l *layout) entry(rule flow.Rule) fastpathRule {
-	entry := tests(rule.Match)
-	if !seesHeaders(rule.Table) {
-		clear(entry.Test[fastpathWordWORD_LABEL+1:])
+func (e encoded) isMiss() bool { return e.action.Verdict == fastpathVerdictVERDICT_MISS }
+
+// sees reports whether the program knows a field when it searches a table.
+func sees(table flow.Table, field flow.Field) bool {
+	if _, inKey := places[field]; !inKey {
+		return false
 	}
+	onMACs := field == flow.Tag || field == flow.EthDst || field == flow.EthSrc
+	switch table {
+	case flow.TableAdmit:
+		return places[field].word < fastpathWordWORD_STATE
+	case flow.TableResolve, flow.TableAnswer, flow.TableHash:
+		return true
+	}
+	return onMACs
+}
+
+// encode turns a rule that the program cannot test into one that matches at least the same frames, and
+// hands them over. It takes the tests of given fields as passed.
+func (l *layout) encode(rule flow.Rule, given ...flow.Field) (e encoded) {
+	e.action = l.action(rule)
 	for _, cond := range rule.Match {
-		place, inKey := places[cond.Field]
-		// The lists of these two tables are made for one port.
-		implied := cond.Field == flow.InPort && (rule.Table == flow.TableForward || rule.Table == flow.TableAdmit)
-		if !implied && (!inKey || place.word != fastpathWordWORD_LABEL && !seesHeaders(rule.Table)) {
-			return entry
+		place := places[cond.Field]
+		switch {
+		case slices.Contains(given, cond.Field):
+		case !sees(rule.Table, cond.Field) || cond.Range != fabric.PortRange{}:
+			e.action = fastpathAction{}
+		default:
+			e.pattern[place.word].value |= cond.Value.Lo << place.shift
+			e.pattern[place.word].mask |= cond.Mask.Lo << place.shift
+			if cond.Mask.Hi != 0 {
+				e.pattern[place.word+1] = test{cond.Value.Hi, cond.Mask.Hi}
+			}
 		}
 	}
-	entry.Action = l.action(rule)
-	return entry
+	if rule.Table == flow.TableForward {
+		e.action.Priority = uint32(rule.Priority) + 1
+	}
+	return e
 }
 
 // action encodes a rule's actions, or returns the zero action, which hands the frame over.
 func (l *layout) action(rule flow.Rule) fastpathAction {
-	var out fastpathAction
+	out := fastpathAction{LabelKeep: ^uint64(0), StateKeep: ^uint64(0)}
 	setState := func(value uint64, shift int) {
 		mask := uint64(0xffffffff) << shift
-		out.StateValue, out.StateMask = out.StateValue&^mask|value<<shift, out.StateMask|mask
+		out.StateValue, out.StateKeep = out.StateValue&^mask|value<<shift, out.StateKeep&^mask
 	}
 	const tagBits uint64 = 0xffff << 48
 	last, retags := len(rule.Actions)-1, false
 	for _, action := range rule.Actions[:last] {
 		switch {
 		case action.Op == flow.OpSetEthDst:
-			out.LabelValue, out.LabelMask = out.LabelValue&tagBits|action.Arg, out.LabelMask|^tagBits
+			out.LabelValue, out.LabelKeep = out.LabelValue&tagBits|action.Arg, out.LabelKeep&tagBits
 		case action.Op == flow.OpPushVID && !retags:
 			out.LabelValue, retags = out.LabelValue|(flow.TagPresent|action.Arg)<<48, true
 		case action.Op == flow.OpPopVID && !retags:
-			out.LabelMask, retags = out.LabelMask|tagBits, true
+			out.LabelKeep, retags = out.LabelKeep&^tagBits, true
 		case action.Op == flow.OpShiftVID && !retags:
 			out.Shift, retags = uint8(action.Arg), true
-		case action.Op == flow.OpSetEthSrc && action.Arg != 0 && rule.Table == flow.TableAdmit && rule.Actions[last] == flow.Goto(flow.TableRoute):
+		case action.Op == flow.OpSetEthSrc && action.Arg != 0 && rule.Table == flow.TableAdmit &&
+			(rule.Actions[last] == flow.Goto(flow.TableRoute) || rule.Actions[last] == flow.Goto(flow.TablePolicy)):
 			out.Source = action.Arg
 		case action.Op == flow.OpSetNetwork:
 			setState(action.Arg, places[flow.Network].shift)
@@ -110,9 +134,14 @@ func (l *layout) action(rule flow.Rule) fastpathAction {
 		out.Verdict, out.Arg = fastpathVerdictVERDICT_DROP, reasonCounter(flow.Reason(final.Arg))
 	case final.Op == flow.OpAnswer && answering:
 		out.Verdict, out.Arg = fastpathVerdictVERDICT_ANSWER, uint32(replies[final.Arg])
+	case final == flow.Goto(flow.TablePolicy):
+		// The rule names the network, so the program need not look its policy up.
+		if roots, ok := l.policies[uint32(out.StateValue)]; ok && uint32(out.StateKeep) == 0 {
+			out.Verdict, out.Arg = goTo(fastpathStageSTAGE_POLICY), roots
+		}
 	case final.Op == flow.OpGoto && !answering:
 		if stage, ok := stages[flow.Table(final.Arg)]; ok {
-			out.Verdict, out.Arg = fastpathVerdictVERDICT_GOTO, uint32(stage)
+			out.Verdict = goTo(stage)
 		}
 	case final.Op == flow.OpReturn && !answering:
 		out.Verdict = fastpathVerdictVERDICT_OUTPUT
@@ -125,6 +154,10 @@ func (l *layout) action(rule flow.Rule) fastpathAction {
 		}
 	}
 	return out
+}
+
+func goTo(stage fastpathStage) fastpathVerdict {
+	return fastpathVerdictVERDICT_GOTO + fastpathVerdict(stage)
 }
 
 func reasonCounter(why flow.Reason) uint32 {

@@ -7,7 +7,6 @@ import (
 	"maps"
 	"os"
 	"path/filepath"
-	"reflect"
 	"slices"
 
 	"github.com/cilium/ebpf"
@@ -17,8 +16,8 @@ import (
 	"github.com/tinyfib/tinyfib/flow"
 )
 
-// pinFormat is the folder, below a node's own, that holds this version's pins: the counters, and
-// one pin for each attachment, named after its hook and interface index.
+// pinFormat is the folder, below a node's own, that holds this version's pins: the counters, those
+// of policies, and one pin for each attachment, named after its hook and interface index.
 const pinFormat = "v1"
 
 // Device is the interface behind a port.
@@ -35,8 +34,11 @@ type FastPath struct {
 	pins     string
 	counters *ebpf.Map
 
-	hook   Hook
-	loaded *program
+	hook    Hook
+	devices map[fabric.Port]Device
+	policy  *policy
+	record  bool // for tests
+	loaded  *program
 	// used holds the flows that were seen in banks that are gone.
 	used map[fabric.MAC]bool
 }
@@ -65,11 +67,12 @@ func Open(dir string) (*FastPath, error) {
 // Close lets go of the fast path, which stays attached and keeps forwarding.
 func (f *FastPath) Close() error {
 	f.unload()
+	f.policy.close()
 	return f.counters.Close()
 }
 
 func (f *FastPath) unload() {
-	if f.loaded != nil {
+	if f.noteUsed(); f.loaded != nil {
 		f.loaded.close()
 	}
 	f.loaded = nil
@@ -77,47 +80,53 @@ func (f *FastPath) unload() {
 
 // Install makes the devices forward by rules, and detaches from all others. Each device changes
 // over in one step. After an error some may still run the old rules: call [Detach].
-func (f *FastPath) Install(hook Hook, rules []flow.Rule, devices map[fabric.Port]Device) error {
-	var before *layout
-	if f.loaded != nil {
-		before = f.loaded.layout
-	}
-	l := newLayout(rules, devices, before)
-	err := f.noteUsed()
-	if err == nil && before != nil && hook == f.hook && len(l.pairs.entries) <= f.loaded.room && reflect.DeepEqual(l.fixed, before.fixed) {
-		if f.loaded.setPairs(l.pairs) == nil {
-			f.loaded.layout = l
-			return nil
+func (f *FastPath) Install(hook Hook, rules []flow.Rule, devices map[fabric.Port]Device) (err error) {
+	defer func() {
+		if err != nil {
+			f.unload()
+		}
+	}()
+	if !f.policy.holds(rules) {
+		f.unload()
+		f.policy.close()
+		if f.policy, err = newPolicy(rules); err != nil {
+			return err
 		}
 	}
-	f.unload()
-	if f.loaded, err = l.load(hook, f.counters); err != nil {
+	l := newLayout(rules, devices, f.policy.roots)
+	l.settings.Record = f.record
+	if f.loaded != nil && hook == f.hook && f.loaded.suits(l) {
+		f.noteUsed()
+		if err := f.loaded.install(l); err != nil || maps.Equal(devices, f.devices) {
+			return err
+		}
+	} else {
+		f.unload()
+		if f.loaded, err = load(l, hook, f.counters, f.policy); err != nil {
+			return err
+		}
+	}
+	f.hook, f.devices = hook, maps.Clone(devices)
+	if err := f.Repair(); err != nil {
 		return err
 	}
-	f.hook = hook
-	if err = f.Repair(); err != nil {
-		f.unload()
-	}
-	return err
+	return f.policy.tallies.succeed(filepath.Join(f.pins, talliesPin))
 }
 
-func (f *FastPath) noteUsed() error {
-	if f.loaded == nil {
-		return nil
+func (f *FastPath) noteUsed() {
+	if f.loaded != nil {
+		for _, destination := range f.loaded.usedGates() {
+			f.used[destination] = true
+		}
 	}
-	used, err := f.loaded.usedGates()
-	for _, destination := range used {
-		f.used[destination] = true
-	}
-	return err
 }
 
 // UsedFlows returns the destinations of the rules in [flow.TableFlow] that frames have matched since
 // the last call.
 func (f *FastPath) UsedFlows() ([]fabric.MAC, error) {
 	defer clear(f.used)
-	err := f.noteUsed()
-	return slices.Collect(maps.Keys(f.used)), err
+	f.noteUsed()
+	return slices.Collect(maps.Keys(f.used)), nil
 }
 
 // Repair attaches the installed program wherever someone has detached or replaced it.
@@ -126,7 +135,7 @@ func (f *FastPath) Repair() error {
 		return nil
 	}
 	wanted := map[attachment]bool{}
-	for _, device := range f.loaded.layout.devices {
+	for _, device := range f.devices {
 		at, err := attach(f.pins, f.hook, device.Index, f.loaded.Programs[f.hook.program()])
 		if err != nil {
 			return err
@@ -151,6 +160,8 @@ type Counters struct {
 	// Missed frames went to Open vSwitch.
 	Missed  uint64
 	Dropped map[flow.Reason]uint64
+	// Matched has the frames by [flow.Rule.Counter], where there are any. Missed ones are not among them.
+	Matched map[uint64]uint64
 }
 
 // Counters adds up the counts of all CPUs.
@@ -170,6 +181,9 @@ func (f *FastPath) Counters() (Counters, error) {
 		Answered:  totals[fastpathCounterCOUNTER_ANSWERED],
 		Missed:    totals[fastpathCounterCOUNTER_MISSED],
 		Dropped:   map[flow.Reason]uint64{},
+	}
+	if f.policy != nil {
+		counters.Matched = f.policy.tallies.read()
 	}
 	for why, frames := range totals[fastpathCounterCOUNTER_REASONS:] {
 		if frames > 0 {

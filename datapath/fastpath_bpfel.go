@@ -16,32 +16,40 @@ import (
 type fastpathAction struct {
 	_          structs.HostLayout
 	LabelValue uint64
-	LabelMask  uint64
+	LabelKeep  uint64
 	StateValue uint64
-	StateMask  uint64
+	StateKeep  uint64
 	Source     uint64
 	Arg        uint32
-	Used       uint32
+	Priority   uint32
 	Buckets    uint16
-	Priority   uint16
 	Shift      uint8
 	Advertise  bool
 	Verdict    fastpathVerdict
-	_          [1]byte
+	_          [3]byte
 }
 
 type fastpathBank struct {
-	_      structs.HostLayout
-	Tuples [8]struct {
-		_       structs.HostLayout
-		SrcMask uint64
-		DstMask uint64
-		Best    uint16
-		_       [6]byte
-	}
-	GateMask   uint64
-	TupleCount uint32
-	_          [4]byte
+	_              structs.HostLayout
+	Miss           fastpathAction
+	PortMultiplier uint64
+	Ports          uint32
+	PortMask       uint32
+	Forward        uint32
+	_              [4]byte
+	Stages         [10]fastpathTable
+	Tuples         [8]fastpathTable
+}
+
+type fastpathBlock struct {
+	_             structs.HostLayout
+	Next          uint32
+	LabelWindows  uint8
+	SourceWindows uint8
+	LabelShifts   [8]uint8
+	SourceShifts  [6]uint8
+	Actions       [64]uint32
+	_             [4]byte
 }
 
 type fastpathCounter uint32
@@ -54,39 +62,45 @@ const (
 	fastpathCounterCOUNTER_COUNT     fastpathCounter = 64
 )
 
+type fastpathEntry struct {
+	_      structs.HostLayout
+	Key    [3]uint64
+	Action uint32
+	Used   uint32
+}
+
+type fastpathKind uint8
+
+const (
+	fastpathKindKIND_IPV4   fastpathKind = 0
+	fastpathKindKIND_IPV6   fastpathKind = 1
+	fastpathKindKIND_OTHER  fastpathKind = 2
+	fastpathKindKIND_UNREAD fastpathKind = 3
+)
+
 type fastpathLimit uint32
 
 const (
-	fastpathLimitTUPLES_MAX fastpathLimit = 8
-	fastpathLimitBANKS      fastpathLimit = 4
+	fastpathLimitBANKS       fastpathLimit = 4
+	fastpathLimitOVERHANG    fastpathLimit = 49152
+	fastpathLimitLIST_MAX    fastpathLimit = 64
+	fastpathLimitBLOCK_RULES fastpathLimit = 64
+	fastpathLimitBLOCKS_MAX  fastpathLimit = 8
+	fastpathLimitTUPLES_MAX  fastpathLimit = 8
 )
 
-type fastpathMacKey struct {
-	_     structs.HostLayout
-	Mac   uint64
-	Stage uint32
-	Scope uint32
-}
+type fastpathPlaceholder uint32
 
-type fastpathPairKey struct {
-	_   structs.HostLayout
-	Src uint64
-	Dst uint64
-}
+const (
+	fastpathPlaceholderMASK_OF_BANK     fastpathPlaceholder = 2052980737
+	fastpathPlaceholderMASK_WITHIN_BANK fastpathPlaceholder = 2052980738
+)
 
 type fastpathPort struct {
 	_       structs.HostLayout
-	Forward fastpathSpan
-	Admit   fastpathSpan
-}
-
-type fastpathQuestionKey struct {
-	_        structs.HostLayout
-	TargetLo uint64
-	TargetHi uint64
-	Headers  uint64
-	Network  uint32
-	Type     uint32
+	Ifindex uint32
+	Forward uint32
+	Admit   [3]uint32
 }
 
 type fastpathReply uint8
@@ -99,7 +113,8 @@ const (
 
 type fastpathRule struct {
 	_      structs.HostLayout
-	Action fastpathAction
+	Action uint32
+	_      [4]byte
 	Test   [8]struct {
 		_     structs.HostLayout
 		Value uint64
@@ -108,28 +123,17 @@ type fastpathRule struct {
 }
 
 type fastpathSettings struct {
-	_     structs.HostLayout
-	Spans [9]struct {
-		_     structs.HostLayout
-		First uint32
-		Count uint32
-	}
-	DeliverMask      uint64
-	LongestLabelScan uint32
-	LongestFullScan  uint32
-	HairpinCounter   uint32
-	NoRuleCounter    uint32
-	Level0           bool
-	Pairs            bool
-	Tags             bool
-	Record           bool
-	_                [4]byte
-}
-
-type fastpathSpan struct {
-	_     structs.HostLayout
-	First uint32
-	Count uint32
+	_              structs.HostLayout
+	PolicyEnd      uint32
+	Ranks          uint32
+	Tallies        uint32
+	HairpinCounter uint32
+	DeniedCounter  uint32
+	OpaqueCounter  uint32
+	Level0         bool
+	Tags           bool
+	Record         bool
+	_              [1]byte
 }
 
 type fastpathStage uint8
@@ -137,39 +141,53 @@ type fastpathStage uint8
 const (
 	fastpathStageSTAGE_FORWARD fastpathStage = 0
 	fastpathStageSTAGE_ADMIT   fastpathStage = 1
-	fastpathStageSTAGE_RESOLVE fastpathStage = 2
-	fastpathStageSTAGE_ANSWER  fastpathStage = 3
-	fastpathStageSTAGE_ROUTE   fastpathStage = 4
-	fastpathStageSTAGE_HASH    fastpathStage = 5
-	fastpathStageSTAGE_SPREAD  fastpathStage = 6
-	fastpathStageSTAGE_FLOW    fastpathStage = 7
-	fastpathStageSTAGE_DELIVER fastpathStage = 8
-	fastpathStageSTAGE_COUNT   fastpathStage = 9
+	fastpathStageSTAGE_POLICY  fastpathStage = 2
+	fastpathStageSTAGE_RESOLVE fastpathStage = 3
+	fastpathStageSTAGE_ANSWER  fastpathStage = 4
+	fastpathStageSTAGE_ROUTE   fastpathStage = 5
+	fastpathStageSTAGE_HASH    fastpathStage = 6
+	fastpathStageSTAGE_SPREAD  fastpathStage = 7
+	fastpathStageSTAGE_FLOW    fastpathStage = 8
+	fastpathStageSTAGE_DELIVER fastpathStage = 9
+	fastpathStageSTAGE_COUNT   fastpathStage = 10
 )
+
+type fastpathTable struct {
+	_          structs.HostLayout
+	Multiplier uint64
+	LabelMask  uint64
+	SourceMask uint64
+	Seeds      uint32
+	Entries    uint32
+	Rest       uint32
+	Best       uint32
+	SeedShift  uint8
+	EntryShift uint8
+	_          [6]byte
+}
 
 type fastpathVerdict uint8
 
 const (
 	fastpathVerdictVERDICT_MISS        fastpathVerdict = 0
 	fastpathVerdictVERDICT_DROP        fastpathVerdict = 1
-	fastpathVerdictVERDICT_GOTO        fastpathVerdict = 2
-	fastpathVerdictVERDICT_OUTPUT      fastpathVerdict = 3
-	fastpathVerdictVERDICT_OUTPUT_PEER fastpathVerdict = 4
-	fastpathVerdictVERDICT_ANSWER      fastpathVerdict = 5
-	fastpathVerdictVERDICT_PAIRS       fastpathVerdict = 6
+	fastpathVerdictVERDICT_OUTPUT      fastpathVerdict = 2
+	fastpathVerdictVERDICT_OUTPUT_PEER fastpathVerdict = 3
+	fastpathVerdictVERDICT_ANSWER      fastpathVerdict = 4
+	fastpathVerdictVERDICT_GOTO        fastpathVerdict = 5
 )
 
 type fastpathWord uint8
 
 const (
-	fastpathWordWORD_LABEL     fastpathWord = 0
-	fastpathWordWORD_SOURCE    fastpathWord = 1
-	fastpathWordWORD_HEADERS   fastpathWord = 2
-	fastpathWordWORD_SRC_LO    fastpathWord = 3
-	fastpathWordWORD_SRC_HI    fastpathWord = 4
-	fastpathWordWORD_TARGET_LO fastpathWord = 5
-	fastpathWordWORD_TARGET_HI fastpathWord = 6
-	fastpathWordWORD_STATE     fastpathWord = 7
+	fastpathWordWORD_SOURCE    fastpathWord = 0
+	fastpathWordWORD_HEADERS   fastpathWord = 1
+	fastpathWordWORD_SRC_LO    fastpathWord = 2
+	fastpathWordWORD_SRC_HI    fastpathWord = 3
+	fastpathWordWORD_TARGET_LO fastpathWord = 4
+	fastpathWordWORD_TARGET_HI fastpathWord = 5
+	fastpathWordWORD_STATE     fastpathWord = 6
+	fastpathWordWORD_LABEL     fastpathWord = 7
 	fastpathWordWORD_COUNT     fastpathWord = 8
 )
 
@@ -177,23 +195,27 @@ const (
 //
 // Used for safe lookups in a Collection or CollectionSpec.
 const (
-	fastpathMapCounters        = "counters"
-	fastpathMapMacs            = "macs"
-	fastpathMapPairs           = "pairs"
-	fastpathMapPorts           = "ports"
-	fastpathMapQuestions       = "questions"
-	fastpathMapRules           = "rules"
-	fastpathProgTinyfibTc      = "tinyfib_tc"
-	fastpathProgTinyfibXdp     = "tinyfib_xdp"
-	fastpathVarBanks           = "banks"
-	fastpathVarCurrentBank     = "current_bank"
-	fastpathVarEpoch           = "epoch"
-	fastpathVarRecordedIfindex = "recorded_ifindex"
-	fastpathVarSettings        = "settings"
-	fastpathVarUnusedLimit     = "unused_limit"
-	fastpathVarUnusedReply     = "unused_reply"
-	fastpathVarUnusedStage     = "unused_stage"
-	fastpathVarUnusedWord      = "unused_word"
+	fastpathMapCounters          = "counters"
+	fastpathProgTinyfibTc        = "tinyfib_tc"
+	fastpathProgTinyfibXdp       = "tinyfib_xdp"
+	fastpathVarBanks             = "banks"
+	fastpathVarCurrentBank       = "current_bank"
+	fastpathVarEpoch             = "epoch"
+	fastpathVarPolicy            = "policy"
+	fastpathVarRecordedIfindex   = "recorded_ifindex"
+	fastpathVarSettings          = "settings"
+	fastpathVarTallies           = "tallies"
+	fastpathVarUnusedBank        = "unused_bank"
+	fastpathVarUnusedBlock       = "unused_block"
+	fastpathVarUnusedEntry       = "unused_entry"
+	fastpathVarUnusedKind        = "unused_kind"
+	fastpathVarUnusedLimit       = "unused_limit"
+	fastpathVarUnusedPlaceholder = "unused_placeholder"
+	fastpathVarUnusedPort        = "unused_port"
+	fastpathVarUnusedReply       = "unused_reply"
+	fastpathVarUnusedRule        = "unused_rule"
+	fastpathVarUnusedStage       = "unused_stage"
+	fastpathVarUnusedWord        = "unused_word"
 )
 
 // loadFastpath returns the embedded CollectionSpec for fastpath.
@@ -246,27 +268,31 @@ type fastpathProgramSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type fastpathMapSpecs struct {
-	Counters  *ebpf.MapSpec `ebpf:"counters"`
-	Macs      *ebpf.MapSpec `ebpf:"macs"`
-	Pairs     *ebpf.MapSpec `ebpf:"pairs"`
-	Ports     *ebpf.MapSpec `ebpf:"ports"`
-	Questions *ebpf.MapSpec `ebpf:"questions"`
-	Rules     *ebpf.MapSpec `ebpf:"rules"`
+	Counters *ebpf.MapSpec `ebpf:"counters"`
 }
 
 // fastpathVariableSpecs contains global variables before they are loaded into the kernel.
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type fastpathVariableSpecs struct {
-	Banks           *ebpf.VariableSpec `ebpf:"banks"`
-	CurrentBank     *ebpf.VariableSpec `ebpf:"current_bank"`
-	Epoch           *ebpf.VariableSpec `ebpf:"epoch"`
-	RecordedIfindex *ebpf.VariableSpec `ebpf:"recorded_ifindex"`
-	Settings        *ebpf.VariableSpec `ebpf:"settings"`
-	UnusedLimit     *ebpf.VariableSpec `ebpf:"unused_limit"`
-	UnusedReply     *ebpf.VariableSpec `ebpf:"unused_reply"`
-	UnusedStage     *ebpf.VariableSpec `ebpf:"unused_stage"`
-	UnusedWord      *ebpf.VariableSpec `ebpf:"unused_word"`
+	Banks             *ebpf.VariableSpec `ebpf:"banks"`
+	CurrentBank       *ebpf.VariableSpec `ebpf:"current_bank"`
+	Epoch             *ebpf.VariableSpec `ebpf:"epoch"`
+	Policy            *ebpf.VariableSpec `ebpf:"policy"`
+	RecordedIfindex   *ebpf.VariableSpec `ebpf:"recorded_ifindex"`
+	Settings          *ebpf.VariableSpec `ebpf:"settings"`
+	Tallies           *ebpf.VariableSpec `ebpf:"tallies"`
+	UnusedBank        *ebpf.VariableSpec `ebpf:"unused_bank"`
+	UnusedBlock       *ebpf.VariableSpec `ebpf:"unused_block"`
+	UnusedEntry       *ebpf.VariableSpec `ebpf:"unused_entry"`
+	UnusedKind        *ebpf.VariableSpec `ebpf:"unused_kind"`
+	UnusedLimit       *ebpf.VariableSpec `ebpf:"unused_limit"`
+	UnusedPlaceholder *ebpf.VariableSpec `ebpf:"unused_placeholder"`
+	UnusedPort        *ebpf.VariableSpec `ebpf:"unused_port"`
+	UnusedReply       *ebpf.VariableSpec `ebpf:"unused_reply"`
+	UnusedRule        *ebpf.VariableSpec `ebpf:"unused_rule"`
+	UnusedStage       *ebpf.VariableSpec `ebpf:"unused_stage"`
+	UnusedWord        *ebpf.VariableSpec `ebpf:"unused_word"`
 }
 
 // fastpathObjects contains all objects after they have been loaded into the kernel.
@@ -289,22 +315,12 @@ func (o *fastpathObjects) Close() error {
 //
 // It can be passed to loadFastpathObjects or ebpf.CollectionSpec.LoadAndAssign.
 type fastpathMaps struct {
-	Counters  *ebpf.Map `ebpf:"counters"`
-	Macs      *ebpf.Map `ebpf:"macs"`
-	Pairs     *ebpf.Map `ebpf:"pairs"`
-	Ports     *ebpf.Map `ebpf:"ports"`
-	Questions *ebpf.Map `ebpf:"questions"`
-	Rules     *ebpf.Map `ebpf:"rules"`
+	Counters *ebpf.Map `ebpf:"counters"`
 }
 
 func (m *fastpathMaps) Close() error {
 	return _FastpathClose(
 		m.Counters,
-		m.Macs,
-		m.Pairs,
-		m.Ports,
-		m.Questions,
-		m.Rules,
 	)
 }
 
@@ -312,15 +328,24 @@ func (m *fastpathMaps) Close() error {
 //
 // It can be passed to loadFastpathObjects or ebpf.CollectionSpec.LoadAndAssign.
 type fastpathVariables struct {
-	Banks           *ebpf.Variable `ebpf:"banks"`
-	CurrentBank     *ebpf.Variable `ebpf:"current_bank"`
-	Epoch           *ebpf.Variable `ebpf:"epoch"`
-	RecordedIfindex *ebpf.Variable `ebpf:"recorded_ifindex"`
-	Settings        *ebpf.Variable `ebpf:"settings"`
-	UnusedLimit     *ebpf.Variable `ebpf:"unused_limit"`
-	UnusedReply     *ebpf.Variable `ebpf:"unused_reply"`
-	UnusedStage     *ebpf.Variable `ebpf:"unused_stage"`
-	UnusedWord      *ebpf.Variable `ebpf:"unused_word"`
+	Banks             *ebpf.Variable `ebpf:"banks"`
+	CurrentBank       *ebpf.Variable `ebpf:"current_bank"`
+	Epoch             *ebpf.Variable `ebpf:"epoch"`
+	Policy            *ebpf.Variable `ebpf:"policy"`
+	RecordedIfindex   *ebpf.Variable `ebpf:"recorded_ifindex"`
+	Settings          *ebpf.Variable `ebpf:"settings"`
+	Tallies           *ebpf.Variable `ebpf:"tallies"`
+	UnusedBank        *ebpf.Variable `ebpf:"unused_bank"`
+	UnusedBlock       *ebpf.Variable `ebpf:"unused_block"`
+	UnusedEntry       *ebpf.Variable `ebpf:"unused_entry"`
+	UnusedKind        *ebpf.Variable `ebpf:"unused_kind"`
+	UnusedLimit       *ebpf.Variable `ebpf:"unused_limit"`
+	UnusedPlaceholder *ebpf.Variable `ebpf:"unused_placeholder"`
+	UnusedPort        *ebpf.Variable `ebpf:"unused_port"`
+	UnusedReply       *ebpf.Variable `ebpf:"unused_reply"`
+	UnusedRule        *ebpf.Variable `ebpf:"unused_rule"`
+	UnusedStage       *ebpf.Variable `ebpf:"unused_stage"`
+	UnusedWord        *ebpf.Variable `ebpf:"unused_word"`
 }
 
 // fastpathPrograms contains all programs after they have been loaded into the kernel.

@@ -2,16 +2,14 @@ package datapath
 
 import (
 	"cmp"
+	"fmt"
 	"maps"
+	"math/bits"
 	"slices"
 
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/flow"
 )
-
-// longestScan bounds a list of masked rules, and with it the verifier's work. Frames that match
-// none of a longer table's first rules go to Open vSwitch.
-const longestScan = 512
 
 var stages = map[flow.Table]fastpathStage{
 	flow.TableForward: fastpathStageSTAGE_FORWARD,
@@ -25,178 +23,233 @@ var stages = map[flow.Table]fastpathStage{
 	flow.TableDeliver: fastpathStageSTAGE_DELIVER,
 }
 
-// seesHeaders reports whether the program has parsed the frame when it scans a table. The other
-// tables' scans see only the tag and the destination MAC.
-func seesHeaders(table flow.Table) bool {
-	return table == flow.TableAdmit || table == flow.TableResolve || table == flow.TableAnswer || table == flow.TableHash
-}
-
-// layout is the content of one generation's maps.
+// layout is a node's rules as an image for one bank.
 //
-// A table's leading rules go to a hash map for as long as they have its key's shape, and the rest to
-// a list that is scanned in order of priority. A rule that the program cannot test or carry out
-// stays in its place in the list, matching at least what it did, and hands the frame over.
+// A table's leading rules are hashed for as long as they have its key's shape, and the rest go to a list
+// or to blocks. A rule that the program cannot test or carry out stays in its place, matching at least
+// what it did, and hands the frame over.
 type layout struct {
-	devices map[fabric.Port]Device
-	fixed
-	pairs  pairSet
-	hashed bool
+	image
+	bank     fastpathBank
+	settings fastpathSettings
+
+	devices  map[fabric.Port]Device
+	policies map[uint32]uint32 // offsets in the classifier's image, by network
 }
 
-// fixed is the part of a layout that only a new program can change.
-type fixed struct {
-	settings  fastpathSettings
-	ports     map[uint32]fastpathPort
-	rules     []fastpathRule
-	macs      map[fastpathMacKey]fastpathAction
-	questions map[fastpathQuestionKey]fastpathAction
-}
-
-// newLayout takes the layout that it replaces, or nil.
-func newLayout(rules []flow.Rule, devices map[fabric.Port]Device, before *layout) *layout {
-	l := &layout{devices: devices, pairs: pairSet{entries: map[fastpathPairKey]fastpathAction{}}}
-	l.ports, l.macs, l.questions = map[uint32]fastpathPort{}, map[fastpathMacKey]fastpathAction{}, map[fastpathQuestionKey]fastpathAction{}
-	l.settings.HairpinCounter, l.settings.NoRuleCounter = reasonCounter(flow.Hairpin), reasonCounter(flow.NoRule)
+func newLayout(rules []flow.Rule, devices map[fabric.Port]Device, policies map[uint32]uint32) *layout {
+	l := &layout{devices: devices, policies: policies, image: newImage()}
+	l.settings = fastpathSettings{HairpinCounter: reasonCounter(flow.Hairpin), DeniedCounter: reasonCounter(flow.Denied), OpaqueCounter: reasonCounter(flow.Opaque)}
 	tables := map[flow.Table][]flow.Rule{}
 	for _, rule := range rules {
-		tables[rule.Table] = append(tables[rule.Table], rule)
-		l.settings.Level0 = l.settings.Level0 || rule.Table != flow.TableForward ||
-			slices.ContainsFunc(rule.Actions, func(a flow.Action) bool { return a.Op == flow.OpSetEthDst })
+		if _, walked := stages[rule.Table]; walked {
+			tables[rule.Table] = append(tables[rule.Table], rule)
+		}
+		// A node that routes by flow may get a rule with a tag at any time.
+		l.settings.Tags = l.settings.Tags || rule.Table == flow.TableFlow
+		_, byPort := rule.Match.Find(flow.InPort)
+		l.settings.Level0 = l.settings.Level0 || rule.Table != flow.TableForward || byPort
+		for _, action := range rule.Actions {
+			l.settings.Level0 = l.settings.Level0 || action.Op == flow.OpSetEthDst
+			l.settings.Tags = l.settings.Tags || action.Op == flow.OpPushVID || action.Op == flow.OpShiftVID || action.Op == flow.OpPopVID
+		}
 	}
-	// A node that routes by flow may get a rule with a tag at any time.
-	l.settings.Tags = slices.ContainsFunc(rules, func(r flow.Rule) bool {
-		return r.Table == flow.TableFlow || slices.ContainsFunc(r.Actions, func(a flow.Action) bool {
-			return a.Op == flow.OpPushVID || a.Op == flow.OpShiftVID || a.Op == flow.OpPopVID
-		})
-	})
 	for _, table := range tables {
 		slices.SortStableFunc(table, func(a, b flow.Rule) int { return cmp.Compare(b.Priority, a.Priority) })
 	}
-	tables[flow.TableForward] = l.addPairs(tables[flow.TableForward], before != nil && before.hashed)
-	tables[flow.TableFlow], l.settings.Pairs = l.addGates(tables[flow.TableFlow]), l.hashed
-	// The order is fixed, so that equal rules give equal layouts.
+	if forward := l.addTuples(tables[flow.TableForward]); l.settings.Level0 {
+		l.addPorts(forward, tables[flow.TableAdmit])
+	} else {
+		l.bank.Forward = l.addBlocks(l.encodeAll(forward))
+	}
 	for _, table := range slices.Sorted(maps.Keys(stages)) {
 		if table != flow.TableForward && table != flow.TableAdmit {
-			l.settings.Spans[stages[table]] = l.addList(table, l.addExact(tables[table]))
+			l.addStage(table, tables[table])
 		}
 	}
-	for _, number := range slices.Sorted(maps.Keys(devices)) {
-		l.ports[uint32(devices[number].Index)] = fastpathPort{
-			Forward: l.addList(flow.TableForward, forPort(tables[flow.TableForward], number)),
-			Admit:   l.addList(flow.TableAdmit, forPort(tables[flow.TableAdmit], number)),
-		}
-	}
+	copy(l.bytes, raw([]fastpathBank{l.bank}))
 	return l
 }
 
-// forPort returns the rules that a frame from one port can match.
-func forPort(rules []flow.Rule, port fabric.Port) (kept []flow.Rule) {
-	for _, rule := range rules {
-		if in, ok := rule.Match.Find(flow.InPort); !ok || in.Value.Lo == uint64(port) {
-			kept = append(kept, rule)
+// addStage lays out a table that all ports share.
+func (l *layout) addStage(table flow.Table, rules []flow.Rule) {
+	stage := &l.bank.Stages[stages[table]]
+	if len(rules) > 0 {
+		dst, _ := rules[0].Match.Find(flow.EthDst)
+		stage.LabelMask = dst.Mask.Lo
+	}
+	var entries []fastpathEntry
+	for ; len(rules) > 0; rules = rules[1:] {
+		key, ok := exactKey(rules[0], stage.LabelMask)
+		if !ok {
+			break
 		}
+		entries = append(entries, fastpathEntry{Key: key, Action: l.addAction(l.action(rules[0]))})
 	}
-	return kept
-}
-
-// addExact moves a table's leading rules to the hash maps, and returns the others.
-func (l *layout) addExact(rules []flow.Rule) []flow.Rule {
-	for i, rule := range rules {
-		if key, ok := l.macKey(rule, i == 0); ok {
-			keepFirst(l.macs, key, l.action(rule))
-		} else if key, ok := questionKey(rule); ok {
-			keepFirst(l.questions, key, l.action(rule))
-		} else {
-			return rules[i:]
-		}
-	}
-	return nil
-}
-
-func keepFirst[K comparable](entries map[K]fastpathAction, key K, action fastpathAction) {
-	if _, taken := entries[key]; !taken {
-		entries[key] = action
+	l.addTable(stage, entries, keyWords[table])
+	if rest := l.encodeAll(rules); sees(table, flow.EthType) {
+		stage.Rest = l.addList(rest)
+	} else {
+		stage.Rest = l.addBlocks(rest)
 	}
 }
 
-func (l *layout) macKey(rule flow.Rule, first bool) (fastpathMacKey, bool) {
-	dst, _ := rule.Match.Find(flow.EthDst)
-	key := fastpathMacKey{Mac: dst.Value.Lo, Stage: uint32(stages[rule.Table])}
+var keyWords = map[flow.Table]int{flow.TableResolve: 3, flow.TableRoute: 2, flow.TableSpread: 2, flow.TableHash: 1, flow.TableFlow: 1, flow.TableDeliver: 1}
+
+// exactKey returns the key that walk.h makes of the frames that a rule matches, if they all have one and
+// no others have it.
+func exactKey(rule flow.Rule, labelMask uint64) (key [3]uint64, ok bool) {
+	value := func(position int) uint64 { return rule.Match[position].Value.Lo }
+	tests := func(table flow.Table, fields ...flow.Field) bool {
+		return rule.Table == table && slices.EqualFunc(rule.Match, fields, func(cond flow.Cond, field flow.Field) bool { return cond.Field == field && cond.Exact() })
+	}
 	switch {
-	case rule.Table == flow.TableRoute && testsExactly(rule.Match, flow.Network, flow.EthDst),
-		rule.Table == flow.TableSpread && testsExactly(rule.Match, flow.Bucket, flow.EthDst):
-		key.Scope = uint32(rule.Match[0].Value.Lo)
-		return key, true
-	case rule.Table == flow.TableDeliver && len(rule.Match) == 1 && rule.Match[0].Field == flow.EthDst:
-		if first {
-			l.settings.DeliverMask = dst.Mask.Lo
-		}
-		return key, dst.Mask.Lo == l.settings.DeliverMask
+	case tests(flow.TableRoute, flow.Network, flow.EthDst), tests(flow.TableSpread, flow.Bucket, flow.EthDst):
+		return [3]uint64{value(0), value(1)}, true
+	case tests(flow.TableHash, flow.Bucket, flow.EthType, flow.IPProto, flow.Fragment):
+		return [3]uint64{value(0)<<32 | value(3)<<24 | value(2)<<16 | value(1)}, true
+	case tests(flow.TableResolve, flow.Network, flow.EthType, flow.ARPOp, flow.Target):
+		return [3]uint64{value(0)<<32 | value(1)<<16 | value(2), rule.Match[3].Value.Hi, value(3)}, true
+	case tests(flow.TableResolve, flow.Network, flow.EthType, flow.IPProto, flow.ICMPType, flow.Target):
+		return [3]uint64{value(0)<<32 | value(1)<<16 | value(2)<<8 | value(3), rule.Match[4].Value.Hi, value(4)}, true
+	case (rule.Table == flow.TableFlow || rule.Table == flow.TableDeliver) && len(rule.Match) == 1 && rule.Match[0].Field == flow.EthDst:
+		return [3]uint64{value(0)}, rule.Match[0].Mask.Lo == labelMask
 	}
 	return key, false
 }
 
-func questionKey(rule flow.Rule) (fastpathQuestionKey, bool) {
-	if rule.Table != flow.TableResolve {
-		return fastpathQuestionKey{}, false
+// encodeAll ends the rules with one for the frames that match none.
+func (l *layout) encodeAll(rules []flow.Rule, given ...flow.Field) []encoded {
+	all := make([]encoded, 0, len(rules)+1)
+	for _, rule := range rules {
+		if all = append(all, l.encode(rule, given...)); all[len(all)-1].pattern == (pattern{}) {
+			return all
+		}
 	}
-	// The key's other header fields are zero in any frame that these shapes can match.
-	fits := testsExactly(rule.Match, flow.Network, flow.EthType, flow.ARPOp, flow.Target) ||
-		testsExactly(rule.Match, flow.Network, flow.EthType, flow.IPProto, flow.ICMPType, flow.Target)
-	test := tests(rule.Match).Test
-	return fastpathQuestionKey{
-		TargetLo: test[fastpathWordWORD_TARGET_LO].Value,
-		TargetHi: test[fastpathWordWORD_TARGET_HI].Value,
-		Headers:  test[fastpathWordWORD_HEADERS].Value,
-		Network:  uint32(test[fastpathWordWORD_STATE].Value),
-		Type:     uint32(test[fastpathWordWORD_SOURCE].Value >> 48),
-	}, fits
+	return append(all, encoded{action: fastpathAction{Verdict: fastpathVerdictVERDICT_DROP, Arg: reasonCounter(flow.NoRule)}})
 }
 
-func testsExactly(match flow.Match, fields ...flow.Field) bool {
-	return slices.EqualFunc(match, fields, func(cond flow.Cond, field flow.Field) bool {
-		return cond.Field == field && cond.Exact()
-	})
+// addTuples hashes the rules of a long table that have its most common masks, and returns the others.
+func (l *layout) addTuples(rules []flow.Rule) []flow.Rule {
+	if len(rules) < blockRules {
+		return rules
+	}
+	type masks struct{ source, label uint64 }
+	var order []masks
+	all, groups := make([]encoded, len(rules)), map[masks][]int{}
+	for i, rule := range rules {
+		if _, byPort := rule.Match.Find(flow.InPort); !byPort {
+			all[i] = l.encode(rule)
+			key := masks{all[i].pattern[fastpathWordWORD_SOURCE].mask, all[i].pattern[fastpathWordWORD_LABEL].mask}
+			if groups[key] = append(groups[key], i); len(groups[key]) == worthHashing {
+				order = append(order, key)
+			}
+		}
+	}
+	slices.SortStableFunc(order, func(a, b masks) int { return len(groups[b]) - len(groups[a]) })
+	count := 0
+	for left := len(rules); left >= blockRules && count < min(len(order), len(l.bank.Tuples)); count++ {
+		left -= len(groups[order[count]])
+	}
+	order = order[:count]
+	slices.SortFunc(order, func(a, b masks) int { return groups[a][0] - groups[b][0] })
+	hashed := make([]bool, len(rules))
+	for n, key := range order {
+		var entries []fastpathEntry
+		for _, i := range groups[key] {
+			words := [3]uint64{all[i].pattern[fastpathWordWORD_SOURCE].value, all[i].pattern[fastpathWordWORD_LABEL].value}
+			entries, hashed[i] = append(entries, fastpathEntry{Key: words, Action: l.addAction(all[i].action)}), true
+		}
+		l.bank.Tuples[n] = fastpathTable{SourceMask: key.source, LabelMask: key.label, Best: all[groups[key][0]].action.Priority}
+		l.addTable(&l.bank.Tuples[n], entries, 2)
+	}
+	var rest []flow.Rule
+	for i, rule := range rules {
+		if !hashed[i] {
+			rest = append(rest, rule)
+		}
+	}
+	return rest
 }
 
-// addList appends a table's rules to the array of scanned rules.
-func (l *layout) addList(table flow.Table, rules []flow.Rule) fastpathSpan {
-	var list []fastpathRule
-	for i, rule := range append(slices.Clip(rules), flow.Rule{Table: table, Actions: []flow.Action{flow.Drop(flow.NoRule)}}) {
-		entry := l.entry(rule)
-		if i == len(rules) && table == flow.TableForward && l.hashed {
-			entry.Action = fastpathAction{Verdict: fastpathVerdictVERDICT_PAIRS}
+// worthHashing is the fewest rules for which a probe is cheaper than their share of a block.
+const worthHashing = 8
+
+func (l *layout) addPorts(forward, admit []flow.Rule) {
+	var ports []fastpathPort
+	forwardAt, admitAt := byPort(forward), byPort(admit)
+	// Most ports of a node have equal rules, and share their blocks.
+	blocks := map[string]uint32{}
+	for _, number := range slices.Sorted(maps.Keys(l.devices)) {
+		own, rules := forwardAt(number)
+		key := fmt.Sprint(l.encodeAll(own, flow.InPort))
+		if blocks[key] == 0 {
+			blocks[key] = l.addBlocks(l.encodeAll(rules(), flow.InPort))
 		}
-		if len(list) == longestScan-1 {
-			entry = fastpathRule{}
+		port := fastpathPort{Ifindex: uint32(l.devices[number].Index), Forward: blocks[key]}
+		_, rules = admitAt(number)
+		for kind := range port.Admit {
+			port.Admit[kind] = l.addList(l.encodeAll(slices.DeleteFunc(rules(), func(r flow.Rule) bool { return !admits(fastpathKind(kind), r.Match) }), flow.InPort, flow.Tag))
 		}
-		if last := len(list) - 1; last >= 0 && isMiss(entry) && isMiss(list[last]) {
-			// A node has a flooding rule for every sender; one entry can hand them all over.
-			widen(&list[last], entry)
+		ports = append(ports, port)
+	}
+	l.placePorts(ports)
+}
+
+// byPort returns a function that gives the rules which name a port, and a way to list all that a frame
+// from it can match.
+func byPort(rules []flow.Rule) func(fabric.Port) (own []flow.Rule, all func() []flow.Rule) {
+	var common []flow.Rule
+	named := map[fabric.Port][]flow.Rule{}
+	for _, rule := range rules {
+		if in, ok := rule.Match.Find(flow.InPort); ok {
+			named[fabric.Port(in.Value.Lo)] = append(named[fabric.Port(in.Value.Lo)], rule)
 		} else {
-			list = append(list, entry)
-		}
-		if list[len(list)-1].Test == (fastpathRule{}).Test {
-			break
+			common = append(common, rule)
 		}
 	}
-	longest := &l.settings.LongestLabelScan
-	if seesHeaders(table) {
-		longest = &l.settings.LongestFullScan
+	return func(port fabric.Port) ([]flow.Rule, func() []flow.Rule) {
+		return named[port], func() []flow.Rule {
+			all := slices.Concat(named[port], common)
+			slices.SortStableFunc(all, func(a, b flow.Rule) int { return cmp.Compare(b.Priority, a.Priority) })
+			return all
+		}
 	}
-	*longest = max(*longest, uint32(len(list)))
-	span := fastpathSpan{First: uint32(len(l.rules)), Count: uint32(len(list))}
-	l.rules = append(l.rules, list...)
-	return span
 }
 
-func isMiss(entry fastpathRule) bool { return entry.Action.Verdict == fastpathVerdictVERDICT_MISS }
+// admits reports whether a frame of a kind can match. Only frames without a tag are parsed.
+func admits(kind fastpathKind, match flow.Match) bool {
+	tag, _ := match.Find(flow.Tag)
+	ethType, typed := match.Find(flow.EthType)
+	protocol, _ := match.Find(flow.IPProto)
+	switch {
+	case tag.Value.Lo != 0:
+		return false
+	case kind == fastpathKindKIND_IPV4:
+		return !typed || ethType.Value.Lo == flow.TypeIPv4
+	case kind == fastpathKindKIND_IPV6:
+		return !typed || ethType.Value.Lo == flow.TypeIPv6 && protocol.Value.Lo != flow.ProtoICMPv6
+	}
+	return ethType.Value.Lo != flow.TypeIPv4
+}
 
-// widen makes entry match whatever other does, too.
-func widen(entry *fastpathRule, other fastpathRule) {
-	for i := range entry.Test {
-		test := &entry.Test[i]
-		test.Mask &= other.Test[i].Mask &^ (test.Value ^ other.Test[i].Value)
-		test.Value &= test.Mask
+// placePorts finds a multiplier under which no two interfaces collide. Their indexes mostly run in
+// sequence, so it first tries to use them as they are.
+func (l *layout) placePorts(ports []fastpathPort) {
+	random := newRandom()
+	for try := 0; ; try++ {
+		slots := make([]fastpathPort, 1<<(bits.Len(uint(len(ports)))+try/16))
+		l.bank.PortMultiplier, l.bank.PortMask = 1<<32, uint32(len(slots)-1)
+		if try%16 > 0 {
+			l.bank.PortMultiplier = random.Uint64()
+		}
+		if !slices.ContainsFunc(ports, func(port fastpathPort) (collides bool) {
+			slot := &slots[uint32(uint64(port.Ifindex)*l.bank.PortMultiplier>>32)&l.bank.PortMask]
+			collides, *slot = slot.Ifindex != 0 && slot.Ifindex != port.Ifindex, port
+			return collides
+		}) {
+			l.bank.Ports = l.add(raw(slots))
+			return
+		}
 	}
 }

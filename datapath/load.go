@@ -1,21 +1,21 @@
 package datapath
 
 import (
-	"errors"
 	"fmt"
+	"math/bits"
 	"sync"
 
 	"github.com/cilium/ebpf"
-	"golang.org/x/sys/unix"
+	"github.com/cilium/ebpf/asm"
 )
 
-// smallestBank spares a table of common size any reloading as it grows.
-const smallestBank = 1024
+// smallestBank spares a node of common size any reloading as its tables grow.
+const smallestBank = 128 << 10
 
 var parseObject = sync.OnceValues(loadFastpath)
 
-// load creates the maps of a layout and a program over them. The maps live as long as the program.
-func (l *layout) load(hook Hook, counters *ebpf.Map) (*program, error) {
+// load returns a program that runs a layout, and has room for larger ones.
+func load(l *layout, hook Hook, counters *ebpf.Map, policy *policy) (*program, error) {
 	object, err := parseObject()
 	if err != nil {
 		return nil, err
@@ -26,51 +26,39 @@ func (l *layout) load(hook Hook, counters *ebpf.Map) (*program, error) {
 			delete(spec.Programs, name)
 		}
 	}
-	if err := spec.Variables[fastpathVarSettings].Set(l.settings); err != nil {
+	p := &program{features: l.settings, room: max(smallestBank, 1<<bits.Len(uint(len(l.bytes)*3/2))), epoch: 1}
+	settings := l.settings
+	setMasks(spec.Programs[hook.program()].Instructions, p.room)
+	policy.describe(&settings)
+	if err := spec.Variables[fastpathVarSettings].Set(settings); err != nil {
 		return nil, err
 	}
-	room := max(smallestBank, 2*len(l.pairs.entries))
-	spec.Maps[fastpathMapPairs].Flags = unix.BPF_F_NO_PREALLOC // most banks are empty most of the time
-	for name, entries := range map[string]int{
-		fastpathMapPorts: len(l.ports), fastpathMapRules: len(l.rules),
-		fastpathMapMacs: len(l.macs), fastpathMapQuestions: len(l.questions), fastpathMapPairs: int(bankCount) * room,
-	} {
-		spec.Maps[name].MaxEntries = uint32(max(entries, 1))
+	if p.banks, err = newRegion(fastpathVarBanks, bankCount*p.room+int(fastpathLimitOVERHANG)); err != nil {
+		return nil, err
 	}
-	loaded, err := ebpf.NewCollectionWithOptions(spec, ebpf.CollectionOptions{
-		MapReplacements: map[string]*ebpf.Map{fastpathMapCounters: counters},
-	})
-	if err != nil {
+	options := ebpf.CollectionOptions{MapReplacements: map[string]*ebpf.Map{fastpathMapCounters: counters}}
+	p.banks.standIn(fastpathVarBanks, spec, &options)
+	if policy.image != nil {
+		policy.image.standIn(fastpathVarPolicy, spec, &options)
+		policy.tallies.standIn(fastpathVarTallies, spec, &options)
+	}
+	if p.Collection, err = ebpf.NewCollectionWithOptions(spec, options); err != nil {
+		p.banks.close()
 		return nil, fmt.Errorf("load the fast path, which needs Linux 5.18 or later and CAP_BPF: %w", err)
 	}
-	p := &program{Collection: loaded, layout: l, room: room, epoch: 1}
-	if err := errors.Join(l.fill(loaded.Maps), p.Variables[fastpathVarEpoch].Set(p.epoch), p.setPairs(l.pairs)); err != nil {
-		loaded.Close()
-		return nil, fmt.Errorf("fill the fast path's maps: %w", err)
+	p.usedGates() // starts the first epoch
+	if err := p.install(l); err != nil {
+		p.close()
+		return nil, err
 	}
 	return p, nil
 }
 
-func (l *layout) fill(maps map[string]*ebpf.Map) error {
-	indices := make([]uint32, len(l.rules))
-	for i := range indices {
-		indices[i] = uint32(i)
+func setMasks(instructions asm.Instructions, room int) {
+	masks := map[fastpathPlaceholder]int{fastpathPlaceholderMASK_OF_BANK: (bankCount - 1) * room, fastpathPlaceholderMASK_WITHIN_BANK: room - 1}
+	for i, in := range instructions {
+		if mask, ok := masks[fastpathPlaceholder(in.Constant)]; ok && in.OpCode == asm.And.Op(asm.ImmSource) {
+			instructions[i].Constant = int64(mask)
+		}
 	}
-	if _, err := maps[fastpathMapRules].BatchUpdate(indices, l.rules, nil); err != nil {
-		return err
-	}
-	return errors.Join(putAll(maps[fastpathMapPorts], l.ports), putAll(maps[fastpathMapMacs], l.macs),
-		putAll(maps[fastpathMapQuestions], l.questions))
-}
-
-func putAll[K comparable, V fastpathPort | fastpathAction](m *ebpf.Map, entries map[K]V) error {
-	if len(entries) == 0 {
-		return nil
-	}
-	keys, values := make([]K, 0, len(entries)), make([]V, 0, len(entries))
-	for key, value := range entries {
-		keys, values = append(keys, key), append(values, value)
-	}
-	_, err := m.BatchUpdate(keys, values, nil)
-	return err
 }

@@ -27,7 +27,9 @@ type datapathRun struct {
 	sets  []bench.RuleSet
 
 	bench.ChainResults
-	Policy []bench.PolicedForwarder `json:"policy,omitempty"`
+	Policy   []bench.PolicedForwarder `json:"policy,omitempty"`
+	Programs []bench.ProgramCost      `json:"programs,omitempty"`
+	Memory   []bench.PolicyMemory     `json:"memory,omitempty"`
 	// Skipped says which peers this machine cannot run, and how to mend that.
 	Skipped []string `json:"skipped,omitempty"`
 }
@@ -43,6 +45,7 @@ type datapathPart struct {
 var datapathParts = []datapathPart{
 	{"chains", false, (*datapathRun).measureChains, (*datapathRun).printChains},
 	{"policy", true, (*datapathRun).measurePolicy, (*datapathRun).printPolicy},
+	{"programs", true, (*datapathRun).measurePrograms, (*datapathRun).printPrograms},
 }
 
 func benchDatapathCommand() *cobra.Command {
@@ -51,7 +54,8 @@ func benchDatapathCommand() *cobra.Command {
 		Short: "Compare TC and XDP forwarding and policy with OVS, AF_XDP, Linux bridges and nftables",
 		Long: `Compare tinyfib's datapaths and schemes with Open vSwitch on AF_XDP ports, Linux bridges and a bare
 redirect program, over equally long chains of namespaces. Then compare them, and nftables, under a policy
-made of each ClassBench file, or else of 10,000 synthetic rules. It needs root, and an otherwise idle machine.`,
+made of each ClassBench file, or else of 10,000 synthetic rules. Last, time the eBPF programs alone under
+BPF_PROG_RUN, and weigh the policies' maps. It needs root, and an otherwise idle machine.`,
 		Example: "  sudo tinyfib bench datapath\n  sudo tinyfib bench datapath --only policy acl1_10k fw1_10k ipc1_10k",
 	}
 	var run datapathRun
@@ -180,5 +184,21 @@ func (r *datapathRun) printPolicy(w io.Writer) {
 	fmt.Fprintln(w, "POLICY\tRULES\tFLOWS\tFORWARDER\tKPPS WITHOUT\tWITH\tKEPT\tK PER CPU-S\tTC VS THIS\tXDP VS THIS")
 	for _, f := range r.Policy {
 		fmt.Fprintf(w, "%s\t%d\t%d\t%s\t%.0f\t%.1f\t%.0f%%\t%.1f\t%.2fx\t%.2fx\n", f.Set, f.Rules, f.AllowedFlows, f.Name, f.OpenKpps, f.Kpps, 100*f.Kept, f.PerCPU, f.TCRatio, f.XDPRatio)
+	}
+}
+
+func (r *datapathRun) measurePrograms(ctx context.Context) (err error) {
+	r.Programs, r.Memory, err = bench.Programs(ctx, r.sets, r.opt)
+	return err
+}
+
+func (r *datapathRun) printPrograms(w io.Writer) {
+	fmt.Fprintln(w, "PROGRAM\tHOOK\tRULES\tFLOWS\tNS\tBARE NS\tEMPTY NS\tTO BARE\tINSTRUCTIONS\tLOAD MS")
+	for _, c := range r.Programs {
+		fmt.Fprintf(w, "%s\t%s\t%d\t%d\t%.0f\t%.0f\t%.0f\t%.2fx\t%d\t%.0f\n", c.Name, c.Hook, c.Rules, c.Flows, c.Nanoseconds, c.Bare, c.Empty, c.Ratio, c.Instructions, c.LoadMillis)
+	}
+	fmt.Fprintln(w, "\nPOLICY\tLAYOUT\tBYTES PER ENTRY\tMAP KIB")
+	for _, m := range r.Memory {
+		fmt.Fprintf(w, "%s\t%s\t%.1f\t%d\n", m.Set, m.Layout, m.EntryBytes, m.MapBytes>>10)
 	}
 }

@@ -16,8 +16,10 @@ import (
 //
 // Used for safe lookups in a Collection or CollectionSpec.
 const (
-	bareMapNextHop = "next_hop"
-	bareProgBareTc = "bare_tc"
+	bareMapNextDevice = "next_device"
+	bareMapNextHop    = "next_hop"
+	bareProgBareTc    = "bare_tc"
+	bareProgBareXdp   = "bare_xdp"
 )
 
 // loadBare returns the embedded CollectionSpec for bare.
@@ -62,14 +64,16 @@ type bareSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type bareProgramSpecs struct {
-	BareTc *ebpf.ProgramSpec `ebpf:"bare_tc"`
+	BareTc  *ebpf.ProgramSpec `ebpf:"bare_tc"`
+	BareXdp *ebpf.ProgramSpec `ebpf:"bare_xdp"`
 }
 
 // bareMapSpecs contains maps before they are loaded into the kernel.
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type bareMapSpecs struct {
-	NextHop *ebpf.MapSpec `ebpf:"next_hop"`
+	NextDevice *ebpf.MapSpec `ebpf:"next_device"`
+	NextHop    *ebpf.MapSpec `ebpf:"next_hop"`
 }
 
 // bareVariableSpecs contains global variables before they are loaded into the kernel.
@@ -98,11 +102,13 @@ func (o *bareObjects) Close() error {
 //
 // It can be passed to loadBareObjects or ebpf.CollectionSpec.LoadAndAssign.
 type bareMaps struct {
-	NextHop *ebpf.Map `ebpf:"next_hop"`
+	NextDevice *ebpf.Map `ebpf:"next_device"`
+	NextHop    *ebpf.Map `ebpf:"next_hop"`
 }
 
 func (m *bareMaps) Close() error {
 	return _BareClose(
+		m.NextDevice,
 		m.NextHop,
 	)
 }
@@ -117,12 +123,14 @@ type bareVariables struct {
 //
 // It can be passed to loadBareObjects or ebpf.CollectionSpec.LoadAndAssign.
 type barePrograms struct {
-	BareTc *ebpf.Program `ebpf:"bare_tc"`
+	BareTc  *ebpf.Program `ebpf:"bare_tc"`
+	BareXdp *ebpf.Program `ebpf:"bare_xdp"`
 }
 
 func (p *barePrograms) Close() error {
 	return _BareClose(
 		p.BareTc,
+		p.BareXdp,
 	)
 }
 

@@ -103,13 +103,19 @@ func portRanges(ports [2]uint16) []fabric.PortRange {
 	return []fabric.PortRange{{First: ports[0], Last: ports[1]}}
 }
 
-// Verdict returns what a policy does with the header's packet. It tries one rule after another, and so is
-// a reference for classifiers.
+// FirstMatch returns the index of the rule that decides the header's packet, or the number of rules for the
+// default. It tries one after another, and so is a reference for classifiers.
+func (h Header) FirstMatch(policy *fabric.Policy) (index int) {
+	for index < len(policy.Rules) && !h.matches(&policy.Rules[index]) {
+		index++
+	}
+	return index
+}
+
+// Verdict returns what a policy does with the header's packet.
 func (h Header) Verdict(policy *fabric.Policy) fabric.Verdict {
-	for i := range policy.Rules {
-		if h.matches(&policy.Rules[i]) {
-			return policy.Rules[i].Verdict
-		}
+	if index := h.FirstMatch(policy); index < len(policy.Rules) {
+		return policy.Rules[index].Verdict
 	}
 	return policy.Default
 }

@@ -70,6 +70,8 @@ type Plan struct {
 	Day   *Day
 	Power Power
 
+	// layout has every link.
+	layout *level0.Layout
 	// unrouted is the plan before any demand was routed, if its scheme routes by flow.
 	unrouted *perflow.Plan
 }
@@ -89,11 +91,11 @@ func Compile(ctx context.Context, f *fabric.Fabric, opt Options) (*Plan, error) 
 	if opt.Progress == nil {
 		opt.Progress = func(string, float64) {}
 	}
-	if peerings := level0.NewLayout(f, level0.Cabling{}).Peerings(); opt.MaxPeerings > 0 && peerings > opt.MaxPeerings {
+	p := &Plan{Fabric: f, Options: opt.PlanOptions, Power: Power{Period: NoPeriod}, layout: level0.NewLayout(f, level0.Cabling{})}
+	if peerings := p.layout.Peerings(); opt.MaxPeerings > 0 && peerings > opt.MaxPeerings {
 		return nil, fmt.Errorf("%w: the hosts would know %d peers between them, and the limit is %d: split the endpoints into smaller networks",
 			ErrImpossible, peerings, opt.MaxPeerings)
 	}
-	p := &Plan{Fabric: f, Options: opt.PlanOptions, Power: Power{Period: NoPeriod}}
 	var err error
 	if opt.GetEnergy() != nil {
 		if p.Day, err = planDay(ctx, f, opt); err != nil {
@@ -117,7 +119,7 @@ func Compile(ctx context.Context, f *fabric.Fabric, opt Options) (*Plan, error) 
 // WithPower returns the live plan of the same fabric that does without other links. Of the options,
 // only Past and MaxPeerings count.
 func (p *Plan) WithPower(ctx context.Context, power Power, opt Options) (*Plan, error) {
-	next := &Plan{Fabric: p.Fabric, Options: p.Options, Day: p.Day, Power: power}
+	next := &Plan{Fabric: p.Fabric, Options: p.Options, Day: p.Day, Power: power, layout: p.layout}
 	opt.PlanOptions, opt.Previous, opt.Progress = p.Options, p, func(string, float64) {}
 	return next, next.build(ctx, opt, false)
 }

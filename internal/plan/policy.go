@@ -8,7 +8,6 @@ import (
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/flow"
 	"github.com/tinyfib/tinyfib/internal/frames/spelling"
-	"github.com/tinyfib/tinyfib/internal/level0"
 )
 
 // The values of [api.PolicyDecision.DecidedBy].
@@ -30,7 +29,7 @@ func (p *Plan) decision(id fabric.NetworkID, matched []*flow.Rule) *api.PolicyDe
 		return nil
 	}
 	network := p.Fabric.Networks[id]
-	index, counted := level0.NewLayout(p.Fabric, level0.Cabling{}).PolicyRule(id, matched[at].Counter)
+	index, counted := p.layout.PolicyRule(id, matched[at].Counter)
 	switch {
 	case !counted:
 		return &api.PolicyDecision{Network: network.Name, Verdict: fabric.Deny.String(), DecidedBy: byGuard}
@@ -58,7 +57,6 @@ func ExplainDecision(d *api.PolicyDecision) string {
 // PolicyStatus sums the counters that nodes gave, by their names, for each rule of each policy. What a
 // node has counted under an earlier policy is left out.
 func (p *Plan) PolicyStatus(counters map[string]*api.Counters) (policies []*api.PolicyStatus) {
-	layout := level0.NewLayout(p.Fabric, level0.Cabling{})
 	nodes := make([][]fabric.NodeID, len(p.Fabric.Networks))
 	for _, endpoint := range p.Fabric.Endpoints {
 		nodes[endpoint.Network] = append(nodes[endpoint.Network], endpoint.Node)
@@ -74,11 +72,11 @@ func (p *Plan) PolicyStatus(counters map[string]*api.Counters) (policies []*api.
 		slices.Sort(nodes[id])
 		for _, node := range slices.Compact(nodes[id]) {
 			name := p.Fabric.Nodes[node].Name
-			if counters[name] == nil {
+			if counters[name] == nil || counters[name].GetPartial() {
 				status.Unanswered = append(status.Unanswered, name)
 			}
 			for counter, packets := range counters[name].GetMatched() {
-				switch index, own := layout.PolicyRule(fabric.NetworkID(id), counter); {
+				switch index, own := p.layout.PolicyRule(fabric.NetworkID(id), counter); {
 				case own && index < len(status.Rules):
 					status.Rules[index].Packets += packets
 				case own && index == len(status.Rules):

@@ -16,8 +16,8 @@ import (
 )
 
 // Nodes are a host with two cables, a switch with a bare-metal endpoint, and a plain switch, under each
-// kind of scheme.
-var Nodes = []string{"h1", "leaf2", "spine1", "h1-wildcard", "leaf2-wildcard", "leaf3-wildcard", "h1-portstack", "leaf2-portstack", "spine1-portstack"}
+// kind of scheme, and that host under policies.
+var Nodes = []string{"h1", "leaf2", "spine1", "h1-wildcard", "leaf2-wildcard", "leaf3-wildcard", "h1-portstack", "leaf2-portstack", "spine1-portstack", "h1-policy"}
 
 const file = `version: 1
 switches: [leaf1, leaf2, leaf3, spine1, spine2, spine3]
@@ -35,6 +35,25 @@ endpoints:
   - {name: c, host: h3, network: blue, addresses: [10.0.0.2/24, "fd00::2/64"]}
   - {name: gone, host: h3, network: red, addresses: [10.0.0.4/24]}
   - {name: metal, switch: leaf2, network: red, addresses: [10.0.0.5/24, "fd00::5/64"]}
+`
+
+const policies = `networks:
+  - name: red
+    policy:
+      default: allow
+      rules:
+        - {action: allow, src: [10.0.0.1, "fd00::1"], protocol: [tcp, sctp], dst_port: 1000-30000}
+        - {action: deny, protocol: tcp, tcp_flags: +syn -ack, src_port: 0-40000}
+        - {action: deny, protocol: [udp, sctp], src_port: 0-50000, dst_port: [0-67, 20001-65534]}
+        - {action: deny, protocol: icmp, icmp_type: [0, 8], icmp_code: 0}
+        - {action: deny, protocol: icmpv6, icmp_type: [128, 134]}
+        - {action: deny, dst: [10.0.0.4/31, "fd00::4/127"]}
+  - name: blue
+    policy:
+      default: deny
+      rules:
+        - {action: allow, protocol: udp, dst_port: 0-32000}
+        - {action: allow, dst: [10.0.0.2, "fe80::/10"], protocol: [tcp, icmp, icmpv6]}
 `
 
 // Case is a node's pipeline, with the fabric that it is from.
@@ -56,6 +75,9 @@ func New(t testing.TB, node string) Case {
 	options := &api.PlanOptions{Spread: true}
 	node, scheme, byFlow := strings.Cut(node, "-")
 	text := file
+	if scheme == "policy" {
+		text, byFlow = strings.Replace(text, "networks: [red, blue]\n", policies, 1), false
+	}
 	if byFlow {
 		// Some pairs have no flow, and go to the agent.
 		options = &api.PlanOptions{Scheme: scheme}

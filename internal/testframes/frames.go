@@ -101,6 +101,10 @@ func (g generator) wellFormed(port flow.Port) []byte {
 		from.Addr, from.Port, to.Port = netip.IPv4Unspecified(), 68, 67
 	case kind == 5:
 		return frames.Plain(from.MAC, to.MAC)
+	case kind == 6:
+		// Each family also gets the other's ICMP, which it must not look into.
+		header := append([]byte{pick[uint8](g, 0, 8, 128, 200), pick[uint8](g, 0, 0, 3)}, g.noise(6+g.IntN(9))...)
+		return frames.IP(from, to, fabric.Protocol(pick[uint8](g, 1, 1, 58, 132, 132, 47, 140)), header)
 	case kind < 9:
 		return frames.TCP(from, to)
 	}
