@@ -56,7 +56,7 @@ func Build(rules []flow.Rule, tables int) (*Classifier, error) {
 		}
 	}
 	for _, network := range slices.Sorted(maps.Keys(byNetwork)) {
-		own := append(byNetwork[network], common...)
+		own := slices.Concat(byNetwork[network], common)
 		slices.SortStableFunc(own, func(a, b *flow.Rule) int { return cmp.Compare(b.Priority, a.Priority) })
 		var roots []byte
 		for family, entries := range c.entries(own) {
@@ -95,7 +95,7 @@ func (c *Classifier) entries(rules []*flow.Rule) (families [familyCount][]*entry
 	}
 	for family := range families {
 		if !closed[family] {
-			families[family] = append(families[family], &entry{head: uint32(len(c.Counters))<<rankShift | outcomeMiss})
+			families[family] = append(families[family], &entry{head: uint32(len(c.Counters)) << rankShift}) // a miss
 		}
 	}
 	return families

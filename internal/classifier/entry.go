@@ -27,7 +27,7 @@ const (
 )
 
 const (
-	outcomeMiss = iota
+	_ = iota // a miss
 	outcomeAllow
 	outcomeDeny
 	outcomeOpaque
