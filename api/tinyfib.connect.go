@@ -34,6 +34,14 @@ const (
 const (
 	// PlannerApplyProcedure is the fully-qualified name of the Planner's Apply RPC.
 	PlannerApplyProcedure = "/tinyfib.v1.Planner/Apply"
+	// PlannerRollbackProcedure is the fully-qualified name of the Planner's Rollback RPC.
+	PlannerRollbackProcedure = "/tinyfib.v1.Planner/Rollback"
+	// PlannerPutEndpointProcedure is the fully-qualified name of the Planner's PutEndpoint RPC.
+	PlannerPutEndpointProcedure = "/tinyfib.v1.Planner/PutEndpoint"
+	// PlannerDeleteEndpointProcedure is the fully-qualified name of the Planner's DeleteEndpoint RPC.
+	PlannerDeleteEndpointProcedure = "/tinyfib.v1.Planner/DeleteEndpoint"
+	// PlannerListEndpointsProcedure is the fully-qualified name of the Planner's ListEndpoints RPC.
+	PlannerListEndpointsProcedure = "/tinyfib.v1.Planner/ListEndpoints"
 	// PlannerStatusProcedure is the fully-qualified name of the Planner's Status RPC.
 	PlannerStatusProcedure = "/tinyfib.v1.Planner/Status"
 	// PlannerTraceProcedure is the fully-qualified name of the Planner's Trace RPC.
@@ -49,6 +57,14 @@ type PlannerClient interface {
 	// Apply replaces the fabric. It fails with invalid_argument for a bad file and with
 	// failed_precondition for one that cannot be planned whole; nothing has changed then.
 	Apply(context.Context, *connect.Request[ApplyRequest]) (*connect.Response[ApplyResponse], error)
+	// Rollback applies the fabric file and the options that held before the last Apply or Rollback.
+	Rollback(context.Context, *connect.Request[RollbackRequest]) (*connect.Response[ApplyResponse], error)
+	// PutEndpoint adds an endpoint, or replaces the one of that name, as when it has moved. It fails as
+	// Apply does. An endpoint that it has added outlasts every Apply of a file that lacks its name.
+	PutEndpoint(context.Context, *connect.Request[PutEndpointRequest]) (*connect.Response[PutEndpointResponse], error)
+	// DeleteEndpoint fails with not_found if there is no such endpoint.
+	DeleteEndpoint(context.Context, *connect.Request[DeleteEndpointRequest]) (*connect.Response[DeleteEndpointResponse], error)
+	ListEndpoints(context.Context, *connect.Request[ListEndpointsRequest]) (*connect.Response[ListEndpointsResponse], error)
 	// Status tells how far each node has got.
 	Status(context.Context, *connect.Request[StatusRequest]) (*connect.Response[StatusResponse], error)
 	// Trace follows a frame through the rules of the current generation.
@@ -74,6 +90,30 @@ func NewPlannerClient(httpClient connect.HTTPClient, baseURL string, opts ...con
 			httpClient,
 			baseURL+PlannerApplyProcedure,
 			connect.WithSchema(plannerMethods.ByName("Apply")),
+			connect.WithClientOptions(opts...),
+		),
+		rollback: connect.NewClient[RollbackRequest, ApplyResponse](
+			httpClient,
+			baseURL+PlannerRollbackProcedure,
+			connect.WithSchema(plannerMethods.ByName("Rollback")),
+			connect.WithClientOptions(opts...),
+		),
+		putEndpoint: connect.NewClient[PutEndpointRequest, PutEndpointResponse](
+			httpClient,
+			baseURL+PlannerPutEndpointProcedure,
+			connect.WithSchema(plannerMethods.ByName("PutEndpoint")),
+			connect.WithClientOptions(opts...),
+		),
+		deleteEndpoint: connect.NewClient[DeleteEndpointRequest, DeleteEndpointResponse](
+			httpClient,
+			baseURL+PlannerDeleteEndpointProcedure,
+			connect.WithSchema(plannerMethods.ByName("DeleteEndpoint")),
+			connect.WithClientOptions(opts...),
+		),
+		listEndpoints: connect.NewClient[ListEndpointsRequest, ListEndpointsResponse](
+			httpClient,
+			baseURL+PlannerListEndpointsProcedure,
+			connect.WithSchema(plannerMethods.ByName("ListEndpoints")),
 			connect.WithClientOptions(opts...),
 		),
 		status: connect.NewClient[StatusRequest, StatusResponse](
@@ -105,16 +145,40 @@ func NewPlannerClient(httpClient connect.HTTPClient, baseURL string, opts ...con
 
 // plannerClient implements PlannerClient.
 type plannerClient struct {
-	apply    *connect.Client[ApplyRequest, ApplyResponse]
-	status   *connect.Client[StatusRequest, StatusResponse]
-	trace    *connect.Client[TraceRequest, TraceResponse]
-	setPower *connect.Client[SetPowerRequest, SetPowerResponse]
-	sync     *connect.Client[AgentMessage, PlannerMessage]
+	apply          *connect.Client[ApplyRequest, ApplyResponse]
+	rollback       *connect.Client[RollbackRequest, ApplyResponse]
+	putEndpoint    *connect.Client[PutEndpointRequest, PutEndpointResponse]
+	deleteEndpoint *connect.Client[DeleteEndpointRequest, DeleteEndpointResponse]
+	listEndpoints  *connect.Client[ListEndpointsRequest, ListEndpointsResponse]
+	status         *connect.Client[StatusRequest, StatusResponse]
+	trace          *connect.Client[TraceRequest, TraceResponse]
+	setPower       *connect.Client[SetPowerRequest, SetPowerResponse]
+	sync           *connect.Client[AgentMessage, PlannerMessage]
 }
 
 // Apply calls tinyfib.v1.Planner.Apply.
 func (c *plannerClient) Apply(ctx context.Context, req *connect.Request[ApplyRequest]) (*connect.Response[ApplyResponse], error) {
 	return c.apply.CallUnary(ctx, req)
+}
+
+// Rollback calls tinyfib.v1.Planner.Rollback.
+func (c *plannerClient) Rollback(ctx context.Context, req *connect.Request[RollbackRequest]) (*connect.Response[ApplyResponse], error) {
+	return c.rollback.CallUnary(ctx, req)
+}
+
+// PutEndpoint calls tinyfib.v1.Planner.PutEndpoint.
+func (c *plannerClient) PutEndpoint(ctx context.Context, req *connect.Request[PutEndpointRequest]) (*connect.Response[PutEndpointResponse], error) {
+	return c.putEndpoint.CallUnary(ctx, req)
+}
+
+// DeleteEndpoint calls tinyfib.v1.Planner.DeleteEndpoint.
+func (c *plannerClient) DeleteEndpoint(ctx context.Context, req *connect.Request[DeleteEndpointRequest]) (*connect.Response[DeleteEndpointResponse], error) {
+	return c.deleteEndpoint.CallUnary(ctx, req)
+}
+
+// ListEndpoints calls tinyfib.v1.Planner.ListEndpoints.
+func (c *plannerClient) ListEndpoints(ctx context.Context, req *connect.Request[ListEndpointsRequest]) (*connect.Response[ListEndpointsResponse], error) {
+	return c.listEndpoints.CallUnary(ctx, req)
 }
 
 // Status calls tinyfib.v1.Planner.Status.
@@ -142,6 +206,14 @@ type PlannerHandler interface {
 	// Apply replaces the fabric. It fails with invalid_argument for a bad file and with
 	// failed_precondition for one that cannot be planned whole; nothing has changed then.
 	Apply(context.Context, *connect.Request[ApplyRequest]) (*connect.Response[ApplyResponse], error)
+	// Rollback applies the fabric file and the options that held before the last Apply or Rollback.
+	Rollback(context.Context, *connect.Request[RollbackRequest]) (*connect.Response[ApplyResponse], error)
+	// PutEndpoint adds an endpoint, or replaces the one of that name, as when it has moved. It fails as
+	// Apply does. An endpoint that it has added outlasts every Apply of a file that lacks its name.
+	PutEndpoint(context.Context, *connect.Request[PutEndpointRequest]) (*connect.Response[PutEndpointResponse], error)
+	// DeleteEndpoint fails with not_found if there is no such endpoint.
+	DeleteEndpoint(context.Context, *connect.Request[DeleteEndpointRequest]) (*connect.Response[DeleteEndpointResponse], error)
+	ListEndpoints(context.Context, *connect.Request[ListEndpointsRequest]) (*connect.Response[ListEndpointsResponse], error)
 	// Status tells how far each node has got.
 	Status(context.Context, *connect.Request[StatusRequest]) (*connect.Response[StatusResponse], error)
 	// Trace follows a frame through the rules of the current generation.
@@ -163,6 +235,30 @@ func NewPlannerHandler(svc PlannerHandler, opts ...connect.HandlerOption) (strin
 		PlannerApplyProcedure,
 		svc.Apply,
 		connect.WithSchema(plannerMethods.ByName("Apply")),
+		connect.WithHandlerOptions(opts...),
+	)
+	plannerRollbackHandler := connect.NewUnaryHandler(
+		PlannerRollbackProcedure,
+		svc.Rollback,
+		connect.WithSchema(plannerMethods.ByName("Rollback")),
+		connect.WithHandlerOptions(opts...),
+	)
+	plannerPutEndpointHandler := connect.NewUnaryHandler(
+		PlannerPutEndpointProcedure,
+		svc.PutEndpoint,
+		connect.WithSchema(plannerMethods.ByName("PutEndpoint")),
+		connect.WithHandlerOptions(opts...),
+	)
+	plannerDeleteEndpointHandler := connect.NewUnaryHandler(
+		PlannerDeleteEndpointProcedure,
+		svc.DeleteEndpoint,
+		connect.WithSchema(plannerMethods.ByName("DeleteEndpoint")),
+		connect.WithHandlerOptions(opts...),
+	)
+	plannerListEndpointsHandler := connect.NewUnaryHandler(
+		PlannerListEndpointsProcedure,
+		svc.ListEndpoints,
+		connect.WithSchema(plannerMethods.ByName("ListEndpoints")),
 		connect.WithHandlerOptions(opts...),
 	)
 	plannerStatusHandler := connect.NewUnaryHandler(
@@ -193,6 +289,14 @@ func NewPlannerHandler(svc PlannerHandler, opts ...connect.HandlerOption) (strin
 		switch r.URL.Path {
 		case PlannerApplyProcedure:
 			plannerApplyHandler.ServeHTTP(w, r)
+		case PlannerRollbackProcedure:
+			plannerRollbackHandler.ServeHTTP(w, r)
+		case PlannerPutEndpointProcedure:
+			plannerPutEndpointHandler.ServeHTTP(w, r)
+		case PlannerDeleteEndpointProcedure:
+			plannerDeleteEndpointHandler.ServeHTTP(w, r)
+		case PlannerListEndpointsProcedure:
+			plannerListEndpointsHandler.ServeHTTP(w, r)
 		case PlannerStatusProcedure:
 			plannerStatusHandler.ServeHTTP(w, r)
 		case PlannerTraceProcedure:
@@ -212,6 +316,22 @@ type UnimplementedPlannerHandler struct{}
 
 func (UnimplementedPlannerHandler) Apply(context.Context, *connect.Request[ApplyRequest]) (*connect.Response[ApplyResponse], error) {
 	return nil, connect.NewError(connect.CodeUnimplemented, errors.New("tinyfib.v1.Planner.Apply is not implemented"))
+}
+
+func (UnimplementedPlannerHandler) Rollback(context.Context, *connect.Request[RollbackRequest]) (*connect.Response[ApplyResponse], error) {
+	return nil, connect.NewError(connect.CodeUnimplemented, errors.New("tinyfib.v1.Planner.Rollback is not implemented"))
+}
+
+func (UnimplementedPlannerHandler) PutEndpoint(context.Context, *connect.Request[PutEndpointRequest]) (*connect.Response[PutEndpointResponse], error) {
+	return nil, connect.NewError(connect.CodeUnimplemented, errors.New("tinyfib.v1.Planner.PutEndpoint is not implemented"))
+}
+
+func (UnimplementedPlannerHandler) DeleteEndpoint(context.Context, *connect.Request[DeleteEndpointRequest]) (*connect.Response[DeleteEndpointResponse], error) {
+	return nil, connect.NewError(connect.CodeUnimplemented, errors.New("tinyfib.v1.Planner.DeleteEndpoint is not implemented"))
+}
+
+func (UnimplementedPlannerHandler) ListEndpoints(context.Context, *connect.Request[ListEndpointsRequest]) (*connect.Response[ListEndpointsResponse], error) {
+	return nil, connect.NewError(connect.CodeUnimplemented, errors.New("tinyfib.v1.Planner.ListEndpoints is not implemented"))
 }
 
 func (UnimplementedPlannerHandler) Status(context.Context, *connect.Request[StatusRequest]) (*connect.Response[StatusResponse], error) {

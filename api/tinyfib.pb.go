@@ -82,6 +82,566 @@ func (x *ApplyRequest) GetDryRun() bool {
 	return false
 }
 
+type RollbackRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	DryRun        bool                   `protobuf:"varint,1,opt,name=dry_run,json=dryRun,proto3" json:"dry_run,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *RollbackRequest) Reset() {
+	*x = RollbackRequest{}
+	mi := &file_tinyfib_proto_msgTypes[1]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *RollbackRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*RollbackRequest) ProtoMessage() {}
+
+func (x *RollbackRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_tinyfib_proto_msgTypes[1]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use RollbackRequest.ProtoReflect.Descriptor instead.
+func (*RollbackRequest) Descriptor() ([]byte, []int) {
+	return file_tinyfib_proto_rawDescGZIP(), []int{1}
+}
+
+func (x *RollbackRequest) GetDryRun() bool {
+	if x != nil {
+		return x.DryRun
+	}
+	return false
+}
+
+// Endpoint has the keys of one in a fabric file, with the same defaults.
+type Endpoint struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Name  string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
+	// Its host, or the switch that a bare-metal machine is plugged into.
+	Node          string   `protobuf:"bytes,2,opt,name=node,proto3" json:"node,omitempty"`
+	Port          uint32   `protobuf:"varint,3,opt,name=port,proto3" json:"port,omitempty"`
+	Interface     string   `protobuf:"bytes,4,opt,name=interface,proto3" json:"interface,omitempty"`
+	IfaceId       string   `protobuf:"bytes,5,opt,name=iface_id,json=ifaceId,proto3" json:"iface_id,omitempty"`
+	Network       string   `protobuf:"bytes,6,opt,name=network,proto3" json:"network,omitempty"`
+	Mac           string   `protobuf:"bytes,7,opt,name=mac,proto3" json:"mac,omitempty"`
+	Addresses     []string `protobuf:"bytes,8,rep,name=addresses,proto3" json:"addresses,omitempty"`
+	Routes        []string `protobuf:"bytes,9,rep,name=routes,proto3" json:"routes,omitempty"`
+	Virtual       []string `protobuf:"bytes,10,rep,name=virtual,proto3" json:"virtual,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Endpoint) Reset() {
+	*x = Endpoint{}
+	mi := &file_tinyfib_proto_msgTypes[2]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Endpoint) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Endpoint) ProtoMessage() {}
+
+func (x *Endpoint) ProtoReflect() protoreflect.Message {
+	mi := &file_tinyfib_proto_msgTypes[2]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Endpoint.ProtoReflect.Descriptor instead.
+func (*Endpoint) Descriptor() ([]byte, []int) {
+	return file_tinyfib_proto_rawDescGZIP(), []int{2}
+}
+
+func (x *Endpoint) GetName() string {
+	if x != nil {
+		return x.Name
+	}
+	return ""
+}
+
+func (x *Endpoint) GetNode() string {
+	if x != nil {
+		return x.Node
+	}
+	return ""
+}
+
+func (x *Endpoint) GetPort() uint32 {
+	if x != nil {
+		return x.Port
+	}
+	return 0
+}
+
+func (x *Endpoint) GetInterface() string {
+	if x != nil {
+		return x.Interface
+	}
+	return ""
+}
+
+func (x *Endpoint) GetIfaceId() string {
+	if x != nil {
+		return x.IfaceId
+	}
+	return ""
+}
+
+func (x *Endpoint) GetNetwork() string {
+	if x != nil {
+		return x.Network
+	}
+	return ""
+}
+
+func (x *Endpoint) GetMac() string {
+	if x != nil {
+		return x.Mac
+	}
+	return ""
+}
+
+func (x *Endpoint) GetAddresses() []string {
+	if x != nil {
+		return x.Addresses
+	}
+	return nil
+}
+
+func (x *Endpoint) GetRoutes() []string {
+	if x != nil {
+		return x.Routes
+	}
+	return nil
+}
+
+func (x *Endpoint) GetVirtual() []string {
+	if x != nil {
+		return x.Virtual
+	}
+	return nil
+}
+
+type PutEndpointRequest struct {
+	state    protoimpl.MessageState `protogen:"open.v1"`
+	Endpoint *Endpoint              `protobuf:"bytes,1,opt,name=endpoint,proto3" json:"endpoint,omitempty"`
+	// If set, the request fails with permission_denied unless the endpoint is to be on this node, and any
+	// that it replaces was added there by PutEndpoint.
+	OnlyNode string `protobuf:"bytes,2,opt,name=only_node,json=onlyNode,proto3" json:"only_node,omitempty"`
+	// Fail with already_exists in place of replacing an endpoint.
+	OnlyNew       bool `protobuf:"varint,3,opt,name=only_new,json=onlyNew,proto3" json:"only_new,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *PutEndpointRequest) Reset() {
+	*x = PutEndpointRequest{}
+	mi := &file_tinyfib_proto_msgTypes[3]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *PutEndpointRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*PutEndpointRequest) ProtoMessage() {}
+
+func (x *PutEndpointRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_tinyfib_proto_msgTypes[3]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use PutEndpointRequest.ProtoReflect.Descriptor instead.
+func (*PutEndpointRequest) Descriptor() ([]byte, []int) {
+	return file_tinyfib_proto_rawDescGZIP(), []int{3}
+}
+
+func (x *PutEndpointRequest) GetEndpoint() *Endpoint {
+	if x != nil {
+		return x.Endpoint
+	}
+	return nil
+}
+
+func (x *PutEndpointRequest) GetOnlyNode() string {
+	if x != nil {
+		return x.OnlyNode
+	}
+	return ""
+}
+
+func (x *PutEndpointRequest) GetOnlyNew() bool {
+	if x != nil {
+		return x.OnlyNew
+	}
+	return false
+}
+
+type PutEndpointResponse struct {
+	state      protoimpl.MessageState `protogen:"open.v1"`
+	Generation uint64                 `protobuf:"varint,1,opt,name=generation,proto3" json:"generation,omitempty"`
+	// With the defaults filled in.
+	Endpoint      *Endpoint `protobuf:"bytes,2,opt,name=endpoint,proto3" json:"endpoint,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *PutEndpointResponse) Reset() {
+	*x = PutEndpointResponse{}
+	mi := &file_tinyfib_proto_msgTypes[4]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *PutEndpointResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*PutEndpointResponse) ProtoMessage() {}
+
+func (x *PutEndpointResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_tinyfib_proto_msgTypes[4]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use PutEndpointResponse.ProtoReflect.Descriptor instead.
+func (*PutEndpointResponse) Descriptor() ([]byte, []int) {
+	return file_tinyfib_proto_rawDescGZIP(), []int{4}
+}
+
+func (x *PutEndpointResponse) GetGeneration() uint64 {
+	if x != nil {
+		return x.Generation
+	}
+	return 0
+}
+
+func (x *PutEndpointResponse) GetEndpoint() *Endpoint {
+	if x != nil {
+		return x.Endpoint
+	}
+	return nil
+}
+
+type DeleteEndpointRequest struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Name  string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
+	// If set, an endpoint counts as missing unless PutEndpoint added it to this node.
+	OnlyNode      string `protobuf:"bytes,2,opt,name=only_node,json=onlyNode,proto3" json:"only_node,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *DeleteEndpointRequest) Reset() {
+	*x = DeleteEndpointRequest{}
+	mi := &file_tinyfib_proto_msgTypes[5]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *DeleteEndpointRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*DeleteEndpointRequest) ProtoMessage() {}
+
+func (x *DeleteEndpointRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_tinyfib_proto_msgTypes[5]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use DeleteEndpointRequest.ProtoReflect.Descriptor instead.
+func (*DeleteEndpointRequest) Descriptor() ([]byte, []int) {
+	return file_tinyfib_proto_rawDescGZIP(), []int{5}
+}
+
+func (x *DeleteEndpointRequest) GetName() string {
+	if x != nil {
+		return x.Name
+	}
+	return ""
+}
+
+func (x *DeleteEndpointRequest) GetOnlyNode() string {
+	if x != nil {
+		return x.OnlyNode
+	}
+	return ""
+}
+
+type DeleteEndpointResponse struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Generation    uint64                 `protobuf:"varint,1,opt,name=generation,proto3" json:"generation,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *DeleteEndpointResponse) Reset() {
+	*x = DeleteEndpointResponse{}
+	mi := &file_tinyfib_proto_msgTypes[6]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *DeleteEndpointResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*DeleteEndpointResponse) ProtoMessage() {}
+
+func (x *DeleteEndpointResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_tinyfib_proto_msgTypes[6]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use DeleteEndpointResponse.ProtoReflect.Descriptor instead.
+func (*DeleteEndpointResponse) Descriptor() ([]byte, []int) {
+	return file_tinyfib_proto_rawDescGZIP(), []int{6}
+}
+
+func (x *DeleteEndpointResponse) GetGeneration() uint64 {
+	if x != nil {
+		return x.Generation
+	}
+	return 0
+}
+
+// Each field that is set narrows the list.
+type ListEndpointsRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Name          string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
+	Node          string                 `protobuf:"bytes,2,opt,name=node,proto3" json:"node,omitempty"`
+	Network       string                 `protobuf:"bytes,3,opt,name=network,proto3" json:"network,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ListEndpointsRequest) Reset() {
+	*x = ListEndpointsRequest{}
+	mi := &file_tinyfib_proto_msgTypes[7]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ListEndpointsRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ListEndpointsRequest) ProtoMessage() {}
+
+func (x *ListEndpointsRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_tinyfib_proto_msgTypes[7]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ListEndpointsRequest.ProtoReflect.Descriptor instead.
+func (*ListEndpointsRequest) Descriptor() ([]byte, []int) {
+	return file_tinyfib_proto_rawDescGZIP(), []int{7}
+}
+
+func (x *ListEndpointsRequest) GetName() string {
+	if x != nil {
+		return x.Name
+	}
+	return ""
+}
+
+func (x *ListEndpointsRequest) GetNode() string {
+	if x != nil {
+		return x.Node
+	}
+	return ""
+}
+
+func (x *ListEndpointsRequest) GetNetwork() string {
+	if x != nil {
+		return x.Network
+	}
+	return ""
+}
+
+type ListEndpointsResponse struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Endpoints     []*EndpointStatus      `protobuf:"bytes,1,rep,name=endpoints,proto3" json:"endpoints,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ListEndpointsResponse) Reset() {
+	*x = ListEndpointsResponse{}
+	mi := &file_tinyfib_proto_msgTypes[8]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ListEndpointsResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ListEndpointsResponse) ProtoMessage() {}
+
+func (x *ListEndpointsResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_tinyfib_proto_msgTypes[8]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ListEndpointsResponse.ProtoReflect.Descriptor instead.
+func (*ListEndpointsResponse) Descriptor() ([]byte, []int) {
+	return file_tinyfib_proto_rawDescGZIP(), []int{8}
+}
+
+func (x *ListEndpointsResponse) GetEndpoints() []*EndpointStatus {
+	if x != nil {
+		return x.Endpoints
+	}
+	return nil
+}
+
+type EndpointStatus struct {
+	state    protoimpl.MessageState `protogen:"open.v1"`
+	Endpoint *Endpoint              `protobuf:"bytes,1,opt,name=endpoint,proto3" json:"endpoint,omitempty"`
+	// PutEndpoint added it.
+	Dynamic bool `protobuf:"varint,2,opt,name=dynamic,proto3" json:"dynamic,omitempty"`
+	// Its node has installed its rules, and its port has a carrier.
+	Up bool `protobuf:"varint,3,opt,name=up,proto3" json:"up,omitempty"`
+	// It is up, and each connected node of its network answers for it.
+	Ready bool `protobuf:"varint,4,opt,name=ready,proto3" json:"ready,omitempty"`
+	// Those of its virtual addresses that lead to it now.
+	Holds         []string `protobuf:"bytes,5,rep,name=holds,proto3" json:"holds,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *EndpointStatus) Reset() {
+	*x = EndpointStatus{}
+	mi := &file_tinyfib_proto_msgTypes[9]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *EndpointStatus) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*EndpointStatus) ProtoMessage() {}
+
+func (x *EndpointStatus) ProtoReflect() protoreflect.Message {
+	mi := &file_tinyfib_proto_msgTypes[9]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use EndpointStatus.ProtoReflect.Descriptor instead.
+func (*EndpointStatus) Descriptor() ([]byte, []int) {
+	return file_tinyfib_proto_rawDescGZIP(), []int{9}
+}
+
+func (x *EndpointStatus) GetEndpoint() *Endpoint {
+	if x != nil {
+		return x.Endpoint
+	}
+	return nil
+}
+
+func (x *EndpointStatus) GetDynamic() bool {
+	if x != nil {
+		return x.Dynamic
+	}
+	return false
+}
+
+func (x *EndpointStatus) GetUp() bool {
+	if x != nil {
+		return x.Up
+	}
+	return false
+}
+
+func (x *EndpointStatus) GetReady() bool {
+	if x != nil {
+		return x.Ready
+	}
+	return false
+}
+
+func (x *EndpointStatus) GetHolds() []string {
+	if x != nil {
+		return x.Holds
+	}
+	return nil
+}
+
 // The flags of `tinyfib plan` that have the same names.
 type PlanOptions struct {
 	state  protoimpl.MessageState `protogen:"open.v1"`
@@ -111,7 +671,7 @@ type PlanOptions struct {
 
 func (x *PlanOptions) Reset() {
 	*x = PlanOptions{}
-	mi := &file_tinyfib_proto_msgTypes[1]
+	mi := &file_tinyfib_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -123,7 +683,7 @@ func (x *PlanOptions) String() string {
 func (*PlanOptions) ProtoMessage() {}
 
 func (x *PlanOptions) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[1]
+	mi := &file_tinyfib_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -136,7 +696,7 @@ func (x *PlanOptions) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PlanOptions.ProtoReflect.Descriptor instead.
 func (*PlanOptions) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{1}
+	return file_tinyfib_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *PlanOptions) GetScheme() string {
@@ -255,7 +815,7 @@ type EnergyOptions struct {
 
 func (x *EnergyOptions) Reset() {
 	*x = EnergyOptions{}
-	mi := &file_tinyfib_proto_msgTypes[2]
+	mi := &file_tinyfib_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -267,7 +827,7 @@ func (x *EnergyOptions) String() string {
 func (*EnergyOptions) ProtoMessage() {}
 
 func (x *EnergyOptions) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[2]
+	mi := &file_tinyfib_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -280,7 +840,7 @@ func (x *EnergyOptions) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use EnergyOptions.ProtoReflect.Descriptor instead.
 func (*EnergyOptions) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{2}
+	return file_tinyfib_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *EnergyOptions) GetArcs() bool {
@@ -355,7 +915,7 @@ type SetPowerRequest struct {
 
 func (x *SetPowerRequest) Reset() {
 	*x = SetPowerRequest{}
-	mi := &file_tinyfib_proto_msgTypes[3]
+	mi := &file_tinyfib_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -367,7 +927,7 @@ func (x *SetPowerRequest) String() string {
 func (*SetPowerRequest) ProtoMessage() {}
 
 func (x *SetPowerRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[3]
+	mi := &file_tinyfib_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -380,7 +940,7 @@ func (x *SetPowerRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SetPowerRequest.ProtoReflect.Descriptor instead.
 func (*SetPowerRequest) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{3}
+	return file_tinyfib_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *SetPowerRequest) GetAwake() bool {
@@ -398,7 +958,7 @@ type SetPowerResponse struct {
 
 func (x *SetPowerResponse) Reset() {
 	*x = SetPowerResponse{}
-	mi := &file_tinyfib_proto_msgTypes[4]
+	mi := &file_tinyfib_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -410,7 +970,7 @@ func (x *SetPowerResponse) String() string {
 func (*SetPowerResponse) ProtoMessage() {}
 
 func (x *SetPowerResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[4]
+	mi := &file_tinyfib_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -423,7 +983,7 @@ func (x *SetPowerResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SetPowerResponse.ProtoReflect.Descriptor instead.
 func (*SetPowerResponse) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{4}
+	return file_tinyfib_proto_rawDescGZIP(), []int{13}
 }
 
 type ApplyResponse struct {
@@ -439,14 +999,16 @@ type ApplyResponse struct {
 	Changes []*Change `protobuf:"bytes,7,rep,name=changes,proto3" json:"changes,omitempty"`
 	Scheme  string    `protobuf:"bytes,8,opt,name=scheme,proto3" json:"scheme,omitempty"`
 	// Why the scheme was chosen, if it was left to the planner.
-	Reason        string `protobuf:"bytes,9,opt,name=reason,proto3" json:"reason,omitempty"`
+	Reason string `protobuf:"bytes,9,opt,name=reason,proto3" json:"reason,omitempty"`
+	// What differs from the fabric before, in words.
+	Differences   []string `protobuf:"bytes,10,rep,name=differences,proto3" json:"differences,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *ApplyResponse) Reset() {
 	*x = ApplyResponse{}
-	mi := &file_tinyfib_proto_msgTypes[5]
+	mi := &file_tinyfib_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -458,7 +1020,7 @@ func (x *ApplyResponse) String() string {
 func (*ApplyResponse) ProtoMessage() {}
 
 func (x *ApplyResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[5]
+	mi := &file_tinyfib_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -471,7 +1033,7 @@ func (x *ApplyResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ApplyResponse.ProtoReflect.Descriptor instead.
 func (*ApplyResponse) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{5}
+	return file_tinyfib_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *ApplyResponse) GetGeneration() uint64 {
@@ -537,6 +1099,13 @@ func (x *ApplyResponse) GetReason() string {
 	return ""
 }
 
+func (x *ApplyResponse) GetDifferences() []string {
+	if x != nil {
+		return x.Differences
+	}
+	return nil
+}
+
 type Change struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Node          string                 `protobuf:"bytes,1,opt,name=node,proto3" json:"node,omitempty"`
@@ -548,7 +1117,7 @@ type Change struct {
 
 func (x *Change) Reset() {
 	*x = Change{}
-	mi := &file_tinyfib_proto_msgTypes[6]
+	mi := &file_tinyfib_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -560,7 +1129,7 @@ func (x *Change) String() string {
 func (*Change) ProtoMessage() {}
 
 func (x *Change) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[6]
+	mi := &file_tinyfib_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -573,7 +1142,7 @@ func (x *Change) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Change.ProtoReflect.Descriptor instead.
 func (*Change) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{6}
+	return file_tinyfib_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *Change) GetNode() string {
@@ -609,7 +1178,7 @@ type StatusRequest struct {
 
 func (x *StatusRequest) Reset() {
 	*x = StatusRequest{}
-	mi := &file_tinyfib_proto_msgTypes[7]
+	mi := &file_tinyfib_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -621,7 +1190,7 @@ func (x *StatusRequest) String() string {
 func (*StatusRequest) ProtoMessage() {}
 
 func (x *StatusRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[7]
+	mi := &file_tinyfib_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -634,7 +1203,7 @@ func (x *StatusRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use StatusRequest.ProtoReflect.Descriptor instead.
 func (*StatusRequest) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{7}
+	return file_tinyfib_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *StatusRequest) GetCounters() bool {
@@ -673,7 +1242,7 @@ type StatusResponse struct {
 
 func (x *StatusResponse) Reset() {
 	*x = StatusResponse{}
-	mi := &file_tinyfib_proto_msgTypes[8]
+	mi := &file_tinyfib_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -685,7 +1254,7 @@ func (x *StatusResponse) String() string {
 func (*StatusResponse) ProtoMessage() {}
 
 func (x *StatusResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[8]
+	mi := &file_tinyfib_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -698,7 +1267,7 @@ func (x *StatusResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use StatusResponse.ProtoReflect.Descriptor instead.
 func (*StatusResponse) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{8}
+	return file_tinyfib_proto_rawDescGZIP(), []int{17}
 }
 
 func (x *StatusResponse) GetGeneration() uint64 {
@@ -773,7 +1342,7 @@ type PolicyStatus struct {
 
 func (x *PolicyStatus) Reset() {
 	*x = PolicyStatus{}
-	mi := &file_tinyfib_proto_msgTypes[9]
+	mi := &file_tinyfib_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -785,7 +1354,7 @@ func (x *PolicyStatus) String() string {
 func (*PolicyStatus) ProtoMessage() {}
 
 func (x *PolicyStatus) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[9]
+	mi := &file_tinyfib_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -798,7 +1367,7 @@ func (x *PolicyStatus) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PolicyStatus.ProtoReflect.Descriptor instead.
 func (*PolicyStatus) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{9}
+	return file_tinyfib_proto_rawDescGZIP(), []int{18}
 }
 
 func (x *PolicyStatus) GetNetwork() string {
@@ -853,7 +1422,7 @@ type PolicyRule struct {
 
 func (x *PolicyRule) Reset() {
 	*x = PolicyRule{}
-	mi := &file_tinyfib_proto_msgTypes[10]
+	mi := &file_tinyfib_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -865,7 +1434,7 @@ func (x *PolicyRule) String() string {
 func (*PolicyRule) ProtoMessage() {}
 
 func (x *PolicyRule) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[10]
+	mi := &file_tinyfib_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -878,7 +1447,7 @@ func (x *PolicyRule) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PolicyRule.ProtoReflect.Descriptor instead.
 func (*PolicyRule) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{10}
+	return file_tinyfib_proto_rawDescGZIP(), []int{19}
 }
 
 func (x *PolicyRule) GetNumber() uint32 {
@@ -934,7 +1503,7 @@ type PowerStatus struct {
 
 func (x *PowerStatus) Reset() {
 	*x = PowerStatus{}
-	mi := &file_tinyfib_proto_msgTypes[11]
+	mi := &file_tinyfib_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -946,7 +1515,7 @@ func (x *PowerStatus) String() string {
 func (*PowerStatus) ProtoMessage() {}
 
 func (x *PowerStatus) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[11]
+	mi := &file_tinyfib_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -959,7 +1528,7 @@ func (x *PowerStatus) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PowerStatus.ProtoReflect.Descriptor instead.
 func (*PowerStatus) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{11}
+	return file_tinyfib_proto_rawDescGZIP(), []int{20}
 }
 
 func (x *PowerStatus) GetLinks() uint32 {
@@ -1013,7 +1582,7 @@ type FlowStatus struct {
 
 func (x *FlowStatus) Reset() {
 	*x = FlowStatus{}
-	mi := &file_tinyfib_proto_msgTypes[12]
+	mi := &file_tinyfib_proto_msgTypes[21]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1025,7 +1594,7 @@ func (x *FlowStatus) String() string {
 func (*FlowStatus) ProtoMessage() {}
 
 func (x *FlowStatus) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[12]
+	mi := &file_tinyfib_proto_msgTypes[21]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1038,7 +1607,7 @@ func (x *FlowStatus) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use FlowStatus.ProtoReflect.Descriptor instead.
 func (*FlowStatus) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{12}
+	return file_tinyfib_proto_rawDescGZIP(), []int{21}
 }
 
 func (x *FlowStatus) GetRouted() uint32 {
@@ -1094,7 +1663,7 @@ type NodeStatus struct {
 
 func (x *NodeStatus) Reset() {
 	*x = NodeStatus{}
-	mi := &file_tinyfib_proto_msgTypes[13]
+	mi := &file_tinyfib_proto_msgTypes[22]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1106,7 +1675,7 @@ func (x *NodeStatus) String() string {
 func (*NodeStatus) ProtoMessage() {}
 
 func (x *NodeStatus) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[13]
+	mi := &file_tinyfib_proto_msgTypes[22]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1119,7 +1688,7 @@ func (x *NodeStatus) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use NodeStatus.ProtoReflect.Descriptor instead.
 func (*NodeStatus) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{13}
+	return file_tinyfib_proto_rawDescGZIP(), []int{22}
 }
 
 func (x *NodeStatus) GetName() string {
@@ -1197,7 +1766,7 @@ type TraceRequest struct {
 
 func (x *TraceRequest) Reset() {
 	*x = TraceRequest{}
-	mi := &file_tinyfib_proto_msgTypes[14]
+	mi := &file_tinyfib_proto_msgTypes[23]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1209,7 +1778,7 @@ func (x *TraceRequest) String() string {
 func (*TraceRequest) ProtoMessage() {}
 
 func (x *TraceRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[14]
+	mi := &file_tinyfib_proto_msgTypes[23]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1222,7 +1791,7 @@ func (x *TraceRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use TraceRequest.ProtoReflect.Descriptor instead.
 func (*TraceRequest) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{14}
+	return file_tinyfib_proto_rawDescGZIP(), []int{23}
 }
 
 func (x *TraceRequest) GetSrc() string {
@@ -1318,7 +1887,7 @@ type TraceResponse struct {
 
 func (x *TraceResponse) Reset() {
 	*x = TraceResponse{}
-	mi := &file_tinyfib_proto_msgTypes[15]
+	mi := &file_tinyfib_proto_msgTypes[24]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1330,7 +1899,7 @@ func (x *TraceResponse) String() string {
 func (*TraceResponse) ProtoMessage() {}
 
 func (x *TraceResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[15]
+	mi := &file_tinyfib_proto_msgTypes[24]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1343,7 +1912,7 @@ func (x *TraceResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use TraceResponse.ProtoReflect.Descriptor instead.
 func (*TraceResponse) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{15}
+	return file_tinyfib_proto_rawDescGZIP(), []int{24}
 }
 
 func (x *TraceResponse) GetSrc() string {
@@ -1431,7 +2000,7 @@ type PolicyDecision struct {
 
 func (x *PolicyDecision) Reset() {
 	*x = PolicyDecision{}
-	mi := &file_tinyfib_proto_msgTypes[16]
+	mi := &file_tinyfib_proto_msgTypes[25]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1443,7 +2012,7 @@ func (x *PolicyDecision) String() string {
 func (*PolicyDecision) ProtoMessage() {}
 
 func (x *PolicyDecision) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[16]
+	mi := &file_tinyfib_proto_msgTypes[25]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1456,7 +2025,7 @@ func (x *PolicyDecision) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PolicyDecision.ProtoReflect.Descriptor instead.
 func (*PolicyDecision) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{16}
+	return file_tinyfib_proto_rawDescGZIP(), []int{25}
 }
 
 func (x *PolicyDecision) GetNetwork() string {
@@ -1504,7 +2073,7 @@ type Hop struct {
 
 func (x *Hop) Reset() {
 	*x = Hop{}
-	mi := &file_tinyfib_proto_msgTypes[17]
+	mi := &file_tinyfib_proto_msgTypes[26]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1516,7 +2085,7 @@ func (x *Hop) String() string {
 func (*Hop) ProtoMessage() {}
 
 func (x *Hop) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[17]
+	mi := &file_tinyfib_proto_msgTypes[26]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1529,7 +2098,7 @@ func (x *Hop) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Hop.ProtoReflect.Descriptor instead.
 func (*Hop) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{17}
+	return file_tinyfib_proto_rawDescGZIP(), []int{26}
 }
 
 func (x *Hop) GetNode() string {
@@ -1599,7 +2168,7 @@ type Matched struct {
 
 func (x *Matched) Reset() {
 	*x = Matched{}
-	mi := &file_tinyfib_proto_msgTypes[18]
+	mi := &file_tinyfib_proto_msgTypes[27]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1611,7 +2180,7 @@ func (x *Matched) String() string {
 func (*Matched) ProtoMessage() {}
 
 func (x *Matched) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[18]
+	mi := &file_tinyfib_proto_msgTypes[27]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1624,7 +2193,7 @@ func (x *Matched) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Matched.ProtoReflect.Descriptor instead.
 func (*Matched) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{18}
+	return file_tinyfib_proto_rawDescGZIP(), []int{27}
 }
 
 func (x *Matched) GetTable() string {
@@ -1656,7 +2225,7 @@ type Sent struct {
 
 func (x *Sent) Reset() {
 	*x = Sent{}
-	mi := &file_tinyfib_proto_msgTypes[19]
+	mi := &file_tinyfib_proto_msgTypes[28]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1668,7 +2237,7 @@ func (x *Sent) String() string {
 func (*Sent) ProtoMessage() {}
 
 func (x *Sent) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[19]
+	mi := &file_tinyfib_proto_msgTypes[28]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1681,7 +2250,7 @@ func (x *Sent) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Sent.ProtoReflect.Descriptor instead.
 func (*Sent) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{19}
+	return file_tinyfib_proto_rawDescGZIP(), []int{28}
 }
 
 func (x *Sent) GetPort() uint32 {
@@ -1729,6 +2298,7 @@ type AgentMessage struct {
 	//	*AgentMessage_NewFlow
 	//	*AgentMessage_IdleFlow
 	//	*AgentMessage_Loads
+	//	*AgentMessage_Claim
 	Kind          isAgentMessage_Kind `protobuf_oneof:"kind"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -1736,7 +2306,7 @@ type AgentMessage struct {
 
 func (x *AgentMessage) Reset() {
 	*x = AgentMessage{}
-	mi := &file_tinyfib_proto_msgTypes[20]
+	mi := &file_tinyfib_proto_msgTypes[29]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1748,7 +2318,7 @@ func (x *AgentMessage) String() string {
 func (*AgentMessage) ProtoMessage() {}
 
 func (x *AgentMessage) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[20]
+	mi := &file_tinyfib_proto_msgTypes[29]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1761,7 +2331,7 @@ func (x *AgentMessage) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AgentMessage.ProtoReflect.Descriptor instead.
 func (*AgentMessage) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{20}
+	return file_tinyfib_proto_rawDescGZIP(), []int{29}
 }
 
 func (x *AgentMessage) GetKind() isAgentMessage_Kind {
@@ -1825,6 +2395,15 @@ func (x *AgentMessage) GetLoads() *Loads {
 	return nil
 }
 
+func (x *AgentMessage) GetClaim() *Claim {
+	if x != nil {
+		if x, ok := x.Kind.(*AgentMessage_Claim); ok {
+			return x.Claim
+		}
+	}
+	return nil
+}
+
 type isAgentMessage_Kind interface {
 	isAgentMessage_Kind()
 }
@@ -1853,6 +2432,10 @@ type AgentMessage_Loads struct {
 	Loads *Loads `protobuf:"bytes,6,opt,name=loads,proto3,oneof"`
 }
 
+type AgentMessage_Claim struct {
+	Claim *Claim `protobuf:"bytes,7,opt,name=claim,proto3,oneof"`
+}
+
 func (*AgentMessage_Hello) isAgentMessage_Kind() {}
 
 func (*AgentMessage_Report) isAgentMessage_Kind() {}
@@ -1865,6 +2448,8 @@ func (*AgentMessage_IdleFlow) isAgentMessage_Kind() {}
 
 func (*AgentMessage_Loads) isAgentMessage_Kind() {}
 
+func (*AgentMessage_Claim) isAgentMessage_Kind() {}
+
 // Loads is what arrived on a node's ports in the last second, by port.
 type Loads struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -1875,7 +2460,7 @@ type Loads struct {
 
 func (x *Loads) Reset() {
 	*x = Loads{}
-	mi := &file_tinyfib_proto_msgTypes[21]
+	mi := &file_tinyfib_proto_msgTypes[30]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1887,7 +2472,7 @@ func (x *Loads) String() string {
 func (*Loads) ProtoMessage() {}
 
 func (x *Loads) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[21]
+	mi := &file_tinyfib_proto_msgTypes[30]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1900,7 +2485,7 @@ func (x *Loads) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Loads.ProtoReflect.Descriptor instead.
 func (*Loads) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{21}
+	return file_tinyfib_proto_rawDescGZIP(), []int{30}
 }
 
 func (x *Loads) GetBitsPerSecond() map[uint32]float64 {
@@ -1923,7 +2508,7 @@ type Flow struct {
 
 func (x *Flow) Reset() {
 	*x = Flow{}
-	mi := &file_tinyfib_proto_msgTypes[22]
+	mi := &file_tinyfib_proto_msgTypes[31]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1935,7 +2520,7 @@ func (x *Flow) String() string {
 func (*Flow) ProtoMessage() {}
 
 func (x *Flow) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[22]
+	mi := &file_tinyfib_proto_msgTypes[31]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1948,7 +2533,7 @@ func (x *Flow) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Flow.ProtoReflect.Descriptor instead.
 func (*Flow) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{22}
+	return file_tinyfib_proto_rawDescGZIP(), []int{31}
 }
 
 func (x *Flow) GetLabel() uint64 {
@@ -1977,7 +2562,7 @@ type Memberships struct {
 
 func (x *Memberships) Reset() {
 	*x = Memberships{}
-	mi := &file_tinyfib_proto_msgTypes[23]
+	mi := &file_tinyfib_proto_msgTypes[32]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1989,7 +2574,7 @@ func (x *Memberships) String() string {
 func (*Memberships) ProtoMessage() {}
 
 func (x *Memberships) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[23]
+	mi := &file_tinyfib_proto_msgTypes[32]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2002,7 +2587,7 @@ func (x *Memberships) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Memberships.ProtoReflect.Descriptor instead.
 func (*Memberships) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{23}
+	return file_tinyfib_proto_rawDescGZIP(), []int{32}
 }
 
 func (x *Memberships) GetJoined() []*Flow {
@@ -2028,7 +2613,7 @@ type Hello struct {
 
 func (x *Hello) Reset() {
 	*x = Hello{}
-	mi := &file_tinyfib_proto_msgTypes[24]
+	mi := &file_tinyfib_proto_msgTypes[33]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2040,7 +2625,7 @@ func (x *Hello) String() string {
 func (*Hello) ProtoMessage() {}
 
 func (x *Hello) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[24]
+	mi := &file_tinyfib_proto_msgTypes[33]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2053,7 +2638,7 @@ func (x *Hello) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Hello.ProtoReflect.Descriptor instead.
 func (*Hello) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{24}
+	return file_tinyfib_proto_rawDescGZIP(), []int{33}
 }
 
 func (x *Hello) GetNode() string {
@@ -2081,15 +2666,22 @@ type Report struct {
 	// Rules in all tables.
 	Rules uint32 `protobuf:"varint,7,opt,name=rules,proto3" json:"rules,omitempty"`
 	// The revision that is wholly installed.
-	Revision      uint64       `protobuf:"varint,8,opt,name=revision,proto3" json:"revision,omitempty"`
-	Memberships   *Memberships `protobuf:"bytes,9,opt,name=memberships,proto3" json:"memberships,omitempty"`
+	Revision    uint64       `protobuf:"varint,8,opt,name=revision,proto3" json:"revision,omitempty"`
+	Memberships *Memberships `protobuf:"bytes,9,opt,name=memberships,proto3" json:"memberships,omitempty"`
+	// The cables that have a carrier, but on which no probes arrive.
+	PortsSilent []uint32 `protobuf:"varint,10,rep,packed,name=ports_silent,json=portsSilent,proto3" json:"ports_silent,omitempty"`
+	// The cables that work, but are avoided as they have failed too often of late.
+	PortsDamped []uint32      `protobuf:"varint,11,rep,packed,name=ports_damped,json=portsDamped,proto3" json:"ports_damped,omitempty"`
+	Miscabled   []*Miscabling `protobuf:"bytes,12,rep,name=miscabled,proto3" json:"miscabled,omitempty"`
+	// The labels of some nodes to which no path that the host holds is free of trouble.
+	Stranded      []uint64 `protobuf:"varint,13,rep,packed,name=stranded,proto3" json:"stranded,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Report) Reset() {
 	*x = Report{}
-	mi := &file_tinyfib_proto_msgTypes[25]
+	mi := &file_tinyfib_proto_msgTypes[34]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2101,7 +2693,7 @@ func (x *Report) String() string {
 func (*Report) ProtoMessage() {}
 
 func (x *Report) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[25]
+	mi := &file_tinyfib_proto_msgTypes[34]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2114,7 +2706,7 @@ func (x *Report) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Report.ProtoReflect.Descriptor instead.
 func (*Report) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{25}
+	return file_tinyfib_proto_rawDescGZIP(), []int{34}
 }
 
 func (x *Report) GetGeneration() uint64 {
@@ -2180,6 +2772,148 @@ func (x *Report) GetMemberships() *Memberships {
 	return nil
 }
 
+func (x *Report) GetPortsSilent() []uint32 {
+	if x != nil {
+		return x.PortsSilent
+	}
+	return nil
+}
+
+func (x *Report) GetPortsDamped() []uint32 {
+	if x != nil {
+		return x.PortsDamped
+	}
+	return nil
+}
+
+func (x *Report) GetMiscabled() []*Miscabling {
+	if x != nil {
+		return x.Miscabled
+	}
+	return nil
+}
+
+func (x *Report) GetStranded() []uint64 {
+	if x != nil {
+		return x.Stranded
+	}
+	return nil
+}
+
+// Miscabling is a port on which LLDP names another neighbour than the fabric does.
+type Miscabling struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Port          uint32                 `protobuf:"varint,1,opt,name=port,proto3" json:"port,omitempty"`
+	FarNode       string                 `protobuf:"bytes,2,opt,name=far_node,json=farNode,proto3" json:"far_node,omitempty"`
+	FarInterface  string                 `protobuf:"bytes,3,opt,name=far_interface,json=farInterface,proto3" json:"far_interface,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Miscabling) Reset() {
+	*x = Miscabling{}
+	mi := &file_tinyfib_proto_msgTypes[35]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Miscabling) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Miscabling) ProtoMessage() {}
+
+func (x *Miscabling) ProtoReflect() protoreflect.Message {
+	mi := &file_tinyfib_proto_msgTypes[35]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Miscabling.ProtoReflect.Descriptor instead.
+func (*Miscabling) Descriptor() ([]byte, []int) {
+	return file_tinyfib_proto_rawDescGZIP(), []int{35}
+}
+
+func (x *Miscabling) GetPort() uint32 {
+	if x != nil {
+		return x.Port
+	}
+	return 0
+}
+
+func (x *Miscabling) GetFarNode() string {
+	if x != nil {
+		return x.FarNode
+	}
+	return ""
+}
+
+func (x *Miscabling) GetFarInterface() string {
+	if x != nil {
+		return x.FarInterface
+	}
+	return ""
+}
+
+// Claim is an endpoint's gratuitous ARP or unsolicited advertisement for a virtual address.
+type Claim struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Endpoint      string                 `protobuf:"bytes,1,opt,name=endpoint,proto3" json:"endpoint,omitempty"`
+	Address       []byte                 `protobuf:"bytes,2,opt,name=address,proto3" json:"address,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Claim) Reset() {
+	*x = Claim{}
+	mi := &file_tinyfib_proto_msgTypes[36]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Claim) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Claim) ProtoMessage() {}
+
+func (x *Claim) ProtoReflect() protoreflect.Message {
+	mi := &file_tinyfib_proto_msgTypes[36]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Claim.ProtoReflect.Descriptor instead.
+func (*Claim) Descriptor() ([]byte, []int) {
+	return file_tinyfib_proto_rawDescGZIP(), []int{36}
+}
+
+func (x *Claim) GetEndpoint() string {
+	if x != nil {
+		return x.Endpoint
+	}
+	return ""
+}
+
+func (x *Claim) GetAddress() []byte {
+	if x != nil {
+		return x.Address
+	}
+	return nil
+}
+
 // Counters are frames since the fast path was first attached, or since the dropping flow was added.
 type Counters struct {
 	state     protoimpl.MessageState `protogen:"open.v1"`
@@ -2199,7 +2933,7 @@ type Counters struct {
 
 func (x *Counters) Reset() {
 	*x = Counters{}
-	mi := &file_tinyfib_proto_msgTypes[26]
+	mi := &file_tinyfib_proto_msgTypes[37]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2211,7 +2945,7 @@ func (x *Counters) String() string {
 func (*Counters) ProtoMessage() {}
 
 func (x *Counters) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[26]
+	mi := &file_tinyfib_proto_msgTypes[37]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2224,7 +2958,7 @@ func (x *Counters) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Counters.ProtoReflect.Descriptor instead.
 func (*Counters) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{26}
+	return file_tinyfib_proto_rawDescGZIP(), []int{37}
 }
 
 func (x *Counters) GetForwarded() uint64 {
@@ -2275,6 +3009,7 @@ type PlannerMessage struct {
 	//
 	//	*PlannerMessage_Update
 	//	*PlannerMessage_CountersRequest
+	//	*PlannerMessage_Troubles
 	Kind          isPlannerMessage_Kind `protobuf_oneof:"kind"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -2282,7 +3017,7 @@ type PlannerMessage struct {
 
 func (x *PlannerMessage) Reset() {
 	*x = PlannerMessage{}
-	mi := &file_tinyfib_proto_msgTypes[27]
+	mi := &file_tinyfib_proto_msgTypes[38]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2294,7 +3029,7 @@ func (x *PlannerMessage) String() string {
 func (*PlannerMessage) ProtoMessage() {}
 
 func (x *PlannerMessage) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[27]
+	mi := &file_tinyfib_proto_msgTypes[38]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2307,7 +3042,7 @@ func (x *PlannerMessage) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PlannerMessage.ProtoReflect.Descriptor instead.
 func (*PlannerMessage) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{27}
+	return file_tinyfib_proto_rawDescGZIP(), []int{38}
 }
 
 func (x *PlannerMessage) GetKind() isPlannerMessage_Kind {
@@ -2335,6 +3070,15 @@ func (x *PlannerMessage) GetCountersRequest() *CountersRequest {
 	return nil
 }
 
+func (x *PlannerMessage) GetTroubles() *Troubles {
+	if x != nil {
+		if x, ok := x.Kind.(*PlannerMessage_Troubles); ok {
+			return x.Troubles
+		}
+	}
+	return nil
+}
+
 type isPlannerMessage_Kind interface {
 	isPlannerMessage_Kind()
 }
@@ -2347,9 +3091,61 @@ type PlannerMessage_CountersRequest struct {
 	CountersRequest *CountersRequest `protobuf:"bytes,2,opt,name=counters_request,json=countersRequest,proto3,oneof"`
 }
 
+type PlannerMessage_Troubles struct {
+	Troubles *Troubles `protobuf:"bytes,3,opt,name=troubles,proto3,oneof"`
+}
+
 func (*PlannerMessage_Update) isPlannerMessage_Kind() {}
 
 func (*PlannerMessage_CountersRequest) isPlannerMessage_Kind() {}
+
+func (*PlannerMessage_Troubles) isPlannerMessage_Kind() {}
+
+// Troubles is what the planner knows of all links, for a node that its neighbours' news does not reach.
+type Troubles struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// A flow.Trouble by flow.Link.
+	Links         map[uint32]uint32 `protobuf:"bytes,1,rep,name=links,proto3" json:"links,omitempty" protobuf_key:"fixed32,1,opt,name=key" protobuf_val:"varint,2,opt,name=value"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Troubles) Reset() {
+	*x = Troubles{}
+	mi := &file_tinyfib_proto_msgTypes[39]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Troubles) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Troubles) ProtoMessage() {}
+
+func (x *Troubles) ProtoReflect() protoreflect.Message {
+	mi := &file_tinyfib_proto_msgTypes[39]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Troubles.ProtoReflect.Descriptor instead.
+func (*Troubles) Descriptor() ([]byte, []int) {
+	return file_tinyfib_proto_rawDescGZIP(), []int{39}
+}
+
+func (x *Troubles) GetLinks() map[uint32]uint32 {
+	if x != nil {
+		return x.Links
+	}
+	return nil
+}
 
 type CountersRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -2359,7 +3155,7 @@ type CountersRequest struct {
 
 func (x *CountersRequest) Reset() {
 	*x = CountersRequest{}
-	mi := &file_tinyfib_proto_msgTypes[28]
+	mi := &file_tinyfib_proto_msgTypes[40]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2371,7 +3167,7 @@ func (x *CountersRequest) String() string {
 func (*CountersRequest) ProtoMessage() {}
 
 func (x *CountersRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[28]
+	mi := &file_tinyfib_proto_msgTypes[40]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2384,7 +3180,7 @@ func (x *CountersRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CountersRequest.ProtoReflect.Descriptor instead.
 func (*CountersRequest) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{28}
+	return file_tinyfib_proto_rawDescGZIP(), []int{40}
 }
 
 // Update takes a node from the stream's previous update, or from nothing, to a generation.
@@ -2403,14 +3199,16 @@ type Update struct {
 	// How long a rule of the flow table may go unused before the agent reports it.
 	IdleTimeoutMs uint32 `protobuf:"varint,7,opt,name=idle_timeout_ms,json=idleTimeoutMs,proto3" json:"idle_timeout_ms,omitempty"`
 	// The agent is to send its loads.
-	Measure       bool `protobuf:"varint,8,opt,name=measure,proto3" json:"measure,omitempty"`
+	Measure bool `protobuf:"varint,8,opt,name=measure,proto3" json:"measure,omitempty"`
+	// Their ids are removed like those of rules.
+	AddedPaths    []*Paths `protobuf:"bytes,9,rep,name=added_paths,json=addedPaths,proto3" json:"added_paths,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Update) Reset() {
 	*x = Update{}
-	mi := &file_tinyfib_proto_msgTypes[29]
+	mi := &file_tinyfib_proto_msgTypes[41]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2422,7 +3220,7 @@ func (x *Update) String() string {
 func (*Update) ProtoMessage() {}
 
 func (x *Update) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[29]
+	mi := &file_tinyfib_proto_msgTypes[41]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2435,7 +3233,7 @@ func (x *Update) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Update.ProtoReflect.Descriptor instead.
 func (*Update) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{29}
+	return file_tinyfib_proto_rawDescGZIP(), []int{41}
 }
 
 func (x *Update) GetGeneration() uint64 {
@@ -2494,19 +3292,144 @@ func (x *Update) GetMeasure() bool {
 	return false
 }
 
+func (x *Update) GetAddedPaths() []*Paths {
+	if x != nil {
+		return x.AddedPaths
+	}
+	return nil
+}
+
+// Paths is the ways to one node.
+type Paths struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Id            uint64                 `protobuf:"varint,1,opt,name=id,proto3" json:"id,omitempty"`
+	Paths         []*Path                `protobuf:"bytes,2,rep,name=paths,proto3" json:"paths,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Paths) Reset() {
+	*x = Paths{}
+	mi := &file_tinyfib_proto_msgTypes[42]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Paths) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Paths) ProtoMessage() {}
+
+func (x *Paths) ProtoReflect() protoreflect.Message {
+	mi := &file_tinyfib_proto_msgTypes[42]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Paths.ProtoReflect.Descriptor instead.
+func (*Paths) Descriptor() ([]byte, []int) {
+	return file_tinyfib_proto_rawDescGZIP(), []int{42}
+}
+
+func (x *Paths) GetId() uint64 {
+	if x != nil {
+		return x.Id
+	}
+	return 0
+}
+
+func (x *Paths) GetPaths() []*Path {
+	if x != nil {
+		return x.Paths
+	}
+	return nil
+}
+
+// Path is a flow.Path.
+type Path struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Label         uint64                 `protobuf:"varint,1,opt,name=label,proto3" json:"label,omitempty"`
+	Port          uint32                 `protobuf:"varint,2,opt,name=port,proto3" json:"port,omitempty"`
+	Links         []uint32               `protobuf:"fixed32,3,rep,packed,name=links,proto3" json:"links,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Path) Reset() {
+	*x = Path{}
+	mi := &file_tinyfib_proto_msgTypes[43]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Path) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Path) ProtoMessage() {}
+
+func (x *Path) ProtoReflect() protoreflect.Message {
+	mi := &file_tinyfib_proto_msgTypes[43]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Path.ProtoReflect.Descriptor instead.
+func (*Path) Descriptor() ([]byte, []int) {
+	return file_tinyfib_proto_rawDescGZIP(), []int{43}
+}
+
+func (x *Path) GetLabel() uint64 {
+	if x != nil {
+		return x.Label
+	}
+	return 0
+}
+
+func (x *Path) GetPort() uint32 {
+	if x != nil {
+		return x.Port
+	}
+	return 0
+}
+
+func (x *Path) GetLinks() []uint32 {
+	if x != nil {
+		return x.Links
+	}
+	return nil
+}
+
 type Port struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Number        uint32                 `protobuf:"varint,1,opt,name=number,proto3" json:"number,omitempty"`
 	Interface     string                 `protobuf:"bytes,2,opt,name=interface,proto3" json:"interface,omitempty"`
 	Endpoint      string                 `protobuf:"bytes,3,opt,name=endpoint,proto3" json:"endpoint,omitempty"`
 	Asleep        bool                   `protobuf:"varint,4,opt,name=asleep,proto3" json:"asleep,omitempty"`
+	IfaceId       string                 `protobuf:"bytes,5,opt,name=iface_id,json=ifaceId,proto3" json:"iface_id,omitempty"`
+	Link          uint32                 `protobuf:"fixed32,6,opt,name=link,proto3" json:"link,omitempty"`
+	FarNode       string                 `protobuf:"bytes,7,opt,name=far_node,json=farNode,proto3" json:"far_node,omitempty"`
+	FarInterface  string                 `protobuf:"bytes,8,opt,name=far_interface,json=farInterface,proto3" json:"far_interface,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Port) Reset() {
 	*x = Port{}
-	mi := &file_tinyfib_proto_msgTypes[30]
+	mi := &file_tinyfib_proto_msgTypes[44]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2518,7 +3441,7 @@ func (x *Port) String() string {
 func (*Port) ProtoMessage() {}
 
 func (x *Port) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[30]
+	mi := &file_tinyfib_proto_msgTypes[44]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2531,7 +3454,7 @@ func (x *Port) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Port.ProtoReflect.Descriptor instead.
 func (*Port) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{30}
+	return file_tinyfib_proto_rawDescGZIP(), []int{44}
 }
 
 func (x *Port) GetNumber() uint32 {
@@ -2562,6 +3485,34 @@ func (x *Port) GetAsleep() bool {
 	return false
 }
 
+func (x *Port) GetIfaceId() string {
+	if x != nil {
+		return x.IfaceId
+	}
+	return ""
+}
+
+func (x *Port) GetLink() uint32 {
+	if x != nil {
+		return x.Link
+	}
+	return 0
+}
+
+func (x *Port) GetFarNode() string {
+	if x != nil {
+		return x.FarNode
+	}
+	return ""
+}
+
+func (x *Port) GetFarInterface() string {
+	if x != nil {
+		return x.FarInterface
+	}
+	return ""
+}
+
 // Rule is a flow.Rule; the numbers of fields and operations are that package's.
 type Rule struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -2577,7 +3528,7 @@ type Rule struct {
 
 func (x *Rule) Reset() {
 	*x = Rule{}
-	mi := &file_tinyfib_proto_msgTypes[31]
+	mi := &file_tinyfib_proto_msgTypes[45]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2589,7 +3540,7 @@ func (x *Rule) String() string {
 func (*Rule) ProtoMessage() {}
 
 func (x *Rule) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[31]
+	mi := &file_tinyfib_proto_msgTypes[45]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2602,7 +3553,7 @@ func (x *Rule) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Rule.ProtoReflect.Descriptor instead.
 func (*Rule) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{31}
+	return file_tinyfib_proto_rawDescGZIP(), []int{45}
 }
 
 func (x *Rule) GetId() uint64 {
@@ -2662,7 +3613,7 @@ type Condition struct {
 
 func (x *Condition) Reset() {
 	*x = Condition{}
-	mi := &file_tinyfib_proto_msgTypes[32]
+	mi := &file_tinyfib_proto_msgTypes[46]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2674,7 +3625,7 @@ func (x *Condition) String() string {
 func (*Condition) ProtoMessage() {}
 
 func (x *Condition) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[32]
+	mi := &file_tinyfib_proto_msgTypes[46]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2687,7 +3638,7 @@ func (x *Condition) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Condition.ProtoReflect.Descriptor instead.
 func (*Condition) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{32}
+	return file_tinyfib_proto_rawDescGZIP(), []int{46}
 }
 
 func (x *Condition) GetField() uint32 {
@@ -2749,7 +3700,7 @@ type Action struct {
 
 func (x *Action) Reset() {
 	*x = Action{}
-	mi := &file_tinyfib_proto_msgTypes[33]
+	mi := &file_tinyfib_proto_msgTypes[47]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2761,7 +3712,7 @@ func (x *Action) String() string {
 func (*Action) ProtoMessage() {}
 
 func (x *Action) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[33]
+	mi := &file_tinyfib_proto_msgTypes[47]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2774,7 +3725,7 @@ func (x *Action) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Action.ProtoReflect.Descriptor instead.
 func (*Action) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{33}
+	return file_tinyfib_proto_rawDescGZIP(), []int{47}
 }
 
 func (x *Action) GetOp() uint32 {
@@ -2800,7 +3751,49 @@ const file_tinyfib_proto_rawDesc = "" +
 	"\fApplyRequest\x12\x16\n" +
 	"\x06fabric\x18\x01 \x01(\tR\x06fabric\x121\n" +
 	"\aoptions\x18\x02 \x01(\v2\x17.tinyfib.v1.PlanOptionsR\aoptions\x12\x17\n" +
-	"\adry_run\x18\x03 \x01(\bR\x06dryRun\"\xc2\x03\n" +
+	"\adry_run\x18\x03 \x01(\bR\x06dryRun\"*\n" +
+	"\x0fRollbackRequest\x12\x17\n" +
+	"\adry_run\x18\x01 \x01(\bR\x06dryRun\"\xfb\x01\n" +
+	"\bEndpoint\x12\x12\n" +
+	"\x04name\x18\x01 \x01(\tR\x04name\x12\x12\n" +
+	"\x04node\x18\x02 \x01(\tR\x04node\x12\x12\n" +
+	"\x04port\x18\x03 \x01(\rR\x04port\x12\x1c\n" +
+	"\tinterface\x18\x04 \x01(\tR\tinterface\x12\x19\n" +
+	"\biface_id\x18\x05 \x01(\tR\aifaceId\x12\x18\n" +
+	"\anetwork\x18\x06 \x01(\tR\anetwork\x12\x10\n" +
+	"\x03mac\x18\a \x01(\tR\x03mac\x12\x1c\n" +
+	"\taddresses\x18\b \x03(\tR\taddresses\x12\x16\n" +
+	"\x06routes\x18\t \x03(\tR\x06routes\x12\x18\n" +
+	"\avirtual\x18\n" +
+	" \x03(\tR\avirtual\"~\n" +
+	"\x12PutEndpointRequest\x120\n" +
+	"\bendpoint\x18\x01 \x01(\v2\x14.tinyfib.v1.EndpointR\bendpoint\x12\x1b\n" +
+	"\tonly_node\x18\x02 \x01(\tR\bonlyNode\x12\x19\n" +
+	"\bonly_new\x18\x03 \x01(\bR\aonlyNew\"g\n" +
+	"\x13PutEndpointResponse\x12\x1e\n" +
+	"\n" +
+	"generation\x18\x01 \x01(\x04R\n" +
+	"generation\x120\n" +
+	"\bendpoint\x18\x02 \x01(\v2\x14.tinyfib.v1.EndpointR\bendpoint\"H\n" +
+	"\x15DeleteEndpointRequest\x12\x12\n" +
+	"\x04name\x18\x01 \x01(\tR\x04name\x12\x1b\n" +
+	"\tonly_node\x18\x02 \x01(\tR\bonlyNode\"8\n" +
+	"\x16DeleteEndpointResponse\x12\x1e\n" +
+	"\n" +
+	"generation\x18\x01 \x01(\x04R\n" +
+	"generation\"X\n" +
+	"\x14ListEndpointsRequest\x12\x12\n" +
+	"\x04name\x18\x01 \x01(\tR\x04name\x12\x12\n" +
+	"\x04node\x18\x02 \x01(\tR\x04node\x12\x18\n" +
+	"\anetwork\x18\x03 \x01(\tR\anetwork\"Q\n" +
+	"\x15ListEndpointsResponse\x128\n" +
+	"\tendpoints\x18\x01 \x03(\v2\x1a.tinyfib.v1.EndpointStatusR\tendpoints\"\x98\x01\n" +
+	"\x0eEndpointStatus\x120\n" +
+	"\bendpoint\x18\x01 \x01(\v2\x14.tinyfib.v1.EndpointR\bendpoint\x12\x18\n" +
+	"\adynamic\x18\x02 \x01(\bR\adynamic\x12\x0e\n" +
+	"\x02up\x18\x03 \x01(\bR\x02up\x12\x14\n" +
+	"\x05ready\x18\x04 \x01(\bR\x05ready\x12\x14\n" +
+	"\x05holds\x18\x05 \x03(\tR\x05holds\"\xc2\x03\n" +
 	"\vPlanOptions\x12\x16\n" +
 	"\x06scheme\x18\x01 \x01(\tR\x06scheme\x12\x16\n" +
 	"\x06method\x18\x02 \x01(\tR\x06method\x12\x14\n" +
@@ -2835,7 +3828,7 @@ const file_tinyfib_proto_rawDesc = "" +
 	"wakeHoldMs\"'\n" +
 	"\x0fSetPowerRequest\x12\x14\n" +
 	"\x05awake\x18\x01 \x01(\bR\x05awake\"\x12\n" +
-	"\x10SetPowerResponse\"\x96\x02\n" +
+	"\x10SetPowerResponse\"\xb8\x02\n" +
 	"\rApplyResponse\x12\x1e\n" +
 	"\n" +
 	"generation\x18\x01 \x01(\x04R\n" +
@@ -2847,7 +3840,9 @@ const file_tinyfib_proto_rawDesc = "" +
 	"\bwarnings\x18\x06 \x03(\tR\bwarnings\x12,\n" +
 	"\achanges\x18\a \x03(\v2\x12.tinyfib.v1.ChangeR\achanges\x12\x16\n" +
 	"\x06scheme\x18\b \x01(\tR\x06scheme\x12\x16\n" +
-	"\x06reason\x18\t \x01(\tR\x06reason\"L\n" +
+	"\x06reason\x18\t \x01(\tR\x06reason\x12 \n" +
+	"\vdifferences\x18\n" +
+	" \x03(\tR\vdifferences\"L\n" +
 	"\x06Change\x12\x12\n" +
 	"\x04node\x18\x01 \x01(\tR\x04node\x12\x14\n" +
 	"\x05added\x18\x02 \x01(\rR\x05added\x12\x18\n" +
@@ -2953,14 +3948,15 @@ const file_tinyfib_proto_rawDesc = "" +
 	"\x02to\x18\x02 \x01(\tR\x02to\x12\x17\n" +
 	"\asrc_mac\x18\x03 \x01(\tR\x06srcMac\x12\x17\n" +
 	"\adst_mac\x18\x04 \x01(\tR\x06dstMac\x12\x10\n" +
-	"\x03vid\x18\x05 \x01(\rR\x03vid\"\xae\x02\n" +
+	"\x03vid\x18\x05 \x01(\rR\x03vid\"\xd9\x02\n" +
 	"\fAgentMessage\x12)\n" +
 	"\x05hello\x18\x01 \x01(\v2\x11.tinyfib.v1.HelloH\x00R\x05hello\x12,\n" +
 	"\x06report\x18\x02 \x01(\v2\x12.tinyfib.v1.ReportH\x00R\x06report\x122\n" +
 	"\bcounters\x18\x03 \x01(\v2\x14.tinyfib.v1.CountersH\x00R\bcounters\x12-\n" +
 	"\bnew_flow\x18\x04 \x01(\v2\x10.tinyfib.v1.FlowH\x00R\anewFlow\x12/\n" +
 	"\tidle_flow\x18\x05 \x01(\v2\x10.tinyfib.v1.FlowH\x00R\bidleFlow\x12)\n" +
-	"\x05loads\x18\x06 \x01(\v2\x11.tinyfib.v1.LoadsH\x00R\x05loadsB\x06\n" +
+	"\x05loads\x18\x06 \x01(\v2\x11.tinyfib.v1.LoadsH\x00R\x05loads\x12)\n" +
+	"\x05claim\x18\a \x01(\v2\x11.tinyfib.v1.ClaimH\x00R\x05claimB\x06\n" +
 	"\x04kind\"\x97\x01\n" +
 	"\x05Loads\x12L\n" +
 	"\x0fbits_per_second\x18\x01 \x03(\v2$.tinyfib.v1.Loads.BitsPerSecondEntryR\rbitsPerSecond\x1a@\n" +
@@ -2974,7 +3970,7 @@ const file_tinyfib_proto_rawDesc = "" +
 	"\x06joined\x18\x01 \x03(\v2\x10.tinyfib.v1.FlowR\x06joined\x12\x1a\n" +
 	"\bcomplete\x18\x02 \x01(\bR\bcomplete\"\x1b\n" +
 	"\x05Hello\x12\x12\n" +
-	"\x04node\x18\x01 \x01(\tR\x04node\"\xa3\x02\n" +
+	"\x04node\x18\x01 \x01(\tR\x04node\"\xbb\x03\n" +
 	"\x06Report\x12\x1e\n" +
 	"\n" +
 	"generation\x18\x01 \x01(\x04R\n" +
@@ -2987,7 +3983,20 @@ const file_tinyfib_proto_rawDesc = "" +
 	"ports_down\x18\x06 \x03(\rR\tportsDown\x12\x14\n" +
 	"\x05rules\x18\a \x01(\rR\x05rules\x12\x1a\n" +
 	"\brevision\x18\b \x01(\x04R\brevision\x129\n" +
-	"\vmemberships\x18\t \x01(\v2\x17.tinyfib.v1.MembershipsR\vmemberships\"\xe8\x02\n" +
+	"\vmemberships\x18\t \x01(\v2\x17.tinyfib.v1.MembershipsR\vmemberships\x12!\n" +
+	"\fports_silent\x18\n" +
+	" \x03(\rR\vportsSilent\x12!\n" +
+	"\fports_damped\x18\v \x03(\rR\vportsDamped\x124\n" +
+	"\tmiscabled\x18\f \x03(\v2\x16.tinyfib.v1.MiscablingR\tmiscabled\x12\x1a\n" +
+	"\bstranded\x18\r \x03(\x04R\bstranded\"`\n" +
+	"\n" +
+	"Miscabling\x12\x12\n" +
+	"\x04port\x18\x01 \x01(\rR\x04port\x12\x19\n" +
+	"\bfar_node\x18\x02 \x01(\tR\afarNode\x12#\n" +
+	"\rfar_interface\x18\x03 \x01(\tR\ffarInterface\"=\n" +
+	"\x05Claim\x12\x1a\n" +
+	"\bendpoint\x18\x01 \x01(\tR\bendpoint\x12\x18\n" +
+	"\aaddress\x18\x02 \x01(\fR\aaddress\"\xe8\x02\n" +
 	"\bCounters\x12\x1c\n" +
 	"\tforwarded\x18\x01 \x01(\x04R\tforwarded\x12\x1a\n" +
 	"\banswered\x18\x02 \x01(\x04R\banswered\x12\x16\n" +
@@ -3000,12 +4009,19 @@ const file_tinyfib_proto_rawDesc = "" +
 	"\x05value\x18\x02 \x01(\x04R\x05value:\x028\x01\x1a:\n" +
 	"\fMatchedEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\x06R\x03key\x12\x14\n" +
-	"\x05value\x18\x02 \x01(\x04R\x05value:\x028\x01\"\x90\x01\n" +
+	"\x05value\x18\x02 \x01(\x04R\x05value:\x028\x01\"\xc4\x01\n" +
 	"\x0ePlannerMessage\x12,\n" +
 	"\x06update\x18\x01 \x01(\v2\x12.tinyfib.v1.UpdateH\x00R\x06update\x12H\n" +
-	"\x10counters_request\x18\x02 \x01(\v2\x1b.tinyfib.v1.CountersRequestH\x00R\x0fcountersRequestB\x06\n" +
-	"\x04kind\"\x11\n" +
-	"\x0fCountersRequest\"\x8f\x02\n" +
+	"\x10counters_request\x18\x02 \x01(\v2\x1b.tinyfib.v1.CountersRequestH\x00R\x0fcountersRequest\x122\n" +
+	"\btroubles\x18\x03 \x01(\v2\x14.tinyfib.v1.TroublesH\x00R\btroublesB\x06\n" +
+	"\x04kind\"{\n" +
+	"\bTroubles\x125\n" +
+	"\x05links\x18\x01 \x03(\v2\x1f.tinyfib.v1.Troubles.LinksEntryR\x05links\x1a8\n" +
+	"\n" +
+	"LinksEntry\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\aR\x03key\x12\x14\n" +
+	"\x05value\x18\x02 \x01(\rR\x05value:\x028\x01\"\x11\n" +
+	"\x0fCountersRequest\"\xc3\x02\n" +
 	"\x06Update\x12\x1e\n" +
 	"\n" +
 	"generation\x18\x01 \x01(\x04R\n" +
@@ -3017,12 +4033,25 @@ const file_tinyfib_proto_rawDesc = "" +
 	"\n" +
 	"table_size\x18\x06 \x01(\rR\ttableSize\x12&\n" +
 	"\x0fidle_timeout_ms\x18\a \x01(\rR\ridleTimeoutMs\x12\x18\n" +
-	"\ameasure\x18\b \x01(\bR\ameasure\"p\n" +
+	"\ameasure\x18\b \x01(\bR\ameasure\x122\n" +
+	"\vadded_paths\x18\t \x03(\v2\x11.tinyfib.v1.PathsR\n" +
+	"addedPaths\"?\n" +
+	"\x05Paths\x12\x0e\n" +
+	"\x02id\x18\x01 \x01(\x04R\x02id\x12&\n" +
+	"\x05paths\x18\x02 \x03(\v2\x10.tinyfib.v1.PathR\x05paths\"F\n" +
+	"\x04Path\x12\x14\n" +
+	"\x05label\x18\x01 \x01(\x04R\x05label\x12\x12\n" +
+	"\x04port\x18\x02 \x01(\rR\x04port\x12\x14\n" +
+	"\x05links\x18\x03 \x03(\aR\x05links\"\xdf\x01\n" +
 	"\x04Port\x12\x16\n" +
 	"\x06number\x18\x01 \x01(\rR\x06number\x12\x1c\n" +
 	"\tinterface\x18\x02 \x01(\tR\tinterface\x12\x1a\n" +
 	"\bendpoint\x18\x03 \x01(\tR\bendpoint\x12\x16\n" +
-	"\x06asleep\x18\x04 \x01(\bR\x06asleep\"\xbd\x01\n" +
+	"\x06asleep\x18\x04 \x01(\bR\x06asleep\x12\x19\n" +
+	"\biface_id\x18\x05 \x01(\tR\aifaceId\x12\x12\n" +
+	"\x04link\x18\x06 \x01(\aR\x04link\x12\x19\n" +
+	"\bfar_node\x18\a \x01(\tR\afarNode\x12#\n" +
+	"\rfar_interface\x18\b \x01(\tR\ffarInterface\"\xbd\x01\n" +
 	"\x04Rule\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x04R\x02id\x12\x14\n" +
 	"\x05table\x18\x02 \x01(\rR\x05table\x12\x1a\n" +
@@ -3042,9 +4071,13 @@ const file_tinyfib_proto_rawDesc = "" +
 	"\tlast_port\x18\a \x01(\rR\blastPort\"*\n" +
 	"\x06Action\x12\x0e\n" +
 	"\x02op\x18\x01 \x01(\rR\x02op\x12\x10\n" +
-	"\x03arg\x18\x02 \x01(\x04R\x03arg2\xcf\x02\n" +
+	"\x03arg\x18\x02 \x01(\x04R\x03arg2\x92\x05\n" +
 	"\aPlanner\x12<\n" +
-	"\x05Apply\x12\x18.tinyfib.v1.ApplyRequest\x1a\x19.tinyfib.v1.ApplyResponse\x12?\n" +
+	"\x05Apply\x12\x18.tinyfib.v1.ApplyRequest\x1a\x19.tinyfib.v1.ApplyResponse\x12B\n" +
+	"\bRollback\x12\x1b.tinyfib.v1.RollbackRequest\x1a\x19.tinyfib.v1.ApplyResponse\x12N\n" +
+	"\vPutEndpoint\x12\x1e.tinyfib.v1.PutEndpointRequest\x1a\x1f.tinyfib.v1.PutEndpointResponse\x12W\n" +
+	"\x0eDeleteEndpoint\x12!.tinyfib.v1.DeleteEndpointRequest\x1a\".tinyfib.v1.DeleteEndpointResponse\x12T\n" +
+	"\rListEndpoints\x12 .tinyfib.v1.ListEndpointsRequest\x1a!.tinyfib.v1.ListEndpointsResponse\x12?\n" +
 	"\x06Status\x12\x19.tinyfib.v1.StatusRequest\x1a\x1a.tinyfib.v1.StatusResponse\x12<\n" +
 	"\x05Trace\x12\x18.tinyfib.v1.TraceRequest\x1a\x19.tinyfib.v1.TraceResponse\x12E\n" +
 	"\bSetPower\x12\x1b.tinyfib.v1.SetPowerRequest\x1a\x1c.tinyfib.v1.SetPowerResponse\x12@\n" +
@@ -3062,95 +4095,128 @@ func file_tinyfib_proto_rawDescGZIP() []byte {
 	return file_tinyfib_proto_rawDescData
 }
 
-var file_tinyfib_proto_msgTypes = make([]protoimpl.MessageInfo, 37)
+var file_tinyfib_proto_msgTypes = make([]protoimpl.MessageInfo, 52)
 var file_tinyfib_proto_goTypes = []any{
-	(*ApplyRequest)(nil),     // 0: tinyfib.v1.ApplyRequest
-	(*PlanOptions)(nil),      // 1: tinyfib.v1.PlanOptions
-	(*EnergyOptions)(nil),    // 2: tinyfib.v1.EnergyOptions
-	(*SetPowerRequest)(nil),  // 3: tinyfib.v1.SetPowerRequest
-	(*SetPowerResponse)(nil), // 4: tinyfib.v1.SetPowerResponse
-	(*ApplyResponse)(nil),    // 5: tinyfib.v1.ApplyResponse
-	(*Change)(nil),           // 6: tinyfib.v1.Change
-	(*StatusRequest)(nil),    // 7: tinyfib.v1.StatusRequest
-	(*StatusResponse)(nil),   // 8: tinyfib.v1.StatusResponse
-	(*PolicyStatus)(nil),     // 9: tinyfib.v1.PolicyStatus
-	(*PolicyRule)(nil),       // 10: tinyfib.v1.PolicyRule
-	(*PowerStatus)(nil),      // 11: tinyfib.v1.PowerStatus
-	(*FlowStatus)(nil),       // 12: tinyfib.v1.FlowStatus
-	(*NodeStatus)(nil),       // 13: tinyfib.v1.NodeStatus
-	(*TraceRequest)(nil),     // 14: tinyfib.v1.TraceRequest
-	(*TraceResponse)(nil),    // 15: tinyfib.v1.TraceResponse
-	(*PolicyDecision)(nil),   // 16: tinyfib.v1.PolicyDecision
-	(*Hop)(nil),              // 17: tinyfib.v1.Hop
-	(*Matched)(nil),          // 18: tinyfib.v1.Matched
-	(*Sent)(nil),             // 19: tinyfib.v1.Sent
-	(*AgentMessage)(nil),     // 20: tinyfib.v1.AgentMessage
-	(*Loads)(nil),            // 21: tinyfib.v1.Loads
-	(*Flow)(nil),             // 22: tinyfib.v1.Flow
-	(*Memberships)(nil),      // 23: tinyfib.v1.Memberships
-	(*Hello)(nil),            // 24: tinyfib.v1.Hello
-	(*Report)(nil),           // 25: tinyfib.v1.Report
-	(*Counters)(nil),         // 26: tinyfib.v1.Counters
-	(*PlannerMessage)(nil),   // 27: tinyfib.v1.PlannerMessage
-	(*CountersRequest)(nil),  // 28: tinyfib.v1.CountersRequest
-	(*Update)(nil),           // 29: tinyfib.v1.Update
-	(*Port)(nil),             // 30: tinyfib.v1.Port
-	(*Rule)(nil),             // 31: tinyfib.v1.Rule
-	(*Condition)(nil),        // 32: tinyfib.v1.Condition
-	(*Action)(nil),           // 33: tinyfib.v1.Action
-	nil,                      // 34: tinyfib.v1.Loads.BitsPerSecondEntry
-	nil,                      // 35: tinyfib.v1.Counters.DroppedEntry
-	nil,                      // 36: tinyfib.v1.Counters.MatchedEntry
+	(*ApplyRequest)(nil),           // 0: tinyfib.v1.ApplyRequest
+	(*RollbackRequest)(nil),        // 1: tinyfib.v1.RollbackRequest
+	(*Endpoint)(nil),               // 2: tinyfib.v1.Endpoint
+	(*PutEndpointRequest)(nil),     // 3: tinyfib.v1.PutEndpointRequest
+	(*PutEndpointResponse)(nil),    // 4: tinyfib.v1.PutEndpointResponse
+	(*DeleteEndpointRequest)(nil),  // 5: tinyfib.v1.DeleteEndpointRequest
+	(*DeleteEndpointResponse)(nil), // 6: tinyfib.v1.DeleteEndpointResponse
+	(*ListEndpointsRequest)(nil),   // 7: tinyfib.v1.ListEndpointsRequest
+	(*ListEndpointsResponse)(nil),  // 8: tinyfib.v1.ListEndpointsResponse
+	(*EndpointStatus)(nil),         // 9: tinyfib.v1.EndpointStatus
+	(*PlanOptions)(nil),            // 10: tinyfib.v1.PlanOptions
+	(*EnergyOptions)(nil),          // 11: tinyfib.v1.EnergyOptions
+	(*SetPowerRequest)(nil),        // 12: tinyfib.v1.SetPowerRequest
+	(*SetPowerResponse)(nil),       // 13: tinyfib.v1.SetPowerResponse
+	(*ApplyResponse)(nil),          // 14: tinyfib.v1.ApplyResponse
+	(*Change)(nil),                 // 15: tinyfib.v1.Change
+	(*StatusRequest)(nil),          // 16: tinyfib.v1.StatusRequest
+	(*StatusResponse)(nil),         // 17: tinyfib.v1.StatusResponse
+	(*PolicyStatus)(nil),           // 18: tinyfib.v1.PolicyStatus
+	(*PolicyRule)(nil),             // 19: tinyfib.v1.PolicyRule
+	(*PowerStatus)(nil),            // 20: tinyfib.v1.PowerStatus
+	(*FlowStatus)(nil),             // 21: tinyfib.v1.FlowStatus
+	(*NodeStatus)(nil),             // 22: tinyfib.v1.NodeStatus
+	(*TraceRequest)(nil),           // 23: tinyfib.v1.TraceRequest
+	(*TraceResponse)(nil),          // 24: tinyfib.v1.TraceResponse
+	(*PolicyDecision)(nil),         // 25: tinyfib.v1.PolicyDecision
+	(*Hop)(nil),                    // 26: tinyfib.v1.Hop
+	(*Matched)(nil),                // 27: tinyfib.v1.Matched
+	(*Sent)(nil),                   // 28: tinyfib.v1.Sent
+	(*AgentMessage)(nil),           // 29: tinyfib.v1.AgentMessage
+	(*Loads)(nil),                  // 30: tinyfib.v1.Loads
+	(*Flow)(nil),                   // 31: tinyfib.v1.Flow
+	(*Memberships)(nil),            // 32: tinyfib.v1.Memberships
+	(*Hello)(nil),                  // 33: tinyfib.v1.Hello
+	(*Report)(nil),                 // 34: tinyfib.v1.Report
+	(*Miscabling)(nil),             // 35: tinyfib.v1.Miscabling
+	(*Claim)(nil),                  // 36: tinyfib.v1.Claim
+	(*Counters)(nil),               // 37: tinyfib.v1.Counters
+	(*PlannerMessage)(nil),         // 38: tinyfib.v1.PlannerMessage
+	(*Troubles)(nil),               // 39: tinyfib.v1.Troubles
+	(*CountersRequest)(nil),        // 40: tinyfib.v1.CountersRequest
+	(*Update)(nil),                 // 41: tinyfib.v1.Update
+	(*Paths)(nil),                  // 42: tinyfib.v1.Paths
+	(*Path)(nil),                   // 43: tinyfib.v1.Path
+	(*Port)(nil),                   // 44: tinyfib.v1.Port
+	(*Rule)(nil),                   // 45: tinyfib.v1.Rule
+	(*Condition)(nil),              // 46: tinyfib.v1.Condition
+	(*Action)(nil),                 // 47: tinyfib.v1.Action
+	nil,                            // 48: tinyfib.v1.Loads.BitsPerSecondEntry
+	nil,                            // 49: tinyfib.v1.Counters.DroppedEntry
+	nil,                            // 50: tinyfib.v1.Counters.MatchedEntry
+	nil,                            // 51: tinyfib.v1.Troubles.LinksEntry
 }
 var file_tinyfib_proto_depIdxs = []int32{
-	1,  // 0: tinyfib.v1.ApplyRequest.options:type_name -> tinyfib.v1.PlanOptions
-	2,  // 1: tinyfib.v1.PlanOptions.energy:type_name -> tinyfib.v1.EnergyOptions
-	6,  // 2: tinyfib.v1.ApplyResponse.changes:type_name -> tinyfib.v1.Change
-	13, // 3: tinyfib.v1.StatusResponse.nodes:type_name -> tinyfib.v1.NodeStatus
-	12, // 4: tinyfib.v1.StatusResponse.flows:type_name -> tinyfib.v1.FlowStatus
-	11, // 5: tinyfib.v1.StatusResponse.power:type_name -> tinyfib.v1.PowerStatus
-	9,  // 6: tinyfib.v1.StatusResponse.policies:type_name -> tinyfib.v1.PolicyStatus
-	10, // 7: tinyfib.v1.PolicyStatus.rules:type_name -> tinyfib.v1.PolicyRule
-	25, // 8: tinyfib.v1.NodeStatus.report:type_name -> tinyfib.v1.Report
-	26, // 9: tinyfib.v1.NodeStatus.counters:type_name -> tinyfib.v1.Counters
-	17, // 10: tinyfib.v1.TraceResponse.question:type_name -> tinyfib.v1.Hop
-	17, // 11: tinyfib.v1.TraceResponse.hops:type_name -> tinyfib.v1.Hop
-	16, // 12: tinyfib.v1.TraceResponse.policy:type_name -> tinyfib.v1.PolicyDecision
-	10, // 13: tinyfib.v1.PolicyDecision.rule:type_name -> tinyfib.v1.PolicyRule
-	18, // 14: tinyfib.v1.Hop.rules:type_name -> tinyfib.v1.Matched
-	19, // 15: tinyfib.v1.Hop.sent:type_name -> tinyfib.v1.Sent
-	24, // 16: tinyfib.v1.AgentMessage.hello:type_name -> tinyfib.v1.Hello
-	25, // 17: tinyfib.v1.AgentMessage.report:type_name -> tinyfib.v1.Report
-	26, // 18: tinyfib.v1.AgentMessage.counters:type_name -> tinyfib.v1.Counters
-	22, // 19: tinyfib.v1.AgentMessage.new_flow:type_name -> tinyfib.v1.Flow
-	22, // 20: tinyfib.v1.AgentMessage.idle_flow:type_name -> tinyfib.v1.Flow
-	21, // 21: tinyfib.v1.AgentMessage.loads:type_name -> tinyfib.v1.Loads
-	34, // 22: tinyfib.v1.Loads.bits_per_second:type_name -> tinyfib.v1.Loads.BitsPerSecondEntry
-	22, // 23: tinyfib.v1.Memberships.joined:type_name -> tinyfib.v1.Flow
-	23, // 24: tinyfib.v1.Report.memberships:type_name -> tinyfib.v1.Memberships
-	35, // 25: tinyfib.v1.Counters.dropped:type_name -> tinyfib.v1.Counters.DroppedEntry
-	36, // 26: tinyfib.v1.Counters.matched:type_name -> tinyfib.v1.Counters.MatchedEntry
-	29, // 27: tinyfib.v1.PlannerMessage.update:type_name -> tinyfib.v1.Update
-	28, // 28: tinyfib.v1.PlannerMessage.counters_request:type_name -> tinyfib.v1.CountersRequest
-	30, // 29: tinyfib.v1.Update.ports:type_name -> tinyfib.v1.Port
-	31, // 30: tinyfib.v1.Update.added:type_name -> tinyfib.v1.Rule
-	32, // 31: tinyfib.v1.Rule.match:type_name -> tinyfib.v1.Condition
-	33, // 32: tinyfib.v1.Rule.actions:type_name -> tinyfib.v1.Action
-	0,  // 33: tinyfib.v1.Planner.Apply:input_type -> tinyfib.v1.ApplyRequest
-	7,  // 34: tinyfib.v1.Planner.Status:input_type -> tinyfib.v1.StatusRequest
-	14, // 35: tinyfib.v1.Planner.Trace:input_type -> tinyfib.v1.TraceRequest
-	3,  // 36: tinyfib.v1.Planner.SetPower:input_type -> tinyfib.v1.SetPowerRequest
-	20, // 37: tinyfib.v1.Planner.Sync:input_type -> tinyfib.v1.AgentMessage
-	5,  // 38: tinyfib.v1.Planner.Apply:output_type -> tinyfib.v1.ApplyResponse
-	8,  // 39: tinyfib.v1.Planner.Status:output_type -> tinyfib.v1.StatusResponse
-	15, // 40: tinyfib.v1.Planner.Trace:output_type -> tinyfib.v1.TraceResponse
-	4,  // 41: tinyfib.v1.Planner.SetPower:output_type -> tinyfib.v1.SetPowerResponse
-	27, // 42: tinyfib.v1.Planner.Sync:output_type -> tinyfib.v1.PlannerMessage
-	38, // [38:43] is the sub-list for method output_type
-	33, // [33:38] is the sub-list for method input_type
-	33, // [33:33] is the sub-list for extension type_name
-	33, // [33:33] is the sub-list for extension extendee
-	0,  // [0:33] is the sub-list for field type_name
+	10, // 0: tinyfib.v1.ApplyRequest.options:type_name -> tinyfib.v1.PlanOptions
+	2,  // 1: tinyfib.v1.PutEndpointRequest.endpoint:type_name -> tinyfib.v1.Endpoint
+	2,  // 2: tinyfib.v1.PutEndpointResponse.endpoint:type_name -> tinyfib.v1.Endpoint
+	9,  // 3: tinyfib.v1.ListEndpointsResponse.endpoints:type_name -> tinyfib.v1.EndpointStatus
+	2,  // 4: tinyfib.v1.EndpointStatus.endpoint:type_name -> tinyfib.v1.Endpoint
+	11, // 5: tinyfib.v1.PlanOptions.energy:type_name -> tinyfib.v1.EnergyOptions
+	15, // 6: tinyfib.v1.ApplyResponse.changes:type_name -> tinyfib.v1.Change
+	22, // 7: tinyfib.v1.StatusResponse.nodes:type_name -> tinyfib.v1.NodeStatus
+	21, // 8: tinyfib.v1.StatusResponse.flows:type_name -> tinyfib.v1.FlowStatus
+	20, // 9: tinyfib.v1.StatusResponse.power:type_name -> tinyfib.v1.PowerStatus
+	18, // 10: tinyfib.v1.StatusResponse.policies:type_name -> tinyfib.v1.PolicyStatus
+	19, // 11: tinyfib.v1.PolicyStatus.rules:type_name -> tinyfib.v1.PolicyRule
+	34, // 12: tinyfib.v1.NodeStatus.report:type_name -> tinyfib.v1.Report
+	37, // 13: tinyfib.v1.NodeStatus.counters:type_name -> tinyfib.v1.Counters
+	26, // 14: tinyfib.v1.TraceResponse.question:type_name -> tinyfib.v1.Hop
+	26, // 15: tinyfib.v1.TraceResponse.hops:type_name -> tinyfib.v1.Hop
+	25, // 16: tinyfib.v1.TraceResponse.policy:type_name -> tinyfib.v1.PolicyDecision
+	19, // 17: tinyfib.v1.PolicyDecision.rule:type_name -> tinyfib.v1.PolicyRule
+	27, // 18: tinyfib.v1.Hop.rules:type_name -> tinyfib.v1.Matched
+	28, // 19: tinyfib.v1.Hop.sent:type_name -> tinyfib.v1.Sent
+	33, // 20: tinyfib.v1.AgentMessage.hello:type_name -> tinyfib.v1.Hello
+	34, // 21: tinyfib.v1.AgentMessage.report:type_name -> tinyfib.v1.Report
+	37, // 22: tinyfib.v1.AgentMessage.counters:type_name -> tinyfib.v1.Counters
+	31, // 23: tinyfib.v1.AgentMessage.new_flow:type_name -> tinyfib.v1.Flow
+	31, // 24: tinyfib.v1.AgentMessage.idle_flow:type_name -> tinyfib.v1.Flow
+	30, // 25: tinyfib.v1.AgentMessage.loads:type_name -> tinyfib.v1.Loads
+	36, // 26: tinyfib.v1.AgentMessage.claim:type_name -> tinyfib.v1.Claim
+	48, // 27: tinyfib.v1.Loads.bits_per_second:type_name -> tinyfib.v1.Loads.BitsPerSecondEntry
+	31, // 28: tinyfib.v1.Memberships.joined:type_name -> tinyfib.v1.Flow
+	32, // 29: tinyfib.v1.Report.memberships:type_name -> tinyfib.v1.Memberships
+	35, // 30: tinyfib.v1.Report.miscabled:type_name -> tinyfib.v1.Miscabling
+	49, // 31: tinyfib.v1.Counters.dropped:type_name -> tinyfib.v1.Counters.DroppedEntry
+	50, // 32: tinyfib.v1.Counters.matched:type_name -> tinyfib.v1.Counters.MatchedEntry
+	41, // 33: tinyfib.v1.PlannerMessage.update:type_name -> tinyfib.v1.Update
+	40, // 34: tinyfib.v1.PlannerMessage.counters_request:type_name -> tinyfib.v1.CountersRequest
+	39, // 35: tinyfib.v1.PlannerMessage.troubles:type_name -> tinyfib.v1.Troubles
+	51, // 36: tinyfib.v1.Troubles.links:type_name -> tinyfib.v1.Troubles.LinksEntry
+	44, // 37: tinyfib.v1.Update.ports:type_name -> tinyfib.v1.Port
+	45, // 38: tinyfib.v1.Update.added:type_name -> tinyfib.v1.Rule
+	42, // 39: tinyfib.v1.Update.added_paths:type_name -> tinyfib.v1.Paths
+	43, // 40: tinyfib.v1.Paths.paths:type_name -> tinyfib.v1.Path
+	46, // 41: tinyfib.v1.Rule.match:type_name -> tinyfib.v1.Condition
+	47, // 42: tinyfib.v1.Rule.actions:type_name -> tinyfib.v1.Action
+	0,  // 43: tinyfib.v1.Planner.Apply:input_type -> tinyfib.v1.ApplyRequest
+	1,  // 44: tinyfib.v1.Planner.Rollback:input_type -> tinyfib.v1.RollbackRequest
+	3,  // 45: tinyfib.v1.Planner.PutEndpoint:input_type -> tinyfib.v1.PutEndpointRequest
+	5,  // 46: tinyfib.v1.Planner.DeleteEndpoint:input_type -> tinyfib.v1.DeleteEndpointRequest
+	7,  // 47: tinyfib.v1.Planner.ListEndpoints:input_type -> tinyfib.v1.ListEndpointsRequest
+	16, // 48: tinyfib.v1.Planner.Status:input_type -> tinyfib.v1.StatusRequest
+	23, // 49: tinyfib.v1.Planner.Trace:input_type -> tinyfib.v1.TraceRequest
+	12, // 50: tinyfib.v1.Planner.SetPower:input_type -> tinyfib.v1.SetPowerRequest
+	29, // 51: tinyfib.v1.Planner.Sync:input_type -> tinyfib.v1.AgentMessage
+	14, // 52: tinyfib.v1.Planner.Apply:output_type -> tinyfib.v1.ApplyResponse
+	14, // 53: tinyfib.v1.Planner.Rollback:output_type -> tinyfib.v1.ApplyResponse
+	4,  // 54: tinyfib.v1.Planner.PutEndpoint:output_type -> tinyfib.v1.PutEndpointResponse
+	6,  // 55: tinyfib.v1.Planner.DeleteEndpoint:output_type -> tinyfib.v1.DeleteEndpointResponse
+	8,  // 56: tinyfib.v1.Planner.ListEndpoints:output_type -> tinyfib.v1.ListEndpointsResponse
+	17, // 57: tinyfib.v1.Planner.Status:output_type -> tinyfib.v1.StatusResponse
+	24, // 58: tinyfib.v1.Planner.Trace:output_type -> tinyfib.v1.TraceResponse
+	13, // 59: tinyfib.v1.Planner.SetPower:output_type -> tinyfib.v1.SetPowerResponse
+	38, // 60: tinyfib.v1.Planner.Sync:output_type -> tinyfib.v1.PlannerMessage
+	52, // [52:61] is the sub-list for method output_type
+	43, // [43:52] is the sub-list for method input_type
+	43, // [43:43] is the sub-list for extension type_name
+	43, // [43:43] is the sub-list for extension extendee
+	0,  // [0:43] is the sub-list for field type_name
 }
 
 func init() { file_tinyfib_proto_init() }
@@ -3158,18 +4224,20 @@ func file_tinyfib_proto_init() {
 	if File_tinyfib_proto != nil {
 		return
 	}
-	file_tinyfib_proto_msgTypes[1].OneofWrappers = []any{}
-	file_tinyfib_proto_msgTypes[20].OneofWrappers = []any{
+	file_tinyfib_proto_msgTypes[10].OneofWrappers = []any{}
+	file_tinyfib_proto_msgTypes[29].OneofWrappers = []any{
 		(*AgentMessage_Hello)(nil),
 		(*AgentMessage_Report)(nil),
 		(*AgentMessage_Counters)(nil),
 		(*AgentMessage_NewFlow)(nil),
 		(*AgentMessage_IdleFlow)(nil),
 		(*AgentMessage_Loads)(nil),
+		(*AgentMessage_Claim)(nil),
 	}
-	file_tinyfib_proto_msgTypes[27].OneofWrappers = []any{
+	file_tinyfib_proto_msgTypes[38].OneofWrappers = []any{
 		(*PlannerMessage_Update)(nil),
 		(*PlannerMessage_CountersRequest)(nil),
+		(*PlannerMessage_Troubles)(nil),
 	}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
@@ -3177,7 +4245,7 @@ func file_tinyfib_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_tinyfib_proto_rawDesc), len(file_tinyfib_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   37,
+			NumMessages:   52,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

@@ -118,6 +118,11 @@ type Endpoint struct {
 	Addresses []netip.Prefix
 	// Routes are further source addresses that the endpoint may send from, as a router does.
 	Routes []netip.Prefix
+	// Virtual addresses may be shared with other endpoints of the network. Each leads to the one that
+	// announced it last.
+	Virtual []netip.Addr
+	// IfaceID is the external_ids:iface-id of the endpoint's Open vSwitch port, if that is not its name.
+	IfaceID string
 }
 
 // Demand is traffic from one node's endpoints to another's.

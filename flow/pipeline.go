@@ -80,6 +80,11 @@ type Port struct {
 	Endpoint string
 	// Asleep is set if the interface is to be down, to save energy.
 	Asleep bool
+	// IfaceID is an endpoint's external_ids:iface-id. A port of the bridge that has it stands in for Interface.
+	IfaceID string
+	// Link is 0 unless the port has a cable, whose other end the next two name.
+	Link                  Link
+	FarNode, FarInterface string
 }
 
 // Pipeline is all that one node holds.
@@ -88,9 +93,11 @@ type Pipeline struct {
 	Rules []Rule
 	// TableSize is the most rules that [TableForward] may hold, or 0.
 	TableSize int
+	// Paths has, for each node that rules send labelled frames to, the paths that [Pipeline.Avoiding] may choose from.
+	Paths [][]Path
 }
 
-// Renumber returns the pipeline as it must be on a node where port n is really actual[n]. A port
+// Renumber returns the ports and rules as they must be on a node where port n is really actual[n]. A port
 // that actual lacks is gone: rules that match it are left out, and frames that have nowhere else
 // to go are dropped with [PortDown].
 func (p Pipeline) Renumber(actual map[fabric.Port]fabric.Port) Pipeline {

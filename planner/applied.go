@@ -12,14 +12,13 @@ import (
 	"github.com/tinyfib/tinyfib/internal/cabling"
 	"github.com/tinyfib/tinyfib/internal/level0"
 	"github.com/tinyfib/tinyfib/internal/plan"
-	"github.com/tinyfib/tinyfib/internal/store"
 )
 
 // applied is a fabric as the planner holds it. It does not change once it is committed.
 type applied struct {
 	*plan.Plan
 	history *level0.History
-	stored  store.Applied
+	stored  storedApplied
 	nodes   map[string]fabric.NodeID
 	plugs   cabling.Index
 	options *api.PlanOptions
@@ -167,7 +166,7 @@ func (a *applied) power() storedPower {
 	return stored
 }
 
-func (a *applied) toStore() (_ *store.Applied, err error) {
+func (a *applied) toStore() (_ *storedApplied, err error) {
 	stored := a.stored
 	stored.Power, err = json.Marshal(a.power())
 	return &stored, err

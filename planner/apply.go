@@ -70,12 +70,13 @@ func (s *server) compile(ctx context.Context, file []byte, opt plan.Options, pow
 
 // restore plans the stored fabric again. Should this version give other labels than the one that
 // stored it, that is a new generation, in which the old labels still work.
-func (s *server) restore(ctx context.Context, stored store.State) error {
-	if stored.Generation == 0 {
-		return nil
+func (s *server) restore(ctx context.Context, state store.State) error {
+	stored, err := decodeState(state)
+	if err != nil || stored.Generation == 0 {
+		return err
 	}
 	opt, power := plan.Options{PlanOptions: &api.PlanOptions{}, Past: &level0.History{}}, storedPower{Period: plan.NoPeriod}
-	err := errors.Join(protojson.Unmarshal(stored.Applied.Options, opt.PlanOptions), json.Unmarshal(stored.Applied.History, opt.Past))
+	err = errors.Join(protojson.Unmarshal(stored.Applied.Options, opt.PlanOptions), json.Unmarshal(stored.Applied.History, opt.Past))
 	if stored.Applied.Power != nil {
 		err = errors.Join(err, json.Unmarshal(stored.Applied.Power, &power))
 	}
@@ -98,7 +99,7 @@ func (s *server) restore(ctx context.Context, stored store.State) error {
 	if err != nil {
 		return err
 	}
-	if err := s.store.Save(stored.Generation, stored.Up, again, &traffic); err != nil {
+	if err := s.save(stored.Generation, stored.Up, again, &traffic); err != nil {
 		return err
 	}
 	s.current = newGeneration(stored.Generation, restored, stored.Up)
@@ -146,7 +147,7 @@ func (s *server) Apply(ctx context.Context, request *connect.Request[api.ApplyRe
 	return connect.NewResponse(response), nil
 }
 
-func sameInput(a, b store.Applied) bool {
+func sameInput(a, b storedApplied) bool {
 	return bytes.Equal(a.Fabric, b.Fabric) && bytes.Equal(a.Options, b.Options)
 }
 

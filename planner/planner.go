@@ -45,7 +45,7 @@ func Run(ctx context.Context, config Config) (err error) {
 	if err := config.Validate(); err != nil {
 		return err
 	}
-	db, stored, err := store.Open(config.State)
+	db, stored, err := store.OpenFile(config.State)
 	if err != nil {
 		return err
 	}
@@ -54,13 +54,6 @@ func Run(ctx context.Context, config Config) (err error) {
 	if err := s.restore(ctx, stored); err != nil {
 		return fmt.Errorf("%s: %w", config.State, err)
 	}
-
-	defer func() {
-		if current := s.generation().applied; current != nil && current.traffic != nil {
-			_, thaw := current.traffic.freeze()
-			thaw(true)
-		}
-	}()
 
 	path, handler := api.NewPlannerHandler(s, connect.WithReadMaxBytes(maxRequest))
 	everything, agentsOnly := http.NewServeMux(), http.NewServeMux()
@@ -83,11 +76,7 @@ func Run(ctx context.Context, config Config) (err error) {
 
 	group, ctx := errgroup.WithContext(ctx)
 	group.Go(func() error {
-		s.followPorts(ctx)
-		return nil
-	})
-	group.Go(func() error {
-		s.followPower(ctx)
+		s.run(ctx)
 		return nil
 	})
 	for listener, handler := range handlers {

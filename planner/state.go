@@ -21,14 +21,14 @@ const portSettleTime = 50 * time.Millisecond
 type generation struct {
 	number  uint64
 	applied *applied // nil until the first apply
-	up      store.Up
+	up      storedUp
 	isUp    map[string]bool
 	// replaced is closed when there is a next one.
 	replaced chan struct{}
 }
 
-func newGeneration(number uint64, fabric *applied, reported store.Up) *generation {
-	g := &generation{number, fabric, store.Up{}, map[string]bool{}, make(chan struct{})}
+func newGeneration(number uint64, fabric *applied, reported storedUp) *generation {
+	g := &generation{number, fabric, storedUp{}, map[string]bool{}, make(chan struct{})}
 	if fabric == nil {
 		return g
 	}
@@ -46,8 +46,9 @@ func (g *generation) pipeline(node string) (flow.Pipeline, bool) {
 }
 
 type server struct {
+	api.UnimplementedPlannerHandler
 	log   *slog.Logger
-	store *store.Store
+	store store.Store
 	// revisions is shared by the traffic of all generations.
 	revisions *revisions
 
@@ -58,18 +59,30 @@ type server struct {
 	current  *generation
 	sessions map[string]*session
 	reports  map[string]*api.Report
-	reported store.Up
+	reported storedUp
 	// portNews counts the changes to reported, and portsCommitted those that current has taken in.
 	portNews, portsCommitted uint64
 	portsChanged             chan struct{}
 	power                    governor
 }
 
-func newServer(db *store.Store, log *slog.Logger) *server {
+func newServer(db store.Store, log *slog.Logger) *server {
 	return &server{
 		log: log, store: db, revisions: newRevisions(), current: newGeneration(0, nil, nil),
-		sessions: map[string]*session{}, reports: map[string]*api.Report{}, reported: store.Up{},
+		sessions: map[string]*session{}, reports: map[string]*api.Report{}, reported: storedUp{},
 		portsChanged: make(chan struct{}, 1), power: governor{entering: map[string]float64{}},
+	}
+}
+
+// run moves the fabric on until ctx ends. Nothing is written once it has returned.
+func (s *server) run(ctx context.Context) {
+	var loops sync.WaitGroup
+	loops.Go(func() { s.followPorts(ctx) })
+	loops.Go(func() { s.followPower(ctx) })
+	loops.Wait()
+	if current := s.generation().applied; current != nil && current.traffic != nil {
+		_, thaw := current.traffic.freeze()
+		thaw(true)
 	}
 }
 
@@ -88,21 +101,21 @@ func (s *server) commit(fabric *applied) (_ *generation, err error) {
 	old, reported, news := s.current, maps.Clone(s.reported), s.portNews
 	s.mu.Unlock()
 
-	var changed *store.Applied
-	var traffic *store.Traffic
+	var changed *storedApplied
+	var traffic *storedTraffic
 	if fabric == nil {
 		fabric = old.applied
 	} else if changed, err = fabric.toStore(); err != nil {
 		return nil, err
 	}
 	if changed != nil && (old.applied == nil || fabric.traffic != old.applied.traffic) {
-		var earlier store.Traffic
+		var earlier storedTraffic
 		if old.applied != nil && old.applied.traffic != nil {
 			var thaw func(retire bool)
 			earlier, thaw = old.applied.traffic.freeze()
 			defer func() { thaw(err == nil) }()
 			if old.applied.Summary.Scheme != fabric.Summary.Scheme {
-				earlier = store.Traffic{}
+				earlier = storedTraffic{}
 			}
 		}
 		inherited, err := fabric.traffic.inherit(earlier)
@@ -114,7 +127,7 @@ func (s *server) commit(fabric *applied) (_ *generation, err error) {
 	next := newGeneration(old.number+1, fabric, reported)
 	if changed == nil && maps.Equal(next.isUp, old.isUp) {
 		next = old
-	} else if err := s.store.Save(next.number, next.up, changed, traffic); err != nil {
+	} else if err := s.save(next.number, next.up, changed, traffic); err != nil {
 		return nil, err
 	}
 	if traffic != nil {

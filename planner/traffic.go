@@ -45,7 +45,7 @@ type liveFlow struct{ phase phase }
 // that works, and every table that a switch is sent carries all flows that are open, so no frame is lost to a change.
 type traffic struct {
 	log       *slog.Logger
-	store     *store.Store
+	store     store.Store
 	revisions *revisions
 	wake      func(node string)
 	alarm     func(why string)

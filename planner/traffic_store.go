@@ -10,7 +10,6 @@ import (
 	"github.com/tinyfib/tinyfib/api"
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/internal/perflow"
-	"github.com/tinyfib/tinyfib/internal/store"
 )
 
 type storedFlow struct {
@@ -20,8 +19,8 @@ type storedFlow struct {
 }
 
 // encode returns the stored form of some flows and tables; those that are gone have a nil value.
-func (t *traffic) encode(flows map[perflow.Pair]bool, tables map[fabric.NodeID]perflow.StoredTable) store.Traffic {
-	out := store.Traffic{Flows: map[string][]byte{}, Tables: map[string][]byte{}}
+func (t *traffic) encode(flows map[perflow.Pair]bool, tables map[fabric.NodeID]perflow.StoredTable) storedTraffic {
+	out := storedTraffic{Flows: map[string][]byte{}, Tables: map[string][]byte{}}
 	// Numbers and a bool cannot fail to encode.
 	for pair := range flows {
 		key := t.name(pair.Src) + " " + t.name(pair.Dst)
@@ -70,7 +69,7 @@ func (t *traffic) save() error {
 	if len(flows)+len(tables) == 0 {
 		return nil
 	}
-	if err := t.store.ChangeTraffic(change); err != nil {
+	if err := t.store.Commit(change.change()); err != nil {
 		t.mu.Lock()
 		defer t.mu.Unlock()
 		maps.Copy(t.unsavedFlows, flows)
@@ -89,7 +88,7 @@ func (t *traffic) saveOrLog() {
 	}
 }
 
-func (t *traffic) whole() store.Traffic {
+func (t *traffic) whole() storedTraffic {
 	flows := make(map[perflow.Pair]bool, len(t.flows))
 	for pair := range t.flows {
 		flows[pair] = true
@@ -98,7 +97,7 @@ func (t *traffic) whole() store.Traffic {
 }
 
 // freeze returns all of the traffic, and keeps it so until thaw, which ends it for good if told to.
-func (t *traffic) freeze() (all store.Traffic, thaw func(retire bool)) {
+func (t *traffic) freeze() (all storedTraffic, thaw func(retire bool)) {
 	t.saving.Lock()
 	t.mu.Lock()
 	if t.collect() == nil {
@@ -115,13 +114,13 @@ func (t *traffic) freeze() (all store.Traffic, thaw func(retire bool)) {
 
 // inherit takes over earlier flows on their paths, as far as they suit this fabric; agents will ask for
 // the others again. It returns what to store, after which the caller must call resume. t may be nil.
-func (t *traffic) inherit(earlier store.Traffic) (store.Traffic, error) {
+func (t *traffic) inherit(earlier storedTraffic) (storedTraffic, error) {
 	if t == nil {
-		return store.Traffic{}, nil
+		return storedTraffic{}, nil
 	}
 	phases, err := t.restoreRoutes(earlier)
 	if err := errors.Join(err, t.collect()); err != nil {
-		return store.Traffic{}, err
+		return storedTraffic{}, err
 	}
 	for node, table := range t.unsavedTables {
 		t.board.prepareTable(node, table.Rules)
@@ -140,7 +139,7 @@ func (t *traffic) inherit(earlier store.Traffic) (store.Traffic, error) {
 	return t.whole(), nil
 }
 
-func (t *traffic) restoreRoutes(earlier store.Traffic) (map[perflow.Pair]phase, error) {
+func (t *traffic) restoreRoutes(earlier storedTraffic) (map[perflow.Pair]phase, error) {
 	tables, flows, phases := map[fabric.NodeID]perflow.StoredTable{}, map[perflow.Pair]perflow.StoredFlow{}, map[perflow.Pair]phase{}
 	for name, data := range earlier.Tables {
 		var table perflow.StoredTable

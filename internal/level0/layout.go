@@ -6,10 +6,13 @@
 package level0
 
 import (
+	"crypto/sha256"
+	"encoding/binary"
 	"slices"
 	"sync"
 
 	"github.com/tinyfib/tinyfib/fabric"
+	"github.com/tinyfib/tinyfib/flow"
 	"github.com/tinyfib/tinyfib/internal/cabling"
 )
 
@@ -31,6 +34,7 @@ type Layout struct {
 	local      [][]int              // endpoints by node
 	members    [][]int              // endpoints by network
 	policies   []func() policyTable // by network
+	linkIDs    func() []flow.Link
 	component  []fabric.NodeID
 	floodPorts [][]fabric.Port
 }
@@ -56,6 +60,7 @@ func NewLayout(f *fabric.Fabric, without Cabling) *Layout {
 		local: make([][]int, len(f.Nodes)), members: make([][]int, len(f.Networks)),
 	}
 	l.Plugs = l.allPlugs.Without(without.Unused)
+	l.linkIDs = sync.OnceValue(func() []flow.Link { return linkIDs(f.Nodes, f.Links) })
 	for id := range f.Networks {
 		l.policies = append(l.policies, sync.OnceValue(func() policyTable { return newPolicyTable(fabric.NetworkID(id), f.Networks[id]) }))
 	}
@@ -82,6 +87,23 @@ func NewLayout(f *fabric.Fabric, without Cabling) *Layout {
 	}
 	l.growFloodTrees(l.Plugs.Without(without.NoFlood))
 	return l
+}
+
+// LinkID returns the number by which agents know a link.
+func (l *Layout) LinkID(link int) flow.Link { return l.linkIDs()[link] }
+
+// linkIDs hashes the names of the links' ends. Should two links share a number, the failure of one has
+// hosts avoid both.
+func linkIDs(nodes []fabric.Node, links []fabric.Link) []flow.Link {
+	hash := func(end fabric.End) uint32 {
+		sum := sha256.Sum256([]byte(nodes[end.Node].Name + ":" + end.Interface))
+		return binary.BigEndian.Uint32(sum[:])
+	}
+	ids := make([]flow.Link, len(links))
+	for i, link := range links {
+		ids[i] = flow.Link(max(hash(link.A)^hash(link.B), 1))
+	}
+	return ids
 }
 
 // IsSwitch reports a node's role.

@@ -1,6 +1,7 @@
 package level0
 
 import (
+	"cmp"
 	"iter"
 	"maps"
 	"slices"
@@ -64,11 +65,14 @@ func (p *Plan) withoutPolicies(node fabric.NodeID, isUp func(endpoint string) bo
 	own := p.scheme.Finder()(node, node)
 	byFlow := len(own) > 0 && own[0].Port == 0
 	for _, plug := range p.allPlugs[node] {
-		pipeline.Ports = append(pipeline.Ports, flow.Port{Number: plug.Near.Port, Interface: plug.Near.Interface})
+		pipeline.Ports = append(pipeline.Ports, flow.Port{
+			Number: plug.Near.Port, Interface: plug.Near.Interface,
+			Link: p.LinkID(plug.Arc / 2), FarNode: p.Fabric.Nodes[plug.Far.Node].Name, FarInterface: plug.Far.Interface,
+		})
 	}
 	for _, i := range p.local[node] {
 		endpoint := &p.Fabric.Endpoints[i]
-		pipeline.Ports = append(pipeline.Ports, flow.Port{Number: p.Port(i), Interface: endpoint.Interface, Endpoint: endpoint.Name})
+		pipeline.Ports = append(pipeline.Ports, flow.Port{Number: p.Port(i), Interface: endpoint.Interface, Endpoint: endpoint.Name, IfaceID: cmp.Or(endpoint.IfaceID, endpoint.Name)})
 		var source fabric.MAC
 		if byFlow {
 			source = Label(own[0].Code, p.slots[i])

@@ -29,7 +29,8 @@ func (s *Sender) Update(pipeline *flow.Pipeline, flows []flow.Rule) (*api.Update
 	if pipeline != nil {
 		s.ports, s.tableSize = nil, uint32(pipeline.TableSize)
 		for _, port := range pipeline.Ports {
-			s.ports = append(s.ports, &api.Port{Number: uint32(port.Number), Interface: port.Interface, Endpoint: port.Endpoint, Asleep: port.Asleep})
+			s.ports = append(s.ports, &api.Port{Number: uint32(port.Number), Interface: port.Interface, Endpoint: port.Endpoint, Asleep: port.Asleep,
+				IfaceId: port.IfaceID, Link: uint32(port.Link), FarNode: port.FarNode, FarInterface: port.FarInterface})
 		}
 		if err := s.compare(&s.fixed, pipeline.Rules, update); err != nil {
 			return nil, err
@@ -110,7 +111,8 @@ func (r *Receiver) Apply(update *api.Update) (*flow.Pipeline, error) {
 		if port.GetNumber() == 0 || port.GetNumber() >= 0xff00 || !fabric.ValidInterface(port.GetInterface()) {
 			return nil, fmt.Errorf("port %d on interface %q is not valid", port.GetNumber(), port.GetInterface())
 		}
-		pipeline.Ports = append(pipeline.Ports, flow.Port{Number: fabric.Port(port.GetNumber()), Interface: port.GetInterface(), Endpoint: port.GetEndpoint(), Asleep: port.GetAsleep()})
+		pipeline.Ports = append(pipeline.Ports, flow.Port{Number: fabric.Port(port.GetNumber()), Interface: port.GetInterface(), Endpoint: port.GetEndpoint(), Asleep: port.GetAsleep(),
+			IfaceID: port.GetIfaceId(), Link: flow.Link(port.GetLink()), FarNode: port.GetFarNode(), FarInterface: port.GetFarInterface()})
 	}
 	for _, id := range slices.Sorted(maps.Keys(r.rules)) {
 		rule := decodeRule(r.rules[id])

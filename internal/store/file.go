@@ -1,0 +1,104 @@
+package store
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"time"
+
+	"go.etcd.io/bbolt"
+	bolterrors "go.etcd.io/bbolt/errors"
+)
+
+// bucket holds the keys of [Root], and a bucket for each other section.
+var bucket = []byte("planner")
+
+// File is a store in a bbolt file. Only one process can have it open.
+type File struct {
+	db *bbolt.DB
+}
+
+// OpenFile opens or creates a state file, and reads it.
+func OpenFile(path string) (*File, State, error) {
+	if err := os.MkdirAll(filepath.Dir(path), 0o700); err != nil {
+		return nil, nil, fmt.Errorf("%w: run as root, or give --state a file that you can write", err)
+	}
+	db, err := bbolt.Open(path, 0o600, &bbolt.Options{Timeout: time.Second})
+	if errors.Is(err, bolterrors.ErrTimeout) {
+		return nil, nil, fmt.Errorf("%s is in use by another planner: stop it, or give --state another file", path)
+	}
+	if err != nil {
+		return nil, nil, fmt.Errorf("%s cannot be opened as planner state: %w", path, err)
+	}
+	state := State{}
+	if err := db.View(func(tx *bbolt.Tx) error { return read(tx, state) }); err != nil {
+		return nil, nil, errors.Join(fmt.Errorf("%s: %w", path, err), db.Close())
+	}
+	return &File{db}, state, nil
+}
+
+func read(tx *bbolt.Tx, state State) error {
+	b := tx.Bucket(bucket)
+	if b == nil {
+		return tx.ForEach(func([]byte, *bbolt.Bucket) error { return errors.New("this is another program's database") })
+	}
+	readSection(b, Root, state)
+	return checkFormat(state)
+}
+
+func readSection(b *bbolt.Bucket, section Section, state State) {
+	state[section] = map[string][]byte{}
+	cursor := b.Cursor()
+	for key, value := cursor.First(); key != nil; key, value = cursor.Next() {
+		if inner := b.Bucket(key); inner != nil {
+			readSection(inner, Section(key), state)
+		} else {
+			state[section][string(key)] = bytes.Clone(value)
+		}
+	}
+}
+
+// Commit implements [Store].
+func (f *File) Commit(change Change) error {
+	return f.db.Update(func(tx *bbolt.Tx) error {
+		root, err := tx.CreateBucketIfNotExists(bucket)
+		if err != nil {
+			return err
+		}
+		for _, section := range change.Clear {
+			if root.Bucket([]byte(section)) != nil {
+				err = errors.Join(err, root.DeleteBucket([]byte(section)))
+			}
+		}
+		err = errors.Join(err, write(root, change.Set[Root]), root.Put([]byte(formatKey), []byte(format)))
+		for section, values := range change.Set {
+			if section == Root || err != nil {
+				continue
+			}
+			var inner *bbolt.Bucket
+			if inner, err = root.CreateBucketIfNotExists([]byte(section)); err == nil {
+				err = write(inner, values)
+			}
+		}
+		return err
+	})
+}
+
+func write(b *bbolt.Bucket, values map[string][]byte) (err error) {
+	for key, value := range values {
+		if value == nil {
+			err = b.Delete([]byte(key))
+		} else {
+			err = b.Put([]byte(key), value)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// Close releases the file.
+func (f *File) Close() error { return f.db.Close() }
