@@ -48,6 +48,7 @@ func labUpCommand(name *lab.Name) *cobra.Command {
 	}
 	flags.registerLive(cmd.Flags())
 	cmd.Flags().StringVar((*string)(&opt.Datapath), "datapath", string(agent.EBPF), datapathHelp)
+	cmd.Flags().BoolVar(&opt.OVSKernel, "ovs-kernel", false, "use Open vSwitch's kernel datapath, which needs the module openvswitch")
 	cmd.Flags().IntVar(&opt.MTU, "mtu", 1500, "the MTU of every cable and guest")
 	cmd.RunE = action(func(ctx context.Context, args []string) error {
 		began := time.Now()

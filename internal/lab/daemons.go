@@ -37,9 +37,16 @@ func (l *Lab) startPlanner(program string) (err error) {
 
 func (n *Node) log() string { return filepath.Join(n.Dir, "agent.log") }
 
+func (l *Lab) startOVS(ctx context.Context, node *Node) error {
+	if l.OVSKernel {
+		return ovsd.StartKernel(ctx, node.Netns, node.Dir)
+	}
+	return ovsd.Start(ctx, node.Netns, node.Dir)
+}
+
 func (l *Lab) startAgent(program string, node *Node) (err error) {
 	node.AgentPID, err = node.Netns.Start(node.log(), program, "agent", "--node="+node.Name, "--planner="+agentAddress,
-		"--datapath="+string(node.Datapath), "--bridge="+Bridge, "--ovs-userspace", "--ovs-rundir="+node.Dir, "--pin-dir="+node.PinDir)
+		"--datapath="+string(node.Datapath), "--bridge="+Bridge, fmt.Sprint("--ovs-userspace=", !l.OVSKernel), "--ovs-rundir="+node.Dir, "--pin-dir="+node.PinDir)
 	return err
 }
 
@@ -132,7 +139,7 @@ func (l *Lab) settle(ctx context.Context, warn func(string), matters func(*Node)
 			}
 		}
 		if len(behind) == 0 && (status.GetSettled() || !all) {
-			return checkDatapaths(status, warn)
+			return l.checkDatapaths(status, warn)
 		}
 		if len(behind) < fewest || len(behind) == 0 {
 			fewest, deadline = len(behind), time.Now().Add(patience)
@@ -144,10 +151,12 @@ func (l *Lab) settle(ctx context.Context, warn func(string), matters func(*Node)
 	}
 }
 
-func checkDatapaths(status *api.StatusResponse, warn func(string)) error {
+func (l *Lab) checkDatapaths(status *api.StatusResponse, warn func(string)) error {
 	for _, node := range status.GetNodes() {
 		switch report := node.GetReport(); {
 		case report.GetWarning() == "":
+		case l.Node(node.GetName()) != nil && string(l.Node(node.GetName()).Datapath) == report.GetDatapath():
+			warn(node.GetName() + ": " + report.GetWarning())
 		case report.GetDatapath() == string(agent.OVS):
 			return fmt.Errorf("%s %s\nTo do without eBPF, use --datapath ovs", node.GetName(), report.GetWarning())
 		default:
@@ -169,7 +178,7 @@ func (l *Lab) Restart(ctx context.Context, program, name string, warn func(strin
 		if err = l.Name.management().Stop(l.PlannerPID, "planner"); err == nil {
 			err = l.startPlanner(program)
 		}
-	} else if err = errors.Join(node.Netns.Stop(node.AgentPID, "agent"), ovsd.Start(ctx, node.Netns, node.Dir)); err == nil {
+	} else if err = errors.Join(node.Netns.Stop(node.AgentPID, "agent"), l.startOVS(ctx, node)); err == nil {
 		err = l.startAgent(program, node)
 	}
 	if err := errors.Join(err, l.save()); err != nil {

@@ -75,6 +75,7 @@ type Lab struct {
 	Version    int            `json:"version"`
 	Name       Name           `json:"name"`
 	Datapath   agent.Datapath `json:"datapath"`
+	OVSKernel  bool           `json:"ovs_kernel"`
 	Planner    rpc.Address    `json:"planner"`
 	PlannerPID int            `json:"planner_pid"`
 	PlannerLog string         `json:"planner_log"`

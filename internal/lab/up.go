@@ -16,7 +16,6 @@ import (
 	"github.com/tinyfib/tinyfib/api"
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/internal/outfile"
-	"github.com/tinyfib/tinyfib/internal/ovsd"
 	"github.com/tinyfib/tinyfib/topology"
 )
 
@@ -24,6 +23,8 @@ import (
 type Options struct {
 	Name     Name
 	Datapath agent.Datapath
+	// OVSKernel puts the bridges on Open vSwitch's kernel datapath.
+	OVSKernel bool
 	// MTU is that of every cable and guest; 0 means 1500.
 	MTU  int
 	Plan *api.PlanOptions
@@ -49,7 +50,7 @@ func Up(ctx context.Context, f *fabric.Fabric, opt Options) (*Lab, error) {
 		group.SetLimit(4 * runtime.NumCPU()) // they spend most of their time waiting for the kernel
 		for i := range l.Nodes {
 			group.Go(func() error {
-				if err := ovsd.Start(starting, l.Nodes[i].Netns, l.Nodes[i].Dir); err != nil {
+				if err := l.startOVS(starting, &l.Nodes[i]); err != nil {
 					return err
 				}
 				return l.startAgent(opt.Program, &l.Nodes[i])
@@ -82,6 +83,7 @@ func build(ctx context.Context, f *fabric.Fabric, opt Options, start func(*Lab) 
 		return nil, err
 	}
 	l := describe(opt.Name, f, opt.Datapath)
+	l.OVSKernel = opt.OVSKernel
 	for _, step := range []func() error{
 		func() error { return outfile.Write(l.FabricFile, topology.Format(f)) },
 		l.createNamespaces,

@@ -123,7 +123,7 @@ func (l *Lab) wireManagement(ctx context.Context) error {
 }
 
 // wireFabric lays the cables and plugs the endpoints in. Under TC the guests are as Linux made them.
-// The other two datapaths cannot finish what a guest has left to its interface, so its offloads go.
+// XDP and userspace Open vSwitch cannot finish what a guest has left to its interface, so its offloads go.
 func (l *Lab) wireFabric(ctx context.Context, f *fabric.Fabric, mtu int) error {
 	port := func(node fabric.NodeID, name string) plug {
 		p := plug{netns: l.Nodes[node].Netns, name: name}
@@ -143,7 +143,7 @@ func (l *Lab) wireFabric(ctx context.Context, f *fabric.Fabric, mtu int) error {
 			for _, prefix := range endpoint.Addresses {
 				err = errors.Join(err, addAddress(link, prefix))
 			}
-			if l.Datapath != agent.EBPF {
+			if l.Datapath == agent.XDP || l.Datapath == agent.OVS && !l.OVSKernel {
 				err = errors.Join(err, netdev.DisableOffloads(GuestInterface))
 			}
 			if l.Datapath == agent.XDP {

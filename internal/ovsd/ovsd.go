@@ -1,5 +1,5 @@
-// Package ovsd runs a private Open vSwitch in a network namespace. It has a folder of its own and
-// only the userspace datapath, so it shares nothing with the machine's.
+// Package ovsd runs a private Open vSwitch in a network namespace. It has a folder of its own, and the
+// kernel keeps each namespace's datapaths apart, so it shares nothing with the machine's.
 package ovsd
 
 import (
@@ -12,6 +12,8 @@ import (
 	"path/filepath"
 	"strconv"
 	"strings"
+
+	"github.com/vishvananda/netlink"
 
 	"github.com/tinyfib/tinyfib/internal/nspace"
 )
@@ -36,8 +38,20 @@ const oneThreadEach = `["Open_vSwitch", {"op": "insert", "table": "Open_vSwitch"
 	["map", [["n-handler-threads", "1"], ["n-revalidator-threads", "1"]]]}}]`
 
 // Start starts whichever of the instance's two daemons is not running, and returns once both serve.
-// They end with the namespace.
+// They end with the namespace. The instance has only the userspace datapath.
 func Start(ctx context.Context, ns nspace.Name, dir string) error {
+	return start(ctx, ns, dir, "--disable-system")
+}
+
+// StartKernel is [Start] for an instance that also has the kernel datapath.
+func StartKernel(ctx context.Context, ns nspace.Name, dir string) error {
+	if _, err := netlink.GenlFamilyGet("ovs_datapath"); err != nil {
+		return errors.New("this kernel lacks Open vSwitch's datapath: run `modprobe openvswitch`, or do without --ovs-kernel")
+	}
+	return start(ctx, ns, dir)
+}
+
+func start(ctx context.Context, ns nspace.Name, dir string, switchFlags ...string) error {
 	run := func(program string, args ...string) error {
 		_, err := Instance{ns, dir}.run(ctx, program, args...)
 		return err
@@ -50,7 +64,7 @@ func Start(ctx context.Context, ns nspace.Name, dir string) error {
 	}
 	for _, daemon := range [][]string{
 		{"ovsdb-server", db, "--remote=punix:" + filepath.Join(dir, "db.sock")},
-		{"ovs-vswitchd", "--disable-system"},
+		append([]string{"ovs-vswitchd"}, switchFlags...),
 	} {
 		if ns.Runs(Pid(dir, daemon[0]), daemon[0]) {
 			continue
