@@ -1,0 +1,183 @@
+package linkwatch
+
+import (
+	"cmp"
+	"maps"
+	"slices"
+	"time"
+
+	"golang.org/x/time/rate"
+
+	"github.com/tinyfib/tinyfib/fabric"
+	"github.com/tinyfib/tinyfib/flow"
+)
+
+const (
+	// missedProbes is how many intervals a neighbour may stay unheard.
+	missedProbes = 4
+	// frameRate and frameBurst bound the frames a second on one port.
+	frameRate  = 200
+	frameBurst = 32
+)
+
+// machine is a node's whole logic. It has no clock and does no I/O: after any events, and at the time that
+// transmit names, its owner calls settle and then transmit.
+type machine struct {
+	node     string
+	interval time.Duration
+	relays   bool
+	// ports is in order of number.
+	ports []*port
+	news  news
+	view  View
+	// settled is when settle last ran, and nextProbe when all ports are next probed.
+	settled, nextProbe time.Time
+}
+
+type outgoing struct {
+	port  fabric.Port
+	frame []byte
+}
+
+func newMachine(node string, interval time.Duration) *machine {
+	return &machine{node: node, interval: interval, news: news{byEnd: map[end]*entry{}}}
+}
+
+func (m *machine) patience() time.Duration { return missedProbes * m.interval }
+
+func (m *machine) port(number fabric.Port) *port {
+	i, found := slices.BinarySearchFunc(m.ports, number, func(p *port, n fabric.Port) int { return cmp.Compare(p.Number, n) })
+	if !found {
+		return nil
+	}
+	return m.ports[i]
+}
+
+func (m *machine) setCables(now time.Time, cables []Cable, relays bool) {
+	var ports []*port
+	for _, cable := range cables {
+		if cable.Link == 0 {
+			continue
+		}
+		p := m.port(cable.Number)
+		// Falling asleep and waking start afresh too, so that neither is a flap.
+		if p == nil || p.Port != cable.Port {
+			p = &port{Cable: cable, due: true, limit: rate.NewLimiter(frameRate, frameBurst)}
+			p.end = end{cable.Link, cmp.Or(cmp.Compare(m.node, cable.FarNode), cmp.Compare(cable.Interface, cable.FarInterface)) > 0}
+			if cable.Carrier {
+				p.graceUntil = now.Add(m.patience())
+			}
+		}
+		p.setCarrier(now, cable.Carrier)
+		ports = append(ports, p)
+	}
+	slices.SortFunc(ports, func(a, b *port) int { return cmp.Compare(a.Number, b.Number) })
+	m.ports, m.relays = ports, relays
+}
+
+func (m *machine) setCarrier(now time.Time, number fabric.Port, carrier bool) {
+	if p := m.port(number); p != nil {
+		p.setCarrier(now, carrier)
+	}
+}
+
+func (m *machine) receive(now time.Time, number fabric.Port, frame []byte) {
+	p := m.port(number)
+	if p == nil || p.Asleep {
+		return
+	}
+	heard, ok := parse(frame)
+	if !ok {
+		return
+	}
+	p.hear(now, heard)
+	// The wrong neighbour may be of another fabric, whose links have other numbers.
+	if !heard.agent || p.astray() {
+		return
+	}
+	if heard.deaf {
+		p.due, p.told = true, 0
+	}
+	for _, r := range heard.records {
+		m.news.learn(now, r, m.relays)
+	}
+}
+
+// settle draws the conclusions from all that has happened, and reports whether the view has changed.
+func (m *machine) settle(now time.Time) (changed bool) {
+	// A node that was held up has yet to read what arrived meanwhile, and must not blame its neighbours.
+	stalled := now.Sub(m.settled) > 2*m.interval
+	m.settled = now
+	m.news.expire(now)
+	var view View
+	own := make(map[end]bool, len(m.ports))
+	for _, p := range m.ports {
+		if stalled && p.hearing {
+			p.heardUntil = later(p.heardUntil, now.Add(m.interval))
+		}
+		p.advance(now)
+		own[p.end] = true
+		// An agent that has just started lets stand what it said in its last life, until it knows better.
+		if p.undecided(now) {
+			continue
+		}
+		trouble := p.trouble(now)
+		m.news.declare(now, p.end, trouble)
+		switch {
+		case trouble == flow.Failed:
+			view.Failed = append(view.Failed, p.Number)
+		case trouble != 0 && !p.hearing:
+			view.Silent = append(view.Silent, p.Number)
+		case trouble != 0:
+			view.Damped = append(view.Damped, p.Number)
+		}
+		if p.stranger != nil {
+			view.Miscabled = append(view.Miscabled, *p.stranger)
+		}
+	}
+	m.news.disown(now, own)
+	view.Troubles = m.news.troubles()
+	old := m.view
+	m.view = view
+	return !slices.Equal(old.Failed, view.Failed) || !slices.Equal(old.Silent, view.Silent) || !slices.Equal(old.Damped, view.Damped) ||
+		!slices.Equal(old.Miscabled, view.Miscabled) || !maps.Equal(old.Troubles, view.Troubles)
+}
+
+// transmit returns the frames to send now, and when there is next something to do.
+func (m *machine) transmit(now time.Time) (frames []outgoing, next time.Time) {
+	periodic := !now.Before(m.nextProbe)
+	if periodic {
+		m.nextProbe = now.Add(m.interval)
+	}
+	next = m.nextProbe
+	wakeAt := func(t time.Time) {
+		if t.After(now) && t.Before(next) {
+			next = t
+		}
+	}
+	for _, p := range m.ports {
+		if p.Asleep || !p.Carrier {
+			continue
+		}
+		for p.due = p.due || periodic; p.due || p.told < m.news.urgent; p.due = false {
+			if !p.limit.AllowN(now, 1) {
+				wakeAt(now.Add(time.Second / frameRate))
+				break
+			}
+			frames = append(frames, outgoing{p.Number, probe{
+				node: m.node, iface: p.Interface, hold: m.patience(), deaf: !p.hearing, records: m.news.tell(now, &p.reader, m.relays),
+			}.frame()})
+		}
+		wakeAt(p.heardUntil)
+		wakeAt(p.graceUntil)
+		wakeAt(p.dampedUntil)
+	}
+	return frames, next
+}
+
+func later(a, b time.Time) time.Time {
+	if a.After(b) {
+		return a
+	}
+	return b
+}

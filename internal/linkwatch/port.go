@@ -1,0 +1,129 @@
+package linkwatch
+
+import (
+	"cmp"
+	"time"
+
+	"golang.org/x/time/rate"
+
+	"github.com/tinyfib/tinyfib/flow"
+)
+
+const (
+	// firstDamping follows a second failure, and doubles with each further one up to maxDamping.
+	firstDamping = 2 * time.Second
+	maxDamping   = 64 * time.Second
+	// forgiveness is how long a link must be free of trouble for its failures to be forgotten.
+	forgiveness = time.Minute
+)
+
+// port is one end of a cable.
+type port struct {
+	Cable
+	end end
+
+	// hearing is set until heardUntil has passed.
+	hearing    bool
+	heardUntil time.Time
+	// graceUntil is when a port that had a carrier from the start must have heard something. One that gets its
+	// carrier later has no grace: it was being avoided, and may as well be until it is known to work.
+	graceUntil time.Time
+	// agent is set if an agent has been heard since the carrier came.
+	agent    bool
+	stranger *Miscabling
+
+	// out is set from a failure until the recovery.
+	out bool
+	// damping is what follows the recovery.
+	damping time.Duration
+	// dampedUntil is zero until the first recovery.
+	dampedUntil time.Time
+
+	// due is set if a probe is to go out at once.
+	due   bool
+	limit *rate.Limiter
+	reader
+}
+
+func (p *port) setCarrier(now time.Time, carrier bool) {
+	if carrier == p.Carrier {
+		return
+	}
+	p.Carrier = carrier
+	if carrier {
+		p.recover(now)
+		p.due, p.told = true, 0
+		return
+	}
+	p.fail(now)
+	p.hearing, p.agent, p.stranger, p.graceUntil = false, false, nil, time.Time{}
+}
+
+func (p *port) hear(now time.Time, heard probe) {
+	// Ordinary LLDP is valid for minutes, and would hide that an agent's probes have stopped.
+	if p.agent && !heard.agent || heard.hold == 0 {
+		return
+	}
+	p.hearing, p.heardUntil, p.graceUntil, p.agent = true, now.Add(heard.hold), time.Time{}, heard.agent
+	switch heard.compare(p.FarNode, p.FarInterface) {
+	case same:
+		p.stranger = nil
+	case different:
+		p.stranger = &Miscabling{p.Number, printable(heard.node), printable(cmp.Or(heard.iface, heard.description))}
+	case unknown:
+	}
+	if p.Carrier {
+		p.recover(now)
+	}
+}
+
+// advance notices that the neighbour has fallen silent.
+func (p *port) advance(now time.Time) {
+	if !p.hearing || now.Before(p.heardUntil) {
+		return
+	}
+	p.hearing = false
+	// A cable that is known to be wrong stays so while the agent at its far end is away.
+	if !p.agent {
+		p.stranger = nil
+	}
+	if p.Carrier {
+		p.fail(now)
+	}
+}
+
+func (p *port) fail(now time.Time) {
+	switch {
+	case p.out:
+	case p.dampedUntil.IsZero() || now.Sub(p.dampedUntil) > forgiveness:
+		p.damping = 0
+	default:
+		p.damping = min(max(2*p.damping, firstDamping), maxDamping)
+	}
+	p.out = true
+}
+
+func (p *port) recover(now time.Time) {
+	if p.out {
+		p.out, p.dampedUntil = false, now.Add(p.damping)
+	}
+}
+
+// astray reports whether frames are known to reach the wrong node.
+func (p *port) astray() bool { return p.agent && p.stranger != nil }
+
+func (p *port) undecided(now time.Time) bool { return !p.Asleep && now.Before(p.graceUntil) }
+
+func (p *port) trouble(now time.Time) flow.Trouble {
+	switch {
+	case p.Asleep:
+		return 0
+	case !p.Carrier || p.astray():
+		return flow.Failed
+	case now.Before(p.dampedUntil):
+		return flow.Damped
+	case !p.hearing:
+		return flow.Silent
+	}
+	return 0
+}

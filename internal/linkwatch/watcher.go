@@ -1,0 +1,141 @@
+// Package linkwatch finds the cables of a fabric that are cut, silent, flapping or plugged into the wrong port,
+// without the planner. Each node probes its own cables with LLDP. What it finds travels in the same frames, and is
+// flooded as in a link-state protocol, but only for ends that are in trouble.
+package linkwatch
+
+import (
+	"cmp"
+	"context"
+	"sync"
+	"time"
+
+	"github.com/tinyfib/tinyfib/fabric"
+	"github.com/tinyfib/tinyfib/flow"
+)
+
+// DefaultInterval is the time between probes.
+const DefaultInterval = 300 * time.Millisecond
+
+// Config describes the node that watches.
+type Config struct {
+	Node string
+	// Interval is the time between probes, or 0 for [DefaultInterval]. Nodes need not agree on it.
+	Interval time.Duration
+	// Send puts a frame on a cable, or loses it. It must not wait.
+	Send func(port fabric.Port, frame []byte)
+}
+
+// Cable is a port of the node. One whose Link is 0 is ignored.
+type Cable struct {
+	flow.Port
+	Carrier bool
+}
+
+// Miscabling is a port on which LLDP names another neighbour than the fabric does. The names are printable.
+type Miscabling struct {
+	Port                  fabric.Port
+	FarNode, FarInterface string
+}
+
+// View is what a node knows. Nothing in it is changed once it is handed out.
+type View struct {
+	// Failed, Silent and Damped are the node's own ports, in order, each in one list at most. A port on which
+	// another agent's probes arrive by mistake has failed; other equipment's names are too loose for that.
+	Failed, Silent, Damped []fabric.Port
+	Miscabled              []Miscabling
+	// Troubles has the troubled links of the whole fabric.
+	Troubles map[flow.Link]flow.Trouble
+}
+
+// Watcher watches one node's cables. Its methods may be called from any goroutine, and none but Run waits.
+type Watcher struct {
+	send          func(fabric.Port, []byte)
+	wake, changed chan struct{}
+
+	mu      sync.Mutex
+	machine *machine
+}
+
+// New returns a watcher with no cables. It does nothing until it is run.
+func New(config Config) *Watcher {
+	return &Watcher{
+		send: config.Send, wake: make(chan struct{}, 1), changed: make(chan struct{}, 1),
+		machine: newMachine(config.Node, cmp.Or(config.Interval, DefaultInterval)),
+	}
+}
+
+// SetCables replaces the node's cables, and says whether it passes on other nodes' news, as switches do.
+// A cable that has not changed keeps its history, so this may be called at every turn.
+func (w *Watcher) SetCables(cables []Cable, relays bool) {
+	w.tell(func(now time.Time) { w.machine.setCables(now, cables, relays) })
+}
+
+// SetCarrier says whether a port has a carrier now.
+func (w *Watcher) SetCarrier(port fabric.Port, carrier bool) {
+	w.tell(func(now time.Time) { w.machine.setCarrier(now, port, carrier) })
+}
+
+// Receive takes a frame that has arrived on a port. It does not keep the slice.
+func (w *Watcher) Receive(port fabric.Port, frame []byte) {
+	w.tell(func(now time.Time) { w.machine.receive(now, port, frame) })
+}
+
+func (w *Watcher) tell(event func(now time.Time)) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	event(time.Now())
+	signal(w.wake)
+}
+
+// Changed is signalled when the view has.
+func (w *Watcher) Changed() <-chan struct{} { return w.changed }
+
+// View returns what the node knows now.
+func (w *Watcher) View() View {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	// The caller may just have told of a carrier, and must not be given a view from before.
+	w.settle(time.Now())
+	return w.machine.view
+}
+
+func (w *Watcher) settle(now time.Time) {
+	if w.machine.settle(now) {
+		signal(w.changed)
+		signal(w.wake)
+	}
+}
+
+// Run probes and relays until the context ends.
+func (w *Watcher) Run(ctx context.Context) {
+	timer := time.NewTimer(0)
+	defer timer.Stop()
+	for {
+		select {
+		case <-ctx.Done():
+			return
+		case <-w.wake:
+		case <-timer.C:
+		}
+		w.mu.Lock()
+		now := time.Now()
+		changed := w.machine.settle(now)
+		frames, next := w.machine.transmit(now)
+		w.mu.Unlock()
+		// Others wait for the news, so it goes out before the consumer gets busy with it.
+		for _, out := range frames {
+			w.send(out.port, out.frame)
+		}
+		if changed {
+			signal(w.changed)
+		}
+		timer.Reset(time.Until(next))
+	}
+}
+
+func signal(c chan<- struct{}) {
+	select {
+	case c <- struct{}{}:
+	default:
+	}
+}
