@@ -17,7 +17,6 @@ import (
 
 	"github.com/tinyfib/tinyfib/api"
 	"github.com/tinyfib/tinyfib/fabric"
-	"github.com/tinyfib/tinyfib/internal/rpc"
 	"github.com/tinyfib/tinyfib/ovs"
 )
 
@@ -51,8 +50,10 @@ const (
 type Config struct {
 	// Node is the node's name in the fabric file.
 	Node string
-	// Planner is unix:PATH or HOST:PORT.
-	Planner  string
+	// Planner is unix:PATH or HOST:PORT, or several of them with commas.
+	Planner string
+	// Certs is the folder of this node's certificate. With it, every HOST:PORT is reached over mutual TLS.
+	Certs    string
 	Datapath Datapath
 	Bridge   ovs.Bridge
 	// Userspace has a missing bridge created on Open vSwitch's userspace datapath.
@@ -76,7 +77,7 @@ func (c Config) Validate() error {
 	if !(c.NewFlowRate >= 0 && c.NewFlowRate <= 1e6) {
 		return errors.New("--new-flow-rate must be from 0 to a million")
 	}
-	_, _, err := rpc.Address(c.Planner).Split()
+	_, err := c.dial()
 	return cmp.Or(err, c.Datapath.Validate())
 }
 
@@ -87,7 +88,7 @@ func Run(ctx context.Context, config Config) error {
 		return err
 	}
 	config.Log = cmp.Or(config.Log, slog.Default()).With("node", config.Node)
-	client, err := rpc.Dial(rpc.Address(config.Planner))
+	client, err := config.dial()
 	if err != nil {
 		return err
 	}

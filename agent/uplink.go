@@ -2,11 +2,13 @@ package agent
 
 import (
 	"context"
+	"fmt"
 	"log/slog"
 	"math/rand/v2"
 	"time"
 
 	"github.com/tinyfib/tinyfib/api"
+	"github.com/tinyfib/tinyfib/internal/certs"
 	"github.com/tinyfib/tinyfib/internal/rpc"
 )
 
@@ -19,7 +21,7 @@ const (
 // uplink is the stream to the planner. Its channels each hold only the latest value, so neither a
 // slow node nor an absent planner makes anything queue.
 type uplink struct {
-	client api.PlannerClient
+	client *rpc.Client
 	node   string
 	log    *slog.Logger
 
@@ -31,7 +33,19 @@ type uplink struct {
 	flows chan *api.AgentMessage
 }
 
-func newUplink(client api.PlannerClient, node string, log *slog.Logger) *uplink {
+// dial refuses a certificate with which the planner would never let this node in.
+func (c Config) dial() (*rpc.Client, error) {
+	client, err := rpc.DialPlanners(c.Planner, c.Certs)
+	if err != nil || client.Certs == nil {
+		return client, err
+	}
+	if held := client.Certs.Identity(); held.Role != certs.Admin && held != (certs.Identity{Role: certs.Agent, Name: c.Node}) {
+		return nil, fmt.Errorf("%s holds the certificate of %s, and this is the agent of %s: check --node, or run `tinyfib certs issue agent %[3]s`", c.Certs, held, c.Node)
+	}
+	return client, nil
+}
+
+func newUplink(client *rpc.Client, node string, log *slog.Logger) *uplink {
 	return &uplink{client, node, log, make(chan goal, 1), make(chan struct{}, 1), make(chan *api.Report, 1), make(chan *api.Counters, 1), make(chan *api.AgentMessage, 4096)}
 }
 
@@ -51,9 +65,13 @@ func (u *uplink) tell(message *api.AgentMessage) {
 }
 
 func (u *uplink) run(ctx context.Context) {
+	if u.client.Certs != nil {
+		go u.client.Certs.Watch(ctx, time.Minute, u.log)
+	}
 	backoff, logged := shortestBackoff, ""
 	for {
 		heard, err := u.session(ctx)
+		u.client.Disconnect()
 		if ctx.Err() != nil {
 			return
 		}

@@ -25,7 +25,8 @@ eBPF fast path, and keeps them there. Forwarding goes on when it stops.`,
 	}
 	hostname, _ := os.Hostname() // without one, the agent asks for --node
 	cmd.Flags().StringVar(&config.Node, "node", hostname, "this node's name in the fabric file")
-	cmd.Flags().StringVar(&config.Planner, "planner", cmp.Or(os.Getenv(plannerVariable), string(rpc.DefaultAddress)), "the planner, as unix:PATH or HOST:PORT")
+	cmd.Flags().StringVar(&config.Planner, "planner", cmp.Or(os.Getenv(plannerVariable), string(rpc.DefaultAddress)), "the planner, as unix:PATH or HOST:PORT, or several with commas")
+	registerCerts(cmd, &config.Certs)
 	cmd.Flags().StringVar((*string)(&config.Datapath), "datapath", string(agent.EBPF), datapathHelp)
 	cmd.Flags().StringVar(&config.Bridge.Name, "bridge", "tinyfib", "the Open vSwitch bridge, which is created if missing")
 	cmd.Flags().StringVar(&config.Bridge.RunDir, "ovs-rundir", "", "the folder with Open vSwitch's sockets (default: the system's)")

@@ -6,25 +6,32 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/tinyfib/tinyfib/api"
 	"github.com/tinyfib/tinyfib/internal/lab"
 	"github.com/tinyfib/tinyfib/internal/rpc"
 )
 
-const plannerVariable = "TINYFIB_PLANNER"
+const (
+	plannerVariable = "TINYFIB_PLANNER"
+	certsVariable   = "TINYFIB_CERTS"
+)
+
+func registerCerts(cmd *cobra.Command, dir *string) {
+	cmd.Flags().StringVar(dir, "certs", os.Getenv(certsVariable), "the folder from \"tinyfib certs issue\", for mutual TLS on HOST:PORT (default: $"+certsVariable+")")
+}
 
 // clientFlags say which planner a command talks to.
 type clientFlags struct {
-	planner, lab string
+	planner, lab, certs string
 }
 
 func (c *clientFlags) register(cmd *cobra.Command) {
-	cmd.Flags().StringVar(&c.planner, "planner", "", "the planner, as unix:PATH or HOST:PORT (default: $"+plannerVariable+", else this machine's, else the default lab's)")
+	cmd.Flags().StringVar(&c.planner, "planner", "", "the planner, as unix:PATH or HOST:PORT, or several with commas (default: $"+plannerVariable+", else this machine's, else the default lab's)")
 	cmd.Flags().StringVar(&c.lab, "lab", "", "talk to the planner of the lab with this name")
+	registerCerts(cmd, &c.certs)
 	cmd.MarkFlagsMutuallyExclusive("planner", "lab")
 }
 
-func (c *clientFlags) dial() (api.PlannerClient, error) {
+func (c *clientFlags) dial() (*rpc.Client, error) {
 	address := rpc.Address(cmp.Or(c.planner, os.Getenv(plannerVariable)))
 	if c.lab != "" {
 		if err := lab.Name(c.lab).Validate(); err != nil {
@@ -39,6 +46,12 @@ func (c *clientFlags) dial() (api.PlannerClient, error) {
 			address = lab.DefaultName.Planner()
 		}
 	}
-	client, err := rpc.Dial(address)
-	return client, badInput(err)
+	client, err := rpc.DialPlanners(string(address), c.certs)
+	if err != nil {
+		return nil, badInput(err)
+	}
+	if client.Certs != nil && client.Certs.Warning() != "" {
+		warn(client.Certs.Warning())
+	}
+	return client, nil
 }
