@@ -81,6 +81,8 @@ struct search {
 // in_policy is NULL for no offset that the image holds, but the verifier cannot know that.
 static __always_inline const void *in_policy(__u64 offset)
 {
+	// Else the compiler tests a 32-bit copy, from which Linux 6.1 learns nothing of the offset itself.
+	asm("" : "+r"(offset));
 	return likely(offset <= settings.policy_end) ? start(&policy) + offset : NULL;
 }
 

@@ -7,6 +7,8 @@ import (
 
 	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/asm"
+
+	"github.com/tinyfib/tinyfib/internal/classifier"
 )
 
 // smallestBank spares a node of common size any reloading as its tables grow.
@@ -41,6 +43,9 @@ func load(l *layout, hook Hook, counters *ebpf.Map, policy *policy) (*program, e
 	if policy.image != nil {
 		policy.image.standIn(fastpathVarPolicy, spec, &options)
 		policy.tallies.standIn(fastpathVarTallies, spec, &options)
+	} else {
+		// Linux 6.1 verifies the classifier's global functions even where nothing calls them.
+		resizeRegion(fastpathVarPolicy, classifier.Overhang, spec)
 	}
 	if p.Collection, err = ebpf.NewCollectionWithOptions(spec, options); err != nil {
 		p.banks.close()

@@ -44,7 +44,13 @@ func (r *region) close() {
 
 // standIn puts the region in place of one that REGION has declared.
 func (r *region) standIn(variable string, spec *ebpf.CollectionSpec, options *ebpf.CollectionOptions) {
+	options.MapReplacements[resizeRegion(variable, len(r.memory), spec)] = r.Map
+}
+
+// resizeRegion returns the name of the region's map.
+func resizeRegion(variable string, size int, spec *ebpf.CollectionSpec) string {
 	section := spec.Variables[variable].SectionName
 	delete(spec.Variables, variable)
-	spec.Maps[section], options.MapReplacements[section] = regionSpec(variable, len(r.memory)), r.Map
+	spec.Maps[section] = regionSpec(variable, size)
+	return section
 }
