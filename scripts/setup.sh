@@ -55,7 +55,7 @@ install_go
 # shellcheck disable=SC2086 # lists of words
 case $1 in
 demo) install_packages $lab iperf3 ;;
-test) install_packages $lab iputils-arping ethtool dnsmasq-base busybox coinor-cbc nftables ;;
+test) install_packages $lab iputils-arping ethtool dnsmasq-base busybox coinor-cbc nftables etcd-server ;;
 generate) install_packages $generators ;;
 lint)
 	install_packages $generators shellcheck git

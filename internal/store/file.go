@@ -2,6 +2,7 @@ package store
 
 import (
 	"bytes"
+	"context"
 	"errors"
 	"fmt"
 	"os"
@@ -32,11 +33,21 @@ func OpenFile(path string) (*File, State, error) {
 	if err != nil {
 		return nil, nil, fmt.Errorf("%s cannot be opened as planner state: %w", path, err)
 	}
-	state := State{}
-	if err := db.View(func(tx *bbolt.Tx) error { return read(tx, state) }); err != nil {
-		return nil, nil, errors.Join(fmt.Errorf("%s: %w", path, err), db.Close())
+	f := &File{db}
+	state, err := f.Read(context.Background())
+	if err != nil {
+		return nil, nil, errors.Join(err, db.Close())
 	}
-	return &File{db}, state, nil
+	return f, state, nil
+}
+
+// Read returns the state with every change that was acknowledged before.
+func (f *File) Read(context.Context) (State, error) {
+	state := State{}
+	if err := f.db.View(func(tx *bbolt.Tx) error { return read(tx, state) }); err != nil {
+		return nil, fmt.Errorf("%s: %w", f.db.Path(), err)
+	}
+	return state, nil
 }
 
 func read(tx *bbolt.Tx, state State) error {
@@ -62,6 +73,9 @@ func readSection(b *bbolt.Bucket, section Section, state State) {
 
 // Commit implements [Store].
 func (f *File) Commit(change Change) error {
+	if err := change.check(); err != nil {
+		return err
+	}
 	return f.db.Update(func(tx *bbolt.Tx) error {
 		root, err := tx.CreateBucketIfNotExists(bucket)
 		if err != nil {
