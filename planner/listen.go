@@ -5,27 +5,81 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"iter"
+	"log"
+	"log/slog"
 	"net"
 	"net/http"
 	"os"
 	"path/filepath"
 	"slices"
 	"syscall"
+	"time"
 
+	"github.com/tinyfib/tinyfib/internal/access"
+	"github.com/tinyfib/tinyfib/internal/certs"
 	"github.com/tinyfib/tinyfib/internal/rpc"
 )
 
-// Validate reports an address that is malformed, or that would open the whole API to other machines.
-func (c Config) Validate() error {
-	for i, at := range slices.Concat(c.Listen, c.InsecureAgentListen) {
-		network, address, err := rpc.Address(at).Split()
+func (c Config) doors() iter.Seq2[rpc.Address, access.Door] {
+	return func(yield func(rpc.Address, access.Door) bool) {
+		for i, address := range slices.Concat(c.Listen, c.InsecureAgentListen) {
+			at, door := rpc.Address(address), access.MutualTLS
+			if i >= len(c.Listen) {
+				door = access.InsecureAgents
+			} else if at.Local() {
+				door = access.Local
+			}
+			if !yield(at, door) {
+				return
+			}
+		}
+	}
+}
+
+// openCerts checks the addresses, and returns the planner's certificates if it has a port to use them on.
+func (c Config) openCerts() (*certs.Folder, error) {
+	useful := false
+	for at, door := range c.doors() {
+		network, _, err := at.Split()
 		if err != nil {
-			return err
+			return nil, err
 		}
-		host, _, _ := net.SplitHostPort(address)
-		if i < len(c.Listen) && network == "tcp" && host != "localhost" && !net.ParseIP(host).IsLoopback() {
-			return fmt.Errorf("%s is not on loopback, and whoever reaches it could change the fabric: for agents on a trusted network, use --insecure-agent-listen", at)
+		if door == access.MutualTLS && c.Certs == "" {
+			return nil, fmt.Errorf("%s is not on loopback, so it needs mutual TLS: give --certs a folder from `tinyfib certs issue planner NAME`", at)
 		}
+		useful = useful || (network == "tcp" && door != access.InsecureAgents)
+	}
+	if !useful || c.Certs == "" {
+		return nil, nil
+	}
+	folder, err := certs.Open(c.Certs)
+	if err == nil && folder.Identity().Role != certs.Planner {
+		return nil, fmt.Errorf("%s holds the certificate of %s: give --certs a folder from `tinyfib certs issue planner NAME`", c.Certs, folder.Identity())
+	}
+	return folder, err
+}
+
+func logListener(log *slog.Logger, at rpc.Address, door access.Door) {
+	log.Info("listening", "address", at, "agents_only", door == access.InsecureAgents, "mutual_tls", door == access.MutualTLS)
+	if door == access.InsecureAgents && !at.Local() {
+		log.Warn("whoever reaches this address can read any node's rules and speak for it: use --listen with --certs instead", "address", at)
+	}
+}
+
+func serve(ctx context.Context, listener net.Listener, door access.Door, guard *access.Guard, handler http.Handler) error {
+	server := &http.Server{
+		Handler: handler, Protocols: new(http.Protocols), HTTP2: rpc.Keepalive(), ErrorLog: log.New(guard, "", 0),
+		ReadHeaderTimeout: access.HandshakeTime, IdleTimeout: 2 * time.Minute, MaxHeaderBytes: 16 << 10,
+		BaseContext: func(net.Listener) context.Context { return access.Through(ctx, door) },
+	}
+	server.HTTP2.MaxConcurrentStreams = 250
+	server.Protocols.SetHTTP1(true)
+	server.Protocols.SetHTTP2(true)
+	server.Protocols.SetUnencryptedHTTP2(true)
+	defer context.AfterFunc(ctx, func() { _ = server.Close() })()
+	if err := server.Serve(guard.Listen(listener, door)); !errors.Is(err, http.ErrServerClosed) {
+		return err
 	}
 	return nil
 }
@@ -66,15 +120,4 @@ func removeDeadSocket(ctx context.Context, path string) error {
 	}
 	defer conn.Close()
 	return fmt.Errorf("another process listens on %s: stop it, or give --listen another address", path)
-}
-
-// localOnly refuses browsers, through which any web page could reach a port on loopback.
-func localOnly(next http.Handler) http.Handler {
-	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		if r.Header.Get("Origin") != "" {
-			http.Error(w, "the planner's API does not serve web pages", http.StatusForbidden)
-			return
-		}
-		next.ServeHTTP(w, r)
-	})
 }

@@ -11,28 +11,24 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
-	"net"
-	"net/http"
-	"slices"
 	"time"
 
-	"connectrpc.com/connect"
 	"golang.org/x/sync/errgroup"
 
-	"github.com/tinyfib/tinyfib/api"
-	"github.com/tinyfib/tinyfib/internal/rpc"
+	"github.com/tinyfib/tinyfib/internal/access"
 	"github.com/tinyfib/tinyfib/internal/store"
 )
-
-// maxRequest bounds a request, and so an applied fabric file.
-const maxRequest = 64 << 20
 
 // Config says where a planner keeps its state and where it listens.
 type Config struct {
 	// State is the path of the state file.
 	State string
-	// Listen holds addresses for the whole API: unix:PATH, or HOST:PORT on loopback.
+	// Etcd, if it has endpoints, holds the state in place of the file. Planners that share it elect a leader.
+	Etcd Etcd
+	// Listen holds addresses for the whole API: unix:PATH or HOST:PORT. Off loopback it is served over mutual TLS.
 	Listen []string
+	// Certs is the folder of the planner's certificate.
+	Certs string
 	// InsecureAgentListen holds addresses anywhere, which serve agents only, in plain text and
 	// without checking who they are.
 	InsecureAgentListen []string
@@ -40,61 +36,74 @@ type Config struct {
 	Log *slog.Logger
 }
 
+// Etcd says where the state is in an etcd cluster.
+type Etcd struct {
+	// Endpoints are URLs, all http or all https.
+	Endpoints []string
+	// Prefix sets one fabric's keys apart. It defaults to /tinyfib.
+	Prefix string
+	// CA, Cert and Key are PEM files, for https.
+	CA, Cert, Key string
+	// Lease is how long after a leader's last sign of life another may take over. It defaults to 5 seconds.
+	Lease time.Duration
+	// KeepHistory leaves it to others to compact etcd's history, which all its users share.
+	KeepHistory bool
+}
+
+func (c Config) onEtcd() bool { return len(c.Etcd.Endpoints) > 0 }
+
+// Validate reports a setting that cannot work, or that would open the whole API to other machines.
+func (c Config) Validate() error {
+	_, err := c.openCerts()
+	return cmp.Or(err, store.EtcdConfig(c.Etcd).Validate())
+}
+
 // Run serves until ctx ends, and then returns nil.
 func Run(ctx context.Context, config Config) (err error) {
-	if err := config.Validate(); err != nil {
+	folder, err := config.openCerts()
+	if err = cmp.Or(err, store.EtcdConfig(config.Etcd).Validate()); err != nil {
 		return err
 	}
-	db, stored, err := store.OpenFile(config.State)
-	if err != nil {
-		return err
-	}
-	defer func() { err = errors.Join(err, db.Close()) }()
-	s := newServer(db, cmp.Or(config.Log, slog.Default()))
-	if err := s.restore(ctx, stored); err != nil {
-		return fmt.Errorf("%s: %w", config.State, err)
-	}
-
-	path, handler := api.NewPlannerHandler(s, connect.WithReadMaxBytes(maxRequest))
-	everything, agentsOnly := http.NewServeMux(), http.NewServeMux()
-	everything.Handle(path, handler)
-	agentsOnly.Handle(api.PlannerSyncProcedure, handler)
-	handlers := map[net.Listener]http.Handler{}
-	for i, address := range slices.Concat(config.Listen, config.InsecureAgentListen) {
-		local := i < len(config.Listen)
-		listener, err := listen(ctx, rpc.Address(address))
+	o := newOffice(cmp.Or(config.Log, slog.Default()))
+	ctx, stop := context.WithCancel(ctx)
+	group, ctx := errgroup.WithContext(ctx)
+	defer func() {
+		stop()
+		err = errors.Join(err, group.Wait())
+	}()
+	if !config.onEtcd() {
+		// With a file there is no one to stand by for, so the planner listens only once it can answer.
+		db, stored, err := store.OpenFile(config.State)
 		if err != nil {
 			return err
 		}
-		defer listener.Close()
-		handlers[listener] = agentsOnly
-		if local {
-			handlers[listener] = localOnly(everything)
+		t := &tenure{db: db, state: db, ctx: ctx, check: ctx.Err}
+		if err := o.assume(t, stored); err != nil {
+			return errors.Join(fmt.Errorf("%s: %w", config.State, err), db.Close())
 		}
-		s.log.Info("listening", "address", address, "agents_only", !local)
+		group.Go(func() error {
+			t.server.run(ctx)
+			return db.Close()
+		})
 	}
-
-	group, ctx := errgroup.WithContext(ctx)
-	group.Go(func() error {
-		s.run(ctx)
-		return nil
-	})
-	for listener, handler := range handlers {
-		group.Go(func() error { return serve(ctx, listener, handler) })
+	guard := access.NewGuard(folder, o.log)
+	for at, door := range config.doors() {
+		listener, err := listen(ctx, at)
+		if err != nil {
+			return err
+		}
+		logListener(o.log, at, door)
+		group.Go(func() error { return serve(ctx, listener, door, guard, guard.API(o)) })
 	}
-	return group.Wait()
-}
-
-func serve(ctx context.Context, listener net.Listener, handler http.Handler) error {
-	server := &http.Server{
-		Handler: handler, Protocols: new(http.Protocols), HTTP2: rpc.Keepalive(), ReadHeaderTimeout: 10 * time.Second,
-		BaseContext: func(net.Listener) context.Context { return ctx },
+	if folder != nil {
+		group.Go(func() error {
+			folder.Watch(ctx, time.Second, o.log)
+			return nil
+		})
 	}
-	server.Protocols.SetHTTP1(true)
-	server.Protocols.SetUnencryptedHTTP2(true)
-	defer context.AfterFunc(ctx, func() { _ = server.Close() })()
-	if err := server.Serve(listener); !errors.Is(err, http.ErrServerClosed) {
-		return err
+	if config.onEtcd() {
+		group.Go(func() error { return o.campaign(ctx, config) })
 	}
+	<-ctx.Done()
 	return nil
 }

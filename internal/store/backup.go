@@ -5,6 +5,7 @@ import (
 	"crypto/sha256"
 	"errors"
 	"fmt"
+	"io"
 )
 
 // A backup is a line with these two, a change that sets the whole state, and the SHA-256 of both.
@@ -44,4 +45,11 @@ func DecodeBackup(data []byte) (State, error) {
 	state := State{}
 	state.apply(change)
 	return state, checkFormat(state)
+}
+
+// IsBackup reports whether a file begins as a backup of any version does.
+func IsBackup(file io.Reader) bool {
+	start := make([]byte, len(backupMagic))
+	_, err := io.ReadFull(file, start)
+	return err == nil && string(start) == backupMagic
 }
