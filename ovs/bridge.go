@@ -13,9 +13,12 @@ import (
 	"fmt"
 	"os"
 	"os/exec"
+	"path/filepath"
 	"strconv"
 	"strings"
 	"time"
+
+	"github.com/tinyfib/tinyfib/internal/ovsdb"
 )
 
 // commandTimeout keeps a stopped ovs-vswitchd from blocking its caller for good.
@@ -48,16 +51,20 @@ func (b Bridge) run(ctx context.Context, input []byte, tool string, args ...stri
 	return out, nil
 }
 
+// Database returns the socket of the bridge's ovsdb-server.
+func (b Bridge) Database() string { return filepath.Join(b.runDir(), "db.sock") }
+
 // Ensure creates the bridge if it is missing, on the userspace datapath if asked to, and reports
 // whether it is on that datapath. A bridge that it creates drops what no flow matches. If tableSize is
-// not 0, Open vSwitch refuses more flows than that in table 0, as a switch of that size would.
+// not 0, Open vSwitch refuses more flows than that in table 0, as a switch of that size would, unless
+// the bridge or that table's settings are someone else's.
 func (b Bridge) Ensure(ctx context.Context, userspace bool, tableSize int) (bool, error) {
-	out, err := b.run(ctx, nil, "ovs-vsctl", "--format=json", "--", "--if-exists", "--columns=datapath_type", "list", "Bridge", b.Name,
+	out, err := b.run(ctx, nil, "ovs-vsctl", "--format=json", "--", "--if-exists", "--columns=datapath_type,external_ids,flow_tables", "list", "Bridge", b.Name,
 		"--", "--columns=flow_limit", "find", "Flow_Table", "name="+b.limitName())
 	if err != nil {
 		return false, err
 	}
-	var bridges struct{ Data [][1]string }
+	var bridges struct{ Data [][3]json.RawMessage }
 	var limits struct{ Data [][1]int }
 	tables := json.NewDecoder(bytes.NewReader(out))
 	if err := errors.Join(tables.Decode(&bridges), tables.Decode(&limits)); err != nil {
@@ -65,9 +72,18 @@ func (b Bridge) Ensure(ctx context.Context, userspace bool, tableSize int) (bool
 	}
 	var commands []string
 	if len(bridges.Data) > 0 {
-		userspace = bridges.Data[0][0] == "netdev"
+		var datapath string
+		var ids ovsdb.Map[string, string]
+		var settings ovsdb.Map[int, ovsdb.UUID]
+		if row := bridges.Data[0]; errors.Join(json.Unmarshal(row[0], &datapath), json.Unmarshal(row[1], &ids), json.Unmarshal(row[2], &settings)) != nil {
+			return false, fmt.Errorf("cannot read the settings of bridge %s: %s", b.Name, row)
+		}
+		if userspace = datapath == "netdev"; len(limits.Data) == 0 && (ids[ovsdb.MadeKey] == "" || settings[0] != "") {
+			tableSize = 0
+		}
 	} else {
-		commands = append(commands, "--", "--may-exist", "add-br", b.Name, "--", "set", "Bridge", b.Name,
+		// Without --may-exist, so that a bridge which someone has added just now keeps its settings.
+		commands = append(commands, "--", "add-br", b.Name, "--", "set", "Bridge", b.Name, "external_ids:"+ovsdb.MadeKey+"=true",
 			"datapath_type="+map[bool]string{false: "system", true: "netdev"}[userspace], "fail_mode=secure", "other_config:disable-in-band=true")
 	}
 	switch {

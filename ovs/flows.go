@@ -16,13 +16,15 @@ import (
 	"strconv"
 
 	"github.com/tinyfib/tinyfib/flow"
+	"github.com/tinyfib/tinyfib/internal/ovsdb"
 )
 
 // A cookie's top 16 bits mark a flow as tinyfib's, and the rest are a hash of its text. So the
 // cookies alone show what a bridge lacks or has too much of, also to a process that has just started.
 const (
-	cookieMark = 0x7f1b << 48
-	ownFlows   = "cookie=0x7f1b000000000000/0xffff000000000000"
+	cookieMark     = 0x7f1b << 48
+	cookieMarkMask = 0xffff << 48
+	ownFlows       = "cookie=0x7f1b000000000000/0xffff000000000000"
 )
 
 var flowLine = regexp.MustCompile(`(?m)^ *cookie=0x([0-9a-f]+),.*? n_packets=(\d+),`)
@@ -46,14 +48,15 @@ func NewFlows(rules []flow.Rule) Flows {
 	return flows
 }
 
-func (f Flows) add(rule flow.Rule) {
+// add returns the rule's cookie.
+func (f Flows) add(rule flow.Rule) uint64 {
 	// The text leaves out the counter, and the reason of a drop.
 	sum := sha256.Sum256(binary.BigEndian.AppendUint64([]byte(rule.String()), rule.Actions[0].Arg^rule.Counter))
 	for ; ; sum = sha256.Sum256(sum[:]) {
 		cookie := cookieMark | binary.BigEndian.Uint64(sum[:])>>16
 		if other, taken := f.rules[cookie]; !taken || other.String() == rule.String() {
 			f.rules[cookie] = rule
-			return
+			return cookie
 		}
 	}
 }
@@ -84,45 +87,75 @@ func (b Bridge) Install(ctx context.Context, flows Flows) error {
 	if err != nil {
 		return err
 	}
-	return b.change(ctx, slices.Collect(maps.Keys(have)), flows)
+	gone, come := flows.differences(slices.Collect(maps.Keys(have)))
+	return b.change(ctx, gone, come, flows, flows.fragments)
 }
 
 // Change is a faster [Bridge.Install] for a bridge that is known to hold from.
 func (b Bridge) Change(ctx context.Context, from, to Flows) error {
-	return b.change(ctx, slices.Collect(maps.Keys(from.rules)), to)
+	gone, come := to.differences(slices.Collect(maps.Keys(from.rules)))
+	return b.change(ctx, gone, come, to, to.fragments)
 }
 
-// change deletes before it adds, so that a table at its limit has room.
-func (b Bridge) change(ctx context.Context, have []uint64, flows Flows) error {
-	missing := maps.Clone(flows.rules)
-	var text bytes.Buffer
-	var encoded [][]byte
+// differences returns the cookies that a bridge has too many, and those that it lacks.
+func (f Flows) differences(have []uint64) (gone, come []uint64) {
+	missing := maps.Clone(f.rules)
 	for _, cookie := range have {
 		if _, wanted := missing[cookie]; !wanted {
-			fmt.Fprintf(&text, "flow delete cookie=%#x/-1\n", cookie)
-			encoded = append(encoded, encodeDelete(cookie))
+			gone = append(gone, cookie)
 		}
 		delete(missing, cookie)
 	}
-	if flows.fragments {
-		if err := b.openFlow(ctx, connection.showFragments); err != nil {
+	return gone, slices.Collect(maps.Keys(missing))
+}
+
+// change deletes before it adds, so that a table at its limit has room.
+func (b Bridge) change(ctx context.Context, gone, come []uint64, flows Flows, showFragments bool) error {
+	if showFragments {
+		if err := b.openFlow(ctx, func(c connection) error { return b.showFragments(ctx, c) }); err != nil {
 			return err
 		}
 	}
-	simple := true
-	for cookie, rule := range missing {
-		fmt.Fprintf(&text, "flow add cookie=%#x,%s\n", cookie, rule)
-		flowMod, ok := encodeAdd(cookie, rule)
-		encoded, simple = append(encoded, flowMod), simple && ok
+	var encoded [][]byte
+	for _, cookie := range gone {
+		encoded = append(encoded, encodeDelete(cookie))
 	}
-	switch {
-	case len(encoded) == 0:
+	for _, cookie := range come {
+		flowMod, ok := encodeAdd(cookie, flows.rules[cookie])
+		if !ok {
+			return b.changeByText(ctx, gone, come, flows)
+		}
+		encoded = append(encoded, flowMod)
+	}
+	if len(encoded) == 0 {
 		return nil
-	case simple:
-		return b.openFlow(ctx, func(c connection) error { return c.bundle(encoded) })
+	}
+	return b.openFlow(ctx, func(c connection) error { return c.bundle(encoded) })
+}
+
+func (b Bridge) changeByText(ctx context.Context, gone, come []uint64, flows Flows) error {
+	var text bytes.Buffer
+	for _, cookie := range gone {
+		fmt.Fprintf(&text, "flow delete cookie=%#x/-1\n", cookie)
+	}
+	for _, cookie := range come {
+		fmt.Fprintf(&text, "flow add cookie=%#x,%s\n", cookie, flows.rules[cookie])
 	}
 	_, err := b.ofctl(ctx, text.Bytes(), "bundle", "-")
 	return err
+}
+
+// showFragments is `ovs-ofctl set-frags nx-match`. Without it, first fragments have no ports, and a
+// policy drops them. It notes the mode that [Bridge.Leave] is to restore.
+func (b Bridge) showFragments(ctx context.Context, c connection) error {
+	mode, err := c.fragments()
+	if err != nil || mode == matchFirstFragments {
+		return err
+	}
+	if _, err := b.run(ctx, nil, "ovs-vsctl", "--no-wait", "set", "Bridge", b.Name, fmt.Sprintf("external_ids:%s=%d", ovsdb.FragmentsKey, mode)); err != nil {
+		return err
+	}
+	return c.setFragments(matchFirstFragments)
 }
 
 // DropCache makes the flows take effect now. Otherwise what the datapath has cached of earlier flows goes
@@ -149,13 +182,13 @@ func (b Bridge) DropCache(ctx context.Context) error {
 func (b Bridge) Holds(ctx context.Context, ports []Port, flows Flows) bool {
 	holds := false
 	err := b.openFlow(ctx, func(c connection) error {
-		count, err := c.countOwnFlows()
+		count, err := c.countFlows(cookieMarkMask, anyPort)
 		if err != nil {
 			return err
 		}
 		numbers, err := c.portNumbers()
 		if err == nil && flows.fragments {
-			err = c.showFragments()
+			err = b.showFragments(ctx, c)
 		}
 		holds = count == len(flows.rules) && !slices.ContainsFunc(ports, func(p Port) bool { return numbers[p.Interface] != uint32(p.Number) })
 		return err

@@ -6,17 +6,12 @@ import (
 	"cmp"
 	"context"
 	"encoding/binary"
-	"errors"
 	"fmt"
 	"io"
 	"net"
 	"os"
 	"path/filepath"
-	"slices"
 	"time"
-
-	"github.com/tinyfib/tinyfib/fabric"
-	"github.com/tinyfib/tinyfib/flow"
 )
 
 // This file speaks as much OpenFlow 1.4 as the frequent, small jobs need. Starting ovs-ofctl takes ten
@@ -29,6 +24,10 @@ type messageType uint8
 const (
 	typeHello            messageType = 0
 	typeError            messageType = 1
+	typeEchoRequest      messageType = 2
+	typeEchoReply        messageType = 3
+	typeGetConfigRequest messageType = 7
+	typeGetConfigReply   messageType = 8
 	typeSetConfig        messageType = 9
 	typeFlowMod          messageType = 14
 	typeMultipartRequest messageType = 18
@@ -84,23 +83,33 @@ func (c connection) exchange(request []byte, reply messageType) ([]byte, error) 
 		return nil, err
 	}
 	for {
-		var header [8]byte
-		if _, err := io.ReadFull(c.in, header[:]); err != nil {
-			return nil, err
-		}
-		body := make([]byte, max(8, wire.Uint16(header[2:]))-8)
-		if _, err := io.ReadFull(c.in, body); err != nil {
-			return nil, err
-		}
-		switch kind := messageType(header[1]); {
-		case kind == reply:
-			return body, nil
-		case kind == typeError && bytes.HasPrefix(body, []byte{0, 5, 0, 1}):
-			return nil, errors.New("the flow table is full")
+		switch kind, body, err := c.receive(); {
+		case err != nil || kind == reply:
+			return body, err
 		case kind == typeError:
-			return nil, fmt.Errorf("the bridge answers with the OpenFlow error %x; ovs-vswitchd's log has more", body[:min(4, len(body))])
+			return nil, refusal(body[:min(4, len(body))])
 		}
 	}
+}
+
+func (c connection) receive() (messageType, []byte, error) {
+	var header [8]byte
+	if _, err := io.ReadFull(c.in, header[:]); err != nil {
+		return 0, nil, err
+	}
+	body := make([]byte, max(8, wire.Uint16(header[2:]))-8)
+	_, err := io.ReadFull(c.in, body)
+	return messageType(header[1]), body, err
+}
+
+// refusal is the type and code of an OpenFlow error.
+type refusal []byte
+
+func (r refusal) Error() string {
+	if bytes.Equal(r, []byte{0, 5, 0, 1}) {
+		return "the flow table is full"
+	}
+	return fmt.Sprintf("the bridge answers with the OpenFlow error %x; ovs-vswitchd's log has more", []byte(r))
 }
 
 // bundle applies flow changes all at once, or not at all.
@@ -122,70 +131,30 @@ func (c connection) bundle(flowMods [][]byte) error {
 	return err
 }
 
-// showFragments is `ovs-ofctl set-frags nx-match`. Without it, first fragments have no ports, and a
-// policy drops them.
-func (c connection) showFragments() error {
-	const nxMatch = 3
-	_, err := c.exchange(append(message(typeSetConfig, []byte{0, nxMatch, 0, 0}), message(typeBarrierRequest, nil)...), typeBarrierReply)
+type fragmentMode byte
+
+const matchFirstFragments fragmentMode = 3
+
+func (c connection) fragments() (fragmentMode, error) {
+	config, err := c.exchange(message(typeGetConfigRequest, nil), typeGetConfigReply)
+	if err != nil || len(config) < 2 {
+		return 0, cmp.Or(err, io.ErrUnexpectedEOF)
+	}
+	return fragmentMode(config[1] & 3), nil
+}
+
+func (c connection) setFragments(mode fragmentMode) error {
+	_, err := c.exchange(append(message(typeSetConfig, []byte{0, byte(mode), 0, 0}), message(typeBarrierRequest, nil)...), typeBarrierReply)
 	return err
 }
 
-const allTables = 0xff
+const (
+	allTables = 0xff
+	anyPort   = 0xffffffff
+)
 
 // anyPortAndGroup leaves a request unfiltered by output.
 var anyPortAndGroup = bytes.Repeat([]byte{0xff}, 8)
-
-func flowMod(command byte, table flow.Table, priority uint16, cookie, cookieMask uint64, rest []byte) []byte {
-	body := append(wire.AppendUint64(wire.AppendUint64(nil, cookie), cookieMask), byte(table), command, 0, 0, 0, 0)
-	body = append(wire.AppendUint32(wire.AppendUint16(body, priority), 0xffffffff), anyPortAndGroup...) // no buffer
-	return message(typeFlowMod, append(append(body, 0, 0, 0, 0), rest...))
-}
-
-func encodeMatch(fields []byte) []byte {
-	match := append(wire.AppendUint16([]byte{0, 1}, uint16(4+len(fields))), fields...)
-	return append(match, make([]byte, -len(match)&7)...)
-}
-
-func encodeDelete(cookie uint64) []byte {
-	const command = 3
-	return flowMod(command, allTables, 0, cookie, 1<<64-1, encodeMatch(nil))
-}
-
-// encodeAdd takes only a rule that tests the MACs, and that outputs, pushes and pops, or goes to a table.
-func encodeAdd(cookie uint64, rule flow.Rule) ([]byte, bool) {
-	if rule.Table == flow.TablePolicy {
-		return nil, false // it goes back to a lower table
-	}
-	var fields, actions, goTo []byte
-	for _, cond := range rule.Match {
-		number, ok := map[flow.Field]byte{flow.EthDst: 3, flow.EthSrc: 4}[cond.Field]
-		if !ok {
-			return nil, false
-		}
-		value, mask := fabric.MAC(cond.Value.Lo).Octets(), fabric.MAC(cond.Mask.Lo).Octets()
-		fields = append(append(append(fields, 0x80, 0, number<<1|1, 12), value[:]...), mask[:]...)
-	}
-	for _, action := range rule.Actions {
-		switch action.Op {
-		case flow.OpOutput:
-			actions = append(wire.AppendUint32(append(actions, 0, 0, 0, 16), uint32(action.Arg)), make([]byte, 8)...)
-		case flow.OpPushVID:
-			push, setVID := []byte{0, 17, 0, 8, 0x81, 0, 0, 0}, []byte{0, 25, 0, 16, 0x80, 0, 6 << 1, 2}
-			actions = append(wire.AppendUint16(slices.Concat(actions, push, setVID), flow.TagPresent|uint16(action.Arg)), make([]byte, 6)...)
-		case flow.OpPopVID:
-			actions = append(actions, 0, 18, 0, 8, 0, 0, 0, 0)
-		case flow.OpGoto:
-			goTo = []byte{0, 1, 0, 8, byte(action.Arg), 0, 0, 0}
-		default:
-			return nil, false
-		}
-	}
-	if len(actions) > 0 {
-		actions = slices.Concat(wire.AppendUint16([]byte{0, 4}, uint16(8+len(actions))), make([]byte, 4), actions)
-	}
-	// A message's length has 16 bits.
-	return flowMod(0, rule.Table, rule.Priority, cookie, 0, slices.Concat(encodeMatch(fields), actions, goTo)), len(actions) < 60_000
-}
 
 // multipart returns the whole reply to a request for statistics or descriptions.
 func (c connection) multipart(kind byte, body []byte) (reply []byte, err error) {
@@ -200,11 +169,11 @@ func (c connection) multipart(kind byte, body []byte) (reply []byte, err error) 
 	}
 }
 
-// countOwnFlows counts the flows with tinyfib's mark.
-func (c connection) countOwnFlows() (int, error) {
+// countFlows counts the flows that have tinyfib's mark in the bits of a mask, and an output to a port.
+func (c connection) countFlows(cookieMask uint64, outPort uint32) (int, error) {
 	const aggregate = 2
-	request := append(append([]byte{allTables, 0, 0, 0}, anyPortAndGroup...), 0, 0, 0, 0)
-	reply, err := c.multipart(aggregate, append(wire.AppendUint64(wire.AppendUint64(request, cookieMark), 0xffff<<48), encodeMatch(nil)...))
+	request := append(wire.AppendUint32([]byte{allTables, 0, 0, 0}, outPort), 0xff, 0xff, 0xff, 0xff, 0, 0, 0, 0) // any group
+	reply, err := c.multipart(aggregate, append(wire.AppendUint64(wire.AppendUint64(request, cookieMark&cookieMask), cookieMask), encodeMatch(nil)...))
 	if err != nil || len(reply) < 20 {
 		return 0, cmp.Or(err, io.ErrUnexpectedEOF)
 	}

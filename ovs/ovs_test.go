@@ -55,9 +55,9 @@ func TestInstallTouchesOnlyItsOwnFlows(t *testing.T) {
 		testenv.Check(t, err)
 	}
 	limit(3)
-	// A match on the port takes the bundle through ovs-ofctl.
-	byPort := flow.Rule{Match: flow.All(flow.Is(flow.InPort, 1)), Actions: []flow.Action{flow.Output(2)}}
-	for _, tooMany := range []Flows{first, NewFlows([]flow.Rule{toPort(1, 1, 1), toPort(2, 3, 2), byPort})} {
+	// A match on the type takes the bundle through ovs-ofctl.
+	byType := flow.Rule{Match: flow.All(flow.Is(flow.EthType, flow.TypeARP)), Actions: []flow.Action{flow.Output(2)}}
+	for _, tooMany := range []Flows{first, NewFlows([]flow.Rule{toPort(1, 1, 1), toPort(2, 3, 2), byType})} {
 		if err := b.Change(t.Context(), second, tooMany); err == nil || dump() != installed {
 			t.Fatalf("a bundle that cannot fit gave %v, and left\n%s", err, dump())
 		}

@@ -10,11 +10,8 @@ import (
 	"strings"
 
 	"github.com/tinyfib/tinyfib/fabric"
+	"github.com/tinyfib/tinyfib/internal/ovsdb"
 )
-
-// ownerKey is the external id that marks the ports that tinyfib added. Its value is the interface's
-// index, which tells an interface from an earlier one of the same name.
-const ownerKey = "tinyfib-ifindex"
 
 // Port is an interface that should be on the bridge.
 type Port struct {
@@ -26,7 +23,7 @@ type Port struct {
 
 type bridgePort struct {
 	number  int    // -1 if Open vSwitch could not open the interface
-	owner   string // the value of ownerKey
+	owner   string // the value of [ovsdb.OwnerKey]
 	problem string
 }
 
@@ -61,10 +58,10 @@ func (b Bridge) SetPorts(ctx context.Context, wanted []Port) ([]Placed, error) {
 		if _, present := all[port.Interface]; present {
 			continue
 		}
-		add = append(add, "--", "add-port", b.Name, port.Interface,
-			"--", "set", "Interface", port.Interface, "external_ids:"+ownerKey+"="+owners[port.Interface])
+		add = append(add, "--", "add-port", b.Name, port.Interface, "trunks="+ovsdb.FenceVLAN,
+			"--", "set", "Interface", port.Interface, "external_ids:"+ovsdb.OwnerKey+"="+owners[port.Interface])
 		// A request would take the number away from the port that has it.
-		if !taken[int(port.Number)] {
+		if !taken[int(port.Number)] && !b.sendsTo(ctx, port.Number) {
 			add = append(add, fmt.Sprintf("ofport_request=%d", port.Number))
 		}
 	}
@@ -91,6 +88,16 @@ func (b Bridge) SetPorts(ctx context.Context, wanted []Port) ([]Placed, error) {
 	return placed, nil
 }
 
+// sendsTo reports whether a flow may still send frames to a number, whose port someone else has removed.
+func (b Bridge) sendsTo(ctx context.Context, number fabric.Port) bool {
+	flows := 0
+	err := b.openFlow(ctx, func(c connection) (err error) {
+		flows, err = c.countFlows(0, uint32(number))
+		return err
+	})
+	return err != nil || flows > 0
+}
+
 // ports returns, by name, the interfaces of this bridge and of all.
 func (b Bridge) ports(ctx context.Context) (own, all map[string]bridgePort, err error) {
 	out, err := b.run(ctx, nil, "ovs-vsctl", "--format=csv", "--data=bare", "--no-headings",
@@ -114,7 +121,7 @@ func (b Bridge) ports(ctx context.Context) (own, all map[string]bridgePort, err 
 		port := bridgePort{problem: row[3]}
 		port.number, _ = strconv.Atoi(row[1]) // empty until ovs-vswitchd has seen the interface
 		for id := range strings.FieldsSeq(row[2]) {
-			if owner, ours := strings.CutPrefix(id, ownerKey+"="); ours {
+			if owner, ours := strings.CutPrefix(id, ovsdb.OwnerKey+"="); ours {
 				port.owner = owner
 			}
 		}

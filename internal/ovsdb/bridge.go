@@ -1,0 +1,153 @@
+package ovsdb
+
+import (
+	"encoding/json"
+	"fmt"
+	"slices"
+
+	"github.com/tinyfib/tinyfib/fabric"
+)
+
+// The external ids that tinyfib sets.
+const (
+	// MadeKey marks a Bridge that tinyfib created.
+	MadeKey = "tinyfib-made"
+	// FragmentsKey has the number of the fragment mode that a Bridge had before tinyfib changed it.
+	FragmentsKey = "tinyfib-frags"
+	// OwnerKey marks an Interface that tinyfib added. Its value is the interface's index, which tells it
+	// from an earlier one of the same name.
+	OwnerKey = "tinyfib-ifindex"
+	// ReadyKey has the name of the endpoint whose rules are in for an Interface.
+	ReadyKey = "tinyfib-ready"
+	// fencedKey marks a Port whose trunks are to be emptied again.
+	fencedKey = "tinyfib-fenced"
+)
+
+// Bridge is one state of a bridge. It never changes.
+type Bridge struct {
+	Name        string
+	Exists      bool
+	Protocols   []string
+	ExternalIDs map[string]string
+	// Interfaces has all but the bridge's own, by name.
+	Interfaces map[string]Interface
+	// Elsewhere has, for each interface of another bridge, that one's name.
+	Elsewhere map[string]string
+}
+
+// Interface is what the database has on one of a bridge's interfaces.
+type Interface struct {
+	Name string
+	// Number is 0 until ovs-vswitchd has opened the interface, and if it cannot.
+	Number fabric.Port
+	// Type is empty for a device of the kernel's that Open vSwitch did not make.
+	Type string
+	// Own is set if tinyfib added it.
+	Own bool
+	// ID, AttachedMAC and Inactive are what a hypervisor has said.
+	ID, AttachedMAC string
+	Inactive        bool
+	// Ready is the value of [ReadyKey].
+	Ready string
+
+	row, port UUID
+	// plain is set if its port has no VLAN settings.
+	plain, fenced bool
+}
+
+// Usable reports a bridge that does not speak the versions of OpenFlow that bundles and level 0 need.
+func (b *Bridge) Usable() error {
+	if len(b.Protocols) == 0 || slices.Contains(b.Protocols, "OpenFlow14") && slices.Contains(b.Protocols, "OpenFlow15") {
+		return nil
+	}
+	return fmt.Errorf("bridge %s is limited to %v: run `ovs-vsctl add Bridge %[1]s protocols OpenFlow14 OpenFlow15`, which makes its controllers connect again", b.Name, b.Protocols)
+}
+
+type (
+	bridgeRow struct {
+		Name        string
+		Ports       Set[UUID]
+		Protocols   Set[string]
+		ExternalIDs Map[string, string] `json:"external_ids"`
+	}
+	portRow struct {
+		Interfaces  Set[UUID]
+		Tag, Trunks Set[int]
+		Mode        Set[string]         `json:"vlan_mode"`
+		ExternalIDs Map[string, string] `json:"external_ids"`
+	}
+	interfaceRow struct {
+		Name, Type  string
+		Number      Set[int]            `json:"ofport"`
+		ExternalIDs Map[string, string] `json:"external_ids"`
+	}
+	row interface {
+		bridgeRow | portRow | interfaceRow
+	}
+	// changes has each row as it is now, or nil if it is gone.
+	changes[R row] map[string]struct{ New *R }
+)
+
+func (c changes[R]) applyTo(rows map[UUID]R) {
+	for id, change := range c {
+		if delete(rows, UUID(id)); change.New != nil {
+			rows[UUID(id)] = *change.New
+		}
+	}
+}
+
+type tables struct {
+	bridges    map[UUID]bridgeRow
+	ports      map[UUID]portRow
+	interfaces map[UUID]interfaceRow
+}
+
+func newTables() *tables {
+	return &tables{map[UUID]bridgeRow{}, map[UUID]portRow{}, map[UUID]interfaceRow{}}
+}
+
+func (t *tables) apply(update term) error {
+	var all struct {
+		Bridge    changes[bridgeRow]
+		Port      changes[portRow]
+		Interface changes[interfaceRow]
+	}
+	if err := json.Unmarshal(update, &all); err != nil {
+		return fmt.Errorf("read an update: %w", err)
+	}
+	all.Bridge.applyTo(t.bridges)
+	all.Port.applyTo(t.ports)
+	all.Interface.applyTo(t.interfaces)
+	return nil
+}
+
+func (t *tables) bridge(name string) *Bridge {
+	b := &Bridge{Name: name, Interfaces: map[string]Interface{}, Elsewhere: map[string]string{}}
+	for _, bridge := range t.bridges {
+		if bridge.Name == name {
+			b.Exists, b.Protocols, b.ExternalIDs = true, bridge.Protocols, bridge.ExternalIDs
+		}
+		for _, port := range bridge.Ports {
+			for _, id := range t.ports[port].Interfaces {
+				if found := t.describe(port, id); bridge.Name != name {
+					b.Elsewhere[found.Name] = bridge.Name
+				} else if found.Name != name {
+					b.Interfaces[found.Name] = found
+				}
+			}
+		}
+	}
+	return b
+}
+
+func (t *tables) describe(port, id UUID) Interface {
+	p, i := t.ports[port], t.interfaces[id]
+	if i.Type == "system" {
+		i.Type = ""
+	}
+	return Interface{
+		Name: i.Name, Number: fabric.Port(max(0, i.Number.first())), Type: i.Type, Own: i.ExternalIDs[OwnerKey] != "", Ready: i.ExternalIDs[ReadyKey],
+		ID: i.ExternalIDs["iface-id"], AttachedMAC: i.ExternalIDs["attached-mac"], Inactive: i.ExternalIDs["iface-status"] == "inactive",
+		row: id, port: port, plain: len(p.Tag)+len(p.Trunks)+len(p.Mode) == 0 && len(p.Interfaces) == 1, fenced: p.ExternalIDs[fencedKey] != "",
+	}
+}

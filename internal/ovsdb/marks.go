@@ -1,0 +1,37 @@
+package ovsdb
+
+// FenceVLAN is the only VLAN that a port in use is a trunk for. It is reserved, and no hop sends it, so the
+// NORMAL action neither takes a frame from the port nor floods one to it, while outputs by number are not
+// affected. Unlike a flow, that outlasts a restart of Open vSwitch.
+const FenceVLAN = "4095"
+
+// Mark fences the interfaces in use, marks as ready those among them that have an endpoint's name, and takes
+// both off all others. It goes by the rows of b, so an interface that has been replaced since, or has
+// another iface-id by now, gets no mark.
+func (m *Monitor) Mark(b *Bridge, inUse map[string]string) error {
+	var operations []term
+	unset := func(key string) term { return clause("external_ids", "delete", setOf(text(key))) }
+	set := func(key, value string) term { return clause("external_ids", "insert", mapOf(key, value)) }
+	for name, i := range b.Interfaces {
+		endpoint, used := inUse[name]
+		switch {
+		case used && i.plain:
+			plain := []term{clause("tag", "==", setOf()), clause("trunks", "==", setOf())}
+			operations = append(operations, mutate("Port", i.port, plain, clause("trunks", "insert", term(FenceVLAN)), set(fencedKey, "true")))
+		case !used && i.fenced && !i.Own:
+			operations = append(operations, mutate("Port", i.port, nil, clause("trunks", "delete", term(FenceVLAN)), unset(fencedKey)))
+		}
+		if i.Ready == endpoint {
+			continue
+		}
+		operations = append(operations, mutate("Interface", i.row, nil, unset(ReadyKey)))
+		var sameID []term
+		if i.ID != "" {
+			sameID = []term{clause("external_ids", "includes", mapOf("iface-id", i.ID))}
+		}
+		if endpoint != "" {
+			operations = append(operations, mutate("Interface", i.row, sameID, set(ReadyKey, endpoint)))
+		}
+	}
+	return m.transact(operations)
+}

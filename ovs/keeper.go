@@ -1,0 +1,115 @@
+package ovs
+
+import (
+	"context"
+	"fmt"
+	"iter"
+	"maps"
+	"slices"
+
+	"github.com/tinyfib/tinyfib/flow"
+)
+
+// Keeper keeps tinyfib's flows on a bridge for as long as a process runs. A change costs it little more
+// than the rules that differ, and it learns at once when ovs-vswitchd ends or someone else touches a flow.
+// Only [Keeper.Alive] is safe for concurrent use.
+type Keeper struct {
+	bridge Bridge
+	ledger ledger
+	watch  *watch
+}
+
+// Keep returns a keeper, which watches the bridge until ctx ends. The bridge need not exist yet.
+func (b Bridge) Keep(ctx context.Context) *Keeper {
+	return &Keeper{b, newLedger(), startWatch(ctx, b)}
+}
+
+// Disturbed is signalled when it is time to call [Keeper.Holds], and when [Keeper.Alive] has changed.
+func (k *Keeper) Disturbed() <-chan struct{} { return k.watch.disturbed }
+
+// Alive reports whether ovs-vswitchd serves the bridge. Its end shows at once, and a hang after ten seconds.
+func (k *Keeper) Alive() bool { return k.watch.alive.Load() }
+
+// Reach returns why ovs-vswitchd does not serve the bridge, without waiting for the watch to try again.
+func (k *Keeper) Reach() error { return k.watch.connect() }
+
+// Install is [Bridge.Install], and also replaces the flows that others have changed. It refuses if the number
+// of one of the ports is another interface's.
+func (k *Keeper) Install(ctx context.Context, ports []Port, rules []flow.Rule) (err error) {
+	if err := k.Reach(); err != nil {
+		return err
+	}
+	tainted := k.watch.reset()
+	defer func() {
+		if err != nil {
+			k.watch.fail(tainted)
+		}
+	}()
+	if err := k.bridge.openFlow(ctx, func(c connection) error { return c.checkNumbers(ports) }); err != nil {
+		return err
+	}
+	k.ledger.update(rules)
+	have, err := k.bridge.packets(ctx)
+	if err != nil {
+		return err
+	}
+	gone, come := k.ledger.differences(slices.Collect(maps.Keys(have)))
+	for cookie := range have {
+		if _, wanted := k.ledger.rules[cookie]; wanted && tainted[cookie] {
+			gone, come = append(gone, cookie), append(come, cookie)
+		}
+	}
+	k.watch.expect(gone, come)
+	return k.bridge.change(ctx, gone, come, k.ledger.Flows, k.ledger.fragments)
+}
+
+func (c connection) checkNumbers(ports []Port) error {
+	numbers, err := c.portNumbers()
+	names := map[uint32]string{}
+	for name, number := range numbers {
+		names[number] = name
+	}
+	for _, port := range ports {
+		if name, taken := names[uint32(port.Number)]; taken && name != port.Interface {
+			return fmt.Errorf("port %d has just gone from %s to %s", port.Number, port.Interface, name)
+		}
+	}
+	return err
+}
+
+// Change is a faster [Keeper.Install], for when [Keeper.Holds].
+func (k *Keeper) Change(ctx context.Context, rules []flow.Rule) error {
+	shown := k.ledger.fragments
+	gone, come := k.ledger.update(rules)
+	k.watch.expect(gone, come)
+	err := k.bridge.change(ctx, gone, come, k.ledger.Flows, k.ledger.fragments && !shown)
+	if err != nil {
+		k.watch.fail(nil)
+	}
+	return err
+}
+
+// Holds reports whether the bridge has the last rules. It asks the bridge, as [Bridge.Holds] does, only
+// if there is cause for doubt or thorough is set.
+func (k *Keeper) Holds(ctx context.Context, ports []Port, thorough bool) bool {
+	lost, doubt := k.watch.take()
+	if !lost && (doubt || thorough) && !k.bridge.Holds(ctx, ports, k.ledger.Flows) {
+		k.watch.fail(nil)
+		return false
+	}
+	return !lost
+}
+
+// Matched is [Bridge.Matched] for the last rules.
+func (k *Keeper) Matched(ctx context.Context) (iter.Seq2[flow.Rule, uint64], error) {
+	return k.bridge.Matched(ctx, k.ledger.Flows)
+}
+
+// Cookies returns those of the last rules.
+func (k *Keeper) Cookies() []uint64 { return slices.Collect(maps.Keys(k.ledger.rules)) }
+
+// Found returns the cookies of the flows that tinyfib has on the bridge, whichever process put them there.
+func (k *Keeper) Found(ctx context.Context) ([]uint64, error) {
+	have, err := k.bridge.packets(ctx)
+	return slices.Collect(maps.Keys(have)), err
+}

@@ -1,0 +1,60 @@
+package ovs
+
+import (
+	"context"
+	"strconv"
+
+	"github.com/tinyfib/tinyfib/internal/ovsdb"
+)
+
+// Leave removes tinyfib's flows, ports, marks and settings from the bridge, and then the bridge if tinyfib
+// made it and no one else has a port or a flow there. It changes nothing unless Open vSwitch is running.
+func (b Bridge) Leave(ctx context.Context) error {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	monitor := ovsdb.Follow(ctx, b.Database(), b.Name)
+	state, err := monitor.Fresh()
+	if err != nil || !state.Exists {
+		return err
+	}
+	if err := state.Usable(); err != nil {
+		return err
+	}
+	if err := b.Keep(ctx).Reach(); err != nil {
+		return err
+	}
+	if err := b.Install(ctx, NewFlows(nil)); err != nil {
+		return err
+	}
+	if _, err := b.SetPorts(ctx, nil); err != nil {
+		return err
+	}
+	flows := 0
+	err = b.openFlow(ctx, func(c connection) (err error) {
+		if flows, err = c.countFlows(0, anyPort); err != nil {
+			return err
+		}
+		if mode, notSet := strconv.ParseUint(state.ExternalIDs[ovsdb.FragmentsKey], 10, 2); notSet == nil {
+			err = c.setFragments(fragmentMode(mode))
+		}
+		return err
+	})
+	if err != nil {
+		return err
+	}
+	if state, err = monitor.Fresh(); err != nil {
+		return err
+	}
+	if state.ExternalIDs[ovsdb.MadeKey] != "" && flows+len(state.Interfaces) == 0 {
+		_, err = b.run(ctx, nil, "ovs-vsctl", "--if-exists", "del-br", b.Name)
+		return err
+	}
+	if _, err := b.Ensure(ctx, false, 0); err != nil {
+		return err
+	}
+	if err := monitor.Mark(state, nil); err != nil {
+		return err
+	}
+	_, err = b.run(ctx, nil, "ovs-vsctl", "remove", "Bridge", b.Name, "external_ids", ovsdb.FragmentsKey, ovsdb.MadeKey)
+	return err
+}

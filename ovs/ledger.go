@@ -1,0 +1,102 @@
+package ovs
+
+import (
+	"slices"
+
+	"github.com/tinyfib/tinyfib/flow"
+)
+
+// ledger follows a list of rules as it changes. Printing and hashing a rule takes microseconds, so it does that
+// only for new ones, and knows the others by their place: mostly they come in the order that they had.
+type ledger struct {
+	Flows
+	order []*entry
+	known map[string]*entry // by the rule's key
+	// users counts the entries that have each cookie.
+	users map[uint64]int
+	round uint64
+}
+
+type entry struct {
+	rule    flow.Rule
+	cookies []uint64
+	// place is in the order of the last round that had the rule.
+	place int
+	round uint64
+}
+
+func newLedger() ledger {
+	return ledger{Flows: NewFlows(nil), known: map[string]*entry{}, users: map[uint64]int{}}
+}
+
+func appendKey(key []byte, rule flow.Rule) []byte {
+	key = wire.AppendUint64(wire.AppendUint16(append(key, byte(rule.Table), byte(len(rule.Match))), rule.Priority), rule.Counter)
+	for _, cond := range rule.Match {
+		key = wire.AppendUint16(wire.AppendUint16(append(key, byte(cond.Field)), cond.Range.First), cond.Range.Last)
+		for _, word := range [...]uint64{cond.Value.Hi, cond.Value.Lo, cond.Mask.Hi, cond.Mask.Lo} {
+			key = wire.AppendUint64(key, word)
+		}
+	}
+	for _, action := range rule.Actions {
+		key = wire.AppendUint64(append(key, byte(action.Op)), action.Arg)
+	}
+	return key
+}
+
+func (e *entry) is(rule *flow.Rule) bool {
+	return e.rule.Table == rule.Table && e.rule.Priority == rule.Priority && e.rule.Counter == rule.Counter &&
+		slices.Equal(e.rule.Actions, rule.Actions) && slices.Equal(e.rule.Match, rule.Match)
+}
+
+// update returns the cookies that have gone, and those that have come.
+func (l *ledger) update(rules []flow.Rule) (gone, come []uint64) {
+	l.round++
+	l.fragments = false
+	order, next := make([]*entry, len(rules)), 0
+	var key []byte
+	for i := range rules {
+		var e *entry
+		if next < len(l.order) && l.order[next].is(&rules[i]) {
+			e, next = l.order[next], next+1
+		} else if key = appendKey(key[:0], rules[i]); l.known[string(key)] != nil {
+			e = l.known[string(key)]
+			next = e.place + 1
+		} else {
+			e = &entry{rule: rules[i]}
+			l.known[string(key)], come = e, l.enter(e, come)
+		}
+		order[i], e.place, e.round = e, i, l.round
+		l.fragments = l.fragments || e.rule.Table == flow.TablePolicy
+	}
+	for _, e := range l.order {
+		if e.round != l.round {
+			e.round, key = l.round, appendKey(key[:0], e.rule) // the list may have had it twice
+			delete(l.known, string(key))
+			gone = l.strike(e, gone)
+		}
+	}
+	l.order = order
+	return gone, come
+}
+
+func (l *ledger) enter(e *entry, come []uint64) []uint64 {
+	for _, part := range e.rule.WithoutRanges() {
+		cookie := l.add(part)
+		e.cookies = append(e.cookies, cookie)
+		if l.users[cookie]++; l.users[cookie] == 1 {
+			come = append(come, cookie)
+		}
+	}
+	return come
+}
+
+func (l *ledger) strike(e *entry, gone []uint64) []uint64 {
+	for _, cookie := range e.cookies {
+		if l.users[cookie]--; l.users[cookie] == 0 {
+			delete(l.users, cookie)
+			delete(l.rules, cookie)
+			gone = append(gone, cookie)
+		}
+	}
+	return gone
+}

@@ -1,0 +1,226 @@
+package ovs
+
+import (
+	"bufio"
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"net"
+	"os"
+	"path/filepath"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/tinyfib/tinyfib/flow"
+)
+
+const (
+	redialInterval = 50 * time.Millisecond
+	// A switch that has been silent for quietTime is asked for an echo, and is given up if it stays so as long again.
+	quietTime = 5 * time.Second
+	// disturbanceGap keeps a fight with another program over a flow from taking all of a CPU.
+	disturbanceGap = 20 * time.Millisecond
+	flowMonitor    = 16
+)
+
+type flowEvent uint16
+
+const (
+	flowAdded    flowEvent = 1
+	flowRemoved  flowEvent = 2
+	flowModified flowEvent = 3
+)
+
+type flowChange struct {
+	event  flowEvent
+	cookie uint64
+}
+
+// watch is a standing connection with a flow monitor. It tells the keeper's changes from others' by
+// being told of each beforehand.
+type watch struct {
+	ctx       context.Context
+	bridge    Bridge
+	disturbed chan struct{}
+	alive     atomic.Bool
+	dialing   sync.Mutex
+
+	mu       sync.Mutex
+	expected map[flowChange]int
+	// lost is set if the flows must be compared one by one, and doubt if counting them will do.
+	lost, doubt bool
+	// tainted has the cookies that no longer vouch for their flows.
+	tainted   map[uint64]bool
+	signalled time.Time
+}
+
+func startWatch(ctx context.Context, b Bridge) *watch {
+	w := &watch{ctx: ctx, bridge: b, disturbed: make(chan struct{}, 1), expected: map[flowChange]int{}, tainted: map[uint64]bool{}, lost: true}
+	go w.redial()
+	return w
+}
+
+// connect does nothing if there is a connection.
+func (w *watch) connect() error {
+	w.dialing.Lock()
+	defer w.dialing.Unlock()
+	if w.alive.Load() {
+		return nil
+	}
+	c, err := w.dial()
+	if err != nil {
+		return fmt.Errorf("ovs-vswitchd does not serve bridge %s: %w", w.bridge.Name, err)
+	}
+	w.alive.Store(true)
+	w.lose()
+	go func() {
+		stop := context.AfterFunc(w.ctx, func() { _ = c.Close() })
+		w.listen(c)
+		stop()
+		_ = c.Close() // it has failed already
+		w.alive.Store(false)
+		w.lose()
+		w.redial()
+	}()
+	return nil
+}
+
+// redial returns once there is a connection.
+func (w *watch) redial() {
+	for w.ctx.Err() == nil {
+		if time.Sleep(redialInterval); w.connect() == nil {
+			return
+		}
+	}
+}
+
+func (w *watch) dial() (connection, error) {
+	conn, err := new(net.Dialer).DialContext(w.ctx, "unix", filepath.Join(w.bridge.runDir(), w.bridge.Name+".mgmt"))
+	if err != nil {
+		return connection{}, err
+	}
+	defer context.AfterFunc(w.ctx, func() { _ = conn.Close() })()
+	c := connection{conn, bufio.NewReader(conn)}
+	if err = conn.SetDeadline(time.Now().Add(2 * quietTime)); err == nil {
+		_, err = c.exchange(message(typeHello, nil), typeHello)
+	}
+	if err == nil {
+		const addsRemovalsAndChanges = 2 | 4 | 8
+		request := append(append(make([]byte, 4), anyPortAndGroup...), 0, addsRemovalsAndChanges, allTables, 0)
+		// Before 3.0, Open vSwitch refuses. The connection then still shows its end.
+		if _, err = c.multipart(flowMonitor, append(request, encodeMatch(nil)...)); errors.As(err, new(refusal)) {
+			err = nil
+		}
+	}
+	if err != nil {
+		return connection{}, errors.Join(err, conn.Close())
+	}
+	return c, nil
+}
+
+// listen returns when the connection has failed.
+func (w *watch) listen(c connection) {
+	for asked := false; c.SetDeadline(time.Now().Add(quietTime)) == nil; {
+		if _, err := c.in.Peek(1); errors.Is(err, os.ErrDeadlineExceeded) && !asked {
+			asked = true
+			_ = c.SetDeadline(time.Now().Add(quietTime)) // the next read fails if either does
+			_, _ = c.Write(message(typeEchoRequest, nil))
+			continue
+		}
+		kind, body, err := c.receive()
+		if asked = false; err != nil {
+			return
+		}
+		if kind == typeEchoRequest {
+			_, _ = c.Write(message(typeEchoReply, body)) // as above
+		}
+		if kind == typeMultipartReply && len(body) >= 8 && wire.Uint16(body) == flowMonitor {
+			w.note(body[8:])
+		}
+	}
+}
+
+// note reads a flow monitor's updates. One that pauses catches up by itself, so that needs no care.
+func (w *watch) note(updates []byte) {
+	const fullUpdate = 24
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	for ; len(updates) >= fullUpdate; updates = updates[min(len(updates), max(8, int(wire.Uint16(updates)))):] {
+		change, table := flowChange{flowEvent(wire.Uint16(updates[2:])), wire.Uint64(updates[16:])}, flow.Table(updates[4])
+		own := change.cookie&cookieMarkMask == cookieMark
+		switch {
+		case change.event < flowAdded || change.event > flowModified:
+		case w.expected[change] > 0:
+			if w.expected[change]--; w.expected[change] == 0 {
+				delete(w.expected, change)
+			}
+		case own && change.event != flowRemoved:
+			w.tainted[change.cookie], w.lost = true, true
+			w.signal()
+		// A flow that takes the place of another is reported, but that one's end is not.
+		case own || change.event != flowRemoved && (table == flow.TableForward || table >= flow.TableAdmit && table <= flow.TablePolicy):
+			w.doubt = true
+			w.signal()
+		}
+	}
+}
+
+// signal needs the lock.
+func (w *watch) signal() {
+	now := time.Now()
+	if w.signalled.After(now) {
+		return
+	}
+	wait := max(0, w.signalled.Add(disturbanceGap).Sub(now))
+	w.signalled = now.Add(wait)
+	time.AfterFunc(wait, func() {
+		select {
+		case w.disturbed <- struct{}{}:
+		default:
+		}
+	})
+}
+
+func (w *watch) lose() {
+	w.fail(nil)
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	w.signal()
+}
+
+// fail notes that no one knows what the bridge holds.
+func (w *watch) fail(stillTainted map[uint64]bool) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	w.lost = true
+	clear(w.expected)
+	maps.Copy(w.tainted, stillTainted)
+}
+
+func (w *watch) expect(gone, come []uint64) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	for event, cookies := range map[flowEvent][]uint64{flowRemoved: gone, flowAdded: come} {
+		for _, cookie := range cookies {
+			w.expected[flowChange{event, cookie}]++
+		}
+	}
+}
+
+// take clears the doubt.
+func (w *watch) take() (lost, doubt bool) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	doubt, w.doubt = w.doubt, false
+	return w.lost, doubt
+}
+
+// reset is called before all flows are compared.
+func (w *watch) reset() (tainted map[uint64]bool) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	tainted, w.tainted, w.lost, w.doubt = w.tainted, map[uint64]bool{}, false, false
+	return tainted
+}
