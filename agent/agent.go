@@ -41,7 +41,7 @@ func (d Datapath) Validate() error {
 }
 
 const (
-	// checkInterval is how often the agent looks for flows and programs that have gone missing.
+	// checkInterval is how often the agent looks for what may go missing without a sign.
 	checkInterval = 5 * time.Second
 	retryInterval = time.Second
 )
@@ -60,6 +60,8 @@ type Config struct {
 	Userspace bool
 	// PinDir is this node's folder on a BPF file system.
 	PinDir string
+	// StateDir is where the last pipeline is kept, for a start without the planner. If it is empty, none is.
+	StateDir string
 	// NewFlowRate is how many flows each endpoint may start in a second; 0 means [DefaultNewFlowRate].
 	NewFlowRate float64
 	// Log defaults to [slog.Default].
@@ -71,14 +73,21 @@ func (c Config) Validate() error {
 	if !fabric.ValidName(c.Node) {
 		return fmt.Errorf("%q cannot be a node's name: give --node the name that the fabric file has", c.Node)
 	}
-	if !fabric.ValidInterface(c.Bridge.Name) {
-		return fmt.Errorf("%q cannot be a bridge's name: use up to 15 letters, digits, dots, dashes and underscores", c.Bridge.Name)
+	if err := validateBridge(c.Bridge); err != nil {
+		return err
 	}
 	if !(c.NewFlowRate >= 0 && c.NewFlowRate <= 1e6) {
 		return errors.New("--new-flow-rate must be from 0 to a million")
 	}
 	_, err := c.dial()
 	return cmp.Or(err, c.Datapath.Validate())
+}
+
+func validateBridge(bridge ovs.Bridge) error {
+	if !fabric.ValidInterface(bridge.Name) {
+		return fmt.Errorf("%q cannot be a bridge's name: use up to 15 letters, digits, dots, dashes and underscores", bridge.Name)
+	}
+	return nil
 }
 
 // Run reconciles until ctx ends, and then returns nil and leaves the node forwarding. It fails only
@@ -97,12 +106,17 @@ func Run(ctx context.Context, config Config) error {
 		return err
 	}
 	defer n.close()
+	memory, err := openMemory(config)
+	if err != nil {
+		return err
+	}
+	defer memory.close(n)
 	link := newUplink(client, config.Node, config.Log)
 	go link.run(ctx)
 	portEvents := make(chan struct{}, 1)
 	go watchPorts(ctx, portEvents)
 
-	r := reconciler{node: n, uplink: link, snooper: newSnooper(), uses: map[gate]flowUse{}}
+	r := reconciler{node: n, uplink: link, snooper: newSnooper(), memory: memory, uses: map[gate]flowUse{}}
 	r.holder = newHolder(cmp.Or(config.NewFlowRate, DefaultNewFlowRate), link.wantFlow, r.snooper.hear)
 	defer r.holder.close()
 	check, sweep := time.NewTimer(checkInterval), time.NewTimer(retryInterval)
@@ -112,11 +126,20 @@ func Run(ctx context.Context, config Config) error {
 		case <-ctx.Done():
 			return nil
 		case r.goal = <-link.goals:
-			r.sent = nil // the stream may be a new one
+			r.sent, r.restored = nil, false // the stream may be a new one
 			r.reconcile(ctx, false)
 		case <-portEvents:
 			r.devices = nil
 			r.reconcile(ctx, false)
+		case <-n.database.Changed:
+			r.reconcile(ctx, false)
+		case <-n.flows.Disturbed():
+			r.reconcile(ctx, false)
+		case <-memory.recall:
+			r.restore(ctx)
+		case <-memory.due:
+			memory.save(n)
+			continue
 		case <-r.snooper.changed:
 			r.reconcile(ctx, false)
 		case <-r.snooper.due:
@@ -162,7 +185,7 @@ func watchPorts(ctx context.Context, events chan struct{}) {
 
 // replace puts a value in a channel of capacity one, in place of any that has not been taken yet.
 // The channel must have only one sender.
-func replace[T goal | struct{} | *api.Report | *api.Counters](mailbox chan T, value T) {
+func replace[T goal | struct{} | *api.Report | *api.Counters | *savedState](mailbox chan T, value T) {
 	select {
 	case <-mailbox:
 	default:

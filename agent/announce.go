@@ -5,6 +5,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"net/netip"
+	"slices"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -76,11 +77,29 @@ type pastAnswer struct {
 // announcer remembers what this node's endpoints may have cached.
 type announcer struct {
 	past map[question]pastAnswer
+	// resolving has the rules that the answers which are given were read from.
+	resolving []flow.Rule
+}
+
+// follow notes a pipeline's rules for questions, and reports whether they have changed.
+func (a *announcer) follow(pipeline *flow.Pipeline) (changed bool) {
+	before := a.resolving
+	a.resolving = before[:0]
+	for _, rule := range pipeline.Rules {
+		if n := len(a.resolving); rule.Table == flow.TableResolve {
+			changed = changed || n >= len(before) || !slices.Equal(before[n].Match, rule.Match) || !slices.Equal(before[n].Actions, rule.Actions)
+			a.resolving = append(a.resolving, rule)
+		}
+	}
+	return changed || len(a.resolving) != len(before)
 }
 
 // announce tells the endpoints of each answer that differs from the one before, by gratuitous ARP or
 // unsolicited advertisement, so that their caches follow.
 func (a *announcer) announce(after *flow.Pipeline, devices map[fabric.Port]device) error {
+	if !a.follow(after) {
+		return nil
+	}
 	old, now := a.past, time.Now()
 	a.past = map[question]pastAnswer{}
 	for q, was := range old {

@@ -19,6 +19,18 @@ type device struct {
 	name string
 	mtu  int
 	up   bool
+	// lent is its number on the bridge if someone else has put it there, and else 0.
+	lent fabric.Port
+}
+
+// sameAs ignores the carrier, which changes nothing that is installed.
+func (d device) sameAs(other device) bool {
+	d.up = other.up
+	return d == other
+}
+
+func isUp(link netlink.Link) bool {
+	return link.Attrs().Flags&net.FlagUp != 0 && link.Attrs().RawFlags&unix.IFF_LOWER_UP != 0
 }
 
 // interfaces lists the node's interfaces by name.
@@ -91,8 +103,7 @@ func findDevices(ports []flow.Port) (map[fabric.Port]device, error) {
 			attrs := link.Attrs()
 			devices[port.Number] = device{
 				Device: datapath.Device{Index: attrs.Index, Direct: link.Type() == "veth" && attrs.NetNsID >= 0 && !shaped[attrs.Index]},
-				name:   attrs.Name, mtu: attrs.MTU,
-				up: attrs.Flags&net.FlagUp != 0 && attrs.RawFlags&unix.IFF_LOWER_UP != 0,
+				name:   attrs.Name, mtu: attrs.MTU, up: isUp(link),
 			}
 		}
 	}

@@ -33,7 +33,7 @@ func (n *node) idleFlows(ctx context.Context, uses map[gate]flowUse, timeout tim
 	if len(uses) == 0 {
 		return nil, nil
 	}
-	matched, err := n.Bridge.Matched(ctx, n.flows)
+	matched, err := n.flows.Matched(ctx)
 	if err != nil {
 		return nil, err
 	}

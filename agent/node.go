@@ -11,6 +11,7 @@ import (
 	"github.com/tinyfib/tinyfib/datapath"
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/flow"
+	"github.com/tinyfib/tinyfib/internal/ovsdb"
 	"github.com/tinyfib/tinyfib/ovs"
 )
 
@@ -21,12 +22,22 @@ type node struct {
 	// tcHook is how to attach at TC.
 	tcHook    datapath.Hook
 	announcer announcer
+	database  *ovsdb.Monitor
+	flows     *ovs.Keeper
+	// stop ends the watching of those two.
+	stop context.CancelFunc
 
-	// What is installed. devices is nil after a failure, when no one knows.
+	// What was last wholly installed.
 	pipeline *flow.Pipeline
 	devices  map[fabric.Port]device
 	wiring   wiring
-	flows    ovs.Flows
+	// sound is set unless a later attempt has failed. flowsIn is set while the bridge has those flows, as far as is known.
+	sound, flowsIn bool
+	// changes counts the times that flows were sent.
+	changes uint64
+	// What the fast path holds, which may be ahead. attached is nil if it is not in use, or no one knows.
+	fastPipeline *flow.Pipeline
+	attached     map[fabric.Port]datapath.Device
 	// active is what forwards, and fallback says why, if that is not what was asked for.
 	active   Datapath
 	fallback error
@@ -34,133 +45,159 @@ type node struct {
 
 func openNode(config Config) (*node, error) {
 	n := &node{Config: config, tcHook: datapath.TCX}
-	if config.Datapath == OVS {
-		return n, nil
+	if config.Datapath != OVS {
+		var err error
+		if n.fast, err = datapath.Open(config.PinDir); err != nil {
+			return nil, fmt.Errorf("%w\nTo do without eBPF, use --datapath ovs", err)
+		}
 	}
-	var err error
-	if n.fast, err = datapath.Open(config.PinDir); err != nil {
-		return nil, fmt.Errorf("%w\nTo do without eBPF, use --datapath ovs", err)
-	}
+	ctx, stop := context.WithCancel(context.Background())
+	n.database, n.flows, n.stop = ovsdb.Follow(ctx, config.Bridge.Database(), config.Bridge.Name), config.Bridge.Keep(ctx), stop
 	return n, nil
 }
 
 func (n *node) close() {
-	if n.fast != nil {
+	if n.stop(); n.fast != nil {
 		_ = n.fast.Close() // only closes descriptors
 	}
 }
+
+// switchAlive reports whether ovs-vswitchd serves the bridge. The node is reconciled whenever that changes.
+func (n *node) switchAlive() bool { return n.flows.Alive() }
 
 // fallbacks lists what to try for each datapath. Open vSwitch holds every rule whichever it is.
 var fallbacks = map[Datapath][]Datapath{XDP: {XDP, EBPF, OVS}, EBPF: {EBPF, OVS}, OVS: {OVS}}
 
 // install makes the node hold a pipeline. It trusts that what it installed before is still there,
-// unless thorough is set.
+// unless it has been told otherwise or thorough is set.
 func (n *node) install(ctx context.Context, pipeline *flow.Pipeline, devices map[fabric.Port]device, thorough bool) error {
-	trusted := n.devices != nil && n.pipeline.TableSize == pipeline.TableSize && maps.EqualFunc(n.devices, devices, func(a, b device) bool {
-		a.up = b.up
-		return a == b
-	}) && (!thorough || n.intact(ctx))
-	if trusted && pipeline == n.pipeline {
-		return nil
+	same := n.devices != nil && maps.EqualFunc(n.devices, devices, device.sameAs)
+	// The fast path carries nearly all frames, so it waits for Open vSwitch only if it needs new ports.
+	if same && n.active != OVS {
+		same = n.attached != nil && (pipeline == n.fastPipeline || n.installFastPath(n.active, pipeline, n.attached) == nil) && (!thorough || n.fast.Repair() == nil)
 	}
-	n.devices = nil
+	bridge, err := n.database.Bridge()
+	if err != nil {
+		return err
+	}
+	n.flowsIn = n.flowsIn && n.switchAlive() && n.flows.Holds(ctx, n.wiring.named(), thorough)
+	switch trusted := same && n.sound && n.flowsIn && n.pipeline.TableSize == pipeline.TableSize && n.wiring.matches(bridge, devices) && (!thorough || n.wiring.intact(devices)); {
+	case trusted && pipeline == n.pipeline:
+		return nil
+	case trusted:
+		err = n.change(ctx, pipeline)
+	default:
+		err = n.rebuild(ctx, pipeline, devices, same)
+	}
+	if n.sound = err == nil; err != nil {
+		return errors.Join(err, n.installWhereAttached(pipeline, devices))
+	}
+	if err := n.announcer.announce(pipeline, devices); err != nil {
+		n.Log.Warn("cannot announce new labels; the old ones still work", "error", err)
+	}
+	n.pipeline, n.devices, n.flowsIn = pipeline, devices, true
+	n.changes++
+	return nil
+}
+
+func (n *node) change(ctx context.Context, pipeline *flow.Pipeline) error {
+	err := n.flows.Change(ctx, n.wiring.rules(pipeline))
+	// Others may act on this node's acknowledgement. The fast path has no cache to wait for.
+	if err == nil && n.active == OVS {
+		err = n.Bridge.DropCache(ctx)
+	}
+	return err
+}
+
+// rebuild takes nothing that is installed for granted. same says that the devices are those of the last time.
+func (n *node) rebuild(ctx context.Context, pipeline *flow.Pipeline, devices map[fabric.Port]device, same bool) error {
 	chain, refusals := fallbacks[n.Datapath], error(nil)
-	if trusted {
+	if same {
 		// What the kernel refused for these devices, it would refuse again.
 		chain, refusals = chain[slices.Index(chain, n.active):], n.fallback
 	}
-	for _, try := range chain {
-		rules, err := n.installBridge(ctx, pipeline, devices, try, trusted && try == n.active)
-		if err != nil {
+	for ; ; chain = chain[1:] {
+		try := chain[0]
+		if err := n.installBridge(ctx, pipeline, devices, try); err != nil {
 			return err
 		}
-		if err = n.installFastPath(try, rules, devices); err == nil {
-			n.active, n.fallback = try, refusals
-			break
+		wired := map[fabric.Port]datapath.Device{}
+		for port := range n.wiring.numbers {
+			wired[port] = devices[port].Device
 		}
-		if try == OVS {
+		err := n.installFastPath(try, pipeline, wired)
+		if err == nil {
+			n.active, n.fallback = try, refusals
+		}
+		if err == nil || try == OVS {
 			return err
 		}
 		n.Log.Warn("falling back", "from", try, "error", err)
 		// Old rules on some ports would shadow the new ones in Open vSwitch.
 		refusals = errors.Join(refusals, fmt.Errorf("cannot use %s: %w", try, err), datapath.Detach(n.PinDir))
 	}
-	if err := n.announcer.announce(pipeline, devices); err != nil {
-		n.Log.Warn("cannot announce new labels; the old ones still work", "error", err)
+}
+
+func (n *node) installBridge(ctx context.Context, pipeline *flow.Pipeline, devices map[fabric.Port]device, kind Datapath) error {
+	w, err := n.wire(ctx, devices, kind, pipeline.TableSize)
+	if err == nil {
+		err = n.flows.Install(ctx, w.named(), w.rules(pipeline))
 	}
-	n.pipeline, n.devices = pipeline, devices
+	if err != nil {
+		return err
+	}
+	n.wiring = w
+	// Misses must not go to ports that have been replaced.
+	return n.Bridge.DropCache(ctx)
+}
+
+// installFastPath uses the pipeline's port numbers, so the bridge's do not concern it.
+func (n *node) installFastPath(kind Datapath, pipeline *flow.Pipeline, devices map[fabric.Port]datapath.Device) error {
+	if n.fastPipeline, n.attached = nil, nil; kind == OVS {
+		return datapath.Detach(n.PinDir)
+	}
+	present, hook := map[fabric.Port]fabric.Port{}, n.tcHook
+	for port := range devices {
+		present[port] = port
+	}
+	if kind == XDP {
+		hook = datapath.XDP
+	}
+	if err := n.fast.Install(hook, renumber(pipeline, present), devices); err != nil {
+		return err
+	}
+	n.fastPipeline, n.attached = pipeline, devices
 	return nil
 }
 
-func (n *node) intact(ctx context.Context) bool {
-	return n.wiring.intact(n.devices) && n.Bridge.Holds(ctx, n.wiring.ports, n.flows) && (n.active == OVS || n.fast.Repair() == nil)
+// installWhereAttached keeps the fast path current while Open vSwitch fails, on the ports that it has and may keep.
+func (n *node) installWhereAttached(pipeline *flow.Pipeline, devices map[fabric.Port]device) error {
+	kept := maps.Clone(n.attached)
+	maps.DeleteFunc(kept, func(port fabric.Port, d datapath.Device) bool { return devices[port].Index != d.Index })
+	if kept == nil || pipeline == n.fastPipeline && len(kept) == len(n.attached) {
+		return nil
+	}
+	return n.installFastPath(n.active, pipeline, kept)
 }
 
-// installBridge returns the rules under the bridge's port numbers.
-func (n *node) installBridge(ctx context.Context, pipeline *flow.Pipeline, devices map[fabric.Port]device, kind Datapath, trusted bool) (_ []flow.Rule, err error) {
-	if !trusted {
-		if n.wiring, err = n.wire(ctx, devices, kind, pipeline.TableSize); err != nil {
-			return nil, err
-		}
-	}
-	rules := pipeline.Renumber(n.wiring.numbers).Rules
-	flows := ovs.NewFlows(rules)
-	if !n.wiring.userspace {
-		flows = ovs.NewFlows(withoutAdvertisements(rules))
-	}
-	if trusted {
-		err = n.Bridge.Change(ctx, n.flows, flows)
-	} else {
-		err = n.Bridge.Install(ctx, flows)
-	}
-	if err != nil {
+// runningCookies returns those of the flows that any agent has left on the bridge.
+func (n *node) runningCookies(ctx context.Context) ([]uint64, error) {
+	bridge, err := n.database.Fresh()
+	if err != nil || !bridge.Exists {
 		return nil, err
 	}
-	n.flows = flows
-	// Others may act on this node's acknowledgement. The fast path has no cache to wait for, but its
-	// misses must not go to ports that have been replaced.
-	if kind == OVS || !trusted {
-		err = n.Bridge.DropCache(ctx)
-	}
-	return rules, err
-}
-
-// withoutAdvertisements drops the solicitations that rules would answer. Open vSwitch's kernel datapath cannot
-// set the fields of an advertisement, and refuses all rules if one tries.
-func withoutAdvertisements(rules []flow.Rule) []flow.Rule {
-	rules = slices.Clone(rules)
-	for i, rule := range rules {
-		if rule.Table == flow.TableAnswer && rule.Actions[0] != flow.Answer(flow.ReplyARP) {
-			rules[i].Actions = []flow.Action{flow.Drop(flow.UnknownAddress)}
-		}
-	}
-	return rules
-}
-
-func (n *node) installFastPath(kind Datapath, rules []flow.Rule, devices map[fabric.Port]device) error {
-	numbered := map[fabric.Port]datapath.Device{}
-	for planned, actual := range n.wiring.numbers {
-		numbered[actual] = devices[planned].Device
-	}
-	switch kind {
-	case XDP:
-		return n.fast.Install(datapath.XDP, rules, numbered)
-	case EBPF:
-		return n.fast.Install(n.tcHook, rules, numbered)
-	default:
-		return datapath.Detach(n.PinDir)
-	}
+	return n.flows.Found(ctx)
 }
 
 // warning says what the node does without.
-func (n *node) warning() string {
+func (n *node) warning(more ...error) string {
 	var noIPv6 error
-	if n.active == OVS && !n.wiring.userspace && slices.ContainsFunc(n.pipeline.Rules, func(rule flow.Rule) bool {
+	if n.active == OVS && n.pipeline != nil && !n.wiring.userspace && slices.ContainsFunc(n.pipeline.Rules, func(rule flow.Rule) bool {
 		return slices.ContainsFunc(rule.Actions, func(action flow.Action) bool { return action.Op == flow.OpAdvertise })
 	}) {
 		noIPv6 = errors.New("IPv6 neighbours are not resolved, as Open vSwitch's kernel datapath cannot answer for them: use --datapath ebpf")
 	}
-	if err := errors.Join(n.fallback, n.wiring.leftOut, noIPv6); err != nil {
+	if err := errors.Join(n.fallback, n.wiring.leftOut, noIPv6, errors.Join(more...)); err != nil {
 		return err.Error()
 	}
 	return ""
@@ -179,12 +216,12 @@ func (n *node) counters(ctx context.Context) *api.Counters {
 	for why, frames := range fast.Dropped {
 		counters.Dropped[why.String()] = frames
 	}
-	matched, err := n.Bridge.Matched(ctx, n.flows)
+	matched, err := n.flows.Matched(ctx)
 	for rule, frames := range matched {
 		if rule.Counter != 0 && frames > 0 {
 			counters.Matched[rule.Counter] += frames
 		}
-		if action := rule.Actions[0]; action.Op == flow.OpDrop && frames > 0 {
+		if action := rule.Actions[0]; action.Op == flow.OpDrop && action != flow.Drop(flow.NotDropped) && frames > 0 {
 			counters.Dropped[flow.Reason(action.Arg).String()] += frames
 		}
 	}

@@ -6,8 +6,6 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/cilium/ebpf"
-	"github.com/cilium/ebpf/link"
 	"github.com/vishvananda/netlink"
 
 	"github.com/tinyfib/tinyfib/datapath"
@@ -56,22 +54,9 @@ func TestANewAgentReplacesTheOldProgram(t *testing.T) {
 		r.start(r.Config, datapath.TCX)
 		r.reconcile(&c.Pipeline, false)
 	}
-	r.onLink(c.Ports[0].Interface, func(port netlink.Link) error {
-		programs := 0
-		if attached, err := link.QueryPrograms(link.QueryOptions{Target: port.Attrs().Index, Attach: ebpf.AttachTCXIngress}); err == nil {
-			programs = len(attached.Programs)
-		}
-		filters, err := netlink.FilterList(port, netlink.HANDLE_MIN_INGRESS)
-		for _, filter := range filters {
-			if filter.Type() == "bpf" {
-				programs++
-			}
-		}
-		if programs != 1 {
-			t.Errorf("%d programs are attached", programs)
-		}
-		return err
-	})
+	if ids := r.programs(c.Ports[0].Interface); len(ids) != 1 {
+		t.Errorf("the programs %v are attached", ids)
+	}
 	r.expect(&c.Pipeline, c.Frames(4, 500))
 }
 

@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"slices"
 	"time"
 
 	"google.golang.org/protobuf/proto"
@@ -29,18 +28,21 @@ type reconciler struct {
 	uplink  *uplink
 	holder  *holder
 	snooper *snooper
+	memory  *memory
 	uses    map[gate]flowUse
 
-	// devices are those of ports; nil once an interface has changed.
-	ports   []flow.Port
+	// devices are those of bound; nil once an interface has changed.
+	bound   binding
 	devices map[fabric.Port]device
 
 	meter meter
 
 	goal, installed goal
-	up              []string
-	sent            *api.Report
-	logged          string
+	// restored is set while the goal is the last state, and not the planner's.
+	restored bool
+	up       []string
+	sent     *api.Report
+	logged   string
 }
 
 // reconcile brings the node to the goal, and tells the planner where it stands. Unless thorough is
@@ -48,7 +50,8 @@ type reconciler struct {
 func (r *reconciler) reconcile(ctx context.Context, thorough bool) {
 	report := &api.Report{}
 	err := r.goal.unreadable
-	if pipeline := cmp.Or(r.goal.pipeline, r.node.pipeline); pipeline != nil {
+	if pipeline := cmp.Or(r.goal.pipeline, r.installed.pipeline); pipeline != nil {
+		r.memory.begin(pipeline)
 		err = errors.Join(err, r.install(ctx, pipeline, thorough, report))
 	} else if err == nil {
 		return
@@ -58,6 +61,7 @@ func (r *reconciler) reconcile(ctx context.Context, thorough bool) {
 	}
 	if err == nil {
 		r.installed = r.goal
+		r.memory.done(r.node, r.goal.generation)
 	} else {
 		report.Error = err.Error()
 	}
@@ -65,17 +69,26 @@ func (r *reconciler) reconcile(ctx context.Context, thorough bool) {
 	r.send(report)
 }
 
-func (r *reconciler) install(ctx context.Context, pipeline *flow.Pipeline, thorough bool, report *api.Report) (err error) {
-	if r.devices == nil || thorough || !slices.Equal(r.ports, pipeline.Ports) {
-		r.ports = pipeline.Ports
-		if r.devices, err = findDevices(pipeline.Ports); err != nil {
+func (r *reconciler) install(ctx context.Context, pipeline *flow.Pipeline, thorough bool, report *api.Report) error {
+	bridge, err := r.node.database.Bridge()
+	if err != nil {
+		return err
+	}
+	bound := bind(pipeline, bridge, r.node.devices)
+	if r.devices == nil || thorough || !bound.equal(r.bound) {
+		r.bound = bound
+		if r.devices, err = bound.findDevices(); err != nil {
 			r.devices = nil
 			return fmt.Errorf("find the node's interfaces: %w", err)
 		}
 	}
 	devices := r.devices
 	err = errors.Join(r.holder.update(pipeline, devices), r.node.install(ctx, pipeline, devices, thorough))
-	report.Datapath, report.Warning, report.Rules = string(r.node.active), r.node.warning(), uint32(len(pipeline.Rules))
+	// The ports that this has added are marked the next time, as their coming is a change of the database.
+	if err := r.node.mark(bridge, bound.ports, devices); err != nil {
+		r.node.Log.Warn("cannot mark the ports", "error", err)
+	}
+	report.Datapath, report.Warning, report.Rules = string(r.node.active), r.node.warning(bound.refused), uint32(len(pipeline.Rules))
 	if err := r.snooper.tick(pipeline, devices); err != nil {
 		r.node.Log.Warn("cannot ask endpoints for their groups", "error", err)
 	}
@@ -92,12 +105,30 @@ func (r *reconciler) install(ctx context.Context, pipeline *flow.Pipeline, thoro
 	return err
 }
 
+// restore makes the last state the goal, if that is safe.
+func (r *reconciler) restore(ctx context.Context) {
+	last := r.memory.restore(ctx, r.node)
+	if last == nil {
+		return
+	}
+	r.node.Log.Info("no planner has sent rules, so installing the last state", "generation", last.Generation)
+	if r.goal.unreadable != nil {
+		r.installed.pipeline = last.pipeline // and the planner is still told why
+	} else {
+		r.goal, r.restored = goal{generation: last.Generation, pipeline: last.pipeline}, true
+	}
+	r.reconcile(ctx, false)
+}
+
 func (r *reconciler) send(report *api.Report) {
 	if proto.Equal(report, r.sent) {
 		return
 	}
 	r.sent = report
-	replace(r.uplink.reports, report)
+	// An acknowledgement from disk may be of another planner's generation.
+	if !r.restored {
+		replace(r.uplink.reports, report)
+	}
 	// Flows come and go too often to be logged.
 	state := fmt.Sprint(report.GetGeneration(), report.GetError(), report.GetWarning(), report.GetPortsDown())
 	switch {
@@ -114,7 +145,7 @@ func (r *reconciler) send(report *api.Report) {
 // sweep reports the flows that have gone idle, and returns when to look again.
 func (r *reconciler) sweep(ctx context.Context) time.Duration {
 	timeout := r.installed.idleTimeout
-	if timeout == 0 || r.node.devices == nil {
+	if timeout == 0 || !r.node.sound {
 		return retryInterval
 	}
 	idle, err := r.node.idleFlows(ctx, r.uses, timeout)
@@ -133,7 +164,7 @@ func (r *reconciler) measure() {
 		r.meter = meter{}
 		return
 	}
-	if loads, err := r.meter.read(r.ports); err == nil {
+	if loads, err := r.meter.read(r.bound.ports); err == nil {
 		r.uplink.tell(&api.AgentMessage{Kind: &api.AgentMessage_Loads{Loads: loads}})
 	}
 }

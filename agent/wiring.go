@@ -11,6 +11,7 @@ import (
 
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/internal/netdev"
+	"github.com/tinyfib/tinyfib/internal/ovsdb"
 	"github.com/tinyfib/tinyfib/internal/tc"
 	"github.com/tinyfib/tinyfib/ovs"
 )
@@ -18,48 +19,107 @@ import (
 // wiring is how a node's devices are on its bridge.
 type wiring struct {
 	userspace, companions bool
+	// shared is set if the bridge has ports that are none of the node's.
+	shared bool
 	// ports has the numbers that the bridge gave, and numbers has them by the pipeline's.
 	ports   []ovs.Port
 	numbers map[fabric.Port]fabric.Port
+	// muted are the lent ports that have a companion. The bridge reads their frames too, and must drop that copy.
+	muted []ovs.Port
 	// leftOut says which devices could not be used. The node does without them, as its other ports
 	// must not be kept on old rules.
 	leftOut error
 }
 
+// isShared reports whether a bridge has ports that are neither the agent's nor lent to it.
+func isShared(bridge *ovsdb.Bridge, devices map[fabric.Port]device) bool {
+	others := 0
+	for _, i := range bridge.Interfaces {
+		if !i.Own {
+			others++
+		}
+	}
+	for _, d := range devices {
+		if i, present := bridge.Interfaces[d.name]; present && !i.Own {
+			others--
+		}
+	}
+	return others > 0
+}
+
 func (n *node) wire(ctx context.Context, devices map[fabric.Port]device, kind Datapath, tableSize int) (wiring, error) {
-	userspace, err := n.Bridge.Ensure(ctx, n.Userspace, tableSize)
+	bridge, err := n.database.Fresh()
+	if err == nil && bridge.Exists {
+		// Without ovs-vswitchd, ovs-vsctl would wait for it.
+		if err = bridge.Usable(); err == nil {
+			err = n.flows.Reach()
+		}
+	}
 	if err != nil {
 		return wiring{}, err
 	}
-	w := wiring{userspace: userspace, companions: userspace && kind == EBPF, numbers: map[fabric.Port]fabric.Port{}}
+	w := wiring{shared: isShared(bridge, devices), numbers: map[fabric.Port]fabric.Port{}}
+	// A limit would count others' flows, and those that are here for their sake.
+	if w.shared || slices.ContainsFunc(slices.Collect(maps.Values(devices)), func(d device) bool { return d.lent != 0 }) {
+		tableSize = 0
+	}
+	if w.userspace, err = n.Bridge.Ensure(ctx, n.Userspace, tableSize); err != nil {
+		return wiring{}, err
+	}
+	w.companions = w.userspace && kind == EBPF
 	wanted, leftOut := setCompanions(devices, w.companions)
+	var own []ovs.Port
 	for _, port := range wanted {
+		d := devices[port.Number]
 		if kind == XDP {
-			leftOut = errors.Join(leftOut, netdev.KeepTagsInFrames(devices[port.Number].name))
+			leftOut = errors.Join(leftOut, netdev.KeepTagsInFrames(d.name))
 		}
 		// The kernel datapath keeps a port's frames from the node's own stack; the userspace one cannot.
-		if userspace {
-			leftOut = errors.Join(leftOut, netdev.Isolate(devices[port.Number].name))
+		if w.userspace {
+			leftOut = errors.Join(leftOut, netdev.Isolate(d.name))
+		}
+		if d.lent != 0 && port.Interface == d.name {
+			w.add(port, d.lent)
+			continue
+		}
+		if own = append(own, port); d.lent != 0 {
+			w.muted = append(w.muted, ovs.Port{Interface: d.name, Index: d.Index, Number: d.lent})
 		}
 	}
-	placed, err := n.Bridge.SetPorts(ctx, wanted)
+	placed, err := n.Bridge.SetPorts(ctx, own)
 	if err != nil {
 		return wiring{}, err
 	}
-	for i, port := range wanted {
+	for i, port := range own {
 		if leftOut = errors.Join(leftOut, placed[i].Err); placed[i].Err == nil {
-			w.numbers[port.Number], port.Number = placed[i].Number, placed[i].Number
-			w.ports = append(w.ports, port)
+			w.add(port, placed[i].Number)
 		}
 	}
 	w.leftOut = leftOut
-	return w, nil
+	_, err = n.database.Fresh() // so that the agent does not take its own changes for damage
+	return w, err
+}
+
+func (w *wiring) add(port ovs.Port, number fabric.Port) {
+	w.numbers[port.Number], port.Number = number, number
+	w.ports = append(w.ports, port)
+}
+
+// named returns all ports whose numbers the flows name.
+func (w wiring) named() []ovs.Port { return slices.Concat(w.ports, w.muted) }
+
+// matches reports whether the database still shows the ports as they were wired.
+func (w wiring) matches(bridge *ovsdb.Bridge, devices map[fabric.Port]device) bool {
+	return bridge.Exists && w.shared == isShared(bridge, devices) &&
+		!slices.ContainsFunc(w.ports, func(port ovs.Port) bool { return bridge.Interfaces[port.Interface].Number != port.Number })
 }
 
 // intact mends the companions' redirects, and reports whether the bridge should still have the same interfaces.
 func (w wiring) intact(devices map[fabric.Port]device) bool {
 	wanted, err := setCompanions(devices, w.companions)
-	return err == nil && w.leftOut == nil && slices.EqualFunc(wanted, w.ports, func(a, b ovs.Port) bool { return a.Index == b.Index })
+	return err == nil && w.leftOut == nil && len(wanted) == len(w.ports) && !slices.ContainsFunc(wanted, func(port ovs.Port) bool {
+		return !slices.ContainsFunc(w.ports, func(wired ovs.Port) bool { return wired.Index == port.Index })
+	})
 }
 
 // A companion is a veth pair that stands in for a port on a userspace bridge. Userspace Open vSwitch
@@ -70,6 +130,8 @@ func (w wiring) intact(devices map[fabric.Port]device) bool {
 const (
 	nearName = "tf%d-tc"
 	farName  = "tf%d-ovs"
+	// promiscuousMark is the alias of a near end whose port was not promiscuous before.
+	promiscuousMark = "tinyfib: made its port promiscuous"
 )
 
 // setCompanions gives each device a companion if create is set, removes those of other interfaces, and
@@ -94,10 +156,17 @@ func setCompanions(devices map[fabric.Port]device, create bool) (ports []ovs.Por
 	for name, link := range links {
 		var index int
 		if _, notOne := fmt.Sscanf(name, nearName, &index); notOne == nil && name == fmt.Sprintf(nearName, index) && link.Type() == "veth" && !inUse[index] {
-			err = errors.Join(err, tc.RemoveRedirect(index), netlink.LinkDel(link))
+			err = errors.Join(err, removeCompanion(index, link))
 		}
 	}
 	return ports, err
+}
+
+func removeCompanion(index int, near netlink.Link) (err error) {
+	if port, gone := netlink.LinkByIndex(index); gone == nil && near.Attrs().Alias == promiscuousMark {
+		err = netlink.SetPromiscOff(port)
+	}
+	return errors.Join(err, tc.RemoveRedirect(index), netlink.LinkDel(near))
 }
 
 func ensureCompanion(d device, port netlink.Link) (*netlink.LinkAttrs, error) {
@@ -107,7 +176,7 @@ func ensureCompanion(d device, port netlink.Link) (*netlink.LinkAttrs, error) {
 	}
 	// A label is not the interface's own address.
 	if port != nil && port.Attrs().Promisc == 0 {
-		err = netlink.SetPromiscOn(port)
+		err = errors.Join(netlink.LinkSetAlias(ends[0], promiscuousMark), netlink.SetPromiscOn(port))
 	}
 	near := ends[0].Attrs().Index
 	return ends[1].Attrs(), errors.Join(err, tc.SetRedirect(near, d.Index), tc.SetRedirect(d.Index, near))

@@ -2,6 +2,7 @@ package ovs
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"iter"
 	"maps"
@@ -31,7 +32,12 @@ func (k *Keeper) Disturbed() <-chan struct{} { return k.watch.disturbed }
 func (k *Keeper) Alive() bool { return k.watch.alive.Load() }
 
 // Reach returns why ovs-vswitchd does not serve the bridge, without waiting for the watch to try again.
-func (k *Keeper) Reach() error { return k.watch.connect() }
+func (k *Keeper) Reach() error {
+	if k.watch.hung.Load() {
+		return errors.New("ovs-vswitchd does not answer")
+	}
+	return k.watch.connect()
+}
 
 // Install is [Bridge.Install], and also replaces the flows that others have changed. It refuses if the number
 // of one of the ports is another interface's.

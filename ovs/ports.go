@@ -125,6 +125,9 @@ func (b Bridge) ports(ctx context.Context) (own, all map[string]bridgePort, err 
 				port.owner = owner
 			}
 		}
+		if strings.Contains(" "+row[2], " "+ovsdb.IDKey+"=") {
+			port.owner = "" // someone has claimed it
+		}
 		all[row[0]] = port
 	}
 	return own, all, nil

@@ -44,8 +44,9 @@ type watch struct {
 	ctx       context.Context
 	bridge    Bridge
 	disturbed chan struct{}
-	alive     atomic.Bool
-	dialing   sync.Mutex
+	// hung is set while ovs-vswitchd takes connections but does not answer.
+	alive, hung atomic.Bool
+	dialing     sync.Mutex
 
 	mu       sync.Mutex
 	expected map[flowChange]int
@@ -70,14 +71,14 @@ func (w *watch) connect() error {
 		return nil
 	}
 	c, err := w.dial()
-	if err != nil {
+	if w.hung.Store(errors.Is(err, os.ErrDeadlineExceeded)); err != nil {
 		return fmt.Errorf("ovs-vswitchd does not serve bridge %s: %w", w.bridge.Name, err)
 	}
 	w.alive.Store(true)
 	w.lose()
 	go func() {
 		stop := context.AfterFunc(w.ctx, func() { _ = c.Close() })
-		w.listen(c)
+		w.hung.Store(errors.Is(w.listen(c), os.ErrDeadlineExceeded))
 		stop()
 		_ = c.Close() // it has failed already
 		w.alive.Store(false)
@@ -120,9 +121,12 @@ func (w *watch) dial() (connection, error) {
 	return c, nil
 }
 
-// listen returns when the connection has failed.
-func (w *watch) listen(c connection) {
-	for asked := false; c.SetDeadline(time.Now().Add(quietTime)) == nil; {
+// listen returns why the connection has failed.
+func (w *watch) listen(c connection) error {
+	for asked := false; ; {
+		if err := c.SetDeadline(time.Now().Add(quietTime)); err != nil {
+			return err
+		}
 		if _, err := c.in.Peek(1); errors.Is(err, os.ErrDeadlineExceeded) && !asked {
 			asked = true
 			_ = c.SetDeadline(time.Now().Add(quietTime)) // the next read fails if either does
@@ -131,7 +135,7 @@ func (w *watch) listen(c connection) {
 		}
 		kind, body, err := c.receive()
 		if asked = false; err != nil {
-			return
+			return err
 		}
 		if kind == typeEchoRequest {
 			_, _ = c.Write(message(typeEchoReply, body)) // as above

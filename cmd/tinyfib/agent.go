@@ -28,10 +28,11 @@ eBPF fast path, and keeps them there. Forwarding goes on when it stops.`,
 	cmd.Flags().StringVar(&config.Planner, "planner", cmp.Or(os.Getenv(plannerVariable), string(rpc.DefaultAddress)), "the planner, as unix:PATH or HOST:PORT, or several with commas")
 	registerCerts(cmd, &config.Certs)
 	cmd.Flags().StringVar((*string)(&config.Datapath), "datapath", string(agent.EBPF), datapathHelp)
-	cmd.Flags().StringVar(&config.Bridge.Name, "bridge", "tinyfib", "the Open vSwitch bridge, which is created if missing")
-	cmd.Flags().StringVar(&config.Bridge.RunDir, "ovs-rundir", "", "the folder with Open vSwitch's sockets (default: the system's)")
+	cmd.PersistentFlags().StringVar(&config.Bridge.Name, "bridge", "tinyfib", "the Open vSwitch bridge, which is created if missing")
+	cmd.PersistentFlags().StringVar(&config.Bridge.RunDir, "ovs-rundir", "", "the folder with Open vSwitch's sockets (default: the system's)")
 	cmd.Flags().BoolVar(&config.Userspace, "ovs-userspace", false, "create the bridge on the userspace datapath")
-	cmd.Flags().StringVar(&config.PinDir, "pin-dir", "/sys/fs/bpf/tinyfib", "where to pin programs and counters, on a BPF file system")
+	cmd.PersistentFlags().StringVar(&config.StateDir, "state-dir", "/var/lib/tinyfib", `where to keep the last rules, for a start without the planner; "" keeps none`)
+	cmd.PersistentFlags().StringVar(&config.PinDir, "pin-dir", "/sys/fs/bpf/tinyfib", "where to pin programs and counters, on a BPF file system")
 	cmd.Flags().Float64Var(&config.NewFlowRate, "new-flow-rate", agent.DefaultNewFlowRate, "all schemes but labels: flows that each endpoint may start in a second")
 	cmd.RunE = action(func(ctx context.Context, _ []string) error {
 		if err := config.Validate(); err != nil {
@@ -39,5 +40,6 @@ eBPF fast path, and keeps them there. Forwarding goes on when it stops.`,
 		}
 		return agent.Run(ctx, config)
 	})
+	cmd.AddCommand(cleanupCommand(&config))
 	return cmd
 }

@@ -8,6 +8,9 @@ import (
 	"github.com/tinyfib/tinyfib/fabric"
 )
 
+// IDKey is the external id by which a hypervisor says whose an Interface is.
+const IDKey = "iface-id"
+
 // The external ids that tinyfib sets.
 const (
 	// MadeKey marks a Bridge that tinyfib created.
@@ -42,7 +45,7 @@ type Interface struct {
 	Number fabric.Port
 	// Type is empty for a device of the kernel's that Open vSwitch did not make.
 	Type string
-	// Own is set if tinyfib added it.
+	// Own is set if tinyfib added it, unless someone has since claimed it by giving it an ID.
 	Own bool
 	// ID, AttachedMAC and Inactive are what a hypervisor has said.
 	ID, AttachedMAC string
@@ -52,7 +55,7 @@ type Interface struct {
 
 	row, port UUID
 	// plain is set if its port has no VLAN settings.
-	plain, fenced bool
+	plain, fenced, claimed bool
 }
 
 // Usable reports a bridge that does not speak the versions of OpenFlow that bundles and level 0 need.
@@ -145,9 +148,10 @@ func (t *tables) describe(port, id UUID) Interface {
 	if i.Type == "system" {
 		i.Type = ""
 	}
+	added, hasID := i.ExternalIDs[OwnerKey] != "", i.ExternalIDs[IDKey] != ""
 	return Interface{
-		Name: i.Name, Number: fabric.Port(max(0, i.Number.first())), Type: i.Type, Own: i.ExternalIDs[OwnerKey] != "", Ready: i.ExternalIDs[ReadyKey],
-		ID: i.ExternalIDs["iface-id"], AttachedMAC: i.ExternalIDs["attached-mac"], Inactive: i.ExternalIDs["iface-status"] == "inactive",
+		Name: i.Name, Number: fabric.Port(max(0, i.Number.first())), Type: i.Type, Own: added && !hasID, claimed: added && hasID, Ready: i.ExternalIDs[ReadyKey],
+		ID: i.ExternalIDs[IDKey], AttachedMAC: i.ExternalIDs["attached-mac"], Inactive: i.ExternalIDs["iface-status"] == "inactive",
 		row: id, port: port, plain: len(p.Tag)+len(p.Trunks)+len(p.Mode) == 0 && len(p.Interfaces) == 1, fenced: p.ExternalIDs[fencedKey] != "",
 	}
 }

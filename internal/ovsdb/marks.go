@@ -15,6 +15,10 @@ func (m *Monitor) Mark(b *Bridge, inUse map[string]string) error {
 	for name, i := range b.Interfaces {
 		endpoint, used := inUse[name]
 		switch {
+		case i.claimed && used:
+			operations = append(operations, mutate("Interface", i.row, nil, unset(OwnerKey)), mutate("Port", i.port, nil, set(fencedKey, "true")))
+		case i.claimed:
+			operations = append(operations, mutate("Interface", i.row, nil, unset(OwnerKey)), mutate("Port", i.port, nil, clause("trunks", "delete", term(FenceVLAN)), unset(fencedKey)))
 		case used && i.plain:
 			plain := []term{clause("tag", "==", setOf()), clause("trunks", "==", setOf())}
 			operations = append(operations, mutate("Port", i.port, plain, clause("trunks", "insert", term(FenceVLAN)), set(fencedKey, "true")))
@@ -27,7 +31,7 @@ func (m *Monitor) Mark(b *Bridge, inUse map[string]string) error {
 		operations = append(operations, mutate("Interface", i.row, nil, unset(ReadyKey)))
 		var sameID []term
 		if i.ID != "" {
-			sameID = []term{clause("external_ids", "includes", mapOf("iface-id", i.ID))}
+			sameID = []term{clause("external_ids", "includes", mapOf(IDKey, i.ID))}
 		}
 		if endpoint != "" {
 			operations = append(operations, mutate("Interface", i.row, sameID, set(ReadyKey, endpoint)))

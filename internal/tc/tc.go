@@ -7,6 +7,7 @@ import (
 	"fmt"
 
 	"github.com/vishvananda/netlink"
+	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
 )
 
@@ -23,10 +24,25 @@ func attrs(ifindex int, priority uint16, handle uint32) netlink.FilterAttrs {
 	}
 }
 
+func clsact(ifindex int) netlink.Qdisc {
+	return &netlink.Clsact{QdiscAttrs: netlink.QdiscAttrs{LinkIndex: ifindex, Parent: netlink.HANDLE_CLSACT, Handle: netlink.MakeHandle(0xffff, 0)}}
+}
+
+// removeIdleQdisc removes a clsact qdisc that holds no filter.
+func removeIdleQdisc(ifindex int) error {
+	for _, parent := range []uint32{netlink.HANDLE_MIN_INGRESS, netlink.HANDLE_MIN_EGRESS} {
+		// FilterList leaves out the kinds of filter that it does not know.
+		request := nl.NewNetlinkRequest(unix.RTM_GETTFILTER, unix.NLM_F_DUMP)
+		request.AddData(&nl.TcMsg{Family: nl.FAMILY_ALL, Ifindex: int32(ifindex), Parent: parent})
+		if filters, err := request.Execute(unix.NETLINK_ROUTE, unix.RTM_NEWTFILTER); err != nil || len(filters) > 0 {
+			return err
+		}
+	}
+	return netlink.QdiscDel(clsact(ifindex))
+}
+
 func addQdisc(ifindex int) error {
-	err := netlink.QdiscAdd(&netlink.Clsact{QdiscAttrs: netlink.QdiscAttrs{
-		LinkIndex: ifindex, Parent: netlink.HANDLE_CLSACT, Handle: netlink.MakeHandle(0xffff, 0),
-	}})
+	err := netlink.QdiscAdd(clsact(ifindex))
 	if err != nil && !errors.Is(err, unix.EEXIST) {
 		return fmt.Errorf("add a clsact qdisc, which needs CONFIG_NET_SCH_INGRESS: %w", err)
 	}
@@ -84,6 +100,9 @@ func RemoveRedirect(ifindex int) error {
 
 func remove(filter netlink.Filter) error {
 	err := netlink.FilterDel(filter)
+	if err == nil {
+		err = removeIdleQdisc(filter.Attrs().LinkIndex)
+	}
 	// EINVAL is the kernel's answer when the qdisc is gone.
 	if errors.Is(err, unix.ENOENT) || errors.Is(err, unix.ENODEV) || errors.Is(err, unix.EINVAL) {
 		return nil

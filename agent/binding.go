@@ -1,0 +1,159 @@
+package agent
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+
+	"github.com/vishvananda/netlink"
+
+	"github.com/tinyfib/tinyfib/fabric"
+	"github.com/tinyfib/tinyfib/flow"
+	"github.com/tinyfib/tinyfib/internal/ovsdb"
+)
+
+// binding says which interface is behind each of a pipeline's ports.
+type binding struct {
+	// ports are the pipeline's, with the interfaces that stand in for theirs. One that may have none names none.
+	ports []flow.Port
+	// lent has the bridge's number for those whose interface someone else has put there.
+	lent map[fabric.Port]fabric.Port
+	// refused says why interfaces that could be meant are not used.
+	refused error
+}
+
+func (b binding) equal(other binding) bool {
+	return slices.Equal(b.ports, other.ports) && maps.Equal(b.lent, other.lent)
+}
+
+func (b binding) findDevices() (map[fabric.Port]device, error) {
+	devices, err := findDevices(b.ports)
+	for port, d := range devices {
+		d.lent = b.lent[port]
+		devices[port] = d
+	}
+	return devices, err
+}
+
+// bind gives each endpoint the bridge's interface that has its iface-id, and else the one that it names.
+// before has the devices that are in use.
+func bind(pipeline *flow.Pipeline, bridge *ovsdb.Bridge, before map[fabric.Port]device) binding {
+	b := binding{ports: slices.Clone(pipeline.Ports), lent: map[fabric.Port]fabric.Port{}}
+	byID, taken := map[string][]ovsdb.Interface{}, map[string]bool{}
+	for _, name := range slices.Sorted(maps.Keys(bridge.Interfaces)) {
+		if i := bridge.Interfaces[name]; i.ID != "" && !i.Inactive && i.Number != 0 {
+			byID[i.ID] = append(byID[i.ID], i)
+		}
+	}
+	for _, port := range pipeline.Ports {
+		taken[port.Interface] = taken[port.Interface] || port.Endpoint == ""
+	}
+	var macs map[fabric.Port][]fabric.MAC
+	suits := func(port flow.Port, i ovsdb.Interface) bool {
+		if macs == nil && i.AttachedMAC != "" {
+			macs = admittedMACs(pipeline)
+		}
+		err := checkInterface(port, i, macs[port.Number])
+		b.refused = errors.Join(b.refused, err)
+		return err == nil
+	}
+	for n, port := range b.ports {
+		candidates := slices.DeleteFunc(slices.Clone(byID[port.IfaceID]), func(i ovsdb.Interface) bool { return taken[i.Name] || !suits(port, i) })
+		chosen, onBridge := bridge.Interfaces[port.Interface]
+		switch other := bridge.Elsewhere[port.Interface]; {
+		case len(candidates) > 0:
+			if chosen = choose(candidates, port, before[port.Number].name); len(candidates) > 1 {
+				b.refused = errors.Join(b.refused, fmt.Errorf("%d interfaces have the iface-id %q; %s uses %s", len(candidates), port.IfaceID, port.Endpoint, chosen.Name))
+			}
+		case other != "":
+			b.refused = errors.Join(b.refused, fmt.Errorf("bridge %s cannot use interface %s: another bridge has it, %s", bridge.Name, port.Interface, other))
+			chosen.Name = ""
+		case !onBridge:
+			chosen.Name = port.Interface
+		case port.Endpoint != "" && chosen.ID != "":
+			// Names such as vnet0 go from guest to guest.
+			if chosen.ID != port.IfaceID {
+				b.refused = errors.Join(b.refused, fmt.Errorf("%s does not use %s, whose iface-id is %q and not %q", port.Endpoint, chosen.Name, chosen.ID, port.IfaceID))
+			}
+			chosen.Name = ""
+		case !chosen.Own && (chosen.Number == 0 || !suits(port, chosen)):
+			chosen.Name = ""
+		}
+		b.ports[n].Interface, taken[chosen.Name] = chosen.Name, true
+		if chosen.Name != "" && chosen.Number != 0 && !chosen.Own {
+			b.lent[port.Number] = chosen.Number
+		}
+	}
+	return b
+}
+
+func checkInterface(port flow.Port, i ovsdb.Interface, macs []fabric.MAC) error {
+	if i.Type != "" {
+		return fmt.Errorf("cannot use %s, which is of type %q: add a tap, a veth or a NIC, without a type", i.Name, i.Type)
+	}
+	if mac, err := fabric.ParseMAC(i.AttachedMAC); i.AttachedMAC != "" && port.Endpoint != "" && (err != nil || !slices.Contains(macs, mac)) {
+		return fmt.Errorf("%s does not use %s, whose attached-mac is %q: give the endpoint that MAC", port.Endpoint, i.Name, i.AttachedMAC)
+	}
+	return nil
+}
+
+// admittedMACs reads from a pipeline what each endpoint's port may send from.
+func admittedMACs(pipeline *flow.Pipeline) map[fabric.Port][]fabric.MAC {
+	macs := map[fabric.Port][]fabric.MAC{}
+	for _, rule := range pipeline.Rules {
+		if rule.Table != flow.TableAdmit {
+			continue
+		}
+		in, _ := rule.Match.Find(flow.InPort)
+		if mac, tests := rule.Match.Find(flow.EthSrc); tests {
+			macs[fabric.Port(in.Value.Lo)] = append(macs[fabric.Port(in.Value.Lo)], fabric.MAC(mac.Value.Lo))
+		}
+	}
+	return macs
+}
+
+// choose decides between interfaces with one id, as a guest has that migrates within its host, or that left
+// one behind. An endpoint keeps its interface unless only another has a carrier.
+func choose(candidates []ovsdb.Interface, port flow.Port, inUse string) ovsdb.Interface {
+	if len(candidates) == 1 {
+		return candidates[0]
+	}
+	claim := func(i ovsdb.Interface) (weight int) {
+		if link, err := netlink.LinkByName(i.Name); err == nil && isUp(link) {
+			weight += 2
+		}
+		if i.Name == inUse || inUse == "" && i.Ready == port.Endpoint {
+			weight++
+		}
+		return weight
+	}
+	return slices.MaxFunc(candidates, func(a, b ovsdb.Interface) int { return cmp.Compare(claim(a), claim(b)) })
+}
+
+// mark fences the bridge's interfaces that are behind devices, and marks as ready those of endpoints
+// whose rules are in. bridge must be the state that the devices were found in.
+func (n *node) mark(bridge *ovsdb.Bridge, ports []flow.Port, devices map[fabric.Port]device) error {
+	inUse, installed := map[string]string{}, map[fabric.Port]string{}
+	if n.flowsIn {
+		for _, port := range n.pipeline.Ports {
+			installed[port.Number] = port.Endpoint
+		}
+	}
+	for _, port := range ports {
+		d, present := devices[port.Number]
+		if !present {
+			continue
+		}
+		name, endpoint := d.name, ""
+		if _, direct := bridge.Interfaces[name]; !direct {
+			name = fmt.Sprintf(farName, d.Index)
+		}
+		if _, wired := n.wiring.numbers[port.Number]; wired && d.sameAs(n.devices[port.Number]) && installed[port.Number] == port.Endpoint {
+			endpoint = port.Endpoint
+		}
+		inUse[name] = endpoint
+	}
+	return n.database.Mark(bridge, inUse)
+}

@@ -1,0 +1,76 @@
+package agent
+
+import (
+	"maps"
+	"slices"
+
+	"github.com/tinyfib/tinyfib/fabric"
+	"github.com/tinyfib/tinyfib/flow"
+)
+
+// renumber returns the rules of [flow.Pipeline.Renumber], but shares those that stay as they are, which nearly all do.
+func renumber(pipeline *flow.Pipeline, actual map[fabric.Port]fabric.Port) []flow.Rule {
+	moved := func(port uint64) bool { return actual[fabric.Port(port)] != fabric.Port(port) }
+	rules := make([]flow.Rule, 0, len(pipeline.Rules))
+	for i, rule := range pipeline.Rules {
+		in, byPort := rule.Match.Find(flow.InPort)
+		if byPort && moved(in.Value.Lo) || slices.ContainsFunc(rule.Actions, func(a flow.Action) bool { return a.Op == flow.OpOutput && moved(a.Arg) }) {
+			rules = append(rules, flow.Pipeline{Rules: pipeline.Rules[i : i+1]}.Renumber(actual).Rules...)
+		} else {
+			rules = append(rules, rule)
+		}
+	}
+	return rules
+}
+
+// rules returns what the bridge must hold for a pipeline.
+func (w wiring) rules(pipeline *flow.Pipeline) []flow.Rule {
+	rules := renumber(pipeline, w.numbers)
+	if !w.userspace {
+		rules = withoutAdvertisements(rules)
+	}
+	if w.shared {
+		rules = confined(rules, slices.Sorted(maps.Values(w.numbers)))
+	}
+	for _, port := range w.muted {
+		const aboveAll = 1<<16 - 1
+		rules = append(rules, flow.Rule{Priority: aboveAll, Match: flow.All(flow.Is(flow.InPort, port.Number)), Actions: []flow.Action{flow.Drop(flow.NotDropped)}})
+	}
+	return rules
+}
+
+// withoutAdvertisements drops the solicitations that rules would answer, in place. Open vSwitch's kernel datapath cannot
+// set the fields of an advertisement, and refuses all rules if one tries.
+func withoutAdvertisements(rules []flow.Rule) []flow.Rule {
+	for i, rule := range rules {
+		if rule.Table == flow.TableAnswer && rule.Actions[0] != flow.Answer(flow.ReplyARP) {
+			rules[i].Actions = []flow.Action{flow.Drop(flow.UnknownAddress)}
+		}
+	}
+	return rules
+}
+
+// confined repeats for each port the rules of a switch that take frames from any, so that they leave those
+// of other owners' ports alone.
+func confined(rules []flow.Rule, ports []fabric.Port) []flow.Rule {
+	open := func(rule flow.Rule) bool {
+		_, byPort := rule.Match.Find(flow.InPort)
+		return rule.Table == flow.TableForward && !byPort
+	}
+	if !slices.ContainsFunc(rules, open) {
+		return rules
+	}
+	var all []flow.Rule
+	for _, rule := range rules {
+		if !open(rule) {
+			all = append(all, rule)
+			continue
+		}
+		for _, port := range ports {
+			copied := rule
+			copied.Match = rule.Match.With(flow.Is(flow.InPort, port))
+			all = append(all, copied)
+		}
+	}
+	return all
+}

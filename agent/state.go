@@ -1,0 +1,158 @@
+package agent
+
+import (
+	"bytes"
+	"crypto/rand"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"time"
+
+	"golang.org/x/sys/unix"
+	"google.golang.org/protobuf/proto"
+
+	"github.com/tinyfib/tinyfib/api"
+	"github.com/tinyfib/tinyfib/flow"
+	"github.com/tinyfib/tinyfib/internal/rpc"
+)
+
+const (
+	stateVersion = 1
+	// lockPatience lets an agent that has just been killed finish dying.
+	lockPatience = 2 * time.Second
+)
+
+var errLaterState = errors.New("it is from a later version of tinyfib")
+
+// savedState is the file of the last pipeline that was wholly installed.
+type savedState struct {
+	Version    int    `json:"version"`
+	Node       string `json:"node"`
+	Generation uint64 `json:"generation"`
+	// Stamp was in the lock file while the pipeline was the newest.
+	Stamp string `json:"stamp"`
+	// Cookies are those of its flows.
+	Cookies []uint64 `json:"cookies"`
+	// Update is the api.Update that takes a new stream to it.
+	Update []byte `json:"update"`
+
+	pipeline *flow.Pipeline
+}
+
+// stateFiles are those of the agent of one bridge. Whoever has them open holds their lock.
+//
+// The state is written some time after a change, and a crash can leave it behind the rules that run. So
+// the lock file gets a new stamp before each change. That takes no wait for the disk: the stamp need only
+// outlast the process, since no rules outlast the machine.
+type stateFiles struct {
+	path string
+	lock *os.File
+}
+
+func openState(dir, bridge string) (*stateFiles, error) {
+	base := filepath.Join(dir, "agent-"+bridge)
+	for deadline := time.Now().Add(lockPatience); ; time.Sleep(20 * time.Millisecond) {
+		err := os.MkdirAll(dir, 0o700)
+		var lock *os.File
+		if err == nil {
+			lock, err = os.OpenFile(base+".lock", os.O_RDWR|os.O_CREATE, 0o600)
+		}
+		if err != nil {
+			return nil, fmt.Errorf("%w\nRun as root, or give --state-dir a folder that can be written", err)
+		}
+		if err = unix.Flock(int(lock.Fd()), unix.LOCK_EX|unix.LOCK_NB); err == nil {
+			// A cleanup may have removed the file in between.
+			var stat unix.Stat_t
+			if err = unix.Fstat(int(lock.Fd()), &stat); err == nil && stat.Nlink > 0 {
+				return &stateFiles{base + ".state", lock}, nil
+			}
+		}
+		_ = lock.Close() // nothing was written
+		if err != nil && !errors.Is(err, unix.EWOULDBLOCK) {
+			return nil, fmt.Errorf("lock %s: %w", lock.Name(), err)
+		}
+		if time.Now().After(deadline) {
+			return nil, fmt.Errorf("an agent is running for bridge %s, and holds %s: stop it first", bridge, lock.Name())
+		}
+	}
+}
+
+func (f *stateFiles) close() { _ = f.lock.Close() }
+
+// restamp marks the state as out of date, and returns the stamp of the next one.
+func (f *stateFiles) restamp() (string, error) {
+	stamp := rand.Text()
+	_, err := f.lock.WriteAt([]byte(stamp), 0)
+	return stamp, err
+}
+
+func (f *stateFiles) hasStamp(stamp string) bool {
+	found, err := os.ReadFile(f.lock.Name())
+	return err == nil && bytes.Equal(found, []byte(stamp))
+}
+
+// read returns nil if there is no state.
+func (f *stateFiles) read() (*savedState, error) {
+	data, err := os.ReadFile(f.path)
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil, nil
+	}
+	state, update := &savedState{}, &api.Update{}
+	if err == nil {
+		err = json.Unmarshal(data, state)
+	}
+	switch {
+	case state.Version > stateVersion:
+		err = errLaterState
+	case err != nil:
+	case state.Version != stateVersion:
+		err = errors.New("it has no version")
+	default:
+		if err = proto.Unmarshal(state.Update, update); err == nil {
+			state.pipeline, err = new(rpc.Receiver).Apply(update)
+		}
+	}
+	if err != nil {
+		return nil, fmt.Errorf("read %s: %w", f.path, err)
+	}
+	return state, nil
+}
+
+func (f *stateFiles) draft() string { return f.path + ".new" }
+
+func (f *stateFiles) write(state *savedState) error {
+	update, err := new(rpc.Sender).Update(state.pipeline, nil)
+	if err != nil {
+		return err
+	}
+	if state.Update, err = proto.Marshal(update); err != nil {
+		return err
+	}
+	file, err := os.OpenFile(f.draft(), os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600)
+	if err != nil {
+		return err
+	}
+	if err := errors.Join(json.NewEncoder(file).Encode(state), file.Sync(), file.Close()); err != nil {
+		return errors.Join(err, os.Remove(f.draft()))
+	}
+	if err := os.Rename(f.draft(), f.path); err != nil {
+		return err
+	}
+	dir, err := os.Open(filepath.Dir(f.path))
+	if err != nil {
+		return err
+	}
+	return errors.Join(dir.Sync(), dir.Close())
+}
+
+func (f *stateFiles) remove() (err error) {
+	for _, path := range []string{f.path, f.draft(), f.lock.Name()} {
+		if failure := os.Remove(path); !errors.Is(failure, fs.ErrNotExist) {
+			err = errors.Join(err, failure)
+		}
+	}
+	return err
+}
