@@ -43,9 +43,9 @@ func (l testLab) killProcess(ns nspace.Name, pid int, word string) {
 	})
 }
 
-func (l testLab) killOVS(node string, daemons ...string) {
+func (l testLab) killOVS(node *lab.Node, daemons ...string) {
 	for _, daemon := range daemons {
-		l.killProcess(l.Node(node).Netns, ovsd.Pid(l.Node(node).Dir, daemon), daemon)
+		l.killProcess(node.Netns, ovsd.Pid(node.Dir, daemon), daemon)
 	}
 }
 
@@ -180,7 +180,7 @@ func TestAgentJoinsAHypervisorsBridge(t *testing.T) {
 			l.refresh()
 			h1 = l.Node("h1")
 			testenv.Check(t, syscall.Kill(h1.AgentPID, syscall.SIGSTOP))
-			l.killOVS("h1", "ovs-vswitchd")
+			l.killOVS(l.Node("h1"), "ovs-vswitchd")
 			l.startOVS("h1")
 			keptApart()
 			keptApart()
@@ -238,9 +238,9 @@ func TestAgentRepairsOVS(t *testing.T) {
 			l.sh("h1", "ovs-ofctl "+damage)
 			l.await("h1", flowActions, whole)
 		}
-		l.killOVS("h1", "ovs-vswitchd")
+		l.killOVS(l.Node("h1"), "ovs-vswitchd")
 		l.await("h1", readyMarks, "<>")
-		l.killOVS("h1", "ovsdb-server")
+		l.killOVS(l.Node("h1"), "ovsdb-server")
 		l.startOVS("h1")
 		l.await("h1", readyMarks, "<vm1 vm3>")
 		l.await("h1", flowActions, whole)
@@ -272,7 +272,7 @@ func TestAgentNeedsNoPlanner(t *testing.T) {
 			l.refresh()
 			testenv.Check(t, syscall.Kill(l.PlannerPID, syscall.SIGKILL))
 			testenv.Check(t, h1.Netns.Stop(l.Node("h1").AgentPID, "agent"))
-			l.killOVS("h1", "ovs-vswitchd", "ovsdb-server")
+			l.killOVS(l.Node("h1"), "ovs-vswitchd", "ovsdb-server")
 			testenv.Check(t, os.RemoveAll(h1.PinDir))
 			l.await("vm1", "ping -c 1 -W 0.3 10.0.0.2", " 0 received")
 			l.lab("restart", "h1")

@@ -97,6 +97,6 @@ func clause(column, operator string, value term) term {
 
 // mutate changes a row if it is still there and meets the conditions, and else does nothing.
 func mutate(table string, row UUID, conditions []term, mutations ...term) term {
-	where := append(conditions, clause("_uuid", "==", list(text("uuid"), text(string(row)))))
+	where := append(slices.Clip(conditions), clause("_uuid", "==", list(text("uuid"), text(string(row)))))
 	return slices.Concat([]byte(`{"op":"mutate","table":`), text(table), []byte(`,"where":`), list(where...), []byte(`,"mutations":`), list(mutations...), []byte("}"))
 }
