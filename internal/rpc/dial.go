@@ -91,7 +91,7 @@ func DialPlanners(list, certsDir string) (*Client, error) {
 	if err != nil {
 		return nil, err
 	}
-	c := &Client{finder: &finder{terms: terms{memory: termMemory}}}
+	c := &Client{finder: &finder{}}
 	for _, at := range addresses {
 		// A socket needs no certificate, so it also works for a user who cannot read the folder.
 		if network, _, _ := at.Split(); network == "tcp" && certsDir != "" && c.Certs == nil {

@@ -32,8 +32,6 @@ func (t Term) String() string { return fmt.Sprintf("%s/%d", t.Store, t.Number) }
 
 // terms remembers the highest term.
 type terms struct {
-	memory time.Duration
-
 	mu            sync.Mutex
 	highest       Term
 	refusingSince time.Time
@@ -56,7 +54,7 @@ func (t *terms) admit(from Address, header http.Header) error {
 		if t.refusingSince.IsZero() {
 			t.refusingSince = time.Now()
 		}
-		if time.Since(t.refusingSince) < t.memory {
+		if time.Since(t.refusingSince) < termMemory {
 			return fmt.Errorf("%s was deposed: it has term %d, and another planner has had %d", from, term.Number, t.highest.Number)
 		}
 	}

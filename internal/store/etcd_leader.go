@@ -44,17 +44,17 @@ type Leader struct {
 
 // Lead takes the lead and reads the state, or fails with a [TakenError]. The term ends with ctx at the latest.
 func (e *Etcd) Lead(ctx context.Context, name string) (*Leader, State, error) {
+	attempt, cancel := context.WithTimeout(ctx, attemptTimeout)
+	defer cancel()
 	// A standby only reads.
-	holder, err := e.do(ctx, clientv3.OpGet(e.keys.leader()))
+	holder, err := e.client.Get(attempt, e.keys.leader())
 	if err != nil {
 		return nil, nil, fmt.Errorf("%s: %w", e, err)
 	}
-	for _, kv := range holder.Get().Kvs {
+	for _, kv := range holder.Kvs {
 		return nil, nil, TakenError(kv.Value)
 	}
 	asked := time.Now()
-	attempt, cancel := context.WithTimeout(ctx, attemptTimeout)
-	defer cancel()
 	lease, err := e.client.Grant(attempt, int64(e.config.Lease/time.Second))
 	if err != nil {
 		return nil, nil, fmt.Errorf("%s: %w", e, err)
