@@ -25,13 +25,13 @@ func TestBackupAndRestoreAcrossStores(t *testing.T) {
 	socket := "unix:" + in("sock")
 	g := &plannerGroup{site: site{t: t}, all: "--planner=" + socket}
 	file, etcd := "--state="+in("state.db"), "--etcd="+testenv.StartEtcd(t, "http").URL
-	site{t, ns}.startAgent(ovsDir, "h1", g.all)
+	site{t, ns}.startAgent(ovsDir, g.all)
 
 	planner := g.start("planner", file, "--listen", socket)
 	g.awaitStatus(anyStatus, g.all)
 	g.refused("no state to back up", "backup", in("one"), g.all)
 	one := g.apply(1)
-	g.awaitStatus(installedOn("h1", one), g.all)
+	g.awaitStatus(h1Has(one), g.all)
 	g.must("backup", in("one"), g.all)
 	g.refused("exists and is no backup", "backup", in("state.db"), g.all)
 	g.refused("in use by another planner", "restore", in("one"), file, "--force")
@@ -61,7 +61,7 @@ func TestBackupAndRestoreAcrossStores(t *testing.T) {
 	onEtcd := func(endpoints int, then func()) {
 		planner := g.start("planner", etcd, "--lease=20s", "--listen", socket)
 		g.expectFabric(endpoints)
-		g.awaitStatus(installedOn("h1", one), g.all)
+		g.awaitStatus(h1Has(one), g.all)
 		then()
 		planner.signal(syscall.SIGTERM)
 		testenv.Check(t, planner.wait())
@@ -82,7 +82,7 @@ func TestBackupAndRestoreAcrossStores(t *testing.T) {
 		g.must("restore", in(backup), file, "--force")
 		planner := g.start("planner", file, "--listen", socket)
 		g.expectFabric(endpoints)
-		g.awaitStatus(installedOn("h1", one), g.all)
+		g.awaitStatus(h1Has(one), g.all)
 		planner.kill()
 	}
 }

@@ -53,8 +53,8 @@ func TestMutualTLSBetweenMachines(t *testing.T) {
 	host.must("apply", file, at+",192.0.2.1:6672", as("admin"))
 	host.must("backup", in("backup"), at, as("admin"))
 
-	agent := host.startAgent(ovsDir, "h1", at, as("agent"))
-	host.awaitStatus(installedOn("h1", 1), at, as("viewer"))
+	agent := host.startAgent(ovsDir, at, as("agent"))
+	host.awaitStatus(h1Has(1), at, as("viewer"))
 
 	install := func(from, to string, files ...string) {
 		for _, name := range files {
@@ -66,10 +66,10 @@ func TestMutualTLSBetweenMachines(t *testing.T) {
 	host.must("certs", "revoke", "agent", "h1", ca)
 	install("ca", "planner", certs.RevokedFile)
 	agent.awaitLog("the certificate of agent h1 is revoked")
-	host.awaitStatus(func(status fabricStatus) bool { return !installedOn("h1", 0)(status) }, at, as("viewer"))
+	host.awaitStatus(func(status fabricStatus) bool { return !h1Has(0)(status) }, at, as("viewer"))
 	host.must("certs", "issue", "agent", "h1", ca, "--out", in("rebuilt"))
 	install("rebuilt", "agent", certs.CertFile, "key.pem")
-	host.awaitStatus(installedOn("h1", 1), at, as("viewer"))
+	host.awaitStatus(h1Has(1), at, as("viewer"))
 
 	authority, err := certs.OpenAuthority(in("ca"))
 	testenv.Check(t, err)
@@ -78,5 +78,5 @@ func TestMutualTLSBetweenMachines(t *testing.T) {
 	planner.awaitLog("the certificate of planner p1 expired")
 	host.refused("the certificate of planner p1 expired", "status", at, as("viewer"))
 	host.must("certs", "renew", in("planner"), ca)
-	host.awaitStatus(installedOn("h1", 1), at, as("viewer"))
+	host.awaitStatus(h1Has(1), at, as("viewer"))
 }

@@ -66,11 +66,11 @@ func (s site) awaitStatus(holds func(fabricStatus) bool, flags ...string) {
 
 func anyStatus(fabricStatus) bool { return true }
 
-// installedOn holds once a node's agent is connected and has installed a generation, or a later one.
-func installedOn(node string, generation uint64) func(fabricStatus) bool {
+// h1Has holds once h1's agent is connected and has installed a generation, or a later one.
+func h1Has(generation uint64) func(fabricStatus) bool {
 	return func(status fabricStatus) bool {
 		for _, state := range status.Nodes {
-			if state.Name == node {
+			if state.Name == "h1" {
 				return state.Connected && state.Generation >= generation
 			}
 		}
@@ -103,9 +103,9 @@ func (s site) start(args ...string) siteDaemon {
 	return d
 }
 
-// startAgent runs a real agent, on an Open vSwitch of its own.
-func (s site) startAgent(ovsDir, node string, flags ...string) siteDaemon {
-	return s.start(append([]string{"agent", "--node", node, "--datapath", "ovs", "--ovs-userspace", "--ovs-rundir", ovsDir, "--pin-dir", testenv.PinDir(s.t)}, flags...)...)
+// startAgent runs the real agent of h1, on an Open vSwitch of its own.
+func (s site) startAgent(ovsDir string, flags ...string) siteDaemon {
+	return s.start(append([]string{"agent", "--node", "h1", "--datapath", "ovs", "--ovs-userspace", "--ovs-rundir", ovsDir, "--pin-dir", testenv.PinDir(s.t)}, flags...)...)
 }
 
 func (d siteDaemon) kill() { _, _ = d.process.Kill(), d.wait() } // it may have ended already

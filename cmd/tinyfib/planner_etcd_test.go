@@ -86,8 +86,8 @@ func TestAnAgentFollowsTheLeaderAndNoChangeIsLost(t *testing.T) {
 	t.Parallel()
 	ns, ovsDir := testenv.OVS(t)
 	g := startPlanners(t, 3)
-	site{t, ns}.startAgent(ovsDir, "h1", g.all)
-	g.awaitStatus(installedOn("h1", g.apply(1)), g.all)
+	site{t, ns}.startAgent(ovsDir, g.all)
+	g.awaitStatus(h1Has(g.apply(1)), g.all)
 	first := g.leader()
 	standby := (first + 1) % 3
 	g.daemons[standby].awaitLog("standing by")
@@ -96,7 +96,7 @@ func TestAnAgentFollowsTheLeaderAndNoChangeIsLost(t *testing.T) {
 	acknowledged := g.apply(2)
 	g.daemons[g.leader()].kill()
 	g.expectFabric(2)
-	g.awaitStatus(installedOn("h1", acknowledged), g.all)
+	g.awaitStatus(h1Has(acknowledged), g.all)
 
 	// Now everything dies at once.
 	acknowledged = g.apply(3)
@@ -109,20 +109,20 @@ func TestAnAgentFollowsTheLeaderAndNoChangeIsLost(t *testing.T) {
 	g.daemons[first].awaitLog("connection refused")
 	g.etcd.Start()
 	g.expectFabric(3)
-	g.awaitStatus(installedOn("h1", acknowledged), g.all)
+	g.awaitStatus(h1Has(acknowledged), g.all)
 
 	g.startPlanner(standby)
 	g.daemons[first].signal(syscall.SIGTERM)
 	testenv.Check(t, g.daemons[first].wait())
-	g.awaitStatus(installedOn("h1", g.apply(4)), g.all)
+	g.awaitStatus(h1Has(g.apply(4)), g.all)
 }
 
 func TestAFrozenLeaderNeitherWritesNorCommandsWhenItWakes(t *testing.T) {
 	t.Parallel()
 	ns, ovsDir := testenv.OVS(t)
 	g := startPlanners(t, 2)
-	site{t, ns}.startAgent(ovsDir, "h1", g.all)
-	g.awaitStatus(installedOn("h1", g.apply(1)), g.all)
+	site{t, ns}.startAgent(ovsDir, g.all)
+	g.awaitStatus(h1Has(g.apply(1)), g.all)
 	old := g.leader()
 	client, err := rpc.Dial(rpc.Address(g.addresses[old]))
 	testenv.Check(t, err)
@@ -165,10 +165,10 @@ func TestAFrozenLeaderNeitherWritesNorCommandsWhenItWakes(t *testing.T) {
 		t.Error("the deposed leader keeps its stream open")
 	}
 	g.daemons[old].awaitLog("no longer leads")
-	g.awaitStatus(installedOn("h1", acknowledged), g.all)
+	g.awaitStatus(h1Has(acknowledged), g.all)
 
 	// It may lead again, and then knows what happened meanwhile. The agent leaves a leader that never wakes.
 	g.daemons[1-old].signal(syscall.SIGSTOP)
 	g.expectFabric(2)
-	g.awaitStatus(installedOn("h1", acknowledged), g.all)
+	g.awaitStatus(h1Has(acknowledged), g.all)
 }

@@ -97,11 +97,12 @@ func (g *Guard) Require(rule Rule, next http.Handler) http.Handler {
 
 func (g *Guard) serve(rule Rule, next http.Handler, w http.ResponseWriter, r *http.Request) {
 	who, refused := g.identify(r)
-	if refused != nil {
+	switch {
+	case refused != nil:
 		w.Header().Set("Connection", "close") // a new one may bring a renewed certificate
-	} else if who.Role != local && who.Role != certs.Admin && !slices.Contains(rule.others, who.Role) {
+	case who.Role != local && who.Role != certs.Admin && !slices.Contains(rule.others, who.Role):
 		refused = refusal(connect.CodePermissionDenied, "%s may not call %.100s: use an admin's certificate", who, r.URL.Path)
-	} else {
+	default:
 		refused = g.enter(who, rule)
 	}
 	if refused != nil {
