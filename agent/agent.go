@@ -64,6 +64,8 @@ type Config struct {
 	StateDir string
 	// NewFlowRate is how many flows each endpoint may start in a second; 0 means [DefaultNewFlowRate].
 	NewFlowRate float64
+	// Remote, if it has a target, is programmed in place of this machine.
+	Remote RemoteSwitch
 	// Log defaults to [slog.Default].
 	Log *slog.Logger
 }
@@ -78,6 +80,9 @@ func (c Config) Validate() error {
 	}
 	if !(c.NewFlowRate >= 0 && c.NewFlowRate <= 1e6) {
 		return errors.New("--new-flow-rate must be from 0 to a million")
+	}
+	if _, err := c.Remote.target(); err != nil {
+		return err
 	}
 	_, err := c.dial()
 	return cmp.Or(err, c.Datapath.Validate())
@@ -100,6 +105,9 @@ func Run(ctx context.Context, config Config) error {
 	client, err := config.dial()
 	if err != nil {
 		return err
+	}
+	if config.Remote.Target != "" {
+		return runRemote(ctx, config, newUplink(client, config.Node, config.Log))
 	}
 	n, err := openNode(config)
 	if err != nil {

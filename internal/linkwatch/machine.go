@@ -26,6 +26,8 @@ type machine struct {
 	node     string
 	interval time.Duration
 	relays   bool
+	// unable is set while the node cannot receive.
+	unable bool
 	// ports is in order of number.
 	ports []*port
 	news  news
@@ -114,6 +116,10 @@ func (m *machine) settle(now time.Time) (changed bool) {
 	for _, p := range m.ports {
 		if stalled && p.hearing {
 			p.heardUntil = later(p.heardUntil, now.Add(m.interval))
+		}
+		if m.unable && p.Carrier {
+			p.hearing, p.heardUntil, p.stranger = true, now.Add(m.patience()), nil
+			p.recover(now)
 		}
 		p.advance(now)
 		own[p.end] = true

@@ -226,6 +226,17 @@ func TestStalledNodeDoesNotBlameItsNeighbours(t *testing.T) {
 	w.sees(p.node, View{})
 }
 
+func TestNodeThatCannotListenCallsNothingSilent(t *testing.T) {
+	w := newWorld(t, 1)
+	p := w.line(2)[0]
+	p.node.machine.unable, p.far.mute = true, true
+	w.run(time.Minute)
+	w.know(nil, w.nodes...)
+	p.node.machine.unable = false
+	w.run(2 * time.Second)
+	w.know(troubles{p.Link: flow.Silent}, w.nodes...)
+}
+
 func TestSwappedCables(t *testing.T) {
 	w := newWorld(t, 1)
 	hub := w.add(true)

@@ -75,6 +75,12 @@ func (w *Watcher) SetCarrier(port fabric.Port, carrier bool) {
 	w.tell(func(now time.Time) { w.machine.setCarrier(now, port, carrier) })
 }
 
+// SetListening says whether frames can be received at all, as they can at first. A node that cannot listen
+// goes on sending, and calls no cable silent.
+func (w *Watcher) SetListening(listening bool) {
+	w.tell(func(time.Time) { w.machine.unable = !listening })
+}
+
 // Receive takes a frame that has arrived on a port. It does not keep the slice.
 func (w *Watcher) Receive(port fabric.Port, frame []byte) {
 	w.tell(func(now time.Time) { w.machine.receive(now, port, frame) })

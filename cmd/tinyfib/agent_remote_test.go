@@ -1,0 +1,163 @@
+package main
+
+import (
+	"fmt"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strings"
+	"syscall"
+	"testing"
+
+	"connectrpc.com/connect"
+
+	"github.com/tinyfib/tinyfib/api"
+	"github.com/tinyfib/tinyfib/internal/ovsd"
+	"github.com/tinyfib/tinyfib/internal/rpc"
+	"github.com/tinyfib/tinyfib/internal/testenv"
+)
+
+// remoteLab is a lab one of whose switches is left with an Open vSwitch that speaks only OpenFlow 1.3.
+type remoteLab struct {
+	testLab
+	node, log string
+	pid       int
+}
+
+const ofctl13 = "ovs-ofctl -O OpenFlow13 "
+
+func startRemoteLab(t *testing.T, node, source string, flags ...string) *remoteLab {
+	l := &remoteLab{testLab: startLab(t, source, append(flags, "--datapath", "ovs")...), node: node}
+	testenv.Check(t, l.Node(node).Netns.Stop(l.Node(node).AgentPID, "agent"))
+	l.sh(node, "ovs-vsctl set bridge tinyfib protocols=OpenFlow13 && "+ofctl13+"del-flows tinyfib")
+	return l
+}
+
+// startAgent runs it with no rights over the node, and with none of Open vSwitch's tools.
+func (l *remoteLab) startAgent(flags ...string) {
+	l.t.Helper()
+	ns := l.Node(l.node).Netns
+	if l.pid != 0 {
+		testenv.Check(l.t, ns.Stop(l.pid, "agent"))
+	}
+	program, err := exec.LookPath("tinyfib")
+	testenv.Check(l.t, err)
+	l.log = filepath.Join(l.t.TempDir(), "agent.log")
+	l.pid, err = ns.Start(l.log, "setpriv", append([]string{"--bounding-set=-all", "--inh-caps=-all", "env", "PATH=",
+		program, "agent", "--node", l.node, "--planner", string(l.Planner)}, flags...)...)
+	testenv.Check(l.t, err)
+}
+
+// awaitReport waits until the planner has a report of the switch that passes a check.
+func (l *remoteLab) awaitReport(want string, check func(report *api.Report, current bool) bool) {
+	l.t.Helper()
+	client, err := rpc.Dial(l.Planner)
+	testenv.Check(l.t, err)
+	testenv.Eventually(l.t, func() error {
+		status, err := client.Status(l.t.Context(), connect.NewRequest(&api.StatusRequest{}))
+		testenv.Check(l.t, err)
+		var report *api.Report
+		for _, node := range status.Msg.GetNodes() {
+			if node.GetName() == l.node && node.GetConnected() {
+				report = node.GetReport()
+			}
+		}
+		if report.GetDatapath() == "openflow" && check(report, report.GetError() == "" && report.GetGeneration() == status.Msg.GetGeneration()) {
+			return nil
+		}
+		log, _ := os.ReadFile(l.log)
+		return fmt.Errorf("want %s, got %v\n%s", want, report, log)
+	})
+}
+
+func (l *remoteLab) awaitInstalled() {
+	l.t.Helper()
+	l.awaitReport("the plan", func(_ *api.Report, current bool) bool { return current })
+}
+
+func (l *remoteLab) awaitError(text string) {
+	l.t.Helper()
+	l.awaitReport(text, func(report *api.Report, _ bool) bool { return strings.Contains(report.GetError(), text) })
+}
+
+const oneSpine = "leafspine:spines=1,leaves=2,hosts=1"
+
+func TestRemoteSwitchOverTCP(t *testing.T) {
+	t.Parallel()
+	l := startRemoteLab(t, "leaf1", oneSpine)
+	l.startAgent("--openflow", "tcp:127.0.0.1:6653")
+	l.awaitError("no connection to the switch")
+	l.sh("leaf1", "ovs-vsctl set-controller tinyfib ptcp:6653:127.0.0.1")
+	l.awaitInstalled()
+	l.talk("vm1", "vm2")
+	testenv.Eventually(t, func() error {
+		if counters := l.counters("leaf1"); counters.Forwarded < 100 {
+			return fmt.Errorf("counted %+v", counters)
+		}
+		return nil
+	})
+
+	l.sh("leaf1", ofctl13+"add-flow tinyfib cookie=0x42,priority=7,dl_type=0x1234,actions=drop")
+	l.stream("vm1", "vm2", func() {
+		l.startAgent("--openflow", "tcp:127.0.0.1:6653", "--openflow-no-bundles")
+		l.await("leaf1", "cat "+l.log, "INFO installed")
+	})
+	l.sh("leaf1", ofctl13+"del-flows tinyfib out_port=1")
+	l.await("leaf1", ofctl13+"dump-flows tinyfib out_port=1", "cookie=0x7f1b")
+	l.await("leaf1", ofctl13+"dump-flows tinyfib", "cookie=0x42")
+
+	testenv.Check(t, syscall.Kill(ovsd.Pid(l.Node("leaf1").Dir, "ovs-vswitchd"), syscall.SIGKILL))
+	l.awaitError("no connection to the switch")
+	testenv.Check(t, ovsd.Start(t.Context(), l.Node("leaf1").Netns, l.Node("leaf1").Dir))
+	l.awaitInstalled()
+	l.talk("vm2", "vm1")
+
+	l.sh("spine1", "ip link set p1 down")
+	l.awaitReport("a port down", func(report *api.Report, _ bool) bool { return len(report.GetPortsDown()) == 1 })
+}
+
+// pki makes keys and certificates with Open vSwitch's own tool: sw for the switch, and ctl for the agent.
+func (l *remoteLab) pki() (dir string) {
+	l.need("ovs-pki", "openssl")
+	dir = l.t.TempDir()
+	l.sh(l.node, "cd "+dir+` && pki="ovs-pki --dir=pki --log=log --batch" && $pki init && $pki req+sign sw switch && $pki req+sign ctl controller &&
+		ovs-vsctl set-ssl $PWD/sw-privkey.pem $PWD/sw-cert.pem $PWD/pki/controllerca/cacert.pem`)
+	return dir
+}
+
+func TestRemoteSwitchOverSSL(t *testing.T) {
+	t.Parallel()
+	l := startRemoteLab(t, "spine1", "leafspine:spines=1,leaves=3,hosts=2", "--scheme", "wildcard", "--table-size", "9")
+	dir := l.pki()
+	start := func(target, authority string) {
+		l.startAgent("--openflow", target, "--openflow-no-bundles", "--openflow-key", dir+"/ctl-privkey.pem",
+			"--openflow-cert", dir+"/ctl-cert.pem", "--openflow-ca", dir+"/pki/"+authority+"/cacert.pem")
+	}
+	for target, controller := range map[string]string{"ssl:127.0.0.1:6653": "pssl:6653:127.0.0.1", "pssl:6654:127.0.0.1": "ssl:127.0.0.1:6654"} {
+		start(target, "controllerca")
+		l.sh("spine1", "ovs-vsctl set-controller tinyfib "+controller+" -- set controller tinyfib max_backoff=1000")
+		l.awaitError("the switch's certificate does not pass")
+		start(target, "switchca")
+		l.awaitInstalled()
+		l.talk("vm1", "vm6")
+	}
+	// The 24 pairs that cross the spine do not fit without recompression.
+	l.lab("pingall")
+}
+
+func TestRemoteSwitchThatConnects(t *testing.T) {
+	t.Parallel()
+	l := startRemoteLab(t, "spine1", oneSpine, "--scheme", "perhop")
+	l.startAgent("--openflow", "ptcp:6653:127.0.0.1", "--openflow-dpid", "0xab")
+	l.sh("spine1", "ovs-vsctl set-controller tinyfib tcp:127.0.0.1:6653 -- set controller tinyfib max_backoff=1000")
+	l.awaitError("not 00000000000000ab")
+	l.sh("spine1", "ovs-vsctl set bridge tinyfib other_config:datapath-id=00000000000000ab")
+	l.awaitInstalled()
+	l.talk("vm1", "vm2")
+
+	l.must("apply", oneSpine, "--lab", string(l.Name), "--scheme", "portstack", "--wait", "0")
+	l.awaitError("shifts a VID")
+	if flows := l.sh("spine1", ofctl13+"dump-flows tinyfib"); strings.Contains(flows, "vlan") || !strings.Contains(flows, "priority=60000") {
+		t.Errorf("want the old scheme's flood rule, and none of the new one's rules:\n%s", flows)
+	}
+}
