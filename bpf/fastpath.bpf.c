@@ -11,6 +11,7 @@
 char _license[] SEC("license") = "Dual BSD/GPL";
 
 #define DIRECT_HOPS_MAX 64
+#define LLDP_MAC 0x0180c200000eULL
 
 // Only types that a variable or map has reach the loader.
 #define EXPORT(kind, name) const kind name *unused_##name __attribute__((unused))
@@ -68,10 +69,14 @@ static __always_inline enum verdict forward(const struct frame *frame, __u32 in,
 		goto miss;
 	}
 drop:
-	count(walk.arg);
-	return VERDICT_DROP;
+	if (destination_mac(frame) != LLDP_MAC) {
+		count(walk.arg);
+		return VERDICT_DROP;
+	}
 miss:
-	count(COUNTER_MISSED);
+	// The agent's socket lies beyond XDP, and its probes are no traffic.
+	if (destination_mac(frame) != LLDP_MAC)
+		count(COUNTER_MISSED);
 	return VERDICT_MISS;
 }
 

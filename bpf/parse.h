@@ -102,6 +102,7 @@ static __always_inline void parse_arp(const struct frame *frame, struct key *key
 		return;
 	if (bpf_ntohs(arp->op) <= 0xff)
 		key->word[WORD_HEADERS] = bpf_ntohs(arp->op) << 16;
+	key->word[WORD_SRC_LO] = read32(arp->sender_ip);
 	key->word[WORD_TARGET_LO] = read32(arp->target_ip);
 }
 

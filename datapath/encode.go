@@ -84,6 +84,10 @@ func (l *layout) encode(rule flow.Rule, given ...flow.Field) (e encoded) {
 		}
 	}
 	if rule.Table == flow.TableForward {
+		// Open vSwitch can tell which broadcasts to flood, and every other frame is spared the test.
+		if e.isMiss() && fabric.MAC(e.pattern[fastpathWordWORD_LABEL].value).IsMulticast() {
+			e.pattern[fastpathWordWORD_SOURCE] = test{}
+		}
 		e.action.Priority = uint32(rule.Priority) + 1
 	}
 	return e

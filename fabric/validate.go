@@ -1,6 +1,7 @@
 package fabric
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"math"
@@ -12,6 +13,7 @@ import (
 const (
 	MaxAddressesPerEndpoint = 8
 	MaxRoutesPerEndpoint    = 8
+	MaxVirtualPerEndpoint   = 4
 )
 
 const (
@@ -84,6 +86,8 @@ func (f *Fabric) Validate() error {
 		addresses:    make(map[inNetwork[netip.Addr]]int, 3*len(f.Endpoints)),
 		pairs:        make(map[[2]NodeID]struct{}, len(f.Demands)),
 		tenants:      make([][]NetworkID, len(f.Nodes)),
+		shared:       map[inNetwork[netip.Addr]]struct{}{},
+		ifaceIDs:     map[onNode[string]]struct{}{},
 		matches:      make([]int, len(f.Networks)),
 		nodeMatches:  map[NodeID]int{},
 		policed:      map[onNode[NetworkID]]struct{}{},
@@ -131,8 +135,10 @@ type validator struct {
 	macs         map[inNetwork[MAC]]int // to the endpoint that has it
 	addresses    map[inNetwork[netip.Addr]]int
 	pairs        map[[2]NodeID]struct{}
-	tenants      [][]NetworkID // for each node, the network of each of its endpoints
-	matches      []int         // of each network's policy
+	tenants      [][]NetworkID                      // for each node, the network of each of its endpoints
+	shared       map[inNetwork[netip.Addr]]struct{} // the virtual ones among the addresses
+	ifaceIDs     map[onNode[string]]struct{}
+	matches      []int // of each network's policy
 	nodeMatches  map[NodeID]int
 	policed      map[onNode[NetworkID]]struct{}
 }
@@ -247,7 +253,7 @@ func (v *validator) endpoint(i int) error {
 	if err := claimName(v.names, "endpoint", name); err != nil {
 		return err
 	}
-	for _, check := range [...]func(int) error{v.attachment, v.mac, v.ownAddresses, v.routes, v.policyRoom} {
+	for _, check := range [...]func(int) error{v.attachment, v.mac, v.ownAddresses, v.routes, v.virtual, v.ifaceID, v.policyRoom} {
 		if err := check(i); err != nil {
 			return fmt.Errorf("endpoint %s: %w", name, err)
 		}
@@ -323,6 +329,38 @@ func (v *validator) claimAddress(i int, what string, address netip.Addr) error {
 		return fmt.Errorf("%s %s belongs to %s, in the same network: give one of them another", what, address, v.Endpoints[owner].Name)
 	}
 	v.addresses[key] = i
+	return nil
+}
+
+func (v *validator) virtual(i int) error {
+	e := &v.Endpoints[i]
+	if len(e.Virtual) > MaxVirtualPerEndpoint {
+		return fmt.Errorf("it has %d virtual addresses, and the limit is %d", len(e.Virtual), MaxVirtualPerEndpoint)
+	}
+	for n, addr := range e.Virtual {
+		key := inNetwork[netip.Addr]{e.Network, addr}
+		owner, taken := v.addresses[key]
+		switch first := claim(v.shared, key); {
+		case !isUnicast(addr) || addr.Zone() != "":
+			return fmt.Errorf("virtual address %s is not a unicast IPv4 or IPv6 address", addr)
+		case slices.Contains(e.Virtual[:n], addr):
+			return fmt.Errorf("virtual address %s is listed twice: remove one", addr)
+		case first && taken:
+			return fmt.Errorf("virtual address %s is an address of %s: list it as virtual for all who may hold it", addr, v.Endpoints[owner].Name)
+		}
+		v.addresses[key] = i
+	}
+	return nil
+}
+
+func (v *validator) ifaceID(i int) error {
+	e := &v.Endpoints[i]
+	if e.IfaceID != "" && !ValidName(e.IfaceID) {
+		return fmt.Errorf("iface_id %.140q is not allowed: use 1 to %d of A-Z a-z 0-9 . _ -", e.IfaceID, maxNameLength)
+	}
+	if id := cmp.Or(e.IfaceID, e.Name); !claim(v.ifaceIDs, onNode[string]{e.Node, id}) {
+		return fmt.Errorf("another endpoint of %s has the iface_id %s, or that name", v.Nodes[e.Node].Name, id)
+	}
 	return nil
 }
 

@@ -124,6 +124,7 @@ const (
 	NoPath
 	Denied
 	Opaque
+	Probe
 	reasonCount
 )
 
@@ -146,6 +147,7 @@ var reasons = [reasonCount]struct{ name, explanation string }{
 	NoPath:          {"no_path", "the planner gave a new flow no path in time"},
 	Denied:          {"denied", "the network's policy denies it"},
 	Opaque:          {"opaque", "the network has a policy, and a fragment or extension header could hide from it what the packet is"},
+	Probe:           {"probe", "it is a neighbour's LLDP, which the agent reads"},
 }
 
 // String returns the reason's name in counters and JSON.

@@ -23,7 +23,7 @@ const (
 	Tag            // [TagPresent] and the VID of the first 802.1Q or 802.1ad tag
 	EthType        // the type behind the first tag
 	IPProto        // the protocol behind any IPv6 extension headers
-	IPSrc          // IPv4 or IPv6 source, by EthType
+	IPSrc          // IPv4 or IPv6 source, or the sender of ARP, by EthType
 	IPDst          // IPv4 or IPv6 destination
 	Fragment       // 1 for a fragment of an IP packet
 	SrcPort        // TCP, UDP or SCTP

@@ -77,7 +77,7 @@ func (p *packet) parseARP(b []byte) {
 	if op := be16(b[6:]); op <= 0xff {
 		p.fields[ARPOp].Lo = op
 	}
-	p.fields[Target] = addrValue(b[24:28])
+	p.fields[IPSrc], p.fields[Target] = addrValue(b[14:18]), addrValue(b[24:28])
 }
 
 func (p *packet) parseIPv4(b []byte) {

@@ -44,14 +44,18 @@ func (p Pipeline) Avoiding(links map[Link]Trouble) (_ Pipeline, stranded []fabri
 	if len(links) == 0 {
 		return p, nil
 	}
-	detours := map[fabric.MAC]Path{}
+	type way struct {
+		label fabric.MAC
+		port  fabric.Port
+	}
+	detours := map[way]Path{}
 	for _, paths := range p.Paths {
 		least := slices.MinFunc(paths, func(a, b Path) int { return int(a.trouble(links)) - int(b.trouble(links)) }).trouble(links)
 		best := slices.DeleteFunc(slices.Clone(paths), func(path Path) bool { return path.trouble(links) > least })
 		for i, path := range paths {
 			if path.trouble(links) > least {
 				// The label varies the choice, so that the paths which are left share the load.
-				detours[path.Label] = best[(i+int(path.Label>>8))%len(best)]
+				detours[way{path.Label, path.Port}] = best[(i+int(path.Label>>8))%len(best)]
 			}
 		}
 		if least > 0 {
@@ -64,7 +68,7 @@ func (p Pipeline) Avoiding(links map[Link]Trouble) (_ Pipeline, stranded []fabri
 			continue
 		}
 		label := fabric.MAC(rule.Actions[0].Arg)
-		if path, ok := detours[label&^endpointOctet]; ok {
+		if path, ok := detours[way{label &^ endpointOctet, fabric.Port(rule.Actions[1].Arg)}]; ok {
 			p.Rules[i].Actions = []Action{SetEthDst(path.Label | label&endpointOctet), Output(path.Port)}
 		}
 	}

@@ -38,6 +38,10 @@ const (
 // until [TableFlow] or [TableGroup] has a rule for it.
 const AgentPort fabric.Port = 39999
 
+// ClaimSource is the source MAC of the copy that the agent gets when the endpoint at a port announces a
+// virtual address.
+func ClaimSource(port fabric.Port) fabric.MAC { return 0xc2<<40 | fabric.MAC(port) }
+
 // String returns the table's name.
 func (t Table) String() string {
 	names := [...]string{"admit", "resolve", "answer", "route", "hash", "spread", "deliver", "flood", "flow", "group", "policy"}

@@ -77,6 +77,9 @@ func (m Match) condText(cond Cond) string {
 	case IPProto:
 		return number("nw_proto")
 	case IPSrc:
+		if m.value(EthType) == TypeARP {
+			return "arp_spa=" + m.addrText(cond)
+		}
 		return addr("nw_src", "ipv6_src")
 	case IPDst:
 		return addr("nw_dst", "ipv6_dst")

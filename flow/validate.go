@@ -74,7 +74,7 @@ func (m Match) allows(cond Cond) bool {
 	case TCPFlags:
 		return m.hasHeader(ProtoTCP)
 	case IPSrc, IPDst:
-		return m.isIP()
+		return m.isIP() || cond.Field == IPSrc && m.value(EthType) == TypeARP
 	case SrcPort, DstPort:
 		return m.hasPorts()
 	case ICMPType, ICMPCode:

@@ -15,6 +15,9 @@ import (
 // spreadWays is the most paths that one pair's connections are spread over; each costs its host a rule.
 const spreadWays = 16
 
+// pathsWithSpares is how many paths a host knows to each node, where there are as many.
+const pathsWithSpares = 4
+
 // path is one of the shortest ways from a node's endpoints to another's.
 type path struct {
 	from level0.Uplink
@@ -56,9 +59,8 @@ func (f *pathfinder) all(src, dst fabric.NodeID) []path {
 			if !f.layout.Joined(from.Switch, to.Switch) {
 				continue
 			}
-			first, last := f.vertex[from.Switch], f.vertex[to.Switch]
 			if len(f.layout.Uplinks[src])*len(f.layout.Uplinks[dst]) > 1 {
-				hops := f.hops[first]()[last]
+				hops := f.hops[f.vertex[from.Switch]]()[f.vertex[to.Switch]]
 				if hops > shortest {
 					continue
 				}
@@ -66,18 +68,24 @@ func (f *pathfinder) all(src, dst fabric.NodeID) []path {
 					shortest, f.paths = hops, f.paths[:0]
 				}
 			}
-			dest := f.book.Dests[last]
-			words := (len(dest.Variants) + 63) / 64
-			f.offered = slices.Grow(f.offered[:0], words)[:words]
-			f.book.Offered(first, last, f.offered)
-			for w, set := range f.offered {
-				for ; set != 0; set &= set - 1 {
-					f.paths = append(f.paths, path{from, dest.Base | dest.Variants[w*64+bits.TrailingZeros64(set)] | uint64(to.Exit) | level0.Epoch(f.opt.Epoch)})
-				}
-			}
+			f.add(from, to)
 		}
 	}
 	return f.paths
+}
+
+// add appends the paths between two uplinks.
+func (f *pathfinder) add(from, to level0.Uplink) {
+	first, last := f.vertex[from.Switch], f.vertex[to.Switch]
+	dest := f.book.Dests[last]
+	words := (len(dest.Variants) + 63) / 64
+	f.offered = slices.Grow(f.offered[:0], words)[:words]
+	f.book.Offered(first, last, f.offered)
+	for w, set := range f.offered {
+		for ; set != 0; set &= set - 1 {
+			f.paths = append(f.paths, path{from, dest.Base | dest.Variants[w*64+bits.TrailingZeros64(set)] | uint64(to.Exit) | level0.Epoch(f.opt.Epoch)})
+		}
+	}
 }
 
 // evenChoice spreads pairs over their paths: one source's destinations, which have consecutive
@@ -86,9 +94,8 @@ func (p *Plan) evenChoice(src, dst fabric.NodeID, paths int) int {
 	return (p.rank[src] + p.rank[dst]) % paths
 }
 
-// chosen returns the paths that a pair's frames take: none if no cables join it, one, or several
-// with [Options.Spread]. The result is good until the next call.
-func (f *pathfinder) chosen(src, dst fabric.NodeID) []path {
+// inTurn is all, beginning with the path that the pair's frames take.
+func (f *pathfinder) inTurn(src, dst fabric.NodeID, most int) []path {
 	paths := f.all(src, dst)
 	if len(paths) == 0 {
 		return nil
@@ -97,11 +104,36 @@ func (f *pathfinder) chosen(src, dst fabric.NodeID) []path {
 	if placed, ok := f.placed[pair{src, dst}]; ok {
 		first = placed.choice
 	}
+	most = min(most, len(paths))
+	f.paths = append(f.paths, paths[:max(0, first+most-len(paths))]...)
+	return f.paths[first:][:most]
+}
+
+// chosen returns the paths that a pair's frames take: none if no cables join it, one, or several
+// with [Options.Spread]. The result is good until the next call.
+func (f *pathfinder) chosen(src, dst fabric.NodeID) []path {
 	if !f.opt.Spread || src == dst {
-		return paths[first : first+1]
+		return f.inTurn(src, dst, 1)
 	}
-	f.paths = append(f.paths, paths[:first]...)
-	return f.paths[first:][:min(len(paths), spreadWays, cmp.Or(f.opt.Paths, spreadWays))]
+	return f.inTurn(src, dst, min(spreadWays, cmp.Or(f.opt.Paths, spreadWays)))
+}
+
+// withSpares returns the chosen paths, the next few, and one between any two uplinks that those leave out.
+// In a layered fabric, neighbours in that order share as little as they can.
+func (f *pathfinder) withSpares(src, dst fabric.NodeID) []path {
+	paths := slices.Clone(f.inTurn(src, dst, max(pathsWithSpares, len(f.chosen(src, dst)))))
+	for _, from := range f.layout.Uplinks[src] {
+		for _, to := range f.layout.Uplinks[dst] {
+			if len(f.layout.Uplinks[src])*len(f.layout.Uplinks[dst]) == 1 || !f.layout.Joined(from.Switch, to.Switch) {
+				continue
+			}
+			f.paths = f.paths[:0]
+			if f.add(from, to); !slices.ContainsFunc(f.paths, func(p path) bool { return slices.Contains(paths, p) }) {
+				paths = append(paths, f.paths[f.evenChoice(src, dst, len(f.paths))])
+			}
+		}
+	}
+	return paths
 }
 
 // firstPort returns the port by which a path leaves its node.

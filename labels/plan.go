@@ -116,10 +116,13 @@ func Assign(ctx context.Context, f *fabric.Fabric, opt Options, past *History) (
 	p.warnings = append(p.warnings, p.book.Warnings...)
 	p.owners = sync.OnceValue(p.indexCodes)
 	p.rankNodes()
+	if err := p.placeDemands(ctx); err != nil {
+		return nil, err
+	}
 	if p.hosts, err = level0.NewPlan(p.layout, scheme{p}, past); err != nil {
 		return nil, err
 	}
-	return p, p.placeDemands(ctx)
+	return p, nil
 }
 
 // Warnings say where the plan falls short of what was asked.
@@ -139,6 +142,24 @@ func (p *Plan) Pipeline(node fabric.NodeID, isUp func(endpoint string) bool) flo
 
 // History returns the history that includes this plan.
 func (p *Plan) History() *History { return p.hosts.History() }
+
+// Level0 is for the planner, which follows a running fabric through it.
+func (p *Plan) Level0() *level0.Plan { return p.hosts }
+
+// Amended returns what [Assign] would, given this plan's history, for a valid fabric that differs in just
+// the endpoint at an index: it is new and the last, or gone, or changed. Its work hardly grows with the rest
+// of the fabric. It returns nil where Assign is needed.
+func (p *Plan) Amended(f *fabric.Fabric, endpoint int) *Plan {
+	if len(p.listed) > 0 {
+		return nil
+	}
+	next := *p
+	next.layout = p.layout.WithEndpoints(f)
+	if next.hosts = p.hosts.Amended(next.layout, scheme{&next}, endpoint); next.hosts == nil {
+		return nil
+	}
+	return &next
+}
 
 // buildGraph reduces the fabric to its switches.
 func (p *Plan) buildGraph() {

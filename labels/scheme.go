@@ -21,6 +21,18 @@ func (s scheme) Finder() func(src, dst fabric.NodeID) []level0.Way {
 	}
 }
 
+func (s scheme) Paths(src, dst fabric.NodeID) (paths []flow.Path) {
+	finder := pathfinder{Plan: s.Plan}
+	for _, way := range finder.withSpares(src, dst) {
+		path := flow.Path{Label: level0.Label(way.code, 0), Port: s.firstPort(way), Links: make([]flow.Link, 0, 6)}
+		for plug := range s.cables(src, way) {
+			path.Links = append(path.Links, s.layout.LinkID(plug.Arc/2))
+		}
+		paths = append(paths, path)
+	}
+	return paths
+}
+
 func (s scheme) Rules(node fabric.NodeID) (rules []flow.Rule) {
 	if s.vertex[node] < 0 {
 		return nil

@@ -1,8 +1,6 @@
 package planner
 
 import (
-	"context"
-	"encoding/json"
 	"fmt"
 	"slices"
 
@@ -10,6 +8,7 @@ import (
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/flow"
 	"github.com/tinyfib/tinyfib/internal/cabling"
+	"github.com/tinyfib/tinyfib/internal/guest"
 	"github.com/tinyfib/tinyfib/internal/level0"
 	"github.com/tinyfib/tinyfib/internal/plan"
 )
@@ -17,16 +16,21 @@ import (
 // applied is a fabric as the planner holds it. It does not change once it is committed.
 type applied struct {
 	*plan.Plan
-	history *level0.History
-	stored  storedApplied
-	nodes   map[string]fabric.NodeID
+	// hosts is the plan's level 0, with broadcast kept off the links of avoided.
+	hosts   *level0.Plan
+	avoided []int
+	names   guest.Reader
 	plugs   cabling.Index
 	options *api.PlanOptions
+	// dynamic tells, by endpoint, those that the API has added from those of the file.
+	dynamic []bool
+	// previous is what a rollback applies.
+	previous input
 	// traffic is nil unless the scheme routes by flow.
 	traffic *traffic
 
-	// overlay, if set, is a plan whose frames are carried too, while hosts change to it or from it.
-	overlay *plan.Plan
+	// rollout is nil unless nodes are changing over from another plan.
+	rollout *rollout
 	// asleep lists the links that are set down. The plan uses none of them.
 	asleep    []int
 	keptAwake bool
@@ -40,155 +44,107 @@ type applied struct {
 	withheld []int
 }
 
+// input is a fabric file, and options as JSON.
+type input struct{ fabric, options []byte }
+
 // node finds a node of the fabric, which may be nil.
-func (a *applied) node(name string) (id fabric.NodeID, known bool) {
-	if a != nil {
-		id, known = a.nodes[name]
+func (a *applied) node(name string) (fabric.NodeID, bool) {
+	if a == nil {
+		return 0, false
 	}
-	return id, known
+	return a.names.Node(name)
 }
 
-// pipeline returns what a node should hold, and whether the fabric has the node.
-func (a *applied) pipeline(node string, isUp func(endpoint string) bool) (pipeline flow.Pipeline, known bool) {
-	id, known := a.node(node)
-	switch {
-	case !known:
-		return pipeline, false
-	case a.overlay != nil:
-		pipeline = a.Overlay(a.overlay, id, isUp)
-	case a.Summary.Scheme == plan.Labels && a.Fabric.Nodes[id].Role == fabric.Switch:
-		pipeline = a.OwnEpoch(id, isUp)
-	default:
-		pipeline = a.Pipeline(id, isUp)
+func (a *applied) name(node fabric.NodeID) string { return a.Fabric.Nodes[node].Name }
+
+// endpoint returns the index of one, or -1.
+func (a *applied) endpoint(name string) int {
+	for i := range a.Fabric.Endpoints {
+		if a.Fabric.Endpoints[i].Name == name {
+			return i
+		}
 	}
+	return -1
+}
+
+// own returns what a node should hold when no rollout is under way, and whether the fabric has the node.
+func (a *applied) own(node string, seen sightings) (pipeline flow.Pipeline, known bool) {
+	id, known := a.node(node)
+	if !known {
+		return pipeline, false
+	}
+	pipeline = a.hosts.Live(id, seen.in(a.Fabric))
 	for i, port := range pipeline.Ports {
 		if plug := a.plugs.At(id, port.Number); plug != nil {
 			_, pipeline.Ports[i].Asleep = slices.BinarySearch(a.asleep, plug.Arc/2)
 		}
 	}
-	if a.clears(id) {
-		pipeline.Rules = slices.DeleteFunc(pipeline.Rules, level0.IsSchemeRule)
-	}
 	if len(a.stale) > 0 {
 		a.withhold(id, &pipeline)
 	}
+	pipeline.Rules = a.narrow(id, pipeline.Rules)
 	return pipeline, true
+}
+
+// narrow changes rules in place, so that a switch forwards only the frames that they are meant for.
+func (a *applied) narrow(node fabric.NodeID, rules []flow.Rule) []flow.Rule {
+	if a.Fabric.Nodes[node].Role != fabric.Switch {
+		return rules
+	}
+	if a.clearing {
+		rules = slices.DeleteFunc(rules, level0.IsSchemeRule)
+	}
+	for i, rule := range rules {
+		if a.traffic == nil && level0.IsSchemeRule(rule) {
+			rule = level0.InEpoch(rule, a.Power.Epoch)
+		}
+		rules[i] = level0.WithoutLLDP(rule)
+	}
+	return rules
 }
 
 // flowRules returns a node's rules for flows, and their revision.
 func (a *applied) flowRules(node string) ([]flow.Rule, uint64) {
 	if id, known := a.node(node); known && a.traffic != nil {
 		rules, revision := a.traffic.board.rules(id)
-		if a.clears(id) {
-			rules = slices.DeleteFunc(rules, level0.IsSchemeRule)
-		}
-		return rules, revision
+		return a.narrow(id, rules), revision
 	}
 	return nil, 0
 }
 
+// setPlan takes a plan with the same cables.
 func (a *applied) setPlan(p *plan.Plan) (err error) {
-	a.Plan, a.history = p, p.History()
-	a.stored.History, err = json.Marshal(a.history)
+	if a.Plan, a.hosts = p, p.Level0(); len(a.avoided) > 0 {
+		a.hosts, err = a.hosts.FloodingAround(a.avoided)
+	}
 	return err
 }
 
-// withPower returns the same fabric, doing without other links. Failed links may have split it.
-func (a *applied) withPower(ctx context.Context, power plan.Power) (*applied, error) {
-	p, err := a.WithPower(ctx, power, plan.Options{Past: a.history, MaxPeerings: maxPeerings})
-	if err != nil {
-		return nil, err
-	}
-	if len(p.Summary.Overfull) > 0 {
-		return nil, p.Summary.Shortfall()
-	}
-	next := *a
-	next.overlay = nil
-	return &next, next.setPlan(p)
-}
-
-// checkSleep refuses an energy plan that could not be switched to and from without loss.
-func (a *applied) checkSleep(ctx context.Context) error {
-	if a.Day == nil || a.traffic != nil {
-		return nil
-	}
-	powers := []plan.Power{{Period: plan.NoPeriod}}
-	for period := range a.Day.Periods {
-		powers = append(powers, a.Day.Power(period))
-	}
-	var plans []*plan.Plan
-	for _, power := range powers {
-		p, err := a.WithPower(ctx, power, plan.Options{})
-		if err != nil {
-			return err
-		}
-		for _, other := range plans {
-			if table, crowded := p.Crowded(other); crowded {
-				return fmt.Errorf("the fabric %w for sleep: switch %s needs %d rules while it holds the labels of before and after a change, and its table holds %d",
-					plan.ErrImpossible, table.Switch, table.Rules, table.TableSize)
-			}
-		}
-		plans = append(plans, p)
-	}
-	return nil
-}
-
 // linkName is the same in any fabric that has the cable.
-func (a *applied) linkName(index int) string { return linkName(a.Fabric, index) }
-
 func linkName(f *fabric.Fabric, index int) string {
 	link := f.Links[index]
 	return fmt.Sprintf("%s:%s-%s:%s", f.Nodes[link.A.Node].Name, link.A.Interface, f.Nodes[link.B.Node].Name, link.B.Interface)
 }
 
-// storedPower is what is stored of which links sleep or flood, and what one apply hands to the next.
-type storedPower struct {
-	Period    int      `json:"period"`
-	Unused    []string `json:"unused,omitempty"`
-	Asleep    []string `json:"asleep,omitempty"`
-	Epoch     bool     `json:"epoch"`
-	KeptAwake bool     `json:"kept_awake"`
-	Branches  []branch `json:"branches,omitempty"`
-	Clearing  bool     `json:"clearing,omitempty"`
-}
-
-func (a *applied) power() storedPower {
-	if a == nil {
-		return storedPower{Period: plan.NoPeriod}
+func (a *applied) linkNames(links []int) (names []string) {
+	for _, link := range links {
+		names = append(names, linkName(a.Fabric, link))
 	}
-	stored := storedPower{Period: a.Power.Period, Epoch: a.Power.Epoch, KeptAwake: a.keptAwake, Branches: a.branches, Clearing: a.clearing}
-	for _, link := range a.Power.Unused {
-		stored.Unused = append(stored.Unused, a.linkName(link))
-	}
-	for _, link := range a.asleep {
-		stored.Asleep = append(stored.Asleep, a.linkName(link))
-	}
-	return stored
-}
-
-func (a *applied) toStore() (_ *storedApplied, err error) {
-	stored := a.stored
-	stored.Power, err = json.Marshal(a.power())
-	return &stored, err
+	return names
 }
 
 // linksNamed returns, in order, those of some links that a fabric has.
 func linksNamed(f *fabric.Fabric, names []string) (links []int) {
 	sorted := slices.Sorted(slices.Values(names))
 	for i := 0; i < len(f.Links) && len(names) > 0; i++ {
-		if _, named := slices.BinarySearch(sorted, linkName(f, i)); named && f.JoinsSwitches(f.Links[i]) {
+		if _, named := slices.BinarySearch(sorted, linkName(f, i)); named {
 			links = append(links, i)
 		}
 	}
 	return links
 }
 
-// in returns the power with which a fabric begins: the same links stay unused, so that an apply uses
-// none that is not awake yet.
-func (s storedPower) in(f *fabric.Fabric, day *plan.Day) plan.Power {
-	power := plan.Power{Period: plan.NoPeriod, Unused: linksNamed(f, s.Unused), Epoch: s.Epoch}
-	if day != nil && s.Period >= 0 && s.Period < len(day.Periods) && slices.Equal(day.Periods[s.Period].Sleeping, power.Unused) {
-		power.Period = s.Period
-	}
-	return power
+// betweenSwitches returns those of some links that join two.
+func betweenSwitches(f *fabric.Fabric, links []int) []int {
+	return slices.DeleteFunc(slices.Clone(links), func(link int) bool { return !f.JoinsSwitches(f.Links[link]) })
 }

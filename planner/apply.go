@@ -4,172 +4,238 @@ import (
 	"bytes"
 	"cmp"
 	"context"
-	"encoding/json"
 	"errors"
 	"fmt"
-	"maps"
 	"slices"
 
 	"connectrpc.com/connect"
 	"google.golang.org/protobuf/encoding/protojson"
+	"google.golang.org/protobuf/proto"
 
 	"github.com/tinyfib/tinyfib/api"
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/internal/cabling"
-	"github.com/tinyfib/tinyfib/internal/level0"
+	"github.com/tinyfib/tinyfib/internal/guest"
 	"github.com/tinyfib/tinyfib/internal/plan"
 	"github.com/tinyfib/tinyfib/internal/rpc"
-	"github.com/tinyfib/tinyfib/internal/store"
 	"github.com/tinyfib/tinyfib/topology"
 )
 
 // maxPeerings bounds level 0: the sum, over all hosts, of the endpoints in the host's networks.
 const maxPeerings = 4_000_000
 
-// compile plans a fabric file. It fails unless the plan is whole and verified.
-func (s *server) compile(ctx context.Context, file []byte, opt plan.Options, power storedPower) (*applied, []string, error) {
+var errNoFabric = errors.New("no fabric has been applied yet: run `tinyfib apply FILE`")
+
+// compile plans a valid fabric. It fails unless the plan is whole and verified.
+func (s *server) compile(ctx context.Context, f *fabric.Fabric, opt plan.Options, progress storedProgress) (*applied, []string, error) {
 	if opt.GetEnergy().GetArcs() {
 		return nil, nil, errors.New("an interface cannot be down in one direction: --sleep arcs is for planning only")
 	}
-	f, warnings, err := topology.Parse("fabric", file)
-	if err != nil {
-		return nil, nil, err
-	}
-	opt.MaxPeerings, opt.Power = maxPeerings, func(day *plan.Day) plan.Power { return power.in(f, day) }
+	opt.MaxPeerings, opt.Power = maxPeerings, func(day *plan.Day) plan.Power { return progress.in(f, day) }
 	compiled, err := plan.Compile(ctx, f, opt)
 	if err == nil {
 		err = compiled.Summary.Shortfall()
 	}
-	// The links that sleep now may not suit this fabric.
-	if errors.Is(err, plan.ErrImpossible) && len(power.Unused) > 0 {
-		power.Period, power.Unused, power.Asleep = plan.NoPeriod, nil, nil
-		return s.compile(ctx, file, opt, power)
+	// The links that are unused now may not suit this fabric.
+	if errors.Is(err, plan.ErrImpossible) && len(progress.Unused) > 0 {
+		progress.Period, progress.Unused, progress.Asleep, progress.Epoch = plan.NoPeriod, nil, nil, !progress.Epoch
+		return s.compile(ctx, f, opt, progress)
 	}
 	if err != nil {
 		return nil, nil, err
 	}
 	a := &applied{
-		options: compiled.Options, nodes: map[string]fabric.NodeID{}, plugs: cabling.New(f),
-		asleep: linksNamed(f, power.Asleep), keptAwake: power.KeptAwake && compiled.Day != nil, clearing: power.Clearing,
-	}
-	for id, node := range f.Nodes {
-		a.nodes[node.Name] = fabric.NodeID(id)
-	}
-	if err := a.setPlan(compiled); err != nil {
-		return nil, nil, err
+		Plan: compiled, options: compiled.Options, names: guest.NewReader(f), plugs: cabling.New(f), dynamic: make([]bool, len(f.Endpoints)),
+		asleep: betweenSwitches(f, linksNamed(f, progress.Asleep)), avoided: linksNamed(f, progress.Avoided),
+		keptAwake: progress.KeptAwake && compiled.Day != nil, clearing: progress.Clearing,
 	}
 	if routes := compiled.GoLive(); routes != nil {
 		a.traffic = newTraffic(s, a, routes)
 	}
-	a.growFrom(power.Branches)
-	// The stored file spells out every default, so a later version cannot read it differently.
-	a.stored.Fabric = topology.Format(f)
-	a.stored.Options, err = protojson.Marshal(a.options)
-	return a, slices.Concat(warnings, compiled.Warnings, a.loadWarnings()), cmp.Or(err, a.checkSleep(ctx))
+	if err := a.setPlan(compiled); err != nil {
+		return nil, nil, err
+	}
+	a.growFrom(progress.Branches)
+	return a, slices.Concat(compiled.Warnings, a.loadWarnings()), a.checkSleep(ctx)
 }
 
-// restore plans the stored fabric again. Should this version give other labels than the one that
-// stored it, that is a new generation, in which the old labels still work.
-func (s *server) restore(ctx context.Context, state store.State) error {
-	stored, err := decodeState(state)
-	if err != nil || stored.Generation == 0 {
-		return err
+// succeed plans a valid fabric to take the place of one at rest, which may be nil.
+func (s *server) succeed(ctx context.Context, before *applied, f *fabric.Fabric, options *api.PlanOptions) (*applied, []string, error) {
+	opt := plan.Options{PlanOptions: options}
+	if before != nil {
+		opt.Past, opt.Previous = before.History(), before.Plan
 	}
-	opt, power := plan.Options{PlanOptions: &api.PlanOptions{}, Past: &level0.History{}}, storedPower{Period: plan.NoPeriod}
-	err = errors.Join(protojson.Unmarshal(stored.Applied.Options, opt.PlanOptions), json.Unmarshal(stored.Applied.History, opt.Past))
-	if stored.Applied.Power != nil {
-		err = errors.Join(err, json.Unmarshal(stored.Applied.Power, &power))
-	}
+	next, warnings, err := s.compile(ctx, f, opt, before.progress())
 	if err != nil {
+		return nil, nil, err
+	}
+	next.clearing = next.clearing || before != nil && before.Summary.Scheme != next.Summary.Scheme
+	lossy, err := next.leaveEpoch(ctx, before, opt.Past)
+	return next, append(warnings, lossy...), err
+}
+
+// refusal gives an error of planning its code.
+func refusal(ctx context.Context, err error) error {
+	switch _, coded := errors.AsType[*connect.Error](err); {
+	case ctx.Err() != nil:
+		return ctx.Err()
+	case coded:
 		return err
+	case errors.Is(err, plan.ErrImpossible), errors.Is(err, errNoFabric):
+		return connect.NewError(connect.CodeFailedPrecondition, err)
 	}
-	restored, _, err := s.compile(ctx, stored.Applied.Fabric, opt, power)
-	if err != nil {
-		return fmt.Errorf("plan the stored fabric: %w", err)
-	}
-	maps.Copy(s.reported, stored.Up)
-	if !bytes.Equal(restored.stored.History, stored.Applied.History) {
-		stored.Generation++
-	}
-	traffic, err := restored.traffic.inherit(stored.Traffic)
-	if err != nil {
-		return err
-	}
-	again, err := restored.toStore()
-	if err != nil {
-		return err
-	}
-	if err := s.save(stored.Generation, stored.Up, again, &traffic); err != nil {
-		return err
-	}
-	s.current = newGeneration(stored.Generation, restored, stored.Up)
-	restored.traffic.resume(nil)
-	return nil
+	return connect.NewError(connect.CodeInvalidArgument, err)
+}
+
+func notStored(err error) error {
+	return connect.NewError(connect.CodeInternal, fmt.Errorf("nothing was changed: %w", err))
 }
 
 // Apply implements [api.PlannerHandler].
 func (s *server) Apply(ctx context.Context, request *connect.Request[api.ApplyRequest]) (*connect.Response[api.ApplyResponse], error) {
+	f, warnings, err := topology.Parse("fabric", []byte(request.Msg.GetFabric()))
+	if err != nil {
+		return nil, refusal(ctx, err)
+	}
 	s.applying.Lock()
 	defer s.applying.Unlock()
-	current := s.generation()
-	opt := plan.Options{PlanOptions: request.Msg.GetOptions()}
-	if current.applied != nil {
-		opt.Past, opt.Previous = current.applied.history, current.applied.Plan
+	return s.apply(ctx, f, request.Msg.GetOptions(), request.Msg.GetDryRun(), warnings)
+}
+
+// Rollback implements [api.PlannerHandler].
+func (s *server) Rollback(ctx context.Context, request *connect.Request[api.RollbackRequest]) (*connect.Response[api.ApplyResponse], error) {
+	s.applying.Lock()
+	defer s.applying.Unlock()
+	a, options := s.generation().applied, &api.PlanOptions{}
+	if a == nil || a.previous.fabric == nil {
+		return nil, connect.NewError(connect.CodeFailedPrecondition, errors.New("there is no earlier fabric to return to"))
 	}
-	next, warnings, err := s.compile(ctx, []byte(request.Msg.GetFabric()), opt, current.applied.power())
-	if err == nil {
-		err = next.leaveEpoch(ctx, current.applied)
-	}
-	switch {
-	case ctx.Err() != nil:
-		return nil, ctx.Err()
-	case errors.Is(err, plan.ErrImpossible):
+	f, _, err := topology.Parse("the earlier fabric", a.previous.fabric)
+	if err = cmp.Or(err, protojson.Unmarshal(a.previous.options, options)); err != nil {
 		return nil, connect.NewError(connect.CodeFailedPrecondition, err)
-	case err != nil:
-		return nil, connect.NewError(connect.CodeInvalidArgument, err)
+	}
+	return s.apply(ctx, f, options, request.Msg.GetDryRun(), nil)
+}
+
+func (s *server) apply(ctx context.Context, f *fabric.Fabric, options *api.PlanOptions, dryRun bool, warnings []string) (*connect.Response[api.ApplyResponse], error) {
+	if !dryRun {
+		if err := s.finishRollout(ctx); err != nil {
+			return nil, notStored(err)
+		}
+	}
+	before, listed := s.generation().applied, len(f.Endpoints)
+	if err := before.keepDynamic(f); err != nil {
+		return nil, refusal(ctx, err)
+	}
+	next, more, err := s.succeed(ctx, before, f, options)
+	if err != nil {
+		return nil, refusal(ctx, err)
+	}
+	for i := listed; i < len(f.Endpoints); i++ {
+		next.dynamic[i] = true
 	}
 	summary := next.Summary
 	response := &api.ApplyResponse{
-		Switches: uint32(summary.Switches), Hosts: uint32(summary.Hosts), Endpoints: uint32(summary.Endpoints),
-		MaxRules: uint32(summary.MaxRules), Warnings: warnings, Scheme: string(summary.Scheme), Reason: summary.Reason,
+		Switches: uint32(summary.Switches), Hosts: uint32(summary.Hosts), Endpoints: uint32(summary.Endpoints), MaxRules: uint32(summary.MaxRules),
+		Warnings: append(warnings, more...), Scheme: string(summary.Scheme), Reason: summary.Reason, Differences: differences(before, next),
 	}
-	if request.Msg.GetDryRun() {
+	if dryRun {
 		next.growFrom(nil)
-		response.Changes, err = changes(current.applied, next)
-	} else if current.applied == nil || !sameInput(current.applied.stored, next.stored) {
-		next.clearing = next.clearing || current.applied != nil && current.applied.Summary.Scheme != summary.Scheme
-		current, err = s.commit(next)
+		response.Changes = changes(before, next)
+	} else if err := s.replace(ctx, before, next); err != nil {
+		return nil, notStored(err)
 	}
-	if err != nil {
-		return nil, connect.NewError(connect.CodeInternal, fmt.Errorf("nothing was changed: %w", err))
-	}
-	response.Generation = current.number
+	response.Generation = s.generation().number
 	return connect.NewResponse(response), nil
 }
 
-func sameInput(a, b storedApplied) bool {
-	return bytes.Equal(a.Fabric, b.Fabric) && bytes.Equal(a.Options, b.Options)
+// replace commits next, unless its file and options are those that hold.
+func (s *server) replace(ctx context.Context, before, next *applied) (err error) {
+	if before != nil {
+		next.previous.fabric = before.file()
+		if proto.Equal(before.options, next.options) && bytes.Equal(next.previous.fabric, next.file()) {
+			return nil
+		}
+		if next.previous.options, err = protojson.Marshal(before.options); err != nil {
+			return err
+		}
+		// Flows must be off a link before it leaves the fabric. Those that find no other wait at their source.
+		kept := linksNamed(before.Fabric, next.linkNames(indexes(len(next.Fabric.Links))))
+		before.traffic.vacate(ctx, slices.DeleteFunc(indexes(len(before.Fabric.Links)), func(link int) bool {
+			_, stays := slices.BinarySearch(kept, link)
+			return stays
+		}))
+	}
+	if err = s.commit(next); err != nil && before != nil {
+		before.traffic.follow(before)
+	}
+	return err
 }
 
-// changes compares two fabrics' rules, as they are when all endpoints are up and there are no flows.
-// The first may be nil.
-func changes(before, after *applied) (list []*api.Change, err error) {
-	names := maps.Clone(after.nodes)
-	if before != nil {
-		maps.Copy(names, before.nodes)
+func indexes(count int) []int {
+	all := make([]int, count)
+	for i := range all {
+		all[i] = i
 	}
-	for _, name := range slices.Sorted(maps.Keys(names)) {
-		var sender rpc.Sender
-		var update *api.Update
-		for _, a := range []*applied{before, after} {
-			pipeline, _ := a.pipeline(name, nil)
-			if update, err = sender.Update(&pipeline, nil); err != nil {
-				return nil, err
-			}
+	return all
+}
+
+// file returns the fabric without the endpoints that the API has added.
+func (a *applied) file() []byte {
+	f := *a.Fabric
+	f.Endpoints = nil
+	for i, endpoint := range a.Fabric.Endpoints {
+		if !a.dynamic[i] {
+			f.Endpoints = append(f.Endpoints, endpoint)
 		}
-		if added, removed := len(update.GetAdded()), len(update.GetRemoved()); added+removed > 0 {
+	}
+	return topology.Format(&f)
+}
+
+// keepDynamic appends to a new fabric the endpoints that the API has added to a, which may be nil, but for those
+// whose names it lists itself.
+func (a *applied) keepDynamic(f *fabric.Fabric) error {
+	if a == nil || !slices.Contains(a.dynamic, true) {
+		return nil
+	}
+	listed, reader := map[string]bool{}, guest.NewReader(f)
+	for _, endpoint := range f.Endpoints {
+		listed[endpoint.Name] = true
+	}
+	var err error
+	for i := 0; i < len(a.dynamic) && err == nil; i++ {
+		if endpoint := &a.Fabric.Endpoints[i]; a.dynamic[i] && !listed[endpoint.Name] {
+			var kept fabric.Endpoint
+			kept, err = reader.Read(guest.Message(a.Fabric, endpoint))
+			f.Endpoints = append(f.Endpoints, kept)
+		}
+	}
+	if err == nil {
+		err = f.Validate()
+	}
+	if err != nil {
+		return fmt.Errorf("the file does not suit the endpoints that were added without it, which `tinyfib endpoint delete` removes: %w", err)
+	}
+	return nil
+}
+
+// changes compares two fabrics' rules, as they are at rest when all endpoints are up and there are no flows.
+// The first may be nil.
+func changes(before, after *applied) (list []*api.Change) {
+	var names []string
+	for _, a := range []*applied{before, after} {
+		for i := 0; a != nil && i < len(a.Fabric.Nodes); i++ {
+			names = append(names, a.Fabric.Nodes[i].Name)
+		}
+	}
+	slices.Sort(names)
+	for _, name := range slices.Compact(names) {
+		old, _ := before.own(name, sightings{allUp: true})
+		next, _ := after.own(name, sightings{allUp: true})
+		old.Paths, next.Paths = nil, nil
+		if added, removed := rpc.Diff(old, next).Size(); added+removed > 0 {
 			list = append(list, &api.Change{Node: name, Added: uint32(added), Removed: uint32(removed)})
 		}
 	}
-	return list, nil
+	return list
 }

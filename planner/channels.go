@@ -149,8 +149,8 @@ func (t *traffic) tend(channel perflow.Channel, c *liveChannel) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	// The sender's frames are better held than sent to a tree that lacks most of its members.
-	for len(t.joined) < len(t.applied.nodes) && time.Now().Before(t.reportsDue) {
-		t.unlocked(func() { time.Sleep(portSettleTime) })
+	for len(t.joined) < len(t.applied.Fabric.Nodes) && time.Now().Before(t.reportsDue) {
+		t.unlocked(func() { time.Sleep(stepInterval) })
 	}
 	for c.stale && t.ctx.Err() == nil {
 		old, damaged := c.tree, c.damaged

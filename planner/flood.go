@@ -31,12 +31,12 @@ func (a *applied) tree() map[branch]int {
 		if node.Role != fabric.Switch {
 			continue
 		}
-		rules := a.Table(fabric.NodeID(id))
+		rules := a.hosts.Table(fabric.NodeID(id))
 		at := slices.IndexFunc(rules, level0.IsFloodRule)
 		for i := 0; at >= 0 && i < len(rules[at].Actions); i++ {
 			if link, ok := a.outputLink(fabric.NodeID(id), rules[at].Actions[i]); ok {
 				ends := a.Fabric.Links[link]
-				tree[branch{a.linkName(link), [2]string{a.Fabric.Nodes[ends.A.Node].Name, a.Fabric.Nodes[ends.B.Node].Name}}] = link
+				tree[branch{linkName(a.Fabric, link), [2]string{a.Fabric.Nodes[ends.A.Node].Name, a.Fabric.Nodes[ends.B.Node].Name}}] = link
 			}
 		}
 	}
@@ -77,7 +77,7 @@ func (a *applied) growFrom(forest []branch) {
 		join(b)
 	}
 	for link := 0; link < len(a.Fabric.Links) && len(given) > 0; link++ {
-		if b, stale := given[a.linkName(link)]; stale {
+		if b, stale := given[linkName(a.Fabric, link)]; stale {
 			a.stale[b] = link
 		}
 	}
@@ -123,12 +123,14 @@ func (a *applied) withhold(node fabric.NodeID, pipeline *flow.Pipeline) {
 // closedBranches returns the stale branches that no broadcast crosses: both ends have let go of them, or
 // one has, and has no working cable there.
 func (s *server) closedBranches(a *applied) map[branch]bool {
-	down, closed := s.downLinks(a), map[branch]bool{}
+	troubles, closed := s.troubles(a), map[branch]bool{}
 	for b, link := range a.stale {
 		_, hasFirst := a.node(b.Ends[0])
 		_, hasSecond := a.node(b.Ends[1])
-		first, second := hasFirst && s.isCurrent(b.Ends[0]), hasSecond && s.isCurrent(b.Ends[1])
-		if first && second || (first || second) && (link == noLink || slices.Contains(down, link)) || !hasFirst && !hasSecond {
+		first, second := hasFirst && s.hasStepped(b.Ends[0]), hasSecond && s.hasStepped(b.Ends[1])
+		// During a rollout, nodes still have the ports of the fabric before.
+		gone := link == noLink && a.rollout == nil
+		if first && second || (first || second) && (gone || troubles[link] == flow.Failed) || gone && !hasFirst && !hasSecond {
 			closed[b] = true
 		}
 	}
@@ -139,19 +141,25 @@ func (s *server) closedBranches(a *applied) map[branch]bool {
 func (s *server) stepFlood() error {
 	s.mu.Lock()
 	a := s.current.applied
-	if a == nil || len(a.stale) == 0 {
+	if a == nil || len(a.stale) == 0 || a.rollout != nil && a.rollout.preparing {
+		s.closing = nil
 		s.mu.Unlock()
 		return nil
 	}
 	closed := s.closedBranches(a)
 	s.mu.Unlock()
-	if len(closed) == 0 {
+	// The last broadcasts must have left the old branches before new ones open.
+	if s.closing == nil && len(closed) > 0 {
+		s.closing, s.closedAt = closed, time.Now()
+	}
+	if s.closing == nil || len(a.withheld) > 0 && time.Since(s.closedAt) < drainTime {
 		return nil
 	}
-	if len(a.withheld) > 0 {
-		time.Sleep(drainTime)
+	maps.DeleteFunc(closed, func(b branch, _ bool) bool { return !s.closing[b] })
+	if s.closing = nil; len(closed) == 0 {
+		return nil
 	}
 	next := *a
 	next.growFrom(slices.DeleteFunc(slices.Clone(a.branches), func(b branch) bool { return closed[b] }))
-	return s.amend(a, &next)
+	return s.commit(&next)
 }

@@ -14,7 +14,9 @@ import (
 	"github.com/tinyfib/tinyfib/flow"
 	"github.com/tinyfib/tinyfib/internal/level0"
 	"github.com/tinyfib/tinyfib/internal/plan"
+	"github.com/tinyfib/tinyfib/internal/store"
 	"github.com/tinyfib/tinyfib/internal/testenv"
+	"github.com/tinyfib/tinyfib/topology"
 )
 
 const floodSwitches = 6
@@ -35,13 +37,14 @@ func recabled(random *rand.Rand) string {
 
 // floodsTo lists the switches to which one copies a broadcast, and cabledTo those from which it takes any.
 func floodsTo(a *applied, name string) (to, cabledTo []int) {
-	pipeline, _ := a.pipeline(name, nil)
+	pipeline, _ := a.pipeline(name, sightings{})
+	id, _ := a.node(name)
 	for _, action := range pipeline.Rules[slices.IndexFunc(pipeline.Rules, level0.IsFloodRule)].Actions {
-		if _, ok := a.outputLink(a.nodes[name], action); ok {
+		if _, ok := a.outputLink(id, action); ok {
 			to = append(to, int(action.Arg)-1)
 		}
 	}
-	for _, plug := range a.plugs[a.nodes[name]] {
+	for _, plug := range a.plugs[id] {
 		if a.Fabric.Nodes[plug.Far.Node].Role == fabric.Switch {
 			cabledTo = append(cabledTo, int(plug.Near.Port)-1)
 		}
@@ -51,16 +54,16 @@ func floodsTo(a *applied, name string) (to, cabledTo []int) {
 
 func TestRecabledSwitchesTakeNoneOfTheOldLabels(t *testing.T) {
 	const ring = "version: 1\nswitches: [a, b, c, d]\nlinks: [[a, b], [b, c], [c, d], [d, a]%s]\n"
-	p := start(t, testenv.ShortDir(t))
-	a := p.connect("a")
+	r := newRig(t, &memory{store.State{}})
 	var before []flow.Rule
 	for i, step := range []struct {
 		file    string
 		overlap bool
 	}{{fmt.Sprintf(ring, ""), false}, {fmt.Sprintf(ring, "") + "table_size: 9\n", true}, {fmt.Sprintf(ring, ", [a, c]"), false}} {
-		testenv.Check(t, p.apply(step.file))
-		a.until(uint64(i + 1))
-		now, overlap := slices.DeleteFunc(slices.Clone(a.pipeline.Rules), level0.IsFloodRule), false
+		r.applyFile(step.file, nil)
+		r.comeToRest()
+		r.deliver("a")
+		now, overlap := slices.DeleteFunc(slices.Clone(r.held["a"].Rules), level0.IsFloodRule), false
 		for _, old := range before {
 			for _, rule := range now {
 				x, _ := old.Match.Find(flow.EthDst)
@@ -122,13 +125,17 @@ func TestNoMixOfGenerationsFloodsInALoop(t *testing.T) {
 			if closed := s.closedBranches(s.current.applied); len(closed) > 0 {
 				next := *s.current.applied
 				next.growFrom(slices.DeleteFunc(slices.Clone(next.branches), func(b branch) bool { return closed[b] }))
-				s.current = newGeneration(s.current.number+1, &next, nil)
+				s.current = &generation{number: s.current.number + 1, applied: &next}
+				s.steppedAt = s.current.number
 			}
 		}
 		for range 8 {
-			a, _, err := s.compile(t.Context(), []byte(recabled(random)), plan.Options{}, s.current.applied.power())
+			f, _, err := topology.Parse("fabric", []byte(recabled(random)))
 			testenv.Check(t, err)
-			s.current = newGeneration(s.current.number+1, a, nil)
+			a, _, err := s.compile(t.Context(), f, plan.Options{}, s.current.applied.progress())
+			testenv.Check(t, err)
+			s.current = &generation{number: s.current.number + 1, applied: a}
+			s.steppedAt = s.current.number
 			for range random.IntN(12) {
 				install(random.IntN(floodSwitches))
 			}

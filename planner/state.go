@@ -2,8 +2,10 @@ package planner
 
 import (
 	"context"
+	"errors"
 	"log/slog"
 	"maps"
+	"runtime"
 	"slices"
 	"sync"
 	"time"
@@ -14,76 +16,136 @@ import (
 	"github.com/tinyfib/tinyfib/internal/store"
 )
 
-// portSettleTime gathers reports that come together into one generation.
-const portSettleTime = 50 * time.Millisecond
+// The planner looks at what is due whenever something happens, and else this often: while a change is under
+// way, and while none is.
+const stepInterval, restInterval = 10 * time.Millisecond, 250 * time.Millisecond
 
 // generation never changes; the next one replaces it.
 type generation struct {
 	number  uint64
 	applied *applied // nil until the first apply
-	up      storedUp
-	isUp    map[string]bool
-	// replaced is closed when there is a next one.
-	replaced chan struct{}
-}
-
-func newGeneration(number uint64, fabric *applied, reported storedUp) *generation {
-	g := &generation{number, fabric, storedUp{}, map[string]bool{}, make(chan struct{})}
-	if fabric == nil {
-		return g
-	}
-	// Only an endpoint's own node speaks for it.
-	for _, endpoint := range fabric.Fabric.Endpoints {
-		if node := fabric.Fabric.Nodes[endpoint.Node].Name; slices.Contains(reported[node], endpoint.Name) {
-			g.up[node], g.isUp[endpoint.Name] = append(g.up[node], endpoint.Name), true
-		}
-	}
-	return g
+	sightings
 }
 
 func (g *generation) pipeline(node string) (flow.Pipeline, bool) {
-	return g.applied.pipeline(node, func(endpoint string) bool { return g.isUp[endpoint] })
+	if g == nil {
+		return flow.Pipeline{}, false
+	}
+	return g.applied.pipeline(node, g.sightings)
+}
+
+// touch is the last generation that changed a node, and when it did.
+type touch struct {
+	generation uint64
+	at         time.Time
 }
 
 type server struct {
-	api.UnimplementedPlannerHandler
 	log   *slog.Logger
 	store store.Store
 	// revisions is shared by the traffic of all generations.
 	revisions *revisions
+	// workers bounds the sessions that compute a whole pipeline at once, and so the memory that those take.
+	workers chan struct{}
+	// stirred wakes the loop that takes steps, portsChanged the one that follows endpoints, and journalFull the one that compacts.
+	stirred, portsChanged, journalFull chan struct{}
 
-	applying   sync.Mutex // held from planning to committing, as each plan builds on the last
-	committing sync.Mutex // held while writing, so that mu never waits for the disk
+	applying sync.Mutex // held from planning to committing, as each plan builds on the last
+	// closing has the branches that were found closed at closedAt. It is guarded by applying.
+	closing  map[branch]bool
+	closedAt time.Time
+
+	committing sync.Mutex // held while writing, so that mu never waits for the disk; it guards journal
+	journal    []string   // the keys that are stored
 
 	mu       sync.Mutex
 	current  *generation
 	sessions map[string]*session
 	reports  map[string]*api.Report
-	reported storedUp
-	// portNews counts the changes to reported, and portsCommitted those that current has taken in.
-	portNews, portsCommitted uint64
-	portsChanged             chan struct{}
-	power                    governor
+	// wholeAt is the last generation that may have changed every node. touched has the later ones.
+	wholeAt uint64
+	// steppedAt is the last one that did more than follow endpoints. It is what a next step waits for.
+	steppedAt uint64
+	touched   map[string]touch
+	// unseen has the nodes whose reports of their endpoints, and claims the claims, that no generation has taken in yet.
+	unseen map[string][]string
+	claims map[virtual]string
+	// troubled has the nodes that report a trouble with a link, and linkNews counts the changes to those.
+	troubled map[string]bool
+	linkNews uint64
+	faults   faults
+	told     *api.Troubles
+	pace     pace
+	power    governor
 }
 
 func newServer(db store.Store, log *slog.Logger) *server {
 	return &server{
-		log: log, store: db, revisions: newRevisions(), current: newGeneration(0, nil, nil),
-		sessions: map[string]*session{}, reports: map[string]*api.Report{}, reported: storedUp{},
-		portsChanged: make(chan struct{}, 1), power: governor{entering: map[string]float64{}},
+		log: log, store: db, revisions: newRevisions(), current: &generation{}, workers: make(chan struct{}, runtime.GOMAXPROCS(0)),
+		stirred: make(chan struct{}, 1), portsChanged: make(chan struct{}, 1), journalFull: make(chan struct{}, 1),
+		sessions: map[string]*session{}, reports: map[string]*api.Report{}, touched: map[string]touch{},
+		unseen: map[string][]string{}, claims: map[virtual]string{}, troubled: map[string]bool{}, power: governor{entering: map[string]float64{}},
 	}
 }
 
 // run moves the fabric on until ctx ends. Nothing is written once it has returned.
 func (s *server) run(ctx context.Context) {
 	var loops sync.WaitGroup
-	loops.Go(func() { s.followPorts(ctx) })
-	loops.Go(func() { s.followPower(ctx) })
+	loops.Go(func() { s.upon(ctx, s.portsChanged, "store which endpoints are up", s.commitSightings) })
+	loops.Go(func() { s.upon(ctx, s.journalFull, "compact the stored state", s.compact) })
+	loops.Go(func() { s.steer(ctx) })
 	loops.Wait()
 	if current := s.generation().applied; current != nil && current.traffic != nil {
 		_, thaw := current.traffic.freeze()
 		thaw(true)
 	}
+}
+
+// upon does a job after each signal, and until it succeeds. Signals that come meanwhile share the next run.
+func (s *server) upon(ctx context.Context, signals chan struct{}, what string, job func() error) {
+	for {
+		select {
+		case <-ctx.Done():
+			return
+		case <-signals:
+		}
+		if err := job(); err != nil && ctx.Err() == nil {
+			s.log.Error("cannot "+what+"; trying again", "error", err)
+			time.AfterFunc(time.Second, func() { signal(signals) })
+		}
+	}
+}
+
+// steer takes the fabric to the paths, the power and the tree that it should have, a step at a time.
+func (s *server) steer(ctx context.Context) {
+	for wait := time.Duration(0); ; {
+		select {
+		case <-ctx.Done():
+			return
+		case <-s.stirred:
+		case <-time.After(wait):
+		}
+		s.assess()
+		if wait = stepInterval; !s.applying.TryLock() {
+			continue
+		}
+		err := errors.Join(s.stepScheme(), s.stepRollout(false), s.stepFlood(), s.stepPower(ctx), s.stepRepair())
+		if s.applying.Unlock(); err != nil && ctx.Err() == nil {
+			s.log.Error("cannot change which links are used", "error", err)
+			time.Sleep(time.Second)
+		}
+		s.mu.Lock()
+		if a := s.current.applied; a == nil || s.atRest(a) && time.Since(s.faults.since) > 2*repairDelay {
+			wait = restInterval
+		}
+		s.mu.Unlock()
+	}
+}
+
+// atRest reports whether no next generation is on its way, but for what endpoints may do.
+func (s *server) atRest(a *applied) bool {
+	assessed := s.faults.news == s.linkNews && s.faults.of == a
+	return assessed && len(a.stale) == 0 && !a.clearing && !s.faults.treeIsCut(a) && s.powerSettled(a)
 }
 
 func (s *server) generation() *generation {
@@ -92,107 +154,121 @@ func (s *server) generation() *generation {
 	return s.current
 }
 
-// commit stores and publishes a generation with a new fabric, or with the current one if that is
-// nil. If nothing differs, the current generation stays. It returns the one that holds afterwards.
-func (s *server) commit(fabric *applied) (_ *generation, err error) {
+// commit stores and publishes a generation that may differ on every node. The caller holds s.applying.
+func (s *server) commit(next *applied) (err error) {
+	var change store.Change
+	old := s.generation().applied
+	replanned := old == nil || next.durable().Plan != old.durable().Plan
+	if replanned {
+		err = next.durable().snapshot(&change)
+		change.Clear = []store.Section{store.Journal}
+	}
+	if err = errors.Join(err, next.storeProgress(&change)); err != nil {
+		return err
+	}
 	s.committing.Lock()
 	defer s.committing.Unlock()
-	s.mu.Lock()
-	old, reported, news := s.current, maps.Clone(s.reported), s.portNews
-	s.mu.Unlock()
-
-	var changed *storedApplied
-	var traffic *storedTraffic
-	if fabric == nil {
-		fabric = old.applied
-	} else if changed, err = fabric.toStore(); err != nil {
-		return nil, err
-	}
-	if changed != nil && (old.applied == nil || fabric.traffic != old.applied.traffic) {
+	newTraffic := old == nil || next.traffic != old.traffic
+	if newTraffic {
 		var earlier storedTraffic
-		if old.applied != nil && old.applied.traffic != nil {
+		if old != nil && old.traffic != nil {
 			var thaw func(retire bool)
-			earlier, thaw = old.applied.traffic.freeze()
+			earlier, thaw = old.traffic.freeze()
 			defer func() { thaw(err == nil) }()
-			if old.applied.Summary.Scheme != fabric.Summary.Scheme {
+			if old.Summary.Scheme != next.Summary.Scheme {
 				earlier = storedTraffic{}
 			}
 		}
-		inherited, err := fabric.traffic.inherit(earlier)
+		inherited, err := next.traffic.inherit(earlier)
 		if err != nil {
-			return nil, err
+			return err
 		}
-		traffic = &inherited
+		inherited.replace(&change)
 	}
-	next := newGeneration(old.number+1, fabric, reported)
-	if changed == nil && maps.Equal(next.isUp, old.isUp) {
-		next = old
-	} else if err := s.save(next.number, next.up, changed, traffic); err != nil {
-		return nil, err
+	g := *s.generation()
+	g.number, g.applied = g.number+1, next
+	if err := s.save(&g, change); err != nil {
+		return err
 	}
-	if traffic != nil {
+	if replanned {
+		s.journal = nil
+	}
+	if newTraffic {
 		// No agent speaks to the new traffic before it is current, so no later report is overwritten.
 		s.mu.Lock()
 		reports := maps.Clone(s.reports)
 		s.mu.Unlock()
-		fabric.traffic.resume(reports)
+		next.traffic.resume(reports)
 	}
+	s.mu.Lock()
+	s.steppedAt = g.number
+	s.mu.Unlock()
+	s.publish(&g, nil)
+	s.log.Info("new generation", "generation", g.number)
+	return nil
+}
 
+// publish makes a stored generation the current one. It differs from the one before only on the nodes that there
+// is news for, or on any if that is nil. The caller holds s.committing.
+func (s *server) publish(next *generation, changed map[fabric.NodeID]news) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.portsCommitted = news
-	if next != old {
-		s.current = next
-		close(old.replaced)
-		s.log.Info("new generation", "generation", next.number, "applied", changed != nil, "endpoints_up", len(next.isUp))
+	old := s.current
+	if s.current = next; next.applied != old.applied {
+		signal(s.stirred)
 	}
-	return next, nil
+	if changed == nil {
+		s.wholeAt = next.number
+		clear(s.touched)
+		for _, own := range s.sessions {
+			own.post(old, news{whole: true})
+		}
+	}
+	for node, n := range changed {
+		name := next.applied.name(node)
+		if s.touched[name] = (touch{next.number, time.Now()}); s.sessions[name] != nil {
+			s.sessions[name].post(old, n)
+		}
+	}
 }
 
-// isCurrent reports whether a node is connected and has installed the current generation.
-func (s *server) isCurrent(node string) bool {
+// needs returns the generation that has a node's current rules.
+func (s *server) needs(node string) uint64 { return max(s.wholeAt, s.touched[node].generation) }
+
+// has reports whether a node is connected, and has installed a generation or a later one.
+func (s *server) has(node string, generation uint64) bool {
 	report := s.reports[node]
-	return s.sessions[node] != nil && report.GetGeneration() == s.current.number && report.GetError() == ""
+	return s.sessions[node] != nil && report.GetGeneration() >= generation && report.GetGeneration() <= s.current.number && report.GetError() == ""
 }
 
-func (s *server) acknowledged() bool {
-	return !slices.ContainsFunc(s.current.applied.Fabric.Nodes, func(node fabric.Node) bool { return !s.isCurrent(node.Name) })
-}
+func (s *server) isCurrent(node string) bool { return s.has(node, s.needs(node)) }
+
+func (s *server) hasStepped(node string) bool { return s.has(node, s.steppedAt) }
 
 // noteReport records what an agent says of its node.
 func (s *server) noteReport(node string, report *api.Report) {
+	up := slices.Sorted(slices.Values(report.GetEndpointsUp()[:min(len(report.GetEndpointsUp()), fabric.MaxEndpointsPerNode)]))
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if problem := report.GetError(); problem != "" && problem != s.reports[node].GetError() {
+	before := s.reports[node]
+	if problem := report.GetError(); problem != "" && problem != before.GetError() {
 		s.log.Warn("a node cannot install its rules", "node", node, "error", problem)
 	}
 	s.reports[node] = report
 	s.revisions.acknowledge(node, report.GetRevision())
-	if !slices.Equal(s.reported[node], report.GetEndpointsUp()) {
-		s.reported[node] = report.GetEndpointsUp()
-		s.portNews++
+	if state := linkState(report); before == nil || !slices.Equal(state, linkState(before)) {
+		if s.troubled[node] = true; len(state) == 0 {
+			delete(s.troubled, node)
+		}
+		s.noteLinkNews()
+	}
+	if _, pending := s.unseen[node]; pending || !slices.Equal(s.current.up[node], up) {
+		s.unseen[node] = up
 		signal(s.portsChanged)
 	}
 }
 
-// followPorts makes a generation of each change in which endpoints are up, so that no one is told
-// the label of an endpoint that is gone.
-func (s *server) followPorts(ctx context.Context) {
-	var due <-chan time.Time
-	for {
-		select {
-		case <-ctx.Done():
-			return
-		case <-s.portsChanged:
-			if due == nil {
-				due = time.After(portSettleTime)
-			}
-		case <-due:
-			due = nil
-			if _, err := s.commit(nil); err != nil {
-				s.log.Error("cannot store the state; trying again", "error", err)
-				due = time.After(time.Second)
-			}
-		}
-	}
+func (s *server) noteLinkNews() {
+	s.linkNews++
+	signal(s.stirred)
 }

@@ -2,13 +2,13 @@ package planner
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"maps"
 	"slices"
 	"time"
 
 	"connectrpc.com/connect"
+	"google.golang.org/protobuf/proto"
 
 	"github.com/tinyfib/tinyfib/api"
 	"github.com/tinyfib/tinyfib/fabric"
@@ -37,18 +37,26 @@ func (s *server) Status(ctx context.Context, request *connect.Request[api.Status
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	current := s.current
-	status := &api.StatusResponse{Generation: current.number, Settled: s.portNews == s.portsCommitted, Flows: flows, Policies: policies}
+	status := &api.StatusResponse{Generation: current.number, Settled: len(s.unseen)+len(s.claims) == 0, Flows: flows, Policies: policies}
 	strangers := maps.Clone(s.sessions)
 	if current.applied != nil {
 		status.Scheme, status.Power = string(current.applied.Summary.Scheme), s.powerStatus(current.applied)
-		status.Settled = status.Settled && s.acknowledged() && len(current.applied.stale) == 0 && !current.applied.clearing && s.powerSettled(current.applied)
+		status.Settled = status.Settled && s.atRest(current.applied)
 		for id, node := range current.applied.Fabric.Nodes {
 			rules := current.applied.Summary.Rules[id]
 			if traffic := current.applied.traffic; traffic != nil {
 				rules += traffic.board.tableRules(fabric.NodeID(id))
 			}
+			// A node hears only of the generations that change it.
+			report := s.reports[node.Name]
+			if !s.isCurrent(node.Name) {
+				status.Settled = false
+			} else if report.GetGeneration() != current.number {
+				report = proto.CloneOf(report)
+				report.Generation = current.number
+			}
 			status.Nodes = append(status.Nodes, &api.NodeStatus{
-				Name: node.Name, Role: node.Role.String(), Connected: s.sessions[node.Name] != nil, Report: s.reports[node.Name], Counters: withoutMatched(counters[node.Name]),
+				Name: node.Name, Role: node.Role.String(), Connected: s.sessions[node.Name] != nil, Report: report, Counters: withoutMatched(counters[node.Name]),
 				TableRules: uint32(rules), TableSize: uint32(node.TableSize),
 			})
 			delete(strangers, node.Name)
@@ -94,10 +102,13 @@ func (s *server) gatherCounters(ctx context.Context) map[string]*api.Counters {
 // Trace implements [api.PlannerHandler].
 func (s *server) Trace(_ context.Context, request *connect.Request[api.TraceRequest]) (*connect.Response[api.TraceResponse], error) {
 	s.mu.Lock()
-	current, reports := s.current, maps.Clone(s.reports)
+	current, reports, troubles := s.current, maps.Clone(s.reports), map[flow.Link]flow.Trouble{}
+	for link, trouble := range s.faults.troubles {
+		troubles[s.faults.of.hosts.LinkID(link)] = trouble
+	}
 	s.mu.Unlock()
 	if current.applied == nil {
-		return nil, connect.NewError(connect.CodeFailedPrecondition, errors.New("no fabric has been applied yet: run `tinyfib apply FILE`"))
+		return nil, connect.NewError(connect.CodeFailedPrecondition, errNoFabric)
 	}
 	var warnings []string
 	trace, err := current.applied.Trace(request.Msg, func(id fabric.NodeID) flow.Pipeline {
@@ -105,9 +116,13 @@ func (s *server) Trace(_ context.Context, request *connect.Request[api.TraceRequ
 		pipeline, _ := current.pipeline(node)
 		flows, _ := current.applied.flowRules(node)
 		pipeline.Rules = append(pipeline.Rules, flows...)
-		if reports[node].GetGeneration() != current.number {
+		s.mu.Lock()
+		behind := !s.isCurrent(node)
+		s.mu.Unlock()
+		if behind {
 			warnings = append(warnings, fmt.Sprintf("%s has not acknowledged generation %d, so it may hold other rules than these", node, current.number))
 		}
+		pipeline, _ = pipeline.Avoiding(troubles)
 		working := map[fabric.Port]fabric.Port{}
 		for _, port := range pipeline.Ports {
 			if !slices.Contains(reports[node].GetPortsDown(), uint32(port.Number)) {

@@ -4,21 +4,68 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"sync"
+	"time"
 
 	"connectrpc.com/connect"
 
 	"github.com/tinyfib/tinyfib/api"
+	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/flow"
 	"github.com/tinyfib/tinyfib/internal/plan"
 	"github.com/tinyfib/tinyfib/internal/rpc"
 )
 
-// session is one agent's stream. It has a goroutine of its own and always sends the latest
-// generation, so a slow agent skips generations and holds up no one.
+const (
+	// longestBacklog is the most changes to rules that are kept for an agent that does not take them.
+	longestBacklog = 20_000
+	// workerPatience is how long an agent that is slow to read may keep a worker from the others.
+	workerPatience = 100 * time.Millisecond
+)
+
+// news is how generations differ on one node.
+type news struct {
+	delta rpc.Delta
+	// ports is nil if they are the same.
+	ports []flow.Port
+	// whole is set if, after the delta, anything may have changed.
+	whole bool
+}
+
+// then uses both up.
+func (n news) then(next news) news {
+	if n.whole {
+		return n
+	}
+	if n.delta, n.whole = n.delta.Then(next.delta), next.whole; next.ports != nil {
+		n.ports = next.ports
+	}
+	return n
+}
+
+// session is one agent's stream. It has a goroutine of its own, and what is due to it is merged, so a slow
+// agent skips generations and holds up no one. No pipeline is kept for it: thousands would not fit.
 type session struct {
-	askCounters, revised chan struct{}
-	// waiting holds those who want the agent's next counters. It is guarded by the server's mutex.
+	askCounters, revised, troubled chan struct{}
+
+	// These are guarded by the server's mutex. If all of due has been sent but for its whole part, the agent
+	// has the node's pipeline in base, which is nil at first.
+	due  news
+	base *generation
+	// waiting holds those who want the agent's next counters.
 	waiting []chan<- *api.Counters
+}
+
+// post adds what makes the next generation differ from an old one.
+func (own *session) post(old *generation, n news) {
+	if added, removed := own.due.delta.Size(); added+removed > longestBacklog {
+		n = news{whole: true}
+	}
+	if n.whole && !own.due.whole {
+		own.base, n = old, news{whole: true}
+	}
+	own.due = own.due.then(n)
+	signal(own.revised)
 }
 
 type agentStream = connect.BidiStream[api.AgentMessage, api.PlannerMessage]
@@ -30,10 +77,10 @@ func (s *server) Sync(ctx context.Context, stream *agentStream) error {
 		return err
 	}
 	node := first.GetHello().GetNode()
-	if node == "" {
+	if !fabric.ValidName(node) {
 		return connect.NewError(connect.CodeInvalidArgument, errors.New("a stream opens with a hello that names the node"))
 	}
-	own := &session{askCounters: make(chan struct{}, 1), revised: make(chan struct{}, 1)}
+	own := &session{askCounters: make(chan struct{}, 1), revised: make(chan struct{}, 1), troubled: make(chan struct{}, 1), due: news{whole: true}}
 	if !s.join(node, own) {
 		return connect.NewError(connect.CodeAlreadyExists, fmt.Errorf("another agent is connected as %s: stop it, or give this one another --node", node))
 	}
@@ -45,7 +92,7 @@ func (s *server) Sync(ctx context.Context, stream *agentStream) error {
 		defer cancel()
 		s.listenTo(node, own, stream)
 	}()
-	return s.feed(ctx, node, own, stream)
+	return (&feeder{server: s, node: node, own: own, stream: stream}).feed(ctx)
 }
 
 func (s *server) join(node string, own *session) bool {
@@ -57,6 +104,9 @@ func (s *server) join(node string, own *session) bool {
 	s.sessions[node] = own
 	// What an earlier agent acknowledged says nothing about this one.
 	delete(s.reports, node)
+	if signal(own.revised); len(s.told.GetLinks()) > 0 {
+		signal(own.troubled)
+	}
 	s.log.Info("agent connected", "node", node)
 	return true
 }
@@ -66,6 +116,7 @@ func (s *server) leave(node string) {
 	defer s.mu.Unlock()
 	delete(s.sessions, node)
 	delete(s.power.entering, node)
+	s.noteLinkNews()
 	s.log.Info("agent disconnected", "node", node)
 }
 
@@ -81,6 +132,9 @@ func (s *server) listenTo(node string, own *session, stream *agentStream) {
 		if loads := message.GetLoads(); loads != nil {
 			s.noteLoads(node, loads)
 		}
+		if claim := message.GetClaim(); claim != nil {
+			s.noteClaim(node, claim)
+		}
 		if fabric := s.generation().applied; fabric != nil && fabric.traffic != nil {
 			fabric.traffic.hear(node, message)
 		}
@@ -95,46 +149,88 @@ func (s *server) listenTo(node string, own *session, stream *agentStream) {
 	}
 }
 
-// feed sends nothing for a node that the fabric has not had during this session, so that neither a
-// planner without state nor a mistyped name wipes a node that is forwarding.
-func (s *server) feed(ctx context.Context, node string, own *session, stream *agentStream) error {
-	var sender rpc.Sender
-	var sent *generation
-	for {
-		current := s.generation()
-		var pipeline *flow.Pipeline
-		if current != sent {
-			if next, known := current.pipeline(node); known || sent != nil {
-				pipeline, sent = &next, current
-			}
-		}
-		if sent != nil {
-			rules, revision := current.applied.flowRules(node)
-			update, err := sender.Update(pipeline, rules)
-			if err != nil {
-				return err
-			}
-			update.Generation, update.Revision, update.Measure = current.number, revision, current.applied.Day != nil
-			update.IdleTimeoutMs = uint32(plan.IdleTimeout(current.applied.options).Milliseconds())
-			if err := stream.Send(&api.PlannerMessage{Kind: &api.PlannerMessage_Update{Update: update}}); err != nil {
-				return err
-			}
-		}
-		for changed := false; !changed; {
-			select {
-			case <-ctx.Done():
-				return nil
-			case <-current.replaced:
-				changed = true
-			case <-own.revised:
-				changed = true
-			case <-own.askCounters:
-				if err := stream.Send(&api.PlannerMessage{Kind: &api.PlannerMessage_CountersRequest{CountersRequest: &api.CountersRequest{}}}); err != nil {
-					return err
-				}
-			}
+// feeder is the sending side of a session.
+type feeder struct {
+	*server
+	node   string
+	own    *session
+	stream *agentStream
+
+	begun     bool
+	ports     []*api.Port
+	tableSize int
+	flows     rpc.Sender
+}
+
+func (f *feeder) feed(ctx context.Context) (err error) {
+	for err == nil {
+		select {
+		case <-ctx.Done():
+			return nil
+		case <-f.own.revised:
+			err = f.update(ctx)
+		case <-f.own.askCounters:
+			err = f.stream.Send(&api.PlannerMessage{Kind: &api.PlannerMessage_CountersRequest{CountersRequest: &api.CountersRequest{}}})
+		case <-f.own.troubled:
+			f.mu.Lock()
+			told := f.told
+			f.mu.Unlock()
+			err = f.stream.Send(&api.PlannerMessage{Kind: &api.PlannerMessage_Troubles{Troubles: told}})
 		}
 	}
+	return err
+}
+
+func (f *feeder) update(ctx context.Context) error {
+	f.mu.Lock()
+	whole := f.own.due.whole
+	f.mu.Unlock()
+	if whole {
+		select {
+		case <-ctx.Done():
+			return nil
+		case f.workers <- struct{}{}:
+		}
+		release := sync.OnceFunc(func() { <-f.workers })
+		defer release()
+		defer time.AfterFunc(workerPatience, release).Stop()
+	}
+	update, err := f.next()
+	if update == nil {
+		return err
+	}
+	return f.stream.Send(&api.PlannerMessage{Kind: &api.PlannerMessage_Update{Update: update}})
+}
+
+// next takes what is due. There is nothing for a node that the fabric has not had during this session, so that
+// neither a planner without state nor a mistyped name wipes a node that is forwarding.
+func (f *feeder) next() (*api.Update, error) {
+	f.mu.Lock()
+	current, due, base := f.current, f.own.due, f.own.base
+	f.own.due, f.own.base = news{}, nil
+	f.mu.Unlock()
+
+	if due.whole {
+		before, _ := base.pipeline(f.node)
+		after, known := current.pipeline(f.node)
+		due.delta, f.ports, f.tableSize = due.delta.Then(rpc.Diff(before, after)), rpc.EncodePorts(after.Ports), after.TableSize
+		f.begun = f.begun || known
+	} else if due.ports != nil {
+		f.ports = rpc.EncodePorts(due.ports)
+	}
+	if !f.begun {
+		return nil, nil
+	}
+	rules, revision := current.applied.flowRules(f.node)
+	update, err := f.flows.Update(nil, rules)
+	if err != nil {
+		return nil, err
+	}
+	due.delta.AddTo(update)
+	update.Ports, update.TableSize = f.ports, uint32(f.tableSize)
+	update.Generation, update.Revision, update.Measure = current.number, revision, current.applied.Day != nil
+	update.IdleTimeoutMs = uint32(plan.IdleTimeout(current.applied.options).Milliseconds())
+	return update, nil
 }
 
 // wake has a node's session, if it has one, send its rules for flows.

@@ -68,9 +68,10 @@ type traffic struct {
 	storedTables  map[fabric.NodeID]perflow.StoredTable
 	multicast
 	// sleeping is set while links are unused to save energy.
-	sleeping    bool
-	refused     uint64
-	lastRefusal string
+	sleeping        bool
+	unused, shunned []int
+	refused         uint64
+	lastRefusal     string
 }
 
 func newTraffic(s *server, a *applied, routes *perflow.Traffic) *traffic {
@@ -88,7 +89,7 @@ func (t *traffic) name(node fabric.NodeID) string { return t.applied.Fabric.Node
 
 // hear acts on what an agent says of its node's flows. It does not wait for the outcome.
 func (t *traffic) hear(name string, message *api.AgentMessage) {
-	node, known := t.applied.nodes[name]
+	node, known := t.applied.node(name)
 	if !known {
 		return
 	}

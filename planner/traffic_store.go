@@ -143,7 +143,7 @@ func (t *traffic) restoreRoutes(earlier storedTraffic) (map[perflow.Pair]phase, 
 	tables, flows, phases := map[fabric.NodeID]perflow.StoredTable{}, map[perflow.Pair]perflow.StoredFlow{}, map[perflow.Pair]phase{}
 	for name, data := range earlier.Tables {
 		var table perflow.StoredTable
-		if node, known := t.applied.nodes[name]; known && data != nil {
+		if node, known := t.applied.node(name); known && data != nil {
 			if err := json.Unmarshal(data, &table); err != nil {
 				return nil, err
 			}
@@ -157,8 +157,8 @@ func (t *traffic) restoreRoutes(earlier storedTraffic) (map[perflow.Pair]phase, 
 			return nil, err
 		}
 		from, to, _ := strings.Cut(key, " ")
-		src, hasSrc := t.applied.nodes[from]
-		if dst, hasDst := t.applied.nodes[to]; hasSrc && hasDst {
+		src, hasSrc := t.applied.node(from)
+		if dst, hasDst := t.applied.node(to); hasSrc && hasDst {
 			pair := perflow.Pair{Src: src, Dst: dst}
 			flows[pair], isOpen[pair] = stored.StoredFlow, stored.Open
 		}

@@ -6,11 +6,10 @@ import (
 	"strconv"
 
 	"github.com/tinyfib/tinyfib/fabric"
+	"github.com/tinyfib/tinyfib/internal/guest"
 	"github.com/tinyfib/tinyfib/internal/textfile"
 	"github.com/tinyfib/tinyfib/internal/unionfind"
 )
-
-const defaultNetwork = "default"
 
 // The subnets of generated endpoints.
 var (
@@ -89,7 +88,7 @@ func (d *draft) addHostOnEverySwitch(taken nameSet) {
 // addDefaultEndpoints gives each host an endpoint in the first network.
 func (d *draft) addDefaultEndpoints() {
 	if len(d.Networks) == 0 {
-		d.addNetwork(fabric.Network{Name: defaultNetwork}, 0, nil)
+		d.addNetwork(fabric.Network{Name: guest.DefaultNetwork}, 0, nil)
 	}
 	taken := d.nodeNames()
 	v4, v6 := defaultIPv4.Addr(), defaultIPv6.Addr()
@@ -102,8 +101,8 @@ func (d *draft) addDefaultEndpoints() {
 		d.addEndpoint(fabric.Endpoint{
 			Name:      name,
 			Node:      fabric.NodeID(id),
-			Interface: endpointInterface(name),
-			MAC:       endpointMAC(name),
+			Interface: guest.Interface(name),
+			MAC:       guest.MAC(name),
 			Addresses: []netip.Prefix{netip.PrefixFrom(v4, defaultIPv4.Bits()), netip.PrefixFrom(v6, defaultIPv6.Bits())},
 		}, 0)
 	}

@@ -10,6 +10,7 @@ import (
 	"go.yaml.in/yaml/v3"
 
 	"github.com/tinyfib/tinyfib/fabric"
+	"github.com/tinyfib/tinyfib/internal/guest"
 )
 
 const fabricFileVersion = 1
@@ -241,7 +242,7 @@ func (r *fabricReader) readNetworks(section *yaml.Node, needed bool) {
 		r.draft.addNetwork(fabric.Network{Name: name, Policy: policy}, n.Line, ruleLines)
 	}
 	if len(r.draft.Networks) == 0 && (needed || isNull(section)) {
-		r.draft.addNetwork(fabric.Network{Name: defaultNetwork}, 0, nil)
+		r.draft.addNetwork(fabric.Network{Name: guest.DefaultNetwork}, 0, nil)
 	}
 	for id, network := range r.draft.Networks {
 		r.networkIDs[network.Name] = fabric.NetworkID(id)
@@ -251,18 +252,20 @@ func (r *fabricReader) readNetworks(section *yaml.Node, needed bool) {
 func (r *fabricReader) readEndpoints(entries []*yaml.Node) {
 	var unaddressed []string
 	for _, n := range entries {
-		name, fields := r.entry(n, "an endpoint", "name", "host", "switch", "port", "interface", "network", "mac", "addresses", "routes")
+		name, fields := r.entry(n, "an endpoint", "name", "host", "switch", "port", "interface", "network", "mac", "addresses", "routes", "virtual", "iface_id")
 		e := fabric.Endpoint{
 			Name:      name,
 			Node:      r.readAttachment(n, name, fields),
 			Interface: r.text(fields["interface"], "interface"),
 			Network:   r.readMembership(n, name, fields["network"]),
-			MAC:       endpointMAC(name),
+			MAC:       guest.MAC(name),
 			Addresses: r.readPrefixes(fields["addresses"], "address"),
 			Routes:    r.readPrefixes(fields["routes"], "route"),
+			Virtual:   r.readVirtual(fields["virtual"]),
+			IfaceID:   r.text(fields["iface_id"], "iface_id"),
 		}
 		if e.Interface == "" {
-			e.Interface = endpointInterface(name)
+			e.Interface = guest.Interface(name)
 		}
 		if port := fields["port"]; !isNull(port) {
 			e.Port = r.readPort(port, r.text(port, "port"))
@@ -305,7 +308,7 @@ func (r *fabricReader) readAttachment(at *yaml.Node, endpoint string, fields yam
 // readMembership does not choose among several tenants: a wrong guess would break their isolation.
 func (r *fabricReader) readMembership(at *yaml.Node, endpoint string, n *yaml.Node) fabric.NetworkID {
 	if isNull(n) {
-		id, ok := r.networkIDs[defaultNetwork]
+		id, ok := r.networkIDs[guest.DefaultNetwork]
 		if !ok && len(r.draft.Networks) > 1 {
 			r.failf(at, "endpoint %.140q needs a network, since the file lists several", endpoint)
 		}
@@ -319,18 +322,31 @@ func (r *fabricReader) readMembership(at *yaml.Node, endpoint string, n *yaml.No
 	return id
 }
 
-// readPrefixes reads a list, or a single value.
-func (r *fabricReader) readPrefixes(n *yaml.Node, what string) []netip.Prefix {
-	items := []*yaml.Node{n}
+// oneOrMore reads a list, or a single value.
+func (r *fabricReader) oneOrMore(n *yaml.Node, what string) []*yaml.Node {
 	if isNull(n) || !isKind(n, yaml.ScalarNode) {
-		items = r.list(n, "addresses or routes")
+		return r.list(n, what)
 	}
-	var prefixes []netip.Prefix
-	for _, item := range items {
-		text := r.text(item, what)
-		prefix, err := netip.ParsePrefix(text)
+	return []*yaml.Node{n}
+}
+
+func (r *fabricReader) readVirtual(n *yaml.Node) (addrs []netip.Addr) {
+	for _, item := range r.oneOrMore(n, "virtual addresses") {
+		addr, err := guest.ParseVirtual(r.text(item, "virtual address"))
 		if err != nil {
-			r.failf(item, "%s %.60q is not an IP address with a prefix length: write it as in 10.0.0.1/24 or fd00::1/64", what, text)
+			r.failf(item, "%w", err)
+		}
+		addrs = append(addrs, addr)
+	}
+	return addrs
+}
+
+func (r *fabricReader) readPrefixes(n *yaml.Node, what string) []netip.Prefix {
+	var prefixes []netip.Prefix
+	for _, item := range r.oneOrMore(n, "addresses or routes") {
+		prefix, err := guest.ParsePrefix(what, r.text(item, what))
+		if err != nil {
+			r.failf(item, "%w", err)
 		}
 		prefixes = append(prefixes, prefix)
 	}

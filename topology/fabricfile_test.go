@@ -11,6 +11,7 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/tinyfib/tinyfib/fabric"
+	"github.com/tinyfib/tinyfib/internal/guest"
 )
 
 func TestFabricFileShortForms(t *testing.T) {
@@ -57,7 +58,7 @@ func TestEmptyListsTurnDefaultsOff(t *testing.T) {
 func TestEndpointDefaultsAreFixed(t *testing.T) {
 	var got []string
 	for _, name := range []string{"vm1", "vm2", "vm02", "a-rather-long-name"} {
-		got = append(got, endpointMAC(name).String()+" "+endpointInterface(name))
+		got = append(got, guest.MAC(name).String()+" "+guest.Interface(name))
 	}
 	wantList(t, got, "52:54:5b:ce:98:f8 ep-vm1", "52:54:5b:ce:98:f9 ep-vm2", "52:54:96:5c:80:af ep-vm02", "52:54:87:d0:2c:79 ep-a-ra87d02c79")
 }
@@ -153,7 +154,7 @@ func drawFabric(t *rapid.T) *fabric.Fabric {
 		keep(func() { f.Links = append(f.Links, link) })
 
 		e := fabric.Endpoint{
-			Name: n, Node: node(), Interface: iface(endpointInterface(n)),
+			Name: n, Node: node(), Interface: iface(guest.Interface(n)),
 			Network:   fabric.NetworkID(rapid.IntRange(0, 2).Draw(t, "network")),
 			MAC:       fabric.MAC(rapid.Uint64Max(1<<48-1).Draw(t, "mac")),
 			Addresses: append([]netip.Prefix(nil), prefixes.Draw(t, "addresses")...),

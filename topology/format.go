@@ -9,6 +9,7 @@ import (
 	"strings"
 
 	"github.com/tinyfib/tinyfib/fabric"
+	"github.com/tinyfib/tinyfib/internal/guest"
 )
 
 // Format writes a valid fabric as a fabric file, one entry to a line. [Parse] reads it back as the
@@ -137,23 +138,29 @@ func (w *fabricWriter) endpoint(e fabric.Endpoint) string {
 	if e.Port != 0 {
 		fields = append(fields, "port: "+strconv.Itoa(int(e.Port)))
 	}
-	if e.Interface != endpointInterface(e.Name) {
+	if e.Interface != guest.Interface(e.Name) {
 		fields = append(fields, "interface: "+scalar(e.Interface))
 	}
-	if network := w.Networks[e.Network].Name; len(w.Networks) > 1 || network != defaultNetwork {
+	if network := w.Networks[e.Network].Name; len(w.Networks) > 1 || network != guest.DefaultNetwork {
 		fields = append(fields, "network: "+scalar(network))
 	}
 	fields = append(fields, "mac: "+strconv.Quote(e.MAC.String()), "addresses: "+prefixList(e.Addresses))
 	if len(e.Routes) > 0 {
 		fields = append(fields, "routes: "+prefixList(e.Routes))
 	}
+	if len(e.Virtual) > 0 {
+		fields = append(fields, "virtual: "+prefixList(e.Virtual))
+	}
+	if e.IfaceID != "" {
+		fields = append(fields, "iface_id: "+scalar(e.IfaceID))
+	}
 	return flowMapping(fields)
 }
 
-func prefixList(prefixes []netip.Prefix) string {
+func prefixList[T netip.Prefix | netip.Addr](prefixes []T) string {
 	items := make([]string, len(prefixes))
 	for i, p := range prefixes {
-		if items[i] = p.String(); items[i][0] == ':' {
+		if items[i] = fmt.Sprint(p); items[i][0] == ':' {
 			items[i] = strconv.Quote(items[i])
 		}
 	}

@@ -1,8 +1,6 @@
 package topology
 
 import (
-	"crypto/sha256"
-	"encoding/binary"
 	"fmt"
 	"regexp"
 	"strconv"
@@ -12,40 +10,11 @@ import (
 	"golang.org/x/text/unicode/norm"
 
 	"github.com/tinyfib/tinyfib/fabric"
+	"github.com/tinyfib/tinyfib/internal/guest"
 )
 
-const (
-	// maxStem leaves room for the suffixes that make a name unique, within the model's 128 bytes.
-	maxStem            = 100
-	maxInterfaceLength = 15
-)
-
-// digest must never change: the MACs and interface names of running endpoints follow from it.
-func digest(text string) uint32 {
-	sum := sha256.Sum256([]byte(text))
-	return binary.BigEndian.Uint32(sum[:])
-}
-
-// endpointMAC derives a MAC from the name alone. A number at the end of the name is added to the
-// hash of the rest, so vm1 to vm65536 cannot collide; plain 32-bit hashes would, two times in five.
-func endpointMAC(name string) fabric.MAC {
-	digits := name[len(strings.TrimRight(name, "0123456789")):]
-	digits = strings.TrimLeft(digits[max(0, len(digits)-9):], "0")
-	var number uint32
-	for _, digit := range digits {
-		number = 10*number + uint32(digit-'0')
-	}
-	return 0x5254<<32 | fabric.MAC(digest(name[:len(name)-len(digits)])+number)
-}
-
-// endpointInterface derives an interface name from the endpoint's name alone. The prefix keeps it
-// apart from the names of cables.
-func endpointInterface(name string) string {
-	if iface := "ep-" + name; len(iface) <= maxInterfaceLength {
-		return iface
-	}
-	return fmt.Sprintf("ep-%s%08x", name[:4], digest(name))
-}
+// maxStem leaves room for the suffixes that make a name unique, within the model's 128 bytes.
+const maxStem = 100
 
 // nameSet holds the names that are in use.
 type nameSet map[string]bool
@@ -93,7 +62,7 @@ func markedName(spelling string) string {
 	if stem == "" {
 		stem = "node"
 	}
-	return fmt.Sprintf("%.*s-%06x", maxStem, stem, digest(norm.NFC.String(spelling))>>8)
+	return fmt.Sprintf("%.*s-%06x", maxStem, stem, guest.Digest(norm.NFC.String(spelling))>>8)
 }
 
 // uniqueNames returns a distinct, valid name for each spelling. One that is valid and unique stays.
@@ -138,7 +107,7 @@ func uniqueNames(spellings []string) []string {
 // word, since the numbers are what tell ports apart. It returns "" when no valid name is left.
 func safeInterface(spelling string) string {
 	name := strings.Trim(unsafeRun.ReplaceAllString(spelling, "-"), "-")
-	if excess := len(name) - maxInterfaceLength; excess > 0 {
+	if excess := len(name) - guest.MaxInterfaceLength; excess > 0 {
 		word := strings.IndexAny(name, "0123456789")
 		if word > excess {
 			name = name[:word-excess] + name[word:]

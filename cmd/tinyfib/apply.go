@@ -12,56 +12,93 @@ import (
 	"github.com/tinyfib/tinyfib/topology"
 )
 
+// rolloutFlags are those of the commands that replace the fabric.
+type rolloutFlags struct {
+	clientFlags
+	dryRun bool
+	wait   time.Duration
+}
+
+func (r *rolloutFlags) register(cmd *cobra.Command) {
+	r.clientFlags.register(cmd)
+	cmd.Flags().BoolVar(&r.dryRun, "dry-run", false, "show what would change, and change nothing")
+	cmd.Flags().DurationVar(&r.wait, "wait", 0, "wait up to this long for every node to acknowledge")
+}
+
 func applyCommand() *cobra.Command {
 	var flags planFlags
-	var target clientFlags
-	var dryRun bool
-	var wait time.Duration
+	var rollout rolloutFlags
 	cmd := &cobra.Command{
 		Use:   "apply FILE",
 		Short: "Have the planner roll a fabric out",
-		Long: `Have the planner roll a fabric out, in place of the one that it holds. If the fabric cannot be
-planned whole, nothing changes. FILE may be any source that plan takes.`,
+		Long: `Have the planner roll a fabric out, in place of the one that it holds. It makes the new paths before it
+breaks the old. If the fabric cannot be planned whole, nothing changes. FILE may be any source that plan takes.`,
 		Example: "  tinyfib apply fabric.yaml --dry-run\n  tinyfib apply fabric.yaml --wait 30s",
 		Args:    cobra.ExactArgs(1),
 	}
 	flags.registerLive(cmd.Flags())
-	target.register(cmd)
-	cmd.Flags().BoolVar(&dryRun, "dry-run", false, "show what would change, and change nothing")
-	cmd.Flags().DurationVar(&wait, "wait", 0, "wait up to this long for every node to acknowledge")
+	rollout.register(cmd)
 	cmd.RunE = action(func(ctx context.Context, args []string) error {
 		f, options, err := flags.load(args[0])
 		if err != nil {
 			return err
 		}
-		client, err := target.dial()
-		if err != nil {
-			return err
-		}
-		response, err := client.Apply(ctx, connect.NewRequest(&api.ApplyRequest{Fabric: string(topology.Format(f)), Options: options, DryRun: dryRun}))
-		if err != nil {
-			return err
-		}
-		applied := response.Msg
-		warnAll(applied.GetWarnings())
-		if applied.GetReason() != "" {
-			fmt.Println(applied.GetReason())
-		}
-		fmt.Printf("%d switches with at most %d rules, %d hosts, %d endpoints\n", applied.GetSwitches(), applied.GetMaxRules(), applied.GetHosts(), applied.GetEndpoints())
-		if dryRun {
-			for _, change := range applied.GetChanges() {
-				fmt.Printf("%s: %d rules to add, %d to remove\n", change.GetNode(), change.GetAdded(), change.GetRemoved())
-			}
-			fmt.Printf("dry run: the rules of %d nodes would change\n", len(applied.GetChanges()))
-			return nil
-		}
-		fmt.Printf("stored as generation %d\n", applied.GetGeneration())
-		if wait <= 0 {
-			return nil
-		}
-		return awaitSettled(ctx, client, wait)
+		return rollout.run(ctx, func(client api.PlannerClient) (*connect.Response[api.ApplyResponse], error) {
+			return client.Apply(ctx, connect.NewRequest(&api.ApplyRequest{Fabric: string(topology.Format(f)), Options: options, DryRun: rollout.dryRun}))
+		})
 	})
 	return cmd
+}
+
+func rollbackCommand() *cobra.Command {
+	var rollout rolloutFlags
+	cmd := &cobra.Command{
+		Use:   "rollback",
+		Short: "Return to the fabric that held before the last apply",
+		Long: `Return to the fabric and the options that held before the last apply. Endpoints that were added without
+a file stay. A second rollback undoes the first.`,
+		Example: "  tinyfib rollback --dry-run\n  tinyfib rollback --wait 30s",
+		Args:    cobra.NoArgs,
+	}
+	rollout.register(cmd)
+	cmd.RunE = action(func(ctx context.Context, _ []string) error {
+		return rollout.run(ctx, func(client api.PlannerClient) (*connect.Response[api.ApplyResponse], error) {
+			return client.Rollback(ctx, connect.NewRequest(&api.RollbackRequest{DryRun: rollout.dryRun}))
+		})
+	})
+	return cmd
+}
+
+func (r *rolloutFlags) run(ctx context.Context, ask func(api.PlannerClient) (*connect.Response[api.ApplyResponse], error)) error {
+	client, err := r.dial()
+	if err != nil {
+		return err
+	}
+	response, err := ask(client)
+	if err != nil {
+		return err
+	}
+	applied := response.Msg
+	warnAll(applied.GetWarnings())
+	if applied.GetReason() != "" {
+		fmt.Println(applied.GetReason())
+	}
+	fmt.Printf("%d switches with at most %d rules, %d hosts, %d endpoints\n", applied.GetSwitches(), applied.GetMaxRules(), applied.GetHosts(), applied.GetEndpoints())
+	for _, difference := range applied.GetDifferences() {
+		fmt.Println(difference)
+	}
+	if r.dryRun {
+		for _, change := range applied.GetChanges() {
+			fmt.Printf("%s: %d rules to add, %d to remove\n", change.GetNode(), change.GetAdded(), change.GetRemoved())
+		}
+		fmt.Printf("dry run: the rules of %d nodes would change\n", len(applied.GetChanges()))
+		return nil
+	}
+	fmt.Printf("stored as generation %d\n", applied.GetGeneration())
+	if r.wait <= 0 {
+		return nil
+	}
+	return awaitSettled(ctx, client, r.wait)
 }
 
 func awaitSettled(ctx context.Context, client api.PlannerClient, wait time.Duration) error {

@@ -29,7 +29,7 @@ func run() int {
 	defer stop()
 	root := group("tinyfib", "A multipath Ethernet fabric on switches with very small tables",
 		planCommand(), compareCommand(), compressCommand(), splitCommand(), importCommand(), traceCommand(), labCommand(),
-		plannerCommand(), agentCommand(), applyCommand(), statusCommand(), energyCommand(), simulateCommand(), benchCommand())
+		plannerCommand(), agentCommand(), applyCommand(), rollbackCommand(), endpointCommand(), statusCommand(), energyCommand(), simulateCommand(), benchCommand())
 	root.AddCommand(certsCommand(), backupCommand(), restoreCommand())
 	root.SilenceErrors, root.SilenceUsage = true, true
 	cmd, err := root.ExecuteContextC(ctx)

@@ -1,6 +1,7 @@
 package level0
 
 import (
+	"cmp"
 	"net/netip"
 	"slices"
 
@@ -89,6 +90,21 @@ func (p *Plan) admitRules(index int, source fabric.MAC) (rules []flow.Rule) {
 			for _, from := range slices.Compact([]netip.Addr{addr, endpoint.MAC.LinkLocal()}) {
 				pass(600, isAdvertisement.With(flow.IsAddr(flow.IPSrc, from), flow.IsAddr(flow.Target, addr)), flow.TableRoute)
 			}
+		}
+	}
+	for _, addr := range endpoint.Virtual {
+		sources = append(sources, netip.PrefixFrom(addr, addr.BitLen()))
+		// The agent learns from a copy who holds the address. Guests learn it from the frame, without a planner.
+		copied := []flow.Action{flow.SetEthSrc(flow.ClaimSource(p.Port(index))), flow.Output(flow.AgentPort), flow.SetEthSrc(cmp.Or(source, endpoint.MAC)),
+			flow.SetNetwork(networkNumber(endpoint.Network)), flow.Goto(flow.TableRoute)}
+		if addr.Is4() {
+			add(750, isARP.With(flow.IsAddr(flow.IPSrc, addr), flow.IsAddr(flow.Target, addr)), copied...)
+			add(700, isQuestion(addr).With(flow.IsAddr(flow.IPSrc, netip.IPv4Unspecified())), flow.Drop(flow.OwnAddress))
+			continue
+		}
+		add(700, isQuestion(addr).With(fromNowhere), flow.Drop(flow.OwnAddress))
+		for _, from := range slices.Compact([]netip.Addr{addr, endpoint.MAC.LinkLocal()}) {
+			add(600, isAdvertisement.With(flow.IsAddr(flow.IPSrc, from), flow.IsAddr(flow.Target, addr)), copied...)
 		}
 	}
 	for _, prefix := range outermost(sources) {

@@ -27,7 +27,7 @@ func (l *Layout) kinds() (kinds []*kind) {
 	byNetwork := make([][]*kind, len(l.Fabric.Networks))
 	for id := range l.Fabric.Nodes {
 		node := fabric.NodeID(id)
-		networks, components := l.networksAt(node), l.componentsAt(node)
+		networks, components := l.networks[node], l.componentsAt(node)
 		if len(networks) == 0 {
 			continue
 		}
@@ -43,7 +43,7 @@ func (l *Layout) kinds() (kinds []*kind) {
 	}
 	for _, k := range kinds {
 		seen := map[*kind]bool{}
-		for _, network := range l.networksAt(k.nodes[0]) {
+		for _, network := range l.networks[k.nodes[0]] {
 			for _, other := range byNetwork[network] {
 				if !seen[other] {
 					seen[other], k.partners = true, append(k.partners, other)

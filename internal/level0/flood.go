@@ -5,11 +5,14 @@ import (
 
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/internal/cabling"
+	"github.com/tinyfib/tinyfib/internal/verify"
 )
 
 // growFloodTrees finds the components, and in each a tree that reaches every host by one cable.
 // All networks share the tree, so flooding costs a switch one rule; hosts keep the networks apart.
-func (l *Layout) growFloodTrees(plugs cabling.Index) {
+func (l *Layout) growFloodTrees(avoided map[int]bool) {
+	l.avoided = avoided
+	plugs := l.Plugs.Without(l.noFlood)
 	nodes := len(l.Fabric.Nodes)
 	l.component, l.floodPorts = slices.Repeat([]fabric.NodeID{-1}, nodes), make([][]fabric.Port, nodes)
 	join := func(plug cabling.Plug) {
@@ -24,11 +27,22 @@ func (l *Layout) growFloodTrees(plugs cabling.Index) {
 		}
 		l.component[root] = root
 		tree := []cabling.Plug{{Far: fabric.End{Node: root}}}
+		var lastResorts []cabling.Plug
+		grow := func(plug cabling.Plug) {
+			if far := plug.Far.Node; l.component[far] < 0 && l.IsSwitch(far) {
+				l.component[far], tree = root, append(tree, plug)
+			}
+		}
 		for i := 0; i < len(tree); i++ {
 			for _, plug := range plugs[tree[i].Far.Node] {
-				if far := plug.Far.Node; l.component[far] < 0 && l.IsSwitch(far) {
-					l.component[far], tree = root, append(tree, plug)
+				if avoided[plug.Arc/2] {
+					lastResorts = append(lastResorts, plug)
+				} else {
+					grow(plug)
 				}
+			}
+			for ; i == len(tree)-1 && len(lastResorts) > 0; lastResorts = lastResorts[1:] {
+				grow(lastResorts[0])
 			}
 		}
 		for _, branch := range slices.Backward(tree[1:]) {
@@ -52,8 +66,41 @@ func (l *Layout) growFloodTrees(plugs cabling.Index) {
 
 // floodUplink returns the uplink that joins a node to the tree of a component that it is cabled to.
 func (l *Layout) floodUplink(node, component fabric.NodeID) Uplink {
-	uplinks := l.Uplinks[node]
-	return uplinks[slices.IndexFunc(uplinks, func(up Uplink) bool { return l.component[up.Switch] == component })]
+	var first Uplink
+	for _, up := range slices.Backward(l.Uplinks[node]) {
+		if l.component[up.Switch] == component && (first.Port == 0 || l.avoids(node, first) || !l.avoids(node, up)) {
+			first = up
+		}
+	}
+	return first
+}
+
+func (l *Layout) avoids(node fabric.NodeID, up Uplink) bool {
+	return up.Port != 0 && l.avoided[l.Plugs.At(node, up.Port).Arc/2]
+}
+
+// FloodingAround returns the verified plan whose broadcast keeps off some links where it can.
+func (p *Plan) FloodingAround(links []int) (*Plan, error) {
+	other, layout, avoided := *p, *p.Layout, map[int]bool{}
+	for _, link := range links {
+		avoided[link] = true
+	}
+	layout.growFloodTrees(avoided)
+	other.Layout = &layout
+	return &other, other.verifyFlood(verify.NewNetwork(p.Fabric, p.Plugs, other.receivingRules))
+}
+
+// FloodingLike returns the plan with the tree of another that has the same cables.
+func (p *Plan) FloodingLike(model *Plan) *Plan {
+	other, layout := *p, *p.Layout
+	layout.floodPorts, layout.avoided, other.Layout = model.floodPorts, model.avoided, &layout
+	return &other
+}
+
+// Floods reports whether broadcast crosses a link.
+func (l *Layout) Floods(link int) bool {
+	end := l.Fabric.Links[link].A
+	return slices.Contains(l.floodPorts[end.Node], end.Port)
 }
 
 // floodIngress returns the one port on which a host accepts another node's broadcasts, where it is

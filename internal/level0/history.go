@@ -2,32 +2,56 @@ package level0
 
 import (
 	"encoding/json"
+	"errors"
 	"fmt"
+	"maps"
 	"slices"
+	"strings"
 
 	"github.com/tinyfib/tinyfib/fabric"
 )
 
-// retiredKept is how many earlier labels of each peer a node goes on accepting. The agent announces
-// every change, so only a guest that ignores announcements ever needs one.
-const retiredKept = 4
-
-const historyVersion = 1
+const historyVersion = 2
 
 // History is what a plan hands to the next: which labels guests may have cached. It holds the labels
-// themselves, so it stays true if a later version of tinyfib assigns other ones. Its size grows with
-// [Layout.Peerings]. It can be stored as JSON.
+// themselves, so it stays true if a later version of tinyfib assigns other ones. It takes seven bytes for
+// each of the [Layout.Peerings]. It can be stored as JSON.
 type History struct {
 	record record
 }
 
 type record struct {
-	Version int `json:"version"`
-	// Endpoints are known by [Layout.identity].
-	Endpoints map[string]pastEndpoint `json:"endpoints"`
-	// Issued holds, by node and then by peer, the labels that the node accepts, newest first.
-	Issued    map[string]map[string][]fabric.MAC `json:"issued"`
-	Addresses Addresses                          `json:"addresses,omitzero"`
+	Version  int                    `json:"version"`
+	Networks map[string]pastNetwork `json:"networks"`
+	// Vacated is by node.
+	Vacated   map[string][]vacancy `json:"vacated,omitempty"`
+	Addresses Addresses            `json:"addresses,omitzero"`
+}
+
+type pastNetwork struct {
+	Members []pastMember `json:"members"`
+	// Issued holds, by node, the labels that it accepts for each member in turn: their number in one byte,
+	// and then six bytes for each, newest first.
+	Issued map[string][]byte `json:"issued"`
+}
+
+type pastMember struct {
+	MAC  fabric.MAC `json:"mac"`
+	Node string     `json:"node"`
+	Slot uint8      `json:"slot"`
+}
+
+// identity is what makes an endpoint the same as one of an earlier plan. It is not the name: one that
+// is renamed keeps its labels, and one that changes network must not, or a node that has not yet
+// heard of the change could still reach it.
+type identity struct {
+	Network string     `json:"network"`
+	MAC     fabric.MAC `json:"mac"`
+}
+
+func (l *Layout) identity(index int) identity {
+	endpoint := &l.Fabric.Endpoints[index]
+	return identity{l.Fabric.Networks[endpoint.Network].Name, endpoint.MAC}
 }
 
 // Addresses are those of the nodes, under a scheme that routes by flow.
@@ -47,9 +71,61 @@ func (h *History) Addresses() Addresses {
 // SetAddresses adds them to a new history.
 func (h *History) SetAddresses(addresses Addresses) { h.record.Addresses = addresses }
 
-type pastEndpoint struct {
-	Node string `json:"node"`
-	Slot uint8  `json:"slot"`
+func appendLabels(row []byte, labels []fabric.MAC) []byte {
+	labels = labels[:min(len(labels), 255)]
+	row = append(row, byte(len(labels)))
+	for _, label := range labels {
+		octets := label.Octets()
+		row = append(row, octets[:]...)
+	}
+	return row
+}
+
+// issued returns a node's labels for each member, or nil if it has none or they are cut short.
+func (n pastNetwork) issued(node string) [][]fabric.MAC {
+	row := n.Issued[node]
+	lists, all := make([][]fabric.MAC, len(n.Members)), make([]fabric.MAC, 0, len(row)/6)
+	for i := range lists {
+		if len(row) == 0 || len(row) <= 6*int(row[0]) {
+			return nil
+		}
+		count := int(row[0])
+		for at := 1; at <= 6*count; at += 6 {
+			all = append(all, fabric.MACFrom([6]byte(row[at:])))
+		}
+		lists[i], row = all[len(all)-count:], row[1+6*count:]
+	}
+	return lists
+}
+
+// History returns the history that includes this plan.
+func (p *Plan) History() *History {
+	f, find := p.Fabric, p.scheme.Finder()
+	h := &History{record{Version: historyVersion, Networks: map[string]pastNetwork{}, Vacated: map[string][]vacancy{}}}
+	for id, members := range p.members {
+		past := pastNetwork{Issued: map[string][]byte{}}
+		for _, i := range members {
+			node := f.Endpoints[i].Node
+			name := f.Nodes[node].Name
+			if past.Members = append(past.Members, pastMember{f.Endpoints[i].MAC, name, p.slots[i]}); past.Issued[name] != nil {
+				continue
+			}
+			row := make([]byte, 0, 7*len(members))
+			for _, peer := range members {
+				row = appendLabels(row, p.issued(find, node, peer))
+			}
+			past.Issued[name] = row
+		}
+		if len(members) > 0 {
+			h.record.Networks[f.Networks[id].Name] = past
+		}
+	}
+	for node, vacated := range p.vacated {
+		if len(vacated) > 0 {
+			h.record.Vacated[f.Nodes[node].Name] = vacated
+		}
+	}
+	return h
 }
 
 // MarshalJSON implements [json.Marshaler].
@@ -57,80 +133,44 @@ func (h *History) MarshalJSON() ([]byte, error) { return json.Marshal(h.record) 
 
 // UnmarshalJSON implements [json.Unmarshaler].
 func (h *History) UnmarshalJSON(data []byte) error {
-	if err := json.Unmarshal(data, &h.record); err != nil {
+	switch err := json.Unmarshal(data, &h.record); {
+	case err != nil:
 		return err
-	}
-	if h.record.Version != historyVersion {
-		return fmt.Errorf("the label history has version %d, and this tinyfib reads version %d: upgrade it", h.record.Version, historyVersion)
+	case h.record.Version == 1:
+		return h.readVersion1(data)
+	case h.record.Version != historyVersion:
+		return fmt.Errorf("the label history has version %d, and this tinyfib reads up to version %d: upgrade it", h.record.Version, historyVersion)
 	}
 	return nil
 }
 
-// identity is what makes an endpoint the same as one of an earlier plan. It is not the name: one that
-// is renamed keeps its labels, and one that changes network must not, or a node that has not yet
-// heard of the change could still reach it.
-func (l *Layout) identity(index int) string {
-	endpoint := &l.Fabric.Endpoints[index]
-	return l.Fabric.Networks[endpoint.Network].Name + " " + endpoint.MAC.String()
-}
-
-// History returns the history that includes this plan.
-func (p *Plan) History() *History {
-	h := &History{record{historyVersion, map[string]pastEndpoint{}, map[string]map[string][]fabric.MAC{}, Addresses{}}}
-	for i, endpoint := range p.Fabric.Endpoints {
-		h.record.Endpoints[p.identity(i)] = pastEndpoint{p.Fabric.Nodes[endpoint.Node].Name, p.slots[i]}
+// readVersion1 takes a history in which an endpoint is its network and its MAC, joined by a space.
+func (h *History) readVersion1(data []byte) error {
+	var old struct {
+		Endpoints map[string]pastMember
+		Issued    map[string]map[string][]fabric.MAC
 	}
-	for id, node := range p.Fabric.Nodes {
-		issued := map[string][]fabric.MAC{}
-		for peer := range p.peers(fabric.NodeID(id)) {
-			issued[p.identity(peer.endpoint)] = append([]fabric.MAC{peer.ways[0].label}, peer.retired...)
-		}
-		if len(issued) > 0 {
-			h.record.Issued[node.Name] = issued
-		}
+	err := json.Unmarshal(data, &old)
+	h.record.Version, h.record.Networks = historyVersion, map[string]pastNetwork{}
+	keys := map[string][]string{}
+	for _, key := range slices.Sorted(maps.Keys(old.Endpoints)) {
+		network, _, _ := strings.Cut(key, " ")
+		keys[network] = append(keys[network], key)
 	}
-	return h
-}
-
-// pastIssuers returns what was handed out to the endpoints of a network that are now on a node:
-// by that node, and by the nodes that they moved here from.
-func (p *Plan) pastIssuers(node fabric.NodeID, network fabric.NetworkID) (issuers []map[string][]fabric.MAC) {
-	var names []string
-	for _, i := range p.local[node] {
-		endpoint := p.Fabric.Endpoints[i]
-		if before, ok := p.past.record.Endpoints[p.identity(i)]; ok && endpoint.Network == network && !slices.Contains(names, before.Node) {
-			names = append(names, before.Node)
-			issuers = append(issuers, p.past.record.Issued[before.Node])
-		}
-	}
-	return issuers
-}
-
-// retired returns the earlier labels of a peer that guests may still hold, newest first.
-func (p *Plan) retired(issuers []map[string][]fabric.MAC, peer int, current fabric.MAC) (labels []fabric.MAC) {
-	if len(issuers) == 0 {
-		return nil
-	}
-	identity := p.identity(peer)
-	for age, more := 0, true; more; age++ {
-		more = false
-		for _, issued := range issuers {
-			macs := issued[identity]
-			if age >= len(macs) {
+	for network, members := range keys {
+		past := pastNetwork{Issued: map[string][]byte{}}
+		for _, key := range members {
+			member := old.Endpoints[key]
+			mac, bad := fabric.ParseMAC(strings.TrimPrefix(key, network+" "))
+			member.MAC, err = mac, errors.Join(err, bad)
+			if past.Members = append(past.Members, member); past.Issued[member.Node] != nil {
 				continue
 			}
-			more = true
-			// The labels that were current until now are all kept, however many guests moved in.
-			if mac := macs[age]; (age == 0 || len(labels) < retiredKept) && mac != current && !slices.Contains(labels, mac) && !p.meansAnother(mac, peer) {
-				labels = append(labels, mac)
+			for _, peer := range members {
+				past.Issued[member.Node] = appendLabels(past.Issued[member.Node], old.Issued[member.Node][peer])
 			}
 		}
+		h.record.Networks[network] = past
 	}
-	return labels
-}
-
-// meansAnother reports whether mac is now a label of some other endpoint.
-func (p *Plan) meansAnother(mac fabric.MAC, endpoint int) bool {
-	at, ok := p.seatOf(mac)
-	return ok && slices.ContainsFunc(p.local[at.node], func(i int) bool { return p.slots[i] == at.slot && i != endpoint })
+	return err
 }

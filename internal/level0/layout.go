@@ -33,10 +33,14 @@ type Layout struct {
 	allPlugs   cabling.Index
 	local      [][]int              // endpoints by node
 	members    [][]int              // endpoints by network
+	networks   [][]fabric.NetworkID // by node, in order
 	policies   []func() policyTable // by network
 	linkIDs    func() []flow.Link
 	component  []fabric.NodeID
 	floodPorts [][]fabric.Port
+	// Broadcast never crosses the links of noFlood, and those of avoided only where there is no other way.
+	noFlood []int
+	avoided map[int]bool
 }
 
 // Uplink is a host's cable, or the way from bare-metal endpoints into their own switch.
@@ -57,17 +61,13 @@ type Cabling struct {
 func NewLayout(f *fabric.Fabric, without Cabling) *Layout {
 	l := &Layout{
 		Fabric: f, allPlugs: cabling.New(f), Uplinks: make([][]Uplink, len(f.Nodes)), Exits: make([][]fabric.Port, len(f.Nodes)),
-		local: make([][]int, len(f.Nodes)), members: make([][]int, len(f.Networks)),
 	}
 	l.Plugs = l.allPlugs.Without(without.Unused)
 	l.linkIDs = sync.OnceValue(func() []flow.Link { return linkIDs(f.Nodes, f.Links) })
 	for id := range f.Networks {
 		l.policies = append(l.policies, sync.OnceValue(func() policyTable { return newPolicyTable(fabric.NetworkID(id), f.Networks[id]) }))
 	}
-	for i, endpoint := range f.Endpoints {
-		l.local[endpoint.Node] = append(l.local[endpoint.Node], i)
-		l.members[endpoint.Network] = append(l.members[endpoint.Network], i)
-	}
+	l.indexEndpoints()
 	for id := range fabric.NodeID(len(f.Nodes)) {
 		if !l.IsSwitch(id) {
 			continue
@@ -85,8 +85,57 @@ func NewLayout(f *fabric.Fabric, without Cabling) *Layout {
 			addExit(LocalPort, fabric.End{Node: id})
 		}
 	}
-	l.growFloodTrees(l.Plugs.Without(without.NoFlood))
+	l.noFlood = without.NoFlood
+	l.growFloodTrees(nil)
 	return l
+}
+
+// indexEndpoints runs for each endpoint that comes or goes, so it reads the fabric once and sorts by counting.
+func (l *Layout) indexEndpoints() {
+	f := l.Fabric
+	nodes, networks := make([]fabric.NodeID, len(f.Endpoints)), make([]fabric.NetworkID, len(f.Endpoints))
+	for i := range f.Endpoints {
+		nodes[i], networks[i] = f.Endpoints[i].Node, f.Endpoints[i].Network
+	}
+	l.local, l.members, l.networks = makeRoom[int](nodes, len(f.Nodes)), makeRoom[int](networks, len(f.Networks)), makeRoom[fabric.NetworkID](nodes, len(f.Nodes))
+	for i, node := range nodes {
+		l.local[node], l.members[networks[i]] = append(l.local[node], i), append(l.members[networks[i]], i)
+	}
+	for network, members := range l.members {
+		for _, i := range members {
+			if own := l.networks[nodes[i]]; len(own) == 0 || own[len(own)-1] != fabric.NetworkID(network) {
+				l.networks[nodes[i]] = append(own, fabric.NetworkID(network))
+			}
+		}
+	}
+}
+
+// makeRoom returns empty lists in one array, each with room for as many items as there are keys for it.
+func makeRoom[Item int | fabric.NetworkID, Key ~int32](keys []Key, count int) [][]Item {
+	sizes := make([]int, count)
+	for _, key := range keys {
+		sizes[key]++
+	}
+	all, lists := make([]Item, len(keys)), make([][]Item, count)
+	for key, size := range sizes {
+		lists[key], all = all[:0:size], all[size:]
+	}
+	return lists
+}
+
+// Local returns the indexes of a node's endpoints, which the caller must not change.
+func (l *Layout) Local(node fabric.NodeID) []int { return l.local[node] }
+
+// Members returns the same for a network.
+func (l *Layout) Members(network fabric.NetworkID) []int { return l.members[network] }
+
+// NodesOf returns the nodes that have an endpoint of a network, in order.
+func (l *Layout) NodesOf(network fabric.NetworkID) (nodes []fabric.NodeID) {
+	for _, i := range l.members[network] {
+		nodes = append(nodes, l.Fabric.Endpoints[i].Node)
+	}
+	slices.Sort(nodes)
+	return slices.Compact(nodes)
 }
 
 // LinkID returns the number by which agents know a link.
@@ -124,17 +173,13 @@ func (l *Layout) Cabled(src, dst fabric.NodeID) bool {
 
 // ShareNetwork reports whether two nodes have endpoints in a common network.
 func (l *Layout) ShareNetwork(a, b fabric.NodeID) bool {
-	theirs := l.networksAt(b)
-	return slices.ContainsFunc(l.networksAt(a), func(network fabric.NetworkID) bool { return slices.Contains(theirs, network) })
+	return slices.ContainsFunc(l.networks[a], func(network fabric.NetworkID) bool { return l.InNetwork(b, network) })
 }
 
-// networksAt returns the networks that have an endpoint on a node, in order.
-func (l *Layout) networksAt(node fabric.NodeID) (networks []fabric.NetworkID) {
-	for _, i := range l.local[node] {
-		networks = append(networks, l.Fabric.Endpoints[i].Network)
-	}
-	slices.Sort(networks)
-	return slices.Compact(networks)
+// InNetwork reports whether a node has an endpoint in a network.
+func (l *Layout) InNetwork(node fabric.NodeID, network fabric.NetworkID) bool {
+	_, has := slices.BinarySearch(l.networks[node], network)
+	return has
 }
 
 // componentsAt returns the connected parts of the fabric that a node is cabled to, in order.
@@ -148,8 +193,8 @@ func (l *Layout) componentsAt(node fabric.NodeID) (components []fabric.NodeID) {
 
 // Peerings counts the pairs of a node and an endpoint that the node has rules for.
 func (l *Layout) Peerings() (count int) {
-	for node := range l.local {
-		for _, network := range l.networksAt(fabric.NodeID(node)) {
+	for _, networks := range l.networks {
+		for _, network := range networks {
 			count += len(l.members[network])
 		}
 	}

@@ -24,6 +24,8 @@ const (
 
 	origin    fabric.MAC = 0x7a_f1_b0_00_00_00
 	groupMask fabric.MAC = 1 << 40
+
+	tagMark, tagMask fabric.MAC = 0x82 << 40, 0xc3 << 40
 )
 
 // Epoch returns an epoch as the bits of a code.
@@ -60,12 +62,16 @@ func (p *Plan) assignTags() error {
 		holders[endpoint.MAC] = i
 	}
 	for i, endpoint := range endpoints {
-		sum := sha256.Sum256(binary.BigEndian.AppendUint64([]byte(p.Fabric.Networks[endpoint.Network].Name), uint64(endpoint.MAC)))
-		tag := fabric.MAC(binary.BigEndian.Uint64(sum[:]))&0x3c_ff_ff_ff_ff_ff | 0x82<<40
+		tag := p.identity(i).tag()
 		if other, taken := holders[tag]; taken {
 			return fmt.Errorf("endpoints %s and %s both need the MAC %s: give one of them another", endpoint.Name, endpoints[other].Name, tag)
 		}
 		p.tags[i], holders[tag] = tag, i
 	}
 	return nil
+}
+
+func (id identity) tag() fabric.MAC {
+	sum := sha256.Sum256(binary.BigEndian.AppendUint64([]byte(id.Network), uint64(id.MAC)))
+	return fabric.MAC(binary.BigEndian.Uint64(sum[:]))&(1<<48-1)&^tagMask | tagMark
 }

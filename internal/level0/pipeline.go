@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"iter"
 	"maps"
+	"net/netip"
 	"slices"
 
 	"github.com/tinyfib/tinyfib/fabric"
@@ -24,24 +25,29 @@ type peer struct {
 	retired []fabric.MAC
 }
 
+// ways returns nil if no cables lead from a node to an endpoint.
+func (p *Plan) ways(find finder, node fabric.NodeID, endpoint int) (ways []way) {
+	for _, found := range find(node, p.Fabric.Endpoints[endpoint].Node) {
+		ways = append(ways, way{Label(found.Code, p.slots[endpoint]), found.Port})
+	}
+	if ways == nil && p.Fabric.Endpoints[endpoint].Node == node {
+		return []way{{label: p.tags[endpoint]}} // a host without cables has no code
+	}
+	return ways
+}
+
+func (p *Plan) peer(find finder, node fabric.NodeID, endpoint int) (peer, bool) {
+	e := &p.Fabric.Endpoints[endpoint]
+	ways := p.ways(find, node, endpoint)
+	return peer{endpoint, ways, p.retired[e.Network][node][e.MAC]}, ways != nil
+}
+
 func (p *Plan) peers(node fabric.NodeID) iter.Seq[peer] {
 	return func(yield func(peer) bool) {
 		find := p.scheme.Finder()
-		for _, network := range p.networksAt(node) {
-			issuers := p.pastIssuers(node, network)
+		for _, network := range p.networks[node] {
 			for _, i := range p.members[network] {
-				next := peer{endpoint: i}
-				for _, found := range find(node, p.Fabric.Endpoints[i].Node) {
-					next.ways = append(next.ways, way{Label(found.Code, p.slots[i]), found.Port})
-				}
-				if len(next.ways) == 0 {
-					if p.Fabric.Endpoints[i].Node != node {
-						continue
-					}
-					next.ways = []way{{label: p.tags[i]}} // a host without cables has no code
-				}
-				next.retired = p.retired(issuers, i, next.ways[0].label)
-				if !yield(next) {
+				if next, ok := p.peer(find, node, i); ok && !yield(next) {
 					return
 				}
 			}
@@ -53,14 +59,21 @@ func (p *Plan) peers(node fabric.NodeID) iter.Seq[peer] {
 // has bare-metal endpoints. Questions for an endpoint go unanswered unless isUp accepts its name; a
 // nil isUp accepts all.
 func (p *Plan) Pipeline(node fabric.NodeID, isUp func(endpoint string) bool) flow.Pipeline {
-	pipeline := p.withoutPolicies(node, isUp)
-	for _, network := range p.networksAt(node) {
+	var status Status
+	if isUp != nil {
+		status.IsUp = func(e *fabric.Endpoint) bool { return isUp(e.Name) }
+	}
+	return p.withPolicies(node, p.withoutPolicies(node, status))
+}
+
+func (p *Plan) withPolicies(node fabric.NodeID, pipeline flow.Pipeline) flow.Pipeline {
+	for _, network := range p.networks[node] {
 		pipeline.Rules = append(pipeline.Rules, p.policies[network]().rules...)
 	}
 	return pipeline
 }
 
-func (p *Plan) withoutPolicies(node fabric.NodeID, isUp func(endpoint string) bool) flow.Pipeline {
+func (p *Plan) withoutPolicies(node fabric.NodeID, status Status) flow.Pipeline {
 	pipeline := flow.Pipeline{Rules: p.receivingRules(node), TableSize: p.Fabric.Nodes[node].TableSize}
 	own := p.scheme.Finder()(node, node)
 	byFlow := len(own) > 0 && own[0].Port == 0
@@ -83,27 +96,30 @@ func (p *Plan) withoutPolicies(node fabric.NodeID, isUp func(endpoint string) bo
 		return pipeline
 	}
 	pipeline.Rules = append(append(pipeline.Rules, commonRules...), p.floodInRules(node)...)
-	if byFlow {
+	if byFlow || slices.ContainsFunc(p.local[node], func(i int) bool { return len(p.Fabric.Endpoints[i].Virtual) > 0 }) {
 		pipeline.Ports = append(pipeline.Ports, flow.Port{Number: flow.AgentPort, Interface: "tf-new"})
+	}
+	if byFlow {
 		pipeline.Rules = append(pipeline.Rules, rule(flow.TableFlow, 0, nil, flow.Output(flow.AgentPort)))
 	}
 	if byFlow && p.scheme.RoutesGroups() {
 		pipeline.Rules = append(pipeline.Rules, p.groupRules(node)...)
 	}
-	macs := map[fabric.NetworkID]map[fabric.MAC]bool{}
-	for _, network := range p.networksAt(node) {
-		macs[network] = map[fabric.MAC]bool{}
-		for _, i := range p.members[network] {
-			macs[network][p.Fabric.Endpoints[i].MAC] = true
-		}
-	}
-	spreads := map[int]bool{}
+	spreads, holders := map[int]bool{}, map[fabric.NetworkID]map[netip.Addr]int{}
 	for peer := range p.peers(node) {
 		endpoint := &p.Fabric.Endpoints[peer.endpoint]
-		if isUp == nil || isUp(endpoint.Name) {
-			pipeline.Rules = appendResolveRules(pipeline.Rules, endpoint, peer.ways[0].label)
+		if status.isUp(endpoint) {
+			pipeline.Rules = appendResolveRules(pipeline.Rules, endpoint.Network, addresses(endpoint), peer.ways[0].label)
 		}
-		pipeline.Rules = p.appendRouteRules(pipeline.Rules, node, peer, macs[endpoint.Network])
+		for _, addr := range endpoint.Virtual {
+			if holders[endpoint.Network] == nil {
+				holders[endpoint.Network] = p.Holders(endpoint.Network, status)
+			}
+			if holder, held := holders[endpoint.Network][addr]; held && holder == peer.endpoint {
+				pipeline.Rules = appendResolveRules(pipeline.Rules, endpoint.Network, []netip.Addr{addr}, peer.ways[0].label)
+			}
+		}
+		pipeline.Rules = p.appendRouteRules(pipeline.Rules, node, peer)
 		if len(peer.ways) > 1 {
 			spreads[len(peer.ways)] = true
 		}
@@ -133,6 +149,7 @@ func (p *Plan) receivingRules(node fabric.NodeID) []flow.Rule {
 		}
 	}
 	return append(rules,
+		rule(flow.TableDeliver, 150, flow.All(isLinkLocalGroup), flow.Drop(flow.Probe)),
 		rule(flow.TableDeliver, 100, flow.All(isMulticast), flow.Drop(flow.NoListener)),
 		rule(flow.TableDeliver, 0, nil, flow.Drop(flow.UnknownEndpoint)))
 }
@@ -146,7 +163,7 @@ var commonRules = []flow.Rule{
 	rule(flow.TableAnswer, 200, isAdvertisement.With(fromNowhere), flow.Answer(flow.ReplyDuplicate)),
 	rule(flow.TableAnswer, 100, isAdvertisement, flow.Answer(flow.ReplySolicited)),
 	rule(flow.TableAnswer, 100, isARP, flow.Answer(flow.ReplyARP)),
-	rule(flow.TableRoute, 200, flow.All(flow.Masked[fabric.MAC](flow.EthDst, 0x0180c2000000, 0xfffffffffff0)), flow.Drop(flow.LinkLocalGroup)),
+	rule(flow.TableRoute, 200, flow.All(isLinkLocalGroup), flow.Drop(flow.LinkLocalGroup)),
 	rule(flow.TableRoute, 0, nil, flow.Drop(flow.UnknownLabel)),
 }
 
@@ -154,20 +171,20 @@ func inNetwork(network fabric.NetworkID) flow.Cond {
 	return flow.Is(flow.Network, networkNumber(network))
 }
 
-func appendResolveRules(rules []flow.Rule, endpoint *fabric.Endpoint, label fabric.MAC) []flow.Rule {
-	for _, addr := range addresses(endpoint) {
+func appendResolveRules(rules []flow.Rule, network fabric.NetworkID, addrs []netip.Addr, label fabric.MAC) []flow.Rule {
+	for _, addr := range addrs {
 		actions := []flow.Action{flow.SetEthDst(label), flow.Goto(flow.TableAnswer)}
 		if addr.Is6() {
 			actions = slices.Insert(actions, 1, flow.Advertise())
 		}
-		rules = append(rules, rule(flow.TableResolve, 100, isQuestion(addr).With(inNetwork(endpoint.Network)), actions...))
+		rules = append(rules, rule(flow.TableResolve, 100, isQuestion(addr).With(inNetwork(network)), actions...))
 	}
 	return rules
 }
 
 // appendRouteRules adds the rules that send frames to a peer, whichever of its names they bear,
-// and the one that accepts the peer's broadcasts. A retired label yields to a real MAC.
-func (p *Plan) appendRouteRules(rules []flow.Rule, node fabric.NodeID, to peer, realMACs map[fabric.MAC]bool) []flow.Rule {
+// and the one that accepts the peer's broadcasts.
+func (p *Plan) appendRouteRules(rules []flow.Rule, node fabric.NodeID, to peer) []flow.Rule {
 	endpoint := &p.Fabric.Endpoints[to.endpoint]
 	current := to.ways[0]
 	actions := []flow.Action{flow.SetEthDst(current.label), flow.Output(current.port)}
@@ -191,10 +208,8 @@ func (p *Plan) appendRouteRules(rules []flow.Rule, node fabric.NodeID, to peer, 
 			rules = append(rules, rule(flow.TableSpread, 100, match, flow.SetEthDst(way.label), flow.Output(way.port)))
 		}
 	}
-	for i, mac := range append([]fabric.MAC{endpoint.MAC, current.label}, to.retired...) {
-		if i == 0 || !realMACs[mac] {
-			rules = append(rules, rule(flow.TableRoute, 300, flow.All(inNetwork(endpoint.Network), flow.Is(flow.EthDst, mac)), actions...))
-		}
+	for _, mac := range append([]fabric.MAC{endpoint.MAC, current.label}, to.retired...) {
+		rules = append(rules, rule(flow.TableRoute, 300, flow.All(inNetwork(endpoint.Network), flow.Is(flow.EthDst, mac)), actions...))
 	}
 	return rules
 }
@@ -227,7 +242,7 @@ func (p *Plan) floodInRules(node fabric.NodeID) (rules []flow.Rule) {
 		network := p.Fabric.Endpoints[i].Network
 		ports[network] = append(ports[network], p.Port(i))
 	}
-	for _, network := range p.networksAt(node) {
+	for _, network := range p.networks[node] {
 		rules = append(rules, rule(flow.TableFlood, 100, flow.All(inNetwork(network)), outputs(ports[network])...))
 	}
 	return rules

@@ -16,6 +16,9 @@ type Scheme interface {
 	// Finder returns a function that lists the ways from one node to another: none if no cables join
 	// them, one, or several for connections to be spread over. Its result is good until its next call.
 	Finder() func(src, dst fabric.NodeID) []Way
+	// Paths returns those ways and a few more, for a host to turn to when a link fails. It is nil where flows
+	// are routed by themselves.
+	Paths(src, dst fabric.NodeID) []flow.Path
 	// Arriving returns the bits that all codes have in common which come to a node by an uplink.
 	Arriving(node fabric.NodeID, by Uplink) (code, mask uint64)
 	// Destination returns the node that a code leads to.
@@ -26,6 +29,8 @@ type Scheme interface {
 	// RoutesGroups reports whether multicast goes only to a group's members. Such a scheme routes by flow.
 	RoutesGroups() bool
 }
+
+type finder = func(src, dst fabric.NodeID) []Way
 
 // Way is a code, and the port by which its frames leave their node. If the port is 0, each flow is
 // routed by itself: frames carry their sender's label as their source, and go on to [flow.TableFlow].
@@ -38,9 +43,12 @@ type Way struct {
 type Plan struct {
 	*Layout
 	scheme Scheme
-	past   *History
 	slots  []uint8 // by endpoint
 	tags   []fabric.MAC
+	// barred has, by node, the slots that would make a label equal some endpoint's MAC.
+	barred  map[fabric.NodeID][]uint8
+	vacated [][]vacancy     // by node
+	retired []retiredLabels // by network
 }
 
 // NewPlan gives the endpoints their labels. Given the history of the plan that it replaces, it keeps
@@ -49,10 +57,16 @@ func NewPlan(layout *Layout, scheme Scheme, past *History) (*Plan, error) {
 	if past == nil {
 		past = &History{}
 	}
-	p := &Plan{Layout: layout, scheme: scheme, past: past}
-	if err := errors.Join(p.assignSlots(), p.assignTags()); err != nil {
+	p := &Plan{Layout: layout, scheme: scheme, barred: map[fabric.NodeID][]uint8{}}
+	for i := range layout.Fabric.Endpoints {
+		if at, ok := p.seatOf(layout.Fabric.Endpoints[i].MAC); ok {
+			p.barred[at.node] = append(p.barred[at.node], at.slot)
+		}
+	}
+	if err := errors.Join(p.assignSlots(past), p.assignTags()); err != nil {
 		return nil, fmt.Errorf("%w: %w", ErrImpossible, err)
 	}
+	p.retire(past)
 	return p, nil
 }
 

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"crypto/sha256"
 	"fmt"
+	"maps"
 	"slices"
 
 	"github.com/tinyfib/tinyfib/fabric"
@@ -25,76 +26,112 @@ func (p *Plan) seatOf(mac fabric.MAC) (seat, bool) {
 	return seat{node, uint8(mac)}, ok
 }
 
-// assignSlots tells each node's endpoints apart by a label's last octet.
-//
-// An endpoint keeps the slot that it had, and a new one starts looking at a hash of its identity, so that
-// labels hardly depend on the other endpoints even without a history. No one gets a slot that would
-// make a label equal a registered MAC. While others are free, no one gets a slot whose labels meant
-// another endpoint before either: guests may have them cached, and frames may be on their way.
-func (p *Plan) assignSlots() error {
-	endpoints := p.Fabric.Endpoints
-	barred := map[seat]bool{}
-	for _, endpoint := range endpoints {
-		if at, ok := p.seatOf(endpoint.MAC); ok {
-			barred[at] = true
-		}
+// vacancy is a free slot whose labels guests may still have cached, and frames may still bear.
+type vacancy struct {
+	Slot uint8 `json:"slot"`
+	// identity is whom they stood for; it is zero if they stood for several.
+	identity
+}
+
+// vacate adds a slot to a node's vacancies, which are in the order of their age.
+func vacate(vacated []vacancy, slot uint8, holder identity) []vacancy {
+	at := slices.IndexFunc(vacated, func(v vacancy) bool { return v.Slot == slot })
+	if at < 0 {
+		return append(vacated, vacancy{slot, holder})
 	}
-	meant := p.pastMeanings()
-	p.slots = make([]uint8, len(endpoints))
-	for node, local := range p.local {
-		var taken [fabric.MaxEndpointsPerNode]bool
-		waiting := slices.SortedFunc(slices.Values(local), func(a, b int) int { return cmp.Compare(endpoints[a].Name, endpoints[b].Name) })
-		// seatAll seats those who can have one of the first few slots of their choice.
-		seatAll := func(choices int, onlyReturning, shunPast bool) {
-			waiting = slices.DeleteFunc(waiting, func(i int) bool {
-				identity := p.identity(i)
-				first, returning := p.preferredSlot(i, identity)
-				for n := 0; n < choices && (returning || !onlyReturning); n++ {
-					at := seat{fabric.NodeID(node), first + uint8(n)}
-					before, used := meant[at]
-					if !taken[at.slot] && !barred[at] && (!shunPast || !used || before == identity) {
-						taken[at.slot], p.slots[i] = true, at.slot
-						return true
+	if vacated[at].identity != holder {
+		vacated[at].identity = identity{}
+	}
+	return vacated
+}
+
+// assignSlots tells each node's endpoints apart by a label's last octet.
+func (p *Plan) assignSlots(past *History) error {
+	f, nodes, seats := p.Fabric, map[string]fabric.NodeID{}, map[identity]seat{}
+	p.slots, p.vacated = make([]uint8, len(f.Endpoints)), make([][]vacancy, len(f.Nodes))
+	for id, node := range f.Nodes {
+		nodes[node.Name], p.vacated[id] = fabric.NodeID(id), slices.Clone(past.record.Vacated[node.Name])
+	}
+	// Every seat that was in use counts as vacated, until its holder turns out to be still there.
+	for _, name := range slices.Sorted(maps.Keys(past.record.Networks)) {
+		network := past.record.Networks[name]
+		for _, member := range network.Members {
+			if node, kept := nodes[member.Node]; kept {
+				holder := identity{name, member.MAC}
+				seats[holder], p.vacated[node] = seat{node, member.Slot}, vacate(p.vacated[node], member.Slot, holder)
+			}
+		}
+		for _, node := range slices.Sorted(maps.Keys(network.Issued)) {
+			for place, labels := range network.issued(node) {
+				holder := identity{name, network.Members[place].MAC}
+				for _, label := range labels {
+					if at, ok := p.seatOf(label); ok && at != seats[holder] {
+						p.vacated[at.node] = vacate(p.vacated[at.node], at.slot, holder)
 					}
 				}
-				return false
-			})
+			}
 		}
-		seatAll(1, true, true)
-		seatAll(1, false, true)
-		seatAll(len(taken), false, true)
-		seatAll(len(taken), false, false)
-		if len(waiting) > 0 {
-			return fmt.Errorf("every label left for endpoint %s is some endpoint's MAC: change those MACs, which look like %s, or move it off %s",
-				endpoints[waiting[0]].Name, origin, p.Fabric.Nodes[node].Name)
+	}
+	for node := range fabric.NodeID(len(f.Nodes)) {
+		err := p.seat(node, func(i int) (uint8, bool) {
+			at, known := seats[p.identity(i)]
+			return at.slot, known && at.node == node
+		})
+		if err != nil {
+			return err
 		}
 	}
 	return nil
 }
 
-// preferredSlot also reports whether the endpoint was on the same node before.
-func (p *Plan) preferredSlot(endpoint int, identity string) (slot uint8, returning bool) {
-	if before, ok := p.past.record.Endpoints[identity]; ok && before.Node == p.Fabric.Nodes[p.Fabric.Endpoints[endpoint].Node].Name {
-		return before.Slot, true
+// seat gives a node's endpoints their slots, and takes those out of its vacancies.
+//
+// An endpoint keeps the slot that it had, and a new one starts looking at a hash of its identity, so that
+// labels hardly depend on the other endpoints even without a history. No one gets a slot that would make a
+// label equal a registered MAC. Another's vacancy is the last resort, and then the oldest.
+func (p *Plan) seat(node fabric.NodeID, had func(endpoint int) (slot uint8, returning bool)) error {
+	endpoints := p.Fabric.Endpoints
+	var taken [fabric.MaxEndpointsPerNode]bool
+	for _, slot := range p.barred[node] {
+		taken[slot] = true
 	}
-	return sha256.Sum256([]byte(identity))[0], false
-}
-
-// pastMeanings returns the seats that have a label which was once handed out, each with the identity of
-// the endpoint that it stood for, or with none if its labels stood for several.
-func (p *Plan) pastMeanings() map[seat]string {
-	meant := map[seat]string{}
-	for _, issued := range p.past.record.Issued {
-		for identity, macs := range issued {
-			for _, mac := range macs {
-				at, ok := p.seatOf(mac)
-				if before, used := meant[at]; ok && used && before != identity {
-					meant[at] = ""
-				} else if ok {
-					meant[at] = identity
+	meant := map[uint8]identity{}
+	for _, v := range p.vacated[node] {
+		meant[v.Slot] = v.identity
+	}
+	waiting := slices.SortedFunc(slices.Values(p.local[node]), func(a, b int) int { return cmp.Compare(endpoints[a].Name, endpoints[b].Name) })
+	take := func(i int, slot uint8) bool {
+		free := !taken[slot]
+		if free {
+			taken[slot], p.slots[i] = true, slot
+		}
+		return free
+	}
+	// seatAll seats those who can have one of the first few slots of their choice.
+	seatAll := func(choices int, onlyReturning bool) {
+		waiting = slices.DeleteFunc(waiting, func(i int) bool {
+			own := p.identity(i)
+			first, returning := had(i)
+			if !returning {
+				first = sha256.Sum256([]byte(own.Network + " " + own.MAC.String()))[0]
+			}
+			for n := 0; n < choices && (returning || !onlyReturning); n++ {
+				if before, used := meant[first+uint8(n)]; (!used || before == own) && take(i, first+uint8(n)) {
+					return true
 				}
 			}
+			return false
+		})
+	}
+	seatAll(1, true)
+	seatAll(1, false)
+	seatAll(len(taken), false)
+	for _, i := range waiting {
+		if !slices.ContainsFunc(p.vacated[node], func(v vacancy) bool { return take(i, v.Slot) }) {
+			return fmt.Errorf("every label left for endpoint %s is some endpoint's MAC: change those MACs, which look like %s, or move it off %s",
+				endpoints[i].Name, origin, p.Fabric.Nodes[node].Name)
 		}
 	}
-	return meant
+	p.vacated[node] = slices.DeleteFunc(p.vacated[node], func(v vacancy) bool { return taken[v.Slot] })
+	return nil
 }

@@ -14,7 +14,10 @@ const (
 // endpointPorts is the number of a host's port for slot 0.
 const endpointPorts fabric.Port = 40000
 
-var isMulticast = flow.Masked(flow.EthDst, groupMask, groupMask)
+var (
+	isMulticast      = flow.Masked(flow.EthDst, groupMask, groupMask)
+	isLinkLocalGroup = flow.Masked[fabric.MAC](flow.EthDst, 0x0180c2000000, 0xfffffffffff0)
+)
 
 // Port returns the number of an endpoint's port on its node.
 func (p *Plan) Port(endpoint int) fabric.Port {

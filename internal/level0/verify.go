@@ -12,6 +12,9 @@ import (
 	"github.com/tinyfib/tinyfib/internal/verify"
 )
 
+// allowAll stands in for policies, as paths must be there whatever those say of them.
+var allowAll = []flow.Rule{rule(flow.TablePolicy, 0, nil, flow.Goto(flow.TableRoute))}
+
 // Verify checks broadcast, and runs nodes' pipelines from the question for each peer's address to the
 // frame's arrival there, until it has checked the given number of [Layout.Peerings]. flows returns a
 // node's rules in [flow.TableFlow], and routed tells which pairs of nodes should have a path.
@@ -19,15 +22,12 @@ func (p *Plan) Verify(ctx context.Context, peerings int, flows func(fabric.NodeI
 	sender := fabric.NodeID(-1)
 	network := verify.NewNetwork(p.Fabric, p.Plugs, func(node fabric.NodeID) []flow.Rule {
 		if node == sender {
-			// Paths must be there whatever a policy says of them.
-			return slices.Concat(p.withoutPolicies(node, nil).Rules, flows(node), []flow.Rule{rule(flow.TablePolicy, 0, nil, flow.Goto(flow.TableRoute))})
+			return slices.Concat(p.withoutPolicies(node, Status{}).Rules, flows(node), allowAll)
 		}
 		return p.receivingRules(node)
 	})
-	for _, places := range p.floodPlaces() {
-		if err := network.ExpectFlood(places); err != nil {
-			return err
-		}
+	if err := p.verifyFlood(network); err != nil {
+		return err
 	}
 	for node := 0; node < len(p.local) && peerings > 0; node++ {
 		network.Forget(sender)
@@ -56,6 +56,41 @@ func (p *Plan) Verify(ctx context.Context, peerings int, flows func(fabric.NodeI
 		}
 		if err := ctx.Err(); err != nil {
 			return err
+		}
+	}
+	return nil
+}
+
+func (p *Plan) verifyFlood(network *verify.Network) error {
+	for _, places := range p.floodPlaces() {
+		if err := network.ExpectFlood(places); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// VerifyEndpoint follows frames both ways between an endpoint and a few of its peers.
+func (p *Plan) VerifyEndpoint(endpoint int) error {
+	const sampled = 3
+	find, members := p.scheme.Finder(), p.members[p.Fabric.Endpoints[endpoint].Network]
+	for n := range min(sampled, len(members)) {
+		other := members[n*len(members)/min(sampled, len(members))]
+		for _, pair := range [][2]int{{endpoint, other}, {other, endpoint}} {
+			src, dst := &p.Fabric.Endpoints[pair[0]], &p.Fabric.Endpoints[pair[1]]
+			to, ok := p.peer(find, src.Node, pair[1])
+			if !ok {
+				return fmt.Errorf("no cables lead from %s to %s", src.Name, dst.Name)
+			}
+			network := verify.NewNetwork(p.Fabric, p.Plugs, func(node fabric.NodeID) []flow.Rule {
+				if node != src.Node {
+					return p.receivingRules(node)
+				}
+				return slices.Concat(p.receivingRules(node), p.admitRules(pair[0], 0), commonRules, allowAll, hashRules(len(to.ways)), p.PeerRules(node, pair[1], true))
+			})
+			if err := p.verifyPeer(network, pair[0], to); err != nil {
+				return fmt.Errorf("from %s to %s: %w", src.Name, dst.Name, err)
+			}
 		}
 	}
 	return nil

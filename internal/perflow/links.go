@@ -47,15 +47,18 @@ func (t *Traffic) SetPortsDown(node fabric.NodeID, ports []fabric.Port) (flows [
 	return flows, trees, recovered
 }
 
-// SetUnused names all the links that new routes are to avoid though they may work.
-func (t *Traffic) SetUnused(unused []int) {
+// SetUnused names all the links that new routes are to avoid though they may work, and returns the
+// trees that cross those that are new.
+func (t *Traffic) SetUnused(unused []int) (trees []portstack.TreeID) {
 	clear(t.unused)
 	for _, link := range unused {
 		t.unused[link] = true
 	}
 	for link := range t.hosts.Fabric.Links {
-		t.update(link)
+		_, crossing, _ := t.update(link)
+		trees = append(trees, crossing...)
 	}
+	return trees
 }
 
 // Prefer gives some flows the path to take if they can, in place of those given before.

@@ -96,6 +96,9 @@ func (p *Plan) History() *level0.History {
 	return history
 }
 
+// Level0 returns the plan as its nodes hold it.
+func (p *Plan) Level0() *level0.Plan { return p.hosts }
+
 // Table returns the rules that a switch's table size limits.
 func (p *Plan) Table(node fabric.NodeID) []flow.Rule { return p.hosts.Table(node) }
 

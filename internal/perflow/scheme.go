@@ -81,6 +81,8 @@ func (s scheme) Finder() func(src, dst fabric.NodeID) []level0.Way {
 	}
 }
 
+func (s scheme) Paths(_, _ fabric.NodeID) []flow.Path { return nil }
+
 func (s scheme) Arriving(node fabric.NodeID, _ level0.Uplink) (code, mask uint64) {
 	return s.code(node), level0.AllCode
 }

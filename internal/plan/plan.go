@@ -19,8 +19,9 @@ import (
 	"github.com/tinyfib/tinyfib/wildcard"
 )
 
-// sampledPeerings is how much of level 0 is verified for a plan that no one is going to install.
-const sampledPeerings = 50_000
+// Level 0 is written alike for every host and peer, so only so much of it is verified: for a plan that no
+// one is going to install, and for one that is.
+const sampledPeerings, livePeerings = 50_000, 250_000
 
 // ErrImpossible is wrapped by the errors of input that is understood but cannot be planned whole.
 var ErrImpossible = level0.ErrImpossible
@@ -40,7 +41,7 @@ type Options struct {
 	Power  func(day *Day) Power
 	// LP, if set, gets the integer program of an energy plan.
 	LP io.Writer
-	// MaxPeerings, if set, has all of level 0 verified, and refuses a fabric that has more.
+	// MaxPeerings, if set, has more of level 0 verified, and refuses a fabric that has more.
 	MaxPeerings int
 	// Progress, if set, is told what is being done and how much of it is, from 0 to 1.
 	Progress func(step string, done float64)
@@ -54,6 +55,7 @@ type rules interface {
 	Unrouted() iter.Seq2[fabric.Demand, level0.Lack]
 	Routes() iter.Seq[level0.Route]
 	History() *level0.History
+	Level0() *level0.Plan
 	Verify(ctx context.Context, peerings int, progress func(done float64)) error
 }
 
@@ -70,8 +72,6 @@ type Plan struct {
 	Day   *Day
 	Power Power
 
-	// layout has every link.
-	layout *level0.Layout
 	// unrouted is the plan before any demand was routed, if its scheme routes by flow.
 	unrouted *perflow.Plan
 }
@@ -91,8 +91,8 @@ func Compile(ctx context.Context, f *fabric.Fabric, opt Options) (*Plan, error) 
 	if opt.Progress == nil {
 		opt.Progress = func(string, float64) {}
 	}
-	p := &Plan{Fabric: f, Options: opt.PlanOptions, Power: Power{Period: NoPeriod}, layout: level0.NewLayout(f, level0.Cabling{})}
-	if peerings := p.layout.Peerings(); opt.MaxPeerings > 0 && peerings > opt.MaxPeerings {
+	p := &Plan{Fabric: f, Options: opt.PlanOptions, Power: Power{Period: NoPeriod}}
+	if peerings := level0.NewLayout(f, level0.Cabling{}).Peerings(); opt.MaxPeerings > 0 && peerings > opt.MaxPeerings {
 		return nil, fmt.Errorf("%w: the hosts would know %d peers between them, and the limit is %d: split the endpoints into smaller networks",
 			ErrImpossible, peerings, opt.MaxPeerings)
 	}
@@ -119,9 +119,27 @@ func Compile(ctx context.Context, f *fabric.Fabric, opt Options) (*Plan, error) 
 // WithPower returns the live plan of the same fabric that does without other links. Of the options,
 // only Past and MaxPeerings count.
 func (p *Plan) WithPower(ctx context.Context, power Power, opt Options) (*Plan, error) {
-	next := &Plan{Fabric: p.Fabric, Options: p.Options, Day: p.Day, Power: power, layout: p.layout}
+	next := &Plan{Fabric: p.Fabric, Options: p.Options, Day: p.Day, Power: power}
 	opt.PlanOptions, opt.Previous, opt.Progress = p.Options, p, func(string, float64) {}
 	return next, next.build(ctx, opt, false)
+}
+
+// Amended returns the verified plan of a valid fabric that differs in just one endpoint, as for
+// [labels.Plan.Amended]. It returns nil where [Compile] is needed.
+func (p *Plan) Amended(f *fabric.Fabric, endpoint int) *Plan {
+	labelled, ok := p.rules.(*labels.Plan)
+	if !ok || p.Day != nil || len(f.Schedule) > 0 {
+		return nil
+	}
+	if labelled = labelled.Amended(f, endpoint); labelled == nil {
+		return nil
+	}
+	if len(f.Endpoints) >= len(p.Fabric.Endpoints) && labelled.Level0().VerifyEndpoint(endpoint) != nil {
+		return nil
+	}
+	next := *p
+	next.rules, next.Fabric, next.Summary.Endpoints = labelled, f, len(f.Endpoints)
+	return &next
 }
 
 // build makes and verifies the rules. Under a scheme that routes by flow, it routes the demands if asked to.
@@ -134,7 +152,7 @@ func (p *Plan) build(ctx context.Context, opt Options, route bool) (err error) {
 	if err != nil {
 		return err
 	}
-	if err := p.Verify(ctx, cmp.Or(opt.MaxPeerings, sampledPeerings), func(done float64) { opt.Progress("verifying", done) }); err != nil {
+	if err := p.Verify(ctx, cmp.Or(min(opt.MaxPeerings, livePeerings), sampledPeerings), func(done float64) { opt.Progress("verifying", done) }); err != nil {
 		return cmp.Or(ctx.Err(), fmt.Errorf("%w: the verifier refused the rules, which is a fault in tinyfib: %w", ErrImpossible, err))
 	}
 	p.summarise()

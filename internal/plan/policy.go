@@ -29,7 +29,7 @@ func (p *Plan) decision(id fabric.NetworkID, matched []*flow.Rule) *api.PolicyDe
 		return nil
 	}
 	network := p.Fabric.Networks[id]
-	index, counted := p.layout.PolicyRule(id, matched[at].Counter)
+	index, counted := p.Level0().PolicyRule(id, matched[at].Counter)
 	switch {
 	case !counted:
 		return &api.PolicyDecision{Network: network.Name, Verdict: fabric.Deny.String(), DecidedBy: byGuard}
@@ -76,7 +76,7 @@ func (p *Plan) PolicyStatus(counters map[string]*api.Counters) (policies []*api.
 				status.Unanswered = append(status.Unanswered, name)
 			}
 			for counter, packets := range counters[name].GetMatched() {
-				switch index, own := p.layout.PolicyRule(fabric.NetworkID(id), counter); {
+				switch index, own := p.Level0().PolicyRule(fabric.NetworkID(id), counter); {
 				case own && index < len(status.Rules):
 					status.Rules[index].Packets += packets
 				case own && index == len(status.Rules):

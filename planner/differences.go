@@ -1,0 +1,116 @@
+package planner
+
+import (
+	"fmt"
+	"maps"
+	"reflect"
+	"slices"
+	"strings"
+
+	"google.golang.org/protobuf/proto"
+
+	"github.com/tinyfib/tinyfib/fabric"
+)
+
+// mostDifferences is how many are spelled out.
+const mostDifferences = 200
+
+// facts has what there is to say of each part of a fabric, by aspect.
+type facts map[string]map[string]string
+
+func factsOf(f *fabric.Fabric) facts {
+	all := facts{}
+	for _, node := range f.Nodes {
+		all[node.Role.String()+" "+node.Name] = map[string]string{"table size": fmt.Sprint(node.TableSize)}
+	}
+	for i, link := range f.Links {
+		all["link "+linkName(f, i)] = map[string]string{"ports": fmt.Sprint(link.A.Port, link.B.Port), "capacity": fmt.Sprint(link.Capacity), "delay": link.Delay.String()}
+	}
+	for _, network := range f.Networks {
+		all["network "+network.Name] = nil
+	}
+	return all
+}
+
+// differences says in words how two fabrics differ. The first may be nil.
+func differences(before, after *applied) (lines []string) {
+	if before == nil {
+		return nil
+	}
+	if before.Summary.Scheme != after.Summary.Scheme {
+		lines = append(lines, fmt.Sprintf("~ scheme: %s becomes %s", before.Summary.Scheme, after.Summary.Scheme))
+	} else if !proto.Equal(before.options, after.options) {
+		lines = append(lines, "~ the options of the plan")
+	}
+	was, is := before.Fabric, after.Fabric
+	old, next := factsOf(was), factsOf(is)
+	addChangedEndpoints(old, was, is)
+	addChangedEndpoints(next, is, was)
+	lines = append(lines, old.until(next)...)
+	policies := map[string]*fabric.Policy{}
+	for _, network := range was.Networks {
+		policies[network.Name] = network.Policy
+	}
+	for _, network := range is.Networks {
+		if policy, kept := policies[network.Name]; kept && !reflect.DeepEqual(policy, network.Policy) {
+			lines = append(lines, fmt.Sprintf("~ the policy of network %s: %s becomes %s", network.Name, describePolicy(policy), describePolicy(network.Policy)))
+		}
+	}
+	if !slices.Equal(was.Demands, is.Demands) || !slices.Equal(was.Waypoints, is.Waypoints) || !reflect.DeepEqual(was.Schedule, is.Schedule) {
+		lines = append(lines, "~ the demands, waypoints or schedule")
+	}
+	if more := len(lines) - mostDifferences; more > 0 {
+		lines = append(lines[:mostDifferences], fmt.Sprintf("and %d more", more))
+	}
+	return lines
+}
+
+// addChangedEndpoints leaves out those that the other fabric has too, as there may be a great many.
+func addChangedEndpoints(all facts, f, other *fabric.Fabric) {
+	theirs := make(map[string]*fabric.Endpoint, len(other.Endpoints))
+	for i := range other.Endpoints {
+		theirs[other.Endpoints[i].Name] = &other.Endpoints[i]
+	}
+	for _, e := range f.Endpoints {
+		node, network := f.Nodes[e.Node].Name, f.Networks[e.Network].Name
+		if same := theirs[e.Name]; same != nil && other.Nodes[same.Node].Name == node && other.Networks[same.Network].Name == network {
+			if e.Node, e.Network = same.Node, same.Network; reflect.DeepEqual(&e, same) {
+				continue
+			}
+		}
+		all["endpoint "+e.Name] = map[string]string{
+			"node": node, "network": network, "port": fmt.Sprint(e.Port), "interface": e.Interface, "iface_id": fmt.Sprintf("%q", e.IfaceID),
+			"MAC": e.MAC.String(), "addresses": fmt.Sprint(e.Addresses), "routes": fmt.Sprint(e.Routes), "virtual addresses": fmt.Sprint(e.Virtual),
+		}
+	}
+}
+
+func (old facts) until(next facts) (lines []string) {
+	for _, part := range slices.Sorted(maps.Keys(old)) {
+		aspects, kept := next[part]
+		var changed []string
+		for _, aspect := range slices.Sorted(maps.Keys(aspects)) {
+			if old[part][aspect] != aspects[aspect] {
+				changed = append(changed, fmt.Sprintf("%s %s becomes %s", aspect, old[part][aspect], aspects[aspect]))
+			}
+		}
+		if !kept {
+			lines = append(lines, "- "+part)
+		} else if changed != nil {
+			lines = append(lines, "~ "+part+": "+strings.Join(changed, "; "))
+		}
+	}
+	for _, part := range slices.Sorted(maps.Keys(next)) {
+		if _, known := old[part]; !known {
+			lines = append(lines, "+ "+part)
+		}
+	}
+	return lines
+}
+
+func describePolicy(policy *fabric.Policy) string {
+	if policy == nil {
+		return "none"
+	}
+	return fmt.Sprintf("one of %d rules with default %s", len(policy.Rules), policy.Default)
+}

@@ -1,0 +1,315 @@
+package planner
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"reflect"
+	"slices"
+	"time"
+
+	"connectrpc.com/connect"
+	"google.golang.org/protobuf/encoding/protojson"
+
+	"github.com/tinyfib/tinyfib/api"
+	"github.com/tinyfib/tinyfib/fabric"
+	"github.com/tinyfib/tinyfib/flow"
+	"github.com/tinyfib/tinyfib/internal/guest"
+	"github.com/tinyfib/tinyfib/internal/rpc"
+	"github.com/tinyfib/tinyfib/internal/store"
+)
+
+// readyPatience is how long an endpoint's readiness waits for a node of its network that is connected but slow.
+const readyPatience = 2 * time.Second
+
+// edit is a change to one endpoint.
+type edit struct {
+	// index is its place: in the fabric before, or else after.
+	index int
+	// before and after are nil where it is missing.
+	before, after *fabric.Endpoint
+	fabric        *fabric.Fabric
+	dynamic       []bool
+}
+
+// storedEdit is a value of the journal.
+type storedEdit struct {
+	Name string `json:"name"`
+	// Put is an [api.Endpoint], or missing if the endpoint was deleted.
+	Put json.RawMessage `json:"put,omitempty"`
+}
+
+// newEdit puts an endpoint in place of the one with a name, or deletes that if it is nil.
+func (a *applied) newEdit(name string, put *api.Endpoint) (edit, error) {
+	f := *a.Fabric
+	e := edit{index: a.endpoint(name), fabric: &f, dynamic: slices.Clone(a.dynamic)}
+	if e.index >= 0 {
+		e.before = &a.Fabric.Endpoints[e.index]
+	}
+	switch {
+	case put == nil && e.before == nil:
+		return e, connect.NewError(connect.CodeNotFound, fmt.Errorf("there is no endpoint %.140q: `tinyfib endpoint list` shows those that there are", name))
+	case put == nil:
+		f.Endpoints, e.dynamic = slices.Concat(f.Endpoints[:e.index], f.Endpoints[e.index+1:]), slices.Delete(e.dynamic, e.index, e.index+1)
+	default:
+		after, err := a.names.Read(put)
+		if err != nil {
+			return e, err
+		}
+		if e.before == nil {
+			// The last fabric is the only one that is ever extended, so earlier ones can share its array.
+			e.index, f.Endpoints, e.dynamic = len(f.Endpoints), append(f.Endpoints, after), append(e.dynamic, true)
+		} else {
+			f.Endpoints = slices.Clone(f.Endpoints)
+			f.Endpoints[e.index] = after
+		}
+		e.after = &f.Endpoints[e.index]
+	}
+	return e, e.validate(a)
+}
+
+func (e edit) validate(a *applied) error {
+	if f := e.fabric; len(f.Demands)+len(f.Waypoints)+len(f.Schedule) > 0 {
+		return f.Validate()
+	}
+	if e.after == nil {
+		return nil
+	}
+	if members := a.hosts.Members(e.after.Network); a.hosts.Peerings()+2*len(members) >= maxPeerings {
+		return fmt.Errorf("the hosts would know over %d peers between them, which is the limit: split the endpoints into smaller networks", maxPeerings)
+	}
+	return guest.Validate(e.fabric, e.index)
+}
+
+// amended returns nil where the edit needs a whole new plan.
+func (a *applied) amended(e edit) *applied {
+	p := a.Amended(e.fabric, e.index)
+	if p == nil {
+		return nil
+	}
+	next := *a
+	next.Plan, next.hosts, next.dynamic = p, p.Level0().FloodingLike(a.hosts), e.dynamic
+	return &next
+}
+
+func (s *server) replanned(ctx context.Context, a *applied, e edit) (*applied, error) {
+	next, _, err := s.succeed(ctx, a, e.fabric, a.options)
+	if err == nil {
+		next.dynamic, next.previous = e.dynamic, a.previous
+	}
+	return next, err
+}
+
+func (s *server) replay(ctx context.Context, a *applied, value []byte) (*applied, error) {
+	var stored storedEdit
+	var put *api.Endpoint
+	err := json.Unmarshal(value, &stored)
+	if stored.Put != nil {
+		put = &api.Endpoint{}
+		err = protojson.Unmarshal(stored.Put, put)
+	}
+	if err != nil {
+		return nil, err
+	}
+	e, err := a.newEdit(stored.Name, put)
+	if err != nil {
+		return nil, err
+	}
+	if next := a.amended(e); next != nil {
+		return next, nil
+	}
+	return s.replanned(ctx, a, e)
+}
+
+// editEndpoint returns the endpoint as it is afterwards. allow may refuse, knowing whether the API has added it.
+func (s *server) editEndpoint(ctx context.Context, name string, put *api.Endpoint, allow func(a *applied, index int) error) (*api.Endpoint, error) {
+	s.applying.Lock()
+	defer s.applying.Unlock()
+	a := s.generation().applied
+	if a == nil {
+		return nil, refusal(ctx, errNoFabric)
+	}
+	if err := allow(a, a.endpoint(name)); err != nil {
+		return nil, err
+	}
+	e, err := a.newEdit(name, put)
+	if err != nil {
+		return nil, refusal(ctx, err)
+	}
+	if e.after != nil {
+		put = guest.Message(e.fabric, e.after)
+	}
+	if reflect.DeepEqual(e.before, e.after) {
+		return put, nil
+	}
+	if next := a.amended(e); next != nil {
+		err = s.commitEdit(next, e, name, put)
+	} else if err = s.finishRollout(ctx); err == nil {
+		if next, err = s.replanned(ctx, s.generation().applied, e); err != nil {
+			return nil, refusal(ctx, err)
+		}
+		err = s.commit(next)
+	}
+	if err != nil {
+		return nil, notStored(err)
+	}
+	return put, nil
+}
+
+// commitEdit stores only the edit, and works out only the rules that it changes.
+func (s *server) commitEdit(next *applied, e edit, name string, put *api.Endpoint) (err error) {
+	stored := storedEdit{Name: name}
+	if put != nil {
+		stored.Put, err = protojson.Marshal(put)
+	}
+	value, unwritten := json.Marshal(stored)
+	if err := errors.Join(err, unwritten); err != nil {
+		return err
+	}
+	s.committing.Lock()
+	defer s.committing.Unlock()
+	old := s.generation()
+	g, key := &generation{old.number + 1, next, old.sightings}, fmt.Sprintf("%020d", old.number+1)
+	var change store.Change
+	change.Put(store.Journal, key, value)
+	saved := make(chan error)
+	go func() { saved <- s.save(g, change) }()
+	changed := e.news(old, g)
+	if err := <-saved; err != nil {
+		return err
+	}
+	if s.journal = append(s.journal, key); len(s.journal) >= longestJournal {
+		signal(s.journalFull)
+	}
+	s.publish(g, changed)
+	return nil
+}
+
+// news returns how the edit changes each node that it concerns, or nil for all.
+func (e edit) news(old, next *generation) map[fabric.NodeID]news {
+	if next.applied.rollout != nil {
+		return nil
+	}
+	changed := map[fabric.NodeID]news{}
+	// These make rules that several endpoints share.
+	shared := next.applied.options.GetSpread()
+	var ends, nodes []fabric.NodeID
+	for g, endpoint := range map[*generation]*fabric.Endpoint{old: e.before, next: e.after} {
+		if endpoint != nil {
+			shared = shared || len(endpoint.Virtual) > 0
+			ends, nodes = append(ends, endpoint.Node), append(nodes, g.applied.hosts.NodesOf(endpoint.Network)...)
+		}
+	}
+	slices.Sort(ends)
+	slices.Sort(nodes)
+	ends = slices.Compact(ends)
+	for _, node := range slices.Compact(nodes) {
+		switch name := next.applied.name(node); {
+		case shared:
+			changed[node] = news{whole: true}
+		case slices.Contains(ends, node):
+			before, _ := old.pipeline(name)
+			after, _ := next.pipeline(name)
+			changed[node] = news{delta: rpc.Diff(before, after), ports: after.Ports}
+		default:
+			changed[node] = news{delta: rpc.Diff(old.part(node, e.before, e.index, ends), next.part(node, e.after, e.index, ends))}
+		}
+	}
+	return changed
+}
+
+// part returns what a node holds for an endpoint, which may be nil, and for reaching some nodes.
+func (g *generation) part(node fabric.NodeID, endpoint *fabric.Endpoint, index int, others []fabric.NodeID) (part flow.Pipeline) {
+	hosts := g.applied.hosts
+	if endpoint != nil && hosts.InNetwork(node, endpoint.Network) {
+		part.Rules = hosts.PeerRules(node, index, g.in(g.applied.Fabric).IsUp(endpoint))
+	}
+	for _, other := range others {
+		if hosts.ShareNetwork(node, other) {
+			part.Paths = append(part.Paths, hosts.PathsTo(node, other)...)
+		}
+	}
+	return part
+}
+
+// isOwn reports whether there is an endpoint at an index that the API has added to a node, or any if that is empty.
+func (a *applied) isOwn(index int, node string) bool {
+	return node == "" || index >= 0 && a.dynamic[index] && a.name(a.Fabric.Endpoints[index].Node) == node
+}
+
+// PutEndpoint implements [api.PlannerHandler].
+func (s *server) PutEndpoint(ctx context.Context, request *connect.Request[api.PutEndpointRequest]) (*connect.Response[api.PutEndpointResponse], error) {
+	put, only := request.Msg.GetEndpoint(), request.Msg.GetOnlyNode()
+	if put == nil {
+		return nil, connect.NewError(connect.CodeInvalidArgument, errors.New("the request has no endpoint"))
+	}
+	endpoint, err := s.editEndpoint(ctx, put.GetName(), put, func(a *applied, index int) error {
+		switch {
+		case only != "" && put.GetNode() != only, index >= 0 && !a.isOwn(index, only):
+			return connect.NewError(connect.CodePermissionDenied, fmt.Errorf("endpoint %.140q is not one that %s may add or change", put.GetName(), only))
+		case index >= 0 && request.Msg.GetOnlyNew():
+			return connect.NewError(connect.CodeAlreadyExists, fmt.Errorf("there is an endpoint %s already, on %s", put.GetName(), a.name(a.Fabric.Endpoints[index].Node)))
+		}
+		return nil
+	})
+	if err != nil {
+		return nil, err
+	}
+	return connect.NewResponse(&api.PutEndpointResponse{Generation: s.generation().number, Endpoint: endpoint}), nil
+}
+
+// DeleteEndpoint implements [api.PlannerHandler].
+func (s *server) DeleteEndpoint(ctx context.Context, request *connect.Request[api.DeleteEndpointRequest]) (*connect.Response[api.DeleteEndpointResponse], error) {
+	name, only := request.Msg.GetName(), request.Msg.GetOnlyNode()
+	_, err := s.editEndpoint(ctx, name, nil, func(a *applied, index int) error {
+		if !a.isOwn(index, only) {
+			return connect.NewError(connect.CodeNotFound, fmt.Errorf("no endpoint %.140q has been added to %s", name, only))
+		}
+		return nil
+	})
+	if err != nil {
+		return nil, err
+	}
+	return connect.NewResponse(&api.DeleteEndpointResponse{Generation: s.generation().number}), nil
+}
+
+// ListEndpoints implements [api.PlannerHandler].
+func (s *server) ListEndpoints(ctx context.Context, request *connect.Request[api.ListEndpointsRequest]) (*connect.Response[api.ListEndpointsResponse], error) {
+	g, response := s.generation(), &api.ListEndpointsResponse{}
+	if g.applied == nil {
+		return nil, refusal(ctx, errNoFabric)
+	}
+	a, f := g.applied, g.applied.Fabric
+	status, fits := g.in(f), func(wanted, name string) bool { return wanted == "" || wanted == name }
+	for i := range f.Endpoints {
+		e := &f.Endpoints[i]
+		if !fits(request.Msg.GetName(), e.Name) || !fits(request.Msg.GetNode(), a.name(e.Node)) || !fits(request.Msg.GetNetwork(), f.Networks[e.Network].Name) {
+			continue
+		}
+		entry := &api.EndpointStatus{Endpoint: guest.Message(f, e), Dynamic: a.dynamic[i], Up: status.IsUp(e)}
+		entry.Ready = entry.GetUp() && s.isKnownEverywhere(a, e)
+		for _, addr := range e.Virtual {
+			if holder, held := a.hosts.Holders(e.Network, status)[addr]; held && holder == i {
+				entry.Holds = append(entry.Holds, addr.String())
+			}
+		}
+		response.Endpoints = append(response.Endpoints, entry)
+	}
+	return connect.NewResponse(response), nil
+}
+
+// isKnownEverywhere reports whether the connected nodes of an endpoint's network have installed the last change
+// to its own node, which is no earlier than the last to the endpoint.
+func (s *server) isKnownEverywhere(a *applied, e *fabric.Endpoint) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	own := a.name(e.Node)
+	if last, touched := s.touched[own]; touched && time.Since(last.at) > readyPatience {
+		return s.isCurrent(own)
+	}
+	return !slices.ContainsFunc(a.hosts.Members(e.Network), func(i int) bool {
+		node := a.name(a.Fabric.Endpoints[i].Node)
+		return (s.sessions[node] != nil || node == own) && !s.has(node, min(s.needs(node), s.needs(own)))
+	})
+}

@@ -1,0 +1,348 @@
+package planner
+
+import (
+	"fmt"
+	"log/slog"
+	"maps"
+	"math/rand/v2"
+	"net/netip"
+	"slices"
+	"strings"
+	"testing"
+
+	"connectrpc.com/connect"
+	"github.com/google/go-cmp/cmp"
+
+	"github.com/tinyfib/tinyfib/api"
+	"github.com/tinyfib/tinyfib/fabric"
+	"github.com/tinyfib/tinyfib/flow"
+	"github.com/tinyfib/tinyfib/internal/rpc"
+	"github.com/tinyfib/tinyfib/internal/store"
+	"github.com/tinyfib/tinyfib/internal/testenv"
+)
+
+// h1 has two cables, and there are two paths between the leaves.
+const twoSpines = `version: 1
+switches: [l1, l2, l3, s1, s2]
+hosts: [h1, h2, h3, h4, h5]
+links: [[h1, l1], [h1, l2], [h2, l1], [h3, l2], [h4, l3], [h5, l3], [l1, s1], [l1, s2], [l2, s1], [l2, s2], [l3, s1], [l3, s2]%s]
+networks: [red, blue, {name: green, policy: {default: deny, rules: [{action: allow, protocol: icmp}]}}]
+endpoints: [{name: e0, host: h1, network: red, addresses: [10.0.0.1/24]}]
+`
+
+// memory is a store that outlasts its server.
+type memory struct{ state store.State }
+
+func (m *memory) Close() error { return nil }
+
+func (m *memory) Commit(change store.Change) error {
+	for _, section := range change.Clear {
+		delete(m.state, section)
+	}
+	for section, values := range change.Set {
+		if m.state[section] == nil {
+			m.state[section] = map[string][]byte{}
+		}
+		maps.Copy(m.state[section], values)
+		maps.DeleteFunc(m.state[section], func(_ string, value []byte) bool { return value == nil })
+	}
+	return nil
+}
+
+// rig is a server whose sessions are read by hand.
+type rig struct {
+	*server
+	t         *testing.T
+	receivers map[string]*rpc.Receiver
+	held      map[string]*flow.Pipeline
+}
+
+func newRig(t *testing.T, db *memory) *rig {
+	r := &rig{newServer(db, slog.New(slog.DiscardHandler)), t, map[string]*rpc.Receiver{}, map[string]*flow.Pipeline{}}
+	testenv.Check(t, r.restore(t.Context(), db.state))
+	return r
+}
+
+func (r *rig) applyFile(file string, options *api.PlanOptions) {
+	r.t.Helper()
+	_, err := r.Apply(r.t.Context(), connect.NewRequest(&api.ApplyRequest{Fabric: file, Options: options}))
+	testenv.Check(r.t, err)
+}
+
+// deliver takes what is due to a node, and acknowledges it.
+func (r *rig) deliver(node string) {
+	r.t.Helper()
+	if r.sessions[node] == nil {
+		r.join(node, &session{due: news{whole: true}})
+		r.receivers[node], r.held[node] = &rpc.Receiver{}, &flow.Pipeline{}
+	}
+	f := feeder{server: r.server, node: node, own: r.sessions[node], begun: true, ports: rpc.EncodePorts(r.held[node].Ports)}
+	update, err := f.next()
+	testenv.Check(r.t, err)
+	r.held[node], err = r.receivers[node].Apply(update)
+	testenv.Check(r.t, err)
+	r.noteReport(node, &api.Report{Generation: update.GetGeneration(), EndpointsUp: r.current.up[node]})
+}
+
+func (r *rig) deliverAll() {
+	for _, node := range r.current.applied.Fabric.Nodes {
+		r.deliver(node.Name)
+	}
+}
+
+// comeToRest does not wait for frames to drain.
+func (r *rig) comeToRest() {
+	for a := r.current.applied; a.rollout != nil || len(a.stale) > 0; a = r.current.applied {
+		r.deliverAll()
+		r.progress(a)
+		r.pace.progressed, r.closedAt = r.pace.progressed.Add(-drainTime), r.closedAt.Add(-drainTime)
+		testenv.Check(r.t, r.stepRollout(false))
+		testenv.Check(r.t, r.stepFlood())
+	}
+}
+
+func describe(p flow.Pipeline) (lines []string) {
+	for _, rule := range p.Rules {
+		lines = append(lines, rule.String())
+	}
+	for _, paths := range p.Paths {
+		lines = append(lines, fmt.Sprint(paths))
+	}
+	slices.Sort(lines)
+	return append(lines, fmt.Sprint(p.Ports))
+}
+
+func (r *rig) expectSame(what string, want *generation, got func(node string) flow.Pipeline) {
+	r.t.Helper()
+	for _, node := range want.applied.Fabric.Nodes {
+		pipeline, _ := want.pipeline(node.Name)
+		if diff := cmp.Diff(describe(pipeline), describe(got(node.Name))); diff != "" {
+			r.t.Fatalf("%s, on %s:\n%s", what, node.Name, diff)
+		}
+	}
+}
+
+func pipelinesOf(g *generation) func(string) flow.Pipeline {
+	return func(node string) flow.Pipeline {
+		pipeline, _ := g.pipeline(node)
+		return pipeline
+	}
+}
+
+func randomEdit(random *rand.Rand, a *applied) (string, *api.Endpoint) {
+	n := random.IntN(12)
+	put := &api.Endpoint{
+		Name: fmt.Sprint("e", n), Node: fmt.Sprint("h", 1+random.IntN(5)), Network: []string{"red", "blue", "green"}[n%3*min(1, random.IntN(8))],
+		Addresses: []string{fmt.Sprintf("10.0.%d.%d/16", random.IntN(2), n+1)},
+	}
+	switch random.IntN(12) {
+	case 0, 1:
+		if a.endpoint(put.GetName()) >= 0 {
+			return put.GetName(), nil
+		}
+	case 2:
+		put.Mac = fmt.Sprintf("52:54:00:00:01:%02x", n)
+	case 3:
+		put.Virtual = []string{"10.0.9.9"}
+	}
+	return put.GetName(), put
+}
+
+func TestIncrementalAndFullComputationAgree(t *testing.T) {
+	incremental := 0
+	for seed := range uint64(6) {
+		random, db := rand.New(rand.NewPCG(seed, 1)), &memory{store.State{}}
+		r, options := newRig(t, db), &api.PlanOptions{Spread: seed == 0}
+		r.applyFile(fmt.Sprintf(twoSpines, ""), options)
+		for step := range 120 {
+			old := r.current
+			switch kind := random.IntN(40); {
+			case kind == 0:
+				r.applyFile(fmt.Sprintf(twoSpines, []string{"", ", [l1, l3]"}[random.IntN(2)]), options)
+				r.comeToRest()
+			case kind == 1:
+				r.noteClaim(fmt.Sprint("h", 1+random.IntN(5)), &api.Claim{Endpoint: fmt.Sprint("e", random.IntN(12)), Address: []byte{10, 0, 9, 9}})
+			case kind < 12:
+				var up []string
+				for n := range 12 {
+					up = append(up, fmt.Sprint("e", n*min(1, random.IntN(4))))
+				}
+				r.noteReport(fmt.Sprint("h", 1+random.IntN(5)), &api.Report{EndpointsUp: up})
+			default:
+				name, put := randomEdit(random, old.applied)
+				_, err := r.editEndpoint(t.Context(), name, put, func(*applied, int) error { return nil })
+				testenv.Check(t, err)
+				full, _, err := r.succeed(t.Context(), old.applied, r.current.applied.Fabric, options)
+				testenv.Check(t, err)
+				r.expectSame(fmt.Sprintf("seed %d, step %d: planning afresh differs", seed, step), &generation{applied: full, sightings: r.current.sightings}, pipelinesOf(r.current))
+				if r.wholeAt < r.current.number {
+					incremental++
+				}
+			}
+			testenv.Check(t, r.commitSightings())
+			// Most nodes fall behind for a while, so that their news is merged.
+			if r.deliver(r.current.applied.name(fabric.NodeID(random.IntN(10)))); random.IntN(6) == 0 {
+				r.deliverAll()
+				r.expectSame("an agent holds something else", r.current, func(node string) flow.Pipeline { return *r.held[node] })
+			}
+			if random.IntN(30) == 0 {
+				r.expectSame("a restart differs", r.current, pipelinesOf(newRig(t, db).current))
+			}
+		}
+	}
+	if incremental < 300 {
+		t.Errorf("only %d edits were incremental", incremental)
+	}
+}
+
+func TestAHostWithChurnReusesItsOldestSlotLast(t *testing.T) {
+	db := &memory{store.State{}}
+	r := newRig(t, db)
+	r.applyFile(fmt.Sprintf(twoSpines, ""), nil)
+	var ports []fabric.Port
+	for n := range 600 {
+		put := &api.Endpoint{Name: fmt.Sprint("pod", n), Node: "h2", Network: "red"}
+		_, err := r.PutEndpoint(t.Context(), connect.NewRequest(&api.PutEndpointRequest{Endpoint: put}))
+		testenv.Check(t, err)
+		port := r.current.applied.hosts.Port(1)
+		if slices.Contains(ports[max(0, len(ports)-255):], port) {
+			t.Fatalf("endpoint %d gets a slot that one of the last 255 had", n)
+		}
+		ports = append(ports, port)
+		if n < 599 {
+			_, err = r.DeleteEndpoint(t.Context(), connect.NewRequest(&api.DeleteEndpointRequest{Name: put.GetName()}))
+			testenv.Check(t, err)
+		}
+		testenv.Check(t, r.compact())
+	}
+	if r.wholeAt != 1 || len(db.state[store.Journal]) > longestJournal {
+		t.Errorf("generation %d was planned afresh, and the journal has %d entries", r.wholeAt, len(db.state[store.Journal]))
+	}
+	r.expectSame("a restart differs", r.current, pipelinesOf(newRig(t, db).current))
+}
+
+func (p running) put(endpoint *api.Endpoint, onlyNode string) error {
+	_, err := p.PutEndpoint(p.t.Context(), connect.NewRequest(&api.PutEndpointRequest{Endpoint: endpoint, OnlyNode: onlyNode}))
+	return err
+}
+
+func (p running) endpoints() (names []string) {
+	list, err := p.ListEndpoints(p.t.Context(), connect.NewRequest(&api.ListEndpointsRequest{}))
+	testenv.Check(p.t, err)
+	for _, e := range list.Msg.GetEndpoints() {
+		names = append(names, e.GetEndpoint().GetName()+"@"+e.GetEndpoint().GetNode())
+	}
+	return names
+}
+
+func TestAddedEndpointsOutlastAppliesAndRollbacks(t *testing.T) {
+	dir := testenv.ShortDir(t)
+	p := start(t, dir)
+	rollback := func() error {
+		_, err := p.Rollback(t.Context(), connect.NewRequest(&api.RollbackRequest{}))
+		return err
+	}
+	expect := func(want string) {
+		t.Helper()
+		if got := strings.Join(p.endpoints(), " "); got != want {
+			t.Fatalf("got %s, want %s", got, want)
+		}
+	}
+	testenv.Check(t, p.apply(base))
+	if err := rollback(); connect.CodeOf(err) != connect.CodeFailedPrecondition {
+		t.Errorf("with nothing before, a rollback gives %v", err)
+	}
+	testenv.Check(t, p.put(&api.Endpoint{Name: "pod", Node: "h2", Network: "blue", Addresses: []string{"10.0.0.7/24"}}, "h2"))
+	testenv.Check(t, p.apply(withB))
+	expect("a@h1 c@h3 b@h2 pod@h2")
+	if err := p.apply(strings.ReplaceAll(withB, "blue", "green")); err == nil || !strings.Contains(err.Error(), `endpoint pod: the fabric has no network "blue"`) {
+		t.Errorf("a file without its network gives %v", err)
+	}
+	p.stop()
+	p = start(t, dir)
+	testenv.Check(t, rollback())
+	expect("a@h1 c@h3 pod@h2")
+	testenv.Check(t, rollback())
+	expect("a@h1 c@h3 b@h2 pod@h2")
+}
+
+func TestBadEndpointsChangeNothing(t *testing.T) {
+	p := start(t, testenv.ShortDir(t))
+	if err := p.put(&api.Endpoint{Name: "x", Node: "h1"}, ""); connect.CodeOf(err) != connect.CodeFailedPrecondition {
+		t.Errorf("without a fabric: %v", err)
+	}
+	testenv.Check(t, p.apply(withB))
+	for _, c := range []struct {
+		endpoint   *api.Endpoint
+		only, want string
+	}{
+		{&api.Endpoint{Name: "x y", Node: "h1"}, "", "is not allowed"},
+		{&api.Endpoint{Name: "h2", Node: "h1", Network: "red"}, "", "already in use"},
+		{&api.Endpoint{Name: "x", Node: "h9", Network: "red"}, "", `no node "h9"`},
+		{&api.Endpoint{Name: "x", Node: "h1"}, "", "needs a network"},
+		{&api.Endpoint{Name: "x", Node: "s1", Network: "red"}, "", "needs the port"},
+		{&api.Endpoint{Name: "x", Node: "h3", Network: "red", Addresses: []string{"10.0.0.1"}}, "", "prefix length"},
+		{&api.Endpoint{Name: "x", Node: "h3", Network: "red", Addresses: []string{"10.0.0.1/24"}}, "", "belongs to a"},
+		{&api.Endpoint{Name: "x", Node: "h3", Network: "red", Virtual: []string{"10.0.0.1"}}, "", "an address of a"},
+		{&api.Endpoint{Name: "x", Node: "h3", Network: "red", Interface: "p1"}, "", "p1"},
+		{&api.Endpoint{Name: "x", Node: "h3", Network: "red", IfaceId: "c"}, "", "iface_id c"},
+		{&api.Endpoint{Name: "x", Node: "h3", Network: "red"}, "h1", "not one that h1 may"},
+		{&api.Endpoint{Name: "b", Node: "h1", Network: "red"}, "h1", "not one that h1 may"},
+		{&api.Endpoint{Name: "a", Node: "h1", Network: "blue"}, "h1", "not one that h1 may"},
+	} {
+		if err := p.put(c.endpoint, c.only); err == nil || !strings.Contains(err.Error(), c.want) {
+			t.Errorf("%v: got %v, want %q", c.endpoint, err, c.want)
+		}
+	}
+	if _, err := p.DeleteEndpoint(t.Context(), connect.NewRequest(&api.DeleteEndpointRequest{Name: "a", OnlyNode: "h1"})); connect.CodeOf(err) != connect.CodeNotFound {
+		t.Errorf("a host deletes an endpoint of the file: %v", err)
+	}
+	p.await(func(s *api.StatusResponse) bool { return s.GetGeneration() == 1 })
+}
+
+func TestAStalledAgentHoldsUpNoOther(t *testing.T) {
+	p := start(t, testenv.ShortDir(t))
+	// Its policy is more than a stream buffers.
+	var rules strings.Builder
+	for n := range 30_000 {
+		fmt.Fprintf(&rules, "{action: allow, protocol: [tcp, udp], dst_port: %d}, ", n)
+	}
+	testenv.Check(t, p.apply(strings.Replace(withB, "[red, blue]", "[red, {name: blue, policy: {default: deny, rules: ["+rules.String()+"]}}]", 1)))
+	testenv.Check(t, p.put(&api.Endpoint{Name: "d", Node: "h3", Network: "red"}, ""))
+	stalled, h1 := p.connect("h3"), p.connect("h1")
+	for n := range 20 {
+		testenv.Check(t, p.put(&api.Endpoint{Name: fmt.Sprint("pod", n), Node: "h2", Network: "red"}, ""))
+		h1.until(uint64(3 + n))
+	}
+	// In the end it has all the same.
+	stalled.until(22)
+	routes := func(a *fakeAgent) int {
+		return len(slices.DeleteFunc(slices.Clone(a.pipeline.Rules), func(r flow.Rule) bool { return r.Table != flow.TableRoute || r.Priority != 300 }))
+	}
+	if routes(h1) != 2*23 || routes(stalled) != 2*24 {
+		t.Errorf("h1 has %d routes, and h3 %d", routes(h1), routes(stalled))
+	}
+}
+
+func TestAVirtualAddressFollowsOnlyItsOwnClaimants(t *testing.T) {
+	r := newRig(t, &memory{store.State{}})
+	r.applyFile(strings.NewReplacer("10.0.0.1/24]", "10.0.0.1/24], virtual: 10.0.0.9", "10.0.0.2/24]", "10.0.0.2/24], virtual: 10.0.0.9/24").Replace(withB), nil)
+	vip := netip.MustParseAddr("10.0.0.9")
+	expect := func(want int) {
+		t.Helper()
+		testenv.Check(t, r.commitSightings())
+		a := r.current.applied
+		if got := a.hosts.Holders(0, r.current.in(a.Fabric))[vip]; got != want {
+			t.Fatalf("%s holds it", a.Fabric.Endpoints[got].Name)
+		}
+	}
+	r.noteReport("h1", &api.Report{EndpointsUp: []string{"a"}})
+	r.noteReport("h2", &api.Report{EndpointsUp: []string{"b"}})
+	r.noteClaim("h3", &api.Claim{Endpoint: "b", Address: vip.AsSlice()})
+	r.noteClaim("h3", &api.Claim{Endpoint: "c", Address: vip.AsSlice()})
+	expect(0)
+	r.noteClaim("h2", &api.Claim{Endpoint: "b", Address: vip.AsSlice()})
+	expect(2)
+	r.noteReport("h2", &api.Report{})
+	expect(0)
+}

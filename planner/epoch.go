@@ -1,0 +1,74 @@
+package planner
+
+import (
+	"context"
+	"fmt"
+	"slices"
+
+	"github.com/tinyfib/tinyfib/fabric"
+	"github.com/tinyfib/tinyfib/flow"
+	"github.com/tinyfib/tinyfib/internal/level0"
+	"github.com/tinyfib/tinyfib/internal/plan"
+)
+
+// leaveEpoch moves a fabric of labels to the other epoch, and has it rolled out, if a label would go another way
+// than before. Frames have no hop limit, and a mix of old and new tables could pass one round for ever. As a
+// switch keeps the epochs apart, it cannot. It warns where old and new paths do not fit side by side.
+func (a *applied) leaveEpoch(ctx context.Context, before *applied, past *level0.History) (warnings []string, err error) {
+	if before == nil || before.traffic != nil || a.traffic != nil || a.extends(before) {
+		return nil, nil
+	}
+	power := a.Power
+	power.Epoch = !before.Power.Epoch
+	moved, err := a.WithPower(ctx, power, plan.Options{Past: past, MaxPeerings: maxPeerings})
+	if err == nil {
+		err = a.setPlan(moved)
+	}
+	if err != nil || before.clearing {
+		return nil, err
+	}
+	if table, crowded := a.rollOutFrom(before, byApply); crowded {
+		return []string{fmt.Sprintf("frames are lost until every node has the new paths: switch %s would need %d rules to hold them beside the old, and holds %d",
+			table.Switch, table.Rules, table.TableSize)}, nil
+	}
+	return nil, nil
+}
+
+// turn is a rule of a switch that forwards by label, in terms that hold in any fabric.
+type turn struct {
+	match string
+	// port is the interface that it sends to, and next the node behind that.
+	port, next string
+	onward     bool
+}
+
+func (a *applied) turns(node fabric.NodeID) (turns []turn) {
+	for _, rule := range a.Table(node) {
+		if !level0.IsSchemeRule(rule) {
+			continue
+		}
+		t := turn{match: flow.Rule{Match: rule.Match}.String()}
+		if action := rule.Actions[0]; action.Op == flow.OpOutput {
+			plug := a.plugs.At(node, fabric.Port(action.Arg))
+			t.port, t.next, t.onward = plug.Near.Interface, a.name(plug.Far.Node), a.Fabric.Nodes[plug.Far.Node].Role == fabric.Switch
+		}
+		turns = append(turns, t)
+	}
+	return turns
+}
+
+// extends reports whether the switches forward as they did, but for new ways out.
+func (a *applied) extends(before *applied) bool {
+	for id, node := range before.Fabric.Nodes {
+		same, kept := a.node(node.Name)
+		if node.Role != fabric.Switch || !kept {
+			continue
+		}
+		old := before.turns(fabric.NodeID(id))
+		rest := slices.DeleteFunc(a.turns(same), func(t turn) bool { return !t.onward && !slices.Contains(old, t) })
+		if !slices.Equal(old, rest) {
+			return false
+		}
+	}
+	return true
+}
