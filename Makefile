@@ -6,7 +6,7 @@ AS_ROOT := $(CURDIR)/scripts/as-root.sh
 SOURCE ?= fattree:k=4
 DATAPATH ?= ebpf
 
-.PHONY: build demo test lint generate clean
+.PHONY: build demo test test-vm lint generate clean
 
 build:
 	@scripts/setup.sh build
@@ -19,6 +19,11 @@ demo: build
 test:
 	@scripts/setup.sh test
 	env go test -count=1 -timeout=15m -exec "'$(AS_ROOT)'" ./...
+
+# RUN and FOLDER name other tests than cmd/tinyfib's TestVM..., as for `go test -run`.
+test-vm:
+	@scripts/setup.sh test-vm
+	scripts/test-vm.sh '$(value RUN)' '$(FOLDER)'
 
 lint:
 	@scripts/setup.sh lint

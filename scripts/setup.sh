@@ -1,6 +1,6 @@
 #!/bin/sh
 # Installs what a make target lacks: Debian packages system-wide, Go and Go tools into .tools.
-# Usage: setup.sh build|demo|test|lint|generate
+# Usage: setup.sh build|demo|test|test-vm|lint|generate
 set -eu
 cd "$(dirname "$0")/.."
 
@@ -56,6 +56,7 @@ install_go
 case $1 in
 demo) install_packages $lab iperf3 ;;
 test) install_packages $lab iputils-arping ethtool dnsmasq-base busybox coinor-cbc nftables etcd-server ;;
+test-vm) install_packages $lab ethtool qemu-system-x86 cpio kmod ;;
 generate) install_packages $generators ;;
 lint)
 	install_packages $generators shellcheck git

@@ -52,7 +52,7 @@ func startLab(t *testing.T, source string, flags ...string) testLab {
 	t.Helper()
 	l := testLab{t: t}
 	l.Name = lab.Name(newLabName(t))
-	l.lab(append([]string{"up", source}, flags...)...)
+	l.lab(append([]string{"up", source, "--ovs-kernel=" + strconv.FormatBool(inVM)}, flags...)...)
 	l.refresh()
 	return l
 }

@@ -30,7 +30,7 @@ func run() int {
 	root := group("tinyfib", "A multipath Ethernet fabric on switches with very small tables",
 		planCommand(), compareCommand(), compressCommand(), splitCommand(), importCommand(), traceCommand(), labCommand(),
 		plannerCommand(), agentCommand(), applyCommand(), rollbackCommand(), endpointCommand(), statusCommand(), energyCommand(), simulateCommand(), benchCommand())
-	root.AddCommand(certsCommand(), backupCommand(), restoreCommand())
+	root.AddCommand(certsCommand(), backupCommand(), restoreCommand(), doctorCommand())
 	root.SilenceErrors, root.SilenceUsage = true, true
 	cmd, err := root.ExecuteContextC(ctx)
 	if err == nil {

@@ -79,6 +79,11 @@ func (n Name) Do(f func() error) error {
 		return err
 	}
 	defer handle.Close()
+	return Within(handle, f)
+}
+
+// Within is [Name.Do] for a namespace that need not have a name.
+func Within(handle netns.NsHandle, f func() error) error {
 	done := make(chan error)
 	var enter func()
 	enter = func() {
@@ -98,7 +103,7 @@ func (n Name) Do(f func() error) error {
 		}
 		// The thread stays locked, so it ends with this goroutine and no other runs in the namespace.
 		if err := netns.Set(handle); err != nil {
-			done <- fmt.Errorf("enter namespace %s, which needs root: %w", n, err)
+			done <- fmt.Errorf("enter a network namespace, which needs root: %w", err)
 			return
 		}
 		done <- f()
