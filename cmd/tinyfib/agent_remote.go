@@ -36,7 +36,7 @@ func registerRemote(cmd *cobra.Command, remote *agent.RemoteSwitch) {
 	flags.Var((*datapathID)(&remote.DatapathID), "openflow-dpid", "accept only the switch with this datapath id")
 	flags.BoolVar(&remote.NoBundles, "openflow-no-bundles", false, "change flows one by one, in a safe order, even if the switch has bundles")
 	cmd.Example += "\n  tinyfib agent --node leaf1 --planner 192.0.2.1:6670 --openflow tcp:192.0.2.11:6653"
-	for _, local := range []string{"datapath", "bridge", "ovs-rundir", "ovs-userspace", "pin-dir"} {
+	for _, local := range []string{"datapath", "bridge", "ovs-rundir", "ovs-userspace", "pin-dir", "state-dir"} {
 		cmd.MarkFlagsMutuallyExclusive("openflow", local)
 	}
 }

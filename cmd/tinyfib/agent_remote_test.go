@@ -5,14 +5,17 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
+	"time"
 
 	"connectrpc.com/connect"
 
 	"github.com/tinyfib/tinyfib/api"
 	"github.com/tinyfib/tinyfib/internal/ovsd"
+	"github.com/tinyfib/tinyfib/internal/probe"
 	"github.com/tinyfib/tinyfib/internal/rpc"
 	"github.com/tinyfib/tinyfib/internal/testenv"
 )
@@ -27,10 +30,13 @@ type remoteLab struct {
 const ofctl13 = "ovs-ofctl -O OpenFlow13 "
 
 func startRemoteLab(t *testing.T, node, source string, flags ...string) *remoteLab {
-	l := &remoteLab{testLab: startLab(t, source, append(flags, "--datapath", "ovs")...), node: node}
-	testenv.Check(t, l.Node(node).Netns.Stop(l.Node(node).AgentPID, "agent"))
+	return startLab(t, source, append(flags, "--datapath", "ovs")...).makeRemote(node)
+}
+
+func (l testLab) makeRemote(node string) *remoteLab {
+	testenv.Check(l.t, l.Node(node).Netns.Stop(l.Node(node).AgentPID, "agent"))
 	l.sh(node, "ovs-vsctl set bridge tinyfib protocols=OpenFlow13 && "+ofctl13+"del-flows tinyfib")
-	return l
+	return &remoteLab{testLab: l, node: node}
 }
 
 // startAgent runs it with no rights over the node, and with none of Open vSwitch's tools.
@@ -160,4 +166,78 @@ func TestRemoteSwitchThatConnects(t *testing.T) {
 	if flows := l.sh("spine1", ofctl13+"dump-flows tinyfib"); strings.Contains(flows, "vlan") || !strings.Contains(flows, "priority=60000") {
 		t.Errorf("want the old scheme's flood rule, and none of the new one's rules:\n%s", flows)
 	}
+}
+
+// startRemoteTriangle returns s1, s2 and s3. Port 1 of s1 leads to s2, and port 2 to s3.
+func startRemoteTriangle(t *testing.T, flags ...string) (switches []*remoteLab) {
+	l := startLab(t, writeFabric(t, "version: 1\nswitches: [s1, s2, s3]\nlinks: [[s1, s2], [s1, s3], [s2, s3]]\n"), append(flags, "--datapath", "ovs")...)
+	for _, node := range []string{"s1", "s2", "s3"} {
+		switches = append(switches, l.makeRemote(node))
+		l.sh(node, "ovs-vsctl set-controller tinyfib ptcp:6653:127.0.0.1")
+	}
+	for _, s := range switches {
+		s.startAgent("--openflow", "tcp:127.0.0.1:6653")
+	}
+	for _, s := range switches {
+		s.awaitInstalled()
+	}
+	return switches
+}
+
+func TestRemoteSwitchesCheckTheirCables(t *testing.T) {
+	t.Parallel()
+	switches := startRemoteTriangle(t)
+	s1, s2 := switches[0], switches[1]
+	silent := func(want bool) {
+		t.Helper()
+		s2.awaitReport(fmt.Sprint("port 1 silent: ", want), func(report *api.Report, _ bool) bool { return slices.Contains(report.GetPortsSilent(), 1) == want })
+	}
+	s1.sh("s1", ofctl13+"mod-port tinyfib 1 no-forward")
+	silent(true)
+	s1.sh("s1", ofctl13+"mod-port tinyfib 1 forward")
+	silent(false)
+
+	s1.sh("s1", "ovs-vsctl set interface p1 ofport_request=2 -- set interface p2 ofport_request=1")
+	s1.awaitReport("both cables wrong", func(report *api.Report, _ bool) bool {
+		wrong := report.GetMiscabled()
+		return len(wrong) == 2 && wrong[0].GetFarNode() == "s3" && wrong[1].GetFarNode() == "s2" && slices.Equal(report.GetPortsDown(), []uint32{1, 2})
+	})
+}
+
+func TestRemoteSwitchesSleepAndWakeUnderLoad(t *testing.T) {
+	t.Parallel()
+	switches := startRemoteTriangle(t, "--energy", "--capacity", "8", "--load-unit", "1e6", "--wake-hold", "1s")
+	l := switches[0].testLab
+	asleep := func(want int, why string) {
+		t.Helper()
+		l.awaitPower(want, why)
+		if down, _ := l.downCables(); down != want {
+			t.Fatalf("%d cables are down, want %d", down, want)
+		}
+	}
+	// The ports that are asleep now bear a local agent's mark, and are not a remote one's to wake.
+	l.must("energy", "wake", "--lab", string(l.Name), "--wait", "0")
+	for _, s := range switches {
+		l.sh(s.node, "ip link set p1 up && ip link set p2 up")
+	}
+	asleep(0, "energy wake")
+	l.must("energy", "sleep", "--lab", string(l.Name), "--wait", "60s")
+	asleep(1, "")
+	for _, s := range switches {
+		s.startAgent("--openflow", "tcp:127.0.0.1:6653")
+		s.awaitInstalled()
+	}
+	l.lab("pingall")
+
+	conn, err := probe.Dial(t.Context(), l.Endpoints[0].Netns, "udp", l.Endpoints[2].IPv4+":9")
+	testenv.Check(t, err)
+	defer conn.Close()
+	go func() {
+		for ticks := time.Tick(time.Millisecond); conn.SetDeadline(time.Time{}) == nil; <-ticks {
+			for range 3 {
+				_, _ = conn.Write(make([]byte, 1400))
+			}
+		}
+	}()
+	asleep(0, "was loaded to")
 }
