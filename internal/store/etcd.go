@@ -150,8 +150,9 @@ func (e *Etcd) String() string {
 // do repeats a request while etcd is briefly away. One that timed out may yet take effect, even after later ones,
 // so each write must be harmless then.
 func (e *Etcd) do(ctx context.Context, op clientv3.Op) (clientv3.OpResponse, error) {
-	for giveUp := time.Now().Add(patience); ; {
-		attempt, cancel := context.WithTimeout(ctx, attemptTimeout)
+	// The first attempts are short, so that one member that hangs costs little.
+	for giveUp, timeout := time.Now().Add(patience), time.Second; ; timeout = min(2*timeout, attemptTimeout) {
+		attempt, cancel := context.WithTimeout(ctx, timeout)
 		response, err := e.client.Do(attempt, op)
 		cancel()
 		if err == nil || !transient(err) || time.Now().After(giveUp) {
