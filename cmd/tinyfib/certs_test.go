@@ -26,7 +26,7 @@ func TestMutualTLSBetweenMachines(t *testing.T) {
 	as := func(name string) string { return "--certs=" + in(name) }
 	ca, at := "--ca="+in("ca"), "--planner=192.0.2.1:6670"
 	host.must("certs", "init", ca)
-	for role, name := range map[string]string{"planner": "p1", "admin": "alice", "viewer": "bob", "agent": "h1"} {
+	for role, name := range map[string]string{"planner": "p1", "admin": "alice", "viewer": "bob", "agent": "h1", "cni": "h2"} {
 		host.must("certs", "issue", role, name, ca, "--out", in(role))
 	}
 	host.must("certs", "init", "--ca", in("other"))

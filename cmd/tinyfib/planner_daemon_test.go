@@ -105,7 +105,7 @@ func (s site) start(args ...string) siteDaemon {
 
 // startAgent runs the real agent of h1, on an Open vSwitch of its own.
 func (s site) startAgent(ovsDir string, flags ...string) siteDaemon {
-	return s.start(append([]string{"agent", "--node", "h1", "--datapath", "ovs", "--ovs-userspace", "--ovs-rundir", ovsDir, "--pin-dir", testenv.PinDir(s.t)}, flags...)...)
+	return s.start(append([]string{"agent", "--node", "h1", "--datapath", "ovs", "--ovs-userspace", "--ovs-rundir", ovsDir, "--state-dir", ovsDir, "--pin-dir", testenv.PinDir(s.t)}, flags...)...)
 }
 
 func (d siteDaemon) kill() { _, _ = d.process.Kill(), d.wait() } // it may have ended already
