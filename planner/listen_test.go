@@ -1,12 +1,14 @@
 package planner
 
 import (
+	"context"
 	"fmt"
 	"path/filepath"
+	"sync"
 	"testing"
+	"time"
 
 	"connectrpc.com/connect"
-	"golang.org/x/sync/errgroup"
 
 	"github.com/tinyfib/tinyfib/api"
 	"github.com/tinyfib/tinyfib/internal/rpc"
@@ -17,22 +19,31 @@ func TestTheLimitsLetThousandsOfAgentsOntoOneSocket(t *testing.T) {
 	const agents = 2500
 	dir := testenv.ShortDir(t)
 	p := start(t, dir)
-	var connecting errgroup.Group
+	ctx, stop := context.WithTimeout(t.Context(), 2*time.Minute)
+	var streams sync.WaitGroup
+	defer streams.Wait()
+	defer stop()
 	for i := range agents {
-		connecting.Go(func() error {
-			client, err := rpc.Dial(rpc.Address("unix:" + filepath.Join(dir, "sock")))
-			if err != nil {
-				return err
+		client, err := rpc.Dial(rpc.Address("unix:" + filepath.Join(dir, "sock")))
+		testenv.Check(t, err)
+		streams.Go(func() {
+			// Go's HTTP/2 server hangs up if a greeting takes two seconds, as on a loaded machine. Agents try again.
+			for ; ctx.Err() == nil; time.Sleep(100 * time.Millisecond) {
+				stream := client.Sync(ctx)
+				_ = stream.Send(&api.AgentMessage{Kind: &api.AgentMessage_Hello{Hello: &api.Hello{Node: fmt.Sprint("n", i)}}}) // Receive tells
+				if _, err := stream.Receive(); connect.CodeOf(err) == connect.CodeResourceExhausted {
+					t.Error(err)
+					return
+				}
 			}
-			return client.Sync(t.Context()).Send(&api.AgentMessage{Kind: &api.AgentMessage_Hello{Hello: &api.Hello{Node: fmt.Sprint("n", i)}}})
 		})
 	}
-	testenv.Check(t, connecting.Wait())
-	p.await(func(status *api.StatusResponse) bool { return len(status.GetStrangers()) == agents })
-	for range 1000 {
-		_, err := p.Trace(t.Context(), connect.NewRequest(&api.TraceRequest{}))
-		if connect.CodeOf(err) == connect.CodeResourceExhausted {
-			t.Fatal(err)
+	for connected := 0; connected < agents; time.Sleep(25 * time.Millisecond) {
+		status, err := p.Status(ctx, connect.NewRequest(&api.StatusRequest{}))
+		if err == nil {
+			connected = len(status.Msg.GetStrangers())
+		} else if ctx.Err() != nil || connect.CodeOf(err) == connect.CodeResourceExhausted {
+			t.Fatalf("with %d agents connected: %v", connected, err)
 		}
 	}
 }

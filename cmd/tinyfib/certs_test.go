@@ -5,6 +5,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"strings"
 	"testing"
 	"time"
 
@@ -52,6 +53,15 @@ func TestMutualTLSBetweenMachines(t *testing.T) {
 	control.must("status", "--planner=127.0.0.1:6670", as("viewer"))
 	host.must("apply", file, at+",192.0.2.1:6672", as("admin"))
 	host.must("backup", in("backup"), at, as("admin"))
+
+	host.must("endpoint", "add", "pod", "h2", "--address=10.0.0.50/24", at, as("cni"))
+	host.refused("for that node only", "endpoint", "add", "other", "h1", "--address=10.0.0.51/24", at, as("cni"))
+	host.refused("e0", "endpoint", "add", "e0", "h2", "--replace", "--address=10.0.0.1/24", at, as("cni"))
+	host.refused("e0", "endpoint", "delete", "e0", at, as("cni"))
+	if own := host.must("endpoint", "list", at, as("agent")); !strings.Contains(own, "10.0.0.1") || strings.Contains(own, "pod") {
+		t.Errorf("the agent of h1 sees:\n%s", own)
+	}
+	host.must("endpoint", "delete", "pod", at, as("cni"))
 
 	agent := host.startAgent(ovsDir, at, as("agent"))
 	host.awaitStatus(h1Has(1), at, as("viewer"))
