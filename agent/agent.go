@@ -14,9 +14,12 @@ import (
 	"time"
 
 	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
 
 	"github.com/tinyfib/tinyfib/api"
 	"github.com/tinyfib/tinyfib/fabric"
+	"github.com/tinyfib/tinyfib/flow"
+	"github.com/tinyfib/tinyfib/internal/linkwatch"
 	"github.com/tinyfib/tinyfib/ovs"
 )
 
@@ -46,6 +49,9 @@ const (
 	retryInterval = time.Second
 )
 
+// DefaultProbeInterval finds a silent cable in about a second.
+const DefaultProbeInterval = linkwatch.DefaultInterval
+
 // Config describes one node.
 type Config struct {
 	// Node is the node's name in the fabric file.
@@ -64,6 +70,8 @@ type Config struct {
 	StateDir string
 	// NewFlowRate is how many flows each endpoint may start in a second; 0 means [DefaultNewFlowRate].
 	NewFlowRate float64
+	// ProbeInterval is the time between probes of each cable; 0 means [DefaultProbeInterval].
+	ProbeInterval time.Duration
 	// Remote, if it has a target, is programmed in place of this machine.
 	Remote RemoteSwitch
 	// Log defaults to [slog.Default].
@@ -80,6 +88,9 @@ func (c Config) Validate() error {
 	}
 	if !(c.NewFlowRate >= 0 && c.NewFlowRate <= 1e6) {
 		return errors.New("--new-flow-rate must be from 0 to a million")
+	}
+	if c.ProbeInterval != 0 && (c.ProbeInterval < 10*time.Millisecond || c.ProbeInterval > time.Minute) {
+		return errors.New("--probe-interval must be from 10ms to 1m")
 	}
 	if _, err := c.Remote.target(); err != nil {
 		return err
@@ -121,10 +132,12 @@ func Run(ctx context.Context, config Config) error {
 	defer memory.close(n)
 	link := newUplink(client, config.Node, config.Log)
 	go link.run(ctx)
-	portEvents := make(chan struct{}, 1)
-	go watchPorts(ctx, portEvents)
+	portEvents, cables := make(chan struct{}, 1), watchCables(ctx, config)
+	defer cables.wire.Close()
+	go watchPorts(ctx, cables, portEvents)
 
-	r := reconciler{node: n, uplink: link, snooper: newSnooper(), memory: memory, uses: map[gate]flowUse{}}
+	r := reconciler{node: n, uplink: link, snooper: newSnooper(), memory: memory, cables: cables, claims: claims{tell: link.claim}, uses: map[gate]flowUse{}}
+	defer r.claims.close()
 	r.holder = newHolder(cmp.Or(config.NewFlowRate, DefaultNewFlowRate), link.wantFlow, r.snooper.hear)
 	defer r.holder.close()
 	check, sweep := time.NewTimer(checkInterval), time.NewTimer(retryInterval)
@@ -138,6 +151,10 @@ func Run(ctx context.Context, config Config) error {
 			r.reconcile(ctx, false)
 		case <-portEvents:
 			r.devices = nil
+			r.reconcile(ctx, false)
+		case <-cables.watcher.Changed():
+			r.reconcile(ctx, false)
+		case cables.told = <-link.troubles:
 			r.reconcile(ctx, false)
 		case <-n.database.Changed:
 			r.reconcile(ctx, false)
@@ -174,18 +191,20 @@ func Run(ctx context.Context, config Config) error {
 }
 
 // watchPorts signals each change to the node's interfaces, and each time that it may have missed one.
-func watchPorts(ctx context.Context, events chan struct{}) {
+func watchPorts(ctx context.Context, cables *cables, events chan struct{}) {
 	for ctx.Err() == nil {
 		updates, done := make(chan netlink.LinkUpdate), make(chan struct{})
 		stop := context.AfterFunc(ctx, func() { close(done) })
 		if netlink.LinkSubscribe(updates, done) == nil {
-			for range updates {
+			for update := range updates {
+				cables.noteCarrier(update.Attrs().Index, update.Header.Type == unix.RTM_NEWLINK && isUp(update.Link))
 				replace(events, struct{}{})
 			}
 		}
 		if stop() {
 			close(done)
 		}
+		cables.forgetCarriers()
 		sleep(ctx, retryInterval)
 		replace(events, struct{}{})
 	}
@@ -193,7 +212,7 @@ func watchPorts(ctx context.Context, events chan struct{}) {
 
 // replace puts a value in a channel of capacity one, in place of any that has not been taken yet.
 // The channel must have only one sender.
-func replace[T goal | struct{} | *api.Report | *api.Counters | *savedState](mailbox chan T, value T) {
+func replace[T goal | struct{} | *api.Report | *api.Counters | *savedState | map[flow.Link]flow.Trouble](mailbox chan T, value T) {
 	select {
 	case <-mailbox:
 	default:

@@ -46,7 +46,7 @@ type sender struct {
 func senders(pipeline *flow.Pipeline) map[fabric.Port]sender {
 	ports := map[fabric.Port]sender{}
 	for _, rule := range pipeline.Rules {
-		if rule.Table != flow.TableAdmit {
+		if rule.Table != flow.TableAdmit || isClaimRule(rule) {
 			continue
 		}
 		in, _ := rule.Match.Find(flow.InPort)

@@ -1,8 +1,6 @@
 package agent
 
 import (
-	"encoding/binary"
-	"errors"
 	"fmt"
 	"maps"
 	"os"
@@ -10,8 +8,6 @@ import (
 	"sync"
 	"time"
 
-	"github.com/vishvananda/netlink"
-	"golang.org/x/sys/unix"
 	"golang.org/x/time/rate"
 
 	"github.com/tinyfib/tinyfib/fabric"
@@ -126,48 +122,16 @@ func (h *holder) closeSender(source fabric.MAC) {
 }
 
 func (h *holder) openSender(source fabric.MAC) error {
-	held, err := netlink.LinkByName(heldName)
+	socket, err := openHeld(source)
 	if err != nil {
 		return err
-	}
-	fd, err := unix.Socket(unix.AF_PACKET, unix.SOCK_RAW|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, 0)
-	if err != nil {
-		return err
-	}
-	socket := os.NewFile(uintptr(fd), heldName)
-	fromSource := []unix.SockFilter{
-		{Code: unix.BPF_LD | unix.BPF_H | unix.BPF_ABS, K: 6},
-		{Code: unix.BPF_JMP | unix.BPF_JEQ, K: uint32(source >> 32), Jf: 3},
-		{Code: unix.BPF_LD | unix.BPF_W | unix.BPF_ABS, K: 8},
-		{Code: unix.BPF_JMP | unix.BPF_JEQ, K: uint32(source), Jf: 1},
-		{Code: unix.BPF_RET, K: 1 << 16},
-		{Code: unix.BPF_RET},
-	}
-	everyType := binary.NativeEndian.Uint16(binary.BigEndian.AppendUint16(nil, unix.ETH_P_ALL))
-	if err := errors.Join(
-		unix.SetsockoptSockFprog(fd, unix.SOL_SOCKET, unix.SO_ATTACH_FILTER, &unix.SockFprog{Len: uint16(len(fromSource)), Filter: &fromSource[0]}),
-		unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, heldBytes),
-		unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_SNDBUFFORCE, 2*heldBytes),
-		unix.Bind(fd, &unix.SockaddrLinklayer{Ifindex: held.Attrs().Index, Protocol: everyType}),
-	); err != nil {
-		return errors.Join(err, socket.Close())
 	}
 	s := &heldSender{
 		socket: socket, index: h.devices[flow.AgentPort].Index, flows: map[gate]*heldFlow{},
 		limiter: rate.NewLimiter(rate.Limit(h.rate), max(1, int(2*h.rate))),
 	}
 	h.senders[source] = s
-	go func() {
-		for buffer := make([]byte, 1<<16); ; {
-			n, err := socket.Read(buffer)
-			if errors.Is(err, os.ErrClosed) {
-				return
-			}
-			if err == nil { // else the interface went down, which the socket says once
-				h.take(s, buffer[:n])
-			}
-		}
-	}()
+	go readHeld(socket, func(frame []byte) { h.take(s, frame) })
 	return nil
 }
 

@@ -3,6 +3,8 @@ package agent
 import (
 	"context"
 	"time"
+
+	"github.com/tinyfib/tinyfib/flow"
 )
 
 // sweepsPerTimeout is how often in one idle timeout the flows are looked at.
@@ -33,7 +35,7 @@ func (n *node) idleFlows(ctx context.Context, uses map[gate]flowUse, timeout tim
 	if len(uses) == 0 {
 		return nil, nil
 	}
-	matched, err := n.flows.Matched(ctx)
+	matched, err := n.flows.Matched(ctx, flow.TableFlow, flow.TableGroup)
 	if err != nil {
 		return nil, err
 	}

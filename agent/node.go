@@ -65,6 +65,9 @@ func (n *node) close() {
 // switchAlive reports whether ovs-vswitchd serves the bridge. The node is reconciled whenever that changes.
 func (n *node) switchAlive() bool { return n.flows.Alive() }
 
+// stalled reports whether the node has ceased to forward.
+func (n *node) stalled() bool { return n.active == OVS && !n.flowsIn }
+
 // fallbacks lists what to try for each datapath. Open vSwitch holds every rule whichever it is.
 var fallbacks = map[Datapath][]Datapath{XDP: {XDP, EBPF, OVS}, EBPF: {EBPF, OVS}, OVS: {OVS}}
 
@@ -103,10 +106,21 @@ func (n *node) install(ctx context.Context, pipeline *flow.Pipeline, devices map
 func (n *node) change(ctx context.Context, pipeline *flow.Pipeline) error {
 	err := n.flows.Change(ctx, n.wiring.rules(pipeline))
 	// Others may act on this node's acknowledgement. The fast path has no cache to wait for.
-	if err == nil && n.active == OVS {
+	// A denied packet must not outlive its rule in the cache either.
+	if err == nil && (n.active == OVS || !slices.Equal(policyCounters(n.pipeline), policyCounters(pipeline))) {
 		err = n.Bridge.DropCache(ctx)
 	}
 	return err
+}
+
+// policyCounters stands for a pipeline's policies, as any change of one gives all its rules new counters.
+func policyCounters(pipeline *flow.Pipeline) (counters []uint64) {
+	for _, rule := range pipeline.Rules {
+		if rule.Counter != 0 {
+			counters = append(counters, rule.Counter)
+		}
+	}
+	return counters
 }
 
 // rebuild takes nothing that is installed for granted. same says that the devices are those of the last time.
@@ -225,6 +239,7 @@ func (n *node) counters(ctx context.Context) *api.Counters {
 			counters.Dropped[flow.Reason(action.Arg).String()] += frames
 		}
 	}
+	delete(counters.Dropped, flow.Probe.String()) // they have reached the agent
 	if err := errors.Join(fastErr, err); err != nil {
 		counters.Partial = true
 		n.Log.Warn("cannot read all counters", "error", err)

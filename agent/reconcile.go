@@ -29,6 +29,8 @@ type reconciler struct {
 	holder  *holder
 	snooper *snooper
 	memory  *memory
+	cables  *cables
+	claims  claims
 	uses    map[gate]flowUse
 
 	// devices are those of bound; nil once an interface has changed.
@@ -83,12 +85,15 @@ func (r *reconciler) install(ctx context.Context, pipeline *flow.Pipeline, thoro
 		}
 	}
 	devices := r.devices
-	err = errors.Join(r.holder.update(pipeline, devices), r.node.install(ctx, pipeline, devices, thorough))
+	r.cables.follow(pipeline.Ports, devices, r.node.stalled())
+	err = errors.Join(r.holder.update(pipeline, devices), r.claims.update(pipeline, devices), r.node.install(ctx, r.cables.steer(pipeline), devices, thorough))
+	r.cables.follow(pipeline.Ports, devices, r.node.stalled())
+	deaf := r.cables.listen(pipeline.Ports, devices, r.node.wiring)
 	// The ports that this has added are marked the next time, as their coming is a change of the database.
 	if err := r.node.mark(bridge, bound.ports, devices); err != nil {
 		r.node.Log.Warn("cannot mark the ports", "error", err)
 	}
-	report.Datapath, report.Warning, report.Rules = string(r.node.active), r.node.warning(bound.refused), uint32(len(pipeline.Rules))
+	report.Datapath, report.Warning, report.Rules = string(r.node.active), r.node.warning(bound.refused, deaf), uint32(len(pipeline.Rules))
 	if err := r.snooper.tick(pipeline, devices); err != nil {
 		r.node.Log.Warn("cannot ask endpoints for their groups", "error", err)
 	}
@@ -102,6 +107,7 @@ func (r *reconciler) install(ctx context.Context, pipeline *flow.Pipeline, thoro
 			r.up = append(r.up, port.Endpoint)
 		}
 	}
+	r.cables.describe(report)
 	return err
 }
 
@@ -130,14 +136,15 @@ func (r *reconciler) send(report *api.Report) {
 		replace(r.uplink.reports, report)
 	}
 	// Flows come and go too often to be logged.
-	state := fmt.Sprint(report.GetGeneration(), report.GetError(), report.GetWarning(), report.GetPortsDown())
+	state := fmt.Sprint(report.GetGeneration(), report.GetError(), report.GetWarning(), report.GetPortsDown(), report.GetPortsSilent(), report.GetPortsDamped(), report.GetMiscabled())
 	switch {
 	case state == r.logged:
 	case report.GetError() != "":
 		r.node.Log.Error("cannot install", "generation", r.goal.generation, "error", report.GetError())
 	default:
 		r.node.Log.Info("installed", "generation", report.GetGeneration(), "datapath", report.GetDatapath(),
-			"ports_down", len(report.GetPortsDown()), "warning", report.GetWarning())
+			"ports_down", len(report.GetPortsDown()), "silent", report.GetPortsSilent(), "damped", report.GetPortsDamped(),
+			"miscabled", len(report.GetMiscabled()), "warning", report.GetWarning())
 	}
 	r.logged = state
 }

@@ -48,7 +48,7 @@ func openSession(ctx context.Context, config Config, target *openflow.Target, ch
 		return nil, err
 	}
 	s := &session{log: config.Log, changed: changed}
-	s.watcher = linkwatch.New(linkwatch.Config{Node: config.Node, Send: func(port fabric.Port, frame []byte) { s.Send(port, frame) }})
+	s.watcher = linkwatch.New(linkwatch.Config{Node: config.Node, Interval: config.ProbeInterval, Send: func(port fabric.Port, frame []byte) { s.Send(port, frame) }})
 	s.watcher.SetListening(false)
 	s.Switch, err = openflow.Open(ctx, conn, openflow.Options{
 		DatapathID: config.Remote.DatapathID, NoBundles: config.Remote.NoBundles, Receive: s.watcher.Receive,
@@ -172,26 +172,18 @@ func (s *session) setPower(cables []flow.Port, asleep map[fabric.Port]bool) (err
 
 // describe adds the state of the ports to a report.
 func (s *session) describe(pipeline *flow.Pipeline, report *api.Report) {
-	ports, view := s.Ports(), s.watcher.View()
+	ports := s.Ports()
 	var missing []fabric.Port
 	for _, cable := range pipeline.Ports {
 		port, exists := ports[cable.Number]
 		if !exists {
 			missing = append(missing, cable.Number)
 		}
-		switch number := uint32(cable.Number); {
-		case cable.Asleep:
-		case !exists || !port.Up() || slices.Contains(view.Failed, cable.Number):
-			report.PortsDown = append(report.PortsDown, number)
-		case slices.Contains(view.Silent, cable.Number):
-			report.PortsSilent = append(report.PortsSilent, number)
-		case slices.Contains(view.Damped, cable.Number):
-			report.PortsDamped = append(report.PortsDamped, number)
+		if !cable.Asleep && (!exists || !port.Up()) {
+			report.PortsDown = append(report.PortsDown, uint32(cable.Number))
 		}
 	}
-	for _, wrong := range view.Miscabled {
-		report.Miscabled = append(report.Miscabled, &api.Miscabling{Port: uint32(wrong.Port), FarNode: wrong.FarNode, FarInterface: wrong.FarInterface})
-	}
+	describeCables(s.watcher.View(), report)
 	var warnings []string
 	if missing != nil {
 		warnings = append(warnings, fmt.Sprintf("lacks the OpenFlow ports %v: give the fabric file the switch's own port numbers", missing))

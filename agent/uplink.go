@@ -4,10 +4,13 @@ import (
 	"context"
 	"fmt"
 	"log/slog"
+	"math"
 	"math/rand/v2"
+	"net/netip"
 	"time"
 
 	"github.com/tinyfib/tinyfib/api"
+	"github.com/tinyfib/tinyfib/flow"
 	"github.com/tinyfib/tinyfib/internal/certs"
 	"github.com/tinyfib/tinyfib/internal/rpc"
 )
@@ -31,6 +34,15 @@ type uplink struct {
 	counters       chan *api.Counters
 	// flows is a queue. What does not fit is left out, as it will be said again.
 	flows chan *api.AgentMessage
+	// claims is a queue that waits for a planner, as an endpoint may not say again what it has taken over.
+	claims   chan claim
+	troubles chan map[flow.Link]flow.Trouble
+}
+
+type claim struct {
+	endpoint string
+	addr     netip.Addr
+	at       time.Time
 }
 
 // dial refuses a certificate with which the planner would never let this node in.
@@ -46,7 +58,26 @@ func (c Config) dial() (*rpc.Client, error) {
 }
 
 func newUplink(client *rpc.Client, node string, log *slog.Logger) *uplink {
-	return &uplink{client, node, log, make(chan goal, 1), make(chan struct{}, 1), make(chan *api.Report, 1), make(chan *api.Counters, 1), make(chan *api.AgentMessage, 4096)}
+	return &uplink{
+		client: client, node: node, log: log,
+		goals: make(chan goal, 1), countersWanted: make(chan struct{}, 1), reports: make(chan *api.Report, 1), counters: make(chan *api.Counters, 1),
+		flows: make(chan *api.AgentMessage, 4096), claims: make(chan claim, 1024), troubles: make(chan map[flow.Link]flow.Trouble, 1),
+	}
+}
+
+// claim forgets the oldest claim if there is no room.
+func (u *uplink) claim(endpoint string, addr netip.Addr) {
+	for {
+		select {
+		case u.claims <- claim{endpoint, addr, time.Now()}:
+			return
+		default:
+		}
+		select {
+		case <-u.claims:
+		default:
+		}
+	}
 }
 
 func (u *uplink) wantFlow(g gate) {
@@ -72,6 +103,7 @@ func (u *uplink) run(ctx context.Context) {
 	for {
 		heard, err := u.session(ctx)
 		u.client.Disconnect()
+		replace(u.troubles, nil) // no one would say when they are over
 		if ctx.Err() != nil {
 			return
 		}
@@ -95,7 +127,7 @@ func (u *uplink) session(ctx context.Context) (heard bool, err error) {
 		<-u.flows // it may no longer be true
 	}
 	stream := u.client.Sync(ctx)
-	sending := make(chan struct{})
+	sending, greeted := make(chan struct{}), make(chan chan claim, 1)
 	defer func() {
 		cancel()
 		<-sending
@@ -106,10 +138,16 @@ func (u *uplink) session(ctx context.Context) (heard bool, err error) {
 		// A failed send shows as the error of Receive, which tells more.
 		defer stream.CloseRequest() //nolint:errcheck
 		message := &api.AgentMessage{Kind: &api.AgentMessage_Hello{Hello: &api.Hello{Node: u.node}}}
-		for stream.Send(message) == nil {
+		var claims chan claim // nil until the stream is known to work
+		for message == nil || stream.Send(message) == nil {
 			select {
 			case <-ctx.Done():
 				return
+			case claims = <-greeted:
+				message = nil
+			case c := <-claims:
+				age := uint32(min(time.Since(c.at).Milliseconds(), math.MaxUint32))
+				message = &api.AgentMessage{Kind: &api.AgentMessage_Claim{Claim: &api.Claim{Endpoint: c.endpoint, Address: c.addr.AsSlice(), AgeMs: age}}}
 			case message = <-u.flows:
 			case report := <-u.reports:
 				message = &api.AgentMessage{Kind: &api.AgentMessage_Report{Report: report}}
@@ -123,6 +161,16 @@ func (u *uplink) session(ctx context.Context) (heard bool, err error) {
 		message, err := stream.Receive()
 		if err != nil {
 			return heard, err
+		}
+		if !heard {
+			greeted <- u.claims
+		}
+		if told := message.GetTroubles(); told != nil {
+			troubles := map[flow.Link]flow.Trouble{}
+			for link, trouble := range told.GetLinks() {
+				troubles[flow.Link(link)] = flow.Trouble(trouble)
+			}
+			replace(u.troubles, troubles)
 		}
 		if update := message.GetUpdate(); update != nil {
 			pipeline, err := receiver.Apply(update)

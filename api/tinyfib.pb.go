@@ -2863,9 +2863,11 @@ func (x *Miscabling) GetFarInterface() string {
 
 // Claim is an endpoint's gratuitous ARP or unsolicited advertisement for a virtual address.
 type Claim struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Endpoint      string                 `protobuf:"bytes,1,opt,name=endpoint,proto3" json:"endpoint,omitempty"`
-	Address       []byte                 `protobuf:"bytes,2,opt,name=address,proto3" json:"address,omitempty"`
+	state    protoimpl.MessageState `protogen:"open.v1"`
+	Endpoint string                 `protobuf:"bytes,1,opt,name=endpoint,proto3" json:"endpoint,omitempty"`
+	Address  []byte                 `protobuf:"bytes,2,opt,name=address,proto3" json:"address,omitempty"`
+	// How long it has waited for a planner.
+	AgeMs         uint32 `protobuf:"varint,3,opt,name=age_ms,json=ageMs,proto3" json:"age_ms,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -2912,6 +2914,13 @@ func (x *Claim) GetAddress() []byte {
 		return x.Address
 	}
 	return nil
+}
+
+func (x *Claim) GetAgeMs() uint32 {
+	if x != nil {
+		return x.AgeMs
+	}
+	return 0
 }
 
 // Counters are frames since the fast path was first attached, or since the dropping flow was added.
@@ -3993,10 +4002,11 @@ const file_tinyfib_proto_rawDesc = "" +
 	"Miscabling\x12\x12\n" +
 	"\x04port\x18\x01 \x01(\rR\x04port\x12\x19\n" +
 	"\bfar_node\x18\x02 \x01(\tR\afarNode\x12#\n" +
-	"\rfar_interface\x18\x03 \x01(\tR\ffarInterface\"=\n" +
+	"\rfar_interface\x18\x03 \x01(\tR\ffarInterface\"T\n" +
 	"\x05Claim\x12\x1a\n" +
 	"\bendpoint\x18\x01 \x01(\tR\bendpoint\x12\x18\n" +
-	"\aaddress\x18\x02 \x01(\fR\aaddress\"\xe8\x02\n" +
+	"\aaddress\x18\x02 \x01(\fR\aaddress\x12\x15\n" +
+	"\x06age_ms\x18\x03 \x01(\rR\x05ageMs\"\xe8\x02\n" +
 	"\bCounters\x12\x1c\n" +
 	"\tforwarded\x18\x01 \x01(\x04R\tforwarded\x12\x1a\n" +
 	"\banswered\x18\x02 \x01(\x04R\banswered\x12\x16\n" +

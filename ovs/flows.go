@@ -11,9 +11,7 @@ import (
 	"maps"
 	"os"
 	"path/filepath"
-	"regexp"
 	"slices"
-	"strconv"
 
 	"github.com/tinyfib/tinyfib/flow"
 	"github.com/tinyfib/tinyfib/internal/ovsdb"
@@ -24,10 +22,7 @@ import (
 const (
 	cookieMark     = 0x7f1b << 48
 	cookieMarkMask = 0xffff << 48
-	ownFlows       = "cookie=0x7f1b000000000000/0xffff000000000000"
 )
-
-var flowLine = regexp.MustCompile(`(?m)^ *cookie=0x([0-9a-f]+),.*? n_packets=(\d+),`)
 
 // Flows is a set of rules, ready to be installed.
 type Flows struct {
@@ -61,23 +56,18 @@ func (f Flows) add(rule flow.Rule) uint64 {
 	}
 }
 
-func (b Bridge) ofctl(ctx context.Context, input []byte, command, arg string) ([]byte, error) {
-	return b.run(ctx, input, "ovs-ofctl", "-O", "OpenFlow15", "--no-names", command, b.Name, arg)
-}
-
-// packets returns the number of frames that each of tinyfib's flows has matched, by cookie.
-func (b Bridge) packets(ctx context.Context) (map[uint64]uint64, error) {
-	out, err := b.ofctl(ctx, nil, "dump-flows", ownFlows)
-	if err != nil {
-		return nil, err
+// packets returns the number of frames that each of tinyfib's flows has matched, by cookie. Without tables, it reads all.
+func (b Bridge) packets(ctx context.Context, tables ...flow.Table) (map[uint64]uint64, error) {
+	if tables == nil {
+		tables = []flow.Table{allTables}
 	}
 	packets := map[uint64]uint64{}
-	for _, fields := range flowLine.FindAllSubmatch(out, -1) {
-		// The pattern admits only digits, and Open vSwitch prints at most 64 bits.
-		cookie, _ := strconv.ParseUint(string(fields[1]), 16, 64)
-		packets[cookie], _ = strconv.ParseUint(string(fields[2]), 10, 64)
-	}
-	return packets, nil
+	return packets, b.openFlow(ctx, func(c connection) (err error) {
+		for i := 0; i < len(tables) && err == nil; i++ {
+			err = c.readPackets(tables[i], packets)
+		}
+		return err
+	})
 }
 
 // Install makes tinyfib's flows on the bridge equal to flows, in one atomic bundle that holds only
@@ -141,7 +131,7 @@ func (b Bridge) changeByText(ctx context.Context, gone, come []uint64, flows Flo
 	for _, cookie := range come {
 		fmt.Fprintf(&text, "flow add cookie=%#x,%s\n", cookie, flows.rules[cookie])
 	}
-	_, err := b.ofctl(ctx, text.Bytes(), "bundle", "-")
+	_, err := b.run(ctx, text.Bytes(), "ovs-ofctl", "-O", "OpenFlow15", "--no-names", "bundle", b.Name, "-")
 	return err
 }
 
@@ -199,10 +189,14 @@ func (b Bridge) Holds(ctx context.Context, ports []Port, flows Flows) bool {
 // Matched returns the installed rules, each with the number of frames that it has matched. Open vSwitch
 // brings these up to date about twice a second.
 func (b Bridge) Matched(ctx context.Context, flows Flows) (iter.Seq2[flow.Rule, uint64], error) {
-	packets, err := b.packets(ctx)
+	return b.matched(ctx, flows, nil)
+}
+
+func (b Bridge) matched(ctx context.Context, flows Flows, tables []flow.Table) (iter.Seq2[flow.Rule, uint64], error) {
+	packets, err := b.packets(ctx, tables...)
 	return func(yield func(flow.Rule, uint64) bool) {
 		for cookie, rule := range flows.rules {
-			if !yield(rule, packets[cookie]) {
+			if (tables == nil || slices.Contains(tables, rule.Table)) && !yield(rule, packets[cookie]) {
 				return
 			}
 		}

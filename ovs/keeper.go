@@ -106,9 +106,9 @@ func (k *Keeper) Holds(ctx context.Context, ports []Port, thorough bool) bool {
 	return !lost
 }
 
-// Matched is [Bridge.Matched] for the last rules.
-func (k *Keeper) Matched(ctx context.Context) (iter.Seq2[flow.Rule, uint64], error) {
-	return k.bridge.Matched(ctx, k.ledger.Flows)
+// Matched is [Bridge.Matched] for the last rules, of some tables or else of all.
+func (k *Keeper) Matched(ctx context.Context, tables ...flow.Table) (iter.Seq2[flow.Rule, uint64], error) {
+	return k.bridge.matched(ctx, k.ledger.Flows, tables)
 }
 
 // Cookies returns those of the last rules.

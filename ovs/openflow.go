@@ -12,6 +12,8 @@ import (
 	"os"
 	"path/filepath"
 	"time"
+
+	"github.com/tinyfib/tinyfib/flow"
 )
 
 // This file speaks as much OpenFlow 1.4 as the frequent, small jobs need. Starting ovs-ofctl takes ten
@@ -169,11 +171,26 @@ func (c connection) multipart(kind byte, body []byte) (reply []byte, err error) 
 	}
 }
 
+func flowFilter(table flow.Table, cookieMask uint64, outPort uint32) []byte {
+	request := append(wire.AppendUint32([]byte{byte(table), 0, 0, 0}, outPort), 0xff, 0xff, 0xff, 0xff, 0, 0, 0, 0) // any group
+	return append(wire.AppendUint64(wire.AppendUint64(request, cookieMark&cookieMask), cookieMask), encodeMatch(nil)...)
+}
+
+// readPackets adds, by cookie, the frames that tinyfib's flows in a table have matched.
+func (c connection) readPackets(table flow.Table, packets map[uint64]uint64) error {
+	const flows, fixedPart = 1, 48
+	reply, err := c.multipart(flows, flowFilter(table, cookieMarkMask, anyPort))
+	for len(reply) >= fixedPart {
+		packets[wire.Uint64(reply[24:])] = wire.Uint64(reply[32:])
+		reply = reply[min(len(reply), max(fixedPart, int(wire.Uint16(reply)))):]
+	}
+	return err
+}
+
 // countFlows counts the flows that have tinyfib's mark in the bits of a mask, and an output to a port.
 func (c connection) countFlows(cookieMask uint64, outPort uint32) (int, error) {
 	const aggregate = 2
-	request := append(wire.AppendUint32([]byte{allTables, 0, 0, 0}, outPort), 0xff, 0xff, 0xff, 0xff, 0, 0, 0, 0) // any group
-	reply, err := c.multipart(aggregate, append(wire.AppendUint64(wire.AppendUint64(request, cookieMark&cookieMask), cookieMask), encodeMatch(nil)...))
+	reply, err := c.multipart(aggregate, flowFilter(allTables, cookieMask, outPort))
 	if err != nil || len(reply) < 20 {
 		return 0, cmp.Or(err, io.ErrUnexpectedEOF)
 	}

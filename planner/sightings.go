@@ -5,6 +5,7 @@ import (
 	"maps"
 	"net/netip"
 	"slices"
+	"time"
 
 	"github.com/tinyfib/tinyfib/api"
 	"github.com/tinyfib/tinyfib/fabric"
@@ -54,8 +55,12 @@ func (s *server) noteClaim(node string, claim *api.Claim) {
 	addr, _ := netip.AddrFromSlice(claim.GetAddress())
 	for _, i := range a.hosts.Local(id) {
 		if e := &a.Fabric.Endpoints[i]; e.Name == claim.GetEndpoint() && slices.Contains(e.Virtual, addr) {
-			s.claims[virtual{a.Fabric.Networks[e.Network].Name, addr}] = e.Name
-			signal(s.portsChanged)
+			// Claims that have waited for a planner come in any order.
+			v, at := virtual{a.Fabric.Networks[e.Network].Name, addr}, time.Now().Add(-time.Duration(claim.GetAgeMs())*time.Millisecond)
+			if !at.Before(s.claimedAt[v]) {
+				s.claims[v], s.claimedAt[v] = e.Name, at
+				signal(s.portsChanged)
+			}
 		}
 	}
 }

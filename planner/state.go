@@ -68,8 +68,9 @@ type server struct {
 	steppedAt uint64
 	touched   map[string]touch
 	// unseen has the nodes whose reports of their endpoints, and claims the claims, that no generation has taken in yet.
-	unseen map[string][]string
-	claims map[virtual]string
+	unseen    map[string][]string
+	claims    map[virtual]string
+	claimedAt map[virtual]time.Time
 	// troubled has the nodes that report a trouble with a link, and linkNews counts the changes to those.
 	troubled map[string]bool
 	linkNews uint64
@@ -84,7 +85,8 @@ func newServer(db store.Store, log *slog.Logger) *server {
 		log: log, store: db, revisions: newRevisions(), current: &generation{}, workers: make(chan struct{}, runtime.GOMAXPROCS(0)),
 		stirred: make(chan struct{}, 1), portsChanged: make(chan struct{}, 1), journalFull: make(chan struct{}, 1),
 		sessions: map[string]*session{}, reports: map[string]*api.Report{}, touched: map[string]touch{},
-		unseen: map[string][]string{}, claims: map[virtual]string{}, troubled: map[string]bool{}, power: governor{entering: map[string]float64{}},
+		unseen: map[string][]string{}, claims: map[virtual]string{}, claimedAt: map[virtual]time.Time{},
+		troubled: map[string]bool{}, power: governor{entering: map[string]float64{}},
 	}
 }
 

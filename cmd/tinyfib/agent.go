@@ -34,6 +34,7 @@ eBPF fast path, and keeps them there. Forwarding goes on when it stops.`,
 	cmd.PersistentFlags().StringVar(&config.StateDir, "state-dir", "/var/lib/tinyfib", `where to keep the last rules, for a start without the planner; "" keeps none`)
 	cmd.PersistentFlags().StringVar(&config.PinDir, "pin-dir", "/sys/fs/bpf/tinyfib", "where to pin programs and counters, on a BPF file system")
 	cmd.Flags().Float64Var(&config.NewFlowRate, "new-flow-rate", agent.DefaultNewFlowRate, "all schemes but labels: flows that each endpoint may start in a second")
+	cmd.Flags().DurationVar(&config.ProbeInterval, "probe-interval", agent.DefaultProbeInterval, "the time between probes of each cable")
 	registerRemote(cmd, &config.Remote)
 	cmd.RunE = action(func(ctx context.Context, _ []string) error {
 		if err := config.Validate(); err != nil {

@@ -80,18 +80,28 @@ type flowStatus struct {
 }
 
 type nodeStatus struct {
-	Name       string        `json:"name"`
-	Role       string        `json:"role"`
-	Connected  bool          `json:"connected"`
-	Generation uint64        `json:"generation"`
-	Datapath   string        `json:"datapath"`
-	Rules      uint32        `json:"rules"`
-	TableRules uint32        `json:"table_rules,omitempty"`
-	TableSize  uint32        `json:"table_size,omitempty"`
-	PortsDown  []uint32      `json:"ports_down,omitempty"`
-	Error      string        `json:"error,omitempty"`
-	Warning    string        `json:"warning,omitempty"`
-	Counters   *nodeCounters `json:"counters,omitempty"`
+	Name        string        `json:"name"`
+	Role        string        `json:"role"`
+	Connected   bool          `json:"connected"`
+	Generation  uint64        `json:"generation"`
+	Datapath    string        `json:"datapath"`
+	Rules       uint32        `json:"rules"`
+	TableRules  uint32        `json:"table_rules,omitempty"`
+	TableSize   uint32        `json:"table_size,omitempty"`
+	PortsDown   []uint32      `json:"ports_down,omitempty"`
+	PortsSilent []uint32      `json:"ports_silent,omitempty"`
+	PortsDamped []uint32      `json:"ports_damped,omitempty"`
+	Miscabled   []miscabling  `json:"miscabled,omitempty"`
+	Error       string        `json:"error,omitempty"`
+	Warning     string        `json:"warning,omitempty"`
+	Counters    *nodeCounters `json:"counters,omitempty"`
+}
+
+// miscabling is a port, and who is at the far end of its cable.
+type miscabling struct {
+	Port         uint32 `json:"port"`
+	FarNode      string `json:"far_node"`
+	FarInterface string `json:"far_interface"`
 }
 
 type nodeCounters struct {
@@ -115,6 +125,10 @@ func newFabricStatus(response *api.StatusResponse) fabricStatus {
 			Name: node.GetName(), Role: node.GetRole(), Connected: node.GetConnected(), Generation: report.GetGeneration(),
 			Datapath: report.GetDatapath(), Rules: report.GetRules(), TableRules: node.GetTableRules(), TableSize: node.GetTableSize(),
 			PortsDown: report.GetPortsDown(), Error: report.GetError(), Warning: report.GetWarning(),
+			PortsSilent: report.GetPortsSilent(), PortsDamped: report.GetPortsDamped(),
+		}
+		for _, wrong := range report.GetMiscabled() {
+			entry.Miscabled = append(entry.Miscabled, miscabling{wrong.GetPort(), wrong.GetFarNode(), wrong.GetFarInterface()})
 		}
 		if c := node.GetCounters(); c != nil {
 			entry.Counters = &nodeCounters{c.GetForwarded(), c.GetAnswered(), c.GetMissed(), c.GetDropped()}
@@ -193,6 +207,15 @@ func (n nodeStatus) state(current uint64) string {
 	}
 	if len(n.PortsDown) > 0 {
 		state += fmt.Sprintf("; %d ports down, such as %d", len(n.PortsDown), n.PortsDown[0])
+	}
+	for _, wrong := range n.Miscabled {
+		state += fmt.Sprintf("; port %d is miscabled, to %q on %q", wrong.Port, wrong.FarInterface, wrong.FarNode)
+	}
+	if len(n.PortsSilent) > 0 {
+		state += fmt.Sprintf("; no probes arrive on ports %v", n.PortsSilent)
+	}
+	if len(n.PortsDamped) > 0 {
+		state += fmt.Sprintf("; ports %v flap, and are avoided", n.PortsDamped)
 	}
 	if n.Warning != "" {
 		state += "; " + n.Warning

@@ -69,6 +69,19 @@ func Announcement(of Party) []byte {
 	})
 }
 
+// Announced returns the address that an ARP frame or a neighbour advertisement speaks for, if it is one.
+func Announced(frame []byte) (addr netip.Addr) {
+	for _, layer := range gopacket.NewPacket(frame, layers.LayerTypeEthernet, gopacket.NoCopy).Layers() {
+		switch layer := layer.(type) {
+		case *layers.ARP:
+			addr, _ = netip.AddrFromSlice(layer.SourceProtAddress)
+		case *layers.ICMPv6NeighborAdvertisement:
+			addr, _ = netip.AddrFromSlice(layer.TargetAddress)
+		}
+	}
+	return addr
+}
+
 func arpRequest(from Party, target netip.Addr) []byte {
 	return serialize(ethernet(from, Party{MAC: Broadcast}, layers.EthernetTypeARP), &layers.ARP{
 		AddrType: layers.LinkTypeEthernet, Protocol: layers.EthernetTypeIPv4, Operation: layers.ARPRequest,

@@ -19,6 +19,10 @@ import (
 
 const managementInterface = "tf-mgmt"
 
+// firstIndex keeps the two ends of a cable from having the same index. Linux may take a second to announce the
+// loss of such a pair's carrier.
+const firstIndex = 10_000
+
 // managementAddress is the planner's for 0, and else a node's. The range is set aside for test networks.
 func managementAddress(n int) netip.Prefix {
 	return netip.PrefixFrom(netip.AddrFrom4([4]byte{198, 18, 0, byte(n + 1)}), 24)
@@ -29,6 +33,7 @@ type plug struct {
 	netns nspace.Name
 	name  string
 	mac   net.HardwareAddr
+	index int
 	setUp func(netlink.Link) error
 }
 
@@ -40,7 +45,7 @@ func join(a, b plug, mtu int) error {
 	}
 	defer second.Close()
 	err = a.netns.Do(func() error {
-		return netdev.AddVeth(netdev.End{Name: a.name, MAC: a.mac}, netdev.End{Name: b.name, Namespace: &second, MAC: b.mac}, mtu)
+		return netdev.AddVeth(netdev.End{Name: a.name, MAC: a.mac, Index: a.index}, netdev.End{Name: b.name, Namespace: &second, MAC: b.mac}, mtu)
 	})
 	if err != nil {
 		return err
@@ -132,8 +137,10 @@ func (l *Lab) wireFabric(ctx context.Context, f *fabric.Fabric, mtu int) error {
 		}
 		return p
 	}
-	for _, link := range f.Links {
-		if err := errors.Join(ctx.Err(), join(port(link.A.Node, link.A.Interface), port(link.B.Node, link.B.Interface), mtu)); err != nil {
+	for i, link := range f.Links {
+		first := port(link.A.Node, link.A.Interface)
+		first.index = firstIndex + i
+		if err := errors.Join(ctx.Err(), join(first, port(link.B.Node, link.B.Interface), mtu)); err != nil {
 			return err
 		}
 	}
@@ -151,7 +158,9 @@ func (l *Lab) wireFabric(ctx context.Context, f *fabric.Fabric, mtu int) error {
 			}
 			return err
 		}
-		if err := errors.Join(ctx.Err(), join(port(endpoint.Node, endpoint.Interface), guest, mtu)); err != nil {
+		first := port(endpoint.Node, endpoint.Interface)
+		first.index = firstIndex + len(f.Links) + i
+		if err := errors.Join(ctx.Err(), join(first, guest, mtu)); err != nil {
 			return err
 		}
 	}

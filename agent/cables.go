@@ -1,0 +1,140 @@
+package agent
+
+import (
+	"cmp"
+	"context"
+	"maps"
+	"slices"
+	"sync"
+
+	"github.com/tinyfib/tinyfib/api"
+	"github.com/tinyfib/tinyfib/fabric"
+	"github.com/tinyfib/tinyfib/flow"
+	"github.com/tinyfib/tinyfib/internal/linkwatch"
+)
+
+// cables probes this machine's cables, and steers its pipeline around the troubled links of the whole fabric.
+type cables struct {
+	watcher *linkwatch.Watcher
+	wire    *linkwatch.Wire
+
+	// told is what the planner knows, while there is one.
+	told map[flow.Link]flow.Trouble
+	// detoured is planned with troubles avoided. It is kept, so that the node can tell that nothing has changed.
+	planned, detoured *flow.Pipeline
+	troubles          map[flow.Link]flow.Trouble
+	stranded          []fabric.MAC
+
+	// mu guards what the kernel's news of carriers needs. That goes to the neighbours at once, however busy the node is.
+	mu sync.Mutex
+	// ports and carriers are by interface index. A carrier that the kernel has announced is never older than one that was read.
+	ports    map[int]fabric.Port
+	carriers map[int]bool
+	stalled  bool
+}
+
+func watchCables(ctx context.Context, config Config) *cables {
+	c := &cables{carriers: map[int]bool{}}
+	c.wire = linkwatch.NewWire(func(port fabric.Port, frame []byte) { c.watcher.Receive(port, frame) })
+	c.watcher = linkwatch.New(linkwatch.Config{Node: config.Node, Interval: config.ProbeInterval, Send: c.wire.Send})
+	go c.watcher.Run(ctx)
+	return c
+}
+
+func (c *cables) noteCarrier(index int, carrier bool) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if port, isCable := c.ports[index]; isCable {
+		c.carriers[index] = carrier
+		c.watcher.SetCarrier(port, carrier && !c.stalled)
+	}
+}
+
+// forgetCarriers is for when news may have been missed.
+func (c *cables) forgetCarriers() {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	clear(c.carriers)
+}
+
+// follow watches the cables among ports. Those of a stalled node, which forwards nothing, count as cut.
+func (c *cables) follow(ports []flow.Port, devices map[fabric.Port]device, stalled bool) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.ports, c.stalled = map[int]fabric.Port{}, stalled
+	var all []linkwatch.Cable
+	for _, port := range ports {
+		if port.Link == 0 {
+			continue
+		}
+		d, present := devices[port.Number]
+		carrier, announced := c.carriers[d.Index]
+		if present {
+			c.ports[d.Index] = port.Number
+		}
+		all = append(all, linkwatch.Cable{Port: port, Carrier: !stalled && (carrier || !announced && d.up)})
+	}
+	maps.DeleteFunc(c.carriers, func(index int, _ bool) bool { return c.ports[index] == 0 })
+	c.watcher.SetCables(all, len(all) > 1)
+}
+
+// listen hears each cable where the bridge does, as the fast path hands LLDP on to it.
+func (c *cables) listen(ports []flow.Port, devices map[fabric.Port]device, w wiring) error {
+	taps, onBridge := map[fabric.Port]linkwatch.Tap{}, map[fabric.Port]int{}
+	for _, port := range w.ports {
+		onBridge[port.Number] = port.Index
+	}
+	for _, port := range ports {
+		if d, present := devices[port.Number]; present && port.Link != 0 {
+			taps[port.Number] = linkwatch.Tap{Send: d.Index, Listen: cmp.Or(onBridge[w.numbers[port.Number]], d.Index), Early: !w.userspace}
+		}
+	}
+	return c.wire.SetTaps(taps)
+}
+
+// steer returns the pipeline to install in place of the planner's.
+func (c *cables) steer(planned *flow.Pipeline) *flow.Pipeline {
+	troubles := map[flow.Link]flow.Trouble{}
+	if len(planned.Paths) > 0 {
+		maps.Copy(troubles, c.told)
+		for link, trouble := range c.watcher.View().Troubles {
+			troubles[link] = max(troubles[link], trouble)
+		}
+	}
+	if planned == c.planned && maps.Equal(troubles, c.troubles) {
+		return c.detoured
+	}
+	c.planned, c.troubles, c.detoured, c.stranded = planned, troubles, planned, nil
+	if len(troubles) > 0 {
+		c.detoured = new(flow.Pipeline)
+		*c.detoured, c.stranded = planned.Avoiding(troubles)
+	}
+	return c.detoured
+}
+
+// strandedExamples is how many the planner is told of. One that it can mend is enough for it to plan afresh.
+const strandedExamples = 256
+
+func (c *cables) describe(report *api.Report) {
+	describeCables(c.watcher.View(), report)
+	for _, label := range c.stranded[:min(len(c.stranded), strandedExamples)] {
+		report.Stranded = append(report.Stranded, uint64(label))
+	}
+}
+
+// describeCables adds to a report that has the ports without a carrier.
+func describeCables(view linkwatch.View, report *api.Report) {
+	others := func(ports []fabric.Port) (numbers []uint32) {
+		for _, port := range ports {
+			if !slices.Contains(report.GetPortsDown(), uint32(port)) {
+				numbers = append(numbers, uint32(port))
+			}
+		}
+		return numbers
+	}
+	report.PortsDown = append(report.PortsDown, others(view.Failed)...)
+	report.PortsSilent, report.PortsDamped = others(view.Silent), others(view.Damped)
+	for _, wrong := range view.Miscabled {
+		report.Miscabled = append(report.Miscabled, &api.Miscabling{Port: uint32(wrong.Port), FarNode: wrong.FarNode, FarInterface: wrong.FarInterface})
+	}
+}
