@@ -19,7 +19,7 @@ import (
 func labCommand() *cobra.Command {
 	name := new(lab.Name)
 	cmd := group("lab", "Run a whole fabric on this machine, in network namespaces",
-		labUpCommand(name), labShowCommand(name), labExecCommand(name), labPingAllCommand(name), labRestartCommand(name), labDownCommand(name))
+		labUpCommand(name), labShowCommand(name), labExecCommand(name), labPingAllCommand(name), labMigrateCommand(name), labRestartCommand(name), labDownCommand(name))
 	cmd.PersistentFlags().StringVar((*string)(name), "name", string(lab.DefaultName), "which lab; several can run at once")
 	cmd.PersistentPreRunE = func(*cobra.Command, []string) error { return name.Validate() }
 	return cmd
@@ -158,6 +158,16 @@ func labPingAllCommand(name *lab.Name) *cobra.Command {
 		return incomplete(err)
 	})
 	return cmd
+}
+
+func labMigrateCommand(name *lab.Name) *cobra.Command {
+	return &cobra.Command{
+		Use:     "migrate ENDPOINT HOST",
+		Short:   "Move a running guest to another host",
+		Example: "  sudo tinyfib lab migrate vm1 h9",
+		Args:    cobra.ExactArgs(2),
+		RunE:    inLab(name, func(ctx context.Context, l *lab.Lab, args []string) error { return l.Migrate(ctx, args[0], args[1], warn) }),
+	}
 }
 
 func labRestartCommand(name *lab.Name) *cobra.Command {

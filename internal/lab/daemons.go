@@ -50,9 +50,12 @@ func (l *Lab) startAgent(program string, node *Node) (err error) {
 	return err
 }
 
+// StopPlanner ends the planner, if it runs.
+func (l *Lab) StopPlanner() error { return l.Name.management().Stop(l.PlannerPID, "planner") }
+
 // StopControl ends the planner and then the agents. The nodes go on forwarding by the rules that they have.
 func (l *Lab) StopControl() error {
-	err := l.Name.management().Stop(l.PlannerPID, "planner")
+	err := l.StopPlanner()
 	for _, node := range l.Nodes {
 		err = errors.Join(err, node.Netns.Stop(node.AgentPID, "agent"))
 	}
@@ -175,7 +178,7 @@ func (l *Lab) Restart(ctx context.Context, program, name string, warn func(strin
 	node := l.Node(name)
 	var err error
 	if node == nil {
-		if err = l.Name.management().Stop(l.PlannerPID, "planner"); err == nil {
+		if err = l.StopPlanner(); err == nil {
 			err = l.startPlanner(program)
 		}
 	} else if err = errors.Join(node.Netns.Stop(node.AgentPID, "agent"), l.startOVS(ctx, node)); err == nil {

@@ -33,6 +33,9 @@ func Create(names ...Name) error {
 	// An interrupt must not stop it between creating a file and mounting on it.
 	cmd := exec.CommandContext(context.Background(), "ip", "-batch", "-")
 	cmd.Stdin, cmd.SysProcAttr = &batch, &unix.SysProcAttr{Setpgid: true, Pdeathsig: unix.SIGKILL}
+	// That signal comes when the starting thread ends, as one does that Do has used.
+	runtime.LockOSThread()
+	defer runtime.UnlockOSThread()
 	if out, err := cmd.CombinedOutput(); err != nil {
 		return fmt.Errorf("create network namespaces, which needs CAP_SYS_ADMIN and CONFIG_NET_NS: %w: %s", err, bytes.TrimSpace(out))
 	}

@@ -1,0 +1,52 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+
+	"github.com/spf13/cobra"
+
+	"github.com/tinyfib/tinyfib/agent"
+	"github.com/tinyfib/tinyfib/internal/bench"
+)
+
+func benchFailoverCommand() *cobra.Command {
+	opt := bench.FailoverOptions{Source: "fattree:k=4"}
+	cmd := &cobra.Command{
+		Use:   "failover [SOURCE]",
+		Short: "Measure in a lab how long traffic stops when a cable is cut or a switch dies",
+		Long: `Measure in a lab how long traffic stops when a cable is cut or a switch dies. Each stream sends a
+datagram every millisecond, and the figure is the longest gap in any of them. It needs root.`,
+		Example: "  sudo tinyfib bench failover\n  sudo tinyfib bench failover --scheme labels --datapath xdp --trials 20",
+		Args:    cobra.MaximumNArgs(1),
+	}
+	schemes := cmd.Flags().StringSlice("scheme", []string{"labels", "wildcard", "portstack"}, "the schemes to try")
+	cmd.Flags().StringVar((*string)(&opt.Datapath), "datapath", string(agent.EBPF), datapathHelp)
+	cmd.Flags().IntVar(&opt.Trials, "trials", 10, "how often each fault is made")
+	cmd.Flags().IntVar(&opt.Streams, "streams", 8, "how many endpoints send")
+	return benchmark(cmd, func(ctx context.Context, sources []string, progress *meter) (rows []bench.Outage, err error) {
+		if opt.Trials < 1 || opt.Streams < 1 {
+			return nil, badInput(errors.New("--trials and --streams must be at least 1"))
+		}
+		if len(sources) > 0 {
+			opt.Source = sources[0]
+		}
+		if opt.Program, err = os.Executable(); err != nil {
+			return nil, err
+		}
+		for _, opt.Scheme = range *schemes {
+			opt.Progress = func(done float64) { progress.show(opt.Scheme, done) }
+			outages, err := bench.Failover(ctx, opt)
+			if err != nil {
+				return nil, err
+			}
+			rows = append(rows, outages...)
+		}
+		return rows, nil
+	}, "SCHEME\tDATAPATH\tFAULT\tPLANNER\tTRIALS\tMEDIAN MS\tMAX MS\tSTUCK", func(w io.Writer, o bench.Outage) {
+		fmt.Fprintf(w, "%s\t%s\t%s\t%s\t%d\t%.1f\t%.1f\t%d\n", o.Scheme, o.Datapath, o.Fault, map[bool]string{true: "up", false: "down"}[o.Planner], o.Trials, o.MedianMillis, o.MaxMillis, o.Stuck)
+	})
+}

@@ -1,0 +1,185 @@
+package bench
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net/netip"
+	"os"
+	"slices"
+	"time"
+
+	"github.com/tinyfib/tinyfib/agent"
+	"github.com/tinyfib/tinyfib/api"
+	"github.com/tinyfib/tinyfib/internal/lab"
+	"github.com/tinyfib/tinyfib/internal/probe"
+	"github.com/tinyfib/tinyfib/topology"
+)
+
+// Fault is what [Failover] does to a lab.
+type Fault string
+
+// The faults. NoFault shows what the machine's own delays add.
+const (
+	NoFault    Fault = "none"
+	CutCable   Fault = "cable"
+	DeadSwitch Fault = "switch"
+)
+
+const (
+	steadyInterval = time.Millisecond
+	// faultTime is long enough for all that the planner does about a fault, so the gaps which that causes count too.
+	faultTime = time.Second
+	// calmTime lets a mended link be heard, and its flows and paths come to rest.
+	calmTime = 1500 * time.Millisecond
+)
+
+// FailoverOptions steer [Failover].
+type FailoverOptions struct {
+	Source, Scheme string
+	Datapath       agent.Datapath
+	// Trials is the number of each fault, and Streams that of the endpoints which send.
+	Trials, Streams int
+	// Program is the tinyfib binary.
+	Program  string
+	Progress func(done float64)
+}
+
+// Outage is, over the trials of one fault, the longest that any stream went without a datagram.
+type Outage struct {
+	Scheme       string         `json:"scheme"`
+	Datapath     agent.Datapath `json:"datapath"`
+	Fault        Fault          `json:"fault"`
+	Planner      bool           `json:"planner"`
+	Trials       int            `json:"trials"`
+	MedianMillis float64        `json:"median_ms"`
+	MaxMillis    float64        `json:"max_ms"`
+	// Stuck counts the trials in which a stream had not come back when the fault was mended.
+	Stuck int `json:"stuck"`
+}
+
+// failover is a lab under steady traffic.
+type failover struct {
+	*lab.Lab
+	FailoverOptions
+	steady *probe.Steady
+}
+
+// Failover cuts cables and kills switches that streams are crossing. Guests keep the MACs that they learnt at first.
+// Under labels it does it all again without the planner.
+func Failover(ctx context.Context, opt FailoverOptions) (rows []Outage, err error) {
+	f, _, err := topology.Load(opt.Source)
+	if err != nil {
+		return nil, err
+	}
+	name := lab.Name(fmt.Sprintf("failover-%d", os.Getpid()))
+	run := failover{FailoverOptions: opt}
+	if run.Lab, err = lab.Up(ctx, f, lab.Options{Name: name, Datapath: opt.Datapath, Program: opt.Program, Plan: &api.PlanOptions{Scheme: opt.Scheme, Seed: 1}}); err != nil {
+		return nil, err
+	}
+	defer func() { err = errors.Join(err, lab.Down(name)) }()
+	if err := run.start(ctx); err != nil {
+		return nil, err
+	}
+	defer run.steady.Close()
+	cases := []Outage{{Fault: NoFault, Planner: true}, {Fault: CutCable, Planner: true}, {Fault: DeadSwitch, Planner: true}}
+	if opt.Scheme == "labels" {
+		cases = append(cases, Outage{Fault: CutCable}, Outage{Fault: DeadSwitch})
+	}
+	for i, row := range cases {
+		if !row.Planner {
+			if err := run.StopPlanner(); err != nil {
+				return nil, err
+			}
+		}
+		if err := run.measure(ctx, &row, func(done float64) { opt.Progress((float64(i) + done) / float64(len(cases))) }); err != nil {
+			return nil, err
+		}
+		rows = append(rows, row)
+	}
+	return rows, nil
+}
+
+// start has some endpoints, spread over the lab, send to those half way round it.
+func (r *failover) start(ctx context.Context) (err error) {
+	n := len(r.Endpoints)
+	if n < 2 {
+		return errors.New("the fabric needs two endpoints")
+	}
+	var ways []probe.Way
+	for i := range min(r.Streams, n) {
+		from := i * n / min(r.Streams, n)
+		src, dst := r.Endpoints[from], r.Endpoints[(from+n/2)%n]
+		addr, err := netip.ParseAddr(dst.IPv4)
+		if err != nil {
+			return fmt.Errorf("endpoint %s needs an IPv4 address", dst.Name)
+		}
+		if err := errors.Join(probe.Ping(ctx, src.Netns, addr), src.PinNeighbours()); err != nil {
+			return fmt.Errorf("%s to %s: %w", src.Name, dst.Name, err)
+		}
+		ways = append(ways, probe.Way{From: src.Netns, To: dst.Netns, Addr: addr})
+	}
+	r.steady, err = probe.StartSteady(ctx, ways, steadyInterval)
+	return err
+}
+
+func (r *failover) measure(ctx context.Context, row *Outage, progress func(float64)) error {
+	row.Scheme, row.Datapath, row.Trials = r.Scheme, r.FailoverOptions.Datapath, r.Trials
+	var gaps []float64
+	for trial := range r.Trials {
+		progress(float64(trial) / float64(r.Trials))
+		set, err := r.choose(ctx, row.Fault, trial)
+		if err != nil {
+			return err
+		}
+		r.steady.Gaps()
+		if err := set(false); err != nil {
+			return err
+		}
+		time.Sleep(faultTime)
+		longest, silent := r.steady.Gaps()
+		if slices.Max(silent) > faultTime/2 {
+			row.Stuck++
+		}
+		gaps = append(gaps, max(slices.Max(longest), slices.Max(silent)).Seconds()*1e3)
+		if err := errors.Join(set(true), ctx.Err()); err != nil {
+			return err
+		}
+	}
+	row.MedianMillis, row.MaxMillis = median(gaps), slices.Max(gaps)
+	return nil
+}
+
+// choose returns what makes and mends a fault which a stream will meet. A host's only cable and its only switch
+// cannot be done without, and are spared.
+func (r *failover) choose(ctx context.Context, fault Fault, trial int) (set func(works bool) error, err error) {
+	if fault == NoFault {
+		return func(bool) error { return nil }, nil
+	}
+	time.Sleep(calmTime)
+	busy, err := r.BusyCables(ctx, 200*time.Millisecond, 100)
+	if err != nil {
+		return nil, err
+	}
+	serving := map[string]bool{}
+	for _, link := range r.Links {
+		if r.Node(link.A).Role != r.Node(link.B).Role {
+			serving[link.A], serving[link.B] = true, true
+		}
+	}
+	var choices []func(bool) error
+	for _, link := range busy {
+		for _, end := range []string{link.A, link.B} {
+			if fault == DeadSwitch && !serving[end] {
+				choices = append(choices, func(works bool) error { return r.SetSwitch(r.Node(end), works) })
+			}
+		}
+		if fault == CutCable && r.Node(link.A).Role == r.Node(link.B).Role {
+			choices = append(choices, func(works bool) error { return r.SetCable(link, works) })
+		}
+	}
+	if len(choices) == 0 {
+		return nil, fmt.Errorf("no stream crosses a %s that could be done without", fault)
+	}
+	return choices[trial*len(choices)/r.Trials], nil
+}
