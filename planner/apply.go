@@ -22,7 +22,7 @@ import (
 )
 
 // maxPeerings bounds level 0: the sum, over all hosts, of the endpoints in the host's networks.
-const maxPeerings = 4_000_000
+const maxPeerings = 20_000_000
 
 var errNoFabric = errors.New("no fabric has been applied yet: run `tinyfib apply FILE`")
 

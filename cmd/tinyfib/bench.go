@@ -14,7 +14,7 @@ import (
 )
 
 func benchCommand() *cobra.Command {
-	return group("bench", "Measure tinyfib beside its peers", benchDatapathCommand(), benchLabelsCommand(), benchCompressCommand(), benchSplitCommand(), benchEnergyCommand(), benchScaleCommand(), benchTestbedCommand(), benchWildcardCommand(), benchPortstackCommand(), benchFailoverCommand())
+	return group("bench", "Measure tinyfib beside its peers", benchDatapathCommand(), benchLabelsCommand(), benchCompressCommand(), benchSplitCommand(), benchEnergyCommand(), benchScaleCommand(), benchTestbedCommand(), benchWildcardCommand(), benchPortstackCommand(), benchFailoverCommand(), benchControlCommand())
 }
 
 // benchmark completes a command that measures some rows, and prints them as a table or as JSON.

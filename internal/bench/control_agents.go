@@ -1,0 +1,82 @@
+package bench
+
+import (
+	"context"
+	"net/netip"
+	"slices"
+	"sync/atomic"
+
+	"github.com/tinyfib/tinyfib/api"
+	"github.com/tinyfib/tinyfib/flow"
+	"github.com/tinyfib/tinyfib/internal/rpc"
+)
+
+// arrival waits for the rule that answers for an address.
+type arrival struct {
+	target flow.Value
+	// missing counts the agents that lack it. The last one closes done.
+	missing atomic.Int64
+	done    chan struct{}
+}
+
+func newArrival(addr netip.Addr, agents int) *arrival {
+	a := &arrival{target: flow.IsAddr(flow.Target, addr).Value, done: make(chan struct{})}
+	a.missing.Store(int64(agents))
+	return a
+}
+
+func (a *arrival) isIn(update *api.Update) bool {
+	return slices.ContainsFunc(update.GetAdded(), func(rule *api.Rule) bool {
+		return flow.Table(rule.GetTable()) == flow.TableResolve && slices.ContainsFunc(rule.GetMatch(), func(c *api.Condition) bool {
+			return flow.Field(c.GetField()) == flow.Target && c.GetValueLow() == a.target.Lo && c.GetValueHigh() == a.target.Hi
+		})
+	})
+}
+
+// crowd is simulated agents. Each has a connection of its own, decodes every update, and acknowledges it with all
+// its endpoints up, but installs nothing.
+type crowd struct {
+	planner rpc.Address
+	awaited atomic.Pointer[arrival]
+	rules   atomic.Int64
+	// stalled, once set, names the agent that stops reading.
+	stalled atomic.Pointer[string]
+}
+
+func (c *crowd) simulate(ctx context.Context, node string) error {
+	client, err := rpc.Dial(c.planner)
+	if err != nil {
+		return err
+	}
+	stream := client.Sync(ctx)
+	defer context.AfterFunc(ctx, func() { _ = stream.CloseRequest() })() // which ends Receive
+	message := &api.AgentMessage{Kind: &api.AgentMessage_Hello{Hello: &api.Hello{Node: node}}}
+	for {
+		if err := stream.Send(message); err != nil {
+			return err
+		}
+		var update *api.Update
+		for update == nil {
+			received, err := stream.Receive()
+			if err != nil {
+				return err
+			}
+			update = received.GetUpdate()
+		}
+		if stalled := c.stalled.Load(); stalled != nil && *stalled == node {
+			<-ctx.Done()
+			return ctx.Err()
+		}
+		c.rules.Add(int64(len(update.GetAdded())))
+		if a := c.awaited.Load(); a != nil && a.isIn(update) && a.missing.Add(-1) == 0 {
+			close(a.done)
+		}
+		report := &api.Report{Generation: update.GetGeneration(), Revision: update.GetRevision(), Datapath: "simulated"}
+		for _, port := range update.GetPorts() {
+			if port.GetEndpoint() != "" {
+				report.EndpointsUp = append(report.EndpointsUp, port.GetEndpoint())
+			}
+		}
+		message = &api.AgentMessage{Kind: &api.AgentMessage_Report{Report: report}}
+	}
+}
