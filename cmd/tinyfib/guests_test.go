@@ -33,7 +33,7 @@ endpoints:
 
 // The steps share a lab, and each leaves it as it found it.
 func TestGuests(t *testing.T) {
-	for _, kind := range [][2]string{{"labels", "ebpf"}, {"labels", "xdp"}, {"labels", "ovs"}, {"wildcard", "ebpf"}, {"portstack", "xdp"}} {
+	for _, kind := range kindsOfLab {
 		t.Run(kind[0]+"/"+kind[1], func(t *testing.T) {
 			t.Parallel()
 			shared := startLab(t, writeFabric(t, tenants), "--scheme", kind[0], "--datapath", kind[1])
