@@ -141,6 +141,7 @@ func TestWireAgreesWithInterpreter(t *testing.T) {
 				if name == "h1" && len(dropped) < 10 {
 					t.Errorf("the frames meet too few kinds of drop: %v", dropped)
 				}
+				delete(dropped, flow.Probe.String())
 				testenv.Eventually(t, func() error {
 					counted := r.counters(t.Context()).GetDropped()
 					// Open vSwitch has no flow to count these on.

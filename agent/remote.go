@@ -13,6 +13,7 @@ import (
 	"github.com/tinyfib/tinyfib/api"
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/internal/openflow"
+	"github.com/tinyfib/tinyfib/internal/rpc"
 )
 
 // RemoteSwitch is a switch that the agent programs over OpenFlow 1.3, in place of this machine's Open vSwitch.
@@ -26,9 +27,6 @@ type RemoteSwitch struct {
 	// NoBundles has changes made one by one even if the switch has bundles.
 	NoBundles bool
 }
-
-// remoteDatapath is what a remote switch's reports say forwards.
-const remoteDatapath = "openflow"
 
 // target is nil if the node is this machine.
 func (s RemoteSwitch) target() (*openflow.Target, error) {
@@ -128,7 +126,7 @@ func keepConnected(ctx context.Context, config Config, target *openflow.Target, 
 
 // reconcile brings the switch to the goal, and returns where it stands.
 func (r *remote) reconcile() *api.Report {
-	report := &api.Report{Datapath: remoteDatapath}
+	report := &api.Report{Datapath: rpc.RemoteDatapath}
 	err := r.goal.unreadable
 	if pipeline := cmp.Or(r.goal.pipeline, r.installed.pipeline); r.session == nil {
 		// The switch may well be forwarding. If it is not, its neighbours say so.

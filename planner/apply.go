@@ -69,9 +69,30 @@ func (s *server) succeed(ctx context.Context, before *applied, f *fabric.Fabric,
 	if err != nil {
 		return nil, nil, err
 	}
+	if err := s.checkRemoteSwitches(next); err != nil {
+		return nil, nil, err
+	}
 	next.clearing = next.clearing || before != nil && before.Summary.Scheme != next.Summary.Scheme
 	lossy, err := next.leaveEpoch(ctx, before, opt.Past)
 	return next, append(warnings, lossy...), err
+}
+
+// checkRemoteSwitches refuses what a switch with plain OpenFlow would, before the old rules are gone.
+func (s *server) checkRemoteSwitches(next *applied) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for id, node := range next.Fabric.Nodes {
+		if s.reports[node.Name].GetDatapath() != rpc.RemoteDatapath {
+			continue
+		}
+		if next.Summary.Scheme == plan.PortStack {
+			return fmt.Errorf("%w: %s is a remote switch, which cannot shift a VID: use another scheme than portstack", plan.ErrImpossible, node.Name)
+		}
+		if local := next.hosts.Local(fabric.NodeID(id)); len(local) > 0 {
+			return fmt.Errorf("%w: %s is a remote switch, which cannot serve the endpoint %s: give it a host", plan.ErrImpossible, node.Name, next.Fabric.Endpoints[local[0]].Name)
+		}
+	}
+	return nil
 }
 
 // refusal gives an error of planning its code.
@@ -159,17 +180,41 @@ func (s *server) replace(ctx context.Context, before, next *applied) (err error)
 		if next.previous.options, err = protojson.Marshal(before.options); err != nil {
 			return err
 		}
-		// Flows must be off a link before it leaves the fabric. Those that find no other wait at their source.
-		kept := linksNamed(before.Fabric, next.linkNames(indexes(len(next.Fabric.Links))))
-		before.traffic.vacate(ctx, slices.DeleteFunc(indexes(len(before.Fabric.Links)), func(link int) bool {
-			_, stays := slices.BinarySearch(kept, link)
-			return stays
-		}))
 	}
-	if err = s.commit(next); err != nil && before != nil {
+	return s.takeOver(ctx, before, next)
+}
+
+// takeOver commits a new plan, once the flows are off the links that it would cut them on. Those that find no other
+// way wait at their source.
+func (s *server) takeOver(ctx context.Context, before, next *applied) error {
+	if before == nil || before.traffic == nil {
+		return s.commit(next)
+	}
+	before.traffic.vacate(ctx, before.disturbedBy(next))
+	err := s.commit(next)
+	if err != nil {
 		before.traffic.follow(before)
 	}
 	return err
+}
+
+// disturbedBy returns the links that a next plan lacks, and those of each switch whose codes in a port stack it changes.
+func (a *applied) disturbedBy(next *applied) []int {
+	recoded := make([]bool, len(a.Fabric.Nodes))
+	for i, node := range a.Fabric.Nodes {
+		id, stays := next.node(node.Name)
+		if stays && node.Role == fabric.Switch && a.Summary.Scheme == plan.PortStack {
+			samePorts := slices.EqualFunc(a.plugs[i], next.plugs[id], func(x, y cabling.Plug) bool {
+				return x.Near.Port == y.Near.Port && a.Fabric.Nodes[x.Far.Node].Role == next.Fabric.Nodes[y.Far.Node].Role
+			})
+			recoded[i] = !samePorts || (len(a.hosts.Local(fabric.NodeID(i))) == 0) != (len(next.hosts.Local(id)) == 0)
+		}
+	}
+	kept := linksNamed(a.Fabric, next.linkNames(indexes(len(next.Fabric.Links))))
+	return slices.DeleteFunc(indexes(len(a.Fabric.Links)), func(i int) bool {
+		_, stays := slices.BinarySearch(kept, i)
+		return stays && !recoded[a.Fabric.Links[i].A.Node] && !recoded[a.Fabric.Links[i].B.Node]
+	})
 }
 
 func indexes(count int) []int {

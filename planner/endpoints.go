@@ -144,12 +144,17 @@ func (s *server) editEndpoint(ctx context.Context, name string, put *api.Endpoin
 		return put, nil
 	}
 	if next := a.amended(e); next != nil {
+		if e.after != nil && e.fabric.Nodes[e.after.Node].Role == fabric.Switch {
+			if err := s.checkRemoteSwitches(next); err != nil {
+				return nil, refusal(ctx, err)
+			}
+		}
 		err = s.commitEdit(next, e, name, put)
 	} else if err = s.finishRollout(ctx); err == nil {
 		if next, err = s.replanned(ctx, s.generation().applied, e); err != nil {
 			return nil, refusal(ctx, err)
 		}
-		err = s.commit(next)
+		err = s.takeOver(ctx, s.generation().applied, next)
 	}
 	if err != nil {
 		return nil, notStored(err)

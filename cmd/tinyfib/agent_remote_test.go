@@ -161,10 +161,9 @@ func TestRemoteSwitchThatConnects(t *testing.T) {
 	l.awaitInstalled()
 	l.talk("vm1", "vm2")
 
-	l.must("apply", oneSpine, "--lab", string(l.Name), "--scheme", "portstack", "--wait", "0")
-	l.awaitError("shifts a VID")
-	if flows := l.sh("spine1", ofctl13+"dump-flows tinyfib"); strings.Contains(flows, "vlan") || !strings.Contains(flows, "priority=60000") {
-		t.Errorf("want the old scheme's flood rule, and none of the new one's rules:\n%s", flows)
+	before := l.status().Generation
+	if _, err := tinyfib("apply", oneSpine, "--lab", string(l.Name), "--scheme", "portstack"); err == nil || !strings.Contains(err.Error(), "spine1 is a remote switch") || l.status().Generation != before {
+		t.Errorf("portstack is not refused whole: %v", err)
 	}
 }
 

@@ -23,7 +23,7 @@ datagram every millisecond, and the figure is the longest gap in any of them. It
 		Example: "  sudo tinyfib bench failover\n  sudo tinyfib bench failover --scheme labels --datapath xdp --trials 20",
 		Args:    cobra.MaximumNArgs(1),
 	}
-	schemes := cmd.Flags().StringSlice("scheme", []string{"labels", "wildcard", "portstack"}, "the schemes to try")
+	schemes := cmd.Flags().StringSlice("scheme", []string{"labels", "wildcard", "portstack", "perhop"}, "the schemes to try")
 	cmd.Flags().StringVar((*string)(&opt.Datapath), "datapath", string(agent.EBPF), datapathHelp)
 	cmd.Flags().IntVar(&opt.Trials, "trials", 10, "how often each fault is made")
 	cmd.Flags().IntVar(&opt.Streams, "streams", 8, "how many endpoints send")

@@ -143,8 +143,8 @@ endpoints:
 	// A fifth address takes another bit.
 	after := strings.Replace(before, ", [s2, s3]]", "]", 1) + "  - {name: metal, switch: s1, port: 9}\n"
 	l.stream("a", "b", func() { l.apply(writeFabric(t, after), "--scheme", "wildcard") })
-	if flows := l.status().Flows; flows.Routed != 4 {
-		t.Errorf("only the flows over the missing cable should go: %+v", flows)
+	if flows := l.status().Flows; flows.Routed != 6 || strings.Count(l.path("b", "c"), "s1") != 1 {
+		t.Errorf("the flows over the missing cable should go round by s1: %+v", flows)
 	}
 	l.lab("pingall")
 }

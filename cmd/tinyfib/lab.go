@@ -166,7 +166,9 @@ func labMigrateCommand(name *lab.Name) *cobra.Command {
 		Short:   "Move a running guest to another host",
 		Example: "  sudo tinyfib lab migrate vm1 h9",
 		Args:    cobra.ExactArgs(2),
-		RunE:    inLab(name, func(ctx context.Context, l *lab.Lab, args []string) error { return l.Migrate(ctx, args[0], args[1], warn) }),
+		RunE: inLab(name, func(ctx context.Context, l *lab.Lab, args []string) error {
+			return l.Migrate(ctx, args[0], args[1], warn)
+		}),
 	}
 }
 

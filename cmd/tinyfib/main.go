@@ -13,6 +13,8 @@ import (
 
 	"connectrpc.com/connect"
 	"github.com/spf13/cobra"
+
+	"github.com/tinyfib/tinyfib/internal/rpc"
 )
 
 // Exit statuses.
@@ -92,7 +94,7 @@ func action(work func(ctx context.Context, args []string) error) func(*cobra.Com
 			return badInput(errors.New(remote.Message()))
 		case errors.As(err, &remote) && errors.Is(err, fs.ErrPermission):
 			err = fmt.Errorf("cannot reach the planner: %s\nOnly its own user may: run the command with sudo", remote.Message())
-		case errors.As(err, &remote) && remote.Code() == connect.CodeUnavailable:
+		case errors.As(err, &remote) && remote.Code() == connect.CodeUnavailable && !connect.IsWireError(err) && !errors.Is(err, rpc.ErrStandby):
 			err = fmt.Errorf("cannot reach the planner: %s\nStart one with `tinyfib planner` or `tinyfib lab up`, or say where it is with --planner or --lab", remote.Message())
 		case errors.As(err, &remote):
 			err = errors.New(remote.Message())

@@ -84,7 +84,7 @@ func virtualAddressFollows(l testLab) {
 		testenv.Check(l.t, err)
 		defer responder.Close()
 		for _, addr := range virtual {
-			testenv.Eventually(l.t, func() error { return responder.UDP(l.t.Context(), l.endpoint("a").Netns, addr, 100) })
+			testenv.Eventually(l.t, func() error { return responder.TCP(l.t.Context(), l.endpoint("a").Netns, addr, 100) })
 		}
 	}
 	const addresses = "ip address %[1]s 10.0.0.100/32 dev eth0; ip address %[1]s fd00::100/128 dev eth0 nodad"

@@ -189,6 +189,7 @@ func TestMulticastReachesMembersOnce(t *testing.T) {
 			sockets := []*net.UDPConn{l.join("c", group), l.join("near", group), l.join("metal", group)}
 			m.settle("b", "c", "near", "metal")
 			l.lab("restart", "h3")
+			l.refresh()
 			testenv.Check(t, sockets[1].Close())
 			m.settle("b", "c", "metal")
 			testenv.Check(t, sockets[0].Close())

@@ -20,7 +20,8 @@ const (
 	askInterval  = 250 * time.Millisecond
 )
 
-var errStandby = errors.New("stands by")
+// ErrStandby marks a planner that runs, but does not lead.
+var ErrStandby = errors.New("stands by")
 
 // finder sends each request to the planner that leads.
 type finder struct {
@@ -94,7 +95,7 @@ func (f *finder) find(ctx context.Context) (*remote, error) {
 			}
 		})
 	}
-	for unheard > 0 || errors.Is(errors.Join(reasons...), errStandby) {
+	for unheard > 0 || errors.Is(errors.Join(reasons...), ErrStandby) {
 		select {
 		case <-ctx.Done():
 			return nil, f.noLeader(reasons)
@@ -144,7 +145,7 @@ func (f *finder) ask(ctx context.Context, planner *remote) error {
 	case response.StatusCode == http.StatusOK:
 		return nil
 	case response.Header.Get(StandbyHeader) != "":
-		return fmt.Errorf("%s %w (%s)", planner.at, errStandby, reason)
+		return fmt.Errorf("%s %w (%s)", planner.at, ErrStandby, reason)
 	case response.StatusCode == http.StatusUnauthorized:
 		return connect.NewError(connect.CodeUnauthenticated, errors.New(reason))
 	case response.StatusCode == http.StatusTooManyRequests:

@@ -89,3 +89,6 @@ func decodePaths(wire *api.Paths) (paths []flow.Path) {
 	}
 	return paths
 }
+
+// RemoteDatapath is what a remote switch's reports say forwards.
+const RemoteDatapath = "openflow"
