@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"math"
 	"net/http"
 	"sync/atomic"
 	"time"
@@ -55,7 +56,8 @@ func (o *office) assume(t *tenure, stored store.State) error {
 	if err := t.server.restore(t.ctx, stored); err != nil {
 		return err
 	}
-	mux, options := http.NewServeMux(), connect.WithHandlerOptions(connect.WithInterceptors(leaseFence{t}), access.HandlerOptions())
+	// Compressing would take longer than working the rules out and sending them.
+	mux, options := http.NewServeMux(), connect.WithHandlerOptions(connect.WithInterceptors(leaseFence{t}), access.HandlerOptions(), connect.WithCompressMinBytes(math.MaxInt))
 	mux.Handle(api.NewPlannerHandler(t.server, options))
 	mux.Handle(api.NewBackupsHandler(backups{t.state}, options))
 	mux.HandleFunc("GET "+rpc.LeaderPath, func(w http.ResponseWriter, _ *http.Request) { fmt.Fprintln(w, "this planner leads") })
