@@ -9,11 +9,13 @@ import (
 	"io/fs"
 	"os"
 	"os/signal"
+	"path/filepath"
 	"syscall"
 
 	"connectrpc.com/connect"
 	"github.com/spf13/cobra"
 
+	"github.com/tinyfib/tinyfib/internal/cni"
 	"github.com/tinyfib/tinyfib/internal/rpc"
 )
 
@@ -29,6 +31,9 @@ func main() { os.Exit(run()) }
 func run() int {
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM, syscall.SIGHUP)
 	defer stop()
+	if filepath.Base(os.Args[0]) == cni.Name { // the package makes that a link to this program
+		return cni.Main(ctx)
+	}
 	root := group("tinyfib", "A multipath Ethernet fabric on switches with very small tables",
 		planCommand(), compareCommand(), compressCommand(), splitCommand(), importCommand(), traceCommand(), labCommand(),
 		plannerCommand(), agentCommand(), applyCommand(), rollbackCommand(), endpointCommand(), statusCommand(), energyCommand(), simulateCommand(), benchCommand())

@@ -11,7 +11,9 @@ import (
 )
 
 // The test binary is put on PATH as tinyfib, so labs run the real planner and agents.
-func TestMain(m *testing.M) { testscript.Main(m, map[string]func(){"tinyfib": main}) }
+func TestMain(m *testing.M) {
+	testscript.Main(m, map[string]func(){"tinyfib": main, "tinyfib-cni": main})
+}
 
 func TestScripts(t *testing.T) {
 	testscript.Run(t, testscript.Params{
