@@ -6,11 +6,14 @@ AS_ROOT := $(CURDIR)/scripts/as-root.sh
 SOURCE ?= fattree:k=4
 DATAPATH ?= ebpf
 
-.PHONY: build demo test test-vm lint generate clean
+.PHONY: build deb demo test test-vm lint generate clean
 
 build:
 	@scripts/setup.sh build
 	env go build -o bin/tinyfib ./cmd/tinyfib
+
+deb: build
+	scripts/deb.sh bin/tinyfib bin
 
 demo: build
 	@scripts/setup.sh demo
