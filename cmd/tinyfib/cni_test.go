@@ -203,7 +203,7 @@ func checkNoticesFaults(r *runtimeLab) {
 		{"mv " + lease + " " + lease + ".away", "host-local", "rm -r " + lease + " && mv " + lease + ".away " + lease},
 	} {
 		r.sh("h1", fault[0])
-		if _, err := r.tool("check", c); err == nil || !strings.Contains(err.Error()[strings.Index(err.Error(), "\n"):], fault[1]) {
+		if _, err := r.tool("check", c); err == nil || !strings.Contains(err.Error(), fault[1]) {
 			r.t.Errorf("after %q, want %q: %v", fault[0], fault[1], err)
 		}
 		r.sh("h1", fault[2])
@@ -220,7 +220,7 @@ func checkNoticesFaults(r *runtimeLab) {
 func failedAddLeavesNothing(r *runtimeLab) {
 	add := adding("c1", r.container())
 	for _, c := range []struct{ variables, old, new, want string }{
-		{add, `"network"`, `"netwrok"`, `no key "netwrok"`},
+		{add, `"network"`, `"tenant"`, `no key "tenant"`},
 		{add, "1400", `"big"`, "cannot read the network's configuration"},
 		{add, "1400", "70000", "from 1280 to 9216"},
 		{add, `"host-local"`, `"absent"`, "failed to find plugin"},

@@ -2,10 +2,14 @@ package main
 
 import (
 	"os"
+	"os/exec"
+	"regexp"
+	"strconv"
 	"strings"
 	"testing"
 
 	"github.com/tinyfib/tinyfib/internal/lab"
+	"github.com/tinyfib/tinyfib/internal/testenv"
 )
 
 // inVM holds in the guest of `make test-vm`, which runs every test whose name begins TestVM, or
@@ -117,5 +121,41 @@ func TestVMKernelDatapathAlone(t *testing.T) {
 	}
 	if out := l.must("status", "--lab", string(l.Name)); !strings.Contains(out, "IPv6 neighbours are not resolved") {
 		t.Errorf("status does not say that IPv6 is missing:\n%s", out)
+	}
+}
+
+// Only the real systemd shows whether the units' sandboxes leave the services what they need.
+func TestVMUnitsUnderSystemd(t *testing.T) {
+	needVM(t)
+	r := newRack(t, "make", "systemd")
+	r.run(exec.Command("modprobe", "-a", "openvswitch", "veth", "sch_ingress", "cls_bpf"))
+	r.boot("h1")
+	pid, err := strconv.Atoi(strings.TrimSpace(r.on("h1", "make deb >/dev/null; dpkg-deb --fsys-tarfile bin/*.deb | tar -x --keep-directory-symlink -C /; systemd-sysusers tinyfib.conf 2>/dev/null; systemd")))
+	testenv.Check(t, err)
+	r.machines["h1"] = machine{r.machines["h1"].netns, pid}
+	out := r.on("h1", `for n in 1 2; do
+			ip netns add vm$n
+			ip link add ep-vm$n up type veth peer eth0 address 52:54:00:00:00:0$n netns vm$n
+			ip -n vm$n address add fd00::$n/64 dev eth0 nodad
+			ip -n vm$n link set eth0 up
+		done
+		echo '{version: 1, switches: [s1], hosts: [h1], links: [[h1, s1]], endpoints: [
+			{name: vm1, host: h1, mac: "52:54:00:00:00:01", addresses: ["fd00::1/64"]},
+			{name: vm2, host: h1, mac: "52:54:00:00:00:02", addresses: ["fd00::2/64"]}]}' >fabric.yaml
+		echo 'OPTIONS="--listen 127.0.0.1:6670"' >/etc/default/tinyfib-planner
+		echo 'OPTIONS="--node h1 --planner 127.0.0.1:6670"' >/etc/default/tinyfib-agent
+		ip link set lo up
+		systemctl start tinyfib-planner tinyfib-agent
+		timeout 30 sh -c 'until tinyfib status; do sleep 1; done'
+		tinyfib apply fabric.yaml
+		timeout 30 sh -c 'until ip netns exec vm1 ping -c 1 -W 1 fd00::2; do sleep 1; done'
+		timeout 30 sh -c 'until [ -s /var/lib/tinyfib/agent-tinyfib.state ]; do sleep 1; done'
+		systemctl stop tinyfib-agent tinyfib-planner
+		ip -n vm1 neigh flush all
+		ip netns exec vm1 ping -c 1 -w 30 fd00::2
+		cat /run/shared/logs/services`)
+	// The kernel datapath resolves no IPv6 neighbours, so the ping has passed the pinned fast path.
+	if !strings.Contains(out, "datapath=ebpf") || regexp.MustCompile(`(?i)permission denied|not permitted|read-only`).MatchString(out) {
+		t.Error(out)
 	}
 }
