@@ -45,14 +45,22 @@ func (p *Plan) rankNodes() {
 // pathfinder lists paths, reusing its memory.
 type pathfinder struct {
 	*Plan
+	// offered has a bit for each path that is noted, and bundles says what each of its words stands for.
 	offered []uint64
+	bundles []bundle
+	count   int
 	paths   []path
 }
 
-// all returns the shortest paths between two nodes, over any of their uplinks. The result is good
-// until the next call.
-func (f *pathfinder) all(src, dst fabric.NodeID) []path {
-	f.paths = f.paths[:0]
+// bundle is up to 64 variants of the way between two uplinks.
+type bundle struct {
+	from, to level0.Uplink
+	word     int
+}
+
+// gather notes the shortest paths between two nodes, over any of their uplinks, and returns their number.
+func (f *pathfinder) gather(src, dst fabric.NodeID) int {
+	f.bundles, f.offered, f.count = f.bundles[:0], f.offered[:0], 0
 	shortest := int32(math.MaxInt32)
 	for _, from := range f.layout.Uplinks[src] {
 		for _, to := range f.layout.Uplinks[dst] {
@@ -65,28 +73,48 @@ func (f *pathfinder) all(src, dst fabric.NodeID) []path {
 					continue
 				}
 				if hops < shortest {
-					shortest, f.paths = hops, f.paths[:0]
+					shortest, f.bundles, f.offered, f.count = hops, f.bundles[:0], f.offered[:0], 0
 				}
 			}
 			f.add(from, to)
 		}
 	}
+	return f.count
+}
+
+// add notes the paths between two uplinks.
+func (f *pathfinder) add(from, to level0.Uplink) {
+	first, last := f.vertex[from.Switch], f.vertex[to.Switch]
+	at, words := len(f.offered), (len(f.book.Dests[last].Variants)+63)/64
+	f.offered = slices.Grow(f.offered, words)[:at+words]
+	f.book.Offered(first, last, f.offered[at:])
+	for w, set := range f.offered[at:] {
+		f.bundles, f.count = append(f.bundles, bundle{from, to, w}), f.count+bits.OnesCount64(set)
+	}
+}
+
+// take returns some of the noted paths, from the one at an index and then round. The result is good until the next call.
+func (f *pathfinder) take(skip, most int) []path {
+	f.paths = f.paths[:0]
+	for i := 0; len(f.paths) < min(most, f.count); i = (i + 1) % len(f.offered) {
+		set, b := f.offered[i], f.bundles[i]
+		if skip >= bits.OnesCount64(set) {
+			skip -= bits.OnesCount64(set)
+			continue
+		}
+		for ; skip > 0; skip-- {
+			set &= set - 1
+		}
+		dest := &f.book.Dests[f.vertex[b.to.Switch]]
+		for ; set != 0 && len(f.paths) < min(most, f.count); set &= set - 1 {
+			f.paths = append(f.paths, path{b.from, dest.Base | dest.Variants[b.word*64+bits.TrailingZeros64(set)] | uint64(b.to.Exit) | level0.Epoch(f.opt.Epoch)})
+		}
+	}
 	return f.paths
 }
 
-// add appends the paths between two uplinks.
-func (f *pathfinder) add(from, to level0.Uplink) {
-	first, last := f.vertex[from.Switch], f.vertex[to.Switch]
-	dest := f.book.Dests[last]
-	words := (len(dest.Variants) + 63) / 64
-	f.offered = slices.Grow(f.offered[:0], words)[:words]
-	f.book.Offered(first, last, f.offered)
-	for w, set := range f.offered {
-		for ; set != 0; set &= set - 1 {
-			f.paths = append(f.paths, path{from, dest.Base | dest.Variants[w*64+bits.TrailingZeros64(set)] | uint64(to.Exit) | level0.Epoch(f.opt.Epoch)})
-		}
-	}
-}
+// all returns the shortest paths between two nodes. The result is good until the next call.
+func (f *pathfinder) all(src, dst fabric.NodeID) []path { return f.take(0, f.gather(src, dst)) }
 
 // evenChoice spreads pairs over their paths: one source's destinations, which have consecutive
 // ranks, take the paths in turn, and so do one destination's sources.
@@ -96,17 +124,14 @@ func (p *Plan) evenChoice(src, dst fabric.NodeID, paths int) int {
 
 // inTurn is all, beginning with the path that the pair's frames take.
 func (f *pathfinder) inTurn(src, dst fabric.NodeID, most int) []path {
-	paths := f.all(src, dst)
-	if len(paths) == 0 {
+	if f.gather(src, dst) == 0 {
 		return nil
 	}
-	first := f.evenChoice(src, dst, len(paths))
+	first := f.evenChoice(src, dst, f.count)
 	if placed, ok := f.placed[pair{src, dst}]; ok {
 		first = placed.choice
 	}
-	most = min(most, len(paths))
-	f.paths = append(f.paths, paths[:max(0, first+most-len(paths))]...)
-	return f.paths[first:][:most]
+	return f.take(first, most)
 }
 
 // chosen returns the paths that a pair's frames take: none if no cables join it, one, or several
@@ -127,8 +152,8 @@ func (f *pathfinder) withSpares(src, dst fabric.NodeID) []path {
 			if len(f.layout.Uplinks[src])*len(f.layout.Uplinks[dst]) == 1 || !f.layout.Joined(from.Switch, to.Switch) {
 				continue
 			}
-			f.paths = f.paths[:0]
-			if f.add(from, to); !slices.ContainsFunc(f.paths, func(p path) bool { return slices.Contains(paths, p) }) {
+			f.bundles, f.offered, f.count = f.bundles[:0], f.offered[:0], 0
+			if f.add(from, to); !slices.ContainsFunc(f.take(0, f.count), func(p path) bool { return slices.Contains(paths, p) }) {
 				paths = append(paths, f.paths[f.evenChoice(src, dst, len(f.paths))])
 			}
 		}

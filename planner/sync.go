@@ -20,7 +20,7 @@ const (
 	// longestBacklog is the most changes to rules that are kept for an agent that does not take them.
 	longestBacklog = 20_000
 	// workerPatience is how long an agent that is slow to read may keep a worker from the others.
-	workerPatience = 100 * time.Millisecond
+	workerPatience = 250 * time.Millisecond
 )
 
 // news is how generations differ on one node.
@@ -185,19 +185,22 @@ func (f *feeder) update(ctx context.Context) error {
 	f.mu.Lock()
 	whole := f.own.due.whole
 	f.mu.Unlock()
+	release := func() {}
 	if whole {
 		select {
 		case <-ctx.Done():
 			return nil
 		case f.workers <- struct{}{}:
 		}
-		release := sync.OnceFunc(func() { <-f.workers })
-		defer release()
-		defer time.AfterFunc(workerPatience, release).Stop()
+		release = sync.OnceFunc(func() { <-f.workers })
 	}
+	defer release()
 	update, err := f.next()
 	if update == nil {
 		return err
+	}
+	if whole {
+		defer time.AfterFunc(workerPatience, release).Stop()
 	}
 	return f.stream.Send(&api.PlannerMessage{Kind: &api.PlannerMessage_Update{Update: update}})
 }
