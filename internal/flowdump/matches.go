@@ -1,7 +1,10 @@
 package flowdump
 
 import (
+	"fmt"
+	"math/big"
 	"regexp"
+	"strconv"
 	"strings"
 
 	"github.com/tinyfib/tinyfib/internal/textfile"
@@ -10,7 +13,7 @@ import (
 var (
 	// spelling finds what `ovs-ofctl add-flows` takes, and a dump never has: the command `add`, the
 	// singular `action=`, and the bits of a subfield.
-	spelling = regexp.MustCompile(`(?i)^(?:flow\s+)?add\s+|\baction=|\[[0-9.]*\]=`)
+	spelling = regexp.MustCompile(`(?i)^(?:flow\s+)?add\s+|\baction=|\[[0-9.]*\]=[^,\s]*`)
 	// otherReply is the header of a dump of groups, meters or ports, or the start of a group.
 	otherReply = regexp.MustCompile(`(?i)^(?:(?:OFPS?T|NXS?T)_\w+|group_id=)`)
 )
@@ -95,10 +98,28 @@ func respell(line string) string {
 	return spelling.ReplaceAllStringFunc(line, func(found string) string {
 		switch {
 		case found[0] == '[':
-			return "="
+			return masked(found)
 		case strings.HasSuffix(found, "="):
 			return actionsKeyword
 		}
 		return ""
 	})
+}
+
+// masked turns [FIRST..LAST]=VALUE into =VALUE/MASK. Bits that make no sense stand for the whole field.
+func masked(subfield string) string {
+	const widest = 1024
+	bits, text, _ := strings.Cut(subfield[1:], "]=")
+	from, to, isRange := strings.Cut(bits, "..")
+	if !isRange {
+		to = from
+	}
+	first, badFirst := strconv.ParseUint(from, 10, 16)
+	last, badLast := strconv.ParseUint(to, 10, 16)
+	value, isNumber := new(big.Int).SetString(text, 0)
+	if badFirst != nil || badLast != nil || !isNumber || first > last || last >= widest {
+		return "=" + text
+	}
+	bit := func(at uint64) *big.Int { return new(big.Int).Lsh(big.NewInt(1), uint(at)) }
+	return fmt.Sprintf("=%#x/%#x", value.Lsh(value, uint(first)), new(big.Int).Sub(bit(last+1), bit(first)))
 }

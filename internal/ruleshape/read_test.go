@@ -42,6 +42,7 @@ func TestShapes(t *testing.T) {
 		"xxreg1=0x1/0xff00000000000000ff actions=":                                             "reg5:32 reg7:32",
 		"tun_metadata2=0x1/0x1ffffffff actions=":                                               "tun_metadata2:64",
 		"add NXM_NX_REG0[0..3]=5,OXM_OF_ETH_DST=02:00:00:00:00:01 action=drop":                 "eth_dst:48 reg0:32",
+		"xxreg0[0..31]=5,xxreg1[127]=1 actions=":                                               "reg3:32 reg4:32",
 		"priority=9 action=drop":                                                               "",
 		"table_id=254, duration=1s, priority=180000,recirc_id=0,actions=drop":                  "recirc_id:32",
 
