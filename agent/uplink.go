@@ -126,7 +126,7 @@ func (u *uplink) session(ctx context.Context) (heard bool, err error) {
 	for len(u.flows) > 0 {
 		<-u.flows // it may no longer be true
 	}
-	stream := u.client.Sync(ctx)
+	stream, reporter := u.client.Sync(ctx), &rpc.Reporter{}
 	sending, greeted := make(chan struct{}), make(chan chan claim, 1)
 	defer func() {
 		cancel()
@@ -137,7 +137,7 @@ func (u *uplink) session(ctx context.Context) (heard bool, err error) {
 		defer close(sending)
 		// A failed send shows as the error of Receive, which tells more.
 		defer stream.CloseRequest() //nolint:errcheck
-		message := &api.AgentMessage{Kind: &api.AgentMessage_Hello{Hello: &api.Hello{Node: u.node}}}
+		message := reporter.Hello(u.node)
 		var claims chan claim // nil until the stream is known to work
 		for message == nil || stream.Send(message) == nil {
 			select {
@@ -150,7 +150,7 @@ func (u *uplink) session(ctx context.Context) (heard bool, err error) {
 				message = &api.AgentMessage{Kind: &api.AgentMessage_Claim{Claim: &api.Claim{Endpoint: c.endpoint, Address: c.addr.AsSlice(), AgeMs: age}}}
 			case message = <-u.flows:
 			case report := <-u.reports:
-				message = &api.AgentMessage{Kind: &api.AgentMessage_Report{Report: report}}
+				message = reporter.Message(report)
 			case counters := <-u.counters:
 				message = &api.AgentMessage{Kind: &api.AgentMessage_Counters{Counters: counters}}
 			}
@@ -173,7 +173,11 @@ func (u *uplink) session(ctx context.Context) (heard bool, err error) {
 			replace(u.troubles, troubles)
 		}
 		if update := message.GetUpdate(); update != nil {
+			reporter.Hear(update)
 			pipeline, err := receiver.Apply(update)
+			if update.GetMore() {
+				continue
+			}
 			replace(u.goals, goal{update.GetGeneration(), update.GetRevision(), time.Duration(update.GetIdleTimeoutMs()) * time.Millisecond, update.GetMeasure(), pipeline, err})
 		}
 		if message.GetCountersRequest() != nil {

@@ -2605,8 +2605,10 @@ func (x *Memberships) GetComplete() bool {
 }
 
 type Hello struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Node          string                 `protobuf:"bytes,1,opt,name=node,proto3" json:"node,omitempty"`
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Node  string                 `protobuf:"bytes,1,opt,name=node,proto3" json:"node,omitempty"`
+	// The agent reads Update.same_ports and Update.more.
+	Brief         bool `protobuf:"varint,2,opt,name=brief,proto3" json:"brief,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -2648,6 +2650,13 @@ func (x *Hello) GetNode() string {
 	return ""
 }
 
+func (x *Hello) GetBrief() bool {
+	if x != nil {
+		return x.Brief
+	}
+	return false
+}
+
 // Report is the state of a node, sent whenever it changes.
 type Report struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -2674,7 +2683,9 @@ type Report struct {
 	PortsDamped []uint32      `protobuf:"varint,11,rep,packed,name=ports_damped,json=portsDamped,proto3" json:"ports_damped,omitempty"`
 	Miscabled   []*Miscabling `protobuf:"bytes,12,rep,name=miscabled,proto3" json:"miscabled,omitempty"`
 	// The labels of some nodes to which no path that the host holds is free of trouble.
-	Stranded      []uint64 `protobuf:"varint,13,rep,packed,name=stranded,proto3" json:"stranded,omitempty"`
+	Stranded []uint64 `protobuf:"varint,13,rep,packed,name=stranded,proto3" json:"stranded,omitempty"`
+	// endpoints_up is left out, and is as in the stream's last report. Only a planner that has sent same_ports reads this.
+	SameEndpoints bool `protobuf:"varint,14,opt,name=same_endpoints,json=sameEndpoints,proto3" json:"same_endpoints,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -2798,6 +2809,13 @@ func (x *Report) GetStranded() []uint64 {
 		return x.Stranded
 	}
 	return nil
+}
+
+func (x *Report) GetSameEndpoints() bool {
+	if x != nil {
+		return x.SameEndpoints
+	}
+	return false
 }
 
 // Miscabling is a port on which LLDP names another neighbour than the fabric does.
@@ -3210,7 +3228,11 @@ type Update struct {
 	// The agent is to send its loads.
 	Measure bool `protobuf:"varint,8,opt,name=measure,proto3" json:"measure,omitempty"`
 	// Their ids are removed like those of rules.
-	AddedPaths    []*Paths `protobuf:"bytes,9,rep,name=added_paths,json=addedPaths,proto3" json:"added_paths,omitempty"`
+	AddedPaths []*Paths `protobuf:"bytes,9,rep,name=added_paths,json=addedPaths,proto3" json:"added_paths,omitempty"`
+	// ports is left out, and is as in the last update.
+	SamePorts bool `protobuf:"varint,10,opt,name=same_ports,json=samePorts,proto3" json:"same_ports,omitempty"`
+	// This is only some of the additions and removals of the next update that lacks this flag.
+	More          bool `protobuf:"varint,11,opt,name=more,proto3" json:"more,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -3306,6 +3328,20 @@ func (x *Update) GetAddedPaths() []*Paths {
 		return x.AddedPaths
 	}
 	return nil
+}
+
+func (x *Update) GetSamePorts() bool {
+	if x != nil {
+		return x.SamePorts
+	}
+	return false
+}
+
+func (x *Update) GetMore() bool {
+	if x != nil {
+		return x.More
+	}
+	return false
 }
 
 // Paths is the ways to one node.
@@ -3977,9 +4013,10 @@ const file_tinyfib_proto_rawDesc = "" +
 	"\x05group\x18\x02 \x01(\fR\x05group\"S\n" +
 	"\vMemberships\x12(\n" +
 	"\x06joined\x18\x01 \x03(\v2\x10.tinyfib.v1.FlowR\x06joined\x12\x1a\n" +
-	"\bcomplete\x18\x02 \x01(\bR\bcomplete\"\x1b\n" +
+	"\bcomplete\x18\x02 \x01(\bR\bcomplete\"1\n" +
 	"\x05Hello\x12\x12\n" +
-	"\x04node\x18\x01 \x01(\tR\x04node\"\xbb\x03\n" +
+	"\x04node\x18\x01 \x01(\tR\x04node\x12\x14\n" +
+	"\x05brief\x18\x02 \x01(\bR\x05brief\"\xe2\x03\n" +
 	"\x06Report\x12\x1e\n" +
 	"\n" +
 	"generation\x18\x01 \x01(\x04R\n" +
@@ -3997,7 +4034,8 @@ const file_tinyfib_proto_rawDesc = "" +
 	" \x03(\rR\vportsSilent\x12!\n" +
 	"\fports_damped\x18\v \x03(\rR\vportsDamped\x124\n" +
 	"\tmiscabled\x18\f \x03(\v2\x16.tinyfib.v1.MiscablingR\tmiscabled\x12\x1a\n" +
-	"\bstranded\x18\r \x03(\x04R\bstranded\"`\n" +
+	"\bstranded\x18\r \x03(\x04R\bstranded\x12%\n" +
+	"\x0esame_endpoints\x18\x0e \x01(\bR\rsameEndpoints\"`\n" +
 	"\n" +
 	"Miscabling\x12\x12\n" +
 	"\x04port\x18\x01 \x01(\rR\x04port\x12\x19\n" +
@@ -4031,7 +4069,7 @@ const file_tinyfib_proto_rawDesc = "" +
 	"LinksEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\aR\x03key\x12\x14\n" +
 	"\x05value\x18\x02 \x01(\rR\x05value:\x028\x01\"\x11\n" +
-	"\x0fCountersRequest\"\xc3\x02\n" +
+	"\x0fCountersRequest\"\xf6\x02\n" +
 	"\x06Update\x12\x1e\n" +
 	"\n" +
 	"generation\x18\x01 \x01(\x04R\n" +
@@ -4045,7 +4083,11 @@ const file_tinyfib_proto_rawDesc = "" +
 	"\x0fidle_timeout_ms\x18\a \x01(\rR\ridleTimeoutMs\x12\x18\n" +
 	"\ameasure\x18\b \x01(\bR\ameasure\x122\n" +
 	"\vadded_paths\x18\t \x03(\v2\x11.tinyfib.v1.PathsR\n" +
-	"addedPaths\"?\n" +
+	"addedPaths\x12\x1d\n" +
+	"\n" +
+	"same_ports\x18\n" +
+	" \x01(\bR\tsamePorts\x12\x12\n" +
+	"\x04more\x18\v \x01(\bR\x04more\"?\n" +
 	"\x05Paths\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x04R\x02id\x12&\n" +
 	"\x05paths\x18\x02 \x03(\v2\x10.tinyfib.v1.PathR\x05paths\"F\n" +

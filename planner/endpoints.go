@@ -40,10 +40,10 @@ type storedEdit struct {
 	Put json.RawMessage `json:"put,omitempty"`
 }
 
-// newEdit puts an endpoint in place of the one with a name, or deletes that if it is nil.
-func (a *applied) newEdit(name string, put *api.Endpoint) (edit, error) {
+// newEdit puts an endpoint in place of the one with a name, which is at an index, or deletes that if it is nil.
+func (a *applied) newEdit(name string, index int, put *api.Endpoint) (edit, error) {
 	f := *a.Fabric
-	e := edit{index: a.endpoint(name), fabric: &f, dynamic: slices.Clone(a.dynamic)}
+	e := edit{index: index, fabric: &f, dynamic: slices.Clone(a.dynamic)}
 	if e.index >= 0 {
 		e.before = &a.Fabric.Endpoints[e.index]
 	}
@@ -79,7 +79,7 @@ func (e edit) validate(a *applied) error {
 	if members := a.hosts.Members(e.after.Network); a.hosts.Peerings()+2*len(members) >= maxPeerings {
 		return fmt.Errorf("the hosts would know over %d peers between them, which is the limit: split the endpoints into smaller networks", maxPeerings)
 	}
-	return guest.Validate(e.fabric, e.index)
+	return guest.Validate(e.fabric, e.index, slices.Concat(a.hosts.Local(e.after.Node), a.hosts.Members(e.after.Network)))
 }
 
 // amended returns nil where the edit needs a whole new plan.
@@ -112,7 +112,7 @@ func (s *server) replay(ctx context.Context, a *applied, value []byte) (*applied
 	if err != nil {
 		return nil, err
 	}
-	e, err := a.newEdit(stored.Name, put)
+	e, err := a.newEdit(stored.Name, a.endpoint(stored.Name), put)
 	if err != nil {
 		return nil, err
 	}
@@ -130,10 +130,11 @@ func (s *server) editEndpoint(ctx context.Context, name string, put *api.Endpoin
 	if a == nil {
 		return nil, refusal(ctx, errNoFabric)
 	}
-	if err := allow(a, a.endpoint(name)); err != nil {
+	index := a.endpoint(name)
+	if err := allow(a, index); err != nil {
 		return nil, err
 	}
-	e, err := a.newEdit(name, put)
+	e, err := a.newEdit(name, index, put)
 	if err != nil {
 		return nil, refusal(ctx, err)
 	}
@@ -200,42 +201,56 @@ func (e edit) news(old, next *generation) map[fabric.NodeID]news {
 	// These make rules that several endpoints share.
 	shared := next.applied.options.GetSpread()
 	var ends, nodes []fabric.NodeID
+	var networks []fabric.NetworkID
 	for g, endpoint := range map[*generation]*fabric.Endpoint{old: e.before, next: e.after} {
 		if endpoint != nil {
 			shared = shared || len(endpoint.Virtual) > 0
-			ends, nodes = append(ends, endpoint.Node), append(nodes, g.applied.hosts.NodesOf(endpoint.Network)...)
+			ends, nodes, networks = append(ends, endpoint.Node), append(nodes, g.applied.hosts.NodesOf(endpoint.Network)...), append(networks, endpoint.Network)
 		}
 	}
 	slices.Sort(ends)
 	slices.Sort(nodes)
-	ends = slices.Compact(ends)
-	for _, node := range slices.Compact(nodes) {
-		switch name := next.applied.name(node); {
-		case shared:
+	ends, nodes = slices.Compact(ends), slices.Compact(nodes)
+	for _, node := range nodes {
+		if shared {
 			changed[node] = news{whole: true}
-		case slices.Contains(ends, node):
-			before, _ := old.pipeline(name)
-			after, _ := next.pipeline(name)
-			changed[node] = news{delta: rpc.Diff(before, after), ports: after.Ports}
-		default:
-			changed[node] = news{delta: rpc.Diff(old.part(node, e.before, e.index, ends), next.part(node, e.after, e.index, ends))}
+			continue
 		}
+		var before, after flow.Pipeline
+		others := ends
+		if slices.Contains(ends, node) {
+			before, after, others = old.within(node, networks), next.within(node, networks), nodes
+		} else {
+			before.Rules, after.Rules = old.peerRules(node, e.before, e.index), next.peerRules(node, e.after, e.index)
+		}
+		for _, other := range others {
+			switch was, is := old.applied.hosts.ShareNetwork(node, other), next.applied.hosts.ShareNetwork(node, other); {
+			case was && !is:
+				before.Paths = append(before.Paths, old.applied.hosts.PathsTo(node, other)...)
+			case is && !was:
+				after.Paths = append(after.Paths, next.applied.hosts.PathsTo(node, other)...)
+			}
+		}
+		changed[node] = news{delta: rpc.Diff(before, after), ports: after.Ports, unhurried: e.before == nil && after.Ports == nil}
 	}
 	return changed
 }
 
-// part returns what a node holds for an endpoint, which may be nil, and for reaching some nodes.
-func (g *generation) part(node fabric.NodeID, endpoint *fabric.Endpoint, index int, others []fabric.NodeID) (part flow.Pipeline) {
-	hosts := g.applied.hosts
-	if endpoint != nil && hosts.InNetwork(node, endpoint.Network) {
-		part.Rules = hosts.PeerRules(node, index, g.in(g.applied.Fabric).IsUp(endpoint))
-	}
-	for _, other := range others {
-		if hosts.ShareNetwork(node, other) {
-			part.Paths = append(part.Paths, hosts.PathsTo(node, other)...)
-		}
-	}
+// within returns a node's ports, and its rules but for those about other networks than some.
+func (g *generation) within(node fabric.NodeID, networks []fabric.NetworkID) flow.Pipeline {
+	a := *g.applied
+	a.hosts = a.hosts.Within(node, networks)
+	part, _ := a.own(a.name(node), g.sightings)
+	part.Paths = nil
 	return part
+}
+
+// peerRules returns what a node holds for an endpoint of another, which may be nil.
+func (g *generation) peerRules(node fabric.NodeID, endpoint *fabric.Endpoint, index int) []flow.Rule {
+	if endpoint == nil || !g.applied.hosts.InNetwork(node, endpoint.Network) {
+		return nil
+	}
+	return g.applied.hosts.PeerRules(node, index, g.in(g.applied.Fabric).IsUp(endpoint))
 }
 
 // isOwn reports whether there is an endpoint at an index that the API has added to a node, or any if that is empty.

@@ -76,9 +76,14 @@ func (r *rig) deliver(node string) {
 		r.join(node, &session{due: news{whole: true}})
 		r.receivers[node], r.held[node] = &rpc.Receiver{}, &flow.Pipeline{}
 	}
-	f := feeder{server: r.server, node: node, own: r.sessions[node], begun: true, ports: rpc.EncodePorts(r.held[node].Ports)}
-	update, err := f.next()
+	f := feeder{server: r.server, node: node, own: r.sessions[node], begun: true, brief: true}
+	update, delta, err := f.next()
 	testenv.Check(r.t, err)
+	for part := range delta.Split() {
+		_, err = r.receivers[node].Apply(part)
+		testenv.Check(r.t, err)
+	}
+	delta.AddTo(update)
 	r.held[node], err = r.receivers[node].Apply(update)
 	testenv.Check(r.t, err)
 	r.noteReport(node, &api.Report{Generation: update.GetGeneration(), EndpointsUp: r.current.up[node]})

@@ -67,6 +67,8 @@ type server struct {
 	// steppedAt is the last one that did more than follow endpoints. It is what a next step waits for.
 	steppedAt uint64
 	touched   map[string]touch
+	// hurrying is set while a call of hurry is due.
+	hurrying bool
 	// unseen has the nodes whose reports of their endpoints, and claims the claims, that no generation has taken in yet.
 	unseen    map[string][]string
 	claims    map[virtual]string
@@ -231,6 +233,10 @@ func (s *server) publish(next *generation, changed map[fabric.NodeID]news) {
 		if s.touched[name] = (touch{next.number, time.Now()}); s.sessions[name] != nil {
 			s.sessions[name].post(old, n)
 		}
+		if n.unhurried && !s.hurrying {
+			s.hurrying = true
+			time.AfterFunc(portPatience, s.hurry)
+		}
 	}
 }
 
@@ -252,7 +258,10 @@ func (s *server) noteReport(node string, report *api.Report) {
 	up := slices.Sorted(slices.Values(report.GetEndpointsUp()[:min(len(report.GetEndpointsUp()), fabric.MaxEndpointsPerNode)]))
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	before := s.reports[node]
+	before, same := s.reports[node], report.GetSameEndpoints()
+	if same {
+		report.EndpointsUp, report.SameEndpoints = before.GetEndpointsUp(), false
+	}
 	if problem := report.GetError(); problem != "" && problem != before.GetError() {
 		s.log.Warn("a node cannot install its rules", "node", node, "error", problem)
 	}
@@ -264,7 +273,7 @@ func (s *server) noteReport(node string, report *api.Report) {
 		}
 		s.noteLinkNews()
 	}
-	if _, pending := s.unseen[node]; pending || !slices.Equal(s.current.up[node], up) {
+	if _, pending := s.unseen[node]; !same && (pending || !slices.Equal(s.current.up[node], up)) {
 		s.unseen[node] = up
 		signal(s.portsChanged)
 	}

@@ -17,8 +17,13 @@ import (
 )
 
 const (
-	// longestBacklog is the most changes to rules that are kept for an agent that does not take them.
-	longestBacklog = 20_000
+	// longestBacklog is the most changes to rules that are kept for an agent that does not take them. Thousands
+	// may be that far behind at once.
+	longestBacklog = 500
+	// portPatience is the longest that unhurried news waits.
+	portPatience = 150 * time.Millisecond
+	// lightUpdate is the most new rules that are sent without a worker. Workers bound the memory of updates under way.
+	lightUpdate = 64
 	// workerPatience is how long an agent that is slow to read may keep a worker from the others.
 	workerPatience = 250 * time.Millisecond
 )
@@ -30,6 +35,8 @@ type news struct {
 	ports []flow.Port
 	// whole is set if, after the delta, anything may have changed.
 	whole bool
+	// unhurried is set if it is of no use before an endpoint's port is up. It waits a little, to go with the news of that.
+	unhurried bool
 }
 
 // then uses both up.
@@ -52,6 +59,8 @@ type session struct {
 	// has the node's pipeline in base, which is nil at first.
 	due  news
 	base *generation
+	// lingers is set if due has not been signalled.
+	lingers bool
 	// waiting holds those who want the agent's next counters.
 	waiting []chan<- *api.Counters
 }
@@ -64,8 +73,21 @@ func (own *session) post(old *generation, n news) {
 	if n.whole && !own.due.whole {
 		own.base, n = old, news{whole: true}
 	}
-	own.due = own.due.then(n)
-	signal(own.revised)
+	if own.due, own.lingers = own.due.then(n), n.unhurried; !own.lingers {
+		signal(own.revised)
+	}
+}
+
+// hurry sends what is still waiting for a port to come up.
+func (s *server) hurry() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.hurrying = false
+	for _, own := range s.sessions {
+		if own.lingers {
+			signal(own.revised)
+		}
+	}
 }
 
 type agentStream = connect.BidiStream[api.AgentMessage, api.PlannerMessage]
@@ -92,7 +114,7 @@ func (s *server) Sync(ctx context.Context, stream *agentStream) error {
 		defer cancel()
 		s.listenTo(node, own, stream)
 	}()
-	return (&feeder{server: s, node: node, own: own, stream: stream}).feed(ctx)
+	return (&feeder{server: s, node: node, own: own, stream: stream, brief: first.GetHello().GetBrief()}).feed(ctx)
 }
 
 func (s *server) join(node string, own *session) bool {
@@ -156,10 +178,11 @@ type feeder struct {
 	own    *session
 	stream *agentStream
 
-	begun     bool
-	ports     []*api.Port
-	tableSize int
-	flows     rpc.Sender
+	// brief is set if the agent needs its ports only when they change, and ports is then nil once they are sent.
+	begun, brief bool
+	ports        []*api.Port
+	tableSize    int
+	flows        rpc.Sender
 }
 
 func (f *feeder) feed(ctx context.Context) (err error) {
@@ -183,10 +206,11 @@ func (f *feeder) feed(ctx context.Context) (err error) {
 
 func (f *feeder) update(ctx context.Context) error {
 	f.mu.Lock()
-	whole := f.own.due.whole
+	added, _ := f.own.due.delta.Size()
+	heavy := f.own.due.whole || added > lightUpdate
 	f.mu.Unlock()
 	release := func() {}
-	if whole {
+	if heavy {
 		select {
 		case <-ctx.Done():
 			return nil
@@ -195,22 +219,34 @@ func (f *feeder) update(ctx context.Context) error {
 		release = sync.OnceFunc(func() { <-f.workers })
 	}
 	defer release()
-	update, err := f.next()
+	update, delta, err := f.next()
 	if update == nil {
 		return err
 	}
-	if whole {
+	if heavy {
 		defer time.AfterFunc(workerPatience, release).Stop()
 	}
+	if f.brief {
+		for part := range delta.Split() {
+			if err := f.send(part); err != nil {
+				return err
+			}
+		}
+	}
+	delta.AddTo(update)
+	return f.send(update)
+}
+
+func (f *feeder) send(update *api.Update) error {
 	return f.stream.Send(&api.PlannerMessage{Kind: &api.PlannerMessage_Update{Update: update}})
 }
 
-// next takes what is due. There is nothing for a node that the fabric has not had during this session, so that
-// neither a planner without state nor a mistyped name wipes a node that is forwarding.
-func (f *feeder) next() (*api.Update, error) {
+// next takes what is due: an update, and a delta to add to it. There is nothing for a node that the fabric has not had
+// during this session, so that neither a planner without state nor a mistyped name wipes a node that is forwarding.
+func (f *feeder) next() (*api.Update, rpc.Delta, error) {
 	f.mu.Lock()
 	current, due, base := f.current, f.own.due, f.own.base
-	f.own.due, f.own.base = news{}, nil
+	f.own.due, f.own.base, f.own.lingers = news{}, nil, false
 	f.mu.Unlock()
 
 	if due.whole {
@@ -222,18 +258,20 @@ func (f *feeder) next() (*api.Update, error) {
 		f.ports = rpc.EncodePorts(due.ports)
 	}
 	if !f.begun {
-		return nil, nil
+		return nil, rpc.Delta{}, nil
 	}
 	rules, revision := current.applied.flowRules(f.node)
 	update, err := f.flows.Update(nil, rules)
 	if err != nil {
-		return nil, err
+		return nil, rpc.Delta{}, err
 	}
-	due.delta.AddTo(update)
 	update.Ports, update.TableSize = f.ports, uint32(f.tableSize)
+	if f.brief {
+		update.SamePorts, f.ports = !due.whole && due.ports == nil, nil
+	}
 	update.Generation, update.Revision, update.Measure = current.number, revision, current.applied.Day != nil
 	update.IdleTimeoutMs = uint32(plan.IdleTimeout(current.applied.options).Milliseconds())
-	return update, nil
+	return update, due.delta, nil
 }
 
 // wake has a node's session, if it has one, send its rules for flows.

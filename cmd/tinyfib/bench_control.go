@@ -23,7 +23,7 @@ planner is a real one, with its state in the temporary folder. The default fabri
 		Args:    cobra.MaximumNArgs(1),
 	}
 	cmd.Flags().IntVar(&opt.Endpoints, "endpoints", 100_000, "how many the fabric starts with")
-	cmd.Flags().IntSliceVar(&opt.Networks, "networks", []int{50, 500, 2000}, "the sizes, in hosts, of the networks to add to; all others have the first size")
+	cmd.Flags().IntSliceVar(&opt.Networks, "networks", []int{20, 100, 500}, "the sizes, in hosts, of the networks to add to; all others have the first size")
 	cmd.Flags().IntVar(&opt.Adds, "adds", 20, "how many endpoints are added to each")
 	return benchmark(cmd, func(ctx context.Context, sources []string, progress *meter) (_ []bench.Spreading, err error) {
 		if opt.Adds < 1 || len(opt.Networks) == 0 || opt.Endpoints > 1_000_000 {

@@ -26,7 +26,7 @@ func newArrival(addr netip.Addr, agents int) *arrival {
 }
 
 func (a *arrival) isIn(update *api.Update) bool {
-	return slices.ContainsFunc(update.GetAdded(), func(rule *api.Rule) bool {
+	return a != nil && slices.ContainsFunc(update.GetAdded(), func(rule *api.Rule) bool {
 		return flow.Table(rule.GetTable()) == flow.TableResolve && slices.ContainsFunc(rule.GetMatch(), func(c *api.Condition) bool {
 			return flow.Field(c.GetField()) == flow.Target && c.GetValueLow() == a.target.Lo && c.GetValueHigh() == a.target.Hi
 		})
@@ -50,33 +50,38 @@ func (c *crowd) simulate(ctx context.Context, node string) error {
 	}
 	stream := client.Sync(ctx)
 	defer context.AfterFunc(ctx, func() { _ = stream.CloseRequest() })() // which ends Receive
-	message := &api.AgentMessage{Kind: &api.AgentMessage_Hello{Hello: &api.Hello{Node: node}}}
-	for {
+	var reporter rpc.Reporter
+	var up []string
+	for message := reporter.Hello(node); ; {
 		if err := stream.Send(message); err != nil {
 			return err
 		}
 		var update *api.Update
-		for update == nil {
+		arrived := false
+		for update == nil || update.GetMore() {
 			received, err := stream.Receive()
 			if err != nil {
 				return err
 			}
 			update = received.GetUpdate()
+			c.rules.Add(int64(len(update.GetAdded())))
+			arrived = arrived || c.awaited.Load().isIn(update)
 		}
 		if stalled := c.stalled.Load(); stalled != nil && *stalled == node {
 			<-ctx.Done()
 			return ctx.Err()
 		}
-		c.rules.Add(int64(len(update.GetAdded())))
-		if a := c.awaited.Load(); a != nil && a.isIn(update) && a.missing.Add(-1) == 0 {
+		if a := c.awaited.Load(); arrived && a.missing.Add(-1) == 0 {
 			close(a.done)
 		}
-		report := &api.Report{Generation: update.GetGeneration(), Revision: update.GetRevision(), Datapath: "simulated"}
+		if reporter.Hear(update); !update.GetSamePorts() {
+			up = nil
+		}
 		for _, port := range update.GetPorts() {
 			if port.GetEndpoint() != "" {
-				report.EndpointsUp = append(report.EndpointsUp, port.GetEndpoint())
+				up = append(up, port.GetEndpoint())
 			}
 		}
-		message = &api.AgentMessage{Kind: &api.AgentMessage_Report{Report: report}}
+		message = reporter.Message(&api.Report{Generation: update.GetGeneration(), Revision: update.GetRevision(), Datapath: "simulated", EndpointsUp: up})
 	}
 }

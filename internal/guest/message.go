@@ -105,7 +105,7 @@ func readAddresses(e *fabric.Endpoint, m *api.Endpoint) (err error) {
 
 // Validate is [fabric.Fabric.Validate] for a fabric that was valid before the endpoint at an index was
 // added or changed. It looks only at what that endpoint could clash with, and at no demands.
-func Validate(f *fabric.Fabric, index int) error {
+func Validate(f *fabric.Fabric, index int, neighbours []int) error {
 	e := &f.Endpoints[index]
 	near, networks := fabric.Fabric{Nodes: f.Nodes}, map[fabric.NetworkID]fabric.NetworkID{}
 	add := func(other fabric.Endpoint) {
@@ -115,9 +115,9 @@ func Validate(f *fabric.Fabric, index int) error {
 		other.Network = networks[other.Network]
 		near.Endpoints = append(near.Endpoints, other)
 	}
-	for i := range f.Endpoints {
-		if other := &f.Endpoints[i]; i != index && (other.Node == e.Node || other.Network == e.Network || other.Name == e.Name) {
-			add(*other)
+	for _, i := range slices.Compact(slices.Sorted(slices.Values(neighbours))) {
+		if i != index {
+			add(f.Endpoints[i])
 		}
 	}
 	add(*e) // of two that clash, the later one gets the blame

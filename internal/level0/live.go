@@ -50,6 +50,14 @@ func (p *Plan) Live(node fabric.NodeID, status Status) flow.Pipeline {
 	return pipeline
 }
 
+// Within returns a plan in which a node knows no peers but those of some networks.
+func (p *Plan) Within(node fabric.NodeID, networks []fabric.NetworkID) *Plan {
+	other, layout := *p, *p.Layout
+	layout.networks, other.Layout = slices.Clone(p.networks), &layout
+	layout.networks[node] = slices.DeleteFunc(slices.Clone(p.networks[node]), func(n fabric.NetworkID) bool { return !slices.Contains(networks, n) })
+	return &other
+}
+
 // PathsTo returns the part of a live node's [flow.Pipeline.Paths] that leads to a node which shares a network
 // with it: one entry, or none.
 func (p *Plan) PathsTo(node, other fabric.NodeID) [][]flow.Path {

@@ -3,6 +3,7 @@ package rpc
 import (
 	"encoding/binary"
 	"hash/maphash"
+	"iter"
 	"slices"
 
 	"github.com/tinyfib/tinyfib/api"
@@ -149,6 +150,25 @@ func (d Delta) AddTo(update *api.Update) {
 			update.Added = append(update.Added, encodeRule(it.id, it.rule))
 		} else {
 			update.AddedPaths = append(update.AddedPaths, encodePaths(it.id, it.paths))
+		}
+	}
+}
+
+// Split takes all but a little off the delta, and yields it in small updates that are to go ahead of the rest. Connect
+// keeps a message's buffer for later ones, and an idle stream holds one, so large messages would cost memory for each.
+func (d *Delta) Split() iter.Seq[*api.Update] {
+	const mostAdded, mostRemoved = 128, 2048
+	return func(yield func(*api.Update) bool) {
+		for len(d.removed) > mostRemoved || len(d.added) > mostAdded {
+			part := Delta{removed: d.removed[:min(len(d.removed), mostRemoved)]}
+			if d.removed = d.removed[len(part.removed):]; len(d.removed) == 0 {
+				part.added = d.added[:min(len(d.added), mostAdded)]
+				d.added = d.added[len(part.added):]
+			}
+			update := &api.Update{More: true}
+			if part.AddTo(update); !yield(update) {
+				return
+			}
 		}
 	}
 }

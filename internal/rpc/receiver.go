@@ -14,12 +14,22 @@ type Receiver struct {
 	items    []item
 	invalid  map[uint64]error
 	pipeline *flow.Pipeline
+	ports    []flow.Port
+	badPort  error
 }
 
 // Apply returns the pipeline after an update; it is the same pointer as before if nothing changed.
-// An error means that this version cannot install the pipeline, though it may a later one.
+// An error means that this version cannot install the pipeline, though it may a later one. There is neither while more is to come.
 func (r *Receiver) Apply(update *api.Update) (*flow.Pipeline, error) {
-	ports, err := decodePorts(update.GetPorts())
+	if update.GetMore() {
+		r.pipeline = nil
+		r.take(update)
+		return nil, nil
+	}
+	if !update.GetSamePorts() {
+		r.ports, r.badPort = decodePorts(update.GetPorts())
+	}
+	ports, err := r.ports, r.badPort
 	if changes := len(update.GetAdded()) + len(update.GetAddedPaths()) + len(update.GetRemoved()); changes == 0 && err == nil &&
 		r.pipeline != nil && slices.Equal(r.pipeline.Ports, ports) && r.pipeline.TableSize == int(update.GetTableSize()) {
 		return r.pipeline, nil

@@ -38,14 +38,14 @@ func encodeRule(id uint64, rule *flow.Rule) *api.Rule {
 		Id: id, Table: uint32(rule.Table), Priority: uint32(rule.Priority), Counter: rule.Counter,
 		Match: make([]*api.Condition, len(rule.Match)), Actions: make([]*api.Action, len(rule.Actions)),
 	}
+	conditions, actions := make([]api.Condition, len(rule.Match)), make([]api.Action, len(rule.Actions))
 	for i, cond := range rule.Match {
-		wire.Match[i] = &api.Condition{
-			Field: uint32(cond.Field), ValueHigh: cond.Value.Hi, ValueLow: cond.Value.Lo, MaskHigh: cond.Mask.Hi, MaskLow: cond.Mask.Lo,
-			FirstPort: uint32(cond.Range.First), LastPort: uint32(cond.Range.Last),
-		}
+		c := &conditions[i]
+		c.Field, c.ValueHigh, c.ValueLow, c.MaskHigh, c.MaskLow = uint32(cond.Field), cond.Value.Hi, cond.Value.Lo, cond.Mask.Hi, cond.Mask.Lo
+		wire.Match[i], c.FirstPort, c.LastPort = c, uint32(cond.Range.First), uint32(cond.Range.Last)
 	}
 	for i, action := range rule.Actions {
-		wire.Actions[i] = &api.Action{Op: uint32(action.Op), Arg: action.Arg}
+		wire.Actions[i], actions[i].Op, actions[i].Arg = &actions[i], uint32(action.Op), action.Arg
 	}
 	return wire
 }

@@ -16,6 +16,13 @@ import (
 // bucket holds the keys of [Root], and a bucket for each other section.
 var bucket = []byte("planner")
 
+// bbolt writes a key's neighbours again with it. So a long value of [Root] has a bucket to itself, whose name is
+// its key behind a mark.
+const (
+	longValue = 4096
+	longMark  = "="
+)
+
 // File is a store in a bbolt file. Only one process can have it open.
 type File struct {
 	db *bbolt.DB
@@ -63,10 +70,13 @@ func readSection(b *bbolt.Bucket, section Section, state State) {
 	state[section] = map[string][]byte{}
 	cursor := b.Cursor()
 	for key, value := cursor.First(); key != nil; key, value = cursor.Next() {
-		if inner := b.Bucket(key); inner != nil {
-			readSection(inner, Section(key), state)
-		} else {
+		switch inner := b.Bucket(key); {
+		case inner == nil:
 			state[section][string(key)] = bytes.Clone(value)
+		case bytes.HasPrefix(key, []byte(longMark)):
+			state[section][string(key[len(longMark):])] = bytes.Clone(inner.Get([]byte(longMark)))
+		default:
+			readSection(inner, Section(key), state)
 		}
 	}
 }
@@ -86,7 +96,7 @@ func (f *File) Commit(change Change) error {
 				err = errors.Join(err, root.DeleteBucket([]byte(section)))
 			}
 		}
-		err = errors.Join(err, write(root, change.Set[Root]), root.Put([]byte(formatKey), []byte(format)))
+		err = errors.Join(err, writeRoot(root, change.Set[Root]), root.Put([]byte(formatKey), []byte(format)))
 		for section, values := range change.Set {
 			if section == Root || err != nil {
 				continue
@@ -98,6 +108,24 @@ func (f *File) Commit(change Change) error {
 		}
 		return err
 	})
+}
+
+func writeRoot(root *bbolt.Bucket, values map[string][]byte) (err error) {
+	for key, value := range values {
+		apart := []byte(longMark + key)
+		if root.Bucket(apart) != nil {
+			err = errors.Join(err, root.DeleteBucket(apart))
+		}
+		if len(value) >= longValue && len(apart) <= maxKey {
+			own, failure := root.CreateBucket(apart)
+			if failure != nil {
+				return failure
+			}
+			err, value = errors.Join(err, own.Put([]byte(longMark), value)), nil
+		}
+		err = errors.Join(err, write(root, map[string][]byte{key: value}))
+	}
+	return err
 }
 
 func write(b *bbolt.Bucket, values map[string][]byte) (err error) {
