@@ -10,6 +10,8 @@ import (
 	"sync"
 	"time"
 
+	"golang.org/x/sync/semaphore"
+
 	"github.com/tinyfib/tinyfib/api"
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/flow"
@@ -46,6 +48,7 @@ type server struct {
 	// revisions is shared by the traffic of all generations.
 	revisions *revisions
 	// workers bounds the sessions that compute a whole pipeline at once, and so the memory that those take.
+	senders *semaphore.Weighted
 	workers chan struct{}
 	// stirred wakes the loop that takes steps, portsChanged the one that follows endpoints, and journalFull the one that compacts.
 	stirred, portsChanged, journalFull chan struct{}
@@ -84,7 +87,7 @@ type server struct {
 
 func newServer(db store.Store, log *slog.Logger) *server {
 	return &server{
-		log: log, store: db, revisions: newRevisions(), current: &generation{}, workers: make(chan struct{}, runtime.GOMAXPROCS(0)),
+		log: log, store: db, revisions: newRevisions(), current: &generation{}, workers: make(chan struct{}, runtime.GOMAXPROCS(0)), senders: semaphore.NewWeighted(mostHeavy),
 		stirred: make(chan struct{}, 1), portsChanged: make(chan struct{}, 1), journalFull: make(chan struct{}, 1),
 		sessions: map[string]*session{}, reports: map[string]*api.Report{}, touched: map[string]touch{},
 		unseen: map[string][]string{}, claims: map[virtual]string{}, claimedAt: map[virtual]time.Time{},

@@ -19,13 +19,13 @@ import (
 const (
 	// longestBacklog is the most changes to rules that are kept for an agent that does not take them. Thousands
 	// may be that far behind at once.
-	longestBacklog = 500
+	longestBacklog = 250
 	// portPatience is the longest that unhurried news waits.
 	portPatience = 150 * time.Millisecond
-	// lightUpdate is the most new rules that are sent without a worker. Workers bound the memory of updates under way.
-	lightUpdate = 64
-	// workerPatience is how long an agent that is slow to read may keep a worker from the others.
-	workerPatience = 250 * time.Millisecond
+	// An update of more new rules than lightUpdate is heavy. To bound memory, only mostHeavy of those are under way at
+	// once, but for the ones to agents that have not read theirs within senderPatience.
+	lightUpdate, mostHeavy = 64, 16
+	senderPatience         = 2 * time.Second
 )
 
 // news is how generations differ on one node.
@@ -209,22 +209,21 @@ func (f *feeder) update(ctx context.Context) error {
 	added, _ := f.own.due.delta.Size()
 	heavy := f.own.due.whole || added > lightUpdate
 	f.mu.Unlock()
-	release := func() {}
 	if heavy {
-		select {
-		case <-ctx.Done():
+		if f.senders.Acquire(ctx, 1) != nil {
 			return nil
-		case f.workers <- struct{}{}:
 		}
-		release = sync.OnceFunc(func() { <-f.workers })
+		release := sync.OnceFunc(func() { f.senders.Release(1) })
+		defer release()
+		defer time.AfterFunc(senderPatience, release).Stop()
+		f.workers <- struct{}{}
 	}
-	defer release()
 	update, delta, err := f.next()
+	if heavy {
+		<-f.workers
+	}
 	if update == nil {
 		return err
-	}
-	if heavy {
-		defer time.AfterFunc(workerPatience, release).Stop()
 	}
 	if f.brief {
 		for part := range delta.Split() {
