@@ -47,6 +47,8 @@ const (
 	// checkInterval is how often the agent looks for what may go missing without a sign.
 	checkInterval = 5 * time.Second
 	retryInterval = time.Second
+	// detourDelay is how long after the fast path Open vSwitch leaves a failed link. The news of a dead switch comes in parts.
+	detourDelay = 100 * time.Millisecond
 )
 
 // DefaultProbeInterval finds a silent cable in about a second.
@@ -142,6 +144,7 @@ func Run(ctx context.Context, config Config) error {
 	defer r.holder.close()
 	check, sweep := time.NewTimer(checkInterval), time.NewTimer(retryInterval)
 	loads := time.Tick(loadInterval)
+	var detoured <-chan time.Time
 	for hurried := (time.Time{}); ; {
 		select {
 		case <-ctx.Done():
@@ -151,8 +154,17 @@ func Run(ctx context.Context, config Config) error {
 			r.reconcile(ctx, false)
 		case <-portEvents:
 			r.devices = nil
+			r.alert()
+			r.detour()
 			r.reconcile(ctx, false)
 		case <-cables.watcher.Changed():
+			if r.alert(); !r.detour() {
+				r.reconcile(ctx, false)
+			} else if detoured == nil {
+				detoured = time.After(detourDelay)
+			}
+		case <-detoured:
+			detoured = nil
 			r.reconcile(ctx, false)
 		case cables.told = <-link.troubles:
 			r.reconcile(ctx, false)

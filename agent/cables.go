@@ -58,7 +58,7 @@ func (c *cables) forgetCarriers() {
 }
 
 // follow watches the cables among ports. Those of a stalled node, which forwards nothing, count as cut.
-func (c *cables) follow(ports []flow.Port, devices map[fabric.Port]device, stalled bool) {
+func (c *cables) follow(ports []flow.Port, devices map[fabric.Port]device, stalled, byFlow bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.ports, c.stalled = map[int]fabric.Port{}, stalled
@@ -75,7 +75,7 @@ func (c *cables) follow(ports []flow.Port, devices map[fabric.Port]device, stall
 		all = append(all, linkwatch.Cable{Port: port, Carrier: !stalled && (carrier || !announced && d.up)})
 	}
 	maps.DeleteFunc(c.carriers, func(index int, _ bool) bool { return c.ports[index] == 0 })
-	c.watcher.SetCables(all, len(all) > 1)
+	c.watcher.SetCables(all, len(all) > 1 && !byFlow)
 }
 
 // listen hears each cable where the bridge does, as the fast path hands LLDP on to it.
@@ -104,11 +104,16 @@ func (c *cables) steer(planned *flow.Pipeline) *flow.Pipeline {
 	if planned == c.planned && maps.Equal(troubles, c.troubles) {
 		return c.detoured
 	}
-	c.planned, c.troubles, c.detoured, c.stranded = planned, troubles, planned, nil
-	if len(troubles) > 0 {
-		c.detoured = new(flow.Pipeline)
-		*c.detoured, c.stranded = planned.Avoiding(troubles)
+	if planned != c.planned {
+		c.planned, c.detoured = planned, planned
 	}
+	var next flow.Pipeline
+	next, c.stranded = planned.Avoiding(troubles)
+	// Most troubles are on no path that this node uses.
+	if !slices.EqualFunc(next.Rules, c.detoured.Rules, func(a, b flow.Rule) bool { return slices.Equal(a.Actions, b.Actions) }) {
+		c.detoured = &next
+	}
+	c.troubles = troubles
 	return c.detoured
 }
 

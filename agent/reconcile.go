@@ -5,6 +5,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"runtime"
+	"slices"
 	"time"
 
 	"google.golang.org/protobuf/proto"
@@ -18,7 +20,7 @@ import (
 type goal struct {
 	generation, revision uint64
 	idleTimeout          time.Duration
-	measure              bool
+	measure, byFlow      bool
 	pipeline             *flow.Pipeline // nil if this version cannot read it
 	unreadable           error
 }
@@ -85,9 +87,9 @@ func (r *reconciler) install(ctx context.Context, pipeline *flow.Pipeline, thoro
 		}
 	}
 	devices := r.devices
-	r.cables.follow(pipeline.Ports, devices, r.node.stalled())
+	r.cables.follow(pipeline.Ports, devices, r.node.stalled(), r.goal.byFlow)
 	err = errors.Join(r.holder.update(pipeline, devices), r.claims.update(pipeline, devices), r.node.install(ctx, r.cables.steer(pipeline), devices, thorough))
-	r.cables.follow(pipeline.Ports, devices, r.node.stalled())
+	r.cables.follow(pipeline.Ports, devices, r.node.stalled(), r.goal.byFlow)
 	deaf := r.cables.listen(pipeline.Ports, devices, r.node.wiring)
 	// The ports that this has added are marked the next time, as their coming is a change of the database.
 	if err := r.node.mark(bridge, bound.ports, devices); err != nil {
@@ -109,6 +111,28 @@ func (r *reconciler) install(ctx context.Context, pipeline *flow.Pipeline, thoro
 	}
 	r.cables.describe(report)
 	return err
+}
+
+// alert tells the planner of cables that have just failed, ahead of all other work.
+func (r *reconciler) alert() {
+	if r.sent != nil && slices.ContainsFunc(r.cables.watcher.View().Failed, func(port fabric.Port) bool { return !slices.Contains(r.sent.GetPortsDown(), uint32(port)) }) {
+		report := proto.CloneOf(r.sent)
+		report.Miscabled, report.Stranded = nil, nil
+		r.cables.describe(report)
+		r.send(report)
+		runtime.Gosched() // the stream's goroutine may have no other processor
+	}
+}
+
+// detour takes news of links to the fast path alone, so that the next news need not wait for Open vSwitch. It
+// reports whether the rest can wait.
+func (r *reconciler) detour() bool {
+	n, planned := r.node, r.cables.planned
+	if planned == nil || len(planned.Paths) == 0 || n.attached == nil {
+		return false
+	}
+	pipeline := r.cables.steer(planned)
+	return (pipeline == n.fastPipeline || n.installFastPath(n.active, pipeline, n.attached) == nil) && len(r.cables.stranded) == 0
 }
 
 // restore makes the last state the goal, if that is safe.

@@ -178,7 +178,7 @@ func (u *uplink) session(ctx context.Context) (heard bool, err error) {
 			if update.GetMore() {
 				continue
 			}
-			replace(u.goals, goal{update.GetGeneration(), update.GetRevision(), time.Duration(update.GetIdleTimeoutMs()) * time.Millisecond, update.GetMeasure(), pipeline, err})
+			replace(u.goals, goal{update.GetGeneration(), update.GetRevision(), time.Duration(update.GetIdleTimeoutMs()) * time.Millisecond, update.GetMeasure(), update.GetByFlow(), pipeline, err})
 		}
 		if message.GetCountersRequest() != nil {
 			replace(u.countersWanted, struct{}{})

@@ -3232,7 +3232,9 @@ type Update struct {
 	// ports is left out, and is as in the last update.
 	SamePorts bool `protobuf:"varint,10,opt,name=same_ports,json=samePorts,proto3" json:"same_ports,omitempty"`
 	// This is only some of the additions and removals of the next update that lacks this flag.
-	More          bool `protobuf:"varint,11,opt,name=more,proto3" json:"more,omitempty"`
+	More bool `protobuf:"varint,11,opt,name=more,proto3" json:"more,omitempty"`
+	// The planner routes around troubled links, so no node needs news of others'.
+	ByFlow        bool `protobuf:"varint,12,opt,name=by_flow,json=byFlow,proto3" json:"by_flow,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -3340,6 +3342,13 @@ func (x *Update) GetSamePorts() bool {
 func (x *Update) GetMore() bool {
 	if x != nil {
 		return x.More
+	}
+	return false
+}
+
+func (x *Update) GetByFlow() bool {
+	if x != nil {
+		return x.ByFlow
 	}
 	return false
 }
@@ -4069,7 +4078,7 @@ const file_tinyfib_proto_rawDesc = "" +
 	"LinksEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\aR\x03key\x12\x14\n" +
 	"\x05value\x18\x02 \x01(\rR\x05value:\x028\x01\"\x11\n" +
-	"\x0fCountersRequest\"\xf6\x02\n" +
+	"\x0fCountersRequest\"\x8f\x03\n" +
 	"\x06Update\x12\x1e\n" +
 	"\n" +
 	"generation\x18\x01 \x01(\x04R\n" +
@@ -4087,7 +4096,8 @@ const file_tinyfib_proto_rawDesc = "" +
 	"\n" +
 	"same_ports\x18\n" +
 	" \x01(\bR\tsamePorts\x12\x12\n" +
-	"\x04more\x18\v \x01(\bR\x04more\"?\n" +
+	"\x04more\x18\v \x01(\bR\x04more\x12\x17\n" +
+	"\aby_flow\x18\f \x01(\bR\x06byFlow\"?\n" +
 	"\x05Paths\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x04R\x02id\x12&\n" +
 	"\x05paths\x18\x02 \x03(\v2\x10.tinyfib.v1.PathR\x05paths\"F\n" +

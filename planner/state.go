@@ -47,7 +47,7 @@ type server struct {
 	store store.Store
 	// revisions is shared by the traffic of all generations.
 	revisions *revisions
-	// workers bounds the sessions that compute a whole pipeline at once, and so the memory that those take.
+	// senders bounds the heavy updates that are under way, and workers those that are being worked out.
 	senders *semaphore.Weighted
 	workers chan struct{}
 	// stirred wakes the loop that takes steps, portsChanged the one that follows endpoints, and journalFull the one that compacts.

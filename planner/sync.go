@@ -269,6 +269,7 @@ func (f *feeder) next() (*api.Update, rpc.Delta, error) {
 		update.SamePorts, f.ports = !due.whole && due.ports == nil, nil
 	}
 	update.Generation, update.Revision, update.Measure = current.number, revision, current.applied.Day != nil
+	update.ByFlow = current.applied.traffic != nil
 	update.IdleTimeoutMs = uint32(plan.IdleTimeout(current.applied.options).Milliseconds())
 	return update, due.delta, nil
 }

@@ -39,7 +39,10 @@ const (
 	rerouting
 )
 
-type liveFlow struct{ phase phase }
+type liveFlow struct {
+	phase  phase
+	urgent bool
+}
 
 // traffic routes an applied fabric's flows as agents ask for them. A flow keeps its path while
 // that works, and every table that a switch is sent carries all flows that are open, so no frame is lost to a change.
@@ -112,7 +115,7 @@ func (t *traffic) hearFlow(src fabric.NodeID, label fabric.MAC, idle bool) {
 	switch f := t.flows[pair]; {
 	case !allowed:
 	case !idle && f == nil:
-		t.add(pair)
+		t.add(pair, false)
 	case !idle && f.phase == draining:
 		t.openFlow(pair)
 		go t.saveOrLog()
@@ -139,14 +142,17 @@ func (t *traffic) hearPorts(node fabric.NodeID, down []uint32) {
 	}
 }
 
-func (t *traffic) add(pair perflow.Pair) {
+// add routes a flow. One that is urgent has lost its path, and its frames are piling up.
+func (t *traffic) add(pair perflow.Pair, urgent bool) {
 	if err := t.routes.Add(pair, func(node fabric.NodeID) bool { return t.isAway(t.name(node)) }); err != nil {
 		if t.refuse(t.flowName(pair), err); t.sleeping {
 			t.alarm("the flow from " + t.flowName(pair) + " did not fit")
 		}
 		return
 	}
-	go t.install(pair, t.enter(pair, installing))
+	f := t.enter(pair, installing)
+	f.urgent = urgent
+	go t.install(pair, f)
 }
 
 func (t *traffic) flowName(pair perflow.Pair) string {
@@ -156,7 +162,7 @@ func (t *traffic) flowName(pair perflow.Pair) string {
 // enter starts a phase. Whoever works on a flow without the lock keeps the result, to see whether
 // that phase still lasts.
 func (t *traffic) enter(pair perflow.Pair, p phase) *liveFlow {
-	t.flows[pair], t.unsavedFlows[pair] = &liveFlow{p}, true
+	t.flows[pair], t.unsavedFlows[pair] = &liveFlow{phase: p}, true
 	return t.flows[pair]
 }
 
@@ -202,6 +208,10 @@ func (t *traffic) install(pair perflow.Pair, f *liveFlow) {
 	switches := t.routes.Switches(pair)
 	t.mu.Unlock()
 	if err == nil {
+		// The flow's node holds its frames until all have answered, so the order does not bear on them.
+		for i := 0; f.urgent && i < len(switches); i++ {
+			t.postTable(switches[i])
+		}
 		err = t.installOn(switches)
 	}
 	t.mu.Lock()
@@ -238,10 +248,13 @@ func (t *traffic) remove(pair perflow.Pair, f *liveFlow) {
 		switches, t.unsavedFlows[pair] = t.routes.Switches(pair), true
 		t.routes.Remove(pair)
 		if delete(t.flows, pair); f.phase == broken || f.phase == rerouting {
-			t.add(pair)
+			t.add(pair, f.phase == broken)
 		}
 	}
 	t.mu.Unlock()
+	if f.phase == broken {
+		time.Sleep(repairDelay) // the new path goes first
+	}
 	t.saveOrLog()
 	for _, node := range switches {
 		t.postTable(node)

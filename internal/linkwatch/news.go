@@ -107,7 +107,9 @@ func (n *news) learn(now time.Time, r record, relays bool) {
 		n.remove(n.log[spare])
 	}
 	r.life = min(r.life, withdrawalLifetime)
-	n.put(now, r, false, relays)
+	// Both ends tell of a cut, and the second adds nothing that cannot wait for the next probe.
+	known := n.troubles()[r.end.link]
+	n.put(now, r, false, relays && (r.trouble == 0 || r.trouble != known))
 }
 
 // declare makes the record of one of the node's own ends say what is so.

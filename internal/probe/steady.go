@@ -6,7 +6,9 @@ import (
 	"errors"
 	"net"
 	"net/netip"
+	"runtime"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -28,12 +30,13 @@ type Steady struct {
 }
 
 type steadyStream struct {
-	out net.Conn
-	in  *net.UDPConn
+	out  net.Conn
+	in   *net.UDPConn
+	sent atomic.Uint32
 
 	mu sync.Mutex
 	// copies counts how often each datagram has arrived.
-	copies []int
+	copies map[int]int
 	last   time.Time
 	gap    time.Duration
 }
@@ -52,17 +55,22 @@ func StartSteady(ctx context.Context, ways []Way, interval time.Duration) (*Stea
 		go stream.receive()
 	}
 	s.sending.Go(func() {
-		for ticks := time.Tick(interval); ctx.Err() == nil; <-ticks {
+		// Real guests do not wait for the processors of all the fabric's agents. The thread ends with the goroutine.
+		runtime.LockOSThread()
+		_ = unix.SchedSetAttr(0, &unix.SchedAttr{Policy: unix.SCHED_FIFO, Priority: 1, Flags: unix.SCHED_FLAG_RESET_ON_FORK}, 0) // without it, gaps only grow
+		for ctx.Err() == nil {
+			began := time.Now()
 			for _, stream := range s.streams {
 				stream.send()
 			}
+			_ = unix.Nanosleep(new(unix.NsecToTimespec(int64(max(interval-time.Since(began), interval/2)))), nil) // an early end does no harm
 		}
 	})
 	return s, nil
 }
 
 func openStream(ctx context.Context, way Way) (*steadyStream, error) {
-	s := &steadyStream{last: time.Now()}
+	s := &steadyStream{copies: map[int]int{}, last: time.Now()}
 	err := way.To.Do(func() (err error) {
 		s.in, err = net.ListenUDP("udp", &net.UDPAddr{})
 		return err
@@ -87,11 +95,7 @@ func openStream(ctx context.Context, way Way) (*steadyStream, error) {
 }
 
 func (s *steadyStream) send() {
-	s.mu.Lock()
-	number := len(s.copies)
-	s.copies = append(s.copies, 0)
-	s.mu.Unlock()
-	_, _ = s.out.Write(binary.BigEndian.AppendUint32(nil, uint32(number))) // it then counts as lost
+	_, _ = s.out.Write(binary.BigEndian.AppendUint32(nil, s.sent.Add(1)-1)) // it then counts as lost
 }
 
 func (s *steadyStream) receive() {
@@ -103,8 +107,8 @@ func (s *steadyStream) receive() {
 		stamp := control[unix.CmsgLen(0):]
 		at := time.Unix(int64(binary.NativeEndian.Uint64(stamp)), int64(binary.NativeEndian.Uint64(stamp[8:])))
 		s.mu.Lock()
-		if number := int(binary.BigEndian.Uint32(payload)); number < len(s.copies) {
-			s.copies[number]++
+		if number := binary.BigEndian.Uint32(payload); number < s.sent.Load() {
+			s.copies[int(number)]++
 			s.gap, s.last = max(s.gap, at.Sub(s.last)), at
 		}
 		s.mu.Unlock()
@@ -127,9 +131,7 @@ type Tally struct{ Sent, Lost, Doubled int }
 // Mark returns how many datagrams each stream has sent.
 func (s *Steady) Mark() (sent []int) {
 	for _, stream := range s.streams {
-		stream.mu.Lock()
-		sent = append(sent, len(stream.copies))
-		stream.mu.Unlock()
+		sent = append(sent, int(stream.sent.Load()))
 	}
 	return sent
 }
@@ -138,7 +140,8 @@ func (s *Steady) Mark() (sent []int) {
 func (s *Steady) Tally(from, to []int) (t Tally) {
 	for i, stream := range s.streams {
 		stream.mu.Lock()
-		for _, copies := range stream.copies[from[i]:to[i]] {
+		for number := from[i]; number < to[i]; number++ {
+			copies := stream.copies[number]
 			t = Tally{t.Sent + 1, t.Lost + max(0, 1-copies), t.Doubled + max(0, copies-1)}
 		}
 		stream.mu.Unlock()
