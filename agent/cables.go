@@ -1,7 +1,6 @@
 package agent
 
 import (
-	"cmp"
 	"context"
 	"maps"
 	"slices"
@@ -78,15 +77,12 @@ func (c *cables) follow(ports []flow.Port, devices map[fabric.Port]device, stall
 	c.watcher.SetCables(all, len(all) > 1 && !byFlow)
 }
 
-// listen hears each cable where the bridge does, as the fast path hands LLDP on to it.
-func (c *cables) listen(ports []flow.Port, devices map[fabric.Port]device, w wiring) error {
-	taps, onBridge := map[fabric.Port]linkwatch.Tap{}, map[fabric.Port]int{}
-	for _, port := range w.ports {
-		onBridge[port.Number] = port.Index
-	}
-	for _, port := range ports {
-		if d, present := devices[port.Number]; present && port.Link != 0 {
-			taps[port.Number] = linkwatch.Tap{Send: d.Index, Listen: cmp.Or(onBridge[w.numbers[port.Number]], d.Index), Early: !w.userspace}
+// listen opens the cables for probes. Open vSwitch's kernel datapath takes frames before any protocol gets them.
+func (c *cables) listen(devices map[fabric.Port]device, kernelDatapath bool) error {
+	taps := map[fabric.Port]linkwatch.Tap{}
+	for port, d := range devices {
+		if d.cable {
+			taps[port] = linkwatch.Tap{Send: d.Index, Listen: d.Index, Early: kernelDatapath}
 		}
 	}
 	return c.wire.SetTaps(taps)

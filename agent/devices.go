@@ -19,6 +19,8 @@ type device struct {
 	name string
 	mtu  int
 	up   bool
+	// cable is set if it leads to another node.
+	cable bool
 	// lent is its number on the bridge if someone else has put it there, and else 0.
 	lent fabric.Port
 }
@@ -103,7 +105,7 @@ func findDevices(ports []flow.Port) (map[fabric.Port]device, error) {
 			attrs := link.Attrs()
 			devices[port.Number] = device{
 				Device: datapath.Device{Index: attrs.Index, Direct: link.Type() == "veth" && attrs.NetNsID >= 0 && !shaped[attrs.Index]},
-				name:   attrs.Name, mtu: attrs.MTU, up: isUp(link),
+				name:   attrs.Name, mtu: attrs.MTU, up: isUp(link), cable: port.Link != 0,
 			}
 		}
 	}

@@ -90,7 +90,7 @@ func (r *reconciler) install(ctx context.Context, pipeline *flow.Pipeline, thoro
 	r.cables.follow(pipeline.Ports, devices, r.node.stalled(), r.goal.byFlow)
 	err = errors.Join(r.holder.update(pipeline, devices), r.claims.update(pipeline, devices), r.node.install(ctx, r.cables.steer(pipeline), devices, thorough))
 	r.cables.follow(pipeline.Ports, devices, r.node.stalled(), r.goal.byFlow)
-	deaf := r.cables.listen(pipeline.Ports, devices, r.node.wiring)
+	deaf := r.cables.listen(devices, !r.node.wiring.userspace)
 	// The ports that this has added are marked the next time, as their coming is a change of the database.
 	if err := r.node.mark(bridge, bound.ports, devices); err != nil {
 		r.node.Log.Warn("cannot mark the ports", "error", err)

@@ -179,5 +179,6 @@ func ensureCompanion(d device, port netlink.Link) (*netlink.LinkAttrs, error) {
 		err = errors.Join(netlink.LinkSetAlias(ends[0], promiscuousMark), netlink.SetPromiscOn(port))
 	}
 	near := ends[0].Attrs().Index
-	return ends[1].Attrs(), errors.Join(err, tc.SetRedirect(near, d.Index), tc.SetRedirect(d.Index, near))
+	// Waking Open vSwitch for each probe would cost more than all else that news of a failure does.
+	return ends[1].Attrs(), errors.Join(err, tc.SetRedirect(near, d.Index), tc.SetRedirect(d.Index, near), tc.KeepLLDP(d.Index, d.cable))
 }

@@ -25,7 +25,7 @@ datagram every millisecond, and the figure is the longest gap in any of them. It
 	}
 	schemes := cmd.Flags().StringSlice("scheme", []string{"labels", "wildcard", "portstack", "perhop"}, "the schemes to try")
 	cmd.Flags().StringVar((*string)(&opt.Datapath), "datapath", string(agent.EBPF), datapathHelp)
-	cmd.Flags().IntVar(&opt.Trials, "trials", 10, "how often each fault is made")
+	cmd.Flags().IntVar(&opt.Trials, "trials", 8, "how often each fault is made")
 	cmd.Flags().IntVar(&opt.Streams, "streams", 8, "how many endpoints send")
 	return benchmark(cmd, func(ctx context.Context, sources []string, progress *meter) (rows []bench.Outage, err error) {
 		if opt.Trials < 1 || opt.Streams < 1 {

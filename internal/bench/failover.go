@@ -4,6 +4,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
+	"math/rand/v2"
 	"net/netip"
 	"os"
 	"slices"
@@ -30,8 +32,8 @@ const (
 	steadyInterval = time.Millisecond
 	// faultTime is long enough for all that the planner does about a fault, so the gaps which that causes count too.
 	faultTime = time.Second
-	// calmTime lets a mended link be heard, and its flows and paths come to rest.
-	calmTime = 1500 * time.Millisecond
+	// calmTime lets a mended link be heard, its first damping end, and its flows and paths come to rest.
+	calmTime = 2200 * time.Millisecond
 )
 
 // FailoverOptions steer [Failover].
@@ -63,41 +65,49 @@ type failover struct {
 	*lab.Lab
 	FailoverOptions
 	steady *probe.Steady
+	// used counts the failures of each cable and switch.
+	used map[string]int
 }
 
 // Failover cuts cables and kills switches that streams are crossing. Guests keep the MACs that they learnt at first.
 // Under labels it does it all again without the planner.
-func Failover(ctx context.Context, opt FailoverOptions) (rows []Outage, err error) {
-	f, _, err := topology.Load(opt.Source)
-	if err != nil {
-		return nil, err
-	}
-	name := lab.Name(fmt.Sprintf("failover-%d", os.Getpid()))
-	run := failover{FailoverOptions: opt}
-	if run.Lab, err = lab.Up(ctx, f, lab.Options{Name: name, Datapath: opt.Datapath, Program: opt.Program, Plan: &api.PlanOptions{Scheme: opt.Scheme, Seed: 1}}); err != nil {
-		return nil, err
-	}
-	defer func() { err = errors.Join(err, lab.Down(name)) }()
-	if err := run.start(ctx); err != nil {
-		return nil, err
-	}
-	defer run.steady.Close()
-	cases := []Outage{{Fault: NoFault, Planner: true}, {Fault: CutCable, Planner: true}, {Fault: DeadSwitch, Planner: true}}
+func Failover(ctx context.Context, opt FailoverOptions) ([]Outage, error) {
+	rows := []Outage{{Fault: NoFault, Planner: true}, {Fault: CutCable, Planner: true}, {Fault: DeadSwitch, Planner: true}}
 	if opt.Scheme == "labels" {
-		cases = append(cases, Outage{Fault: CutCable}, Outage{Fault: DeadSwitch})
+		rows = append(rows, Outage{Fault: CutCable}, Outage{Fault: DeadSwitch})
 	}
-	for i, row := range cases {
-		if !row.Planner {
-			if err := run.StopPlanner(); err != nil {
-				return nil, err
-			}
-		}
-		if err := run.measure(ctx, &row, func(done float64) { opt.Progress((float64(i) + done) / float64(len(cases))) }); err != nil {
+	for i := range rows {
+		run := failover{FailoverOptions: opt, used: map[string]int{}}
+		run.Progress = func(done float64) { opt.Progress((float64(i) + done) / float64(len(rows))) }
+		if err := run.inNewLab(ctx, &rows[i]); err != nil {
 			return nil, err
 		}
-		rows = append(rows, row)
 	}
 	return rows, nil
+}
+
+// inNewLab keeps the faults of other rows from having links damped.
+func (r *failover) inNewLab(ctx context.Context, row *Outage) (err error) {
+	f, _, err := topology.Load(r.Source)
+	if err != nil {
+		return err
+	}
+	name := lab.Name(fmt.Sprintf("failover-%d", os.Getpid()))
+	r.Lab, err = lab.Up(ctx, f, lab.Options{Name: name, Datapath: r.FailoverOptions.Datapath, Program: r.Program, Plan: &api.PlanOptions{Scheme: r.Scheme, Seed: 1}})
+	if err != nil {
+		return err
+	}
+	defer func() { err = errors.Join(err, lab.Down(name)) }()
+	if err := r.start(ctx); err != nil {
+		return err
+	}
+	defer r.steady.Close()
+	if time.Sleep(calmTime); !row.Planner {
+		if err := r.StopPlanner(); err != nil {
+			return err
+		}
+	}
+	return r.measure(ctx, row)
 }
 
 // start has some endpoints, spread over the lab, send to those half way round it.
@@ -123,12 +133,12 @@ func (r *failover) start(ctx context.Context) (err error) {
 	return err
 }
 
-func (r *failover) measure(ctx context.Context, row *Outage, progress func(float64)) error {
+func (r *failover) measure(ctx context.Context, row *Outage) error {
 	row.Scheme, row.Datapath, row.Trials = r.Scheme, r.FailoverOptions.Datapath, r.Trials
 	var gaps []float64
 	for trial := range r.Trials {
-		progress(float64(trial) / float64(r.Trials))
-		set, err := r.choose(ctx, row.Fault, trial)
+		r.Progress(float64(trial) / float64(r.Trials))
+		set, err := r.choose(ctx, row.Fault)
 		if err != nil {
 			return err
 		}
@@ -145,6 +155,9 @@ func (r *failover) measure(ctx context.Context, row *Outage, progress func(float
 		if err := errors.Join(set(true), ctx.Err()); err != nil {
 			return err
 		}
+		if row.Fault != NoFault {
+			time.Sleep(calmTime)
+		}
 	}
 	row.MedianMillis, row.MaxMillis = median(gaps), slices.Max(gaps)
 	return nil
@@ -152,11 +165,10 @@ func (r *failover) measure(ctx context.Context, row *Outage, progress func(float
 
 // choose returns what makes and mends a fault which a stream will meet. A host's only cable and its only switch
 // cannot be done without, and are spared.
-func (r *failover) choose(ctx context.Context, fault Fault, trial int) (set func(works bool) error, err error) {
+func (r *failover) choose(ctx context.Context, fault Fault) (set func(works bool) error, err error) {
 	if fault == NoFault {
 		return func(bool) error { return nil }, nil
 	}
-	time.Sleep(calmTime)
 	busy, err := r.BusyCables(ctx, 200*time.Millisecond, 100)
 	if err != nil {
 		return nil, err
@@ -167,19 +179,23 @@ func (r *failover) choose(ctx context.Context, fault Fault, trial int) (set func
 			serving[link.A], serving[link.B] = true, true
 		}
 	}
-	var choices []func(bool) error
+	choices := map[string]func(bool) error{}
 	for _, link := range busy {
 		for _, end := range []string{link.A, link.B} {
 			if fault == DeadSwitch && !serving[end] {
-				choices = append(choices, func(works bool) error { return r.SetSwitch(r.Node(end), works) })
+				choices[end] = func(works bool) error { return r.SetSwitch(r.Node(end), works) }
 			}
 		}
 		if fault == CutCable && r.Node(link.A).Role == r.Node(link.B).Role {
-			choices = append(choices, func(works bool) error { return r.SetCable(link, works) })
+			choices[link.A+":"+link.AIf] = func(works bool) error { return r.SetCable(link, works) }
 		}
 	}
 	if len(choices) == 0 {
 		return nil, fmt.Errorf("no stream crosses a %s that could be done without", fault)
 	}
-	return choices[trial*len(choices)/r.Trials], nil
+	names := slices.Sorted(maps.Keys(choices))
+	rand.New(rand.NewPCG(uint64(len(r.used)), 0)).Shuffle(len(names), func(i, j int) { names[i], names[j] = names[j], names[i] })
+	name := slices.MinFunc(names, func(a, b string) int { return r.used[a] - r.used[b] })
+	r.used[name]++
+	return choices[name], nil
 }

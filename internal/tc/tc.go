@@ -5,6 +5,7 @@ package tc
 import (
 	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/vishvananda/netlink"
 	"github.com/vishvananda/netlink/nl"
@@ -12,6 +13,7 @@ import (
 )
 
 const (
+	lldpPriority     = 69
 	programPriority  = 70
 	redirectPriority = 71
 	programHandle    = 0x7f1b
@@ -93,9 +95,29 @@ func SetRedirect(ifindex, to int) error {
 	return nil
 }
 
-// RemoveRedirect undoes [SetRedirect]. It is no error if the filter or the interface is gone.
+// RemoveRedirect undoes [SetRedirect] and [KeepLLDP]. It is no error if the filter or the interface is gone.
 func RemoveRedirect(ifindex int) error {
-	return remove(&netlink.U32{FilterAttrs: attrs(ifindex, redirectPriority, 0)})
+	return errors.Join(KeepLLDP(ifindex, false), remove(&netlink.U32{FilterAttrs: attrs(ifindex, redirectPriority, 0)}))
+}
+
+// KeepLLDP exempts a neighbour's LLDP from an interface's redirect, or ceases to.
+func KeepLLDP(ifindex int, keep bool) error {
+	filter := &netlink.U32{FilterAttrs: attrs(ifindex, lldpPriority, 0), Sel: &netlink.TcU32Sel{
+		Flags: netlink.TC_U32_TERMINAL,
+		// To 01:80:c2:00:00:0e. Offsets count from the end of the Ethernet header.
+		Keys: []netlink.TcU32Key{{Off: -16, Mask: 0xffff, Val: 0x0180}, {Off: -12, Mask: 0xffffffff, Val: 0xc200000e}},
+	}}
+	filter.Protocol = unix.ETH_P_LLDP
+	filters, _ := netlink.FilterList(&netlink.Device{LinkAttrs: netlink.LinkAttrs{Index: ifindex}}, netlink.HANDLE_MIN_INGRESS) // one that is gone has none
+	switch present := slices.ContainsFunc(filters, func(f netlink.Filter) bool {
+		return f.Attrs().Priority == lldpPriority && f.Attrs().Protocol == unix.ETH_P_LLDP
+	}); {
+	case present == keep:
+		return nil
+	case keep:
+		return netlink.FilterAdd(filter)
+	}
+	return remove(&netlink.U32{FilterAttrs: filter.FilterAttrs})
 }
 
 func remove(filter netlink.Filter) error {
