@@ -348,6 +348,8 @@ func TestAVirtualAddressFollowsOnlyItsOwnClaimants(t *testing.T) {
 	expect(0)
 	r.noteClaim("h2", &api.Claim{Endpoint: "b", Address: vip.AsSlice()})
 	expect(2)
+	r.noteClaim("h1", &api.Claim{Endpoint: "a", Address: vip.AsSlice(), AgeMs: 600_000}) // it had no planner to tell
+	expect(2)
 	r.noteReport("h2", &api.Report{})
 	expect(0)
 }

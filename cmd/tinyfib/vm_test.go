@@ -35,6 +35,7 @@ func TestVMFastPath(t *testing.T) {
 		{"clsact stands before the kernel datapath, without companions", clsactBeforeKernelDatapath},
 		{"payloads arrive, once, by the fast path", payloadsArriveOnce},
 		{"a policy holds for fragments", policyHoldsForFragments},
+		{"probes are heard", testLab.awaitHealth},
 		{"doctor finds nothing to mend", doctorIsContent},
 		{"another owner's port is bound by its iface-id", othersPortIsBound},
 		{"tagged frames pass", func(l testLab) {

@@ -58,3 +58,45 @@ func TestReceiverRefusesWhatItCannotInstall(t *testing.T) {
 		t.Errorf("it does not recover: %v", err)
 	}
 }
+
+func TestADeltaInPartsArrivesWhole(t *testing.T) {
+	numbered := func(first, count int) (p flow.Pipeline) {
+		for i := range count {
+			p.Rules = append(p.Rules, flow.Rule{Priority: uint16(first + i), Actions: []flow.Action{flow.Output(1)}})
+		}
+		return p
+	}
+	var receiver Receiver
+	var before flow.Pipeline
+	ports := []flow.Port{{Number: 1, Interface: "p1"}}
+	for step, want := range []flow.Pipeline{numbered(0, 5000), numbered(4500, 1000), numbered(0, 129), numbered(0, 128), {}} {
+		delta := Diff(before, want)
+		for part := range delta.Split() {
+			if got, err := receiver.Apply(part); got != nil || err != nil || len(part.GetAdded()) > 128 {
+				t.Fatalf("a part of %d rules gives %v: %v", len(part.GetAdded()), got, err)
+			}
+		}
+		last := &api.Update{SamePorts: step > 0}
+		if delta.AddTo(last); step == 0 {
+			last.Ports = EncodePorts(ports)
+		}
+		got, err := receiver.Apply(last)
+		if err != nil || len(last.GetAdded()) > 128 || !slices.Equal(texts(got.Rules), texts(want.Rules)) || !slices.Equal(got.Ports, ports) {
+			t.Fatalf("step %d: %v", step, err)
+		}
+		before = want
+	}
+}
+
+func TestReportsAreShortenedOnlyForAPlannerThatReadsThemSo(t *testing.T) {
+	var reporter Reporter
+	isShort := func(up ...string) bool {
+		return reporter.Message(&api.Report{EndpointsUp: up}).GetReport().GetSameEndpoints()
+	}
+	if reporter.Hear(&api.Update{}); isShort("a") || isShort("a") {
+		t.Error("an earlier planner would take the endpoint for down")
+	}
+	if reporter.Hear(&api.Update{SamePorts: true}); !isShort("a") || isShort("a", "b") || isShort() || isShort("a", "b") {
+		t.Error("only a repeated list may be left out")
+	}
+}

@@ -1,0 +1,33 @@
+package main
+
+import (
+	"encoding/json"
+	"testing"
+
+	"github.com/tinyfib/tinyfib/internal/bench"
+	"github.com/tinyfib/tinyfib/internal/lab"
+	"github.com/tinyfib/tinyfib/internal/testenv"
+)
+
+func TestBenchControlReachesAllButTheStalledAgent(t *testing.T) {
+	t.Parallel()
+	out, err := tinyfib("bench", "control", "fattree:k=4", "--endpoints=400", "--networks=4,16", "--adds=3", "--json")
+	testenv.Check(t, err)
+	var run struct{ Results []bench.Spreading }
+	testenv.Check(t, json.Unmarshal([]byte(out), &run))
+	if len(run.Results) != 2 || run.Results[1].Agents != 36 || run.Results[1].Endpoints != 400 || run.Results[1].Affected != 15 || run.Results[1].PeakMiB == 0 {
+		t.Error(out)
+	}
+}
+
+func TestBenchFailoverMakesEachFault(t *testing.T) {
+	testenv.Need(t, lab.Possible())
+	t.Parallel()
+	out, err := tinyfib("bench", "failover", "leafspine:spines=2,leaves=2,hosts=1", "--scheme=perhop", "--trials=1", "--json")
+	testenv.Check(t, err)
+	var run struct{ Results []bench.Outage }
+	testenv.Check(t, json.Unmarshal([]byte(out), &run))
+	if len(run.Results) != 3 || run.Results[2].Fault != bench.DeadSwitch || run.Results[2].MaxMillis == 0 {
+		t.Error(out)
+	}
+}
