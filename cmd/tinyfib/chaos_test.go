@@ -32,7 +32,7 @@ type chaos struct {
 	mends map[string]func()
 }
 
-func (c chaos) toggle(name string, make, mend func()) {
+func (c chaos) toggle(name string, inflict, mend func()) {
 	if undo := c.mends[name]; undo != nil {
 		c.t.Log("mend", name)
 		delete(c.mends, name)
@@ -41,7 +41,7 @@ func (c chaos) toggle(name string, make, mend func()) {
 	}
 	c.t.Log("break", name)
 	c.mends[name] = mend
-	make()
+	inflict()
 }
 
 // mend undoes the faults whose names start with one of the prefixes.

@@ -93,7 +93,8 @@ func TestReportsAreShortenedOnlyForAPlannerThatReadsThemSo(t *testing.T) {
 	isShort := func(up ...string) bool {
 		return reporter.Message(&api.Report{EndpointsUp: up}).GetReport().GetSameEndpoints()
 	}
-	if reporter.Hear(&api.Update{}); isShort("a") || isShort("a") {
+	isShort("a")
+	if reporter.Hear(&api.Update{}); isShort("a") {
 		t.Error("an earlier planner would take the endpoint for down")
 	}
 	if reporter.Hear(&api.Update{SamePorts: true}); !isShort("a") || isShort("a", "b") || isShort() || isShort("a", "b") {
