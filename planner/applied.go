@@ -45,7 +45,11 @@ type applied struct {
 }
 
 // input is a fabric file, and options as JSON.
-type input struct{ fabric, options []byte }
+type input struct {
+	fabric, options []byte
+	// adopted names the endpoints that the API had added, and that the next file listed.
+	adopted []string
+}
 
 // node finds a node of the fabric, which may be nil.
 func (a *applied) node(name string) (fabric.NodeID, bool) {

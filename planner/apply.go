@@ -26,8 +26,9 @@ const maxPeerings = 20_000_000
 
 var errNoFabric = errors.New("no fabric has been applied yet: run `tinyfib apply FILE`")
 
-// compile plans a valid fabric. It fails unless the plan is whole and verified.
-func (s *server) compile(ctx context.Context, f *fabric.Fabric, opt plan.Options, progress storedProgress) (*applied, []string, error) {
+// compile plans a valid fabric. It fails unless the plan is verified, and whole but for what failed links cut
+// off. One that was stored has been accepted before, and need only fit the tables.
+func (s *server) compile(ctx context.Context, f *fabric.Fabric, opt plan.Options, progress storedProgress, stored bool) (*applied, []string, error) {
 	if opt.GetEnergy().GetArcs() {
 		return nil, nil, errors.New("an interface cannot be down in one direction: --sleep arcs is for planning only")
 	}
@@ -36,10 +37,20 @@ func (s *server) compile(ctx context.Context, f *fabric.Fabric, opt plan.Options
 	if err == nil {
 		err = compiled.Summary.Shortfall()
 	}
+	if compiled != nil && compiled.Summary.Routed < compiled.Summary.Demands && len(compiled.Summary.Overfull) == 0 && compiled.Summary.Scheme == plan.Labels {
+		if stored {
+			err = nil
+		} else if len(progress.Unused) > 0 && compiled.Power.Period == plan.NoPeriod {
+			var mended *plan.Plan
+			if mended, err = compiled.WithPower(ctx, plan.Power{Period: plan.NoPeriod}, plan.Options{}); err == nil {
+				err = mended.Summary.Shortfall()
+			}
+		}
+	}
 	// The links that are unused now may not suit this fabric.
 	if errors.Is(err, plan.ErrImpossible) && len(progress.Unused) > 0 {
 		progress.Period, progress.Unused, progress.Asleep, progress.Epoch = plan.NoPeriod, nil, nil, !progress.Epoch
-		return s.compile(ctx, f, opt, progress)
+		return s.compile(ctx, f, opt, progress, stored)
 	}
 	if err != nil {
 		return nil, nil, err
@@ -65,7 +76,7 @@ func (s *server) succeed(ctx context.Context, before *applied, f *fabric.Fabric,
 	if before != nil {
 		opt.Past, opt.Previous = before.History(), before.Plan
 	}
-	next, warnings, err := s.compile(ctx, f, opt, before.progress())
+	next, warnings, err := s.compile(ctx, f, opt, before.progress(), false)
 	if err != nil {
 		return nil, nil, err
 	}
@@ -120,7 +131,7 @@ func (s *server) Apply(ctx context.Context, request *connect.Request[api.ApplyRe
 	}
 	s.applying.Lock()
 	defer s.applying.Unlock()
-	return s.apply(ctx, f, request.Msg.GetOptions(), request.Msg.GetDryRun(), warnings)
+	return s.apply(ctx, f, request.Msg.GetOptions(), request.Msg.GetDryRun(), warnings, nil)
 }
 
 // Rollback implements [api.PlannerHandler].
@@ -135,17 +146,18 @@ func (s *server) Rollback(ctx context.Context, request *connect.Request[api.Roll
 	if err = cmp.Or(err, protojson.Unmarshal(a.previous.options, options)); err != nil {
 		return nil, connect.NewError(connect.CodeFailedPrecondition, err)
 	}
-	return s.apply(ctx, f, options, request.Msg.GetDryRun(), nil)
+	return s.apply(ctx, f, options, request.Msg.GetDryRun(), nil, a.previous.adopted)
 }
 
-func (s *server) apply(ctx context.Context, f *fabric.Fabric, options *api.PlanOptions, dryRun bool, warnings []string) (*connect.Response[api.ApplyResponse], error) {
+// apply keeps the endpoints that the API has added, and those that kept names, in order.
+func (s *server) apply(ctx context.Context, f *fabric.Fabric, options *api.PlanOptions, dryRun bool, warnings, kept []string) (*connect.Response[api.ApplyResponse], error) {
 	if !dryRun {
 		if err := s.finishRollout(ctx); err != nil {
 			return nil, notStored(err)
 		}
 	}
 	before, listed := s.generation().applied, len(f.Endpoints)
-	if err := before.keepDynamic(f); err != nil {
+	if err := before.keepDynamic(f, kept); err != nil {
 		return nil, refusal(ctx, err)
 	}
 	next, more, err := s.succeed(ctx, before, f, options)
@@ -177,6 +189,7 @@ func (s *server) replace(ctx context.Context, before, next *applied) (err error)
 		if proto.Equal(before.options, next.options) && bytes.Equal(next.previous.fabric, next.file()) {
 			return nil
 		}
+		next.previous.adopted = next.adoptedFrom(before)
 		if next.previous.options, err = protojson.Marshal(before.options); err != nil {
 			return err
 		}
@@ -239,8 +252,8 @@ func (a *applied) file() []byte {
 
 // keepDynamic appends to a new fabric the endpoints that the API has added to a, which may be nil, but for those
 // whose names it lists itself.
-func (a *applied) keepDynamic(f *fabric.Fabric) error {
-	if a == nil || !slices.Contains(a.dynamic, true) {
+func (a *applied) keepDynamic(f *fabric.Fabric, also []string) error {
+	if a == nil || !slices.Contains(a.dynamic, true) && also == nil {
 		return nil
 	}
 	listed, reader := map[string]bool{}, guest.NewReader(f)
@@ -249,7 +262,8 @@ func (a *applied) keepDynamic(f *fabric.Fabric) error {
 	}
 	var err error
 	for i := 0; i < len(a.dynamic) && err == nil; i++ {
-		if endpoint := &a.Fabric.Endpoints[i]; a.dynamic[i] && !listed[endpoint.Name] {
+		endpoint := &a.Fabric.Endpoints[i]
+		if _, named := slices.BinarySearch(also, endpoint.Name); (a.dynamic[i] || named) && !listed[endpoint.Name] {
 			var kept fabric.Endpoint
 			kept, err = reader.Read(guest.Message(a.Fabric, endpoint))
 			f.Endpoints = append(f.Endpoints, kept)
@@ -283,4 +297,21 @@ func changes(before, after *applied) (list []*api.Change) {
 		}
 	}
 	return list
+}
+
+// adoptedFrom returns, in order, the names in a's file that the API had added before.
+func (a *applied) adoptedFrom(before *applied) (names []string) {
+	added := map[string]bool{}
+	for i, dynamic := range before.dynamic {
+		if dynamic {
+			added[before.Fabric.Endpoints[i].Name] = true
+		}
+	}
+	for i, dynamic := range a.dynamic {
+		if name := a.Fabric.Endpoints[i].Name; !dynamic && added[name] {
+			names = append(names, name)
+		}
+	}
+	slices.Sort(names)
+	return names
 }

@@ -130,6 +130,13 @@ func (s *server) editEndpoint(ctx context.Context, name string, put *api.Endpoin
 	if a == nil {
 		return nil, refusal(ctx, errNoFabric)
 	}
+	// The nodes still go by the earlier fabric, so the edit would be acknowledged before it holds.
+	if a.rollout != nil && a.rollout.preparing {
+		if err := s.finishRollout(ctx); err != nil {
+			return nil, notStored(err)
+		}
+		a = s.generation().applied
+	}
 	index := a.endpoint(name)
 	if err := allow(a, index); err != nil {
 		return nil, err
@@ -325,7 +332,7 @@ func (s *server) isKnownEverywhere(a *applied, e *fabric.Endpoint) bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	own := a.name(e.Node)
-	if last, touched := s.touched[own]; touched && time.Since(last.at) > readyPatience {
+	if min(time.Since(s.touched[own].at), time.Since(s.wholeSince)) > readyPatience {
 		return s.isCurrent(own)
 	}
 	return !slices.ContainsFunc(a.hosts.Members(e.Network), func(i int) bool {

@@ -57,10 +57,21 @@ func (a *applied) turns(node fabric.NodeID) (turns []turn) {
 	return turns
 }
 
-// extends reports whether the switches forward as they did, but for new ways out.
+func (a *applied) cableNames(node fabric.NodeID) (names []string) {
+	for _, plug := range a.plugs[node] {
+		names = append(names, linkName(a.Fabric, plug.Arc/2))
+	}
+	return names
+}
+
+// extends reports whether the switches forward as they did, but for ways out to new nodes.
 func (a *applied) extends(before *applied) bool {
 	for id, node := range before.Fabric.Nodes {
 		same, kept := a.node(node.Name)
+		// A host would take a new cable before its switch has a rule for it.
+		if kept && node.Role == fabric.Host && !slices.Equal(before.cableNames(fabric.NodeID(id)), a.cableNames(same)) {
+			return false
+		}
 		if node.Role != fabric.Switch || !kept {
 			continue
 		}

@@ -132,7 +132,7 @@ func TestNoMixOfGenerationsFloodsInALoop(t *testing.T) {
 		for range 8 {
 			f, _, err := topology.Parse("fabric", []byte(recabled(random)))
 			testenv.Check(t, err)
-			a, _, err := s.compile(t.Context(), f, plan.Options{}, s.current.applied.progress())
+			a, _, err := s.compile(t.Context(), f, plan.Options{}, s.current.applied.progress(), false)
 			testenv.Check(t, err)
 			s.current = &generation{number: s.current.number + 1, applied: a}
 			s.steppedAt = s.current.number

@@ -117,9 +117,10 @@ func (g *generation) seeing(up map[string][]string, claims map[virtual]string) (
 		}
 	}
 	for v, claimant := range claims {
-		if g.claimants[v] != claimant {
+		// An apply may have taken the network away since.
+		if network := slices.IndexFunc(a.Fabric.Networks, func(n fabric.Network) bool { return n.Name == v.network }); network >= 0 && g.claimants[v] != claimant {
 			next.claimants[v] = claimant
-			resend(fabric.NetworkID(slices.IndexFunc(a.Fabric.Networks, func(n fabric.Network) bool { return n.Name == v.network })))
+			resend(fabric.NetworkID(network))
 			change.Put(store.Root, keyClaims, encodeClaims(next.claimants))
 		}
 	}

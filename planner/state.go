@@ -66,7 +66,8 @@ type server struct {
 	sessions map[string]*session
 	reports  map[string]*api.Report
 	// wholeAt is the last generation that may have changed every node. touched has the later ones.
-	wholeAt uint64
+	wholeAt    uint64
+	wholeSince time.Time
 	// steppedAt is the last one that did more than follow endpoints. It is what a next step waits for.
 	steppedAt uint64
 	touched   map[string]touch
@@ -225,7 +226,7 @@ func (s *server) publish(next *generation, changed map[fabric.NodeID]news) {
 		signal(s.stirred)
 	}
 	if changed == nil {
-		s.wholeAt = next.number
+		s.wholeAt, s.wholeSince = next.number, time.Now()
 		clear(s.touched)
 		for _, own := range s.sessions {
 			own.post(old, news{whole: true})

@@ -11,6 +11,7 @@ import (
 	"net/netip"
 	"slices"
 	"strconv"
+	"time"
 
 	"google.golang.org/protobuf/encoding/protojson"
 
@@ -36,6 +37,7 @@ const (
 	keyClaims          = "claims"
 	keyPreviousFabric  = "previous_fabric"
 	keyPreviousOptions = "previous_options"
+	keyAdopted         = "adopted"
 	// keyOldUp is what format 1 has in place of [store.Up].
 	keyOldUp = "up"
 )
@@ -107,13 +109,14 @@ func (a *applied) snapshot(change *store.Change) error {
 	options, err1 := protojson.Marshal(a.options)
 	history, err2 := a.History().MarshalJSON()
 	dynamic, err3 := json.Marshal(names)
+	adopted, err4 := json.Marshal(a.previous.adopted)
 	for key, value := range map[string][]byte{
 		keyFabric: topology.Format(a.Fabric), keyOptions: options, keyHistory: history, keyDynamic: dynamic,
-		keyPreviousFabric: a.previous.fabric, keyPreviousOptions: a.previous.options,
+		keyPreviousFabric: a.previous.fabric, keyPreviousOptions: a.previous.options, keyAdopted: adopted,
 	} {
 		change.Put(store.Root, key, value)
 	}
-	return errors.Join(err1, err2, err3)
+	return errors.Join(err1, err2, err3, err4)
 }
 
 // storedTraffic is the flows of a scheme that routes by flow, and the tables that carry them. As a change, a
@@ -220,7 +223,7 @@ func (s *server) restore(ctx context.Context, state store.State) error {
 		json.Unmarshal(orNull(keyProgress), &progress), json.Unmarshal(orNull(keyDynamic), &dynamic)); err != nil {
 		return err
 	}
-	a, _, err := s.compile(ctx, f, opt, progress)
+	a, _, err := s.compile(ctx, f, opt, progress, true)
 	if err != nil {
 		return fmt.Errorf("plan the stored fabric: %w", err)
 	}
@@ -228,8 +231,9 @@ func (s *server) restore(ctx context.Context, state store.State) error {
 	for i := range f.Endpoints {
 		_, a.dynamic[i] = slices.BinarySearch(dynamic, f.Endpoints[i].Name)
 	}
-	a.previous = input{root[keyPreviousFabric], root[keyPreviousOptions]}
+	a.previous = input{fabric: root[keyPreviousFabric], options: root[keyPreviousOptions]}
 	history, err := a.History().MarshalJSON()
+	err = errors.Join(err, json.Unmarshal(orNull(keyAdopted), &a.previous.adopted))
 	s.journal = slices.Sorted(maps.Keys(state[store.Journal]))
 	for i := 0; i < len(s.journal) && err == nil; i++ {
 		a, err = s.replay(ctx, a, state[store.Journal][s.journal[i]])
@@ -254,7 +258,7 @@ func (s *server) restore(ctx context.Context, state store.State) error {
 	if err := s.save(g, change); err != nil {
 		return err
 	}
-	s.current, s.wholeAt, s.steppedAt = g, g.number, g.number
+	s.current, s.wholeAt, s.wholeSince, s.steppedAt = g, g.number, time.Now(), g.number
 	a.traffic.resume(nil)
 	return nil
 }

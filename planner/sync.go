@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"sync"
 	"time"
 
@@ -251,6 +252,10 @@ func (f *feeder) next() (*api.Update, rpc.Delta, error) {
 	if due.whole {
 		before, _ := base.pipeline(f.node)
 		after, known := current.pipeline(f.node)
+		if !f.brief { // such an agent does not know the reason, and another rule drops those frames too
+			isProbe := func(r flow.Rule) bool { return r.Actions[0] == flow.Drop(flow.Probe) }
+			before.Rules, after.Rules = slices.DeleteFunc(before.Rules, isProbe), slices.DeleteFunc(after.Rules, isProbe)
+		}
 		due.delta, f.ports, f.tableSize = due.delta.Then(rpc.Diff(before, after)), rpc.EncodePorts(after.Ports), after.TableSize
 		f.begun = f.begun || known
 	} else if due.ports != nil {

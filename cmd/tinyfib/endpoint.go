@@ -208,6 +208,9 @@ func endpointListCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
+		if len(found) == 0 && request.GetNode()+request.GetNetwork() != "" {
+			warn("no endpoint fits: `tinyfib endpoint list` alone shows the names of nodes and networks")
+		}
 		entries := []endpointEntry{}
 		for _, status := range found {
 			entries = append(entries, newEndpointEntry(status))

@@ -70,7 +70,7 @@ func (p *Plan) verifyFlood(network *verify.Network) error {
 	return nil
 }
 
-// VerifyEndpoint follows frames both ways between an endpoint and a few of its peers.
+// VerifyEndpoint follows frames both ways between an endpoint and a few of its peers, where cables join them.
 func (p *Plan) VerifyEndpoint(endpoint int) error {
 	const sampled = 3
 	find, members := p.scheme.Finder(), p.members[p.Fabric.Endpoints[endpoint].Network]
@@ -80,7 +80,7 @@ func (p *Plan) VerifyEndpoint(endpoint int) error {
 			src, dst := &p.Fabric.Endpoints[pair[0]], &p.Fabric.Endpoints[pair[1]]
 			to, ok := p.peer(find, src.Node, pair[1])
 			if !ok {
-				return fmt.Errorf("no cables lead from %s to %s", src.Name, dst.Name)
+				continue
 			}
 			network := verify.NewNetwork(p.Fabric, p.Plugs, func(node fabric.NodeID) []flow.Rule {
 				if node != src.Node {

@@ -9,6 +9,7 @@ import (
 	"fmt"
 	"io"
 	"iter"
+	"slices"
 
 	"github.com/tinyfib/tinyfib/api"
 	"github.com/tinyfib/tinyfib/fabric"
@@ -134,8 +135,13 @@ func (p *Plan) Amended(f *fabric.Fabric, endpoint int) *Plan {
 	if labelled = labelled.Amended(f, endpoint); labelled == nil {
 		return nil
 	}
-	if len(f.Endpoints) >= len(p.Fabric.Endpoints) && labelled.Level0().VerifyEndpoint(endpoint) != nil {
-		return nil
+	if hosts := labelled.Level0(); len(f.Endpoints) >= len(p.Fabric.Endpoints) {
+		e := &f.Endpoints[endpoint]
+		// Failed links may have split the fabric, which is no reason to refuse an endpoint.
+		cutOff := len(p.Power.Unused) == 0 && slices.ContainsFunc(hosts.NodesOf(e.Network), func(node fabric.NodeID) bool { return !hosts.Cabled(e.Node, node) })
+		if cutOff || hosts.VerifyEndpoint(endpoint) != nil {
+			return nil
+		}
 	}
 	next := *p
 	next.rules, next.Fabric, next.Summary.Endpoints = labelled, f, len(f.Endpoints)
