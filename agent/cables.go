@@ -82,7 +82,7 @@ func (c *cables) listen(devices map[fabric.Port]device, kernelDatapath bool) err
 	taps := map[fabric.Port]linkwatch.Tap{}
 	for port, d := range devices {
 		if d.cable {
-			taps[port] = linkwatch.Tap{Send: d.Index, Listen: d.Index, Early: kernelDatapath}
+			taps[port] = linkwatch.Tap{Index: d.Index, Early: kernelDatapath}
 		}
 	}
 	return c.wire.SetTaps(taps)

@@ -15,9 +15,9 @@ import (
 	"github.com/tinyfib/tinyfib/fabric"
 )
 
-// Tap says where a port's probes are sent and heard, by interface index.
+// Tap is the interface on which a port's probes are sent and heard.
 type Tap struct {
-	Send, Listen int
+	Index int
 	// Early is for an interface whose frames something takes before the kernel's protocols see them, as OVS's
 	// kernel datapath does. It costs a run of the filter for every frame that arrives.
 	Early bool
@@ -86,7 +86,7 @@ func (w *Wire) Send(port fabric.Port, frame []byte) {
 	}
 	// A port that cannot send is reported by the neighbour that misses its probes.
 	_ = s.conn.Control(func(fd uintptr) {
-		to := &unix.SockaddrLinklayer{Ifindex: s.Send, Protocol: networkOrder(EtherType)}
+		to := &unix.SockaddrLinklayer{Ifindex: s.Index, Protocol: networkOrder(EtherType)}
 		// The first try may only collect the error that was left when the interface last went down.
 		if err := unix.Sendto(int(fd), frame, unix.MSG_DONTWAIT, to); errors.Is(err, unix.ENETDOWN) {
 			_ = unix.Sendto(int(fd), frame, unix.MSG_DONTWAIT, to)
@@ -134,7 +134,7 @@ func networkOrder(protocol uint16) uint16 {
 
 func open(tap Tap) (*socket, error) {
 	// Index 0 would listen to the guests' ports too.
-	if tap.Listen <= 0 || tap.Send <= 0 {
+	if tap.Index <= 0 {
 		return nil, errors.New("it has no interface")
 	}
 	raw, err := bpf.Assemble(filter)
@@ -154,7 +154,7 @@ func open(tap Tap) (*socket, error) {
 	if tap.Early {
 		protocol = unix.ETH_P_ALL
 	}
-	group, destination := unix.PacketMreq{Ifindex: int32(tap.Listen), Type: unix.PACKET_MR_MULTICAST, Alen: 6}, Destination.Octets()
+	group, destination := unix.PacketMreq{Ifindex: int32(tap.Index), Type: unix.PACKET_MR_MULTICAST, Alen: 6}, Destination.Octets()
 	copy(group.Address[:], destination[:])
 	s := &socket{Tap: tap, file: os.NewFile(uintptr(fd), "lldp")}
 	err = unix.SetsockoptSockFprog(fd, unix.SOL_SOCKET, unix.SO_ATTACH_FILTER, &unix.SockFprog{Len: uint16(len(program)), Filter: &program[0]})
@@ -165,7 +165,7 @@ func open(tap Tap) (*socket, error) {
 		err = unix.SetsockoptPacketMreq(fd, unix.SOL_PACKET, unix.PACKET_ADD_MEMBERSHIP, &group)
 	}
 	if err == nil {
-		err = unix.Bind(fd, &unix.SockaddrLinklayer{Ifindex: tap.Listen, Protocol: networkOrder(protocol)})
+		err = unix.Bind(fd, &unix.SockaddrLinklayer{Ifindex: tap.Index, Protocol: networkOrder(protocol)})
 	}
 	if err == nil {
 		s.conn, err = s.file.SyscallConn()

@@ -27,7 +27,7 @@ func tapOn(t *testing.T, ns nspace.Name, wire *Wire, early bool, names ...string
 			if err != nil {
 				return err
 			}
-			taps[fabric.Port(i+1)] = Tap{link.Attrs().Index, link.Attrs().Index, early}
+			taps[fabric.Port(i+1)] = Tap{link.Attrs().Index, early}
 		}
 		return wire.SetTaps(taps)
 	}))
