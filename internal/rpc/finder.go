@@ -1,6 +1,7 @@
 package rpc
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
@@ -34,16 +35,19 @@ type finder struct {
 func (f *finder) Do(request *http.Request) (*http.Response, error) {
 	// A stream cannot be repeated, so it does not rely on who led before.
 	if known := f.leader.Load(); known != nil && request.GetBody != nil && len(f.planners) > 1 {
-		response, err := f.send(known, request)
+		// Each try has a reader of its own. Connect's GetBody rewinds a shared one, from which the transport may
+		// still read for a try that has been refused.
+		body, err := io.ReadAll(request.Body)
+		if err = errors.Join(err, request.Body.Close()); err != nil {
+			return nil, err
+		}
+		response, err := f.send(known, withBody(request, body))
 		if err == nil && response.Header.Get(StandbyHeader) != "" {
 			_ = response.Body.Close() // the refusal has no more to tell
 		} else if !errors.As(err, new(dialError)) {
 			return response, err
 		}
-		request = request.Clone(request.Context())
-		if request.Body, err = request.GetBody(); err != nil {
-			return nil, err
-		}
+		request = withBody(request, body)
 	}
 	leader, err := f.find(request.Context())
 	if err != nil {
@@ -51,6 +55,13 @@ func (f *finder) Do(request *http.Request) (*http.Response, error) {
 	}
 	f.leader.Store(leader)
 	return f.send(leader, request)
+}
+
+func withBody(request *http.Request, body []byte) *http.Request {
+	request = request.Clone(request.Context())
+	request.GetBody = func() (io.ReadCloser, error) { return io.NopCloser(bytes.NewReader(body)), nil }
+	request.Body = io.NopCloser(bytes.NewReader(body))
+	return request
 }
 
 func (f *finder) send(to *remote, request *http.Request) (*http.Response, error) {

@@ -67,7 +67,7 @@ func TestACallReachesTheLeaderOnce(t *testing.T) {
 		t.Helper()
 		response, err := client.Apply(t.Context(), connect.NewRequest(&api.ApplyRequest{Fabric: text}))
 		if (err != nil) != (text == "die") || (err == nil && response.Msg.GetReason() != text) || a.applies.Load() != wantA || b.applies.Load() != wantB {
-			t.Fatalf("%s: %v, after %d and %d applies", text, err, a.applies.Load(), b.applies.Load())
+			t.Fatalf("%.10s: %v, after %d and %d applies", text, err, a.applies.Load(), b.applies.Load())
 		}
 	}
 	apply("first", 1, 0)
@@ -75,6 +75,17 @@ func TestACallReachesTheLeaderOnce(t *testing.T) {
 	b.term.Store(&Term{"s", 2})
 	apply("second", 1, 1)
 	apply("die", 1, 2)
+
+	// A planner that stands by refuses a large request while it is still being sent.
+	large := strings.Repeat("x", 1<<20)
+	for round := range int32(20) {
+		a.term.Store(nil)
+		b.term.Store(&Term{"s", 3 + 2*int64(round)})
+		apply(large, 1+round, 3+round)
+		b.term.Store(nil)
+		a.term.Store(&Term{"s", 4 + 2*int64(round)})
+		apply(large, 2+round, 3+round)
+	}
 }
 
 func TestALowerTermIsRefusedButNotForEver(t *testing.T) {
