@@ -6,7 +6,6 @@ import (
 	"crypto/rand"
 	"os"
 	"path/filepath"
-	"runtime"
 	"strings"
 	"testing"
 
@@ -36,10 +35,19 @@ func Check(t testing.TB, err error) {
 	}
 }
 
+// packageDir is where `go test` starts a test. The source's own path is unknown under -trimpath.
+var packageDir, _ = os.Getwd()
+
 // Root returns the top folder of the checkout.
 func Root() string {
-	_, file, _, _ := runtime.Caller(0)
-	return filepath.Join(filepath.Dir(file), "..", "..")
+	dir := packageDir
+	for dir != filepath.Dir(dir) {
+		if _, err := os.Stat(filepath.Join(dir, "go.mod")); err == nil {
+			break
+		}
+		dir = filepath.Dir(dir)
+	}
+	return dir
 }
 
 // Data returns the path of a file of public test data, which lies beside the checkout.
