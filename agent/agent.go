@@ -20,6 +20,7 @@ import (
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/flow"
 	"github.com/tinyfib/tinyfib/internal/linkwatch"
+	"github.com/tinyfib/tinyfib/internal/metrics"
 	"github.com/tinyfib/tinyfib/ovs"
 )
 
@@ -76,8 +77,15 @@ type Config struct {
 	ProbeInterval time.Duration
 	// Remote, if it has a target, is programmed in place of this machine.
 	Remote RemoteSwitch
+	// MetricsListen holds sockets and addresses on loopback that serve metrics and health.
+	// InsecureMetricsListen holds such addresses anywhere, which serve whoever reaches them.
+	MetricsListen, InsecureMetricsListen []string
 	// Log defaults to [slog.Default].
 	Log *slog.Logger
+}
+
+func (c Config) metricsAddresses() metrics.Addresses {
+	return metrics.Addresses{Local: c.MetricsListen, Insecure: c.InsecureMetricsListen}
 }
 
 // Validate reports a setting that cannot work.
@@ -98,7 +106,7 @@ func (c Config) Validate() error {
 		return err
 	}
 	_, err := c.dial()
-	return cmp.Or(err, c.Datapath.Validate())
+	return cmp.Or(err, c.Datapath.Validate(), c.metricsAddresses().Validate())
 }
 
 func validateBridge(bridge ovs.Bridge) error {
@@ -119,9 +127,20 @@ func Run(ctx context.Context, config Config) error {
 	if err != nil {
 		return err
 	}
-	if config.Remote.Target != "" {
-		return runRemote(ctx, config, newUplink(client, config.Node, config.Log))
+	link := newUplink(client, config.Node, config.Log)
+	v := newVitals(link)
+	stopMetrics, err := config.metricsAddresses().Serve(ctx, v.handler(), config.Log)
+	if err != nil {
+		return err
 	}
+	defer stopMetrics()
+	if config.Remote.Target != "" {
+		return runRemote(ctx, config, link, v)
+	}
+	return runLocal(ctx, config, link, v)
+}
+
+func runLocal(ctx context.Context, config Config, link *uplink, v *vitals) error {
 	n, err := openNode(config)
 	if err != nil {
 		return err
@@ -132,13 +151,12 @@ func Run(ctx context.Context, config Config) error {
 		return err
 	}
 	defer memory.close(n)
-	link := newUplink(client, config.Node, config.Log)
 	go link.run(ctx)
 	portEvents, cables := make(chan struct{}, 1), watchCables(ctx, config)
 	defer cables.wire.Close()
 	go watchPorts(ctx, cables, portEvents)
 
-	r := reconciler{node: n, uplink: link, snooper: newSnooper(), memory: memory, cables: cables, claims: claims{tell: link.claim}, uses: map[gate]flowUse{}}
+	r := reconciler{progress: progress{uplink: link, vitals: v}, node: n, snooper: newSnooper(), memory: memory, cables: cables, claims: claims{tell: link.claim}, uses: map[gate]flowUse{}}
 	defer r.claims.close()
 	r.holder = newHolder(cmp.Or(config.NewFlowRate, DefaultNewFlowRate), link.wantFlow, r.snooper.hear)
 	defer r.holder.close()
@@ -146,11 +164,12 @@ func Run(ctx context.Context, config Config) error {
 	loads := time.Tick(loadInterval)
 	var detoured <-chan time.Time
 	for hurried := (time.Time{}); ; {
+		v.beat()
 		select {
 		case <-ctx.Done():
 			return nil
-		case r.goal = <-link.goals:
-			r.sent, r.restored = nil, false // the stream may be a new one
+		case next := <-link.goals:
+			r.aim(next)
 			r.reconcile(ctx, false)
 		case <-portEvents:
 			r.devices = nil
@@ -186,6 +205,9 @@ func Run(ctx context.Context, config Config) error {
 			check.Reset(checkInterval)
 		case <-link.countersWanted:
 			replace(link.counters, r.counters(ctx))
+			continue
+		case answer := <-v.countersWanted:
+			answer <- r.counters(ctx)
 			continue
 		case <-loads:
 			r.measure()

@@ -77,7 +77,7 @@ func (n *node) install(ctx context.Context, pipeline *flow.Pipeline, devices map
 	same := n.devices != nil && maps.EqualFunc(n.devices, devices, device.sameAs)
 	// The fast path carries nearly all frames, so it waits for Open vSwitch only if it needs new ports.
 	if same && n.active != OVS {
-		same = n.attached != nil && (pipeline == n.fastPipeline || n.installFastPath(n.active, pipeline, n.attached) == nil) && (!thorough || n.fast.Repair() == nil)
+		same = n.updateFastPath(pipeline) && (!thorough || n.fast.Repair() == nil)
 	}
 	bridge, err := n.database.Bridge()
 	if err != nil {
@@ -163,6 +163,11 @@ func (n *node) installBridge(ctx context.Context, pipeline *flow.Pipeline, devic
 	n.wiring = w
 	// Misses must not go to ports that have been replaced.
 	return n.Bridge.DropCache(ctx)
+}
+
+// updateFastPath reports whether the fast path now holds a pipeline, on the devices that it had.
+func (n *node) updateFastPath(pipeline *flow.Pipeline) bool {
+	return n.attached != nil && (pipeline == n.fastPipeline || n.installFastPath(n.active, pipeline, n.attached) == nil)
 }
 
 // installFastPath uses the pipeline's port numbers, so the bridge's do not concern it.

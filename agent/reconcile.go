@@ -1,7 +1,6 @@
 package agent
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -16,18 +15,9 @@ import (
 	"github.com/tinyfib/tinyfib/flow"
 )
 
-// goal is what the planner last sent.
-type goal struct {
-	generation, revision uint64
-	idleTimeout          time.Duration
-	measure, byFlow      bool
-	pipeline             *flow.Pipeline // nil if this version cannot read it
-	unreadable           error
-}
-
 type reconciler struct {
+	progress
 	node    *node
-	uplink  *uplink
 	holder  *holder
 	snooper *snooper
 	memory  *memory
@@ -41,20 +31,16 @@ type reconciler struct {
 
 	meter meter
 
-	goal, installed goal
-	// restored is set while the goal is the last state, and not the planner's.
-	restored bool
-	up       []string
-	sent     *api.Report
-	logged   string
+	// up names the endpoints whose ports are.
+	up []string
 }
 
 // reconcile brings the node to the goal, and tells the planner where it stands. Unless thorough is
 // set, it trusts that what it installed is still there.
 func (r *reconciler) reconcile(ctx context.Context, thorough bool) {
-	report := &api.Report{}
+	report, began := &api.Report{}, time.Now()
 	err := r.goal.unreadable
-	if pipeline := cmp.Or(r.goal.pipeline, r.installed.pipeline); pipeline != nil {
+	if pipeline := r.wanted(); pipeline != nil {
 		r.memory.begin(pipeline)
 		err = errors.Join(err, r.install(ctx, pipeline, thorough, report))
 	} else if err == nil {
@@ -64,13 +50,10 @@ func (r *reconciler) reconcile(ctx context.Context, thorough bool) {
 		return
 	}
 	if err == nil {
-		r.installed = r.goal
 		r.memory.done(r.node, r.goal.generation)
-	} else {
-		report.Error = err.Error()
 	}
-	report.Generation, report.Revision, report.EndpointsUp = r.installed.generation, r.installed.revision, r.up
-	r.send(report)
+	report.EndpointsUp = r.up
+	r.conclude(report, began, err)
 }
 
 func (r *reconciler) install(ctx context.Context, pipeline *flow.Pipeline, thorough bool, report *api.Report) error {
@@ -86,10 +69,12 @@ func (r *reconciler) install(ctx context.Context, pipeline *flow.Pipeline, thoro
 			return fmt.Errorf("find the node's interfaces: %w", err)
 		}
 	}
-	devices := r.devices
-	r.cables.follow(pipeline.Ports, devices, r.node.stalled(), r.goal.byFlow)
+	devices, stalled := r.devices, r.node.stalled()
+	r.cables.follow(pipeline.Ports, devices, stalled, r.goal.byFlow)
 	err = errors.Join(r.holder.update(pipeline, devices), r.claims.update(pipeline, devices), r.node.install(ctx, r.cables.steer(pipeline), devices, thorough))
-	r.cables.follow(pipeline.Ports, devices, r.node.stalled(), r.goal.byFlow)
+	if r.node.stalled() != stalled {
+		r.cables.follow(pipeline.Ports, devices, !stalled, r.goal.byFlow)
+	}
 	deaf := r.cables.listen(devices, !r.node.wiring.userspace)
 	// The ports that this has added are marked the next time, as their coming is a change of the database.
 	if err := r.node.mark(bridge, bound.ports, devices); err != nil {
@@ -127,12 +112,11 @@ func (r *reconciler) alert() {
 // detour takes news of links to the fast path alone, so that the next news need not wait for Open vSwitch. It
 // reports whether the rest can wait.
 func (r *reconciler) detour() bool {
-	n, planned := r.node, r.cables.planned
-	if planned == nil || len(planned.Paths) == 0 || n.attached == nil {
+	planned := r.cables.planned
+	if planned == nil || len(planned.Paths) == 0 || r.node.attached == nil {
 		return false
 	}
-	pipeline := r.cables.steer(planned)
-	return (pipeline == n.fastPipeline || n.installFastPath(n.active, pipeline, n.attached) == nil) && len(r.cables.stranded) == 0
+	return r.node.updateFastPath(r.cables.steer(planned)) && len(r.cables.stranded) == 0
 }
 
 // restore makes the last state the goal, if that is safe.
@@ -148,29 +132,6 @@ func (r *reconciler) restore(ctx context.Context) {
 		r.goal, r.restored = goal{generation: last.Generation, pipeline: last.pipeline}, true
 	}
 	r.reconcile(ctx, false)
-}
-
-func (r *reconciler) send(report *api.Report) {
-	if proto.Equal(report, r.sent) {
-		return
-	}
-	r.sent = report
-	// An acknowledgement from disk may be of another planner's generation.
-	if !r.restored {
-		replace(r.uplink.reports, report)
-	}
-	// Flows come and go too often to be logged.
-	state := fmt.Sprint(report.GetGeneration(), report.GetError(), report.GetWarning(), report.GetPortsDown(), report.GetPortsSilent(), report.GetPortsDamped(), report.GetMiscabled())
-	switch {
-	case state == r.logged:
-	case report.GetError() != "":
-		r.node.Log.Error("cannot install", "generation", r.goal.generation, "error", report.GetError())
-	default:
-		r.node.Log.Info("installed", "generation", report.GetGeneration(), "datapath", report.GetDatapath(),
-			"ports_down", len(report.GetPortsDown()), "silent", report.GetPortsSilent(), "damped", report.GetPortsDamped(),
-			"miscabled", len(report.GetMiscabled()), "warning", report.GetWarning())
-	}
-	r.logged = state
 }
 
 // sweep reports the flows that have gone idle, and returns when to look again.

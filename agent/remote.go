@@ -1,14 +1,10 @@
 package agent
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
-	"log/slog"
 	"time"
-
-	"google.golang.org/protobuf/proto"
 
 	"github.com/tinyfib/tinyfib/api"
 	"github.com/tinyfib/tinyfib/fabric"
@@ -42,16 +38,12 @@ func (s RemoteSwitch) target() (*openflow.Target, error) {
 // remote is the reconciler of a remote switch.
 type remote struct {
 	Config
-	uplink *uplink
+	progress
 	// session is nil while there is no connection, and absence then says why, once there has been time to find out.
 	session *session
 	absence error
 	// asleep has the ports that are known to have been put to sleep, for a switch that forgets the mark.
 	asleep map[fabric.Port]bool
-
-	goal, installed goal
-	sent            *api.Report
-	logged          string
 }
 
 // attempt is the result of connecting.
@@ -60,7 +52,7 @@ type attempt struct {
 	err     error
 }
 
-func runRemote(ctx context.Context, config Config, link *uplink) error {
+func runRemote(ctx context.Context, config Config, link *uplink, v *vitals) error {
 	target, err := config.Remote.target()
 	if err == nil {
 		err = target.Listen(ctx)
@@ -68,17 +60,18 @@ func runRemote(ctx context.Context, config Config, link *uplink) error {
 	if err != nil {
 		return err
 	}
-	r := &remote{Config: config, uplink: link, asleep: map[fabric.Port]bool{}}
+	r := &remote{Config: config, progress: progress{uplink: link, vitals: v}, asleep: map[fabric.Port]bool{}}
 	attempts, changed := make(chan attempt), make(chan struct{}, 1)
 	go link.run(ctx)
 	go keepConnected(ctx, config, target, attempts, changed)
 	checks, loads := time.Tick(checkInterval), time.Tick(loadInterval)
 	for {
+		v.beat()
 		select {
 		case <-ctx.Done():
 			return nil
-		case r.goal = <-link.goals:
-			r.sent = nil // the stream may be a new one
+		case next := <-link.goals:
+			r.aim(next)
 		case next := <-attempts:
 			r.session, r.absence = next.session, next.err
 		case <-changed:
@@ -91,15 +84,15 @@ func runRemote(ctx context.Context, config Config, link *uplink) error {
 		case <-link.countersWanted:
 			replace(link.counters, r.counters())
 			continue
+		case answer := <-v.countersWanted:
+			answer <- r.counters()
+			continue
 		case <-loads:
 			r.measure()
 			continue
 		}
-		if r.session == nil && r.absence == nil {
-			continue
-		}
-		if report := r.reconcile(); ctx.Err() == nil {
-			r.send(report)
+		if r.session != nil || r.absence != nil {
+			r.reconcile(ctx)
 		}
 	}
 }
@@ -124,11 +117,11 @@ func keepConnected(ctx context.Context, config Config, target *openflow.Target, 
 	}
 }
 
-// reconcile brings the switch to the goal, and returns where it stands.
-func (r *remote) reconcile() *api.Report {
-	report := &api.Report{Datapath: rpc.RemoteDatapath}
+// reconcile brings the switch to the goal, and tells the planner where it stands.
+func (r *remote) reconcile(ctx context.Context) {
+	report, began := &api.Report{Datapath: rpc.RemoteDatapath}, time.Now()
 	err := r.goal.unreadable
-	if pipeline := cmp.Or(r.goal.pipeline, r.installed.pipeline); r.session == nil {
+	if pipeline := r.wanted(); r.session == nil {
 		// The switch may well be forwarding. If it is not, its neighbours say so.
 		report.PortsDown = r.sent.GetPortsDown()
 		err = errors.Join(err, fmt.Errorf("no connection to the switch at %s: %w", r.Remote.Target, r.absence))
@@ -140,35 +133,9 @@ func (r *remote) reconcile() *api.Report {
 		r.session.describe(pipeline, report)
 		err = errors.Join(err, failure)
 	}
-	if err == nil {
-		r.installed = r.goal
-	} else {
-		report.Error = err.Error()
+	if ctx.Err() == nil {
+		r.conclude(report, began, err)
 	}
-	report.Generation, report.Revision = r.installed.generation, r.installed.revision
-	return report
-}
-
-func (r *remote) send(report *api.Report) {
-	if proto.Equal(report, r.sent) {
-		return
-	}
-	r.sent = report
-	if r.goal.pipeline != nil || r.goal.unreadable != nil {
-		replace(r.uplink.reports, report)
-	}
-	state := fmt.Sprint(report.GetGeneration(), report.GetError(), report.GetWarning(), report.GetPortsDown())
-	if state == r.logged {
-		return
-	}
-	level, what := slog.LevelInfo, "installed"
-	if r.logged = state; report.GetError() != "" {
-		level, what = slog.LevelError, "cannot install"
-	} else if r.goal.pipeline == nil {
-		what = "waiting for the planner; the switch keeps its flows"
-	}
-	r.Log.Log(context.Background(), level, what, "generation", r.goal.generation, "ports_down", len(report.GetPortsDown()),
-		"warning", report.GetWarning(), "error", report.GetError())
 }
 
 func (r *remote) counters() *api.Counters {

@@ -123,12 +123,8 @@ func (f *stateFiles) read() (*savedState, error) {
 
 func (f *stateFiles) draft() string { return f.path + ".new" }
 
-func (f *stateFiles) write(state *savedState) error {
-	update, err := new(rpc.Sender).Update(state.pipeline, nil)
-	if err != nil {
-		return err
-	}
-	if state.Update, err = proto.Marshal(update); err != nil {
+func (f *stateFiles) write(state *savedState) (err error) {
+	if state.Update, err = proto.Marshal(rpc.Encode(*state.pipeline)); err != nil {
 		return err
 	}
 	file, err := os.OpenFile(f.draft(), os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600)

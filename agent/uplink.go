@@ -7,6 +7,7 @@ import (
 	"math"
 	"math/rand/v2"
 	"net/netip"
+	"sync/atomic"
 	"time"
 
 	"github.com/tinyfib/tinyfib/api"
@@ -27,6 +28,8 @@ type uplink struct {
 	client *rpc.Client
 	node   string
 	log    *slog.Logger
+	// connected is set while a planner has spoken on the stream.
+	connected atomic.Bool
 
 	goals          chan goal
 	countersWanted chan struct{}
@@ -102,6 +105,7 @@ func (u *uplink) run(ctx context.Context) {
 	backoff, logged := shortestBackoff, ""
 	for {
 		heard, err := u.session(ctx)
+		u.connected.Store(false)
 		u.client.Disconnect()
 		replace(u.troubles, nil) // no one would say when they are over
 		if ctx.Err() != nil {
@@ -163,6 +167,7 @@ func (u *uplink) session(ctx context.Context) (heard bool, err error) {
 			return heard, err
 		}
 		if !heard {
+			u.connected.Store(true)
 			greeted <- u.claims
 		}
 		if told := message.GetTroubles(); told != nil {

@@ -59,6 +59,11 @@ func (a *applied) node(name string) (fabric.NodeID, bool) {
 	return a.names.Node(name)
 }
 
+// inSteps reports whether the fabric, which may be nil, is only a step of a change.
+func (a *applied) inSteps() bool {
+	return a != nil && (a.rollout != nil || a.clearing || len(a.stale) > 0)
+}
+
 func (a *applied) name(node fabric.NodeID) string { return a.Fabric.Nodes[node].Name }
 
 // endpoint returns the index of one, or -1.

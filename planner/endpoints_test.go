@@ -77,8 +77,8 @@ func (r *rig) deliver(node string) {
 		r.receivers[node], r.held[node] = &rpc.Receiver{}, &flow.Pipeline{}
 	}
 	f := feeder{server: r.server, node: node, own: r.sessions[node], begun: true, brief: true}
-	update, delta, err := f.next()
-	testenv.Check(r.t, err)
+	update, delta := f.next()
+	var err error
 	for part := range delta.Split() {
 		_, err = r.receivers[node].Apply(part)
 		testenv.Check(r.t, err)

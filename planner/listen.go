@@ -4,16 +4,12 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io/fs"
 	"iter"
 	"log"
 	"log/slog"
 	"net"
 	"net/http"
-	"os"
-	"path/filepath"
 	"slices"
-	"syscall"
 	"time"
 
 	"github.com/tinyfib/tinyfib/internal/access"
@@ -82,42 +78,4 @@ func serve(ctx context.Context, listener net.Listener, door access.Door, guard *
 		return err
 	}
 	return nil
-}
-
-func listen(ctx context.Context, at rpc.Address) (net.Listener, error) {
-	network, address, err := at.Split()
-	if err != nil {
-		return nil, err
-	}
-	var config net.ListenConfig
-	if network == "tcp" {
-		return config.Listen(ctx, network, address)
-	}
-	if err := os.MkdirAll(filepath.Dir(address), 0o755); err != nil {
-		return nil, fmt.Errorf("%w: run as root, or give --listen a socket that you can create", err)
-	}
-	if err := removeDeadSocket(ctx, address); err != nil {
-		return nil, err
-	}
-	// Linux gives the file the socket's mode, so there is no moment in which others could connect.
-	config.Control = func(_, _ string, conn syscall.RawConn) (err error) {
-		return errors.Join(conn.Control(func(fd uintptr) { err = syscall.Fchmod(int(fd), 0o600) }), err)
-	}
-	return config.Listen(ctx, network, address)
-}
-
-// removeDeadSocket clears away the socket of a planner that was killed.
-func removeDeadSocket(ctx context.Context, path string) error {
-	if info, _ := os.Lstat(path); info == nil || info.Mode()&fs.ModeSocket == 0 {
-		return nil
-	}
-	conn, err := new(net.Dialer).DialContext(ctx, "unix", path)
-	if errors.Is(err, syscall.ECONNREFUSED) {
-		return os.Remove(path)
-	}
-	if err != nil {
-		return err
-	}
-	defer conn.Close()
-	return fmt.Errorf("another process listens on %s: stop it, or give --listen another address", path)
 }

@@ -15,6 +15,7 @@ import (
 
 	"github.com/tinyfib/tinyfib/api"
 	"github.com/tinyfib/tinyfib/internal/access"
+	"github.com/tinyfib/tinyfib/internal/metrics"
 	"github.com/tinyfib/tinyfib/internal/rpc"
 	"github.com/tinyfib/tinyfib/internal/store"
 )
@@ -42,11 +43,14 @@ type office struct {
 	current atomic.Pointer[tenure]
 	// excuse says why there is none.
 	excuse atomic.Pointer[string]
+	// metrics also answers between tenures.
+	metrics http.Handler
 }
 
 func newOffice(log *slog.Logger) *office {
 	o := &office{log: log}
 	o.excuse.Store(new("it has just started"))
+	o.metrics = newMetrics(o)
 	return o
 }
 
@@ -67,9 +71,21 @@ func (o *office) assume(t *tenure, stored store.State) error {
 	return nil
 }
 
+// leading returns nil between tenures.
+func (o *office) leading() *tenure {
+	if t := o.current.Load(); t != nil && t.check() == nil {
+		return t
+	}
+	return nil
+}
+
 func (o *office) ServeHTTP(w http.ResponseWriter, r *http.Request) {
-	t := o.current.Load()
-	if t == nil || t.check() != nil {
+	if metrics.Serves(r.URL.Path) {
+		o.metrics.ServeHTTP(w, r)
+		return
+	}
+	t := o.leading()
+	if t == nil {
 		w.Header().Set(rpc.StandbyHeader, "1")
 		why := *o.excuse.Load()
 		if r.URL.Path != rpc.LeaderPath {

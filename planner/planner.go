@@ -16,6 +16,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/tinyfib/tinyfib/internal/access"
+	"github.com/tinyfib/tinyfib/internal/metrics"
 	"github.com/tinyfib/tinyfib/internal/store"
 )
 
@@ -32,6 +33,9 @@ type Config struct {
 	// InsecureAgentListen holds addresses anywhere, which serve agents only, in plain text and
 	// without checking who they are.
 	InsecureAgentListen []string
+	// MetricsListen holds sockets and addresses on loopback that serve only metrics and health.
+	// InsecureMetricsListen holds such addresses anywhere, which serve whoever reaches them.
+	MetricsListen, InsecureMetricsListen []string
 	// Log defaults to [slog.Default].
 	Log *slog.Logger
 }
@@ -52,16 +56,20 @@ type Etcd struct {
 
 func (c Config) onEtcd() bool { return len(c.Etcd.Endpoints) > 0 }
 
+func (c Config) metricsAddresses() metrics.Addresses {
+	return metrics.Addresses{Local: c.MetricsListen, Insecure: c.InsecureMetricsListen}
+}
+
 // Validate reports a setting that cannot work, or that would open the whole API to other machines.
 func (c Config) Validate() error {
 	_, err := c.openCerts()
-	return cmp.Or(err, store.EtcdConfig(c.Etcd).Validate())
+	return cmp.Or(err, store.EtcdConfig(c.Etcd).Validate(), c.metricsAddresses().Validate())
 }
 
 // Run serves until ctx ends, and then returns nil.
 func Run(ctx context.Context, config Config) (err error) {
 	folder, err := config.openCerts()
-	if err = cmp.Or(err, store.EtcdConfig(config.Etcd).Validate()); err != nil {
+	if err = cmp.Or(err, config.Validate()); err != nil {
 		return err
 	}
 	o := newOffice(cmp.Or(config.Log, slog.Default()))
@@ -88,13 +96,18 @@ func Run(ctx context.Context, config Config) (err error) {
 	}
 	guard := access.NewGuard(folder, o.log)
 	for at, door := range config.doors() {
-		listener, err := listen(ctx, at)
+		listener, err := at.Listen(ctx)
 		if err != nil {
 			return err
 		}
 		logListener(o.log, at, door)
 		group.Go(func() error { return serve(ctx, listener, door, guard, guard.API(o)) })
 	}
+	stopMetrics, err := config.metricsAddresses().Serve(ctx, o.metrics, o.log)
+	if err != nil {
+		return err
+	}
+	defer stopMetrics()
 	if folder != nil {
 		group.Go(func() error {
 			folder.Watch(ctx, time.Second, o.log)

@@ -84,6 +84,7 @@ type server struct {
 	told     *api.Troubles
 	pace     pace
 	power    governor
+	clock    rolloutClock
 }
 
 func newServer(db store.Store, log *slog.Logger) *server {
@@ -92,7 +93,7 @@ func newServer(db store.Store, log *slog.Logger) *server {
 		stirred: make(chan struct{}, 1), portsChanged: make(chan struct{}, 1), journalFull: make(chan struct{}, 1),
 		sessions: map[string]*session{}, reports: map[string]*api.Report{}, touched: map[string]touch{},
 		unseen: map[string][]string{}, claims: map[virtual]string{}, claimedAt: map[virtual]time.Time{},
-		troubled: map[string]bool{}, power: governor{entering: map[string]float64{}},
+		troubled: map[string]bool{}, power: governor{entering: map[string]float64{}}, clock: newRolloutClock(),
 	}
 }
 
@@ -153,7 +154,7 @@ func (s *server) steer(ctx context.Context) {
 // atRest reports whether no next generation is on its way, but for what endpoints may do.
 func (s *server) atRest(a *applied) bool {
 	assessed := s.faults.news == s.linkNews && s.faults.of == a
-	return assessed && len(a.stale) == 0 && !a.clearing && !s.faults.treeIsCut(a) && s.powerSettled(a)
+	return assessed && !a.inSteps() && !s.faults.treeIsCut(a) && s.powerSettled(a)
 }
 
 func (s *server) generation() *generation {
@@ -228,20 +229,25 @@ func (s *server) publish(next *generation, changed map[fabric.NodeID]news) {
 	if changed == nil {
 		s.wholeAt, s.wholeSince = next.number, time.Now()
 		clear(s.touched)
-		for _, own := range s.sessions {
+		for name, own := range s.sessions {
 			own.post(old, news{whole: true})
+			if _, known := next.applied.node(name); known {
+				s.clock.await(name)
+			}
 		}
 	}
 	for node, n := range changed {
 		name := next.applied.name(node)
 		if s.touched[name] = (touch{next.number, time.Now()}); s.sessions[name] != nil {
 			s.sessions[name].post(old, n)
+			s.clock.await(name)
 		}
 		if n.unhurried && !s.hurrying {
 			s.hurrying = true
 			time.AfterFunc(portPatience, s.hurry)
 		}
 	}
+	s.clock.expect(next.applied.inSteps())
 }
 
 // needs returns the generation that has a node's current rules.
@@ -269,7 +275,9 @@ func (s *server) noteReport(node string, report *api.Report) {
 	if problem := report.GetError(); problem != "" && problem != before.GetError() {
 		s.log.Warn("a node cannot install its rules", "node", node, "error", problem)
 	}
-	s.reports[node] = report
+	if s.reports[node] = report; s.isCurrent(node) {
+		s.clock.excuse(node)
+	}
 	s.revisions.acknowledge(node, report.GetRevision())
 	if state := linkState(report); before == nil || !slices.Equal(state, linkState(before)) {
 		if s.troubled[node] = true; len(state) == 0 {

@@ -23,13 +23,20 @@ func (s *server) Status(ctx context.Context, request *connect.Request[api.Status
 	if request.Msg.GetCounters() || request.Msg.GetPolicy() {
 		counters = s.gatherCounters(ctx)
 	}
-	var policies []*api.PolicyStatus
-	if fabric := s.generation().applied; fabric != nil && request.Msg.GetPolicy() {
-		policies = fabric.PolicyStatus(counters)
+	status := s.status()
+	if a := s.generation().applied; a != nil && request.Msg.GetPolicy() {
+		status.Policies = a.PolicyStatus(counters)
 	}
-	if !request.Msg.GetCounters() {
-		counters = nil
+	if request.Msg.GetCounters() {
+		for _, node := range status.GetNodes() {
+			node.Counters = withoutMatched(counters[node.GetName()])
+		}
 	}
+	return connect.NewResponse(status), nil
+}
+
+// status asks no agent.
+func (s *server) status() *api.StatusResponse {
 	var flows *api.FlowStatus
 	if fabric := s.generation().applied; fabric != nil && fabric.traffic != nil {
 		flows = fabric.traffic.status()
@@ -37,7 +44,7 @@ func (s *server) Status(ctx context.Context, request *connect.Request[api.Status
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	current := s.current
-	status := &api.StatusResponse{Generation: current.number, Settled: len(s.unseen)+len(s.claims) == 0, Flows: flows, Policies: policies}
+	status := &api.StatusResponse{Generation: current.number, Settled: len(s.unseen)+len(s.claims) == 0, Flows: flows}
 	strangers := maps.Clone(s.sessions)
 	if current.applied != nil {
 		status.Scheme, status.Power = string(current.applied.Summary.Scheme), s.powerStatus(current.applied)
@@ -56,14 +63,14 @@ func (s *server) Status(ctx context.Context, request *connect.Request[api.Status
 				report.Generation = current.number
 			}
 			status.Nodes = append(status.Nodes, &api.NodeStatus{
-				Name: node.Name, Role: node.Role.String(), Connected: s.sessions[node.Name] != nil, Report: report, Counters: withoutMatched(counters[node.Name]),
+				Name: node.Name, Role: node.Role.String(), Connected: s.sessions[node.Name] != nil, Report: report,
 				TableRules: uint32(rules), TableSize: uint32(node.TableSize),
 			})
 			delete(strangers, node.Name)
 		}
 	}
 	status.Strangers = slices.Sorted(maps.Keys(strangers))
-	return connect.NewResponse(status), nil
+	return status
 }
 
 // withoutMatched leaves out what only the planner can read. It copies, as callers may share an answer.

@@ -139,6 +139,7 @@ func (s *server) leave(node string) {
 	defer s.mu.Unlock()
 	delete(s.sessions, node)
 	delete(s.power.entering, node)
+	s.clock.excuse(node)
 	s.noteLinkNews()
 	s.log.Info("agent disconnected", "node", node)
 }
@@ -183,7 +184,7 @@ type feeder struct {
 	begun, brief bool
 	ports        []*api.Port
 	tableSize    int
-	flows        rpc.Sender
+	flows        rpc.SentFlows
 }
 
 func (f *feeder) feed(ctx context.Context) (err error) {
@@ -219,12 +220,12 @@ func (f *feeder) update(ctx context.Context) error {
 		defer time.AfterFunc(senderPatience, release).Stop()
 		f.workers <- struct{}{}
 	}
-	update, delta, err := f.next()
+	update, delta := f.next()
 	if heavy {
 		<-f.workers
 	}
 	if update == nil {
-		return err
+		return nil
 	}
 	if f.brief {
 		for part := range delta.Split() {
@@ -243,7 +244,7 @@ func (f *feeder) send(update *api.Update) error {
 
 // next takes what is due: an update, and a delta to add to it. There is nothing for a node that the fabric has not had
 // during this session, so that neither a planner without state nor a mistyped name wipes a node that is forwarding.
-func (f *feeder) next() (*api.Update, rpc.Delta, error) {
+func (f *feeder) next() (*api.Update, rpc.Delta) {
 	f.mu.Lock()
 	current, due, base := f.current, f.own.due, f.own.base
 	f.own.due, f.own.base, f.own.lingers = news{}, nil, false
@@ -262,21 +263,18 @@ func (f *feeder) next() (*api.Update, rpc.Delta, error) {
 		f.ports = rpc.EncodePorts(due.ports)
 	}
 	if !f.begun {
-		return nil, rpc.Delta{}, nil
+		return nil, rpc.Delta{}
 	}
 	rules, revision := current.applied.flowRules(f.node)
-	update, err := f.flows.Update(nil, rules)
-	if err != nil {
-		return nil, rpc.Delta{}, err
-	}
-	update.Ports, update.TableSize = f.ports, uint32(f.tableSize)
+	update := &api.Update{Ports: f.ports, TableSize: uint32(f.tableSize)}
+	f.flows.Advance(rules).AddTo(update)
 	if f.brief {
 		update.SamePorts, f.ports = !due.whole && due.ports == nil, nil
 	}
 	update.Generation, update.Revision, update.Measure = current.number, revision, current.applied.Day != nil
 	update.ByFlow = current.applied.traffic != nil
 	update.IdleTimeoutMs = uint32(plan.IdleTimeout(current.applied.options).Milliseconds())
-	return update, due.delta, nil
+	return update, due.delta
 }
 
 // wake has a node's session, if it has one, send its rules for flows.

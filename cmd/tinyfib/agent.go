@@ -36,6 +36,7 @@ eBPF fast path, and keeps them there. Forwarding goes on when it stops.`,
 	cmd.Flags().Float64Var(&config.NewFlowRate, "new-flow-rate", agent.DefaultNewFlowRate, "all schemes but labels: flows that each endpoint may start in a second")
 	cmd.Flags().DurationVar(&config.ProbeInterval, "probe-interval", agent.DefaultProbeInterval, "the time between probes of each cable")
 	registerRemote(cmd, &config.Remote)
+	registerMetrics(cmd, &config.MetricsListen, &config.InsecureMetricsListen)
 	cmd.RunE = action(func(ctx context.Context, _ []string) error {
 		if err := config.Validate(); err != nil {
 			return badInput(err)

@@ -35,6 +35,11 @@ func registerStore(cmd *cobra.Command, config *planner.Config, state string) {
 	}
 }
 
+func registerMetrics(cmd *cobra.Command, local, insecure *[]string) {
+	cmd.Flags().StringArrayVar(local, "metrics-listen", nil, "serve /metrics, /healthz and /readyz on unix:PATH, or HOST:PORT on loopback; may be repeated")
+	cmd.Flags().StringArrayVar(insecure, "insecure-metrics-listen", nil, "the same on any HOST:PORT, in plain text and to whoever reaches it")
+}
+
 func plannerCommand() *cobra.Command {
 	var config planner.Config
 	cmd := &cobra.Command{
@@ -51,6 +56,7 @@ elect a leader, and the others stand by.`,
 	cmd.Flags().DurationVar(&config.Etcd.Lease, "lease", store.DefaultLease, "with --etcd: how long after the leader's last sign of life another takes over")
 	cmd.Flags().StringArrayVar(&config.Listen, "listen", []string{string(rpc.DefaultAddress)}, "serve the API on unix:PATH or HOST:PORT, which off loopback needs --certs; may be repeated")
 	cmd.Flags().StringArrayVar(&config.InsecureAgentListen, "insecure-agent-listen", nil, "serve agents on HOST:PORT, in plain text and unauthenticated: for a trusted management network only")
+	registerMetrics(cmd, &config.MetricsListen, &config.InsecureMetricsListen)
 	cmd.RunE = action(func(ctx context.Context, _ []string) error {
 		if err := config.Validate(); err != nil {
 			return badInput(err)

@@ -8,6 +8,7 @@ import (
 
 	"github.com/tinyfib/tinyfib/api"
 	"github.com/tinyfib/tinyfib/internal/certs"
+	"github.com/tinyfib/tinyfib/internal/metrics"
 	"github.com/tinyfib/tinyfib/internal/rpc"
 )
 
@@ -47,6 +48,10 @@ var rules = map[string]Rule{
 	api.PlannerDeleteEndpointProcedure: {others: []certs.Role{certs.CNI}, maxBytes: smallRequest},
 	api.PlannerListEndpointsProcedure:  {others: []certs.Role{certs.Viewer, certs.Agent, certs.CNI}, maxBytes: smallRequest},
 	api.PlannerSyncProcedure:           {others: []certs.Role{certs.Agent, unchecked}, maxBytes: 8 << 20, endless: true},
+	metrics.Path:                       Read,
+	metrics.NodesPath:                  Read,
+	metrics.HealthPath:                 Read,
+	metrics.ReadyPath:                  Read,
 	rpc.LeaderPath:                     {others: []certs.Role{certs.Viewer, certs.Agent, certs.CNI, unchecked}},
 }
 

@@ -46,7 +46,8 @@ func (l *Lab) startOVS(ctx context.Context, node *Node) error {
 
 func (l *Lab) startAgent(program string, node *Node) (err error) {
 	node.AgentPID, err = node.Netns.Start(node.log(), program, "agent", "--node="+node.Name, "--planner="+agentAddress,
-		"--datapath="+string(node.Datapath), "--bridge="+Bridge, fmt.Sprint("--ovs-userspace=", !l.OVSKernel), "--ovs-rundir="+node.Dir, "--state-dir="+node.Dir, "--pin-dir="+node.PinDir)
+		"--datapath="+string(node.Datapath), "--bridge="+Bridge, fmt.Sprint("--ovs-userspace=", !l.OVSKernel), "--ovs-rundir="+node.Dir, "--state-dir="+node.Dir, "--pin-dir="+node.PinDir,
+		"--metrics-listen=unix:"+filepath.Join(node.Dir, "metrics"))
 	return err
 }
 

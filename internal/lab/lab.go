@@ -95,6 +95,8 @@ type Node struct {
 	// Dir holds the node's logs and its Open vSwitch.
 	Dir    string `json:"dir"`
 	PinDir string `json:"pin_dir"`
+	// Metrics is where its agent serves those.
+	Metrics rpc.Address `json:"metrics"`
 }
 
 // Endpoint is a guest. Its addresses are the first of each family, or empty.
@@ -127,7 +129,7 @@ func describe(name Name, f *fabric.Fabric, datapath agent.Datapath) *Lab {
 		folder := "node" + strconv.Itoa(i+1)
 		l.Nodes = append(l.Nodes, Node{
 			Name: node.Name, Role: node.Role.String(), Netns: name.namespace(node.Name), Datapath: datapath,
-			Dir: name.path(folder), PinDir: name.path("bpf", folder),
+			Dir: name.path(folder), PinDir: name.path("bpf", folder), Metrics: rpc.Address("unix:" + name.path(folder, "metrics")),
 		})
 	}
 	for _, endpoint := range f.Endpoints {

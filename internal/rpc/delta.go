@@ -173,31 +173,22 @@ func (d *Delta) Split() iter.Seq[*api.Update] {
 	}
 }
 
-// Sender turns a node's successive states into the updates of one stream, by remembering their ids. The
-// rules for flows are kept apart from the others, which are many more and change far less often. The zero
-// value is ready.
-type Sender struct {
-	fixed, flows map[uint64]bool
-	ports        []*api.Port
-	tableSize    uint32
+// Encode returns the update that takes a new stream to a pipeline.
+func Encode(pipeline flow.Pipeline) *api.Update {
+	update := &api.Update{Ports: EncodePorts(pipeline.Ports), TableSize: uint32(pipeline.TableSize)}
+	Diff(flow.Pipeline{}, pipeline).AddTo(update)
+	return update
 }
 
-// Update returns what takes the receiver to a pipeline and some rules for flows. A nil pipeline stands
-// for the previous one.
-func (s *Sender) Update(pipeline *flow.Pipeline, flows []flow.Rule) (*api.Update, error) {
-	update := &api.Update{}
-	advance := func(sent *map[uint64]bool, items []item) {
-		before := *sent
-		if *sent = idsOf(items); before == nil {
-			before = map[uint64]bool{}
-		}
-		diff(before, items).AddTo(update)
+// SentFlows remembers the ids of one stream's rules for flows. Those change far more often than a node's other
+// rules, and no earlier state is kept to compare them with. The zero value is ready.
+type SentFlows struct{ ids map[uint64]bool }
+
+// Advance returns what takes the stream's receiver from the last rules to these.
+func (s *SentFlows) Advance(rules []flow.Rule) Delta {
+	before, items := s.ids, itemsOf(kindFlow, flow.Pipeline{Rules: rules})
+	if s.ids = idsOf(items); before == nil {
+		before = map[uint64]bool{}
 	}
-	if pipeline != nil {
-		s.ports, s.tableSize = EncodePorts(pipeline.Ports), uint32(pipeline.TableSize)
-		advance(&s.fixed, itemsOf(kindRule, *pipeline))
-	}
-	advance(&s.flows, itemsOf(kindFlow, flow.Pipeline{Rules: flows}))
-	update.Ports, update.TableSize = s.ports, s.tableSize
-	return update, nil
+	return diff(before, items)
 }

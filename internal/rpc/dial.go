@@ -10,7 +10,6 @@ import (
 	"io"
 	"net"
 	"net/http"
-	"strings"
 	"time"
 
 	"connectrpc.com/connect"
@@ -19,47 +18,8 @@ import (
 	"github.com/tinyfib/tinyfib/internal/certs"
 )
 
-// DefaultAddress is where a planner listens unless told otherwise.
-const DefaultAddress Address = "unix:/run/tinyfib/planner.sock"
-
 // dialTimeout bounds connecting and the handshake together.
 const dialTimeout = 10 * time.Second
-
-// Address is unix:PATH or HOST:PORT.
-type Address string
-
-// Split returns the arguments for [net.Dial] or [net.Listen].
-func (a Address) Split() (network, address string, err error) {
-	if path, ok := strings.CutPrefix(string(a), "unix:"); ok && path != "" {
-		return "unix", path, nil
-	}
-	if _, port, err := net.SplitHostPort(string(a)); err != nil || port == "" {
-		return "", "", fmt.Errorf("%q is not an address: write unix:PATH or HOST:PORT", string(a))
-	}
-	return "tcp", string(a), nil
-}
-
-// Local reports whether only this machine can reach the address.
-func (a Address) Local() bool {
-	network, address, _ := a.Split()
-	host, _, _ := net.SplitHostPort(address)
-	return network == "unix" || host == "localhost" || net.ParseIP(host).IsLoopback()
-}
-
-// ParseAddresses reads addresses that are separated by commas.
-func ParseAddresses(list string) (addresses []Address, err error) {
-	for field := range strings.SplitSeq(list, ",") {
-		at := Address(strings.TrimSpace(field))
-		if _, _, err := at.Split(); err != nil {
-			if network, _, _ := Address(list).Split(); network == "unix" {
-				return []Address{Address(list)}, nil // the comma is part of a path
-			}
-			return nil, err
-		}
-		addresses = append(addresses, at)
-	}
-	return addresses, nil
-}
 
 // Keepalive makes either end notice within ten seconds that the other has vanished.
 func Keepalive() *http.HTTP2Config {

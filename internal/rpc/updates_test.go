@@ -22,7 +22,7 @@ func texts(rules []flow.Rule) (all []string) {
 func TestUpdatesCarryOnlyTheDifference(t *testing.T) {
 	pool := testframes.New(t, "h1").Pipeline
 	rapid.Check(t, func(t *rapid.T) {
-		var sender Sender
+		var sent SentFlows
 		var receiver Receiver
 		var before []int
 		for range 4 {
@@ -33,10 +33,8 @@ func TestUpdatesCarryOnlyTheDifference(t *testing.T) {
 					fresh++
 				}
 			}
-			update, err := sender.Update(&want, nil)
-			if err != nil {
-				t.Fatal(err)
-			}
+			update := &api.Update{Ports: EncodePorts(want.Ports)}
+			sent.Advance(want.Rules).AddTo(update)
 			got, err := receiver.Apply(update)
 			if err != nil || !slices.Equal(texts(got.Rules), texts(want.Rules)) || !slices.Equal(got.Ports, want.Ports) || len(update.GetAdded()) != fresh {
 				t.Fatalf("%d added for %d new rules, giving %v: %v", len(update.GetAdded()), fresh, got, err)

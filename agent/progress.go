@@ -1,0 +1,81 @@
+package agent
+
+import (
+	"cmp"
+	"fmt"
+	"time"
+
+	"google.golang.org/protobuf/proto"
+
+	"github.com/tinyfib/tinyfib/api"
+	"github.com/tinyfib/tinyfib/flow"
+)
+
+// goal is what the planner last sent.
+type goal struct {
+	generation, revision uint64
+	idleTimeout          time.Duration
+	measure, byFlow      bool
+	pipeline             *flow.Pipeline // nil if this version cannot read it
+	unreadable           error
+}
+
+// progress is how far a node, local or remote, has got towards its goal. It tells the planner, the log and the metrics.
+type progress struct {
+	uplink *uplink
+	vitals *vitals
+
+	goal, installed goal
+	// restored is set while the goal is the last state, and not the planner's.
+	restored bool
+	sent     *api.Report
+	logged   string
+}
+
+// aim takes a goal from the planner, whose stream may be a new one.
+func (p *progress) aim(next goal) { p.goal, p.sent, p.restored = next, nil, false }
+
+// wanted returns the pipeline to install, if there is any.
+func (p *progress) wanted() *flow.Pipeline { return cmp.Or(p.goal.pipeline, p.installed.pipeline) }
+
+// conclude ends an attempt to install the goal.
+func (p *progress) conclude(report *api.Report, began time.Time, err error) {
+	if err != nil {
+		report.Error = err.Error()
+		p.vitals.failures.Inc()
+	} else {
+		if p.goal.pipeline != p.installed.pipeline {
+			p.vitals.installs.Observe(time.Since(began).Seconds())
+		}
+		p.installed = p.goal
+	}
+	report.Generation, report.Revision = p.installed.generation, p.installed.revision
+	p.send(report)
+}
+
+func (p *progress) send(report *api.Report) {
+	p.vitals.state.Store(&nodeState{report, p.installed.pipeline})
+	if proto.Equal(report, p.sent) {
+		return
+	}
+	p.sent = report
+	hasGoal := p.goal.pipeline != nil || p.goal.unreadable != nil
+	// An acknowledgement from disk may be of another planner's generation.
+	if hasGoal && !p.restored {
+		replace(p.uplink.reports, report)
+	}
+	// Flows come and go too often to be logged.
+	state := fmt.Sprint(report.GetGeneration(), report.GetError(), report.GetWarning(), report.GetPortsDown(), report.GetPortsSilent(), report.GetPortsDamped(), report.GetMiscabled())
+	switch log := p.uplink.log; {
+	case state == p.logged:
+	case report.GetError() != "":
+		log.Error("cannot install", "generation", p.goal.generation, "error", report.GetError())
+	case !hasGoal:
+		log.Info("waiting for the planner; the switch keeps its flows")
+	default:
+		log.Info("installed", "generation", report.GetGeneration(), "datapath", report.GetDatapath(),
+			"ports_down", len(report.GetPortsDown()), "silent", report.GetPortsSilent(), "damped", report.GetPortsDamped(),
+			"miscabled", len(report.GetMiscabled()), "warning", report.GetWarning())
+	}
+	p.logged = state
+}
