@@ -39,7 +39,7 @@ breaks the old. If the fabric cannot be planned whole, nothing changes. FILE may
 	flags.registerLive(cmd.Flags())
 	rollout.register(cmd)
 	cmd.RunE = action(func(ctx context.Context, args []string) error {
-		f, options, err := flags.load(args[0])
+		f, options, err := flags.load(ctx, args[0])
 		if err != nil {
 			return err
 		}

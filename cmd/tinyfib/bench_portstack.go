@@ -41,7 +41,7 @@ adds a width for each switch and other routes.`,
 		if len(sources) == 0 {
 			sources = []string{paperSized}
 		}
-		cases, err := loadPortstackCases(template, &source, sources)
+		cases, err := loadPortstackCases(ctx, template, &source, sources)
 		if err != nil {
 			return nil, err
 		}
@@ -60,10 +60,10 @@ adds a width for each switch and other routes.`,
 }
 
 // loadPortstackCases finds bad input before the first long run.
-func loadPortstackCases(c bench.PortstackCase, flags *sourceFlags, sources []string) (cases []bench.PortstackCase, err error) {
+func loadPortstackCases(ctx context.Context, c bench.PortstackCase, flags *sourceFlags, sources []string) (cases []bench.PortstackCase, err error) {
 	stems := map[string]string{}
 	for _, source := range sources {
-		if c.Fabric, err = flags.load(source); err != nil {
+		if c.Fabric, err = flags.load(ctx, source); err != nil {
 			return nil, err
 		}
 		c.Source = filepath.Base(source)

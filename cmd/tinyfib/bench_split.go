@@ -35,7 +35,7 @@ first. An optimum that is not proved in time is shown as a bound, with ≤.`,
 			return nil, badInput(errors.New("--tables is from 1 to 255, --updates from 0 to 1000000, --threshold at least 1, and --time-limit at least 0"))
 		}
 		for i, path := range paths {
-			rules, err := readShapes(path)
+			rules, err := readShapes(ctx, path)
 			if err != nil {
 				return nil, err
 			}

@@ -2,6 +2,7 @@ package main
 
 import (
 	"cmp"
+	"fmt"
 	"os"
 
 	"github.com/spf13/cobra"
@@ -36,6 +37,9 @@ func (c *clientFlags) dial() (*rpc.Client, error) {
 	if c.lab != "" {
 		if err := lab.Name(c.lab).Validate(); err != nil {
 			return nil, badInput(err)
+		}
+		if !lab.Name(c.lab).Exists() {
+			return nil, fmt.Errorf("there is no lab %q: start one with `tinyfib lab up SOURCE --name %[1]s`", c.lab)
 		}
 		address = lab.Name(c.lab).Planner()
 	}

@@ -23,7 +23,7 @@ func compareCommand() *cobra.Command {
 	flags.registerAllSchemes(cmd.Flags())
 	cmd.Flags().BoolVar(&asJSON, "json", false, "print one JSON object")
 	cmd.RunE = action(func(ctx context.Context, args []string) error {
-		f, options, err := flags.load(args[0])
+		f, options, err := flags.load(ctx, args[0])
 		if err != nil {
 			return err
 		}

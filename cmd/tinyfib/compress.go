@@ -99,9 +99,9 @@ same form, and goes to stdout unless --out or --json is given.`,
 }
 
 func compressFile(ctx context.Context, path string, opt compress.Options) (compression, error) {
-	file, err := textfile.Read(path)
+	file, err := readText(ctx, path)
 	if err != nil {
-		return compression{}, badInput(err)
+		return compression{}, err
 	}
 	defer func() { warnAll(file.Warnings) }()
 	table, err := pairfile.Read(file)

@@ -36,6 +36,23 @@ type endpointEntry struct {
 	Ready     bool     `json:"ready"`
 }
 
+func (e endpointEntry) origin() string {
+	if e.Dynamic {
+		return "api"
+	}
+	return "file"
+}
+
+func (e endpointEntry) state() string {
+	switch {
+	case e.Ready:
+		return "ready"
+	case e.Up:
+		return "spreading"
+	}
+	return "down"
+}
+
 func listEndpoints(ctx context.Context, client api.PlannerClient, request *api.ListEndpointsRequest) ([]*api.EndpointStatus, error) {
 	response, err := client.ListEndpoints(ctx, connect.NewRequest(request))
 	if err != nil {
@@ -221,9 +238,8 @@ func endpointListCommand() *cobra.Command {
 		table := newTable()
 		fmt.Fprintln(table, "NAME\tNODE\tNETWORK\tMAC\tADDRESSES\tFROM\tSTATE")
 		for _, e := range entries {
-			state := map[[2]bool]string{{false, false}: "down", {true, false}: "spreading", {true, true}: "ready"}[[2]bool{e.Up, e.Ready}]
 			fmt.Fprintf(table, "%s\t%s\t%s\t%s\t%s\t%s\t%s\n", e.Name, e.Node, e.Network, e.MAC, cmp.Or(strings.Join(append(e.Addresses, e.Holds...), " "), "-"),
-				map[bool]string{false: "file", true: "api"}[e.Dynamic], state)
+				e.origin(), e.state())
 		}
 		return table.Flush()
 	})

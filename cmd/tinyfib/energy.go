@@ -105,7 +105,7 @@ func printEnergy(s *plan.EnergySummary) error {
 func energyCommand() *cobra.Command {
 	command := func(use, short string, awake bool) *cobra.Command {
 		var target clientFlags
-		cmd := &cobra.Command{Use: use, Short: short, Args: cobra.NoArgs}
+		cmd := &cobra.Command{Use: use, Short: short, Example: "  tinyfib energy " + use + " --wait 1m", Args: cobra.NoArgs}
 		target.register(cmd)
 		wait := cmd.Flags().Duration("wait", 0, "wait up to this long for the change to be complete")
 		cmd.RunE = action(func(ctx context.Context, _ []string) error {

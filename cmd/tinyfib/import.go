@@ -23,8 +23,8 @@ func importCommand() *cobra.Command {
 	}
 	flags.register(cmd.Flags())
 	cmd.Flags().StringVarP(&out, "out", "o", "", "write to this file instead of standard output")
-	cmd.RunE = action(func(_ context.Context, args []string) error {
-		f, err := flags.load(args[0])
+	cmd.RunE = action(func(ctx context.Context, args []string) error {
+		f, err := flags.load(ctx, args[0])
 		if err != nil {
 			return err
 		}

@@ -58,7 +58,7 @@ func labUpCommand(name *lab.Name) *cobra.Command {
 		if err := opt.Datapath.Validate(); err != nil {
 			return badInput(err)
 		}
-		f, options, err := flags.load(args[0])
+		f, options, err := flags.load(ctx, args[0])
 		if err != nil {
 			return err
 		}

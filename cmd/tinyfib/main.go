@@ -3,7 +3,6 @@ package main
 
 import (
 	"context"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -34,12 +33,7 @@ func run() int {
 	if filepath.Base(os.Args[0]) == cni.Name { // the package makes that a link to this program
 		return cni.Main(ctx)
 	}
-	root := group("tinyfib", "A multipath Ethernet fabric on switches with very small tables",
-		planCommand(), compareCommand(), compressCommand(), splitCommand(), importCommand(), traceCommand(), labCommand(),
-		plannerCommand(), agentCommand(), applyCommand(), rollbackCommand(), endpointCommand(), statusCommand(), energyCommand(), simulateCommand(), benchCommand())
-	root.AddCommand(certsCommand(), backupCommand(), restoreCommand(), doctorCommand())
-	root.SilenceErrors, root.SilenceUsage = true, true
-	cmd, err := root.ExecuteContextC(ctx)
+	cmd, err := rootCommand().ExecuteContextC(ctx)
 	if err == nil {
 		return 0
 	}
@@ -105,36 +99,5 @@ func action(work func(ctx context.Context, args []string) error) func(*cobra.Com
 			err = errors.New(remote.Message())
 		}
 		return &failure{error: err, status: exitIncomplete}
-	}
-}
-
-// group is a command that only holds others. Cobra would take an unknown one for a call for help.
-func group(name, short string, commands ...*cobra.Command) *cobra.Command {
-	cmd := &cobra.Command{Use: name, Short: short, Args: cobra.ArbitraryArgs, SuggestionsMinimumDistance: 2}
-	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		if len(args) == 0 {
-			return cmd.Help()
-		}
-		if near := cmd.SuggestionsFor(args[0]); len(near) > 0 {
-			return fmt.Errorf("there is no command %q: did you mean %s?", args[0], near[0])
-		}
-		return fmt.Errorf("there is no command %q", args[0])
-	}
-	cmd.AddCommand(commands...)
-	return cmd
-}
-
-func printJSON[T any](value T) error {
-	encoder := json.NewEncoder(os.Stdout)
-	encoder.SetIndent("", "  ")
-	encoder.SetEscapeHTML(false)
-	return encoder.Encode(value)
-}
-
-func warn(warning string) { fmt.Fprintln(os.Stderr, "warning:", warning) }
-
-func warnAll(warnings []string) {
-	for _, warning := range warnings {
-		warn(warning)
 	}
 }

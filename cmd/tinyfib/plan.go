@@ -5,10 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"os"
-	"strconv"
 	"strings"
-	"text/tabwriter"
 
 	"github.com/spf13/cobra"
 
@@ -114,16 +111,6 @@ func printSummary(s plan.Summary) {
 	if s.PeakUtilisation > 0 {
 		fmt.Printf("busiest link: %.1f%% of its capacity\n", 100*s.PeakUtilisation)
 	}
-}
-
-func newTable() *tabwriter.Writer { return tabwriter.NewWriter(os.Stdout, 0, 0, 2, ' ', 0) }
-
-// limitText is a table size for people to read.
-func limitText(size int) string {
-	if size == 0 {
-		return "-"
-	}
-	return strconv.Itoa(size)
 }
 
 func printTables(ctx context.Context, p *plan.Plan) error {

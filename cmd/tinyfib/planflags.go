@@ -72,7 +72,7 @@ func parsePaths(text string) (uint32, error) {
 }
 
 // load checks the flags before it reads the source.
-func (p *planFlags) load(source string) (*fabric.Fabric, *api.PlanOptions, error) {
+func (p *planFlags) load(ctx context.Context, source string) (*fabric.Fabric, *api.PlanOptions, error) {
 	paths, err := parsePaths(p.paths)
 	if err != nil {
 		return nil, nil, err
@@ -91,13 +91,13 @@ func (p *planFlags) load(source string) (*fabric.Fabric, *api.PlanOptions, error
 	if err := plan.CheckOptions(options); err != nil {
 		return nil, nil, badInput(err)
 	}
-	f, err := p.sourceFlags.load(source)
+	f, err := p.sourceFlags.load(ctx, source)
 	return f, options, err
 }
 
 // compile plans a source, showing progress on a terminal.
 func (p *planFlags) compile(ctx context.Context, source string) (*plan.Plan, error) {
-	f, options, err := p.load(source)
+	f, options, err := p.load(ctx, source)
 	if err != nil {
 		return nil, err
 	}

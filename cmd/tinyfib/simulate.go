@@ -37,7 +37,7 @@ A seed gives every scheme the same arrivals. Rejections are a result, so the exi
 		if !flags.Changed("rate") {
 			return badInput(errors.New("give --rate, the mean number of arrivals in a slot"))
 		}
-		f, err := source.load(args[0])
+		f, err := source.load(ctx, args[0])
 		if err != nil {
 			return err
 		}

@@ -1,12 +1,14 @@
 package main
 
 import (
+	"context"
 	"errors"
 	"math"
 
 	"github.com/spf13/pflag"
 
 	"github.com/tinyfib/tinyfib/fabric"
+	"github.com/tinyfib/tinyfib/internal/textfile"
 	"github.com/tinyfib/tinyfib/topology"
 )
 
@@ -30,7 +32,11 @@ func (s *sourceFlags) register(set *pflag.FlagSet) {
 	set.Float64Var(&s.scale, "scale", 1, "multiply the demands")
 }
 
-func (s *sourceFlags) load(source string) (*fabric.Fabric, error) {
+func (s *sourceFlags) load(ctx context.Context, source string) (*fabric.Fabric, error) {
+	return interruptible(ctx, func() (*fabric.Fabric, error) { return s.read(source) })
+}
+
+func (s *sourceFlags) read(source string) (*fabric.Fabric, error) {
 	positive := func(x float64) bool { return x > 0 && !math.IsInf(x, 0) }
 	switch {
 	case s.set.Changed("table-size") && s.tableSize < 1:
@@ -74,4 +80,26 @@ func (s *sourceFlags) load(source string) (*fabric.Fabric, error) {
 		}
 	}
 	return f, nil
+}
+
+func readText(ctx context.Context, path string) (*textfile.File, error) {
+	file, err := interruptible(ctx, func() (*textfile.File, error) { return textfile.Read(path) })
+	return file, badInput(err)
+}
+
+// interruptible lets Ctrl-C abandon work that leaves nothing to clean up, such as reading from a terminal.
+func interruptible[T any](ctx context.Context, work func() (T, error)) (T, error) {
+	var result, none T
+	done := make(chan error, 1)
+	go func() {
+		var err error
+		result, err = work()
+		done <- err
+	}()
+	select {
+	case err := <-done:
+		return result, err
+	case <-ctx.Done():
+		return none, ctx.Err()
+	}
 }

@@ -10,7 +10,6 @@ import (
 
 	"github.com/tinyfib/tinyfib/internal/hsoft"
 	"github.com/tinyfib/tinyfib/internal/ruleshape"
-	"github.com/tinyfib/tinyfib/internal/textfile"
 	"github.com/tinyfib/tinyfib/subtable"
 )
 
@@ -51,15 +50,21 @@ of ClassBench or ClassBench-ng.`,
 	}
 	tables := cmd.Flags().Int("tables", 10, "the most sub-tables to use")
 	asJSON := cmd.Flags().Bool("json", false, "print one JSON object")
-	cmd.RunE = action(func(_ context.Context, args []string) error {
+	cmd.RunE = action(func(ctx context.Context, args []string) error {
 		if *tables < 1 {
 			return badInput(fmt.Errorf("--tables is %d: give 1 or more", *tables))
 		}
-		rules, err := readShapes(args[0])
+		rules, err := readShapes(ctx, args[0])
 		if err != nil {
 			return err
 		}
-		result := newSplitting(rules, subtable.SplitThoroughly(rules.Widths, rules.Entries, *tables))
+		layout, err := interruptible(ctx, func() (subtable.Layout, error) {
+			return subtable.SplitThoroughly(rules.Widths, rules.Entries, *tables), nil
+		})
+		if err != nil {
+			return err
+		}
+		result := newSplitting(rules, layout)
 		if *asJSON {
 			return printJSON(result)
 		}
@@ -68,10 +73,10 @@ of ClassBench or ClassBench-ng.`,
 	return cmd
 }
 
-func readShapes(path string) (*ruleshape.Rules, error) {
-	file, err := textfile.Read(path)
+func readShapes(ctx context.Context, path string) (*ruleshape.Rules, error) {
+	file, err := readText(ctx, path)
 	if err != nil {
-		return nil, badInput(err)
+		return nil, err
 	}
 	rules, err := ruleshape.Read(file)
 	warnAll(file.Warnings)

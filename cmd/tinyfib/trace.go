@@ -7,6 +7,7 @@ import (
 
 	"connectrpc.com/connect"
 	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
 	"google.golang.org/protobuf/encoding/protojson"
 
 	"github.com/tinyfib/tinyfib/api"
@@ -31,7 +32,9 @@ The exit status is 1 if the frame is dropped.`,
 		Example: "  tinyfib trace fattree:k=4 vm1 vm16\n  tinyfib trace vm1 10.0.0.9 --dst-mac 7a:f1:b0:00:00:01\n  tinyfib trace web db --protocol tcp --dst-port 5432",
 		Args:    cobra.RangeArgs(2, 3),
 	}
-	flags.register(cmd.Flags())
+	planning := pflag.NewFlagSet("planning", pflag.ContinueOnError)
+	flags.register(planning)
+	cmd.Flags().AddFlagSet(planning)
 	target.register(cmd)
 	cmd.Flags().BoolVarP(&request.Ipv6, "ipv6", "6", false, "use the endpoints' IPv6 addresses")
 	cmd.Flags().Uint32Var(&request.SrcPort, "src-port", 32768, "the source port, which matters under --spread and to a policy")
@@ -46,8 +49,16 @@ The exit status is 1 if the frame is dropped.`,
 		request.Src, request.Dst = args[len(args)-2], args[len(args)-1]
 		var trace *api.TraceResponse
 		if len(args) == 3 {
+			if target.planner+target.lab != "" {
+				warn("with a SOURCE, no planner is asked: leave it out to trace the running fabric")
+			}
 			trace, err = tracePlan(ctx, &flags, args[0], &request)
 		} else {
+			planning.VisitAll(func(flag *pflag.Flag) {
+				if flag.Changed {
+					warn("--" + flag.Name + " counts only with a SOURCE; the running fabric is traced as it is")
+				}
+			})
 			trace, err = traceLive(ctx, target, &request)
 		}
 		if err != nil {
