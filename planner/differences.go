@@ -9,7 +9,9 @@ import (
 
 	"google.golang.org/protobuf/proto"
 
+	"github.com/tinyfib/tinyfib/api"
 	"github.com/tinyfib/tinyfib/fabric"
+	"github.com/tinyfib/tinyfib/internal/rpc"
 )
 
 // mostDifferences is how many are spelled out.
@@ -113,4 +115,25 @@ func describePolicy(policy *fabric.Policy) string {
 		return "none"
 	}
 	return fmt.Sprintf("one of %d rules with default %s", len(policy.Rules), policy.Default)
+}
+
+// changes compares two fabrics' rules, as they are at rest when all endpoints are up and there are no flows.
+// The first may be nil.
+func changes(before, after *applied) (list []*api.Change) {
+	var names []string
+	for _, a := range []*applied{before, after} {
+		for i := 0; a != nil && i < len(a.Fabric.Nodes); i++ {
+			names = append(names, a.Fabric.Nodes[i].Name)
+		}
+	}
+	slices.Sort(names)
+	for _, name := range slices.Compact(names) {
+		old, _ := before.own(name, sightings{allUp: true})
+		next, _ := after.own(name, sightings{allUp: true})
+		old.Paths, next.Paths = nil, nil
+		if added, removed := rpc.Diff(old, next).Size(); added+removed > 0 {
+			list = append(list, &api.Change{Node: name, Added: uint32(added), Removed: uint32(removed)})
+		}
+	}
+	return list
 }

@@ -2,7 +2,6 @@ package planner
 
 import (
 	"context"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"reflect"
@@ -10,117 +9,14 @@ import (
 	"time"
 
 	"connectrpc.com/connect"
-	"google.golang.org/protobuf/encoding/protojson"
 
 	"github.com/tinyfib/tinyfib/api"
 	"github.com/tinyfib/tinyfib/fabric"
-	"github.com/tinyfib/tinyfib/flow"
 	"github.com/tinyfib/tinyfib/internal/guest"
-	"github.com/tinyfib/tinyfib/internal/rpc"
-	"github.com/tinyfib/tinyfib/internal/store"
 )
 
 // readyPatience is how long an endpoint's readiness waits for a node of its network that is connected but slow.
 const readyPatience = 2 * time.Second
-
-// edit is a change to one endpoint.
-type edit struct {
-	// index is its place: in the fabric before, or else after.
-	index int
-	// before and after are nil where it is missing.
-	before, after *fabric.Endpoint
-	fabric        *fabric.Fabric
-	dynamic       []bool
-}
-
-// storedEdit is a value of the journal.
-type storedEdit struct {
-	Name string `json:"name"`
-	// Put is an [api.Endpoint], or missing if the endpoint was deleted.
-	Put json.RawMessage `json:"put,omitempty"`
-}
-
-// newEdit puts an endpoint in place of the one with a name, which is at an index, or deletes that if it is nil.
-func (a *applied) newEdit(name string, index int, put *api.Endpoint) (edit, error) {
-	f := *a.Fabric
-	e := edit{index: index, fabric: &f, dynamic: slices.Clone(a.dynamic)}
-	if e.index >= 0 {
-		e.before = &a.Fabric.Endpoints[e.index]
-	}
-	switch {
-	case put == nil && e.before == nil:
-		return e, connect.NewError(connect.CodeNotFound, fmt.Errorf("there is no endpoint %.140q: `tinyfib endpoint list` shows those that there are", name))
-	case put == nil:
-		f.Endpoints, e.dynamic = slices.Concat(f.Endpoints[:e.index], f.Endpoints[e.index+1:]), slices.Delete(e.dynamic, e.index, e.index+1)
-	default:
-		after, err := a.names.Read(put)
-		if err != nil {
-			return e, err
-		}
-		if e.before == nil {
-			// The last fabric is the only one that is ever extended, so earlier ones can share its array.
-			e.index, f.Endpoints, e.dynamic = len(f.Endpoints), append(f.Endpoints, after), append(e.dynamic, true)
-		} else {
-			f.Endpoints = slices.Clone(f.Endpoints)
-			f.Endpoints[e.index] = after
-		}
-		e.after = &f.Endpoints[e.index]
-	}
-	return e, e.validate(a)
-}
-
-func (e edit) validate(a *applied) error {
-	if f := e.fabric; len(f.Demands)+len(f.Waypoints)+len(f.Schedule) > 0 {
-		return f.Validate()
-	}
-	if e.after == nil {
-		return nil
-	}
-	if members := a.hosts.Members(e.after.Network); a.hosts.Peerings()+2*len(members) >= maxPeerings {
-		return fmt.Errorf("the hosts would know over %d peers between them, which is the limit: split the endpoints into smaller networks", maxPeerings)
-	}
-	return guest.Validate(e.fabric, e.index, slices.Concat(a.hosts.Local(e.after.Node), a.hosts.Members(e.after.Network)))
-}
-
-// amended returns nil where the edit needs a whole new plan.
-func (a *applied) amended(e edit) *applied {
-	p := a.Amended(e.fabric, e.index)
-	if p == nil {
-		return nil
-	}
-	next := *a
-	next.Plan, next.hosts, next.dynamic = p, p.Level0().FloodingLike(a.hosts), e.dynamic
-	return &next
-}
-
-func (s *server) replanned(ctx context.Context, a *applied, e edit) (*applied, error) {
-	next, _, err := s.succeed(ctx, a, e.fabric, a.options)
-	if err == nil {
-		next.dynamic, next.previous = e.dynamic, a.previous
-	}
-	return next, err
-}
-
-func (s *server) replay(ctx context.Context, a *applied, value []byte) (*applied, error) {
-	var stored storedEdit
-	var put *api.Endpoint
-	err := json.Unmarshal(value, &stored)
-	if stored.Put != nil {
-		put = &api.Endpoint{}
-		err = protojson.Unmarshal(stored.Put, put)
-	}
-	if err != nil {
-		return nil, err
-	}
-	e, err := a.newEdit(stored.Name, a.endpoint(stored.Name), put)
-	if err != nil {
-		return nil, err
-	}
-	if next := a.amended(e); next != nil {
-		return next, nil
-	}
-	return s.replanned(ctx, a, e)
-}
 
 // editEndpoint returns the endpoint as it is afterwards. allow may refuse, knowing whether the API has added it.
 func (s *server) editEndpoint(ctx context.Context, name string, put *api.Endpoint, allow func(a *applied, index int) error) (*api.Endpoint, error) {
@@ -168,96 +64,6 @@ func (s *server) editEndpoint(ctx context.Context, name string, put *api.Endpoin
 		return nil, notStored(err)
 	}
 	return put, nil
-}
-
-// commitEdit stores only the edit, and works out only the rules that it changes.
-func (s *server) commitEdit(next *applied, e edit, name string, put *api.Endpoint) (err error) {
-	stored := storedEdit{Name: name}
-	if put != nil {
-		stored.Put, err = protojson.Marshal(put)
-	}
-	value, unwritten := json.Marshal(stored)
-	if err := errors.Join(err, unwritten); err != nil {
-		return err
-	}
-	s.committing.Lock()
-	defer s.committing.Unlock()
-	old := s.generation()
-	g, key := &generation{old.number + 1, next, old.sightings}, fmt.Sprintf("%020d", old.number+1)
-	var change store.Change
-	change.Put(store.Journal, key, value)
-	saved := make(chan error)
-	go func() { saved <- s.save(g, change) }()
-	changed := e.news(old, g)
-	if err := <-saved; err != nil {
-		return err
-	}
-	if s.journal = append(s.journal, key); len(s.journal) >= longestJournal {
-		signal(s.journalFull)
-	}
-	s.publish(g, changed)
-	return nil
-}
-
-// news returns how the edit changes each node that it concerns, or nil for all.
-func (e edit) news(old, next *generation) map[fabric.NodeID]news {
-	if next.applied.rollout != nil {
-		return nil
-	}
-	changed := map[fabric.NodeID]news{}
-	// These make rules that several endpoints share.
-	shared := next.applied.options.GetSpread()
-	var ends, nodes []fabric.NodeID
-	var networks []fabric.NetworkID
-	for g, endpoint := range map[*generation]*fabric.Endpoint{old: e.before, next: e.after} {
-		if endpoint != nil {
-			shared = shared || len(endpoint.Virtual) > 0
-			ends, nodes, networks = append(ends, endpoint.Node), append(nodes, g.applied.hosts.NodesOf(endpoint.Network)...), append(networks, endpoint.Network)
-		}
-	}
-	slices.Sort(ends)
-	slices.Sort(nodes)
-	ends, nodes = slices.Compact(ends), slices.Compact(nodes)
-	for _, node := range nodes {
-		if shared {
-			changed[node] = news{whole: true}
-			continue
-		}
-		var before, after flow.Pipeline
-		others := ends
-		if slices.Contains(ends, node) {
-			before, after, others = old.within(node, networks), next.within(node, networks), nodes
-		} else {
-			before.Rules, after.Rules = old.peerRules(node, e.before, e.index), next.peerRules(node, e.after, e.index)
-		}
-		for _, other := range others {
-			switch was, is := old.applied.hosts.ShareNetwork(node, other), next.applied.hosts.ShareNetwork(node, other); {
-			case was && !is:
-				before.Paths = append(before.Paths, old.applied.hosts.PathsTo(node, other)...)
-			case is && !was:
-				after.Paths = append(after.Paths, next.applied.hosts.PathsTo(node, other)...)
-			}
-		}
-		changed[node] = news{delta: rpc.Diff(before, after), ports: after.Ports, unhurried: e.before == nil && after.Ports == nil}
-	}
-	return changed
-}
-
-// within returns a node's ports, and its rules but for those about other networks than some.
-func (g *generation) within(node fabric.NodeID, networks []fabric.NetworkID) flow.Pipeline {
-	a := *g.applied
-	a.hosts = a.hosts.Within(node, networks)
-	part, _ := a.own(a.name(node), g.sightings)
-	part.Paths = nil
-	return part
-}
-
-// peerRules returns what a node holds for an endpoint of another, which may be nil.
-func (g *generation) peerRules(node fabric.NodeID, endpoint *fabric.Endpoint, index int) []flow.Rule {
-	if endpoint == nil || !g.applied.hosts.InNetwork(node, endpoint.Network) {
-		return nil
-	}
-	return g.applied.hosts.PeerRules(node, index, g.in(g.applied.Fabric).IsUp(endpoint))
 }
 
 // isOwn reports whether there is an endpoint at an index that the API has added to a node, or any if that is empty.

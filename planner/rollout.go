@@ -16,7 +16,7 @@ import (
 // left are away, and if one is connected.
 const awayPatience, slowPatience = 3 * time.Second, 15 * time.Second
 
-// cause is why labels change.
+// cause is why labels change. Its numbers are stored.
 type cause uint8
 
 const (

@@ -62,7 +62,8 @@ func (r *rig) expectReachable(when string, cut map[flow.Link]flow.Trouble) {
 func TestNoMixOfStepsLosesAFrameToRecabling(t *testing.T) {
 	rollouts := 0
 	for seed := range uint64(4) {
-		random, r := rand.New(rand.NewPCG(seed, 1)), newRig(t, &memory{store.State{}})
+		random, db := rand.New(rand.NewPCG(seed, 1)), &memory{store.State{}}
+		r := newRig(t, db)
 		// The hosts' cables stay where they are.
 		file := func() string {
 			return strings.Replace(recabled(random), "links: [", "hosts: [h0, h3, h5]\nlinks: [[h0, s0:9], [h3, s3:9], [h5, s5:9], ", 1)
@@ -74,6 +75,13 @@ func TestNoMixOfStepsLosesAFrameToRecabling(t *testing.T) {
 				rollouts++
 			}
 			for a := r.current.applied; ; a = r.current.applied {
+				// A restart changes nothing, at whichever step it comes.
+				if random.IntN(2) == 0 {
+					before, held := r.current, r.held
+					r = newRig(t, db)
+					r.expectSame("a restart differs", before, pipelinesOf(r.current))
+					a, r.held = r.current.applied, held
+				}
 				for _, node := range random.Perm(len(a.Fabric.Nodes)) {
 					r.deliver(a.name(fabric.NodeID(node)))
 					r.expectReachable(fmt.Sprintf("seed %d, generation %d", seed, r.current.number), nil)
@@ -85,7 +93,9 @@ func TestNoMixOfStepsLosesAFrameToRecabling(t *testing.T) {
 				r.pace.progressed = r.pace.progressed.Add(-drainTime)
 				testenv.Check(t, r.stepRollout(false))
 			}
-			r.comeToRest()
+			if r.comeToRest(); db.state[store.Root][rolloutPrefix+keyFabric] != nil {
+				t.Fatal("the earlier fabric is still stored")
+			}
 		}
 	}
 	if rollouts < 15 {
@@ -111,7 +121,8 @@ func TestHostsOfAFatTreeRouteAroundAnyOneFailureByThemselves(t *testing.T) {
 }
 
 func TestLabelsArePlannedAroundAFailureOnlyIfAHostHasNoPathLeft(t *testing.T) {
-	r := newRig(t, &memory{store.State{}})
+	db := &memory{store.State{}}
+	r := newRig(t, db)
 	r.applyFile("version: 1\nswitches: [a, b, c, d, e]\nlinks: [[a:1, b:2], [b:1, c:2], [c:1, d:2], [d:1, e:2], [e:1, a:2]]\n", nil)
 	r.deliverAll()
 	cut := map[flow.Link]flow.Trouble{r.current.applied.hosts.LinkID(0): flow.Failed}
@@ -123,6 +134,7 @@ func TestLabelsArePlannedAroundAFailureOnlyIfAHostHasNoPathLeft(t *testing.T) {
 		r.assess()
 		r.faults.since = r.faults.since.Add(-repairDelay)
 		testenv.Check(t, r.stepPower(t.Context()))
+		r.expectSame("a restart differs", r.current, pipelinesOf(newRig(t, db).current))
 		r.comeToRest()
 		r.deliverAll()
 		return r.current.applied.Power.Unused

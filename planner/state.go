@@ -172,7 +172,7 @@ func (s *server) commit(next *applied) (err error) {
 		err = next.durable().snapshot(&change)
 		change.Clear = []store.Section{store.Journal}
 	}
-	if err = errors.Join(err, next.storeProgress(&change)); err != nil {
+	if err = errors.Join(err, next.storeProgress(&change, ""), next.storeRollout(&change, old)); err != nil {
 		return err
 	}
 	s.committing.Lock()

@@ -1,23 +1,15 @@
 package planner
 
 import (
-	"bytes"
-	"cmp"
-	"context"
 	"encoding/json"
 	"errors"
-	"fmt"
-	"maps"
 	"net/netip"
 	"slices"
 	"strconv"
-	"time"
 
 	"google.golang.org/protobuf/encoding/protojson"
 
-	"github.com/tinyfib/tinyfib/api"
 	"github.com/tinyfib/tinyfib/fabric"
-	"github.com/tinyfib/tinyfib/internal/level0"
 	"github.com/tinyfib/tinyfib/internal/plan"
 	"github.com/tinyfib/tinyfib/internal/store"
 	"github.com/tinyfib/tinyfib/topology"
@@ -38,6 +30,8 @@ const (
 	keyPreviousFabric  = "previous_fabric"
 	keyPreviousOptions = "previous_options"
 	keyAdopted         = "adopted"
+	// rolloutPrefix, before the keys of a fabric and its options, history and progress, gives those that a rollout leaves.
+	rolloutPrefix = "rollout_"
 	// keyOldUp is what format 1 has in place of [store.Up].
 	keyOldUp = "up"
 )
@@ -55,8 +49,15 @@ type storedProgress struct {
 	KeptAwake bool     `json:"kept_awake"`
 	Branches  []branch `json:"branches,omitempty"`
 	Clearing  bool     `json:"clearing,omitempty"`
-	// Rolling is set if the nodes were changing over. A restart leaves out the steps that were still to come.
-	Rolling bool `json:"rolling,omitempty"`
+	// Rolling is set if the nodes were changing over. Without a Step, a restart leaves out those that were still to come.
+	Rolling bool        `json:"rolling,omitempty"`
+	Step    *storedStep `json:"step,omitempty"`
+}
+
+// storedStep is how far a rollout has got.
+type storedStep struct {
+	Preparing bool  `json:"preparing"`
+	Cause     cause `json:"cause"`
 }
 
 // durable is what a restart goes on from. An apply is acknowledged before it moves, and nothing else is.
@@ -79,6 +80,9 @@ func (a *applied) progress() storedProgress {
 	if stored.Rolling && a.rollout.preparing {
 		stored.Branches = a.rollout.from.branches
 	}
+	if stored.Rolling && d == a {
+		stored.Step = &storedStep{a.rollout.preparing, a.rollout.cause}
+	}
 	return stored
 }
 
@@ -92,13 +96,44 @@ func (s storedProgress) in(f *fabric.Fabric, day *plan.Day) plan.Power {
 	return power
 }
 
-func (a *applied) storeProgress(change *store.Change) error {
+func (a *applied) storeProgress(change *store.Change, prefix string) error {
 	progress, err := json.Marshal(a.progress())
-	change.Put(store.Root, keyProgress, progress)
+	change.Put(store.Root, prefix+keyProgress, progress)
 	return err
 }
 
-// snapshot adds the fabric as it is, with every default spelled out, so that a later version cannot read it differently.
+// storePlan adds what it takes to plan the fabric again. Every default is spelled out, so that a later version cannot read it differently.
+func (a *applied) storePlan(change *store.Change, prefix string) error {
+	options, err1 := protojson.Marshal(a.options)
+	history, err2 := a.History().MarshalJSON()
+	change.Put(store.Root, prefix+keyFabric, topology.Format(a.Fabric))
+	change.Put(store.Root, prefix+keyOptions, options)
+	change.Put(store.Root, prefix+keyHistory, history)
+	return errors.Join(err1, err2)
+}
+
+// storeRollout adds the fabric that a rollout leaves as that begins, and removes it at the end. The one before may be nil.
+func (a *applied) storeRollout(change *store.Change, before *applied) error {
+	var from *applied
+	if before != nil && before.rollout != nil {
+		from = before.rollout.from
+	}
+	switch {
+	case a.rollout != nil && a.rollout.from != from:
+		return errors.Join(a.rollout.from.storePlan(change, rolloutPrefix), a.rollout.from.storeProgress(change, rolloutPrefix))
+	case a.rollout == nil && from != nil:
+		forgetRollout(change)
+	}
+	return nil
+}
+
+func forgetRollout(change *store.Change) {
+	for _, key := range []string{keyFabric, keyOptions, keyHistory, keyProgress} {
+		change.Put(store.Root, rolloutPrefix+key, nil)
+	}
+}
+
+// snapshot adds the fabric as it is.
 func (a *applied) snapshot(change *store.Change) error {
 	var names []string
 	for i, dynamic := range a.dynamic {
@@ -106,17 +141,12 @@ func (a *applied) snapshot(change *store.Change) error {
 			names = append(names, a.Fabric.Endpoints[i].Name)
 		}
 	}
-	options, err1 := protojson.Marshal(a.options)
-	history, err2 := a.History().MarshalJSON()
-	dynamic, err3 := json.Marshal(names)
-	adopted, err4 := json.Marshal(a.previous.adopted)
-	for key, value := range map[string][]byte{
-		keyFabric: topology.Format(a.Fabric), keyOptions: options, keyHistory: history, keyDynamic: dynamic,
-		keyPreviousFabric: a.previous.fabric, keyPreviousOptions: a.previous.options, keyAdopted: adopted,
-	} {
+	dynamic, err1 := json.Marshal(names)
+	adopted, err2 := json.Marshal(a.previous.adopted)
+	for key, value := range map[string][]byte{keyDynamic: dynamic, keyPreviousFabric: a.previous.fabric, keyPreviousOptions: a.previous.options, keyAdopted: adopted} {
 		change.Put(store.Root, key, value)
 	}
-	return errors.Join(err1, err2, err3, err4)
+	return errors.Join(err1, err2, a.storePlan(change, ""))
 }
 
 // storedTraffic is the flows of a scheme that routes by flow, and the tables that carry them. As a change, a
@@ -182,83 +212,4 @@ func (s *server) compact() error {
 		s.journal = s.journal[len(keys):]
 	}
 	return err
-}
-
-func decodeSightings(state store.State) (seen sightings, err error) {
-	seen.up, seen.claimants = map[string][]string{}, map[virtual]string{}
-	var claims []storedClaim
-	if old := state[store.Root][keyOldUp]; old != nil {
-		err = json.Unmarshal(old, &seen.up)
-	}
-	if stored := state[store.Root][keyClaims]; stored != nil {
-		err = errors.Join(err, json.Unmarshal(stored, &claims))
-	}
-	for node, stored := range state[store.Up] {
-		var up []string
-		err = errors.Join(err, json.Unmarshal(stored, &up))
-		seen.up[node] = up
-	}
-	for _, up := range seen.up {
-		slices.Sort(up)
-	}
-	for _, claim := range claims {
-		seen.claimants[virtual{claim.Network, claim.Address}] = claim.Endpoint
-	}
-	return seen, err
-}
-
-// restore plans the stored fabric again. Should this version give other labels than the one that
-// stored it, that is a new generation, in which the old labels still work.
-func (s *server) restore(ctx context.Context, state store.State) error {
-	root := state[store.Root]
-	if root[keyGeneration] == nil {
-		return nil
-	}
-	opt, progress, dynamic := plan.Options{PlanOptions: &api.PlanOptions{}, Past: &level0.History{}}, storedProgress{Period: plan.NoPeriod}, []string(nil)
-	number, err1 := strconv.ParseUint(string(root[keyGeneration]), 10, 64)
-	seen, err2 := decodeSightings(state)
-	f, _, err3 := topology.Parse("fabric", root[keyFabric])
-	orNull := func(key string) []byte { return []byte(cmp.Or(string(root[key]), "null")) }
-	if err := errors.Join(err1, err2, err3, protojson.Unmarshal(root[keyOptions], opt.PlanOptions), opt.Past.UnmarshalJSON(root[keyHistory]),
-		json.Unmarshal(orNull(keyProgress), &progress), json.Unmarshal(orNull(keyDynamic), &dynamic)); err != nil {
-		return err
-	}
-	a, _, err := s.compile(ctx, f, opt, progress, true)
-	if err != nil {
-		return fmt.Errorf("plan the stored fabric: %w", err)
-	}
-	slices.Sort(dynamic)
-	for i := range f.Endpoints {
-		_, a.dynamic[i] = slices.BinarySearch(dynamic, f.Endpoints[i].Name)
-	}
-	a.previous = input{fabric: root[keyPreviousFabric], options: root[keyPreviousOptions]}
-	history, err := a.History().MarshalJSON()
-	err = errors.Join(err, json.Unmarshal(orNull(keyAdopted), &a.previous.adopted))
-	s.journal = slices.Sorted(maps.Keys(state[store.Journal]))
-	for i := 0; i < len(s.journal) && err == nil; i++ {
-		a, err = s.replay(ctx, a, state[store.Journal][s.journal[i]])
-	}
-	if err != nil {
-		return fmt.Errorf("go over the stored changes of endpoints: %w", err)
-	}
-	g, change := &generation{number, a, seen}, store.Change{}
-	if !bytes.Equal(history, root[keyHistory]) || progress.Rolling {
-		g.number, change.Clear, s.journal, err = number+1, []store.Section{store.Journal}, nil, a.snapshot(&change)
-		change.Put(store.Root, keyOldUp, nil)
-		for node, up := range seen.up {
-			value, _ := json.Marshal(up) // strings
-			change.Put(store.Up, node, value)
-		}
-	}
-	traffic, err4 := a.traffic.inherit(storedTraffic{state[store.Flows], state[store.Tables]})
-	traffic.replace(&change)
-	if err := errors.Join(err, err4, a.storeProgress(&change)); err != nil {
-		return err
-	}
-	if err := s.save(g, change); err != nil {
-		return err
-	}
-	s.current, s.wholeAt, s.wholeSince, s.steppedAt = g, g.number, time.Now(), g.number
-	a.traffic.resume(nil)
-	return nil
 }

@@ -37,6 +37,9 @@ func (l *Layout) Holders(network fabric.NetworkID, status Status) map[netip.Addr
 // Live is [Plan.Pipeline] for a running node, which also needs its paths.
 func (p *Plan) Live(node fabric.NodeID, status Status) flow.Pipeline {
 	pipeline := p.withPolicies(node, p.withoutPolicies(node, status))
+	if p.partial {
+		return pipeline
+	}
 	var others []fabric.NodeID
 	for _, network := range p.networks[node] {
 		for _, i := range p.members[network] {
@@ -50,10 +53,10 @@ func (p *Plan) Live(node fabric.NodeID, status Status) flow.Pipeline {
 	return pipeline
 }
 
-// Within returns a plan in which a node knows no peers but those of some networks.
+// Within returns a plan in which a node knows no peers but those of some networks, and has no paths.
 func (p *Plan) Within(node fabric.NodeID, networks []fabric.NetworkID) *Plan {
 	other, layout := *p, *p.Layout
-	layout.networks, other.Layout = slices.Clone(p.networks), &layout
+	layout.networks, other.Layout, other.partial = slices.Clone(p.networks), &layout, true
 	layout.networks[node] = slices.DeleteFunc(slices.Clone(p.networks[node]), func(n fabric.NetworkID) bool { return !slices.Contains(networks, n) })
 	return &other
 }

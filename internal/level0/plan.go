@@ -49,6 +49,8 @@ type Plan struct {
 	barred  map[fabric.NodeID][]uint8
 	vacated [][]vacancy     // by node
 	retired []retiredLabels // by network
+	// partial is set in the result of [Plan.Within].
+	partial bool
 }
 
 // NewPlan gives the endpoints their labels. Given the history of the plan that it replaces, it keeps

@@ -4,6 +4,10 @@ import (
 	"context"
 	"slices"
 	"time"
+
+	"github.com/tinyfib/tinyfib/fabric"
+	"github.com/tinyfib/tinyfib/internal/cabling"
+	"github.com/tinyfib/tinyfib/internal/plan"
 )
 
 // follow has the flows do as a fabric's power says. Those that must change path are held at their
@@ -71,4 +75,45 @@ func (t *traffic) hasMoved() bool {
 		}
 	}
 	return true
+}
+
+// takeOver commits a new plan, once the flows are off the links that it would cut them on. Those that find no other
+// way wait at their source.
+func (s *server) takeOver(ctx context.Context, before, next *applied) error {
+	if before == nil || before.traffic == nil {
+		return s.commit(next)
+	}
+	before.traffic.vacate(ctx, before.disturbedBy(next))
+	err := s.commit(next)
+	if err != nil {
+		before.traffic.follow(before)
+	}
+	return err
+}
+
+// disturbedBy returns the links that a next plan lacks, and those of each switch whose codes in a port stack it changes.
+func (a *applied) disturbedBy(next *applied) []int {
+	recoded := make([]bool, len(a.Fabric.Nodes))
+	for i, node := range a.Fabric.Nodes {
+		id, stays := next.node(node.Name)
+		if stays && node.Role == fabric.Switch && a.Summary.Scheme == plan.PortStack {
+			samePorts := slices.EqualFunc(a.plugs[i], next.plugs[id], func(x, y cabling.Plug) bool {
+				return x.Near.Port == y.Near.Port && a.Fabric.Nodes[x.Far.Node].Role == next.Fabric.Nodes[y.Far.Node].Role
+			})
+			recoded[i] = !samePorts || (len(a.hosts.Local(fabric.NodeID(i))) == 0) != (len(next.hosts.Local(id)) == 0)
+		}
+	}
+	kept := linksNamed(a.Fabric, next.linkNames(indexes(len(next.Fabric.Links))))
+	return slices.DeleteFunc(indexes(len(a.Fabric.Links)), func(i int) bool {
+		_, stays := slices.BinarySearch(kept, i)
+		return stays && !recoded[a.Fabric.Links[i].A.Node] && !recoded[a.Fabric.Links[i].B.Node]
+	})
+}
+
+func indexes(count int) []int {
+	all := make([]int, count)
+	for i := range all {
+		all[i] = i
+	}
+	return all
 }
