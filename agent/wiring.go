@@ -3,16 +3,12 @@ package agent
 import (
 	"context"
 	"errors"
-	"fmt"
 	"maps"
 	"slices"
-
-	"github.com/vishvananda/netlink"
 
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/internal/netdev"
 	"github.com/tinyfib/tinyfib/internal/ovsdb"
-	"github.com/tinyfib/tinyfib/internal/tc"
 	"github.com/tinyfib/tinyfib/ovs"
 )
 
@@ -120,65 +116,4 @@ func (w wiring) intact(devices map[fabric.Port]device) bool {
 	return err == nil && w.leftOut == nil && len(wanted) == len(w.ports) && !slices.ContainsFunc(wanted, func(port ovs.Port) bool {
 		return !slices.ContainsFunc(w.ports, func(wired ovs.Port) bool { return wired.Index == port.Index })
 	})
-}
-
-// A companion is a veth pair that stands in for a port on a userspace bridge. Userspace Open vSwitch
-// reads a port's frames before TC can take them, so it would forward each a second time. Instead, a
-// filter behind the fast path redirects the misses to the pair's near end, and the bridge has its far
-// end. The filter needs no eBPF, so the node forwards with the fast path detached. The near end also
-// finishes checksums and segments, which userspace Open vSwitch cannot, so endpoints keep their offloads.
-const (
-	nearName = "tf%d-tc"
-	farName  = "tf%d-ovs"
-	// promiscuousMark is the alias of a near end whose port was not promiscuous before.
-	promiscuousMark = "tinyfib: made its port promiscuous"
-)
-
-// setCompanions gives each device a companion if create is set, removes those of other interfaces, and
-// returns the interface that the bridge should have for each port that it did not fail on. A device
-// keeps a companion that it has, so that switching the fast path off does not disturb the node.
-func setCompanions(devices map[fabric.Port]device, create bool) (ports []ovs.Port, err error) {
-	links, err := interfaces()
-	inUse := map[int]bool{}
-	for _, number := range slices.Sorted(maps.Keys(devices)) {
-		d := devices[number]
-		port := ovs.Port{Interface: d.name, Index: d.Index, Number: number}
-		if create || links[fmt.Sprintf(nearName, d.Index)] != nil {
-			far, failure := ensureCompanion(d, links[d.name])
-			if inUse[d.Index] = true; failure != nil {
-				err = errors.Join(err, fmt.Errorf("cannot set up the companion of %s: %w", d.name, failure))
-				continue
-			}
-			port.Interface, port.Index = far.Name, far.Index
-		}
-		ports = append(ports, port)
-	}
-	for name, link := range links {
-		var index int
-		if _, notOne := fmt.Sscanf(name, nearName, &index); notOne == nil && name == fmt.Sprintf(nearName, index) && link.Type() == "veth" && !inUse[index] {
-			err = errors.Join(err, removeCompanion(index, link))
-		}
-	}
-	return ports, err
-}
-
-func removeCompanion(index int, near netlink.Link) (err error) {
-	if port, gone := netlink.LinkByIndex(index); gone == nil && near.Attrs().Alias == promiscuousMark {
-		err = netlink.SetPromiscOff(port)
-	}
-	return errors.Join(err, tc.RemoveRedirect(index), netlink.LinkDel(near))
-}
-
-func ensureCompanion(d device, port netlink.Link) (*netlink.LinkAttrs, error) {
-	ends, err := netdev.EnsureInnerVeth([2]string{fmt.Sprintf(nearName, d.Index), fmt.Sprintf(farName, d.Index)}, d.mtu)
-	if err != nil {
-		return nil, err
-	}
-	// A label is not the interface's own address.
-	if port != nil && port.Attrs().Promisc == 0 {
-		err = errors.Join(netlink.LinkSetAlias(ends[0], promiscuousMark), netlink.SetPromiscOn(port))
-	}
-	near := ends[0].Attrs().Index
-	// Waking Open vSwitch for each probe would cost more than all else that news of a failure does.
-	return ends[1].Attrs(), errors.Join(err, tc.SetRedirect(near, d.Index), tc.SetRedirect(d.Index, near), tc.KeepLLDP(d.Index, d.cable))
 }

@@ -1,6 +1,7 @@
 package agent
 
 import (
+	"cmp"
 	"encoding/binary"
 	"errors"
 	"os"
@@ -53,4 +54,28 @@ func readHeld(socket *os.File, take func(frame []byte)) {
 			take(buffer[:n])
 		}
 	}
+}
+
+type outgoing struct {
+	ifindex int
+	frame   []byte
+}
+
+// sendFrames tries every frame, and returns the last error.
+func sendFrames(all []outgoing) error {
+	if len(all) == 0 {
+		return nil
+	}
+	socket, err := unix.Socket(unix.AF_PACKET, unix.SOCK_RAW|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, 0)
+	if err != nil {
+		return err
+	}
+	for _, out := range all {
+		err = cmp.Or(out.send(socket), err)
+	}
+	return errors.Join(err, unix.Close(socket))
+}
+
+func (out outgoing) send(socket int) error {
+	return unix.Sendto(socket, out.frame, 0, &unix.SockaddrLinklayer{Ifindex: out.ifindex, Protocol: binary.NativeEndian.Uint16(out.frame[12:])})
 }
