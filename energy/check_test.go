@@ -108,7 +108,7 @@ func (c checker) walk(d fabric.Demand, path []wildcard.Hop) (arcs []int, err err
 			}
 		}
 	}
-	if at != d.Dst || c.isSwitch(at) != (path[len(path)-1].Port == wildcard.Local) {
+	if at != d.Dst || c.isSwitch(at) != (path[len(path)-1].Port == fabric.LocalPort) {
 		return nil, errors.New("it does not arrive")
 	}
 	return arcs, nil

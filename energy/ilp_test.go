@@ -15,7 +15,6 @@ import (
 
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/internal/milp"
-	"github.com/tinyfib/tinyfib/internal/milp/milptest"
 	"github.com/tinyfib/tinyfib/internal/testenv"
 	"github.com/tinyfib/tinyfib/wildcard"
 )
@@ -24,7 +23,7 @@ import (
 func (c checker) simplePaths(d fabric.Demand, at fabric.NodeID, before []wildcard.Hop) (paths [][]wildcard.Hop) {
 	switch {
 	case at == d.Dst && c.isSwitch(at):
-		return [][]wildcard.Hop{append(before, wildcard.Hop{Node: at, Port: wildcard.Local})}
+		return [][]wildcard.Hop{append(before, wildcard.Hop{Node: at, Port: fabric.LocalPort})}
 	case at == d.Dst:
 		return [][]wildcard.Hop{before}
 	case at != d.Src && !c.isSwitch(at), slices.ContainsFunc(before, func(h wildcard.Hop) bool { return h.Node == at }):
@@ -117,7 +116,7 @@ func (c checker) bruteForce() int {
 }
 
 func TestProgramsAgreeWithBruteForce(t *testing.T) {
-	milptest.NeedSolver(t)
+	testenv.Need(t, milp.Installed())
 	rapid.Check(t, func(t *rapid.T) {
 		c := drawCase(t, 4, 4, 6)
 		c.opt.Method = rapid.SampledFrom([]Method{ILPDefault, ILPMulti}).Draw(t, "method")
@@ -137,7 +136,7 @@ func TestProgramsAgreeWithBruteForce(t *testing.T) {
 
 // Two hosts send to two others, which takes two rules with wildcards, and three without.
 func TestWildcardsFitWhereADefaultRuleDoesNot(t *testing.T) {
-	milptest.NeedSolver(t)
+	testenv.Need(t, milp.Installed())
 	c := parse(t, `switches: [{name: s, table_size: 2}, t]
 hosts: [a, b, c, d]
 links: [[a, s], [b, s], [c, s], [d, t], [s, t]]
@@ -153,7 +152,7 @@ demands: [[a, c], [b, c], [a, d], [b, d]]`)
 }
 
 func TestLPFileIsWrittenWithoutASolverAndSolvesAlike(t *testing.T) {
-	milptest.NeedSolver(t)
+	testenv.Need(t, milp.Installed())
 	cbc, err := exec.LookPath("cbc")
 	testenv.Check(t, err)
 	t.Setenv("PATH", "")

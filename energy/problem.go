@@ -179,7 +179,7 @@ func (p *problem) delivery(f *flow) fabric.Port {
 	if last := p.stubs(f)[1]; last != noArc {
 		return p.arcs[last].near.Port
 	}
-	return wildcard.Local
+	return fabric.LocalPort
 }
 
 // allow sets the deadline.

@@ -16,6 +16,8 @@ const (
 	MaxEndpointsPerNode = 256
 	// MaxPort is the highest port number of a cable. Higher numbers belong to a host's endpoints.
 	MaxPort Port = 32767
+	// MaxInterfaceLength is Linux's limit on the name of an interface: IFNAMSIZ, less the terminator.
+	MaxInterfaceLength = 15
 )
 
 // NodeID is an index into [Fabric.Nodes].
@@ -26,6 +28,9 @@ type NetworkID int32
 
 // Port is the OpenFlow number of a port on one node, from 1.
 type Port uint16
+
+// LocalPort stands, in a route or a table, for a switch's own bare-metal endpoints. No cable has it.
+const LocalPort Port = 0xfffe
 
 // Role says what a node does.
 type Role uint8
@@ -129,4 +134,9 @@ type Endpoint struct {
 type Demand struct {
 	Src, Dst NodeID
 	Load     float64
+}
+
+// JoinsSwitches reports whether both ends of a link are on switches.
+func (f *Fabric) JoinsSwitches(link Link) bool {
+	return f.Nodes[link.A.Node].Role == Switch && f.Nodes[link.B.Node].Role == Switch
 }

@@ -16,10 +16,7 @@ const (
 	MaxVirtualPerEndpoint   = 4
 )
 
-const (
-	maxNameLength      = 128
-	maxInterfaceLength = 15 // IFNAMSIZ, less the terminator
-)
+const maxNameLength = 128
 
 // Part names one of the lists of a [Fabric].
 type Part uint8
@@ -68,7 +65,7 @@ func ValidName(name string) bool {
 // ValidInterface reports whether a port may have this Linux name. A leading '-' would read as an
 // option of ovs-vsctl, and the kernel keeps "lo", "all" and "default" for itself.
 func ValidInterface(name string) bool {
-	return ValidName(name) && len(name) <= maxInterfaceLength && name[0] != '-' &&
+	return ValidName(name) && len(name) <= MaxInterfaceLength && name[0] != '-' &&
 		name != "lo" && name != "all" && name != "default"
 }
 
@@ -229,7 +226,7 @@ func (v *validator) claimPort(node NodeID, port Port) error {
 func (v *validator) claimInterface(node NodeID, name string) error {
 	if !ValidInterface(name) {
 		return fmt.Errorf("interface name %.140q of %s is not allowed: use 1 to %d of A-Z a-z 0-9 . _ -, with no leading -, and not lo, all or default",
-			name, v.Nodes[node].Name, maxInterfaceLength)
+			name, v.Nodes[node].Name, MaxInterfaceLength)
 	}
 	if !claim(v.interfaces, onNode[string]{node, name}) {
 		return fmt.Errorf("interface %s of %s is already in use: choose another", name, v.Nodes[node].Name)

@@ -8,6 +8,7 @@ import (
 	"slices"
 
 	"github.com/tinyfib/tinyfib/fabric"
+	"github.com/tinyfib/tinyfib/internal/routing"
 )
 
 const (
@@ -94,7 +95,7 @@ func (p *Plan) placeDemands(ctx context.Context) (err error) {
 			p.peak, busiest = use, arc
 		}
 	}
-	if p.peak > 1+tolerance {
+	if p.peak > 1+routing.Tolerance {
 		link := p.layout.Fabric.Links[busiest/2]
 		p.warnings = append(p.warnings, fmt.Sprintf("the demands load the link between %s and %s to %.0f%% of its capacity",
 			p.layout.Fabric.Nodes[link.A.Node].Name, p.layout.Fabric.Nodes[link.B.Node].Name, 100*p.peak))
@@ -156,9 +157,6 @@ func (p *Plan) cabledPairs() (demands []fabric.Demand) {
 	return demands
 }
 
-// tolerance absorbs rounding, so that demands which add up to a capacity fit in it.
-const tolerance = 1e-9
-
 // place puts a demand on the best of its first few paths, and reports whether that is a change.
 func (p *Plan) place(l links, demand fabric.Demand, paths []path, tries int) bool {
 	if len(paths) == 0 {
@@ -184,9 +182,9 @@ func (p *Plan) place(l links, demand fabric.Demand, paths []path, tries int) boo
 		for plug := range p.cables(key.src, paths[choice]) {
 			before := l.load[plug.Arc]
 			cost += eighth((before+demand.Load)/l.scale[plug.Arc]) - eighth(before/l.scale[plug.Arc])
-			fits = fits && (!p.opt.WithinCapacity || before+demand.Load <= l.capacity[plug.Arc]*(1+tolerance))
+			fits = fits && (!p.opt.WithinCapacity || before+demand.Load <= l.capacity[plug.Arc]*(1+routing.Tolerance))
 		}
-		if fits && (!placed.fits || cost < least*(1-tolerance)) {
+		if fits && (!placed.fits || cost < least*(1-routing.Tolerance)) {
 			placed.choice, placed.fits, least = choice, true, cost
 		}
 	}

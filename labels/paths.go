@@ -8,6 +8,7 @@ import (
 	"slices"
 
 	"github.com/tinyfib/tinyfib/fabric"
+	"github.com/tinyfib/tinyfib/internal/bitset"
 	"github.com/tinyfib/tinyfib/internal/cabling"
 	"github.com/tinyfib/tinyfib/internal/level0"
 )
@@ -85,7 +86,7 @@ func (f *pathfinder) gather(src, dst fabric.NodeID) int {
 // add notes the paths between two uplinks.
 func (f *pathfinder) add(from, to level0.Uplink) {
 	first, last := f.vertex[from.Switch], f.vertex[to.Switch]
-	at, words := len(f.offered), (len(f.book.Dests[last].Variants)+63)/64
+	at, words := len(f.offered), bitset.Words(len(f.book.Dests[last].Variants))
 	f.offered = slices.Grow(f.offered, words)[:at+words]
 	f.book.Offered(first, last, f.offered[at:])
 	for w, set := range f.offered[at:] {

@@ -8,9 +8,6 @@ import (
 	"github.com/tinyfib/tinyfib/internal/cabling"
 )
 
-// Local is the port of a switch's own bare-metal endpoints.
-const Local fabric.Port = 0xfffe
-
 const (
 	vidBits = 12
 	maxVID  = 1<<vidBits - 2 // 802.1Q reserves 4095
@@ -27,7 +24,7 @@ type arcID int32
 
 // arc is a way out of a node.
 type arc struct {
-	// to is noNode for the port Local.
+	// to is noNode for the port fabric.LocalPort.
 	from, to fabric.NodeID
 	port     fabric.Port
 	code     uint16
@@ -82,7 +79,7 @@ func newNetwork(f *fabric.Fabric) *network {
 	for _, e := range f.Endpoints {
 		if n.isSwitch(e.Node) && n.local[e.Node] == noArc {
 			n.local[e.Node] = arcID(len(n.arcs))
-			n.arcs = append(n.arcs, arc{from: e.Node, to: noNode, port: Local, code: noCode})
+			n.arcs = append(n.arcs, arc{from: e.Node, to: noNode, port: fabric.LocalPort, code: noCode})
 		}
 	}
 	for id := range f.Nodes {

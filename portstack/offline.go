@@ -7,14 +7,11 @@ import (
 	"slices"
 
 	"github.com/tinyfib/tinyfib/fabric"
+	"github.com/tinyfib/tinyfib/internal/routing"
 )
 
-// Refusal is a demand that fits nowhere.
-type Refusal struct {
-	fabric.Demand
-	// Err is what [Router.Add] returned.
-	Err error
-}
+// Refusal is a demand that fits nowhere, with the error that [Router.Add] gives for it.
+type Refusal = routing.Refusal
 
 // AddAll routes demands, and returns those that it left out, in the order given. It fails only if ctx
 // ends, and then leaves some demands routed. progress may be nil, and is told the share that is done.
@@ -41,7 +38,7 @@ func (r *Router) AddAll(ctx context.Context, demands []fabric.Demand, progress f
 	}
 	for i, why := range errs {
 		if why != nil {
-			refused = append(refused, Refusal{demands[i], why})
+			refused = append(refused, Refusal{Demand: demands[i], Err: why})
 		}
 	}
 	return refused, err

@@ -4,14 +4,15 @@ import (
 	"errors"
 
 	"github.com/tinyfib/tinyfib/fabric"
+	"github.com/tinyfib/tinyfib/internal/routing"
 )
 
 // Why a flow or a tree is refused.
 var (
-	ErrBadDemand   = errors.New("traffic needs a finite load of 0 or more, and runs between two hosts or switches with bare-metal endpoints")
-	ErrUnreachable = errors.New("no working cables lead to the destination, or to its waypoint")
-	ErrNoCapacity  = errors.New("every route has a link without enough capacity left")
-	ErrTableFull   = errors.New("no route with enough capacity has room in the tables of its contact switches")
+	ErrBadDemand   = routing.ErrBadDemand
+	ErrUnreachable = routing.ErrUnreachable
+	ErrNoCapacity  = routing.ErrNoCapacity
+	ErrTableFull   = routing.ErrTableFull
 	ErrBadRoute    = errors.New("the route does not fit the fabric")
 	ErrBadTree     = errors.New("a tree needs an ID that is not 0 and not in use")
 )

@@ -49,7 +49,7 @@ func (n *network) follow(d fabric.Demand, route []Hop) ([]hop, error) {
 		id := noArc
 		if plug := n.plugs.At(at, h.Port); plug != nil {
 			id = arcID(plug.Arc)
-		} else if h.Port == Local {
+		} else if h.Port == fabric.LocalPort {
 			id = n.local[at]
 		}
 		if id == noArc || n.arcs[id].down {

@@ -1,9 +1,8 @@
 package portstack
 
 import (
-	"math"
-
 	"github.com/tinyfib/tinyfib/fabric"
+	"github.com/tinyfib/tinyfib/internal/routing"
 )
 
 // pair is a source and a destination.
@@ -89,7 +88,7 @@ func (x *finder) waypoint(src, dst fabric.NodeID) fabric.NodeID {
 }
 
 func (x *finder) isDemand(d fabric.Demand) bool {
-	return x.isTerminal(d.Src) && x.isTerminal(d.Dst) && d.Src != d.Dst && d.Load >= 0 && !math.IsInf(d.Load, 1)
+	return x.isTerminal(d.Src) && x.isTerminal(d.Dst) && d.Src != d.Dst && routing.IsLoad(d.Load)
 }
 
 // leg is the whole of a route, or its part before or after the waypoint.
@@ -179,8 +178,8 @@ func (x *finder) carries(id arcID, load float64) bool {
 	}
 	for _, h := range x.route[:x.earlier] {
 		if h.arc == id {
-			return x.loads[id].fits(2 * load)
+			return x.loads[id].Fits(2 * load)
 		}
 	}
-	return x.loads[id].fits(load)
+	return x.loads[id].Fits(load)
 }

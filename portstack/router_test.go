@@ -217,7 +217,7 @@ func TestRestoreRefusesWhatDoesNotFit(t *testing.T) {
 		"empty":      nil,
 		"short":      good[:4],
 		"no node":    edit(2, portstack.Hop{Node: 99, Port: 2}),
-		"no port":    edit(2, portstack.Hop{Node: 1, Port: portstack.Local}),
+		"no port":    edit(2, portstack.Hop{Node: 1, Port: fabric.LocalPort}),
 		"no contact": edit(7, portstack.Hop{Node: 6, Port: 2}),
 		"loop":       slices.Insert(slices.Clone(good), 2, portstack.Hop{Node: 1, Port: 1, Contact: true}, good[1]),
 	} {

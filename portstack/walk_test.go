@@ -59,11 +59,11 @@ func (w wire) send(src, dst fabric.NodeID, tree portstack.TreeID, first []portst
 			w.t.Fatalf("VID %d after %v", step.VID, j.hops)
 		}
 		var in fabric.Port
-		if step.Port != portstack.Local {
+		if step.Port != fabric.LocalPort {
 			plug := w.plugs.At(node, step.Port)
 			node, in, j.links = plug.Far.Node, plug.Far.Port, append(j.links, plug.Arc/2)
 		}
-		if step.Port == portstack.Local || w.f.Nodes[node].Role == fabric.Host {
+		if step.Port == fabric.LocalPort || w.f.Nodes[node].Role == fabric.Host {
 			if j.delivered = append(j.delivered, node); step.VID != 0 {
 				w.t.Fatalf("node %d gets VID %d", node, step.VID)
 			}

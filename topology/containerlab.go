@@ -8,6 +8,7 @@ import (
 	"go.yaml.in/yaml/v3"
 
 	"github.com/tinyfib/tinyfib/fabric"
+	"github.com/tinyfib/tinyfib/internal/wording"
 )
 
 // outsideEnds are containerlab's names for link ends that are not on a node of the lab.
@@ -41,7 +42,7 @@ func readContainerlab(doc *yamlDoc) (*sketch, error) {
 		}
 	}
 	if len(linux) > 0 {
-		doc.file.Warnf(0, "nodes of kind linux are read as hosts, and all others as switches: %s", someOf(linux))
+		doc.file.Warnf(0, "nodes of kind linux are read as hosts, and all others as switches: %s", wording.SomeOf(linux))
 	}
 	var outside []int
 	for _, n := range doc.list(topology["links"], "links") {
@@ -62,7 +63,7 @@ func readContainerlab(doc *yamlDoc) (*sketch, error) {
 		}
 	}
 	if len(outside) > 0 {
-		doc.file.Warnf(outside[0], "left out %s with only one end in the lab", counted(len(outside), "link"))
+		doc.file.Warnf(outside[0], "left out %s with only one end in the lab", wording.Counted(len(outside), "link"))
 	}
 	return s, doc.err
 }

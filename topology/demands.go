@@ -5,6 +5,7 @@ import (
 
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/internal/textfile"
+	"github.com/tinyfib/tinyfib/internal/wording"
 )
 
 // LoadDemands reads demands for a valid fabric, which it does not change. The file is CSV with the
@@ -100,7 +101,7 @@ func readDemandTable(file *textfile.File) ([]namedDemand, error) {
 		return nil, err
 	}
 	if len(table.Unused) > 0 {
-		file.Warnf(0, "left out the columns that are not src, dst or load: %s", someOf(table.Unused))
+		file.Warnf(0, "left out the columns that are not src, dst or load: %s", wording.SomeOf(table.Unused))
 	}
 	if !table.Has(loadColumn) {
 		file.Warnf(0, "there is no load column, so each row is a load of 1")

@@ -7,6 +7,7 @@ import (
 	"strings"
 
 	"github.com/tinyfib/tinyfib/internal/textfile"
+	"github.com/tinyfib/tinyfib/internal/wording"
 )
 
 // dotParser reads a Graphviz cabling file. It is written here because gonum's syntax tree has no
@@ -40,7 +41,7 @@ func readDOT(file *textfile.File) (*sketch, error) {
 		return nil, file.Errorf(p.line, "text follows the } that closes the graph: check the braces, and keep one graph in each file")
 	}
 	if p.repeats > 0 {
-		file.Warnf(0, "left out the second mention of %s", counted(p.repeats, "cable"))
+		file.Warnf(0, "left out the second mention of %s", wording.Counted(p.repeats, "cable"))
 	}
 	if p.hasOOB {
 		file.Warnf(0, "the out-of-band management devices are read as switches, and may carry traffic: remove them if they must not")

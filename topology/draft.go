@@ -9,6 +9,7 @@ import (
 	"github.com/tinyfib/tinyfib/internal/guest"
 	"github.com/tinyfib/tinyfib/internal/textfile"
 	"github.com/tinyfib/tinyfib/internal/unionfind"
+	"github.com/tinyfib/tinyfib/internal/wording"
 )
 
 // The subnets of generated endpoints.
@@ -167,6 +168,6 @@ func (d *draft) warnIfSplit() {
 		}
 	}
 	if len(apart) > 0 {
-		d.file.Warnf(0, "the network is in %d parts, and all are kept; no cables lead from the largest to %s", len(apart)+1, someOf(apart))
+		d.file.Warnf(0, "the network is in %d parts, and all are kept; no cables lead from the largest to %s", len(apart)+1, wording.SomeOf(apart))
 	}
 }

@@ -11,6 +11,7 @@ import (
 
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/internal/guest"
+	"github.com/tinyfib/tinyfib/internal/wording"
 )
 
 const fabricFileVersion = 1
@@ -184,7 +185,7 @@ func (r *fabricReader) readPort(at *yaml.Node, text string) fabric.Port {
 func (r *fabricReader) lookUpNode(at *yaml.Node, name string) (fabric.NodeID, bool) {
 	id, ok := r.nodeIDs[name]
 	if !ok && r.err == nil {
-		r.failf(at, "there is no switch or host %.140q: %s", name, suggest(name, maps.Keys(r.nodeIDs), "list it under switches or hosts"))
+		r.failf(at, "there is no switch or host %.140q: %s", name, wording.Suggest(name, maps.Keys(r.nodeIDs), "list it under switches or hosts"))
 	}
 	return id, ok
 }
@@ -283,7 +284,7 @@ func (r *fabricReader) readEndpoints(entries []*yaml.Node) {
 	}
 	if len(unaddressed) > 0 {
 		r.file.Warnf(0, "no addresses are listed for %s, which leaves only the IPv6 link-local one; write \"addresses: []\" if that is meant",
-			someOf(unaddressed))
+			wording.SomeOf(unaddressed))
 	}
 }
 
@@ -317,7 +318,7 @@ func (r *fabricReader) readMembership(at *yaml.Node, endpoint string, n *yaml.No
 	name := r.text(n, "network")
 	id, ok := r.networkIDs[name]
 	if !ok && r.err == nil {
-		r.failf(n, "there is no network %.140q: %s", name, suggest(name, maps.Keys(r.networkIDs), "list it under networks"))
+		r.failf(n, "there is no network %.140q: %s", name, wording.Suggest(name, maps.Keys(r.networkIDs), "list it under networks"))
 	}
 	return id
 }

@@ -10,6 +10,7 @@ import (
 
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/internal/textfile"
+	"github.com/tinyfib/tinyfib/internal/wording"
 )
 
 // arguments are the numbers of a generator, by parameter name.
@@ -46,7 +47,7 @@ func generate(source string) (*fabric.Fabric, error) {
 	if !known {
 		names := slices.Sorted(maps.Keys(generators))
 		return nil, d.file.Errorf(0, "there is no such file, and no generator %q: %s", name,
-			suggest(name, slices.Values(names), "the generators are "+strings.Join(names, ", ")))
+			wording.Suggest(name, slices.Values(names), "the generators are "+strings.Join(names, ", ")))
 	}
 	args, err := g.parse(list)
 	if err != nil {

@@ -6,6 +6,7 @@ import (
 	"strconv"
 
 	"github.com/tinyfib/tinyfib/internal/textfile"
+	"github.com/tinyfib/tinyfib/internal/wording"
 )
 
 // graph is what GraphML and GML have in common. One interpretation serves both, so the two
@@ -85,10 +86,10 @@ func (g *graph) addNodes(s *sketch) error {
 		}
 	}
 	if len(groups) > 0 {
-		s.file.Warnf(0, "left out the boxes around groups of nodes: %s", someOf(groups))
+		s.file.Warnf(0, "left out the boxes around groups of nodes: %s", wording.SomeOf(groups))
 	}
 	if len(misplaced) > 0 {
-		s.file.Warnf(0, "left out positions that are not a latitude and a longitude, of %s", someOf(misplaced))
+		s.file.Warnf(0, "left out positions that are not a latitude and a longitude, of %s", wording.SomeOf(misplaced))
 	}
 	return nil
 }

@@ -6,6 +6,7 @@ import (
 	"strings"
 
 	"github.com/tinyfib/tinyfib/internal/textfile"
+	"github.com/tinyfib/tinyfib/internal/wording"
 )
 
 // graphMLReader collects a graph and the graphs nested in it.
@@ -28,7 +29,7 @@ func readGraphML(file *textfile.File, root *element) (*sketch, error) {
 	}
 	r.readGraph(g)
 	if r.hyperedges > 0 {
-		file.Warnf(0, "left out %s, since a cable has two ends", counted(r.hyperedges, "hyperedge"))
+		file.Warnf(0, "left out %s, since a cable has two ends", wording.Counted(r.hyperedges, "hyperedge"))
 	}
 	return r.sketch(file)
 }

@@ -107,7 +107,7 @@ func uniqueNames(spellings []string) []string {
 // word, since the numbers are what tell ports apart. It returns "" when no valid name is left.
 func safeInterface(spelling string) string {
 	name := strings.Trim(unsafeRun.ReplaceAllString(spelling, "-"), "-")
-	if excess := len(name) - guest.MaxInterfaceLength; excess > 0 {
+	if excess := len(name) - fabric.MaxInterfaceLength; excess > 0 {
 		word := strings.IndexAny(name, "0123456789")
 		if word > excess {
 			name = name[:word-excess] + name[word:]

@@ -7,6 +7,7 @@ import (
 
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/internal/textfile"
+	"github.com/tinyfib/tinyfib/internal/wording"
 )
 
 // repetitaReader reads sections such as "NODES 79": a count, a line of headings, and that many rows.
@@ -48,7 +49,7 @@ func (r *repetitaReader) section(name string, wanted []string, row func(values [
 		words := r.nextLine()
 		if len(words) != len(headings) {
 			return r.file.Errorf(r.line, "row %d of %s has %s under %d headings: check the row, and the count of %d",
-				n+1, name, counted(len(words), "value"), len(headings), count)
+				n+1, name, wording.Counted(len(words), "value"), len(headings), count)
 		}
 		for i, place := range places {
 			values[i] = words[place]

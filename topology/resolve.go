@@ -7,6 +7,7 @@ import (
 
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/internal/textfile"
+	"github.com/tinyfib/tinyfib/internal/wording"
 )
 
 // namedDemand is a demand as a file spells it.
@@ -53,10 +54,10 @@ func resolveDemands(file *textfile.File, f *fabric.Fabric, traffic []namedDemand
 		return nil, nil, file.Errorf(local[0], "every demand starts and ends on one node: list traffic between different hosts")
 	}
 	if len(local) > 0 {
-		file.Warnf(local[0], "left out %s from a node to itself", counted(len(local), "demand"))
+		file.Warnf(local[0], "left out %s from a node to itself", wording.Counted(len(local), "demand"))
 	}
 	if len(repeated) > 0 {
-		file.Warnf(repeated[0], "added %s to an earlier one for the same pair", counted(len(repeated), "repeated demand"))
+		file.Warnf(repeated[0], "added %s to an earlier one for the same pair", wording.Counted(len(repeated), "repeated demand"))
 	}
 	return demands, lines, nil
 }
@@ -110,7 +111,7 @@ func (dir *directory) sender(name string) (fabric.NodeID, error) {
 	}
 	if hosts := dir.hosts[id]; len(hosts) != 1 {
 		return 0, fmt.Errorf("switch %s has %s, so it cannot stand for one: name a host or an endpoint",
-			dir.nodes[id].Name, counted(len(hosts), "host"))
+			dir.nodes[id].Name, wording.Counted(len(hosts), "host"))
 	}
 	return dir.hosts[id][0], nil
 }
@@ -134,5 +135,5 @@ func (dir *directory) node(name string) (fabric.NodeID, error) {
 		return ids[0], nil
 	}
 	return 0, fmt.Errorf("there is no host, endpoint or switch %.140q: %s", name,
-		suggest(name, maps.Keys(dir.byName), "`tinyfib import` lists the names"))
+		wording.Suggest(name, maps.Keys(dir.byName), "`tinyfib import` lists the names"))
 }

@@ -7,6 +7,7 @@ import (
 
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/internal/textfile"
+	"github.com/tinyfib/tinyfib/internal/wording"
 )
 
 // sketch is a network as another tool's file describes it: names may be odd or repeated, and
@@ -166,7 +167,7 @@ func (s *sketch) chooseNames() []string {
 		}
 	}
 	if len(changes) > 0 {
-		s.file.Warnf(0, "renamed %s, since names must be unique and made of A-Za-z0-9._-: %s", counted(len(changes), "node"), someOf(changes))
+		s.file.Warnf(0, "renamed %s, since names must be unique and made of A-Za-z0-9._-: %s", wording.Counted(len(changes), "node"), wording.SomeOf(changes))
 	}
 	return names
 }
@@ -180,7 +181,7 @@ func (s *sketch) dropSelfLoops(names []string) {
 		return c.a.node == c.b.node
 	})
 	if n := len(on); n > 0 {
-		s.file.Warnf(0, "left out %s from a node to itself, on %s", counted(n, "link"), someOf(slices.Compact(on)))
+		s.file.Warnf(0, "left out %s from a node to itself, on %s", wording.Counted(n, "link"), wording.SomeOf(slices.Compact(on)))
 	}
 }
 
@@ -211,13 +212,13 @@ func (s *sketch) joinArcs() {
 	}
 	s.cables = kept
 	if joined > 0 {
-		s.file.Warnf(0, "joined the two directions of %s into one cable each", counted(joined, "link"))
+		s.file.Warnf(0, "joined the two directions of %s into one cable each", wording.Counted(joined, "link"))
 	}
 	if uneven > 0 {
-		s.file.Warnf(0, "the two directions of %s differ in capacity, so the smaller is used", counted(uneven, "link"))
+		s.file.Warnf(0, "the two directions of %s differ in capacity, so the smaller is used", wording.Counted(uneven, "link"))
 	}
 	if single := arcs - 2*joined; single > 0 {
-		s.file.Warnf(0, "a cable carries both directions, though the file gives only one for %s", counted(single, "link"))
+		s.file.Warnf(0, "a cable carries both directions, though the file gives only one for %s", wording.Counted(single, "link"))
 	}
 }
 
@@ -229,7 +230,7 @@ func (s *sketch) warnAboutCapacities() {
 		}
 	}
 	if missing > 0 {
-		s.file.Warnf(0, "no capacity is given for %d of %s, so they have no limit unless --capacity sets one", missing, counted(len(s.cables), "link"))
+		s.file.Warnf(0, "no capacity is given for %d of %s, so they have no limit unless --capacity sets one", missing, wording.Counted(len(s.cables), "link"))
 	}
 }
 
@@ -249,7 +250,7 @@ func (s *sketch) promoteForwardingHosts(names []string) []int {
 		list = append(list, names[index])
 	}
 	if len(list) > 0 {
-		s.file.Warnf(0, "a host that is cabled to another host becomes a switch with one host on it: %s", someOf(list))
+		s.file.Warnf(0, "a host that is cabled to another host becomes a switch with one host on it: %s", wording.SomeOf(list))
 	}
 	return promoted
 }
@@ -287,7 +288,7 @@ func (s *sketch) addLinks(d *draft, ids []fabric.NodeID) error {
 		d.addLink(fabric.Link{A: endOf(c.a), B: endOf(c.b), Capacity: c.capacity}, c.line)
 	}
 	if len(changes) > 0 {
-		s.file.Warnf(0, "renamed %s to suit Linux: %s", counted(len(changes), "interface"), someOf(changes))
+		s.file.Warnf(0, "renamed %s to suit Linux: %s", wording.Counted(len(changes), "interface"), wording.SomeOf(changes))
 	}
 	return nil
 }

@@ -7,6 +7,7 @@ import (
 	"strings"
 
 	"github.com/tinyfib/tinyfib/internal/textfile"
+	"github.com/tinyfib/tinyfib/internal/wording"
 )
 
 // element is a node of an XML or GML document. Names are in lower case, without a namespace.
@@ -90,7 +91,7 @@ func parseXML(file *textfile.File) (*element, error) {
 		}
 	}
 	if len(document.children) != 1 {
-		return nil, file.Errorf(0, "not valid XML: the file has %s, and needs one", counted(len(document.children), "root element"))
+		return nil, file.Errorf(0, "not valid XML: the file has %s, and needs one", wording.Counted(len(document.children), "root element"))
 	}
 	return document.children[0], nil
 }

@@ -11,6 +11,7 @@ import (
 	"go.yaml.in/yaml/v3"
 
 	"github.com/tinyfib/tinyfib/internal/textfile"
+	"github.com/tinyfib/tinyfib/internal/wording"
 )
 
 // maxAliasValues bounds what aliases may add to a document, since a few lines can stand for billions of values.
@@ -217,7 +218,7 @@ func (y *yamlDoc) fields(n *yaml.Node, what string, keys ...string) yamlFields {
 		key := strings.ToLower(strings.TrimSpace(p.key.Value))
 		if len(keys) > 0 && !slices.Contains(keys, key) && y.err == nil {
 			y.failf(p.key, "unknown key %.140q in %s: %s", p.key.Value, what,
-				suggest(key, slices.Values(keys), "the keys are "+strings.Join(keys, ", ")))
+				wording.Suggest(key, slices.Values(keys), "the keys are "+strings.Join(keys, ", ")))
 		}
 		if fields[key] != nil {
 			y.failf(p.key, "key %.140q appears twice in %s: keep one", key, what)

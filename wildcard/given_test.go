@@ -119,7 +119,7 @@ func TestAddOnNamesWhatIsWrongWithAPath(t *testing.T) {
 		{[]Hop{{a, 1}, {left, 3}}, ErrBadPath},
 		{[]Hop{{a, 1}, {right, 4}}, ErrBadPath},
 		{[]Hop{{a, 1}, {left, 9}, {right, 4}}, ErrBadPath},
-		{[]Hop{{a, 1}, {left, 3}, {right, Local}}, ErrBadPath},
+		{[]Hop{{a, 1}, {left, 3}, {right, fabric.LocalPort}}, ErrBadPath},
 		{[]Hop{{a, 1}, {left, 3}, {right, 4}, {b, 1}}, ErrBadPath},
 		{[]Hop{{a, 1}, {left, 3}, {right, 3}, {left, 3}, {right, 4}}, ErrBadPath},
 		{[]Hop{{a, 1}, {left, 1}, {right, 4}}, ErrNoCapacity},

@@ -4,14 +4,12 @@ import (
 	"math"
 
 	"github.com/tinyfib/tinyfib/fabric"
+	"github.com/tinyfib/tinyfib/internal/routing"
 )
 
 // arcLoad is the traffic on one arc.
 type arcLoad struct {
-	load  float64
-	flows int32
-	// capacity is 0 where there is no limit.
-	capacity float64
+	routing.Traffic
 	// size is the capacity by which load is shared out. An unlimited arc counts as the largest.
 	size float64
 }
@@ -30,8 +28,8 @@ func newLoads(f *fabric.Fabric, n *network) *loads {
 	l := &loads{network: n, on: make([]arcLoad, len(n.arcs))}
 	largest := 0.0
 	for id := range l.on {
-		if l.on[id].capacity = f.Links[id/2].Capacity; n.isTrunk(arcID(id)) {
-			largest = max(largest, l.on[id].capacity)
+		if l.on[id].Capacity = f.Links[id/2].Capacity; n.isTrunk(arcID(id)) {
+			largest = max(largest, l.on[id].Capacity)
 		}
 	}
 	if largest == 0 {
@@ -39,7 +37,7 @@ func newLoads(f *fabric.Fabric, n *network) *loads {
 	}
 	for id := range l.on {
 		a := &l.on[id]
-		if a.size = a.capacity; a.size == 0 {
+		if a.size = a.Capacity; a.size == 0 {
 			a.size = largest
 		}
 		if n.isTrunk(arcID(id)) {
@@ -54,10 +52,10 @@ func (l *loads) add(id arcID, load float64) {
 		return
 	}
 	a := &l.on[id]
-	a.load, a.flows = a.load+load, a.flows+1
+	a.Add(load)
 	if l.isTrunk(id) {
 		if l.total += load; l.peak >= 0 {
-			l.peak = max(l.peak, a.load/a.size)
+			l.peak = max(l.peak, a.Load/a.size)
 		}
 	}
 }
@@ -68,25 +66,22 @@ func (l *loads) remove(id arcID, load float64) {
 	}
 	a := &l.on[id]
 	if l.isTrunk(id) {
-		if l.total = max(0, l.total-load); a.load/a.size >= l.peak {
+		if l.total = max(0, l.total-load); a.Load/a.size >= l.peak {
 			l.peak = -1
 		}
 	}
-	if a.load, a.flows = max(0, a.load-load), a.flows-1; a.flows == 0 {
-		a.load = 0 // rounding leaves nothing behind
-	}
+	a.Remove(load)
 }
 
 func (l *loads) reset() {
 	l.total, l.peak = 0, 0
 	for id := range l.on {
-		l.on[id].load, l.on[id].flows = 0, 0
+		l.on[id].Load, l.on[id].Flows = 0, 0
 	}
 }
 
 func (l *loads) fits(id arcID, load float64) bool {
-	const rounding = 1e-9
-	return id == toLocal || l.on[id].capacity == 0 || l.on[id].load+load <= l.on[id].capacity*(1+rounding)
+	return id == toLocal || l.on[id].Fits(load)
 }
 
 func (l *loads) highest() float64 {
@@ -94,7 +89,7 @@ func (l *loads) highest() float64 {
 		l.peak = 0
 		for id, a := range l.on {
 			if l.isTrunk(arcID(id)) {
-				l.peak = max(l.peak, a.load/a.size)
+				l.peak = max(l.peak, a.Load/a.size)
 			}
 		}
 	}
@@ -109,15 +104,15 @@ func (l *loads) congestion(id arcID, load float64) float64 {
 		return 0
 	}
 	a, weight := &l.on[id], 0.0
-	if a.capacity > 0 {
-		weight = max(0, 2*(a.load+load)/a.capacity-1)
+	if a.Capacity > 0 {
+		weight = max(0, 2*(a.Load+load)/a.Capacity-1)
 	}
 	if !l.isTrunk(id) {
 		return weight
 	}
 	const slack, deviations = 1.1, 2
 	share := l.total / l.size * a.size
-	if excess := a.load - slack*share; excess > 0 {
+	if excess := a.Load - slack*share; excess > 0 {
 		weight = max(weight, (excess-deviations*math.Sqrt(share*load))/(l.highest()*a.size+load))
 	}
 	return weight

@@ -108,7 +108,7 @@ func (n *network) exact() Address { return 1<<n.width - 1 }
 
 func (n *network) port(id arcID) fabric.Port {
 	if id == toLocal {
-		return Local
+		return fabric.LocalPort
 	}
 	return n.arcs[id].port
 }

@@ -12,6 +12,7 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/tinyfib/tinyfib/fabric"
+	"github.com/tinyfib/tinyfib/internal/routing"
 	"github.com/tinyfib/tinyfib/topology"
 )
 
@@ -128,7 +129,7 @@ func TestErrorsNameTheCause(t *testing.T) {
 			t.Errorf("%v: got %v, want %v", c.Demand, err, c.want)
 		}
 	}
-	if got, want := r.Stats(), (Stats{Flows: 2, Compressions: 1, PeakLoad: 5, PeakUtilisation: 1, MeanStretch: 1, MaxStretch: 1}); got != want {
+	if got, want := r.Stats(), (Stats{routing.Stats{Flows: 2, PeakLoad: 5, PeakUtilisation: 1, MeanStretch: 1, MaxStretch: 1}, 1}); got != want {
 		t.Errorf("got %+v, want %+v", got, want)
 	}
 	soft := NewRouter(f, Options{SoftCapacity: true})

@@ -7,14 +7,11 @@ import (
 	"slices"
 
 	"github.com/tinyfib/tinyfib/fabric"
+	"github.com/tinyfib/tinyfib/internal/routing"
 )
 
-// Refusal is a demand that fits nowhere.
-type Refusal struct {
-	fabric.Demand
-	// Err is what [Router.Add] would return.
-	Err error
-}
+// Refusal is a demand that fits nowhere, with the error that [Router.Add] gives for it.
+type Refusal = routing.Refusal
 
 // AddAll routes demands, compresses every table a last time, and returns the demands that it left
 // out. Each pair should be listed once. It fails only if ctx ends, and then leaves some demands routed.
@@ -37,7 +34,7 @@ func (r *Router) AddAll(ctx context.Context, demands []fabric.Demand, progress f
 			}
 		}
 		if err := r.add(d); err != nil {
-			refused = append(refused, Refusal{d, err})
+			refused = append(refused, Refusal{Demand: d, Err: err})
 		}
 	}
 	for v := range r.switches {

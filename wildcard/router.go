@@ -1,19 +1,18 @@
 package wildcard
 
 import (
-	"errors"
-	"math"
 	"slices"
 
 	"github.com/tinyfib/tinyfib/fabric"
+	"github.com/tinyfib/tinyfib/internal/routing"
 )
 
 // Why a demand is not routed.
 var (
-	ErrBadDemand   = errors.New("a demand needs a finite load of 0 or more, and runs between two hosts or switches with bare-metal endpoints")
-	ErrUnreachable = errors.New("no cables lead to the destination")
-	ErrNoCapacity  = errors.New("every path has a link without enough capacity left")
-	ErrTableFull   = errors.New("every path with enough capacity has a switch whose table is full")
+	ErrBadDemand   = routing.ErrBadDemand
+	ErrUnreachable = routing.ErrUnreachable
+	ErrNoCapacity  = routing.ErrNoCapacity
+	ErrTableFull   = routing.ErrTableFull
 )
 
 // Hop is a node, and the port by which a flow leaves it.
@@ -125,7 +124,7 @@ func (r *Router) pairOf(src, dst fabric.NodeID) (pair, bool) {
 
 func (r *Router) request(d fabric.Demand) (request, error) {
 	p, ok := r.pairOf(d.Src, d.Dst)
-	if !ok || !(d.Load >= 0) || math.IsInf(d.Load, 1) {
+	if !ok || !routing.IsLoad(d.Load) {
 		return request{}, ErrBadDemand
 	}
 	q := request{pair: p, load: d.Load, far: r.towards(p.dst)}
@@ -176,7 +175,7 @@ func (n *network) arcAt(v vertex, port fabric.Port) (arcID, bool) {
 	if plug := n.plugs.At(n.nodes[v], port); plug != nil {
 		return arcID(plug.Arc), true
 	}
-	return toLocal, port == Local && n.isSwitch(v)
+	return toLocal, port == fabric.LocalPort && n.isSwitch(v)
 }
 
 func (r *Router) find(src, dst fabric.NodeID) (pair, []step) {

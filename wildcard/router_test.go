@@ -100,7 +100,7 @@ func (l *ledger) flows() (flows []Flow) {
 func (l *ledger) check(r *Router) error {
 	addresses, _ := Addresses(l.fabric)
 	plugs, tables := cabling.New(l.fabric), l.tables(r)
-	hit, loads := map[[2]int]bool{}, make([]float64, 2*len(l.fabric.Links))
+	hit, crossing, loads := map[[2]int]bool{}, map[fabric.NodeID]int{}, make([]float64, 2*len(l.fabric.Links))
 	for key, path := range l.paths {
 		if now := r.Path(key[0], key[1]); !slices.Equal(now, path) {
 			return fmt.Errorf("%v moved from %v to %v", key, path, now)
@@ -116,18 +116,19 @@ func (l *ledger) check(r *Router) error {
 					return fmt.Errorf("%v should take %v, but the table is %v", key, hop, tables[at])
 				}
 				hit[[2]int{int(at), first}] = true
+				crossing[at]++
 			}
-			if hop.Port != Local {
+			if hop.Port != fabric.LocalPort {
 				plug := plugs.At(at, hop.Port)
 				at, loads[plug.Arc] = plug.Far.Node, loads[plug.Arc]+l.loads[key]
 			}
 		}
-		if at != key[1] || (path[len(path)-1].Port == Local) != (l.fabric.Nodes[at].Role == fabric.Switch) {
+		if at != key[1] || (path[len(path)-1].Port == fabric.LocalPort) != (l.fabric.Nodes[at].Role == fabric.Switch) {
 			return fmt.Errorf("%v does not arrive by %v", key, path)
 		}
 	}
 	for i, link := range l.fabric.Links {
-		if a, b := r.Load(i); a != loads[2*i] || b != loads[2*i+1] || !l.opt.SoftCapacity && link.Capacity > 0 && max(a, b) > link.Capacity {
+		if a, b := r.loads.on[2*i].Load, r.loads.on[2*i+1].Load; a != loads[2*i] || b != loads[2*i+1] || !l.opt.SoftCapacity && link.Capacity > 0 && max(a, b) > link.Capacity {
 			return fmt.Errorf("link %d of capacity %v reports %v and %v, and carries %v", i, link.Capacity, a, b, loads[2*i:][:2])
 		}
 	}
@@ -144,8 +145,8 @@ func (l *ledger) check(r *Router) error {
 		if size := l.fabric.Nodes[sw].TableSize; size > 0 && len(rules) > size-l.opt.Reserved(sw) || len(masks) > MaxMaskPairs {
 			return fmt.Errorf("switch %d of size %d has %d rules of %d shapes", sw, size, len(rules), len(masks))
 		}
-		if l.opt.When == Never && len(rules) != r.FlowsThrough(sw) {
-			return fmt.Errorf("switch %d has %d rules for %d flows", sw, len(rules), r.FlowsThrough(sw))
+		if l.opt.When == Never && len(rules) != crossing[sw] {
+			return fmt.Errorf("switch %d has %d rules for %d flows", sw, len(rules), crossing[sw])
 		}
 	}
 	return nil

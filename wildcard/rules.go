@@ -7,9 +7,6 @@ import (
 	"github.com/tinyfib/tinyfib/fabric"
 )
 
-// Local is the port of a switch's own bare-metal endpoints.
-const Local fabric.Port = 0xfffe
-
 // MaxMaskPairs is the most distinct pairs of a source mask and a destination mask in one table.
 const MaxMaskPairs = 8
 

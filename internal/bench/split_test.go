@@ -4,14 +4,14 @@ import (
 	"testing"
 	"time"
 
-	"github.com/tinyfib/tinyfib/internal/milp/milptest"
+	"github.com/tinyfib/tinyfib/internal/milp"
 	"github.com/tinyfib/tinyfib/internal/ruleshape"
 	"github.com/tinyfib/tinyfib/internal/testenv"
 	"github.com/tinyfib/tinyfib/internal/textfile"
 )
 
 func TestSplittingOfRealRulesIsNearTheOptimum(t *testing.T) {
-	milptest.NeedSolver(t)
+	testenv.Need(t, milp.Installed())
 	for _, name := range []string{"ovsflows/neutron-br-int-of13.txt", "classbench/fw1_1k"} {
 		file, err := textfile.Read(testenv.Data(t, name))
 		testenv.Check(t, err)

@@ -15,9 +15,6 @@ import (
 // DefaultNetwork is that of an endpoint which names none.
 const DefaultNetwork = "default"
 
-// MaxInterfaceLength is IFNAMSIZ, less the terminator.
-const MaxInterfaceLength = 15
-
 // Digest must never change: the MACs and interface names of running endpoints follow from it.
 func Digest(text string) uint32 {
 	sum := sha256.Sum256([]byte(text))
@@ -39,7 +36,7 @@ func MAC(name string) fabric.MAC {
 // Interface derives an interface name from the endpoint's name alone. The prefix keeps it
 // apart from the names of cables.
 func Interface(name string) string {
-	if iface := "ep-" + name; len(iface) <= MaxInterfaceLength {
+	if iface := "ep-" + name; len(iface) <= fabric.MaxInterfaceLength {
 		return iface
 	}
 	return fmt.Sprintf("ep-%s%08x", name[:4], Digest(name))

@@ -16,9 +16,6 @@ import (
 	"github.com/tinyfib/tinyfib/internal/cabling"
 )
 
-// LocalPort stands for a switch's own bare-metal endpoints among its ports.
-const LocalPort fabric.Port = 0xfffe
-
 // Layout is what follows from a fabric before any scheme is chosen. It does not change.
 type Layout struct {
 	Fabric *fabric.Fabric
@@ -82,7 +79,7 @@ func NewLayout(f *fabric.Fabric, without Cabling) *Layout {
 			}
 		}
 		if len(l.local[id]) > 0 {
-			addExit(LocalPort, fabric.End{Node: id})
+			addExit(fabric.LocalPort, fabric.End{Node: id})
 		}
 	}
 	l.noFlood = without.NoFlood

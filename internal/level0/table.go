@@ -38,9 +38,9 @@ func outputs(ports []fabric.Port) (actions []flow.Action) {
 	return actions
 }
 
-// ExitAction is what a switch does to send a frame to a port, which may be [LocalPort].
+// ExitAction is what a switch does to send a frame to a port, which may be [fabric.LocalPort].
 func ExitAction(port fabric.Port) flow.Action {
-	if port == LocalPort {
+	if port == fabric.LocalPort {
 		return flow.Goto(flow.TableDeliver)
 	}
 	return flow.Output(port)

@@ -18,6 +18,16 @@ import (
 // ErrNoSolver says that the cbc program is not installed.
 var ErrNoSolver = errors.New("the cbc solver is not on PATH; install it (on Debian: apt install coinor-cbc)")
 
+// Installed returns [ErrNoSolver] unless CBC is there.
+func Installed() error {
+	if _, err := exec.LookPath(program); err != nil {
+		return ErrNoSolver
+	}
+	return nil
+}
+
+const program = "cbc"
+
 // grace is how long CBC may overrun its limit, which it does not check in every phase.
 const grace = 5 * time.Second
 
@@ -50,9 +60,8 @@ func (s Solution) IsSet(v Var) bool { return s.set[v] }
 
 // Solve runs CBC on one thread for about limit at most. Ending ctx ends it at once.
 func (m *Model) Solve(ctx context.Context, limit time.Duration) (Solution, error) {
-	program, err := exec.LookPath("cbc")
-	if err != nil {
-		return Solution{}, ErrNoSolver
+	if err := Installed(); err != nil {
+		return Solution{}, err
 	}
 	dir, err := os.MkdirTemp("", "tinyfib-milp-")
 	if err != nil {

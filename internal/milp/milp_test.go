@@ -10,11 +10,11 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/tinyfib/tinyfib/internal/milp"
-	"github.com/tinyfib/tinyfib/internal/milp/milptest"
+	"github.com/tinyfib/tinyfib/internal/testenv"
 )
 
 func TestAgainstEnumeration(t *testing.T) {
-	milptest.NeedSolver(t)
+	testenv.Need(t, milp.Installed())
 	rapid.Check(t, func(t *rapid.T) {
 		const vars = 5
 		row := rapid.SliceOfN(rapid.IntRange(-4, 4), vars, vars)
@@ -83,7 +83,7 @@ func TestMissingSolver(t *testing.T) {
 }
 
 func TestCancelled(t *testing.T) {
-	milptest.NeedSolver(t)
+	testenv.Need(t, milp.Installed())
 	ctx, cancel := context.WithCancel(context.Background())
 	cancel()
 	if _, err := new(milp.Model).Solve(ctx, time.Minute); !errors.Is(err, context.Canceled) {

@@ -68,7 +68,7 @@ func stepActions(steps []portstack.Step) (actions []flow.Action) {
 			out = flow.Return()
 		}
 		switch {
-		case step.Port == portstack.Local:
+		case step.Port == fabric.LocalPort:
 			local = true
 		case step.VID == 0:
 			actions = append(actions, out)

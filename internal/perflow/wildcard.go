@@ -116,7 +116,7 @@ func (w wildcards) restore(tables map[fabric.NodeID]StoredTable, flows map[fabri
 	for node, rows := range tables {
 		for _, row := range rows {
 			port := fabric.Port(row[4])
-			if w.layout.Plugs.At(node, port) != nil || port == wildcard.Local && w.addresses[node] != wildcard.NoAddress {
+			if w.layout.Plugs.At(node, port) != nil || port == fabric.LocalPort && w.addresses[node] != wildcard.NoAddress {
 				rules[node] = append(rules[node], wildcard.Rule{Src: prefix(row[0], row[1]), Dst: prefix(row[2], row[3]), Port: port})
 			}
 		}
@@ -137,7 +137,7 @@ func (w wildcards) arrives(f wildcard.Flow, tables map[fabric.NodeID][]wildcard.
 	for range w.addresses {
 		plug := w.layout.Plugs.At(hop.Node, hop.Port)
 		if plug == nil {
-			return hop.Port == wildcard.Local && hop.Node == f.Dst
+			return hop.Port == fabric.LocalPort && hop.Node == f.Dst
 		}
 		table := tables[plug.Far.Node]
 		at := slices.IndexFunc(table, func(r wildcard.Rule) bool {

@@ -7,7 +7,8 @@ import (
 
 	"pgregory.net/rapid"
 
-	"github.com/tinyfib/tinyfib/internal/milp/milptest"
+	"github.com/tinyfib/tinyfib/internal/milp"
+	"github.com/tinyfib/tinyfib/internal/testenv"
 	"github.com/tinyfib/tinyfib/subtable"
 )
 
@@ -40,7 +41,7 @@ func setOf(mask int) (set subtable.Set) {
 }
 
 func TestTheOptimumIsFoundFromTheWorstStart(t *testing.T) {
-	milptest.NeedSolver(t)
+	testenv.Need(t, milp.Installed())
 	rapid.Check(t, func(t *rapid.T) {
 		widths := rapid.SliceOfN(rapid.IntRange(1, 128), fieldCount, fieldCount).Draw(t, "widths")
 		entries := rapid.MapOfN(rapid.Map(rapid.IntRange(0, 1<<fieldCount-1), setOf), rapid.IntRange(1, 500), 1, 14).Draw(t, "entries")

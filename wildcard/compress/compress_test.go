@@ -9,7 +9,8 @@ import (
 
 	"pgregory.net/rapid"
 
-	"github.com/tinyfib/tinyfib/internal/milp/milptest"
+	"github.com/tinyfib/tinyfib/internal/milp"
+	"github.com/tinyfib/tinyfib/internal/testenv"
 )
 
 // paperTable is Table 1(a) of the MINNIE paper.
@@ -72,7 +73,7 @@ func TestPaperTable(t *testing.T) {
 	for method, want := range map[Method]int{Default: 7, Direction: 6, Best: 5, Exact: 5} {
 		t.Run(string(method), func(t *testing.T) {
 			if method == Exact {
-				milptest.NeedSolver(t)
+				testenv.Need(t, milp.Installed())
 			}
 			if got := compressed(t, paperTable, Options{Method: method}); len(got.Rules) != want || method == Exact && got.Bound != want {
 				t.Errorf("got %+v, want %d rules", got, want)
@@ -172,7 +173,7 @@ func fewestRules(t *table) int {
 }
 
 func TestProgramAndSearchFindTheOptimum(t *testing.T) {
-	milptest.NeedSolver(t)
+	testenv.Need(t, milp.Installed())
 	for seed := range 40 {
 		entries := tables(6).Filter(func(entries []Entry) bool { return len(entries) > 8 }).Example(seed)
 		table := indexed(t, entries)

@@ -6,7 +6,8 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/tinyfib/tinyfib/internal/milp/milptest"
+	"github.com/tinyfib/tinyfib/internal/milp"
+	"github.com/tinyfib/tinyfib/internal/testenv"
 )
 
 // separable reports whether each output's narrowest wildcard misses the other outputs' labels.
@@ -39,7 +40,7 @@ func solvableByEnumeration(l *pathList, width int) bool {
 }
 
 func TestExactAgainstEnumeration(t *testing.T) {
-	milptest.NeedSolver(t)
+	testenv.Need(t, milp.Installed())
 	outcomes := map[bool]int{}
 	for name, c := range map[string]cabling{
 		"one switch":    {[]int{1}, nil},
@@ -71,7 +72,7 @@ func TestExactAgainstEnumeration(t *testing.T) {
 }
 
 func TestExactHasOneRulePerPort(t *testing.T) {
-	milptest.NeedSolver(t)
+	testenv.Need(t, milp.Installed())
 	for name, c := range map[string]*cabling{
 		"leaf-spine": leafSpine(3, 2),
 		"apart":      {[]int{2, 1, 3, 0}, [][2]int{{0, 1}}},

@@ -6,7 +6,7 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/tinyfib/tinyfib/labels/internal/code/bitset"
+	"github.com/tinyfib/tinyfib/internal/bitset"
 )
 
 // A graph is not taken for a Clos network if more than maxDetours pairs, or more than one pair in

@@ -5,7 +5,7 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/tinyfib/tinyfib/labels/internal/code/bitset"
+	"github.com/tinyfib/tinyfib/internal/bitset"
 )
 
 // pathList spells out every path, for the methods that give each its own label.

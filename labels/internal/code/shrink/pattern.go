@@ -3,7 +3,7 @@ package shrink
 import (
 	"math/bits"
 
-	"github.com/tinyfib/tinyfib/labels/internal/code/bitset"
+	"github.com/tinyfib/tinyfib/internal/bitset"
 )
 
 func (p Pattern) with(bit int, value uint64) Pattern {

@@ -3,7 +3,7 @@ package shrink
 import (
 	"slices"
 
-	"github.com/tinyfib/tinyfib/labels/internal/code/bitset"
+	"github.com/tinyfib/tinyfib/internal/bitset"
 )
 
 const (

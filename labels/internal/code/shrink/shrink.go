@@ -12,7 +12,7 @@ import (
 	"math/rand/v2"
 	"slices"
 
-	"github.com/tinyfib/tinyfib/labels/internal/code/bitset"
+	"github.com/tinyfib/tinyfib/internal/bitset"
 )
 
 // Action is something that a switch can do with a frame, as an index into [Switch.Cost].
@@ -104,7 +104,7 @@ type solver struct {
 
 // Solve returns the best solution that it finds. The result depends only on p.
 func Solve(ctx context.Context, p Problem) (Solution, error) {
-	s := &solver{Problem: p, ctx: ctx, random: rand.New(rand.NewPCG(p.Seed, 0)), laneWords: len(bitset.New(p.Dests))}
+	s := &solver{Problem: p, ctx: ctx, random: rand.New(rand.NewPCG(p.Seed, 0)), laneWords: bitset.Words(p.Dests)}
 	for _, sw := range p.Switches {
 		if err := ctx.Err(); err != nil {
 			return Solution{}, err

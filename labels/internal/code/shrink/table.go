@@ -3,7 +3,7 @@ package shrink
 import (
 	"slices"
 
-	"github.com/tinyfib/tinyfib/labels/internal/code/bitset"
+	"github.com/tinyfib/tinyfib/internal/bitset"
 )
 
 // table is one switch's share of the search.
@@ -49,7 +49,7 @@ func (t *table) size() int {
 
 // index returns the labels that have a need, and those that each action serves.
 func (sw *Switch) index() (needy bitset.Set, served []bitset.Set) {
-	run := 64 * len(bitset.New(len(sw.Needs)))
+	run := 64 * bitset.Words(len(sw.Needs))
 	needy = bitset.New(run << sw.LaneBits)
 	for range sw.Cost {
 		served = append(served, bitset.New(run<<sw.LaneBits))

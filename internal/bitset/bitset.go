@@ -1,5 +1,5 @@
-// Package bitset holds sets of small numbers as words of bits, so that the label constructions
-// can test 64 destinations or paths at a time.
+// Package bitset holds sets of small numbers as words of bits, so that 64 destinations or paths
+// can be tested at a time.
 package bitset
 
 import (
@@ -10,14 +10,14 @@ import (
 // Set has member i as bit i%64 of word i/64.
 type Set []uint64
 
+// Words returns the length of a set with room for the numbers below size.
+func Words(size int) int { return (size + 63) / 64 }
+
 // New returns an empty set with room for the numbers below size.
-func New(size int) Set { return make(Set, (size+63)/64) }
+func New(size int) Set { return make(Set, Words(size)) }
 
 // Add makes i a member.
 func (s Set) Add(i int) { s[i>>6] |= 1 << (i & 63) }
-
-// Has reports whether i is a member.
-func (s Set) Has(i int) bool { return s[i>>6]>>(i&63)&1 != 0 }
 
 // Count returns the number of members.
 func (s Set) Count() int {

@@ -1,4 +1,6 @@
-package topology
+// Package wording has the turns of phrase that messages share: counts, shortened lists, and
+// Suggestions for a misspelt name.
+package wording
 
 import (
 	"fmt"
@@ -6,8 +8,8 @@ import (
 	"strings"
 )
 
-// someOf lists the first few items, so that a warning stays one line however much it covers.
-func someOf(items []string) string {
+// SomeOf lists the first few items, so that a warning stays one line however much it covers.
+func SomeOf(items []string) string {
 	const shown = 3
 	if len(items) <= shown {
 		return strings.Join(items, ", ")
@@ -15,16 +17,16 @@ func someOf(items []string) string {
 	return fmt.Sprintf("%s and %d more", strings.Join(items[:shown], ", "), len(items)-shown)
 }
 
-// counted returns "1 link" or "2 links".
-func counted(n int, noun string) string {
+// Counted returns "1 link" or "2 links".
+func Counted(n int, noun string) string {
 	if n == 1 {
 		return "1 " + noun
 	}
 	return fmt.Sprintf("%d %ss", n, noun)
 }
 
-// suggest asks whether the closest candidate was meant, or returns the advice if none is close.
-func suggest(word string, candidates iter.Seq[string], advice string) string {
+// Suggest asks whether the closest candidate was meant, or returns the advice if none is close.
+func Suggest(word string, candidates iter.Seq[string], advice string) string {
 	best, least := "", min(2, (len(word)+1)/3)
 	lower := strings.ToLower(word)
 	for c := range candidates {
