@@ -39,7 +39,12 @@ func (p *problem) prepareGuard() {
 // trySleep puts an awake unit to sleep, unless that cuts something off.
 func (p *problem) trySleep(unit arcID) bool {
 	p.set(unit, false)
-	ok := p.opt.Arcs && p.bypassed(unit, noArc) && (!p.opt.Survive || p.survivesNear(unit) && p.survives()) || !p.opt.Arcs && p.linksConnect()
+	var ok bool
+	if p.opt.Arcs {
+		ok = p.bypassed(unit, noArc) && (!p.opt.Survive || p.survivesNear(unit) && p.survives())
+	} else {
+		ok = p.linksConnect()
+	}
 	if !ok {
 		p.set(unit, true)
 	}
@@ -84,7 +89,7 @@ func (p *problem) survey(awake []bool, report func(c cut, serving int)) (parts i
 			continue
 		}
 		g.cuts = g.cuts[:0]
-		serving := p.descend(v, noArc, awake)
+		serving := p.findBridges(v, noArc, awake)
 		for _, c := range g.cuts {
 			report(c, serving)
 		}
@@ -93,8 +98,8 @@ func (p *problem) survey(awake []bool, report func(c cut, serving int)) (parts i
 	return parts
 }
 
-// descend is Tarjan's search for bridges. It returns the serving switches in v's subtree.
-func (p *problem) descend(v vertex, back arcID, awake []bool) (serving int) {
+// findBridges is Tarjan's depth-first search. It returns the serving switches in v's subtree.
+func (p *problem) findBridges(v vertex, back arcID, awake []bool) (serving int) {
 	g := &p.guard
 	g.visited++
 	if g.order[v], g.low[v] = g.visited, g.visited; p.serves[v] {
@@ -106,7 +111,7 @@ func (p *problem) descend(v vertex, back arcID, awake []bool) (serving int) {
 		case g.order[e.far] != 0:
 			g.low[v] = min(g.low[v], g.order[e.far])
 		default:
-			beyond := p.descend(e.far, e.arc^1, awake)
+			beyond := p.findBridges(e.far, e.arc^1, awake)
 			if serving, g.low[v] = serving+beyond, min(g.low[v], g.low[e.far]); g.low[e.far] > g.order[v] {
 				g.cuts = append(g.cuts, cut{e.arc / 2, beyond})
 			}

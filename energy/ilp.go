@@ -20,7 +20,7 @@ const noVar milp.Var = -1
 // program is the integer program of a period.
 type program struct {
 	*problem
-	model
+	milp.Model
 	// one is fixed at 1.
 	one milp.Var
 	// on is indexed by arc, and takes by flow and then by arc. They have noVar where there is no choice.
@@ -34,14 +34,14 @@ func (p *problem) newProgram(bound int) (*program, error) {
 			ErrTooLarge, size, maxPathVars, Best)
 	}
 	g := &program{problem: p, on: slices.Repeat([]milp.Var{noVar}, len(p.arcs))}
-	g.one = g.binary(0, "one")
-	g.atLeast(1, g.one.Times(1))
+	g.one = g.Named("one", 0)
+	g.AtLeast(1, g.one.Times(1))
 	for _, unit := range p.units {
-		if g.on[unit] = g.binary(float64(p.arcsPerUnit()), fmt.Sprint("awake_", unit)); !p.opt.Arcs {
+		if g.on[unit] = g.Named(fmt.Sprint("awake_", unit), float64(p.arcsPerUnit())); !p.opt.Arcs {
 			g.on[unit^1] = g.on[unit]
 		}
 	}
-	g.atLeast(float64(bound), g.objective...)
+	g.AtLeast(float64(bound), g.Objective()...)
 	for i := range p.flows {
 		g.takes = append(g.takes, g.addPath(&p.flows[i], fmt.Sprint("takes_", p.flows[i].demand)))
 	}
@@ -78,8 +78,8 @@ func (g *program) addPath(f *flow, name string) []milp.Var {
 		if a.from == a.to || a.to == f.from || a.from == f.to || !g.isSwitch(a.from) && a.from != f.from || !g.isSwitch(a.to) && a.to != f.to {
 			continue
 		}
-		if takes[id] = g.binary(0, fmt.Sprint(name, "_", id)); g.on[id] != noVar {
-			g.atMost(0, takes[id].Times(1), g.on[id].Times(-1))
+		if takes[id] = g.Named(fmt.Sprint(name, "_", id), 0); g.on[id] != noVar {
+			g.AtMost(0, takes[id].Times(1), g.on[id].Times(-1))
 		}
 		hops, delays = append(hops, takes[id].Times(1)), append(delays, takes[id].Times(a.delay.Seconds()*1e3))
 	}
@@ -92,14 +92,14 @@ func (g *program) addPath(f *flow, name string) []milp.Var {
 			surplus = -1
 		}
 		// The surpluses add up to 0, so none can exceed its bound.
-		g.atLeast(surplus, append(chosen(takes, g.in[v], -1), leaving...)...)
-		g.atMost(1, leaving...)
+		g.AtLeast(surplus, append(chosen(takes, g.in[v], -1), leaving...)...)
+		g.AtMost(1, leaving...)
 	}
 	if f.maxHops != noLimit {
-		g.atMost(float64(f.maxHops), hops...)
+		g.AtMost(float64(f.maxHops), hops...)
 	}
 	if g.opt.MaxDelay > 0 && f.maxDelay <= g.opt.MaxDelay {
-		g.atMost(f.maxDelay.Seconds()*1e3, delays...)
+		g.AtMost(f.maxDelay.Seconds()*1e3, delays...)
 	}
 	return takes
 }
@@ -113,9 +113,9 @@ func (g *program) addCapacities() {
 			}
 		}
 		if g.on[id] == noVar {
-			g.atMost(1, shares...)
+			g.AtMost(1, shares...)
 		} else if len(shares) > 0 {
-			g.atMost(0, append(shares, g.on[id].Times(-1))...)
+			g.AtMost(0, append(shares, g.on[id].Times(-1))...)
 		}
 	}
 }

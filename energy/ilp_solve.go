@@ -22,7 +22,7 @@ func (g *program) improve(bound int, searched error) (int, error) {
 		found, proven, err = g.solve()
 	}
 	if g.opt.LP != nil {
-		if failure := g.write(g.opt.LP); failure != nil {
+		if failure := g.WriteLP(g.opt.LP, "awake_arcs"); failure != nil {
 			err = errors.Join(err, fmt.Errorf("writing the LP file: %w", failure))
 		}
 	}
@@ -91,7 +91,7 @@ func (g *program) cutDisconnected() bool {
 			}
 		}
 	}
-	g.atLeast(1, rest...)
+	g.AtLeast(1, rest...)
 	return true
 }
 
@@ -119,7 +119,7 @@ func (g *program) cutDetours() (cut bool) {
 				terms, bound = append(terms, g.on[a].Times(slack)), bound+slack
 			}
 		}
-		g.atMost(bound, terms...)
+		g.AtMost(bound, terms...)
 		cut = true
 	}
 	return cut

@@ -47,7 +47,7 @@ func (g *program) addTable(v vertex) bool {
 	if !g.opt.NoCompression {
 		t.addWildcards(v)
 	}
-	if pairs := len(t.sources) * len(t.destinations); g.terms+2*pairs*pairs > maxTerms {
+	if pairs := len(t.sources) * len(t.destinations); g.Size()+2*pairs*pairs > maxTerms {
 		return false
 	}
 	sourceWins := t.addOrder()
@@ -57,21 +57,21 @@ func (g *program) addTable(v vertex) bool {
 		for _, e := range g.exits(v, i) {
 			// Each row binds only if the flow leaves by this port, and has no rule of its own.
 			unless := []milp.Term{exact.Times(1), e.taken.Times(-1)}
-			g.atLeast(0, slices.Concat(unless, t.fallback.to(e.port), source.to(e.port), destination.to(e.port))...)
+			g.AtLeast(0, slices.Concat(unless, t.fallback.to(e.port), source.to(e.port), destination.to(e.port))...)
 			if wins, ok := sourceWins[[2]fabric.NodeID{d.Src, d.Dst}]; ok {
-				g.atLeast(-1, slices.Concat(unless, source.awayFrom(e.port), destination.to(e.port))...)
-				g.atLeast(-1, slices.Concat(unless, destination.awayFrom(e.port), source.to(e.port))...)
-				g.atLeast(-2, slices.Concat(unless, source.awayFrom(e.port), []milp.Term{wins.Times(-1)})...)
-				g.atLeast(-1, slices.Concat(unless, destination.awayFrom(e.port), []milp.Term{wins.Times(1)})...)
+				g.AtLeast(-1, slices.Concat(unless, source.awayFrom(e.port), destination.to(e.port))...)
+				g.AtLeast(-1, slices.Concat(unless, destination.awayFrom(e.port), source.to(e.port))...)
+				g.AtLeast(-2, slices.Concat(unless, source.awayFrom(e.port), []milp.Term{wins.Times(-1)})...)
+				g.AtLeast(-1, slices.Concat(unless, destination.awayFrom(e.port), []milp.Term{wins.Times(1)})...)
 			}
 		}
 	}
-	g.atMost(float64(g.tables.room[v]), t.rules...)
-	return g.terms <= maxTerms
+	g.AtMost(float64(g.tables.room[v]), t.rules...)
+	return g.Size() <= maxTerms
 }
 
 func (t *tableProgram) rule(name string) milp.Var {
-	v := t.binary(0, name)
+	v := t.Named(name, 0)
 	t.rules = append(t.rules, v.Times(1))
 	return v
 }
@@ -99,7 +99,7 @@ func (t *tableProgram) addWildcards(v vertex) {
 			t.byDestination[d.Dst] = offer(t.byDestination[d.Dst], e.port, fmt.Sprint("destination_", t.node, "_", d.Dst))
 		}
 	}
-	atMostOne := func(c choice) { t.atLeast(-1, c.awayFrom(0)...) } // no port is 0
+	atMostOne := func(c choice) { t.AtLeast(-1, c.awayFrom(0)...) } // no port is 0
 	atMostOne(t.fallback)
 	for _, src := range t.sources {
 		atMostOne(t.bySource[src])
@@ -115,7 +115,7 @@ func (t *tableProgram) addOrder() map[[2]fabric.NodeID]milp.Var {
 	wins := map[[2]fabric.NodeID]milp.Var{}
 	for _, src := range t.sources {
 		for _, dst := range t.destinations {
-			wins[[2]fabric.NodeID{src, dst}] = t.binary(0, fmt.Sprint("above_", t.node, "_", src, "_", dst))
+			wins[[2]fabric.NodeID{src, dst}] = t.Named(fmt.Sprint("above_", t.node, "_", src, "_", dst), 0)
 		}
 	}
 	term := func(src, dst fabric.NodeID, sign float64) milp.Term {
@@ -126,7 +126,7 @@ func (t *tableProgram) addOrder() map[[2]fabric.NodeID]milp.Var {
 			for _, d1 := range t.destinations {
 				for _, d2 := range t.destinations {
 					if d1 != d2 {
-						t.atMost(1, term(s1, d1, 1), term(s2, d1, -1), term(s2, d2, 1), term(s1, d2, -1))
+						t.AtMost(1, term(s1, d1, 1), term(s2, d1, -1), term(s2, d2, 1), term(s1, d2, -1))
 					}
 				}
 			}

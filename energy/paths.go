@@ -3,6 +3,8 @@ package energy
 import (
 	"slices"
 	"time"
+
+	"github.com/tinyfib/tinyfib/internal/frontier"
 )
 
 // finder is the memory that path searches reuse.
@@ -20,7 +22,8 @@ type finder struct {
 	hops   []int32
 
 	labels []label
-	open   []int32
+	// open holds indices into labels.
+	open frontier.Queue[int32]
 	// settled is each vertex's last settled label, or -1.
 	settled []int32
 	found   []arcID
@@ -117,7 +120,6 @@ func (p *problem) treePath(f *flow, maxHops int32) ([]arcID, bool) {
 
 // label is a way from a vertex to the destination.
 type label struct {
-	cost  float64
 	delay time.Duration
 	hops  int32
 	at    vertex
@@ -138,10 +140,10 @@ func (p *problem) lightest(f *flow, maxHops int32, weight func(arcID) float64) (
 		s.settled[v] = -1
 	}
 	s.labels, s.open = s.labels[:0], s.open[:0]
-	s.push(label{at: f.to})
+	s.push(0, label{at: f.to})
 	for len(s.open) > 0 && len(s.labels) <= maxLabelsPerArc*(len(p.arcs)+1) && f.maxDelay >= 0 {
-		id := s.pop()
-		l := s.labels[id]
+		c := s.open.Pop()
+		id, l := c.At, s.labels[c.At]
 		if s.dominated(&l) {
 			continue
 		}
@@ -164,8 +166,8 @@ func (p *problem) lightest(f *flow, maxHops int32, weight func(arcID) float64) (
 			if next.hops > maxHops || next.delay > f.maxDelay || !p.isSwitch(e.far) && e.far != f.from || s.dominated(&next) {
 				continue
 			}
-			if next.cost = l.cost + weight(e.arc); next.cost < infinity {
-				s.push(next)
+			if cost := c.Cost + weight(e.arc); cost < infinity {
+				s.push(cost, next)
 			}
 		}
 	}
@@ -181,28 +183,7 @@ func (s *finder) dominated(l *label) bool {
 	return false
 }
 
-func (s *finder) push(l label) {
-	id, at := int32(len(s.labels)), len(s.open)
-	s.labels, s.open = append(s.labels, l), append(s.open, id)
-	for ; at > 0 && s.labels[s.open[(at-1)/2]].cost > l.cost; at = (at - 1) / 2 {
-		s.open[at] = s.open[(at-1)/2]
-	}
-	s.open[at] = id
-}
-
-func (s *finder) pop() int32 {
-	top, size := s.open[0], len(s.open)-1
-	last, at := s.open[size], 0
-	for child := 1; child < size; child = 2*at + 1 {
-		if child+1 < size && s.labels[s.open[child+1]].cost < s.labels[s.open[child]].cost {
-			child++
-		}
-		if s.labels[s.open[child]].cost >= s.labels[last].cost {
-			break
-		}
-		s.open[at], at = s.open[child], child
-	}
-	s.open[at] = last
-	s.open = s.open[:size]
-	return top
+func (s *finder) push(cost float64, l label) {
+	s.open.Push(cost, cost, int32(len(s.labels)))
+	s.labels = append(s.labels, l)
 }

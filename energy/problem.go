@@ -15,8 +15,7 @@ import (
 
 // Limits of one period, which bound the memory of its paths and the time to route them once.
 const (
-	// MaxDemands is the most demands.
-	MaxDemands = 1 << 20
+	maxDemands = 1 << 20
 	// maxHops is for the shortest paths of all demands together.
 	maxHops = 1 << 24
 	// maxTreeArcs is for the destinations times the arcs.
@@ -24,6 +23,8 @@ const (
 )
 
 const noLimit = math.MaxInt32
+
+var infinity = math.Inf(1)
 
 // flow is a demand between two vertices.
 type flow struct {
@@ -71,8 +72,8 @@ type problem struct {
 }
 
 func newProblem(ctx context.Context, n *network, demands []fabric.Demand, opt Options) (*problem, error) {
-	if len(demands) > MaxDemands {
-		return nil, fmt.Errorf("%w: there are %d demands, and the limit is %d: list fewer", ErrTooLarge, len(demands), MaxDemands)
+	if len(demands) > maxDemands {
+		return nil, fmt.Errorf("%w: there are %d demands, and the limit is %d: list fewer", ErrTooLarge, len(demands), maxDemands)
 	}
 	p := &problem{network: n, ctx: ctx, opt: opt, demands: demands, random: rand.New(rand.NewPCG(opt.Seed, 0)), effort: 1}
 	if err := p.listFlows(); err != nil {

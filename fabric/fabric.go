@@ -130,12 +130,6 @@ type Endpoint struct {
 	IfaceID string
 }
 
-// Demand is traffic from one node's endpoints to another's.
-type Demand struct {
-	Src, Dst NodeID
-	Load     float64
-}
-
 // JoinsSwitches reports whether both ends of a link are on switches.
 func (f *Fabric) JoinsSwitches(link Link) bool {
 	return f.Nodes[link.A.Node].Role == Switch && f.Nodes[link.B.Node].Role == Switch

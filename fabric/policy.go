@@ -55,6 +55,13 @@ const (
 // HasPorts reports whether the protocol is TCP, UDP or SCTP.
 func (p Protocol) HasPorts() bool { return p == TCP || p == UDP || p == SCTP }
 
+// IsExtensionHeader reports whether the number, in IPv6, is that of a header which rules look through, so
+// that no packet has it as its protocol.
+func (p Protocol) IsExtensionHeader() bool {
+	const hopByHop, routing, fragment, authentication, destinationOptions = 0, 43, 44, 51, 60
+	return p == hopByHop || p == routing || p == fragment || p == authentication || p == destinationOptions
+}
+
 // PortRange is the ports from First to Last.
 type PortRange struct{ First, Last uint16 }
 

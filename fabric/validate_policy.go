@@ -45,9 +45,6 @@ func (p *Policy) check() (matches int, err error) {
 	return matches, nil
 }
 
-// extensionHeaders are looked through in IPv6, so no packet of that family has one as its protocol.
-var extensionHeaders = []Protocol{0, 43, 44, 51, 60}
-
 func (r PolicyRule) check() (matches int, err error) {
 	if err := r.checkLists(); err != nil {
 		return 0, err
@@ -57,7 +54,7 @@ func (r PolicyRule) check() (matches int, err error) {
 		if !ok {
 			continue
 		}
-		if at := slices.IndexFunc(own.Protocols, func(p Protocol) bool { return slices.Contains(extensionHeaders, p) }); at >= 0 && ipv6 {
+		if at := slices.IndexFunc(own.Protocols, Protocol.IsExtensionHeader); at >= 0 && ipv6 {
 			return 0, fmt.Errorf("in IPv6, %d is an extension header, and rules test the protocol behind those: for IPv4 alone, give the source 0.0.0.0/0", own.Protocols[at])
 		}
 		product := 1

@@ -11,11 +11,8 @@ const (
 	ipv6Header = 40
 	ndHeader   = 24 // type, code, checksum, flags, target
 
-	protoHopByHop = 0
-	protoRouting  = 43
 	protoFragment = 44
 	protoAuth     = 51
-	protoDestOpts = 60
 
 	optSourceMAC = 1
 	optTargetMAC = 2
@@ -104,7 +101,7 @@ func (p *packet) parseIPv6(b []byte) {
 	p.network = b[:ipv6Header+be16(b[4:])]
 	p.fields[IPSrc], p.fields[IPDst] = addrValue(b[8:24]), addrValue(b[24:40])
 	proto, rest, fragment := b[6], p.network[ipv6Header:], false
-	for proto == protoHopByHop || proto == protoRouting || proto == protoFragment || proto == protoAuth || proto == protoDestOpts {
+	for fabric.Protocol(proto).IsExtensionHeader() {
 		if len(rest) < 8 {
 			return
 		}

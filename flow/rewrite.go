@@ -7,6 +7,7 @@ import (
 	"slices"
 
 	"github.com/tinyfib/tinyfib/fabric"
+	"github.com/tinyfib/tinyfib/internal/checksum"
 )
 
 func (p *packet) setMAC(field Field, mac uint64) {
@@ -71,18 +72,7 @@ func (p *packet) advertise(to []byte, flags uint32) {
 		copy(options[0][2:], p.frame[6:12])
 	}
 	nd[2], nd[3] = 0, 0
-	sum := sum16(ip[8:40]) + sum16(ip[4:6]) + uint32(ip[6]) + sum16(nd)
-	for sum > 0xffff {
-		sum = sum&0xffff + sum>>16
-	}
-	binary.BigEndian.PutUint16(nd[2:], ^uint16(sum))
-}
-
-func sum16(b []byte) (sum uint32) {
-	for i, octet := range b {
-		sum += uint32(octet) << (8 * (1 - i%2))
-	}
-	return sum
+	binary.BigEndian.PutUint16(nd[2:], checksum.Internet(ip[8:40], ip[4:6], []byte{0, ip[6]}, nd))
 }
 
 // connectionHash is Jenkins's lookup3 of the six bytes that hashText describes.

@@ -144,11 +144,11 @@ func (p *Plan) cabledPairs() (demands []fabric.Demand) {
 			nodes = append(nodes, fabric.NodeID(node))
 		}
 	}
+	if len(nodes) > balancedNodes {
+		return nil
+	}
 	for _, src := range nodes {
 		for _, dst := range nodes {
-			if len(nodes) > balancedNodes {
-				return nil
-			}
 			if src != dst {
 				demands = append(demands, fabric.Demand{Src: src, Dst: dst, Load: 1})
 			}

@@ -177,23 +177,6 @@ func (p *Plan) buildGraph() {
 			}
 		}
 		p.graph.Exits = append(p.graph.Exits, p.layout.Exits[id])
-		p.hops = append(p.hops, sync.OnceValue(func() []int32 { return p.distancesFrom(int32(v)) }))
+		p.hops = append(p.hops, sync.OnceValue(func() []int32 { return p.graph.Distances(int32(v)) }))
 	}
-}
-
-// distancesFrom counts the cables from one switch to each other, with -1 for none.
-func (p *Plan) distancesFrom(from int32) []int32 {
-	hops := make([]int32, len(p.switches))
-	for v := range hops {
-		hops[v] = -1
-	}
-	hops[from] = 0
-	for queue := []int32{from}; len(queue) > 0; queue = queue[1:] {
-		for _, arc := range p.graph.Arcs[queue[0]] {
-			if hops[arc.To] < 0 {
-				hops[arc.To], queue = hops[queue[0]]+1, append(queue, arc.To)
-			}
-		}
-	}
-	return hops
 }

@@ -12,12 +12,12 @@ var noRoom = math.Inf(1)
 // tableCost is the paper's cost of a table with this many rules (its equation 4).
 func tableCost(used, size int) float64 {
 	slope := 500.0
-	switch u, s := float64(used), float64(size); {
-	case 3*u < s:
+	switch rules, room := float64(used), float64(size); {
+	case 3*rules < room:
 		slope = 1
-	case 3*u < 2*s:
+	case 3*rules < 2*room:
 		slope = 3
-	case 10*u < 9*s:
+	case 10*rules < 9*room:
 		slope = 10
 	case used < size:
 		slope = 70

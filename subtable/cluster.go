@@ -25,20 +25,20 @@ func (s *search) absorb(into, other *group) {
 	into.entries += other.entries
 }
 
-// cluster starts from a sub-table for each shape, and merges until k are left. It takes the shapes in
-// batches, since merging is quadratic.
+// cluster starts from a sub-table for each shape, and merges until few enough are left. It takes the
+// shapes in batches, since merging is quadratic.
 func (s *search) cluster() plan {
 	var p plan
-	size := max(s.k, batchSize)
+	size := max(s.maxTables, batchSize)
 	for batch := range slices.Chunk(s.shapes, size) {
 		p = append(s.mergeDown(p, size), batch...)
 	}
-	return s.useSpare(s.settle(s.mergeDown(p, s.k)))
+	return s.useSpare(s.settle(s.mergeDown(p, s.maxTables)))
 }
 
 // useSpare gives the sub-tables that settling has emptied to the shapes that waste most.
 func (s *search) useSpare(p plan) plan {
-	if len(p) >= min(s.k, len(s.shapes)) {
+	if len(p) >= min(s.maxTables, len(s.shapes)) {
 		return p
 	}
 	s.listMembers(p)
@@ -49,7 +49,7 @@ func (s *search) useSpare(p plan) plan {
 		}
 	}
 	slices.SortStableFunc(wasteful, func(a, b group) int { return b.width*b.entries - a.width*a.entries })
-	return s.settle(append(p, wasteful[:min(s.k-len(p), len(wasteful))]...))
+	return s.settle(append(p, wasteful[:min(s.maxTables-len(p), len(wasteful))]...))
 }
 
 // mergeDown merges the cheapest pair of sub-tables until few enough are left.

@@ -37,17 +37,17 @@ func (l Layout) Bits(widths []int, entries map[Set]int) (total int) {
 	return total
 }
 
-// Split returns at most k sub-tables, narrowest first, that hold every shape in as few bits as its
-// search can find. Entries counts the rules of each shape; a shape without rules is ignored, and a k
+// Split returns at most maxTables sub-tables, narrowest first, that hold every shape in as few bits as
+// its search can find. Entries counts the rules of each shape; a shape without rules is ignored. A limit
 // below 1 counts as 1. With as many sub-tables as shapes, no bit is wasted.
 //
-// The same arguments give the same layout. The time grows with the number of shapes and with k, and
+// The same arguments give the same layout. The time grows with the number of shapes and sub-tables, and
 // not with the number of rules.
-func Split(widths []int, entries map[Set]int, k int) Layout {
-	return newSearch(widths, entries, k).split(quickRuns, quickSteps)
+func Split(widths []int, entries map[Set]int, maxTables int) Layout {
+	return newSearch(widths, entries, maxTables).split(quickRuns, quickSteps)
 }
 
 // SplitThoroughly is [Split] with a search forty times as long. That pays from a few dozen shapes on.
-func SplitThoroughly(widths []int, entries map[Set]int, k int) Layout {
-	return newSearch(widths, entries, k).split(thoroughRuns, thoroughSteps)
+func SplitThoroughly(widths []int, entries map[Set]int, maxTables int) Layout {
+	return newSearch(widths, entries, maxTables).split(thoroughRuns, thoroughSteps)
 }

@@ -35,8 +35,8 @@ func (p plan) layout() Layout {
 }
 
 type search struct {
-	widths []int
-	k      int
+	widths    []int
+	maxTables int
 	// shapes has the widest first, so that a narrow one can follow where a wide one has made room.
 	shapes []group
 	random *rand.Rand
@@ -50,8 +50,8 @@ type search struct {
 	orphans []*group
 }
 
-func newSearch(widths []int, entries map[Set]int, k int) *search {
-	s := &search{widths: widths, k: max(k, 1), random: rand.New(rand.NewPCG(1, 1))}
+func newSearch(widths []int, entries map[Set]int, maxTables int) *search {
+	s := &search{widths: widths, maxTables: max(maxTables, 1), random: rand.New(rand.NewPCG(1, 1))}
 	for shape, count := range entries {
 		if count > 0 {
 			s.shapes = append(s.shapes, group{shape, shape.Width(widths), count})
@@ -82,9 +82,9 @@ func (s *search) improve(current plan, steps int) plan {
 		steps = steps * stepWork / work
 	}
 	s.listMembers(current)
-	for left := steps; left > 0 && s.k > 1 && best.bits() > floor; left-- {
+	for left := steps; left > 0 && s.maxTables > 1 && best.bits() > floor; left-- {
 		trial = s.settle(s.change(append(trial[:0], current...)))
-		for len(trial) > s.k {
+		for len(trial) > s.maxTables {
 			trial = s.settle(s.merge(trial))
 		}
 		allowed := slack * float64(best.bits()-floor) * float64(left) / float64(steps)

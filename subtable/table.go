@@ -8,17 +8,17 @@ import (
 // Table keeps a layout fit while entries come and go. It counts the entries of each shape; the caller
 // stores them, where [Layout.Place] says, and moves them when the layout changes.
 type Table struct {
-	widths       []int
-	k, threshold int
-	entries      map[Set]int
-	layout       Layout
-	updates      int
+	widths               []int
+	maxTables, threshold int
+	entries              map[Set]int
+	layout               Layout
+	updates              int
 }
 
-// NewTable returns a table of at most k sub-tables, laid out by [SplitThoroughly] for the first entries.
-// It splits and merges sub-tables after every threshold updates.
-func NewTable(widths []int, entries map[Set]int, k, threshold int) *Table {
-	t := &Table{widths: slices.Clone(widths), k: max(k, 1), threshold: threshold, entries: map[Set]int{}, layout: SplitThoroughly(widths, entries, k)}
+// NewTable returns a table of at most maxTables sub-tables, laid out by [SplitThoroughly] for the first
+// entries. It splits and merges sub-tables after every threshold updates.
+func NewTable(widths []int, entries map[Set]int, maxTables, threshold int) *Table {
+	t := &Table{widths: slices.Clone(widths), maxTables: max(maxTables, 1), threshold: threshold, entries: map[Set]int{}, layout: SplitThoroughly(widths, entries, maxTables)}
 	maps.Copy(t.entries, entries)
 	maps.DeleteFunc(t.entries, func(_ Set, count int) bool { return count <= 0 })
 	return t
@@ -32,7 +32,7 @@ func (t *Table) Add(shape Set) {
 	t.entries[shape]++
 	if t.entries[shape] == 1 && t.layout.Place(t.widths, shape) < 0 {
 		t.layout = append(t.layout, shape)
-		if len(t.layout) > t.k {
+		if len(t.layout) > t.maxTables {
 			t.tune()
 			return
 		}
@@ -62,16 +62,16 @@ func (t *Table) updated() {
 
 // tune keeps the layout unless it finds a smaller one, since a change makes the caller move entries.
 func (t *Table) tune() {
-	s := newSearch(t.widths, t.entries, t.k)
+	s := newSearch(t.widths, t.entries, t.maxTables)
 	p := make(plan, len(t.layout))
 	for i, fields := range t.layout {
 		p[i].fields = fields
 	}
 	p = s.settle(p)
-	if fresh := s.cluster(); len(p) > t.k || fresh.bits() < p.bits() {
+	if fresh := s.cluster(); len(p) > t.maxTables || fresh.bits() < p.bits() {
 		p = fresh
 	}
-	if p = s.improve(p, quickSteps); len(t.layout) > t.k || p.bits() < t.layout.Bits(t.widths, t.entries) {
+	if p = s.improve(p, quickSteps); len(t.layout) > t.maxTables || p.bits() < t.layout.Bits(t.widths, t.entries) {
 		t.layout = p.layout()
 	}
 	t.updates = 0

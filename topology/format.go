@@ -7,8 +7,10 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"time"
 
 	"github.com/tinyfib/tinyfib/fabric"
+	"github.com/tinyfib/tinyfib/internal/frames/spelling"
 	"github.com/tinyfib/tinyfib/internal/guest"
 )
 
@@ -180,4 +182,42 @@ func (w *fabricWriter) waypoint(p fabric.Waypoint) string {
 		fields = append(fields, "dst: "+w.name(p.Dst))
 	}
 	return flowMapping(append(fields, "via: "+w.name(p.Via)))
+}
+
+func formatNetwork(n fabric.Network) string {
+	if n.Policy == nil {
+		return scalar(n.Name)
+	}
+	var text strings.Builder
+	fmt.Fprintf(&text, "name: %s\n    policy:\n      default: %s", scalar(n.Name), n.Policy.Default)
+	if len(n.Policy.Rules) > 0 {
+		text.WriteString("\n      rules:")
+	}
+	for _, rule := range n.Policy.Rules {
+		fields := []string{spelling.Rule(rule)}
+		if rule.Name != "" {
+			fields = slices.Insert(fields, 0, "name: "+scalar(rule.Name))
+		}
+		text.WriteString("\n        - " + flowMapping(fields))
+	}
+	return text.String()
+}
+
+func (w *fabricWriter) period(p fabric.Period) string {
+	layout := hoursAndMinutes
+	if p.Start%time.Minute != 0 {
+		layout = time.TimeOnly
+	}
+	fields := []string{"name: " + scalar(p.Name), "start: " + strconv.Quote(time.Time{}.Add(p.Start).Format(layout))}
+	if p.Scale != 1 {
+		fields = append(fields, "scale: "+formatNumber(p.Scale))
+	}
+	if len(p.Demands) == 0 {
+		return flowMapping(fields)
+	}
+	fields = append(fields, "demands:")
+	for _, d := range p.Demands {
+		fields = append(fields, "  - "+w.demand(d))
+	}
+	return strings.Join(fields, "\n    ")
 }

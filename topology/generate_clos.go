@@ -34,8 +34,8 @@ func fatTree(d *draft, args arguments) error {
 }
 
 func leafSpine(d *draft, args arguments) error {
-	s, l, h := float64(args["spines"]), float64(args["leaves"]), float64(args["hosts"])
-	if err := checkSize(s+l+l*h, l*(s+h)); err != nil {
+	spineCount, leafCount, perLeaf := float64(args["spines"]), float64(args["leaves"]), float64(args["hosts"])
+	if err := checkSize(spineCount+leafCount*(1+perLeaf), leafCount*(spineCount+perLeaf)); err != nil {
 		return err
 	}
 	leaves := d.addNumbered("leaf", fabric.Switch, args["leaves"])
@@ -52,8 +52,8 @@ func vl2(d *draft, args arguments) error {
 	if da%2 != 0 || di%2 != 0 {
 		return errors.New("da and di must be even, since aggregation switches come in pairs and half of their ports lead up")
 	}
-	racks, t := float64(da)*float64(di)/4, float64(args["t"])
-	if err := checkSize(racks*(1+t)+float64(di)+float64(da/2), racks*(4+t)); err != nil {
+	racks, perRack := float64(da)*float64(di)/4, float64(args["t"])
+	if err := checkSize(racks*(1+perRack)+float64(di)+float64(da/2), racks*(4+perRack)); err != nil {
 		return err
 	}
 	tors := d.addNumbered("tor", fabric.Switch, da*di/4)

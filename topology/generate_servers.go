@@ -35,8 +35,8 @@ func bcube(d *draft, args arguments) error {
 	return nil
 }
 
-// dcell starts from n servers on a switch. A cell of the next level is t+1 cells of t servers
-// each, with one cable between every two of them.
+// dcell starts from n servers on a switch. A cell of the next level has one cell more than each
+// of them has servers, with one cable between every two cells.
 func dcell(d *draft, args arguments) error {
 	n, levels := args["n"], args["l"]
 	count := float64(n)
@@ -52,11 +52,11 @@ func dcell(d *draft, args arguments) error {
 	for i, server := range servers {
 		d.connect(server, switches[i/n])
 	}
-	for t := n; t < len(servers); t *= t + 1 {
-		for cell := range slices.Chunk(servers, t*(t+1)) {
-			for i := range t {
-				for j := i + 1; j <= t; j++ {
-					d.connect(cell[i*t+j-1], cell[j*t+i])
+	for size := n; size < len(servers); size *= size + 1 {
+		for cell := range slices.Chunk(servers, size*(size+1)) {
+			for i := range size {
+				for j := i + 1; j <= size; j++ {
+					d.connect(cell[i*size+j-1], cell[j*size+i])
 				}
 			}
 		}

@@ -10,15 +10,9 @@ import (
 	"github.com/tinyfib/tinyfib/internal/textfile"
 )
 
-// parseNumber accepts finite numbers only.
-func parseNumber(text string) (float64, bool) {
-	x, err := strconv.ParseFloat(text, 64)
-	return x, err == nil && !math.IsNaN(x) && !math.IsInf(x, 0)
-}
-
 // parseAmount accepts what a capacity or a load may be.
 func parseAmount(text string) (float64, bool) {
-	x, ok := parseNumber(text)
+	x, ok := textfile.ParseNumber(text)
 	return x, ok && x >= 0
 }
 
@@ -33,8 +27,8 @@ func readAmount(file *textfile.File, line int, what, text string) (float64, erro
 
 // parsePosition returns nil unless both are numbers that name a place on Earth.
 func parsePosition(latitude, longitude string) *fabric.Position {
-	lat, latOK := parseNumber(latitude)
-	lon, lonOK := parseNumber(longitude)
+	lat, latOK := textfile.ParseNumber(latitude)
+	lon, lonOK := textfile.ParseNumber(longitude)
 	if !latOK || !lonOK || math.Abs(lat) > 90 || math.Abs(lon) > 180 {
 		return nil
 	}

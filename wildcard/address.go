@@ -110,7 +110,7 @@ func gather(f *fabric.Fabric, blocks []*block) *block {
 func (d *districts) survey(f *fabric.Fabric) {
 	d.cables = make([][]fabric.NodeID, len(f.Nodes))
 	for _, link := range f.Links {
-		if f.Nodes[link.A.Node].Role == fabric.Host || f.Nodes[link.B.Node].Role == fabric.Host {
+		if !f.JoinsSwitches(link) {
 			continue
 		}
 		if a, b := d.leader.Root(link.A.Node), d.leader.Root(link.B.Node); a != b {

@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"github.com/tinyfib/tinyfib/fabric"
+	"github.com/tinyfib/tinyfib/internal/frontier"
 )
 
 // Dijkstra returns the weight of the lightest path for a new flow, or +Inf if there is none, and
@@ -17,19 +18,19 @@ func (r *Router) Dijkstra(d fabric.Demand) float64 {
 	}
 	graph, end := r.residual(&q), vertex(len(r.nodes))
 	costs := slices.Repeat([]float64{math.Inf(1)}, len(graph))
-	open := frontier{{at: r.terminals[q.src].vertex}}
+	open := frontier.Queue[vertex]{{At: r.terminals[q.src].vertex}}
 	for len(open) > 0 {
-		c := open.pop()
-		if c.at == end {
-			return c.cost
+		c := open.Pop()
+		if c.At == end {
+			return c.Cost
 		}
-		if c.cost > costs[c.at] {
+		if c.Cost > costs[c.At] {
 			continue
 		}
-		for _, e := range graph[c.at] {
-			if cost := c.cost + e.weight; cost < costs[e.to] {
+		for _, e := range graph[c.At] {
+			if cost := c.Cost + e.weight; cost < costs[e.to] {
 				costs[e.to] = cost
-				open.push(candidate{bound: cost, cost: cost, at: e.to})
+				open.Push(cost, cost, e.to)
 			}
 		}
 	}

@@ -61,7 +61,7 @@ func (l *layerer) layer(crossings []crossing, sourceArcs []arcID, bound int) []R
 	dstLengths, srcLengths := 0, 0
 	if l.prefixes {
 		srcLengths = min(len(sourceArcs), 2)
-		dstLengths = MaxMaskPairs - 4 - srcLengths
+		dstLengths = maxMaskPairs - 4 - srcLengths
 	}
 	for _, r := range l.trie.aggregate(l.leaves(l.dst), dstLengths) {
 		rules = append(rules, Rule{Dst: r.Prefix, Port: r.port})

@@ -139,7 +139,8 @@ func (n *network) towards(t terminalID) distances {
 	return n.terminals[t].distances
 }
 
-// spread searches breadth first, and also returns the switches in the order in which it met them.
+// spread searches breadth first, and also returns the switches in the order in which it met them. Each
+// router has such a loop over its own packed arrays, as a shared one would cost a call for every arc.
 func (n *network) spread(from []vertex) (distances, []vertex) {
 	far := slices.Repeat(distances{unreachable}, int(n.switches))
 	queue := make([]vertex, 0, n.switches)

@@ -24,7 +24,8 @@ const Off = -1
 
 // Options say how to route. The zero value suits most uses.
 type Options struct {
-	// An arc weighs 1, plus Alpha times its link weight, plus Beta times its table weight. 0 means 0.5.
+	// Alpha is what link load counts for in the choice of a path, and Beta what table use does: an arc
+	// weighs 1, plus Alpha times its link weight, plus Beta times its table weight. 0 means 0.5.
 	Alpha, Beta float64
 	When        When
 	// Threshold is a number of rules. 0 means a full table, or 1,000 rules where there is no limit.

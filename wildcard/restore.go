@@ -72,8 +72,8 @@ func (r *Router) checkTable(sw fabric.NodeID, rules []Rule) error {
 		}
 		masks[rule.masks()] = true
 	}
-	if len(masks) > MaxMaskPairs {
-		return fmt.Errorf("it has %d pairs of masks, and at most %d are allowed", len(masks), MaxMaskPairs)
+	if len(masks) > maxMaskPairs {
+		return fmt.Errorf("it has %d pairs of masks, and at most %d are allowed", len(masks), maxMaskPairs)
 	}
 	return nil
 }

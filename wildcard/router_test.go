@@ -142,7 +142,7 @@ func (l *ledger) check(r *Router) error {
 				return fmt.Errorf("switch %d has the prefix rule %v", sw, rule)
 			}
 		}
-		if size := l.fabric.Nodes[sw].TableSize; size > 0 && len(rules) > size-l.opt.Reserved(sw) || len(masks) > MaxMaskPairs {
+		if size := l.fabric.Nodes[sw].TableSize; size > 0 && len(rules) > size-l.opt.Reserved(sw) || len(masks) > maxMaskPairs {
 			return fmt.Errorf("switch %d of size %d has %d rules of %d shapes", sw, size, len(rules), len(masks))
 		}
 		if l.opt.When == Never && len(rules) != crossing[sw] {

@@ -7,8 +7,8 @@ import (
 	"github.com/tinyfib/tinyfib/fabric"
 )
 
-// MaxMaskPairs is the most distinct pairs of a source mask and a destination mask in one table.
-const MaxMaskPairs = 8
+// maxMaskPairs is the most distinct pairs of a source mask and a destination mask in one table.
+const maxMaskPairs = 8
 
 // Prefix matches the addresses that equal Value in the bits of Mask. Mask 0 is the wildcard, and an
 // exact mask has as many bits as [Addresses] reports.
@@ -37,7 +37,7 @@ type ruleList struct {
 	// built-in map takes several dependent reads where this takes one.
 	index  []indexEntry
 	shapes int
-	masks  [MaxMaskPairs]maskPair
+	masks  [maxMaskPairs]maskPair
 }
 
 // indexEntry is free if its key is 0. That of a dropped rule stays, with noPort and the slot -1.
@@ -48,7 +48,7 @@ type indexEntry struct {
 }
 
 // newRuleList takes rules in priority order. With an exact rule, they must have at most
-// [MaxMaskPairs] pairs of masks.
+// maxMaskPairs pairs of masks.
 func newRuleList(rules []Rule) ruleList {
 	l := ruleList{slots: slices.Clone(rules), count: len(rules)}
 	slices.Reverse(l.slots)

@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"github.com/tinyfib/tinyfib/fabric"
+	"github.com/tinyfib/tinyfib/internal/frontier"
 )
 
 // step is a flow's way out of one node.
@@ -97,6 +98,13 @@ type label struct {
 	via    step
 }
 
+// visit is a vertex in the queue of a search.
+type visit struct {
+	vertex vertex
+	// strays is set if the vertex has been left by the guide's arc, and its other arcs are yet to be weighed.
+	strays bool
+}
+
 // searcher is the memory that searches reuse.
 type searcher struct {
 	searches uint64
@@ -104,7 +112,7 @@ type searcher struct {
 	labels []label
 	// junctions is good for the vertices that this search has left.
 	junctions []junction
-	open      frontier
+	open      frontier.Queue[visit]
 	arcs      []arcID
 	path      []step
 }
@@ -121,25 +129,26 @@ func (r *Router) search(q *request) ([]step, float64) {
 	if !r.isSwitch(start) {
 		cables++
 	}
-	s.open.push(candidate{bound: cables, at: start})
+	s.open.Push(cables, 0, visit{vertex: start})
 	for len(s.open) > 0 {
-		c := s.open.pop()
-		if c.at == end {
-			return s.trace(start, end), c.cost
+		c := s.open.Pop()
+		at := c.At.vertex
+		if at == end {
+			return s.trace(start, end), c.Cost
 		}
-		if c.cost > s.labels[c.at].cost {
+		if c.Cost > s.labels[at].cost {
 			continue
 		}
-		j := &s.junctions[c.at]
-		if !c.strays {
-			*j = r.junction(c.at, q)
+		j := &s.junctions[at]
+		if !c.At.strays {
+			*j = r.junction(at, q)
 			r.try(j, j.guided, q)
-			s.open.push(candidate{c.bound + r.opt.Beta*strayWeight, c.cost, c.at, true})
+			s.open.Push(c.Bound+r.opt.Beta*strayWeight, c.Cost, visit{at, true})
 			continue
 		}
-		s.arcs = append(s.arcs[:0], r.exits[c.at]...)
-		if r.isSwitch(c.at) && q.far[c.at] == 0 {
-			s.arcs = r.deliveries(s.arcs, c.at, q.dst)
+		s.arcs = append(s.arcs[:0], r.exits[at]...)
+		if r.isSwitch(at) && q.far[at] == 0 {
+			s.arcs = r.deliveries(s.arcs, at, q.dst)
 		}
 		for _, id := range s.arcs {
 			r.try(j, id, q)
@@ -164,7 +173,7 @@ func (r *Router) try(j *junction, id arcID, q *request) {
 func (s *searcher) relax(to vertex, via step, cost, estimate float64) {
 	if known := &s.labels[to]; cost < math.Inf(1) && (known.search != s.searches || cost < known.cost) {
 		*known = label{s.searches, cost, via}
-		s.open.push(candidate{bound: cost + estimate, cost: cost, at: to})
+		s.open.Push(cost+estimate, cost, visit{vertex: to})
 	}
 }
 

@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"github.com/tinyfib/tinyfib/fabric"
+	"github.com/tinyfib/tinyfib/internal/checksum"
 )
 
 const (
@@ -23,7 +24,7 @@ func (h Header) Frame(src, dst fabric.MAC) []byte {
 	var kind, ip []byte
 	if h.Src.Is4() {
 		kind, ip = []byte{0x08, 0x00}, append([]byte{0x45, 0, 0, byte(ipv4Size + len(payload)), 0, 0, 0, 0, hopLimit, h.Protocol, 0, 0}, addresses...)
-		binary.BigEndian.PutUint16(ip[10:], checksum(ip))
+		binary.BigEndian.PutUint16(ip[10:], checksum.Internet(ip))
 	} else {
 		kind, ip = []byte{0x86, 0xdd}, append([]byte{0x60, 0, 0, 0, 0, byte(len(payload)), h.Protocol, hopLimit}, addresses...)
 	}
@@ -46,10 +47,10 @@ func (h Header) transport(addresses []byte) []byte {
 	switch protocol {
 	case fabric.TCP:
 		b[12], b[13] = 5<<4, byte(h.Flags>>8)
-		binary.BigEndian.PutUint16(b[16:], checksum(append(pseudo, b...)))
+		binary.BigEndian.PutUint16(b[16:], checksum.Internet(pseudo, b))
 	case fabric.UDP:
 		b[5] = byte(len(b))
-		sum := checksum(append(pseudo, b...))
+		sum := checksum.Internet(pseudo, b)
 		if sum == 0 {
 			sum = 0xffff // 0 would mean that there is none
 		}
@@ -63,17 +64,7 @@ func (h Header) transport(addresses []byte) []byte {
 			pseudo = nil
 		}
 		binary.BigEndian.PutUint16(b, h.Flags)
-		binary.BigEndian.PutUint16(b[2:], checksum(append(pseudo, b...)))
+		binary.BigEndian.PutUint16(b[2:], checksum.Internet(pseudo, b))
 	}
 	return b
-}
-
-// checksum is the Internet's, of an even number of bytes.
-func checksum(data []byte) uint16 {
-	sum := uint32(0)
-	for word := range slices.Chunk(data, 2) {
-		sum += uint32(binary.BigEndian.Uint16(word))
-	}
-	sum = sum>>16 + sum&0xffff
-	return ^uint16(sum + sum>>16)
 }

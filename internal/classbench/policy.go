@@ -11,8 +11,6 @@ import (
 	"github.com/tinyfib/tinyfib/fabric"
 )
 
-var allPorts = [2]uint16{0, math.MaxUint16}
-
 // Policy returns a rule for each filter, in order. ClassBench has no verdicts, so the seed draws them:
 // about three in four allow. The default denies.
 //
@@ -59,20 +57,19 @@ func (r Rule) match() fabric.PolicyRule {
 	} else if highMask != 0 && narrow(fabric.TCP) {
 		rule.FlagsSet, rule.FlagsClear = fabric.TCPFlags(high&highMask), fabric.TCPFlags(^high&highMask)
 	}
-	if (r.SrcPorts != allPorts || r.DstPorts != allPorts) && narrow(fabric.TCP, fabric.UDP, fabric.SCTP) {
+	if (r.SrcPorts != AllPorts || r.DstPorts != AllPorts) && narrow(fabric.TCP, fabric.UDP, fabric.SCTP) {
 		rule.SrcPorts, rule.DstPorts = portRanges(r.SrcPorts), portRanges(r.DstPorts)
 	}
 	return rule
 }
 
 func (r Rule) protocols() (protocols []fabric.Protocol) {
-	extensionHeaders := []fabric.Protocol{0, 43, 44, 51, 60}
 	for _, number := range matching(r.Protocol, r.ProtocolMask) {
 		protocol := fabric.Protocol(number)
 		if protocol == fabric.ICMP || protocol == fabric.ICMPv6 {
 			protocol = icmpOf(r.Src.Addr())
 		}
-		if !slices.Contains(protocols, protocol) && (r.Src.Addr().Is4() || !slices.Contains(extensionHeaders, protocol)) {
+		if !slices.Contains(protocols, protocol) && (r.Src.Addr().Is4() || !protocol.IsExtensionHeader()) {
 			protocols = append(protocols, protocol)
 		}
 	}
@@ -96,11 +93,11 @@ func matching(value, mask uint8) (values []uint8) {
 	return values
 }
 
-func portRanges(ports [2]uint16) []fabric.PortRange {
-	if ports == allPorts {
+func portRanges(ports fabric.PortRange) []fabric.PortRange {
+	if ports == AllPorts {
 		return nil
 	}
-	return []fabric.PortRange{{First: ports[0], Last: ports[1]}}
+	return []fabric.PortRange{ports}
 }
 
 // FirstMatch returns the index of the rule that decides the header's packet, or the number of rules for the

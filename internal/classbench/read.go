@@ -11,15 +11,18 @@ import (
 	"strconv"
 	"strings"
 
+	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/internal/textfile"
 )
 
-// Rule is one filter. A prefix of length 0, the whole range of ports and a mask of 0 match anything.
+// AllPorts is the range of a filter that tests no port.
+var AllPorts = fabric.PortRange{Last: math.MaxUint16}
+
+// Rule is one filter. A prefix of length 0, [AllPorts] and a mask of 0 match anything.
 type Rule struct {
-	Line     int
-	Src, Dst netip.Prefix
-	// SrcPorts and DstPorts are the lowest and the highest port.
-	SrcPorts, DstPorts     [2]uint16
+	Line                   int
+	Src, Dst               netip.Prefix
+	SrcPorts, DstPorts     fabric.PortRange
 	Protocol, ProtocolMask uint8
 	// Flags are TCP's, or ICMP's type and code.
 	Flags, FlagsMask uint16
@@ -51,9 +54,7 @@ func ReadTrace(f *textfile.File) ([]Header, error) {
 
 func readLines[T Rule | Header](f *textfile.File, what string, parse func(number int, line string) (T, error)) ([]T, error) {
 	var items []T
-	number := 0
-	for line := range strings.Lines(f.Text) {
-		number++
+	for number, line := range f.Lines() {
 		if line = strings.TrimSpace(line); line == "" || line[0] == '#' {
 			continue
 		}
@@ -118,7 +119,7 @@ func (c *columns) prefix(name string) netip.Prefix {
 	return prefix.Masked()
 }
 
-func (c *columns) ports(name string) [2]uint16 {
+func (c *columns) ports(name string) fabric.PortRange {
 	// The colon may stand alone, or touch either number.
 	word := c.next(name)
 	for len(c.words) > 0 && (strings.HasSuffix(word, ":") || strings.HasPrefix(c.words[0], ":")) {
@@ -128,8 +129,8 @@ func (c *columns) ports(name string) [2]uint16 {
 	if !ok {
 		c.reject(name, word, "give a range, such as 80 : 80")
 	}
-	ports := [2]uint16{uint16(c.number(name, low, 16)), uint16(c.number(name, high, 16))}
-	if ports[0] > ports[1] {
+	ports := fabric.PortRange{First: uint16(c.number(name, low, 16)), Last: uint16(c.number(name, high, 16))}
+	if ports.First > ports.Last {
 		c.reject(name, word, "put the lower port first")
 	}
 	return ports

@@ -5,6 +5,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/internal/textfile"
 )
 
@@ -13,8 +14,8 @@ func fileOf(text string) *textfile.File { return &textfile.File{Name: "set", Tex
 func TestRulesAreReadInEverySpelling(t *testing.T) {
 	prefix := netip.MustParsePrefix
 	for line, want := range map[string]Rule{
-		"@10.0.0.1/8\t1.2.3.4/32\t0 : 65535\t80 : 88\t0x06/0xFF\t0x0200/0x1200\t": {3, prefix("10.0.0.0/8"), prefix("1.2.3.4/32"), [2]uint16{0, 65535}, [2]uint16{80, 88}, 6, 255, 0x200, 0x1200},
-		"@ 2001:DB8::/32 ::/0 1:2 3 :010 0X11/0X00":                               {3, prefix("2001:db8::/32"), prefix("::/0"), [2]uint16{1, 2}, [2]uint16{3, 10}, 0, 0, 0, 0},
+		"@10.0.0.1/8\t1.2.3.4/32\t0 : 65535\t80 : 88\t0x06/0xFF\t0x0200/0x1200\t": {3, prefix("10.0.0.0/8"), prefix("1.2.3.4/32"), fabric.PortRange{First: 0, Last: 65535}, fabric.PortRange{First: 80, Last: 88}, 6, 255, 0x200, 0x1200},
+		"@ 2001:DB8::/32 ::/0 1:2 3 :010 0X11/0X00":                               {3, prefix("2001:db8::/32"), prefix("::/0"), fabric.PortRange{First: 1, Last: 2}, fabric.PortRange{First: 3, Last: 10}, 0, 0, 0, 0},
 	} {
 		if got, err := ReadRules(fileOf("# note\n\n" + line)); err != nil || len(got) != 1 || got[0] != want {
 			t.Errorf("%s: got %v, %v", line, got, err)

@@ -2,6 +2,7 @@ package classbench
 
 import (
 	"cmp"
+	"math"
 	"math/rand/v2"
 	"net/netip"
 	"slices"
@@ -24,7 +25,7 @@ func Synthetic(count int, seed uint64) []Rule {
 	rules := make([]Rule, count)
 	for i := range rules {
 		// One side is always narrow, so that the early rules leave traffic for the late ones.
-		rule := Rule{Src: prefix(0, 0, 8, 12, 16, 20, 24, 24, 27, 32, 32), Dst: prefix(21, 23, 24, 24, 26, 28, 30, 32, 32, 32), SrcPorts: allPorts, DstPorts: allPorts}
+		rule := Rule{Src: prefix(0, 0, 8, 12, 16, 20, 24, 24, 27, 32, 32), Dst: prefix(21, 23, 24, 24, 26, 28, 30, 32, 32, 32), SrcPorts: AllPorts, DstPorts: AllPorts}
 		if random.IntN(3) == 0 {
 			rule.Src, rule.Dst = rule.Dst, rule.Src
 		}
@@ -46,10 +47,10 @@ func (r *Rule) drawService(random *rand.Rand) {
 	}
 	if protocol.HasPorts() {
 		known, other := pick[uint16](random, 22, 25, 53, 80, 123, 443, 3306, 5432, 8080), uint16(1024+random.IntN(60000))
-		unprivileged := [2]uint16{1024, allPorts[1]}
-		r.SrcPorts = pick(random, allPorts, allPorts, allPorts, allPorts, allPorts, allPorts, unprivileged, [2]uint16{known, known})
-		r.DstPorts = pick(random, [2]uint16{known, known}, [2]uint16{known, known}, [2]uint16{known, known}, [2]uint16{other, other},
-			[2]uint16{other, other + uint16(random.IntN(100))}, [2]uint16{0, 1023}, unprivileged, allPorts)
+		unprivileged := fabric.PortRange{First: 1024, Last: math.MaxUint16}
+		r.SrcPorts = pick(random, AllPorts, AllPorts, AllPorts, AllPorts, AllPorts, AllPorts, unprivileged, fabric.PortRange{First: known, Last: known})
+		r.DstPorts = pick(random, fabric.PortRange{First: known, Last: known}, fabric.PortRange{First: known, Last: known}, fabric.PortRange{First: known, Last: known}, fabric.PortRange{First: other, Last: other},
+			fabric.PortRange{First: other, Last: other + uint16(random.IntN(100))}, fabric.PortRange{First: 0, Last: 1023}, unprivileged, AllPorts)
 	}
 	switch {
 	case protocol == fabric.TCP && random.IntN(4) == 0:
@@ -60,6 +61,6 @@ func (r *Rule) drawService(random *rand.Rand) {
 	}
 }
 
-func pick[T int | uint16 | [2]uint16 | fabric.Protocol | netip.Prefix](random *rand.Rand, choices ...T) T {
+func pick[T int | uint16 | [2]uint16 | fabric.PortRange | fabric.Protocol | netip.Prefix](random *rand.Rand, choices ...T) T {
 	return choices[random.IntN(len(choices))]
 }

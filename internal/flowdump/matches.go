@@ -31,9 +31,8 @@ func Matches(f *textfile.File, isField func(name string) bool, found func(line i
 			suffix = " " + actionsKeyword
 		}
 	}
-	var number, flows, skipped, firstSkipped int
-	for line := range strings.Lines(f.Text) {
-		number++
+	var flows, skipped, firstSkipped int
+	for number, line := range f.Lines() {
 		line = strings.TrimSpace(line)
 		switch {
 		case isRemark(line) || replyHeader.MatchString(line):

@@ -90,15 +90,21 @@ func parseBits(text string) (value bits, width int, ok bool) {
 		n, err := strconv.ParseUint(text, 0, 64)
 		return bits{low: n}, 0, err == nil
 	}
-	var raw []byte
-	if ip, err := netip.ParseAddr(text); err == nil {
-		raw = ip.AsSlice()
-	} else if raw, err = net.ParseMAC(text); err != nil || len(raw) != 6 {
-		return bits{}, 0, false
-	}
+	raw := Address(text)
 	var wide [16]byte
 	copy(wide[len(wide)-len(raw):], raw)
-	return bits{binary.BigEndian.Uint64(wide[:8]), binary.BigEndian.Uint64(wide[8:])}, 8 * len(raw), true
+	return bits{binary.BigEndian.Uint64(wide[:8]), binary.BigEndian.Uint64(wide[8:])}, 8 * len(raw), raw != nil
+}
+
+// Address returns the octets of a value that is an IP address or a MAC, or else nil.
+func Address(text string) []byte {
+	if ip, err := netip.ParseAddr(text); err == nil {
+		return ip.AsSlice()
+	}
+	if mac, err := net.ParseMAC(text); err == nil && len(mac) == 6 {
+		return mac
+	}
+	return nil
 }
 
 // Exact reports whether the test accepts just one number or address.

@@ -32,10 +32,9 @@ func Read(f *textfile.File) ([]Flow, error) {
 		return nil, err
 	}
 	var flows []Flow
-	var number, hidden int
+	var hidden int
 	var complete, appctl bool
-	for line := range strings.Lines(f.Text) {
-		number++
+	for number, line := range f.Lines() {
 		switch line = strings.TrimSpace(line); {
 		case isRemark(line):
 			continue

@@ -27,16 +27,16 @@ func Saving(bits, rules int) float64 {
 
 // Table is a set of sub-tables. Every entry is in the narrowest that holds it.
 type Table struct {
-	widths       []int
-	k, threshold int
-	entries      map[subtable.Set]int
-	layout       subtable.Layout
-	updates      int
+	widths               []int
+	maxTables, threshold int
+	entries              map[subtable.Set]int
+	layout               subtable.Layout
+	updates              int
 }
 
 // New returns a table over some fields, with its first entries.
-func New(widths []int, fields subtable.Set, entries map[subtable.Set]int, k, threshold int) *Table {
-	t := &Table{widths: widths, k: k, threshold: threshold, entries: maps.Clone(entries)}
+func New(widths []int, fields subtable.Set, entries map[subtable.Set]int, maxTables, threshold int) *Table {
+	t := &Table{widths: widths, maxTables: maxTables, threshold: threshold, entries: maps.Clone(entries)}
 	t.cluster(fields)
 	for _, shape := range slices.SortedFunc(maps.Keys(entries), subtable.Set.Compare) {
 		t.makeRoom(shape)
@@ -75,7 +75,7 @@ func (t *Table) updated() {
 
 // Tune splits one sub-table, and merges two if there are then too many.
 func (t *Table) Tune() {
-	if t.split(); len(t.layout) > t.k {
+	if t.split(); len(t.layout) > t.maxTables {
 		t.merge()
 	}
 }
@@ -94,7 +94,7 @@ func (t *Table) makeRoom(shape subtable.Set) {
 // cluster is the paper's Algorithm 2: it keeps halving the widest sub-table that has a conflict.
 func (t *Table) cluster(fields subtable.Set) {
 	t.layout = subtable.Layout{fields}
-	for at := 0; at < len(t.layout) && len(t.layout) < t.k; at++ {
+	for at := 0; at < len(t.layout) && len(t.layout) < t.maxTables; at++ {
 		halves, ok := t.halve(t.layout[at])
 		if !ok {
 			continue

@@ -58,8 +58,8 @@ const (
 	IGMPCode
 )
 
-// Registers is how many 32-bit registers Open vSwitch has.
-const Registers = 32
+// registers is how many 32-bit registers Open vSwitch has.
+const registers = 32
 
 // Info describes a field.
 type Info struct {
@@ -147,7 +147,7 @@ func extensions() []Info {
 		in(none, "tun_erspan_ver", 4), in(none, "tun_erspan_idx", 20), in(none, "tun_erspan_dir", 1), in(none, "tun_erspan_hwid", 6),
 		in(none, "tun_gtpu_flags", 8), in(none, "tun_gtpu_msgtype", 8),
 	}
-	for n := range Registers {
+	for n := range registers {
 		fields = append(fields, in(none, fmt.Sprint("reg", n), 32))
 	}
 	for n := range 64 {

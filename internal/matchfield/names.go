@@ -44,7 +44,7 @@ func index() map[string][]Part {
 	// A wide register lies over several narrow ones, the first of them on top.
 	first := int(names["reg0"][0].Field)
 	for prefix, span := range map[string]int{"xreg": 2, "pkt_reg": 2, "xxreg": 4} {
-		for n := range Registers {
+		for n := range registers {
 			name := prefix + strconv.Itoa(n/span)
 			names[name] = append(names[name], Part{subtable.Field(first + n), 32 * (span - 1 - n%span)})
 		}

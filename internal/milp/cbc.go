@@ -69,7 +69,7 @@ func (m *Model) Solve(ctx context.Context, limit time.Duration) (Solution, error
 	}
 	defer func() { _ = os.RemoveAll(dir) }()
 	var model bytes.Buffer
-	if err := errors.Join(m.writeLP(&model), os.WriteFile(filepath.Join(dir, "model.lp"), model.Bytes(), 0o600)); err != nil {
+	if err := errors.Join(m.writeForCBC(&model), os.WriteFile(filepath.Join(dir, "model.lp"), model.Bytes(), 0o600)); err != nil {
 		return Solution{}, fmt.Errorf("writing the model for cbc: %w", err)
 	}
 

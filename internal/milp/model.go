@@ -2,11 +2,7 @@
 // that tinyfib needs no cgo and works without it.
 package milp
 
-import (
-	"bufio"
-	"fmt"
-	"io"
-)
+import "slices"
 
 // Var is a variable of a [Model].
 type Var int
@@ -21,10 +17,12 @@ type Term struct {
 func (v Var) Times(coefficient float64) Term { return Term{coefficient, v} }
 
 // Model is a minimisation problem. The zero value is empty. A variable may appear only once in a
-// constraint, and a constraint needs at least one.
+// constraint. A constraint without terms is left out, so the caller must know that it holds.
 type Model struct {
 	costs       []float64
+	names       []string // empty for a variable without one
 	constraints []constraint
+	terms       int
 }
 
 // constraint says that the sum of its terms is at least bound.
@@ -35,13 +33,39 @@ type constraint struct {
 
 // Binary adds a variable that is 0 or 1, and adds cost to the objective when it is 1.
 func (m *Model) Binary(cost float64) Var {
-	m.costs = append(m.costs, cost)
+	m.costs, m.names = append(m.costs, cost), append(m.names, "")
 	return Var(len(m.costs) - 1)
 }
 
+// Named is [Model.Binary] for a variable that has a name in [Model.WriteLP], so that a person can read
+// another solver's answer.
+func (m *Model) Named(name string, cost float64) Var {
+	v := m.Binary(cost)
+	m.names[v] = name
+	return v
+}
+
+// Objective returns the variables that have a cost.
+func (m *Model) Objective() []Term {
+	return slices.DeleteFunc(m.allCosts(), func(t Term) bool { return t.Coefficient == 0 })
+}
+
+func (m *Model) allCosts() []Term {
+	terms := make([]Term, len(m.costs))
+	for v, cost := range m.costs {
+		terms[v] = Var(v).Times(cost)
+	}
+	return terms
+}
+
+// Size returns the number of terms in all constraints.
+func (m *Model) Size() int { return m.terms }
+
 // AtLeast requires the terms to sum to bound or more.
 func (m *Model) AtLeast(bound float64, terms ...Term) {
-	m.constraints = append(m.constraints, constraint{terms, bound})
+	if len(terms) > 0 {
+		m.constraints, m.terms = append(m.constraints, constraint{terms, bound}), m.terms+len(terms)
+	}
 }
 
 // AtMost requires the terms to sum to bound or less.
@@ -51,27 +75,4 @@ func (m *Model) AtMost(bound float64, terms ...Term) {
 		negated[i] = t.Var.Times(-t.Coefficient)
 	}
 	m.AtLeast(-bound, negated...)
-}
-
-// writeLP writes the model in the LP format, a term to a line since readers limit line length.
-func (m *Model) writeLP(w io.Writer) error {
-	out := bufio.NewWriter(w)
-	fmt.Fprintln(out, "Minimize\ncost:")
-	for v, cost := range m.costs {
-		fmt.Fprintf(out, " %+g x%d\n", cost, v)
-	}
-	fmt.Fprintln(out, "Subject To")
-	for i, c := range m.constraints {
-		fmt.Fprintf(out, "c%d:\n", i)
-		for _, t := range c.terms {
-			fmt.Fprintf(out, " %+g x%d\n", t.Coefficient, t.Var)
-		}
-		fmt.Fprintf(out, " >= %g\n", c.bound)
-	}
-	fmt.Fprintln(out, "Binaries")
-	for v := range m.costs {
-		fmt.Fprintf(out, " x%d\n", v)
-	}
-	fmt.Fprintln(out, "End")
-	return out.Flush()
 }

@@ -126,9 +126,8 @@ func anyRows(f *textfile.File) (*rows, error) {
 	for _, row := range table.Rows {
 		r.add(row.Line, row.Cells[0], row.Cells[1], row.Cells[2])
 	}
-	number := 0
-	for line := range strings.Lines(f.Text) {
-		if number++; line[0] == '#' && commentedRow.MatchString(line) {
+	for number, line := range f.Lines() {
+		if line[0] == '#' && commentedRow.MatchString(line) {
 			f.Warnf(number, "lines that start with # are comments: quote the first cell if this is a row")
 			break
 		}

@@ -4,6 +4,8 @@ import (
 	"math"
 	"net/netip"
 
+	"github.com/tinyfib/tinyfib/fabric"
+	"github.com/tinyfib/tinyfib/flow"
 	"github.com/tinyfib/tinyfib/internal/classbench"
 	"github.com/tinyfib/tinyfib/internal/matchfield"
 	"github.com/tinyfib/tinyfib/internal/textfile"
@@ -13,11 +15,9 @@ import (
 // flagsWidth is that of ClassBench's column, whose rules use more bits than Open vSwitch's tcp_flags has.
 const flagsWidth = 16
 
-var anyPort = [2]uint16{0, math.MaxUint16}
-
 func protocolOf(address netip.Addr, ip uint8) protocol {
 	if address.Is6() {
-		return protocol{ethType: ethTypeIPv6, ip: uint64(ip)}
+		return protocol{ethType: flow.TypeIPv6, ip: uint64(ip)}
 	}
 	return protocol{ip: uint64(ip)}
 }
@@ -29,7 +29,9 @@ func when(matched bool, fields ...subtable.Field) subtable.Set {
 	return subtable.SetOf(fields...)
 }
 
-func isRange(ports [2]uint16) bool { return ports != anyPort && ports[0] != ports[1] }
+func isRange(ports fabric.PortRange) bool {
+	return ports != classbench.AllPorts && ports.First != ports.Last
+}
 
 func (r *Rules) readClassBench(f *textfile.File) error {
 	rules, err := classbench.ReadRules(f)
@@ -45,7 +47,7 @@ func (r *Rules) readClassBench(f *textfile.File) error {
 		}
 		named := flags.Union(when(rule.ProtocolMask != 0, matchfield.IPProto)).
 			Union(when(rule.Src.Bits() > 0, matchfield.IPv4Src)).Union(when(rule.Dst.Bits() > 0, matchfield.IPv4Dst)).
-			Union(when(rule.SrcPorts != anyPort, matchfield.TCPSrc)).Union(when(rule.DstPorts != anyPort, matchfield.TCPDst))
+			Union(when(rule.SrcPorts != classbench.AllPorts, matchfield.TCPSrc)).Union(when(rule.DstPorts != classbench.AllPorts, matchfield.TCPDst))
 		r.add(p.shape(named), isRange(rule.SrcPorts) || isRange(rule.DstPorts))
 	}
 	return err
@@ -59,7 +61,7 @@ func (r *Rules) readTrace(f *textfile.File) error {
 	}
 	for _, header := range headers {
 		p := protocolOf(header.Src, header.Protocol)
-		hasPorts := p.ip == protocolTCP || p.ip == protocolUDP || p.ip == protocolSCTP || p.isICMP()
+		hasPorts := fabric.Protocol(header.Protocol).HasPorts() || p.isICMP()
 		named := subtable.SetOf(matchfield.IPv4Src, matchfield.IPv4Dst, matchfield.IPProto)
 		r.add(p.shape(named.Union(when(hasPorts, matchfield.TCPSrc, matchfield.TCPDst))), false)
 	}

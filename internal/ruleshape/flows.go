@@ -5,6 +5,7 @@ import (
 	"math"
 	"slices"
 
+	"github.com/tinyfib/tinyfib/flow"
 	"github.com/tinyfib/tinyfib/internal/flowdump"
 	"github.com/tinyfib/tinyfib/internal/matchfield"
 	"github.com/tinyfib/tinyfib/internal/textfile"
@@ -57,7 +58,7 @@ func (r *flowReader) addFlow(line int, match flowdump.Match) error {
 		case f == matchfield.IPProto:
 			p.ip = v.exact(r.Widths[f])
 		case v.isIPv6 && (f == matchfield.IPv4Src || f == matchfield.IPv4Dst):
-			p.ethType = ethTypeIPv6
+			p.ethType = flow.TypeIPv6
 		}
 		r.checkValue(line, field, parts[0].Field, v)
 		named, ranged = named.Union(r.fieldsOf(parts, v)), ranged || v.ranged
@@ -67,8 +68,8 @@ func (r *flowReader) addFlow(line int, match flowdump.Match) error {
 	if r.add(shape, ranged); r.Entries[shape] == 1 {
 		r.checkConflicts(line, shape)
 	}
-	if len(r.Entries) > MaxShapes {
-		return fmt.Errorf("the flows so far match more than %d different sets of fields, which is the limit: split a part of the file", MaxShapes)
+	if len(r.Entries) > maxShapes {
+		return fmt.Errorf("the flows so far match more than %d different sets of fields, which is the limit: split a part of the file", maxShapes)
 	}
 	return nil
 }

@@ -1,32 +1,22 @@
 package ruleshape
 
 import (
+	"github.com/tinyfib/tinyfib/flow"
 	"github.com/tinyfib/tinyfib/internal/matchfield"
 	"github.com/tinyfib/tinyfib/subtable"
 )
 
-const (
-	ethTypeARP  = 0x0806
-	ethTypeRARP = 0x8035
-	ethTypeIPv6 = 0x86dd
-
-	protocolICMP   = 1
-	protocolIGMP   = 2
-	protocolTCP    = 6
-	protocolUDP    = 17
-	protocolICMPv6 = 58
-	protocolSCTP   = 132
-)
+const ethTypeRARP = 0x8035
 
 // protocol is what a rule says of its packets; 0 stands for any. Older names such as nw_src and tp_dst
 // mean another field for each protocol.
 type protocol struct{ ethType, ip uint64 }
 
-func (p protocol) isICMP() bool { return p.ip == protocolICMP || p.ip == protocolICMPv6 }
+func (p protocol) isICMP() bool { return p.ip == flow.ProtoICMP || p.ip == flow.ProtoICMPv6 }
 
 // resolve returns the field that f stands for in a rule of this protocol.
 func (p protocol) resolve(f subtable.Field) subtable.Field {
-	isARP := p.ethType == ethTypeARP || p.ethType == ethTypeRARP
+	isARP := p.ethType == flow.TypeARP || p.ethType == ethTypeRARP
 	switch f {
 	case matchfield.IPProto:
 		if isARP {
@@ -35,7 +25,7 @@ func (p protocol) resolve(f subtable.Field) subtable.Field {
 	case matchfield.IPv4Src, matchfield.IPv4Dst:
 		if isARP {
 			return matchfield.ARPSPA + f - matchfield.IPv4Src
-		} else if p.ethType == ethTypeIPv6 {
+		} else if p.ethType == flow.TypeIPv6 {
 			return matchfield.IPv6Src + f - matchfield.IPv4Src
 		}
 	case matchfield.TCPSrc, matchfield.TCPDst, matchfield.ICMPv4Type, matchfield.ICMPv4Code:
@@ -51,15 +41,15 @@ func (p protocol) resolveTransport(f subtable.Field) subtable.Field {
 		second = 1
 	}
 	switch {
-	case p.ip == protocolICMPv6, p.ip == protocolICMP && p.ethType == ethTypeIPv6:
+	case p.ip == flow.ProtoICMPv6, p.ip == flow.ProtoICMP && p.ethType == flow.TypeIPv6:
 		return matchfield.ICMPv6Type + second
-	case p.ip == protocolICMP:
+	case p.ip == flow.ProtoICMP:
 		return matchfield.ICMPv4Type + second
-	case p.ip == protocolIGMP:
+	case p.ip == flow.ProtoIGMP:
 		return matchfield.IGMPType + second
-	case p.ip == protocolUDP:
+	case p.ip == flow.ProtoUDP:
 		return matchfield.UDPSrc + second
-	case p.ip == protocolSCTP:
+	case p.ip == flow.ProtoSCTP:
 		return matchfield.SCTPSrc + second
 	}
 	return f

@@ -13,8 +13,8 @@ import (
 	"github.com/tinyfib/tinyfib/subtable"
 )
 
-// MaxShapes is the most shapes that a file may have. Real ones have a few hundred at most.
-const MaxShapes = 10_000
+// maxShapes is the most shapes that a file may have. Real ones have a few hundred at most.
+const maxShapes = 10_000
 
 // Format is a kind of file.
 type Format string

@@ -76,7 +76,7 @@ func TestOdditiesAreCountedAndNamed(t *testing.T) {
 
 func TestOtherFilesAreRefused(t *testing.T) {
 	var shapes, unknown strings.Builder
-	for n := range MaxShapes + 1 {
+	for n := range maxShapes + 1 {
 		for bit := range 14 {
 			fmt.Fprintf(&shapes, "reg%d=0/%d,", bit, n>>bit&1)
 		}

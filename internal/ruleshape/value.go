@@ -3,11 +3,11 @@ package ruleshape
 import (
 	"math"
 	"math/big"
-	"net"
-	"net/netip"
 	"regexp"
 	"strconv"
 	"strings"
+
+	"github.com/tinyfib/tinyfib/internal/flowdump"
 )
 
 // longestValue is the text of the widest tunnel option, 124 bytes, with room to spare.
@@ -67,10 +67,8 @@ func parseNumber(text string) (number *big.Int, width int) {
 		}
 		return nil, 0
 	}
-	raw, err := net.ParseMAC(text)
-	if address, notIP := netip.ParseAddr(text); notIP == nil {
-		raw = address.AsSlice()
-	} else if err != nil {
+	raw := flowdump.Address(text)
+	if raw == nil {
 		return nil, 0
 	}
 	return new(big.Int).SetBytes(raw), 8 * len(raw)

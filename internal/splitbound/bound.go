@@ -1,10 +1,10 @@
-// Package splitbound finds the fewest bits in which k sub-tables can hold some rules, to measure
-// package subtable against.
+// Package splitbound finds the fewest bits in which a given number of sub-tables can hold some rules, to
+// measure package subtable against.
 //
 // Each shape is given a price. A sub-table's gain is what the shapes that it holds would save against
-// their prices, and no layout takes less than all the prices minus the k highest gains. Prices are
-// adjusted to raise that bound. If a gap remains, only sub-tables with nearly the highest gains can be
-// in a better layout, and those few go to the integer solver.
+// their prices, and no layout takes less than all the prices minus that many of the highest gains.
+// Prices are adjusted to raise that bound (Lagrangian relaxation). If a gap remains, only sub-tables with
+// nearly the highest gains can be in a better layout, and those few go to the integer solver.
 package splitbound
 
 import (
@@ -20,7 +20,7 @@ import (
 )
 
 const (
-	// newPerRound is how many sub-tables beyond k each round adds to the pool.
+	// newPerRound is how many sub-tables beyond maxTables each round adds to the pool.
 	newPerRound = 50
 	// maxCandidates is the most sub-tables that the solver is given.
 	maxCandidates = 3000
@@ -40,18 +40,18 @@ type shape struct {
 }
 
 type problem struct {
-	widths []int
-	shapes []shape
-	k      int
+	widths    []int
+	shapes    []shape
+	maxTables int
 	// known is the bits of a layout that exists.
 	known  int
 	prices []float64
 }
 
-// Find starts from any layout of at most k sub-tables. It returns only a bound if it runs out of time,
-// or needs the solver and that is not installed.
-func Find(ctx context.Context, widths []int, entries map[subtable.Set]int, k int, start subtable.Layout, limit time.Duration) (Result, error) {
-	p := &problem{widths: widths, k: k, known: start.Bits(widths, entries)}
+// Find starts from any layout of at most maxTables sub-tables. It returns only a bound if it runs out
+// of time, or needs the solver and that is not installed.
+func Find(ctx context.Context, widths []int, entries map[subtable.Set]int, maxTables int, start subtable.Layout, limit time.Duration) (Result, error) {
+	p := &problem{widths: widths, maxTables: maxTables, known: start.Bits(widths, entries)}
 	floor := 0
 	for _, fields := range slices.SortedFunc(maps.Keys(entries), subtable.Set.Compare) {
 		if count := entries[fields]; count > 0 {
@@ -66,13 +66,13 @@ func Find(ctx context.Context, widths []int, entries map[subtable.Set]int, k int
 	pool := slices.Clone(start)
 	for result.Bits < p.known {
 		toBeat := p.adjustPrices(limited, pool)
-		best := p.bestTables(limited, k+newPerRound, toBeat)
+		best := p.bestTables(limited, maxTables+newPerRound, toBeat)
 		if limited.Err() != nil {
 			return result, ctx.Err()
 		}
 		bound, lastGain := p.bound(best, toBeat)
 		result.Bits = max(result.Bits, int(math.Ceil(bound-tolerance)))
-		settled := !slices.ContainsFunc(best[:min(k, len(best))], func(t table) bool { return !slices.Contains(pool, t.fields) })
+		settled := !slices.ContainsFunc(best[:min(maxTables, len(best))], func(t table) bool { return !slices.Contains(pool, t.fields) })
 		if settled && result.Bits < p.known {
 			candidates := p.bestTables(limited, maxCandidates+1, lastGain-(float64(p.known)-bound)-tolerance)
 			if limited.Err() != nil || len(candidates) > maxCandidates {
@@ -111,7 +111,7 @@ func (p *problem) solve(ctx context.Context, candidates []table, start subtable.
 			}
 		}
 	}
-	model.AtMost(float64(p.k), tables...)
+	model.AtMost(float64(p.maxTables), tables...)
 	for _, terms := range homes {
 		model.AtLeast(1, terms...)
 	}

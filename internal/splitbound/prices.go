@@ -29,12 +29,13 @@ func (p *problem) saving(i, width int) float64 {
 	return max(0, p.prices[i]-float64(p.shapes[i].entries*width))
 }
 
-// bound takes the best sub-tables in order, and a gain that no other exceeds. It also returns the k-th gain.
+// bound takes the best sub-tables in order, and a gain that no other exceeds. It also returns the gain
+// of the last one that a layout would take.
 func (p *problem) bound(best []table, others float64) (bound, lastGain float64) {
 	for _, price := range p.prices {
 		bound += price
 	}
-	for i := range p.k {
+	for i := range p.maxTables {
 		if lastGain = others; i < len(best) {
 			lastGain = best[i].gain
 		}
@@ -60,7 +61,7 @@ func (p *problem) prepare(fields subtable.Set) *pooled {
 	return t
 }
 
-// evaluate is bound for layouts from a pool. It sets excess to how many of the k best sub-tables take
+// evaluate is bound for layouts from a pool. It sets excess to how many of the chosen sub-tables take
 // each shape, less the one that should.
 func (p *problem) evaluate(pool []*pooled, excess []float64) (bound, lastGain float64) {
 	var best []*pooled
@@ -69,9 +70,9 @@ func (p *problem) evaluate(pool []*pooled, excess []float64) (bound, lastGain fl
 		for _, i := range t.shapes {
 			t.gain += p.saving(i, t.width)
 		}
-		if len(best) < p.k || t.gain > best[p.k-1].gain {
+		if len(best) < p.maxTables || t.gain > best[p.maxTables-1].gain {
 			at, _ := slices.BinarySearchFunc(best, t, func(a, b *pooled) int { return cmp.Compare(b.gain, a.gain) })
-			best = slices.Insert(best, at, t)[:min(p.k, len(best)+1)]
+			best = slices.Insert(best, at, t)[:min(p.maxTables, len(best)+1)]
 		}
 	}
 	for i, price := range p.prices {
@@ -85,15 +86,15 @@ func (p *problem) evaluate(pool []*pooled, excess []float64) (bound, lastGain fl
 			}
 		}
 	}
-	if len(best) == p.k {
-		lastGain = best[p.k-1].gain
+	if len(best) == p.maxTables {
+		lastGain = best[p.maxTables-1].gain
 	}
 	return bound, lastGain
 }
 
 // adjustPrices raises the bound for layouts from a pool, by subgradient steps: a shape that none of the
-// best sub-tables takes gets dearer, and one that several take gets cheaper. It returns the k-th
-// gain in the pool.
+// best sub-tables takes gets dearer, and one that several take gets cheaper. It returns the gain
+// of the last sub-table that a layout from the pool would take.
 func (p *problem) adjustPrices(ctx context.Context, pool []subtable.Set) (lastGain float64) {
 	tables := make([]*pooled, len(pool))
 	for i, fields := range pool {

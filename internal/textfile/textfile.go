@@ -9,6 +9,7 @@ import (
 	"fmt"
 	"io"
 	"io/fs"
+	"iter"
 	"os"
 	"regexp"
 	"strings"
@@ -21,8 +22,8 @@ import (
 	"golang.org/x/text/encoding/unicode/utf32"
 )
 
-// MaxSize is the size of the largest file that is read, in bytes.
-const MaxSize = 64 << 20
+// maxSize is the size of the largest file that is read, in bytes.
+const maxSize = 64 << 20
 
 // File is a decoded file, with the warnings that its readers have raised so far.
 type File struct {
@@ -48,6 +49,18 @@ func (f *File) place(line int) string {
 	return fmt.Sprintf("%s:%d", f.Name, line)
 }
 
+// Lines yields each line with its number, from 1. A line keeps its "\n", so none is empty.
+func (f *File) Lines() iter.Seq2[int, string] {
+	return func(yield func(int, string) bool) {
+		number := 0
+		for line := range strings.Lines(f.Text) {
+			if number++; !yield(number, line) {
+				return
+			}
+		}
+	}
+}
+
 // Read reads and decodes the file at path, which may be a pipe.
 func Read(path string) (*File, error) {
 	data, err := readBounded(path)
@@ -66,15 +79,15 @@ func readBounded(path string) ([]byte, error) {
 		return nil, err
 	}
 	defer file.Close()
-	return io.ReadAll(io.LimitReader(file, MaxSize+1))
+	return io.ReadAll(io.LimitReader(file, maxSize+1))
 }
 
 // Decode turns the bytes of a file into text. It follows a byte-order mark or an XML declaration.
 // Other text that is not UTF-8 is read as Windows-1252, with a warning.
 func Decode(name string, data []byte) (*File, error) {
 	f := &File{Name: name}
-	if len(data) > MaxSize {
-		return nil, f.Errorf(0, "the file is larger than the limit of %d MiB", MaxSize>>20)
+	if len(data) > maxSize {
+		return nil, f.Errorf(0, "the file is larger than the limit of %d MiB", maxSize>>20)
 	}
 	charset, err := f.encodingOf(data)
 	if err != nil {

@@ -34,7 +34,7 @@ func TestDecode(t *testing.T) {
 func TestDecodeRefuses(t *testing.T) {
 	for want, data := range map[string][]byte{
 		"f:2: byte 0x1f is not text": []byte("a\n\x1f\x8b\x08"),
-		"limit of 64 MiB":            make([]byte, MaxSize+1),
+		"limit of 64 MiB":            make([]byte, maxSize+1),
 		`f:1: encoding "x" is not`:   []byte("<?xml version='1.0' encoding='x'?>\xe9"),
 	} {
 		if _, err := Decode("f", data); err == nil || !strings.Contains(err.Error(), want) {

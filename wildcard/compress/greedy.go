@@ -1,5 +1,7 @@
 package compress
 
+import "slices"
+
 // greedy is Comp-Greedy, except that it adds no wildcard that would replace a single entry.
 func (t *table) greedy() layout {
 	l, open := t.emptyLayout(0), newOpenCells(t)
@@ -102,7 +104,7 @@ func newOpenCells(t *table) *openCells {
 			}
 		}
 	}
-	next := append([]int32(nil), t.start...)
+	next := slices.Clone(t.start)
 	for _, e := range t.entries {
 		a, b := &next[e.Src], &next[t.sources+e.Dst]
 		o.twin[*a], o.twin[*b] = o.run[*b], o.run[*a]

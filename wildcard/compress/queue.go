@@ -1,7 +1,7 @@
 package compress
 
-// queue is a heap of lines, with the best share first and then the lowest line. It keeps the shares
-// in the heap and has four children to a node, which spares cache misses on large tables.
+// queue is a heap of lines, with the best share first and then the lowest line. Unlike container/heap
+// it has four children to a node and the shares in place, which spares cache misses on large tables.
 type queue struct {
 	heap  []queued
 	after []int32 // by line: one past its place in the heap, or 0

@@ -29,7 +29,7 @@ func best(ctx context.Context, g Graph, opt Options) (*Book, error) {
 	}
 	opt.Progress = func(float64) {}
 	rival, err := greedy(ctx, g, opt, maxRivalPaths)
-	if err != nil && !errors.Is(err, ErrBeyondMethod) {
+	if err != nil && !errors.Is(err, errBeyondMethod) {
 		return nil, err
 	}
 	if rival != nil && largest(rival) < largest(book) {

@@ -97,9 +97,9 @@ type Book struct {
 // concurrent use.
 func (b *Book) Offered(src, dst int32, set []uint64) { b.offer(src, dst, set) }
 
-// ErrBeyondMethod is wrapped by the errors that say that the input is valid, but too large or too
+// errBeyondMethod is wrapped by the errors that say that the input is valid, but too large or too
 // hard for the method.
-var ErrBeyondMethod = errors.New("cannot assign labels")
+var errBeyondMethod = errors.New("cannot assign labels")
 
 // Assign computes a book for g. The result depends only on g and the options.
 func Assign(ctx context.Context, g Graph, opt Options) (*Book, error) {

@@ -135,14 +135,14 @@ func (l *pathList) solve(ctx context.Context, width int) ([]uint64, error) {
 	solution, err := m.Solve(ctx, exactTime)
 	switch {
 	case errors.Is(err, milp.ErrNoSolver):
-		return nil, fmt.Errorf("%w: %w", ErrBeyondMethod, err)
+		return nil, fmt.Errorf("%w: %w", errBeyondMethod, err)
 	case err != nil:
 		return nil, err
 	case solution.Status == milp.Infeasible:
-		return nil, fmt.Errorf("%w: no labels of %d bits give one rule per port; use the default method", ErrBeyondMethod, width)
+		return nil, fmt.Errorf("%w: no labels of %d bits give one rule per port; use the default method", errBeyondMethod, width)
 	case solution.Status == milp.TimedOut:
 		return nil, fmt.Errorf("%w: the solver found no labels for %d paths in %v; use the default method",
-			ErrBeyondMethod, len(l.paths), exactTime)
+			errBeyondMethod, len(l.paths), exactTime)
 	}
 	labels := make([]uint64, len(l.paths))
 	for id, vars := range label {

@@ -61,7 +61,7 @@ func TestExactAgainstEnumeration(t *testing.T) {
 			want := solvableByEnumeration(l, width)
 			outcomes[want]++
 			labels, err := l.solve(context.Background(), width)
-			if want && (err != nil || !separable(l, labels, width)) || !want && !errors.Is(err, ErrBeyondMethod) {
+			if want && (err != nil || !separable(l, labels, width)) || !want && !errors.Is(err, errBeyondMethod) {
 				t.Errorf("%s in %d bits: got %v, %v; solvable: %v", name, width, labels, err, want)
 			}
 		}

@@ -32,7 +32,7 @@ func general(ctx context.Context, g Graph, opt Options) (*Book, error) {
 	spareBits := Width - b.ExitBits - widthFor(len(dests))
 	if routes > maxRoutes || len(g.Arcs) > math.MaxUint16 || spareBits < 0 {
 		return nil, fmt.Errorf("%w: %d switches, %d of them with hosts, are too many for a network that is not a Clos",
-			ErrBeyondMethod, len(g.Arcs), len(dests))
+			errBeyondMethod, len(g.Arcs), len(dests))
 	}
 	bisect(ctx, newSearch(g), dests)
 	h, err := findNextHops(ctx, g, dests)

@@ -19,7 +19,7 @@ func greedy(ctx context.Context, g Graph, opt Options, limit int) (*Book, error)
 	}
 	width := Width - g.exitBits()
 	if widthFor(len(l.paths)) > width {
-		return nil, fmt.Errorf("%w: %d bits cannot tell %d paths apart; ask for fewer paths", ErrBeyondMethod, width, len(l.paths))
+		return nil, fmt.Errorf("%w: %d bits cannot tell %d paths apart; ask for fewer paths", errBeyondMethod, width, len(l.paths))
 	}
 	labels := l.assignBits(ctx, width, opt)
 	l.disambiguate(labels, width)

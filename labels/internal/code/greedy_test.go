@@ -37,7 +37,7 @@ func TestGreedyNeedsNoPriorities(t *testing.T) {
 
 func TestListingMethodsRefuseLargeGraphs(t *testing.T) {
 	for _, method := range []Method{Greedy, Exact} {
-		if _, err := Assign(context.Background(), fatTree(32).graph(1), Options{Method: method}); !errors.Is(err, ErrBeyondMethod) {
+		if _, err := Assign(context.Background(), fatTree(32).graph(1), Options{Method: method}); !errors.Is(err, errBeyondMethod) {
 			t.Errorf("method %d: got %v", method, err)
 		}
 	}

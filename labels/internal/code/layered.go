@@ -21,7 +21,7 @@ type pair struct {
 	src, dst int32
 }
 
-// layered labels g as a folded Clos network with the given leaves, at one rule per port plus a few
+// layered labels g as a folded Clos network with the given tiers, at one rule per port plus a few
 // for detours. It returns nil if g is not one, or if ctx ends.
 func layered(ctx context.Context, g Graph, t *tiers, opt Options) *Book {
 	f, ok := layFields(t)

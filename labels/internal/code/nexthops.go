@@ -3,6 +3,7 @@ package code
 import (
 	"context"
 	"encoding/binary"
+	"slices"
 
 	"github.com/tinyfib/tinyfib/labels/internal/code/shrink"
 )
@@ -56,7 +57,7 @@ func findNextHops(ctx context.Context, g Graph, dests []int32) (*nextHops, error
 			if !ok {
 				need = shrink.Need(len(h.sets[s]))
 				known[s][string(key)] = need
-				h.sets[s] = append(h.sets[s], append([]int(nil), set...))
+				h.sets[s] = append(h.sets[s], slices.Clone(set))
 			}
 			h.needs[s][d] = need
 		}

@@ -46,7 +46,7 @@ func listPaths(ctx context.Context, g Graph, perPair, limit int) (*pathList, err
 		}
 		if total > int64(limit) || hops > maxHopsPerPath*int64(limit) {
 			return nil, fmt.Errorf("%w: this method lists every path, and takes at most %d, with %d hops in all; "+
-				"ask for fewer paths, or use the default method", ErrBeyondMethod, limit, maxHopsPerPath*limit)
+				"ask for fewer paths, or use the default method", errBeyondMethod, limit, maxHopsPerPath*limit)
 		}
 	}
 	for s, arcs := range g.Arcs {

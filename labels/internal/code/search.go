@@ -20,6 +20,13 @@ func newSearch(g Graph) *search {
 	return &search{g: g, dist: make([]int32, n), onPath: make([]bool, n), paths: make([]int, n)}
 }
 
+// Distances counts the cables from one switch to each other. It gives a negative number for none.
+func (g Graph) Distances(from int32) []int32 {
+	b := search{g: g, dist: make([]int32, len(g.Arcs))}
+	b.from(from)
+	return b.dist
+}
+
 func (b *search) from(roots ...int32) {
 	dist := b.dist
 	for s := range dist {

@@ -27,7 +27,7 @@ func (s *solver) matching(p Pattern, w int, among uint64) uint64 {
 // tally counts some labels, and those of them that have each bit set.
 type tally struct {
 	total int
-	ones  [MaxWidth]int
+	ones  [maxWidth]int
 }
 
 func (t *tally) having(bit int, value uint64) int {

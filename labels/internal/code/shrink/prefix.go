@@ -26,9 +26,9 @@ func prefixRules(sw Switch, width int) []Rule {
 	return rules
 }
 
-// fewestPrefixes returns the shortest table that matches only on the halves that
-// a destination lies in. This is the ORTC algorithm: a range is best served by an
-// action that is best for both of its halves, or failing that for either.
+// fewestPrefixes returns the shortest table that matches only on the halves that a destination lies in.
+// This is the ORTC algorithm: a range is best served by an action that is best for both of its halves,
+// or failing that for either. Unlike in package wildcard's trie, a destination may accept several actions.
 func fewestPrefixes(needs []Need, serves [][]Action) []Rule {
 	p := prefixTree{needs: needs, serves: serves, best: make([][]Action, 2<<bits.Len(uint(len(needs)-1)))}
 	p.gather(1, 0, len(needs))

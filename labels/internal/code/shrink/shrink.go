@@ -47,7 +47,7 @@ type Problem struct {
 	Dests    int
 	Switches []Switch
 	// Width is the number of bits in a word: enough to number the destinations, and with any
-	// switch's lane bits at most [MaxWidth].
+	// switch's lane bits at most 40.
 	Width int
 	// Steps is the effort to spend on the search, and a guide to that on the tables that it starts
 	// from. A step is about one operation on 64 destinations.
@@ -57,8 +57,8 @@ type Problem struct {
 	Progress func(done float64)
 }
 
-// MaxWidth is the most bits that a rule can test.
-const MaxWidth = 40
+// maxWidth is the most bits that a rule can test.
+const maxWidth = 40
 
 // Middle returns where the range of destinations from lo up to hi is halved.
 func Middle(lo, hi int) int { return (lo + hi) / 2 }
@@ -94,7 +94,7 @@ type solver struct {
 	// A set of labels has a run of laneWords words for each lane, with a bit for each destination.
 	// columns[w][b] holds bit b of the labels that word w of such a set stands for.
 	laneWords, lanes int
-	columns          [][MaxWidth]uint64
+	columns          [][maxWidth]uint64
 	tables           []*table
 
 	// suspects is a queue of the tables that may misroute.

@@ -61,7 +61,7 @@ func markHalves(words []uint64, bit uint64) {
 
 func (s *solver) setWords(words []uint64) {
 	s.words, s.taken = words, make(map[uint64]bool, len(words))
-	s.columns = make([][MaxWidth]uint64, s.lanes*s.laneWords)
+	s.columns = make([][maxWidth]uint64, s.lanes*s.laneWords)
 	for dest, word := range words {
 		s.taken[word] = true
 		for ; word != 0; word &= word - 1 {
@@ -100,7 +100,7 @@ func (s *solver) apply(f flip) {
 // recode flips the bit of a destination's word that does the most good, if any does no harm on
 // balance. Unless mayHarm is set, the flip must break no table at all.
 func (s *solver) recode(dest int, mayHarm bool) (flip, bool) {
-	var cost [MaxWidth]int
+	var cost [maxWidth]int
 	var harmful uint64
 	s.upset = s.upset[:0]
 	for _, t := range s.tables {
@@ -162,7 +162,7 @@ func (s *solver) upsetting(t *table, dest int) (right bool, flips uint64) {
 }
 
 // unflipped stands for a word as it is, as the flip of a bit that no rule tests.
-const unflipped = 1 << MaxWidth
+const unflipped = 1 << maxWidth
 
 // servedFlips returns those of the flips after which the rules give word one of the wanted actions.
 // One pass answers for them all, since a flip can only reach a rule that is at most one bit away.

@@ -3,8 +3,6 @@ package topology
 import (
 	"cmp"
 	"slices"
-	"strconv"
-	"strings"
 	"time"
 
 	"go.yaml.in/yaml/v3"
@@ -54,23 +52,4 @@ func (d *draft) resolveSchedule() (err error) {
 		d.lines[fabric.PartPeriod] = append(d.lines[fabric.PartPeriod], p.line)
 	}
 	return nil
-}
-
-func (w *fabricWriter) period(p fabric.Period) string {
-	layout := hoursAndMinutes
-	if p.Start%time.Minute != 0 {
-		layout = time.TimeOnly
-	}
-	fields := []string{"name: " + scalar(p.Name), "start: " + strconv.Quote(time.Time{}.Add(p.Start).Format(layout))}
-	if p.Scale != 1 {
-		fields = append(fields, "scale: "+formatNumber(p.Scale))
-	}
-	if len(p.Demands) == 0 {
-		return flowMapping(fields)
-	}
-	fields = append(fields, "demands:")
-	for _, d := range p.Demands {
-		fields = append(fields, "  - "+w.demand(d))
-	}
-	return strings.Join(fields, "\n    ")
 }

@@ -5,17 +5,6 @@ import (
 	"fmt"
 )
 
-// AnyNode stands for every source, or every destination, of a [Waypoint].
-const AnyNode NodeID = -1
-
-// Waypoint requires the traffic from Src to Dst to pass the switch Via. Of the entries that cover a
-// pair, the one that names the most ends holds.
-type Waypoint struct {
-	// Src and Dst are each a host, a switch with bare-metal endpoints, or AnyNode.
-	Src, Dst NodeID
-	Via      NodeID
-}
-
 // waypointChecker remembers the waypoints so far.
 type waypointChecker struct {
 	*validator

@@ -1,7 +1,6 @@
 package topology
 
 import (
-	"fmt"
 	"net/netip"
 	"slices"
 	"strings"
@@ -106,23 +105,4 @@ func readChoices[T netip.Prefix | fabric.PortRange | ~uint8 | flagTest](r *fabri
 		}
 	}
 	return choices
-}
-
-func formatNetwork(n fabric.Network) string {
-	if n.Policy == nil {
-		return scalar(n.Name)
-	}
-	var text strings.Builder
-	fmt.Fprintf(&text, "name: %s\n    policy:\n      default: %s", scalar(n.Name), n.Policy.Default)
-	if len(n.Policy.Rules) > 0 {
-		text.WriteString("\n      rules:")
-	}
-	for _, rule := range n.Policy.Rules {
-		fields := []string{spelling.Rule(rule)}
-		if rule.Name != "" {
-			fields = slices.Insert(fields, 0, "name: "+scalar(rule.Name))
-		}
-		text.WriteString("\n        - " + flowMapping(fields))
-	}
-	return text.String()
 }
