@@ -101,8 +101,11 @@ func Decode(name string, data []byte) (*File, error) {
 	// Files joined with cat have marks in the middle, and DOS tools end a file with Ctrl-Z.
 	f.Text = strings.TrimRight(tidy.Replace(string(data)), "\x1a")
 	if at := strings.IndexFunc(f.Text, isBinary); at >= 0 {
-		return nil, f.Errorf(1+strings.Count(f.Text[:at], "\n"),
-			"byte %#02x is not text: unpack the file if it is compressed, or export it as text", f.Text[at])
+		line := 1 + strings.Count(f.Text[:at], "\n")
+		if strings.HasPrefix(f.Text[at:], "\x1b[") {
+			return nil, f.Errorf(line, "the text has a terminal's colour codes: save it without them, as with --color=never")
+		}
+		return nil, f.Errorf(line, "byte %#02x is not text: unpack the file if it is compressed, or export it as text", f.Text[at])
 	}
 	return f, nil
 }

@@ -33,9 +33,10 @@ func TestDecode(t *testing.T) {
 
 func TestDecodeRefuses(t *testing.T) {
 	for want, data := range map[string][]byte{
-		"f:2: byte 0x1f is not text": []byte("a\n\x1f\x8b\x08"),
-		"limit of 64 MiB":            make([]byte, maxSize+1),
-		`f:1: encoding "x" is not`:   []byte("<?xml version='1.0' encoding='x'?>\xe9"),
+		"f:2: byte 0x1f is not text":                  []byte("a\n\x1f\x8b\x08"),
+		"f:1: the text has a terminal's colour codes": []byte(" \x1b[36mcookie=\x1b[m0x0 actions=drop"),
+		"limit of 64 MiB":                             make([]byte, maxSize+1),
+		`f:1: encoding "x" is not`:                    []byte("<?xml version='1.0' encoding='x'?>\xe9"),
 	} {
 		if _, err := Decode("f", data); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("got %v, want %q", err, want)
