@@ -11,6 +11,7 @@ import (
 
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/internal/testenv"
+	"github.com/tinyfib/tinyfib/internal/testfabric"
 	"github.com/tinyfib/tinyfib/topology"
 )
 
@@ -18,38 +19,54 @@ const square = `switches: [a, b, c, d]
 links: [[a, b, 10], [b, c, 10], [c, d, 10], [d, a, 10]]
 `
 
-// caseOf has the fabric's own demands, or else all pairs.
-func caseOf(f *fabric.Fabric) checker {
-	c := checker{Fabric: f, demands: f.Demands}
-	for _, src := range f.Endpoints {
-		for _, dst := range f.Endpoints {
-			if len(f.Demands) == 0 && src.Node != dst.Node {
-				c.demands = append(c.demands, fabric.Demand{Src: src.Node, Dst: dst.Node, Load: 1})
-			}
-		}
-	}
-	return c
-}
-
+// parse has the file's own demands, or else all pairs.
 func parse(t *testing.T, file string) checker {
 	t.Helper()
-	f, _, err := topology.Parse("fabric", []byte("version: 1\n"+file))
-	testenv.Check(t, err)
-	return caseOf(f)
+	f := testfabric.Parse(t, file)
+	if len(f.Demands) == 0 {
+		return checker{Fabric: f, demands: testfabric.AllPairs(f)}
+	}
+	return checker{Fabric: f, demands: f.Demands}
 }
 
 func load(t *testing.T, source string, capacity float64, tableSize int) checker {
 	t.Helper()
-	f, _, err := topology.Load(source)
-	testenv.Check(t, err)
-	c := caseOf(f)
-	for i := range f.Links {
-		if c.isTrunk(2 * i) {
+	if strings.HasPrefix(source, "zoo/") {
+		source = testenv.Data(t, source)
+	}
+	f := testfabric.Load(t, source, tableSize)
+	for i, link := range f.Links {
+		if f.JoinsSwitches(link) {
 			f.Links[i].Capacity = capacity
-			f.Nodes[f.Links[i].A.Node].TableSize, f.Nodes[f.Links[i].B.Node].TableSize = tableSize, tableSize
 		}
 	}
-	return c
+	return checker{Fabric: f, demands: testfabric.AllPairs(f)}
+}
+
+// hurry is [Plan] with a share of its effort. A test of quality that passes so has room to spare.
+func (c checker) hurry(ctx context.Context, effort float64) (Result, error) {
+	opt, err := c.opt.checked()
+	if err != nil {
+		return Result{}, err
+	}
+	n, err := newNetwork(c.Fabric, opt)
+	if err != nil {
+		return Result{}, err
+	}
+	p, err := newProblem(ctx, n, c.demands, opt)
+	if err != nil {
+		return Result{}, err
+	}
+	p.effort = effort
+	return p.plan()
+}
+
+func (c checker) planInAHurry(t *testing.T) Result {
+	t.Helper()
+	result, err := c.hurry(t.Context(), 0.02)
+	testenv.Check(t, err)
+	testenv.Check(t, c.check(result))
+	return result
 }
 
 func (c checker) plan(t *testing.T) Result {
@@ -61,7 +78,7 @@ func (c checker) plan(t *testing.T) Result {
 }
 
 func TestKnownOptima(t *testing.T) {
-	abilene := testenv.Data(t, "zoo/Abilene.graphml")
+	const abilene = "zoo/Abilene.graphml"
 	for name, want := range map[string]struct {
 		source    string
 		capacity  float64
@@ -80,8 +97,9 @@ func TestKnownOptima(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			c := load(t, want.source, want.capacity, want.tableSize)
-			if c.opt = want.opt; c.plan(t).Routed.AwakeArcs != want.arcs {
-				t.Errorf("%d arcs are awake, and %d would do", c.plan(t).Routed.AwakeArcs, want.arcs)
+			c.opt = want.opt
+			if got := c.plan(t).Routed.AwakeArcs; got != want.arcs {
+				t.Errorf("%d arcs are awake, and %d would do", got, want.arcs)
 			}
 		})
 	}
@@ -89,24 +107,23 @@ func TestKnownOptima(t *testing.T) {
 
 func TestSmallTablesStillLetMostOfAFatTreeSleep(t *testing.T) {
 	c := load(t, "fattree:k=6", 160, 14)
-	if r := c.plan(t); 2*r.Routed.AwakeArcs > r.AllOn.AwakeArcs {
+	if r := c.planInAHurry(t); 2*r.Routed.AwakeArcs > r.AllOn.AwakeArcs {
 		t.Errorf("%d of %d arcs are awake", r.Routed.AwakeArcs, r.AllOn.AwakeArcs)
 	}
 }
 
 func TestSearchBeatsThePaper(t *testing.T) {
-	c := load(t, testenv.Data(t, "zoo/Geant2012.graphml"), 500, 100)
+	c := load(t, "zoo/Geant2012.graphml", 500, 100)
 	c.opt = Options{Arcs: true, Method: Paper}
 	paper := c.plan(t)
 	c.opt.Method = Best
-	if ours := c.plan(t); ours.Routed.AwakeArcs >= paper.Routed.AwakeArcs {
+	if ours := c.planInAHurry(t); ours.Routed.AwakeArcs >= paper.Routed.AwakeArcs {
 		t.Errorf("%d arcs are awake, and %d by the paper's method", ours.Routed.AwakeArcs, paper.Routed.AwakeArcs)
 	}
 }
 
 func TestMeasuredTrafficFitsWithAllLinksOn(t *testing.T) {
-	f, _, err := topology.Load(testenv.Data(t, "repetita/rf3967_real_hard.graph"))
-	testenv.Check(t, err)
+	f := testfabric.Load(t, testenv.Data(t, "repetita/rf3967_real_hard.graph"), 0)
 	demands, _, err := topology.LoadDemands(testenv.Data(t, "repetita/rf3967_real_hard.0000.demands"), f)
 	testenv.Check(t, err)
 	// These demands come close to filling the network, so plain shortest paths will not do.

@@ -15,6 +15,7 @@ import (
 
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/internal/milp"
+	"github.com/tinyfib/tinyfib/internal/seeded"
 	"github.com/tinyfib/tinyfib/internal/testenv"
 	"github.com/tinyfib/tinyfib/wildcard"
 )
@@ -117,7 +118,7 @@ func (c checker) bruteForce() int {
 
 func TestProgramsAgreeWithBruteForce(t *testing.T) {
 	testenv.Need(t, milp.Installed())
-	rapid.Check(t, func(t *rapid.T) {
+	seeded.CheckFew(t, 30, func(t *rapid.T) {
 		c := drawCase(t, 4, 4, 6)
 		c.opt.Method = rapid.SampledFrom([]Method{ILPDefault, ILPMulti}).Draw(t, "method")
 		want := c.bruteForce()

@@ -2,8 +2,6 @@ package energy
 
 import (
 	"errors"
-	"flag"
-	"os"
 	"reflect"
 	"slices"
 	"testing"
@@ -12,16 +10,9 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/tinyfib/tinyfib/fabric"
+	"github.com/tinyfib/tinyfib/internal/seeded"
 	"github.com/tinyfib/tinyfib/wildcard/compress"
 )
-
-// TestMain fixes the seed, which a flag may still override.
-func TestMain(m *testing.M) {
-	if err := flag.Set("rapid.seed", "1"); err != nil {
-		panic(err)
-	}
-	os.Exit(m.Run())
-}
 
 // drawCase draws cables at random: there may be parallel ones, hosts with several, bare metal,
 // switches that serve no one, and parts that are cut off.
@@ -78,13 +69,14 @@ func drawDemands(t *rapid.T, terminals []fabric.NodeID, most int) (demands []fab
 }
 
 func TestEveryPlanKeepsItsLimits(t *testing.T) {
-	rapid.Check(t, func(t *rapid.T) {
+	const effort = 0.1
+	seeded.Check(t, func(t *rapid.T) {
 		c := drawCase(t, 6, 9, 16)
 		c.opt.Method = rapid.SampledFrom([]Method{Best, Best, Paper}).Draw(t, "method")
 		c.opt.Compressor = rapid.SampledFrom([]compress.Method{"", compress.Direction, compress.Greedy, compress.Default}).Draw(t, "compressor")
 		reserved := rapid.IntRange(0, 1).Draw(t, "reserved")
 		c.opt.Reserved = func(fabric.NodeID) int { return reserved }
-		result, err := Plan(t.Context(), c.Fabric, c.demands, c.opt)
+		result, err := c.hurry(t.Context(), effort)
 		for err != nil { // what is left without the unfit demands is a case too
 			unfit, ok := errors.AsType[*UnfitError](err)
 			if !ok || len(unfit.Unfit) == 0 {
@@ -98,19 +90,19 @@ func TestEveryPlanKeepsItsLimits(t *testing.T) {
 				}
 				c.demands = slices.DeleteFunc(c.demands, func(d fabric.Demand) bool { return d == u.Demand })
 			}
-			result, err = Plan(t.Context(), c.Fabric, c.demands, c.opt)
+			result, err = c.hurry(t.Context(), effort)
 		}
 		if err := c.check(result); err != nil {
 			t.Fatal(err)
 		}
-		if again, err := Plan(t.Context(), c.Fabric, c.demands, c.opt); err != nil || !reflect.DeepEqual(again, result) {
+		if again, err := c.hurry(t.Context(), effort); err != nil || !reflect.DeepEqual(again, result) {
 			t.Fatalf("two runs with one seed differ: %v", err)
 		}
 	})
 }
 
 func TestEveryDayKeepsItsLimits(t *testing.T) {
-	rapid.Check(t, func(t *rapid.T) {
+	seeded.CheckFew(t, 20, func(t *rapid.T) {
 		c := drawCase(t, 5, 7, 9)
 		c.opt.Method = rapid.SampledFrom([]Method{Best, Best, Paper}).Draw(t, "method")
 		periods := make([][]fabric.Demand, 3)

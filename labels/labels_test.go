@@ -7,7 +7,6 @@ import (
 	"maps"
 	"net/netip"
 	"slices"
-	"strings"
 	"testing"
 
 	"pgregory.net/rapid"
@@ -16,8 +15,9 @@ import (
 	"github.com/tinyfib/tinyfib/flow"
 	"github.com/tinyfib/tinyfib/internal/frames"
 	"github.com/tinyfib/tinyfib/internal/level0"
+	"github.com/tinyfib/tinyfib/internal/seeded"
+	"github.com/tinyfib/tinyfib/internal/testfabric"
 	"github.com/tinyfib/tinyfib/internal/verify"
-	"github.com/tinyfib/tinyfib/topology"
 )
 
 // world is a verified plan whose nodes run in the interpreter.
@@ -25,17 +25,6 @@ type world struct {
 	*Plan
 	t       rapid.TB
 	network *verify.Network
-}
-
-func load(t rapid.TB, source string) *fabric.Fabric {
-	f, _, err := topology.Load(source)
-	if strings.HasPrefix(source, "version") {
-		f, _, err = topology.Parse("fabric", []byte(source))
-	}
-	if err != nil {
-		t.Fatal(err)
-	}
-	return f
 }
 
 func build(t rapid.TB, f *fabric.Fabric, opt Options, past *History) world {
@@ -151,7 +140,7 @@ func cabled(f *fabric.Fabric, from, to fabric.NodeID) bool {
 }
 
 func TestFramesReachExactlyWhomTheyShould(t *testing.T) {
-	rapid.Check(t, func(t *rapid.T) {
+	seeded.Check(t, func(t *rapid.T) {
 		f := randomFabric(t)
 		w := build(t, f, Options{
 			Method: rapid.SampledFrom([]Method{Best, Greedy}).Draw(t, "method"), Paths: rapid.IntRange(0, 2).Draw(t, "paths"), Spread: rapid.Bool().Draw(t, "spread"),
@@ -200,7 +189,7 @@ func TestFramesReachExactlyWhomTheyShould(t *testing.T) {
 
 // Cables, hosts and placement all change; the endpoints' names, networks and addresses do not.
 func TestCachedLabelsSurviveAnyChange(t *testing.T) {
-	rapid.Check(t, func(t *rapid.T) {
+	seeded.Check(t, func(t *rapid.T) {
 		before := build(t, randomFabric(t), Options{}, nil)
 		between := build(t, randomFabric(t), Options{}, before.stored())
 		after := build(t, randomFabric(t), Options{}, between.stored())
@@ -221,7 +210,7 @@ func TestCachedLabelsSurviveAnyChange(t *testing.T) {
 }
 
 func TestLabelsStayWhileOthersComeAndGo(t *testing.T) {
-	f := load(t, "fattree:k=4")
+	f := testfabric.Load(t, "fattree:k=4", 0)
 	first := build(t, f, Options{}, nil)
 	crowded := *f
 	crowded.Endpoints = slices.Clone(f.Endpoints[:8])
@@ -250,7 +239,7 @@ func linkLoads(w world) (loads []int) {
 }
 
 func TestFatTreeIsLoadedEvenlyAtThePortBound(t *testing.T) {
-	w := build(t, load(t, "fattree:k=8"), Options{}, nil)
+	w := build(t, testfabric.Load(t, "fattree:k=8", 0), Options{}, nil)
 	// An edge uplink carries 4 hosts' traffic to 124 others over 4 links; a core link, 16 to 112 over 16.
 	if loads := linkLoads(w); len(loads) != 512 || !slices.Equal(slices.Compact(loads), []int{112, 124}) {
 		t.Errorf("%d arcs in use, with loads %v", len(loads), loads)
@@ -263,7 +252,7 @@ func TestFatTreeIsLoadedEvenlyAtThePortBound(t *testing.T) {
 }
 
 func TestDemandsAreSpreadByLoad(t *testing.T) {
-	f := load(t, "leafspine:spines=4,leaves=2,hosts=4")
+	f := testfabric.Load(t, "leafspine:spines=4,leaves=2,hosts=4", 0)
 	for i := range f.Links {
 		f.Links[i].Capacity = 10
 	}
@@ -277,7 +266,7 @@ func TestDemandsAreSpreadByLoad(t *testing.T) {
 }
 
 func TestSpreadUsesEveryPathAndKeepsAConnectionOnOne(t *testing.T) {
-	w := build(t, load(t, "fattree:k=4"), Options{Spread: true}, nil)
+	w := build(t, testfabric.Load(t, "fattree:k=4", 0), Options{Spread: true}, nil)
 	src, dst := w.layout.Fabric.Endpoints[0], w.layout.Fabric.Endpoints[15]
 	cores := map[fabric.NodeID]int{}
 	for port := range uint16(400) {
@@ -295,7 +284,7 @@ func TestSpreadUsesEveryPathAndKeepsAConnectionOnOne(t *testing.T) {
 }
 
 func TestVerifyNoticesAWrongRule(t *testing.T) {
-	p, err := Assign(t.Context(), load(t, "fattree:k=4"), Options{}, nil)
+	p, err := Assign(t.Context(), testfabric.Load(t, "fattree:k=4", 0), Options{}, nil)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -312,7 +301,7 @@ func TestVerifyNoticesAWrongRule(t *testing.T) {
 
 func TestOtherShapesAreLoadedEvenlyToo(t *testing.T) {
 	for source, arcs := range map[string]int{"leafspine:spines=8,leaves=4,hosts=2": 64, "fattree:k=8,hosts=1": 512} {
-		if loads := linkLoads(build(t, load(t, source), Options{}, nil)); len(loads) != arcs || loads[arcs-1] > loads[0]+3 {
+		if loads := linkLoads(build(t, testfabric.Load(t, source, 0), Options{}, nil)); len(loads) != arcs || loads[arcs-1] > loads[0]+3 {
 			t.Errorf("%s: %d arcs in use, with loads %v", source, len(loads), slices.Compact(loads))
 		}
 	}
@@ -320,7 +309,7 @@ func TestOtherShapesAreLoadedEvenlyToo(t *testing.T) {
 
 // Or a host that has not heard of the change yet could still reach it.
 func TestAnEndpointThatChangesNetworkChangesLabel(t *testing.T) {
-	f := load(t, "leafspine:spines=1,leaves=2,hosts=1")
+	f := testfabric.Load(t, "leafspine:spines=1,leaves=2,hosts=1", 0)
 	f.Networks = append(f.Networks, fabric.Network{Name: "other"})
 	before := build(t, f, Options{}, nil)
 	moved := *f

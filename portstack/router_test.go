@@ -11,8 +11,8 @@ import (
 
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/internal/cabling"
+	"github.com/tinyfib/tinyfib/internal/testfabric"
 	"github.com/tinyfib/tinyfib/portstack"
-	"github.com/tinyfib/tinyfib/topology"
 )
 
 // line returns switches 0 to n-1 in a row.
@@ -230,24 +230,9 @@ func TestRestoreRefusesWhatDoesNotFit(t *testing.T) {
 	refuses("new waypoint", portstack.ErrBadRoute, good, portstack.Options{})
 }
 
-func allPairs(t testing.TB, source string) (*fabric.Fabric, []fabric.Demand) {
-	f, _, err := topology.Load(source)
-	if err != nil {
-		t.Fatal(err)
-	}
-	var demands []fabric.Demand
-	for _, a := range f.Endpoints {
-		for _, b := range f.Endpoints {
-			if a.Node != b.Node {
-				demands = append(demands, fabric.Demand{Src: a.Node, Dst: b.Node, Load: 1})
-			}
-		}
-	}
-	return f, demands
-}
-
 func TestAddAllIsEvenAndRepeats(t *testing.T) {
-	f, demands := allPairs(t, "fattree:k=8")
+	f := testfabric.Load(t, "fattree:k=8", 0)
+	demands := testfabric.AllPairs(f)
 	var tables [2][][]portstack.Entry
 	for run := range tables {
 		r := portstack.NewRouter(f, portstack.Options{Seed: 7})
@@ -273,7 +258,8 @@ func TestAddAllIsEvenAndRepeats(t *testing.T) {
 }
 
 func BenchmarkAddAll(b *testing.B) {
-	f, demands := allPairs(b, "fattree:k=16")
+	f := testfabric.Load(b, "fattree:k=16", 0)
+	demands := testfabric.AllPairs(f)
 	for b.Loop() {
 		r := portstack.NewRouter(f, portstack.Options{})
 		if _, err := r.AddAll(b.Context(), demands, nil); err != nil {

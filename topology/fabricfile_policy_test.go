@@ -109,14 +109,13 @@ func TestPolicyErrors(t *testing.T) {
 	wantParseErrors(t, cases)
 }
 
+// Validation comes last, so this error shows that no limit of the reader is met first. Package fabric
+// tests that the longest policy itself is valid.
 func TestTheLongestPolicyIsReadAndOneMoreRuleIsRefused(t *testing.T) {
 	var text strings.Builder
 	text.WriteString(rulesHead)
 	for i := range fabric.MaxPolicyRules {
 		fmt.Fprintf(&text, "    - {name: r%d, action: allow, src: 10.%d.%d.0/24, dst: [10.0.0.1, 10.0.0.2], protocol: tcp, src_port: 32768-65535, dst_port: [80, %[1]d], tcp_flags: +syn}\n", i, i/256, i%256)
 	}
-	if got := len(mustParse(t, text.String()).Networks[1].Policy.Rules); got != fabric.MaxPolicyRules {
-		t.Errorf("read %d rules", got)
-	}
-	wantParseErrors(t, map[string]string{text.String() + "    - {action: deny}": "f:30009: …at most 30000 rules"})
+	wantParseErrors(t, map[string]string{text.String() + "    - {action: deny}": "f:30009: …at most 30000 rules, and this has 30001"})
 }

@@ -12,6 +12,7 @@ import (
 
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/internal/guest"
+	"github.com/tinyfib/tinyfib/internal/seeded"
 )
 
 func TestFabricFileShortForms(t *testing.T) {
@@ -190,7 +191,7 @@ func checkRoundTrip(t rapid.TB, f *fabric.Fabric) {
 }
 
 func TestFormatRoundTrips(t *testing.T) {
-	rapid.Check(t, func(t *rapid.T) { checkRoundTrip(t, drawFabric(t)) })
+	seeded.Check(t, func(t *rapid.T) { checkRoundTrip(t, drawFabric(t)) })
 }
 
 func TestFormatIsTidy(t *testing.T) {

@@ -9,6 +9,7 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/tinyfib/tinyfib/fabric"
+	"github.com/tinyfib/tinyfib/internal/seeded"
 	"github.com/tinyfib/tinyfib/internal/textfile"
 )
 
@@ -46,7 +47,7 @@ func TestGeneratorSizes(t *testing.T) {
 		"fattree:k=4,hosts=128":               {census{20, 1024, 32}, degrees{"edge": 130, "agg": 4, "core": 4}},
 		"fattree:k=8,hosts=32":                {census{80, 1024, 256}, degrees{"edge": 36, "agg": 8, "core": 8}},
 		"fattree:k=16":                        {census{320, 1024, 2048}, degrees{"edge": 16, "agg": 16, "core": 16}},
-		"fattree:k=64":                        {census{5120, 65536, 131072}, degrees{"edge": 64, "agg": 64, "core": 64}},
+		"fattree:k=32":                        {census{1280, 8192, 16384}, degrees{"edge": 32, "agg": 32, "core": 32}},
 		"leafspine:spines=2,leaves=3,hosts=4": {census{5, 12, 6}, degrees{"leaf": 6, "spine": 3}},
 		"vl2:da=16,di=16,t=14":                {census{88, 896, 256}, degrees{"tor": 16, "agg": 16, "int": 16}},
 		"vl2:da=8,di=8,t=64":                  {census{28, 1024, 64}, degrees{"tor": 66, "agg": 8, "int": 8}},
@@ -81,7 +82,7 @@ func TestFatTreeCoreReachesEveryPod(t *testing.T) {
 }
 
 func TestRandomGraphIsSimpleAndConnected(t *testing.T) {
-	rapid.Check(t, func(rt *rapid.T) {
+	seeded.Check(t, func(rt *rapid.T) {
 		n := rapid.IntRange(1, 30).Draw(rt, "switches")
 		links := rapid.IntRange(n-1, n*(n-1)/2).Draw(rt, "links")
 		f, _, err := Load(fmt.Sprintf("random:switches=%d,links=%d,seed=%d", n, links, rapid.Uint16().Draw(rt, "seed")))

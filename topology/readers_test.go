@@ -3,7 +3,6 @@ package topology
 import (
 	"bytes"
 	"fmt"
-	"os"
 	"path/filepath"
 	"strings"
 	"testing"
@@ -12,6 +11,8 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/tinyfib/tinyfib/fabric"
+	"github.com/tinyfib/tinyfib/internal/seeded"
+	"github.com/tinyfib/tinyfib/internal/testenv"
 )
 
 func TestReaders(t *testing.T) {
@@ -175,7 +176,7 @@ func TestLimits(t *testing.T) {
 
 func TestUniqueNames(t *testing.T) {
 	wantList(t, uniqueNames([]string{"a", "a", "a-1", "Łódź?", "x y", "x_y"}), "a-1-2", "a-2", "a-1", "Lodz", markedName("x y"), "x_y")
-	rapid.Check(t, func(t *rapid.T) {
+	seeded.Check(t, func(t *rapid.T) {
 		spellings := rapid.SliceOf(rapid.OneOf(rapid.StringMatching(`[a_ .é-]{1,2}(-[12])?`), rapid.StringMatching(`x{127,130}`), rapid.String())).Draw(t, "spellings")
 		count, taken := map[string]int{}, nameSet{}
 		for _, s := range spellings {
@@ -192,10 +193,7 @@ func TestUniqueNames(t *testing.T) {
 
 // The files are from the Internet Topology Zoo, REPETITA, Cumulus Networks and containerlab.
 func TestPublishedFiles(t *testing.T) {
-	const root = "../../shared/data/"
-	if _, err := os.Stat(root); err != nil {
-		t.Skipf("the published networks are not part of the repository, and are not beside it: %v", err)
-	}
+	root := testenv.Data(t, ".") + "/"
 	for name, want := range map[string]census{
 		"zoo/Abilene.graphml":                    {11, 11, 14},
 		"zoo/Interoute.graphml":                  {110, 110, 156},

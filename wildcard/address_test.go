@@ -8,10 +8,12 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/tinyfib/tinyfib/fabric"
+	"github.com/tinyfib/tinyfib/internal/seeded"
+	"github.com/tinyfib/tinyfib/internal/testfabric"
 )
 
 func TestEveryTerminalHasItsOwnAddress(t *testing.T) {
-	rapid.Check(t, func(t *rapid.T) {
+	seeded.Check(t, func(t *rapid.T) {
 		f := drawFabric(t)
 		addresses, width := Addresses(f)
 		for id, address := range addresses {
@@ -29,7 +31,7 @@ func TestEveryTerminalHasItsOwnAddress(t *testing.T) {
 }
 
 func TestRacksAndPodsSharePrefixesInAnyNodeOrder(t *testing.T) {
-	f := generate(t, "fattree:k=6", 0) // 3 hosts to a rack and 3 racks to a pod take 2 bits each
+	f := testfabric.Load(t, "fattree:k=6", 0) // 3 hosts to a rack and 3 racks to a pod take 2 bits each
 	moved, nodes := rand.New(rand.NewPCG(1, 0)).Perm(len(f.Nodes)), slices.Clone(f.Nodes)
 	var hosts []int
 	for id, node := range nodes {

@@ -9,6 +9,8 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/tinyfib/tinyfib/fabric"
+	"github.com/tinyfib/tinyfib/internal/seeded"
+	"github.com/tinyfib/tinyfib/internal/testfabric"
 	"github.com/tinyfib/tinyfib/wildcard/compress"
 )
 
@@ -18,11 +20,11 @@ func (l *ledger) crosses(path []Hop, link int) bool {
 }
 
 func TestNewFlowsAvoidALinkThatIsDown(t *testing.T) {
-	rapid.Check(t, func(t *rapid.T) {
+	seeded.Check(t, func(t *rapid.T) {
 		f, opt := drawFabric(t), drawOptions(t)
 		r, l := NewRouter(f, opt), newLedger(f, opt)
 		for link := range f.Links[:min(3, len(f.Links))] {
-			for _, d := range allPairs(f) {
+			for _, d := range testfabric.AllPairs(f) {
 				addAndCompare(t, r, l, d)
 			}
 			var want [][2]fabric.NodeID
@@ -53,7 +55,7 @@ func TestNewFlowsAvoidALinkThatIsDown(t *testing.T) {
 }
 
 func TestGivenPathsAreKeptOrRefusedWhole(t *testing.T) {
-	rapid.Check(t, func(t *rapid.T) {
+	seeded.Check(t, func(t *rapid.T) {
 		f, opt := drawFabric(t), drawOptions(t)
 		roomy := *f
 		roomy.Nodes = slices.Clone(f.Nodes)
@@ -63,7 +65,7 @@ func TestGivenPathsAreKeptOrRefusedWhole(t *testing.T) {
 		var demands []fabric.Demand
 		var paths [][]Hop
 		chooser, single, l, transits := NewRouter(&roomy, Options{}), NewRouter(f, opt), newLedger(f, opt), map[fabric.NodeID][]Transit{}
-		for _, d := range allPairs(f) {
+		for _, d := range testfabric.AllPairs(f) {
 			path, err := chooser.Add(d)
 			if err != nil {
 				continue

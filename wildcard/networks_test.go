@@ -13,22 +13,9 @@ import (
 
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/internal/routing"
-	"github.com/tinyfib/tinyfib/topology"
+	"github.com/tinyfib/tinyfib/internal/seeded"
+	"github.com/tinyfib/tinyfib/internal/testfabric"
 )
-
-func generate(t *testing.T, source string, tableSize int) *fabric.Fabric {
-	t.Helper()
-	f, _, err := topology.Load(source)
-	if err != nil {
-		t.Fatal(err)
-	}
-	for id, node := range f.Nodes {
-		if node.Role == fabric.Switch {
-			f.Nodes[id].TableSize = tableSize
-		}
-	}
-	return f
-}
 
 func reserveOne(fabric.NodeID) int { return 1 }
 
@@ -37,10 +24,10 @@ func TestSmallFatTreeRoutesAllPairsInAnyOrder(t *testing.T) {
 		size       int
 		noPrefixes bool
 	}{{8, false}, {15, false}, {20, false}, {30, false}, {15, true}, {20, true}, {30, true}} {
-		f, opt := generate(t, "fattree:k=4", c.size), Options{NoPrefixes: c.noPrefixes, Reserved: reserveOne}
-		rapid.Check(t, func(t *rapid.T) {
+		f, opt := testfabric.Load(t, "fattree:k=4", c.size), Options{NoPrefixes: c.noPrefixes, Reserved: reserveOne}
+		seeded.CheckFew(t, 20, func(t *rapid.T) {
 			// Drawn permutations stay close to the sorted order, which a shuffle never is.
-			order := rapid.Permutation(allPairs(f)).Draw(t, "order")
+			order := rapid.Permutation(testfabric.AllPairs(f)).Draw(t, "order")
 			shuffled := order[:rapid.IntRange(0, 2).Draw(t, "shuffled halves")*len(order)/2]
 			rand.New(rand.NewPCG(rapid.Uint64().Draw(t, "seed"), 0)).Shuffle(len(shuffled), func(i, j int) { order[i], order[j] = order[j], order[i] })
 			r, l := NewRouter(f, opt), newLedger(f, opt)
@@ -74,12 +61,12 @@ func TestAllPairsFitSmallTables(t *testing.T) {
 		{"vl2:da=8,di=4,t=8", 30, false, 250},
 		{"dcell:n=6,l=1", 20, false, 80},
 	} {
-		f, opt := generate(t, c.source, c.size), Options{NoPrefixes: c.noPrefixes, Reserved: reserveOne}
+		f, opt := testfabric.Load(t, c.source, c.size), Options{NoPrefixes: c.noPrefixes, Reserved: reserveOne}
 		r, l := NewRouter(f, opt), newLedger(f, opt)
-		if refused, err := r.AddAll(t.Context(), allPairs(f), nil); err != nil || len(refused) > 0 {
+		if refused, err := r.AddAll(t.Context(), testfabric.AllPairs(f), nil); err != nil || len(refused) > 0 {
 			t.Fatalf("%+v: %d demands are refused: %v", c, len(refused), err)
 		}
-		for _, d := range allPairs(f) {
+		for _, d := range testfabric.AllPairs(f) {
 			l.note(d, r.Path(d.Src, d.Dst))
 		}
 		if stats := r.Stats(); l.check(r) != nil || stats.MeanStretch > 1.01 || stats.PeakLoad > c.peak {
@@ -91,10 +78,7 @@ func TestAllPairsFitSmallTables(t *testing.T) {
 // sketch reads a fabric file, and returns a way to name demands on it.
 func sketch(t *testing.T, file string) (*fabric.Fabric, func(src, dst string, load float64) fabric.Demand) {
 	t.Helper()
-	f, _, err := topology.Parse("fabric", []byte("version: 1\n"+file))
-	if err != nil {
-		t.Fatal(err)
-	}
+	f := testfabric.Parse(t, file)
 	id := func(name string) fabric.NodeID {
 		return fabric.NodeID(slices.IndexFunc(f.Nodes, func(n fabric.Node) bool { return n.Name == name }))
 	}
@@ -152,11 +136,11 @@ func TestHeavyFlowsShareUnlimitedLinksOut(t *testing.T) {
 }
 
 func TestATableThatCannotShrinkIsLeftAlone(t *testing.T) {
-	f := generate(t, "leafspine:spines=1,leaves=1,hosts=20", 4)
+	f := testfabric.Load(t, "leafspine:spines=1,leaves=1,hosts=20", 4)
 	r := NewRouter(f, Options{})
 	var stuck int
 	for round := range 2 {
-		for _, d := range allPairs(f) {
+		for _, d := range testfabric.AllPairs(f) {
 			if _, err := r.Add(d); err != nil && !errors.Is(err, ErrTableFull) {
 				t.Fatal(err)
 			}
@@ -171,9 +155,9 @@ func TestATableThatCannotShrinkIsLeftAlone(t *testing.T) {
 }
 
 func TestAddAllStopsWithItsContext(t *testing.T) {
-	f := generate(t, "fattree:k=4", 0)
+	f := testfabric.Load(t, "fattree:k=4", 0)
 	ctx, cancel := context.WithCancel(t.Context())
-	if _, err := NewRouter(f, Options{}).AddAll(ctx, allPairs(f), func(float64) { cancel() }); !errors.Is(err, context.Canceled) {
+	if _, err := NewRouter(f, Options{}).AddAll(ctx, testfabric.AllPairs(f), func(float64) { cancel() }); !errors.Is(err, context.Canceled) {
 		t.Errorf("got %v", err)
 	}
 	cancel()

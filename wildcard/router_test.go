@@ -12,6 +12,8 @@ import (
 
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/internal/cabling"
+	"github.com/tinyfib/tinyfib/internal/seeded"
+	"github.com/tinyfib/tinyfib/internal/testfabric"
 	"github.com/tinyfib/tinyfib/wildcard/compress"
 )
 
@@ -153,7 +155,7 @@ func (l *ledger) check(r *Router) error {
 }
 
 func TestFlowsKeepTheirPathsWhileOthersComeAndGo(t *testing.T) {
-	rapid.Check(t, func(t *rapid.T) {
+	seeded.Check(t, func(t *rapid.T) {
 		f, opt := drawFabric(t), drawOptions(t)
 		r, l := NewRouter(f, opt), newLedger(f, opt)
 		terminal := rapid.Map(rapid.SampledFrom(r.terminals), func(t terminal) fabric.NodeID { return r.nodes[t.vertex] })
@@ -222,9 +224,9 @@ func addAndCompare(t *rapid.T, r *Router, l *ledger, d fabric.Demand) {
 }
 
 func TestAddAllRepeatsAndAccountsForEveryDemand(t *testing.T) {
-	rapid.Check(t, func(t *rapid.T) {
+	seeded.Check(t, func(t *rapid.T) {
 		f, opt := drawFabric(t), drawOptions(t)
-		demands, l := allPairs(f), newLedger(f, opt)
+		demands, l := testfabric.AllPairs(f), newLedger(f, opt)
 		r, again := NewRouter(f, opt), NewRouter(f, opt)
 		refused, err := r.AddAll(t.Context(), demands, nil)
 		_, errAgain := again.AddAll(t.Context(), demands, nil)
@@ -247,16 +249,4 @@ func TestAddAllRepeatsAndAccountsForEveryDemand(t *testing.T) {
 			t.Fatal("two runs with one seed differ")
 		}
 	})
-}
-
-func allPairs(f *fabric.Fabric) (demands []fabric.Demand) {
-	addresses, _ := Addresses(f)
-	for src, from := range addresses {
-		for dst, to := range addresses {
-			if from != NoAddress && to != NoAddress && src != dst {
-				demands = append(demands, fabric.Demand{Src: fabric.NodeID(src), Dst: fabric.NodeID(dst), Load: 1})
-			}
-		}
-	}
-	return demands
 }

@@ -2,6 +2,7 @@ package classbench
 
 import (
 	"bytes"
+	"maps"
 	"os"
 	"reflect"
 	"slices"
@@ -89,7 +90,7 @@ func TestLargeSetsGiveMixedVerdictsAndManyFlows(t *testing.T) {
 // Gopacket reads each frame, and writes it again with lengths and checksums of its own.
 func TestFramesAreWellFormed(t *testing.T) {
 	var rules []Rule
-	for line := range translations {
+	for _, line := range slices.Sorted(maps.Keys(translations)) {
 		rules = append(rules, rulesOf(t, line)...)
 	}
 	for _, h := range Headers(rules, 1000, 1) {

@@ -10,6 +10,7 @@ import (
 	"github.com/google/go-cmp/cmp"
 	"pgregory.net/rapid"
 
+	"github.com/tinyfib/tinyfib/internal/seeded"
 	"github.com/tinyfib/tinyfib/internal/testenv"
 	"github.com/tinyfib/tinyfib/internal/textfile"
 )
@@ -92,7 +93,7 @@ func TestOverlap(t *testing.T) {
 }
 
 func TestPrefixesOverlapAsInTheStandardLibrary(t *testing.T) {
-	rapid.Check(t, func(t *rapid.T) {
+	seeded.Check(t, func(t *rapid.T) {
 		size := rapid.SampledFrom([]int{4, 16}).Draw(t, "size")
 		prefixes := rapid.Custom(func(t *rapid.T) netip.Prefix {
 			raw := make([]byte, size)

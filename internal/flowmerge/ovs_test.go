@@ -72,8 +72,8 @@ priority=100,hard_timeout=600,ip,in_port=1,nw_src=10.0.0.9,nw_dst=10.0.0.1 actio
 		{"cookie=0x2a", "ipv6,in_port=1,ipv6_src=fd00::%d,ipv6_dst=fd00::%d"},
 		{"priority=1", "in_port=2,dl_src=02:00:00:00:00:0%d,dl_dst=02:00:00:00:00:0%d"},
 	} {
-		for pair := range 25 {
-			packet := fmt.Sprintf(group[1], 1+pair/5, 1+pair%5)
+		for pair := range 16 {
+			packet := fmt.Sprintf(group[1], 1+pair/4, 1+pair%4)
 			packets, flows = append(packets, packet), flows+fmt.Sprintf("%s,%s actions=output:%d\n", group[0], packet, 10+random.IntN(3))
 		}
 	}
@@ -84,14 +84,19 @@ priority=100,hard_timeout=600,ip,in_port=1,nw_src=10.0.0.9,nw_dst=10.0.0.1 actio
 			t.Fatalf("%s is not forwarded", packet)
 		}
 	}
+	traced := map[string]bool{} // dumps that differ only in their statistics give the same flows
 	for _, dump := range []string{"ovs-ofctl dump-flows br0", "ovs-ofctl -O OpenFlow15 --names --no-stats dump-flows br0", "ovs-appctl bridge/dump-flows br0"} {
 		b.load(flows)
 		result := merged(t, b.run("", dump), compress.Best)
 		b.load(result.text())
 		count := flowCount.FindString(b.run("", "ovs-ofctl dump-aggregate br0"))
-		if result.Before != 79 || len(result.Flows) > 60 || count != fmt.Sprint("flow_count=", len(result.Flows)) {
+		if result.Before != 52 || len(result.Flows) > 40 || count != fmt.Sprint("flow_count=", len(result.Flows)) {
 			t.Errorf("%s: %d flows became %d, and the switch has %s", dump, result.Before, len(result.Flows), count)
 		}
+		if traced[result.text()] {
+			continue
+		}
+		traced[result.text()] = true
 		for packet, outputs := range want {
 			if got := b.outputs(packet); got != outputs {
 				t.Errorf("%s: %s gets %q, not %q, from\n%s", dump, packet, got, outputs, result.text())

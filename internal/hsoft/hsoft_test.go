@@ -7,6 +7,7 @@ import (
 	"pgregory.net/rapid"
 
 	mf "github.com/tinyfib/tinyfib/internal/matchfield"
+	"github.com/tinyfib/tinyfib/internal/seeded"
 	"github.com/tinyfib/tinyfib/subtable"
 )
 
@@ -46,7 +47,7 @@ func TestTuningSplitsOffTheWasteAndMergesTheCheapest(t *testing.T) {
 }
 
 func TestEveryEntryKeepsAPlace(t *testing.T) {
-	rapid.Check(t, func(t *rapid.T) {
+	seeded.Check(t, func(t *rapid.T) {
 		var all subtable.Set
 		for f := range mf.IPv6ExtHeader + 1 {
 			all = all.Union(subtable.SetOf(f))

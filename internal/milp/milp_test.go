@@ -10,12 +10,13 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/tinyfib/tinyfib/internal/milp"
+	"github.com/tinyfib/tinyfib/internal/seeded"
 	"github.com/tinyfib/tinyfib/internal/testenv"
 )
 
 func TestAgainstEnumeration(t *testing.T) {
 	testenv.Need(t, milp.Installed())
-	rapid.Check(t, func(t *rapid.T) {
+	seeded.CheckFew(t, 30, func(t *rapid.T) {
 		const vars = 5
 		row := rapid.SliceOfN(rapid.IntRange(-4, 4), vars, vars)
 		costs, rows := row.Draw(t, "costs"), rapid.SliceOfN(row, 1, 4).Draw(t, "rows")

@@ -8,6 +8,7 @@ import (
 
 	"pgregory.net/rapid"
 
+	"github.com/tinyfib/tinyfib/internal/seeded"
 	"github.com/tinyfib/tinyfib/internal/textfile"
 	"github.com/tinyfib/tinyfib/wildcard/compress"
 )
@@ -24,7 +25,7 @@ func (t *Table) texts() (rows [][3]string) {
 }
 
 func TestNamesAgreeWithAMap(t *testing.T) {
-	rapid.Check(t, func(t *rapid.T) {
+	seeded.Check(t, func(t *rapid.T) {
 		names, want := newNames(), map[string]int32{}
 		distinct, stride := rapid.IntRange(1, 5000).Draw(t, "distinct"), rapid.IntRange(1, 99).Draw(t, "stride")
 		var values []string

@@ -10,21 +10,8 @@ import (
 	"github.com/google/go-cmp/cmp"
 
 	"github.com/tinyfib/tinyfib/fabric"
-	"github.com/tinyfib/tinyfib/topology"
+	"github.com/tinyfib/tinyfib/internal/testfabric"
 )
-
-func network(t *testing.T, source string, tableSize int) *fabric.Fabric {
-	f, _, err := topology.Load(source)
-	if err != nil {
-		t.Fatal(err)
-	}
-	for i, node := range f.Nodes {
-		if node.Role == fabric.Switch {
-			f.Nodes[i].TableSize = tableSize
-		}
-	}
-	return f
-}
 
 func run(t *testing.T, f *fabric.Fabric, c Config) Result {
 	t.Helper()
@@ -41,7 +28,7 @@ func run(t *testing.T, f *fabric.Fabric, c Config) Result {
 // One table without a queue is a loss system, whose rejections Erlang's B formula gives.
 func TestOneSwitchObeysErlangB(t *testing.T) {
 	const size = 10
-	f := network(t, "leafspine:spines=1,leaves=1,hosts=4", size)
+	f := testfabric.Load(t, "leafspine:spines=1,leaves=1,hosts=4", size)
 	c := Defaults()
 	c.Rate, c.Slots, c.MaxDuration = 0.05, 1_000_000, 400
 	offered, want := c.Rate*float64(c.MaxDuration)/2, 1.0
@@ -54,7 +41,7 @@ func TestOneSwitchObeysErlangB(t *testing.T) {
 }
 
 func TestMessagesAreEntries(t *testing.T) {
-	f := network(t, "leafspine:spines=2,leaves=5,hosts=1", 0)
+	f := testfabric.Load(t, "leafspine:spines=2,leaves=5,hosts=1", 0)
 	for _, tc := range []struct {
 		scheme        Scheme
 		first         FirstContact
@@ -72,7 +59,7 @@ func TestMessagesAreEntries(t *testing.T) {
 }
 
 func TestSchemesRankOnTheSameArrivals(t *testing.T) {
-	f := network(t, "random:switches=128,links=260", 60)
+	f := testfabric.Load(t, "random:switches=128,links=260", 60)
 	for members, rate := range map[int]float64{0: 70, 12: 8} {
 		c := Defaults()
 		c.Rate, c.Members = rate, members
@@ -113,7 +100,7 @@ func TestRunStopsWhenCancelled(t *testing.T) {
 	ctx, cancel := context.WithCancel(t.Context())
 	c := Defaults()
 	c.Rate = 10_000
-	if got, err := Run(ctx, network(t, "fattree:k=4", 0), c, func(float64) { cancel() }); !errors.Is(err, context.Canceled) || got.Flows > 20_000 {
+	if got, err := Run(ctx, testfabric.Load(t, "fattree:k=4", 0), c, func(float64) { cancel() }); !errors.Is(err, context.Canceled) || got.Flows > 20_000 {
 		t.Errorf("got %v after %d flows", err, got.Flows)
 	}
 }

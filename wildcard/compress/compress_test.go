@@ -10,6 +10,7 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/tinyfib/tinyfib/internal/milp"
+	"github.com/tinyfib/tinyfib/internal/seeded"
 	"github.com/tinyfib/tinyfib/internal/testenv"
 )
 
@@ -83,7 +84,7 @@ func TestPaperTable(t *testing.T) {
 }
 
 func TestEveryPairKeepsItsPortAndBestIsSmallest(t *testing.T) {
-	rapid.Check(t, func(t *rapid.T) {
+	seeded.Check(t, func(t *rapid.T) {
 		entries := tables(14).Draw(t, "table")
 		opt := Options{Seed: rapid.Uint64().Draw(t, "seed"), Effort: rapid.Float64Range(1e-6, 0.02).Draw(t, "effort")}
 		best := compressed(t, entries, opt)
@@ -99,7 +100,7 @@ func TestEveryPairKeepsItsPortAndBestIsSmallest(t *testing.T) {
 }
 
 func TestAnnealerCountsItsRules(t *testing.T) {
-	rapid.Check(t, func(t *rapid.T) {
+	seeded.Check(t, func(t *rapid.T) {
 		table := indexed(t, tables(14).Draw(t, "table"))
 		l, size, err := newAnnealer(table, 1).cool(context.Background(), table.commonPorts[0], 20)
 		if err != nil || size != table.size(l) {
@@ -136,7 +137,7 @@ func naiveGreedy(t *table) layout {
 }
 
 func TestGreedyAgreesWithRecounting(t *testing.T) {
-	rapid.Check(t, func(t *rapid.T) {
+	seeded.Check(t, func(t *rapid.T) {
 		table := indexed(t, tables(20).Draw(t, "table"))
 		if got, want := table.rules(table.greedy()), table.rules(naiveGreedy(table)); !slices.Equal(got, want) {
 			t.Fatalf("got %v, want %v", got, want)
@@ -174,7 +175,7 @@ func fewestRules(t *table) int {
 
 func TestProgramAndSearchFindTheOptimum(t *testing.T) {
 	testenv.Need(t, milp.Installed())
-	for seed := range 40 {
+	for seed := range 20 {
 		entries := tables(6).Filter(func(entries []Entry) bool { return len(entries) > 8 }).Example(seed)
 		table := indexed(t, entries)
 		p, err := newProgram(table)

@@ -21,7 +21,7 @@ func best(ctx context.Context, g Graph, opt Options) (*Book, error) {
 	case book != nil && excess(g, book) == 0 && len(book.Warnings) == 0:
 	case book != nil && excess(g, book) <= 1 && len(g.Arcs) > maxRivalSwitches:
 	default:
-		searched, err := general(ctx, g, opt)
+		searched, err := general(ctx, g, opt, maxSteps)
 		if err != nil && book == nil {
 			return nil, err
 		}

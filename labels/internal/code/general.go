@@ -24,8 +24,9 @@ const (
 )
 
 // general labels any graph. From the lowest bit, a label holds the exit, the bits that break ties
-// between equal-cost next hops, and a word for the destination that package shrink chooses.
-func general(ctx context.Context, g Graph, opt Options) (*Book, error) {
+// between equal-cost next hops, and a word for the destination that package shrink chooses, in
+// at most so many steps.
+func general(ctx context.Context, g Graph, opt Options, mostSteps int64) (*Book, error) {
 	b := g.newBook("searched destination codes")
 	dests := g.terminals()
 	routes := int64(len(g.Arcs)) * int64(len(dests))
@@ -40,7 +41,7 @@ func general(ctx context.Context, g Graph, opt Options) (*Book, error) {
 		return nil, err
 	}
 	problem := shrink.Problem{
-		Dests: len(dests), Steps: min(max(routes*stepsPerRoute, minSteps), maxSteps), Seed: opt.Seed, Progress: opt.Progress,
+		Dests: len(dests), Steps: min(max(routes*stepsPerRoute, minSteps), mostSteps), Seed: opt.Seed, Progress: opt.Progress,
 	}
 	tieWidth := 0
 	if opt.Paths != 1 {

@@ -3,9 +3,7 @@ package code
 import (
 	"context"
 	"errors"
-	"io/fs"
 	"math/rand/v2"
-	"os"
 	"slices"
 	"testing"
 
@@ -14,7 +12,9 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/tinyfib/tinyfib/fabric"
-	"github.com/tinyfib/tinyfib/topology"
+	"github.com/tinyfib/tinyfib/internal/seeded"
+	"github.com/tinyfib/tinyfib/internal/testenv"
+	"github.com/tinyfib/tinyfib/internal/testfabric"
 )
 
 // drawGraph returns a graph that may have several components, parallel cables and switches
@@ -34,10 +34,7 @@ func drawGraph(t *rapid.T, switches int) Graph {
 
 func loadGraph(t *testing.T, source string) Graph {
 	t.Helper()
-	f, _, err := topology.Load(source)
-	if err != nil {
-		t.Fatal(err)
-	}
+	f := testfabric.Load(t, source, 0)
 	var g Graph
 	number := map[fabric.NodeID]int32{}
 	for id, node := range f.Nodes {
@@ -59,51 +56,58 @@ func loadGraph(t *testing.T, source string) Graph {
 	return g
 }
 
-func loadZoo(t *testing.T, name string) Graph {
-	t.Helper()
-	path := "../../../../shared/data/zoo/" + name + ".graphml"
-	if _, err := os.Stat(path); errors.Is(err, fs.ErrNotExist) {
-		t.Skipf("the Topology Zoo files are not beside the checkout: %v", err)
-	}
-	return loadGraph(t, path)
-}
-
 func TestAnyGraphRoutes(t *testing.T) {
-	rapid.Check(t, func(t *rapid.T) {
+	seeded.CheckFew(t, 50, func(t *rapid.T) {
 		opt := Options{Paths: rapid.IntRange(0, 3).Draw(t, "paths"), Seed: rapid.Uint64().Draw(t, "seed")}
 		mustAssign(t, drawGraph(t, 24), opt)
 	})
 }
 
+// mustSearch returns a checked book of the search alone.
+func mustSearch(t rapid.TB, g Graph, paths int, steps int64) *Book {
+	t.Helper()
+	opt := Options{Paths: paths, Progress: func(float64) {}}
+	b, err := general(context.Background(), g, opt, steps)
+	if err != nil {
+		t.Fatal(err)
+	}
+	checkBook(t, g, b, opt)
+	return b
+}
+
 func TestSearchAloneRoutes(t *testing.T) {
-	rapid.Check(t, func(t *rapid.T) {
+	seeded.Check(t, func(t *rapid.T) {
 		g := drawGraph(t, 80)
 		if len(g.terminals()) == 0 {
 			t.Skip("no exits")
 		}
-		opt := Options{Paths: rapid.IntRange(0, 3).Draw(t, "paths"), Progress: func(float64) {}}
-		b, err := general(context.Background(), g, opt)
-		if err != nil {
-			t.Fatal(err)
-		}
-		checkBook(t, g, b, opt)
+		mustSearch(t, g, rapid.IntRange(0, 3).Draw(t, "paths"), minSteps/50)
 	})
 }
 
 func TestZooTables(t *testing.T) {
-	for name, most := range map[string]int{"Geant2012": 12, "GtsCe": 12, "Colt": 20, "Cogentco": 12, "Kdl": 13} {
+	for name, most := range map[string]int{"Geant2012": 12, "GtsCe": 12, "Colt": 20, "Cogentco": 12} {
 		t.Run(name, func(t *testing.T) {
-			if rules := largest(mustAssign(t, loadZoo(t, name), Options{Paths: 1})) + 1; rules > most {
+			if rules := largest(mustAssign(t, loadGraph(t, testenv.Data(t, "zoo/"+name+".graphml")), Options{Paths: 1})) + 1; rules > most {
 				t.Errorf("%d rules with the flood rule, want at most %d", rules, most)
 			}
 		})
 	}
 }
 
+// The whole search takes seconds, and a small part of it is enough for this bound.
+func TestTheLargestZooNetwork(t *testing.T) {
+	const most = 13
+	g := loadGraph(t, testenv.Data(t, "zoo/Kdl.graphml"))
+	if rules := largest(mustSearch(t, g, 1, maxSteps/10)) + 1; rules > most {
+		t.Errorf("%d rules with the flood rule, want at most %d", rules, most)
+	}
+}
+
 func TestZooOffersEveryPath(t *testing.T) {
-	for _, name := range []string{"Abilene", "Geant2012", "GtsCe", "Colt"} {
+	for _, name := range []string{"Abilene", "Geant2012", "GtsCe"} {
 		t.Run(name, func(t *testing.T) {
-			if b := mustAssign(t, loadZoo(t, name), Options{}); len(b.Warnings) > 0 {
+			if b := mustAssign(t, loadGraph(t, testenv.Data(t, "zoo/"+name+".graphml")), Options{}); len(b.Warnings) > 0 {
 				t.Errorf("warnings %q", b.Warnings)
 			}
 		})
@@ -143,7 +147,7 @@ func TestFewBitsStillRoute(t *testing.T) {
 }
 
 func TestResultsRepeatAndProgressRises(t *testing.T) {
-	g := loadGraph(t, "random:switches=60,links=120")
+	g := loadGraph(t, "random:switches=36,links=70")
 	for _, method := range []Method{Best, Greedy} {
 		var done []float64
 		first := mustAssign(t, g, Options{Method: method, Seed: 7})

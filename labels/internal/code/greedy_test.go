@@ -7,10 +7,12 @@ import (
 	"testing"
 
 	"pgregory.net/rapid"
+
+	"github.com/tinyfib/tinyfib/internal/seeded"
 )
 
 func TestGreedyRoutesAndNeverBeatsBest(t *testing.T) {
-	rapid.Check(t, func(t *rapid.T) {
+	seeded.CheckFew(t, 40, func(t *rapid.T) {
 		g := drawGraph(t, 30)
 		opt := Options{Paths: rapid.IntRange(0, 3).Draw(t, "paths"), Seed: rapid.Uint64().Draw(t, "seed")}
 		byBest := mustAssign(t, g, opt)

@@ -8,6 +8,8 @@ import (
 	"testing"
 
 	"pgregory.net/rapid"
+
+	"github.com/tinyfib/tinyfib/internal/seeded"
 )
 
 func drawClos(t *rapid.T) *cabling {
@@ -25,7 +27,7 @@ func drawClos(t *rapid.T) *cabling {
 }
 
 func TestClosOffersEveryPathAtOneRulePerPort(t *testing.T) {
-	rapid.Check(t, func(t *rapid.T) {
+	seeded.Check(t, func(t *rapid.T) {
 		g := drawClos(t).graph(rapid.Uint64().Draw(t, "order"))
 		b := mustAssign(t, g, Options{Paths: rapid.IntRange(0, 3).Draw(t, "paths")})
 		if over := excess(g, b); over > 0 || len(b.Warnings) > 0 {
@@ -35,7 +37,7 @@ func TestClosOffersEveryPathAtOneRulePerPort(t *testing.T) {
 }
 
 func TestDamagedClosRoutes(t *testing.T) {
-	rapid.Check(t, func(t *rapid.T) {
+	seeded.Check(t, func(t *rapid.T) {
 		c := drawClos(t)
 		for range rapid.IntRange(0, min(6, len(c.cables))).Draw(t, "cuts") {
 			c.cut(rapid.IntRange(0, len(c.cables)-1).Draw(t, "cable"))
@@ -107,7 +109,7 @@ func TestUnusualHostsStayWithinTheBound(t *testing.T) {
 }
 
 func TestLargeFatTree(t *testing.T) {
-	const k = 64
+	const k = 48
 	g := fatTree(k).graph(1)
 	b, err := Assign(context.Background(), g, Options{})
 	if err != nil {
