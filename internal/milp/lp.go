@@ -29,7 +29,7 @@ func (m *Model) write(w io.Writer, objective string, costs []Term, name func(Var
 	sum := func(title string, terms []Term) {
 		fmt.Fprintf(out, "%s:\n", title)
 		for _, t := range terms {
-			fmt.Fprintf(out, " %+g %s\n", t.Coefficient, name(t.Var))
+			fmt.Fprintf(out, " %+g %s\n", t.coefficient, name(t.variable))
 		}
 	}
 	fmt.Fprintln(out, "Minimize")

@@ -9,8 +9,8 @@ type Var int
 
 // Term is a variable times a coefficient.
 type Term struct {
-	Coefficient float64
-	Var         Var
+	coefficient float64
+	variable    Var
 }
 
 // Times returns v with a coefficient.
@@ -47,7 +47,7 @@ func (m *Model) Named(name string, cost float64) Var {
 
 // Objective returns the variables that have a cost.
 func (m *Model) Objective() []Term {
-	return slices.DeleteFunc(m.allCosts(), func(t Term) bool { return t.Coefficient == 0 })
+	return slices.DeleteFunc(m.allCosts(), func(t Term) bool { return t.coefficient == 0 })
 }
 
 func (m *Model) allCosts() []Term {
@@ -72,7 +72,7 @@ func (m *Model) AtLeast(bound float64, terms ...Term) {
 func (m *Model) AtMost(bound float64, terms ...Term) {
 	negated := make([]Term, len(terms))
 	for i, t := range terms {
-		negated[i] = t.Var.Times(-t.Coefficient)
+		negated[i] = t.variable.Times(-t.coefficient)
 	}
 	m.AtLeast(-bound, negated...)
 }
