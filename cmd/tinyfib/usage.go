@@ -3,10 +3,13 @@ package main
 import (
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
+
+	"github.com/tinyfib/tinyfib/internal/wording"
 )
 
 // group is a command that only holds others. Cobra would take an unknown one for a call for help.
@@ -61,14 +64,9 @@ func explainFlagError(cmd *cobra.Command, err error) error {
 		}
 	}
 	if unknown, ok := errors.AsType[*pflag.NotExistError](err); ok && unknown.GetSpecifiedShortnames() == "" {
-		// Cobra finds near names only among commands.
-		names := &cobra.Command{SuggestionsMinimumDistance: 2}
-		cmd.Flags().VisitAll(func(flag *pflag.Flag) {
-			names.AddCommand(&cobra.Command{Use: flag.Name, Run: func(*cobra.Command, []string) {}})
-		})
-		if near := names.SuggestionsFor(unknown.GetSpecifiedName()); len(near) > 0 {
-			return fmt.Errorf("%w: did you mean --%s?", err, near[0])
-		}
+		var names []string
+		cmd.Flags().VisitAll(func(flag *pflag.Flag) { names = append(names, "--"+flag.Name) })
+		return fmt.Errorf("%w: %s", err, wording.Suggest("--"+unknown.GetSpecifiedName(), slices.Values(names), cmd.Name()+" has none like it"))
 	}
 	return err
 }

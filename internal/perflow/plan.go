@@ -10,6 +10,7 @@ import (
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/flow"
 	"github.com/tinyfib/tinyfib/internal/level0"
+	"github.com/tinyfib/tinyfib/internal/routing"
 	"github.com/tinyfib/tinyfib/internal/verify"
 	"github.com/tinyfib/tinyfib/portstack"
 	"github.com/tinyfib/tinyfib/wildcard"
@@ -33,7 +34,7 @@ type Plan struct {
 	opt    Options
 
 	demands []fabric.Demand
-	refused []refusal
+	refused []routing.Refusal
 	stats   Stats
 }
 
@@ -125,7 +126,7 @@ func (p *Plan) Demands() (all, routed int) { return len(p.demands), len(p.demand
 func (p *Plan) Unrouted() iter.Seq2[fabric.Demand, level0.Lack] {
 	return func(yield func(fabric.Demand, level0.Lack) bool) {
 		for _, refusal := range p.refused {
-			if !yield(refusal.Demand, refusal.lack) {
+			if !yield(refusal.Demand, lackOf(refusal.Err)) {
 				return
 			}
 		}
@@ -174,4 +175,14 @@ func (p *Plan) Verify(ctx context.Context, peerings int, progress func(done floa
 		return errors.New("a demand has neither a path nor a reason for that")
 	}
 	return p.hosts.Verify(ctx, peerings, p.gates, func(src, dst fabric.NodeID) bool { return p.scheme.routed(Pair{src, dst}) })
+}
+
+func lackOf(err error) level0.Lack {
+	switch {
+	case errors.Is(err, routing.ErrNoCapacity):
+		return level0.NoCapacity
+	case errors.Is(err, routing.ErrTableFull):
+		return level0.NoTableRoom
+	}
+	return level0.Unreachable
 }

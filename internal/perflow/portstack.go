@@ -1,11 +1,15 @@
 package perflow
 
 import (
+	"cmp"
 	"context"
+	"maps"
+	"slices"
 
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/flow"
 	"github.com/tinyfib/tinyfib/internal/level0"
+	"github.com/tinyfib/tinyfib/internal/routing"
 	"github.com/tinyfib/tinyfib/portstack"
 	"github.com/tinyfib/tinyfib/wildcard"
 )
@@ -86,12 +90,8 @@ func stepActions(steps []portstack.Step) (actions []flow.Action) {
 
 func (s stacks) add(demand fabric.Demand) error { return s.router.Add(demand) }
 
-func (s stacks) addAll(ctx context.Context, demands []fabric.Demand, progress func(float64)) (refusals []refusal, err error) {
-	refused, err := s.router.AddAll(ctx, demands, progress)
-	for _, r := range refused {
-		refusals = append(refusals, refusal{r.Demand, lackOf(r.Err, portstack.ErrNoCapacity, portstack.ErrTableFull)})
-	}
-	return refusals, err
+func (s stacks) addAll(ctx context.Context, demands []fabric.Demand, progress func(float64)) ([]routing.Refusal, error) {
+	return s.router.AddAll(ctx, demands, progress)
 }
 
 func (s stacks) remove(pair Pair) { s.router.Remove(pair.Src, pair.Dst) }
@@ -147,7 +147,9 @@ func (s stacks) storeRoute(pair Pair) StoredFlow {
 }
 
 func (s stacks) restore(_ map[fabric.NodeID]StoredTable, flows map[fabric.Demand]StoredFlow) {
-	for demand, stored := range flows {
+	// Where not all fit any more, the same ones are to be left out each time.
+	for _, demand := range slices.SortedFunc(maps.Keys(flows), func(a, b fabric.Demand) int { return cmp.Or(cmp.Compare(a.Src, b.Src), cmp.Compare(a.Dst, b.Dst)) }) {
+		stored := flows[demand]
 		route := []portstack.Hop{{Node: demand.Src, Port: stored.FirstPort}}
 		for _, hop := range stored.Hops {
 			last := route[len(route)-1]

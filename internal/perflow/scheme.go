@@ -11,6 +11,7 @@ import (
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/flow"
 	"github.com/tinyfib/tinyfib/internal/level0"
+	"github.com/tinyfib/tinyfib/internal/routing"
 	"github.com/tinyfib/tinyfib/internal/verify"
 	"github.com/tinyfib/tinyfib/portstack"
 	"github.com/tinyfib/tinyfib/wildcard"
@@ -25,15 +26,10 @@ type Stats struct {
 	PeakLoad, PeakUtilisation, MeanStretch, MaxStretch float64
 }
 
-type refusal struct {
-	fabric.Demand
-	lack level0.Lack
-}
-
 // router is what the two packages have in common, in terms of rules.
 type router interface {
 	add(fabric.Demand) error
-	addAll(ctx context.Context, demands []fabric.Demand, progress func(done float64)) ([]refusal, error)
+	addAll(ctx context.Context, demands []fabric.Demand, progress func(done float64)) ([]routing.Refusal, error)
 	remove(Pair)
 	// switches returns those of a flow's path in order, or nil if it has none.
 	switches(Pair) []fabric.NodeID

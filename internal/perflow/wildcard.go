@@ -2,12 +2,12 @@ package perflow
 
 import (
 	"context"
-	"errors"
 	"slices"
 
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/flow"
 	"github.com/tinyfib/tinyfib/internal/level0"
+	"github.com/tinyfib/tinyfib/internal/routing"
 	"github.com/tinyfib/tinyfib/portstack"
 	"github.com/tinyfib/tinyfib/wildcard"
 )
@@ -31,22 +31,8 @@ func (w wildcards) add(demand fabric.Demand) error {
 	return err
 }
 
-func lackOf(err, noCapacity, tableFull error) level0.Lack {
-	switch {
-	case errors.Is(err, noCapacity):
-		return level0.NoCapacity
-	case errors.Is(err, tableFull):
-		return level0.NoTableRoom
-	}
-	return level0.Unreachable
-}
-
-func (w wildcards) addAll(ctx context.Context, demands []fabric.Demand, progress func(float64)) (refusals []refusal, err error) {
-	refused, err := w.router.AddAll(ctx, demands, progress)
-	for _, r := range refused {
-		refusals = append(refusals, refusal{r.Demand, lackOf(r.Err, wildcard.ErrNoCapacity, wildcard.ErrTableFull)})
-	}
-	return refusals, err
+func (w wildcards) addAll(ctx context.Context, demands []fabric.Demand, progress func(float64)) ([]routing.Refusal, error) {
+	return w.router.AddAll(ctx, demands, progress)
 }
 
 func (w wildcards) remove(pair Pair) { w.router.Remove(pair.Src, pair.Dst) }
