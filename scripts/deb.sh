@@ -14,6 +14,7 @@ version=${VERSION:-$(TZ=UTC git log -1 --date=format-local:%Y%m%d%H%M%S --format
 architecture=$(dpkg --print-architecture)
 root=$(mktemp -d)
 trap 'rm -rf "$root"' EXIT
+trap 'exit 130' INT TERM HUP
 chmod 755 "$root"
 
 put() { install -D -m "$1" "$2" "$root/$3"; }

@@ -18,6 +18,7 @@ go mod tidy -diff
 # Generating in a copy leaves the checkout as it is.
 copy=$(mktemp -d)
 trap 'rm -rf "$copy"' EXIT
+trap 'exit 130' INT TERM HUP
 sources | xargs -0 cp --parents -t "$copy"
 (cd "$copy" && go generate ./...)
 if ! (cd "$copy" && find . -type f -print0) | xargs -0 -I FILE cmp "$copy/FILE" FILE; then

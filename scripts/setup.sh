@@ -4,6 +4,12 @@
 set -eu
 cd "$(dirname "$0")/.."
 
+# Under `make -j` the targets take turns here, as apt refuses a second caller.
+if command -v flock >/dev/null; then
+	exec 9<scripts/setup.sh
+	flock 9
+fi
+
 go_release=1.27.3
 linter=2.15.0
 
@@ -20,7 +26,7 @@ install_packages() {
 	echo "Installing Debian packages:$missing"
 	scripts/as-root.sh apt-get update -qq
 	# shellcheck disable=SC2086 # a list of words
-	scripts/as-root.sh env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends $missing
+	scripts/as-root.sh env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends $missing 9<&- # or a daemon would keep the lock
 }
 
 # Debian's own Go is too old to build this, but it can fetch and verify a newer one as a module.
