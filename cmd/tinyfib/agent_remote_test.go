@@ -9,13 +9,11 @@ import (
 	"strings"
 	"syscall"
 	"testing"
-	"time"
 
 	"connectrpc.com/connect"
 
 	"github.com/tinyfib/tinyfib/api"
 	"github.com/tinyfib/tinyfib/internal/ovsd"
-	"github.com/tinyfib/tinyfib/internal/probe"
 	"github.com/tinyfib/tinyfib/internal/rpc"
 	"github.com/tinyfib/tinyfib/internal/testenv"
 )
@@ -148,7 +146,7 @@ func TestRemoteSwitchOverSSL(t *testing.T) {
 		l.talk("vm1", "vm6")
 	}
 	// The 24 pairs that cross the spine do not fit without recompression.
-	l.lab("pingall")
+	l.pingAll()
 }
 
 func TestRemoteSwitchThatConnects(t *testing.T) {
@@ -226,17 +224,8 @@ func TestRemoteSwitchesSleepAndWakeUnderLoad(t *testing.T) {
 		s.startAgent("--openflow", "tcp:127.0.0.1:6653")
 		s.awaitInstalled()
 	}
-	l.lab("pingall")
+	l.pingAll()
 
-	conn, err := probe.Dial(t.Context(), l.Endpoints[0].Netns, "udp", l.Endpoints[2].IPv4+":9")
-	testenv.Check(t, err)
-	defer conn.Close()
-	go func() {
-		for ticks := time.Tick(time.Millisecond); conn.SetDeadline(time.Time{}) == nil; <-ticks {
-			for range 3 {
-				_, _ = conn.Write(make([]byte, 1400))
-			}
-		}
-	}()
+	l.load(l.Endpoints[0], l.Endpoints[2], 16)
 	asleep(0, "was loaded to")
 }

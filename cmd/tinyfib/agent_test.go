@@ -116,6 +116,7 @@ func (l testLab) expectNoFrameOf(tap *testenv.Tap, endpoints ...string) {
 }
 
 func TestAgentJoinsAHypervisorsBridge(t *testing.T) {
+	t.Parallel()
 	for _, datapath := range datapaths {
 		t.Run(datapath, func(t *testing.T) {
 			t.Parallel()
@@ -249,6 +250,7 @@ func TestAgentRepairsOVS(t *testing.T) {
 }
 
 func TestAgentNeedsNoPlanner(t *testing.T) {
+	t.Parallel()
 	for _, datapath := range datapaths {
 		t.Run(datapath, func(t *testing.T) {
 			t.Parallel()
@@ -256,9 +258,10 @@ func TestAgentNeedsNoPlanner(t *testing.T) {
 			l.talk("vm1", "vm2")
 			label, forwarded, whole := l.cached("vm1", "10.0.0.2"), l.counters("h1").Forwarded, l.sh("h1", flowActions)
 			h1 := l.Node("h1")
-			l.await("h1", "cat $OVS_RUNDIR/agent-tinyfib.state", fmt.Sprintf(`"generation":%d,`, l.status().Generation))
 			l.stream("vm1", "vm2", func() {
 				testenv.Check(t, syscall.Kill(l.PlannerPID, syscall.SIGKILL))
+				// The state is written a while after the rules, and is current once it has the lock file's stamp.
+				l.await("h1", "cd $OVS_RUNDIR; grep -qFf agent-tinyfib.lock agent-tinyfib.state && echo current", "current")
 				testenv.Check(t, syscall.Kill(h1.AgentPID, syscall.SIGKILL))
 				l.lab("restart", "h1")
 				l.await("h1", "grep -A 1 'installing the last state' $OVS_RUNDIR/agent.log", "installed")

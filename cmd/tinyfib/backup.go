@@ -7,12 +7,12 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
-	"path/filepath"
 
 	"connectrpc.com/connect"
 	"github.com/spf13/cobra"
 
 	"github.com/tinyfib/tinyfib/api"
+	"github.com/tinyfib/tinyfib/internal/outfile"
 	"github.com/tinyfib/tinyfib/internal/store"
 	"github.com/tinyfib/tinyfib/planner"
 )
@@ -45,7 +45,7 @@ running planner; with --state or --etcd it reads the store itself.`,
 		if err != nil {
 			return err
 		}
-		if err := writeBackup(args[0], data); err != nil {
+		if err := outfile.WritePrivate(args[0], data); err != nil {
 			return fmt.Errorf("cannot write %s: %w", args[0], err)
 		}
 		fmt.Printf("%s: %d bytes\n", args[0], len(data))
@@ -89,25 +89,4 @@ func fetchBackup(ctx context.Context, target *clientFlags) (data []byte, err err
 		data = append(data, stream.Msg().GetPiece()...)
 	}
 	return data, stream.Err()
-}
-
-// writeBackup keeps the file private, as the state is, and has it on disk before an earlier one goes.
-func writeBackup(path string, data []byte) error {
-	dir, err := os.Open(filepath.Dir(path))
-	if err != nil {
-		return err
-	}
-	defer dir.Close()
-	draft, err := os.CreateTemp(dir.Name(), ".tinyfib-")
-	if err != nil {
-		return err
-	}
-	_, err = draft.Write(data)
-	if err = cmp.Or(err, draft.Sync(), draft.Close()); err == nil {
-		err = os.Rename(draft.Name(), path)
-	}
-	if err != nil {
-		return errors.Join(err, os.Remove(draft.Name()))
-	}
-	return dir.Sync()
 }

@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"os"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -78,7 +77,7 @@ BPF_PROG_RUN, and weigh the policies' maps. It needs root, and an otherwise idle
 		if err := run.prepare(parts); err != nil {
 			return badInput(err)
 		}
-		if err := run.measure(ctx, parts); err != nil {
+		if err := withRig(func(r rig) error { return run.measure(ctx, parts, r) }); err != nil {
 			return err
 		}
 		if warnAll(run.Skipped); *asJSON {
@@ -136,16 +135,13 @@ func (r *datapathRun) addSet(path string, rules []classbench.Rule) error {
 	return nil
 }
 
-func (r *datapathRun) measure(ctx context.Context, parts []datapathPart) (err error) {
-	progress := startMeter()
-	defer progress.stop()
-	r.opt.Progress = progress.show
+func (r *datapathRun) measure(ctx context.Context, parts []datapathPart, rig rig) (err error) {
+	r.opt.Program, r.opt.Progress = rig.program, rig.show
 	r.opt.Skip = func(why string) {
 		if !slices.Contains(r.Skipped, why) {
 			r.Skipped = append(r.Skipped, why)
 		}
 	}
-	r.opt.Program, err = os.Executable()
 	for i := 0; i < len(parts) && err == nil; i++ {
 		err = parts[i].measure(r, ctx)
 	}

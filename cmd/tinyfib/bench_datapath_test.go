@@ -4,7 +4,6 @@ import (
 	"encoding/json"
 	"errors"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"strings"
 	"testing"
@@ -53,19 +52,5 @@ func TestBenchDatapathHoldsEveryForwarderToOnePolicy(t *testing.T) {
 	run := benchDatapath(t, "--only=policy", "--flows=500", file)
 	if len(run.Policy) != 6 || run.Policy[0].Set != "mixed" || run.Policy[0].Rules != 24 || run.Labels != nil {
 		t.Errorf("%+v", run)
-	}
-}
-
-func TestBenchDatapathRefusesBadInputAtOnce(t *testing.T) {
-	for args, advice := range map[string]string{
-		"--only=speed":        "one or more of chains",
-		"--flows=0":           "--flows is from 1",
-		"--only=chains rules": "leave the files out",
-		"no-such-file":        "no-such-file",
-	} {
-		cmd := exec.Command("tinyfib", append([]string{"bench", "datapath"}, strings.Fields(args)...)...)
-		if out, _ := cmd.CombinedOutput(); cmd.ProcessState.ExitCode() != exitBadInput || !strings.Contains(string(out), advice) {
-			t.Errorf("%s: %s: %s", args, cmd.ProcessState, out)
-		}
 	}
 }

@@ -38,7 +38,7 @@ the peak load of shortest paths with all links on, rounded up to two digits.`,
 	sleep := cmd.Flags().String("sleep", "arcs", "what sleeps as one: arcs or links")
 	cmd.Flags().IntVar(&opt.TableSize, "table-size", 750, "rules that a switch holds; 0 is no limit")
 	cmd.Flags().Uint64Var(&opt.Seed, "seed", 1, "seed of the search")
-	return benchmark(cmd, func(ctx context.Context, args []string, progress *meter) (rows []bench.EnergySaving, err error) {
+	return benchmark(cmd, func(ctx context.Context, args []string, rig rig) (rows []bench.EnergySaving, err error) {
 		if opt.Links = *sleep == "links"; opt.TableSize < 0 || !opt.Links && *sleep != "arcs" {
 			return nil, badInput(errors.New("--sleep is arcs or links, and --table-size is 0 or more"))
 		}
@@ -57,11 +57,11 @@ the peak load of shortest paths with all links on, rounded up to two digits.`,
 				err = errors.New("it has no demands")
 			}
 			if err != nil {
-				warnAll([]string{fmt.Sprintf("skipped %s: %v", file.Name(), err)})
+				warn(fmt.Sprintf("skipped %s: %v", file.Name(), err))
 				continue
 			}
 			name := networkName(file)
-			opt.Capacity, opt.Progress = capacities[name], func(done float64) { progress.show(name, done) }
+			opt.Capacity, opt.Progress = capacities[name], func(done float64) { rig.show(name, done) }
 			results, err := bench.Energy(ctx, name, f, opt)
 			if err != nil {
 				return nil, fmt.Errorf("%s: %w", name, err)

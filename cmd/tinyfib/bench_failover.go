@@ -5,16 +5,18 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"os"
+	"slices"
+	"strings"
 
 	"github.com/spf13/cobra"
 
 	"github.com/tinyfib/tinyfib/agent"
 	"github.com/tinyfib/tinyfib/internal/bench"
+	"github.com/tinyfib/tinyfib/internal/plan"
 )
 
 func benchFailoverCommand() *cobra.Command {
-	opt := bench.FailoverOptions{Source: "fattree:k=4"}
+	var opt bench.FailoverOptions
 	cmd := &cobra.Command{
 		Use:   "failover [SOURCE]",
 		Short: "Measure in a lab how long traffic stops when a cable is cut or a switch dies",
@@ -23,22 +25,27 @@ datagram every millisecond, and the figure is the longest gap in any of them. It
 		Example: "  sudo tinyfib bench failover\n  sudo tinyfib bench failover --scheme labels --datapath xdp --trials 20",
 		Args:    cobra.MaximumNArgs(1),
 	}
-	schemes := cmd.Flags().StringSlice("scheme", []string{"labels", "wildcard", "portstack", "perhop"}, "the schemes to try")
+	all := []string{"labels", "wildcard", "portstack", "perhop"}
+	schemes := cmd.Flags().StringSlice("scheme", all, "the schemes to try")
 	cmd.Flags().StringVar((*string)(&opt.Datapath), "datapath", string(agent.EBPF), datapathHelp)
 	cmd.Flags().IntVar(&opt.Trials, "trials", 8, "how often each fault is made")
 	cmd.Flags().IntVar(&opt.Streams, "streams", 8, "how many endpoints send")
-	return benchmark(cmd, func(ctx context.Context, sources []string, progress *meter) (rows []bench.Outage, err error) {
+	return benchmark(cmd, func(ctx context.Context, sources []string, rig rig) (rows []bench.Outage, err error) {
 		if opt.Trials < 1 || opt.Streams < 1 {
 			return nil, badInput(errors.New("--trials and --streams must be at least 1"))
 		}
-		if len(sources) > 0 {
-			opt.Source = sources[0]
+		if slices.ContainsFunc(*schemes, func(scheme string) bool { return !slices.Contains(all, scheme) }) {
+			return nil, badInput(fmt.Errorf("--scheme takes one or more of %s", strings.Join(all, ", ")))
 		}
-		if opt.Program, err = os.Executable(); err != nil {
+		if err := opt.Datapath.Validate(); err != nil {
+			return nil, badInput(err)
+		}
+		if opt.Fabric, err = loadSourceOr("fattree:k=4", sources); err != nil {
 			return nil, err
 		}
-		for _, opt.Scheme = range *schemes {
-			opt.Progress = func(done float64) { progress.show(opt.Scheme, done) }
+		opt.Program = rig.program
+		for _, scheme := range *schemes {
+			opt.Scheme, opt.Progress = plan.Scheme(scheme), func(done float64) { rig.show(scheme, done) }
 			outages, err := bench.Failover(ctx, opt)
 			if err != nil {
 				return nil, err

@@ -34,7 +34,7 @@ adds a width for each switch and other routes.`,
 	flags.Float64SliceVar(&template.GroupRates, "group-rates", nil, "new multicast groups in a slot, separated by commas")
 	registerTrafficFlags(flags, &template.Config)
 	out := flags.String("out", "", "write an SVG plot of each measure to this `folder`")
-	return benchmark(cmd, func(ctx context.Context, sources []string, progress *meter) (sweeps []bench.PortstackSweep, err error) {
+	return benchmark(cmd, func(ctx context.Context, sources []string, rig rig) (sweeps []bench.PortstackSweep, err error) {
 		if source.tableSize < 1 {
 			return nil, badInput(errors.New("--table-size must be at least 1"))
 		}
@@ -46,7 +46,7 @@ adds a width for each switch and other routes.`,
 			return nil, err
 		}
 		for _, c := range cases {
-			sweep, err := bench.Portstack(ctx, c, progress.show)
+			sweep, err := bench.Portstack(ctx, c, rig.show)
 			if err != nil {
 				return nil, err
 			}

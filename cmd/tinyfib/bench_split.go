@@ -30,7 +30,7 @@ first. An optimum that is not proved in time is shown as a bound, with ≤.`,
 	cmd.Flags().IntVar(&opt.Threshold, "threshold", 200, "updates after which sub-tables are split and merged")
 	cmd.Flags().DurationVar(&opt.TimeLimit, "time-limit", 20*time.Second, "time for each bound, and as much again for its solver")
 	cmd.Flags().Uint64Var(&opt.Seed, "seed", 1, "seed of the updates")
-	return benchmark(cmd, func(ctx context.Context, paths []string, progress *meter) (rows []bench.Splitting, err error) {
+	return benchmark(cmd, func(ctx context.Context, paths []string, rig rig) (rows []bench.Splitting, err error) {
 		if slices.ContainsFunc(*tables, func(k int) bool { return k < 1 || k > 255 }) || opt.Updates < 0 || opt.Updates > 1_000_000 || opt.Threshold < 1 || opt.TimeLimit < 0 {
 			return nil, badInput(errors.New("--tables is from 1 to 255, --updates from 0 to 1000000, --threshold at least 1, and --time-limit at least 0"))
 		}
@@ -43,7 +43,7 @@ first. An optimum that is not proved in time is shown as a bound, with ≤.`,
 				return nil, badInput(fmt.Errorf("%s has no rules to measure", path))
 			}
 			for j, k := range *tables {
-				progress.show(path, float64(i*len(*tables)+j)/float64(len(paths)*len(*tables)))
+				rig.show(path, float64(i*len(*tables)+j)/float64(len(paths)*len(*tables)))
 				results, err := bench.Split(ctx, filepath.Base(path), rules, k, opt)
 				if err != nil {
 					return nil, err

@@ -5,8 +5,8 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"os"
 	"slices"
+	"time"
 
 	"github.com/spf13/cobra"
 
@@ -21,24 +21,26 @@ func benchTestbedCommand() *cobra.Command {
 		Long: `Repeat MINNIE's testbed in a lab: on a k=4 fat tree with small tables, all pairs start to talk, one
 after another, and never stop. It counts lost and doubled datagrams, and times each pair's first round
 trip. It needs root.`,
-		Args: cobra.NoArgs,
+		Example: "  sudo tinyfib bench testbed\n  sudo tinyfib bench testbed --datapath ebpf --table-size 15",
+		Args:    cobra.NoArgs,
 	}
 	sizes := cmd.Flags().IntSlice("table-size", []int{15, 20, 30}, "the table sizes to try")
 	datapaths := cmd.Flags().StringSlice("datapath", []string{string(agent.EBPF), string(agent.XDP), string(agent.OVS)}, "the datapaths to try")
-	return benchmark(cmd, func(ctx context.Context, _ []string, progress *meter) (runs []bench.TestbedRun, err error) {
+	return benchmark(cmd, func(ctx context.Context, _ []string, rig rig) (runs []bench.TestbedRun, err error) {
 		if slices.ContainsFunc(*sizes, func(size int) bool { return size < 1 }) {
 			return nil, badInput(errors.New("--table-size must be at least 1"))
 		}
-		opt := bench.TestbedOptions{Source: "fattree:k=4"}
-		if opt.Program, err = os.Executable(); err != nil {
-			return nil, err
-		}
 		for _, datapath := range *datapaths {
-			if opt.Datapath = agent.Datapath(datapath); opt.Datapath.Validate() != nil {
-				return nil, badInput(opt.Datapath.Validate())
+			if err := agent.Datapath(datapath).Validate(); err != nil {
+				return nil, badInput(err)
 			}
+		}
+		// Userspace Open vSwitch can carry this rate on a small machine.
+		opt := bench.TestbedOptions{Source: "fattree:k=4", Interval: time.Millisecond, Program: rig.program}
+		for _, datapath := range *datapaths {
+			opt.Datapath = agent.Datapath(datapath)
 			for _, opt.TableSize = range *sizes {
-				opt.Progress = func(done float64) { progress.show(fmt.Sprintf("%s, %d rules", datapath, opt.TableSize), done) }
+				opt.Progress = func(done float64) { rig.show(fmt.Sprintf("%s, %d rules", datapath, opt.TableSize), done) }
 				run, err := bench.Testbed(ctx, opt)
 				if err != nil {
 					return nil, err

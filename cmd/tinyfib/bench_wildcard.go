@@ -29,7 +29,7 @@ faster a flow is routed, compression included, than by a plain search on a rebui
 	quick := cmd.Flags().Bool("quick", false, "run only a few of the paper's networks")
 	tableSize := cmd.Flags().Int("table-size", 1000, "rules that a switch of a SOURCE holds; 0 is no limit")
 	seed := cmd.Flags().Uint64("seed", 1, "seed of the order in which flows arrive")
-	return benchmark(cmd, func(ctx context.Context, sources []string, progress *meter) (rows []bench.WildcardRouting, err error) {
+	return benchmark(cmd, func(ctx context.Context, sources []string, rig rig) (rows []bench.WildcardRouting, err error) {
 		var cases []bench.WildcardCase
 		switch {
 		case *tableSize < 0:
@@ -51,7 +51,7 @@ faster a flow is routed, compression included, than by a plain search on a rebui
 			}
 			c.Source = filepath.Base(c.Source)
 			for _, noPrefixes := range []bool{true, false} {
-				row, err := bench.Wildcard(ctx, c, f, wildcard.Options{NoPrefixes: noPrefixes, Seed: *seed}, func(done float64) { progress.show(c.Source, done) })
+				row, err := bench.Wildcard(ctx, c, f, wildcard.Options{NoPrefixes: noPrefixes, Seed: *seed}, func(done float64) { rig.show(c.Source, done) })
 				if err != nil {
 					return nil, err
 				}

@@ -5,9 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"net"
-	"os"
 	"path/filepath"
-	"text/tabwriter"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -176,7 +174,7 @@ func (f *certsFlags) listCommand() *cobra.Command {
 		if asJSON {
 			return printJSON(map[string][]certs.Record{"certificates": records})
 		}
-		table := tabwriter.NewWriter(os.Stdout, 0, 0, 2, ' ', 0)
+		table := newTable()
 		fmt.Fprintln(table, "ROLE\tNAME\tEXPIRES\tSTATE\tSERIAL")
 		for _, record := range records {
 			state := "valid"

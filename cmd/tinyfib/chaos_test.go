@@ -112,27 +112,19 @@ func (c chaos) step(kind int) {
 
 // watchDeliveries checks every frame that reaches a guest, and returns how many it has seen.
 func (l testLab) watchDeliveries() (stop func() int) {
-	taps, seen, stopping, stopped := l.taps(), 0, make(chan struct{}), make(chan struct{})
-	go func() {
-		defer close(stopped)
-		for {
-			select {
-			case <-stopping:
-				return
-			case <-time.After(50 * time.Millisecond):
-			}
-			for name, tap := range taps {
-				for _, frame := range tap.Take() {
-					if seen++; !frames.Dst(frame).IsMulticast() && !isFor(l.endpoint(name), frame) {
-						l.t.Errorf("%s got %v", name, gopacket.NewPacket(frame, layers.LayerTypeEthernet, gopacket.Default))
-					}
+	taps, seen := l.taps(), 0
+	stopWatching := repeat(l.t, 50*time.Millisecond, func() error {
+		for name, tap := range taps {
+			for _, frame := range tap.Take() {
+				if seen++; !frames.Dst(frame).IsMulticast() && !isFor(l.endpoint(name), frame) {
+					return fmt.Errorf("%s got %v", name, gopacket.NewPacket(frame, layers.LayerTypeEthernet, gopacket.Default))
 				}
 			}
 		}
-	}()
+		return nil
+	})
 	return func() int {
-		close(stopping)
-		<-stopped
+		testenv.Check(l.t, stopWatching())
 		return seen
 	}
 }
@@ -151,6 +143,7 @@ func isFor(guest lab.Endpoint, frame []byte) bool {
 
 // TINYFIB_CHAOS_SEED tries another run.
 func TestChaos(t *testing.T) {
+	t.Parallel()
 	seed, err := strconv.ParseUint(cmp.Or(os.Getenv("TINYFIB_CHAOS_SEED"), "1"), 10, 64)
 	testenv.Check(t, err)
 	for n, kind := range [][2]string{{"labels", "ebpf"}, {"labels", "ovs"}, {"wildcard", "ebpf"}, {"portstack", "ebpf"}} {
@@ -177,7 +170,7 @@ func TestChaos(t *testing.T) {
 					t.Errorf("%s got another's datagrams: %s", guest.Name, out)
 				}
 			}
-			l.await("planner", "tinyfib lab pingall --name "+string(l.Name)+" && echo all pass", "all pass")
+			l.await("planner", "tinyfib lab pingall --wait 10s --name "+string(l.Name)+" && echo all pass", "all pass")
 		})
 	}
 }

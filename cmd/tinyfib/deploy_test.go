@@ -35,10 +35,7 @@ type machine struct {
 
 func newRack(t *testing.T, standIns ...string) rack {
 	testenv.Need(t, lab.Possible())
-	for _, program := range []string{"dpkg-deb", "systemd-sysusers", "systemd-analyze", "setpriv", "ping"} {
-		_, err := exec.LookPath(program)
-		testenv.Need(t, err)
-	}
+	testenv.NeedPrograms(t, "dpkg-deb", "systemd-sysusers", "systemd-analyze", "setpriv", "ping")
 	r := rack{t, testenv.ShortDir(t), map[string]machine{}}
 	// A copy, as the checkout may be on a file system that the machines' roots leave out.
 	r.run(exec.Command("sh", "-ec", `cd "$1"; mkdir bin logs home checkout; cp "$(command -v tinyfib)" .

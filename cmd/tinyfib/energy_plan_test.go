@@ -64,8 +64,7 @@ func TestEnergyPlanWarnsOfBridges(t *testing.T) {
 }
 
 func TestEnergyPlanKeepsABoundToItsProgram(t *testing.T) {
-	_, err := exec.LookPath("cbc")
-	testenv.Need(t, err)
+	testenv.NeedPrograms(t, "cbc")
 	for method, program := range map[string]string{"best": "", "ilp-default": "ilp-default", "ilp-multi": "ilp-multi"} {
 		flags := []string{"--scheme", "wildcard", "--energy-method", method}
 		if out, _, _ := planEnergy(t, triangle, flags...); strings.Contains(out, "must within the program "+program) != (program != "") {

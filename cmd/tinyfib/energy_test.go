@@ -7,7 +7,6 @@ import (
 	"testing"
 	"time"
 
-	"github.com/tinyfib/tinyfib/internal/probe"
 	"github.com/tinyfib/tinyfib/internal/testenv"
 )
 
@@ -51,6 +50,7 @@ func (l testLab) streamAll(during func()) {
 }
 
 func TestLinksSleepAndWakeWithoutLoss(t *testing.T) {
+	t.Parallel()
 	for _, kind := range [][2]string{{"labels", "ebpf"}, {"labels", "ovs"}, {"wildcard", "xdp"}} {
 		t.Run(kind[0]+"/"+kind[1], func(t *testing.T) {
 			t.Parallel()
@@ -64,7 +64,7 @@ func TestLinksSleepAndWakeWithoutLoss(t *testing.T) {
 				}
 			}
 			expectDown(3)
-			l.lab("pingall")
+			l.pingAll()
 			l.awaitPower(3, "")
 			l.streamAll(func() {
 				for range 2 {
@@ -80,20 +80,9 @@ func TestLinksSleepAndWakeWithoutLoss(t *testing.T) {
 			})
 
 			// Load wakes them, and they sleep again once it is gone.
-			conn, err := probe.Dial(t.Context(), l.Endpoints[0].Netns, "udp", l.Endpoints[2].IPv4+":9")
-			testenv.Check(t, err)
-			stopped := make(chan struct{})
-			go func() {
-				defer close(stopped)
-				for ticks := time.Tick(time.Millisecond); conn.SetDeadline(time.Time{}) == nil; <-ticks {
-					for range 8 {
-						_, _ = conn.Write(make([]byte, 1400))
-					}
-				}
-			}()
+			stop := l.load(l.Endpoints[0], l.Endpoints[2], 40)
 			l.awaitPower(0, "was loaded to")
-			testenv.Check(t, conn.Close())
-			<-stopped
+			testenv.Check(t, stop())
 			l.awaitPower(3, "")
 
 			// So does a failure, which cuts the tree that was awake.
@@ -101,7 +90,7 @@ func TestLinksSleepAndWakeWithoutLoss(t *testing.T) {
 			l.sh(victim[0], "ip link set "+victim[1]+" down")
 			l.awaitPower(0, "has failed")
 			expectDown(1)
-			l.lab("pingall")
+			l.pingAll()
 			l.sh(victim[0], "ip link set "+victim[1]+" up")
 			l.awaitPower(3, "")
 
@@ -115,7 +104,7 @@ func TestWakingWaitsForANodeWhoseAgentIsDead(t *testing.T) {
 	t.Parallel()
 	l := startLab(t, writeFabric(t, mesh), "--energy")
 	l.awaitPower(3, "")
-	l.lab("pingall")
+	l.pingAll()
 	l.streamAll(func() {
 		testenv.Check(t, syscall.Kill(l.Node("s2").AgentPID, syscall.SIGKILL))
 		if _, err := tinyfib("energy", "wake", "--wait", "8s", "--lab", string(l.Name)); err == nil {

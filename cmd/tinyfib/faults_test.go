@@ -148,6 +148,7 @@ func (l testLab) splice(link lab.Link) (pass func(bool)) {
 }
 
 func TestTrafficLeavesWhatFails(t *testing.T) {
+	t.Parallel()
 	for _, kind := range kindsOfLab {
 		t.Run(kind[0]+"/"+kind[1], func(t *testing.T) {
 			t.Parallel()
@@ -186,6 +187,7 @@ func TestTrafficLeavesWhatFails(t *testing.T) {
 }
 
 func TestASilentCableIsAvoidedAndAFlappingOneDamped(t *testing.T) {
+	t.Parallel()
 	for _, scheme := range []string{"labels", "wildcard"} {
 		t.Run(scheme, func(t *testing.T) {
 			t.Parallel()
@@ -237,6 +239,7 @@ func TestMiscablingIsReportedAndAvoided(t *testing.T) {
 }
 
 func TestRecablingAndRollbackLoseNothing(t *testing.T) {
+	t.Parallel()
 	for _, scheme := range []string{"labels", "wildcard", "portstack"} {
 		t.Run(scheme, func(t *testing.T) {
 			t.Parallel()

@@ -7,6 +7,7 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+	"time"
 
 	"github.com/tinyfib/tinyfib/agent"
 	"github.com/tinyfib/tinyfib/internal/bench"
@@ -22,7 +23,12 @@ func TestTestbedLosesNothing(t *testing.T) {
 	testenv.Check(t, err)
 	for datapath, size := range map[agent.Datapath]int{agent.EBPF: 15, agent.XDP: 20, agent.OVS: 15} {
 		t.Run(string(datapath), func(t *testing.T) {
-			run, err := bench.Testbed(t.Context(), bench.TestbedOptions{Source: "fattree:k=4", TableSize: size, Datapath: datapath, Program: program, Progress: func(float64) {}})
+			opt := bench.TestbedOptions{Source: "fattree:k=4", TableSize: size, Datapath: datapath, Interval: time.Millisecond, Program: program, Progress: func(float64) {}}
+			if datapath == agent.OVS {
+				// Its sockets hold under 300 frames, which at the full rate is less than a loaded machine may keep it waiting.
+				opt.Interval *= 5
+			}
+			run, err := bench.Testbed(t.Context(), opt)
 			if err != nil || run.Flows != 240 || run.Compressions == 0 || run.MaxRules > size || run.Sent < 1000 || run.Lost+run.Duplicated > 0 {
 				t.Errorf("%+v: %v", run, err)
 			}
@@ -41,6 +47,7 @@ func (l testLab) awaitFlows(want uint32) {
 }
 
 func TestIdleFlowsExpireAndBusyOnesStay(t *testing.T) {
+	t.Parallel()
 	for _, datapath := range datapaths {
 		t.Run(datapath, func(t *testing.T) {
 			t.Parallel()
@@ -67,7 +74,7 @@ func TestFlowsKeepTheirPathsThroughRestartsAndApplies(t *testing.T) {
 	t.Parallel()
 	flags := []string{"--scheme", "wildcard", "--table-size", "6"}
 	l := startLab(t, "leafspine:spines=2,leaves=2,hosts=2", flags...)
-	l.lab("pingall")
+	l.pingAll()
 	l.stream("vm1", "vm4", func() {
 		testenv.Check(t, syscall.Kill(l.PlannerPID, syscall.SIGKILL))
 		for _, name := range []string{"planner", "h1", "leaf1"} {
@@ -80,7 +87,7 @@ func TestFlowsKeepTheirPathsThroughRestartsAndApplies(t *testing.T) {
 	}
 	// Guests' caches are full of the other scheme's labels.
 	l.apply(l.FabricFile)
-	l.lab("pingall")
+	l.pingAll()
 }
 
 func TestAScannerStarvesNoOne(t *testing.T) {
@@ -139,14 +146,14 @@ endpoints:
 `
 	t.Parallel()
 	l := startLab(t, writeFabric(t, before), "--scheme", "wildcard")
-	l.lab("pingall")
+	l.pingAll()
 	// A fifth address takes another bit.
 	after := strings.Replace(before, ", [s2, s3]]", "]", 1) + "  - {name: metal, switch: s1, port: 9}\n"
 	l.stream("a", "b", func() { l.apply(writeFabric(t, after), "--scheme", "wildcard") })
 	if flows := l.status().Flows; flows.Routed != 6 || strings.Count(l.path("b", "c"), "s1") != 1 {
 		t.Errorf("the flows over the missing cable should go round by s1: %+v", flows)
 	}
-	l.lab("pingall")
+	l.pingAll()
 }
 
 func TestNewFlowsAvoidASwitchWithoutAnAgent(t *testing.T) {
@@ -154,5 +161,5 @@ func TestNewFlowsAvoidASwitchWithoutAnAgent(t *testing.T) {
 	l := startLab(t, "leafspine:spines=2,leaves=2,hosts=2", "--scheme", "wildcard")
 	testenv.Check(t, syscall.Kill(l.Node("spine1").AgentPID, syscall.SIGKILL))
 	l.await("vm1", "tinyfib status", "no agent")
-	l.lab("pingall")
+	l.pingAll()
 }

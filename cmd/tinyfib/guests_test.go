@@ -33,6 +33,7 @@ endpoints:
 
 // The steps share a lab, and each leaves it as it found it.
 func TestGuests(t *testing.T) {
+	t.Parallel()
 	for _, kind := range kindsOfLab {
 		t.Run(kind[0]+"/"+kind[1], func(t *testing.T) {
 			t.Parallel()
@@ -41,7 +42,7 @@ func TestGuests(t *testing.T) {
 				name string
 				run  func(testLab)
 			}{
-				{"all pairs talk", func(l testLab) { l.lab("pingall") }},
+				{"all pairs talk", func(l testLab) { l.pingAll() }},
 				{"guests cache labels", guestsCacheLabels},
 				{"a real MAC arrives", realMACArrives},
 				{"forgeries are dropped and counted", forgeriesAreCounted},

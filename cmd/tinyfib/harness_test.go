@@ -2,6 +2,8 @@ package main
 
 import (
 	"bytes"
+	"cmp"
+	"context"
 	"crypto/rand"
 	"encoding/json"
 	"fmt"
@@ -11,6 +13,7 @@ import (
 	"path/filepath"
 	"strconv"
 	"strings"
+	"sync"
 	"testing"
 	"time"
 
@@ -24,13 +27,14 @@ import (
 var datapaths = []string{"ebpf", "xdp", "ovs"}
 
 // tinyfib runs the command, and returns its standard output, or an error with all that it said.
-func tinyfib(args ...string) (string, error) {
-	cmd := exec.Command("tinyfib", args...)
+func tinyfib(args ...string) (string, error) { return outputOf(exec.Command("tinyfib", args...)) }
+
+func outputOf(cmd *exec.Cmd) (string, error) {
 	var complaint bytes.Buffer
 	cmd.Stderr = &complaint
 	out, err := cmd.Output()
 	if err != nil {
-		err = fmt.Errorf("tinyfib %s: %w\n%s%s", strings.Join(args, " "), err, out, &complaint)
+		err = fmt.Errorf("%s: %w\n%s%s", strings.Join(cmd.Args, " "), err, out, &complaint)
 	}
 	return string(out), err
 }
@@ -84,9 +88,19 @@ func (l testLab) apply(file string, flags ...string) {
 	l.must(append([]string{"apply", file, "--lab", string(l.Name), "--wait", "60s"}, flags...)...)
 }
 
-// try runs a shell command in a node or an endpoint.
+// pingAll fails unless all pairs talk.
+func (l testLab) pingAll() string {
+	l.t.Helper()
+	return l.lab("pingall", "--wait", testenv.Patience.String())
+}
+
+// try runs a shell command in a node or an endpoint, as `lab exec` does but with a process less.
 func (l testLab) try(in, command string) (string, error) {
-	return tinyfib("lab", "--name", string(l.Name), "exec", in, "--", "sh", "-c", command)
+	cmd, err := l.Command(context.Background(), in, "sh", "-c", command)
+	if err != nil {
+		return "", err
+	}
+	return outputOf(cmd)
 }
 
 func (l testLab) sh(in, command string) string {
@@ -107,12 +121,7 @@ func (l testLab) await(in, command, text string) {
 	})
 }
 
-func (l testLab) need(programs ...string) {
-	for _, program := range programs {
-		_, err := exec.LookPath(program)
-		testenv.Need(l.t, err)
-	}
-}
+func (l testLab) need(programs ...string) { testenv.NeedPrograms(l.t, programs...) }
 
 func (l testLab) endpoint(name string) lab.Endpoint {
 	for _, endpoint := range l.Endpoints {
@@ -133,7 +142,9 @@ func (l testLab) party(name string) frames.Party {
 // talk moves checked TCP and UDP payloads to an endpoint, over both families.
 func (l testLab) talk(from, to string) {
 	l.t.Helper()
-	ctx, src, dst := l.t.Context(), l.endpoint(from), l.endpoint(to)
+	ctx, cancel := context.WithTimeout(l.t.Context(), testenv.Patience)
+	defer cancel()
+	src, dst := l.endpoint(from), l.endpoint(to)
 	responder, err := probe.Respond(ctx, dst.Netns)
 	testenv.Check(l.t, err)
 	defer responder.Close()
@@ -158,15 +169,19 @@ func (l testLab) status(flags ...string) (status fabricStatus) {
 	return status
 }
 
-func (l testLab) counters(node string) nodeCounters {
+// counters asks again if the agent was too slow for the planner.
+func (l testLab) counters(node string) (counters nodeCounters) {
 	l.t.Helper()
-	for _, state := range l.status("--counters").Nodes {
-		if state.Name == node && state.Counters != nil {
-			return *state.Counters
+	testenv.Eventually(l.t, func() error {
+		for _, state := range l.status("--counters").Nodes {
+			if state.Name == node && state.Counters != nil {
+				counters = *state.Counters
+				return nil
+			}
 		}
-	}
-	l.t.Fatalf("no counters from %s", node)
-	return nodeCounters{}
+		return fmt.Errorf("no counters from %s", node)
+	})
+	return counters
 }
 
 func (l testLab) taps() map[string]*testenv.Tap {
@@ -177,40 +192,64 @@ func (l testLab) taps() map[string]*testenv.Tap {
 	return taps
 }
 
+// repeat calls f at an interval until it fails, or until stop, which returns the failure. The test's end stops it too.
+func repeat(t *testing.T, interval time.Duration, f func() error) (stop func() error) {
+	ctx, cancel := context.WithCancel(t.Context())
+	var running sync.WaitGroup
+	var err error
+	running.Go(func() {
+		for ticks := time.Tick(interval); err == nil && ctx.Err() == nil; <-ticks {
+			err = f()
+		}
+	})
+	t.Cleanup(running.Wait)
+	return func() error {
+		cancel()
+		running.Wait()
+		return err
+	}
+}
+
 // stream pings at a high rate while something is done, and fails if one ping is lost or doubled.
 func (l testLab) stream(from, to string, during func()) {
 	l.t.Helper()
 	pinger, err := probe.NewPinger(l.t.Context(), l.endpoint(from).Netns, netip.MustParseAddr(l.endpoint(to).IPv4))
 	testenv.Check(l.t, err)
 	defer pinger.Close()
-	testenv.Check(l.t, pinger.Ping())
-	echoes := func(in, counter string) string { return strings.Fields(l.sh(in, "nstat -asz "+counter))[2] }
-	requestsBefore, repliesBefore := echoes(from, "IcmpOutEchos"), echoes(from, "IcmpInEchoReps")
-	stop, stopped := make(chan struct{}), make(chan error)
-	sent := 0
-	go func() {
-		for {
-			select {
-			case <-stop:
-				stopped <- nil
-				return
-			case <-time.After(2 * time.Millisecond):
-				if err := pinger.Ping(); err != nil {
-					<-stop
-					stopped <- err
-					return
-				}
-				sent++
-			}
-		}
-	}()
-	during()
-	close(stop)
-	testenv.Check(l.t, <-stopped)
-	// A lost ping is sent again, and a doubled one is answered twice: the kernel counts both.
-	for counter, before := range map[string]string{"IcmpOutEchos": requestsBefore, "IcmpInEchoReps": repliesBefore} {
-		if n, _ := strconv.Atoi(before); echoes(from, counter) != strconv.Itoa(n+sent) {
-			l.t.Errorf("%s went from %s to %s over %d pings", counter, before, echoes(from, counter), sent)
-		}
+	pings := 0
+	ping := func(how func(context.Context) error) error {
+		ctx, cancel := context.WithTimeout(l.t.Context(), testenv.Patience)
+		defer cancel()
+		pings++
+		return how(ctx)
 	}
+	// The second comes back behind all answers to the first.
+	testenv.Check(l.t, cmp.Or(ping(pinger.Ping), ping(pinger.PingOnce)))
+	surplus := func() int {
+		replies, err := strconv.Atoi(strings.Fields(l.sh(from, "nstat -asz IcmpInEchoReps"))[2])
+		testenv.Check(l.t, err)
+		return replies - pings
+	}
+	before := surplus()
+	stop := repeat(l.t, 2*time.Millisecond, func() error { return ping(pinger.PingOnce) })
+	during()
+	testenv.Check(l.t, stop())
+	if doubled := surplus() - before; doubled != 0 {
+		l.t.Errorf("%d pings from %s got %d answers too many", pings, from, doubled)
+	}
+}
+
+// load sends about that many Mbit/s between two endpoints, and makes up for a while that it was held back.
+func (l testLab) load(from, to lab.Endpoint, megabits float64) (stop func() error) {
+	conn, err := probe.Dial(l.t.Context(), from.Netns, "udp", to.IPv4+":9")
+	testenv.Check(l.t, err)
+	l.t.Cleanup(func() { testenv.Check(l.t, conn.Close()) })
+	datagram, last := make([]byte, 1400), time.Now()
+	return repeat(l.t, 2*time.Millisecond, func() error {
+		due := min(time.Since(last), 50*time.Millisecond).Seconds() * megabits * 1e6 / 8
+		for last = time.Now(); due > 0; due -= float64(len(datagram)) {
+			_, _ = conn.Write(datagram) // no one listens there, and now and then the socket says so
+		}
+		return nil
+	})
 }

@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"os/exec"
 	"syscall"
 	"time"
 
@@ -20,6 +19,7 @@ func labCommand() *cobra.Command {
 	name := new(lab.Name)
 	cmd := group("lab", "Run a whole fabric on this machine, in network namespaces",
 		labUpCommand(name), labShowCommand(name), labExecCommand(name), labPingAllCommand(name), labMigrateCommand(name), labRestartCommand(name), labDownCommand(name))
+	cmd.Example = "  sudo tinyfib lab up fattree:k=4\n  sudo tinyfib lab pingall\n  sudo tinyfib lab down"
 	cmd.PersistentFlags().StringVar((*string)(name), "name", string(lab.DefaultName), "which lab; several can run at once")
 	cmd.PersistentPreRunE = func(*cobra.Command, []string) error { return name.Validate() }
 	return cmd
@@ -79,7 +79,12 @@ func labUpCommand(name *lab.Name) *cobra.Command {
 
 func labShowCommand(name *lab.Name) *cobra.Command {
 	var asJSON bool
-	cmd := &cobra.Command{Use: "show", Short: "List a lab's nodes, endpoints and cables", Args: cobra.NoArgs}
+	cmd := &cobra.Command{
+		Use:     "show",
+		Short:   "List a lab's nodes, endpoints and cables",
+		Example: "  tinyfib lab show\n  tinyfib lab show --name abilene --json",
+		Args:    cobra.NoArgs,
+	}
 	cmd.Flags().BoolVar(&asJSON, "json", false, "print one JSON object")
 	cmd.RunE = inLab(name, func(_ context.Context, l *lab.Lab, _ []string) error {
 		if asJSON {
@@ -110,21 +115,15 @@ func labExecCommand(name *lab.Name) *cobra.Command {
 		Short:   "Run a command in an endpoint, a node, or the planner's namespace",
 		Example: "  sudo tinyfib lab exec vm1 -- ip neigh\n  sudo tinyfib lab exec edge1 -- ovs-ofctl -O OpenFlow15 dump-flows tinyfib",
 		Args:    cobra.MinimumNArgs(2),
-		RunE: inLab(name, func(_ context.Context, l *lab.Lab, args []string) error {
-			namespace, env, err := l.Enter(args[0])
+		RunE: inLab(name, func(ctx context.Context, l *lab.Lab, args []string) error {
+			cmd, err := l.Command(ctx, args[0], args[1:]...)
 			if err != nil {
 				return badInput(err)
 			}
 			if err := lab.Possible(); err != nil {
 				return err
 			}
-			ip, err := exec.LookPath("ip")
-			if err != nil {
-				return err
-			}
-			// exec.Cmd lets the last value of a variable win.
-			env = (&exec.Cmd{Env: append(os.Environ(), env...)}).Environ()
-			return syscall.Exec(ip, append([]string{"ip", "netns", "exec", string(namespace)}, args[1:]...), env)
+			return syscall.Exec(cmd.Path, cmd.Args, cmd.Environ())
 		}),
 	}
 }
@@ -132,13 +131,18 @@ func labExecCommand(name *lab.Name) *cobra.Command {
 func labPingAllCommand(name *lab.Name) *cobra.Command {
 	var asJSON bool
 	cmd := &cobra.Command{
-		Use:   "pingall",
-		Short: "Check every pair of endpoints with ping, UDP and TCP, over IPv4 and IPv6",
-		Args:  cobra.NoArgs,
+		Use:     "pingall",
+		Short:   "Check every pair of endpoints with ping, UDP and TCP, over IPv4 and IPv6",
+		Example: "  sudo tinyfib lab pingall\n  sudo tinyfib lab pingall --wait 20s    # on a busy machine",
+		Args:    cobra.NoArgs,
 	}
+	wait := cmd.Flags().Duration("wait", 3*time.Second, "how long each probe waits for its answer")
 	cmd.Flags().BoolVar(&asJSON, "json", false, "print one JSON object")
 	cmd.RunE = inLab(name, func(ctx context.Context, l *lab.Lab, _ []string) error {
-		result, err := l.PingAll(ctx)
+		if *wait < 3*time.Second || *wait > 10*time.Minute {
+			return badInput(errors.New("--wait must be from 3s to 10m"))
+		}
+		result, err := l.PingAll(ctx, *wait)
 		if err != nil {
 			return err
 		}
@@ -203,9 +207,10 @@ func labRestartCommand(name *lab.Name) *cobra.Command {
 
 func labDownCommand(name *lab.Name) *cobra.Command {
 	return &cobra.Command{
-		Use:   "down",
-		Short: "Remove a lab, or what is left of one, and end every process in it",
-		Args:  cobra.NoArgs,
+		Use:     "down",
+		Short:   "Remove a lab, or what is left of one, and end every process in it",
+		Example: "  sudo tinyfib lab down\n  sudo tinyfib lab down --name abilene",
+		Args:    cobra.NoArgs,
 		RunE: action(func(context.Context, []string) error {
 			if !name.Exists() {
 				warn(fmt.Sprintf("there is no lab %q", *name))

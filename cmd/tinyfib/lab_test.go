@@ -19,7 +19,7 @@ const twoLeaves = "leafspine:spines=2,leaves=2,hosts=1"
 func TestAbilene(t *testing.T) {
 	for _, datapath := range datapaths {
 		t.Run(datapath, func(t *testing.T) {
-			out := startLab(t, testenv.Data(t, "zoo/Abilene.graphml"), "--datapath", datapath).lab("pingall")
+			out := startLab(t, testenv.Data(t, "zoo/Abilene.graphml"), "--datapath", datapath).pingAll()
 			if strings.Count(out, "110 of 110 pairs") != 2 {
 				t.Error(out)
 			}
@@ -28,6 +28,7 @@ func TestAbilene(t *testing.T) {
 }
 
 func TestJumboFrames(t *testing.T) {
+	t.Parallel()
 	for _, datapath := range datapaths {
 		t.Run(datapath, func(t *testing.T) {
 			t.Parallel()
@@ -42,6 +43,7 @@ func TestJumboFrames(t *testing.T) {
 }
 
 func TestDetachedHostKeepsForwarding(t *testing.T) {
+	t.Parallel()
 	for _, datapath := range []string{"ebpf", "xdp"} {
 		t.Run(datapath, func(t *testing.T) {
 			t.Parallel()
@@ -131,6 +133,7 @@ func expectNothingLeft(t *testing.T, name string) {
 }
 
 func TestLabKeepsToItself(t *testing.T) {
+	t.Parallel()
 	before, _ := net.Interfaces()
 	l := startLab(t, twoLeaves)
 	if now, _ := net.Interfaces(); fmt.Sprint(now) != fmt.Sprint(before) {
@@ -145,7 +148,10 @@ func TestLabKeepsToItself(t *testing.T) {
 		t.Errorf("a second lab of one name: %v", err)
 	}
 	l.talk("vm1", "vm2")
-	l.sh("vm1", "LAB="+string(l.Name)+" setsid sleep 600 >/dev/null 2>&1 &")
+	if out := l.lab("exec", "h1", "--", "sh", "-c", "ovs-vsctl list-br; tinyfib endpoint list"); !strings.Contains(out, lab.Bridge+"\n") || !strings.Contains(out, "vm2") {
+		t.Errorf("tools in a node do not find the lab's own Open vSwitch and planner: %s", out)
+	}
+	l.lab("exec", "vm1", "--", "sh", "-c", "LAB="+string(l.Name)+" setsid sleep 600 >/dev/null 2>&1 &")
 	l.lab("down")
 	expectNothingLeft(t, string(l.Name))
 }

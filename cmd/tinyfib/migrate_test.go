@@ -44,6 +44,7 @@ func (l testLab) connect(from, to string) (check func()) {
 var kindsOfLab = [][2]string{{"labels", "ebpf"}, {"labels", "xdp"}, {"labels", "ovs"}, {"wildcard", "ebpf"}, {"portstack", "xdp"}}
 
 func TestEndpointsAndAddressesMove(t *testing.T) {
+	t.Parallel()
 	for _, kind := range kindsOfLab {
 		t.Run(kind[0]+"/"+kind[1], func(t *testing.T) {
 			t.Parallel()
@@ -69,7 +70,7 @@ func migrationKeepsConnections(l testLab) {
 	}
 	l.lab("migrate", "x", "h3")
 	checks[2]()
-	l.lab("pingall")
+	l.pingAll()
 }
 
 func virtualAddressFollows(l testLab) {

@@ -63,7 +63,7 @@ var (
 
 const (
 	// patience is for what should happen, and silence for what should not. A slow machine fails neither.
-	patience, silence = 30 * time.Second, 400 * time.Millisecond
+	patience, silence = testenv.Patience, 400 * time.Millisecond
 	everyone          = ""
 )
 
@@ -76,6 +76,7 @@ type policedLab struct {
 func (l policedLab) enforce(text string) { l.apply(writeFabric(l.t, text), "--scheme", l.scheme) }
 
 func TestPolicy(t *testing.T) {
+	t.Parallel()
 	for _, kind := range [][2]string{{"labels", "ebpf"}, {"labels", "xdp"}, {"labels", "ovs"}, {"wildcard", "ebpf"}} {
 		t.Run(kind[0]+"/"+kind[1], func(t *testing.T) {
 			t.Parallel()
@@ -187,7 +188,7 @@ func (a attempt) make(ctx context.Context, from, to lab.Endpoint, addr netip.Add
 		return err
 	}
 	context.AfterFunc(ctx, func() { _ = pinger.Close() })
-	return pinger.Ping()
+	return pinger.Ping(ctx)
 }
 
 func sendStream(ctx context.Context, from, to lab.Endpoint, target netip.AddrPort, payload []byte) error {
@@ -469,26 +470,20 @@ func swapIsAtomic(l policedLab) {
 		return client
 	}
 	allowed, denied := open(7000, &arrived), open(7005, &leaked)
-	ctx, stop := context.WithCancel(l.t.Context())
-	var sender sync.WaitGroup
-	defer sender.Wait()
-	defer stop()
-	sender.Go(func() {
-		for ; ctx.Err() == nil; time.Sleep(2 * time.Millisecond) {
-			_, deniedErr := denied.Write([]byte("B"))
-			_, allowedErr := allowed.Write([]byte("A"))
-			if err := errors.Join(deniedErr, allowedErr); err != nil {
-				l.t.Error(err)
-				return
-			}
-			sent.Add(1)
+	stop := repeat(l.t, 2*time.Millisecond, func() error {
+		// Userspace Open vSwitch reads nothing while it takes a bundle, and its socket holds few frames.
+		if sent.Load()-arrived.Load() > 32 {
+			return nil
 		}
+		sent.Add(1)
+		_, deniedErr := denied.Write([]byte("B"))
+		_, allowedErr := allowed.Write([]byte("A"))
+		return errors.Join(deniedErr, allowedErr)
 	})
 	for swap := range 6 {
 		l.enforce(policies[(swap+1)%2])
 	}
-	stop()
-	sender.Wait()
+	testenv.Check(l.t, stop())
 	testenv.Eventually(l.t, func() error {
 		if sent.Load() == 0 || arrived.Load() != sent.Load() || leaked.Load() != 0 {
 			return fmt.Errorf("of %d datagrams each, %d allowed and %d denied ones arrived", sent.Load(), arrived.Load(), leaked.Load())
@@ -503,7 +498,7 @@ func TestPingAllNamesTheRuleThatDenies(t *testing.T) {
 	l.apply(writeFabric(t, withPolicy("allow",
 		"name: quiet, action: deny, src: 10.0.0.2, dst: 10.0.0.1, protocol: icmp, icmp_type: echo-reply",
 		"action: deny, src: fd00::1, dst: fd00::3, protocol: tcp, dst_port: 1024-65535, tcp_flags: -ack")))
-	out, err := tinyfib("lab", "pingall", "--name", string(l.Name))
+	out, err := tinyfib("lab", "pingall", "--wait", "8s", "--name", string(l.Name))
 	for _, want := range []string{
 		"; to what b sends, the policy of network red says deny, by rule 1 (quiet)", "IPv4: 5 of 6",
 		"; to what a sends, the policy of network red says deny, by rule 2:", "IPv6: 5 of 6",

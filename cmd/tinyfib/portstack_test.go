@@ -40,13 +40,14 @@ func (l testLab) path(from, to string) string {
 }
 
 func TestPortStacks(t *testing.T) {
+	t.Parallel()
 	for _, datapath := range datapaths {
 		t.Run(datapath, func(t *testing.T) {
 			t.Parallel()
 			l := startLab(t, writeFabric(t, ring), "--scheme", "portstack", "--datapath", datapath)
 			l.need("ping", "ethtool")
 			taps := l.taps()
-			l.lab("pingall")
+			l.pingAll()
 			for _, offload := range []string{"off", "on"} {
 				for _, port := range []string{"p1", "p2"} {
 					if datapath != "xdp" { // there the agent sets what it needs
@@ -86,7 +87,7 @@ func TestPortStacks(t *testing.T) {
 				}
 				return nil
 			})
-			l.lab("pingall")
+			l.pingAll()
 		})
 	}
 }
@@ -151,6 +152,7 @@ func (m *multicaster) settle(members ...string) {
 }
 
 func TestMulticastReachesMembersOnce(t *testing.T) {
+	t.Parallel()
 	for _, kind := range []struct{ datapath, group, version string }{
 		{"ebpf", "239.0.0.1", "0"}, {"ebpf", "ff05::1234", "1"}, {"xdp", "ff02::1234", "0"}, {"ovs", "232.1.2.3", "2"},
 	} {
@@ -169,23 +171,22 @@ func TestMulticastReachesMembersOnce(t *testing.T) {
 			l.join("y", group) // of the other network
 			steady := l.join("b", group)
 			m.settle("b")
-			testenv.Check(t, steady.SetReadDeadline(time.Now().Add(30*time.Second)))
-			_, err := steady.Read(make([]byte, 100))
-			testenv.Check(t, err)
+			receive := func() error {
+				err := steady.SetReadDeadline(time.Now().Add(testenv.Patience))
+				if err == nil {
+					_, err = steady.Read(make([]byte, 100))
+				}
+				return err
+			}
+			testenv.Check(t, receive())
 
 			// Others come and go under steady traffic.
-			first, stop, stopped := m.sent.Load()+1, make(chan struct{}), make(chan struct{})
-			go func() {
-				defer close(stopped)
-				for ticks := time.Tick(3 * time.Millisecond); ; {
-					select {
-					case <-stop:
-						return
-					case <-ticks:
-						m.send()
-					}
-				}
-			}()
+			first := m.sent.Load() + 1
+			stop := repeat(t, 3*time.Millisecond, func() error {
+				// It sends no faster than they arrive, so that no queue of a slow machine overflows.
+				m.send()
+				return receive()
+			})
 			sockets := []*net.UDPConn{l.join("c", group), l.join("near", group), l.join("metal", group)}
 			m.settle("b", "c", "near", "metal")
 			l.lab("restart", "h3")
@@ -194,8 +195,7 @@ func TestMulticastReachesMembersOnce(t *testing.T) {
 			m.settle("b", "c", "metal")
 			testenv.Check(t, sockets[0].Close())
 			m.settle("b", "metal")
-			close(stop)
-			<-stopped
+			testenv.Check(t, stop())
 			m.settle("b", "metal")
 			for n := first; n <= m.sent.Load(); n++ {
 				copies := m.copies[fmt.Sprintf("datagram %06d", n)]

@@ -1,15 +1,12 @@
 package bench
 
 import (
-	"cmp"
 	"context"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"math/rand/v2"
 	"net/netip"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"slices"
 	"time"
@@ -144,20 +141,14 @@ func compressLarge(ctx context.Context, s shape, opt CompressOptions) (rows []Co
 		return nil, err
 	}
 	for _, method := range []compress.Method{compress.Default, compress.Direction, compress.Greedy, compress.Best} {
-		began := time.Now()
-		out, err := exec.CommandContext(ctx, opt.Program, "compress", file, "--method", string(method),
-			"--seed", fmt.Sprint(opt.Seed), "--out", filepath.Join(dir, "small.csv"), "--json").Output()
-		seconds := time.Since(began).Seconds()
-		if failed, ok := errors.AsType[*exec.ExitError](err); ok {
-			err = cmp.Or(ctx.Err(), fmt.Errorf("compressing %s: %w: %s", s, err, failed.Stderr))
-		}
 		var report struct {
 			After float64 `json:"rules_after"`
 		}
-		if err := cmp.Or(err, json.Unmarshal(out, &report)); err != nil {
-			return nil, err
+		took, err := runChild(ctx, &report, opt.Program, "compress", file, "--method", string(method), "--seed", fmt.Sprint(opt.Seed), "--out", filepath.Join(dir, "small.csv"), "--json")
+		if err != nil {
+			return nil, fmt.Errorf("compress %s: %w", s, err)
 		}
-		rows = append(rows, Compression{Table: s.String(), Rules: s.rules, Method: method, Tables: 1, Saving: 1 - report.After/float64(s.rules), Seconds: seconds})
+		rows = append(rows, Compression{Table: s.String(), Rules: s.rules, Method: method, Tables: 1, Saving: 1 - report.After/float64(s.rules), Seconds: took.seconds})
 	}
 	return rows, nil
 }

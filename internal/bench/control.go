@@ -12,7 +12,6 @@ import (
 	"os/exec"
 	"path/filepath"
 	"slices"
-	"syscall"
 	"time"
 
 	"connectrpc.com/connect"
@@ -26,7 +25,8 @@ import (
 
 // ControlOptions steer [Control].
 type ControlOptions struct {
-	Source    string
+	// Fabric gets other networks and endpoints.
+	Fabric    *fabric.Fabric
 	Endpoints int
 	// Networks has the sizes of those that endpoints are added to, in hosts. The first is also that of all others.
 	Networks []int
@@ -34,6 +34,17 @@ type ControlOptions struct {
 	// Program is the tinyfib binary.
 	Program  string
 	Progress func(what string, done float64)
+}
+
+// Check says why the options cannot be run.
+func (o ControlOptions) Check() error {
+	if hosts := len(hostsOf(o.Fabric)); len(o.Networks) == 0 || slices.Min(o.Networks) < 3 || slices.Max(o.Networks) > hosts {
+		return fmt.Errorf("--networks takes sizes from 3 to the number of hosts, which is %d", hosts)
+	}
+	if o.Adds < 1 || o.Endpoints > 1_000_000 {
+		return errors.New("give --adds of 1 or more, and up to a million --endpoints")
+	}
+	return nil
 }
 
 // Spreading is how long a new endpoint took to reach all agents of its network.
@@ -52,7 +63,6 @@ type Spreading struct {
 
 type control struct {
 	ControlOptions
-	fabric *fabric.Fabric
 	// hosts has those of each network.
 	hosts  [][]fabric.NodeID
 	crowd  crowd
@@ -64,9 +74,7 @@ type control struct {
 // host that its port is up. One agent of each network has stopped reading by then, and is not waited for.
 func Control(ctx context.Context, opt ControlOptions) (rows []Spreading, err error) {
 	c := &control{ControlOptions: opt}
-	if err := c.populate(); err != nil {
-		return nil, err
-	}
+	c.populate()
 	dir, err := os.MkdirTemp("", "tinyfib-")
 	if err != nil {
 		return nil, err
@@ -93,30 +101,16 @@ func Control(ctx context.Context, opt ControlOptions) (rows []Spreading, err err
 	_ = planner.Process.Kill() // it may have ended
 	<-ended
 	for i := range rows {
-		if usage, ok := planner.ProcessState.SysUsage().(*syscall.Rusage); ok {
-			rows[i].PeakMiB = float64(usage.Maxrss) / 1024
-		}
+		rows[i].PeakMiB = peakMiB(planner.ProcessState)
 	}
 	return rows, err
 }
 
 // populate deals the endpoints out evenly, so that each network is on as many hosts as it has endpoints. The first
 // host is in all that are measured.
-func (c *control) populate() error {
-	f, _, err := topology.Load(c.Source)
-	if err != nil {
-		return err
-	}
-	var hosts []fabric.NodeID
-	for id, node := range f.Nodes {
-		if node.Role == fabric.Host {
-			hosts = append(hosts, fabric.NodeID(id))
-		}
-	}
-	if slices.Min(c.Networks) < 3 || slices.Max(c.Networks) > len(hosts) {
-		return fmt.Errorf("a network's size must be from 3 to the %d hosts of %s", len(hosts), c.Source)
-	}
-	f.Networks, f.Endpoints, c.fabric = nil, nil, f
+func (c *control) populate() {
+	f, hosts := c.Fabric, hostsOf(c.Fabric)
+	f.Networks, f.Endpoints = nil, nil
 	random, deck := rand.New(rand.NewPCG(1, 0)), []fabric.NodeID(nil)
 	for n := 0; n < len(c.Networks) || len(f.Endpoints) < c.Endpoints; n++ {
 		size := min(c.Networks[0], c.Endpoints-len(f.Endpoints))
@@ -137,7 +131,6 @@ func (c *control) populate() error {
 		}
 		deck = deck[size:]
 	}
-	return nil
 }
 
 func controlAddress(i int) netip.Prefix {
@@ -155,19 +148,19 @@ func (c *control) run(ctx context.Context) (rows []Spreading, err error) {
 			err = agents.Wait()
 		}
 	}()
-	for _, node := range c.fabric.Nodes {
+	for _, node := range c.Fabric.Nodes {
 		agents.Go(func() error { return c.crowd.simulate(ctx, node.Name) })
 	}
 	c.Progress("starting", 0)
 	began := time.Now()
-	if _, err := c.client.Apply(ctx, connect.NewRequest(&api.ApplyRequest{Fabric: string(topology.Format(c.fabric))})); err != nil {
+	if _, err := c.client.Apply(ctx, connect.NewRequest(&api.ApplyRequest{Fabric: string(topology.Format(c.Fabric))})); err != nil {
 		return nil, err
 	}
 	if err := c.await(ctx, (*api.StatusResponse).GetSettled); err != nil {
 		return nil, err
 	}
-	row := Spreading{Agents: len(c.fabric.Nodes), Endpoints: len(c.fabric.Endpoints), StartSeconds: time.Since(began).Seconds(), Rules: c.crowd.rules.Load()}
-	c.crowd.stalled.Store(&c.fabric.Nodes[c.hosts[0][0]].Name)
+	row := Spreading{Agents: len(c.Fabric.Nodes), Endpoints: len(c.Fabric.Endpoints), StartSeconds: time.Since(began).Seconds(), Rules: c.crowd.rules.Load()}
+	c.crowd.stalled.Store(&c.Fabric.Nodes[c.hosts[0][0]].Name)
 	for network, size := range c.Networks {
 		var times []float64
 		for i := range c.Adds {
@@ -202,7 +195,7 @@ func (c *control) add(ctx context.Context, network, i int) (time.Duration, error
 	c.crowd.awaited.Store(awaited)
 	began := time.Now()
 	_, err := c.client.PutEndpoint(ctx, connect.NewRequest(&api.PutEndpointRequest{Endpoint: &api.Endpoint{
-		Name: name, Node: c.fabric.Nodes[hosts[i%len(hosts)]].Name, Network: c.fabric.Networks[network].Name, Interface: name, Addresses: []string{prefix.String()},
+		Name: name, Node: c.Fabric.Nodes[hosts[i%len(hosts)]].Name, Network: c.Fabric.Networks[network].Name, Interface: name, Addresses: []string{prefix.String()},
 	}}))
 	if err != nil {
 		return 0, err

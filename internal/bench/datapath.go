@@ -1,4 +1,3 @@
-// Package bench measures tinyfib beside its peers in the same run, so that the ratios hold on any machine.
 package bench
 
 import (
@@ -168,18 +167,4 @@ func oneHost() (*fabric.Fabric, error) {
 		f.Endpoints[i].Node, f.Endpoints[i].Interface = 0, fmt.Sprint("guest", i+1)
 	}
 	return f, f.Validate()
-}
-
-func median(values []float64) float64 {
-	sorted := slices.Sorted(slices.Values(values))
-	return (sorted[(len(sorted)-1)/2] + sorted[len(sorted)/2]) / 2
-}
-
-// medianRatio divides round by round, so that a change in the machine's speed cancels.
-func medianRatio(above, below []float64) float64 {
-	ratios := make([]float64, len(below))
-	for round := range ratios {
-		ratios[round] = above[round] / below[round]
-	}
-	return median(ratios)
 }

@@ -65,11 +65,7 @@ func Energy(ctx context.Context, name string, f *fabric.Fabric, opt EnergyOption
 	if row.Capacity, row.Origin, err = chooseCapacity(ctx, f, opt.Capacity); err != nil {
 		return nil, err
 	}
-	for i, node := range f.Nodes {
-		if node.Role == fabric.Switch {
-			f.Nodes[i].TableSize = opt.TableSize
-		}
-	}
+	setTableSizes(f, opt.TableSize)
 	compressors := []compress.Method{compress.Default, compress.Direction, compress.Greedy}
 	if opt.TableSize == 0 || len(f.Demands) < opt.TableSize {
 		compressors = []compress.Method{""}

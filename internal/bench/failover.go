@@ -7,15 +7,14 @@ import (
 	"maps"
 	"math/rand/v2"
 	"net/netip"
-	"os"
 	"slices"
 	"time"
 
 	"github.com/tinyfib/tinyfib/agent"
-	"github.com/tinyfib/tinyfib/api"
+	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/internal/lab"
+	"github.com/tinyfib/tinyfib/internal/plan"
 	"github.com/tinyfib/tinyfib/internal/probe"
-	"github.com/tinyfib/tinyfib/topology"
 )
 
 // Fault is what [Failover] does to a lab.
@@ -38,8 +37,9 @@ const (
 
 // FailoverOptions steer [Failover].
 type FailoverOptions struct {
-	Source, Scheme string
-	Datapath       agent.Datapath
+	Fabric   *fabric.Fabric
+	Scheme   plan.Scheme
+	Datapath agent.Datapath
 	// Trials is the number of each fault, and Streams that of the endpoints which send.
 	Trials, Streams int
 	// Program is the tinyfib binary.
@@ -49,7 +49,7 @@ type FailoverOptions struct {
 
 // Outage is, over the trials of one fault, the longest that any stream went without a datagram.
 type Outage struct {
-	Scheme       string         `json:"scheme"`
+	Scheme       plan.Scheme    `json:"scheme"`
 	Datapath     agent.Datapath `json:"datapath"`
 	Fault        Fault          `json:"fault"`
 	Planner      bool           `json:"planner"`
@@ -73,7 +73,7 @@ type failover struct {
 // Under labels it does it all again without the planner.
 func Failover(ctx context.Context, opt FailoverOptions) ([]Outage, error) {
 	rows := []Outage{{Fault: NoFault, Planner: true}, {Fault: CutCable, Planner: true}, {Fault: DeadSwitch, Planner: true}}
-	if opt.Scheme == "labels" {
+	if opt.Scheme == plan.Labels {
 		rows = append(rows, Outage{Fault: CutCable}, Outage{Fault: DeadSwitch})
 	}
 	for i := range rows {
@@ -88,21 +88,19 @@ func Failover(ctx context.Context, opt FailoverOptions) ([]Outage, error) {
 
 // inNewLab keeps the faults of other rows from having links damped.
 func (r *failover) inNewLab(ctx context.Context, row *Outage) (err error) {
-	f, _, err := topology.Load(r.Source)
+	r.Lab, err = lab.Up(ctx, r.FailoverOptions.Fabric, labOptions("failover", r.Program, r.FailoverOptions.Datapath, r.Scheme))
 	if err != nil {
 		return err
 	}
-	name := lab.Name(fmt.Sprintf("failover-%d", os.Getpid()))
-	r.Lab, err = lab.Up(ctx, f, lab.Options{Name: name, Datapath: r.FailoverOptions.Datapath, Program: r.Program, Plan: &api.PlanOptions{Scheme: r.Scheme, Seed: 1}})
-	if err != nil {
-		return err
-	}
-	defer func() { err = errors.Join(err, lab.Down(name)) }()
+	defer func() { err = errors.Join(err, lab.Down(r.Name)) }()
 	if err := r.start(ctx); err != nil {
 		return err
 	}
 	defer r.steady.Close()
-	if time.Sleep(calmTime); !row.Planner {
+	if err := sleep(ctx, calmTime); err != nil {
+		return err
+	}
+	if !row.Planner {
 		if err := r.StopPlanner(); err != nil {
 			return err
 		}
@@ -146,17 +144,19 @@ func (r *failover) measure(ctx context.Context, row *Outage) error {
 		if err := set(false); err != nil {
 			return err
 		}
-		time.Sleep(faultTime)
+		if err := sleep(ctx, faultTime); err != nil {
+			return err
+		}
 		longest, silent := r.steady.Gaps()
 		if slices.Max(silent) > faultTime/2 {
 			row.Stuck++
 		}
 		gaps = append(gaps, max(slices.Max(longest), slices.Max(silent)).Seconds()*1e3)
-		if err := errors.Join(set(true), ctx.Err()); err != nil {
-			return err
+		if err = set(true); err == nil && row.Fault != NoFault {
+			err = sleep(ctx, calmTime)
 		}
-		if row.Fault != NoFault {
-			time.Sleep(calmTime)
+		if err != nil {
+			return err
 		}
 	}
 	row.MedianMillis, row.MaxMillis = median(gaps), slices.Max(gaps)
@@ -191,7 +191,7 @@ func (r *failover) choose(ctx context.Context, fault Fault) (set func(works bool
 		}
 	}
 	if len(choices) == 0 {
-		return nil, fmt.Errorf("no stream crosses a %s that could be done without", fault)
+		return nil, fmt.Errorf("no stream crosses a %s that could be done without: give a fabric with two ways between its hosts, or more --streams", fault)
 	}
 	names := slices.Sorted(maps.Keys(choices))
 	rand.New(rand.NewPCG(uint64(len(r.used)), 0)).Shuffle(len(names), func(i, j int) { names[i], names[j] = names[j], names[i] })

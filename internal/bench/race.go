@@ -6,10 +6,8 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
-	"os"
 
 	"github.com/tinyfib/tinyfib/agent"
-	"github.com/tinyfib/tinyfib/api"
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/internal/lab"
 	"github.com/tinyfib/tinyfib/internal/ovsd"
@@ -71,18 +69,17 @@ func race(ctx context.Context, opt DatapathOptions, step string, entries []entry
 	for i, e := range entries {
 		opt.Progress(step+", setting up", float64(i)/float64(len(entries)))
 		c := &contender{entry: e}
-		name := lab.Name(fmt.Sprintf("bench-%d-%d", os.Getpid(), i))
-		if err := c.build(ctx, name, opt.Program); err != nil {
+		if err := c.build(ctx, labOptions(fmt.Sprint("bench", i), opt.Program, c.datapath, c.scheme)); err != nil {
 			return cmp.Or(ctx.Err(), fmt.Errorf("set up %s: %w", c.name, err))
 		}
-		defer func() { err = errors.Join(err, lab.Down(name)) }()
+		defer func() { err = errors.Join(err, lab.Down(c.lab.Name)) }()
 		failure := c.prepare(ctx)
 		switch _, missing := errors.AsType[missingError](failure); {
 		case ctx.Err() != nil:
 			return ctx.Err()
 		case missing:
 			opt.Skip(failure.Error())
-			if err := lab.Down(name); err != nil {
+			if err := lab.Down(c.lab.Name); err != nil {
 				return err
 			}
 		case failure != nil:
@@ -102,12 +99,12 @@ func race(ctx context.Context, opt DatapathOptions, step string, entries []entry
 	return nil
 }
 
-func (c *contender) build(ctx context.Context, name lab.Name, program string) (err error) {
+func (c *contender) build(ctx context.Context, opt lab.Options) (err error) {
 	build := lab.Up
 	if c.forward != nil {
 		build = lab.Wire
 	}
-	c.lab, err = build(ctx, c.fabric, lab.Options{Name: name, Datapath: c.datapath, Program: program, Plan: &api.PlanOptions{Scheme: string(c.scheme), Seed: 1}})
+	c.lab, err = build(ctx, c.fabric, opt)
 	return err
 }
 

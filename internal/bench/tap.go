@@ -1,7 +1,6 @@
 package bench
 
 import (
-	"encoding/binary"
 	"errors"
 	"fmt"
 	"net"
@@ -11,17 +10,15 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/tinyfib/tinyfib/internal/lab"
+	"github.com/tinyfib/tinyfib/internal/netdev"
 	"github.com/tinyfib/tinyfib/internal/nspace"
 )
 
 // tap is a packet socket on a guest's interface.
 type tap int
 
-// What a tap receives, as a protocol number in network order on either kind of machine.
-var (
-	noFrames  uint16
-	allFrames = binary.NativeEndian.Uint16([]byte{0, unix.ETH_P_ALL})
-)
+// What a tap receives.
+const noFrames, allFrames = 0, unix.ETH_P_ALL
 
 func openTap(guest nspace.Name, receives uint16) (t tap, err error) {
 	err = guest.Do(func() error {
@@ -35,7 +32,7 @@ func openTap(guest nspace.Name, receives uint16) (t tap, err error) {
 		}
 		t = tap(fd)
 		if err := errors.Join(unix.SetsockoptInt(fd, unix.SOL_PACKET, unix.PACKET_IGNORE_OUTGOING, 1),
-			unix.Bind(fd, &unix.SockaddrLinklayer{Protocol: receives, Ifindex: link.Index})); err != nil {
+			unix.Bind(fd, &unix.SockaddrLinklayer{Protocol: netdev.NetworkOrder(receives), Ifindex: link.Index})); err != nil {
 			return errors.Join(err, t.Close())
 		}
 		return nil

@@ -4,9 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"fmt"
 	"math/rand/v2"
-	"os"
 	"slices"
 	"time"
 
@@ -14,8 +12,8 @@ import (
 
 	"github.com/tinyfib/tinyfib/agent"
 	"github.com/tinyfib/tinyfib/api"
-	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/internal/lab"
+	"github.com/tinyfib/tinyfib/internal/plan"
 	"github.com/tinyfib/tinyfib/internal/rpc"
 	"github.com/tinyfib/tinyfib/topology"
 )
@@ -25,6 +23,8 @@ type TestbedOptions struct {
 	Source    string
 	TableSize int
 	Datapath  agent.Datapath
+	// Interval spaces the datagrams of all flows together. The newest flow gets one of its own as often.
+	Interval time.Duration
 	// Program is the tinyfib binary.
 	Program  string
 	Progress func(done float64)
@@ -49,31 +49,23 @@ type TestbedRun struct {
 
 // Testbed repeats MINNIE's experiment in a lab. All pairs of endpoints start to talk, one pair after
 // another in a seeded order, and none stops, so every compression happens under traffic. Every datagram
-// is numbered and accounted for.
+// is numbered and accounted for. Pairs use IPv4 and IPv6 in turn.
 func Testbed(ctx context.Context, opt TestbedOptions) (run TestbedRun, err error) {
 	f, _, err := topology.Load(opt.Source)
 	if err != nil {
 		return run, err
 	}
-	for i, node := range f.Nodes {
-		if node.Role == fabric.Switch {
-			f.Nodes[i].TableSize = opt.TableSize
-		}
-	}
-	name := lab.Name(fmt.Sprintf("testbed-%d", os.Getpid()))
-	l, err := lab.Up(ctx, f, lab.Options{Name: name, Datapath: opt.Datapath, Program: opt.Program, Plan: &api.PlanOptions{Scheme: "wildcard", Seed: 1}})
+	setTableSizes(f, opt.TableSize)
+	l, err := lab.Up(ctx, f, labOptions("testbed", opt.Program, opt.Datapath, plan.Wildcard))
 	if err != nil {
 		return run, err
 	}
-	defer func() { err = errors.Join(err, lab.Down(name)) }()
+	defer func() { err = errors.Join(err, lab.Down(l.Name)) }()
 	client, err := rpc.Dial(l.Planner)
 	if err != nil {
 		return run, err
 	}
-	talk, err := startTalk(l.Endpoints)
-	if err != nil {
-		return run, err
-	}
+	talk := startTalk(ctx, opt.Interval)
 	defer talk.close()
 
 	var pairs [][2]int
@@ -87,7 +79,11 @@ func Testbed(ctx context.Context, opt TestbedOptions) (run TestbedRun, err error
 	var delays []float64
 	for i, pair := range pairs {
 		opt.Progress(float64(i) / float64(len(pairs)))
-		delay, answered := talk.begin(ctx, pair[0], pair[1])
+		streams, err := openPair(ctx, l.Endpoints[pair[0]], l.Endpoints[pair[1]], i%2 == 1)
+		if err != nil {
+			return run, cmp.Or(ctx.Err(), err)
+		}
+		delay, answered := talk.begin(ctx, streams)
 		status, err := client.Status(ctx, connect.NewRequest(&api.StatusRequest{}))
 		if err != nil {
 			return run, cmp.Or(ctx.Err(), err)
@@ -107,8 +103,9 @@ func Testbed(ctx context.Context, opt TestbedOptions) (run TestbedRun, err error
 	}
 	slices.Sort(delays)
 	run.FirstMedianMillis, run.First95Millis = median(delays), delays[len(delays)*95/100]
-	run.Sent, run.Lost, run.Duplicated = talk.finish()
-	return run, nil
+	tally, err := talk.finish(ctx)
+	run.Sent, run.Lost, run.Duplicated = tally.Sent, tally.Lost, tally.Doubled
+	return run, err
 }
 
 // betweenPairs lets one pair's hosts finish before the next is timed.

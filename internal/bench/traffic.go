@@ -38,7 +38,7 @@ func (r route) roundTrip(ctx context.Context, duration time.Duration) (float64, 
 	var times []float64
 	for end := time.Now().Add(duration / 4); len(times) == 0 || time.Now().Before(end); {
 		sent := time.Now()
-		if err := pinger.Ping(); err != nil {
+		if err := pinger.Ping(ctx); err != nil {
 			return 0, err
 		}
 		times = append(times, time.Since(sent).Seconds())

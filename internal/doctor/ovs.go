@@ -14,6 +14,7 @@ import (
 
 	"github.com/tinyfib/tinyfib/agent"
 	"github.com/tinyfib/tinyfib/internal/ovsd"
+	"github.com/tinyfib/tinyfib/internal/ovsdb"
 )
 
 // oldestOVS has all that the agent uses: OpenFlow 1.5, and the fields that turn a solicitation into its answer.
@@ -74,8 +75,7 @@ func (e *exam) ovsVersion(banner string) {
 
 func (e *exam) existingBridge(failMode string, protocols []string, controlled bool) {
 	name, before := e.Bridge.Name, len(e.findings)
-	// An empty list allows all versions.
-	if len(protocols) > 0 && (!slices.Contains(protocols, "OpenFlow14") || !slices.Contains(protocols, "OpenFlow15")) {
+	if (&ovsdb.Bridge{Protocols: protocols}).Usable() != nil {
 		e.add("bridge", Mend, name+" does not allow both OpenFlow 1.4 and 1.5", run("ovs-vsctl add Bridge", name, "protocols OpenFlow14 OpenFlow15"))
 	}
 	if failMode != "secure" {

@@ -15,16 +15,15 @@ import (
 func Message(f *fabric.Fabric, e *fabric.Endpoint) *api.Endpoint {
 	return &api.Endpoint{
 		Name: e.Name, Node: f.Nodes[e.Node].Name, Port: uint32(e.Port), Interface: e.Interface, IfaceId: e.IfaceID, Network: f.Networks[e.Network].Name,
-		Mac: e.MAC.String(), Addresses: Texts(e.Addresses), Routes: Texts(e.Routes), Virtual: Texts(e.Virtual),
+		Mac: e.MAC.String(), Addresses: texts(e.Addresses), Routes: texts(e.Routes), Virtual: texts(e.Virtual),
 	}
 }
 
-// Texts writes some addresses out.
-func Texts[T fmt.Stringer](values []T) (texts []string) {
+func texts[T fmt.Stringer](values []T) (all []string) {
 	for _, value := range values {
-		texts = append(texts, value.String())
+		all = append(all, value.String())
 	}
-	return texts
+	return all
 }
 
 // Reader turns messages into endpoints of one fabric.

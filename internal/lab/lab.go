@@ -6,11 +6,13 @@
 package lab
 
 import (
+	"context"
 	"encoding/json"
 	"errors"
 	"fmt"
 	"io/fs"
 	"os"
+	"os/exec"
 	"path/filepath"
 	"regexp"
 	"strconv"
@@ -194,22 +196,29 @@ func (l *Lab) Node(name string) *Node {
 	return nil
 }
 
-// Enter returns the namespace of a node, an endpoint or "planner", and the variables that point
-// tools in it to the lab's planner and the node's Open vSwitch.
-func (l *Lab) Enter(name string) (nspace.Name, []string, error) {
-	env := []string{"TINYFIB_PLANNER=" + string(l.Planner)}
-	if node := l.Node(name); node != nil {
-		return node.Netns, append(env, ovsd.Env(node.Dir)...), nil
+// Command runs a program in a node, an endpoint or "planner". Its variables point tools to the lab's planner and
+// the node's Open vSwitch.
+func (l *Lab) Command(ctx context.Context, in string, args ...string) (*exec.Cmd, error) {
+	namespace, env := l.Name.management(), append(os.Environ(), "TINYFIB_PLANNER="+string(l.Planner))
+	if node := l.Node(in); node != nil {
+		namespace, env = node.Netns, append(env, ovsd.Env(node.Dir)...)
+	} else if guest := l.endpoint(in); guest != nil {
+		namespace = guest.Netns
+	} else if in != "planner" {
+		return nil, fmt.Errorf("lab %q has no node or endpoint %q: `tinyfib lab show` lists them", l.Name, in)
 	}
-	for _, endpoint := range l.Endpoints {
-		if endpoint.Name == name {
-			return endpoint.Netns, env, nil
+	cmd := exec.CommandContext(ctx, "ip", append([]string{"netns", "exec", string(namespace)}, args...)...)
+	cmd.Env = env
+	return cmd, nil
+}
+
+func (l *Lab) endpoint(name string) *Endpoint {
+	for i := range l.Endpoints {
+		if l.Endpoints[i].Name == name {
+			return &l.Endpoints[i]
 		}
 	}
-	if name == "planner" {
-		return l.Name.management(), env, nil
-	}
-	return "", nil, fmt.Errorf("lab %q has no node or endpoint %q: `tinyfib lab show` lists them", l.Name, name)
+	return nil
 }
 
 // Down removes all of a lab that there is, and ends every process in it.

@@ -23,11 +23,10 @@ func (l *Lab) Migrate(ctx context.Context, name, host string, warn func(string))
 	if err := needRoot(); err != nil {
 		return err
 	}
-	i, to := slices.IndexFunc(l.Endpoints, func(e Endpoint) bool { return e.Name == name }), l.Node(host)
-	if i < 0 || to == nil || to.Role != fabric.Host.String() {
+	guest, to := l.endpoint(name), l.Node(host)
+	if guest == nil || to == nil || to.Role != fabric.Host.String() {
 		return fmt.Errorf("lab %q has no endpoint %q or no host %q: `tinyfib lab show` lists them", l.Name, name, host)
 	}
-	guest := &l.Endpoints[i]
 	from := l.Node(guest.Host)
 	if from == to {
 		return nil

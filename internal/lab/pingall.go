@@ -9,6 +9,7 @@ import (
 	"net/netip"
 	"slices"
 	"sync"
+	"time"
 
 	"connectrpc.com/connect"
 	"golang.org/x/sync/errgroup"
@@ -58,8 +59,8 @@ type Failure struct {
 }
 
 // PingAll has every endpoint ping each other one of its network, and send it checked UDP and TCP
-// payloads, over both address families.
-func (l *Lab) PingAll(ctx context.Context) (Reachability, error) {
+// payloads, over both address families. Each probe waits that long for its answer.
+func (l *Lab) PingAll(ctx context.Context, wait time.Duration) (Reachability, error) {
 	result := Reachability{Failures: []Failure{}}
 	f, err := l.Fabric()
 	if err := cmp.Or(needRoot(), err); err != nil {
@@ -87,7 +88,7 @@ func (l *Lab) PingAll(ctx context.Context) (Reachability, error) {
 				}
 				checks.Tried++
 				group.Go(func() error {
-					name, err := probeAll(ctx, l.Endpoints[i], responder, addr)
+					name, err := probeAll(ctx, l.Endpoints[i], responder, addr, wait)
 					if err != nil {
 						err = l.blamePolicy(ctx, src, dst, addr, name, err)
 					}
@@ -111,14 +112,22 @@ func (l *Lab) PingAll(ctx context.Context) (Reachability, error) {
 }
 
 // probeAll returns the name and the error of the first probe that fails.
-func probeAll(ctx context.Context, from Endpoint, to *probe.Responder, addr netip.Addr) (string, error) {
-	if err := probe.Ping(ctx, from.Netns, addr); err != nil {
-		return "ping", err
+func probeAll(ctx context.Context, from Endpoint, to *probe.Responder, addr netip.Addr, wait time.Duration) (string, error) {
+	for _, p := range []struct {
+		name string
+		run  func(context.Context) error
+	}{
+		{"ping", func(ctx context.Context) error { return probe.Ping(ctx, from.Netns, addr) }},
+		{"udp", func(ctx context.Context) error { return to.UDP(ctx, from.Netns, addr, datagramSize) }},
+		{"tcp", func(ctx context.Context) error { return to.TCP(ctx, from.Netns, addr, streamSize) }},
+	} {
+		waiting, cancel := context.WithTimeout(ctx, wait)
+		err := p.run(waiting)
+		if cancel(); err != nil {
+			return p.name, err
+		}
 	}
-	if err := to.UDP(ctx, from.Netns, addr, datagramSize); err != nil {
-		return "udp", err
-	}
-	return "tcp", to.TCP(ctx, from.Netns, addr, streamSize)
+	return "", nil
 }
 
 // blamePolicy adds to a probe's error the decision that denies it or its reply, if there is one. It asks

@@ -1,7 +1,6 @@
 package linkwatch
 
 import (
-	"encoding/binary"
 	"errors"
 	"fmt"
 	"os"
@@ -13,6 +12,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/tinyfib/tinyfib/fabric"
+	"github.com/tinyfib/tinyfib/internal/netdev"
 )
 
 // Tap is the interface on which a port's probes are sent and heard.
@@ -86,7 +86,7 @@ func (w *Wire) Send(port fabric.Port, frame []byte) {
 	}
 	// A port that cannot send is reported by the neighbour that misses its probes.
 	_ = s.conn.Control(func(fd uintptr) {
-		to := &unix.SockaddrLinklayer{Ifindex: s.Index, Protocol: networkOrder(EtherType)}
+		to := &unix.SockaddrLinklayer{Ifindex: s.Index, Protocol: netdev.NetworkOrder(EtherType)}
 		// The first try may only collect the error that was left when the interface last went down.
 		if err := unix.Sendto(int(fd), frame, unix.MSG_DONTWAIT, to); errors.Is(err, unix.ENETDOWN) {
 			_ = unix.Sendto(int(fd), frame, unix.MSG_DONTWAIT, to)
@@ -128,10 +128,6 @@ var filter = []bpf.Instruction{
 	bpf.RetConstant{Val: 0},
 }
 
-func networkOrder(protocol uint16) uint16 {
-	return binary.NativeEndian.Uint16(binary.BigEndian.AppendUint16(nil, protocol))
-}
-
 func open(tap Tap) (*socket, error) {
 	// Index 0 would listen to the guests' ports too.
 	if tap.Index <= 0 {
@@ -165,7 +161,7 @@ func open(tap Tap) (*socket, error) {
 		err = unix.SetsockoptPacketMreq(fd, unix.SOL_PACKET, unix.PACKET_ADD_MEMBERSHIP, &group)
 	}
 	if err == nil {
-		err = unix.Bind(fd, &unix.SockaddrLinklayer{Ifindex: tap.Index, Protocol: networkOrder(protocol)})
+		err = unix.Bind(fd, &unix.SockaddrLinklayer{Ifindex: tap.Index, Protocol: netdev.NetworkOrder(protocol)})
 	}
 	if err == nil {
 		s.conn, err = s.file.SyscallConn()

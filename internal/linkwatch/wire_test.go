@@ -86,7 +86,7 @@ func TestNewsCrossesRealCables(t *testing.T) {
 	sees(t, a, View{Troubles: map[flow.Link]flow.Trouble{20: flow.Silent}})
 	select {
 	case <-a.Changed():
-	case <-time.After(30 * time.Second):
+	case <-time.After(testenv.Patience):
 		t.Error("the change was not signalled")
 	}
 

@@ -2,6 +2,7 @@
 package netdev
 
 import (
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"net"
@@ -106,4 +107,9 @@ func setFeatures(name string, features map[string]bool) error {
 		return fmt.Errorf("set the offloads of %s: %w", name, err)
 	}
 	return nil
+}
+
+// NetworkOrder returns an EtherType as packet sockets take it.
+func NetworkOrder(protocol uint16) uint16 {
+	return binary.NativeEndian.Uint16(binary.BigEndian.AppendUint16(nil, protocol))
 }

@@ -3,6 +3,7 @@ package outfile
 
 import (
 	"bufio"
+	"cmp"
 	"crypto/rand"
 	"errors"
 	"fmt"
@@ -11,6 +12,8 @@ import (
 	"os"
 	"path/filepath"
 )
+
+const draftPrefix = ".tinyfib-"
 
 // Batch is files that are written beside their places, and then moved there together.
 type Batch struct {
@@ -46,7 +49,7 @@ func (b *Batch) create(path string) (*os.File, error) {
 	if err := os.MkdirAll(filepath.Dir(path), 0o777); err != nil {
 		return nil, err
 	}
-	draft := filepath.Join(filepath.Dir(path), ".tinyfib-"+rand.Text())
+	draft := filepath.Join(filepath.Dir(path), draftPrefix+rand.Text())
 	file, err := os.OpenFile(draft, os.O_WRONLY|os.O_CREATE|os.O_EXCL, mode)
 	if err == nil {
 		b.moves = append(b.moves, [2]string{draft, path})
@@ -84,4 +87,25 @@ func Write(path string, data []byte) error {
 		return err
 	}
 	return batch.Commit()
+}
+
+// WritePrivate writes a file that only its owner can read, and has it on disk before an earlier one goes.
+func WritePrivate(path string, data []byte) error {
+	dir, err := os.Open(filepath.Dir(path))
+	if err != nil {
+		return err
+	}
+	defer dir.Close()
+	draft, err := os.CreateTemp(dir.Name(), draftPrefix)
+	if err != nil {
+		return err
+	}
+	_, err = draft.Write(data)
+	if err = cmp.Or(err, draft.Sync(), draft.Close()); err == nil {
+		err = os.Rename(draft.Name(), path)
+	}
+	if err != nil {
+		return errors.Join(err, os.Remove(draft.Name()))
+	}
+	return dir.Sync()
 }

@@ -3,6 +3,7 @@
 package ovsd
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
@@ -12,6 +13,7 @@ import (
 	"path/filepath"
 	"strconv"
 	"strings"
+	"sync"
 
 	"github.com/vishvananda/netlink"
 
@@ -33,6 +35,27 @@ func Env(dir string) []string {
 	return []string{"OVS_RUNDIR=" + dir, "OVS_LOGDIR=" + dir, "OVS_DBDIR=" + dir, "OVS_SYSCONFDIR=" + dir}
 }
 
+// Instance is an Open vSwitch that [Start] has started.
+type Instance struct {
+	Netns nspace.Name
+	Dir   string
+}
+
+// run returns what one of Open vSwitch's programs printed.
+func (i Instance) run(ctx context.Context, program string, args ...string) (string, error) {
+	cmd := exec.CommandContext(ctx, program, args...)
+	// The dispatcher of libxdp would pin programs in the machine's BPF file system, and cost AF_XDP ports time.
+	cmd.Env = append(append(os.Environ(), Env(i.Dir)...), "LIBXDP_SKIP_DISPATCHER=1")
+	var out []byte
+	err := i.Netns.Do(func() (err error) {
+		if out, err = cmd.CombinedOutput(); err != nil {
+			return fmt.Errorf("%s: %w: %s", program, err, bytes.TrimSpace(out))
+		}
+		return nil
+	})
+	return string(bytes.TrimSpace(out)), err
+}
+
 // oneThreadEach keeps dozens of instances from starting threads for every CPU.
 const oneThreadEach = `["Open_vSwitch", {"op": "insert", "table": "Open_vSwitch", "row": {"other_config":
 	["map", [["n-handler-threads", "1"], ["n-revalidator-threads", "1"]]]}}]`
@@ -52,13 +75,9 @@ func StartKernel(ctx context.Context, ns nspace.Name, dir string) error {
 }
 
 func start(ctx context.Context, ns nspace.Name, dir string, switchFlags ...string) error {
-	run := func(program string, args ...string) error {
-		_, err := Instance{ns, dir}.run(ctx, program, args...)
-		return err
-	}
-	db := filepath.Join(dir, "conf.db")
+	instance, db := Instance{ns, dir}, filepath.Join(dir, "conf.db")
 	if _, err := os.Stat(db); errors.Is(err, fs.ErrNotExist) {
-		if err := errors.Join(os.MkdirAll(dir, 0o755), run("ovsdb-tool", "create", db), run("ovsdb-tool", "transact", db, oneThreadEach)); err != nil {
+		if err := instance.createDatabase(ctx, db); err != nil {
 			return err
 		}
 	}
@@ -69,11 +88,35 @@ func start(ctx context.Context, ns nspace.Name, dir string, switchFlags ...strin
 		if ns.Runs(Pid(dir, daemon[0]), daemon[0]) {
 			continue
 		}
-		if err := run(daemon[0], append(daemon[1:], "--pidfile", "--detach", "--log-file", "-vconsole:err", "-vsyslog:off")...); err != nil {
+		if _, err := instance.run(ctx, daemon[0], append(daemon[1:], "--pidfile", "--detach", "--log-file", "-vconsole:err", "-vsyslog:off")...); err != nil {
 			return err
 		}
 	}
 	return nil
+}
+
+// pristine is a new database. Making one takes two processes, so all instances after the first get a copy.
+var pristine struct {
+	sync.Mutex
+	bytes []byte
+}
+
+func (i Instance) createDatabase(ctx context.Context, path string) (err error) {
+	if err := os.MkdirAll(i.Dir, 0o755); err != nil {
+		return err
+	}
+	pristine.Lock()
+	defer pristine.Unlock()
+	if pristine.bytes != nil {
+		return os.WriteFile(path, pristine.bytes, 0o640)
+	}
+	for _, args := range [][]string{{"create", path}, {"transact", path, oneThreadEach}} {
+		if _, err := i.run(ctx, "ovsdb-tool", args...); err != nil {
+			return err
+		}
+	}
+	pristine.bytes, err = os.ReadFile(path)
+	return err
 }
 
 // Pid returns the process id that a daemon of the instance in dir last had, or 0.

@@ -1,39 +1,14 @@
 package ovsd
 
 import (
-	"bytes"
 	"cmp"
 	"context"
 	"fmt"
 	"os"
-	"os/exec"
 	"strings"
 
 	"golang.org/x/sys/unix"
-
-	"github.com/tinyfib/tinyfib/internal/nspace"
 )
-
-// Instance is an Open vSwitch that [Start] has started.
-type Instance struct {
-	Netns nspace.Name
-	Dir   string
-}
-
-// run returns what one of Open vSwitch's programs printed.
-func (i Instance) run(ctx context.Context, program string, args ...string) (string, error) {
-	cmd := exec.CommandContext(ctx, program, args...)
-	// The dispatcher of libxdp would pin programs in the machine's BPF file system, and cost AF_XDP ports time.
-	cmd.Env = append(append(os.Environ(), Env(i.Dir)...), "LIBXDP_SKIP_DISPATCHER=1")
-	var out []byte
-	err := i.Netns.Do(func() (err error) {
-		if out, err = cmd.CombinedOutput(); err != nil {
-			return fmt.Errorf("%s: %w: %s", program, err, bytes.TrimSpace(out))
-		}
-		return nil
-	})
-	return string(bytes.TrimSpace(out)), err
-}
 
 func (i Instance) vsctl(ctx context.Context, args ...string) (string, error) {
 	return i.run(ctx, "ovs-vsctl", append([]string{"--timeout=60"}, args...)...)

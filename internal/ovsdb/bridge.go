@@ -20,8 +20,8 @@ const (
 	// OwnerKey marks an Interface that tinyfib added. Its value is the interface's index, which tells it
 	// from an earlier one of the same name.
 	OwnerKey = "tinyfib-ifindex"
-	// ReadyKey has the name of the endpoint whose rules are in for an Interface.
-	ReadyKey = "tinyfib-ready"
+	// readyKey has the name of the endpoint whose rules are in for an Interface.
+	readyKey = "tinyfib-ready"
 	// fencedKey marks a Port whose trunks are to be emptied again.
 	fencedKey = "tinyfib-fenced"
 )
@@ -50,7 +50,7 @@ type Interface struct {
 	// ID, AttachedMAC and Inactive are what a hypervisor has said.
 	ID, AttachedMAC string
 	Inactive        bool
-	// Ready is the value of [ReadyKey].
+	// Ready is the value of readyKey.
 	Ready string
 
 	row, port UUID
@@ -60,6 +60,7 @@ type Interface struct {
 
 // Usable reports a bridge that does not speak the versions of OpenFlow that bundles and level 0 need.
 func (b *Bridge) Usable() error {
+	// An empty list allows all versions.
 	if len(b.Protocols) == 0 || slices.Contains(b.Protocols, "OpenFlow14") && slices.Contains(b.Protocols, "OpenFlow15") {
 		return nil
 	}
@@ -69,19 +70,19 @@ func (b *Bridge) Usable() error {
 type (
 	bridgeRow struct {
 		Name        string
-		Ports       Set[UUID]
-		Protocols   Set[string]
+		Ports       set[UUID]
+		Protocols   set[string]
 		ExternalIDs Map[string, string] `json:"external_ids"`
 	}
 	portRow struct {
-		Interfaces  Set[UUID]
-		Tag, Trunks Set[int]
-		Mode        Set[string]         `json:"vlan_mode"`
+		Interfaces  set[UUID]
+		Tag, Trunks set[int]
+		Mode        set[string]         `json:"vlan_mode"`
 		ExternalIDs Map[string, string] `json:"external_ids"`
 	}
 	interfaceRow struct {
 		Name, Type  string
-		Number      Set[int]            `json:"ofport"`
+		Number      set[int]            `json:"ofport"`
 		ExternalIDs Map[string, string] `json:"external_ids"`
 	}
 	row interface {
@@ -150,7 +151,7 @@ func (t *tables) describe(port, id UUID) Interface {
 	}
 	added, hasID := i.ExternalIDs[OwnerKey] != "", i.ExternalIDs[IDKey] != ""
 	return Interface{
-		Name: i.Name, Number: fabric.Port(max(0, i.Number.first())), Type: i.Type, Own: added && !hasID, claimed: added && hasID, Ready: i.ExternalIDs[ReadyKey],
+		Name: i.Name, Number: fabric.Port(max(0, i.Number.first())), Type: i.Type, Own: added && !hasID, claimed: added && hasID, Ready: i.ExternalIDs[readyKey],
 		ID: i.ExternalIDs[IDKey], AttachedMAC: i.ExternalIDs["attached-mac"], Inactive: i.ExternalIDs["iface-status"] == "inactive",
 		row: id, port: port, plain: len(p.Tag)+len(p.Trunks)+len(p.Mode) == 0 && len(p.Interfaces) == 1, fenced: p.ExternalIDs[fencedKey] != "",
 	}

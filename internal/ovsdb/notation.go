@@ -21,21 +21,21 @@ func (u *UUID) UnmarshalJSON(data []byte) error {
 
 type atom interface{ int | string | UUID }
 
-// Set is a column with any number of values.
-type Set[T atom] []T
+// set is a column with any number of values.
+type set[T atom] []T
 
 // UnmarshalJSON reads ["set", VALUES], or one value.
-func (s *Set[T]) UnmarshalJSON(data []byte) error {
+func (s *set[T]) UnmarshalJSON(data []byte) error {
 	var pair [2]json.RawMessage
 	if json.Unmarshal(data, &pair) == nil && string(pair[0]) == `"set"` {
 		return json.Unmarshal(pair[1], (*[]T)(s))
 	}
-	*s = make(Set[T], 1)
+	*s = make(set[T], 1)
 	return json.Unmarshal(data, &(*s)[0])
 }
 
 // first returns an optional column's value, or zero.
-func (s Set[T]) first() (value T) {
+func (s set[T]) first() (value T) {
 	if len(s) > 0 {
 		value = s[0]
 	}

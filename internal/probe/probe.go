@@ -1,6 +1,9 @@
 // Package probe checks from inside network namespaces that one guest reaches another. Ping alone
 // proves little, as it works where a missing checksum or an oversized segment stops TCP, so there are
 // TCP and UDP probes whose payloads are checked, as is the name of who answered.
+//
+// A probe gives up after a few seconds. If its context has a later deadline it waits until then, but sends no more
+// often, so that a slow machine passes and a network that loses packets does not.
 package probe
 
 import (
@@ -33,6 +36,8 @@ type Responder struct {
 	name     string
 	listener net.Listener
 	socket   net.PacketConn
+	// hangUp ends the connections that are still open.
+	hangUp context.CancelFunc
 }
 
 // Respond starts a responder on free ports of all addresses.
@@ -51,17 +56,21 @@ func Respond(ctx context.Context, ns nspace.Name) (*Responder, error) {
 	if err != nil {
 		return nil, err
 	}
-	go r.echoStreams()
+	ctx, r.hangUp = context.WithCancel(ctx)
+	go r.echoStreams(ctx)
 	go r.echoDatagrams()
 	return r, nil
 }
 
 // Close stops the responder.
-func (r *Responder) Close() error { return errors.Join(r.listener.Close(), r.socket.Close()) }
+func (r *Responder) Close() error {
+	r.hangUp()
+	return errors.Join(r.listener.Close(), r.socket.Close())
+}
 
 // What goes wrong in a responder shows at the prober.
 
-func (r *Responder) echoStreams() {
+func (r *Responder) echoStreams(ctx context.Context) {
 	for {
 		conn, err := r.listener.Accept()
 		if err != nil {
@@ -69,7 +78,7 @@ func (r *Responder) echoStreams() {
 		}
 		go func() {
 			defer conn.Close()
-			_ = conn.SetDeadline(time.Now().Add(streamTimeout))
+			defer closeOnCancel(ctx, conn)()
 			_, _ = io.Copy(conn, io.MultiReader(bytes.NewReader([]byte(r.name)), conn))
 		}()
 	}
@@ -89,10 +98,30 @@ func (r *Responder) echoDatagrams() {
 // Dial opens a socket in a namespace. The address must be numeric.
 func Dial(ctx context.Context, from nspace.Name, network, address string) (conn net.Conn, err error) {
 	err = from.Do(func() (err error) {
-		conn, err = (&net.Dialer{Timeout: datagramTries * datagramWait}).DialContext(ctx, network, address)
+		conn, err = (&net.Dialer{Deadline: deadline(ctx, datagramTries*datagramWait)}).DialContext(ctx, network, address)
 		return err
 	})
 	return conn, err
+}
+
+func deadline(ctx context.Context, usual time.Duration) time.Time {
+	if given, _ := ctx.Deadline(); time.Until(given) > usual {
+		return given
+	}
+	return time.Now().Add(usual)
+}
+
+// closeOnCancel leaves deadlines to the socket, whose error names its ports.
+func closeOnCancel(ctx context.Context, conn net.Conn) (stop func() bool) {
+	return context.AfterFunc(ctx, func() {
+		if errors.Is(ctx.Err(), context.Canceled) {
+			_ = conn.Close() // its user gets an error
+		}
+	})
+}
+
+func atPortOf(addr netip.Addr, listening net.Addr) string {
+	return netip.AddrPortFrom(addr, netip.MustParseAddrPort(listening.String()).Port()).String()
 }
 
 func randomBytes(size int) []byte {
@@ -103,12 +132,13 @@ func randomBytes(size int) []byte {
 
 // TCP sends size bytes to the responder at one of its addresses, and checks that they come back.
 func (r *Responder) TCP(ctx context.Context, from nspace.Name, at netip.Addr, size int) error {
-	conn, err := Dial(ctx, from, "tcp", netip.AddrPortFrom(at, r.listener.Addr().(*net.TCPAddr).AddrPort().Port()).String())
+	conn, err := Dial(ctx, from, "tcp", atPortOf(at, r.listener.Addr()))
 	if err != nil {
 		return err
 	}
 	defer conn.Close()
-	if err := conn.SetDeadline(time.Now().Add(streamTimeout)); err != nil {
+	defer closeOnCancel(ctx, conn)()
+	if err := conn.SetDeadline(deadline(ctx, streamTimeout)); err != nil {
 		return err
 	}
 	want := append([]byte(r.name), randomBytes(size)...)
@@ -125,13 +155,14 @@ func (r *Responder) TCP(ctx context.Context, from nspace.Name, at netip.Addr, si
 
 // UDP does the same with one datagram.
 func (r *Responder) UDP(ctx context.Context, from nspace.Name, at netip.Addr, size int) error {
-	conn, err := Dial(ctx, from, "udp", netip.AddrPortFrom(at, r.socket.LocalAddr().(*net.UDPAddr).AddrPort().Port()).String())
+	conn, err := Dial(ctx, from, "udp", atPortOf(at, r.socket.LocalAddr()))
 	if err != nil {
 		return err
 	}
 	defer conn.Close()
 	want := append([]byte(r.name), randomBytes(size)...)
-	return exchange(conn, want[len(r.name):], func(got []byte) bool { return bytes.Equal(got, want) })
+	defer closeOnCancel(ctx, conn)()
+	return exchange(ctx, conn, datagramTries, want[len(r.name):], func(got []byte) bool { return bytes.Equal(got, want) })
 }
 
 // Pinger sends ICMP echo requests to one address.
@@ -151,14 +182,19 @@ func NewPinger(ctx context.Context, from nspace.Name, to netip.Addr) (*Pinger, e
 	return p, err
 }
 
-// Ping waits for the reply to one request.
-func (p *Pinger) Ping() error {
+// Ping waits for a reply, and asks again if that takes long.
+func (p *Pinger) Ping(ctx context.Context) error { return p.ping(ctx, datagramTries) }
+
+// PingOnce waits for the reply to one request.
+func (p *Pinger) PingOnce(ctx context.Context) error { return p.ping(ctx, 1) }
+
+func (p *Pinger) ping(ctx context.Context, tries int) error {
 	echo := &icmp.Echo{ID: 1, Seq: 1, Data: randomBytes(56)}
 	request, err := (&icmp.Message{Type: p.request, Body: echo}).Marshal(nil)
 	if err != nil {
 		return err
 	}
-	return exchange(p, request, func(got []byte) bool {
+	return exchange(ctx, p, tries, request, func(got []byte) bool {
 		// An IPv4 socket also hands over the IP header.
 		reply, err := icmp.ParseMessage(p.reply.Protocol(), got[max(0, len(got)-len(request)):])
 		return err == nil && reply.Type == p.reply && bytes.HasSuffix(got, echo.Data)
@@ -172,13 +208,18 @@ func Ping(ctx context.Context, from nspace.Name, to netip.Addr) error {
 		return err
 	}
 	defer pinger.Close()
-	return pinger.Ping()
+	defer closeOnCancel(ctx, pinger)()
+	return pinger.Ping(ctx)
 }
 
-func exchange(conn net.Conn, request []byte, isReply func([]byte) bool) (err error) {
+func exchange(ctx context.Context, conn net.Conn, tries int, request []byte, isReply func([]byte) bool) (err error) {
 	buffer := make([]byte, len(request)+512)
-	for range datagramTries {
-		if err := conn.SetDeadline(time.Now().Add(datagramWait)); err != nil {
+	for try := 1; try <= tries; try++ {
+		until := time.Now().Add(datagramWait)
+		if try == tries {
+			until = deadline(ctx, datagramWait)
+		}
+		if err := conn.SetDeadline(until); err != nil {
 			return err
 		}
 		var n int
@@ -188,5 +229,5 @@ func exchange(conn net.Conn, request []byte, isReply func([]byte) bool) (err err
 			}
 		}
 	}
-	return fmt.Errorf("no reply to %d tries: %w", datagramTries, err)
+	return fmt.Errorf("no reply to %d tries: %w", tries, err)
 }

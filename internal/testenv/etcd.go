@@ -38,8 +38,7 @@ type Etcd struct {
 // StartEtcd starts a server that lasts as long as the test. The scheme is http or https.
 func StartEtcd(t testing.TB, scheme string, flags ...string) *Etcd {
 	t.Helper()
-	_, err := exec.LookPath("etcd")
-	Need(t, err)
+	NeedPrograms(t, "etcd")
 	e := &Etcd{t: t, dir: ShortDir(t), address: FreeAddress(t)}
 	e.URL = scheme + "://" + e.address
 	peer := "http://" + FreeAddress(t)

@@ -5,9 +5,11 @@ import (
 	"cmp"
 	"crypto/rand"
 	"os"
+	"os/exec"
 	"path/filepath"
 	"strings"
 	"testing"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -60,6 +62,15 @@ func Data(t testing.TB, name string) string {
 	return path
 }
 
+// NeedPrograms is [Need] for programs on PATH.
+func NeedPrograms(t testing.TB, programs ...string) {
+	t.Helper()
+	for _, program := range programs {
+		_, err := exec.LookPath(program)
+		Need(t, err)
+	}
+}
+
 // Namespace returns a network namespace that lasts as long as the test. Its own stack keeps quiet.
 func Namespace(t testing.TB) nspace.Name {
 	t.Helper()
@@ -103,4 +114,23 @@ func PinDir(t testing.TB) string {
 	Need(t, unix.Mount("bpf", dir, "bpf", 0, ""))
 	t.Cleanup(func() { Check(t, unix.Unmount(dir, unix.MNT_DETACH)) })
 	return dir
+}
+
+// Patience is far longer than anything that a test waits for should take, even on a loaded machine.
+const Patience = time.Minute
+
+// Eventually polls until check returns nil, and fails the test with its last error after [Patience].
+func Eventually(t testing.TB, check func() error) {
+	t.Helper()
+	pause := time.Millisecond
+	for deadline := time.Now().Add(Patience); ; pause = min(2*pause, 100*time.Millisecond) {
+		err := check()
+		if err == nil {
+			return
+		}
+		if time.Now().After(deadline) {
+			t.Fatal(err)
+		}
+		time.Sleep(pause)
+	}
 }

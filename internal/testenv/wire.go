@@ -5,7 +5,6 @@ import (
 	"errors"
 	"slices"
 	"testing"
-	"time"
 
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
@@ -60,12 +59,11 @@ func NewTap(t testing.TB, ns nspace.Name, name string) *Tap {
 		if tap.fd, err = unix.Socket(unix.AF_PACKET, unix.SOCK_RAW|unix.SOCK_CLOEXEC, 0); err != nil {
 			return err
 		}
-		all := binary.NativeEndian.Uint16(binary.BigEndian.AppendUint16(nil, unix.ETH_P_ALL))
 		return errors.Join(
 			unix.SetsockoptInt(tap.fd, unix.SOL_PACKET, unix.PACKET_IGNORE_OUTGOING, 1),
 			unix.SetsockoptInt(tap.fd, unix.SOL_PACKET, unix.PACKET_AUXDATA, 1),
 			unix.SetsockoptInt(tap.fd, unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, 8<<20),
-			unix.Bind(tap.fd, &unix.SockaddrLinklayer{Ifindex: link.Attrs().Index, Protocol: all}))
+			unix.Bind(tap.fd, &unix.SockaddrLinklayer{Ifindex: link.Attrs().Index, Protocol: netdev.NetworkOrder(unix.ETH_P_ALL)}))
 	}))
 	t.Cleanup(func() { Check(t, unix.Close(tap.fd)) })
 	return tap
@@ -96,22 +94,5 @@ func (tap *Tap) Take() (frames [][]byte) {
 			frame = slices.Insert(frame, 12, binary.BigEndian.AppendUint32(nil, uint32(aux.Vlan_tpid)<<16|uint32(aux.Vlan_tci))...)
 		}
 		frames = append(frames, frame)
-	}
-}
-
-// Eventually polls until check returns nil, and fails the test with its last error if that takes
-// far longer than it ever should.
-func Eventually(t testing.TB, check func() error) {
-	t.Helper()
-	pause := time.Millisecond
-	for deadline := time.Now().Add(30 * time.Second); ; pause = min(2*pause, 100*time.Millisecond) {
-		err := check()
-		if err == nil {
-			return
-		}
-		if time.Now().After(deadline) {
-			t.Fatal(err)
-		}
-		time.Sleep(pause)
 	}
 }

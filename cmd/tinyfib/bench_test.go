@@ -2,6 +2,8 @@ package main
 
 import (
 	"encoding/json"
+	"os/exec"
+	"strings"
 	"testing"
 
 	"github.com/tinyfib/tinyfib/internal/bench"
@@ -29,5 +31,24 @@ func TestBenchFailoverMakesEachFault(t *testing.T) {
 	testenv.Check(t, json.Unmarshal([]byte(out), &run))
 	if len(run.Results) != 3 || run.Results[2].Fault != bench.DeadSwitch || run.Results[2].MaxMillis == 0 {
 		t.Error(out)
+	}
+}
+
+func TestBenchmarksRefuseBadInputBeforeMeasuring(t *testing.T) {
+	for args, advice := range map[string]string{
+		"datapath --only=speed":         "one or more of chains",
+		"datapath --flows=0":            "--flows is from 1",
+		"datapath --only=chains rules":  "leave the files out",
+		"datapath no-such-file":         "no-such-file",
+		"failover --scheme=labels,ospf": "one or more of labels",
+		"failover --datapath=dpdk":      "dpdk",
+		"failover no-such-file":         "no-such-file",
+		"testbed --datapath=ebpf,dpdk":  "dpdk",
+		"control fattree:k=4":           "number of hosts, which is 16",
+	} {
+		cmd := exec.Command("tinyfib", strings.Fields("bench "+args)...)
+		if out, _ := cmd.CombinedOutput(); cmd.ProcessState.ExitCode() != exitBadInput || !strings.Contains(string(out), advice) {
+			t.Errorf("%s: %s: %s", args, cmd.ProcessState, out)
+		}
 	}
 }
