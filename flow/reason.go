@@ -26,10 +26,10 @@ const (
 	Denied
 	Opaque
 	Probe
-	reasonCount
+	ReasonCount // is no reason, but their number
 )
 
-var reasons = [reasonCount]struct{ name, explanation string }{
+var reasons = [ReasonCount]struct{ name, explanation string }{
 	NotDropped:      {"none", "not dropped"},
 	NoRule:          {"no_rule", "no rule matches"},
 	Hairpin:         {"hairpin", "the only way on is the port that it came in on"},
@@ -53,7 +53,7 @@ var reasons = [reasonCount]struct{ name, explanation string }{
 
 // String returns the reason's name in counters and JSON.
 func (r Reason) String() string {
-	if r >= reasonCount {
+	if r >= ReasonCount {
 		return fmt.Sprintf("reason_%d", uint8(r))
 	}
 	return reasons[r].name
@@ -61,7 +61,7 @@ func (r Reason) String() string {
 
 // Explain returns the reason in words.
 func (r Reason) Explain() string {
-	if r >= reasonCount {
+	if r >= ReasonCount {
 		return "a reason that this version does not know"
 	}
 	return reasons[r].explanation

@@ -15,13 +15,7 @@ import (
 func (r Rule) String() string {
 	var text strings.Builder
 	fmt.Fprintf(&text, "table=%d,priority=%d,", uint8(r.Table), r.Priority)
-	for _, cond := range r.Match {
-		// One word stands for both conditions on fragments.
-		if _, both := r.Match.Find(Later); cond.Field != Fragment || !both {
-			text.WriteString(r.Match.condText(cond))
-			text.WriteByte(',')
-		}
-	}
+	r.Match.writeTo(&text)
 	text.WriteString("actions=")
 	for i, action := range r.Actions {
 		if i > 0 {
@@ -34,6 +28,24 @@ func (r Rule) String() string {
 		}
 	}
 	return text.String()
+}
+
+// String returns the match as it is within a rule.
+func (m Match) String() string {
+	var text strings.Builder
+	m.writeTo(&text)
+	return strings.TrimSuffix(text.String(), ",")
+}
+
+// writeTo puts a comma after each condition.
+func (m Match) writeTo(text *strings.Builder) {
+	for _, cond := range m {
+		// One word stands for both conditions on fragments.
+		if _, both := m.Find(Later); cond.Field != Fragment || !both {
+			text.WriteString(m.condText(cond))
+			text.WriteByte(',')
+		}
+	}
 }
 
 func (m Match) condText(cond Cond) string {
@@ -165,7 +177,8 @@ func (m Match) actionText(action Action) string {
 	case OpPushVID:
 		return fmt.Sprintf("push_vlan:0x8100,set_field:%#x->vlan_vid", TagPresent|action.Arg)
 	case OpShiftVID:
-		return fmt.Sprintf("move:vlan_tci[%d..11]->vlan_tci[0..%d],load:0->vlan_tci[%d..11]", action.Arg, 11-action.Arg, 12-action.Arg)
+		// A load would come back from a bridge as this set_field, and so look altered.
+		return fmt.Sprintf("move:vlan_tci[%d..11]->vlan_tci[0..%d],set_field:0/%#x->vlan_tci", action.Arg, 11-action.Arg, 0xfff&^(uint16(0xfff)>>action.Arg))
 	case OpPopVID:
 		return "pop_vlan"
 	case OpReturn:

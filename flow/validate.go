@@ -91,7 +91,7 @@ func (m Match) allows(cond Cond) bool {
 func (r Rule) allows(action Action) bool {
 	switch action.Op {
 	case OpDrop:
-		return action.Arg != 0 && action.Arg < uint64(reasonCount)
+		return action.Arg != 0 && action.Arg < uint64(ReasonCount)
 	case OpOutput:
 		return action.Arg != 0 && action.Arg < 0xff00
 	case OpGoto:

@@ -2,9 +2,12 @@
 //
 // The rules of each network and address family are split into a few sub-tables by [subtable], so that an
 // entry holds only its sub-table's fields. One tree leads to the entries of all of them, as a tree for each
-// takes twice the steps. A node hashes those bits of a packet
-// that most of its rules test; the rules go to the cell of their own hash, and the few that do not test all
-// of the bits go to the node's sibling. No rule is stored twice, so memory is linear whatever the rules.
+// takes twice the steps.
+//
+// A node hashes those bits of a packet that most of its rules test; the rules go to the cell of their own
+// hash, and the few that do not test all of the bits go to the node's sibling. No rule is stored twice, so
+// memory is linear whatever the rules.
+//
 // A search visits, for each node on its way, one cell and the sibling, and skips what cannot beat the best
 // match so far. Nodes are threaded in that order, so it needs no stack.
 package classifier

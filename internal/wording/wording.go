@@ -5,6 +5,7 @@ package wording
 import (
 	"fmt"
 	"iter"
+	"strconv"
 	"strings"
 )
 
@@ -23,6 +24,24 @@ func Counted(n int, noun string) string {
 		return "1 " + noun
 	}
 	return fmt.Sprintf("%d %ss", n, noun)
+}
+
+// Printable spells out, as Go would, whatever in a text a terminal might obey.
+func Printable(text string) string { return escape(text, "") }
+
+// PrintableLines is [Printable] for a text that has lines and tabs of its own.
+func PrintableLines(text string) string { return escape(text, "\n\t") }
+
+func escape(text, kept string) string {
+	var out strings.Builder
+	for _, r := range text { // an invalid byte comes as U+FFFD
+		if strconv.IsPrint(r) || strings.ContainsRune(kept, r) {
+			out.WriteRune(r)
+		} else {
+			out.WriteString(strings.Trim(strconv.QuoteRune(r), "'"))
+		}
+	}
+	return out.String()
 }
 
 // Suggest asks whether the closest candidate was meant, or returns the advice if none is close.
