@@ -160,6 +160,9 @@ func runLocal(ctx context.Context, config Config, link *uplink, v *vitals) error
 	defer r.claims.close()
 	r.holder = newHolder(cmp.Or(config.NewFlowRate, DefaultNewFlowRate), link.wantFlow, r.snooper.hear)
 	defer r.holder.close()
+	r.monitor = startMonitor(ctx, link, n, r.holder)
+	defer r.monitor.stop()
+	go link.serveDumps(ctx, r.dump)
 	check, sweep := time.NewTimer(checkInterval), time.NewTimer(retryInterval)
 	loads := time.Tick(loadInterval)
 	var detoured <-chan time.Time
@@ -209,6 +212,9 @@ func runLocal(ctx context.Context, config Config, link *uplink, v *vitals) error
 		case answer := <-v.countersWanted:
 			answer <- r.counters(ctx)
 			continue
+		case errand := <-link.errands:
+			errand()
+			continue
 		case <-loads:
 			r.measure()
 			continue
@@ -246,7 +252,7 @@ func watchPorts(ctx context.Context, cables *cables, events chan struct{}) {
 
 // replace puts a value in a channel of capacity one, in place of any that has not been taken yet.
 // The channel must have only one sender.
-func replace[T goal | struct{} | *api.Report | *api.Counters | *savedState | map[flow.Link]flow.Trouble](mailbox chan T, value T) {
+func replace[T goal | struct{} | *api.Report | *api.Counters | *api.Watch | *api.ReadRequest | *savedState | map[flow.Link]flow.Trouble](mailbox chan T, value T) {
 	select {
 	case <-mailbox:
 	default:

@@ -153,6 +153,10 @@ func TestWireAgreesWithInterpreter(t *testing.T) {
 					return nil
 				})
 				r.collect(map[string]int{}, nil)
+				if copied := r.expectCopies(&c.Pipeline, c.Frames(2, 400)); copied == 0 && name != "leaf3-wildcard" { // which has a rule for all frames
+					t.Error("no frame was dropped")
+				}
+				r.expectNoDifference(&c.Pipeline)
 			})
 		}
 	}

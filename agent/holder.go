@@ -13,6 +13,7 @@ import (
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/flow"
 	"github.com/tinyfib/tinyfib/internal/frames"
+	"github.com/tinyfib/tinyfib/internal/inspect"
 )
 
 const (
@@ -43,6 +44,8 @@ type holder struct {
 	devices map[fabric.Port]device
 	senders map[fabric.MAC]*heldSender
 	dropped map[flow.Reason]uint64
+	// copies is nil unless someone is watching the drops.
+	copies map[flow.Reason][]inspect.Drop
 }
 
 // heldSender is one endpoint. It has a socket, a rate and a budget of its own, so that however it
@@ -115,7 +118,7 @@ func (h *holder) close() {
 func (h *holder) closeSender(source fabric.MAC) {
 	s := h.senders[source]
 	for key := range s.flows {
-		h.dropped[flow.NoPath] += uint64(len(s.forget(key)))
+		h.drop(flow.NoPath, s.forget(key)...)
 	}
 	_ = s.socket.Close() // only ends its reader
 	delete(h.senders, source)
@@ -145,11 +148,11 @@ func (h *holder) forward(s *heldSender, frame []byte) bool {
 			err = raw.Control(func(fd uintptr) { failure = outgoing{h.devices[out.Port].Index, out.Frame}.send(int(fd)) })
 		}
 		if err != nil || failure != nil {
-			h.dropped[flow.PortDown]++
+			h.drop(flow.PortDown, frame)
 		}
 	}
 	if len(result.Matched) > 0 && result.Dropped != flow.NotDropped {
-		h.dropped[result.Dropped]++
+		h.drop(result.Dropped, frame)
 	}
 	return len(result.Matched) > 0
 }
@@ -184,7 +187,7 @@ func (h *holder) take(s *heldSender, frame []byte) {
 		return
 	}
 	if s.bytes+len(frame) > heldBytes || f == nil && !s.limiter.Allow() {
-		h.dropped[flow.TooManyFlows]++
+		h.drop(flow.TooManyFlows, frame)
 		return
 	}
 	if f == nil {
@@ -206,7 +209,7 @@ func (h *holder) wake(s *heldSender, key gate, f *heldFlow) {
 			f.retry.Reset(askInterval) // the rule has gone again
 		}
 	case time.Since(f.since) > holdTimeout:
-		h.dropped[flow.NoPath] += uint64(len(s.forget(key)))
+		h.drop(flow.NoPath, s.forget(key)...)
 	default:
 		if f.retry.Reset(askInterval); s.limiter.Allow() {
 			h.ask(key)

@@ -45,11 +45,7 @@ func (n *node) idleFlows(ctx context.Context, uses map[gate]flowUse, timeout tim
 		}
 	}
 	if n.active != OVS {
-		used, err := n.fast.UsedFlows()
-		if err != nil {
-			return nil, err
-		}
-		for _, label := range used {
+		for _, label := range n.fast.UsedFlows() {
 			uses[gate{label: label}] = flowUse{now, uses[gate{label: label}].inOVS}
 		}
 	}

@@ -41,6 +41,7 @@ type node struct {
 	// active is what forwards, and fallback says why, if that is not what was asked for.
 	active   Datapath
 	fallback error
+	repairs  repairs
 }
 
 func openNode(config Config) (*node, error) {
@@ -77,7 +78,7 @@ func (n *node) install(ctx context.Context, pipeline *flow.Pipeline, devices map
 	same := n.devices != nil && maps.EqualFunc(n.devices, devices, device.sameAs)
 	// The fast path carries nearly all frames, so it waits for Open vSwitch only if it needs new ports.
 	if same && n.active != OVS {
-		same = n.updateFastPath(pipeline) && (!thorough || n.fast.Repair() == nil)
+		same = n.updateFastPath(pipeline) && (!thorough || n.repairFastPath())
 	}
 	bridge, err := n.database.Bridge()
 	if err != nil {
@@ -92,6 +93,7 @@ func (n *node) install(ctx context.Context, pipeline *flow.Pipeline, devices map
 	default:
 		err = n.rebuild(ctx, pipeline, devices, same)
 	}
+	n.repairs.add(n.Log, n.flows.Repairs())
 	if n.sound = err == nil; err != nil {
 		return errors.Join(err, n.installWhereAttached(pipeline, devices))
 	}
@@ -165,6 +167,13 @@ func (n *node) installBridge(ctx context.Context, pipeline *flow.Pipeline, devic
 	return n.Bridge.DropCache(ctx)
 }
 
+// repairFastPath reports whether it could.
+func (n *node) repairFastPath() bool {
+	damage, err := n.fast.Repair()
+	n.repairs.add(n.Log, damage)
+	return err == nil
+}
+
 // updateFastPath reports whether the fast path now holds a pipeline, on the devices that it had.
 func (n *node) updateFastPath(pipeline *flow.Pipeline) bool {
 	return n.attached != nil && (pipeline == n.fastPipeline || n.installFastPath(n.active, pipeline, n.attached) == nil)
@@ -175,14 +184,11 @@ func (n *node) installFastPath(kind Datapath, pipeline *flow.Pipeline, devices m
 	if n.fastPipeline, n.attached = nil, nil; kind == OVS {
 		return datapath.Detach(n.PinDir)
 	}
-	present, hook := map[fabric.Port]fabric.Port{}, n.tcHook
-	for port := range devices {
-		present[port] = port
-	}
+	hook := n.tcHook
 	if kind == XDP {
 		hook = datapath.XDP
 	}
-	if err := n.fast.Install(hook, renumber(pipeline, present), devices); err != nil {
+	if err := n.fast.Install(hook, rulesFor(pipeline, devices), devices); err != nil {
 		return err
 	}
 	n.fastPipeline, n.attached = pipeline, devices

@@ -12,7 +12,6 @@ import (
 	"github.com/tinyfib/tinyfib/flow"
 	"github.com/tinyfib/tinyfib/internal/testenv"
 	"github.com/tinyfib/tinyfib/internal/testframes"
-	"github.com/tinyfib/tinyfib/ovs"
 )
 
 func (r *rig) onLink(name string, do func(netlink.Link) error) {
@@ -95,7 +94,7 @@ func TestWhatIsDeletedComesBack(t *testing.T) {
 	r := newRig(t, EBPF, datapath.TCX, c.Ports)
 	r.reconcile(&c.Pipeline, false)
 	for _, damage := range []func(){
-		func() { testenv.Check(t, r.Bridge.Install(t.Context(), ovs.NewFlows(nil))) },
+		func() { testenv.Check(t, r.Bridge.Keep(t.Context()).Install(t.Context(), nil, nil)) },
 		func() { r.vsctl("del-port", r.wiring.ports[0].Interface) },
 		func() { r.onLink(fmt.Sprintf(nearName, r.devices[1].Index), netlink.LinkDel) },
 		func() { r.vsctl("del-br", r.Bridge.Name) },

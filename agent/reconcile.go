@@ -19,6 +19,7 @@ type reconciler struct {
 	progress
 	node    *node
 	holder  *holder
+	monitor *monitor
 	snooper *snooper
 	memory  *memory
 	cables  *cables
@@ -72,6 +73,7 @@ func (r *reconciler) install(ctx context.Context, pipeline *flow.Pipeline, thoro
 	devices, stalled := r.devices, r.node.stalled()
 	r.cables.follow(pipeline.Ports, devices, stalled, r.goal.byFlow)
 	err = errors.Join(r.holder.update(pipeline, devices), r.claims.update(pipeline, devices), r.node.install(ctx, r.cables.steer(pipeline), devices, thorough))
+	r.monitor.follow(pipeline, devices, r.node.wiring)
 	if r.node.stalled() != stalled {
 		r.cables.follow(pipeline.Ports, devices, !stalled, r.goal.byFlow)
 	}

@@ -43,7 +43,8 @@ type remote struct {
 	session *session
 	absence error
 	// asleep has the ports that are known to have been put to sleep, for a switch that forgets the mark.
-	asleep map[fabric.Port]bool
+	asleep  map[fabric.Port]bool
+	repairs repairs
 }
 
 // attempt is the result of connecting.
@@ -63,6 +64,8 @@ func runRemote(ctx context.Context, config Config, link *uplink, v *vitals) erro
 	r := &remote{Config: config, progress: progress{uplink: link, vitals: v}, asleep: map[fabric.Port]bool{}}
 	attempts, changed := make(chan attempt), make(chan struct{}, 1)
 	go link.run(ctx)
+	go link.serveDumps(ctx, r.dump)
+	go refuseWatches(ctx, link, "a remote switch does not tell of its drops; `tinyfib status --counters` counts them")
 	go keepConnected(ctx, config, target, attempts, changed)
 	checks, loads := time.Tick(checkInterval), time.Tick(loadInterval)
 	for {
@@ -86,6 +89,9 @@ func runRemote(ctx context.Context, config Config, link *uplink, v *vitals) erro
 			continue
 		case answer := <-v.countersWanted:
 			answer <- r.counters()
+			continue
+		case errand := <-link.errands:
+			errand()
 			continue
 		case <-loads:
 			r.measure()
@@ -128,8 +134,10 @@ func (r *remote) reconcile(ctx context.Context) {
 	} else if pipeline != nil {
 		failure := r.session.install(pipeline, r.installed.pipeline)
 		if failure == nil {
+			r.repairs.add(r.Log, r.session.damage)
 			failure = r.session.setPower(pipeline.Ports, r.asleep)
 		}
+		r.session.damage = nil
 		r.session.describe(pipeline, report)
 		err = errors.Join(err, failure)
 	}

@@ -14,6 +14,7 @@ import (
 	"github.com/tinyfib/tinyfib/api"
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/flow"
+	"github.com/tinyfib/tinyfib/internal/inspect"
 	"github.com/tinyfib/tinyfib/internal/linkwatch"
 	"github.com/tinyfib/tinyfib/internal/openflow"
 )
@@ -33,6 +34,8 @@ type session struct {
 	// table is what is installed, and listening whether probes are heard under it.
 	table     openflow.Table
 	listening bool
+	// damage is what the last refresh has found, until the next install.
+	damage []inspect.Entry
 
 	received map[fabric.Port]uint64
 	measured time.Time
@@ -100,8 +103,12 @@ func (s *session) watch(ctx context.Context) error {
 
 // refresh has the next install look for what has gone missing, and try again what was refused.
 func (s *session) refresh() {
-	if err := s.Refresh(); err != nil && s.Err() == nil {
+	damage, err := s.Refresh(s.table)
+	if err != nil && s.Err() == nil {
 		s.log.Warn("cannot check the switch", "error", err)
+	}
+	if s.tried != nil && s.refused == nil {
+		s.damage = damage
 	}
 	s.tried = nil
 }
@@ -125,7 +132,7 @@ func (s *session) install(pipeline, lastGood *flow.Pipeline) error {
 	return s.refused
 }
 
-func (s *session) put(pipeline *flow.Pipeline, ports map[fabric.Port]openflow.Port) error {
+func compileFor(pipeline *flow.Pipeline, ports map[fabric.Port]openflow.Port) (openflow.Table, error) {
 	// A switch may refuse a flow that names a port which it lacks. Endpoints' rules stay, to be refused here.
 	present := map[fabric.Port]fabric.Port{}
 	for _, port := range pipeline.Ports {
@@ -133,7 +140,11 @@ func (s *session) put(pipeline *flow.Pipeline, ports map[fabric.Port]openflow.Po
 			present[port.Number] = port.Number
 		}
 	}
-	table, err := openflow.Compile(pipeline.Renumber(present).Rules)
+	return openflow.Compile(pipeline.Renumber(present).Rules)
+}
+
+func (s *session) put(pipeline *flow.Pipeline, ports map[fabric.Port]openflow.Port) error {
+	table, err := compileFor(pipeline, ports)
 	if err != nil {
 		return err
 	}

@@ -4,6 +4,7 @@ import (
 	"maps"
 	"slices"
 
+	"github.com/tinyfib/tinyfib/datapath"
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/flow"
 )
@@ -21,6 +22,15 @@ func renumber(pipeline *flow.Pipeline, actual map[fabric.Port]fabric.Port) []flo
 		}
 	}
 	return rules
+}
+
+// rulesFor returns what the fast path must hold for a pipeline, on some devices.
+func rulesFor(pipeline *flow.Pipeline, devices map[fabric.Port]datapath.Device) []flow.Rule {
+	present := map[fabric.Port]fabric.Port{}
+	for port := range devices {
+		present[port] = port
+	}
+	return renumber(pipeline, present)
 }
 
 // rules returns what the bridge must hold for a pipeline.

@@ -40,6 +40,7 @@ type uplink struct {
 	// claims is a queue that waits for a planner, as an endpoint may not say again what it has taken over.
 	claims   chan claim
 	troubles chan map[flow.Link]flow.Trouble
+	inspection
 }
 
 type claim struct {
@@ -62,7 +63,7 @@ func (c Config) dial() (*rpc.Client, error) {
 
 func newUplink(client *rpc.Client, node string, log *slog.Logger) *uplink {
 	return &uplink{
-		client: client, node: node, log: log,
+		client: client, node: node, log: log, inspection: newInspection(),
 		goals: make(chan goal, 1), countersWanted: make(chan struct{}, 1), reports: make(chan *api.Report, 1), counters: make(chan *api.Counters, 1),
 		flows: make(chan *api.AgentMessage, 4096), claims: make(chan claim, 1024), troubles: make(chan map[flow.Link]flow.Trouble, 1),
 	}
@@ -107,6 +108,7 @@ func (u *uplink) run(ctx context.Context) {
 		heard, err := u.session(ctx)
 		u.connected.Store(false)
 		u.client.Disconnect()
+		u.hear(nil)
 		replace(u.troubles, nil) // no one would say when they are over
 		if ctx.Err() != nil {
 			return
@@ -153,6 +155,7 @@ func (u *uplink) session(ctx context.Context) (heard bool, err error) {
 				age := uint32(min(time.Since(c.at).Milliseconds(), math.MaxUint32))
 				message = &api.AgentMessage{Kind: &api.AgentMessage_Claim{Claim: &api.Claim{Endpoint: c.endpoint, Address: c.addr.AsSlice(), AgeMs: age}}}
 			case message = <-u.flows:
+			case message = <-u.answers:
 			case report := <-u.reports:
 				message = reporter.Message(report)
 			case counters := <-u.counters:
@@ -170,6 +173,7 @@ func (u *uplink) session(ctx context.Context) (heard bool, err error) {
 			u.connected.Store(true)
 			greeted <- u.claims
 		}
+		u.hear(message)
 		if told := message.GetTroubles(); told != nil {
 			troubles := map[flow.Link]flow.Trouble{}
 			for link, trouble := range told.GetLinks() {

@@ -48,6 +48,10 @@ const (
 	PlannerTraceProcedure = "/tinyfib.v1.Planner/Trace"
 	// PlannerSetPowerProcedure is the fully-qualified name of the Planner's SetPower RPC.
 	PlannerSetPowerProcedure = "/tinyfib.v1.Planner/SetPower"
+	// PlannerMonitorProcedure is the fully-qualified name of the Planner's Monitor RPC.
+	PlannerMonitorProcedure = "/tinyfib.v1.Planner/Monitor"
+	// PlannerDumpProcedure is the fully-qualified name of the Planner's Dump RPC.
+	PlannerDumpProcedure = "/tinyfib.v1.Planner/Dump"
 	// PlannerSyncProcedure is the fully-qualified name of the Planner's Sync RPC.
 	PlannerSyncProcedure = "/tinyfib.v1.Planner/Sync"
 )
@@ -71,6 +75,11 @@ type PlannerClient interface {
 	Trace(context.Context, *connect.Request[TraceRequest]) (*connect.Response[TraceResponse], error)
 	// SetPower wakes all links of a fabric with an energy plan, or lets them sleep again.
 	SetPower(context.Context, *connect.Request[SetPowerRequest]) (*connect.Response[SetPowerResponse], error)
+	// Monitor streams the frames that nodes drop, until the caller hangs up. It fails with invalid_argument
+	// for a name that the fabric lacks, and with resource_exhausted if too many are watching.
+	Monitor(context.Context, *connect.Request[MonitorRequest]) (*connect.ServerStreamForClient[MonitorResponse], error)
+	// Dump has a node's agent read back what its switch and its fast path hold, and compare that with the plan.
+	Dump(context.Context, *connect.Request[DumpRequest]) (*connect.ServerStreamForClient[DumpResponse], error)
 	// Sync is an agent's stream. It opens with a Hello.
 	Sync(context.Context) *connect.BidiStreamForClient[AgentMessage, PlannerMessage]
 }
@@ -134,6 +143,18 @@ func NewPlannerClient(httpClient connect.HTTPClient, baseURL string, opts ...con
 			connect.WithSchema(plannerMethods.ByName("SetPower")),
 			connect.WithClientOptions(opts...),
 		),
+		monitor: connect.NewClient[MonitorRequest, MonitorResponse](
+			httpClient,
+			baseURL+PlannerMonitorProcedure,
+			connect.WithSchema(plannerMethods.ByName("Monitor")),
+			connect.WithClientOptions(opts...),
+		),
+		dump: connect.NewClient[DumpRequest, DumpResponse](
+			httpClient,
+			baseURL+PlannerDumpProcedure,
+			connect.WithSchema(plannerMethods.ByName("Dump")),
+			connect.WithClientOptions(opts...),
+		),
 		sync: connect.NewClient[AgentMessage, PlannerMessage](
 			httpClient,
 			baseURL+PlannerSyncProcedure,
@@ -153,6 +174,8 @@ type plannerClient struct {
 	status         *connect.Client[StatusRequest, StatusResponse]
 	trace          *connect.Client[TraceRequest, TraceResponse]
 	setPower       *connect.Client[SetPowerRequest, SetPowerResponse]
+	monitor        *connect.Client[MonitorRequest, MonitorResponse]
+	dump           *connect.Client[DumpRequest, DumpResponse]
 	sync           *connect.Client[AgentMessage, PlannerMessage]
 }
 
@@ -196,6 +219,16 @@ func (c *plannerClient) SetPower(ctx context.Context, req *connect.Request[SetPo
 	return c.setPower.CallUnary(ctx, req)
 }
 
+// Monitor calls tinyfib.v1.Planner.Monitor.
+func (c *plannerClient) Monitor(ctx context.Context, req *connect.Request[MonitorRequest]) (*connect.ServerStreamForClient[MonitorResponse], error) {
+	return c.monitor.CallServerStream(ctx, req)
+}
+
+// Dump calls tinyfib.v1.Planner.Dump.
+func (c *plannerClient) Dump(ctx context.Context, req *connect.Request[DumpRequest]) (*connect.ServerStreamForClient[DumpResponse], error) {
+	return c.dump.CallServerStream(ctx, req)
+}
+
 // Sync calls tinyfib.v1.Planner.Sync.
 func (c *plannerClient) Sync(ctx context.Context) *connect.BidiStreamForClient[AgentMessage, PlannerMessage] {
 	return c.sync.CallBidiStream(ctx)
@@ -220,6 +253,11 @@ type PlannerHandler interface {
 	Trace(context.Context, *connect.Request[TraceRequest]) (*connect.Response[TraceResponse], error)
 	// SetPower wakes all links of a fabric with an energy plan, or lets them sleep again.
 	SetPower(context.Context, *connect.Request[SetPowerRequest]) (*connect.Response[SetPowerResponse], error)
+	// Monitor streams the frames that nodes drop, until the caller hangs up. It fails with invalid_argument
+	// for a name that the fabric lacks, and with resource_exhausted if too many are watching.
+	Monitor(context.Context, *connect.Request[MonitorRequest], *connect.ServerStream[MonitorResponse]) error
+	// Dump has a node's agent read back what its switch and its fast path hold, and compare that with the plan.
+	Dump(context.Context, *connect.Request[DumpRequest], *connect.ServerStream[DumpResponse]) error
 	// Sync is an agent's stream. It opens with a Hello.
 	Sync(context.Context, *connect.BidiStream[AgentMessage, PlannerMessage]) error
 }
@@ -279,6 +317,18 @@ func NewPlannerHandler(svc PlannerHandler, opts ...connect.HandlerOption) (strin
 		connect.WithSchema(plannerMethods.ByName("SetPower")),
 		connect.WithHandlerOptions(opts...),
 	)
+	plannerMonitorHandler := connect.NewServerStreamHandler(
+		PlannerMonitorProcedure,
+		svc.Monitor,
+		connect.WithSchema(plannerMethods.ByName("Monitor")),
+		connect.WithHandlerOptions(opts...),
+	)
+	plannerDumpHandler := connect.NewServerStreamHandler(
+		PlannerDumpProcedure,
+		svc.Dump,
+		connect.WithSchema(plannerMethods.ByName("Dump")),
+		connect.WithHandlerOptions(opts...),
+	)
 	plannerSyncHandler := connect.NewBidiStreamHandler(
 		PlannerSyncProcedure,
 		svc.Sync,
@@ -303,6 +353,10 @@ func NewPlannerHandler(svc PlannerHandler, opts ...connect.HandlerOption) (strin
 			plannerTraceHandler.ServeHTTP(w, r)
 		case PlannerSetPowerProcedure:
 			plannerSetPowerHandler.ServeHTTP(w, r)
+		case PlannerMonitorProcedure:
+			plannerMonitorHandler.ServeHTTP(w, r)
+		case PlannerDumpProcedure:
+			plannerDumpHandler.ServeHTTP(w, r)
 		case PlannerSyncProcedure:
 			plannerSyncHandler.ServeHTTP(w, r)
 		default:
@@ -344,6 +398,14 @@ func (UnimplementedPlannerHandler) Trace(context.Context, *connect.Request[Trace
 
 func (UnimplementedPlannerHandler) SetPower(context.Context, *connect.Request[SetPowerRequest]) (*connect.Response[SetPowerResponse], error) {
 	return nil, connect.NewError(connect.CodeUnimplemented, errors.New("tinyfib.v1.Planner.SetPower is not implemented"))
+}
+
+func (UnimplementedPlannerHandler) Monitor(context.Context, *connect.Request[MonitorRequest], *connect.ServerStream[MonitorResponse]) error {
+	return connect.NewError(connect.CodeUnimplemented, errors.New("tinyfib.v1.Planner.Monitor is not implemented"))
+}
+
+func (UnimplementedPlannerHandler) Dump(context.Context, *connect.Request[DumpRequest], *connect.ServerStream[DumpResponse]) error {
+	return connect.NewError(connect.CodeUnimplemented, errors.New("tinyfib.v1.Planner.Dump is not implemented"))
 }
 
 func (UnimplementedPlannerHandler) Sync(context.Context, *connect.BidiStream[AgentMessage, PlannerMessage]) error {

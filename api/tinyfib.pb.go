@@ -2288,6 +2288,545 @@ func (x *Sent) GetVid() uint32 {
 	return 0
 }
 
+// A drop must match one name of each list that is not empty.
+type MonitorRequest struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Nodes []string               `protobuf:"bytes,1,rep,name=nodes,proto3" json:"nodes,omitempty"`
+	// As sender or as addressee.
+	Endpoints []string `protobuf:"bytes,2,rep,name=endpoints,proto3" json:"endpoints,omitempty"`
+	// Without any, all but "no_listener".
+	Reasons       []string `protobuf:"bytes,3,rep,name=reasons,proto3" json:"reasons,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *MonitorRequest) Reset() {
+	*x = MonitorRequest{}
+	mi := &file_tinyfib_proto_msgTypes[29]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *MonitorRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*MonitorRequest) ProtoMessage() {}
+
+func (x *MonitorRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_tinyfib_proto_msgTypes[29]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use MonitorRequest.ProtoReflect.Descriptor instead.
+func (*MonitorRequest) Descriptor() ([]byte, []int) {
+	return file_tinyfib_proto_rawDescGZIP(), []int{29}
+}
+
+func (x *MonitorRequest) GetNodes() []string {
+	if x != nil {
+		return x.Nodes
+	}
+	return nil
+}
+
+func (x *MonitorRequest) GetEndpoints() []string {
+	if x != nil {
+		return x.Endpoints
+	}
+	return nil
+}
+
+func (x *MonitorRequest) GetReasons() []string {
+	if x != nil {
+		return x.Reasons
+	}
+	return nil
+}
+
+type MonitorResponse struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Drops []*Drop                `protobuf:"bytes,1,rep,name=drops,proto3" json:"drops,omitempty"`
+	// By node, the drops that were over a limit since the last response. They may not be of the endpoints asked for.
+	LeftOut map[string]uint64 `protobuf:"bytes,2,rep,name=left_out,json=leftOut,proto3" json:"left_out,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"varint,2,opt,name=value"`
+	// Set in the first response, which waits until every node has answered or has had its time, and whenever it changes.
+	Coverage      *Coverage `protobuf:"bytes,3,opt,name=coverage,proto3" json:"coverage,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *MonitorResponse) Reset() {
+	*x = MonitorResponse{}
+	mi := &file_tinyfib_proto_msgTypes[30]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *MonitorResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*MonitorResponse) ProtoMessage() {}
+
+func (x *MonitorResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_tinyfib_proto_msgTypes[30]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use MonitorResponse.ProtoReflect.Descriptor instead.
+func (*MonitorResponse) Descriptor() ([]byte, []int) {
+	return file_tinyfib_proto_rawDescGZIP(), []int{30}
+}
+
+func (x *MonitorResponse) GetDrops() []*Drop {
+	if x != nil {
+		return x.Drops
+	}
+	return nil
+}
+
+func (x *MonitorResponse) GetLeftOut() map[string]uint64 {
+	if x != nil {
+		return x.LeftOut
+	}
+	return nil
+}
+
+func (x *MonitorResponse) GetCoverage() *Coverage {
+	if x != nil {
+		return x.Coverage
+	}
+	return nil
+}
+
+type Coverage struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The nodes whose drops are all shown.
+	Watched uint32 `protobuf:"varint,1,opt,name=watched,proto3" json:"watched,omitempty"`
+	// Why those of each other node are not.
+	Unwatched     map[string]string `protobuf:"bytes,2,rep,name=unwatched,proto3" json:"unwatched,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Coverage) Reset() {
+	*x = Coverage{}
+	mi := &file_tinyfib_proto_msgTypes[31]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Coverage) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Coverage) ProtoMessage() {}
+
+func (x *Coverage) ProtoReflect() protoreflect.Message {
+	mi := &file_tinyfib_proto_msgTypes[31]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Coverage.ProtoReflect.Descriptor instead.
+func (*Coverage) Descriptor() ([]byte, []int) {
+	return file_tinyfib_proto_rawDescGZIP(), []int{31}
+}
+
+func (x *Coverage) GetWatched() uint32 {
+	if x != nil {
+		return x.Watched
+	}
+	return 0
+}
+
+func (x *Coverage) GetUnwatched() map[string]string {
+	if x != nil {
+		return x.Unwatched
+	}
+	return nil
+}
+
+type Drop struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// By the node's clock.
+	UnixNanos int64  `protobuf:"varint,1,opt,name=unix_nanos,json=unixNanos,proto3" json:"unix_nanos,omitempty"`
+	Node      string `protobuf:"bytes,2,opt,name=node,proto3" json:"node,omitempty"`
+	// Where the frame came in, or 0.
+	Port      uint32 `protobuf:"varint,3,opt,name=port,proto3" json:"port,omitempty"`
+	Interface string `protobuf:"bytes,4,opt,name=interface,proto3" json:"interface,omitempty"`
+	// Endpoints, where the port or the addresses leave no doubt.
+	From   string `protobuf:"bytes,5,opt,name=from,proto3" json:"from,omitempty"`
+	To     string `protobuf:"bytes,6,opt,name=to,proto3" json:"to,omitempty"`
+	Reason string `protobuf:"bytes,7,opt,name=reason,proto3" json:"reason,omitempty"`
+	// "fastpath", "ovs" or "agent".
+	DroppedBy string `protobuf:"bytes,8,opt,name=dropped_by,json=droppedBy,proto3" json:"dropped_by,omitempty"`
+	// Only if the present policy decided.
+	Policy *PolicyDecision `protobuf:"bytes,9,opt,name=policy,proto3" json:"policy,omitempty"`
+	// Up to 256 bytes of a frame of that length.
+	Frame         []byte `protobuf:"bytes,10,opt,name=frame,proto3" json:"frame,omitempty"`
+	Length        uint32 `protobuf:"varint,11,opt,name=length,proto3" json:"length,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Drop) Reset() {
+	*x = Drop{}
+	mi := &file_tinyfib_proto_msgTypes[32]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Drop) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Drop) ProtoMessage() {}
+
+func (x *Drop) ProtoReflect() protoreflect.Message {
+	mi := &file_tinyfib_proto_msgTypes[32]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Drop.ProtoReflect.Descriptor instead.
+func (*Drop) Descriptor() ([]byte, []int) {
+	return file_tinyfib_proto_rawDescGZIP(), []int{32}
+}
+
+func (x *Drop) GetUnixNanos() int64 {
+	if x != nil {
+		return x.UnixNanos
+	}
+	return 0
+}
+
+func (x *Drop) GetNode() string {
+	if x != nil {
+		return x.Node
+	}
+	return ""
+}
+
+func (x *Drop) GetPort() uint32 {
+	if x != nil {
+		return x.Port
+	}
+	return 0
+}
+
+func (x *Drop) GetInterface() string {
+	if x != nil {
+		return x.Interface
+	}
+	return ""
+}
+
+func (x *Drop) GetFrom() string {
+	if x != nil {
+		return x.From
+	}
+	return ""
+}
+
+func (x *Drop) GetTo() string {
+	if x != nil {
+		return x.To
+	}
+	return ""
+}
+
+func (x *Drop) GetReason() string {
+	if x != nil {
+		return x.Reason
+	}
+	return ""
+}
+
+func (x *Drop) GetDroppedBy() string {
+	if x != nil {
+		return x.DroppedBy
+	}
+	return ""
+}
+
+func (x *Drop) GetPolicy() *PolicyDecision {
+	if x != nil {
+		return x.Policy
+	}
+	return nil
+}
+
+func (x *Drop) GetFrame() []byte {
+	if x != nil {
+		return x.Frame
+	}
+	return nil
+}
+
+func (x *Drop) GetLength() uint32 {
+	if x != nil {
+		return x.Length
+	}
+	return 0
+}
+
+type DumpRequest struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Node  string                 `protobuf:"bytes,1,opt,name=node,proto3" json:"node,omitempty"`
+	// Repairs count as differences here.
+	DifferencesOnly bool `protobuf:"varint,2,opt,name=differences_only,json=differencesOnly,proto3" json:"differences_only,omitempty"`
+	unknownFields   protoimpl.UnknownFields
+	sizeCache       protoimpl.SizeCache
+}
+
+func (x *DumpRequest) Reset() {
+	*x = DumpRequest{}
+	mi := &file_tinyfib_proto_msgTypes[33]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *DumpRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*DumpRequest) ProtoMessage() {}
+
+func (x *DumpRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_tinyfib_proto_msgTypes[33]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use DumpRequest.ProtoReflect.Descriptor instead.
+func (*DumpRequest) Descriptor() ([]byte, []int) {
+	return file_tinyfib_proto_rawDescGZIP(), []int{33}
+}
+
+func (x *DumpRequest) GetNode() string {
+	if x != nil {
+		return x.Node
+	}
+	return ""
+}
+
+func (x *DumpRequest) GetDifferencesOnly() bool {
+	if x != nil {
+		return x.DifferencesOnly
+	}
+	return false
+}
+
+// The entries come in parts, and the last part has the rest.
+type DumpResponse struct {
+	state   protoimpl.MessageState `protogen:"open.v1"`
+	Entries []*DumpEntry           `protobuf:"bytes,1,rep,name=entries,proto3" json:"entries,omitempty"`
+	// The planner's generation, and the one that the node has.
+	Generation     uint64 `protobuf:"varint,2,opt,name=generation,proto3" json:"generation,omitempty"`
+	NodeGeneration uint64 `protobuf:"varint,3,opt,name=node_generation,json=nodeGeneration,proto3" json:"node_generation,omitempty"`
+	Datapath       string `protobuf:"bytes,4,opt,name=datapath,proto3" json:"datapath,omitempty"`
+	unknownFields  protoimpl.UnknownFields
+	sizeCache      protoimpl.SizeCache
+}
+
+func (x *DumpResponse) Reset() {
+	*x = DumpResponse{}
+	mi := &file_tinyfib_proto_msgTypes[34]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *DumpResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*DumpResponse) ProtoMessage() {}
+
+func (x *DumpResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_tinyfib_proto_msgTypes[34]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use DumpResponse.ProtoReflect.Descriptor instead.
+func (*DumpResponse) Descriptor() ([]byte, []int) {
+	return file_tinyfib_proto_rawDescGZIP(), []int{34}
+}
+
+func (x *DumpResponse) GetEntries() []*DumpEntry {
+	if x != nil {
+		return x.Entries
+	}
+	return nil
+}
+
+func (x *DumpResponse) GetGeneration() uint64 {
+	if x != nil {
+		return x.Generation
+	}
+	return 0
+}
+
+func (x *DumpResponse) GetNodeGeneration() uint64 {
+	if x != nil {
+		return x.NodeGeneration
+	}
+	return 0
+}
+
+func (x *DumpResponse) GetDatapath() string {
+	if x != nil {
+		return x.Datapath
+	}
+	return ""
+}
+
+type DumpEntry struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// "agent", "flows", "programs" or "maps".
+	Part string `protobuf:"bytes,1,opt,name=part,proto3" json:"part,omitempty"`
+	// "ok" and "foreign" are as planned. "missing", "extra", "altered" and "intruding" are differences.
+	State string `protobuf:"bytes,2,opt,name=state,proto3" json:"state,omitempty"`
+	// What is there, and what should be if that differs. Either may be empty.
+	Found   string `protobuf:"bytes,3,opt,name=found,proto3" json:"found,omitempty"`
+	Planned string `protobuf:"bytes,4,opt,name=planned,proto3" json:"planned,omitempty"`
+	// Only for what counts them.
+	Packets *uint64 `protobuf:"varint,5,opt,name=packets,proto3,oneof" json:"packets,omitempty"`
+	// What it is for, where its text does not say.
+	Note string `protobuf:"bytes,6,opt,name=note,proto3" json:"note,omitempty"`
+	// That of a policy's rule. Only agents set it.
+	Counter uint64 `protobuf:"fixed64,7,opt,name=counter,proto3" json:"counter,omitempty"`
+	// If it is set, the entry is a difference that the agent has repaired, at that time by its clock.
+	RepairedUnixNanos int64 `protobuf:"varint,8,opt,name=repaired_unix_nanos,json=repairedUnixNanos,proto3" json:"repaired_unix_nanos,omitempty"`
+	unknownFields     protoimpl.UnknownFields
+	sizeCache         protoimpl.SizeCache
+}
+
+func (x *DumpEntry) Reset() {
+	*x = DumpEntry{}
+	mi := &file_tinyfib_proto_msgTypes[35]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *DumpEntry) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*DumpEntry) ProtoMessage() {}
+
+func (x *DumpEntry) ProtoReflect() protoreflect.Message {
+	mi := &file_tinyfib_proto_msgTypes[35]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use DumpEntry.ProtoReflect.Descriptor instead.
+func (*DumpEntry) Descriptor() ([]byte, []int) {
+	return file_tinyfib_proto_rawDescGZIP(), []int{35}
+}
+
+func (x *DumpEntry) GetPart() string {
+	if x != nil {
+		return x.Part
+	}
+	return ""
+}
+
+func (x *DumpEntry) GetState() string {
+	if x != nil {
+		return x.State
+	}
+	return ""
+}
+
+func (x *DumpEntry) GetFound() string {
+	if x != nil {
+		return x.Found
+	}
+	return ""
+}
+
+func (x *DumpEntry) GetPlanned() string {
+	if x != nil {
+		return x.Planned
+	}
+	return ""
+}
+
+func (x *DumpEntry) GetPackets() uint64 {
+	if x != nil && x.Packets != nil {
+		return *x.Packets
+	}
+	return 0
+}
+
+func (x *DumpEntry) GetNote() string {
+	if x != nil {
+		return x.Note
+	}
+	return ""
+}
+
+func (x *DumpEntry) GetCounter() uint64 {
+	if x != nil {
+		return x.Counter
+	}
+	return 0
+}
+
+func (x *DumpEntry) GetRepairedUnixNanos() int64 {
+	if x != nil {
+		return x.RepairedUnixNanos
+	}
+	return 0
+}
+
 type AgentMessage struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// Types that are valid to be assigned to Kind:
@@ -2299,6 +2838,8 @@ type AgentMessage struct {
 	//	*AgentMessage_IdleFlow
 	//	*AgentMessage_Loads
 	//	*AgentMessage_Claim
+	//	*AgentMessage_Captures
+	//	*AgentMessage_Reading
 	Kind          isAgentMessage_Kind `protobuf_oneof:"kind"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -2306,7 +2847,7 @@ type AgentMessage struct {
 
 func (x *AgentMessage) Reset() {
 	*x = AgentMessage{}
-	mi := &file_tinyfib_proto_msgTypes[29]
+	mi := &file_tinyfib_proto_msgTypes[36]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2318,7 +2859,7 @@ func (x *AgentMessage) String() string {
 func (*AgentMessage) ProtoMessage() {}
 
 func (x *AgentMessage) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[29]
+	mi := &file_tinyfib_proto_msgTypes[36]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2331,7 +2872,7 @@ func (x *AgentMessage) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AgentMessage.ProtoReflect.Descriptor instead.
 func (*AgentMessage) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{29}
+	return file_tinyfib_proto_rawDescGZIP(), []int{36}
 }
 
 func (x *AgentMessage) GetKind() isAgentMessage_Kind {
@@ -2404,6 +2945,24 @@ func (x *AgentMessage) GetClaim() *Claim {
 	return nil
 }
 
+func (x *AgentMessage) GetCaptures() *Captures {
+	if x != nil {
+		if x, ok := x.Kind.(*AgentMessage_Captures); ok {
+			return x.Captures
+		}
+	}
+	return nil
+}
+
+func (x *AgentMessage) GetReading() *Reading {
+	if x != nil {
+		if x, ok := x.Kind.(*AgentMessage_Reading); ok {
+			return x.Reading
+		}
+	}
+	return nil
+}
+
 type isAgentMessage_Kind interface {
 	isAgentMessage_Kind()
 }
@@ -2436,6 +2995,14 @@ type AgentMessage_Claim struct {
 	Claim *Claim `protobuf:"bytes,7,opt,name=claim,proto3,oneof"`
 }
 
+type AgentMessage_Captures struct {
+	Captures *Captures `protobuf:"bytes,8,opt,name=captures,proto3,oneof"`
+}
+
+type AgentMessage_Reading struct {
+	Reading *Reading `protobuf:"bytes,9,opt,name=reading,proto3,oneof"`
+}
+
 func (*AgentMessage_Hello) isAgentMessage_Kind() {}
 
 func (*AgentMessage_Report) isAgentMessage_Kind() {}
@@ -2450,6 +3017,246 @@ func (*AgentMessage_Loads) isAgentMessage_Kind() {}
 
 func (*AgentMessage_Claim) isAgentMessage_Kind() {}
 
+func (*AgentMessage_Captures) isAgentMessage_Kind() {}
+
+func (*AgentMessage_Reading) isAgentMessage_Kind() {}
+
+// Captures is what a node has dropped under a Watch. One is also sent when the watch begins, and when its problem changes.
+type Captures struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Watch uint64                 `protobuf:"fixed64,1,opt,name=watch,proto3" json:"watch,omitempty"`
+	// Why some or all drops cannot be seen.
+	Problem  string     `protobuf:"bytes,2,opt,name=problem,proto3" json:"problem,omitempty"`
+	Captures []*Capture `protobuf:"bytes,3,rep,name=captures,proto3" json:"captures,omitempty"`
+	// By flow.Reason, since the last message.
+	LeftOut       map[uint32]uint64 `protobuf:"bytes,4,rep,name=left_out,json=leftOut,proto3" json:"left_out,omitempty" protobuf_key:"varint,1,opt,name=key" protobuf_val:"varint,2,opt,name=value"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Captures) Reset() {
+	*x = Captures{}
+	mi := &file_tinyfib_proto_msgTypes[37]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Captures) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Captures) ProtoMessage() {}
+
+func (x *Captures) ProtoReflect() protoreflect.Message {
+	mi := &file_tinyfib_proto_msgTypes[37]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Captures.ProtoReflect.Descriptor instead.
+func (*Captures) Descriptor() ([]byte, []int) {
+	return file_tinyfib_proto_rawDescGZIP(), []int{37}
+}
+
+func (x *Captures) GetWatch() uint64 {
+	if x != nil {
+		return x.Watch
+	}
+	return 0
+}
+
+func (x *Captures) GetProblem() string {
+	if x != nil {
+		return x.Problem
+	}
+	return ""
+}
+
+func (x *Captures) GetCaptures() []*Capture {
+	if x != nil {
+		return x.Captures
+	}
+	return nil
+}
+
+func (x *Captures) GetLeftOut() map[uint32]uint64 {
+	if x != nil {
+		return x.LeftOut
+	}
+	return nil
+}
+
+// Capture is a Drop, before the planner has named its parts.
+type Capture struct {
+	state     protoimpl.MessageState `protogen:"open.v1"`
+	UnixNanos int64                  `protobuf:"varint,1,opt,name=unix_nanos,json=unixNanos,proto3" json:"unix_nanos,omitempty"`
+	Port      uint32                 `protobuf:"varint,2,opt,name=port,proto3" json:"port,omitempty"`
+	// A flow.Reason.
+	Reason    uint32 `protobuf:"varint,3,opt,name=reason,proto3" json:"reason,omitempty"`
+	DroppedBy string `protobuf:"bytes,4,opt,name=dropped_by,json=droppedBy,proto3" json:"dropped_by,omitempty"`
+	// That of the policy's rule.
+	Counter       uint64 `protobuf:"fixed64,5,opt,name=counter,proto3" json:"counter,omitempty"`
+	Frame         []byte `protobuf:"bytes,6,opt,name=frame,proto3" json:"frame,omitempty"`
+	Length        uint32 `protobuf:"varint,7,opt,name=length,proto3" json:"length,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Capture) Reset() {
+	*x = Capture{}
+	mi := &file_tinyfib_proto_msgTypes[38]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Capture) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Capture) ProtoMessage() {}
+
+func (x *Capture) ProtoReflect() protoreflect.Message {
+	mi := &file_tinyfib_proto_msgTypes[38]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Capture.ProtoReflect.Descriptor instead.
+func (*Capture) Descriptor() ([]byte, []int) {
+	return file_tinyfib_proto_rawDescGZIP(), []int{38}
+}
+
+func (x *Capture) GetUnixNanos() int64 {
+	if x != nil {
+		return x.UnixNanos
+	}
+	return 0
+}
+
+func (x *Capture) GetPort() uint32 {
+	if x != nil {
+		return x.Port
+	}
+	return 0
+}
+
+func (x *Capture) GetReason() uint32 {
+	if x != nil {
+		return x.Reason
+	}
+	return 0
+}
+
+func (x *Capture) GetDroppedBy() string {
+	if x != nil {
+		return x.DroppedBy
+	}
+	return ""
+}
+
+func (x *Capture) GetCounter() uint64 {
+	if x != nil {
+		return x.Counter
+	}
+	return 0
+}
+
+func (x *Capture) GetFrame() []byte {
+	if x != nil {
+		return x.Frame
+	}
+	return nil
+}
+
+func (x *Capture) GetLength() uint32 {
+	if x != nil {
+		return x.Length
+	}
+	return 0
+}
+
+// Reading is a part of the answer to a ReadRequest.
+type Reading struct {
+	state   protoimpl.MessageState `protogen:"open.v1"`
+	Id      uint64                 `protobuf:"fixed64,1,opt,name=id,proto3" json:"id,omitempty"`
+	Entries []*DumpEntry           `protobuf:"bytes,2,rep,name=entries,proto3" json:"entries,omitempty"`
+	Last    bool                   `protobuf:"varint,3,opt,name=last,proto3" json:"last,omitempty"`
+	// Why there is no answer.
+	Error         string `protobuf:"bytes,4,opt,name=error,proto3" json:"error,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Reading) Reset() {
+	*x = Reading{}
+	mi := &file_tinyfib_proto_msgTypes[39]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Reading) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Reading) ProtoMessage() {}
+
+func (x *Reading) ProtoReflect() protoreflect.Message {
+	mi := &file_tinyfib_proto_msgTypes[39]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Reading.ProtoReflect.Descriptor instead.
+func (*Reading) Descriptor() ([]byte, []int) {
+	return file_tinyfib_proto_rawDescGZIP(), []int{39}
+}
+
+func (x *Reading) GetId() uint64 {
+	if x != nil {
+		return x.Id
+	}
+	return 0
+}
+
+func (x *Reading) GetEntries() []*DumpEntry {
+	if x != nil {
+		return x.Entries
+	}
+	return nil
+}
+
+func (x *Reading) GetLast() bool {
+	if x != nil {
+		return x.Last
+	}
+	return false
+}
+
+func (x *Reading) GetError() string {
+	if x != nil {
+		return x.Error
+	}
+	return ""
+}
+
 // Loads is what arrived on a node's ports in the last second, by port.
 type Loads struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -2460,7 +3267,7 @@ type Loads struct {
 
 func (x *Loads) Reset() {
 	*x = Loads{}
-	mi := &file_tinyfib_proto_msgTypes[30]
+	mi := &file_tinyfib_proto_msgTypes[40]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2472,7 +3279,7 @@ func (x *Loads) String() string {
 func (*Loads) ProtoMessage() {}
 
 func (x *Loads) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[30]
+	mi := &file_tinyfib_proto_msgTypes[40]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2485,7 +3292,7 @@ func (x *Loads) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Loads.ProtoReflect.Descriptor instead.
 func (*Loads) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{30}
+	return file_tinyfib_proto_rawDescGZIP(), []int{40}
 }
 
 func (x *Loads) GetBitsPerSecond() map[uint32]float64 {
@@ -2508,7 +3315,7 @@ type Flow struct {
 
 func (x *Flow) Reset() {
 	*x = Flow{}
-	mi := &file_tinyfib_proto_msgTypes[31]
+	mi := &file_tinyfib_proto_msgTypes[41]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2520,7 +3327,7 @@ func (x *Flow) String() string {
 func (*Flow) ProtoMessage() {}
 
 func (x *Flow) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[31]
+	mi := &file_tinyfib_proto_msgTypes[41]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2533,7 +3340,7 @@ func (x *Flow) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Flow.ProtoReflect.Descriptor instead.
 func (*Flow) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{31}
+	return file_tinyfib_proto_rawDescGZIP(), []int{41}
 }
 
 func (x *Flow) GetLabel() uint64 {
@@ -2562,7 +3369,7 @@ type Memberships struct {
 
 func (x *Memberships) Reset() {
 	*x = Memberships{}
-	mi := &file_tinyfib_proto_msgTypes[32]
+	mi := &file_tinyfib_proto_msgTypes[42]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2574,7 +3381,7 @@ func (x *Memberships) String() string {
 func (*Memberships) ProtoMessage() {}
 
 func (x *Memberships) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[32]
+	mi := &file_tinyfib_proto_msgTypes[42]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2587,7 +3394,7 @@ func (x *Memberships) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Memberships.ProtoReflect.Descriptor instead.
 func (*Memberships) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{32}
+	return file_tinyfib_proto_rawDescGZIP(), []int{42}
 }
 
 func (x *Memberships) GetJoined() []*Flow {
@@ -2608,14 +3415,16 @@ type Hello struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Node  string                 `protobuf:"bytes,1,opt,name=node,proto3" json:"node,omitempty"`
 	// The agent reads Update.same_ports and Update.more.
-	Brief         bool `protobuf:"varint,2,opt,name=brief,proto3" json:"brief,omitempty"`
+	Brief bool `protobuf:"varint,2,opt,name=brief,proto3" json:"brief,omitempty"`
+	// The agent answers Watch and ReadRequest.
+	Inspects      bool `protobuf:"varint,3,opt,name=inspects,proto3" json:"inspects,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Hello) Reset() {
 	*x = Hello{}
-	mi := &file_tinyfib_proto_msgTypes[33]
+	mi := &file_tinyfib_proto_msgTypes[43]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2627,7 +3436,7 @@ func (x *Hello) String() string {
 func (*Hello) ProtoMessage() {}
 
 func (x *Hello) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[33]
+	mi := &file_tinyfib_proto_msgTypes[43]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2640,7 +3449,7 @@ func (x *Hello) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Hello.ProtoReflect.Descriptor instead.
 func (*Hello) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{33}
+	return file_tinyfib_proto_rawDescGZIP(), []int{43}
 }
 
 func (x *Hello) GetNode() string {
@@ -2653,6 +3462,13 @@ func (x *Hello) GetNode() string {
 func (x *Hello) GetBrief() bool {
 	if x != nil {
 		return x.Brief
+	}
+	return false
+}
+
+func (x *Hello) GetInspects() bool {
+	if x != nil {
+		return x.Inspects
 	}
 	return false
 }
@@ -2692,7 +3508,7 @@ type Report struct {
 
 func (x *Report) Reset() {
 	*x = Report{}
-	mi := &file_tinyfib_proto_msgTypes[34]
+	mi := &file_tinyfib_proto_msgTypes[44]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2704,7 +3520,7 @@ func (x *Report) String() string {
 func (*Report) ProtoMessage() {}
 
 func (x *Report) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[34]
+	mi := &file_tinyfib_proto_msgTypes[44]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2717,7 +3533,7 @@ func (x *Report) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Report.ProtoReflect.Descriptor instead.
 func (*Report) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{34}
+	return file_tinyfib_proto_rawDescGZIP(), []int{44}
 }
 
 func (x *Report) GetGeneration() uint64 {
@@ -2830,7 +3646,7 @@ type Miscabling struct {
 
 func (x *Miscabling) Reset() {
 	*x = Miscabling{}
-	mi := &file_tinyfib_proto_msgTypes[35]
+	mi := &file_tinyfib_proto_msgTypes[45]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2842,7 +3658,7 @@ func (x *Miscabling) String() string {
 func (*Miscabling) ProtoMessage() {}
 
 func (x *Miscabling) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[35]
+	mi := &file_tinyfib_proto_msgTypes[45]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2855,7 +3671,7 @@ func (x *Miscabling) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Miscabling.ProtoReflect.Descriptor instead.
 func (*Miscabling) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{35}
+	return file_tinyfib_proto_rawDescGZIP(), []int{45}
 }
 
 func (x *Miscabling) GetPort() uint32 {
@@ -2892,7 +3708,7 @@ type Claim struct {
 
 func (x *Claim) Reset() {
 	*x = Claim{}
-	mi := &file_tinyfib_proto_msgTypes[36]
+	mi := &file_tinyfib_proto_msgTypes[46]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2904,7 +3720,7 @@ func (x *Claim) String() string {
 func (*Claim) ProtoMessage() {}
 
 func (x *Claim) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[36]
+	mi := &file_tinyfib_proto_msgTypes[46]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2917,7 +3733,7 @@ func (x *Claim) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Claim.ProtoReflect.Descriptor instead.
 func (*Claim) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{36}
+	return file_tinyfib_proto_rawDescGZIP(), []int{46}
 }
 
 func (x *Claim) GetEndpoint() string {
@@ -2960,7 +3776,7 @@ type Counters struct {
 
 func (x *Counters) Reset() {
 	*x = Counters{}
-	mi := &file_tinyfib_proto_msgTypes[37]
+	mi := &file_tinyfib_proto_msgTypes[47]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2972,7 +3788,7 @@ func (x *Counters) String() string {
 func (*Counters) ProtoMessage() {}
 
 func (x *Counters) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[37]
+	mi := &file_tinyfib_proto_msgTypes[47]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2985,7 +3801,7 @@ func (x *Counters) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Counters.ProtoReflect.Descriptor instead.
 func (*Counters) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{37}
+	return file_tinyfib_proto_rawDescGZIP(), []int{47}
 }
 
 func (x *Counters) GetForwarded() uint64 {
@@ -3037,6 +3853,8 @@ type PlannerMessage struct {
 	//	*PlannerMessage_Update
 	//	*PlannerMessage_CountersRequest
 	//	*PlannerMessage_Troubles
+	//	*PlannerMessage_Watch
+	//	*PlannerMessage_ReadRequest
 	Kind          isPlannerMessage_Kind `protobuf_oneof:"kind"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -3044,7 +3862,7 @@ type PlannerMessage struct {
 
 func (x *PlannerMessage) Reset() {
 	*x = PlannerMessage{}
-	mi := &file_tinyfib_proto_msgTypes[38]
+	mi := &file_tinyfib_proto_msgTypes[48]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3056,7 +3874,7 @@ func (x *PlannerMessage) String() string {
 func (*PlannerMessage) ProtoMessage() {}
 
 func (x *PlannerMessage) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[38]
+	mi := &file_tinyfib_proto_msgTypes[48]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3069,7 +3887,7 @@ func (x *PlannerMessage) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PlannerMessage.ProtoReflect.Descriptor instead.
 func (*PlannerMessage) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{38}
+	return file_tinyfib_proto_rawDescGZIP(), []int{48}
 }
 
 func (x *PlannerMessage) GetKind() isPlannerMessage_Kind {
@@ -3106,6 +3924,24 @@ func (x *PlannerMessage) GetTroubles() *Troubles {
 	return nil
 }
 
+func (x *PlannerMessage) GetWatch() *Watch {
+	if x != nil {
+		if x, ok := x.Kind.(*PlannerMessage_Watch); ok {
+			return x.Watch
+		}
+	}
+	return nil
+}
+
+func (x *PlannerMessage) GetReadRequest() *ReadRequest {
+	if x != nil {
+		if x, ok := x.Kind.(*PlannerMessage_ReadRequest); ok {
+			return x.ReadRequest
+		}
+	}
+	return nil
+}
+
 type isPlannerMessage_Kind interface {
 	isPlannerMessage_Kind()
 }
@@ -3122,11 +3958,138 @@ type PlannerMessage_Troubles struct {
 	Troubles *Troubles `protobuf:"bytes,3,opt,name=troubles,proto3,oneof"`
 }
 
+type PlannerMessage_Watch struct {
+	Watch *Watch `protobuf:"bytes,4,opt,name=watch,proto3,oneof"`
+}
+
+type PlannerMessage_ReadRequest struct {
+	ReadRequest *ReadRequest `protobuf:"bytes,5,opt,name=read_request,json=readRequest,proto3,oneof"`
+}
+
 func (*PlannerMessage_Update) isPlannerMessage_Kind() {}
 
 func (*PlannerMessage_CountersRequest) isPlannerMessage_Kind() {}
 
 func (*PlannerMessage_Troubles) isPlannerMessage_Kind() {}
+
+func (*PlannerMessage_Watch) isPlannerMessage_Kind() {}
+
+func (*PlannerMessage_ReadRequest) isPlannerMessage_Kind() {}
+
+// Watch has the agent send its drops, until the next Watch or the end of the stream.
+type Watch struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Id    uint64                 `protobuf:"fixed64,1,opt,name=id,proto3" json:"id,omitempty"`
+	// A bit for each flow.Reason. With none, the watch ends.
+	Reasons       uint64 `protobuf:"varint,2,opt,name=reasons,proto3" json:"reasons,omitempty"`
+	PerSecond     uint32 `protobuf:"varint,3,opt,name=per_second,json=perSecond,proto3" json:"per_second,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Watch) Reset() {
+	*x = Watch{}
+	mi := &file_tinyfib_proto_msgTypes[49]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Watch) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Watch) ProtoMessage() {}
+
+func (x *Watch) ProtoReflect() protoreflect.Message {
+	mi := &file_tinyfib_proto_msgTypes[49]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Watch.ProtoReflect.Descriptor instead.
+func (*Watch) Descriptor() ([]byte, []int) {
+	return file_tinyfib_proto_rawDescGZIP(), []int{49}
+}
+
+func (x *Watch) GetId() uint64 {
+	if x != nil {
+		return x.Id
+	}
+	return 0
+}
+
+func (x *Watch) GetReasons() uint64 {
+	if x != nil {
+		return x.Reasons
+	}
+	return 0
+}
+
+func (x *Watch) GetPerSecond() uint32 {
+	if x != nil {
+		return x.PerSecond
+	}
+	return 0
+}
+
+// ReadRequest asks for the entries of a dump.
+type ReadRequest struct {
+	state           protoimpl.MessageState `protogen:"open.v1"`
+	Id              uint64                 `protobuf:"fixed64,1,opt,name=id,proto3" json:"id,omitempty"`
+	DifferencesOnly bool                   `protobuf:"varint,2,opt,name=differences_only,json=differencesOnly,proto3" json:"differences_only,omitempty"`
+	unknownFields   protoimpl.UnknownFields
+	sizeCache       protoimpl.SizeCache
+}
+
+func (x *ReadRequest) Reset() {
+	*x = ReadRequest{}
+	mi := &file_tinyfib_proto_msgTypes[50]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ReadRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ReadRequest) ProtoMessage() {}
+
+func (x *ReadRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_tinyfib_proto_msgTypes[50]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ReadRequest.ProtoReflect.Descriptor instead.
+func (*ReadRequest) Descriptor() ([]byte, []int) {
+	return file_tinyfib_proto_rawDescGZIP(), []int{50}
+}
+
+func (x *ReadRequest) GetId() uint64 {
+	if x != nil {
+		return x.Id
+	}
+	return 0
+}
+
+func (x *ReadRequest) GetDifferencesOnly() bool {
+	if x != nil {
+		return x.DifferencesOnly
+	}
+	return false
+}
 
 // Troubles is what the planner knows of all links, for a node that its neighbours' news does not reach.
 type Troubles struct {
@@ -3139,7 +4102,7 @@ type Troubles struct {
 
 func (x *Troubles) Reset() {
 	*x = Troubles{}
-	mi := &file_tinyfib_proto_msgTypes[39]
+	mi := &file_tinyfib_proto_msgTypes[51]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3151,7 +4114,7 @@ func (x *Troubles) String() string {
 func (*Troubles) ProtoMessage() {}
 
 func (x *Troubles) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[39]
+	mi := &file_tinyfib_proto_msgTypes[51]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3164,7 +4127,7 @@ func (x *Troubles) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Troubles.ProtoReflect.Descriptor instead.
 func (*Troubles) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{39}
+	return file_tinyfib_proto_rawDescGZIP(), []int{51}
 }
 
 func (x *Troubles) GetLinks() map[uint32]uint32 {
@@ -3182,7 +4145,7 @@ type CountersRequest struct {
 
 func (x *CountersRequest) Reset() {
 	*x = CountersRequest{}
-	mi := &file_tinyfib_proto_msgTypes[40]
+	mi := &file_tinyfib_proto_msgTypes[52]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3194,7 +4157,7 @@ func (x *CountersRequest) String() string {
 func (*CountersRequest) ProtoMessage() {}
 
 func (x *CountersRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[40]
+	mi := &file_tinyfib_proto_msgTypes[52]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3207,7 +4170,7 @@ func (x *CountersRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CountersRequest.ProtoReflect.Descriptor instead.
 func (*CountersRequest) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{40}
+	return file_tinyfib_proto_rawDescGZIP(), []int{52}
 }
 
 // Update takes a node from the stream's previous update, or from nothing, to a generation.
@@ -3241,7 +4204,7 @@ type Update struct {
 
 func (x *Update) Reset() {
 	*x = Update{}
-	mi := &file_tinyfib_proto_msgTypes[41]
+	mi := &file_tinyfib_proto_msgTypes[53]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3253,7 +4216,7 @@ func (x *Update) String() string {
 func (*Update) ProtoMessage() {}
 
 func (x *Update) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[41]
+	mi := &file_tinyfib_proto_msgTypes[53]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3266,7 +4229,7 @@ func (x *Update) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Update.ProtoReflect.Descriptor instead.
 func (*Update) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{41}
+	return file_tinyfib_proto_rawDescGZIP(), []int{53}
 }
 
 func (x *Update) GetGeneration() uint64 {
@@ -3364,7 +4327,7 @@ type Paths struct {
 
 func (x *Paths) Reset() {
 	*x = Paths{}
-	mi := &file_tinyfib_proto_msgTypes[42]
+	mi := &file_tinyfib_proto_msgTypes[54]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3376,7 +4339,7 @@ func (x *Paths) String() string {
 func (*Paths) ProtoMessage() {}
 
 func (x *Paths) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[42]
+	mi := &file_tinyfib_proto_msgTypes[54]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3389,7 +4352,7 @@ func (x *Paths) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Paths.ProtoReflect.Descriptor instead.
 func (*Paths) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{42}
+	return file_tinyfib_proto_rawDescGZIP(), []int{54}
 }
 
 func (x *Paths) GetId() uint64 {
@@ -3418,7 +4381,7 @@ type Path struct {
 
 func (x *Path) Reset() {
 	*x = Path{}
-	mi := &file_tinyfib_proto_msgTypes[43]
+	mi := &file_tinyfib_proto_msgTypes[55]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3430,7 +4393,7 @@ func (x *Path) String() string {
 func (*Path) ProtoMessage() {}
 
 func (x *Path) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[43]
+	mi := &file_tinyfib_proto_msgTypes[55]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3443,7 +4406,7 @@ func (x *Path) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Path.ProtoReflect.Descriptor instead.
 func (*Path) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{43}
+	return file_tinyfib_proto_rawDescGZIP(), []int{55}
 }
 
 func (x *Path) GetLabel() uint64 {
@@ -3483,7 +4446,7 @@ type Port struct {
 
 func (x *Port) Reset() {
 	*x = Port{}
-	mi := &file_tinyfib_proto_msgTypes[44]
+	mi := &file_tinyfib_proto_msgTypes[56]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3495,7 +4458,7 @@ func (x *Port) String() string {
 func (*Port) ProtoMessage() {}
 
 func (x *Port) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[44]
+	mi := &file_tinyfib_proto_msgTypes[56]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3508,7 +4471,7 @@ func (x *Port) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Port.ProtoReflect.Descriptor instead.
 func (*Port) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{44}
+	return file_tinyfib_proto_rawDescGZIP(), []int{56}
 }
 
 func (x *Port) GetNumber() uint32 {
@@ -3582,7 +4545,7 @@ type Rule struct {
 
 func (x *Rule) Reset() {
 	*x = Rule{}
-	mi := &file_tinyfib_proto_msgTypes[45]
+	mi := &file_tinyfib_proto_msgTypes[57]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3594,7 +4557,7 @@ func (x *Rule) String() string {
 func (*Rule) ProtoMessage() {}
 
 func (x *Rule) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[45]
+	mi := &file_tinyfib_proto_msgTypes[57]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3607,7 +4570,7 @@ func (x *Rule) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Rule.ProtoReflect.Descriptor instead.
 func (*Rule) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{45}
+	return file_tinyfib_proto_rawDescGZIP(), []int{57}
 }
 
 func (x *Rule) GetId() uint64 {
@@ -3667,7 +4630,7 @@ type Condition struct {
 
 func (x *Condition) Reset() {
 	*x = Condition{}
-	mi := &file_tinyfib_proto_msgTypes[46]
+	mi := &file_tinyfib_proto_msgTypes[58]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3679,7 +4642,7 @@ func (x *Condition) String() string {
 func (*Condition) ProtoMessage() {}
 
 func (x *Condition) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[46]
+	mi := &file_tinyfib_proto_msgTypes[58]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3692,7 +4655,7 @@ func (x *Condition) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Condition.ProtoReflect.Descriptor instead.
 func (*Condition) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{46}
+	return file_tinyfib_proto_rawDescGZIP(), []int{58}
 }
 
 func (x *Condition) GetField() uint32 {
@@ -3754,7 +4717,7 @@ type Action struct {
 
 func (x *Action) Reset() {
 	*x = Action{}
-	mi := &file_tinyfib_proto_msgTypes[47]
+	mi := &file_tinyfib_proto_msgTypes[59]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3766,7 +4729,7 @@ func (x *Action) String() string {
 func (*Action) ProtoMessage() {}
 
 func (x *Action) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[47]
+	mi := &file_tinyfib_proto_msgTypes[59]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3779,7 +4742,7 @@ func (x *Action) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Action.ProtoReflect.Descriptor instead.
 func (*Action) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{47}
+	return file_tinyfib_proto_rawDescGZIP(), []int{59}
 }
 
 func (x *Action) GetOp() uint32 {
@@ -4002,7 +4965,60 @@ const file_tinyfib_proto_rawDesc = "" +
 	"\x02to\x18\x02 \x01(\tR\x02to\x12\x17\n" +
 	"\asrc_mac\x18\x03 \x01(\tR\x06srcMac\x12\x17\n" +
 	"\adst_mac\x18\x04 \x01(\tR\x06dstMac\x12\x10\n" +
-	"\x03vid\x18\x05 \x01(\rR\x03vid\"\xd9\x02\n" +
+	"\x03vid\x18\x05 \x01(\rR\x03vid\"^\n" +
+	"\x0eMonitorRequest\x12\x14\n" +
+	"\x05nodes\x18\x01 \x03(\tR\x05nodes\x12\x1c\n" +
+	"\tendpoints\x18\x02 \x03(\tR\tendpoints\x12\x18\n" +
+	"\areasons\x18\x03 \x03(\tR\areasons\"\xec\x01\n" +
+	"\x0fMonitorResponse\x12&\n" +
+	"\x05drops\x18\x01 \x03(\v2\x10.tinyfib.v1.DropR\x05drops\x12C\n" +
+	"\bleft_out\x18\x02 \x03(\v2(.tinyfib.v1.MonitorResponse.LeftOutEntryR\aleftOut\x120\n" +
+	"\bcoverage\x18\x03 \x01(\v2\x14.tinyfib.v1.CoverageR\bcoverage\x1a:\n" +
+	"\fLeftOutEntry\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
+	"\x05value\x18\x02 \x01(\x04R\x05value:\x028\x01\"\xa5\x01\n" +
+	"\bCoverage\x12\x18\n" +
+	"\awatched\x18\x01 \x01(\rR\awatched\x12A\n" +
+	"\tunwatched\x18\x02 \x03(\v2#.tinyfib.v1.Coverage.UnwatchedEntryR\tunwatched\x1a<\n" +
+	"\x0eUnwatchedEntry\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
+	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"\xa8\x02\n" +
+	"\x04Drop\x12\x1d\n" +
+	"\n" +
+	"unix_nanos\x18\x01 \x01(\x03R\tunixNanos\x12\x12\n" +
+	"\x04node\x18\x02 \x01(\tR\x04node\x12\x12\n" +
+	"\x04port\x18\x03 \x01(\rR\x04port\x12\x1c\n" +
+	"\tinterface\x18\x04 \x01(\tR\tinterface\x12\x12\n" +
+	"\x04from\x18\x05 \x01(\tR\x04from\x12\x0e\n" +
+	"\x02to\x18\x06 \x01(\tR\x02to\x12\x16\n" +
+	"\x06reason\x18\a \x01(\tR\x06reason\x12\x1d\n" +
+	"\n" +
+	"dropped_by\x18\b \x01(\tR\tdroppedBy\x122\n" +
+	"\x06policy\x18\t \x01(\v2\x1a.tinyfib.v1.PolicyDecisionR\x06policy\x12\x14\n" +
+	"\x05frame\x18\n" +
+	" \x01(\fR\x05frame\x12\x16\n" +
+	"\x06length\x18\v \x01(\rR\x06length\"L\n" +
+	"\vDumpRequest\x12\x12\n" +
+	"\x04node\x18\x01 \x01(\tR\x04node\x12)\n" +
+	"\x10differences_only\x18\x02 \x01(\bR\x0fdifferencesOnly\"\xa4\x01\n" +
+	"\fDumpResponse\x12/\n" +
+	"\aentries\x18\x01 \x03(\v2\x15.tinyfib.v1.DumpEntryR\aentries\x12\x1e\n" +
+	"\n" +
+	"generation\x18\x02 \x01(\x04R\n" +
+	"generation\x12'\n" +
+	"\x0fnode_generation\x18\x03 \x01(\x04R\x0enodeGeneration\x12\x1a\n" +
+	"\bdatapath\x18\x04 \x01(\tR\bdatapath\"\xee\x01\n" +
+	"\tDumpEntry\x12\x12\n" +
+	"\x04part\x18\x01 \x01(\tR\x04part\x12\x14\n" +
+	"\x05state\x18\x02 \x01(\tR\x05state\x12\x14\n" +
+	"\x05found\x18\x03 \x01(\tR\x05found\x12\x18\n" +
+	"\aplanned\x18\x04 \x01(\tR\aplanned\x12\x1d\n" +
+	"\apackets\x18\x05 \x01(\x04H\x00R\apackets\x88\x01\x01\x12\x12\n" +
+	"\x04note\x18\x06 \x01(\tR\x04note\x12\x18\n" +
+	"\acounter\x18\a \x01(\x06R\acounter\x12.\n" +
+	"\x13repaired_unix_nanos\x18\b \x01(\x03R\x11repairedUnixNanosB\n" +
+	"\n" +
+	"\b_packets\"\xbe\x03\n" +
 	"\fAgentMessage\x12)\n" +
 	"\x05hello\x18\x01 \x01(\v2\x11.tinyfib.v1.HelloH\x00R\x05hello\x12,\n" +
 	"\x06report\x18\x02 \x01(\v2\x12.tinyfib.v1.ReportH\x00R\x06report\x122\n" +
@@ -4010,8 +5026,33 @@ const file_tinyfib_proto_rawDesc = "" +
 	"\bnew_flow\x18\x04 \x01(\v2\x10.tinyfib.v1.FlowH\x00R\anewFlow\x12/\n" +
 	"\tidle_flow\x18\x05 \x01(\v2\x10.tinyfib.v1.FlowH\x00R\bidleFlow\x12)\n" +
 	"\x05loads\x18\x06 \x01(\v2\x11.tinyfib.v1.LoadsH\x00R\x05loads\x12)\n" +
-	"\x05claim\x18\a \x01(\v2\x11.tinyfib.v1.ClaimH\x00R\x05claimB\x06\n" +
-	"\x04kind\"\x97\x01\n" +
+	"\x05claim\x18\a \x01(\v2\x11.tinyfib.v1.ClaimH\x00R\x05claim\x122\n" +
+	"\bcaptures\x18\b \x01(\v2\x14.tinyfib.v1.CapturesH\x00R\bcaptures\x12/\n" +
+	"\areading\x18\t \x01(\v2\x13.tinyfib.v1.ReadingH\x00R\areadingB\x06\n" +
+	"\x04kind\"\xe5\x01\n" +
+	"\bCaptures\x12\x14\n" +
+	"\x05watch\x18\x01 \x01(\x06R\x05watch\x12\x18\n" +
+	"\aproblem\x18\x02 \x01(\tR\aproblem\x12/\n" +
+	"\bcaptures\x18\x03 \x03(\v2\x13.tinyfib.v1.CaptureR\bcaptures\x12<\n" +
+	"\bleft_out\x18\x04 \x03(\v2!.tinyfib.v1.Captures.LeftOutEntryR\aleftOut\x1a:\n" +
+	"\fLeftOutEntry\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\rR\x03key\x12\x14\n" +
+	"\x05value\x18\x02 \x01(\x04R\x05value:\x028\x01\"\xbb\x01\n" +
+	"\aCapture\x12\x1d\n" +
+	"\n" +
+	"unix_nanos\x18\x01 \x01(\x03R\tunixNanos\x12\x12\n" +
+	"\x04port\x18\x02 \x01(\rR\x04port\x12\x16\n" +
+	"\x06reason\x18\x03 \x01(\rR\x06reason\x12\x1d\n" +
+	"\n" +
+	"dropped_by\x18\x04 \x01(\tR\tdroppedBy\x12\x18\n" +
+	"\acounter\x18\x05 \x01(\x06R\acounter\x12\x14\n" +
+	"\x05frame\x18\x06 \x01(\fR\x05frame\x12\x16\n" +
+	"\x06length\x18\a \x01(\rR\x06length\"t\n" +
+	"\aReading\x12\x0e\n" +
+	"\x02id\x18\x01 \x01(\x06R\x02id\x12/\n" +
+	"\aentries\x18\x02 \x03(\v2\x15.tinyfib.v1.DumpEntryR\aentries\x12\x12\n" +
+	"\x04last\x18\x03 \x01(\bR\x04last\x12\x14\n" +
+	"\x05error\x18\x04 \x01(\tR\x05error\"\x97\x01\n" +
 	"\x05Loads\x12L\n" +
 	"\x0fbits_per_second\x18\x01 \x03(\v2$.tinyfib.v1.Loads.BitsPerSecondEntryR\rbitsPerSecond\x1a@\n" +
 	"\x12BitsPerSecondEntry\x12\x10\n" +
@@ -4022,10 +5063,11 @@ const file_tinyfib_proto_rawDesc = "" +
 	"\x05group\x18\x02 \x01(\fR\x05group\"S\n" +
 	"\vMemberships\x12(\n" +
 	"\x06joined\x18\x01 \x03(\v2\x10.tinyfib.v1.FlowR\x06joined\x12\x1a\n" +
-	"\bcomplete\x18\x02 \x01(\bR\bcomplete\"1\n" +
+	"\bcomplete\x18\x02 \x01(\bR\bcomplete\"M\n" +
 	"\x05Hello\x12\x12\n" +
 	"\x04node\x18\x01 \x01(\tR\x04node\x12\x14\n" +
-	"\x05brief\x18\x02 \x01(\bR\x05brief\"\xe2\x03\n" +
+	"\x05brief\x18\x02 \x01(\bR\x05brief\x12\x1a\n" +
+	"\binspects\x18\x03 \x01(\bR\binspects\"\xe2\x03\n" +
 	"\x06Report\x12\x1e\n" +
 	"\n" +
 	"generation\x18\x01 \x01(\x04R\n" +
@@ -4066,12 +5108,22 @@ const file_tinyfib_proto_rawDesc = "" +
 	"\x05value\x18\x02 \x01(\x04R\x05value:\x028\x01\x1a:\n" +
 	"\fMatchedEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\x06R\x03key\x12\x14\n" +
-	"\x05value\x18\x02 \x01(\x04R\x05value:\x028\x01\"\xc4\x01\n" +
+	"\x05value\x18\x02 \x01(\x04R\x05value:\x028\x01\"\xad\x02\n" +
 	"\x0ePlannerMessage\x12,\n" +
 	"\x06update\x18\x01 \x01(\v2\x12.tinyfib.v1.UpdateH\x00R\x06update\x12H\n" +
 	"\x10counters_request\x18\x02 \x01(\v2\x1b.tinyfib.v1.CountersRequestH\x00R\x0fcountersRequest\x122\n" +
-	"\btroubles\x18\x03 \x01(\v2\x14.tinyfib.v1.TroublesH\x00R\btroublesB\x06\n" +
-	"\x04kind\"{\n" +
+	"\btroubles\x18\x03 \x01(\v2\x14.tinyfib.v1.TroublesH\x00R\btroubles\x12)\n" +
+	"\x05watch\x18\x04 \x01(\v2\x11.tinyfib.v1.WatchH\x00R\x05watch\x12<\n" +
+	"\fread_request\x18\x05 \x01(\v2\x17.tinyfib.v1.ReadRequestH\x00R\vreadRequestB\x06\n" +
+	"\x04kind\"P\n" +
+	"\x05Watch\x12\x0e\n" +
+	"\x02id\x18\x01 \x01(\x06R\x02id\x12\x18\n" +
+	"\areasons\x18\x02 \x01(\x04R\areasons\x12\x1d\n" +
+	"\n" +
+	"per_second\x18\x03 \x01(\rR\tperSecond\"H\n" +
+	"\vReadRequest\x12\x0e\n" +
+	"\x02id\x18\x01 \x01(\x06R\x02id\x12)\n" +
+	"\x10differences_only\x18\x02 \x01(\bR\x0fdifferencesOnly\"{\n" +
 	"\bTroubles\x125\n" +
 	"\x05links\x18\x01 \x03(\v2\x1f.tinyfib.v1.Troubles.LinksEntryR\x05links\x1a8\n" +
 	"\n" +
@@ -4133,7 +5185,7 @@ const file_tinyfib_proto_rawDesc = "" +
 	"\tlast_port\x18\a \x01(\rR\blastPort\"*\n" +
 	"\x06Action\x12\x0e\n" +
 	"\x02op\x18\x01 \x01(\rR\x02op\x12\x10\n" +
-	"\x03arg\x18\x02 \x01(\x04R\x03arg2\x92\x05\n" +
+	"\x03arg\x18\x02 \x01(\x04R\x03arg2\x95\x06\n" +
 	"\aPlanner\x12<\n" +
 	"\x05Apply\x12\x18.tinyfib.v1.ApplyRequest\x1a\x19.tinyfib.v1.ApplyResponse\x12B\n" +
 	"\bRollback\x12\x1b.tinyfib.v1.RollbackRequest\x1a\x19.tinyfib.v1.ApplyResponse\x12N\n" +
@@ -4142,7 +5194,9 @@ const file_tinyfib_proto_rawDesc = "" +
 	"\rListEndpoints\x12 .tinyfib.v1.ListEndpointsRequest\x1a!.tinyfib.v1.ListEndpointsResponse\x12?\n" +
 	"\x06Status\x12\x19.tinyfib.v1.StatusRequest\x1a\x1a.tinyfib.v1.StatusResponse\x12<\n" +
 	"\x05Trace\x12\x18.tinyfib.v1.TraceRequest\x1a\x19.tinyfib.v1.TraceResponse\x12E\n" +
-	"\bSetPower\x12\x1b.tinyfib.v1.SetPowerRequest\x1a\x1c.tinyfib.v1.SetPowerResponse\x12@\n" +
+	"\bSetPower\x12\x1b.tinyfib.v1.SetPowerRequest\x1a\x1c.tinyfib.v1.SetPowerResponse\x12D\n" +
+	"\aMonitor\x12\x1a.tinyfib.v1.MonitorRequest\x1a\x1b.tinyfib.v1.MonitorResponse0\x01\x12;\n" +
+	"\x04Dump\x12\x17.tinyfib.v1.DumpRequest\x1a\x18.tinyfib.v1.DumpResponse0\x01\x12@\n" +
 	"\x04Sync\x12\x18.tinyfib.v1.AgentMessage\x1a\x1a.tinyfib.v1.PlannerMessage(\x010\x01B Z\x1egithub.com/tinyfib/tinyfib/apib\x06proto3"
 
 var (
@@ -4157,7 +5211,7 @@ func file_tinyfib_proto_rawDescGZIP() []byte {
 	return file_tinyfib_proto_rawDescData
 }
 
-var file_tinyfib_proto_msgTypes = make([]protoimpl.MessageInfo, 52)
+var file_tinyfib_proto_msgTypes = make([]protoimpl.MessageInfo, 67)
 var file_tinyfib_proto_goTypes = []any{
 	(*ApplyRequest)(nil),           // 0: tinyfib.v1.ApplyRequest
 	(*RollbackRequest)(nil),        // 1: tinyfib.v1.RollbackRequest
@@ -4188,29 +5242,44 @@ var file_tinyfib_proto_goTypes = []any{
 	(*Hop)(nil),                    // 26: tinyfib.v1.Hop
 	(*Matched)(nil),                // 27: tinyfib.v1.Matched
 	(*Sent)(nil),                   // 28: tinyfib.v1.Sent
-	(*AgentMessage)(nil),           // 29: tinyfib.v1.AgentMessage
-	(*Loads)(nil),                  // 30: tinyfib.v1.Loads
-	(*Flow)(nil),                   // 31: tinyfib.v1.Flow
-	(*Memberships)(nil),            // 32: tinyfib.v1.Memberships
-	(*Hello)(nil),                  // 33: tinyfib.v1.Hello
-	(*Report)(nil),                 // 34: tinyfib.v1.Report
-	(*Miscabling)(nil),             // 35: tinyfib.v1.Miscabling
-	(*Claim)(nil),                  // 36: tinyfib.v1.Claim
-	(*Counters)(nil),               // 37: tinyfib.v1.Counters
-	(*PlannerMessage)(nil),         // 38: tinyfib.v1.PlannerMessage
-	(*Troubles)(nil),               // 39: tinyfib.v1.Troubles
-	(*CountersRequest)(nil),        // 40: tinyfib.v1.CountersRequest
-	(*Update)(nil),                 // 41: tinyfib.v1.Update
-	(*Paths)(nil),                  // 42: tinyfib.v1.Paths
-	(*Path)(nil),                   // 43: tinyfib.v1.Path
-	(*Port)(nil),                   // 44: tinyfib.v1.Port
-	(*Rule)(nil),                   // 45: tinyfib.v1.Rule
-	(*Condition)(nil),              // 46: tinyfib.v1.Condition
-	(*Action)(nil),                 // 47: tinyfib.v1.Action
-	nil,                            // 48: tinyfib.v1.Loads.BitsPerSecondEntry
-	nil,                            // 49: tinyfib.v1.Counters.DroppedEntry
-	nil,                            // 50: tinyfib.v1.Counters.MatchedEntry
-	nil,                            // 51: tinyfib.v1.Troubles.LinksEntry
+	(*MonitorRequest)(nil),         // 29: tinyfib.v1.MonitorRequest
+	(*MonitorResponse)(nil),        // 30: tinyfib.v1.MonitorResponse
+	(*Coverage)(nil),               // 31: tinyfib.v1.Coverage
+	(*Drop)(nil),                   // 32: tinyfib.v1.Drop
+	(*DumpRequest)(nil),            // 33: tinyfib.v1.DumpRequest
+	(*DumpResponse)(nil),           // 34: tinyfib.v1.DumpResponse
+	(*DumpEntry)(nil),              // 35: tinyfib.v1.DumpEntry
+	(*AgentMessage)(nil),           // 36: tinyfib.v1.AgentMessage
+	(*Captures)(nil),               // 37: tinyfib.v1.Captures
+	(*Capture)(nil),                // 38: tinyfib.v1.Capture
+	(*Reading)(nil),                // 39: tinyfib.v1.Reading
+	(*Loads)(nil),                  // 40: tinyfib.v1.Loads
+	(*Flow)(nil),                   // 41: tinyfib.v1.Flow
+	(*Memberships)(nil),            // 42: tinyfib.v1.Memberships
+	(*Hello)(nil),                  // 43: tinyfib.v1.Hello
+	(*Report)(nil),                 // 44: tinyfib.v1.Report
+	(*Miscabling)(nil),             // 45: tinyfib.v1.Miscabling
+	(*Claim)(nil),                  // 46: tinyfib.v1.Claim
+	(*Counters)(nil),               // 47: tinyfib.v1.Counters
+	(*PlannerMessage)(nil),         // 48: tinyfib.v1.PlannerMessage
+	(*Watch)(nil),                  // 49: tinyfib.v1.Watch
+	(*ReadRequest)(nil),            // 50: tinyfib.v1.ReadRequest
+	(*Troubles)(nil),               // 51: tinyfib.v1.Troubles
+	(*CountersRequest)(nil),        // 52: tinyfib.v1.CountersRequest
+	(*Update)(nil),                 // 53: tinyfib.v1.Update
+	(*Paths)(nil),                  // 54: tinyfib.v1.Paths
+	(*Path)(nil),                   // 55: tinyfib.v1.Path
+	(*Port)(nil),                   // 56: tinyfib.v1.Port
+	(*Rule)(nil),                   // 57: tinyfib.v1.Rule
+	(*Condition)(nil),              // 58: tinyfib.v1.Condition
+	(*Action)(nil),                 // 59: tinyfib.v1.Action
+	nil,                            // 60: tinyfib.v1.MonitorResponse.LeftOutEntry
+	nil,                            // 61: tinyfib.v1.Coverage.UnwatchedEntry
+	nil,                            // 62: tinyfib.v1.Captures.LeftOutEntry
+	nil,                            // 63: tinyfib.v1.Loads.BitsPerSecondEntry
+	nil,                            // 64: tinyfib.v1.Counters.DroppedEntry
+	nil,                            // 65: tinyfib.v1.Counters.MatchedEntry
+	nil,                            // 66: tinyfib.v1.Troubles.LinksEntry
 }
 var file_tinyfib_proto_depIdxs = []int32{
 	10, // 0: tinyfib.v1.ApplyRequest.options:type_name -> tinyfib.v1.PlanOptions
@@ -4225,60 +5294,77 @@ var file_tinyfib_proto_depIdxs = []int32{
 	20, // 9: tinyfib.v1.StatusResponse.power:type_name -> tinyfib.v1.PowerStatus
 	18, // 10: tinyfib.v1.StatusResponse.policies:type_name -> tinyfib.v1.PolicyStatus
 	19, // 11: tinyfib.v1.PolicyStatus.rules:type_name -> tinyfib.v1.PolicyRule
-	34, // 12: tinyfib.v1.NodeStatus.report:type_name -> tinyfib.v1.Report
-	37, // 13: tinyfib.v1.NodeStatus.counters:type_name -> tinyfib.v1.Counters
+	44, // 12: tinyfib.v1.NodeStatus.report:type_name -> tinyfib.v1.Report
+	47, // 13: tinyfib.v1.NodeStatus.counters:type_name -> tinyfib.v1.Counters
 	26, // 14: tinyfib.v1.TraceResponse.question:type_name -> tinyfib.v1.Hop
 	26, // 15: tinyfib.v1.TraceResponse.hops:type_name -> tinyfib.v1.Hop
 	25, // 16: tinyfib.v1.TraceResponse.policy:type_name -> tinyfib.v1.PolicyDecision
 	19, // 17: tinyfib.v1.PolicyDecision.rule:type_name -> tinyfib.v1.PolicyRule
 	27, // 18: tinyfib.v1.Hop.rules:type_name -> tinyfib.v1.Matched
 	28, // 19: tinyfib.v1.Hop.sent:type_name -> tinyfib.v1.Sent
-	33, // 20: tinyfib.v1.AgentMessage.hello:type_name -> tinyfib.v1.Hello
-	34, // 21: tinyfib.v1.AgentMessage.report:type_name -> tinyfib.v1.Report
-	37, // 22: tinyfib.v1.AgentMessage.counters:type_name -> tinyfib.v1.Counters
-	31, // 23: tinyfib.v1.AgentMessage.new_flow:type_name -> tinyfib.v1.Flow
-	31, // 24: tinyfib.v1.AgentMessage.idle_flow:type_name -> tinyfib.v1.Flow
-	30, // 25: tinyfib.v1.AgentMessage.loads:type_name -> tinyfib.v1.Loads
-	36, // 26: tinyfib.v1.AgentMessage.claim:type_name -> tinyfib.v1.Claim
-	48, // 27: tinyfib.v1.Loads.bits_per_second:type_name -> tinyfib.v1.Loads.BitsPerSecondEntry
-	31, // 28: tinyfib.v1.Memberships.joined:type_name -> tinyfib.v1.Flow
-	32, // 29: tinyfib.v1.Report.memberships:type_name -> tinyfib.v1.Memberships
-	35, // 30: tinyfib.v1.Report.miscabled:type_name -> tinyfib.v1.Miscabling
-	49, // 31: tinyfib.v1.Counters.dropped:type_name -> tinyfib.v1.Counters.DroppedEntry
-	50, // 32: tinyfib.v1.Counters.matched:type_name -> tinyfib.v1.Counters.MatchedEntry
-	41, // 33: tinyfib.v1.PlannerMessage.update:type_name -> tinyfib.v1.Update
-	40, // 34: tinyfib.v1.PlannerMessage.counters_request:type_name -> tinyfib.v1.CountersRequest
-	39, // 35: tinyfib.v1.PlannerMessage.troubles:type_name -> tinyfib.v1.Troubles
-	51, // 36: tinyfib.v1.Troubles.links:type_name -> tinyfib.v1.Troubles.LinksEntry
-	44, // 37: tinyfib.v1.Update.ports:type_name -> tinyfib.v1.Port
-	45, // 38: tinyfib.v1.Update.added:type_name -> tinyfib.v1.Rule
-	42, // 39: tinyfib.v1.Update.added_paths:type_name -> tinyfib.v1.Paths
-	43, // 40: tinyfib.v1.Paths.paths:type_name -> tinyfib.v1.Path
-	46, // 41: tinyfib.v1.Rule.match:type_name -> tinyfib.v1.Condition
-	47, // 42: tinyfib.v1.Rule.actions:type_name -> tinyfib.v1.Action
-	0,  // 43: tinyfib.v1.Planner.Apply:input_type -> tinyfib.v1.ApplyRequest
-	1,  // 44: tinyfib.v1.Planner.Rollback:input_type -> tinyfib.v1.RollbackRequest
-	3,  // 45: tinyfib.v1.Planner.PutEndpoint:input_type -> tinyfib.v1.PutEndpointRequest
-	5,  // 46: tinyfib.v1.Planner.DeleteEndpoint:input_type -> tinyfib.v1.DeleteEndpointRequest
-	7,  // 47: tinyfib.v1.Planner.ListEndpoints:input_type -> tinyfib.v1.ListEndpointsRequest
-	16, // 48: tinyfib.v1.Planner.Status:input_type -> tinyfib.v1.StatusRequest
-	23, // 49: tinyfib.v1.Planner.Trace:input_type -> tinyfib.v1.TraceRequest
-	12, // 50: tinyfib.v1.Planner.SetPower:input_type -> tinyfib.v1.SetPowerRequest
-	29, // 51: tinyfib.v1.Planner.Sync:input_type -> tinyfib.v1.AgentMessage
-	14, // 52: tinyfib.v1.Planner.Apply:output_type -> tinyfib.v1.ApplyResponse
-	14, // 53: tinyfib.v1.Planner.Rollback:output_type -> tinyfib.v1.ApplyResponse
-	4,  // 54: tinyfib.v1.Planner.PutEndpoint:output_type -> tinyfib.v1.PutEndpointResponse
-	6,  // 55: tinyfib.v1.Planner.DeleteEndpoint:output_type -> tinyfib.v1.DeleteEndpointResponse
-	8,  // 56: tinyfib.v1.Planner.ListEndpoints:output_type -> tinyfib.v1.ListEndpointsResponse
-	17, // 57: tinyfib.v1.Planner.Status:output_type -> tinyfib.v1.StatusResponse
-	24, // 58: tinyfib.v1.Planner.Trace:output_type -> tinyfib.v1.TraceResponse
-	13, // 59: tinyfib.v1.Planner.SetPower:output_type -> tinyfib.v1.SetPowerResponse
-	38, // 60: tinyfib.v1.Planner.Sync:output_type -> tinyfib.v1.PlannerMessage
-	52, // [52:61] is the sub-list for method output_type
-	43, // [43:52] is the sub-list for method input_type
-	43, // [43:43] is the sub-list for extension type_name
-	43, // [43:43] is the sub-list for extension extendee
-	0,  // [0:43] is the sub-list for field type_name
+	32, // 20: tinyfib.v1.MonitorResponse.drops:type_name -> tinyfib.v1.Drop
+	60, // 21: tinyfib.v1.MonitorResponse.left_out:type_name -> tinyfib.v1.MonitorResponse.LeftOutEntry
+	31, // 22: tinyfib.v1.MonitorResponse.coverage:type_name -> tinyfib.v1.Coverage
+	61, // 23: tinyfib.v1.Coverage.unwatched:type_name -> tinyfib.v1.Coverage.UnwatchedEntry
+	25, // 24: tinyfib.v1.Drop.policy:type_name -> tinyfib.v1.PolicyDecision
+	35, // 25: tinyfib.v1.DumpResponse.entries:type_name -> tinyfib.v1.DumpEntry
+	43, // 26: tinyfib.v1.AgentMessage.hello:type_name -> tinyfib.v1.Hello
+	44, // 27: tinyfib.v1.AgentMessage.report:type_name -> tinyfib.v1.Report
+	47, // 28: tinyfib.v1.AgentMessage.counters:type_name -> tinyfib.v1.Counters
+	41, // 29: tinyfib.v1.AgentMessage.new_flow:type_name -> tinyfib.v1.Flow
+	41, // 30: tinyfib.v1.AgentMessage.idle_flow:type_name -> tinyfib.v1.Flow
+	40, // 31: tinyfib.v1.AgentMessage.loads:type_name -> tinyfib.v1.Loads
+	46, // 32: tinyfib.v1.AgentMessage.claim:type_name -> tinyfib.v1.Claim
+	37, // 33: tinyfib.v1.AgentMessage.captures:type_name -> tinyfib.v1.Captures
+	39, // 34: tinyfib.v1.AgentMessage.reading:type_name -> tinyfib.v1.Reading
+	38, // 35: tinyfib.v1.Captures.captures:type_name -> tinyfib.v1.Capture
+	62, // 36: tinyfib.v1.Captures.left_out:type_name -> tinyfib.v1.Captures.LeftOutEntry
+	35, // 37: tinyfib.v1.Reading.entries:type_name -> tinyfib.v1.DumpEntry
+	63, // 38: tinyfib.v1.Loads.bits_per_second:type_name -> tinyfib.v1.Loads.BitsPerSecondEntry
+	41, // 39: tinyfib.v1.Memberships.joined:type_name -> tinyfib.v1.Flow
+	42, // 40: tinyfib.v1.Report.memberships:type_name -> tinyfib.v1.Memberships
+	45, // 41: tinyfib.v1.Report.miscabled:type_name -> tinyfib.v1.Miscabling
+	64, // 42: tinyfib.v1.Counters.dropped:type_name -> tinyfib.v1.Counters.DroppedEntry
+	65, // 43: tinyfib.v1.Counters.matched:type_name -> tinyfib.v1.Counters.MatchedEntry
+	53, // 44: tinyfib.v1.PlannerMessage.update:type_name -> tinyfib.v1.Update
+	52, // 45: tinyfib.v1.PlannerMessage.counters_request:type_name -> tinyfib.v1.CountersRequest
+	51, // 46: tinyfib.v1.PlannerMessage.troubles:type_name -> tinyfib.v1.Troubles
+	49, // 47: tinyfib.v1.PlannerMessage.watch:type_name -> tinyfib.v1.Watch
+	50, // 48: tinyfib.v1.PlannerMessage.read_request:type_name -> tinyfib.v1.ReadRequest
+	66, // 49: tinyfib.v1.Troubles.links:type_name -> tinyfib.v1.Troubles.LinksEntry
+	56, // 50: tinyfib.v1.Update.ports:type_name -> tinyfib.v1.Port
+	57, // 51: tinyfib.v1.Update.added:type_name -> tinyfib.v1.Rule
+	54, // 52: tinyfib.v1.Update.added_paths:type_name -> tinyfib.v1.Paths
+	55, // 53: tinyfib.v1.Paths.paths:type_name -> tinyfib.v1.Path
+	58, // 54: tinyfib.v1.Rule.match:type_name -> tinyfib.v1.Condition
+	59, // 55: tinyfib.v1.Rule.actions:type_name -> tinyfib.v1.Action
+	0,  // 56: tinyfib.v1.Planner.Apply:input_type -> tinyfib.v1.ApplyRequest
+	1,  // 57: tinyfib.v1.Planner.Rollback:input_type -> tinyfib.v1.RollbackRequest
+	3,  // 58: tinyfib.v1.Planner.PutEndpoint:input_type -> tinyfib.v1.PutEndpointRequest
+	5,  // 59: tinyfib.v1.Planner.DeleteEndpoint:input_type -> tinyfib.v1.DeleteEndpointRequest
+	7,  // 60: tinyfib.v1.Planner.ListEndpoints:input_type -> tinyfib.v1.ListEndpointsRequest
+	16, // 61: tinyfib.v1.Planner.Status:input_type -> tinyfib.v1.StatusRequest
+	23, // 62: tinyfib.v1.Planner.Trace:input_type -> tinyfib.v1.TraceRequest
+	12, // 63: tinyfib.v1.Planner.SetPower:input_type -> tinyfib.v1.SetPowerRequest
+	29, // 64: tinyfib.v1.Planner.Monitor:input_type -> tinyfib.v1.MonitorRequest
+	33, // 65: tinyfib.v1.Planner.Dump:input_type -> tinyfib.v1.DumpRequest
+	36, // 66: tinyfib.v1.Planner.Sync:input_type -> tinyfib.v1.AgentMessage
+	14, // 67: tinyfib.v1.Planner.Apply:output_type -> tinyfib.v1.ApplyResponse
+	14, // 68: tinyfib.v1.Planner.Rollback:output_type -> tinyfib.v1.ApplyResponse
+	4,  // 69: tinyfib.v1.Planner.PutEndpoint:output_type -> tinyfib.v1.PutEndpointResponse
+	6,  // 70: tinyfib.v1.Planner.DeleteEndpoint:output_type -> tinyfib.v1.DeleteEndpointResponse
+	8,  // 71: tinyfib.v1.Planner.ListEndpoints:output_type -> tinyfib.v1.ListEndpointsResponse
+	17, // 72: tinyfib.v1.Planner.Status:output_type -> tinyfib.v1.StatusResponse
+	24, // 73: tinyfib.v1.Planner.Trace:output_type -> tinyfib.v1.TraceResponse
+	13, // 74: tinyfib.v1.Planner.SetPower:output_type -> tinyfib.v1.SetPowerResponse
+	30, // 75: tinyfib.v1.Planner.Monitor:output_type -> tinyfib.v1.MonitorResponse
+	34, // 76: tinyfib.v1.Planner.Dump:output_type -> tinyfib.v1.DumpResponse
+	48, // 77: tinyfib.v1.Planner.Sync:output_type -> tinyfib.v1.PlannerMessage
+	67, // [67:78] is the sub-list for method output_type
+	56, // [56:67] is the sub-list for method input_type
+	56, // [56:56] is the sub-list for extension type_name
+	56, // [56:56] is the sub-list for extension extendee
+	0,  // [0:56] is the sub-list for field type_name
 }
 
 func init() { file_tinyfib_proto_init() }
@@ -4287,7 +5373,8 @@ func file_tinyfib_proto_init() {
 		return
 	}
 	file_tinyfib_proto_msgTypes[10].OneofWrappers = []any{}
-	file_tinyfib_proto_msgTypes[29].OneofWrappers = []any{
+	file_tinyfib_proto_msgTypes[35].OneofWrappers = []any{}
+	file_tinyfib_proto_msgTypes[36].OneofWrappers = []any{
 		(*AgentMessage_Hello)(nil),
 		(*AgentMessage_Report)(nil),
 		(*AgentMessage_Counters)(nil),
@@ -4295,11 +5382,15 @@ func file_tinyfib_proto_init() {
 		(*AgentMessage_IdleFlow)(nil),
 		(*AgentMessage_Loads)(nil),
 		(*AgentMessage_Claim)(nil),
+		(*AgentMessage_Captures)(nil),
+		(*AgentMessage_Reading)(nil),
 	}
-	file_tinyfib_proto_msgTypes[38].OneofWrappers = []any{
+	file_tinyfib_proto_msgTypes[48].OneofWrappers = []any{
 		(*PlannerMessage_Update)(nil),
 		(*PlannerMessage_CountersRequest)(nil),
 		(*PlannerMessage_Troubles)(nil),
+		(*PlannerMessage_Watch)(nil),
+		(*PlannerMessage_ReadRequest)(nil),
 	}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
@@ -4307,7 +5398,7 @@ func file_tinyfib_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_tinyfib_proto_rawDesc), len(file_tinyfib_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   52,
+			NumMessages:   67,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

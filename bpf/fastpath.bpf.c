@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: (GPL-2.0-only OR BSD-2-Clause)
 //
 // The fast path: one pipeline, with an entry point each for TC and XDP.
+#include "drop.h"
 #include "rewrite.h"
 #include "tag.h"
 #include "walk.h"
@@ -26,6 +27,7 @@ EXPORT(struct, port);
 EXPORT(struct, block);
 EXPORT(struct, entry);
 EXPORT(struct, rule);
+EXPORT(struct, capture);
 
 // forward decides a frame's fate, rewrites it to suit, and counts it. After VERDICT_OUTPUT or
 // VERDICT_OUTPUT_PEER, *out is the interface to send it on, and *tci the tag that it should have,
@@ -70,7 +72,7 @@ static __always_inline enum verdict forward(const struct frame *frame, __u32 in,
 	}
 drop:
 	if (destination_mac(frame) != LLDP_MAC) {
-		count(walk.arg);
+		drop(frame, walk.arg, level0 ? walk.head : 0);
 		return VERDICT_DROP;
 	}
 miss:
@@ -83,7 +85,7 @@ miss:
 static __always_inline int at_tc(struct __sk_buff *skb, bool level0)
 {
 	__u32 needed = skb->len < HEADERS_MAX ? skb->len : HEADERS_MAX;
-	struct frame frame = { .length = skb->len };
+	struct frame frame = { .length = skb->len, .context = skb };
 	enum verdict verdict;
 	__u32 out = 0, tci = 0;
 
@@ -122,7 +124,7 @@ static __always_inline int at_tc(struct __sk_buff *skb, bool level0)
 
 static __always_inline int at_xdp(struct xdp_md *ctx, bool level0)
 {
-	struct frame frame = { .xdp = ctx };
+	struct frame frame = { .context = ctx, .at_xdp = true };
 	__u32 out = 0, tci = 0;
 
 	frame.data = (void *)(long)ctx->data;

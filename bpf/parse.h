@@ -24,7 +24,8 @@
 struct frame {
 	__u8 *data, *end; // the part that can be read directly
 	__u32 length; // at XDP, of that part
-	struct xdp_md *xdp; // or NULL
+	void *context; // a struct xdp_md or a struct __sk_buff
+	bool at_xdp;
 	// The first tag, in the metadata at TC and in the frame at XDP. tci is 0 without one, and else has
 	// TAG_PRESENT in place of the drop-eligible bit.
 	__u32 tci;
@@ -90,7 +91,7 @@ static __always_inline __u64 source_mac(const struct frame *frame)
 
 static __always_inline bool reaches(const struct frame *frame, __u32 length)
 {
-	return likely(length <= frame->length) || (frame->xdp && length <= bpf_xdp_get_buff_len(frame->xdp));
+	return likely(length <= frame->length) || (frame->at_xdp && length <= bpf_xdp_get_buff_len(frame->context));
 }
 
 static __always_inline void parse_arp(const struct frame *frame, struct key *key)

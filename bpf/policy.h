@@ -217,6 +217,17 @@ static __always_inline enum outcome classify(struct search *search, __u64 roots,
 	return search->found & HEAD_OUTCOME;
 }
 
+// counter_of returns the name under which the planner knows a head's rule. Those are the last row of the tallies.
+static __always_inline __u64 counter_of(__u32 head)
+{
+	__u64 rank = head >> HEAD_RANK_SHIFT;
+
+	asm("" : "+r"(rank)); // as in in_policy
+	if (!settings.policy_end || rank >= settings.ranks)
+		return 0;
+	return ((__u64 *)start(&tallies))[rank + settings.tallies + settings.ranks];
+}
+
 static __always_inline void tally(__u32 head)
 {
 	__u64 index = (__u64)bpf_get_smp_processor_id() * settings.ranks + (head >> HEAD_RANK_SHIFT);

@@ -84,6 +84,7 @@ enum limit {
 	BLOCK_RULES = 64,
 	BLOCKS_MAX = 8,
 	TUPLES_MAX = 8,
+	SNAP_LENGTH = 256,
 };
 
 // A rule's actions: word[n] = word[n] & keep | value for two of the words, then the verdict.

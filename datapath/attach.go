@@ -11,6 +11,7 @@ import (
 
 	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/link"
+	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
 	"github.com/tinyfib/tinyfib/internal/tc"
@@ -131,4 +132,38 @@ func (a attachment) detach(dir string) error {
 	defer pinned.Close()
 	// Unpinning alone would detach too, but only some time later.
 	return errors.Join(pinned.Detach(), pinned.Unpin())
+}
+
+// running is a program at a hook, whoever has put it there.
+type running struct {
+	hook Hook
+	id   ebpf.ProgramID
+}
+
+// programsAt lists those that see an interface's frames, in the order in which they do.
+func programsAt(ifindex int) (found []running, err error) {
+	device, err := netlink.LinkByIndex(ifindex)
+	if errors.As(err, new(netlink.LinkNotFoundError)) {
+		return nil, nil
+	} else if err != nil {
+		return nil, err
+	}
+	if xdp := device.Attrs().Xdp; xdp != nil && xdp.Attached {
+		found = append(found, running{XDP, ebpf.ProgramID(xdp.ProgId)})
+	}
+	// A kernel without TCX takes its attach type for an invalid argument.
+	if tcx, err := link.QueryPrograms(link.QueryOptions{Target: ifindex, Attach: ebpf.AttachTCXIngress}); err == nil {
+		for _, program := range tcx.Programs {
+			found = append(found, running{TCX, program.ID})
+		}
+	} else if !errors.Is(err, unix.EINVAL) && !errors.Is(err, ebpf.ErrNotSupported) {
+		return nil, err
+	}
+	filters, err := netlink.FilterList(device, netlink.HANDLE_MIN_INGRESS)
+	for _, filter := range filters {
+		if classic, isProgram := filter.(*netlink.BpfFilter); isProgram {
+			found = append(found, running{Clsact, ebpf.ProgramID(classic.Id)})
+		}
+	}
+	return found, err
 }

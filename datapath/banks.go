@@ -1,6 +1,7 @@
 package datapath
 
 import (
+	"slices"
 	"time"
 
 	"github.com/cilium/ebpf"
@@ -24,6 +25,8 @@ type program struct {
 
 	banks   *region
 	current int
+	// image is what the current bank was filled with.
+	image []byte
 	// idle is closed once no frame can be reading a bank that was left; nil for one that never was in use.
 	idle [bankCount]chan struct{}
 	// gates are the current bank's entries of the flow table, which the program stamps with the epoch.
@@ -33,14 +36,14 @@ type program struct {
 
 func (p *program) suits(l *layout) bool { return l.settings == p.features && len(l.bytes) <= p.room }
 
-// install takes a layout that suits the program.
-func (p *program) install(l *layout) error {
+// install takes the image of a layout that suits the program.
+func (p *program) install(image []byte) error {
 	next := (p.current + 1) % bankCount
 	if wait := p.idle[next]; wait != nil {
 		<-wait
 	}
 	bank := p.banks.memory[next*p.room:][:p.room]
-	copy(bank, l.bytes)
+	copy(bank, image)
 	if err := p.Variables[fastpathVarCurrentBank].Set(uint32(next * p.room)); err != nil {
 		return err
 	}
@@ -52,9 +55,29 @@ func (p *program) install(l *layout) error {
 			close(idle)
 		}()
 	}
-	flows := l.bank.Stages[fastpathStageSTAGE_FLOW]
-	p.current, p.gates = next, view[fastpathEntry](bank[flows.Entries:])[:1<<(64-flows.EntryShift)]
+	p.current, p.image = next, image
+	p.gates = p.gatesIn(bank)
 	return nil
+}
+
+// gatesIn goes by the image, so it does not matter what has become of the bank.
+func (p *program) gatesIn(bank []byte) []fastpathEntry {
+	flows := readAt[fastpathBank](p.image, 0).Stages[fastpathStageSTAGE_FLOW]
+	return view[fastpathEntry](bank[flows.Entries:])[:flows.size()]
+}
+
+// live returns a copy of the bank that frames go by, as the kernel has it, but without the program's stamps.
+func (p *program) live() (number int, bank []byte, err error) {
+	var offset uint32
+	if err := p.Variables[fastpathVarCurrentBank].Get(&offset); err != nil {
+		return 0, nil, err
+	}
+	number = int(offset) / p.room % bankCount
+	bank = slices.Clone(p.banks.memory[number*p.room:][:p.room])
+	for i, gates := 0, p.gatesIn(bank); i < len(gates); i++ {
+		gates[i].Used = 0
+	}
+	return number, bank, nil
 }
 
 // awaitPrograms returns once the programs that are running now have ended.

@@ -126,9 +126,9 @@ func TestUsedFlowsSurviveAChange(t *testing.T) {
 	}
 	expect := func(want ...fabric.MAC) {
 		t.Helper()
-		got, err := b.fast.UsedFlows()
-		if slices.Sort(got); err != nil || !slices.Equal(got, want) {
-			t.Errorf("got %v (%v), want %v", got, err, want)
+		got := b.fast.UsedFlows()
+		if slices.Sort(got); !slices.Equal(got, want) {
+			t.Errorf("got %v, want %v", got, want)
 		}
 	}
 	addGate(0x10)
@@ -148,6 +148,7 @@ func BenchmarkPairs(b *testing.B) {
 	fast, err := Open(testenv.PinDir(b))
 	testenv.Need(b, err)
 	defer fast.Close()
+	fast.policy = &policy{}
 	const all = 0xffffff
 	var programs []*ebpf.Program
 	for _, size := range []int{1000, 100_000} {
@@ -155,7 +156,7 @@ func BenchmarkPairs(b *testing.B) {
 		for i := 1; len(rules) < size; i++ {
 			rules = append(rules, pairRule(4, i, all, i, all, 2), pairRule(3, i, all, 0, 0, 2), pairRule(2, 0, 0, i, all, 2))
 		}
-		loaded, err := load(newLayout(rules, map[fabric.Port]Device{1: {Index: 1}, 2: {Index: 2}}, nil), TCX, fast.counters, &policy{})
+		loaded, err := fast.load(newLayout(rules, map[fabric.Port]Device{1: {Index: 1}, 2: {Index: 2}}, nil), TCX)
 		testenv.Check(b, err)
 		defer loaded.close()
 		programs = append(programs, loaded.Programs[fastpathProgTinyfibTc])

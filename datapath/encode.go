@@ -42,6 +42,15 @@ type test struct{ value, mask uint64 }
 // pattern is a match on the words of the key.
 type pattern [fastpathWordWORD_COUNT]test
 
+func (p *pattern) set(cond flow.Cond) {
+	place := places[cond.Field]
+	p[place.word].value |= cond.Value.Lo << place.shift
+	p[place.word].mask |= cond.Mask.Lo << place.shift
+	if cond.Mask.Hi != 0 {
+		p[place.word+1] = test{cond.Value.Hi, cond.Mask.Hi}
+	}
+}
+
 // encoded is a rule as the program sees it.
 type encoded struct {
 	pattern
@@ -70,17 +79,12 @@ func sees(table flow.Table, field flow.Field) bool {
 func (l *layout) encode(rule flow.Rule, given ...flow.Field) (e encoded) {
 	e.action = l.action(rule)
 	for _, cond := range rule.Match {
-		place := places[cond.Field]
 		switch {
 		case slices.Contains(given, cond.Field):
 		case !sees(rule.Table, cond.Field) || cond.Range != fabric.PortRange{}:
 			e.action = fastpathAction{}
 		default:
-			e.pattern[place.word].value |= cond.Value.Lo << place.shift
-			e.pattern[place.word].mask |= cond.Mask.Lo << place.shift
-			if cond.Mask.Hi != 0 {
-				e.pattern[place.word+1] = test{cond.Value.Hi, cond.Mask.Hi}
-			}
+			e.pattern.set(cond)
 		}
 	}
 	if rule.Table == flow.TableForward {
@@ -162,8 +166,4 @@ func (l *layout) action(rule flow.Rule) fastpathAction {
 
 func goTo(stage fastpathStage) fastpathVerdict {
 	return fastpathVerdictVERDICT_GOTO + fastpathVerdict(stage)
-}
-
-func reasonCounter(why flow.Reason) uint32 {
-	return uint32(fastpathCounterCOUNTER_REASONS) + uint32(why)
 }

@@ -1,6 +1,7 @@
 package datapath
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -14,6 +15,7 @@ import (
 
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/flow"
+	"github.com/tinyfib/tinyfib/internal/inspect"
 )
 
 // pinFormat is the folder, below a node's own, that holds this version's pins: the counters, those
@@ -33,6 +35,7 @@ type Device struct {
 type FastPath struct {
 	pins     string
 	counters *ebpf.Map
+	captures captures
 
 	hook    Hook
 	devices map[fabric.Port]Device
@@ -61,14 +64,18 @@ func Open(dir string) (*FastPath, error) {
 	if err != nil {
 		return nil, fmt.Errorf("open the fast path's counters, which needs CAP_BPF: %w", err)
 	}
-	return &FastPath{pins: pins, counters: counters, used: map[fabric.MAC]bool{}}, nil
+	captures, err := newCaptures(object)
+	if err != nil {
+		return nil, errors.Join(err, counters.Close())
+	}
+	return &FastPath{pins: pins, counters: counters, captures: captures, used: map[fabric.MAC]bool{}}, nil
 }
 
 // Close lets go of the fast path, which stays attached and keeps forwarding.
 func (f *FastPath) Close() error {
 	f.unload()
 	f.policy.close()
-	return f.counters.Close()
+	return errors.Join(f.captures.close(), f.counters.Close())
 }
 
 func (f *FastPath) unload() {
@@ -97,17 +104,17 @@ func (f *FastPath) Install(hook Hook, rules []flow.Rule, devices map[fabric.Port
 	l.settings.Record = f.record
 	if f.loaded != nil && hook == f.hook && f.loaded.suits(l) {
 		f.noteUsed()
-		if err := f.loaded.install(l); err != nil || maps.Equal(devices, f.devices) {
+		if err := f.loaded.install(l.bytes); err != nil || maps.Equal(devices, f.devices) {
 			return err
 		}
 	} else {
 		f.unload()
-		if f.loaded, err = load(l, hook, f.counters, f.policy); err != nil {
+		if f.loaded, err = f.load(l, hook); err != nil {
 			return err
 		}
 	}
 	f.hook, f.devices = hook, maps.Clone(devices)
-	if err := f.Repair(); err != nil {
+	if err := f.attachAll(); err != nil {
 		return err
 	}
 	return f.policy.tallies.succeed(filepath.Join(f.pins, talliesPin))
@@ -123,17 +130,31 @@ func (f *FastPath) noteUsed() {
 
 // UsedFlows returns the destinations of the rules in [flow.TableFlow] that frames have matched since
 // the last call.
-func (f *FastPath) UsedFlows() ([]fabric.MAC, error) {
+func (f *FastPath) UsedFlows() []fabric.MAC {
 	defer clear(f.used)
 	f.noteUsed()
-	return slices.Collect(maps.Keys(f.used)), nil
+	return slices.Collect(maps.Keys(f.used))
 }
 
-// Repair attaches the installed program wherever someone has detached or replaced it.
-func (f *FastPath) Repair() error {
+// Repair writes the maps again if someone has changed them, and attaches the installed program wherever
+// someone has detached or replaced it. It returns what it has found so.
+func (f *FastPath) Repair() ([]inspect.Entry, error) {
 	if f.loaded == nil {
-		return nil
+		return nil, nil
 	}
+	damage, _ := f.programEntries(f.devices) // they are attached afresh whether or not they can be listed
+	damage = append(inspect.Damage(damage), f.policy.repair()...)
+	number, bank, err := f.loaded.live()
+	if image, level0 := f.loaded.image, f.loaded.features.Level0; err == nil && !bytes.HasPrefix(bank, image) {
+		damage = append(damage, compareBank(number, bank, image))
+		damage = append(damage, inspect.Damage(compareRules(decode(bank, level0, f.devices), decode(image, level0, f.devices)))...)
+		f.noteUsed()
+		err = f.loaded.install(image)
+	}
+	return damage, errors.Join(err, f.attachAll())
+}
+
+func (f *FastPath) attachAll() error {
 	wanted := map[attachment]bool{}
 	for _, device := range f.devices {
 		at, err := attach(f.pins, f.hook, device.Index, f.loaded.Programs[f.hook.program()])
@@ -152,43 +173,4 @@ func Detach(dir string) error {
 		return nil
 	}
 	return err
-}
-
-// Counters are the frames that the fast path has seen, by what it did with them.
-type Counters struct {
-	Forwarded, Answered uint64
-	// Missed frames went to Open vSwitch.
-	Missed  uint64
-	Dropped map[flow.Reason]uint64
-	// Matched has the frames by [flow.Rule.Counter], where there are any. Missed ones are not among them.
-	Matched map[uint64]uint64
-}
-
-// Counters adds up the counts of all CPUs.
-func (f *FastPath) Counters() (Counters, error) {
-	var totals [fastpathCounterCOUNTER_COUNT]uint64
-	for i := range totals {
-		var perCPU []uint64
-		if err := f.counters.Lookup(uint32(i), &perCPU); err != nil {
-			return Counters{}, fmt.Errorf("read the fast path's counters: %w", err)
-		}
-		for _, frames := range perCPU {
-			totals[i] += frames
-		}
-	}
-	counters := Counters{
-		Forwarded: totals[fastpathCounterCOUNTER_FORWARDED],
-		Answered:  totals[fastpathCounterCOUNTER_ANSWERED],
-		Missed:    totals[fastpathCounterCOUNTER_MISSED],
-		Dropped:   map[flow.Reason]uint64{},
-	}
-	if f.policy != nil {
-		counters.Matched = f.policy.tallies.read()
-	}
-	for why, frames := range totals[fastpathCounterCOUNTER_REASONS:] {
-		if frames > 0 {
-			counters.Dropped[flow.Reason(why)] = frames
-		}
-	}
-	return counters, nil
 }

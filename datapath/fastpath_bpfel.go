@@ -52,6 +52,18 @@ type fastpathBlock struct {
 	_             [4]byte
 }
 
+type fastpathCapture struct {
+	_           structs.HostLayout
+	Nanoseconds uint64
+	RuleCounter uint64
+	Ifindex     uint32
+	Length      uint32
+	Reason      fastpathCounter
+	TagType     uint16
+	Tci         uint16
+	Frame       [256]uint8
+}
+
 type fastpathCounter uint32
 
 const (
@@ -87,6 +99,7 @@ const (
 	fastpathLimitBLOCK_RULES fastpathLimit = 64
 	fastpathLimitBLOCKS_MAX  fastpathLimit = 8
 	fastpathLimitTUPLES_MAX  fastpathLimit = 8
+	fastpathLimitSNAP_LENGTH fastpathLimit = 256
 )
 
 type fastpathPlaceholder uint32
@@ -195,9 +208,11 @@ const (
 //
 // Used for safe lookups in a Collection or CollectionSpec.
 const (
+	fastpathMapCaptures          = "captures"
 	fastpathMapCounters          = "counters"
 	fastpathProgTinyfibTc        = "tinyfib_tc"
 	fastpathProgTinyfibXdp       = "tinyfib_xdp"
+	fastpathVarAllowances        = "allowances"
 	fastpathVarBanks             = "banks"
 	fastpathVarCurrentBank       = "current_bank"
 	fastpathVarEpoch             = "epoch"
@@ -207,6 +222,7 @@ const (
 	fastpathVarTallies           = "tallies"
 	fastpathVarUnusedBank        = "unused_bank"
 	fastpathVarUnusedBlock       = "unused_block"
+	fastpathVarUnusedCapture     = "unused_capture"
 	fastpathVarUnusedEntry       = "unused_entry"
 	fastpathVarUnusedKind        = "unused_kind"
 	fastpathVarUnusedLimit       = "unused_limit"
@@ -268,6 +284,7 @@ type fastpathProgramSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type fastpathMapSpecs struct {
+	Captures *ebpf.MapSpec `ebpf:"captures"`
 	Counters *ebpf.MapSpec `ebpf:"counters"`
 }
 
@@ -275,6 +292,7 @@ type fastpathMapSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type fastpathVariableSpecs struct {
+	Allowances        *ebpf.VariableSpec `ebpf:"allowances"`
 	Banks             *ebpf.VariableSpec `ebpf:"banks"`
 	CurrentBank       *ebpf.VariableSpec `ebpf:"current_bank"`
 	Epoch             *ebpf.VariableSpec `ebpf:"epoch"`
@@ -284,6 +302,7 @@ type fastpathVariableSpecs struct {
 	Tallies           *ebpf.VariableSpec `ebpf:"tallies"`
 	UnusedBank        *ebpf.VariableSpec `ebpf:"unused_bank"`
 	UnusedBlock       *ebpf.VariableSpec `ebpf:"unused_block"`
+	UnusedCapture     *ebpf.VariableSpec `ebpf:"unused_capture"`
 	UnusedEntry       *ebpf.VariableSpec `ebpf:"unused_entry"`
 	UnusedKind        *ebpf.VariableSpec `ebpf:"unused_kind"`
 	UnusedLimit       *ebpf.VariableSpec `ebpf:"unused_limit"`
@@ -315,11 +334,13 @@ func (o *fastpathObjects) Close() error {
 //
 // It can be passed to loadFastpathObjects or ebpf.CollectionSpec.LoadAndAssign.
 type fastpathMaps struct {
+	Captures *ebpf.Map `ebpf:"captures"`
 	Counters *ebpf.Map `ebpf:"counters"`
 }
 
 func (m *fastpathMaps) Close() error {
 	return _FastpathClose(
+		m.Captures,
 		m.Counters,
 	)
 }
@@ -328,6 +349,7 @@ func (m *fastpathMaps) Close() error {
 //
 // It can be passed to loadFastpathObjects or ebpf.CollectionSpec.LoadAndAssign.
 type fastpathVariables struct {
+	Allowances        *ebpf.Variable `ebpf:"allowances"`
 	Banks             *ebpf.Variable `ebpf:"banks"`
 	CurrentBank       *ebpf.Variable `ebpf:"current_bank"`
 	Epoch             *ebpf.Variable `ebpf:"epoch"`
@@ -337,6 +359,7 @@ type fastpathVariables struct {
 	Tallies           *ebpf.Variable `ebpf:"tallies"`
 	UnusedBank        *ebpf.Variable `ebpf:"unused_bank"`
 	UnusedBlock       *ebpf.Variable `ebpf:"unused_block"`
+	UnusedCapture     *ebpf.Variable `ebpf:"unused_capture"`
 	UnusedEntry       *ebpf.Variable `ebpf:"unused_entry"`
 	UnusedKind        *ebpf.Variable `ebpf:"unused_kind"`
 	UnusedLimit       *ebpf.Variable `ebpf:"unused_limit"`

@@ -4,7 +4,6 @@ import (
 	"math/bits"
 	"math/rand/v2"
 	"slices"
-	"unsafe"
 )
 
 const (
@@ -12,8 +11,6 @@ const (
 	// Frames that match none of a longer table's first rules go to Open vSwitch.
 	longestList  = int(fastpathLimitLIST_MAX)
 	longestChain = blockRules * int(fastpathLimitBLOCKS_MAX)
-
-	deBruijn = 0x03f79d71b4cb0a89
 )
 
 // image holds the lists, blocks and tables of tables.h, which lookup.h reads. Each of its methods
@@ -24,25 +21,11 @@ type image struct {
 }
 
 func newImage() image {
-	return image{make([]byte, unsafe.Sizeof(fastpathBank{})), map[fastpathAction]uint32{}}
+	return image{make([]byte, sizeOf[fastpathBank]()), map[fastpathAction]uint32{}}
 }
 
 // newRandom has a fixed seed, so that equal rules give equal images.
 func newRandom() *rand.Rand { return rand.New(rand.NewPCG(1, 1)) }
-
-type plainData interface {
-	fastpathBank | fastpathPort | fastpathAction | fastpathRule | fastpathBlock | fastpathEntry | uint32 | uint64
-}
-
-// raw returns the memory of some values, which bpf2go has laid out as C does.
-func raw[T plainData](values []T) []byte {
-	return unsafe.Slice((*byte)(unsafe.Pointer(unsafe.SliceData(values))), len(values)*int(unsafe.Sizeof(*new(T))))
-}
-
-// view is the inverse of raw.
-func view[T plainData](memory []byte) []T {
-	return unsafe.Slice((*T)(unsafe.Pointer(unsafe.SliceData(memory))), len(memory)/int(unsafe.Sizeof(*new(T))))
-}
 
 // add starts each part on a new cache line.
 func (m *image) add(part []byte) uint32 {
@@ -102,11 +85,17 @@ func (m *image) addBlocks(rules []encoded) (next uint32) {
 		source := windows(block.SourceShifts[:], part, fastpathWordWORD_SOURCE)
 		block.LabelWindows, block.SourceWindows = uint8(len(label)/256), uint8(len(source)/256)
 		for i, rule := range part {
-			block.Actions[uint64(deBruijn)<<i>>58] = m.addAction(rule.action)
+			block.Actions[placeInBlock(i)] = m.addAction(rule.action)
 		}
 		next = m.add(slices.Concat(raw([]fastpathBlock{block}), raw(label), raw(source)))
 	}
 	return next
+}
+
+// placeInBlock is where in_block looks for the action of a block's nth rule.
+func placeInBlock(n int) uint64 {
+	const deBruijn uint64 = 0x03f79d71b4cb0a89
+	return deBruijn << n >> 58
 }
 
 // windows covers the bits that some rules test in a word. It notes where each window begins, and returns
@@ -130,6 +119,9 @@ func windows(shifts []uint8, rules []encoded, word fastpathWord) (all []uint64) 
 	}
 	return all
 }
+
+// size is the number of entries that a table has room for.
+func (t fastpathTable) size() uint64 { return 1 << (64 - t.EntryShift) }
 
 // addTable fills in a table's hash. Of entries with one key, the first counts.
 //
@@ -155,7 +147,7 @@ func (m *image) addTable(table *fastpathTable, entries []fastpathEntry, words in
 // displace fails only if two keys have nearly the same hash.
 func displace(table *fastpathTable, entries []fastpathEntry, words int, random *rand.Rand) (seeds []uint32, slots []fastpathEntry, ok bool) {
 	const patience = 1 << 16
-	seeds, slots = make([]uint32, 1<<(64-table.SeedShift)), make([]fastpathEntry, 1<<(64-table.EntryShift))
+	seeds, slots = make([]uint32, 1<<(64-table.SeedShift)), make([]fastpathEntry, table.size())
 	hashes, groups := make([]uint64, len(entries)), make([][]int, len(seeds))
 	for i, entry := range entries {
 		for _, word := range entry.Key[:words] {

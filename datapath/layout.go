@@ -2,9 +2,6 @@ package datapath
 
 import (
 	"cmp"
-	"fmt"
-	"maps"
-	"math/bits"
 	"slices"
 
 	"github.com/tinyfib/tinyfib/fabric"
@@ -22,6 +19,9 @@ var stages = map[flow.Table]fastpathStage{
 	flow.TableFlow:    fastpathStageSTAGE_FLOW,
 	flow.TableDeliver: fastpathStageSTAGE_DELIVER,
 }
+
+// sharedTables are those of which all ports have one copy.
+var sharedTables = []flow.Table{flow.TableResolve, flow.TableAnswer, flow.TableRoute, flow.TableHash, flow.TableSpread, flow.TableDeliver, flow.TableFlow}
 
 // layout is a node's rules as an image for one bank.
 //
@@ -55,23 +55,22 @@ func newLayout(rules []flow.Rule, devices map[fabric.Port]Device, policies map[u
 		}
 	}
 	for _, table := range tables {
-		slices.SortStableFunc(table, func(a, b flow.Rule) int { return cmp.Compare(b.Priority, a.Priority) })
+		slices.SortStableFunc(table, highestFirst)
 	}
 	if forward := l.addTuples(tables[flow.TableForward]); l.settings.Level0 {
 		l.addPorts(forward, tables[flow.TableAdmit])
 	} else {
 		l.bank.Forward = l.addBlocks(l.encodeAll(forward))
 	}
-	for _, table := range slices.Sorted(maps.Keys(stages)) {
-		if table != flow.TableForward && table != flow.TableAdmit {
-			l.addStage(table, tables[table])
-		}
+	for _, table := range sharedTables {
+		l.addStage(table, tables[table])
 	}
 	copy(l.bytes, raw([]fastpathBank{l.bank}))
 	return l
 }
 
-// addStage lays out a table that all ports share.
+func highestFirst(a, b flow.Rule) int { return cmp.Compare(b.Priority, a.Priority) }
+
 func (l *layout) addStage(table flow.Table, rules []flow.Rule) {
 	stage := &l.bank.Stages[stages[table]]
 	if len(rules) > 0 {
@@ -174,82 +173,3 @@ func (l *layout) addTuples(rules []flow.Rule) []flow.Rule {
 
 // worthHashing is the fewest rules for which a probe is cheaper than their share of a block.
 const worthHashing = 8
-
-func (l *layout) addPorts(forward, admit []flow.Rule) {
-	var ports []fastpathPort
-	forwardAt, admitAt := byPort(forward), byPort(admit)
-	// Most ports of a node have equal rules, and share their blocks.
-	blocks := map[string]uint32{}
-	for _, number := range slices.Sorted(maps.Keys(l.devices)) {
-		own, rules := forwardAt(number)
-		key := fmt.Sprint(l.encodeAll(own, flow.InPort))
-		if blocks[key] == 0 {
-			blocks[key] = l.addBlocks(l.encodeAll(rules(), flow.InPort))
-		}
-		port := fastpathPort{Ifindex: uint32(l.devices[number].Index), Forward: blocks[key]}
-		_, rules = admitAt(number)
-		for kind := range port.Admit {
-			port.Admit[kind] = l.addList(l.encodeAll(slices.DeleteFunc(rules(), func(r flow.Rule) bool { return !admits(fastpathKind(kind), r.Match) }), flow.InPort, flow.Tag))
-		}
-		ports = append(ports, port)
-	}
-	l.placePorts(ports)
-}
-
-// byPort returns a function that gives the rules which name a port, and a way to list all that a frame
-// from it can match.
-func byPort(rules []flow.Rule) func(fabric.Port) (own []flow.Rule, all func() []flow.Rule) {
-	var common []flow.Rule
-	named := map[fabric.Port][]flow.Rule{}
-	for _, rule := range rules {
-		if in, ok := rule.Match.Find(flow.InPort); ok {
-			named[fabric.Port(in.Value.Lo)] = append(named[fabric.Port(in.Value.Lo)], rule)
-		} else {
-			common = append(common, rule)
-		}
-	}
-	return func(port fabric.Port) ([]flow.Rule, func() []flow.Rule) {
-		return named[port], func() []flow.Rule {
-			all := slices.Concat(named[port], common)
-			slices.SortStableFunc(all, func(a, b flow.Rule) int { return cmp.Compare(b.Priority, a.Priority) })
-			return all
-		}
-	}
-}
-
-// admits reports whether a frame of a kind can match. Only frames without a tag are parsed.
-func admits(kind fastpathKind, match flow.Match) bool {
-	tag, _ := match.Find(flow.Tag)
-	ethType, typed := match.Find(flow.EthType)
-	protocol, _ := match.Find(flow.IPProto)
-	switch {
-	case tag.Value.Lo != 0:
-		return false
-	case kind == fastpathKindKIND_IPV4:
-		return !typed || ethType.Value.Lo == flow.TypeIPv4
-	case kind == fastpathKindKIND_IPV6:
-		return !typed || ethType.Value.Lo == flow.TypeIPv6 && protocol.Value.Lo != flow.ProtoICMPv6
-	}
-	return ethType.Value.Lo != flow.TypeIPv4
-}
-
-// placePorts finds a multiplier under which no two interfaces collide. Their indexes mostly run in
-// sequence, so it first tries to use them as they are.
-func (l *layout) placePorts(ports []fastpathPort) {
-	random := newRandom()
-	for try := 0; ; try++ {
-		slots := make([]fastpathPort, 1<<(bits.Len(uint(len(ports)))+try/16))
-		l.bank.PortMultiplier, l.bank.PortMask = 1<<32, uint32(len(slots)-1)
-		if try%16 > 0 {
-			l.bank.PortMultiplier = random.Uint64()
-		}
-		if !slices.ContainsFunc(ports, func(port fastpathPort) (collides bool) {
-			slot := &slots[uint32(uint64(port.Ifindex)*l.bank.PortMultiplier>>32)&l.bank.PortMask]
-			collides, *slot = slot.Ifindex != 0 && slot.Ifindex != port.Ifindex, port
-			return collides
-		}) {
-			l.bank.Ports = l.add(raw(slots))
-			return
-		}
-	}
-}

@@ -17,7 +17,7 @@ const smallestBank = 128 << 10
 var parseObject = sync.OnceValues(loadFastpath)
 
 // load returns a program that runs a layout, and has room for larger ones.
-func load(l *layout, hook Hook, counters *ebpf.Map, policy *policy) (*program, error) {
+func (f *FastPath) load(l *layout, hook Hook) (*program, error) {
 	object, err := parseObject()
 	if err != nil {
 		return nil, err
@@ -29,7 +29,7 @@ func load(l *layout, hook Hook, counters *ebpf.Map, policy *policy) (*program, e
 		}
 	}
 	p := &program{features: l.settings, room: max(smallestBank, 1<<bits.Len(uint(len(l.bytes)*3/2))), epoch: 1}
-	settings := l.settings
+	settings, policy := l.settings, f.policy
 	setMasks(spec.Programs[hook.program()].Instructions, p.room)
 	policy.describe(&settings)
 	if err := spec.Variables[fastpathVarSettings].Set(settings); err != nil {
@@ -38,7 +38,8 @@ func load(l *layout, hook Hook, counters *ebpf.Map, policy *policy) (*program, e
 	if p.banks, err = newRegion(fastpathVarBanks, bankCount*p.room+int(fastpathLimitOVERHANG)); err != nil {
 		return nil, err
 	}
-	options := ebpf.CollectionOptions{MapReplacements: map[string]*ebpf.Map{fastpathMapCounters: counters}}
+	options := ebpf.CollectionOptions{MapReplacements: map[string]*ebpf.Map{fastpathMapCounters: f.counters, fastpathMapCaptures: f.captures.ring}}
+	f.captures.allowances.standIn(fastpathVarAllowances, spec, &options)
 	p.banks.standIn(fastpathVarBanks, spec, &options)
 	if policy.image != nil {
 		policy.image.standIn(fastpathVarPolicy, spec, &options)
@@ -52,7 +53,7 @@ func load(l *layout, hook Hook, counters *ebpf.Map, policy *policy) (*program, e
 		return nil, fmt.Errorf("load the fast path, which needs Linux 5.18 or later and CAP_BPF: %w", err)
 	}
 	p.usedGates() // starts the first epoch
-	if err := p.install(l); err != nil {
+	if err := p.install(l.bytes); err != nil {
 		p.close()
 		return nil, err
 	}

@@ -1,10 +1,12 @@
 package datapath
 
 import (
+	"bytes"
 	"slices"
 
 	"github.com/tinyfib/tinyfib/flow"
 	"github.com/tinyfib/tinyfib/internal/classifier"
+	"github.com/tinyfib/tinyfib/internal/inspect"
 )
 
 // policy is a node's classifier. It lasts for as long as its rules do, whatever else changes, and a new
@@ -15,6 +17,8 @@ type policy struct {
 	// image and tallies are nil if there are no rules.
 	image   *region
 	tallies *tallies
+	// written is what the image was filled with.
+	written []byte
 }
 
 func newPolicy(rules []flow.Rule) (_ *policy, err error) {
@@ -39,7 +43,7 @@ func newPolicy(rules []flow.Rule) (_ *policy, err error) {
 		p.close()
 		return nil, err
 	}
-	p.roots = built.Roots
+	p.roots, p.written = built.Roots, built.Image
 	return p, nil
 }
 
@@ -62,6 +66,14 @@ func (p *policy) holds(rules []flow.Rule) bool {
 	return len(own) == 0
 }
 
+func (p *policy) repair() (damage []inspect.Entry) {
+	if p.image != nil && !bytes.HasPrefix(p.image.memory, p.written) {
+		damage = append(damage, compareImage("policy", p.image.memory, p.written))
+		copy(p.image.memory, p.written)
+	}
+	return damage
+}
+
 func (p *policy) describe(settings *fastpathSettings) {
 	if p.image != nil {
 		settings.PolicyEnd = uint32(len(p.image.memory) - classifier.Overhang)
@@ -70,10 +82,10 @@ func (p *policy) describe(settings *fastpathSettings) {
 }
 
 func (p *policy) close() {
-	if p != nil && p.tallies != nil {
-		p.tallies.close()
+	if p == nil {
+		return
 	}
-	if p != nil {
-		p.image.close()
+	if p.image.close(); p.tallies != nil {
+		p.tallies.close()
 	}
 }

@@ -28,18 +28,20 @@ func newTallies(counters []uint64) (*tallies, error) {
 	if t.region, err = newRegion(fastpathVarTallies, 8*t.ranks*(cpus+2)); err != nil {
 		return nil, err
 	}
-	copy(t.row(cpus+1), counters)
+	copy(t.counters(), counters)
 	return t, nil
 }
 
 func (t *tallies) row(n int) []uint64 { return view[uint64](t.memory)[n*t.ranks:][:t.ranks] }
+
+func (t *tallies) counters() []uint64 { return t.row(t.cpus + 1) }
 
 // read returns the counts that are not 0. It takes nil for no tallies.
 func (t *tallies) read() map[uint64]uint64 {
 	counts := map[uint64]uint64{}
 	for n := 0; t != nil && n <= t.cpus; n++ {
 		for rank, frames := range t.row(n) {
-			if counter := t.row(t.cpus + 1)[rank]; frames > 0 && counter != 0 {
+			if counter := t.counters()[rank]; frames > 0 && counter != 0 {
 				counts[counter] += frames
 			}
 		}
@@ -82,7 +84,7 @@ func (t *tallies) inherit(pin string) error {
 	}
 	defer old.close()
 	counts := old.read()
-	for rank, counter := range t.row(t.cpus + 1) {
+	for rank, counter := range t.counters() {
 		t.row(t.cpus)[rank] = counts[counter]
 		delete(counts, counter)
 	}

@@ -31,7 +31,7 @@ type Bridge struct {
 	RunDir string
 }
 
-// run returns a tool's output, or an error with what it complained of.
+// run returns a tool's output, and any error with what it complained of.
 func (b Bridge) run(ctx context.Context, input []byte, tool string, args ...string) ([]byte, error) {
 	ctx, cancel := context.WithTimeout(ctx, commandTimeout)
 	defer cancel()
@@ -46,9 +46,15 @@ func (b Bridge) run(ctx context.Context, input []byte, tool string, args ...stri
 		return nil, fmt.Errorf("%s is not installed: run `apt-get install openvswitch-switch`", tool)
 	}
 	if err != nil {
-		return nil, fmt.Errorf("%s %s: %w: %s", tool, strings.Join(args, " "), err, bytes.TrimSpace(complaint.Bytes()))
+		return out, fmt.Errorf("%s %s: %w: %s", tool, strings.Join(args, " "), err, bytes.TrimSpace(complaint.Bytes()))
 	}
 	return out, nil
+}
+
+// ofctl names the bridge by its socket, as some commands would take a bare name for that of a file.
+func (b Bridge) ofctl(ctx context.Context, input []byte, command string, args ...string) ([]byte, error) {
+	socket := "unix:" + filepath.Join(b.runDir(), b.Name+".mgmt")
+	return b.run(ctx, input, "ovs-ofctl", append([]string{"-O", "OpenFlow15", "--no-names", command, socket}, args...)...)
 }
 
 // Database returns the socket of the bridge's ovsdb-server.

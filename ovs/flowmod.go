@@ -1,105 +1,97 @@
 package ovs
 
 import (
+	"fmt"
 	"slices"
+	"strings"
 
 	"github.com/tinyfib/tinyfib/flow"
+	"github.com/tinyfib/tinyfib/internal/inspect"
+	"github.com/tinyfib/tinyfib/internal/ofp"
 )
 
-func flowMod(command byte, table flow.Table, priority uint16, cookie, cookieMask uint64, rest []byte) []byte {
-	body := append(wire.AppendUint64(wire.AppendUint64(nil, cookie), cookieMask), byte(table), command, 0, 0, 0, 0)
-	body = append(wire.AppendUint32(wire.AppendUint16(body, priority), 0xffffffff), anyPortAndGroup...) // no buffer
-	return message(typeFlowMod, append(append(body, 0, 0, 0, 0), rest...))
-}
+// A rule that drops leaves its reason and its counter in these fields, and looks into dropTable. That is empty
+// unless a [Tap] is open, so the datapath caches a plain drop, and watching need not touch a single rule.
+const (
+	dropTable      flow.Table = 112
+	reasonRegister            = 2
+)
 
-// padded gives a match or an action its type and length, and fills it up to eight bytes. Only an action's length counts the filling.
-func padded(kind uint16, body []byte, countFilling bool) []byte {
-	length := 4 + len(body)
-	filling := make([]byte, -length&7)
-	if countFilling {
-		length += len(filling)
+// dropReason is [flow.NotDropped] unless the rule drops frames that someone might miss.
+func dropReason(rule flow.Rule) flow.Reason {
+	if action := rule.Actions[0]; action.Op == flow.OpDrop && inspect.AllReasons.Has(flow.Reason(action.Arg)) {
+		return flow.Reason(action.Arg)
 	}
-	return slices.Concat(wire.AppendUint16(wire.AppendUint16(nil, kind), uint16(length)), body, filling)
+	return flow.NotDropped
 }
 
-func encodeMatch(fields []byte) []byte { return padded(1, fields, false) }
+// flowText returns a rule as ovs-ofctl is to add it.
+func flowText(cookie uint64, rule flow.Rule) string {
+	text, why := fmt.Sprintf("cookie=%#x,%s", cookie, rule), dropReason(rule)
+	if why == flow.NotDropped {
+		return text
+	}
+	if text = strings.TrimSuffix(text, "drop"); rule.Counter != 0 {
+		text += fmt.Sprintf("set_field:%#x->metadata,", rule.Counter)
+	}
+	return text + fmt.Sprintf("set_field:%d->reg%d,resubmit(,%d)", why, reasonRegister, dropTable)
+}
+
+// niciraVendor marks Open vSwitch's own actions and messages.
+var niciraVendor = []byte{0, 0, 0x23, 0x20}
+
+func niciraAction(subtype byte, body ...byte) []byte {
+	const experimenter = 0xffff
+	return ofp.TLV(experimenter, slices.Concat(niciraVendor, []byte{0, subtype}, body)...)
+}
+
+func encodeDrop(why flow.Reason) []byte {
+	const resubmit = 14
+	return append(ofp.Register(reasonRegister).Set(uint64(why)), niciraAction(resubmit, 0xff, 0xf8, byte(dropTable))...) // as from the same port
+}
 
 func encodeDelete(cookie uint64) []byte {
-	const command = 3
-	return flowMod(command, allTables, 0, cookie, 1<<64-1, encodeMatch(nil))
+	return message(ofp.FlowMod, ofp.Change{Command: ofp.Delete, Table: ofp.AllTables, Cookie: cookie, CookieMask: 1<<64 - 1, Match: ofp.Match()}.Body())
 }
 
-// oxm is how OpenFlow names a field.
-type oxm struct {
-	class        uint16
-	number, size byte
+var fields = map[flow.Field]ofp.Field{
+	flow.InPort: ofp.InPort, flow.EthDst: ofp.EthDst, flow.EthSrc: ofp.EthSrc, flow.Network: ofp.Register(0), flow.Bucket: ofp.Register(1),
 }
-
-const basicClass, registerClass = 0x8000, 1
-
-var (
-	vlanVID = oxm{basicClass, 6, 2}
-	oxms    = map[flow.Field]oxm{
-		flow.InPort: {basicClass, 0, 4}, flow.EthDst: {basicClass, 3, 6}, flow.EthSrc: {basicClass, 4, 6},
-		flow.Network: {registerClass, 0, 4}, flow.Bucket: {registerClass, 1, 4},
-	}
-	setters = map[flow.Op]flow.Field{flow.OpSetEthDst: flow.EthDst, flow.OpSetEthSrc: flow.EthSrc, flow.OpSetNetwork: flow.Network, flow.OpSetBucket: flow.Bucket}
-)
-
-// with encodes a value, or a value and a mask.
-func (o oxm) with(words ...uint64) []byte {
-	field := append(wire.AppendUint16(nil, o.class), o.number<<1|byte(len(words)-1), o.size*byte(len(words)))
-	for _, word := range words {
-		field = append(field, wire.AppendUint64(nil, word)[8-o.size:]...)
-	}
-	return field
-}
-
-func (o oxm) set(value uint64) []byte { return padded(25, o.with(value), true) }
-
-func output(port uint32) []byte { return padded(0, append(wire.AppendUint32(nil, port), 0, 0), true) }
 
 // encodeAdd takes only a rule that looks no further into a frame than its MACs. Those of new flows and of reroutes are such.
 func encodeAdd(cookie uint64, rule flow.Rule) ([]byte, bool) {
 	if rule.Table == flow.TablePolicy {
 		return nil, false // it goes back to a lower table
 	}
-	var fields, actions, goTo []byte
+	var tests, actions, goTo []byte
 	for _, cond := range rule.Match {
-		switch field, known := oxms[cond.Field]; {
+		switch field, known := fields[cond.Field]; {
 		case !known:
 			return nil, false
 		case cond.Exact():
-			fields = append(fields, field.with(cond.Value.Lo)...)
+			tests = append(tests, field.With(cond.Value.Lo)...)
 		default:
-			fields = append(fields, field.with(cond.Value.Lo, cond.Mask.Lo)...)
+			tests = append(tests, field.With(cond.Value.Lo, cond.Mask.Lo)...)
 		}
 	}
 	for _, action := range rule.Actions {
-		const inPort = 0xfffffff8
-		switch action.Op {
-		case flow.OpDrop:
-		case flow.OpOutput:
-			actions = append(actions, output(uint32(action.Arg))...)
-		case flow.OpReturn:
-			actions = append(actions, output(inPort)...)
-		case flow.OpPushVID:
-			actions = slices.Concat(actions, padded(17, []byte{0x81, 0}, true), vlanVID.set(flow.TagPresent|action.Arg))
-		case flow.OpPopVID:
-			actions = append(actions, padded(18, nil, true)...)
-		case flow.OpGoto:
-			goTo = padded(1, []byte{byte(action.Arg)}, true)
+		const gotoTable = 1
+		switch encoded, standard := ofp.Action(action); {
+		case standard:
+			actions = append(actions, encoded...)
+		case action.Op == flow.OpSetNetwork:
+			actions = append(actions, fields[flow.Network].Set(action.Arg)...)
+		case action.Op == flow.OpSetBucket:
+			actions = append(actions, fields[flow.Bucket].Set(action.Arg)...)
+		case action.Op == flow.OpGoto:
+			goTo = ofp.TLV(gotoTable, byte(action.Arg))
 		default:
-			field, sets := setters[action.Op]
-			if !sets {
-				return nil, false
-			}
-			actions = append(actions, oxms[field].set(action.Arg)...)
+			return nil, false
 		}
 	}
-	if len(actions) > 0 {
-		actions = padded(4, append(make([]byte, 4), actions...), true)
+	if why := dropReason(rule); why != flow.NotDropped {
+		actions = encodeDrop(why)
 	}
-	// A message's length has 16 bits.
-	return flowMod(0, rule.Table, rule.Priority, cookie, 0, slices.Concat(encodeMatch(fields), actions, goTo)), len(actions) < 60_000
+	add := ofp.Change{Table: rule.Table, Priority: rule.Priority, Cookie: cookie, Match: ofp.Match(tests...), Instructions: append(ofp.Apply(actions), goTo...)}
+	return message(ofp.FlowMod, add.Body()), len(actions) <= ofp.MaxActions
 }

@@ -7,33 +7,27 @@ import (
 	"encoding/binary"
 	"encoding/json"
 	"fmt"
-	"iter"
 	"maps"
 	"os"
 	"path/filepath"
 	"slices"
 
 	"github.com/tinyfib/tinyfib/flow"
+	"github.com/tinyfib/tinyfib/internal/ofp"
 	"github.com/tinyfib/tinyfib/internal/ovsdb"
 )
 
-// A cookie's top 16 bits mark a flow as tinyfib's, and the rest are a hash of its text. So the
-// cookies alone show what a bridge lacks or has too much of, also to a process that has just started.
-const (
-	cookieMark     = 0x7f1b << 48
-	cookieMarkMask = 0xffff << 48
-)
-
-// Flows is a set of rules, ready to be installed.
-type Flows struct {
-	rules map[uint64]flow.Rule // by cookie
+// flowSet is rules by their cookies. Beside the mark, a cookie has a hash of its rule's text. So the cookies
+// alone show what a bridge lacks or has too much of, also to a process that has just started.
+type flowSet struct {
+	rules map[uint64]flow.Rule
 	// fragments is set if the rules must see the transport header of a first fragment.
 	fragments bool
 }
 
-// NewFlows prepares rules whose port numbers are the bridge's.
-func NewFlows(rules []flow.Rule) Flows {
-	flows := Flows{rules: make(map[uint64]flow.Rule, len(rules))}
+// newFlowSet takes rules whose port numbers are the bridge's.
+func newFlowSet(rules []flow.Rule) flowSet {
+	flows := flowSet{rules: make(map[uint64]flow.Rule, len(rules))}
 	for _, rule := range rules {
 		flows.fragments = flows.fragments || rule.Table == flow.TablePolicy
 		for _, part := range rule.WithoutRanges() {
@@ -44,11 +38,11 @@ func NewFlows(rules []flow.Rule) Flows {
 }
 
 // add returns the rule's cookie.
-func (f Flows) add(rule flow.Rule) uint64 {
+func (f flowSet) add(rule flow.Rule) uint64 {
 	// The text leaves out the counter, and the reason of a drop.
 	sum := sha256.Sum256(binary.BigEndian.AppendUint64([]byte(rule.String()), rule.Actions[0].Arg^rule.Counter))
 	for ; ; sum = sha256.Sum256(sum[:]) {
-		cookie := cookieMark | binary.BigEndian.Uint64(sum[:])>>16
+		cookie := ofp.Mark | binary.BigEndian.Uint64(sum[:])>>16
 		if other, taken := f.rules[cookie]; !taken || other.String() == rule.String() {
 			f.rules[cookie] = rule
 			return cookie
@@ -59,36 +53,25 @@ func (f Flows) add(rule flow.Rule) uint64 {
 // packets returns the number of frames that each of tinyfib's flows has matched, by cookie. Without tables, it reads all.
 func (b Bridge) packets(ctx context.Context, tables ...flow.Table) (map[uint64]uint64, error) {
 	if tables == nil {
-		tables = []flow.Table{allTables}
+		tables = []flow.Table{ofp.AllTables}
 	}
 	packets := map[uint64]uint64{}
-	return packets, b.openFlow(ctx, func(c connection) (err error) {
-		for i := 0; i < len(tables) && err == nil; i++ {
-			err = c.readPackets(tables[i], packets)
+	return packets, b.openFlow(ctx, func(c connection) error {
+		for _, table := range tables {
+			flows, err := c.readFlows(table, ofp.MarkMask)
+			if err != nil {
+				return err
+			}
+			for _, f := range flows {
+				packets[f.Cookie] = f.Packets
+			}
 		}
-		return err
+		return nil
 	})
 }
 
-// Install makes tinyfib's flows on the bridge equal to flows, in one atomic bundle that holds only
-// the difference. After an error the bridge has the flows that it had before.
-func (b Bridge) Install(ctx context.Context, flows Flows) error {
-	have, err := b.packets(ctx)
-	if err != nil {
-		return err
-	}
-	gone, come := flows.differences(slices.Collect(maps.Keys(have)))
-	return b.change(ctx, gone, come, flows, flows.fragments)
-}
-
-// Change is a faster [Bridge.Install] for a bridge that is known to hold from.
-func (b Bridge) Change(ctx context.Context, from, to Flows) error {
-	gone, come := to.differences(slices.Collect(maps.Keys(from.rules)))
-	return b.change(ctx, gone, come, to, to.fragments)
-}
-
 // differences returns the cookies that a bridge has too many, and those that it lacks.
-func (f Flows) differences(have []uint64) (gone, come []uint64) {
+func (f flowSet) differences(have []uint64) (gone, come []uint64) {
 	missing := maps.Clone(f.rules)
 	for _, cookie := range have {
 		if _, wanted := missing[cookie]; !wanted {
@@ -100,7 +83,7 @@ func (f Flows) differences(have []uint64) (gone, come []uint64) {
 }
 
 // change deletes before it adds, so that a table at its limit has room.
-func (b Bridge) change(ctx context.Context, gone, come []uint64, flows Flows, showFragments bool) error {
+func (b Bridge) change(ctx context.Context, gone, come []uint64, flows flowSet, showFragments bool) error {
 	if showFragments {
 		if err := b.openFlow(ctx, func(c connection) error { return b.showFragments(ctx, c) }); err != nil {
 			return err
@@ -123,15 +106,15 @@ func (b Bridge) change(ctx context.Context, gone, come []uint64, flows Flows, sh
 	return b.openFlow(ctx, func(c connection) error { return c.bundle(encoded) })
 }
 
-func (b Bridge) changeByText(ctx context.Context, gone, come []uint64, flows Flows) error {
+func (b Bridge) changeByText(ctx context.Context, gone, come []uint64, flows flowSet) error {
 	var text bytes.Buffer
 	for _, cookie := range gone {
 		fmt.Fprintf(&text, "flow delete cookie=%#x/-1\n", cookie)
 	}
 	for _, cookie := range come {
-		fmt.Fprintf(&text, "flow add cookie=%#x,%s\n", cookie, flows.rules[cookie])
+		fmt.Fprintf(&text, "flow add %s\n", flowText(cookie, flows.rules[cookie]))
 	}
-	_, err := b.run(ctx, text.Bytes(), "ovs-ofctl", "-O", "OpenFlow15", "--no-names", "bundle", b.Name, "-")
+	_, err := b.ofctl(ctx, text.Bytes(), "bundle", "-")
 	return err
 }
 
@@ -167,12 +150,12 @@ func (b Bridge) DropCache(ctx context.Context) error {
 	})
 }
 
-// Holds cheaply tells whether the bridge still has the ports under their numbers, and as many of
+// holds cheaply tells whether the bridge still has the ports under their numbers, and as many of
 // tinyfib's flows as it should.
-func (b Bridge) Holds(ctx context.Context, ports []Port, flows Flows) bool {
+func (b Bridge) holds(ctx context.Context, ports []Port, flows flowSet) bool {
 	holds := false
 	err := b.openFlow(ctx, func(c connection) error {
-		count, err := c.countFlows(cookieMarkMask, anyPort)
+		count, err := c.countFlows(ofp.MarkMask, ofp.None)
 		if err != nil {
 			return err
 		}
@@ -184,21 +167,4 @@ func (b Bridge) Holds(ctx context.Context, ports []Port, flows Flows) bool {
 		return err
 	})
 	return err == nil && holds
-}
-
-// Matched returns the installed rules, each with the number of frames that it has matched. Open vSwitch
-// brings these up to date about twice a second.
-func (b Bridge) Matched(ctx context.Context, flows Flows) (iter.Seq2[flow.Rule, uint64], error) {
-	return b.matched(ctx, flows, nil)
-}
-
-func (b Bridge) matched(ctx context.Context, flows Flows, tables []flow.Table) (iter.Seq2[flow.Rule, uint64], error) {
-	packets, err := b.packets(ctx, tables...)
-	return func(yield func(flow.Rule, uint64) bool) {
-		for cookie, rule := range flows.rules {
-			if (tables == nil || slices.Contains(tables, rule.Table)) && !yield(rule, packets[cookie]) {
-				return
-			}
-		}
-	}, err
 }

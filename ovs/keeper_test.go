@@ -13,7 +13,9 @@ import (
 
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/flow"
+	"github.com/tinyfib/tinyfib/internal/inspect"
 	"github.com/tinyfib/tinyfib/internal/ovsd"
+	"github.com/tinyfib/tinyfib/internal/seeded"
 	"github.com/tinyfib/tinyfib/internal/testenv"
 	"github.com/tinyfib/tinyfib/internal/testframes"
 )
@@ -42,7 +44,7 @@ func TestLedgerAgreesWithStartingAfresh(t *testing.T) {
 		return flow.Rule{Table: flow.TablePolicy, Actions: []flow.Action{flow.Drop(flow.Denied)}, Match: flow.All(
 			flow.Is(flow.EthType, flow.TypeIPv4), flow.Is(flow.IPProto, flow.ProtoTCP), flow.Between(flow.DstPort, fabric.PortRange{First: 1, Last: uint16(n)}))}
 	})
-	rapid.Check(t, func(t *rapid.T) {
+	seeded.Check(t, func(t *rapid.T) {
 		l, bridge := newLedger(), map[uint64]bool{}
 		for _, rules := range rapid.SliceOf(rapid.SliceOf(anyRule)).Draw(t, "lists") {
 			gone, come := l.update(rules)
@@ -55,7 +57,7 @@ func TestLedgerAgreesWithStartingAfresh(t *testing.T) {
 				}
 				bridge[cookie] = true
 			}
-			want := NewFlows(rules)
+			want := newFlowSet(rules)
 			if cookies := slices.Sorted(maps.Keys(want.rules)); !slices.Equal(slices.Sorted(maps.Keys(bridge)), cookies) ||
 				!slices.Equal(slices.Sorted(maps.Keys(l.rules)), cookies) || l.fragments != want.fragments {
 				t.Fatalf("the bridge has %v, want %v", bridge, cookies)
@@ -90,12 +92,12 @@ func TestEncodedFlowsAreThoseOfTheirText(t *testing.T) {
 			tables[rule.Table] = tables[rule.Table] || ok
 			return !ok
 		})
-		flows := NewFlows(rules)
+		flows := newFlowSet(rules)
 		dump := func() []string {
 			defer tool(t, b, "ovs-ofctl del-flows br0")
 			return slices.Sorted(strings.Lines(tool(t, b, "ovs-ofctl -O OpenFlow15 --no-stats dump-flows br0")))
 		}
-		testenv.Check(t, b.Install(t.Context(), flows))
+		testenv.Check(t, b.change(t.Context(), nil, slices.Collect(maps.Keys(flows.rules)), flows, false))
 		encoded := dump()
 		testenv.Check(t, b.changeByText(t.Context(), nil, slices.Collect(maps.Keys(flows.rules)), flows))
 		if parsed := dump(); len(parsed) != len(flows.rules) || !slices.Equal(encoded, parsed) {
@@ -130,7 +132,7 @@ func TestKeeperNoticesOthersButNotItself(t *testing.T) {
 		return slices.Sorted(strings.Lines(tool(t, b, "ovs-ofctl --no-stats dump-flows br0 table=104")))
 	}
 	whole := dump()
-	mend := func(damage string) {
+	mend := func(damage string, want inspect.State) {
 		t.Helper()
 		testenv.Eventually(t, func() error {
 			select {
@@ -145,18 +147,21 @@ func TestKeeperNoticesOthersButNotItself(t *testing.T) {
 		if !slices.Equal(dump(), whole) || !k.Alive() {
 			t.Fatalf("after %s: %s", damage, dump())
 		}
+		if repairs := k.Repairs(); len(repairs) != 1 || repairs[0].State != want {
+			t.Errorf("after %s, the repairs are %+v", damage, repairs)
+		}
 	}
 	const match = "table=104,priority=300,reg0=1,dl_dst=00:00:00:00:00:01"
-	cookie := NewFlows(nil).add(rules[1])
-	for _, damage := range []string{
-		"--strict del-flows br0 " + match,
-		"--strict mod-flows br0 " + match + ",actions=output:9",
-		"add-flow br0 " + match + ",actions=output:9",
-		fmt.Sprintf("add-flow br0 cookie=%#x,%s,actions=output:9", cookie, match),
-		fmt.Sprintf("add-flow br0 cookie=%#x,table=104,actions=output:9", cookie),
+	cookie := newFlowSet(nil).add(rules[1])
+	for damage, want := range map[string]inspect.State{
+		"--strict del-flows br0 " + match:                                         inspect.Missing,
+		"-O OpenFlow15 --strict mod-flows br0 " + match + ",actions=output:9":                   inspect.Altered,
+		"add-flow br0 " + match + ",actions=output:9":                             inspect.Missing,
+		fmt.Sprintf("add-flow br0 cookie=%#x,%s,actions=output:9", cookie, match): inspect.Altered,
+		fmt.Sprintf("add-flow br0 cookie=%#x,table=104,actions=output:9", cookie): inspect.Extra,
 	} {
 		tool(t, b, "ovs-ofctl "+damage)
-		mend(damage)
+		mend(damage, want)
 	}
 	testenv.Check(t, syscall.Kill(ovsd.Pid(b.RunDir, "ovs-vswitchd"), syscall.SIGKILL))
 	testenv.Eventually(t, func() error {
@@ -165,12 +170,12 @@ func TestKeeperNoticesOthersButNotItself(t *testing.T) {
 		}
 		return ovsd.Start(ctx, ns, b.RunDir)
 	})
-	mend("a restart")
+	mend("a restart", inspect.Missing)
 }
 
 func TestANumberThatFlowsNameGoesToNoOtherPort(t *testing.T) {
 	b, ns := newBridge(t)
-	testenv.Check(t, b.Install(t.Context(), NewFlows([]flow.Rule{route(1, 40001)})))
+	install(t, b, route(1, 40001))
 	far := testenv.Namespace(t)
 	placed, err := b.SetPorts(t.Context(), []Port{{"one", testenv.Veth(t, ns, far, "one"), 40001}, {"two", testenv.Veth(t, ns, far, "two"), 40002}})
 	if err != nil || placed[0].Err != nil || placed[0].Number == 40001 || placed[1].Number != 40002 {
@@ -184,7 +189,7 @@ func TestLeaveKeepsABridgeThatOthersUse(t *testing.T) {
 	testenv.Check(t, err)
 	tool(t, b, "ovs-ofctl add-flow br0 cookie=5,actions=drop")
 	tool(t, b, "ovs-ofctl set-frags br0 drop")
-	testenv.Check(t, b.Install(t.Context(), NewFlows([]flow.Rule{{Table: flow.TablePolicy, Actions: []flow.Action{flow.Drop(flow.Denied)}}})))
+	install(t, b, flow.Rule{Table: flow.TablePolicy, Actions: []flow.Action{flow.Drop(flow.Denied)}})
 	if mode := tool(t, b, "ovs-ofctl get-frags br0"); mode != "nx-match\n" {
 		t.Error(mode)
 	}
@@ -199,7 +204,7 @@ func BenchmarkSmallChange(b *testing.B) {
 	rules := routes(10_000)
 	b.Run("afresh", func(b *testing.B) {
 		for b.Loop() {
-			NewFlows(rules)
+			newFlowSet(rules)
 		}
 	})
 	b.Run("ledger", func(b *testing.B) {

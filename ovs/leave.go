@@ -2,8 +2,10 @@ package ovs
 
 import (
 	"context"
+	"errors"
 	"strconv"
 
+	"github.com/tinyfib/tinyfib/internal/ofp"
 	"github.com/tinyfib/tinyfib/internal/ovsdb"
 )
 
@@ -20,10 +22,7 @@ func (b Bridge) Leave(ctx context.Context) error {
 	if err := state.Usable(); err != nil {
 		return err
 	}
-	if err := b.Keep(ctx).Reach(); err != nil {
-		return err
-	}
-	if err := b.Install(ctx, NewFlows(nil)); err != nil {
+	if err := b.Keep(ctx).Install(ctx, nil, nil); err != nil {
 		return err
 	}
 	if _, err := b.SetPorts(ctx, nil); err != nil {
@@ -31,7 +30,10 @@ func (b Bridge) Leave(ctx context.Context) error {
 	}
 	flows := 0
 	err = b.openFlow(ctx, func(c connection) (err error) {
-		if flows, err = c.countFlows(0, anyPort); err != nil {
+		if err := b.removeTap(ctx, c); err != nil && !errors.As(err, new(refusal)) { // a datapath without meters has had no tap
+			return err
+		}
+		if flows, err = c.countFlows(0, ofp.None); err != nil {
 			return err
 		}
 		if mode, notSet := strconv.ParseUint(state.ExternalIDs[ovsdb.FragmentsKey], 10, 2); notSet == nil {

@@ -9,7 +9,7 @@ import (
 // ledger follows a list of rules as it changes. Printing and hashing a rule takes microseconds, so it does that
 // only for new ones, and knows the others by their place: mostly they come in the order that they had.
 type ledger struct {
-	Flows
+	flowSet
 	order []*entry
 	known map[string]*entry // by the rule's key
 	// users counts the entries that have each cookie.
@@ -26,7 +26,7 @@ type entry struct {
 }
 
 func newLedger() ledger {
-	return ledger{Flows: NewFlows(nil), known: map[string]*entry{}, users: map[uint64]int{}}
+	return ledger{flowSet: newFlowSet(nil), known: map[string]*entry{}, users: map[uint64]int{}}
 }
 
 func appendKey(key []byte, rule flow.Rule) []byte {

@@ -14,37 +14,19 @@ import (
 	"time"
 
 	"github.com/tinyfib/tinyfib/flow"
+	"github.com/tinyfib/tinyfib/internal/ofp"
 )
 
 // This file speaks as much OpenFlow 1.4 as the frequent, small jobs need. Starting ovs-ofctl takes ten
 // times as long as they do, and a new flow's first frame waits for one of them at each switch.
 
-const openFlow14 = 5
-
-type messageType uint8
-
-const (
-	typeHello            messageType = 0
-	typeError            messageType = 1
-	typeEchoRequest      messageType = 2
-	typeEchoReply        messageType = 3
-	typeGetConfigRequest messageType = 7
-	typeGetConfigReply   messageType = 8
-	typeSetConfig        messageType = 9
-	typeFlowMod          messageType = 14
-	typeMultipartRequest messageType = 18
-	typeMultipartReply   messageType = 19
-	typeBarrierRequest   messageType = 20
-	typeBarrierReply     messageType = 21
-	typeBundleControl    messageType = 33
-	typeBundleAdd        messageType = 34
-)
+const openFlow12, openFlow14 = 3, 5
 
 var wire = binary.BigEndian
 
 // message has transaction id 0: requests are answered in order, and any error fails the connection.
-func message(kind messageType, body []byte) []byte {
-	return append(wire.AppendUint32(wire.AppendUint16([]byte{openFlow14, byte(kind)}, uint16(8+len(body))), 0), body...)
+func message(kind ofp.Type, body []byte) []byte {
+	return ofp.Header{Version: openFlow14, Type: kind}.Append(nil, body)
 }
 
 type connection struct {
@@ -72,7 +54,7 @@ func (b Bridge) talk(ctx context.Context, socket string, f func(connection) erro
 
 func (b Bridge) openFlow(ctx context.Context, f func(connection) error) error {
 	return b.talk(ctx, b.Name+".mgmt", func(c connection) error {
-		if _, err := c.exchange(message(typeHello, nil), typeHello); err != nil {
+		if _, err := c.exchange(message(ofp.Hello, nil), ofp.Hello); err != nil {
 			return err
 		}
 		return f(c)
@@ -80,7 +62,7 @@ func (b Bridge) openFlow(ctx context.Context, f func(connection) error) error {
 }
 
 // exchange sends some messages, and returns the body of the next one of a type.
-func (c connection) exchange(request []byte, reply messageType) ([]byte, error) {
+func (c connection) exchange(request []byte, reply ofp.Type) ([]byte, error) {
 	if _, err := c.Write(request); err != nil {
 		return nil, err
 	}
@@ -88,20 +70,21 @@ func (c connection) exchange(request []byte, reply messageType) ([]byte, error) 
 		switch kind, body, err := c.receive(); {
 		case err != nil || kind == reply:
 			return body, err
-		case kind == typeError:
+		case kind == ofp.Error:
 			return nil, refusal(body[:min(4, len(body))])
 		}
 	}
 }
 
-func (c connection) receive() (messageType, []byte, error) {
-	var header [8]byte
-	if _, err := io.ReadFull(c.in, header[:]); err != nil {
-		return 0, nil, err
-	}
-	body := make([]byte, max(8, wire.Uint16(header[2:]))-8)
-	_, err := io.ReadFull(c.in, body)
-	return messageType(header[1]), body, err
+func (c connection) receive() (ofp.Type, []byte, error) {
+	header, body, err := ofp.Read(c.in)
+	return header.Type, body, err
+}
+
+// confirm sends some messages, and returns once the bridge has carried them out.
+func (c connection) confirm(messages []byte) error {
+	_, err := c.exchange(append(messages, message(ofp.BarrierRequest, nil)...), ofp.BarrierReply)
+	return err
 }
 
 // refusal is the type and code of an OpenFlow error.
@@ -118,18 +101,18 @@ func (r refusal) Error() string {
 func (c connection) bundle(flowMods [][]byte) error {
 	const open, commit, atomicAndOrdered = 0, 4, 3
 	prefix := func(kind byte) []byte { return []byte{0, 0, 0, 0, 0, kind, 0, atomicAndOrdered} }
-	if _, err := c.exchange(message(typeBundleControl, prefix(open)), typeBundleControl); err != nil {
+	if _, err := c.exchange(message(ofp.BundleControl, prefix(open)), ofp.BundleControl); err != nil {
 		return err
 	}
 	var request []byte
 	for _, flowMod := range flowMods {
-		request = append(request, message(typeBundleAdd, append(prefix(0), flowMod...))...)
+		request = append(request, message(ofp.BundleAdd, append(prefix(0), flowMod...))...)
 	}
 	// A change that is refused here would not keep the others from being committed.
-	if _, err := c.exchange(append(request, message(typeBarrierRequest, nil)...), typeBarrierReply); err != nil {
+	if err := c.confirm(request); err != nil {
 		return err
 	}
-	_, err := c.exchange(message(typeBundleControl, prefix(commit)), typeBundleControl)
+	_, err := c.exchange(message(ofp.BundleControl, prefix(commit)), ofp.BundleControl)
 	return err
 }
 
@@ -138,59 +121,45 @@ type fragmentMode byte
 const matchFirstFragments fragmentMode = 3
 
 func (c connection) fragments() (fragmentMode, error) {
-	config, err := c.exchange(message(typeGetConfigRequest, nil), typeGetConfigReply)
+	config, err := c.exchange(message(ofp.GetConfigRequest, nil), ofp.GetConfigReply)
 	if err != nil || len(config) < 2 {
 		return 0, cmp.Or(err, io.ErrUnexpectedEOF)
 	}
 	return fragmentMode(config[1] & 3), nil
 }
 
-func (c connection) setFragments(mode fragmentMode) error {
-	_, err := c.exchange(append(message(typeSetConfig, []byte{0, byte(mode), 0, 0}), message(typeBarrierRequest, nil)...), typeBarrierReply)
-	return err
+// configMessage sets the bridge's fragment mode, and how much of a frame the connection wants; with 0 it is told nothing unasked.
+func configMessage(mode fragmentMode, length uint16) []byte {
+	return message(ofp.SetConfig, wire.AppendUint16([]byte{0, byte(mode)}, length))
 }
 
-const (
-	allTables = 0xff
-	anyPort   = 0xffffffff
-)
-
-// anyPortAndGroup leaves a request unfiltered by output.
-var anyPortAndGroup = bytes.Repeat([]byte{0xff}, 8)
+func (c connection) setFragments(mode fragmentMode) error { return c.confirm(configMessage(mode, 0)) }
 
 // multipart returns the whole reply to a request for statistics or descriptions.
-func (c connection) multipart(kind byte, body []byte) (reply []byte, err error) {
-	for request := message(typeMultipartRequest, append([]byte{0, kind, 0, 0, 0, 0, 0, 0}, body...)); ; request = nil {
-		part, err := c.exchange(request, typeMultipartReply)
-		if err != nil || len(part) < 8 {
+func (c connection) multipart(kind ofp.Multipart, body []byte) (reply []byte, err error) {
+	for request := message(ofp.MultipartRequest, kind.Request(body)); ; request = nil {
+		part, err := c.exchange(request, ofp.MultipartReply)
+		if err != nil || len(part) < ofp.MultipartHeader {
 			return nil, cmp.Or(err, io.ErrUnexpectedEOF)
 		}
-		if reply = append(reply, part[8:]...); part[3]&1 == 0 {
+		if reply = append(reply, part[ofp.MultipartHeader:]...); part[3]&1 == 0 {
 			return reply, nil
 		}
 	}
 }
 
-func flowFilter(table flow.Table, cookieMask uint64, outPort uint32) []byte {
-	request := append(wire.AppendUint32([]byte{byte(table), 0, 0, 0}, outPort), 0xff, 0xff, 0xff, 0xff, 0, 0, 0, 0) // any group
-	return append(wire.AppendUint64(wire.AppendUint64(request, cookieMark&cookieMask), cookieMask), encodeMatch(nil)...)
-}
-
-// readPackets adds, by cookie, the frames that tinyfib's flows in a table have matched.
-func (c connection) readPackets(table flow.Table, packets map[uint64]uint64) error {
-	const flows, fixedPart = 1, 48
-	reply, err := c.multipart(flows, flowFilter(table, cookieMarkMask, anyPort))
-	for len(reply) >= fixedPart {
-		packets[wire.Uint64(reply[24:])] = wire.Uint64(reply[32:])
-		reply = reply[min(len(reply), max(fixedPart, int(wire.Uint16(reply)))):]
+// readFlows returns a table's flows that have tinyfib's mark in the bits of a mask.
+func (c connection) readFlows(table flow.Table, cookieMask uint64) ([]ofp.Flow, error) {
+	reply, err := c.multipart(ofp.Flows, ofp.FlowFilter(table, cookieMask, ofp.None))
+	if err != nil {
+		return nil, err
 	}
-	return err
+	return ofp.ReadFlows(reply)
 }
 
 // countFlows counts the flows that have tinyfib's mark in the bits of a mask, and an output to a port.
 func (c connection) countFlows(cookieMask uint64, outPort uint32) (int, error) {
-	const aggregate = 2
-	reply, err := c.multipart(aggregate, flowFilter(allTables, cookieMask, outPort))
+	reply, err := c.multipart(ofp.Aggregate, ofp.FlowFilter(ofp.AllTables, cookieMask, outPort))
 	if err != nil || len(reply) < 20 {
 		return 0, cmp.Or(err, io.ErrUnexpectedEOF)
 	}
@@ -199,8 +168,8 @@ func (c connection) countFlows(cookieMask uint64, outPort uint32) (int, error) {
 
 // portNumbers returns the bridge's ports by name.
 func (c connection) portNumbers() (map[string]uint32, error) {
-	const descriptions, fixedPart = 13, 40
-	reply, err := c.multipart(descriptions, nil)
+	const fixedPart = 40
+	reply, err := c.multipart(ofp.Ports, nil)
 	numbers := map[string]uint32{}
 	for len(reply) >= fixedPart {
 		numbers[string(bytes.TrimRight(reply[16:32], "\x00"))] = wire.Uint32(reply)

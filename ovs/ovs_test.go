@@ -30,6 +30,12 @@ func tool(t *testing.T, b Bridge, command string) string {
 	return string(out)
 }
 
+// install does what a process that has just started would.
+func install(t *testing.T, b Bridge, rules ...flow.Rule) {
+	t.Helper()
+	testenv.Check(t, b.Keep(t.Context()).Install(t.Context(), nil, rules))
+}
+
 func toPort(priority uint16, mask int, port uint64) flow.Rule {
 	return flow.Rule{Priority: priority, Match: flow.All(flow.Masked(flow.EthDst, 0, mask)), Actions: []flow.Action{{Op: flow.OpOutput, Arg: port}}}
 }
@@ -40,11 +46,12 @@ func TestInstallTouchesOnlyItsOwnFlows(t *testing.T) {
 	tool(t, b, "ovs-ofctl add-flow br0 cookie=5,priority=7,dl_dst=00:00:00:00:00:00,actions=output:9")
 	foreign := dump()
 
-	first := NewFlows([]flow.Rule{toPort(1, 1, 1), toPort(2, 3, 2), toPort(3, 7, 3)})
-	testenv.Check(t, b.Install(t.Context(), first))
+	k := b.Keep(t.Context())
+	first := []flow.Rule{toPort(1, 1, 1), toPort(2, 3, 2), toPort(3, 7, 3)}
+	testenv.Check(t, k.Install(t.Context(), nil, first))
 	// The first goes without taking narrower flows along, and the second changes its action.
-	second := NewFlows([]flow.Rule{toPort(2, 3, 4), toPort(3, 7, 3)})
-	testenv.Check(t, b.Install(t.Context(), second))
+	second := []flow.Rule{toPort(2, 3, 4), toPort(3, 7, 3)}
+	testenv.Check(t, k.Install(t.Context(), nil, second))
 	installed := dump()
 	if strings.Count(installed, "\n") != 3 || !strings.Contains(installed, "output:4") || !strings.Contains(installed, "output:3") || !strings.Contains(installed, foreign) {
 		t.Fatal(installed)
@@ -57,24 +64,25 @@ func TestInstallTouchesOnlyItsOwnFlows(t *testing.T) {
 	limit(3)
 	// A match on the type takes the bundle through ovs-ofctl.
 	byType := flow.Rule{Match: flow.All(flow.Is(flow.EthType, flow.TypeARP)), Actions: []flow.Action{flow.Output(2)}}
-	for _, tooMany := range []Flows{first, NewFlows([]flow.Rule{toPort(1, 1, 1), toPort(2, 3, 2), byType})} {
-		if err := b.Change(t.Context(), second, tooMany); err == nil || dump() != installed {
+	for _, tooMany := range [][]flow.Rule{first, {toPort(1, 1, 1), toPort(2, 3, 2), byType}} {
+		if err := k.Change(t.Context(), tooMany); err == nil || dump() != installed {
 			t.Fatalf("a bundle that cannot fit gave %v, and left\n%s", err, dump())
 		}
+		testenv.Check(t, k.Install(t.Context(), nil, second))
 	}
-	testenv.Check(t, b.Install(t.Context(), NewFlows([]flow.Rule{toPort(5, 1, 1), toPort(6, 3, 1)}))) // a full table can be replaced
+	testenv.Check(t, k.Install(t.Context(), nil, []flow.Rule{toPort(5, 1, 1), toPort(6, 3, 1)})) // a full table can be replaced
 	limit(0)
-	testenv.Check(t, b.Install(t.Context(), first))
-	testenv.Check(t, b.Install(t.Context(), second))
+	testenv.Check(t, k.Install(t.Context(), nil, first))
+	testenv.Check(t, k.Install(t.Context(), nil, second))
 
 	tool(t, b, "ovs-ofctl --strict del-flows br0 priority=3,dl_dst=00:00:00:00:00:00/00:00:00:00:00:07")
-	if b.Holds(t.Context(), nil, second) {
+	if k.Holds(t.Context(), nil, true) {
 		t.Error("a missing flow goes unnoticed")
 	}
-	if testenv.Check(t, b.Install(t.Context(), second)); !b.Holds(t.Context(), nil, second) || dump() != installed {
+	if testenv.Check(t, k.Install(t.Context(), nil, second)); !k.Holds(t.Context(), nil, true) || dump() != installed {
 		t.Error(dump())
 	}
-	if testenv.Check(t, b.Install(t.Context(), NewFlows(nil))); dump() != foreign {
+	if testenv.Check(t, k.Install(t.Context(), nil, nil)); dump() != foreign {
 		t.Error(dump())
 	}
 }
@@ -95,7 +103,7 @@ func TestSetPortsLeavesOthersAlone(t *testing.T) {
 	if !strings.Contains(fmt.Sprint(placed[2].Err), "another bridge") || !strings.Contains(fmt.Sprint(placed[3].Err), "No such device") {
 		t.Error(placed)
 	}
-	if !b.Holds(t.Context(), ports[:1], Flows{}) || b.Holds(t.Context(), ports[1:2], Flows{}) {
+	if !b.holds(t.Context(), ports[:1], flowSet{}) || b.holds(t.Context(), ports[1:2], flowSet{}) {
 		t.Error("Holds does not go by the ports' numbers")
 	}
 	if _, err := b.SetPorts(t.Context(), ports[1:2]); err != nil || tool(t, b, "ovs-vsctl list-ports br0") != "theirs\ntwo\n" {

@@ -14,6 +14,7 @@ import (
 	"time"
 
 	"github.com/tinyfib/tinyfib/flow"
+	"github.com/tinyfib/tinyfib/internal/ofp"
 )
 
 const (
@@ -22,7 +23,6 @@ const (
 	quietTime = 5 * time.Second
 	// disturbanceGap keeps a fight with another program over a flow from taking all of a CPU.
 	disturbanceGap = 20 * time.Millisecond
-	flowMonitor    = 16
 )
 
 type flowEvent uint16
@@ -46,7 +46,9 @@ type watch struct {
 	disturbed chan struct{}
 	// hung is set while ovs-vswitchd takes connections but does not answer.
 	alive, hung atomic.Bool
-	dialing     sync.Mutex
+	// unseen is set if flows may have changed while there was no connection.
+	unseen  atomic.Bool
+	dialing sync.Mutex
 
 	mu       sync.Mutex
 	expected map[flowChange]int
@@ -74,6 +76,7 @@ func (w *watch) connect() error {
 	if w.hung.Store(errors.Is(err, os.ErrDeadlineExceeded)); err != nil {
 		return fmt.Errorf("ovs-vswitchd does not serve bridge %s: %w", w.bridge.Name, err)
 	}
+	w.unseen.Store(true)
 	w.alive.Store(true)
 	w.lose()
 	go func() {
@@ -105,13 +108,13 @@ func (w *watch) dial() (connection, error) {
 	defer context.AfterFunc(w.ctx, func() { _ = conn.Close() })()
 	c := connection{conn, bufio.NewReader(conn)}
 	if err = conn.SetDeadline(time.Now().Add(2 * quietTime)); err == nil {
-		_, err = c.exchange(message(typeHello, nil), typeHello)
+		_, err = c.exchange(message(ofp.Hello, nil), ofp.Hello)
 	}
 	if err == nil {
 		const addsRemovalsAndChanges = 2 | 4 | 8
-		request := append(append(make([]byte, 4), anyPortAndGroup...), 0, addsRemovalsAndChanges, allTables, 0)
+		request := append(wire.AppendUint32(wire.AppendUint32(make([]byte, 4), ofp.None), ofp.None), 0, addsRemovalsAndChanges, ofp.AllTables, 0)
 		// Before 3.0, Open vSwitch refuses. The connection then still shows its end.
-		if _, err = c.multipart(flowMonitor, append(request, encodeMatch(nil)...)); errors.As(err, new(refusal)) {
+		if _, err = c.multipart(ofp.FlowMonitor, append(request, ofp.Match()...)); errors.As(err, new(refusal)) {
 			err = nil
 		}
 	}
@@ -130,18 +133,18 @@ func (w *watch) listen(c connection) error {
 		if _, err := c.in.Peek(1); errors.Is(err, os.ErrDeadlineExceeded) && !asked {
 			asked = true
 			_ = c.SetDeadline(time.Now().Add(quietTime)) // the next read fails if either does
-			_, _ = c.Write(message(typeEchoRequest, nil))
+			_, _ = c.Write(message(ofp.EchoRequest, nil))
 			continue
 		}
 		kind, body, err := c.receive()
 		if asked = false; err != nil {
 			return err
 		}
-		if kind == typeEchoRequest {
-			_, _ = c.Write(message(typeEchoReply, body)) // as above
+		if kind == ofp.EchoRequest {
+			_, _ = c.Write(message(ofp.EchoReply, body)) // as above
 		}
-		if kind == typeMultipartReply && len(body) >= 8 && wire.Uint16(body) == flowMonitor {
-			w.note(body[8:])
+		if kind == ofp.MultipartReply && len(body) >= ofp.MultipartHeader && ofp.Multipart(wire.Uint16(body)) == ofp.FlowMonitor {
+			w.note(body[ofp.MultipartHeader:])
 		}
 	}
 }
@@ -153,7 +156,7 @@ func (w *watch) note(updates []byte) {
 	defer w.mu.Unlock()
 	for ; len(updates) >= fullUpdate; updates = updates[min(len(updates), max(8, int(wire.Uint16(updates)))):] {
 		change, table := flowChange{flowEvent(wire.Uint16(updates[2:])), wire.Uint64(updates[16:])}, flow.Table(updates[4])
-		own := change.cookie&cookieMarkMask == cookieMark
+		own := change.cookie&ofp.MarkMask == ofp.Mark
 		switch {
 		case change.event < flowAdded || change.event > flowModified:
 		case w.expected[change] > 0:

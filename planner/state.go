@@ -65,6 +65,8 @@ type server struct {
 	current  *generation
 	sessions map[string]*session
 	reports  map[string]*api.Report
+	watchers []*watcher
+	dumps    int // that are under way
 	// wholeAt is the last generation that may have changed every node. touched has the later ones.
 	wholeAt    uint64
 	wholeSince time.Time

@@ -55,6 +55,7 @@ func (n news) then(next news) news {
 // agent skips generations and holds up no one. No pipeline is kept for it: thousands would not fit.
 type session struct {
 	askCounters, revised, troubled chan struct{}
+	inspection
 
 	// These are guarded by the server's mutex. If all of due has been sent but for its whole part, the agent
 	// has the node's pipeline in base, which is nil at first.
@@ -104,6 +105,7 @@ func (s *server) Sync(ctx context.Context, stream *agentStream) error {
 		return connect.NewError(connect.CodeInvalidArgument, errors.New("a stream opens with a hello that names the node"))
 	}
 	own := &session{askCounters: make(chan struct{}, 1), revised: make(chan struct{}, 1), troubled: make(chan struct{}, 1), due: news{whole: true}}
+	own.inspection = newInspection(first.GetHello())
 	if !s.join(node, own) {
 		return connect.NewError(connect.CodeAlreadyExists, fmt.Errorf("another agent is connected as %s: stop it, or give this one another --node", node))
 	}
@@ -153,6 +155,7 @@ func (s *server) listenTo(node string, own *session, stream *agentStream) {
 		if report := message.GetReport(); report != nil {
 			s.noteReport(node, report)
 		}
+		s.noteInspection(node, own, message)
 		if loads := message.GetLoads(); loads != nil {
 			s.noteLoads(node, loads)
 		}
@@ -196,6 +199,8 @@ func (f *feeder) feed(ctx context.Context) (err error) {
 			err = f.update(ctx)
 		case <-f.own.askCounters:
 			err = f.stream.Send(&api.PlannerMessage{Kind: &api.PlannerMessage_CountersRequest{CountersRequest: &api.CountersRequest{}}})
+		case <-f.own.asking:
+			err = f.ask()
 		case <-f.own.troubled:
 			f.mu.Lock()
 			told := f.told

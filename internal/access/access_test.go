@@ -147,7 +147,7 @@ func TestWhoMayCallWhat(t *testing.T) {
 		}
 	}
 	for role, want := range map[certs.Role]string{
-		certs.Viewer: "ListEndpoints Status Trace page", certs.Agent: "ListEndpoints Sync", certs.CNI: "DeleteEndpoint ListEndpoints PutEndpoint",
+		certs.Viewer: "Dump ListEndpoints Status Trace page", certs.Agent: "ListEndpoints Sync", certs.CNI: "DeleteEndpoint ListEndpoints PutEndpoint",
 	} {
 		for _, g := range []guarded{secure, loopback} {
 			if got := strings.Join(reached(g, role), " "); got != want {

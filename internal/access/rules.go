@@ -44,6 +44,8 @@ var rules = map[string]Rule{
 	api.PlannerSetPowerProcedure:       {maxBytes: smallRequest},
 	api.PlannerStatusProcedure:         Read,
 	api.PlannerTraceProcedure:          Read,
+	api.PlannerDumpProcedure:           Read,
+	api.PlannerMonitorProcedure:        {maxBytes: smallRequest, endless: true}, // frames hold tenants' payload
 	api.PlannerPutEndpointProcedure:    {others: []certs.Role{certs.CNI}, maxBytes: smallRequest},
 	api.PlannerDeleteEndpointProcedure: {others: []certs.Role{certs.CNI}, maxBytes: smallRequest},
 	api.PlannerListEndpointsProcedure:  {others: []certs.Role{certs.Viewer, certs.Agent, certs.CNI}, maxBytes: smallRequest},

@@ -3,6 +3,8 @@ package openflow
 import (
 	"errors"
 	"slices"
+
+	"github.com/tinyfib/tinyfib/internal/ofp"
 )
 
 // The Open Networking Foundation's extension 230 gives OpenFlow 1.3 the bundles of 1.4.
@@ -24,7 +26,7 @@ const (
 
 func bundleMessage(subtype uint32, verb bundleVerb) message {
 	const atomicAndOrdered = 3
-	return message{kind: typeExperimenter, body: append(wire.AppendUint32(wire.AppendUint32(nil, onf), subtype), 0, 0, 0, 1, 0, byte(verb), 0, atomicAndOrdered)}
+	return message{kind: ofp.Experimenter, body: append(wire.AppendUint32(wire.AppendUint32(nil, onf), subtype), 0, 0, 0, 1, 0, byte(verb), 0, atomicAndOrdered)}
 }
 
 // hasBundles tries an empty one. A switch that lacks them may refuse, or say nothing.

@@ -8,6 +8,7 @@ import (
 	"slices"
 
 	"github.com/tinyfib/tinyfib/flow"
+	"github.com/tinyfib/tinyfib/internal/ofp"
 )
 
 // holdings is what a switch has in table 0.
@@ -23,43 +24,41 @@ type holdings struct {
 	frames map[slot]uint64
 }
 
-func (s *Switch) readTable() (*holdings, error) {
-	request := wire.AppendUint32(wire.AppendUint32([]byte{byte(flow.TableForward), 0, 0, 0}, none), none)
-	reply, err := s.multipart(multipartFlows, slices.Concat(request, make([]byte, 20), match{}.encode()))
+// uncounted is a switch's way of saying that it does not count a flow's frames.
+const uncounted = math.MaxUint64
+
+func (s *Switch) readFlows() ([]ofp.Flow, error) {
+	reply, err := s.multipart(ofp.Flows, ofp.FlowFilter(flow.TableForward, 0, ofp.None))
 	if err != nil {
 		return nil, fmt.Errorf("read the switch's flows: %w", err)
 	}
-	return decodeFlows(reply)
+	return ofp.ReadFlows(reply)
 }
 
-func decodeFlows(reply []byte) (*holdings, error) {
-	const fixedPart = 48
+func (s *Switch) readTable() (*holdings, error) {
+	flows, err := s.readFlows()
+	if err != nil {
+		return nil, err
+	}
+	return newHoldings(flows), nil
+}
+
+func newHoldings(flows []ofp.Flow) *holdings {
 	h := &holdings{own: entries{}, inherited: map[slot]bool{}, taken: map[slot]bool{}, frames: map[slot]uint64{}}
-	for len(reply) > 0 {
-		if len(reply) < fixedPart || wire.Uint16(reply) < fixedPart || int(wire.Uint16(reply)) > len(reply) {
-			return nil, errMalformed
-		}
-		stats := reply[:wire.Uint16(reply)]
-		reply = reply[len(stats):]
-		encoded, instructions, ok := cutMatch(stats[fixedPart:])
-		if !ok {
-			return nil, errMalformed
-		}
-		m, whole := decodeMatch(encoded)
-		switch at, itsCookie := (slot{wire.Uint16(stats[12:]), m}), wire.Uint64(stats[24:]); {
-		case itsCookie&cookieMask != cookie:
+	for _, f := range flows {
+		m, whole := decodeMatch(f.Match)
+		switch at := (slot{f.Priority, m}); {
+		case f.Cookie&ofp.MarkMask != ofp.Mark:
 			h.others, h.taken[at] = h.others+1, h.taken[at] || whole
 		case !whole:
-			h.strays = append(h.strays, flowMod(commandDeleteStrict, at.priority, encoded, ""))
+			h.strays = append(h.strays, flowMod(ofp.DeleteStrict, at.priority, f.Match, ""))
 		default:
-			h.own[at], h.inherited[at] = decodeInstructions(instructions), itsCookie != cookie
-			// All ones is a switch's way of saying that it does not count.
-			if frames := wire.Uint64(stats[32:]); frames != math.MaxUint64 {
-				h.frames[at] = frames
+			if h.own[at], h.inherited[at] = decodeInstructions(f.Instructions), f.Cookie != ofp.Mark; f.Packets != uncounted {
+				h.frames[at] = f.Packets
 			}
 		}
 	}
-	return h, nil
+	return h
 }
 
 // Outcome describes a table that is installed.
@@ -121,7 +120,7 @@ func (s *Switch) install(table Table, size int) (outcome Outcome, err error) {
 			}
 			want = maps.Clone(want)
 		}
-		want[probeSlot] = actions(output(portController))
+		want[probeSlot] = toAgent
 	}
 	early, err := s.change(want, room)
 	outcome.Early += early
@@ -141,7 +140,7 @@ func (s *Switch) change(want entries, room int) (early int, err error) {
 		// No frame sees the order within a bundle, and deletions make room.
 		var deletions, others []step
 		for _, next := range steps {
-			if next.command == commandDeleteStrict {
+			if next.command == ofp.DeleteStrict {
 				deletions = append(deletions, next)
 			} else {
 				others = append(others, next)
@@ -181,8 +180,8 @@ func (s *Switch) inOrder(steps []step) (early int, err error) {
 
 func (s *Switch) flowMods(steps []step) (mods []message) {
 	for _, next := range steps {
-		if next.command == commandModifyStrict && s.held.inherited[next.slot] {
-			next.command = commandAdd
+		if next.command == ofp.ModifyStrict && s.held.inherited[next.slot] {
+			next.command = ofp.Add
 		}
 		mods = append(mods, flowMod(next.command, next.priority, next.encode(), next.actions))
 	}

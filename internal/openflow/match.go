@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"github.com/tinyfib/tinyfib/flow"
+	"github.com/tinyfib/tinyfib/internal/ofp"
 )
 
 // match is a set of frames: those whose fields, packed as [fields] says, equal value under mask.
@@ -13,36 +14,22 @@ type match struct{ value, mask [3]uint64 }
 // field is where a field lies in a match, and what OpenFlow calls it.
 type field struct {
 	flow.Field
-	oxm               oxmField
+	oxm               ofp.Field
 	word, shift, bits int
 }
 
-// oxmField is a field's number in the basic class.
-type oxmField uint8
-
-const (
-	oxmInPort  oxmField = 0
-	oxmEthDst  oxmField = 3
-	oxmEthSrc  oxmField = 4
-	oxmEthType oxmField = 5
-	oxmVID     oxmField = 6
-
-	oxmBasic = 0x8000
-)
-
-var inPort = field{flow.InPort, oxmInPort, 2, 0, 32}
+var inPort = field{flow.InPort, ofp.InPort, 2, 0, 32}
 
 // fields are all that a scheme's switch rules test.
 var fields = []field{
 	inPort,
-	{flow.EthDst, oxmEthDst, 0, 0, 48},
-	{flow.EthSrc, oxmEthSrc, 1, 0, 48},
-	{flow.EthType, oxmEthType, 0, 48, 16},
-	{flow.Tag, oxmVID, 1, 48, 13},
+	{flow.EthDst, ofp.EthDst, 0, 0, 48},
+	{flow.EthSrc, ofp.EthSrc, 1, 0, 48},
+	{flow.EthType, ofp.EthType, 0, 48, 16},
+	{flow.Tag, ofp.VID, 1, 48, 13},
 }
 
 func (f field) all() uint64 { return 1<<f.bits - 1 }
-func (f field) octets() int { return (f.bits + 7) / 8 }
 
 func (f field) of(m match) (value, mask uint64) {
 	return m.value[f.word] >> f.shift & f.all(), m.mask[f.word] >> f.shift & f.all()
@@ -103,55 +90,30 @@ func (m *match) tested() int {
 	return bits.OnesCount64(m.mask[0]) + bits.OnesCount64(m.mask[1]) + bits.OnesCount64(m.mask[2])
 }
 
-// appendOXM appends a field, with a mask if there are two numbers.
-func appendOXM(b []byte, oxm oxmField, octets int, numbers ...uint64) []byte {
-	b = append(wire.AppendUint16(b, oxmBasic), byte(oxm)<<1|byte(len(numbers)-1), byte(octets*len(numbers)))
-	for _, n := range numbers {
-		b = append(b, wire.AppendUint64(nil, n)[8-octets:]...)
-	}
-	return b
-}
-
 // encode returns an ofp_match, with its padding.
 func (m match) encode() []byte {
-	const typeOXM = 1
-	var oxms []byte
+	var tests []byte
 	for _, f := range fields {
 		if value, mask := f.of(m); mask == f.all() {
-			oxms = appendOXM(oxms, f.oxm, f.octets(), value)
+			tests = append(tests, f.oxm.With(value)...)
 		} else if mask != 0 {
-			oxms = appendOXM(oxms, f.oxm, f.octets(), value, mask)
+			tests = append(tests, f.oxm.With(value, mask)...)
 		}
 	}
-	return tlv(typeOXM, 4+len(oxms), oxms)
+	return ofp.Match(tests...)
 }
 
-// cutMatch takes an ofp_match from the front of b. It is not ok if that is cut short.
-func cutMatch(b []byte) (encoded, rest []byte, ok bool) {
-	if len(b) < 8 || wire.Uint16(b[2:]) < 4 || padded(int(wire.Uint16(b[2:]))) > len(b) {
-		return nil, nil, false
-	}
-	length := padded(int(wire.Uint16(b[2:])))
-	return b[:length], b[length:], true
-}
-
-// decodeMatch reads what [cutMatch] gave. It is not whole if it has to leave something out.
+// decodeMatch is not whole if it has to leave something out.
 func decodeMatch(encoded []byte) (m match, whole bool) {
-	number := func(octets []byte) uint64 { return wire.Uint64(append(make([]byte, 8-len(octets), 8), octets...)) }
 	whole = true
-	for oxms := encoded[4:wire.Uint16(encoded[2:])]; len(oxms) > 0; oxms = oxms[4+int(oxms[3]):] {
-		if len(oxms) < 4 || len(oxms) < 4+int(oxms[3]) {
-			return m, false
-		}
-		at := slices.IndexFunc(fields, func(f field) bool { return f.oxm == oxmField(oxms[2]>>1) })
-		masked, body := int(oxms[2]&1), oxms[4:4+int(oxms[3])]
-		switch {
-		case wire.Uint16(oxms) != oxmBasic || at < 0 || len(body) != fields[at].octets()<<masked:
+	for test := range ofp.Tests(encoded) {
+		switch at := slices.IndexFunc(fields, func(f field) bool { return f.oxm == test.Field }); {
+		case at < 0:
 			whole = false
-		case masked == 1:
-			m.set(fields[at], number(body[:len(body)/2]), number(body[len(body)/2:]))
+		case len(test.Mask) > 0:
+			m.set(fields[at], ofp.Number(test.Value), ofp.Number(test.Mask))
 		default:
-			m.set(fields[at], number(body), fields[at].all())
+			m.set(fields[at], ofp.Number(test.Value), fields[at].all())
 		}
 	}
 	return m, whole

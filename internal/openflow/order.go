@@ -3,6 +3,8 @@ package openflow
 import (
 	"cmp"
 	"slices"
+
+	"github.com/tinyfib/tinyfib/internal/ofp"
 )
 
 // This file orders a change for a switch that has no bundles. A frame is treated rightly if it is treated as by the
@@ -14,7 +16,7 @@ import (
 
 // step is one flow-mod.
 type step struct {
-	command command
+	command ofp.Command
 	slot
 	actions actions
 	// early marks a deletion that only a full table made necessary. The rule's frames may go wrong for a while.
@@ -145,11 +147,11 @@ func (o *orderer) flip(r *rule) {
 }
 
 func (o *orderer) take(r *rule, early bool) {
-	s := step{commandAdd, r.slot, r.actions, early}
+	s := step{ofp.Add, r.slot, r.actions, early}
 	if r.replaces != nil {
-		s.command = commandModifyStrict
+		s.command = ofp.ModifyStrict
 	} else if !r.inNew {
-		s.command, s.actions = commandDeleteStrict, ""
+		s.command, s.actions = ofp.DeleteStrict, ""
 	}
 	o.flip(r)
 	o.steps = append(o.steps, s)
@@ -260,7 +262,7 @@ func batches(steps []step) (all [][]step) {
 	for len(steps) > 0 {
 		n := 1
 		for n < min(len(steps), maxBatch) && !slices.ContainsFunc(steps[:n], func(s step) bool {
-			return s.overlaps(&steps[n].match) || (s.command == commandDeleteStrict) != (steps[n].command == commandDeleteStrict)
+			return s.overlaps(&steps[n].match) || (s.command == ofp.DeleteStrict) != (steps[n].command == ofp.DeleteStrict)
 		}) {
 			n++
 		}

@@ -12,6 +12,7 @@ import (
 	"github.com/tinyfib/tinyfib/flow"
 	"github.com/tinyfib/tinyfib/internal/frames"
 	"github.com/tinyfib/tinyfib/internal/level0"
+	"github.com/tinyfib/tinyfib/internal/ofp"
 	"github.com/tinyfib/tinyfib/internal/perflow"
 	"github.com/tinyfib/tinyfib/internal/plan"
 	"github.com/tinyfib/tinyfib/internal/testenv"
@@ -65,11 +66,11 @@ func replay(t *testing.T, random *rand.Rand, from, to []flow.Rule, room int, tra
 	for _, batch := range batches(steps) {
 		random.Shuffle(len(batch), func(i, j int) { batch[i], batch[j] = batch[j], batch[i] })
 		for _, s := range batch {
-			if _, there := held[s.slot]; there == (s.command == commandAdd) {
+			if _, there := held[s.slot]; there == (s.command == ofp.Add) {
 				t.Fatalf("step %+v does not suit the table", s)
 			}
 			concerned := wanted[s.slot]
-			if s.command == commandDeleteStrict {
+			if s.command == ofp.DeleteStrict {
 				concerned = held[s.slot]
 				delete(held, s.slot)
 				delete(table, s.slot)

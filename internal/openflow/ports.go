@@ -7,6 +7,7 @@ import (
 	"slices"
 
 	"github.com/tinyfib/tinyfib/fabric"
+	"github.com/tinyfib/tinyfib/internal/ofp"
 )
 
 // Port is the state of one of a switch's ports.
@@ -59,15 +60,15 @@ func notePort(ports map[fabric.Port]Port, description []byte, gone bool) {
 func (s *Switch) learnPorts(m message) error {
 	const reasonDelete, more = 1, 1
 	if len(m.body) < 8 || (len(m.body)-8)%portSize != 0 {
-		return errMalformed
+		return ofp.ErrMalformed
 	}
 	s.mu.Lock()
 	for description := range slices.Chunk(m.body[8:], portSize) {
-		gone := m.kind == typePortStatus && m.body[0] == reasonDelete
+		gone := m.kind == ofp.PortStatus && m.body[0] == reasonDelete
 		notePort(s.ports, description, gone)
 		notePort(s.listed, description, gone)
 	}
-	if m.kind == typeMultipartReply && m.body[3]&more == 0 {
+	if m.kind == ofp.MultipartReply && m.body[3]&more == 0 {
 		s.ports = maps.Clone(s.listed)
 	}
 	s.mu.Unlock()
@@ -79,7 +80,7 @@ func (s *Switch) readPorts() error {
 	s.mu.Lock()
 	clear(s.listed)
 	s.mu.Unlock()
-	if _, err := s.multipart(multipartPorts, nil); err != nil {
+	if _, err := s.multipart(ofp.Ports, nil); err != nil {
 		return fmt.Errorf("read the switch's ports: %w", err)
 	}
 	return nil
@@ -94,7 +95,7 @@ func (s *Switch) SetAsleep(number fabric.Port, asleep bool) error {
 	mac := s.Ports()[number].mac
 	b := slices.Concat(wire.AppendUint32(nil, uint32(number)), make([]byte, 4), mac[:], make([]byte, 2))
 	b = append(wire.AppendUint32(wire.AppendUint32(b, config), configAsleep), make([]byte, 8)...)
-	if _, err := s.exchange(message{kind: typePortMod, body: b}); err != nil {
+	if _, err := s.exchange(message{kind: ofp.PortMod, body: b}); err != nil {
 		return fmt.Errorf("set port %d up or down: %w", number, err)
 	}
 	// A switch need not tell a controller of a change that it made itself.
@@ -104,12 +105,12 @@ func (s *Switch) SetAsleep(number fabric.Port, asleep bool) error {
 // Received returns the bytes that have arrived on each port that counts them.
 func (s *Switch) Received() (map[fabric.Port]uint64, error) {
 	const statsSize = 112
-	reply, err := s.multipart(multipartPortStats, append(wire.AppendUint32(nil, none), 0, 0, 0, 0))
+	reply, err := s.multipart(ofp.PortStats, append(wire.AppendUint32(nil, ofp.None), 0, 0, 0, 0))
 	if err != nil {
 		return nil, err
 	}
 	if len(reply)%statsSize != 0 {
-		return nil, errMalformed
+		return nil, ofp.ErrMalformed
 	}
 	received := map[fabric.Port]uint64{}
 	for stats := range slices.Chunk(reply, statsSize) {
@@ -122,20 +123,19 @@ func (s *Switch) Received() (map[fabric.Port]uint64, error) {
 
 // Send puts a frame on a port, or loses it. It does not wait, and may be called from any goroutine.
 func (s *Switch) Send(port fabric.Port, frame []byte) {
-	action := output(uint32(port))
-	b := wire.AppendUint16(wire.AppendUint32(wire.AppendUint32(nil, none), portController), uint16(len(action)))
-	s.post(message{kind: typePacketOut, body: slices.Concat(b, make([]byte, 6), action, frame)})
+	action := ofp.Output(uint32(port))
+	b := wire.AppendUint16(wire.AppendUint32(wire.AppendUint32(nil, ofp.None), ofp.PortController), uint16(len(action)))
+	s.post(message{kind: ofp.PacketOut, body: slices.Concat(b, make([]byte, 6), action, frame)})
 }
 
 func (s *Switch) packetIn(body []byte) error {
-	const fixedPart = 16
-	encoded, rest, ok := cutMatch(body[min(fixedPart, len(body)):])
-	if !ok || len(rest) < 2 {
-		return errMalformed
+	encoded, frame, err := ofp.CutPacketIn(body)
+	if err != nil {
+		return err
 	}
 	m, _ := decodeMatch(encoded) // of its fields only the port matters
 	if port, _ := inPort.of(m); port <= uint64(fabric.MaxPort) {
-		s.options.Receive(fabric.Port(port), rest[2:])
+		s.options.Receive(fabric.Port(port), frame)
 	}
 	return nil
 }

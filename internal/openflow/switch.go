@@ -14,6 +14,7 @@ import (
 	"time"
 
 	"github.com/tinyfib/tinyfib/fabric"
+	"github.com/tinyfib/tinyfib/internal/ofp"
 )
 
 const (
@@ -100,7 +101,7 @@ func (s *Switch) greet(slow *time.Timer) error {
 	switch {
 	case err != nil:
 		return err
-	case m.kind != typeHello:
+	case m.kind != ofp.Hello:
 		return errors.New("the peer does not speak OpenFlow: check the port, and whether it wants tcp or ssl")
 	case !offers(itsVersion, m.body):
 		return errors.New("the switch does not offer OpenFlow 1.3: enable that version on it")
@@ -109,26 +110,26 @@ func (s *Switch) greet(slow *time.Timer) error {
 	s.busy.Go(func() { s.fail(explain(s.read(in))) })
 	s.busy.Go(func() { s.fail(s.write()) })
 
-	replies, err := s.exchange(message{kind: typeFeaturesRequest}, message{kind: typeGetConfigRequest})
+	replies, err := s.exchange(message{kind: ofp.FeaturesRequest}, message{kind: ofp.GetConfigRequest})
 	if err != nil {
 		return err
 	}
 	if len(replies) != 2 {
-		return errMalformed
+		return ofp.ErrMalformed
 	}
 	features, config := replies[0], replies[1]
 	if features.xid > config.xid {
 		features, config = config, features
 	}
 	if len(features.body) < 24 || len(config.body) < 4 {
-		return errMalformed
+		return ofp.ErrMalformed
 	}
 	if s.datapathID = wire.Uint64(features.body); s.options.DatapathID != 0 && s.datapathID != s.options.DatapathID {
 		return fmt.Errorf("the switch has the datapath id %016x, not %016x: check its address, or --openflow-dpid", s.datapathID, s.options.DatapathID)
 	}
 	// Open vSwitch tells a client that has connected to it nothing unasked until this is set. The flags, on
 	// fragments, are the whole switch's, and stay as they are.
-	if _, err := s.exchange(message{kind: typeSetConfig, body: wire.AppendUint16(config.body[:2], wholeFrame)}); err != nil {
+	if _, err := s.exchange(message{kind: ofp.SetConfig, body: wire.AppendUint16(config.body[:2], ofp.WholeFrame)}); err != nil {
 		return err
 	}
 	s.bundles = !s.options.NoBundles && s.hasBundles()
@@ -159,12 +160,6 @@ func (s *Switch) Close() {
 	s.busy.Wait()
 }
 
-// Refresh reads the ports again, and has the next [Switch.Install] read the flows.
-func (s *Switch) Refresh() error {
-	s.held = nil
-	return s.readPorts()
-}
-
 func (s *Switch) write() error {
 	echoes := time.Tick(echoInterval)
 	for {
@@ -175,7 +170,7 @@ func (s *Switch) write() error {
 		case b = <-s.requests:
 		case b = <-s.posted:
 		case <-echoes:
-			b = message{kind: typeEchoRequest}.appendTo(nil)
+			b = message{kind: ofp.EchoRequest}.appendTo(nil)
 		}
 		if _, err := s.conn.Write(b); err != nil {
 			// The reader is about to fail too, and may have been told why.
@@ -205,14 +200,14 @@ func (s *Switch) read(in io.Reader) error {
 		switch {
 		case err != nil:
 		case itsVersion != version:
-			err = errMalformed
-		case m.kind == typeEchoRequest:
-			s.post(message{typeEchoReply, m.xid, m.body})
-		case m.kind == typePacketIn:
+			err = ofp.ErrMalformed
+		case m.kind == ofp.EchoRequest:
+			s.post(message{ofp.EchoReply, m.xid, m.body})
+		case m.kind == ofp.PacketIn:
 			err = s.packetIn(m.body)
-		case m.kind == typePortStatus:
+		case m.kind == ofp.PortStatus:
 			err = s.learnPorts(m)
-		case m.kind == typeMultipartReply && len(m.body) >= 2 && multipartType(wire.Uint16(m.body)) == multipartPorts:
+		case m.kind == ofp.MultipartReply && len(m.body) >= 2 && ofp.Multipart(wire.Uint16(m.body)) == ofp.Ports:
 			err = cmp.Or(s.learnPorts(m), s.answer(m))
 		default:
 			err = s.answer(m)
@@ -231,11 +226,11 @@ func (s *Switch) answer(m message) error {
 	switch {
 	case p == nil || m.xid < p.first || m.xid > p.last:
 		return nil
-	case m.kind == typeError && len(m.body) < 4:
-		return errMalformed
-	case m.kind == typeError:
+	case m.kind == ofp.Error && len(m.body) < 4:
+		return ofp.ErrMalformed
+	case m.kind == ofp.Error:
 		p.refused = cmp.Or[error](p.refused, refusal{wire.Uint16(m.body), wire.Uint16(m.body[2:])})
-	case m.kind != typeBarrierReply:
+	case m.kind != ofp.BarrierReply:
 		if p.replies, p.size = append(p.replies, m), p.size+len(m.body)+64; p.size > maxReply {
 			return fmt.Errorf("the switch answers with more than %d MiB", maxReply>>20)
 		}
@@ -258,7 +253,7 @@ func (s *Switch) exchange(requests ...message) ([]message, error) {
 func (s *Switch) exchangeSince(first uint32, requests ...message) ([]message, error) {
 	p := &pending{first: first, done: make(chan struct{})}
 	var b []byte
-	for _, m := range append(requests[:len(requests):len(requests)], message{kind: typeBarrierRequest}) {
+	for _, m := range append(requests[:len(requests):len(requests)], message{kind: ofp.BarrierRequest}) {
 		s.xid++
 		m.xid, p.last = s.xid, s.xid
 		b = m.appendTo(b)
@@ -281,17 +276,17 @@ func (s *Switch) exchangeSince(first uint32, requests ...message) ([]message, er
 }
 
 // multipart returns the whole reply to a request for statistics or descriptions.
-func (s *Switch) multipart(kind multipartType, body []byte) (whole []byte, err error) {
-	replies, err := s.exchange(multipartRequest(kind, body))
+func (s *Switch) multipart(kind ofp.Multipart, body []byte) (whole []byte, err error) {
+	replies, err := s.exchange(message{kind: ofp.MultipartRequest, body: kind.Request(body)})
 	if err != nil {
 		return nil, err
 	}
 	complete := false
 	for _, m := range replies {
-		if m.kind != typeMultipartReply || len(m.body) < multipartHeader {
-			return nil, errMalformed
+		if m.kind != ofp.MultipartReply || len(m.body) < ofp.MultipartHeader {
+			return nil, ofp.ErrMalformed
 		}
-		whole, complete = append(whole, m.body[multipartHeader:]...), m.body[3]&1 == 0
+		whole, complete = append(whole, m.body[ofp.MultipartHeader:]...), m.body[3]&1 == 0
 	}
 	// Part of a table must not be taken for all of it.
 	if !complete {

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"maps"
 	"net"
 	"os"
 	"os/exec"
@@ -17,8 +18,10 @@ import (
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/flow"
 	"github.com/tinyfib/tinyfib/internal/frames"
+	"github.com/tinyfib/tinyfib/internal/inspect"
 	"github.com/tinyfib/tinyfib/internal/linkwatch"
 	"github.com/tinyfib/tinyfib/internal/nspace"
+	"github.com/tinyfib/tinyfib/internal/ofp"
 	"github.com/tinyfib/tinyfib/internal/ovsd"
 	"github.com/tinyfib/tinyfib/internal/testenv"
 )
@@ -157,17 +160,30 @@ func TestInstallAndRepair(t *testing.T) {
 		install(t, s, rules, 0)
 		b.holds(rules, probeFlow, foreignFlow)
 
-		testenv.Check(t, s.Refresh())
+		table, err := Compile(rules)
+		testenv.Check(t, err)
+		expectDamage := func(want map[inspect.State]int) {
+			t.Helper()
+			damage, err := s.Refresh(table)
+			got := map[inspect.State]int{}
+			for _, entry := range damage {
+				got[entry.State]++
+			}
+			if err != nil || !maps.Equal(got, want) {
+				t.Errorf("want %v, got %+v (%v)", want, damage, err)
+			}
+		}
+		expectDamage(nil)
 		before := s.xid
-		if install(t, s, rules, 0); s.xid != before+2 {
-			t.Errorf("an intact table takes %d messages, not one request and its barrier", s.xid-before)
+		if install(t, s, rules, 0); s.xid != before {
+			t.Errorf("an intact table takes %d messages", s.xid-before)
 		}
 
 		b.sh(`ovs-ofctl -O OpenFlow13 --strict del-flows br priority=1
 			ovs-ofctl -O OpenFlow13 mod-flows br dl_src=00:00:00:00:00:07,actions=drop
 			ovs-ofctl -O OpenFlow13 add-flow br cookie=0x7f1b00000000abcd,priority=9,udp,actions=drop
 			ovs-ofctl -O OpenFlow13 add-flow br cookie=0x7f1b00000000abce,priority=100,dl_src=00:00:00:00:00:08,dl_dst=00:00:00:00:00:01,actions=drop`)
-		testenv.Check(t, s.Refresh())
+		expectDamage(map[inspect.State]int{inspect.Missing: 1, inspect.Altered: 2, inspect.Extra: 1})
 		install(t, s, rules, 0)
 		b.holds(rules, probeFlow, foreignFlow)
 
@@ -208,7 +224,7 @@ func TestRefusedChangeLeavesTheOldFlows(t *testing.T) {
 		wantError(t, err, "another owner has a flow with priority 8")
 
 		table := compile(t, exactRules(2, 3)...)
-		table.entries[slot{priority: 1}] = actions(output(0xfff0_0000))
+		table.entries[slot{priority: 1}] = actions(ofp.Output(0xfff0_0000))
 		_, err = s.Install(table, 0)
 		wantError(t, err, "cannot output to that port")
 		if diff := cmp.Diff(before, b.flows()); diff != "" {
@@ -286,17 +302,17 @@ func plainSwitch(conn net.Conn, echoed chan<- message) {
 		}
 		reply := message{kind: m.kind + 1, xid: m.xid, body: make([]byte, 24)}
 		switch m.kind {
-		case typeHello:
-			_, _ = conn.Write(message{kind: typeHello}.appendTo(nil))
-			reply = message{typeEchoRequest, 77, []byte("there?")}
-		case typeExperimenter:
-			reply.kind, reply.body = typeError, []byte{0, 1, 0, 3}
-		case typeMultipartRequest:
-			reply.body = m.body[:multipartHeader]
-		case typeEchoReply:
+		case ofp.Hello:
+			_, _ = conn.Write(message{kind: ofp.Hello}.appendTo(nil))
+			reply = message{ofp.EchoRequest, 77, []byte("there?")}
+		case ofp.Experimenter:
+			reply.kind, reply.body = ofp.Error, []byte{0, 1, 0, 3}
+		case ofp.MultipartRequest:
+			reply.body = m.body[:ofp.MultipartHeader]
+		case ofp.EchoReply:
 			echoed <- m
 			continue
-		case typeSetConfig:
+		case ofp.SetConfig:
 			continue
 		}
 		_, _ = conn.Write(reply.appendTo(nil))
@@ -354,23 +370,23 @@ func TestCompileSaysWhatPlainOpenFlowLacks(t *testing.T) {
 }
 
 func FuzzDecode(f *testing.F) {
-	stats := slices.Concat(make([]byte, 24), wire.AppendUint64(nil, cookie), make([]byte, 16), probeSlot.encode(), tlv(instructionApply, 24, append(make([]byte, 4), output(1)...)))
+	stats := slices.Concat(make([]byte, 24), wire.AppendUint64(nil, ofp.Mark), make([]byte, 16), probeSlot.encode(), ofp.Apply(ofp.Output(1)))
 	wire.PutUint16(stats, uint16(len(stats)))
 	f.Add(stats)
 	f.Add(slices.Concat(make([]byte, 16), probeSlot.encode(), make([]byte, 62)))
 	f.Fuzz(func(t *testing.T, body []byte) {
 		s := &Switch{ports: map[fabric.Port]Port{}, listed: map[fabric.Port]Port{}, options: Options{Receive: func(fabric.Port, []byte) {}, PortsChanged: func() {}}}
 		offers(version, body)
-		held, err := decodeFlows(body)
-		for _, err := range []error{err, s.packetIn(body), s.learnPorts(message{kind: typePortStatus, body: body})} {
-			if err != nil && !errors.Is(err, errMalformed) {
+		flows, err := ofp.ReadFlows(body)
+		for _, err := range []error{err, s.packetIn(body), s.learnPorts(message{kind: ofp.PortStatus, body: body})} {
+			if err != nil && !errors.Is(err, ofp.ErrMalformed) {
 				t.Error(err)
 			}
 		}
-		if held == nil {
-			return
+		for _, f := range flows {
+			describe(f.Cookie, f.Priority, f.Match, decodeInstructions(f.Instructions))
 		}
-		for at := range held.own {
+		for at := range newHoldings(flows).own {
 			if again, whole := decodeMatch(at.encode()); !whole || again != at.match {
 				t.Errorf("%+v is read back as %+v", at.match, again)
 			}

@@ -28,10 +28,44 @@ func (p *Plan) decision(id fabric.NetworkID, matched []*flow.Rule) *api.PolicyDe
 	if at < 0 {
 		return nil
 	}
+	return p.decisionBy(id, matched[at].Counter)
+}
+
+// Denial returns a policy's say in a drop, given the counter of the rule. It is nil if it had none, or has changed since.
+func (p *Plan) Denial(id fabric.NetworkID, why flow.Reason, counter uint64) *api.PolicyDecision {
+	if p.Fabric.Networks[id].Policy == nil {
+		return nil
+	}
+	if d := p.decisionBy(id, counter); why == flow.Opaque || why == flow.Denied && d.GetDecidedBy() != byGuard {
+		return d
+	}
+	return nil
+}
+
+// RuleName says which rule of a network's policy has a counter. It is empty if none has.
+func (p *Plan) RuleName(id fabric.NetworkID, counter uint64) string {
+	if d := p.Denial(id, flow.Denied, counter); d != nil {
+		return NameDecider(d)
+	}
+	return ""
+}
+
+// NameDecider is a short form of [ExplainDecision].
+func NameDecider(d *api.PolicyDecision) string {
+	switch rule := d.GetRule(); {
+	case rule.GetName() != "":
+		return fmt.Sprintf("rule %d (%s) of %s", rule.GetNumber(), rule.GetName(), d.GetNetwork())
+	case rule != nil:
+		return fmt.Sprintf("rule %d of %s", rule.GetNumber(), d.GetNetwork())
+	}
+	return fmt.Sprintf("%s of %s", d.GetDecidedBy(), d.GetNetwork())
+}
+
+func (p *Plan) decisionBy(id fabric.NetworkID, counter uint64) *api.PolicyDecision {
 	network := p.Fabric.Networks[id]
-	index, counted := p.Level0().PolicyRule(id, matched[at].Counter)
+	index, counted := p.Level0().PolicyRule(id, counter)
 	switch {
-	case !counted:
+	case !counted || index > len(network.Policy.Rules):
 		return &api.PolicyDecision{Network: network.Name, Verdict: fabric.Deny.String(), DecidedBy: byGuard}
 	case index == len(network.Policy.Rules):
 		return &api.PolicyDecision{Network: network.Name, Verdict: network.Policy.Default.String(), DecidedBy: byDefault}

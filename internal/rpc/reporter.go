@@ -18,7 +18,7 @@ type Reporter struct {
 
 // Hello opens the stream.
 func (*Reporter) Hello(node string) *api.AgentMessage {
-	return &api.AgentMessage{Kind: &api.AgentMessage_Hello{Hello: &api.Hello{Node: node, Brief: true}}}
+	return &api.AgentMessage{Kind: &api.AgentMessage_Hello{Hello: &api.Hello{Node: node, Brief: true, Inspects: true}}}
 }
 
 // Hear may be called beside [Reporter.Message].

@@ -1,0 +1,189 @@
+package agent
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/tinyfib/tinyfib/api"
+	"github.com/tinyfib/tinyfib/datapath"
+	"github.com/tinyfib/tinyfib/flow"
+	"github.com/tinyfib/tinyfib/internal/inspect"
+	"github.com/tinyfib/tinyfib/internal/rpc"
+	"github.com/tinyfib/tinyfib/ovs"
+)
+
+// partBytes is about the most text in one message, and so what a report may have to wait for.
+const partBytes = 128 << 10
+
+var errNoRules = errors.New("the agent has no rules yet")
+
+// inspection is the part of an uplink that serves `tinyfib monitor` and `tinyfib dump`.
+type inspection struct {
+	// These two hold only the latest request.
+	watches chan *api.Watch
+	reads   chan *api.ReadRequest
+	answers chan *api.AgentMessage
+	// errands are run by the node's loop, as they read what only it may.
+	errands chan func()
+}
+
+func newInspection() inspection {
+	return inspection{make(chan *api.Watch, 1), make(chan *api.ReadRequest, 1), make(chan *api.AgentMessage, 2), make(chan func())}
+}
+
+// hear takes a planner's message, or nil when the stream has ended.
+func (i inspection) hear(message *api.PlannerMessage) {
+	if watch := message.GetWatch(); watch != nil || message == nil {
+		replace(i.watches, watch)
+	}
+	if request := message.GetReadRequest(); request != nil {
+		replace(i.reads, request)
+	}
+}
+
+func (i inspection) answer(ctx context.Context, message *api.AgentMessage) {
+	select {
+	case i.answers <- message:
+	case <-ctx.Done():
+	}
+}
+
+// inLoop returns once the node's loop has run an errand.
+func (i inspection) inLoop(ctx context.Context, errand func() error) error {
+	done := make(chan error, 1)
+	select {
+	case i.errands <- func() { done <- errand() }:
+		return <-done
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+}
+
+// serveDumps answers each request with what read finds.
+func (i inspection) serveDumps(ctx context.Context, read func(context.Context) ([]inspect.Entry, error)) {
+	for {
+		var request *api.ReadRequest
+		select {
+		case <-ctx.Done():
+			return
+		case request = <-i.reads:
+		}
+		entries, err := read(ctx)
+		part, size := &api.Reading{Id: request.GetId()}, 0
+		for _, e := range entries {
+			if request.GetDifferencesOnly() && !e.State.Differs() {
+				continue
+			}
+			part.Entries = append(part.Entries, rpc.EncodeEntry(e))
+			if size += len(e.Found) + len(e.Planned); size > partBytes {
+				i.answer(ctx, &api.AgentMessage{Kind: &api.AgentMessage_Reading{Reading: part}})
+				part, size = &api.Reading{Id: request.GetId()}, 0
+			}
+		}
+		if part.Last = true; err != nil {
+			part.Error = strings.ToValidUTF8(err.Error(), "?")
+		}
+		i.answer(ctx, &api.AgentMessage{Kind: &api.AgentMessage_Reading{Reading: part}})
+	}
+}
+
+// intent is what a node should hold at one moment.
+type intent struct {
+	bridge   ovs.Bridge
+	pipeline *flow.Pipeline
+	wiring   wiring
+	fast     *datapath.Snapshot // nil if Open vSwitch forwards alone
+	repairs  []inspect.Entry
+	changes  uint64
+}
+
+func (n *node) intent(pipeline *flow.Pipeline) (i intent, err error) {
+	i = intent{bridge: n.Bridge, pipeline: pipeline, wiring: n.wiring, repairs: n.repairs.entries, changes: n.changes}
+	if n.fast != nil && n.active != OVS {
+		i.fast, err = n.fast.Snapshot(rulesFor(pipeline, n.attached), n.attached)
+	}
+	return i, err
+}
+
+func (r *reconciler) intent() (intent, error) {
+	if r.wanted() == nil {
+		return intent{}, errNoRules
+	}
+	if r.cables.planned != r.wanted() {
+		return r.node.intent(r.wanted())
+	}
+	// Steering afresh could pass news of a link by the loop, which is about to act on it.
+	i, err := r.node.intent(r.cables.detoured)
+	if r.node.sound {
+		i.pipeline = r.node.pipeline // the bridge leaves a failed link a little later, by design
+	}
+	return i, err
+}
+
+// compare shows what it can of a node whose bridge cannot be read.
+func (i intent) compare(ctx context.Context) []inspect.Entry {
+	entries, err := i.bridge.Dump(ctx, i.wiring.named(), i.wiring.rules(i.pipeline))
+	if err != nil {
+		entries = []inspect.Entry{{Part: inspect.Flows, State: inspect.Missing, Planned: "all flows", Note: err.Error()}}
+	}
+	if i.fast != nil {
+		entries = append(entries, i.fast.Entries()...)
+	}
+	return append(entries, i.repairs...)
+}
+
+// dump reads the bridge beside the loop, as that takes a second on a large host. If the loop has changed the
+// flows meanwhile, a difference may be none, and it reads again; the last time it has the loop wait.
+func (r *reconciler) dump(ctx context.Context) (entries []inspect.Entry, err error) {
+	var i intent
+	take := func() (err error) {
+		i, err = r.intent()
+		return err
+	}
+	for range 2 {
+		if err := r.uplink.inLoop(ctx, take); err != nil {
+			return nil, err
+		}
+		entries = i.compare(ctx)
+		changed := false
+		if slices.ContainsFunc(entries, func(e inspect.Entry) bool { return e.State.Differs() && e.Repaired.IsZero() }) {
+			err = r.uplink.inLoop(ctx, func() error {
+				changed = r.node.changes != i.changes
+				return nil
+			})
+		}
+		if !changed {
+			return entries, err
+		}
+	}
+	err = r.uplink.inLoop(ctx, func() error {
+		err := take()
+		if err == nil {
+			entries = i.compare(ctx)
+		}
+		return err
+	})
+	return entries, err
+}
+
+// dump reads within the loop, whose connection it needs. A switch's table is small.
+func (r *remote) dump(ctx context.Context) (entries []inspect.Entry, err error) {
+	err = r.uplink.inLoop(ctx, func() error {
+		if r.wanted() == nil {
+			return errNoRules
+		}
+		if r.session == nil {
+			return fmt.Errorf("the agent has no connection to the switch at %s", r.Remote.Target)
+		}
+		table, err := compileFor(r.wanted(), r.session.Ports())
+		if err == nil {
+			entries, err = r.session.Dump(table)
+		}
+		entries = append(entries, r.repairs.entries...)
+		return err
+	})
+	return entries, err
+}

@@ -1,0 +1,289 @@
+package agent
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/tinyfib/tinyfib/api"
+	"github.com/tinyfib/tinyfib/datapath"
+	"github.com/tinyfib/tinyfib/fabric"
+	"github.com/tinyfib/tinyfib/flow"
+	"github.com/tinyfib/tinyfib/internal/frames"
+	"github.com/tinyfib/tinyfib/internal/inspect"
+	"github.com/tinyfib/tinyfib/ovs"
+)
+
+const (
+	// Drops are sent in batches, and a watch's rate is shared out evenly among those.
+	batchesPerSecond = 10
+	largestBatch     = 100
+)
+
+// monitor sends the planner this node's drops while someone is watching. It runs beside the reconciler,
+// and neither ever waits for the other.
+type monitor struct {
+	uplink *uplink
+	bridge ovs.Bridge
+	fast   *datapath.FastPath // nil under the OVS datapath
+	holder *holder
+	ports  atomic.Pointer[portNames]
+	stop   func()
+}
+
+// portNames is what it takes to tell the pipeline's number of a port. Nothing in it changes.
+type portNames struct {
+	pipeline *flow.Pipeline
+	devices  map[fabric.Port]device
+	onBridge map[fabric.Port]fabric.Port
+}
+
+func startMonitor(ctx context.Context, link *uplink, n *node, h *holder) *monitor {
+	ctx, cancel := context.WithCancel(ctx)
+	var running sync.WaitGroup
+	m := &monitor{uplink: link, bridge: n.Bridge, fast: n.fast, holder: h, stop: func() {
+		cancel()
+		running.Wait()
+	}}
+	m.ports.Store(&portNames{pipeline: &flow.Pipeline{}})
+	running.Go(func() {
+		for watch := (*api.Watch)(nil); ctx.Err() == nil; {
+			if watch.GetReasons() != 0 {
+				watch = m.watch(ctx, watch)
+				continue
+			}
+			select {
+			case <-ctx.Done():
+			case watch = <-link.watches:
+			}
+		}
+	})
+	return m
+}
+
+// follow is called after each attempt to install a pipeline.
+func (m *monitor) follow(pipeline *flow.Pipeline, devices map[fabric.Port]device, w wiring) {
+	m.ports.Store(&portNames{pipeline, devices, w.numbers})
+}
+
+// dropSource is one of a node's droppers, while it is watched.
+type dropSource struct {
+	by inspect.Dropper
+	// take returns copies of some drops, running counts of all, and why either may be missing.
+	take func() ([]inspect.Drop, map[flow.Reason]uint64, error)
+	// port gives the pipeline's number for one of its own, or 0.
+	port func(names *portNames) map[int]fabric.Port
+	// counted is nil before the first take.
+	counted map[flow.Reason]uint64
+}
+
+// watch returns the request that has ended it.
+func (m *monitor) watch(ctx context.Context, watch *api.Watch) *api.Watch {
+	inOVS := m.bridge.Tap()
+	defer inOVS.Close()
+	m.holder.copyDrops(true)
+	defer m.holder.copyDrops(false)
+	sources := []*dropSource{
+		{by: inspect.ByOVS, take: inOVS.Take, port: (*portNames).byBridgeNumber},
+		{by: inspect.ByAgent, take: m.holder.takeDrops, port: (*portNames).byLabel},
+	}
+	if m.fast != nil {
+		source := &dropSource{by: inspect.ByFastPath, port: (*portNames).byIndex}
+		if tap, err := m.fast.Tap(); err != nil {
+			source.take = func() ([]inspect.Drop, map[flow.Reason]uint64, error) { return nil, nil, err }
+		} else {
+			defer tap.Close()
+			source.take = func() ([]inspect.Drop, map[flow.Reason]uint64, error) {
+				// Twice a batch, as one port's flood should leave the others a chance.
+				defer tap.Allow(inspect.Reasons(watch.GetReasons())&inspect.AllReasons, 2*batchSize(watch))
+				return tap.Take()
+			}
+		}
+		sources = append(sources, source)
+	}
+	var told *api.Captures
+	for book, ticks := newDropBook(), time.Tick(time.Second/batchesPerSecond); watch.GetReasons() != 0; {
+		batch, opening := m.gather(sources, watch, book)
+		if news := batch.GetWatch() != told.GetWatch() || batch.GetProblem() != told.GetProblem(); news && !opening || len(batch.GetCaptures())+len(batch.GetLeftOut()) > 0 {
+			select {
+			case m.uplink.answers <- &api.AgentMessage{Kind: &api.AgentMessage_Captures{Captures: batch}}:
+				told = batch
+			default:
+				book.unsend(batch)
+			}
+		}
+		select {
+		case <-ctx.Done():
+			return nil
+		case watch = <-m.uplink.watches:
+		case <-ticks:
+		}
+	}
+	return watch
+}
+
+func batchSize(watch *api.Watch) int {
+	return min(max(int(watch.GetPerSecond())/batchesPerSecond, 1), largestBatch)
+}
+
+// gather makes the next batch. That does not answer the watch yet if Open vSwitch has not said whether it can be watched.
+func (m *monitor) gather(sources []*dropSource, watch *api.Watch, book *dropBook) (batch *api.Captures, opening bool) {
+	reasons, counted := inspect.Reasons(watch.GetReasons())&inspect.AllReasons, map[flow.Reason]uint64{}
+	var captures []*api.Capture
+	var problems []string
+	for _, source := range sources {
+		drops, counts, err := source.take()
+		if opening = opening || errors.Is(err, ovs.ErrOpening); err != nil {
+			problems = append(problems, fmt.Sprintf("drops by %s are not seen: %v", source.by, err))
+		}
+		for why, frames := range counts {
+			if source.counted != nil {
+				counted[why] += frames - min(frames, source.counted[why])
+			}
+		}
+		if counts != nil {
+			source.counted = counts
+		}
+		var ports map[int]fabric.Port
+		for _, drop := range drops {
+			if !reasons.Has(drop.Reason) {
+				continue
+			}
+			if ports == nil {
+				ports = source.port(m.ports.Load())
+			}
+			captures = append(captures, &api.Capture{
+				UnixNanos: drop.Time.UnixNano(), Port: uint32(ports[drop.Port]), Reason: uint32(drop.Reason), DroppedBy: string(source.by),
+				Counter: drop.Counter, Frame: drop.Frame, Length: uint32(drop.Length),
+			})
+		}
+	}
+	batch = &api.Captures{Watch: watch.GetId(), Problem: strings.Join(problems, "; "), Captures: fairShare(captures, batchSize(watch))}
+	if batch.LeftOut = book.settle(reasons, batch.GetCaptures(), counted); opening {
+		batch.Watch = 0
+	}
+	return batch, opening
+}
+
+// fairShare keeps some captures, in the order of time. Each pair of port and reason gets its nth before any gets more.
+func fairShare(captures []*api.Capture, limit int) []*api.Capture {
+	earliest := func(a, b *api.Capture) int { return cmp.Compare(a.GetUnixNanos(), b.GetUnixNanos()) }
+	slices.SortStableFunc(captures, earliest)
+	turns, seen := map[*api.Capture]int{}, map[[2]uint32]int{}
+	for _, c := range captures {
+		key := [2]uint32{c.GetPort(), c.GetReason()}
+		turns[c], seen[key] = seen[key], seen[key]+1
+	}
+	slices.SortStableFunc(captures, func(a, b *api.Capture) int { return turns[a] - turns[b] })
+	captures = captures[:min(limit, len(captures))]
+	slices.SortStableFunc(captures, earliest)
+	return captures
+}
+
+// dropBook works out what was left out, wherever on its way a copy was lost: it is what the droppers have
+// counted, less what was sent.
+type dropBook struct {
+	// owed is negative while copies are ahead of their count.
+	owed map[flow.Reason]int64
+}
+
+func newDropBook() *dropBook { return &dropBook{map[flow.Reason]int64{}} }
+
+// settle returns what is left out for good. Drops that were counted only now may still be on their way.
+func (b *dropBook) settle(reasons inspect.Reasons, sent []*api.Capture, counted map[flow.Reason]uint64) map[uint32]uint64 {
+	for _, c := range sent {
+		b.owed[flow.Reason(c.GetReason())]--
+	}
+	leftOut := map[uint32]uint64{}
+	for _, why := range reasons.Known() {
+		if b.owed[why] > 0 {
+			leftOut[uint32(why)], b.owed[why] = uint64(b.owed[why]), 0
+		}
+		b.owed[why] += int64(counted[why])
+	}
+	maps.DeleteFunc(b.owed, func(why flow.Reason, _ int64) bool { return !reasons.Has(why) })
+	return leftOut
+}
+
+// unsend takes back a batch for which the stream had no room.
+func (b *dropBook) unsend(batch *api.Captures) {
+	for _, c := range batch.GetCaptures() {
+		b.owed[flow.Reason(c.GetReason())]++
+	}
+	for why, frames := range batch.GetLeftOut() {
+		b.owed[flow.Reason(why)] += int64(frames)
+	}
+}
+
+func (p *portNames) byBridgeNumber() map[int]fabric.Port {
+	ports := map[int]fabric.Port{}
+	for port, number := range p.onBridge {
+		ports[int(number)] = port
+	}
+	return ports
+}
+
+func (p *portNames) byIndex() map[int]fabric.Port {
+	ports := map[int]fabric.Port{}
+	for port, d := range p.devices {
+		ports[d.Index] = port
+	}
+	return ports
+}
+
+// byLabel is for held frames, which all come in on the agent's own port, from their endpoint's label.
+func (p *portNames) byLabel() map[int]fabric.Port {
+	ports := map[int]fabric.Port{}
+	for port, own := range senders(p.pipeline) {
+		ports[int(own.label)] = port
+	}
+	return ports
+}
+
+// drop counts frames that the holder gives up, and copies them while someone is watching. It needs the lock.
+func (h *holder) drop(why flow.Reason, lost ...[]byte) {
+	h.dropped[why] += uint64(len(lost))
+	for _, frame := range lost {
+		if h.copies != nil && len(h.copies[why]) < 2*largestBatch {
+			h.copies[why] = append(h.copies[why], inspect.Drop{
+				Time: time.Now(), Port: int(frames.Src(frame)), Reason: why, Frame: slices.Clone(frame[:min(len(frame), inspect.SnapLength)]), Length: len(frame),
+			})
+		}
+	}
+}
+
+func (h *holder) copyDrops(on bool) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if h.copies = nil; on {
+		h.copies = map[flow.Reason][]inspect.Drop{}
+	}
+}
+
+func (h *holder) takeDrops() ([]inspect.Drop, map[flow.Reason]uint64, error) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	defer clear(h.copies)
+	return slices.Concat(slices.Collect(maps.Values(h.copies))...), maps.Clone(h.dropped), nil
+}
+
+// refuseWatches answers for a node whose drops cannot be seen.
+func refuseWatches(ctx context.Context, link *uplink, why string) {
+	for {
+		select {
+		case <-ctx.Done():
+			return
+		case watch := <-link.watches:
+			if watch.GetReasons() != 0 {
+				link.answer(ctx, &api.AgentMessage{Kind: &api.AgentMessage_Captures{Captures: &api.Captures{Watch: watch.GetId(), Problem: why}}})
+			}
+		}
+	}
+}

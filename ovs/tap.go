@@ -1,0 +1,247 @@
+package ovs
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/tinyfib/tinyfib/flow"
+	"github.com/tinyfib/tinyfib/internal/inspect"
+	"github.com/tinyfib/tinyfib/internal/linkwatch"
+	"github.com/tinyfib/tinyfib/internal/ofp"
+	"github.com/tinyfib/tinyfib/internal/ovsdb"
+)
+
+const (
+	// tapCookie is not a rule's, so a keeper takes a tap's flows for another owner's, and leaves them alone.
+	tapCookie = 0x7f1c << 48
+	// tapController keeps the frames from the bridge's other controllers.
+	tapController = 0x7f1b
+	// Each reason has a meter, from firstMeter on, so that a flood for one hides no other.
+	firstMeter, meterRate, meterBurst = 0x7f00, 1000, 100
+	// tapLease, in seconds, is how long a tap's flows outlast a process that is killed.
+	tapLease = 5
+	// A tap reads its meters at each tick, and renews its flows at every few.
+	tapTick, ticksPerRenewal = 200 * time.Millisecond, 5
+)
+
+// ErrOpening is the problem of a tap that has not got as far as to succeed or to fail.
+var ErrOpening = errors.New("Open vSwitch has yet to answer")
+
+// Tap gets copies of the frames that tinyfib's rules drop on a bridge. The datapath meters them, so a flood
+// reaches neither ovs-vswitchd nor this process.
+type Tap struct {
+	bridge Bridge
+	stop   context.CancelFunc
+	done   chan struct{}
+
+	mu      sync.Mutex
+	problem error
+	drops   map[flow.Reason][]inspect.Drop
+	dropped map[flow.Reason]uint64
+}
+
+// Tap opens one in the background, and again whenever it fails, until it is closed.
+func (b Bridge) Tap() *Tap {
+	ctx, stop := context.WithCancel(context.Background())
+	t := &Tap{bridge: b, stop: stop, done: make(chan struct{}), problem: ErrOpening, drops: map[flow.Reason][]inspect.Drop{}, dropped: map[flow.Reason]uint64{}}
+	go func() {
+		defer close(t.done)
+		for ctx.Err() == nil {
+			t.setProblem(b.openFlow(ctx, func(c connection) error { return t.serve(ctx, c) }))
+			select {
+			case <-ctx.Done():
+			case <-time.After(ticksPerRenewal * tapTick):
+			}
+		}
+	}()
+	return t
+}
+
+// Take returns the drops that were copied since the last call, by the bridge's port numbers, and why there
+// may be none. The counts are of all drops since the tap was opened, and lag a little.
+func (t *Tap) Take() (drops []inspect.Drop, dropped map[flow.Reason]uint64, problem error) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	defer clear(t.drops)
+	return slices.Concat(slices.Collect(maps.Values(t.drops))...), maps.Clone(t.dropped), t.problem
+}
+
+// Close takes the tap off the bridge. If that does not answer at once, the flows end with their lease.
+func (t *Tap) Close() {
+	t.stop()
+	<-t.done
+	ctx, cancel := context.WithTimeout(context.Background(), time.Second)
+	defer cancel()
+	_ = t.bridge.openFlow(ctx, func(c connection) error { return t.bridge.removeTap(ctx, c) })
+}
+
+func (t *Tap) setProblem(problem error) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.problem = problem
+}
+
+type meterCommand byte
+
+const addMeter, deleteMeter meterCommand = 0, 2
+
+func meterMods(command meterCommand) (messages []byte) {
+	const byPacketsWithBurstAndStatistics, dropBand = 2 | 4 | 8, 1
+	for _, why := range inspect.AllReasons.Known() {
+		body := wire.AppendUint32([]byte{0, byte(command), 0, byPacketsWithBurstAndStatistics}, firstMeter+uint32(why))
+		if command == addMeter {
+			body = append(body, ofp.TLV(dropBand, wire.AppendUint32(wire.AppendUint32(nil, meterRate), meterBurst)...)...)
+		}
+		messages = append(messages, message(ofp.MeterMod, body)...)
+	}
+	return messages
+}
+
+// removeTap also removes what a process that was killed has left.
+func (b Bridge) removeTap(ctx context.Context, c connection) error {
+	if b.ownsMisses(ctx, c) {
+		_ = b.setMisses(ctx, dropOnMiss) // a bridge that refuses has refused the tap too
+	}
+	return c.confirm(append(encodeDelete(tapCookie), meterMods(deleteMeter)...))
+}
+
+func tapFlows(misses bool) (messages []byte) {
+	const meter, toController, byAction = 6, 20, 1
+	copyOut := niciraAction(toController, append(wire.AppendUint16(wire.AppendUint16(nil, ofp.WholeFrame), tapController), byAction)...)
+	add := func(table flow.Table, priority uint16, match, instructions []byte) {
+		change := ofp.Change{Table: table, Priority: priority, Cookie: tapCookie, Lease: tapLease, Match: match, Instructions: instructions}
+		messages = append(messages, message(ofp.FlowMod, change.Body())...)
+	}
+	for _, why := range inspect.AllReasons.Known() {
+		add(dropTable, 0, ofp.Match(ofp.Register(reasonRegister).With(uint64(why))...),
+			append(ofp.TLV(meter, wire.AppendUint32(nil, firstMeter+uint32(why))...), ofp.Apply(copyOut)...))
+	}
+	if misses {
+		add(missTable, 1, ofp.Match(ofp.EthDst.With(uint64(linkwatch.Destination))...), nil) // probes, which have reached the agent
+		add(missTable, 0, ofp.Match(), ofp.Apply(encodeDrop(flow.NoRule)))
+	}
+	return messages
+}
+
+// missTable is where a frame that matches nothing in table 0 goes on to while a tap is open. A flow in table 0
+// would take a slot that the plan may need.
+const missTable flow.Table = 1
+
+type missMode uint32
+
+const continueOnMiss, dropOnMiss missMode = 1, 2
+
+// setMisses says what becomes of those frames. The setting left OpenFlow after version 1.2.
+func (b Bridge) setMisses(ctx context.Context, mode missMode) error {
+	return b.talk(ctx, b.Name+".mgmt", func(c connection) error {
+		request := ofp.Header{Version: openFlow12, Type: ofp.Hello}.Append(nil, nil)
+		request = ofp.Header{Version: openFlow12, Type: ofp.TableMod}.Append(request, wire.AppendUint64(nil, uint64(mode))) // of table 0
+		_, err := c.exchange(ofp.Header{Version: openFlow12, Type: ofp.BarrierRequest}.Append(request, nil), ofp.BarrierReply)
+		return err
+	})
+}
+
+// ownsMisses reports whether no one else can mind where they go: tinyfib has made the bridge, and it has neither a
+// controller nor flows in missTable.
+func (b Bridge) ownsMisses(ctx context.Context, c connection) bool {
+	made, err := b.run(ctx, nil, "ovs-vsctl", "--bare", "--columns=name", "find", "Bridge", "name="+b.Name, "external_ids:"+ovsdb.MadeKey+"=true", "controller=[]")
+	if err != nil || len(made) == 0 {
+		return false
+	}
+	flows, err := c.readFlows(missTable, 0)
+	return err == nil && !slices.ContainsFunc(flows, func(f ofp.Flow) bool { return f.Cookie != tapCookie })
+}
+
+// serve returns why the connection has failed.
+func (t *Tap) serve(ctx context.Context, c connection) error {
+	// A client is told nothing unasked until it sets a length for frames. That message also sets the whole bridge's fragment mode.
+	mode, err := c.fragments()
+	if err != nil {
+		return err
+	}
+	const setControllerID = 20
+	identify := message(ofp.Experimenter, wire.AppendUint64(wire.AppendUint32(slices.Clone(niciraVendor), setControllerID), tapController))
+	flows := tapFlows(t.bridge.ownsMisses(ctx, c) && t.bridge.setMisses(ctx, continueOnMiss) == nil)
+	if err := c.confirm(slices.Concat(identify, configMessage(mode, ofp.WholeFrame), meterMods(deleteMeter), meterMods(addMeter), flows)); err != nil {
+		return fmt.Errorf("add the meters and flows that copy drops: %w", err)
+	}
+	// Without this, cached drops go unseen for some milliseconds more, which is no reason to give up.
+	_ = t.bridge.DropCache(ctx)
+	t.setProblem(nil)
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	go keepTap(ctx, c, flows)
+	for metered := map[flow.Reason]uint64{}; ; {
+		if err := c.SetDeadline(time.Now().Add(tapLease * time.Second)); err != nil {
+			return err
+		}
+		switch kind, body, err := c.receive(); {
+		case err != nil:
+			return err
+		case kind == ofp.Error:
+			return refusal(body[:min(4, len(body))])
+		case kind == ofp.PacketIn:
+			t.noteFrame(body)
+		case kind == ofp.MultipartReply && len(body) >= ofp.MultipartHeader:
+			t.noteMeters(body[ofp.MultipartHeader:], metered)
+		}
+	}
+}
+
+// keepTap asks for the meters, and renews the flows. Its requests also keep the bridge from asking for echoes.
+func keepTap(ctx context.Context, c connection, flows []byte) {
+	ticks := time.Tick(tapTick)
+	for n := 1; ; n++ {
+		select {
+		case <-ctx.Done():
+			return
+		case <-ticks:
+		}
+		request := message(ofp.MultipartRequest, ofp.MeterStats.Request(wire.AppendUint64(nil, ofp.None<<32))) // of all meters
+		if n%ticksPerRenewal == 0 {
+			request = append(request, flows...)
+		}
+		_, _ = c.Write(request) // the reader fails too
+	}
+}
+
+func (t *Tap) noteFrame(packetIn []byte) {
+	match, frame, err := ofp.CutPacketIn(packetIn)
+	if err != nil {
+		return // it is counted as left out
+	}
+	drop := inspect.Drop{Time: time.Now(), Frame: slices.Clone(frame[:min(len(frame), inspect.SnapLength)]), Length: len(frame)}
+	for test := range ofp.Tests(match) {
+		switch value := ofp.Number(test.Value); test.Field {
+		case ofp.InPort:
+			drop.Port = int(value)
+		case ofp.Metadata:
+			drop.Counter = value
+		case ofp.Register(reasonRegister):
+			drop.Reason = flow.Reason(value)
+		}
+	}
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if len(t.drops[drop.Reason]) < meterRate {
+		t.drops[drop.Reason] = append(t.drops[drop.Reason], drop)
+	}
+}
+
+// noteMeters takes what each meter had counted before, and updates that.
+func (t *Tap) noteMeters(stats []byte, metered map[flow.Reason]uint64) {
+	const fixedPart = 40
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	for ; len(stats) >= fixedPart; stats = stats[min(len(stats), max(fixedPart, int(wire.Uint16(stats[4:])))):] {
+		if n, frames := wire.Uint32(stats)-firstMeter, wire.Uint64(stats[16:]); n < uint32(flow.ReasonCount) {
+			why := flow.Reason(n)
+			t.dropped[why], metered[why] = t.dropped[why]+frames-min(frames, metered[why]), frames
+		}
+	}
+}
