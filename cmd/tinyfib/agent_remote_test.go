@@ -13,6 +13,7 @@ import (
 	"connectrpc.com/connect"
 
 	"github.com/tinyfib/tinyfib/api"
+	"github.com/tinyfib/tinyfib/internal/inspect"
 	"github.com/tinyfib/tinyfib/internal/ovsd"
 	"github.com/tinyfib/tinyfib/internal/rpc"
 	"github.com/tinyfib/tinyfib/internal/testenv"
@@ -101,6 +102,9 @@ func TestRemoteSwitchOverTCP(t *testing.T) {
 		return nil
 	})
 
+	l.expectAsPlanned("leaf1")
+	l.monitor("--node", "leaf1").await("stderr", "leaf1: a remote switch does not tell of its drops")
+
 	l.sh("leaf1", ofctl13+"add-flow tinyfib cookie=0x42,priority=7,dl_type=0x1234,actions=drop")
 	l.stream("vm1", "vm2", func() {
 		l.startAgent("--openflow", "tcp:127.0.0.1:6653", "--openflow-no-bundles")
@@ -109,6 +113,7 @@ func TestRemoteSwitchOverTCP(t *testing.T) {
 	l.sh("leaf1", ofctl13+"del-flows tinyfib out_port=1")
 	l.await("leaf1", ofctl13+"dump-flows tinyfib out_port=1", "cookie=0x7f1b")
 	l.await("leaf1", ofctl13+"dump-flows tinyfib", "cookie=0x42")
+	l.awaitRepair("leaf1", inspect.Missing, "output:1")
 
 	testenv.Check(t, syscall.Kill(ovsd.Pid(l.Node("leaf1").Dir, "ovs-vswitchd"), syscall.SIGKILL))
 	l.awaitError("no connection to the switch")

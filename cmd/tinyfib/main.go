@@ -16,6 +16,7 @@ import (
 
 	"github.com/tinyfib/tinyfib/internal/cni"
 	"github.com/tinyfib/tinyfib/internal/rpc"
+	"github.com/tinyfib/tinyfib/internal/wording"
 )
 
 // Exit statuses.
@@ -40,13 +41,13 @@ func run() int {
 	var failed *failure
 	switch {
 	case !errors.As(err, &failed):
-		fmt.Fprintf(os.Stderr, "tinyfib: %v\nRun `%s --help` for usage.\n", err, cmd.CommandPath())
+		fmt.Fprintf(os.Stderr, "tinyfib: %v\nRun `%s --help` for usage.\n", wording.PrintableLines(err.Error()), cmd.CommandPath())
 		return exitBadInput
 	case ctx.Err() != nil && errors.Is(err, context.Canceled):
 		fmt.Fprintln(os.Stderr, "tinyfib: interrupted")
 		return exitInterrupted
 	}
-	fmt.Fprintln(os.Stderr, "tinyfib:", failed)
+	fmt.Fprintln(os.Stderr, "tinyfib:", wording.PrintableLines(failed.Error()))
 	if asJSON, _ := cmd.Flags().GetBool("json"); asJSON && failed.status == exitIncomplete && !failed.reported {
 		_ = printJSON(map[string]string{"error": failed.Error()}) // the status is set either way
 	}
