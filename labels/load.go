@@ -200,28 +200,3 @@ func eighth(x float64) float64 {
 	x *= x
 	return x * x
 }
-
-// PeakUtilisation returns the highest ratio of load to capacity on any link, or 0 if the fabric
-// lists no demands or no capacities.
-func (p *Plan) PeakUtilisation() float64 { return p.peak }
-
-// measuredDemands bounds the demands that [Plan.PeakLoad] follows.
-const measuredDemands = 1_200_000
-
-// PeakLoad returns the highest load in one direction of a link between switches, or 0 if there are
-// too many demands to follow each.
-func (p *Plan) PeakLoad() (peak float64) {
-	if all, _ := p.Demands(); all > measuredDemands {
-		return 0
-	}
-	loads, finder := make([]float64, 2*len(p.layout.Fabric.Links)), pathfinder{Plan: p}
-	for demand := range p.demands(true) {
-		for plug := range p.cables(demand.Src, finder.chosen(demand.Src, demand.Dst)[0]) {
-			if p.layout.IsSwitch(plug.Near.Node) && p.layout.IsSwitch(plug.Far.Node) {
-				loads[plug.Arc] += demand.Load
-				peak = max(peak, loads[plug.Arc])
-			}
-		}
-	}
-	return peak
-}

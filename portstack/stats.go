@@ -22,3 +22,12 @@ func (r *Router) Stats() Stats {
 	}
 	return survey.Stats()
 }
+
+// Loads returns the load of each link, from A to B and then from B to A.
+func (r *Router) Loads() []float64 {
+	loads := make([]float64, r.finder.cables)
+	for id := range loads {
+		loads[id] = r.finder.loads[id].Load
+	}
+	return loads
+}

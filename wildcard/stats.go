@@ -21,3 +21,12 @@ func (r *Router) Stats() Stats {
 	}
 	return Stats{survey.Stats(), r.compressions}
 }
+
+// Loads returns the load of each link, from A to B and then from B to A.
+func (r *Router) Loads() []float64 {
+	loads := make([]float64, len(r.loads.on))
+	for id, a := range r.loads.on {
+		loads[id] = a.Load
+	}
+	return loads
+}

@@ -90,6 +90,9 @@ func (p *Plan) RouteOn(ctx context.Context, demands []fabric.Demand, paths [][]w
 // Stats describes the routes.
 func (p *Plan) Stats() Stats { return p.stats }
 
+// Loads returns the load of each arc.
+func (p *Plan) Loads() (loads []float64, estimated bool) { return p.stats.Loads, false }
+
 // History returns the history that includes this plan.
 func (p *Plan) History() *level0.History {
 	history := p.hosts.History()

@@ -130,10 +130,7 @@ func (s stacks) setLink(link int, up bool) ([][2]fabric.NodeID, []portstack.Tree
 	return s.router.SetLink(link, up)
 }
 
-func (s stacks) stats() Stats {
-	stats := s.router.Stats()
-	return Stats{0, stats.PeakLoad, stats.PeakUtilisation, stats.MeanStretch, stats.MaxStretch}
-}
+func (s stacks) stats() Stats { return Stats{Stats: s.router.Stats(), Loads: s.router.Loads()} }
 
 func (s stacks) storeTable(fabric.NodeID) StoredTable { return nil }
 

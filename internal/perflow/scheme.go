@@ -22,8 +22,10 @@ type Pair struct{ Src, Dst fabric.NodeID }
 
 // Stats describes routes.
 type Stats struct {
-	Compressions                                       int
-	PeakLoad, PeakUtilisation, MeanStretch, MaxStretch float64
+	routing.Stats
+	Compressions int
+	// Loads is by arc.
+	Loads []float64
 }
 
 // router is what the two packages have in common, in terms of rules.

@@ -77,7 +77,7 @@ func (w wildcards) setLink(link int, up bool) ([][2]fabric.NodeID, []portstack.T
 
 func (w wildcards) stats() Stats {
 	s := w.router.Stats()
-	return Stats{s.Compressions, s.PeakLoad, s.PeakUtilisation, s.MeanStretch, s.MaxStretch}
+	return Stats{s.Stats, s.Compressions, w.router.Loads()}
 }
 
 func (w wildcards) storeTable(node fabric.NodeID) (rows StoredTable) {

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 	"time"
 
@@ -23,11 +24,13 @@ type Trial struct {
 	Needs string `json:"needs"`
 }
 
-// candidates are in the order of preference among equals: what asks least of switches and planner first.
-var candidates = []struct {
+type candidate struct {
 	scheme Scheme
 	needs  string
-}{
+}
+
+// candidates are in the order of preference among equals: what asks least of switches and planner first.
+var candidates = []candidate{
 	{Labels, "masked match on the destination MAC"},
 	{Wildcard, "masked match on both MACs; rule changes for new flows"},
 	{PortStack, "masked match on the VID, and push, shift and pop; rule changes on contact switches for new flows"},
@@ -54,30 +57,60 @@ func optionsFor(scheme Scheme, o *api.PlanOptions) *api.PlanOptions {
 // Compare plans a fabric by every scheme. It also returns the plan that fits with the smallest largest
 // table, or else the one that comes nearest to fitting, or nil if no scheme gives any.
 func Compare(ctx context.Context, f *fabric.Fabric, opt Options) (trials []Trial, best *Plan, err error) {
-	all, progress := opt.PlanOptions, opt.Progress
-	for _, candidate := range candidates {
-		opt.PlanOptions = optionsFor(candidate.scheme, all)
-		if progress != nil {
-			opt.Progress = func(step string, done float64) { progress(string(candidate.scheme)+": "+step, done) }
-		}
-		began := time.Now()
-		p, err := Compile(ctx, f, opt)
-		trial := Trial{Summary: Summary{Scheme: candidate.scheme}, Seconds: time.Since(began).Seconds(), Needs: candidate.needs}
-		switch {
-		case errors.Is(err, ErrImpossible):
-			trial.Problem = err.Error()
-		case err != nil:
+	for _, c := range candidates {
+		trial, p, err := c.try(ctx, f, opt)
+		if err != nil {
 			return nil, nil, err
-		default:
-			trial.Summary, trial.Problem = p.Summary, p.Summary.problem()
-			trial.Fits = trial.Problem == ""
-			if best == nil || p.Summary.compare(best.Summary) < 0 {
-				best = p
-			}
+		}
+		if p != nil && (best == nil || p.Summary.compare(best.Summary) < 0) {
+			best = p
 		}
 		trials = append(trials, trial)
 	}
 	return trials, best, nil
+}
+
+// Trial returns the plan's own figures.
+func (p *Plan) Trial() Trial {
+	return candidates[slices.IndexFunc(candidates, func(c candidate) bool { return c.scheme == p.Summary.Scheme })].trial(p.Summary)
+}
+
+// Rivals returns the plan's own figures among those of the other schemes, which keep every link awake.
+func (p *Plan) Rivals(ctx context.Context, progress func(step string, done float64)) (trials []Trial, err error) {
+	for _, c := range candidates {
+		trial := p.Trial()
+		if c.scheme != p.Summary.Scheme {
+			if trial, _, err = c.try(ctx, p.Fabric, Options{PlanOptions: p.Options, Progress: progress}); err != nil {
+				return nil, err
+			}
+		}
+		trials = append(trials, trial)
+	}
+	return trials, nil
+}
+
+// try returns no plan if the scheme gives none.
+func (c candidate) try(ctx context.Context, f *fabric.Fabric, opt Options) (Trial, *Plan, error) {
+	opt.PlanOptions = optionsFor(c.scheme, opt.PlanOptions)
+	if progress := opt.Progress; progress != nil {
+		opt.Progress = func(step string, done float64) { progress(string(c.scheme)+": "+step, done) }
+	}
+	began := time.Now()
+	p, err := Compile(ctx, f, opt)
+	switch seconds := time.Since(began).Seconds(); {
+	case errors.Is(err, ErrImpossible):
+		return Trial{Summary: Summary{Scheme: c.scheme}, Problem: err.Error(), Seconds: seconds, Needs: c.needs}, nil, nil
+	case err != nil:
+		return Trial{}, nil, err
+	default:
+		trial := c.trial(p.Summary)
+		trial.Seconds = seconds
+		return trial, p, nil
+	}
+}
+
+func (c candidate) trial(s Summary) Trial {
+	return Trial{Summary: s, Fits: s.problem() == "", Problem: s.problem(), Needs: c.needs}
 }
 
 // compare ranks what fits first, and then by the largest table, and by all rules.
@@ -122,6 +155,6 @@ func choose(ctx context.Context, f *fabric.Fabric, opt Options) (*Plan, error) {
 	if s.problem() != "" {
 		verdict = fmt.Sprintf("no scheme fits, and %s comes nearest", s.Scheme)
 	}
-	s.Reason = verdict + "; " + strings.Join(others, "; ")
+	s.Reason, best.Trials = verdict+"; "+strings.Join(others, "; "), trials
 	return best, nil
 }

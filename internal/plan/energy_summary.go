@@ -45,6 +45,14 @@ type Arc struct {
 	ToPort   fabric.Port `json:"to_port"`
 }
 
+// SleepingArcs tells, for each link, whether it sleeps from A to B and then from B to A. It is nil if none does.
+func (p *Plan) SleepingArcs() []bool {
+	if period := p.period(); period != nil {
+		return period.Asleep
+	}
+	return nil
+}
+
 func (p *Plan) summariseEnergy() {
 	if p.period() == nil {
 		return

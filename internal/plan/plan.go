@@ -55,6 +55,7 @@ type rules interface {
 	Demands() (all, routed int)
 	Unrouted() iter.Seq2[fabric.Demand, level0.Lack]
 	Routes() iter.Seq[level0.Route]
+	Loads() (byArc []float64, estimated bool)
 	History() *level0.History
 	Level0() *level0.Plan
 	Verify(ctx context.Context, peerings int, progress func(done float64)) error
@@ -68,6 +69,9 @@ type Plan struct {
 	Warnings []string
 	// Options are those that give this plan; their scheme is never [Auto].
 	Options *api.PlanOptions
+
+	// Trials has the schemes that this one was chosen from, if the choice was left open.
+	Trials []Trial
 
 	// Day is nil without an energy plan.
 	Day   *Day
