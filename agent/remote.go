@@ -155,6 +155,8 @@ func (r *remote) counters() *api.Counters {
 	for why, frames := range read.Dropped {
 		counters.Dropped[why.String()] = frames
 	}
+	received, err := r.session.Received()
+	addReceived(counters, received, err)
 	return counters
 }
 

@@ -3769,7 +3769,10 @@ type Counters struct {
 	// By the counter of a policy's rule, where it is not 0. Only agents set it.
 	Matched map[uint64]uint64 `protobuf:"bytes,5,rep,name=matched,proto3" json:"matched,omitempty" protobuf_key:"fixed64,1,opt,name=key" protobuf_val:"varint,2,opt,name=value"`
 	// Some could not be read.
-	Partial       bool `protobuf:"varint,6,opt,name=partial,proto3" json:"partial,omitempty"`
+	Partial bool `protobuf:"varint,6,opt,name=partial,proto3" json:"partial,omitempty"`
+	// What has arrived, by port, and when that was read, by the node's clock.
+	ReceivedBytes map[uint32]uint64 `protobuf:"bytes,7,rep,name=received_bytes,json=receivedBytes,proto3" json:"received_bytes,omitempty" protobuf_key:"varint,1,opt,name=key" protobuf_val:"varint,2,opt,name=value"`
+	UnixNanos     int64             `protobuf:"varint,8,opt,name=unix_nanos,json=unixNanos,proto3" json:"unix_nanos,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -3844,6 +3847,20 @@ func (x *Counters) GetPartial() bool {
 		return x.Partial
 	}
 	return false
+}
+
+func (x *Counters) GetReceivedBytes() map[uint32]uint64 {
+	if x != nil {
+		return x.ReceivedBytes
+	}
+	return nil
+}
+
+func (x *Counters) GetUnixNanos() int64 {
+	if x != nil {
+		return x.UnixNanos
+	}
+	return 0
 }
 
 type PlannerMessage struct {
@@ -5095,19 +5112,25 @@ const file_tinyfib_proto_rawDesc = "" +
 	"\x05Claim\x12\x1a\n" +
 	"\bendpoint\x18\x01 \x01(\tR\bendpoint\x12\x18\n" +
 	"\aaddress\x18\x02 \x01(\fR\aaddress\x12\x15\n" +
-	"\x06age_ms\x18\x03 \x01(\rR\x05ageMs\"\xe8\x02\n" +
+	"\x06age_ms\x18\x03 \x01(\rR\x05ageMs\"\x99\x04\n" +
 	"\bCounters\x12\x1c\n" +
 	"\tforwarded\x18\x01 \x01(\x04R\tforwarded\x12\x1a\n" +
 	"\banswered\x18\x02 \x01(\x04R\banswered\x12\x16\n" +
 	"\x06missed\x18\x03 \x01(\x04R\x06missed\x12;\n" +
 	"\adropped\x18\x04 \x03(\v2!.tinyfib.v1.Counters.DroppedEntryR\adropped\x12;\n" +
 	"\amatched\x18\x05 \x03(\v2!.tinyfib.v1.Counters.MatchedEntryR\amatched\x12\x18\n" +
-	"\apartial\x18\x06 \x01(\bR\apartial\x1a:\n" +
+	"\apartial\x18\x06 \x01(\bR\apartial\x12N\n" +
+	"\x0ereceived_bytes\x18\a \x03(\v2'.tinyfib.v1.Counters.ReceivedBytesEntryR\rreceivedBytes\x12\x1d\n" +
+	"\n" +
+	"unix_nanos\x18\b \x01(\x03R\tunixNanos\x1a:\n" +
 	"\fDroppedEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
 	"\x05value\x18\x02 \x01(\x04R\x05value:\x028\x01\x1a:\n" +
 	"\fMatchedEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\x06R\x03key\x12\x14\n" +
+	"\x05value\x18\x02 \x01(\x04R\x05value:\x028\x01\x1a@\n" +
+	"\x12ReceivedBytesEntry\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\rR\x03key\x12\x14\n" +
 	"\x05value\x18\x02 \x01(\x04R\x05value:\x028\x01\"\xad\x02\n" +
 	"\x0ePlannerMessage\x12,\n" +
 	"\x06update\x18\x01 \x01(\v2\x12.tinyfib.v1.UpdateH\x00R\x06update\x12H\n" +
@@ -5211,7 +5234,7 @@ func file_tinyfib_proto_rawDescGZIP() []byte {
 	return file_tinyfib_proto_rawDescData
 }
 
-var file_tinyfib_proto_msgTypes = make([]protoimpl.MessageInfo, 67)
+var file_tinyfib_proto_msgTypes = make([]protoimpl.MessageInfo, 68)
 var file_tinyfib_proto_goTypes = []any{
 	(*ApplyRequest)(nil),           // 0: tinyfib.v1.ApplyRequest
 	(*RollbackRequest)(nil),        // 1: tinyfib.v1.RollbackRequest
@@ -5279,7 +5302,8 @@ var file_tinyfib_proto_goTypes = []any{
 	nil,                            // 63: tinyfib.v1.Loads.BitsPerSecondEntry
 	nil,                            // 64: tinyfib.v1.Counters.DroppedEntry
 	nil,                            // 65: tinyfib.v1.Counters.MatchedEntry
-	nil,                            // 66: tinyfib.v1.Troubles.LinksEntry
+	nil,                            // 66: tinyfib.v1.Counters.ReceivedBytesEntry
+	nil,                            // 67: tinyfib.v1.Troubles.LinksEntry
 }
 var file_tinyfib_proto_depIdxs = []int32{
 	10, // 0: tinyfib.v1.ApplyRequest.options:type_name -> tinyfib.v1.PlanOptions
@@ -5326,45 +5350,46 @@ var file_tinyfib_proto_depIdxs = []int32{
 	45, // 41: tinyfib.v1.Report.miscabled:type_name -> tinyfib.v1.Miscabling
 	64, // 42: tinyfib.v1.Counters.dropped:type_name -> tinyfib.v1.Counters.DroppedEntry
 	65, // 43: tinyfib.v1.Counters.matched:type_name -> tinyfib.v1.Counters.MatchedEntry
-	53, // 44: tinyfib.v1.PlannerMessage.update:type_name -> tinyfib.v1.Update
-	52, // 45: tinyfib.v1.PlannerMessage.counters_request:type_name -> tinyfib.v1.CountersRequest
-	51, // 46: tinyfib.v1.PlannerMessage.troubles:type_name -> tinyfib.v1.Troubles
-	49, // 47: tinyfib.v1.PlannerMessage.watch:type_name -> tinyfib.v1.Watch
-	50, // 48: tinyfib.v1.PlannerMessage.read_request:type_name -> tinyfib.v1.ReadRequest
-	66, // 49: tinyfib.v1.Troubles.links:type_name -> tinyfib.v1.Troubles.LinksEntry
-	56, // 50: tinyfib.v1.Update.ports:type_name -> tinyfib.v1.Port
-	57, // 51: tinyfib.v1.Update.added:type_name -> tinyfib.v1.Rule
-	54, // 52: tinyfib.v1.Update.added_paths:type_name -> tinyfib.v1.Paths
-	55, // 53: tinyfib.v1.Paths.paths:type_name -> tinyfib.v1.Path
-	58, // 54: tinyfib.v1.Rule.match:type_name -> tinyfib.v1.Condition
-	59, // 55: tinyfib.v1.Rule.actions:type_name -> tinyfib.v1.Action
-	0,  // 56: tinyfib.v1.Planner.Apply:input_type -> tinyfib.v1.ApplyRequest
-	1,  // 57: tinyfib.v1.Planner.Rollback:input_type -> tinyfib.v1.RollbackRequest
-	3,  // 58: tinyfib.v1.Planner.PutEndpoint:input_type -> tinyfib.v1.PutEndpointRequest
-	5,  // 59: tinyfib.v1.Planner.DeleteEndpoint:input_type -> tinyfib.v1.DeleteEndpointRequest
-	7,  // 60: tinyfib.v1.Planner.ListEndpoints:input_type -> tinyfib.v1.ListEndpointsRequest
-	16, // 61: tinyfib.v1.Planner.Status:input_type -> tinyfib.v1.StatusRequest
-	23, // 62: tinyfib.v1.Planner.Trace:input_type -> tinyfib.v1.TraceRequest
-	12, // 63: tinyfib.v1.Planner.SetPower:input_type -> tinyfib.v1.SetPowerRequest
-	29, // 64: tinyfib.v1.Planner.Monitor:input_type -> tinyfib.v1.MonitorRequest
-	33, // 65: tinyfib.v1.Planner.Dump:input_type -> tinyfib.v1.DumpRequest
-	36, // 66: tinyfib.v1.Planner.Sync:input_type -> tinyfib.v1.AgentMessage
-	14, // 67: tinyfib.v1.Planner.Apply:output_type -> tinyfib.v1.ApplyResponse
-	14, // 68: tinyfib.v1.Planner.Rollback:output_type -> tinyfib.v1.ApplyResponse
-	4,  // 69: tinyfib.v1.Planner.PutEndpoint:output_type -> tinyfib.v1.PutEndpointResponse
-	6,  // 70: tinyfib.v1.Planner.DeleteEndpoint:output_type -> tinyfib.v1.DeleteEndpointResponse
-	8,  // 71: tinyfib.v1.Planner.ListEndpoints:output_type -> tinyfib.v1.ListEndpointsResponse
-	17, // 72: tinyfib.v1.Planner.Status:output_type -> tinyfib.v1.StatusResponse
-	24, // 73: tinyfib.v1.Planner.Trace:output_type -> tinyfib.v1.TraceResponse
-	13, // 74: tinyfib.v1.Planner.SetPower:output_type -> tinyfib.v1.SetPowerResponse
-	30, // 75: tinyfib.v1.Planner.Monitor:output_type -> tinyfib.v1.MonitorResponse
-	34, // 76: tinyfib.v1.Planner.Dump:output_type -> tinyfib.v1.DumpResponse
-	48, // 77: tinyfib.v1.Planner.Sync:output_type -> tinyfib.v1.PlannerMessage
-	67, // [67:78] is the sub-list for method output_type
-	56, // [56:67] is the sub-list for method input_type
-	56, // [56:56] is the sub-list for extension type_name
-	56, // [56:56] is the sub-list for extension extendee
-	0,  // [0:56] is the sub-list for field type_name
+	66, // 44: tinyfib.v1.Counters.received_bytes:type_name -> tinyfib.v1.Counters.ReceivedBytesEntry
+	53, // 45: tinyfib.v1.PlannerMessage.update:type_name -> tinyfib.v1.Update
+	52, // 46: tinyfib.v1.PlannerMessage.counters_request:type_name -> tinyfib.v1.CountersRequest
+	51, // 47: tinyfib.v1.PlannerMessage.troubles:type_name -> tinyfib.v1.Troubles
+	49, // 48: tinyfib.v1.PlannerMessage.watch:type_name -> tinyfib.v1.Watch
+	50, // 49: tinyfib.v1.PlannerMessage.read_request:type_name -> tinyfib.v1.ReadRequest
+	67, // 50: tinyfib.v1.Troubles.links:type_name -> tinyfib.v1.Troubles.LinksEntry
+	56, // 51: tinyfib.v1.Update.ports:type_name -> tinyfib.v1.Port
+	57, // 52: tinyfib.v1.Update.added:type_name -> tinyfib.v1.Rule
+	54, // 53: tinyfib.v1.Update.added_paths:type_name -> tinyfib.v1.Paths
+	55, // 54: tinyfib.v1.Paths.paths:type_name -> tinyfib.v1.Path
+	58, // 55: tinyfib.v1.Rule.match:type_name -> tinyfib.v1.Condition
+	59, // 56: tinyfib.v1.Rule.actions:type_name -> tinyfib.v1.Action
+	0,  // 57: tinyfib.v1.Planner.Apply:input_type -> tinyfib.v1.ApplyRequest
+	1,  // 58: tinyfib.v1.Planner.Rollback:input_type -> tinyfib.v1.RollbackRequest
+	3,  // 59: tinyfib.v1.Planner.PutEndpoint:input_type -> tinyfib.v1.PutEndpointRequest
+	5,  // 60: tinyfib.v1.Planner.DeleteEndpoint:input_type -> tinyfib.v1.DeleteEndpointRequest
+	7,  // 61: tinyfib.v1.Planner.ListEndpoints:input_type -> tinyfib.v1.ListEndpointsRequest
+	16, // 62: tinyfib.v1.Planner.Status:input_type -> tinyfib.v1.StatusRequest
+	23, // 63: tinyfib.v1.Planner.Trace:input_type -> tinyfib.v1.TraceRequest
+	12, // 64: tinyfib.v1.Planner.SetPower:input_type -> tinyfib.v1.SetPowerRequest
+	29, // 65: tinyfib.v1.Planner.Monitor:input_type -> tinyfib.v1.MonitorRequest
+	33, // 66: tinyfib.v1.Planner.Dump:input_type -> tinyfib.v1.DumpRequest
+	36, // 67: tinyfib.v1.Planner.Sync:input_type -> tinyfib.v1.AgentMessage
+	14, // 68: tinyfib.v1.Planner.Apply:output_type -> tinyfib.v1.ApplyResponse
+	14, // 69: tinyfib.v1.Planner.Rollback:output_type -> tinyfib.v1.ApplyResponse
+	4,  // 70: tinyfib.v1.Planner.PutEndpoint:output_type -> tinyfib.v1.PutEndpointResponse
+	6,  // 71: tinyfib.v1.Planner.DeleteEndpoint:output_type -> tinyfib.v1.DeleteEndpointResponse
+	8,  // 72: tinyfib.v1.Planner.ListEndpoints:output_type -> tinyfib.v1.ListEndpointsResponse
+	17, // 73: tinyfib.v1.Planner.Status:output_type -> tinyfib.v1.StatusResponse
+	24, // 74: tinyfib.v1.Planner.Trace:output_type -> tinyfib.v1.TraceResponse
+	13, // 75: tinyfib.v1.Planner.SetPower:output_type -> tinyfib.v1.SetPowerResponse
+	30, // 76: tinyfib.v1.Planner.Monitor:output_type -> tinyfib.v1.MonitorResponse
+	34, // 77: tinyfib.v1.Planner.Dump:output_type -> tinyfib.v1.DumpResponse
+	48, // 78: tinyfib.v1.Planner.Sync:output_type -> tinyfib.v1.PlannerMessage
+	68, // [68:79] is the sub-list for method output_type
+	57, // [57:68] is the sub-list for method input_type
+	57, // [57:57] is the sub-list for extension type_name
+	57, // [57:57] is the sub-list for extension extendee
+	0,  // [0:57] is the sub-list for field type_name
 }
 
 func init() { file_tinyfib_proto_init() }
@@ -5398,7 +5423,7 @@ func file_tinyfib_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_tinyfib_proto_rawDesc), len(file_tinyfib_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   67,
+			NumMessages:   68,
 			NumExtensions: 0,
 			NumServices:   1,
 		},
