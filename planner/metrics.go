@@ -12,6 +12,7 @@ import (
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/flow"
 	"github.com/tinyfib/tinyfib/internal/metrics"
+	"github.com/tinyfib/tinyfib/internal/rpc"
 )
 
 var (
@@ -109,7 +110,7 @@ func collectNodes(out chan<- prometheus.Metric, status *api.StatusResponse) {
 		name, report := node.GetName(), node.GetReport()
 		miscabled += len(report.GetMiscabled())
 		out <- connectedMetric.If(node.GetConnected(), name, node.GetRole())
-		out <- currentMetric.If(node.GetConnected() && report.GetGeneration() == status.GetGeneration() && report.GetError() == "", name, node.GetRole())
+		out <- currentMetric.If(rpc.IsCurrent(node, status.GetGeneration()), name, node.GetRole())
 		if node.GetRole() == fabric.Switch.String() {
 			out <- tableRulesMetric.Of(float64(node.GetTableRules()), name)
 		}

@@ -18,6 +18,7 @@ import (
 	"github.com/tinyfib/tinyfib/internal/metrics"
 	"github.com/tinyfib/tinyfib/internal/rpc"
 	"github.com/tinyfib/tinyfib/internal/store"
+	"github.com/tinyfib/tinyfib/internal/web"
 )
 
 // farewellTime is how long a caller has to read why its request ends.
@@ -65,6 +66,7 @@ func (o *office) assume(t *tenure, stored store.State) error {
 	mux.Handle(api.NewPlannerHandler(t.server, options))
 	mux.Handle(api.NewBackupsHandler(backups{t.state}, options))
 	mux.HandleFunc("GET "+rpc.LeaderPath, func(w http.ResponseWriter, _ *http.Request) { fmt.Fprintln(w, "this planner leads") })
+	mux.Handle("GET "+rpc.ViewPath+"{$}", web.NewLive(viewed{t.server}))
 	t.handler = mux
 	o.current.Store(t)
 	o.excuse.Store(new("its term has just ended"))

@@ -37,12 +37,21 @@ func (s *server) Status(ctx context.Context, request *connect.Request[api.Status
 
 // status asks no agent.
 func (s *server) status() *api.StatusResponse {
-	var flows *api.FlowStatus
-	if fabric := s.generation().applied; fabric != nil && fabric.traffic != nil {
-		flows = fabric.traffic.status()
-	}
+	flows := s.flowStatus()
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	return s.statusWith(flows)
+}
+
+// flowStatus must be called without s.mu, and statusWith under it.
+func (s *server) flowStatus() *api.FlowStatus {
+	if a := s.generation().applied; a != nil && a.traffic != nil {
+		return a.traffic.status()
+	}
+	return nil
+}
+
+func (s *server) statusWith(flows *api.FlowStatus) *api.StatusResponse {
 	current := s.current
 	status := &api.StatusResponse{Generation: current.number, Settled: len(s.unseen)+len(s.claims) == 0, Flows: flows}
 	strangers := maps.Clone(s.sessions)
@@ -78,7 +87,10 @@ func withoutMatched(c *api.Counters) *api.Counters {
 	if c == nil {
 		return nil
 	}
-	return &api.Counters{Forwarded: c.GetForwarded(), Answered: c.GetAnswered(), Missed: c.GetMissed(), Dropped: c.GetDropped()}
+	return &api.Counters{
+		Forwarded: c.GetForwarded(), Answered: c.GetAnswered(), Missed: c.GetMissed(), Dropped: c.GetDropped(),
+		ReceivedBytes: c.GetReceivedBytes(), UnixNanos: c.GetUnixNanos(),
+	}
 }
 
 // gatherCounters asks all agents at once, and returns the answers that come in time.

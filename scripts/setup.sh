@@ -61,7 +61,8 @@ install_go
 # shellcheck disable=SC2086 # lists of words
 case $1 in
 demo) install_packages $lab iperf3 ;;
-test) install_packages $lab iputils-arping ethtool dnsmasq-base busybox containernetworking-plugins systemd coinor-cbc nftables etcd-server ;;
+test) install_packages $lab iputils-arping ethtool dnsmasq-base busybox containernetworking-plugins systemd coinor-cbc nftables etcd-server \
+	iperf3 curl tcpdump chromium fonts-dejavu-core ;;
 test-vm) install_packages $lab ethtool qemu-system-x86 cpio kmod ;;
 generate) install_packages $generators ;;
 lint)

@@ -51,6 +51,9 @@ func TestMutualTLSBetweenMachines(t *testing.T) {
 	host.refused("viewer bob may not call", "backup", in("backup"), at, as("viewer"))
 	control.awaitStatus(func(status fabricStatus) bool { return status.Generation == 0 }, "--planner=127.0.0.1:6670")
 	control.must("status", "--planner=127.0.0.1:6670", as("viewer"))
+	host.refused("agent h1 may not call", "view", at, as("agent"))
+	host.refused("may not call", "view", "--planner=192.0.2.1:6671")
+	host.start("view", at, as("viewer")).awaitLog("Open that")
 	host.must("apply", file, at+",192.0.2.1:6672", as("admin"))
 	host.must("backup", in("backup"), at, as("admin"))
 

@@ -8,19 +8,22 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/tinyfib/tinyfib/internal/plan"
+	"github.com/tinyfib/tinyfib/internal/web"
 )
 
 func compareCommand() *cobra.Command {
 	var flags planFlags
+	var report reportFlag
 	var asJSON bool
 	cmd := &cobra.Command{
 		Use:     "compare SOURCE",
 		Short:   "Plan a network by all four schemes, side by side",
 		Long:    "Plan a network by all four schemes, side by side. The exit status is 1 if none fits.\n\n" + sourceHelp,
-		Example: "  tinyfib compare fattree:k=8 --table-size 64",
+		Example: "  tinyfib compare fattree:k=8 --table-size 64\n  tinyfib compare Geant2012.graphml --report schemes.html",
 		Args:    cobra.ExactArgs(1),
 	}
 	flags.registerAllSchemes(cmd.Flags())
+	report.register(cmd)
 	cmd.Flags().BoolVar(&asJSON, "json", false, "print one JSON object")
 	cmd.RunE = action(func(ctx context.Context, args []string) error {
 		f, options, err := flags.load(ctx, args[0])
@@ -30,6 +33,9 @@ func compareCommand() *cobra.Command {
 		meter := startMeter()
 		trials, best, err := plan.Compare(ctx, f, plan.Options{PlanOptions: options, Progress: meter.show})
 		if meter.stop(); err != nil {
+			return err
+		}
+		if err := report.write(web.Report{Source: args[0], Fabric: f, Plan: best, Trials: trials}); err != nil {
 			return err
 		}
 		result := comparison{Schemes: trials}

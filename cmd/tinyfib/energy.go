@@ -113,8 +113,12 @@ func energyCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			if _, err := client.SetPower(ctx, connect.NewRequest(&api.SetPowerRequest{Awake: awake})); err != nil || *wait <= 0 {
+			if _, err := client.SetPower(ctx, connect.NewRequest(&api.SetPowerRequest{Awake: awake})); err != nil {
 				return err
+			}
+			if *wait <= 0 {
+				fmt.Println("stored: `tinyfib status` shows the links as they follow")
+				return nil
 			}
 			return awaitSettled(ctx, client, *wait)
 		})

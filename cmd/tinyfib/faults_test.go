@@ -9,10 +9,13 @@ import (
 	"testing"
 	"time"
 
+	"connectrpc.com/connect"
 	"github.com/vishvananda/netlink"
 
+	"github.com/tinyfib/tinyfib/api"
 	"github.com/tinyfib/tinyfib/internal/lab"
 	"github.com/tinyfib/tinyfib/internal/probe"
+	"github.com/tinyfib/tinyfib/internal/rpc"
 	"github.com/tinyfib/tinyfib/internal/tc"
 	"github.com/tinyfib/tinyfib/internal/testenv"
 	"github.com/tinyfib/tinyfib/topology"
@@ -104,11 +107,16 @@ func (l testLab) awaitStatus(text string) {
 // awaitHealth waits until no node says anything of its cables.
 func (l testLab) awaitHealth() {
 	l.t.Helper()
+	planner, err := rpc.Dial(l.Planner)
+	testenv.Check(l.t, err)
 	testenv.Eventually(l.t, func() error {
-		status := l.status()
-		for _, node := range status.Nodes {
-			if state := node.state(status.Generation); state != "ok" || !status.Settled {
-				return fmt.Errorf("%s: %s; settled: %t", node.Name, state, status.Settled)
+		response, err := planner.Status(l.t.Context(), connect.NewRequest(&api.StatusRequest{}))
+		if err != nil {
+			return err
+		}
+		for _, node := range response.Msg.GetNodes() {
+			if state := rpc.Condition(node, response.Msg.GetGeneration()); state != rpc.Sound || !response.Msg.GetSettled() {
+				return fmt.Errorf("%s: %s; settled: %t", node.GetName(), state, response.Msg.GetSettled())
 			}
 		}
 		return nil

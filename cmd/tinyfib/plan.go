@@ -17,19 +17,22 @@ import (
 func planCommand() *cobra.Command {
 	var flags planFlags
 	var files plan.Files
+	var report reportFlag
 	var asJSON, tables bool
 	cmd := &cobra.Command{
 		Use:   "plan SOURCE",
 		Short: "Compute and verify every switch's table",
 		Long:  "Compute and verify every switch's table, without touching any machine.\n\n" + sourceHelp,
 		Example: `  tinyfib plan fattree:k=16 --table-size 18
-  tinyfib plan Geant2012.graphml --paths 1 --out tables --routes routes.csv`,
+  tinyfib plan Geant2012.graphml --paths 1 --out tables --routes routes.csv
+  tinyfib plan fattree:k=8 --table-size 16 --report plan.html`,
 		Args: cobra.ExactArgs(1),
 	}
 	flags.register(cmd.Flags())
 	cmd.Flags().StringVar(&files.Dir, "out", "", "write each switch's flows, and links.csv, to this folder")
 	cmd.Flags().BoolVar(&files.Level0, "level0", false, "with --out, write the hosts' flows too")
 	cmd.Flags().StringVar(&files.Routes, "routes", "", "write each demand's label and path to this CSV file")
+	report.register(cmd)
 	cmd.Flags().StringVar(&flags.period, "period", "", "energy: the period of the schedule to write tables for (default: the one with the most links awake)")
 	lpFile := cmd.Flags().String("lp", "", "energy: also write the integer program to this file, for another solver")
 	cmd.Flags().BoolVar(&tables, "tables", false, "list each switch's rules beside what per-hop rules would need")
@@ -65,22 +68,28 @@ func planCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
+		var batch outfile.Batch
+		defer batch.Discard()
+		if err := report.addPlan(ctx, &batch, args[0], p); err != nil {
+			return err
+		}
 		// Tables that do not fit are of no use, but those that serve the reachable pairs are.
-		if len(p.Summary.Overfull) == 0 {
-			if err := p.Write(ctx, files); err != nil {
-				return badInput(err)
-			}
+		if len(p.Summary.Overfull) > 0 {
+			files = plan.Files{}
+		}
+		if err := p.Write(ctx, &batch, files); err != nil {
+			return badInput(err)
 		}
 		shortfall := p.Summary.Shortfall()
 		if asJSON {
-			report := struct {
+			result := struct {
 				plan.Summary
 				Error string `json:"error,omitempty"`
 			}{Summary: p.Summary}
 			if shortfall != nil {
-				report.Error = shortfall.Error()
+				result.Error = shortfall.Error()
 			}
-			err = printJSON(report)
+			err = printJSON(result)
 			return incomplete(errors.Join(shortfall, err))
 		}
 		if printSummary(p.Summary); p.Summary.Energy != nil {

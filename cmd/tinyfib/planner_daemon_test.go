@@ -92,7 +92,7 @@ func (s site) start(args ...string) siteDaemon {
 	testenv.Check(s.t, err)
 	defer log.Close()
 	cmd := exec.Command("tinyfib", args...)
-	cmd.Stderr = log
+	cmd.Stdout, cmd.Stderr = log, log
 	testenv.Check(s.t, s.within(cmd.Start))
 	d := siteDaemon{s.t, cmd.Process, log.Name(), sync.OnceValue(cmd.Wait)}
 	s.t.Cleanup(func() {

@@ -20,7 +20,7 @@ func rootCommand() *cobra.Command {
 		{"Run a fabric", []*cobra.Command{
 			plannerCommand(), agentCommand(), applyCommand(), rollbackCommand(), endpointCommand(), energyCommand(), certsCommand(), backupCommand(), restoreCommand(),
 		}},
-		{"See what it does", []*cobra.Command{statusCommand(), traceCommand(), monitorCommand(), dumpCommand(), doctorCommand()}},
+		{"See what it does", []*cobra.Command{statusCommand(), viewCommand(), traceCommand(), monitorCommand(), dumpCommand(), doctorCommand()}},
 	} {
 		root.AddGroup(&cobra.Group{ID: section.title, Title: section.title + ":"})
 		for _, cmd := range section.commands {

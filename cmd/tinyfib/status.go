@@ -12,6 +12,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/tinyfib/tinyfib/api"
+	"github.com/tinyfib/tinyfib/internal/rpc"
 )
 
 func statusCommand() *cobra.Command {
@@ -95,6 +96,8 @@ type nodeStatus struct {
 	Error       string        `json:"error,omitempty"`
 	Warning     string        `json:"warning,omitempty"`
 	Counters    *nodeCounters `json:"counters,omitempty"`
+
+	condition string
 }
 
 // miscabling is a port, and who is at the far end of its cable.
@@ -125,7 +128,7 @@ func newFabricStatus(response *api.StatusResponse) fabricStatus {
 			Name: node.GetName(), Role: node.GetRole(), Connected: node.GetConnected(), Generation: report.GetGeneration(),
 			Datapath: report.GetDatapath(), Rules: report.GetRules(), TableRules: node.GetTableRules(), TableSize: node.GetTableSize(),
 			PortsDown: report.GetPortsDown(), Error: report.GetError(), Warning: report.GetWarning(),
-			PortsSilent: report.GetPortsSilent(), PortsDamped: report.GetPortsDamped(),
+			PortsSilent: report.GetPortsSilent(), PortsDamped: report.GetPortsDamped(), condition: rpc.Condition(node, response.GetGeneration()),
 		}
 		for _, wrong := range report.GetMiscabled() {
 			entry.Miscabled = append(entry.Miscabled, miscabling{wrong.GetPort(), wrong.GetFarNode(), wrong.GetFarInterface()})
@@ -160,7 +163,7 @@ func (s fabricStatus) print(counters bool) error {
 		switch c := node.Counters; {
 		case !counters:
 			fmt.Fprintf(table, "%s\t%s\t%d\t%s\t%d\t%s\t%s\n", node.Name, node.Role, node.Generation, cmp.Or(node.Datapath, "-"),
-				cmp.Or(node.TableRules, node.Rules), limitText(int(node.TableSize)), node.state(s.Generation))
+				cmp.Or(node.TableRules, node.Rules), limitText(int(node.TableSize)), node.condition)
 		case c == nil:
 			fmt.Fprintf(table, "%s\t-\t-\t-\t-\tno answer\n", node.Name)
 		default:
@@ -193,32 +196,4 @@ func (s fabricStatus) print(counters bool) error {
 	}
 	fmt.Println()
 	return table.Flush()
-}
-
-func (n nodeStatus) state(current uint64) string {
-	state := "ok"
-	switch {
-	case !n.Connected:
-		state = "no agent"
-	case n.Error != "":
-		state = "failing: " + n.Error
-	case n.Generation != current:
-		state = "installing"
-	}
-	if len(n.PortsDown) > 0 {
-		state += fmt.Sprintf("; %d ports down, such as %d", len(n.PortsDown), n.PortsDown[0])
-	}
-	for _, wrong := range n.Miscabled {
-		state += fmt.Sprintf("; port %d is miscabled, to %q on %q", wrong.Port, wrong.FarInterface, wrong.FarNode)
-	}
-	if len(n.PortsSilent) > 0 {
-		state += fmt.Sprintf("; no probes arrive on ports %v", n.PortsSilent)
-	}
-	if len(n.PortsDamped) > 0 {
-		state += fmt.Sprintf("; ports %v flap, and are avoided", n.PortsDamped)
-	}
-	if n.Warning != "" {
-		state += "; " + n.Warning
-	}
-	return strings.Join(strings.Fields(state), " ")
 }

@@ -81,15 +81,13 @@ func startGuarded(t *testing.T, door Door) (g guarded) {
 	folder, err := certs.Open(g.folder(certs.Planner, "p"))
 	testenv.Check(t, err)
 	g.guard = NewGuard(folder, slog.New(slog.DiscardHandler))
-	calls, mux := http.NewServeMux(), http.NewServeMux()
+	calls := http.NewServeMux()
 	calls.Handle(api.NewPlannerHandler(mirror{}, HandlerOptions()))
 	calls.Handle(api.NewBackupsHandler(api.UnimplementedBackupsHandler{}, HandlerOptions()))
-	calls.HandleFunc("/new", func(http.ResponseWriter, *http.Request) {})
-	mux.Handle("/", g.guard.API(calls))
-	mux.Handle("/page", g.guard.Require(Read, http.HandlerFunc(func(http.ResponseWriter, *http.Request) {})))
+	calls.HandleFunc("/", func(http.ResponseWriter, *http.Request) {})
 	listener, err := net.Listen("tcp", "127.0.0.1:0")
 	testenv.Check(t, err)
-	server := &http.Server{Handler: mux, Protocols: new(http.Protocols), BaseContext: func(net.Listener) context.Context { return Through(t.Context(), door) }}
+	server := &http.Server{Handler: g.guard.API(calls), Protocols: new(http.Protocols), BaseContext: func(net.Listener) context.Context { return Through(t.Context(), door) }}
 	server.Protocols.SetHTTP1(true)
 	server.Protocols.SetHTTP2(true)
 	server.Protocols.SetUnencryptedHTTP2(true)
@@ -124,7 +122,7 @@ func (g guarded) reaches(role certs.Role, path string) bool {
 }
 
 func TestWhoMayCallWhat(t *testing.T) {
-	paths := []string{"/page", "/new"}
+	paths := []string{rpc.ViewPath, "/new"}
 	for _, file := range []protoreflect.FileDescriptor{api.File_tinyfib_proto, api.File_backup_proto} {
 		service := file.Services().Get(0)
 		for i := range service.Methods().Len() {
@@ -147,7 +145,7 @@ func TestWhoMayCallWhat(t *testing.T) {
 		}
 	}
 	for role, want := range map[certs.Role]string{
-		certs.Viewer: "Dump ListEndpoints Status Trace page", certs.Agent: "ListEndpoints Sync", certs.CNI: "DeleteEndpoint ListEndpoints PutEndpoint",
+		certs.Viewer: "/ Dump ListEndpoints Status Trace", certs.Agent: "ListEndpoints Sync", certs.CNI: "DeleteEndpoint ListEndpoints PutEndpoint",
 	} {
 		for _, g := range []guarded{secure, loopback} {
 			if got := strings.Join(reached(g, role), " "); got != want {
@@ -311,4 +309,21 @@ func TestConnectionsFromOneAddressAreBounded(t *testing.T) {
 	testenv.Check(t, conns[0].Close())
 	agent := g.client(certs.Agent, "h1")
 	testenv.Eventually(t, func() error { return failure(hello(agent.Sync(t.Context()), "h1")) })
+}
+
+func TestAPageWhoseNameLeadsToLoopbackReadsNothing(t *testing.T) {
+	g := startGuarded(t, Local)
+	for host, want := range map[string]int{
+		g.address: http.StatusOK, "localhost:1": http.StatusOK, "[::1]:1": http.StatusOK,
+		"example.org:6670": http.StatusForbidden, "localhost.example.org": http.StatusForbidden, "127.0.0.1.example.org": http.StatusForbidden,
+	} {
+		request, err := http.NewRequestWithContext(t.Context(), http.MethodGet, "http://"+g.address+rpc.ViewPath, nil)
+		testenv.Check(t, err)
+		request.Host = host
+		response, err := http.DefaultClient.Do(request)
+		testenv.Check(t, err)
+		if testenv.Check(t, response.Body.Close()); response.StatusCode != want {
+			t.Errorf("as %s: %s", host, response.Status)
+		}
+	}
 }

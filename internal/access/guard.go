@@ -8,6 +8,7 @@ import (
 	"maps"
 	"net"
 	"net/http"
+	"net/url"
 	"slices"
 	"strings"
 	"sync"
@@ -87,14 +88,6 @@ func (g *Guard) API(next http.Handler) http.Handler {
 	})
 }
 
-// Require guards any other handler by one rule, such as [Read].
-func (g *Guard) Require(rule Rule, next http.Handler) http.Handler {
-	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		r.Body = http.MaxBytesReader(w, r.Body, int64(rule.maxBytes))
-		g.serve(rule, next, w, r)
-	})
-}
-
 func (g *Guard) serve(rule Rule, next http.Handler, w http.ResponseWriter, r *http.Request) {
 	who, refused := g.identify(r)
 	switch {
@@ -127,7 +120,9 @@ func (g *Guard) identify(r *http.Request) (certs.Identity, *connect.Error) {
 	switch {
 	case r.Header.Get("Origin") != "":
 		// Through a browser any web page could reach a port on loopback, or use its user's certificate.
-		return certs.Identity{}, refusal(connect.CodePermissionDenied, "the planner's API does not serve web pages")
+		return certs.Identity{}, refusal(connect.CodePermissionDenied, "the planner's API does not serve other sites' pages")
+	case door == Local && isRebound(r):
+		return certs.Identity{}, refusal(connect.CodePermissionDenied, "call this planner localhost, or by its address, not %.100q", r.Host)
 	case r.TLS != nil && len(r.TLS.VerifiedChains) > 0:
 		cert := r.TLS.VerifiedChains[0][0]
 		who, err := certs.IdentityOf(cert)
@@ -142,6 +137,16 @@ func (g *Guard) identify(r *http.Request) (certs.Identity, *connect.Error) {
 		return certs.Identity{Role: unchecked, Name: host}, nil
 	}
 	return certs.Identity{}, refusal(connect.CodeUnauthenticated, "this address needs a certificate: give --certs")
+}
+
+// isRebound reports a request that may come from a web page whose own name has been made to lead to loopback.
+// Such a page sends no Origin when it only reads.
+func isRebound(r *http.Request) bool {
+	if _, overTCP := r.Context().Value(http.LocalAddrContextKey).(*net.TCPAddr); !overTCP || r.TLS != nil || r.Method != http.MethodGet && r.Method != http.MethodHead {
+		return false
+	}
+	host := (&url.URL{Host: r.Host}).Hostname()
+	return host != "localhost" && net.ParseIP(host) == nil
 }
 
 // recheck ends a request whose certificate expires or is revoked while it runs.

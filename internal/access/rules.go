@@ -54,6 +54,7 @@ var rules = map[string]Rule{
 	metrics.NodesPath:                  Read,
 	metrics.HealthPath:                 Read,
 	metrics.ReadyPath:                  Read,
+	rpc.ViewPath:                       Read,
 	rpc.LeaderPath:                     {others: []certs.Role{certs.Viewer, certs.Agent, certs.CNI, unchecked}},
 }
 

@@ -23,11 +23,9 @@ type Files struct {
 	Routes string
 }
 
-// Write writes the files, and puts them in place only once all are complete. Flow files of an earlier
-// plan in the same folder are removed, so that no one loads them by mistake.
-func (p *Plan) Write(ctx context.Context, files Files) error {
-	var batch outfile.Batch
-	defer batch.Discard()
+// Write adds the files to a batch, and commits it. Flow files of an earlier plan in the same folder are
+// removed, so that no one loads them by mistake.
+func (p *Plan) Write(ctx context.Context, batch *outfile.Batch, files Files) error {
 	if files.Routes != "" {
 		if err := batch.Add(files.Routes, func(w io.Writer) error { return p.writeRoutes(ctx, w) }); err != nil {
 			return err

@@ -16,6 +16,9 @@ import (
 	"github.com/tinyfib/tinyfib/internal/verify"
 )
 
+// The ports of a traced packet, where the user names none.
+const TracedSrcPort, TracedDstPort = 32768, 9
+
 // Trace does as the source's kernel would: it asks for the destination's address, and sends a
 // packet to the MAC of the answer. pipeline returns what a node holds. An error is the request's fault.
 func (p *Plan) Trace(request *api.TraceRequest, pipeline func(fabric.NodeID) flow.Pipeline) (*api.TraceResponse, error) {

@@ -10,6 +10,8 @@ import (
 	"io"
 	"net"
 	"net/http"
+	"net/url"
+	"strings"
 	"time"
 
 	"connectrpc.com/connect"
@@ -20,6 +22,12 @@ import (
 
 // dialTimeout bounds connecting and the handshake together.
 const dialTimeout = 10 * time.Second
+
+// base begins every URL, as each remote dials its own address.
+const base = "http://localhost"
+
+// ViewPath is where a planner serves its live page.
+const ViewPath = "/"
 
 // Keepalive makes either end notice within ten seconds that the other has vanished.
 func Keepalive() *http.HTTP2Config {
@@ -61,9 +69,21 @@ func DialPlanners(list, certsDir string) (*Client, error) {
 		}
 		c.finder.planners = append(c.finder.planners, newRemote(at, c.Certs))
 	}
-	const base = "http://localhost" // each remote dials its own address
 	c.PlannerClient, c.BackupsClient = api.NewPlannerClient(c.finder, base, connect.WithGRPC()), api.NewBackupsClient(c.finder, base, connect.WithGRPC())
 	return c, nil
+}
+
+// View asks the leader for its live page. Errors are as those of a procedure.
+func (c *Client) View(ctx context.Context, query url.Values) (*http.Response, error) {
+	request, err := http.NewRequestWithContext(ctx, http.MethodGet, base+ViewPath+"?"+query.Encode(), strings.NewReader(""))
+	if err != nil {
+		return nil, err
+	}
+	response, err := c.finder.Do(request)
+	if err != nil && ctx.Err() == nil && connect.CodeOf(err) == connect.CodeUnknown {
+		err = connect.NewError(connect.CodeUnavailable, err)
+	}
+	return response, err
 }
 
 // Disconnect closes the connections that are not in use. The next call connects anew, with the folder's

@@ -142,7 +142,7 @@ func (f *finder) noLeader(reasons []error) error {
 
 // ask returns nil if a planner leads.
 func (f *finder) ask(ctx context.Context, planner *remote) error {
-	request, err := http.NewRequestWithContext(ctx, http.MethodGet, "http://localhost"+LeaderPath, nil)
+	request, err := http.NewRequestWithContext(ctx, http.MethodGet, base+LeaderPath, nil)
 	if err != nil {
 		return err
 	}
