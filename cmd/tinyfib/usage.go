@@ -44,7 +44,7 @@ func explainArguments(cmd *cobra.Command) {
 				given = fmt.Sprintf("%q", strings.Join(args, " "))
 			}
 			example, _, _ := strings.Cut(cmd.Example, "\n")
-			return fmt.Errorf("%s takes %s, and was given %s. For example:\n%s", cmd.Name(), wanted, given, example)
+			return fmt.Errorf("%s takes %s, and was given %s. For example:\n%s", strings.TrimPrefix(cmd.CommandPath(), "tinyfib "), wanted, given, example)
 		}
 	}
 	for _, below := range cmd.Commands() {

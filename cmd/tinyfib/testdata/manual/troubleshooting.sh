@@ -1,0 +1,2 @@
+# shellcheck shell=bash
+tinyfib lab up examples/two-tenants.yaml
