@@ -99,21 +99,6 @@ func checkInterface(port flow.Port, i ovsdb.Interface, macs []fabric.MAC) error 
 	return nil
 }
 
-// admittedMACs reads from a pipeline what each endpoint's port may send from.
-func admittedMACs(pipeline *flow.Pipeline) map[fabric.Port][]fabric.MAC {
-	macs := map[fabric.Port][]fabric.MAC{}
-	for _, rule := range pipeline.Rules {
-		if rule.Table != flow.TableAdmit {
-			continue
-		}
-		in, _ := rule.Match.Find(flow.InPort)
-		if mac, tests := rule.Match.Find(flow.EthSrc); tests {
-			macs[fabric.Port(in.Value.Lo)] = append(macs[fabric.Port(in.Value.Lo)], fabric.MAC(mac.Value.Lo))
-		}
-	}
-	return macs
-}
-
 // choose decides between interfaces with one id, as a guest has that migrates within its host, or that left
 // one behind. An endpoint keeps its interface unless only another has a carrier.
 func choose(candidates []ovsdb.Interface, port flow.Port, inUse string) ovsdb.Interface {

@@ -5,15 +5,9 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"path/filepath"
-
-	"golang.org/x/sys/unix"
 
 	"github.com/tinyfib/tinyfib/datapath"
 )
-
-// pinFolder is where the fast path has its pins.
-func pinFolder(pinDir string) string { return filepath.Join(pinDir, "v1") }
 
 // Cleanup removes all that an agent with this Bridge, PinDir and StateDir has installed, and so ends the
 // node's forwarding. It refuses while an agent runs on that state, and changes nothing unless Open vSwitch
@@ -33,7 +27,7 @@ func Cleanup(ctx context.Context, config Config) error {
 	if err := config.Bridge.Leave(ctx); err != nil {
 		return err
 	}
-	unpinned := removePins(config.PinDir)
+	unpinned := datapath.Remove(config.PinDir)
 	_, companions := setCompanions(nil, false)
 	_, devices := findDevices(nil) // removes the agent's port, and wakes the links
 	if err := errors.Join(unpinned, companions, devices); err != nil {
@@ -44,22 +38,5 @@ func Cleanup(ctx context.Context, config Config) error {
 	}
 	err := files.remove()
 	_ = os.Remove(config.StateDir) // fails, as it should, if it has others' files
-	return err
-}
-
-func removePins(dir string) error {
-	// A folder elsewhere holds no pins, whatever it is called.
-	var mount unix.Statfs_t
-	err := unix.Statfs(dir, &mount)
-	if errors.Is(err, unix.ENOENT) || err == nil && uint32(mount.Type) != unix.BPF_FS_MAGIC {
-		return nil
-	}
-	if err == nil {
-		err = datapath.Detach(dir)
-	}
-	if err == nil {
-		err = os.RemoveAll(pinFolder(dir))
-	}
-	_ = os.Remove(dir) // fails, as it should, if it is a mount or has others' pins
 	return err
 }

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"maps"
 	"os"
+	"path/filepath"
 	"slices"
 	"strings"
 	"syscall"
@@ -106,7 +107,7 @@ func TestUpgradesLoseNoFrameAndCleanupLeavesNothing(t *testing.T) {
 			r.onLink("lo", func(netlink.Link) error {
 				links, err := interfaces()
 				delete(links, "tf-new") // the test has plugged it in, like any other port
-				pins, _ := os.ReadDir(pinFolder(r.PinDir))
+				pins, _ := os.ReadDir(filepath.Join(r.PinDir, "v1"))
 				if names := strings.Join(slices.Collect(maps.Keys(links)), " "); strings.Contains(names, "tf") || links[r.Bridge.Name] != nil || len(pins) > 0 {
 					t.Errorf("left: %s, %v", names, pins)
 				}

@@ -233,3 +233,30 @@ func (h *holder) drops() map[flow.Reason]uint64 {
 	defer h.mu.Unlock()
 	return maps.Clone(h.dropped)
 }
+
+// drop counts frames that the holder gives up, and copies them while someone is watching. It needs the lock.
+func (h *holder) drop(why flow.Reason, lost ...[]byte) {
+	h.dropped[why] += uint64(len(lost))
+	for _, frame := range lost {
+		if h.copies != nil && len(h.copies[why]) < 2*largestBatch {
+			h.copies[why] = append(h.copies[why], inspect.Drop{
+				Time: time.Now(), Port: int(frames.Src(frame)), Reason: why, Frame: slices.Clone(frame[:min(len(frame), inspect.SnapLength)]), Length: len(frame),
+			})
+		}
+	}
+}
+
+func (h *holder) copyDrops(on bool) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if h.copies = nil; on {
+		h.copies = map[flow.Reason][]inspect.Drop{}
+	}
+}
+
+func (h *holder) takeDrops() ([]inspect.Drop, map[flow.Reason]uint64, error) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	defer clear(h.copies)
+	return slices.Concat(slices.Collect(maps.Values(h.copies))...), maps.Clone(h.dropped), nil
+}

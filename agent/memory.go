@@ -5,10 +5,10 @@ import (
 	"errors"
 	"log/slog"
 	"os"
-	"path/filepath"
 	"slices"
 	"time"
 
+	"github.com/tinyfib/tinyfib/datapath"
 	"github.com/tinyfib/tinyfib/flow"
 )
 
@@ -146,8 +146,7 @@ func (m *memory) restore(ctx context.Context, n *node) *savedState {
 		_, saved := slices.BinarySearch(m.last.Cookies, cookie)
 		return !saved
 	})
-	attached, _ := filepath.Glob(filepath.Join(pinFolder(n.PinDir), "*-*")) // a folder that cannot be read has no pins to speak of
-	if strange || !m.files.hasStamp(m.last.Stamp) && len(running)+len(attached) > 0 {
+	if strange || !m.files.hasStamp(m.last.Stamp) && (len(running) > 0 || datapath.Attached(n.PinDir)) {
 		if !m.warned {
 			m.warned = true
 			m.log.Warn("the rules that run are newer than the last state, and stay until the planner speaks")

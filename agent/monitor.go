@@ -1,12 +1,9 @@
 package agent
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
-	"maps"
-	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -16,7 +13,6 @@ import (
 	"github.com/tinyfib/tinyfib/datapath"
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/flow"
-	"github.com/tinyfib/tinyfib/internal/frames"
 	"github.com/tinyfib/tinyfib/internal/inspect"
 	"github.com/tinyfib/tinyfib/ovs"
 )
@@ -129,10 +125,6 @@ func (m *monitor) watch(ctx context.Context, watch *api.Watch) *api.Watch {
 	return watch
 }
 
-func batchSize(watch *api.Watch) int {
-	return min(max(int(watch.GetPerSecond())/batchesPerSecond, 1), largestBatch)
-}
-
 // gather makes the next batch. That does not answer the watch yet if Open vSwitch has not said whether it can be watched.
 func (m *monitor) gather(sources []*dropSource, watch *api.Watch, book *dropBook) (batch *api.Captures, opening bool) {
 	reasons, counted := inspect.Reasons(watch.GetReasons())&inspect.AllReasons, map[flow.Reason]uint64{}
@@ -172,56 +164,6 @@ func (m *monitor) gather(sources []*dropSource, watch *api.Watch, book *dropBook
 	return batch, opening
 }
 
-// fairShare keeps some captures, in the order of time. Each pair of port and reason gets its nth before any gets more.
-func fairShare(captures []*api.Capture, limit int) []*api.Capture {
-	earliest := func(a, b *api.Capture) int { return cmp.Compare(a.GetUnixNanos(), b.GetUnixNanos()) }
-	slices.SortStableFunc(captures, earliest)
-	turns, seen := map[*api.Capture]int{}, map[[2]uint32]int{}
-	for _, c := range captures {
-		key := [2]uint32{c.GetPort(), c.GetReason()}
-		turns[c], seen[key] = seen[key], seen[key]+1
-	}
-	slices.SortStableFunc(captures, func(a, b *api.Capture) int { return turns[a] - turns[b] })
-	captures = captures[:min(limit, len(captures))]
-	slices.SortStableFunc(captures, earliest)
-	return captures
-}
-
-// dropBook works out what was left out, wherever on its way a copy was lost: it is what the droppers have
-// counted, less what was sent.
-type dropBook struct {
-	// owed is negative while copies are ahead of their count.
-	owed map[flow.Reason]int64
-}
-
-func newDropBook() *dropBook { return &dropBook{map[flow.Reason]int64{}} }
-
-// settle returns what is left out for good. Drops that were counted only now may still be on their way.
-func (b *dropBook) settle(reasons inspect.Reasons, sent []*api.Capture, counted map[flow.Reason]uint64) map[uint32]uint64 {
-	for _, c := range sent {
-		b.owed[flow.Reason(c.GetReason())]--
-	}
-	leftOut := map[uint32]uint64{}
-	for _, why := range reasons.Known() {
-		if b.owed[why] > 0 {
-			leftOut[uint32(why)], b.owed[why] = uint64(b.owed[why]), 0
-		}
-		b.owed[why] += int64(counted[why])
-	}
-	maps.DeleteFunc(b.owed, func(why flow.Reason, _ int64) bool { return !reasons.Has(why) })
-	return leftOut
-}
-
-// unsend takes back a batch for which the stream had no room.
-func (b *dropBook) unsend(batch *api.Captures) {
-	for _, c := range batch.GetCaptures() {
-		b.owed[flow.Reason(c.GetReason())]++
-	}
-	for why, frames := range batch.GetLeftOut() {
-		b.owed[flow.Reason(why)] += int64(frames)
-	}
-}
-
 func (p *portNames) byBridgeNumber() map[int]fabric.Port {
 	ports := map[int]fabric.Port{}
 	for port, number := range p.onBridge {
@@ -245,33 +187,6 @@ func (p *portNames) byLabel() map[int]fabric.Port {
 		ports[int(own.label)] = port
 	}
 	return ports
-}
-
-// drop counts frames that the holder gives up, and copies them while someone is watching. It needs the lock.
-func (h *holder) drop(why flow.Reason, lost ...[]byte) {
-	h.dropped[why] += uint64(len(lost))
-	for _, frame := range lost {
-		if h.copies != nil && len(h.copies[why]) < 2*largestBatch {
-			h.copies[why] = append(h.copies[why], inspect.Drop{
-				Time: time.Now(), Port: int(frames.Src(frame)), Reason: why, Frame: slices.Clone(frame[:min(len(frame), inspect.SnapLength)]), Length: len(frame),
-			})
-		}
-	}
-}
-
-func (h *holder) copyDrops(on bool) {
-	h.mu.Lock()
-	defer h.mu.Unlock()
-	if h.copies = nil; on {
-		h.copies = map[flow.Reason][]inspect.Drop{}
-	}
-}
-
-func (h *holder) takeDrops() ([]inspect.Drop, map[flow.Reason]uint64, error) {
-	h.mu.Lock()
-	defer h.mu.Unlock()
-	defer clear(h.copies)
-	return slices.Concat(slices.Collect(maps.Values(h.copies))...), maps.Clone(h.dropped), nil
 }
 
 // refuseWatches answers for a node whose drops cannot be seen.

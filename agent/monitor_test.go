@@ -82,3 +82,22 @@ func TestAFloodCrowdsOutNoOtherPort(t *testing.T) {
 		t.Errorf("kept %v", kept)
 	}
 }
+
+func TestOnlyWhatWasWatchedAndNeverCameIsLeftOut(t *testing.T) {
+	book, one := newDropBook(), []*api.Capture{{Reason: uint32(flow.Denied)}}
+	for i, step := range []struct {
+		reasons          inspect.Reasons
+		sent             []*api.Capture
+		counted, leftOut uint64
+	}{
+		{1 << flow.NoRule, nil, 5, 0},
+		{inspect.AllReasons, nil, 5, 0},
+		{inspect.AllReasons, one, 4, 0},
+		{inspect.AllReasons, one, 0, 2}, // one copy was a batch late
+		{inspect.AllReasons, nil, 0, 0},
+	} {
+		if got := book.settle(step.reasons, step.sent, map[flow.Reason]uint64{flow.Denied: step.counted}); got[uint32(flow.Denied)] != step.leftOut {
+			t.Errorf("step %d leaves out %v", i, got)
+		}
+	}
+}

@@ -158,8 +158,8 @@ func (r *reconciler) measure() {
 		r.meter = meter{}
 		return
 	}
-	if loads, err := r.meter.read(r.bound.ports); err == nil {
-		r.uplink.tell(&api.AgentMessage{Kind: &api.AgentMessage_Loads{Loads: loads}})
+	if received, err := receivedOn(r.bound.ports); err == nil {
+		r.uplink.tell(r.meter.loads(received))
 	}
 }
 

@@ -165,8 +165,8 @@ func (r *remote) measure() {
 		return
 	}
 	if !r.goal.measure || r.goal.pipeline == nil {
-		r.session.received = nil
-	} else if loads, err := r.session.loads(r.goal.pipeline.Ports); err == nil {
-		r.uplink.tell(&api.AgentMessage{Kind: &api.AgentMessage_Loads{Loads: loads}})
+		r.session.meter = meter{}
+	} else if received, err := r.session.receivedOn(r.goal.pipeline.Ports); err == nil {
+		r.uplink.tell(r.session.meter.loads(received))
 	}
 }

@@ -9,7 +9,6 @@ import (
 	"slices"
 	"strings"
 	"sync"
-	"time"
 
 	"github.com/tinyfib/tinyfib/api"
 	"github.com/tinyfib/tinyfib/fabric"
@@ -37,8 +36,7 @@ type session struct {
 	// damage is what the last refresh has found, until the next install.
 	damage []inspect.Entry
 
-	received map[fabric.Port]uint64
-	measured time.Time
+	meter meter
 
 	// mu keeps the news of carriers in order on its way to the watcher.
 	mu     sync.Mutex
@@ -61,18 +59,11 @@ func openSession(ctx context.Context, config Config, target *openflow.Target, ch
 			defer s.mu.Unlock()
 			if s.cables != nil {
 				s.tellWatcher()
-				s.signal()
+				signal(s.changed)
 			}
 		},
 	})
 	return s, err
-}
-
-func (s *session) signal() {
-	select {
-	case s.changed <- struct{}{}:
-	default:
-	}
 }
 
 // tellWatcher needs mu.
@@ -94,7 +85,7 @@ func (s *session) watch(ctx context.Context) error {
 	for {
 		select {
 		case <-s.watcher.Changed():
-			s.signal()
+			signal(s.changed)
 		case <-s.Done():
 			return s.Err()
 		}
@@ -205,16 +196,13 @@ func (s *session) describe(pipeline *flow.Pipeline, report *api.Report) {
 	report.Rules, report.Warning = uint32(len(pipeline.Rules)), strings.Join(warnings, "\n")
 }
 
-// loads returns what has arrived since the last call.
-func (s *session) loads(cables []flow.Port) (*api.Loads, error) {
-	received, err := s.Received()
-	now, loads := time.Now(), &api.Loads{BitsPerSecond: map[uint32]float64{}}
+func (s *session) receivedOn(cables []flow.Port) (map[byteCounter]uint64, error) {
+	all, err := s.Received()
+	received := map[byteCounter]uint64{}
 	for _, cable := range cables {
-		bytes, counted := received[cable.Number]
-		if last, known := s.received[cable.Number]; counted && known && bytes >= last {
-			loads.BitsPerSecond[uint32(cable.Number)] = 8 * float64(bytes-last) / now.Sub(s.measured).Seconds()
+		if bytes, counted := all[cable.Number]; counted {
+			received[byteCounter{port: cable.Number}] = bytes
 		}
 	}
-	s.received, s.measured = received, now
-	return loads, err
+	return received, err
 }

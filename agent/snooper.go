@@ -67,10 +67,7 @@ func (s *snooper) hear(source fabric.MAC, records []frames.Record) {
 			groups[record.Group] = time.Now().Add(membershipTime)
 		}
 		if _, is := groups[record.Group]; is != was {
-			select {
-			case s.changed <- struct{}{}:
-			default:
-			}
+			signal(s.changed)
 		}
 	}
 }

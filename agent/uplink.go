@@ -190,7 +190,7 @@ func (u *uplink) session(ctx context.Context) (heard bool, err error) {
 			replace(u.goals, goal{update.GetGeneration(), update.GetRevision(), time.Duration(update.GetIdleTimeoutMs()) * time.Millisecond, update.GetMeasure(), update.GetByFlow(), pipeline, err})
 		}
 		if message.GetCountersRequest() != nil {
-			replace(u.countersWanted, struct{}{})
+			signal(u.countersWanted)
 		}
 	}
 }

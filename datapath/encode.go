@@ -84,7 +84,7 @@ func (l *layout) encode(rule flow.Rule, given ...flow.Field) (e encoded) {
 		case !sees(rule.Table, cond.Field) || cond.Range != fabric.PortRange{}:
 			e.action = fastpathAction{}
 		default:
-			e.pattern.set(cond)
+			e.set(cond)
 		}
 	}
 	if rule.Table == flow.TableForward {

@@ -4,23 +4,17 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
-	"io/fs"
 	"maps"
 	"os"
 	"path/filepath"
 	"slices"
 
 	"github.com/cilium/ebpf"
-	"golang.org/x/sys/unix"
 
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/flow"
 	"github.com/tinyfib/tinyfib/internal/inspect"
 )
-
-// pinFormat is the folder, below a node's own, that holds this version's pins: the counters, those
-// of policies, and one pin for each attachment, named after its hook and interface index.
-const pinFormat = "v1"
 
 // Device is the interface behind a port.
 type Device struct {
@@ -50,9 +44,9 @@ type FastPath struct {
 // process attached keeps running until the first [FastPath.Install], and its counts carry on.
 func Open(dir string) (*FastPath, error) {
 	pins := filepath.Join(dir, pinFormat)
-	var mount unix.Statfs_t
-	if err := errors.Join(os.MkdirAll(pins, 0o700), unix.Statfs(pins, &mount)); err != nil || uint32(mount.Type) != unix.BPF_FS_MAGIC {
-		return nil, errors.Join(fmt.Errorf("%s is not a folder on a BPF file system: run as root, after `mount -t bpf bpf /sys/fs/bpf`", dir), err)
+	made := os.MkdirAll(pins, 0o700)
+	if pinnable, err := isPinnable(pins); !pinnable {
+		return nil, errors.Join(fmt.Errorf("%s is not a folder on a BPF file system: run as root, after `mount -t bpf bpf /sys/fs/bpf`", dir), made, err)
 	}
 	object, err := parseObject()
 	if err != nil {
@@ -164,13 +158,4 @@ func (f *FastPath) attachAll() error {
 		wanted[at] = true
 	}
 	return detachAll(f.pins, wanted)
-}
-
-// Detach removes every attachment that is pinned in dir, which leaves all frames to Open vSwitch.
-func Detach(dir string) error {
-	err := detachAll(filepath.Join(dir, pinFormat), nil)
-	if errors.Is(err, fs.ErrNotExist) {
-		return nil
-	}
-	return err
 }

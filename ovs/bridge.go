@@ -53,8 +53,7 @@ func (b Bridge) run(ctx context.Context, input []byte, tool string, args ...stri
 
 // ofctl names the bridge by its socket, as some commands would take a bare name for that of a file.
 func (b Bridge) ofctl(ctx context.Context, input []byte, command string, args ...string) ([]byte, error) {
-	socket := "unix:" + filepath.Join(b.runDir(), b.Name+".mgmt")
-	return b.run(ctx, input, "ovs-ofctl", append([]string{"-O", "OpenFlow15", "--no-names", command, socket}, args...)...)
+	return b.run(ctx, input, "ovs-ofctl", append([]string{"-O", "OpenFlow15", "--no-names", command, "unix:" + b.socket()}, args...)...)
 }
 
 // Database returns the socket of the bridge's ovsdb-server.

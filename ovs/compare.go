@@ -32,7 +32,7 @@ type slot struct {
 	match string
 }
 
-func (f printedFlow) own() bool { return f.cookie&ofp.MarkMask == ofp.Mark }
+func (f printedFlow) own() bool { return ofp.Own(f.cookie) }
 
 func (f printedFlow) String() string {
 	return fmt.Sprintf("cookie=%#x table=%d %s", f.cookie, f.table, strings.TrimSpace(f.match+" "+f.rest))

@@ -10,12 +10,9 @@ import (
 	"github.com/tinyfib/tinyfib/internal/ofp"
 )
 
-// A rule that drops leaves its reason and its counter in these fields, and looks into dropTable. That is empty
+// A rule that drops leaves its reason and its counter in a register and in the metadata, and looks into dropTable. That is empty
 // unless a [Tap] is open, so the datapath caches a plain drop, and watching need not touch a single rule.
-const (
-	dropTable      flow.Table = 112
-	reasonRegister            = 2
-)
+const dropTable, reasonRegister = flow.Table(112), 2
 
 // dropReason is [flow.NotDropped] unless the rule drops frames that someone might miss.
 func dropReason(rule flow.Rule) flow.Reason {

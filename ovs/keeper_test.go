@@ -155,7 +155,7 @@ func TestKeeperNoticesOthersButNotItself(t *testing.T) {
 	cookie := newFlowSet(nil).add(rules[1])
 	for damage, want := range map[string]inspect.State{
 		"--strict del-flows br0 " + match:                                         inspect.Missing,
-		"-O OpenFlow15 --strict mod-flows br0 " + match + ",actions=output:9":                   inspect.Altered,
+		"-O OpenFlow15 --strict mod-flows br0 " + match + ",actions=output:9":     inspect.Altered,
 		"add-flow br0 " + match + ",actions=output:9":                             inspect.Missing,
 		fmt.Sprintf("add-flow br0 cookie=%#x,%s,actions=output:9", cookie, match): inspect.Altered,
 		fmt.Sprintf("add-flow br0 cookie=%#x,table=104,actions=output:9", cookie): inspect.Extra,

@@ -30,7 +30,11 @@ func (b Bridge) Leave(ctx context.Context) error {
 	}
 	flows := 0
 	err = b.openFlow(ctx, func(c connection) (err error) {
-		if err := b.removeTap(ctx, c); err != nil && !errors.As(err, new(refusal)) { // a datapath without meters has had no tap
+		// An agent that was killed may have left these.
+		if b.ownsMisses(ctx, c) {
+			_ = b.setMisses(ctx, dropOnMiss) // a bridge that refuses has refused the tap too
+		}
+		if err := c.removeTap(); err != nil && !errors.As(err, new(refusal)) { // a datapath without meters has had no tap
 			return err
 		}
 		if flows, err = c.countFlows(0, ofp.None); err != nil {

@@ -38,22 +38,30 @@ func (b Bridge) runDir() string {
 	return cmp.Or(b.RunDir, os.Getenv("OVS_RUNDIR"), "/var/run/openvswitch")
 }
 
-// talk calls f with a connection to a socket in Open vSwitch's folder.
-func (b Bridge) talk(ctx context.Context, socket string, f func(connection) error) error {
-	conn, err := new(net.Dialer).DialContext(ctx, "unix", filepath.Join(b.runDir(), socket))
+// socket is where the bridge speaks OpenFlow.
+func (b Bridge) socket() string { return filepath.Join(b.runDir(), b.Name+".mgmt") }
+
+func dial(ctx context.Context, socket string) (connection, error) {
+	conn, err := new(net.Dialer).DialContext(ctx, "unix", socket)
+	return connection{conn, bufio.NewReader(conn)}, err
+}
+
+// talk calls f with a connection, which ends with ctx.
+func talk(ctx context.Context, socket string, f func(connection) error) error {
+	c, err := dial(ctx, socket)
 	if err != nil {
 		return err
 	}
-	defer conn.Close()
-	defer context.AfterFunc(ctx, func() { _ = conn.Close() })()
-	if err := conn.SetDeadline(time.Now().Add(commandTimeout)); err != nil {
+	defer c.Close()
+	defer context.AfterFunc(ctx, func() { _ = c.Close() })()
+	if err := c.SetDeadline(time.Now().Add(commandTimeout)); err != nil {
 		return err
 	}
-	return f(connection{conn, bufio.NewReader(conn)})
+	return f(c)
 }
 
 func (b Bridge) openFlow(ctx context.Context, f func(connection) error) error {
-	return b.talk(ctx, b.Name+".mgmt", func(c connection) error {
+	return talk(ctx, b.socket(), func(c connection) error {
 		if _, err := c.exchange(message(ofp.Hello, nil), ofp.Hello); err != nil {
 			return err
 		}
@@ -171,9 +179,10 @@ func (c connection) portNumbers() (map[string]uint32, error) {
 	const fixedPart = 40
 	reply, err := c.multipart(ofp.Ports, nil)
 	numbers := map[string]uint32{}
-	for len(reply) >= fixedPart {
-		numbers[string(bytes.TrimRight(reply[16:32], "\x00"))] = wire.Uint32(reply)
-		reply = reply[min(len(reply), max(fixedPart, int(wire.Uint16(reply[4:])))):]
+	for port := range ofp.Records(reply, 4, fixedPart) {
+		if len(port) >= fixedPart {
+			numbers[string(bytes.TrimRight(port[16:32], "\x00"))] = wire.Uint32(port)
+		}
 	}
 	return numbers, err
 }

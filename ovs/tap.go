@@ -11,9 +11,7 @@ import (
 
 	"github.com/tinyfib/tinyfib/flow"
 	"github.com/tinyfib/tinyfib/internal/inspect"
-	"github.com/tinyfib/tinyfib/internal/linkwatch"
 	"github.com/tinyfib/tinyfib/internal/ofp"
-	"github.com/tinyfib/tinyfib/internal/ovsdb"
 )
 
 const (
@@ -30,7 +28,7 @@ const (
 )
 
 // ErrOpening is the problem of a tap that has not got as far as to succeed or to fail.
-var ErrOpening = errors.New("Open vSwitch has yet to answer")
+var ErrOpening = errors.New("ovs-vswitchd has yet to answer")
 
 // Tap gets copies of the frames that tinyfib's rules drop on a bridge. The datapath meters them, so a flood
 // reaches neither ovs-vswitchd nor this process.
@@ -38,6 +36,8 @@ type Tap struct {
 	bridge Bridge
 	stop   context.CancelFunc
 	done   chan struct{}
+	// tookMisses is for the goroutine, until that is done.
+	tookMisses bool
 
 	mu      sync.Mutex
 	problem error
@@ -77,84 +77,16 @@ func (t *Tap) Close() {
 	<-t.done
 	ctx, cancel := context.WithTimeout(context.Background(), time.Second)
 	defer cancel()
-	_ = t.bridge.openFlow(ctx, func(c connection) error { return t.bridge.removeTap(ctx, c) })
+	_ = t.bridge.openFlow(ctx, connection.removeTap)
+	if t.tookMisses {
+		_ = t.bridge.setMisses(ctx, dropOnMiss) // else they go to an empty table
+	}
 }
 
 func (t *Tap) setProblem(problem error) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	t.problem = problem
-}
-
-type meterCommand byte
-
-const addMeter, deleteMeter meterCommand = 0, 2
-
-func meterMods(command meterCommand) (messages []byte) {
-	const byPacketsWithBurstAndStatistics, dropBand = 2 | 4 | 8, 1
-	for _, why := range inspect.AllReasons.Known() {
-		body := wire.AppendUint32([]byte{0, byte(command), 0, byPacketsWithBurstAndStatistics}, firstMeter+uint32(why))
-		if command == addMeter {
-			body = append(body, ofp.TLV(dropBand, wire.AppendUint32(wire.AppendUint32(nil, meterRate), meterBurst)...)...)
-		}
-		messages = append(messages, message(ofp.MeterMod, body)...)
-	}
-	return messages
-}
-
-// removeTap also removes what a process that was killed has left.
-func (b Bridge) removeTap(ctx context.Context, c connection) error {
-	if b.ownsMisses(ctx, c) {
-		_ = b.setMisses(ctx, dropOnMiss) // a bridge that refuses has refused the tap too
-	}
-	return c.confirm(append(encodeDelete(tapCookie), meterMods(deleteMeter)...))
-}
-
-func tapFlows(misses bool) (messages []byte) {
-	const meter, toController, byAction = 6, 20, 1
-	copyOut := niciraAction(toController, append(wire.AppendUint16(wire.AppendUint16(nil, ofp.WholeFrame), tapController), byAction)...)
-	add := func(table flow.Table, priority uint16, match, instructions []byte) {
-		change := ofp.Change{Table: table, Priority: priority, Cookie: tapCookie, Lease: tapLease, Match: match, Instructions: instructions}
-		messages = append(messages, message(ofp.FlowMod, change.Body())...)
-	}
-	for _, why := range inspect.AllReasons.Known() {
-		add(dropTable, 0, ofp.Match(ofp.Register(reasonRegister).With(uint64(why))...),
-			append(ofp.TLV(meter, wire.AppendUint32(nil, firstMeter+uint32(why))...), ofp.Apply(copyOut)...))
-	}
-	if misses {
-		add(missTable, 1, ofp.Match(ofp.EthDst.With(uint64(linkwatch.Destination))...), nil) // probes, which have reached the agent
-		add(missTable, 0, ofp.Match(), ofp.Apply(encodeDrop(flow.NoRule)))
-	}
-	return messages
-}
-
-// missTable is where a frame that matches nothing in table 0 goes on to while a tap is open. A flow in table 0
-// would take a slot that the plan may need.
-const missTable flow.Table = 1
-
-type missMode uint32
-
-const continueOnMiss, dropOnMiss missMode = 1, 2
-
-// setMisses says what becomes of those frames. The setting left OpenFlow after version 1.2.
-func (b Bridge) setMisses(ctx context.Context, mode missMode) error {
-	return b.talk(ctx, b.Name+".mgmt", func(c connection) error {
-		request := ofp.Header{Version: openFlow12, Type: ofp.Hello}.Append(nil, nil)
-		request = ofp.Header{Version: openFlow12, Type: ofp.TableMod}.Append(request, wire.AppendUint64(nil, uint64(mode))) // of table 0
-		_, err := c.exchange(ofp.Header{Version: openFlow12, Type: ofp.BarrierRequest}.Append(request, nil), ofp.BarrierReply)
-		return err
-	})
-}
-
-// ownsMisses reports whether no one else can mind where they go: tinyfib has made the bridge, and it has neither a
-// controller nor flows in missTable.
-func (b Bridge) ownsMisses(ctx context.Context, c connection) bool {
-	made, err := b.run(ctx, nil, "ovs-vsctl", "--bare", "--columns=name", "find", "Bridge", "name="+b.Name, "external_ids:"+ovsdb.MadeKey+"=true", "controller=[]")
-	if err != nil || len(made) == 0 {
-		return false
-	}
-	flows, err := c.readFlows(missTable, 0)
-	return err == nil && !slices.ContainsFunc(flows, func(f ofp.Flow) bool { return f.Cookie != tapCookie })
 }
 
 // serve returns why the connection has failed.
@@ -166,7 +98,9 @@ func (t *Tap) serve(ctx context.Context, c connection) error {
 	}
 	const setControllerID = 20
 	identify := message(ofp.Experimenter, wire.AppendUint64(wire.AppendUint32(slices.Clone(niciraVendor), setControllerID), tapController))
-	flows := tapFlows(t.bridge.ownsMisses(ctx, c) && t.bridge.setMisses(ctx, continueOnMiss) == nil)
+	misses := t.bridge.ownsMisses(ctx, c)
+	t.tookMisses = t.tookMisses || misses
+	flows := tapFlows(misses && t.bridge.setMisses(ctx, continueOnMiss) == nil)
 	if err := c.confirm(slices.Concat(identify, configMessage(mode, ofp.WholeFrame), meterMods(deleteMeter), meterMods(addMeter), flows)); err != nil {
 		return fmt.Errorf("add the meters and flows that copy drops: %w", err)
 	}
@@ -238,8 +172,11 @@ func (t *Tap) noteMeters(stats []byte, metered map[flow.Reason]uint64) {
 	const fixedPart = 40
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	for ; len(stats) >= fixedPart; stats = stats[min(len(stats), max(fixedPart, int(wire.Uint16(stats[4:])))):] {
-		if n, frames := wire.Uint32(stats)-firstMeter, wire.Uint64(stats[16:]); n < uint32(flow.ReasonCount) {
+	for meter := range ofp.Records(stats, 4, fixedPart) {
+		if len(meter) < fixedPart {
+			continue
+		}
+		if n, frames := wire.Uint32(meter)-firstMeter, wire.Uint64(meter[16:]); n < uint32(flow.ReasonCount) {
 			why := flow.Reason(n)
 			t.dropped[why], metered[why] = t.dropped[why]+frames-min(frames, metered[why]), frames
 		}

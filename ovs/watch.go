@@ -1,14 +1,11 @@
 package ovs
 
 import (
-	"bufio"
 	"context"
 	"errors"
 	"fmt"
 	"maps"
-	"net"
 	"os"
-	"path/filepath"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -101,13 +98,12 @@ func (w *watch) redial() {
 }
 
 func (w *watch) dial() (connection, error) {
-	conn, err := new(net.Dialer).DialContext(w.ctx, "unix", filepath.Join(w.bridge.runDir(), w.bridge.Name+".mgmt"))
+	c, err := dial(w.ctx, w.bridge.socket())
 	if err != nil {
 		return connection{}, err
 	}
-	defer context.AfterFunc(w.ctx, func() { _ = conn.Close() })()
-	c := connection{conn, bufio.NewReader(conn)}
-	if err = conn.SetDeadline(time.Now().Add(2 * quietTime)); err == nil {
+	defer context.AfterFunc(w.ctx, func() { _ = c.Close() })()
+	if err = c.SetDeadline(time.Now().Add(2 * quietTime)); err == nil {
 		_, err = c.exchange(message(ofp.Hello, nil), ofp.Hello)
 	}
 	if err == nil {
@@ -119,7 +115,7 @@ func (w *watch) dial() (connection, error) {
 		}
 	}
 	if err != nil {
-		return connection{}, errors.Join(err, conn.Close())
+		return connection{}, errors.Join(err, c.Close())
 	}
 	return c, nil
 }
@@ -154,9 +150,12 @@ func (w *watch) note(updates []byte) {
 	const fullUpdate = 24
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	for ; len(updates) >= fullUpdate; updates = updates[min(len(updates), max(8, int(wire.Uint16(updates)))):] {
-		change, table := flowChange{flowEvent(wire.Uint16(updates[2:])), wire.Uint64(updates[16:])}, flow.Table(updates[4])
-		own := change.cookie&ofp.MarkMask == ofp.Mark
+	for update := range ofp.Records(updates, 0, 8) {
+		if len(update) < fullUpdate {
+			continue
+		}
+		change, table := flowChange{flowEvent(wire.Uint16(update[2:])), wire.Uint64(update[16:])}, flow.Table(update[4])
+		own := ofp.Own(change.cookie)
 		switch {
 		case change.event < flowAdded || change.event > flowModified:
 		case w.expected[change] > 0:

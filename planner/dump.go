@@ -112,7 +112,7 @@ func (s *server) beginDump(node string, r *reading) (*session, error) {
 	own := s.sessions[node]
 	switch {
 	case own == nil:
-		return nil, connect.NewError(connect.CodeFailedPrecondition, fmt.Errorf("%s has no agent connected, and only that can read the node: start `tinyfib agent --node %[1]s`", node))
+		return nil, connect.NewError(connect.CodeFailedPrecondition, fmt.Errorf("%s has no agent connected, and only that can read the node: start `tinyfib agent --node %[1]s`, which also repairs it", node))
 	case !own.able:
 		return nil, connect.NewError(connect.CodeFailedPrecondition, fmt.Errorf("the agent of %s is too old to be asked for a dump: upgrade it", node))
 	case own.reading != nil:

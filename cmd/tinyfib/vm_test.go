@@ -8,6 +8,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/tinyfib/tinyfib/internal/frames"
 	"github.com/tinyfib/tinyfib/internal/lab"
 	"github.com/tinyfib/tinyfib/internal/testenv"
 )
@@ -36,6 +37,7 @@ func TestVMFastPath(t *testing.T) {
 		{"payloads arrive, once, by the fast path", payloadsArriveOnce},
 		{"a policy holds for fragments", policyHoldsForFragments},
 		{"probes are heard", testLab.awaitHealth},
+		{"the dump shows no difference", func(l testLab) { l.expectAsPlanned("h1") }},
 		{"doctor finds nothing to mend", doctorIsContent},
 		{"another owner's port is bound by its iface-id", othersPortIsBound},
 		{"tagged frames pass", func(l testLab) {
@@ -123,6 +125,12 @@ func TestVMKernelDatapathAlone(t *testing.T) {
 	if out := l.must("status", "--lab", string(l.Name)); !strings.Contains(out, "IPv6 neighbours are not resolved") {
 		t.Errorf("status does not say that IPv6 is missing:\n%s", out)
 	}
+	l.expectAsPlanned("h1")
+	w := l.monitorAll("--reason", "spoofed_mac,no_rule")
+	l.taps()["a"].Send(frames.Plain(2, 4))
+	testenv.NewTap(t, l.Node("h1").Netns, "p1").Send(frames.Plain(2, 4))
+	w.await("stdout", "h1:ep-a spoofed_mac")
+	w.await("stdout", "s1:p1 no_rule")
 }
 
 // Only the real systemd shows whether the units' sandboxes leave the services what they need.

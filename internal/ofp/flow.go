@@ -13,6 +13,9 @@ const (
 	MarkMask = 0xffff << 48
 )
 
+// Own reports whether a cookie has the mark.
+func Own(cookie uint64) bool { return cookie&MarkMask == Mark }
+
 // Numbers with a meaning of their own.
 const (
 	PortIn         = 0xfffffff8
@@ -67,7 +70,7 @@ func Action(action flow.Action) (_ []byte, standard bool) {
 	return nil, false
 }
 
-// MaxActions, in octets, leaves room in a message for a flow's other parts, and for a bundle's header.
+// MaxActions is in octets. It leaves room in a message for a flow's other parts, and for a bundle's header.
 const MaxActions = 65000
 
 // Apply returns the instruction that carries actions out, or nothing if there are none.

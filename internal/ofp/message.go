@@ -6,6 +6,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"io"
+	"iter"
 	"slices"
 )
 
@@ -79,6 +80,23 @@ func Padded(length int) int { return (length + 7) &^ 7 }
 func TLV(kind uint16, body ...byte) []byte {
 	b := append(wire.AppendUint16(wire.AppendUint16(nil, kind), uint16(Padded(4+len(body)))), body...)
 	return append(b, make([]byte, Padded(len(b))-len(b))...)
+}
+
+// Records lists structures that have their length at an offset. None is taken for shorter than the least,
+// which must reach past that length, but the last may be cut short.
+func Records(b []byte, lengthAt, least int) iter.Seq[[]byte] {
+	return func(yield func([]byte) bool) {
+		for len(b) > 0 {
+			length := len(b)
+			if length >= least {
+				length = min(length, max(least, int(wire.Uint16(b[lengthAt:]))))
+			}
+			if !yield(b[:length]) {
+				return
+			}
+			b = b[length:]
+		}
+	}
 }
 
 // Multipart is a kind of request for statistics or descriptions.

@@ -45,7 +45,7 @@ func (t Table) compare(flows []ofp.Flow) []inspect.Entry {
 			entry.Packets = &f.Packets
 		}
 		want, planned := missing[at]
-		switch own := f.Cookie&ofp.MarkMask == ofp.Mark; {
+		switch own := ofp.Own(f.Cookie); {
 		case whole && planned:
 			if delete(missing, at); !own || list != want {
 				entry.State, entry.Planned = inspect.Altered, describe(ofp.Mark, at.priority, at.encode(), want)
@@ -86,12 +86,8 @@ func describe(cookie uint64, priority uint16, match []byte, list actions) string
 		text += "," + name + "=" + value
 	}
 	var words []string
-	for b := []byte(list); len(b) > 0; {
-		length := len(b)
-		if length >= 8 {
-			length = min(length, max(8, int(wire.Uint16(b[2:]))))
-		}
-		words, b = append(words, describeAction(b[:length])), b[length:]
+	for action := range ofp.Records([]byte(list), 2, 8) {
+		words = append(words, describeAction(action))
 	}
 	return text + " actions=" + cmp.Or(strings.Join(words, ","), "drop")
 }

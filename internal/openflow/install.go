@@ -48,7 +48,7 @@ func newHoldings(flows []ofp.Flow) *holdings {
 	for _, f := range flows {
 		m, whole := decodeMatch(f.Match)
 		switch at := (slot{f.Priority, m}); {
-		case f.Cookie&ofp.MarkMask != ofp.Mark:
+		case !ofp.Own(f.Cookie):
 			h.others, h.taken[at] = h.others+1, h.taken[at] || whole
 		case !whole:
 			h.strays = append(h.strays, flowMod(ofp.DeleteStrict, at.priority, f.Match, ""))

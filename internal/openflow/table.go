@@ -78,15 +78,11 @@ func decodeInstructions(b []byte) actions {
 		return actions(b)
 	}
 	var list []byte
-	for b = b[8:]; len(b) >= 8; {
-		length := min(len(b), max(8, int(wire.Uint16(b[2:]))))
-		if wire.Uint16(b) == ofp.ActionOutput {
-			// Switches fill in the unused length as they please.
-			list = append(list, ofp.Output(wire.Uint32(b[4:]))...)
-		} else {
-			list = append(list, b[:length]...)
+	for action := range ofp.Records(b[8:], 2, 8) {
+		if len(action) >= 8 && wire.Uint16(action) == ofp.ActionOutput {
+			action = ofp.Output(wire.Uint32(action[4:])) // switches fill in the unused length as they please
 		}
-		b = b[length:]
+		list = append(list, action...)
 	}
 	return actions(list)
 }

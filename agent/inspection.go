@@ -1,0 +1,49 @@
+package agent
+
+import (
+	"context"
+
+	"github.com/tinyfib/tinyfib/api"
+)
+
+// inspection is the part of an uplink that serves `tinyfib monitor` and `tinyfib dump`.
+type inspection struct {
+	// These two hold only the latest request.
+	watches chan *api.Watch
+	reads   chan *api.ReadRequest
+	answers chan *api.AgentMessage
+	// errands are run by the node's loop, as they read what only it may.
+	errands chan func()
+}
+
+func newInspection() inspection {
+	return inspection{make(chan *api.Watch, 1), make(chan *api.ReadRequest, 1), make(chan *api.AgentMessage, 2), make(chan func())}
+}
+
+// hear takes a planner's message, or nil when the stream has ended.
+func (i inspection) hear(message *api.PlannerMessage) {
+	if watch := message.GetWatch(); watch != nil || message == nil {
+		replace(i.watches, watch)
+	}
+	if request := message.GetReadRequest(); request != nil {
+		replace(i.reads, request)
+	}
+}
+
+func (i inspection) answer(ctx context.Context, message *api.AgentMessage) {
+	select {
+	case i.answers <- message:
+	case <-ctx.Done():
+	}
+}
+
+// inLoop returns once the node's loop has run an errand.
+func (i inspection) inLoop(ctx context.Context, errand func() error) error {
+	done := make(chan error, 1)
+	select {
+	case i.errands <- func() { done <- errand() }:
+		return <-done
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+}

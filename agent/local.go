@@ -1,0 +1,120 @@
+package agent
+
+import (
+	"cmp"
+	"context"
+	"time"
+
+	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
+)
+
+func runLocal(ctx context.Context, config Config, link *uplink, v *vitals) error {
+	n, err := openNode(config)
+	if err != nil {
+		return err
+	}
+	defer n.close()
+	memory, err := openMemory(config)
+	if err != nil {
+		return err
+	}
+	defer memory.close(n)
+	go link.run(ctx)
+	portEvents, cables := make(chan struct{}, 1), watchCables(ctx, config)
+	defer cables.wire.Close()
+	go watchPorts(ctx, cables, portEvents)
+
+	r := reconciler{progress: progress{uplink: link, vitals: v}, node: n, snooper: newSnooper(), memory: memory, cables: cables, claims: claims{tell: link.claim}, uses: map[gate]flowUse{}}
+	defer r.claims.close()
+	r.holder = newHolder(cmp.Or(config.NewFlowRate, DefaultNewFlowRate), link.wantFlow, r.snooper.hear)
+	defer r.holder.close()
+	r.monitor = startMonitor(ctx, link, n, r.holder)
+	defer r.monitor.stop()
+	go link.serveDumps(ctx, r.dump)
+	check, sweep := time.NewTimer(checkInterval), time.NewTimer(retryInterval)
+	loads := time.Tick(loadInterval)
+	var detoured <-chan time.Time
+	for hurried := (time.Time{}); ; {
+		v.beat()
+		select {
+		case <-ctx.Done():
+			return nil
+		case next := <-link.goals:
+			r.aim(next)
+			r.reconcile(ctx, false)
+		case <-portEvents:
+			r.devices = nil
+			r.alert()
+			r.detour()
+			r.reconcile(ctx, false)
+		case <-cables.watcher.Changed():
+			if r.alert(); !r.detour() {
+				r.reconcile(ctx, false)
+			} else if detoured == nil {
+				detoured = time.After(detourDelay)
+			}
+		case <-detoured:
+			detoured = nil
+			r.reconcile(ctx, false)
+		case cables.told = <-link.troubles:
+			r.reconcile(ctx, false)
+		case <-n.database.Changed:
+			r.reconcile(ctx, false)
+		case <-n.flows.Disturbed():
+			r.reconcile(ctx, false)
+		case <-memory.recall:
+			r.restore(ctx)
+		case <-memory.due:
+			memory.save(n)
+			continue
+		case <-r.snooper.changed:
+			r.reconcile(ctx, false)
+		case <-r.snooper.due:
+			r.reconcile(ctx, false)
+		case <-check.C:
+			r.reconcile(ctx, true)
+			check.Reset(checkInterval)
+		case <-link.countersWanted:
+			replace(link.counters, r.counters(ctx))
+			continue
+		case answer := <-v.countersWanted:
+			answer <- r.counters(ctx)
+			continue
+		case errand := <-link.errands:
+			errand()
+			continue
+		case <-loads:
+			r.measure()
+			continue
+		case <-sweep.C:
+			sweep.Reset(r.sweep(ctx))
+			continue
+		}
+		// Events may come more often than the retries are due.
+		if failing := r.sent.GetError() != ""; failing && time.Since(hurried) > retryInterval {
+			hurried = time.Now()
+			check.Reset(retryInterval)
+		}
+	}
+}
+
+// watchPorts signals each change to the node's interfaces, and each time that it may have missed one.
+func watchPorts(ctx context.Context, cables *cables, events chan struct{}) {
+	for ctx.Err() == nil {
+		updates, done := make(chan netlink.LinkUpdate), make(chan struct{})
+		stop := context.AfterFunc(ctx, func() { close(done) })
+		if netlink.LinkSubscribe(updates, done) == nil {
+			for update := range updates {
+				cables.noteCarrier(update.Attrs().Index, update.Header.Type == unix.RTM_NEWLINK && isUp(update.Link))
+				signal(events)
+			}
+		}
+		if stop() {
+			close(done)
+		}
+		cables.forgetCarriers()
+		sleep(ctx, retryInterval)
+		signal(events)
+	}
+}

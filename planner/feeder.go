@@ -1,0 +1,126 @@
+package planner
+
+import (
+	"context"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/tinyfib/tinyfib/api"
+	"github.com/tinyfib/tinyfib/flow"
+	"github.com/tinyfib/tinyfib/internal/plan"
+	"github.com/tinyfib/tinyfib/internal/rpc"
+)
+
+const (
+	// An update of more new rules than lightUpdate is heavy. To bound memory, only mostHeavy of those are under way at
+	// once, but for the ones to agents that have not read theirs within senderPatience.
+	lightUpdate, mostHeavy = 64, 16
+	senderPatience         = 2 * time.Second
+)
+
+// feeder is the sending side of a session.
+type feeder struct {
+	*server
+	node   string
+	own    *session
+	stream *agentStream
+
+	// brief is set if the agent needs its ports only when they change, and ports is then nil once they are sent.
+	begun, brief bool
+	ports        []*api.Port
+	tableSize    int
+	flows        rpc.SentFlows
+}
+
+func (f *feeder) feed(ctx context.Context) (err error) {
+	for err == nil {
+		select {
+		case <-ctx.Done():
+			return nil
+		case <-f.own.revised:
+			err = f.update(ctx)
+		case <-f.own.askCounters:
+			err = f.stream.Send(&api.PlannerMessage{Kind: &api.PlannerMessage_CountersRequest{CountersRequest: &api.CountersRequest{}}})
+		case <-f.own.asking:
+			err = f.ask()
+		case <-f.own.troubled:
+			f.mu.Lock()
+			told := f.told
+			f.mu.Unlock()
+			err = f.stream.Send(&api.PlannerMessage{Kind: &api.PlannerMessage_Troubles{Troubles: told}})
+		}
+	}
+	return err
+}
+
+func (f *feeder) update(ctx context.Context) error {
+	f.mu.Lock()
+	added, _ := f.own.due.delta.Size()
+	heavy := f.own.due.whole || added > lightUpdate
+	f.mu.Unlock()
+	if heavy {
+		if f.senders.Acquire(ctx, 1) != nil {
+			return nil
+		}
+		release := sync.OnceFunc(func() { f.senders.Release(1) })
+		defer release()
+		defer time.AfterFunc(senderPatience, release).Stop()
+		f.workers <- struct{}{}
+	}
+	update, delta := f.next()
+	if heavy {
+		<-f.workers
+	}
+	if update == nil {
+		return nil
+	}
+	if f.brief {
+		for part := range delta.Split() {
+			if err := f.send(part); err != nil {
+				return err
+			}
+		}
+	}
+	delta.AddTo(update)
+	return f.send(update)
+}
+
+func (f *feeder) send(update *api.Update) error {
+	return f.stream.Send(&api.PlannerMessage{Kind: &api.PlannerMessage_Update{Update: update}})
+}
+
+// next takes what is due: an update, and a delta to add to it. There is nothing for a node that the fabric has not had
+// during this session, so that neither a planner without state nor a mistyped name wipes a node that is forwarding.
+func (f *feeder) next() (*api.Update, rpc.Delta) {
+	f.mu.Lock()
+	current, due, base := f.current, f.own.due, f.own.base
+	f.own.due, f.own.base, f.own.lingers = news{}, nil, false
+	f.mu.Unlock()
+
+	if due.whole {
+		before, _ := base.pipeline(f.node)
+		after, known := current.pipeline(f.node)
+		if !f.brief { // such an agent does not know the reason, and another rule drops those frames too
+			isProbe := func(r flow.Rule) bool { return r.Actions[0] == flow.Drop(flow.Probe) }
+			before.Rules, after.Rules = slices.DeleteFunc(before.Rules, isProbe), slices.DeleteFunc(after.Rules, isProbe)
+		}
+		due.delta, f.ports, f.tableSize = due.delta.Then(rpc.Diff(before, after)), rpc.EncodePorts(after.Ports), after.TableSize
+		f.begun = f.begun || known
+	} else if due.ports != nil {
+		f.ports = rpc.EncodePorts(due.ports)
+	}
+	if !f.begun {
+		return nil, rpc.Delta{}
+	}
+	rules, revision := current.applied.flowRules(f.node)
+	update := &api.Update{Ports: f.ports, TableSize: uint32(f.tableSize)}
+	f.flows.Advance(rules).AddTo(update)
+	if f.brief {
+		update.SamePorts, f.ports = !due.whole && due.ports == nil, nil
+	}
+	update.Generation, update.Revision, update.Measure = current.number, revision, current.applied.Day != nil
+	update.ByFlow = current.applied.traffic != nil
+	update.IdleTimeoutMs = uint32(plan.IdleTimeout(current.applied.options).Milliseconds())
+	return update, due.delta
+}
