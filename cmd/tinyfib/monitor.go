@@ -108,7 +108,7 @@ func (f *monitorFlags) run(ctx context.Context) error {
 	if ctx.Err() != nil && errors.Is(err, errMonitorEnded) || errors.Is(err, syscall.EPIPE) {
 		err = nil
 	}
-	if err == nil && summary.Watched == 0 && summary.Shown == 0 {
+	if err == nil && !summary.everWatched && summary.Shown == 0 {
 		err = errors.New("no node could be watched: see the warnings, and `tinyfib status`")
 	}
 	if err != nil {
@@ -154,12 +154,15 @@ type monitorSummary struct {
 	Watched   uint32            `json:"watched"`
 	Unwatched map[string]string `json:"unwatched"`
 	Error     string            `json:"error,omitempty"`
+
+	everWatched bool
 }
 
 // note says on stderr what a response changes about how much can be seen.
 func (s *monitorSummary) note(response *api.MonitorResponse) {
 	if coverage := response.GetCoverage(); coverage != nil {
 		s.Watched, s.Unwatched = coverage.GetWatched(), map[string]string{}
+		s.everWatched = s.everWatched || s.Watched > 0
 		nodes := map[string][]string{}
 		for _, node := range slices.Sorted(maps.Keys(coverage.GetUnwatched())) {
 			why := wording.Printable(coverage.GetUnwatched()[node])
