@@ -89,7 +89,7 @@ func (b Bridge) compare(ctx context.Context, flows flowSet) (difference, error) 
 	for cookie, rule := range flows.rules {
 		fmt.Fprintln(&text, flowText(cookie, rule))
 	}
-	out, err := b.ofctl(ctx, text.Bytes(), "diff-flows", "/dev/stdin")
+	out, err := b.ofctl(ctx, text.Bytes(), "diff-flows", "/proc/self/fd/0") // it takes no "-", and not every /dev has stdin
 	const differs = 2
 	if exit, ended := errors.AsType[*exec.ExitError](err); err != nil && (!ended || exit.ExitCode() != differs) {
 		return difference{}, err

@@ -6,6 +6,7 @@ import (
 	"io"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
@@ -13,6 +14,7 @@ import (
 	"github.com/vishvananda/netlink"
 
 	"github.com/tinyfib/tinyfib/internal/frames"
+	"github.com/tinyfib/tinyfib/internal/inspect"
 	"github.com/tinyfib/tinyfib/internal/lab"
 	"github.com/tinyfib/tinyfib/internal/nspace"
 	"github.com/tinyfib/tinyfib/internal/ovsd"
@@ -176,6 +178,9 @@ func TestAgentJoinsAHypervisorsBridge(t *testing.T) {
 			}
 			works()
 			l.stream("vm1", "vm2", keptApart)
+			if dump := l.dump("h1"); dump.Differences > 0 || !slices.ContainsFunc(dump.Entries, func(e shownEntry) bool { return e.State == inspect.Foreign }) {
+				t.Errorf("beside another owner, the dump is %+v", dump)
+			}
 
 			// Open vSwitch comes back with only NORMAL, and the agent cannot step in.
 			l.refresh()
