@@ -9,6 +9,7 @@ import (
 	"github.com/tinyfib/tinyfib/api"
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/flow"
+	"github.com/tinyfib/tinyfib/internal/frames"
 	"github.com/tinyfib/tinyfib/internal/inspect"
 	"github.com/tinyfib/tinyfib/internal/testenv"
 	"github.com/tinyfib/tinyfib/internal/testframes"
@@ -40,6 +41,15 @@ func (r *rig) expectCopies(pipeline *flow.Pipeline, all []testframes.Frame) (sen
 			awaited[key(frame.Port, result.Dropped, frame.Bytes)]++
 			r.taps[frame.Port].Send(frame.Bytes)
 			sent++
+		}
+	}
+	// A frame that waits for a path has its sender's label, and no port.
+	for port, own := range senders(pipeline) {
+		if held := frames.Plain(own.label, 4); own.label != 0 {
+			awaited[key(port, flow.NoPath, held)]++
+			m.holder.mu.Lock()
+			m.holder.drop(flow.NoPath, held)
+			m.holder.mu.Unlock()
 		}
 	}
 	testenv.Eventually(r.t, func() error {
