@@ -3,8 +3,8 @@
 // The fast path: one pipeline, with an entry point each for TC and XDP.
 #include "drop.h"
 #include "rewrite.h"
+#include "shortcut.h"
 #include "tag.h"
-#include "walk.h"
 
 #include <linux/if_packet.h>
 #include <linux/pkt_cls.h>
@@ -25,6 +25,7 @@ EXPORT(enum, reply);
 EXPORT(struct, bank);
 EXPORT(struct, port);
 EXPORT(struct, block);
+EXPORT(struct, shortcut);
 EXPORT(struct, entry);
 EXPORT(struct, rule);
 EXPORT(struct, capture);
@@ -32,18 +33,21 @@ EXPORT(struct, capture);
 // forward decides a frame's fate, rewrites it to suit, and counts it. After VERDICT_OUTPUT or
 // VERDICT_OUTPUT_PEER, *out is the interface to send it on, and *tci the tag that it should have,
 // but for its priority.
-static __always_inline enum verdict forward(const struct frame *frame, __u32 in, __u32 *out, __u32 *tci, bool level0)
+static __always_inline enum verdict forward(const struct frame *frame, __u32 in, __u32 *out, __u32 *tci, bool level0, bool whole)
 {
 	struct walk walk = {};
 	__u64 label;
 
-	decide(&walk, frame, in, level0);
+	if (whole)
+		decide(&walk, frame, in, level0);
+	else if (unlikely(!cut_short(&walk, frame, in, level0)))
+		return VERDICT_UNDECIDED;
 	label = walk.key.word[WORD_LABEL] & MAC_BITS;
 	// Open vSwitch counts the frames that it gets.
 	if (level0 && settings.policy_end && walk.head && walk.verdict != VERDICT_MISS)
 		tally(walk.head);
 
-	switch (walk.verdict) {
+	switch (whole ? walk.verdict : VERDICT_OUTPUT) {
 	case VERDICT_OUTPUT:
 	case VERDICT_OUTPUT_PEER:
 		if (unlikely(walk.arg == in)) {
@@ -59,7 +63,7 @@ static __always_inline enum verdict forward(const struct frame *frame, __u32 in,
 		if (settings.record)
 			recorded_ifindex = *out;
 		count(COUNTER_FORWARDED);
-		return walk.verdict;
+		return frame->at_xdp || walk.verdict == VERDICT_OUTPUT ? VERDICT_OUTPUT : VERDICT_OUTPUT_PEER;
 	case VERDICT_ANSWER:
 		if (!level0 || !answer(frame, label, walk.arg))
 			goto miss;
@@ -82,7 +86,10 @@ miss:
 	return VERDICT_MISS;
 }
 
-static __always_inline int at_tc(struct __sk_buff *skb, bool level0)
+int whole_at_tc(struct __sk_buff *skb);
+int whole_at_xdp(struct xdp_md *ctx);
+
+static __always_inline int at_tc(struct __sk_buff *skb, bool level0, bool whole)
 {
 	__u32 needed = skb->len < HEADERS_MAX ? skb->len : HEADERS_MAX;
 	struct frame frame = { .length = skb->len, .context = skb };
@@ -98,8 +105,10 @@ static __always_inline int at_tc(struct __sk_buff *skb, bool level0)
 		count(COUNTER_MISSED);
 		return TC_ACT_UNSPEC;
 	}
-	verdict = forward(&frame, skb->ingress_ifindex, &out, &tci, level0);
+	verdict = forward(&frame, skb->ingress_ifindex, &out, &tci, level0, whole);
 	switch (verdict) {
+	case VERDICT_UNDECIDED:
+		return whole_at_tc(skb);
 	case VERDICT_OUTPUT:
 	case VERDICT_OUTPUT_PEER:
 		if (settings.tags && !retag_skb(skb, frame.tci, tci))
@@ -122,7 +131,7 @@ static __always_inline int at_tc(struct __sk_buff *skb, bool level0)
 	}
 }
 
-static __always_inline int at_xdp(struct xdp_md *ctx, bool level0)
+static __always_inline int at_xdp(struct xdp_md *ctx, bool level0, bool whole)
 {
 	struct frame frame = { .context = ctx, .at_xdp = true };
 	__u32 out = 0, tci = 0;
@@ -134,7 +143,9 @@ static __always_inline int at_xdp(struct xdp_md *ctx, bool level0)
 		count(COUNTER_MISSED);
 		return XDP_PASS;
 	}
-	switch (forward(&frame, ctx->ingress_ifindex, &out, &tci, level0)) {
+	switch (forward(&frame, ctx->ingress_ifindex, &out, &tci, level0, whole)) {
+	case VERDICT_UNDECIDED:
+		return whole_at_xdp(ctx);
 	case VERDICT_OUTPUT:
 	case VERDICT_OUTPUT_PEER:
 		if (settings.tags && !retag_xdp(ctx, frame.tci, tci))
@@ -149,16 +160,27 @@ static __always_inline int at_xdp(struct xdp_md *ctx, bool level0)
 	}
 }
 
-// A plain switch has a copy of its own, in which level 0 takes up no registers.
+// The whole walk is a function of its own, so that the shortcuts keep all registers. A plain switch has a copy of each
+// in which level 0 takes up none.
+__noinline int whole_at_tc(struct __sk_buff *skb)
+{
+	return settings.level0 ? at_tc(skb, true, true) : at_tc(skb, false, true);
+}
+
+__noinline int whole_at_xdp(struct xdp_md *ctx)
+{
+	return settings.level0 ? at_xdp(ctx, true, true) : at_xdp(ctx, false, true);
+}
+
 SEC("tc")
 int tinyfib_tc(struct __sk_buff *skb)
 {
-	return settings.level0 ? at_tc(skb, true) : at_tc(skb, false);
+	return settings.level0 ? at_tc(skb, true, false) : at_tc(skb, false, false);
 }
 
 // Accepting fragments lets the program attach where frames are larger than a page.
 SEC("xdp.frags")
 int tinyfib_xdp(struct xdp_md *ctx)
 {
-	return settings.level0 ? at_xdp(ctx, true) : at_xdp(ctx, false);
+	return settings.level0 ? at_xdp(ctx, true, false) : at_xdp(ctx, false, false);
 }

@@ -35,6 +35,12 @@ static __always_inline __u32 in_list(__u32 bank, __u32 list, const struct key *k
 	return scan_list(bank, list, &copy);
 }
 
+// place_of returns that of the action of a set's first rule.
+static __always_inline __u64 place_of(__u64 rules)
+{
+	return (rules & -rules) * DE_BRUIJN >> 58;
+}
+
 static __always_inline __u32 in_block(const struct block *block, __u64 label, __u64 source)
 {
 	const __u64(*sets)[256] = (const void *)(block + 1);
@@ -46,7 +52,7 @@ static __always_inline __u32 in_block(const struct block *block, __u64 label, __
 #pragma unroll
 	for (int i = 0; i < 6 && i < block->source_windows; i++)
 		rules &= sets[block->label_windows % 16 + i][(__u8)(source >> block->source_shifts[i])];
-	return likely(rules) ? block->actions[(rules & -rules) * DE_BRUIJN >> 58] : 0;
+	return likely(rules) ? block->actions[place_of(rules)] : 0;
 }
 
 __noinline __u32 in_blocks(__u32 bank, __u32 first, __u64 label, __u64 source)

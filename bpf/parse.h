@@ -131,14 +131,15 @@ static __always_inline bool parse_transport(const struct frame *frame, struct ke
 		return true;
 	if (unlikely(!within(frame, header, 8)))
 		return false;
-	if (protocol == IPPROTO_TCP) {
-		if (unlikely(size < 20))
-			return true;
-		if (unlikely(!within(frame, header, 20)))
-			return false;
-		if (likely(header[12] >> 4 >= 5 && (__u32)(header[12] >> 4) * 4 <= size))
-			key->word[WORD_HEADERS] |= (__u64)header[13] << 40 | read32(header);
-	} else if (likely(protocol == IPPROTO_UDP) || (protocol == IPPROTO_SCTP && size >= 12)) {
+	if (likely(protocol < 32 && 1U << protocol & (1U << IPPROTO_TCP | 1U << IPPROTO_UDP) && within(frame, header, 20))) {
+		// The two come in no order, so masks do for branches. Of their numbers, TCP's is the even one.
+		__s64 tcp = (protocol & 1) - 1LL, length = (header[12] >> 4) * 4, malformed = tcp & ((length - 20) | (size - length));
+
+		asm("" : "+r"(tcp), "+r"(malformed)); // or the compiler would bring the branches back
+		key->word[WORD_HEADERS] |= (((__u64)header[13] << 40 & tcp) | read32(header)) & ~(malformed >> 63);
+	} else if (protocol == IPPROTO_TCP) {
+		return size < 20;
+	} else if (protocol == IPPROTO_UDP || (protocol == IPPROTO_SCTP && size >= 12)) {
 		key->word[WORD_HEADERS] |= read32(header);
 	} else if (ipv4 && protocol == IPPROTO_ICMP) {
 		key->word[WORD_HEADERS] |= header[0] << 16 | header[1];
@@ -172,6 +173,12 @@ static __always_inline bool parse_ipv4(const struct frame *frame, struct key *ke
 	return parse_transport(frame, key, ip->protocol, (void *)(ip + 1), total - sizeof(*ip), true);
 }
 
+// is_special reports whether an IPv6 packet with that next header is of another kind than KIND_IPV6.
+static __always_inline bool is_special(__u8 next)
+{
+	return next < 64 && 1ULL << next & (EXTENSION_HEADERS | 1ULL << IPPROTO_ICMPV6);
+}
+
 static __always_inline enum kind parse_ipv6(const struct frame *frame, struct key *key, struct destination *dst)
 {
 	struct ipv6hdr *ip = (void *)frame->data + ETH_HLEN;
@@ -188,7 +195,7 @@ static __always_inline enum kind parse_ipv6(const struct frame *frame, struct ke
 	key->word[WORD_HEADERS] = (__u64)ip->nexthdr << 32;
 	dst->high = read64(&ip->daddr);
 	dst->low = read64((void *)&ip->daddr + 8);
-	if (unlikely(ip->nexthdr < 64 && 1ULL << ip->nexthdr & (EXTENSION_HEADERS | 1ULL << IPPROTO_ICMPV6)))
+	if (unlikely(is_special(ip->nexthdr)))
 		return ip->nexthdr == IPPROTO_ICMPV6 && parse_icmpv6(frame, key, (void *)(ip + 1), size) ? KIND_OTHER : KIND_UNREAD;
 	return parse_transport(frame, key, ip->nexthdr, (void *)(ip + 1), size, false) ? KIND_IPV6 : KIND_UNREAD;
 }

@@ -67,6 +67,7 @@ enum verdict : __u8 {
 	VERDICT_OUTPUT,
 	VERDICT_OUTPUT_PEER, // past a veth, straight into the namespace of its other end
 	VERDICT_ANSWER,
+	VERDICT_UNDECIDED, // by a shortcut
 	VERDICT_GOTO, // plus the stage
 };
 
@@ -120,6 +121,22 @@ struct block {
 	__u32 actions[BLOCK_RULES]; // by the place of the rule's bit in a de Bruijn sequence
 } __attribute__((aligned(8)));
 
+// An exit is the action of a rule that only sends a frame on: tci = (VID >> shift | TAG_PRESENT) & keep | value.
+// That of any other rule has no ifindex.
+struct exit {
+	__u32 ifindex;
+	__u16 tag_keep, tag_value;
+	__u8 shift;
+	enum verdict verdict;
+} __attribute__((aligned(16)));
+
+// A shortcut is a block for all of a switch's untagged frames, or all tagged ones. Its windows are whole bytes of the
+// frame, in a fixed order. The sets follow: the tag's two, and then the MACs'.
+struct shortcut {
+	struct exit exits[BLOCK_RULES];
+	__u32 mac_windows;
+};
+
 // A table holds rules that test the same bits, under a perfect hash: a key's hash picks a seed, and the
 // two give the only entry that can have the key.
 struct entry {
@@ -136,11 +153,18 @@ struct table {
 	__u8 seed_shift, entry_shift;
 };
 
-// A port has its own copy of the tables that mostly tell ports apart.
+// A port has its own copy of the tables that mostly tell ports apart. Its shortcuts are 0 where there are none.
 struct port {
 	__u32 ifindex;
 	__u32 forward; // a block
 	__u32 admit[KIND_UNREAD]; // lists
+	// Where STAGE_FORWARD sends every untagged frame on to, if it does no more than that.
+	enum verdict next;
+	// The actions of STAGE_ADMIT, for frames that come from these addresses, which are as on the wire.
+	__u32 own[KIND_OTHER];
+	__u16 mac_high;
+	__u32 mac_low, ipv4;
+	__u64 ipv6[2];
 };
 
 // The image begins with this.
@@ -149,6 +173,7 @@ struct bank {
 	__u64 port_multiplier; // leaves no two interfaces in one place
 	__u32 ports, port_mask;
 	__u32 forward; // without level 0, no rule tells ports apart, and this is the block of all
+	__u32 shortcuts[2]; // the same; for frames without a tag and with one, or 0
 	struct table stages[STAGE_COUNT];
 	// The rules of STAGE_FORWARD whose masks are common, in the order of their best. Their number, and
 	// so the cost of a lookup, does not grow with that of the rules.

@@ -60,28 +60,25 @@ static __always_inline bool retag_skb(struct __sk_buff *skb, __u32 old, __u32 tc
 	return !tci || !bpf_skb_vlan_push(skb, bpf_htons(ETH_P_8021Q), (old & PRIORITY_BITS) | (tci & VID_BITS));
 }
 
+// retag_xdp does the same for a push, a shift and a pop. A switch sees them in no order, and a wrong guess at a
+// branch would cost it more than the work that is in vain.
 static __always_inline bool retag_xdp(struct xdp_md *ctx, __u32 old, __u32 tci)
 {
-	struct tagged_header *header;
+	__u32 had = old / TAG_PRESENT % 2, has = tci / TAG_PRESENT, *tag;
 	struct macs macs;
 
 	if (tci == (old & ~PRIORITY_BITS))
 		return true;
-	if (!old != !tci) {
-		if ((void *)(long)ctx->data + sizeof(macs) > (void *)(long)ctx->data_end)
-			return false;
-		macs = *(struct macs *)(long)ctx->data;
-		if (bpf_xdp_adjust_head(ctx, tci ? -TAG_SIZE : TAG_SIZE) ||
-		    (void *)(long)ctx->data + sizeof(macs) > (void *)(long)ctx->data_end)
-			return false;
-		*(struct macs *)(long)ctx->data = macs;
-	}
-	if (!tci)
-		return true;
-	header = (void *)(long)ctx->data;
-	if ((void *)&header->type > (void *)(long)ctx->data_end)
+	if ((void *)(long)ctx->data + sizeof(macs) > (void *)(long)ctx->data_end)
 		return false;
-	header->tag_type = bpf_htons(ETH_P_8021Q);
-	header->tci = bpf_htons((old & PRIORITY_BITS) | (tci & VID_BITS));
+	macs = *(struct macs *)(long)ctx->data;
+	if (bpf_xdp_adjust_head(ctx, (had - has) * TAG_SIZE) || (void *)(long)ctx->data + sizeof(macs) > (void *)(long)ctx->data_end)
+		return false;
+	*(struct macs *)(long)ctx->data = macs;
+	tag = (void *)(long)ctx->data + sizeof(macs);
+	if (unlikely((void *)(tag + 1) > (void *)(long)ctx->data_end))
+		return !has;
+	asm("" : "+r"(has)); // or the compiler would make a branch of this
+	*tag ^= (*tag ^ bpf_htonl(ETH_P_8021Q << 16 | (old & PRIORITY_BITS) | (tci & VID_BITS))) & -has;
 	return true;
 }

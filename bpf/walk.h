@@ -73,29 +73,43 @@ static __always_inline __u32 by_admit(const struct walk *walk, const struct port
 	return in_list(walk->bank_offset, list, &walk->key);
 }
 
-// by_label looks a destination up within a scope: the network, or the bucket.
-static __always_inline __u32 by_label(const struct walk *walk, enum stage stage, __u32 scope)
+// at_label looks a destination up within a scope: the network, or the bucket.
+static __always_inline __u32 at_label(const struct walk *walk, enum stage stage, __u32 scope)
 {
-	const struct table *table = &walk->bank->stages[stage];
 	__u64 key[] = { scope, walk->key.word[WORD_LABEL] & MAC_BITS };
-	__u32 action = in_table(walk->bank, table, key, 2);
 
-	return likely(action) ? action : by_macs(walk, table->rest);
+	return in_table(walk->bank, &walk->bank->stages[stage], key, 2);
 }
 
-// by_code looks up some bits of a destination.
-static __always_inline __u32 by_code(const struct walk *walk, enum stage stage)
+// at_code looks up some bits of a destination.
+static __always_inline __u32 at_code(const struct walk *walk, enum stage stage)
 {
 	const struct table *table = &walk->bank->stages[stage];
 	__u64 key = walk->key.word[WORD_LABEL] & table->label_mask;
 	struct entry *entry = entry_for(walk->bank, table, &key, 1);
 
-	if (unlikely(!action_of(entry, &key, 1)))
-		return by_macs(walk, table->rest);
+	if (unlikely(entry->key[0] != key))
+		return 0;
 	// Writing only once an epoch keeps the CPUs from passing the line back and forth.
-	if (stage == STAGE_FLOW && entry->used != epoch)
+	if (stage == STAGE_FLOW && unlikely(entry->used != epoch) && entry->action)
 		entry->used = epoch;
 	return entry->action;
+}
+
+// or_rest goes on to the rules of a stage that are not hashed.
+static __always_inline __u32 or_rest(const struct walk *walk, enum stage stage, __u32 action)
+{
+	return likely(action) ? action : by_macs(walk, walk->bank->stages[stage].rest);
+}
+
+static __always_inline __u32 by_label(const struct walk *walk, enum stage stage, __u32 scope)
+{
+	return or_rest(walk, stage, at_label(walk, stage, scope));
+}
+
+static __always_inline __u32 by_code(const struct walk *walk, enum stage stage)
+{
+	return or_rest(walk, stage, at_code(walk, stage));
 }
 
 static __always_inline __u32 by_question(const struct walk *walk)
@@ -205,17 +219,25 @@ static __always_inline void from_endpoint(struct walk *walk, const struct frame 
 		apply(walk, by_code(walk, STAGE_FLOW));
 }
 
+static __always_inline const struct port *port_of(const struct bank *bank, __u32 ifindex)
+{
+	return at(bank, bank->ports + (ifindex * bank->port_multiplier >> 32 & bank->port_mask) * sizeof(struct port));
+}
+
 // decide walks a frame that has at least an Ethernet header. The walk must start out zero.
 static __always_inline void decide(struct walk *walk, const struct frame *frame, __u32 ifindex, bool level0)
 {
 	const struct bank *bank = walk->bank = bank_at(walk->bank_offset = current_bank);
-	const struct port *port = at(bank, bank->ports + (ifindex * bank->port_multiplier >> 32 & bank->port_mask) * sizeof(*port));
+	const struct port *port = port_of(bank, ifindex);
 
 	if (level0 && unlikely(port->ifindex != ifindex))
 		return;
 	walk->key.word[WORD_LABEL] = (frame->tci & (TAG_PRESENT | VID_BITS)) << 48 | destination_mac(frame);
 	walk->key.word[WORD_SOURCE] = source_mac(frame);
-	apply(walk, by_forward(walk, level0 ? port->forward : bank->forward));
+	if (level0 && likely(port->next && !frame->tci))
+		walk->verdict = port->next;
+	else
+		apply(walk, by_forward(walk, level0 ? port->forward : bank->forward));
 	if (!level0 || walk->verdict < VERDICT_GOTO)
 		return;
 	if (!is_at(walk, STAGE_DELIVER))

@@ -153,7 +153,12 @@ func TestProgramAgreesWithInterpreter(t *testing.T) {
 
 // No planner sends such rules, but the layout must not depend on that.
 func TestLayoutKeepsTheMeaningOfShuffledRules(t *testing.T) {
-	c := testframes.New(t, "leaf2")
+	for _, node := range []string{"leaf2", "h1-portstack"} {
+		t.Run(node, func(t *testing.T) { shuffleRules(t, testframes.New(t, node)) })
+	}
+}
+
+func shuffleRules(t *testing.T, c testframes.Case) {
 	b := newBench(t, TCX, c.Ports)
 	handled := 0
 	for seed := range uint64(30) {

@@ -36,6 +36,7 @@ type fastpathBank struct {
 	Ports          uint32
 	PortMask       uint32
 	Forward        uint32
+	Shortcuts      [2]uint32
 	_              [4]byte
 	Stages         [10]fastpathTable
 	Tuples         [8]fastpathTable
@@ -81,6 +82,16 @@ type fastpathEntry struct {
 	Used   uint32
 }
 
+type fastpathExit struct {
+	_        structs.HostLayout
+	Ifindex  uint32
+	TagKeep  uint16
+	TagValue uint16
+	Shift    uint8
+	Verdict  fastpathVerdict
+	_        [6]byte
+}
+
 type fastpathKind uint8
 
 const (
@@ -114,6 +125,15 @@ type fastpathPort struct {
 	Ifindex uint32
 	Forward uint32
 	Admit   [3]uint32
+	Next    fastpathVerdict
+	_       [3]byte
+	Own     [2]uint32
+	MacHigh uint16
+	_       [2]byte
+	MacLow  uint32
+	Ipv4    uint32
+	_       [4]byte
+	Ipv6    [2]uint64
 }
 
 type fastpathReply uint8
@@ -147,6 +167,13 @@ type fastpathSettings struct {
 	Tags           bool
 	Record         bool
 	_              [1]byte
+}
+
+type fastpathShortcut struct {
+	_          structs.HostLayout
+	Exits      [64]fastpathExit
+	MacWindows uint32
+	_          [12]byte
 }
 
 type fastpathStage uint8
@@ -187,7 +214,8 @@ const (
 	fastpathVerdictVERDICT_OUTPUT      fastpathVerdict = 2
 	fastpathVerdictVERDICT_OUTPUT_PEER fastpathVerdict = 3
 	fastpathVerdictVERDICT_ANSWER      fastpathVerdict = 4
-	fastpathVerdictVERDICT_GOTO        fastpathVerdict = 5
+	fastpathVerdictVERDICT_UNDECIDED   fastpathVerdict = 5
+	fastpathVerdictVERDICT_GOTO        fastpathVerdict = 6
 )
 
 type fastpathWord uint8
@@ -230,6 +258,7 @@ const (
 	fastpathVarUnusedPort        = "unused_port"
 	fastpathVarUnusedReply       = "unused_reply"
 	fastpathVarUnusedRule        = "unused_rule"
+	fastpathVarUnusedShortcut    = "unused_shortcut"
 	fastpathVarUnusedStage       = "unused_stage"
 	fastpathVarUnusedWord        = "unused_word"
 )
@@ -310,6 +339,7 @@ type fastpathVariableSpecs struct {
 	UnusedPort        *ebpf.VariableSpec `ebpf:"unused_port"`
 	UnusedReply       *ebpf.VariableSpec `ebpf:"unused_reply"`
 	UnusedRule        *ebpf.VariableSpec `ebpf:"unused_rule"`
+	UnusedShortcut    *ebpf.VariableSpec `ebpf:"unused_shortcut"`
 	UnusedStage       *ebpf.VariableSpec `ebpf:"unused_stage"`
 	UnusedWord        *ebpf.VariableSpec `ebpf:"unused_word"`
 }
@@ -367,6 +397,7 @@ type fastpathVariables struct {
 	UnusedPort        *ebpf.Variable `ebpf:"unused_port"`
 	UnusedReply       *ebpf.Variable `ebpf:"unused_reply"`
 	UnusedRule        *ebpf.Variable `ebpf:"unused_rule"`
+	UnusedShortcut    *ebpf.Variable `ebpf:"unused_shortcut"`
 	UnusedStage       *ebpf.Variable `ebpf:"unused_stage"`
 	UnusedWord        *ebpf.Variable `ebpf:"unused_word"`
 }

@@ -106,16 +106,22 @@ func windows(shifts []uint8, rules []encoded, word fastpathWord) (all []uint64) 
 		tested |= rule.pattern[word].mask
 	}
 	for n := 0; tested != 0; n++ {
-		shift, sets := bits.TrailingZeros64(tested), make([]uint64, 256)
-		for i, rule := range rules {
-			value, free := uint8(rule.pattern[word].value>>shift), ^uint8(rule.pattern[word].mask>>shift)
-			for others := free; ; others = (others - 1) & free {
-				if sets[value|others] |= 1 << i; others == 0 {
-					break
-				}
-			}
-		}
-		all, shifts[n], tested = append(all, sets...), uint8(shift), tested&^(0xff<<shift)
+		shift := bits.TrailingZeros64(tested)
+		all, shifts[n], tested = append(all, window(rules, word, shift)...), uint8(shift), tested&^(0xff<<shift)
 	}
 	return all
+}
+
+// window returns, for each value of eight bits of a word, the set of rules that allow it.
+func window(rules []encoded, word fastpathWord, shift int) []uint64 {
+	sets := make([]uint64, 256)
+	for i, rule := range rules {
+		value, free := uint8(rule.pattern[word].value>>shift), ^uint8(rule.pattern[word].mask>>shift)
+		for others := free; ; others = (others - 1) & free {
+			if sets[value|others] |= 1 << i; others == 0 {
+				break
+			}
+		}
+	}
+	return sets
 }

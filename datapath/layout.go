@@ -58,9 +58,10 @@ func newLayout(rules []flow.Rule, devices map[fabric.Port]Device, policies map[u
 		slices.SortStableFunc(table, highestFirst)
 	}
 	if forward := l.addTuples(tables[flow.TableForward]); l.settings.Level0 {
-		l.addPorts(forward, tables[flow.TableAdmit])
+		l.addPorts(forward, tables[flow.TableAdmit], len(tables[flow.TableHash]) > 0)
 	} else {
 		l.bank.Forward = l.addBlocks(l.encodeAll(forward))
+		l.bank.Shortcuts = [2]uint32{l.addShortcut(tables[flow.TableForward], false), l.addShortcut(tables[flow.TableForward], true)}
 	}
 	for _, table := range sharedTables {
 		l.addStage(table, tables[table])

@@ -11,21 +11,25 @@ import (
 )
 
 // addPorts gives each port its own copy of the two tables that mostly tell ports apart.
-func (l *layout) addPorts(forward, admit []flow.Rule) {
+func (l *layout) addPorts(forward, admit []flow.Rule, spreads bool) {
 	var ports []fastpathPort
 	forwardAt, admitAt := byPort(forward), byPort(admit)
 	// Most ports of a node have equal rules, and share their blocks.
-	blocks := map[string]uint32{}
+	blocks, stages := map[string]uint32{}, map[string]fastpathVerdict{}
 	for _, number := range slices.Sorted(maps.Keys(l.devices)) {
 		own, rules := forwardAt(number)
 		key := fmt.Sprintf("%#v", l.encodeAll(own, flow.InPort))
 		if blocks[key] == 0 {
-			blocks[key] = l.addBlocks(l.encodeAll(rules(), flow.InPort))
+			blocks[key], stages[key] = l.addBlocks(l.encodeAll(rules(), flow.InPort)), l.nextStage(rules())
 		}
-		port := fastpathPort{Ifindex: uint32(l.devices[number].Index), Forward: blocks[key]}
+		port := fastpathPort{Ifindex: uint32(l.devices[number].Index), Forward: blocks[key], Next: stages[key]}
 		_, rules = admitAt(number)
 		for kind := range port.Admit {
-			port.Admit[kind] = l.addList(l.encodeAll(slices.DeleteFunc(rules(), func(r flow.Rule) bool { return !admits(fastpathKind(kind), r.Match) }), flow.InPort, flow.Tag))
+			list := l.encodeAll(slices.DeleteFunc(rules(), func(r flow.Rule) bool { return !admits(fastpathKind(kind), r.Match) }), flow.InPort, flow.Tag)
+			// A connection's hash needs the whole key.
+			if port.Admit[kind] = l.addList(list); port.Next == goTo(fastpathStageSTAGE_ADMIT) && !spreads {
+				l.addOwn(&port, fastpathKind(kind), list[0])
+			}
 		}
 		ports = append(ports, port)
 	}
