@@ -82,7 +82,8 @@ func TestTheManualsFabricFilesWork(t *testing.T) {
 			case "version":
 				file = part[1]
 			case "endpoints":
-				file = whole[:strings.Index(whole, "endpoints:")] + part[1]
+				file, _, _ = strings.Cut(whole, "endpoints:")
+				file += part[1]
 			case "networks":
 				file = strings.ReplaceAll(file, " addresses:", " network: red, addresses:")
 			case "waypoints":

@@ -17,7 +17,10 @@ import (
 )
 
 // The ports of a traced packet, where the user names none.
-const TracedSrcPort, TracedDstPort = 32768, 9
+const (
+	TracedSrcPort = 32768
+	TracedDstPort = 9
+)
 
 // Trace does as the source's kernel would: it asks for the destination's address, and sends a
 // packet to the MAC of the answer. pipeline returns what a node holds. An error is the request's fault.
