@@ -45,3 +45,11 @@ func receivedOn(ports []flow.Port) (map[byteCounter]uint64, error) {
 	}
 	return received, err
 }
+
+// addReceived adds what has just been read.
+func addReceived(counters *api.Counters, received map[byteCounter]uint64, err error) {
+	counters.UnixNanos, counters.ReceivedBytes, counters.Partial = time.Now().UnixNano(), map[uint32]uint64{}, counters.GetPartial() || err != nil
+	for counter, bytes := range received {
+		counters.ReceivedBytes[uint32(counter.port)] = bytes
+	}
+}

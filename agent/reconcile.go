@@ -170,7 +170,7 @@ func (r *reconciler) counters(ctx context.Context) *api.Counters {
 			counters.Dropped[why.String()] += frames
 		}
 	}
-	received, err := received(r.bound.ports)
+	received, err := receivedOn(r.bound.ports)
 	addReceived(counters, received, err)
 	return counters
 }

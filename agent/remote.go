@@ -155,8 +155,10 @@ func (r *remote) counters() *api.Counters {
 	for why, frames := range read.Dropped {
 		counters.Dropped[why.String()] = frames
 	}
-	received, err := r.session.Received()
-	addReceived(counters, received, err)
+	if r.goal.pipeline != nil {
+		received, err := r.session.receivedOn(r.goal.pipeline.Ports)
+		addReceived(counters, received, err)
+	}
 	return counters
 }
 

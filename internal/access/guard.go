@@ -88,7 +88,7 @@ func (g *Guard) API(next http.Handler) http.Handler {
 	})
 }
 
-func (g *Guard) serve(rule Rule, next http.Handler, w http.ResponseWriter, r *http.Request) {
+func (g *Guard) serve(rule rule, next http.Handler, w http.ResponseWriter, r *http.Request) {
 	who, refused := g.identify(r)
 	switch {
 	case refused != nil:
@@ -163,7 +163,7 @@ func (g *Guard) recheck(ctx context.Context, r *http.Request, dismiss context.Ca
 	}
 }
 
-func (g *Guard) enter(who certs.Identity, rule Rule) *connect.Error {
+func (g *Guard) enter(who certs.Identity, rule rule) *connect.Error {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	allowed, a := allowances[who.Role], g.accounts[who]
@@ -191,7 +191,7 @@ func (g *Guard) enter(who certs.Identity, rule Rule) *connect.Error {
 	return nil
 }
 
-func (g *Guard) leave(who certs.Identity, rule Rule) {
+func (g *Guard) leave(who certs.Identity, rule rule) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	if g.accounts[who].running--; rule.heavy {

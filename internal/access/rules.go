@@ -20,8 +20,8 @@ const (
 	unchecked certs.Role = "unchecked agent at"
 )
 
-// Rule says who may make a kind of request. Admins and local callers always may.
-type Rule struct {
+// rule says who may make a kind of request. Admins and local callers always may.
+type rule struct {
 	others []certs.Role
 	// maxBytes bounds a message after decompression.
 	maxBytes int
@@ -33,28 +33,28 @@ type Rule struct {
 
 const smallRequest = 64 << 10
 
-// Read is the rule for whatever shows the whole fabric and changes nothing.
-var Read = Rule{others: []certs.Role{certs.Viewer}, maxBytes: smallRequest}
+// read is the rule for whatever shows the whole fabric and changes nothing.
+var read = rule{others: []certs.Role{certs.Viewer}, maxBytes: smallRequest}
 
 // rules is by path. The interceptor keeps those who are bound to a node to that node.
-var rules = map[string]Rule{
+var rules = map[string]rule{
 	api.PlannerApplyProcedure:          {maxBytes: 64 << 20, heavy: true},
 	api.PlannerRollbackProcedure:       {maxBytes: smallRequest, heavy: true},
 	api.BackupsBackupProcedure:         {maxBytes: smallRequest, heavy: true},
 	api.PlannerSetPowerProcedure:       {maxBytes: smallRequest},
-	api.PlannerStatusProcedure:         Read,
-	api.PlannerTraceProcedure:          Read,
-	api.PlannerDumpProcedure:           Read,
+	api.PlannerStatusProcedure:         read,
+	api.PlannerTraceProcedure:          read,
+	api.PlannerDumpProcedure:           read,
 	api.PlannerMonitorProcedure:        {maxBytes: smallRequest, endless: true}, // frames hold tenants' payload
 	api.PlannerPutEndpointProcedure:    {others: []certs.Role{certs.CNI}, maxBytes: smallRequest},
 	api.PlannerDeleteEndpointProcedure: {others: []certs.Role{certs.CNI}, maxBytes: smallRequest},
 	api.PlannerListEndpointsProcedure:  {others: []certs.Role{certs.Viewer, certs.Agent, certs.CNI}, maxBytes: smallRequest},
 	api.PlannerSyncProcedure:           {others: []certs.Role{certs.Agent, unchecked}, maxBytes: 8 << 20, endless: true},
-	metrics.Path:                       Read,
-	metrics.NodesPath:                  Read,
-	metrics.HealthPath:                 Read,
-	metrics.ReadyPath:                  Read,
-	rpc.ViewPath:                       Read,
+	metrics.Path:                       read,
+	metrics.NodesPath:                  read,
+	metrics.HealthPath:                 read,
+	metrics.ReadyPath:                  read,
+	rpc.ViewPath:                       read,
 	rpc.LeaderPath:                     {others: []certs.Role{certs.Viewer, certs.Agent, certs.CNI, unchecked}},
 }
 
