@@ -36,8 +36,10 @@ for completion in bash:bash-completion/completions/tinyfib zsh:zsh/vendor-comple
 	"$program" completion "${completion%%:*}" >"$file"
 done
 put 644 LICENSE usr/share/doc/tinyfib/copyright
-put 644 bpf/LICENSE usr/share/doc/tinyfib/copyright.bpf
-install -m 644 docs/*.md "$root/usr/share/doc/tinyfib"
+# The manual keeps its layout, so that its links hold.
+for file in README.md LICENSE bpf/LICENSE api/*.proto docs/*.* docs/plots/* examples/*; do
+	put 644 "$file" "usr/share/doc/tinyfib/$file"
+done
 
 size=$(du -sk "$root" | cut -f 1)
 put 755 packaging/postinst.sh DEBIAN/postinst
