@@ -1,10 +1,12 @@
 package planner
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"maps"
 	"net/http"
+	"slices"
 
 	"github.com/prometheus/client_golang/prometheus"
 
@@ -65,9 +67,9 @@ func newMetrics(o *office) http.Handler {
 }
 
 func (s *server) collect(out chan<- prometheus.Metric) {
-	status := s.status()
+	flows := s.flowStatus()
 	s.mu.Lock()
-	g, pending, troubles := s.current, s.clock.running(), map[int]flow.Trouble{}
+	g, status, pending, troubles := s.current, s.statusWith(flows), s.clock.running(), map[int]flow.Trouble{}
 	if g.applied != nil {
 		troubles = s.troubles(g.applied)
 	}
@@ -84,9 +86,15 @@ func (s *server) collect(out chan<- prometheus.Metric) {
 	collectNodes(out, status)
 	f := g.applied.Fabric
 	links := metrics.NewStates()
-	links[metrics.Up], links[metrics.Asleep] = len(f.Links)-len(troubles)-len(g.applied.asleep), len(g.applied.asleep)
-	for _, trouble := range troubles {
-		links[troubleStates[trouble]]++
+	links[metrics.Unknown] = 0
+	for i, link := range f.Links {
+		state := cmp.Or(troubleStates[troubles[i]], metrics.Up)
+		if _, asleep := slices.BinarySearch(g.applied.asleep, i); asleep {
+			state = metrics.Asleep
+		} else if state == metrics.Up && rpc.IsUnwatched(status, link) {
+			state = metrics.Unknown
+		}
+		links[state]++
 	}
 	links.Send(out, linksMetric)
 	endpoints, isUp := metrics.States{metrics.Up: 0, metrics.Down: len(f.Endpoints)}, g.in(f).IsUp
@@ -97,7 +105,7 @@ func (s *server) collect(out chan<- prometheus.Metric) {
 		}
 	}
 	endpoints.Send(out, endpointsMetric)
-	if flows := status.GetFlows(); flows != nil {
+	if flows != nil {
 		out <- flowsMetric.Of(float64(flows.GetRouted()))
 		out <- refusedMetric.Of(float64(flows.GetRefused()))
 		out <- compressedMetric.Of(float64(flows.GetCompressions()))

@@ -9,6 +9,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/tinyfib/tinyfib/api"
+	"github.com/tinyfib/tinyfib/internal/wording"
 	"github.com/tinyfib/tinyfib/topology"
 )
 
@@ -83,7 +84,8 @@ func (r *rolloutFlags) run(ctx context.Context, ask func(api.PlannerClient) (*co
 	if applied.GetReason() != "" {
 		fmt.Println(applied.GetReason())
 	}
-	fmt.Printf("%d switches with at most %d rules, %d hosts, %d endpoints\n", applied.GetSwitches(), applied.GetMaxRules(), applied.GetHosts(), applied.GetEndpoints())
+	fmt.Printf("%s with at most %s, %s, %s\n", wording.Counted(int(applied.GetSwitches()), "switch"), wording.Counted(int(applied.GetMaxRules()), "rule"),
+		wording.Counted(int(applied.GetHosts()), "host"), wording.Counted(int(applied.GetEndpoints()), "endpoint"))
 	for _, difference := range applied.GetDifferences() {
 		fmt.Println(difference)
 	}

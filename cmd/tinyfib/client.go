@@ -2,7 +2,6 @@ package main
 
 import (
 	"cmp"
-	"fmt"
 	"os"
 
 	"github.com/spf13/cobra"
@@ -39,7 +38,7 @@ func (c *clientFlags) dial() (*rpc.Client, error) {
 			return nil, badInput(err)
 		}
 		if !lab.Name(c.lab).Exists() {
-			return nil, fmt.Errorf("there is no lab %q: start one with `tinyfib lab up SOURCE --name %[1]s`", c.lab)
+			return nil, lab.Name(c.lab).Missing()
 		}
 		address = lab.Name(c.lab).Planner()
 	}

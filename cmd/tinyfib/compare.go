@@ -26,6 +26,9 @@ func compareCommand() *cobra.Command {
 	report.register(cmd)
 	cmd.Flags().BoolVar(&asJSON, "json", false, "print one JSON object")
 	cmd.RunE = action(func(ctx context.Context, args []string) error {
+		if err := checkOutputs(cmd.Flags(), []string{args[0], flags.demands}, "report"); err != nil {
+			return err
+		}
 		f, options, err := flags.load(ctx, args[0])
 		if err != nil {
 			return err

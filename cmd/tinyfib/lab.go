@@ -171,7 +171,11 @@ func labMigrateCommand(name *lab.Name) *cobra.Command {
 		Example: "  sudo tinyfib lab migrate vm1 h9",
 		Args:    cobra.ExactArgs(2),
 		RunE: inLab(name, func(ctx context.Context, l *lab.Lab, args []string) error {
-			return l.Migrate(ctx, args[0], args[1], warn)
+			err := l.Migrate(ctx, args[0], args[1], warn)
+			if errors.Is(err, lab.ErrName) {
+				return badInput(err)
+			}
+			return err
 		}),
 	}
 }

@@ -15,6 +15,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/tinyfib/tinyfib/internal/cni"
+	"github.com/tinyfib/tinyfib/internal/lab"
 	"github.com/tinyfib/tinyfib/internal/rpc"
 	"github.com/tinyfib/tinyfib/internal/wording"
 )
@@ -47,11 +48,22 @@ func run() int {
 		fmt.Fprintln(os.Stderr, "tinyfib: interrupted")
 		return exitInterrupted
 	}
-	fmt.Fprintln(os.Stderr, "tinyfib:", wording.PrintableLines(failed.Error()))
+	fmt.Fprintln(os.Stderr, "tinyfib:", wording.PrintableLines(failed.Error()+advice(failed.error)))
 	if asJSON, _ := cmd.Flags().GetBool("json"); asJSON && failed.status == exitIncomplete && !failed.reported {
 		_ = printJSON(map[string]string{"error": failed.Error()}) // the status is set either way
 	}
 	return failed.status
+}
+
+// advice is for an error of the file system that nothing has explained.
+func advice(err error) string {
+	switch _, bare := err.(*fs.PathError); { //nolint:errorlint // one that is wrapped has its own words
+	case bare && errors.Is(err, fs.ErrNotExist):
+		return ": check the path"
+	case bare && errors.Is(err, fs.ErrPermission):
+		return ": use sudo, or name another path"
+	}
+	return ""
 }
 
 // failure is an error from a command's own work, as opposed to one in how it was called.
@@ -96,6 +108,9 @@ func action(work func(ctx context.Context, args []string) error) func(*cobra.Com
 			err = fmt.Errorf("cannot reach the planner: %s\nOnly its own user may: run the command with sudo", remote.Message())
 		case errors.As(err, &remote) && remote.Code() == connect.CodeUnavailable && !connect.IsWireError(err) && !errors.Is(err, rpc.ErrStandby):
 			err = fmt.Errorf("cannot reach the planner: %s\nStart one with `tinyfib planner` or `tinyfib lab up`, or say where it is with --planner or --lab", remote.Message())
+			if labs := lab.Running(); len(labs) > 0 {
+				err = fmt.Errorf("%w. The labs here: %s", err, wording.SomeOf(labs))
+			}
 		case errors.As(err, &remote):
 			err = errors.New(remote.Message())
 		}

@@ -12,6 +12,8 @@ import (
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/internal/outfile"
 	"github.com/tinyfib/tinyfib/internal/plan"
+	"github.com/tinyfib/tinyfib/internal/web"
+	"github.com/tinyfib/tinyfib/internal/wording"
 )
 
 func planCommand() *cobra.Command {
@@ -45,6 +47,9 @@ func planCommand() *cobra.Command {
 		if (flags.period != "" || *lpFile != "") && !flags.energy.on {
 			return badInput(errors.New("--period and --lp need --energy"))
 		}
+		if err := checkOutputs(cmd.Flags(), []string{args[0], flags.demands}, "report", "routes", "lp"); err != nil {
+			return err
+		}
 		var program bytes.Buffer
 		if *lpFile != "" {
 			if !strings.HasPrefix(flags.energy.options.Method, "ilp-") {
@@ -52,11 +57,25 @@ func planCommand() *cobra.Command {
 			}
 			flags.lp = &program
 		}
-		p, err := flags.compile(ctx, args[0])
+		f, options, err := flags.load(ctx, args[0])
+		if err != nil {
+			return err
+		}
+		p, err := flags.compile(ctx, f, options)
 		// Another solver may succeed where this one has not.
 		if program.Len() > 0 {
 			if err := outfile.Write(*lpFile, program.Bytes()); err != nil {
 				return badInput(err)
+			}
+		}
+		page := web.Report{Source: args[0], Fabric: f, Plan: p, Problem: err}
+		if report != "" && (err == nil || errors.Is(err, plan.ErrImpossible)) {
+			failure := addRivals(ctx, &page, options)
+			if failure == nil && p == nil {
+				failure = report.write(page)
+			}
+			if failure != nil {
+				return failure
 			}
 		}
 		if unfit, ok := errors.AsType[*plan.UnfitError](err); ok && asJSON {
@@ -70,7 +89,7 @@ func planCommand() *cobra.Command {
 		}
 		var batch outfile.Batch
 		defer batch.Discard()
-		if err := report.addPlan(ctx, &batch, args[0], p); err != nil {
+		if err := report.add(&batch, page); err != nil {
 			return err
 		}
 		// Tables that do not fit are of no use, but those that serve the reachable pairs are.
@@ -104,7 +123,8 @@ func planCommand() *cobra.Command {
 }
 
 func printSummary(s plan.Summary) {
-	fmt.Printf("%d switches, %d links between them, %d hosts, %d endpoints\n", s.Switches, s.Links, s.Hosts, s.Endpoints)
+	fmt.Printf("%s, %s between them, %s, %s\n",
+		wording.Counted(s.Switches, "switch"), wording.Counted(s.Links, "link"), wording.Counted(s.Hosts, "host"), wording.Counted(s.Endpoints, "endpoint"))
 	scheme := string(s.Scheme)
 	if s.Construction != "" {
 		scheme += " (" + s.Construction + ")"

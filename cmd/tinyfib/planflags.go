@@ -95,12 +95,8 @@ func (p *planFlags) load(ctx context.Context, source string) (*fabric.Fabric, *a
 	return f, options, err
 }
 
-// compile plans a source, showing progress on a terminal.
-func (p *planFlags) compile(ctx context.Context, source string) (*plan.Plan, error) {
-	f, options, err := p.load(ctx, source)
-	if err != nil {
-		return nil, err
-	}
+// compile plans what load has given, showing progress on a terminal.
+func (p *planFlags) compile(ctx context.Context, f *fabric.Fabric, options *api.PlanOptions) (*plan.Plan, error) {
 	meter := startMeter()
 	compiled, err := plan.Compile(ctx, f, plan.Options{PlanOptions: options, Period: p.period, LP: p.lp, Progress: meter.show})
 	if meter.stop(); errors.Is(err, plan.ErrOptions) {

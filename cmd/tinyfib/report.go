@@ -5,13 +5,14 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/tinyfib/tinyfib/api"
 	"github.com/tinyfib/tinyfib/internal/outfile"
 	"github.com/tinyfib/tinyfib/internal/plan"
 	"github.com/tinyfib/tinyfib/internal/web"
 )
 
-// rivalDemands is the most for which `plan` tries the other schemes unasked. Past it they take far longer than labels do.
-const rivalDemands = 70_000
+// rivalNodes is the most for which `plan` tries the other schemes unasked. Past it, one of them may take far longer.
+const rivalNodes = 300
 
 // reportFlag is the path of the page, or empty.
 type reportFlag string
@@ -20,29 +21,34 @@ func (r *reportFlag) register(cmd *cobra.Command) {
 	cmd.Flags().StringVar((*string)(r), "report", "", "draw the topology, tables, loads and schemes on one page, in this HTML `file`")
 }
 
-func (r reportFlag) addPlan(ctx context.Context, batch *outfile.Batch, source string, p *plan.Plan) (err error) {
+// addRivals fills in the schemes of a report that has one plan, or none.
+func addRivals(ctx context.Context, report *web.Report, options *api.PlanOptions) (err error) {
+	meter := startMeter()
+	defer meter.stop()
+	switch p := report.Plan; {
+	case p != nil && p.Trials != nil:
+		report.Trials = p.Trials
+	case len(report.Fabric.Nodes) > rivalNodes:
+	case p != nil:
+		report.Trials, err = p.Rivals(ctx, meter.show)
+	default:
+		report.Trials, _, err = plan.Compare(ctx, report.Fabric, plan.Options{PlanOptions: options, Progress: meter.show})
+	}
+	return err
+}
+
+func (r reportFlag) add(batch *outfile.Batch, report web.Report) error {
 	if r == "" {
 		return nil
-	}
-	report := web.Report{Source: source, Fabric: p.Fabric, Plan: p, Trials: p.Trials}
-	if report.Trials == nil && p.Summary.Demands <= rivalDemands {
-		meter := startMeter()
-		report.Trials, err = p.Rivals(ctx, meter.show)
-		if meter.stop(); err != nil {
-			return err
-		}
 	}
 	return badInput(batch.Add(string(r), report.Write))
 }
 
 func (r reportFlag) write(report web.Report) error {
-	if r == "" {
-		return nil
-	}
 	var batch outfile.Batch
 	defer batch.Discard()
-	if err := batch.Add(string(r), report.Write); err != nil {
-		return badInput(err)
+	if err := r.add(&batch, report); err != nil {
+		return err
 	}
 	return badInput(batch.Commit())
 }

@@ -33,6 +33,7 @@ func rootCommand() *cobra.Command {
 	}
 	root.SilenceErrors, root.SilenceUsage = true, true
 	root.SetFlagErrorFunc(explainFlagError)
+	tameBuiltIns(root)
 	explainArguments(root)
 	return root
 }

@@ -3,6 +3,8 @@ package main
 import (
 	"context"
 	"fmt"
+	"os"
+	"path/filepath"
 	"strings"
 
 	"connectrpc.com/connect"
@@ -53,6 +55,8 @@ The exit status is 1 if the frame is dropped.`,
 				warn("with a SOURCE, no planner is asked: leave it out to trace the running fabric")
 			}
 			trace, err = tracePlan(ctx, &flags, args[0], &request)
+		} else if _, missing := os.Stat(args[0]); !fabric.ValidName(args[0]) || missing == nil && filepath.Ext(args[0]) != "" {
+			err = badInput(fmt.Errorf("%q is no endpoint: if it is the SOURCE, name two endpoints after it", args[0]))
 		} else {
 			planning.VisitAll(func(flag *pflag.Flag) {
 				if flag.Changed {
@@ -79,7 +83,11 @@ The exit status is 1 if the frame is dropped.`,
 }
 
 func tracePlan(ctx context.Context, flags *planFlags, source string, request *api.TraceRequest) (*api.TraceResponse, error) {
-	p, err := flags.compile(ctx, source)
+	f, options, err := flags.load(ctx, source)
+	if err != nil {
+		return nil, err
+	}
+	p, err := flags.compile(ctx, f, options)
 	if err != nil {
 		return nil, err
 	}

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"slices"
@@ -14,18 +15,29 @@ import (
 
 // group is a command that only holds others. Cobra would take an unknown one for a call for help.
 func group(name, short string, commands ...*cobra.Command) *cobra.Command {
-	cmd := &cobra.Command{Use: name, Short: short, Args: cobra.ArbitraryArgs, SuggestionsMinimumDistance: 2}
-	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		if len(args) == 0 {
-			return cmd.Help()
-		}
-		if near := cmd.SuggestionsFor(args[0]); len(near) > 0 {
-			return fmt.Errorf("there is no command %q: did you mean %s?", args[0], near[0])
-		}
-		return fmt.Errorf("there is no command %q", args[0])
+	cmd := &cobra.Command{Use: name, Short: short, Args: cobra.ArbitraryArgs, SuggestionsMinimumDistance: 2, RunE: runGroup}
+	var examples []string
+	for _, below := range commands {
+		first, _, _ := strings.Cut(strings.ReplaceAll(below.Example, "\\\n", ""), "\n")
+		examples = append(examples, first)
 	}
+	cmd.Example = strings.Join(examples, "\n")
 	cmd.AddCommand(commands...)
 	return cmd
+}
+
+func runGroup(cmd *cobra.Command, args []string) error {
+	if len(args) == 0 {
+		return cmd.Help()
+	}
+	return unknownCommand(cmd, args[0])
+}
+
+func unknownCommand(within *cobra.Command, name string) error {
+	if near := within.SuggestionsFor(name); len(near) > 0 {
+		return fmt.Errorf("there is no command %q: did you mean %s?", name, near[0])
+	}
+	return fmt.Errorf("there is no command %q", name)
 }
 
 // explainArguments has a command, and all below it, name the arguments that it takes in place of counting them.
@@ -63,10 +75,41 @@ func explainFlagError(cmd *cobra.Command, err error) error {
 			return fmt.Errorf("--%s takes %s, not %q", invalid.GetFlag().Name, wanted, invalid.GetValue())
 		}
 	}
-	if unknown, ok := errors.AsType[*pflag.NotExistError](err); ok && unknown.GetSpecifiedShortnames() == "" {
-		var names []string
-		cmd.Flags().VisitAll(func(flag *pflag.Flag) { names = append(names, "--"+flag.Name) })
-		return fmt.Errorf("%w: %s", err, wording.Suggest("--"+unknown.GetSpecifiedName(), slices.Values(names), cmd.Name()+" has none like it"))
+	unknown, ok := errors.AsType[*pflag.NotExistError](err)
+	switch {
+	case !ok:
+		return err
+	case strings.Contains(cmd.Use, " -- "):
+		return fmt.Errorf("%w: put -- before the command, if the flag is that one's", err)
+	case unknown.GetSpecifiedShortnames() != "":
+		return err
 	}
-	return err
+	// The commands that work on a lab call it --name, and those that talk to its planner --lab.
+	if other := map[string]string{"lab": "name", "name": "lab"}[unknown.GetSpecifiedName()]; cmd.Flags().Lookup(other) != nil {
+		return fmt.Errorf("%w: did you mean --%s?", err, other)
+	}
+	var names []string
+	cmd.Flags().VisitAll(func(flag *pflag.Flag) { names = append(names, "--"+flag.Name) })
+	return fmt.Errorf("%w: %s", err, wording.Suggest("--"+unknown.GetSpecifiedName(), slices.Values(names), cmd.Name()+" has none like it"))
+}
+
+// tameBuiltIns has cobra's own commands refuse what they do not know, as all others do.
+func tameBuiltIns(root *cobra.Command) {
+	root.InitDefaultHelpCmd()
+	root.InitDefaultCompletionCmd()
+	help, _, _ := root.Find([]string{"help"})
+	help.Example, help.Run = "  tinyfib help lab up", nil
+	help.RunE = func(_ *cobra.Command, args []string) error {
+		topic, rest, err := root.Find(args)
+		if err == nil && len(rest) > 0 {
+			return unknownCommand(topic, rest[0])
+		}
+		topic.InitDefaultHelpFlag()
+		return cmp.Or(err, topic.Help())
+	}
+	completion, _, _ := root.Find([]string{"completion"})
+	for _, shell := range completion.Commands() {
+		shell.Example = "  " + shell.CommandPath() + " > completions"
+	}
+	completion.Example, completion.Args, completion.RunE = "  tinyfib completion bash > /etc/bash_completion.d/tinyfib", cobra.ArbitraryArgs, runGroup
 }

@@ -94,7 +94,7 @@ func (g *Guard) serve(rule rule, next http.Handler, w http.ResponseWriter, r *ht
 	case refused != nil:
 		w.Header().Set("Connection", "close") // a new one may bring a renewed certificate
 	case who.Role != local && who.Role != certs.Admin && !slices.Contains(rule.others, who.Role):
-		refused = refusal(connect.CodePermissionDenied, "%s may not call %.100s: use an admin's certificate", who, r.URL.Path)
+		refused = refusal(connect.CodePermissionDenied, "%s may not call %.100s: use %s certificate", who, r.URL.Path, rule.holders())
 	default:
 		refused = g.enter(who, rule)
 	}

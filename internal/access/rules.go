@@ -2,6 +2,7 @@
 package access
 
 import (
+	"slices"
 	"time"
 
 	"golang.org/x/time/rate"
@@ -29,6 +30,14 @@ type rule struct {
 	heavy bool
 	// endless requests have no time by which they must have arrived.
 	endless bool
+}
+
+// holders names the certificates that a person could use.
+func (r rule) holders() string {
+	if slices.Contains(r.others, certs.Viewer) {
+		return "a viewer's or an admin's"
+	}
+	return "an admin's"
 }
 
 const smallRequest = 64 << 10

@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"github.com/tinyfib/tinyfib/fabric"
+	"github.com/tinyfib/tinyfib/internal/cabling"
 	"github.com/tinyfib/tinyfib/internal/unionfind"
 )
 
@@ -32,6 +33,10 @@ func (g graph) layersOverEndpoints(sideways float64) layers {
 func (g graph) layersOverLeaves() layers {
 	fewest := math.MaxInt
 	for _, node := range g.switches {
+		toHosts := slices.DeleteFunc(slices.Clone(g.plugs[node]), func(plug cabling.Plug) bool { return g.isSwitch(plug.Far.Node) })
+		if len(toHosts) > 1 || len(g.hosts) != len(toHosts)*len(g.switches) {
+			return nil
+		}
 		fewest = min(fewest, len(g.plugs[node]))
 	}
 	return g.layersOver(func(node fabric.NodeID) bool { return len(g.plugs[node]) == fewest }, 0)

@@ -5,6 +5,7 @@ package drawing
 import (
 	"math"
 	"slices"
+	"strings"
 
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/internal/cabling"
@@ -57,7 +58,7 @@ type Mark struct {
 // Bundle is all the links between two marks.
 type Bundle struct {
 	From, To Point
-	// Bow is how far the line's middle is raised, to pass over the marks between its ends.
+	// Bow is how far the line's middle bends to its left, to pass the marks between its ends.
 	Bow   float64
 	Marks [2]int
 	Links []int
@@ -69,15 +70,19 @@ type Drawing struct {
 	Height  float64
 	Marks   []Mark
 	Bundles []Bundle
-	// At and MarkOf are by node. A host without a cable may have no mark, which is -1.
+	// The rest is by node. A host without a cable may have no mark, which is -1.
 	At     []Point
 	MarkOf []int
+	Names  []string
 }
 
-// Of lays out a valid fabric. The same fabric always gives the same drawing.
+// Of lays out a valid fabric, and leaves one without switches blank. The same fabric always gives the same drawing.
 func Of(f *fabric.Fabric) *Drawing {
 	g := newGraph(f)
-	d := &Drawing{At: make([]Point, len(f.Nodes)), MarkOf: make([]int, len(f.Nodes))}
+	d := &Drawing{At: make([]Point, len(f.Nodes)), MarkOf: slices.Repeat([]int{-1}, len(f.Nodes)), Names: shortNames(f)}
+	if len(g.switches) == 0 {
+		return d
+	}
 	// A Clos may have links between peers, unless it could as well be a map.
 	places, sideways := g.coordinates(), 0.4
 	if places != nil {
@@ -97,6 +102,19 @@ func Of(f *fabric.Fabric) *Drawing {
 		d.scatter(g, Forces, nodes, g.forces(nodes))
 	}
 	return d
+}
+
+// shortNames leaves the domains out, unless that would make two names alike.
+func shortNames(f *fabric.Fabric) (names []string) {
+	seen := map[string]bool{}
+	for _, node := range f.Nodes {
+		short, _, _ := strings.Cut(node.Name, ".")
+		names, seen[short] = append(names, short), true
+	}
+	for i := 0; (len(seen) < len(names) || seen[""]) && i < len(names); i++ {
+		names[i] = f.Nodes[i].Name
+	}
+	return names
 }
 
 // Grouped reports whether any mark stands for several switches or several hosts.

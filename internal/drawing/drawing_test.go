@@ -154,3 +154,20 @@ func TestForcesUntangleARing(t *testing.T) {
 		}
 	}
 }
+
+func TestNamesLoseOnlyWhatTheyCanSpare(t *testing.T) {
+	for text, want := range map[string][]string{
+		"switches: [a.example.net, b.example.org]": {"a", "b"}, "switches: [sw.fra, sw.ams]": {"sw.fra", "sw.ams"},
+	} {
+		if got := Of(testfabric.Parse(t, text)).Names[:2]; !slices.Equal(got, want) {
+			t.Errorf("got %v, want %v", got, want)
+		}
+	}
+}
+
+func TestHostsThatAFileNamesAreDrawn(t *testing.T) {
+	f := testfabric.Parse(t, "switches: [a, b]\nhosts: [h1, h2, h3]\nlinks: [[h1, a], [h2, a], [h3, b], [a, b]]")
+	if d := Of(f); len(d.Marks) != 5 || len(d.Bundles) != 4 {
+		t.Errorf("%d marks and %d lines", len(d.Marks), len(d.Bundles))
+	}
+}

@@ -45,7 +45,8 @@ func (d *Drawing) scatter(g graph, method Method, nodes []fabric.NodeID, places 
 	}
 	d.separate()
 	d.connect(g)
-	d.label(g)
+	d.bend()
+	d.label()
 }
 
 // fit scales places to the page. A map keeps its proportions, while forces may be stretched a little.
@@ -122,8 +123,23 @@ func (d *Drawing) separate() {
 	d.Height = bottom - top
 }
 
+// bend has a line go round the marks that it would seem to join. In a crowd, that would only add to it.
+func (d *Drawing) bend() {
+	for i := 0; len(d.Marks) <= mostLabels && i < len(d.Bundles); i++ {
+		b := &d.Bundles[i]
+		way := b.To.minus(b.From)
+		for m, mark := range d.Marks {
+			to := mark.minus(b.From)
+			along, aside := (to.X*way.X+to.Y*way.Y)/(way.length()*way.length()), (to.X*way.Y-to.Y*way.X)/way.length()
+			if !slices.Contains(b.Marks[:], m) && along > 0 && along < 1 && math.Abs(aside) < mark.W/2 {
+				b.Bow = math.Copysign(1.3*mark.W, -aside)
+			}
+		}
+	}
+}
+
 // label finds room for the names of the first marks.
-func (d *Drawing) label(g graph) {
+func (d *Drawing) label() {
 	const high = 13
 	var taken []Box
 	for _, mark := range d.Marks {
@@ -131,7 +147,7 @@ func (d *Drawing) label(g graph) {
 	}
 	for i := 0; i < len(d.Marks) && len(taken) < len(d.Marks)+mostLabels; i++ {
 		mark := &d.Marks[i]
-		wide := LetterWidth * float64(len(g.Nodes[mark.Nodes[0]].Name))
+		wide := LetterWidth * float64(len(d.Names[mark.Nodes[0]]))
 		across, down := (mark.W+wide)/2+3, (mark.H+high)/2+1
 		for _, side := range []Point{{0, down}, {0, -down}, {across, 0}, {-across, 0}} {
 			box := Box{mark.plus(side), wide, high}

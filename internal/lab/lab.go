@@ -25,6 +25,7 @@ import (
 	"github.com/tinyfib/tinyfib/internal/outfile"
 	"github.com/tinyfib/tinyfib/internal/ovsd"
 	"github.com/tinyfib/tinyfib/internal/rpc"
+	"github.com/tinyfib/tinyfib/internal/wording"
 	"github.com/tinyfib/tinyfib/topology"
 )
 
@@ -65,6 +66,23 @@ func (n Name) Planner() rpc.Address { return rpc.Address("unix:" + n.path("plann
 func (n Name) Exists() bool {
 	_, err := os.Stat(n.path())
 	return err == nil || len(nspace.Below(n.management())) > 0
+}
+
+// Missing returns the error for a lab that is not there.
+func (n Name) Missing() error {
+	if others := Running(); len(others) > 0 {
+		return fmt.Errorf("there is no lab %q, only %s: name the one that you mean", n, wording.SomeOf(others))
+	}
+	return fmt.Errorf("there is no lab %q: start one with `tinyfib lab up fattree:k=4 --name %[1]s`", n)
+}
+
+// Running returns the names of this machine's labs.
+func Running() (names []string) {
+	entries, _ := os.ReadDir(root) // there is no folder without a lab
+	for _, entry := range entries {
+		names = append(names, entry.Name())
+	}
+	return names
 }
 
 // management is the planner's namespace, and the prefix of all the others.
@@ -169,7 +187,7 @@ func Open(name Name) (*Lab, error) {
 	case errors.Is(err, fs.ErrNotExist) && name.Exists():
 		return nil, fmt.Errorf("lab %q is not wholly up: wait for it, or remove it with `tinyfib lab down --name %[1]s`", name)
 	case errors.Is(err, fs.ErrNotExist):
-		return nil, fmt.Errorf("there is no lab %q: start one with `tinyfib lab up fattree:k=4 --name %[1]s`", name)
+		return nil, name.Missing()
 	case err != nil:
 		return nil, err
 	}

@@ -18,14 +18,20 @@ import (
 	"github.com/tinyfib/tinyfib/topology"
 )
 
+// ErrName is wrapped by the error for a name that a lab lacks.
+var ErrName = errors.New("wrong name")
+
 // Migrate moves a guest to another host. It keeps its addresses and its connections.
 func (l *Lab) Migrate(ctx context.Context, name, host string, warn func(string)) error {
 	if err := needRoot(); err != nil {
 		return err
 	}
 	guest, to := l.endpoint(name), l.Node(host)
-	if guest == nil || to == nil || to.Role != fabric.Host.String() {
-		return fmt.Errorf("lab %q has no endpoint %q or no host %q: `tinyfib lab show` lists them", l.Name, name, host)
+	if guest == nil {
+		return fmt.Errorf("%w: lab %q has no endpoint %q: `tinyfib lab show` lists them", ErrName, l.Name, name)
+	}
+	if to == nil || to.Role != fabric.Host.String() {
+		return fmt.Errorf("%w: lab %q has no host %q: `tinyfib lab show` lists them", ErrName, l.Name, host)
 	}
 	from := l.Node(guest.Host)
 	if from == to {

@@ -50,6 +50,8 @@ const (
 	Silent State = "silent"
 	Damped State = "damped"
 	Asleep State = "asleep"
+	// Unknown is for a link with no agent at either end.
+	Unknown State = "unknown"
 )
 
 // States counts links or ports.

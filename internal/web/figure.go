@@ -47,7 +47,11 @@ func shade(prefix string, share float64) string {
 	return fmt.Sprint(prefix, min(int(math.Ceil((share-nothing)*shades)), shades))
 }
 
+// figure is nil for a blank drawing. picks has the endpoint that a click on a node chooses.
 func (s *scene) figure(picks map[fabric.NodeID]string) *figure {
+	if len(s.drawing.Marks) == 0 {
+		return nil
+	}
 	f := &figure{Width: drawing.Width, Height: unit(s.drawing.Height), Method: s.drawing.Method, Caption: s.caption()}
 	for _, bundle := range s.drawing.Bundles {
 		f.Lines = append(f.Lines, s.lines(bundle)...)
@@ -61,7 +65,7 @@ func (s *scene) figure(picks map[fabric.NodeID]string) *figure {
 			s.drawHosts(f, mark, picks)
 		}
 		if mark.Label.W > 0 {
-			f.Words = append(f.Words, wordAt(mark.Label.Point, "label", s.name(mark.Nodes[0])))
+			f.Words = append(f.Words, wordAt(mark.Label.Point, "label", s.drawing.Names[mark.Nodes[0]]))
 		}
 	}
 	if s.drawing.Marks[0].Cell > 0 {
@@ -93,7 +97,7 @@ func (s *scene) caption() string {
 	case s.drawing.Marks[0].Cell > 0:
 		caption += " Each square is a switch, and each line all the links between two blocks."
 	case s.drawing.Method != drawing.Layers && s.drawing.Grouped():
-		caption += " Switches that lie close together share a circle, which has the colour of the fullest."
+		caption += " Switches that lie close together share a circle, which counts them, and has the colour of the fullest."
 	}
 	if slices.ContainsFunc(s.drawing.Marks, func(mark drawing.Mark) bool { return mark.Hosts != nil }) {
 		caption += " Hosts count with their switches."

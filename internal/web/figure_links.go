@@ -12,10 +12,11 @@ import (
 // course returns a bundle's line, moved sideways.
 func course(b drawing.Bundle, aside float64) string {
 	length := max(math.Hypot(b.To.X-b.From.X, b.To.Y-b.From.Y), 1)
-	x, y := aside*(b.To.Y-b.From.Y)/length, aside*(b.From.X-b.To.X)/length
+	leftX, leftY := (b.To.Y-b.From.Y)/length, (b.From.X-b.To.X)/length
+	x, y := aside*leftX, aside*leftY
 	d := fmt.Sprintf("M%v %v", unit(b.From.X+x), unit(b.From.Y+y))
-	if b.Bow > 0 {
-		return d + fmt.Sprintf("Q%v %v %v %v", unit((b.From.X+b.To.X)/2+x), unit(b.From.Y-2*b.Bow+y), unit(b.To.X+x), unit(b.To.Y+y))
+	if b.Bow != 0 {
+		return d + fmt.Sprintf("Q%v %v %v %v", unit((b.From.X+b.To.X)/2+2*b.Bow*leftX+x), unit((b.From.Y+b.To.Y)/2+2*b.Bow*leftY+y), unit(b.To.X+x), unit(b.To.Y+y))
 	}
 	return d + fmt.Sprintf("L%v %v", unit(b.To.X+x), unit(b.To.Y+y))
 }
@@ -24,14 +25,14 @@ func course(b drawing.Bundle, aside float64) string {
 func (s *scene) lines(b drawing.Bundle) (lines []line) {
 	counts, load := s.count(b.Links), s.loadOf(b.Links)
 	var classes []string
-	if counts[up]+counts[halfAsleep] > 0 {
+	if counts[up]+counts[unknown]+counts[asleepToB]+counts[asleepToA] > 0 {
 		class := shade("load", load.drawn(s.load.estimated)/cmp.Or(s.load.full, 1))
 		if load.limited {
 			class = strings.TrimSpace(shade("load", load.use) + " " + string(toneOf(load.use)))
 		}
 		classes = append(classes, class)
 	}
-	if counts[asleep]+counts[halfAsleep] > 0 {
+	if counts[asleep]+counts[asleepToB]+counts[asleepToA] > 0 {
 		classes = append(classes, "asleep")
 	}
 	if counts[damped]+counts[silent]+counts[down] > 0 {
@@ -47,7 +48,7 @@ func (s *scene) bundleTip(b drawing.Bundle, counts [len(linkStates)]int, load li
 	var tip []string
 	if len(b.Links) == 1 {
 		link := b.Links[0]
-		tip = append(tip, s.arcName(2*link, "–")+", "+s.states[link].String())
+		tip = append(tip, s.arcName(2*link, "–")+", "+s.stateText(link))
 		for arc := 2 * link; s.load.byArc != nil && arc < 2*link+2; arc++ {
 			_, to := s.ends(arc)
 			tip = append(tip, "to "+s.name(to.Node)+": "+s.loadText(arc))

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"slices"
 	"strings"
+	"unicode/utf8"
 
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/internal/drawing"
@@ -67,7 +68,7 @@ func firstPick(picks map[fabric.NodeID]string, nodes ...fabric.NodeID) string {
 const narrow = 42
 
 func fits(text string, box drawing.Box) bool {
-	return drawing.LetterWidth*float64(len(text)) <= box.W-2
+	return drawing.LetterWidth*float64(utf8.RuneCountInString(text)) <= box.W-2
 }
 
 func (s *scene) drawSwitches(f *figure, mark drawing.Mark, picks map[fabric.NodeID]string) {
@@ -75,7 +76,7 @@ func (s *scene) drawSwitches(f *figure, mark drawing.Mark, picks map[fabric.Node
 		f.Shapes = append(f.Shapes, shapeOf(mark.Box, 3, "block", counted(len(mark.Nodes), "switch")+": "+wording.SomeOf(s.names(mark.Nodes))))
 		for _, node := range mark.Nodes {
 			box := drawing.Box{Point: s.drawing.At[node], W: 0.84 * mark.Cell, H: 0.84 * mark.Cell}
-			f.Shapes = append(f.Shapes, shapeOf(box, 0, s.switchClass(node)+s.troubleClass(node), s.nodesTip(node)))
+			f.Shapes = append(f.Shapes, shapeOf(box, 0, "cell "+s.switchClass(node)+s.troubleClass(node), s.nodesTip(node)))
 		}
 		return
 	}
@@ -100,13 +101,13 @@ func (s *scene) drawSwitches(f *figure, mark drawing.Mark, picks map[fabric.Node
 		texts = []string{whole(len(mark.Nodes))}
 	case mark.Round:
 	case s.rules == nil:
-		texts = []string{s.name(node)}
+		texts = []string{elided(s.drawing.Names[node], mark.Box)}
 	case mark.W < narrow:
 		texts = []string{whole(s.rules[node])}
 	case fits(s.fillText(node), mark.Box):
-		texts = []string{elided(s.name(node), mark.Box), s.fillText(node)}
+		texts = []string{elided(s.drawing.Names[node], mark.Box), s.fillText(node)}
 	default:
-		texts = []string{elided(s.name(node), mark.Box), whole(s.rules[node])}
+		texts = []string{elided(s.drawing.Names[node], mark.Box), whole(s.rules[node])}
 	}
 	texts = slices.DeleteFunc(texts, func(text string) bool { return text == "" || !fits(text, mark.Box) })
 	if s.troubleClass(all...) != "" {
@@ -117,7 +118,7 @@ func (s *scene) drawSwitches(f *figure, mark drawing.Mark, picks map[fabric.Node
 	}
 }
 
-// elided keeps the end of a name, which tells it from its neighbours', or nothing if too little would be left.
+// elided keeps the start and the end of a name, or nothing if too little would be left.
 func elided(name string, box drawing.Box) string {
 	room := int((box.W - 2) / drawing.LetterWidth)
 	switch {
@@ -126,11 +127,11 @@ func elided(name string, box drawing.Box) string {
 	case room < 8:
 		return ""
 	}
-	return "…" + name[len(name)-room+len("…"):]
+	return name[:room/2] + "…" + name[len(name)-(room-1)/2:]
 }
 
 func (s *scene) drawHosts(f *figure, mark drawing.Mark, picks map[fabric.NodeID]string) {
-	text, tip := elided(s.name(mark.Nodes[0]), mark.Box), s.nodesTip(mark.Nodes...)
+	text, tip := elided(s.drawing.Names[mark.Nodes[0]], mark.Box), s.nodesTip(mark.Nodes...)
 	if len(mark.Nodes) > 1 {
 		if text, tip = counted(len(mark.Nodes), "host"), counted(len(mark.Nodes), "host")+"\n"+tip; !fits(text, mark.Box) && mark.W > 24 {
 			text = whole(len(mark.Nodes))

@@ -8,6 +8,8 @@ import (
 
 	"golang.org/x/text/language"
 	"golang.org/x/text/message"
+
+	"github.com/tinyfib/tinyfib/internal/wording"
 )
 
 var english = message.NewPrinter(language.English)
@@ -16,16 +18,7 @@ var english = message.NewPrinter(language.English)
 func whole[T int | uint32 | uint64](n T) string { return english.Sprintf("%d", n) }
 
 // counted returns "1 switch" or "2,880 switches".
-func counted(n int, noun string) string {
-	switch {
-	case n == 1:
-	case strings.HasSuffix(noun, "ch"):
-		noun += "es"
-	default:
-		noun += "s"
-	}
-	return whole(n) + " " + noun
-}
+func counted(n int, noun string) string { return whole(n) + " " + wording.Plural(n, noun) }
 
 // scaled returns three digits of a number, and the prefix that goes with them.
 func scaled(x float64) (digits, prefix string) {

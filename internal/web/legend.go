@@ -2,10 +2,7 @@ package web
 
 import (
 	"fmt"
-	"slices"
 	"strings"
-
-	"github.com/tinyfib/tinyfib/fabric"
 )
 
 type legend struct {
@@ -49,7 +46,7 @@ func (s *scene) legends(f *figure) (legends []legend) {
 		}
 	}
 	var fullTable, fullLink string
-	if slices.ContainsFunc(s.Nodes, func(node fabric.Node) bool { return node.TableSize > 0 }) && s.rules != nil {
+	if s.limited {
 		fullTable = "its limit"
 	} else if s.rules != nil {
 		fullTable = counted(s.largestTable, "rule")

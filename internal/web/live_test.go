@@ -6,6 +6,7 @@ import (
 	"net/http/httptest"
 	"net/url"
 	"slices"
+	"strings"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -24,6 +25,7 @@ type stillPlanner struct {
 	*plan.Plan
 	troubles map[int]flow.Trouble
 	asked    uint64
+	away     bool
 }
 
 func (p *stillPlanner) Snapshot() Snapshot {
@@ -33,13 +35,15 @@ func (p *stillPlanner) Snapshot() Snapshot {
 		if id == 1 {
 			report.Error = markup
 		}
-		status.Nodes = append(status.Nodes, &api.NodeStatus{Name: node.Name, Connected: true, Report: report, TableRules: uint32(p.Summary.Rules[id])})
+		status.Nodes = append(status.Nodes, &api.NodeStatus{Name: node.Name, Connected: !p.away, Report: report, TableRules: uint32(p.Summary.Rules[id])})
 	}
 	return Snapshot{Fabric: p.Fabric, Status: status, Troubles: p.troubles}
 }
 
 func (p *stillPlanner) Counters(context.Context) map[string]*api.Counters {
-	p.asked++
+	if p.asked++; p.away {
+		return nil
+	}
 	return map[string]*api.Counters{p.Fabric.Nodes[0].Name: {
 		UnixNanos: int64(p.asked) * 1e9, ReceivedBytes: map[uint32]uint64{2: p.asked * 5e6}, Dropped: map[string]uint64{"denied": 3 * p.asked, markup: 1},
 	}}
@@ -90,4 +94,26 @@ func TestViewersShareOneReadingOfTheCounters(t *testing.T) {
 			}
 		}
 	})
+}
+
+func TestWhatNoAgentReportsIsUnknown(t *testing.T) {
+	for text, want := range map[string][]string{
+		"switches: []": {"there is no switch"},
+		`switches: [s]
+hosts: [h1, h2]
+links: [[h1, s], [h2, s]]
+networks: [red, blue]
+endpoints:
+  - {name: a, host: h1, network: red, addresses: [10.0.0.1/24]}
+  - {name: b, host: h2, network: blue, addresses: [10.0.0.2/24]}
+  - {name: c, host: h2, network: red, addresses: [10.0.0.2/24]}`: {"0 of 2", "2 unknown", "no agent has answered", "is delivered to c instead"},
+	} {
+		page := httptest.NewRecorder()
+		NewLive(&stillPlanner{Plan: compile(t, testfabric.Parse(t, text), &api.PlanOptions{}), away: true}).ServeHTTP(page, httptest.NewRequest(http.MethodGet, "/?from=a&to=b", nil))
+		for _, words := range want {
+			if !strings.Contains(page.Body.String(), words) {
+				t.Errorf("the page lacks %q", words)
+			}
+		}
+	}
 }

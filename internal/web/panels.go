@@ -22,7 +22,11 @@ func (s *scene) switchesByFill() (switches []fabric.NodeID) {
 }
 
 func (s *scene) fullestTable() stat {
-	node := s.switchesByFill()[0]
+	switches := s.switchesByFill()
+	if len(switches) == 0 {
+		return stat{"Fullest table", "none", "there is no switch", plain}
+	}
+	node := switches[0]
 	return stat{"Fullest table", s.fillText(node), "rules, on " + s.name(node), s.fillTone(node)}
 }
 
@@ -36,7 +40,7 @@ func (s *scene) tablePanel() panel {
 		groups[len(groups)-1] = append(groups[len(groups)-1], node)
 	}
 	p := panel{ID: "tables", Title: "Table fill", Head: []cell{text("Switch"), {}, number("Rules"), number("Limit")}}
-	if s.Nodes[switches[0]].TableSize == 0 {
+	if !s.limited {
 		p.Note = "No switch has a limit, so bars are to the largest table. --table-size sets one."
 	}
 	return p.fill(len(groups), func(i int) []cell {
@@ -106,10 +110,6 @@ func (s *scene) linkPanel(title, note string) panel {
 	}
 	slices.SortStableFunc(links, func(a, b int) int { return cmp.Compare(s.states[b], s.states[a]) })
 	return panel{ID: "links", Title: title, Note: note, Head: []cell{text("Ends, with ports"), text("State")}}.fill(len(links), func(i int) []cell {
-		state := cell{Text: s.states[links[i]].String()}
-		if s.states[links[i]] > asleep {
-			state.Tone = bad
-		}
-		return []cell{text(s.arcName(2*links[i], "–")), state}
+		return []cell{text(s.arcName(2*links[i], "–")), {Text: s.stateText(links[i]), Tone: s.states[links[i]].tone()}}
 	})
 }

@@ -27,7 +27,7 @@ type picker struct {
 
 func newPicker(f *fabric.Fabric, query url.Values) *picker {
 	field := func(name string) string { return strings.TrimSpace(query.Get(name)) }
-	p := &picker{From: field("from"), To: field("to"), Protocol: field("protocol"), Port: field("port"), IPv6: query.Has("ipv6")}
+	p := &picker{From: field("from"), To: field("to"), Protocol: field("protocol"), Port: field("port"), IPv6: !slices.Contains([]string{"", "0", "false", "off"}, field("ipv6"))}
 	for i := 0; f != nil && i < min(len(f.Endpoints), mostRows); i++ {
 		p.Endpoints = append(p.Endpoints, f.Endpoints[i].Name)
 	}
@@ -101,6 +101,8 @@ func outcome(trace *api.TraceResponse) notice {
 		return notice{warn, frame + " begins a new flow, which has no path yet. Send one, and the path appears here."}
 	case trace.GetReached():
 		return notice{good, fmt.Sprintf("%s has the label %s, and is delivered to %s.", frame, hops[0].GetDstMac(), wording.SomeOf(trace.GetDeliveredTo()))}
+	case len(trace.GetDeliveredTo()) > 0:
+		return notice{bad, fmt.Sprintf("%s is delivered to %s instead, which has that address in the sender's network.", frame, wording.SomeOf(trace.GetDeliveredTo()))}
 	}
 	return notice{bad, frame + " does not arrive."}
 }

@@ -2,6 +2,7 @@ package web
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
 	"io"
 	"path/filepath"
@@ -17,8 +18,9 @@ type Report struct {
 	// Source is the file or the generator.
 	Source string
 	Fabric *fabric.Fabric
-	// Plan is nil if no scheme gives any.
-	Plan *plan.Plan
+	// Plan is nil if there is none, and Problem may then say why.
+	Plan    *plan.Plan
+	Problem error
 	// Trials is nil if the other schemes have not been tried.
 	Trials []plan.Trial
 }
@@ -26,7 +28,13 @@ type Report struct {
 // Write writes a page that needs no other file.
 func (r Report) Write(w io.Writer) error {
 	s := &scene{Fabric: r.Fabric, drawing: drawing.Of(r.Fabric), states: make([]linkState, len(r.Fabric.Links))}
-	p := page{Title: filepath.Base(r.Source), Subtitle: "No scheme can plan this fabric", Panels: []panel{r.schemes()}}
+	p := page{Title: filepath.Base(r.Source), Subtitle: "Not planned"}
+	if r.Plan != nil || r.Trials != nil {
+		p.Panels = append(p.Panels, r.schemes())
+	}
+	if r.Problem != nil {
+		p.Notices = append(p.Notices, notice{bad, r.Problem.Error()})
+	}
 	if r.Plan != nil {
 		r.describe(s, &p)
 	}
@@ -43,7 +51,7 @@ func (r Report) describe(s *scene, p *page) {
 	sleeping := r.Plan.SleepingArcs()
 	for arc := range sleeping {
 		if sleeping[arc] {
-			s.states[arc/2]++
+			s.states[arc/2] += asleepToB + linkState(arc%2)
 		}
 	}
 	s.complete()
@@ -122,9 +130,9 @@ func (r Report) schemes() panel {
 	}}
 	trials, most := r.Trials, 1
 	if trials == nil {
-		trials, p.Note = []plan.Trial{r.Plan.Trial()}, "With this many demands the other schemes take long, so they were not tried: tinyfib compare --report does."
-	} else if r.Plan != nil && r.Plan.Day != nil {
-		p.Note = "The other schemes are planned with every link awake."
+		trials, p.Note = []plan.Trial{r.Plan.Trial()}, "On a fabric this large the other schemes take long, so they were not tried: tinyfib compare --report does."
+	} else if r.Plan != nil && r.Plan.Day != nil || errors.As(r.Problem, new(*plan.UnfitError)) {
+		p.Note = "The schemes that are not drawn are planned with every link awake."
 	}
 	for _, trial := range trials {
 		most = max(most, trial.MaxRules)

@@ -42,6 +42,11 @@ func newRunning(now Snapshot, d *drawing.Drawing, readings map[string]reading) r
 			r.trouble[fabric.NodeID(id)] = r.condition(id)
 		}
 	}
+	for i, link := range f.Links {
+		if rpc.IsUnwatched(now.Status, link) {
+			r.states[i] = unknown
+		}
+	}
 	for _, link := range now.Asleep {
 		r.states[link] = asleep
 	}
@@ -84,7 +89,12 @@ func (r running) describe(p *page) {
 	drops, dropsStat := r.drops()
 	links, linksStat := r.links()
 	arcs := r.busiestArcs()
-	p.Stats = []stat{generation, agentsStat, linksStat, r.fullestTable(), r.busiestLink(arcs), dropsStat}
+	busiest := r.busiestLink(arcs)
+	if !slices.ContainsFunc(r.readings, func(read reading) bool { return read.last != nil }) {
+		const silence = "no agent has answered"
+		busiest, dropsStat, drops.Note = stat{busiest.Name, "unknown", silence, warn}, stat{dropsStat.Name, "unknown", silence, warn}, "Unknown, as "+silence+"."
+	}
+	p.Stats = []stat{generation, agentsStat, linksStat, r.fullestTable(), busiest, dropsStat}
 	p.Panels = []panel{links, drops, r.tablePanel(), r.loadPanel("As counted where it arrives, since the last refresh.", arcs), agents}
 
 	picks := map[fabric.NodeID]string{}
@@ -103,8 +113,8 @@ func (r running) links() (panel, stat) {
 	s := stat{"Links up", whole(counts[up]) + " of " + whole(len(r.Links)), "", plain}
 	for state := down; state > up; state-- {
 		if counts[state] > 0 {
-			if others = append(others, whole(counts[state])+" "+state.String()); state > asleep {
-				s.Tone = bad
+			if others = append(others, whole(counts[state])+" "+state.String()); s.Tone == plain {
+				s.Tone = state.tone()
 			}
 		}
 	}
@@ -130,7 +140,7 @@ func dropped(c *api.Counters) (sum uint64) {
 	for _, frames := range c.GetDropped() {
 		sum += frames
 	}
-	return sum
+	return sum - c.GetDropped()[flow.NoListener.String()]
 }
 
 func (r running) agents() (panel, stat) {
@@ -153,7 +163,7 @@ func (r running) agents() (panel, stat) {
 		s.Tone = tones[rank[order[0]]]
 	}
 	p := panel{ID: "agents", Title: "Agents", Wide: true, Head: []cell{
-		text("Node"), text("Role"), text("State"), number("Generation"), text("Datapath"), number("Rules"), number("Received"), number("Fast path"), number("To OVS"), number("Dropped"),
+		text("Node"), text("Role"), text("State"), number("Generation"), text("Datapath"), number("All rules"), number("Received"), number("Fast path"), number("To OVS"), number("Dropped"),
 	}}
 	return p.fill(len(order), func(i int) []cell {
 		node, read := nodes[order[i]], r.readings[order[i]]
@@ -169,10 +179,15 @@ func (r running) agents() (panel, stat) {
 		for port := range read.last.GetReceivedBytes() {
 			received += 8 * read.rate(func(c *api.Counters) uint64 { return c.GetReceivedBytes()[port] })
 		}
-		return append(row, number(bitRate(received)), number(whole(read.last.GetForwarded()+read.last.GetAnswered())), number(whole(read.last.GetMissed())), number(whole(dropped(read.last))))
+		hits, misses := whole(read.last.GetForwarded()+read.last.GetAnswered()), whole(read.last.GetMissed())
+		if hits == "0" && misses == "0" { // it may have no fast path
+			hits, misses = "–", "–"
+		}
+		return append(row, number(bitRate(received)), number(hits), number(misses), number(whole(dropped(read.last))))
 	}), s
 }
 
+// drops leaves out the broadcasts that end at a host with no one to hear them, as most do.
 func (r running) drops() (panel, stat) {
 	type tally struct {
 		frames, most uint64
@@ -184,7 +199,7 @@ func (r running) drops() (panel, stat) {
 	for id, read := range r.readings {
 		for why := range flow.ReasonCount {
 			of := func(c *api.Counters) uint64 { return c.GetDropped()[why.String()] }
-			if t, frames := tallies[why], of(read.last); frames > 0 {
+			if t, frames := tallies[why], of(read.last); frames > 0 && why != flow.NoListener {
 				if t.frames, t.rate = t.frames+frames, t.rate+read.rate(of); frames > t.most {
 					t.most, t.worst = frames, fabric.NodeID(id)
 				}

@@ -14,16 +14,31 @@ type linkState uint8
 
 const (
 	up linkState = iota
-	halfAsleep
-	asleep
+	asleepToB
+	asleepToA
+	asleep // is the sum of those two
+	// unknown: neither end has an agent.
+	unknown
 	damped
 	silent
 	down
 )
 
-var linkStates = [...]string{up: "up", halfAsleep: "asleep one way", asleep: "asleep", damped: "flapping", silent: "silent", down: "down"}
+var linkStates = [...]string{
+	up: "up", asleepToB: "asleep one way", asleepToA: "asleep the other way", asleep: "asleep", unknown: "unknown", damped: "flapping", silent: "silent", down: "down",
+}
 
 func (s linkState) String() string { return linkStates[s] }
+
+func (s linkState) tone() tone {
+	switch {
+	case s == unknown:
+		return warn
+	case s > unknown:
+		return bad
+	}
+	return plain
+}
 
 // scene is what a report and the live page both know of a fabric.
 type scene struct {
@@ -38,6 +53,8 @@ type scene struct {
 	load   load
 
 	largestTable int
+	// limited is set if any switch has a limit.
+	limited bool
 }
 
 // load is the traffic on the links.
@@ -55,8 +72,8 @@ type load struct {
 
 // complete derives the rest of a scene.
 func (s *scene) complete() {
-	for _, rules := range s.rules {
-		s.largestTable = max(s.largestTable, rules)
+	for node, rules := range s.rules {
+		s.largestTable, s.limited = max(s.largestTable, rules), s.limited || s.Nodes[node].TableSize > 0
 	}
 	// Hosts' cables set the scale only if nothing crosses between switches.
 	highest := map[bool]float64{}
@@ -94,8 +111,19 @@ func (s *scene) arcName(arc int, sign string) string {
 	return fmt.Sprintf("%s:%d %s %s:%d", s.name(from.Node), from.Port, sign, s.name(to.Node), to.Port)
 }
 
-// fill is a table's rules over its limit or, if it has none, over those of the largest.
+func (s *scene) stateText(link int) string {
+	if state := s.states[link]; state == asleepToB || state == asleepToA {
+		_, to := s.ends(2*link + int(state-asleepToB))
+		return "asleep towards " + s.name(to.Node)
+	}
+	return s.states[link].String()
+}
+
+// fill is a table's rules over its limit or, if no table has one, over those of the largest.
 func (s *scene) fill(node fabric.NodeID) float64 {
+	if s.limited && s.Nodes[node].TableSize == 0 {
+		return 0
+	}
 	return float64(s.rules[node]) / float64(cmp.Or(s.Nodes[node].TableSize, s.largestTable, 1))
 }
 
@@ -114,7 +142,7 @@ func toneOf(share float64) tone {
 }
 
 func (s *scene) fillTone(node fabric.NodeID) tone {
-	if s.rules == nil || s.Nodes[node].TableSize == 0 {
+	if !s.limited {
 		return plain
 	}
 	return toneOf(s.fill(node))
@@ -122,8 +150,7 @@ func (s *scene) fillTone(node fabric.NodeID) tone {
 
 // compareFill puts the tables that are nearest to a limit first, and then the largest.
 func (s *scene) compareFill(a, b fabric.NodeID) int {
-	ofLimit := func(node fabric.NodeID) float64 { return s.fill(node) * float64(min(s.Nodes[node].TableSize, 1)) }
-	return cmp.Or(cmp.Compare(ofLimit(b), ofLimit(a)), cmp.Compare(s.rules[b], s.rules[a]), cmp.Compare(s.Nodes[a].TableSize, s.Nodes[b].TableSize))
+	return cmp.Or(cmp.Compare(s.fill(b), s.fill(a)), cmp.Compare(s.rules[b], s.rules[a]), cmp.Compare(s.Nodes[a].TableSize, s.Nodes[b].TableSize))
 }
 
 // fillText is "5 of 8" or "5".

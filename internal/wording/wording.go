@@ -19,11 +19,17 @@ func SomeOf(items []string) string {
 }
 
 // Counted returns "1 link" or "2 links".
-func Counted(n int, noun string) string {
-	if n == 1 {
-		return "1 " + noun
+func Counted(n int, noun string) string { return fmt.Sprint(n, " ", Plural(n, noun)) }
+
+// Plural returns the form of a noun that goes with a number.
+func Plural(n int, noun string) string {
+	switch {
+	case n == 1:
+		return noun
+	case strings.HasSuffix(noun, "ch"):
+		return noun + "es"
 	}
-	return fmt.Sprintf("%d %ss", n, noun)
+	return noun + "s"
 }
 
 // Printable spells out, as Go would, whatever in a text a terminal might obey.
