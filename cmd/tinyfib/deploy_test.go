@@ -40,7 +40,7 @@ func newRack(t *testing.T, standIns ...string) rack {
 	// A copy, as the checkout may be on a file system that the machines' roots leave out.
 	r.run(exec.Command("sh", "-ec", `cd "$1"; mkdir bin logs home checkout; cp "$(command -v tinyfib)" .
 		for command in $3; do cp "$2/cmd/tinyfib/testdata/deploy/$command.sh" bin/$command; done
-		cd "$2"; cp -r --parents scripts packaging docs/*.md LICENSE bpf/LICENSE "$1/checkout"`, "sh", r.shared, testenv.Root(), strings.Join(standIns, " ")))
+		cd "$2"; cp -r --parents scripts packaging docs examples api/*.proto README.md LICENSE bpf/LICENSE "$1/checkout"`, "sh", r.shared, testenv.Root(), strings.Join(standIns, " ")))
 	t.Cleanup(func() {
 		logs, _ := filepath.Glob(filepath.Join(r.shared, "logs", "*"))
 		for _, path := range logs {

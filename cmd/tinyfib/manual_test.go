@@ -41,7 +41,7 @@ func commandsOf(page string) (commands []string) {
 func TestTheManualsCommandsWork(t *testing.T) {
 	t.Parallel()
 	r := newRack(t)
-	r.run(exec.Command("sh", "-ec", `cp -r testdata/manual "$1"; cp -r "$2/examples" "$1/checkout"; ln -s ../tinyfib "$1/bin"`, "sh", r.shared, testenv.Root()))
+	r.run(exec.Command("sh", "-ec", `cp -r testdata/manual "$1"; ln -s ../tinyfib "$1/bin"`, "sh", r.shared))
 	scripts := map[string]string{}
 	for path, text := range manual(t) {
 		name := strings.TrimSuffix(filepath.Base(path), ".md")

@@ -130,7 +130,7 @@ func TestAFrozenLeaderNeitherWritesNorCommandsWhenItWakes(t *testing.T) {
 	defer cancel()
 	stream := client.Sync(ctx)
 	testenv.Check(t, stream.Send(&api.AgentMessage{Kind: &api.AgentMessage_Hello{Hello: &api.Hello{Node: "h2"}}}))
-	before, err := stream.Receive()
+	_, err = stream.Receive()
 	testenv.Check(t, err)
 
 	g.daemons[old].signal(syscall.SIGSTOP)
@@ -155,9 +155,10 @@ func TestAFrozenLeaderNeitherWritesNorCommandsWhenItWakes(t *testing.T) {
 	if err := <-stale; connect.CodeOf(err) != connect.CodeUnavailable {
 		t.Errorf("an apply on the deposed leader gives %v", err)
 	}
+	// It may have sent earlier generations before it froze.
 	for err == nil {
 		var message *api.PlannerMessage
-		if message, err = stream.Receive(); message.GetUpdate().GetGeneration() > before.GetUpdate().GetGeneration() {
+		if message, err = stream.Receive(); message.GetUpdate().GetGeneration() >= acknowledged {
 			t.Errorf("the deposed leader commands %v", message)
 		}
 	}

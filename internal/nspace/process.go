@@ -27,15 +27,24 @@ func (n Name) Start(log, program string, args ...string) (pid int, err error) {
 	if err := n.Do(cmd.Start); err != nil {
 		return 0, err
 	}
-	go cmd.Wait() //nolint:errcheck // only reaps it, should it end before the caller
+	ended := make(chan error, 1)
+	go func() { ended <- cmd.Wait() }()
+	// The kernel lets the caller go on before the process has its command line, without which it seems not to run.
+	for len(ended) == 0 && len(commandLine(cmd.Process.Pid)) == 0 {
+		time.Sleep(time.Millisecond)
+	}
 	return cmd.Process.Pid, nil
+}
+
+func commandLine(pid int) []byte {
+	line, _ := os.ReadFile(fmt.Sprintf("/proc/%d/cmdline", pid)) // there is none once the process has ended
+	return line
 }
 
 // Runs reports whether a process is alive in the namespace and has word on its command line, which
 // tells it from a later one with the same id.
 func (n Name) Runs(pid int, word string) bool {
-	command, _ := os.ReadFile(fmt.Sprintf("/proc/%d/cmdline", pid))
-	return bytes.Contains(command, []byte(word)) && isIn(pid, identities([]Name{n}))
+	return bytes.Contains(commandLine(pid), []byte(word)) && isIn(pid, identities([]Name{n}))
 }
 
 // Stop ends a process for which [Name.Runs] holds, and waits until it is gone.
