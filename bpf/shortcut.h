@@ -17,12 +17,15 @@ static __always_inline void through_switch(struct walk *walk, const struct frame
 	const struct shortcut *shortcut = at(walk->bank, offset);
 	const __u64(*sets)[256] = (const void *)(shortcut + 1);
 	__u64 rules = sets[2][frame->data[bytes[0]]];
+	__u64 tci = frame->tci;
 	const struct exit *exit;
 
 	if (unlikely(!offset))
 		return;
-	if (tagged)
-		rules &= sets[0][(__u8)frame->tci] & sets[1][(__u8)(frame->tci >> 8)];
+	if (tagged) {
+		asm("" : "+r"(tci)); // Linux 6.1 does not know that a swapped number has 16 bits, so the masks must stay
+		rules &= sets[0][(__u8)tci] & sets[1][(__u8)(tci >> 8)];
+	}
 #pragma unroll
 	for (int i = 1; i < sizeof(bytes) && i < shortcut->mac_windows; i++)
 		rules &= sets[2 + i][frame->data[bytes[i]]];

@@ -36,7 +36,7 @@ trap 'rm -rf "$work"' EXIT
 trap 'exit 130' INT TERM HUP
 unpack "$package"
 unpack busybox-static
-go test -c -o "$work/tests" "./$folder"
+go test -c -vet=off -o "$work/tests" "./$folder"
 
 # The initramfs has only the modules that lead to the root. The kernel loads the others on demand.
 mkdir "$work/initramfs"

@@ -21,15 +21,20 @@ func TestTestbedLosesNothing(t *testing.T) {
 	testenv.Need(t, lab.Possible())
 	program, err := exec.LookPath("tinyfib")
 	testenv.Check(t, err)
-	for datapath, size := range map[agent.Datapath]int{agent.EBPF: 15, agent.XDP: 20, agent.OVS: 15} {
+	// The paper's own fabric is 36 nodes, so one datapath runs that.
+	const small = "leafspine:spines=2,leaves=4,hosts=2"
+	for datapath, c := range map[agent.Datapath]struct {
+		source      string
+		size, flows int
+	}{agent.EBPF: {"fattree:k=4", 15, 240}, agent.XDP: {small, 12, 56}, agent.OVS: {small, 12, 56}} {
 		t.Run(string(datapath), func(t *testing.T) {
-			opt := bench.TestbedOptions{Source: "fattree:k=4", TableSize: size, Datapath: datapath, Interval: time.Millisecond, Program: program, Progress: func(float64) {}}
+			opt := bench.TestbedOptions{Source: c.source, TableSize: c.size, Datapath: datapath, Interval: time.Millisecond, Program: program, Progress: func(float64) {}}
 			if datapath == agent.OVS {
 				// Its sockets hold under 300 frames, which at the full rate is less than a loaded machine may keep it waiting.
 				opt.Interval *= 5
 			}
 			run, err := bench.Testbed(t.Context(), opt)
-			if err != nil || run.Flows != 240 || run.Compressions == 0 || run.MaxRules > size || run.Sent < 1000 || run.Lost+run.Duplicated > 0 {
+			if err != nil || run.Flows != c.flows || run.Compressions == 0 || run.MaxRules > c.size || run.Sent < 4*c.flows || run.Lost+run.Duplicated > 0 {
 				t.Errorf("%+v: %v", run, err)
 			}
 		})

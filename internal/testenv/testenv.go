@@ -124,6 +124,7 @@ func Eventually(t testing.TB, check func() error) {
 	t.Helper()
 	pause := time.Millisecond
 	for deadline := time.Now().Add(Patience); ; pause = min(2*pause, 100*time.Millisecond) {
+		began := time.Now()
 		err := check()
 		if err == nil {
 			return
@@ -131,6 +132,7 @@ func Eventually(t testing.TB, check func() error) {
 		if time.Now().After(deadline) {
 			t.Fatal(err)
 		}
-		time.Sleep(pause)
+		// A check that starts processes would else take the time from what it waits for.
+		time.Sleep(pause + min(time.Since(began), 500*time.Millisecond))
 	}
 }

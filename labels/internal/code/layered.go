@@ -57,7 +57,7 @@ func layered(ctx context.Context, g Graph, t *tiers, opt Options) *Book {
 		detour[p] = u.addVariant(d.variant[p])
 	}
 
-	b := g.newBook("layered, " + wording.Counted(int(t.top)+1, "tier"))
+	b := g.newBook("layered, " + wording.Counted(t.top+1, "tier"))
 	for s := range int32(len(g.Arcs)) {
 		b.Tables[s] = append(g.exitRules(s, f.address[s], f.blockMask[0]), d.rules[s]...)
 		for _, h := range hops[s] {
