@@ -19,10 +19,11 @@ demo: build
 	@scripts/setup.sh demo
 	@"$(AS_ROOT)" scripts/demo.sh bin/tinyfib "$(SOURCE)" "$(DATAPATH)"
 
-# Labs spend much of their time waiting, so two cores have room for four; more only slow each other. `make lint` runs go vet.
+# Labs spend most of their time waiting, so even two cores have room for six. `make lint` runs go vet.
+# ALL=1 runs each lab test under every scheme and datapath that it knows.
 test:
 	@scripts/setup.sh test
-	env go test -count=1 -vet=off -timeout=15m -parallel=4 -exec "'$(AS_ROOT)'" ./...
+	env TINYFIB_TEST_ALL=$(ALL) go test -count=1 -vet=off -timeout=30m -parallel=6 -exec "'$(AS_ROOT)'" ./...
 
 # RUN and FOLDER name other tests than cmd/tinyfib's TestVM..., as for `go test -run`.
 test-vm:

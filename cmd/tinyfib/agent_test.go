@@ -119,7 +119,7 @@ func (l testLab) expectNoFrameOf(tap *testenv.Tap, endpoints ...string) {
 
 func TestAgentJoinsAHypervisorsBridge(t *testing.T) {
 	t.Parallel()
-	for _, datapath := range datapaths {
+	for _, datapath := range usually(datapaths, 0) {
 		t.Run(datapath, func(t *testing.T) {
 			t.Parallel()
 			l := startLab(t, writeFabric(t, twoTenants), "--datapath", datapath)
@@ -256,7 +256,7 @@ func TestAgentRepairsOVS(t *testing.T) {
 
 func TestAgentNeedsNoPlanner(t *testing.T) {
 	t.Parallel()
-	for _, datapath := range datapaths {
+	for _, datapath := range usually(datapaths, 2) {
 		t.Run(datapath, func(t *testing.T) {
 			t.Parallel()
 			l := startLab(t, writeFabric(t, twoTenants), "--datapath", datapath)

@@ -146,7 +146,7 @@ func TestChaos(t *testing.T) {
 	t.Parallel()
 	seed, err := strconv.ParseUint(cmp.Or(os.Getenv("TINYFIB_CHAOS_SEED"), "1"), 10, 64)
 	testenv.Check(t, err)
-	for n, kind := range [][2]string{{"labels", "ebpf"}, {"labels", "ovs"}, {"wildcard", "ebpf"}, {"portstack", "ebpf"}} {
+	for n, kind := range usually([][2]string{{"labels", "ebpf"}, {"labels", "ovs"}, {"wildcard", "ebpf"}, {"portstack", "ebpf"}}, 0) {
 		t.Run(kind[0]+"/"+kind[1], func(t *testing.T) {
 			t.Parallel()
 			l := startLab(t, writeFabric(t, diamond), "--scheme", kind[0], "--datapath", kind[1])

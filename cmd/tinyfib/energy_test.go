@@ -51,7 +51,7 @@ func (l testLab) streamAll(during func()) {
 
 func TestLinksSleepAndWakeWithoutLoss(t *testing.T) {
 	t.Parallel()
-	for _, kind := range [][2]string{{"labels", "ebpf"}, {"labels", "ovs"}, {"wildcard", "xdp"}} {
+	for _, kind := range usually([][2]string{{"labels", "ebpf"}, {"labels", "ovs"}, {"wildcard", "xdp"}}, 0, 2) {
 		t.Run(kind[0]+"/"+kind[1], func(t *testing.T) {
 			t.Parallel()
 			file, plain := writeFabric(t, mesh), []string{"--scheme", kind[0], "--table-size", "14"}

@@ -157,7 +157,7 @@ func (l testLab) splice(link lab.Link) (pass func(bool)) {
 
 func TestTrafficLeavesWhatFails(t *testing.T) {
 	t.Parallel()
-	for _, kind := range kindsOfLab {
+	for _, kind := range usually(kindsOfLab, 1, 3) {
 		t.Run(kind[0]+"/"+kind[1], func(t *testing.T) {
 			t.Parallel()
 			l := startLab(t, writeFabric(t, diamond), "--scheme", kind[0], "--datapath", kind[1])
@@ -196,7 +196,7 @@ func TestTrafficLeavesWhatFails(t *testing.T) {
 
 func TestASilentCableIsAvoidedAndAFlappingOneDamped(t *testing.T) {
 	t.Parallel()
-	for _, scheme := range []string{"labels", "wildcard"} {
+	for _, scheme := range usually([]string{"labels", "wildcard"}, 0) {
 		t.Run(scheme, func(t *testing.T) {
 			t.Parallel()
 			l := startLab(t, writeFabric(t, diamond), "--scheme", scheme)
@@ -248,7 +248,7 @@ func TestMiscablingIsReportedAndAvoided(t *testing.T) {
 
 func TestRecablingAndRollbackLoseNothing(t *testing.T) {
 	t.Parallel()
-	for _, scheme := range []string{"labels", "wildcard", "portstack"} {
+	for _, scheme := range usually([]string{"labels", "wildcard", "portstack"}, 0, 2) {
 		t.Run(scheme, func(t *testing.T) {
 			t.Parallel()
 			l := startLab(t, writeFabric(t, diamond), "--scheme", scheme)

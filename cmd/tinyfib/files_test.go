@@ -24,7 +24,7 @@ func readCSV(t *testing.T, path string) [][]string {
 // Only the files and Open vSwitch are used: each route's frame must take the route's path.
 func TestWrittenFlowsForwardInOpenVSwitch(t *testing.T) {
 	t.Parallel()
-	for _, scheme := range []string{"labels", "wildcard", "perhop", "portstack"} {
+	for _, scheme := range usually([]string{"labels", "wildcard", "perhop", "portstack"}, 0, 1, 3) {
 		t.Run(scheme, func(t *testing.T) {
 			t.Parallel()
 			_, dir := testenv.OVS(t)

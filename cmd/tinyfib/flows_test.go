@@ -21,20 +21,17 @@ func TestTestbedLosesNothing(t *testing.T) {
 	testenv.Need(t, lab.Possible())
 	program, err := exec.LookPath("tinyfib")
 	testenv.Check(t, err)
-	// The paper's own fabric is 36 nodes, so one datapath runs that.
-	const small = "leafspine:spines=2,leaves=4,hosts=2"
-	for datapath, c := range map[agent.Datapath]struct {
-		source      string
-		size, flows int
-	}{agent.EBPF: {"fattree:k=4", 15, 240}, agent.XDP: {small, 12, 56}, agent.OVS: {small, 12, 56}} {
+	sizes := map[agent.Datapath]int{agent.EBPF: 15, agent.XDP: 20, agent.OVS: 15}
+	for _, datapath := range usually([]agent.Datapath{agent.EBPF, agent.XDP, agent.OVS}, 0) {
+		size := sizes[datapath]
 		t.Run(string(datapath), func(t *testing.T) {
-			opt := bench.TestbedOptions{Source: c.source, TableSize: c.size, Datapath: datapath, Interval: time.Millisecond, Program: program, Progress: func(float64) {}}
+			opt := bench.TestbedOptions{Source: "fattree:k=4", TableSize: size, Datapath: datapath, Interval: time.Millisecond, Program: program, Progress: func(float64) {}}
 			if datapath == agent.OVS {
 				// Its sockets hold under 300 frames, which at the full rate is less than a loaded machine may keep it waiting.
 				opt.Interval *= 5
 			}
 			run, err := bench.Testbed(t.Context(), opt)
-			if err != nil || run.Flows != c.flows || run.Compressions == 0 || run.MaxRules > c.size || run.Sent < 4*c.flows || run.Lost+run.Duplicated > 0 {
+			if err != nil || run.Flows != 240 || run.Compressions == 0 || run.MaxRules > size || run.Sent < 1000 || run.Lost+run.Duplicated > 0 {
 				t.Errorf("%+v: %v", run, err)
 			}
 		})
@@ -53,7 +50,7 @@ func (l testLab) awaitFlows(want uint32) {
 
 func TestIdleFlowsExpireAndBusyOnesStay(t *testing.T) {
 	t.Parallel()
-	for _, datapath := range datapaths {
+	for _, datapath := range usually(datapaths, 1) {
 		t.Run(datapath, func(t *testing.T) {
 			t.Parallel()
 			l := startLab(t, "leafspine:spines=1,leaves=2,hosts=2", "--scheme", "perhop", "--datapath", datapath, "--idle-timeout", "2s", "--table-size", "11")

@@ -34,7 +34,7 @@ endpoints:
 // The steps share a lab, and each leaves it as it found it.
 func TestGuests(t *testing.T) {
 	t.Parallel()
-	for _, kind := range kindsOfLab {
+	for _, kind := range usually(kindsOfLab, 0, 2) {
 		t.Run(kind[0]+"/"+kind[1], func(t *testing.T) {
 			t.Parallel()
 			shared := startLab(t, writeFabric(t, tenants), "--scheme", kind[0], "--datapath", kind[1])

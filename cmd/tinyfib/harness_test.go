@@ -26,6 +26,18 @@ import (
 
 var datapaths = []string{"ebpf", "xdp", "ovs"}
 
+// usually returns the kinds of lab at some indexes, or all under `make test ALL=1`. Each kind costs a lab, and where
+// processes start slowly the whole matrix takes too long for every commit. Between them, the tests' choices cover all.
+func usually[T any](all []T, indexes ...int) (some []T) {
+	if os.Getenv("TINYFIB_TEST_ALL") != "" {
+		return all
+	}
+	for _, i := range indexes {
+		some = append(some, all[i])
+	}
+	return some
+}
+
 // tinyfib runs the command, and returns its standard output, or an error with all that it said.
 func tinyfib(args ...string) (string, error) { return outputOf(exec.Command("tinyfib", args...)) }
 

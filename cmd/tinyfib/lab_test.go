@@ -17,7 +17,7 @@ import (
 const twoLeaves = "leafspine:spines=2,leaves=2,hosts=1"
 
 func TestAbilene(t *testing.T) {
-	for _, datapath := range datapaths {
+	for _, datapath := range usually(datapaths, 0) {
 		t.Run(datapath, func(t *testing.T) {
 			out := startLab(t, testenv.Data(t, "zoo/Abilene.graphml"), "--datapath", datapath).pingAll()
 			if strings.Count(out, "110 of 110 pairs") != 2 {
@@ -29,7 +29,7 @@ func TestAbilene(t *testing.T) {
 
 func TestJumboFrames(t *testing.T) {
 	t.Parallel()
-	for _, datapath := range datapaths {
+	for _, datapath := range usually(datapaths, 1) {
 		t.Run(datapath, func(t *testing.T) {
 			t.Parallel()
 			l := startLab(t, twoLeaves, "--datapath", datapath, "--mtu", "9000")
@@ -44,7 +44,7 @@ func TestJumboFrames(t *testing.T) {
 
 func TestDetachedHostKeepsForwarding(t *testing.T) {
 	t.Parallel()
-	for _, datapath := range []string{"ebpf", "xdp"} {
+	for _, datapath := range usually([]string{"ebpf", "xdp"}, 0) {
 		t.Run(datapath, func(t *testing.T) {
 			t.Parallel()
 			l := startLab(t, twoLeaves, "--datapath", datapath)

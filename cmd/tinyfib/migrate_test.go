@@ -45,7 +45,7 @@ var kindsOfLab = [][2]string{{"labels", "ebpf"}, {"labels", "xdp"}, {"labels", "
 
 func TestEndpointsAndAddressesMove(t *testing.T) {
 	t.Parallel()
-	for _, kind := range kindsOfLab {
+	for _, kind := range usually(kindsOfLab, 0, 4) {
 		t.Run(kind[0]+"/"+kind[1], func(t *testing.T) {
 			t.Parallel()
 			shared := startLab(t, writeFabric(t, diamond), "--scheme", kind[0], "--datapath", kind[1])

@@ -22,7 +22,7 @@ var watchedPolicy = withPolicy("allow", "name: closed, action: deny, protocol: u
 
 func TestMonitorAndDump(t *testing.T) {
 	t.Parallel()
-	for _, datapath := range datapaths {
+	for _, datapath := range usually(datapaths, 0, 2) {
 		t.Run(datapath, func(t *testing.T) {
 			t.Parallel()
 			shared := startLab(t, writeFabric(t, watchedPolicy), "--datapath", datapath)

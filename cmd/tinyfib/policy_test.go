@@ -77,7 +77,7 @@ func (l policedLab) enforce(text string) { l.apply(writeFabric(l.t, text), "--sc
 
 func TestPolicy(t *testing.T) {
 	t.Parallel()
-	for _, kind := range [][2]string{{"labels", "ebpf"}, {"labels", "xdp"}, {"labels", "ovs"}, {"wildcard", "ebpf"}} {
+	for _, kind := range usually([][2]string{{"labels", "ebpf"}, {"labels", "xdp"}, {"labels", "ovs"}, {"wildcard", "ebpf"}}, 0, 2) {
 		t.Run(kind[0]+"/"+kind[1], func(t *testing.T) {
 			t.Parallel()
 			shared := startLab(t, writeFabric(t, unpoliced), "--scheme", kind[0], "--datapath", kind[1])

@@ -41,7 +41,7 @@ func (l testLab) path(from, to string) string {
 
 func TestPortStacks(t *testing.T) {
 	t.Parallel()
-	for _, datapath := range datapaths {
+	for _, datapath := range usually(datapaths, 0) {
 		t.Run(datapath, func(t *testing.T) {
 			t.Parallel()
 			l := startLab(t, writeFabric(t, ring), "--scheme", "portstack", "--datapath", datapath)
@@ -153,9 +153,9 @@ func (m *multicaster) settle(members ...string) {
 
 func TestMulticastReachesMembersOnce(t *testing.T) {
 	t.Parallel()
-	for _, kind := range []struct{ datapath, group, version string }{
+	for _, kind := range usually([]struct{ datapath, group, version string }{
 		{"ebpf", "239.0.0.1", "0"}, {"ebpf", "ff05::1234", "1"}, {"xdp", "ff02::1234", "0"}, {"ovs", "232.1.2.3", "2"},
-	} {
+	}, 1, 3) {
 		t.Run(kind.datapath+"/"+kind.group, func(t *testing.T) {
 			t.Parallel()
 			l := startLab(t, writeFabric(t, tenants), "--scheme", "portstack", "--datapath", kind.datapath)
