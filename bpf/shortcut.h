@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: (GPL-2.0-only OR BSD-2-Clause)
 //
-// Shortcuts decide the frames that make up nearly all traffic, in a third of the instructions of a whole walk.
+// Shortcuts decide the frames that make up nearly all traffic, in far fewer instructions than a whole walk.
 // They build no key, and give up at anything else. Package datapath lays one out only where it gives what the walk would.
 #pragma once
 
