@@ -133,9 +133,7 @@ func (s *server) standing(node string) (_ *api.DumpResponse, behind *api.DumpEnt
 	response := &api.DumpResponse{Generation: s.current.number, NodeGeneration: report.GetGeneration(), Datapath: report.GetDatapath()}
 	if s.isCurrent(node) {
 		response.NodeGeneration = s.current.number // a node hears only of the generations that change it
-		if report.GetError() == "" {
-			return response, nil
-		}
+		return response, nil
 	}
 	return response, &api.DumpEntry{
 		Part: string(inspect.Agent), State: string(inspect.Altered), Note: report.GetError(),
