@@ -107,6 +107,19 @@ func (h *holder) update(pipeline *flow.Pipeline, devices map[fabric.Port]device)
 	return nil
 }
 
+// askAgain repeats all requests now, as a new generation may have paths that the last one lacked.
+func (h *holder) askAgain() {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	for _, s := range h.senders {
+		for _, f := range s.flows {
+			if !f.releasing {
+				f.retry.Reset(0)
+			}
+		}
+	}
+}
+
 func (h *holder) close() {
 	h.mu.Lock()
 	defer h.mu.Unlock()

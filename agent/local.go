@@ -41,6 +41,9 @@ func runLocal(ctx context.Context, config Config, link *uplink, v *vitals) error
 		case <-ctx.Done():
 			return nil
 		case next := <-link.goals:
+			if next.generation != r.goal.generation {
+				r.holder.askAgain()
+			}
 			r.aim(next)
 			r.reconcile(ctx, false)
 		case <-portEvents:

@@ -15,7 +15,7 @@ import (
 // Unlike a generation, a revision concerns one node, and no other hears of it.
 type revisions struct {
 	mu sync.Mutex
-	// The numbers of one run start at random, so that an agent's report of an earlier run's means nothing.
+	// The numbers start at random, so that a report of those of an earlier fabric, or an earlier planner, means nothing.
 	first, last uint64
 	installed   map[string]uint64
 	progress    map[string]chan struct{} // closed at a node's next acknowledgement

@@ -45,8 +45,6 @@ type touch struct {
 type server struct {
 	log   *slog.Logger
 	store store.Store
-	// revisions is shared by the traffic of all generations.
-	revisions *revisions
 	// senders bounds the heavy updates that are under way, and workers those that are being worked out.
 	senders *semaphore.Weighted
 	workers chan struct{}
@@ -91,7 +89,7 @@ type server struct {
 
 func newServer(db store.Store, log *slog.Logger) *server {
 	return &server{
-		log: log, store: db, revisions: newRevisions(), current: &generation{}, workers: make(chan struct{}, runtime.GOMAXPROCS(0)), senders: semaphore.NewWeighted(mostHeavy),
+		log: log, store: db, current: &generation{}, workers: make(chan struct{}, runtime.GOMAXPROCS(0)), senders: semaphore.NewWeighted(mostHeavy),
 		stirred: make(chan struct{}, 1), portsChanged: make(chan struct{}, 1), journalFull: make(chan struct{}, 1),
 		sessions: map[string]*session{}, reports: map[string]*api.Report{}, touched: map[string]touch{},
 		unseen: map[string][]string{}, claims: map[virtual]string{}, claimedAt: map[virtual]time.Time{},
@@ -280,7 +278,6 @@ func (s *server) noteReport(node string, report *api.Report) {
 	if s.reports[node] = report; s.isCurrent(node) {
 		s.clock.excuse(node)
 	}
-	s.revisions.acknowledge(node, report.GetRevision())
 	if state := linkState(report); before == nil || !slices.Equal(state, linkState(before)) {
 		if s.troubled[node] = true; len(state) == 0 {
 			delete(s.troubled, node)

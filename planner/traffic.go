@@ -71,16 +71,18 @@ type traffic struct {
 	storedTables  map[fabric.NodeID]perflow.StoredTable
 	multicast
 	// sleeping is set while links are unused to save energy.
-	sleeping        bool
-	unused, shunned []int
-	refused         uint64
-	lastRefusal     string
+	sleeping bool
+	// vacated has the links that an apply, which is under way, will disturb.
+	unused, shunned, vacated []int
+	refused                  uint64
+	lastRefusal              string
 }
 
 func newTraffic(s *server, a *applied, routes *perflow.Traffic) *traffic {
+	revisions := newRevisions()
 	t := &traffic{
-		log: s.log, store: s.store, revisions: s.revisions, wake: s.wake, alarm: s.raiseAlarm, isAway: s.isAway,
-		applied: a, routes: routes, board: newBoard(len(a.Fabric.Nodes), s.revisions), flows: map[perflow.Pair]*liveFlow{},
+		log: s.log, store: s.store, revisions: revisions, wake: s.wake, alarm: s.raiseAlarm, isAway: s.isAway,
+		applied: a, routes: routes, board: newBoard(len(a.Fabric.Nodes), revisions), flows: map[perflow.Pair]*liveFlow{},
 		unsavedFlows: map[perflow.Pair]bool{}, unsavedTables: map[fabric.NodeID]perflow.Table{}, storedTables: map[fabric.NodeID]perflow.StoredTable{},
 	}
 	t.multicast = newMulticast()
@@ -96,6 +98,7 @@ func (t *traffic) hear(name string, message *api.AgentMessage) {
 	if !known {
 		return
 	}
+	t.revisions.acknowledge(name, message.GetReport().GetRevision())
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	about, idle := cmp.Or(message.GetNewFlow(), message.GetIdleFlow()), message.GetIdleFlow() != nil
@@ -145,6 +148,9 @@ func (t *traffic) hearPorts(node fabric.NodeID, down []uint32) {
 // add routes a flow. One that is urgent has lost its path, and its frames are piling up.
 func (t *traffic) add(pair perflow.Pair, urgent bool) {
 	if err := t.routes.Add(pair, func(node fabric.NodeID) bool { return t.isAway(t.name(node)) }); err != nil {
+		if len(t.vacated) > 0 {
+			return // its host asks again in the next generation
+		}
 		if t.refuse(t.flowName(pair), err); t.sleeping {
 			t.alarm("the flow from " + t.flowName(pair) + " did not fit")
 		}

@@ -21,7 +21,7 @@ func (t *traffic) follow(a *applied) {
 	t.sleeping = len(a.Power.Unused) > 0 && a.Power.Period >= 0
 	t.unused = a.Power.Unused
 	t.routes.Prefer(a.Planned())
-	t.keepOff(nil)
+	t.keepOff()
 }
 
 // shun has the flows leave some links that may still work. t may be nil.
@@ -33,26 +33,23 @@ func (t *traffic) shun(links []int) {
 	defer t.mu.Unlock()
 	if !slices.Equal(links, t.shunned) {
 		t.shunned = links
-		t.keepOff(nil)
+		t.keepOff()
 	}
 }
 
-// vacate has the flows leave some links, and waits a while for them to have done so. t may be nil.
+// vacate has the flows leave some links, in place of those named before, and waits a while for them to have done so.
 func (t *traffic) vacate(ctx context.Context, links []int) {
-	if t == nil || len(links) == 0 {
-		return
-	}
 	t.mu.Lock()
-	t.keepOff(links)
+	t.vacated = links
+	t.keepOff()
 	t.mu.Unlock()
-	for began := time.Now(); !t.hasMoved() && ctx.Err() == nil && time.Since(began) < awayPatience; {
+	for began := time.Now(); len(links) > 0 && !t.hasMoved() && ctx.Err() == nil && time.Since(began) < awayPatience; {
 		time.Sleep(stepInterval)
 	}
 }
 
-// keepOff takes links beside the unused and the shunned ones.
-func (t *traffic) keepOff(links []int) {
-	if trees := t.routes.SetUnused(slices.Concat(t.unused, t.shunned, links)); len(trees) > 0 {
+func (t *traffic) keepOff() {
+	if trees := t.routes.SetUnused(slices.Concat(t.unused, t.shunned, t.vacated)); len(trees) > 0 {
 		t.replantTrees(trees, false)
 	}
 	for pair, f := range t.flows {
@@ -86,7 +83,7 @@ func (s *server) takeOver(ctx context.Context, before, next *applied) error {
 	before.traffic.vacate(ctx, before.disturbedBy(next))
 	err := s.commit(next)
 	if err != nil {
-		before.traffic.follow(before)
+		before.traffic.vacate(ctx, nil)
 	}
 	return err
 }

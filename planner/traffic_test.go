@@ -9,7 +9,10 @@ import (
 	"connectrpc.com/connect"
 
 	"github.com/tinyfib/tinyfib/api"
+	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/flow"
+	"github.com/tinyfib/tinyfib/internal/perflow"
+	"github.com/tinyfib/tinyfib/internal/store"
 	"github.com/tinyfib/tinyfib/internal/testenv"
 )
 
@@ -99,5 +102,44 @@ func TestFormat1Opens(t *testing.T) {
 	gates := slices.DeleteFunc(h1.pipeline.Rules, func(r flow.Rule) bool { return r.Table != flow.TableFlow || len(r.Match) == 0 })
 	if got := p.tableRules(); len(gates) != 1 || !slices.Equal(got, []uint32{2, 2, 2}) {
 		t.Errorf("the host has %v, and the switches %v rules", gates, got)
+	}
+}
+
+func TestAnApplyKeepsFlowsOffItsLinksWhateverElseIsAvoided(t *testing.T) {
+	r := newRig(t, &memory{store.State{}})
+	r.applyFile(chain, &api.PlanOptions{Scheme: "portstack"})
+	a := r.current.applied
+	src, _ := a.node("h1")
+	dst, _ := a.node("h2")
+	routed := func() uint32 {
+		a.traffic.mu.Lock()
+		a.traffic.add(perflow.Pair{Src: src, Dst: dst}, false)
+		a.traffic.mu.Unlock()
+		return a.traffic.status().GetRouted()
+	}
+	defer a.traffic.retire()
+	a.traffic.vacate(t.Context(), []int{1})
+	if a.traffic.shun([]int{4}); routed() != 0 || a.traffic.status().GetRefused() != 0 {
+		t.Errorf("a flow should wait for the apply: %v", a.traffic.status())
+	}
+	if a.traffic.vacate(t.Context(), nil); routed() != 1 {
+		t.Error("the link stays out of use after an apply that failed")
+	}
+}
+
+func TestASwitchWithTheOldFabricDoesNotPassForReady(t *testing.T) {
+	r, options := newRig(t, &memory{store.State{}}), &api.PlanOptions{Scheme: "portstack"}
+	r.applyFile(chain, options)
+	old := r.current.applied
+	next, _, err := r.succeed(t.Context(), old, old.Fabric, options)
+	testenv.Check(t, err)
+	// The flows that leave the old fabric change its tables after the new one was planned.
+	s1, _ := old.node("s1")
+	old.traffic.board.prepareTable(s1, nil)
+	report := &api.AgentMessage{Kind: &api.AgentMessage_Report{Report: &api.Report{Revision: old.traffic.postTable(s1)}}}
+	r.noteReport("s1", report.GetReport())
+	next.traffic.hear("s1", report)
+	if next.traffic.retire(); next.traffic.installOn([]fabric.NodeID{s1}) == nil {
+		t.Error("a flow would be let onto a switch that reads its stack in the old way")
 	}
 }

@@ -196,6 +196,17 @@ func (l testLab) counters(node string) (counters nodeCounters) {
 	return counters
 }
 
+// postMortem says where frames were dropped, and what the planner last did.
+func (l testLab) postMortem() (text string) {
+	for _, node := range l.status("--counters").Nodes {
+		if node.Counters != nil && len(node.Counters.Dropped) > 0 {
+			text += fmt.Sprintf("%s dropped %v\n", node.Name, node.Counters.Dropped)
+		}
+	}
+	log, _ := os.ReadFile(l.PlannerLog)
+	return text + string(log[max(0, len(log)-1500):])
+}
+
 func (l testLab) taps() map[string]*testenv.Tap {
 	taps := map[string]*testenv.Tap{}
 	for _, endpoint := range l.Endpoints {
