@@ -43,7 +43,7 @@ const (
 	// checkInterval is how often the agent looks for what may go missing without a sign.
 	checkInterval = 5 * time.Second
 	retryInterval = time.Second
-	// detourDelay is how long after the fast path Open vSwitch leaves a failed link. The news of a dead switch comes in parts.
+	// detourDelay is how long after the fast path Open vSwitch leaves a failed link, and the ports are read again. The news of a dead switch comes in parts.
 	detourDelay = 100 * time.Millisecond
 )
 

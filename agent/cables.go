@@ -40,13 +40,16 @@ func watchCables(ctx context.Context, config Config) *cables {
 	return c
 }
 
-func (c *cables) noteCarrier(index int, carrier bool) {
+// noteCarrier reports whether the interface is a cable's.
+func (c *cables) noteCarrier(index int, carrier bool) bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if port, isCable := c.ports[index]; isCable {
+	port, isCable := c.ports[index]
+	if isCable {
 		c.carriers[index] = carrier
 		c.watcher.SetCarrier(port, carrier && !c.stalled)
 	}
+	return isCable
 }
 
 // forgetCarriers is for when news may have been missed.
@@ -91,7 +94,7 @@ func (c *cables) listen(devices map[fabric.Port]device, kernelDatapath bool) err
 // steer returns the pipeline to install in place of the planner's.
 func (c *cables) steer(planned *flow.Pipeline) *flow.Pipeline {
 	troubles := map[flow.Link]flow.Trouble{}
-	if len(planned.Paths) > 0 {
+	if c.watcher.SetSteering(len(planned.Paths) > 0); len(planned.Paths) > 0 {
 		maps.Copy(troubles, c.told)
 		for link, trouble := range c.watcher.View().Troubles {
 			troubles[link] = max(troubles[link], trouble)

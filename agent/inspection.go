@@ -6,7 +6,7 @@ import (
 	"github.com/tinyfib/tinyfib/api"
 )
 
-// inspection is the part of an uplink that serves `tinyfib monitor` and `tinyfib dump`.
+// inspection is the part of an uplink that serves `tinyfib monitor`, `tinyfib dump` and the metrics.
 type inspection struct {
 	// These two hold only the latest request.
 	watches chan *api.Watch

@@ -5,6 +5,7 @@ import (
 	"context"
 	"time"
 
+	"github.com/tinyfib/tinyfib/api"
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 )
@@ -21,9 +22,9 @@ func runLocal(ctx context.Context, config Config, link *uplink, v *vitals) error
 	}
 	defer memory.close(n)
 	go link.run(ctx)
-	portEvents, cables := make(chan struct{}, 1), watchCables(ctx, config)
+	portEvents, cuts, cables := make(chan struct{}, 1), make(chan struct{}, 1), watchCables(ctx, config)
 	defer cables.wire.Close()
-	go watchPorts(ctx, cables, portEvents)
+	go watchPorts(ctx, cables, portEvents, cuts)
 
 	r := reconciler{progress: progress{uplink: link, vitals: v}, node: n, snooper: newSnooper(), memory: memory, cables: cables, claims: claims{tell: link.claim}, uses: map[gate]flowUse{}}
 	defer r.claims.close()
@@ -31,10 +32,17 @@ func runLocal(ctx context.Context, config Config, link *uplink, v *vitals) error
 	defer r.holder.close()
 	r.monitor = startMonitor(ctx, link, n, r.holder)
 	defer r.monitor.stop()
+	v.count = func() *api.Counters { return r.counters(ctx) }
 	go link.serveDumps(ctx, r.dump)
 	check, sweep := time.NewTimer(checkInterval), time.NewTimer(retryInterval)
 	loads := time.Tick(loadInterval)
-	var detoured <-chan time.Time
+	// What need not be done to get around a failure waits until that is over.
+	var deferred <-chan time.Time
+	later := func() {
+		if deferred == nil {
+			deferred = time.After(detourDelay)
+		}
+	}
 	for hurried := (time.Time{}); ; {
 		v.beat()
 		select {
@@ -44,8 +52,14 @@ func runLocal(ctx context.Context, config Config, link *uplink, v *vitals) error
 			if next.generation != r.goal.generation {
 				r.holder.askAgain()
 			}
-			r.aim(next)
-			r.reconcile(ctx, false)
+			last := r.sent
+			if r.aim(next); r.repair(last) {
+				later()
+			} else {
+				r.reconcile(ctx, false)
+			}
+		case <-cuts:
+			later()
 		case <-portEvents:
 			r.devices = nil
 			r.alert()
@@ -54,11 +68,11 @@ func runLocal(ctx context.Context, config Config, link *uplink, v *vitals) error
 		case <-cables.watcher.Changed():
 			if r.alert(); !r.detour() {
 				r.reconcile(ctx, false)
-			} else if detoured == nil {
-				detoured = time.After(detourDelay)
+			} else {
+				later()
 			}
-		case <-detoured:
-			detoured = nil
+		case <-deferred:
+			deferred, r.devices = nil, nil
 			r.reconcile(ctx, false)
 		case cables.told = <-link.troubles:
 			r.reconcile(ctx, false)
@@ -81,9 +95,6 @@ func runLocal(ctx context.Context, config Config, link *uplink, v *vitals) error
 		case <-link.countersWanted:
 			replace(link.counters, r.counters(ctx))
 			continue
-		case answer := <-v.countersWanted:
-			answer <- r.counters(ctx)
-			continue
 		case errand := <-link.errands:
 			errand()
 			continue
@@ -102,15 +113,19 @@ func runLocal(ctx context.Context, config Config, link *uplink, v *vitals) error
 	}
 }
 
-// watchPorts signals each change to the node's interfaces, and each time that it may have missed one.
-func watchPorts(ctx context.Context, cables *cables, events chan struct{}) {
+// watchPorts signals each change to the node's interfaces, and each time that it may have missed one. A cable
+// without a carrier is a cut, which the watcher has been told of.
+func watchPorts(ctx context.Context, cables *cables, events, cuts chan struct{}) {
 	for ctx.Err() == nil {
 		updates, done := make(chan netlink.LinkUpdate), make(chan struct{})
 		stop := context.AfterFunc(ctx, func() { close(done) })
 		if netlink.LinkSubscribe(updates, done) == nil {
 			for update := range updates {
-				cables.noteCarrier(update.Attrs().Index, update.Header.Type == unix.RTM_NEWLINK && isUp(update.Link))
-				signal(events)
+				if up := update.Header.Type == unix.RTM_NEWLINK && isUp(update.Link); cables.noteCarrier(update.Attrs().Index, up) && !up {
+					signal(cuts)
+				} else {
+					signal(events)
+				}
 			}
 		}
 		if stop() {

@@ -41,15 +41,15 @@ type vitals struct {
 	state  atomic.Pointer[nodeState]
 	// lastBeat is when the loop last came round.
 	lastBeat atomic.Pointer[time.Time]
-	// countersWanted takes a channel with room for the answer.
-	countersWanted chan chan<- *api.Counters
-	installs       prometheus.Histogram
-	failures       prometheus.Counter
+	// count is set by the loop, and called only in it.
+	count    func() *api.Counters
+	installs prometheus.Histogram
+	failures prometheus.Counter
 }
 
 func newVitals(link *uplink) *vitals {
 	v := &vitals{
-		uplink: link, countersWanted: make(chan chan<- *api.Counters),
+		uplink:   link,
 		installs: metrics.NewSeconds("agent_install_seconds", "The time to install a change of the node's rules."),
 		failures: prometheus.NewCounter(prometheus.CounterOpts{Name: metrics.Prefix + "agent_install_failures_total", Help: "Attempts to install that failed."}),
 	}
@@ -85,7 +85,7 @@ func (v *vitals) ready() error {
 func (v *vitals) counters(ctx context.Context) map[string]*api.Counters {
 	answer := make(chan *api.Counters, 1)
 	select {
-	case v.countersWanted <- answer:
+	case v.uplink.errands <- func() { answer <- v.count() }:
 	case <-ctx.Done():
 	}
 	select {

@@ -13,11 +13,11 @@ import (
 
 // goal is what the planner last sent.
 type goal struct {
-	generation, revision uint64
-	idleTimeout          time.Duration
-	measure, byFlow      bool
-	pipeline             *flow.Pipeline // nil if this version cannot read it
-	unreadable           error
+	generation, revision    uint64
+	idleTimeout             time.Duration
+	measure, byFlow, urgent bool
+	pipeline                *flow.Pipeline // nil if this version cannot read it
+	unreadable              error
 }
 
 // progress is how far a node, local or remote, has got towards its goal. It tells the planner, the log and the metrics.

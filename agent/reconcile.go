@@ -121,6 +121,23 @@ func (r *reconciler) detour() bool {
 	return r.node.updateFastPath(r.cables.steer(planned)) && len(r.cables.stranded) == 0
 }
 
+// repair takes an urgent change of the rules for flows to the fast path alone, and adds that to the last report. It
+// reports whether the rest can wait.
+func (r *reconciler) repair(last *api.Report) bool {
+	pipeline := r.goal.pipeline
+	if !r.goal.urgent || pipeline == nil || last == nil || last.GetError() != "" || r.goal.generation != r.installed.generation || r.devices == nil || r.node.attached == nil {
+		return false
+	}
+	r.memory.begin(pipeline)
+	if r.holder.update(pipeline, r.devices) != nil || !r.node.updateFastPath(r.cables.steer(pipeline)) {
+		return false
+	}
+	report := proto.CloneOf(last)
+	report.FastRevision = r.goal.revision
+	r.send(report)
+	return true
+}
+
 // restore makes the last state the goal, if that is safe.
 func (r *reconciler) restore(ctx context.Context) {
 	last := r.memory.restore(ctx, r.node)

@@ -64,6 +64,7 @@ func runRemote(ctx context.Context, config Config, link *uplink, v *vitals) erro
 	r := &remote{Config: config, progress: progress{uplink: link, vitals: v}, asleep: map[fabric.Port]bool{}}
 	attempts, changed := make(chan attempt), make(chan struct{}, 1)
 	go link.run(ctx)
+	v.count = r.counters
 	go link.serveDumps(ctx, r.dump)
 	go refuseWatches(ctx, link, "a remote switch does not tell of its drops; `tinyfib status --counters` counts them")
 	go keepConnected(ctx, config, target, attempts, changed)
@@ -86,9 +87,6 @@ func runRemote(ctx context.Context, config Config, link *uplink, v *vitals) erro
 			}
 		case <-link.countersWanted:
 			replace(link.counters, r.counters())
-			continue
-		case answer := <-v.countersWanted:
-			answer <- r.counters()
 			continue
 		case errand := <-link.errands:
 			errand()

@@ -187,7 +187,7 @@ func (u *uplink) session(ctx context.Context) (heard bool, err error) {
 			if update.GetMore() {
 				continue
 			}
-			replace(u.goals, goal{update.GetGeneration(), update.GetRevision(), time.Duration(update.GetIdleTimeoutMs()) * time.Millisecond, update.GetMeasure(), update.GetByFlow(), pipeline, err})
+			replace(u.goals, goal{update.GetGeneration(), update.GetRevision(), time.Duration(update.GetIdleTimeoutMs()) * time.Millisecond, update.GetMeasure(), update.GetByFlow(), update.GetUrgent(), pipeline, err})
 		}
 		if message.GetCountersRequest() != nil {
 			signal(u.countersWanted)

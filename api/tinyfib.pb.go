@@ -3502,6 +3502,8 @@ type Report struct {
 	Stranded []uint64 `protobuf:"varint,13,rep,packed,name=stranded,proto3" json:"stranded,omitempty"`
 	// endpoints_up is left out, and is as in the stream's last report. Only a planner that has sent same_ports reads this.
 	SameEndpoints bool `protobuf:"varint,14,opt,name=same_endpoints,json=sameEndpoints,proto3" json:"same_endpoints,omitempty"`
+	// A later revision, which only the fast path holds so far.
+	FastRevision  uint64 `protobuf:"varint,15,opt,name=fast_revision,json=fastRevision,proto3" json:"fast_revision,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -3632,6 +3634,13 @@ func (x *Report) GetSameEndpoints() bool {
 		return x.SameEndpoints
 	}
 	return false
+}
+
+func (x *Report) GetFastRevision() uint64 {
+	if x != nil {
+		return x.FastRevision
+	}
+	return 0
 }
 
 // Miscabling is a port on which LLDP names another neighbour than the fabric does.
@@ -4214,7 +4223,10 @@ type Update struct {
 	// This is only some of the additions and removals of the next update that lacks this flag.
 	More bool `protobuf:"varint,11,opt,name=more,proto3" json:"more,omitempty"`
 	// The planner routes around troubled links, so no node needs news of others'.
-	ByFlow        bool `protobuf:"varint,12,opt,name=by_flow,json=byFlow,proto3" json:"by_flow,omitempty"`
+	ByFlow bool `protobuf:"varint,12,opt,name=by_flow,json=byFlow,proto3" json:"by_flow,omitempty"`
+	// All that is new in the revision takes flows around a failure. The agent may report it as its fast_revision, and
+	// install the rest a little later.
+	Urgent        bool `protobuf:"varint,13,opt,name=urgent,proto3" json:"urgent,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -4329,6 +4341,13 @@ func (x *Update) GetMore() bool {
 func (x *Update) GetByFlow() bool {
 	if x != nil {
 		return x.ByFlow
+	}
+	return false
+}
+
+func (x *Update) GetUrgent() bool {
+	if x != nil {
+		return x.Urgent
 	}
 	return false
 }
@@ -5084,7 +5103,7 @@ const file_tinyfib_proto_rawDesc = "" +
 	"\x05Hello\x12\x12\n" +
 	"\x04node\x18\x01 \x01(\tR\x04node\x12\x14\n" +
 	"\x05brief\x18\x02 \x01(\bR\x05brief\x12\x1a\n" +
-	"\binspects\x18\x03 \x01(\bR\binspects\"\xe2\x03\n" +
+	"\binspects\x18\x03 \x01(\bR\binspects\"\x87\x04\n" +
 	"\x06Report\x12\x1e\n" +
 	"\n" +
 	"generation\x18\x01 \x01(\x04R\n" +
@@ -5103,7 +5122,8 @@ const file_tinyfib_proto_rawDesc = "" +
 	"\fports_damped\x18\v \x03(\rR\vportsDamped\x124\n" +
 	"\tmiscabled\x18\f \x03(\v2\x16.tinyfib.v1.MiscablingR\tmiscabled\x12\x1a\n" +
 	"\bstranded\x18\r \x03(\x04R\bstranded\x12%\n" +
-	"\x0esame_endpoints\x18\x0e \x01(\bR\rsameEndpoints\"`\n" +
+	"\x0esame_endpoints\x18\x0e \x01(\bR\rsameEndpoints\x12#\n" +
+	"\rfast_revision\x18\x0f \x01(\x04R\ffastRevision\"`\n" +
 	"\n" +
 	"Miscabling\x12\x12\n" +
 	"\x04port\x18\x01 \x01(\rR\x04port\x12\x19\n" +
@@ -5153,7 +5173,7 @@ const file_tinyfib_proto_rawDesc = "" +
 	"LinksEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\aR\x03key\x12\x14\n" +
 	"\x05value\x18\x02 \x01(\rR\x05value:\x028\x01\"\x11\n" +
-	"\x0fCountersRequest\"\x8f\x03\n" +
+	"\x0fCountersRequest\"\xa7\x03\n" +
 	"\x06Update\x12\x1e\n" +
 	"\n" +
 	"generation\x18\x01 \x01(\x04R\n" +
@@ -5172,7 +5192,8 @@ const file_tinyfib_proto_rawDesc = "" +
 	"same_ports\x18\n" +
 	" \x01(\bR\tsamePorts\x12\x12\n" +
 	"\x04more\x18\v \x01(\bR\x04more\x12\x17\n" +
-	"\aby_flow\x18\f \x01(\bR\x06byFlow\"?\n" +
+	"\aby_flow\x18\f \x01(\bR\x06byFlow\x12\x16\n" +
+	"\x06urgent\x18\r \x01(\bR\x06urgent\"?\n" +
 	"\x05Paths\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x04R\x02id\x12&\n" +
 	"\x05paths\x18\x02 \x03(\v2\x10.tinyfib.v1.PathR\x05paths\"F\n" +

@@ -156,7 +156,7 @@ func BenchmarkPairs(b *testing.B) {
 		for i := 1; len(rules) < size; i++ {
 			rules = append(rules, pairRule(4, i, all, i, all, 2), pairRule(3, i, all, 0, 0, 2), pairRule(2, 0, 0, i, all, 2))
 		}
-		loaded, err := fast.load(newLayout(rules, map[fabric.Port]Device{1: {Index: 1}, 2: {Index: 2}}, nil), TCX)
+		loaded, err := fast.load(newLayout(rules, map[fabric.Port]Device{1: {Index: 1}, 2: {Index: 2}}, nil, 0), TCX)
 		testenv.Check(b, err)
 		defer loaded.close()
 		programs = append(programs, loaded.Programs[fastpathProgTinyfibTc])

@@ -219,7 +219,7 @@ func TestEachPortHasAPlaceOfItsOwn(t *testing.T) {
 		for port := range fabric.Port(count) {
 			devices[port+1] = Device{Index: 1 + random.IntN(1<<15)<<16}
 		}
-		l := newLayout([]flow.Rule{{Actions: []flow.Action{flow.SetEthDst(2), flow.Return()}}}, devices, nil)
+		l := newLayout([]flow.Rule{{Actions: []flow.Action{flow.SetEthDst(2), flow.Return()}}}, devices, nil, 0)
 		for _, device := range devices {
 			slot := uint32(uint64(device.Index)*l.bank.PortMultiplier>>32) & l.bank.PortMask
 			if got := view[fastpathPort](l.bytes[l.bank.Ports:])[slot].Ifindex; got != uint32(device.Index) {

@@ -126,7 +126,7 @@ func (s *Snapshot) Entries() []inspect.Entry {
 	if s.bank == nil {
 		return s.entries
 	}
-	l := newLayout(s.rules, s.devices, s.roots)
+	l := newLayout(s.rules, s.devices, s.roots, 0)
 	return slices.Concat(s.entries, compareRules(decode(s.bank, s.level0, s.devices), decode(l.bytes, l.settings.Level0, s.devices)))
 }
 

@@ -63,7 +63,7 @@ func TestDecodingGivesBackTheRules(t *testing.T) {
 			rule, actions := anyRule(t, table, n)
 			rules, want = append(rules, rule), append(want, rule.Match.String()+" actions="+actions)
 		}
-		l := newLayout(rules, threeDevices, nil)
+		l := newLayout(rules, threeDevices, nil, 0)
 		for _, rule := range decode(l.bytes, l.settings.Level0, threeDevices) {
 			// Each port may have a copy of a rule, and each table ends with one for the frames that are left.
 			if words := strings.Fields(rule.key); words[0] == "table="+table.String() && strings.Contains(words[len(words)-1], ",") || strings.Contains(rule.key, " dl_dst=") {
@@ -78,7 +78,7 @@ func TestDecodingGivesBackTheRules(t *testing.T) {
 }
 
 func TestDecodingSurvivesAnyDamage(t *testing.T) {
-	l := newLayout(testframes.New(t, "h1").Rules, threeDevices, nil)
+	l := newLayout(testframes.New(t, "h1").Rules, threeDevices, nil, 0)
 	seeded.Check(t, func(t *rapid.T) {
 		// The offsets and the sizes are at the front.
 		place := rapid.OneOf(rapid.IntRange(0, sizeOf[fastpathBank]()), rapid.IntRange(0, len(l.bytes)-1))

@@ -36,6 +36,8 @@ type FastPath struct {
 	policy  *policy
 	record  bool // for tests
 	loaded  *program
+	// lastSize is that of the last image.
+	lastSize int
 	// used holds the flows that were seen in banks that are gone.
 	used map[fabric.MAC]bool
 }
@@ -94,8 +96,8 @@ func (f *FastPath) Install(hook Hook, rules []flow.Rule, devices map[fabric.Port
 			return err
 		}
 	}
-	l := newLayout(rules, devices, f.policy.roots)
-	l.settings.Record = f.record
+	l := newLayout(rules, devices, f.policy.roots, f.lastSize+f.lastSize/8)
+	l.settings.Record, f.lastSize = f.record, len(l.bytes)
 	if f.loaded != nil && hook == f.hook && f.loaded.suits(l) {
 		f.noteUsed()
 		if err := f.loaded.install(l.bytes); err != nil || maps.Equal(devices, f.devices) {

@@ -20,18 +20,22 @@ type image struct {
 	actions map[fastpathAction]uint32
 }
 
-func newImage() image {
-	return image{make([]byte, sizeOf[fastpathBank]()), map[fastpathAction]uint32{}}
+// newImage has room for some bytes, as growing would leave several times as many to the garbage collector.
+func newImage(room int) image {
+	return image{make([]byte, sizeOf[fastpathBank](), max(room, int(sizeOf[fastpathBank]()))), map[fastpathAction]uint32{}}
 }
 
 // newRandom has a fixed seed, so that equal rules give equal images.
 func newRandom() *rand.Rand { return rand.New(rand.NewPCG(1, 1)) }
 
 // add starts each part on a new cache line.
-func (m *image) add(part []byte) uint32 {
+func (m *image) add(pieces ...[]byte) uint32 {
 	m.bytes = append(m.bytes, make([]byte, -len(m.bytes)&63)...)
-	m.bytes = append(m.bytes, part...)
-	return uint32(len(m.bytes) - len(part))
+	offset := len(m.bytes)
+	for _, piece := range pieces {
+		m.bytes = append(m.bytes, piece...)
+	}
+	return uint32(offset)
 }
 
 func (m *image) addAction(action fastpathAction) uint32 {
@@ -87,7 +91,7 @@ func (m *image) addBlocks(rules []encoded) (next uint32) {
 		for i, rule := range part {
 			block.Actions[placeInBlock(i)] = m.addAction(rule.action)
 		}
-		next = m.add(slices.Concat(raw([]fastpathBlock{block}), raw(label), raw(source)))
+		next = m.add(raw([]fastpathBlock{block}), raw(label), raw(source))
 	}
 	return next
 }
@@ -105,9 +109,14 @@ func windows(shifts []uint8, rules []encoded, word fastpathWord) (all []uint64) 
 	for _, rule := range rules {
 		tested |= rule.pattern[word].mask
 	}
-	for n := 0; tested != 0; n++ {
+	count := 0
+	for ; tested != 0; count++ {
 		shift := bits.TrailingZeros64(tested)
-		all, shifts[n], tested = append(all, window(rules, word, shift)...), uint8(shift), tested&^(0xff<<shift)
+		shifts[count], tested = uint8(shift), tested&^(0xff<<shift)
+	}
+	all = make([]uint64, 0, 256*count)
+	for _, shift := range shifts[:count] {
+		all = append(all, window(rules, word, int(shift))...)
 	}
 	return all
 }

@@ -37,8 +37,8 @@ type layout struct {
 	policies map[uint32]uint32 // offsets in the classifier's image, by network
 }
 
-func newLayout(rules []flow.Rule, devices map[fabric.Port]Device, policies map[uint32]uint32) *layout {
-	l := &layout{devices: devices, policies: policies, image: newImage()}
+func newLayout(rules []flow.Rule, devices map[fabric.Port]Device, policies map[uint32]uint32, room int) *layout {
+	l := &layout{devices: devices, policies: policies, image: newImage(room)}
 	l.settings = fastpathSettings{HairpinCounter: reasonCounter(flow.Hairpin), DeniedCounter: reasonCounter(flow.Denied), OpaqueCounter: reasonCounter(flow.Opaque)}
 	tables := map[flow.Table][]flow.Rule{}
 	for _, rule := range rules {

@@ -22,7 +22,7 @@ func TestPlannedNodesHaveShortcuts(t *testing.T) {
 		for i, port := range c.Ports {
 			devices[port.Number] = Device{Index: i + 1}
 		}
-		l := newLayout(c.Rules, devices, nil)
+		l := newLayout(c.Rules, devices, nil, 0)
 		if !strings.HasPrefix(node, "h1") {
 			if l.bank.Shortcuts[0] == 0 || l.settings.Tags && l.bank.Shortcuts[1] == 0 {
 				t.Errorf("%s has the shortcuts %v", node, l.bank.Shortcuts)

@@ -121,6 +121,11 @@ func (a *applied) flowRules(node string) ([]flow.Rule, uint64) {
 	return nil, 0
 }
 
+func (a *applied) isUrgent(node string, revision uint64) bool {
+	id, known := a.node(node)
+	return known && a.traffic != nil && a.traffic.board.isUrgent(id, node, revision)
+}
+
 // setPlan takes a plan with the same cables.
 func (a *applied) setPlan(p *plan.Plan) (err error) {
 	if a.Plan, a.hosts = p, p.Level0(); len(a.avoided) > 0 {

@@ -203,14 +203,14 @@ func (t *traffic) plant(channel perflow.Channel, members []int) (perflow.Tree, e
 	if err = t.save(); err == nil {
 		posted := map[fabric.NodeID]uint64{}
 		for node, rule := range tree.Delivery {
-			posted[node] = t.post(node, rule, true)
+			posted[node] = t.post(node, rule, true, thorough)
 		}
 		patience, cancel := context.WithTimeout(t.ctx, memberPatience)
 		defer cancel()
 		for node, revision := range posted {
-			_ = t.revisions.await(patience, t.name(node), revision) // it gets the rule when it is back
+			_ = t.revisions.await(patience, t.name(node), revision, thorough) // it gets the rule when it is back
 		}
-		err = t.installOn(tree.Contacts)
+		err = t.installOn(tree.Contacts, thorough)
 	}
 	if err = errors.Join(err, t.ctx.Err()); err != nil {
 		t.removeTree(tree)
@@ -246,9 +246,9 @@ func (t *traffic) move(channel perflow.Channel, c *liveChannel, next *perflow.Tr
 	if c.tree = next; old == nil && next == nil {
 		return
 	}
-	moved := t.post(src, cmp.Or(next, old).Gate, next != nil)
+	moved := t.post(src, cmp.Or(next, old).Gate, next != nil, thorough)
 	t.unlocked(func() {
-		if old != nil && t.revisions.await(t.ctx, t.name(src), moved) == nil {
+		if old != nil && t.revisions.await(t.ctx, t.name(src), moved, thorough) == nil {
 			time.Sleep(drainTime)
 			t.removeTree(*old)
 		}
@@ -267,9 +267,9 @@ func (t *traffic) removeTree(tree perflow.Tree) {
 	t.mu.Unlock()
 	t.saveOrLog()
 	for _, node := range tree.Contacts {
-		t.postTable(node)
+		t.postTable(node, thorough)
 	}
 	for node, rule := range tree.Delivery {
-		t.post(node, rule, false)
+		t.post(node, rule, false, thorough)
 	}
 }

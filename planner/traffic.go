@@ -40,8 +40,8 @@ const (
 )
 
 type liveFlow struct {
-	phase  phase
-	urgent bool
+	phase phase
+	haste haste
 }
 
 // traffic routes an applied fabric's flows as agents ask for them. A flow keeps its path while
@@ -98,7 +98,7 @@ func (t *traffic) hear(name string, message *api.AgentMessage) {
 	if !known {
 		return
 	}
-	t.revisions.acknowledge(name, message.GetReport().GetRevision())
+	t.revisions.acknowledge(name, message.GetReport())
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	about, idle := cmp.Or(message.GetNewFlow(), message.GetIdleFlow()), message.GetIdleFlow() != nil
@@ -118,9 +118,9 @@ func (t *traffic) hearFlow(src fabric.NodeID, label fabric.MAC, idle bool) {
 	switch f := t.flows[pair]; {
 	case !allowed:
 	case !idle && f == nil:
-		t.add(pair, false)
+		t.add(pair, thorough)
 	case !idle && f.phase == draining:
-		t.openFlow(pair)
+		t.openFlow(pair, thorough)
 		go t.saveOrLog()
 	case idle && f != nil && f.phase == open:
 		t.closeFlow(pair, draining)
@@ -146,7 +146,7 @@ func (t *traffic) hearPorts(node fabric.NodeID, down []uint32) {
 }
 
 // add routes a flow. One that is urgent has lost its path, and its frames are piling up.
-func (t *traffic) add(pair perflow.Pair, urgent bool) {
+func (t *traffic) add(pair perflow.Pair, h haste) {
 	if err := t.routes.Add(pair, func(node fabric.NodeID) bool { return t.isAway(t.name(node)) }); err != nil {
 		if len(t.vacated) > 0 {
 			return // its host asks again in the next generation
@@ -157,7 +157,7 @@ func (t *traffic) add(pair perflow.Pair, urgent bool) {
 		return
 	}
 	f := t.enter(pair, installing)
-	f.urgent = urgent
+	f.haste = h
 	go t.install(pair, f)
 }
 
@@ -172,19 +172,21 @@ func (t *traffic) enter(pair perflow.Pair, p phase) *liveFlow {
 	return t.flows[pair]
 }
 
-func (t *traffic) openFlow(pair perflow.Pair) {
+func (t *traffic) openFlow(pair perflow.Pair, h haste) {
 	t.enter(pair, open)
-	t.post(pair.Src, t.routes.Gate(pair), true)
+	t.post(pair.Src, t.routes.Gate(pair), true, h)
 }
 
 // closeFlow has the flow's node hold its frames again.
 func (t *traffic) closeFlow(pair perflow.Pair, p phase) {
-	go t.drain(pair, t.enter(pair, p), t.post(pair.Src, t.routes.Gate(pair), false))
+	f := t.enter(pair, p)
+	f.haste = p == broken
+	go t.drain(pair, f, t.post(pair.Src, t.routes.Gate(pair), false, f.haste))
 }
 
-func (t *traffic) post(node fabric.NodeID, rule flow.Rule, present bool) (revision uint64) {
+func (t *traffic) post(node fabric.NodeID, rule flow.Rule, present bool, h haste) (revision uint64) {
 	defer t.wake(t.name(node))
-	return t.board.postRule(node, rule, present)
+	return t.board.postRule(node, rule, present, h)
 }
 
 func (t *traffic) refuse(what string, why error) {
@@ -197,11 +199,11 @@ func (t *traffic) refuse(what string, why error) {
 }
 
 // installOn has switches install their tables, one after the other from the last.
-func (t *traffic) installOn(switches []fabric.NodeID) error {
+func (t *traffic) installOn(switches []fabric.NodeID, h haste) error {
 	ctx, cancel := context.WithTimeout(t.ctx, installTimeout)
 	defer cancel()
 	for _, node := range slices.Backward(switches) {
-		if t.revisions.await(ctx, t.name(node), t.postTable(node)) != nil {
+		if t.revisions.await(ctx, t.name(node), t.postTable(node, h), h) != nil {
 			return fmt.Errorf("switch %s does not acknowledge its rules", t.name(node))
 		}
 	}
@@ -215,16 +217,16 @@ func (t *traffic) install(pair perflow.Pair, f *liveFlow) {
 	t.mu.Unlock()
 	if err == nil {
 		// The flow's node holds its frames until all have answered, so the order does not bear on them.
-		for i := 0; f.urgent && i < len(switches); i++ {
-			t.postTable(switches[i])
+		for i := 0; f.haste == urgent && i < len(switches); i++ {
+			t.postTable(switches[i], urgent)
 		}
-		err = t.installOn(switches)
+		err = t.installOn(switches, f.haste)
 	}
 	t.mu.Lock()
 	switch {
 	case t.ctx.Err() != nil || t.flows[pair] != f:
 	case err == nil:
-		t.openFlow(pair)
+		t.openFlow(pair, f.haste)
 	default:
 		t.refuse(t.flowName(pair), err)
 	}
@@ -237,7 +239,7 @@ func (t *traffic) install(pair perflow.Pair, f *liveFlow) {
 
 // drain removes a flow once its node has stopped sending, however long that takes to hear.
 func (t *traffic) drain(pair perflow.Pair, f *liveFlow, closed uint64) {
-	if t.revisions.await(t.ctx, t.name(pair.Src), closed) != nil {
+	if t.revisions.await(t.ctx, t.name(pair.Src), closed, f.haste) != nil {
 		return
 	}
 	if f.phase != broken {
@@ -254,7 +256,7 @@ func (t *traffic) remove(pair perflow.Pair, f *liveFlow) {
 		switches, t.unsavedFlows[pair] = t.routes.Switches(pair), true
 		t.routes.Remove(pair)
 		if delete(t.flows, pair); f.phase == broken || f.phase == rerouting {
-			t.add(pair, f.phase == broken)
+			t.add(pair, f.haste)
 		}
 	}
 	t.mu.Unlock()
@@ -263,12 +265,12 @@ func (t *traffic) remove(pair perflow.Pair, f *liveFlow) {
 	}
 	t.saveOrLog()
 	for _, node := range switches {
-		t.postTable(node)
+		t.postTable(node, thorough)
 	}
 }
 
-func (t *traffic) postTable(node fabric.NodeID) uint64 {
-	revision, changed := t.board.postTable(node)
+func (t *traffic) postTable(node fabric.NodeID, h haste) uint64 {
+	revision, changed := t.board.postTable(node, h)
 	if changed {
 		t.wake(t.name(node))
 	}

@@ -124,12 +124,12 @@ func (t *traffic) inherit(earlier storedTraffic) (storedTraffic, error) {
 	}
 	for node, table := range t.unsavedTables {
 		t.board.prepareTable(node, table.Rules)
-		t.board.postTable(node)
+		t.board.postTable(node, thorough)
 	}
 	t.unfinished = map[perflow.Pair]*liveFlow{}
 	for pair, p := range phases {
 		if p == open {
-			t.openFlow(pair)
+			t.openFlow(pair, thorough)
 		} else {
 			t.unfinished[pair] = t.enter(pair, installing)
 		}

@@ -133,6 +133,8 @@ func (r *failover) start(ctx context.Context) (err error) {
 
 func (r *failover) measure(ctx context.Context, row *Outage) error {
 	row.Scheme, row.Datapath, row.Trials = r.Scheme, r.FailoverOptions.Datapath, r.Trials
+	setRealTime(true)
+	defer setRealTime(false)
 	var gaps []float64
 	for trial := range r.Trials {
 		r.Progress(float64(trial) / float64(r.Trials))

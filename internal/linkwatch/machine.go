@@ -26,8 +26,8 @@ type machine struct {
 	node     string
 	interval time.Duration
 	relays   bool
-	// unable is set while the node cannot receive.
-	unable bool
+	// unable is set while the node cannot receive, and indifferent while it has no use for others' troubles.
+	unable, indifferent bool
 	// ports is in order of number.
 	ports []*port
 	news  news
@@ -98,10 +98,15 @@ func (m *machine) receive(now time.Time, number fabric.Port, frame []byte) {
 		return
 	}
 	if heard.deaf {
-		p.due, p.told = true, 0
+		p.due, p.told, p.knows = true, 0, 0
 	}
+	current := max(p.told, p.knows) >= m.news.urgent && !heard.deaf
 	for _, r := range heard.records {
 		m.news.learn(now, r, m.relays)
+	}
+	// A neighbour can wait for the next probe to hear its own news.
+	if current {
+		p.knows = m.news.urgent
 	}
 }
 
@@ -146,7 +151,7 @@ func (m *machine) settle(now time.Time) (changed bool) {
 	old := m.view
 	m.view = view
 	return !slices.Equal(old.Failed, view.Failed) || !slices.Equal(old.Silent, view.Silent) || !slices.Equal(old.Damped, view.Damped) ||
-		!slices.Equal(old.Miscabled, view.Miscabled) || !maps.Equal(old.Troubles, view.Troubles)
+		!slices.Equal(old.Miscabled, view.Miscabled) || !m.indifferent && !maps.Equal(old.Troubles, view.Troubles)
 }
 
 // transmit returns the frames to send now, and when there is next something to do.
@@ -165,13 +170,13 @@ func (m *machine) transmit(now time.Time) (frames []outgoing, next time.Time) {
 		if p.Asleep || !p.Carrier {
 			continue
 		}
-		for p.due = p.due || periodic; p.due || p.told < m.news.urgent; p.due = false {
+		for p.due = p.due || periodic; p.due || max(p.told, p.knows) < m.news.urgent; p.due = false {
 			if !p.limit.AllowN(now, 1) {
 				wakeAt(now.Add(time.Second / frameRate))
 				break
 			}
 			frames = append(frames, outgoing{p.Number, probe{
-				node: m.node, iface: p.Interface, hold: m.patience(), deaf: !p.hearing, records: m.news.tell(now, &p.reader, m.relays),
+				node: m.node, iface: p.Interface, hold: m.patience(), deaf: !p.hearing, records: m.news.tell(now, &p.reader, m.relays, p.due),
 			}.frame()})
 		}
 		wakeAt(p.heardUntil)

@@ -62,6 +62,8 @@ type news struct {
 type reader struct {
 	// told is the stamp up to which all was sent once, and repeated how far the present repetition has come.
 	told, repeated uint64
+	// knows is the stamp up to which it has all that is urgent, as the rest came from it.
+	knows uint64
 }
 
 func (n *news) put(now time.Time, r record, own, passOn bool) {
@@ -166,8 +168,9 @@ func (n *news) troubles() map[flow.Link]flow.Trouble {
 	return n.summary
 }
 
-// tell returns a frame's worth of records: those that the reader has not been sent, and then the others in turn.
-func (n *news) tell(now time.Time, to *reader, relays bool) (records []record) {
+// tell returns a frame's worth of records: those that the reader has not been sent, and then, if it is to repeat,
+// the others in turn.
+func (n *news) tell(now time.Time, to *reader, relays, repeat bool) (records []record) {
 	take := func(entries []*entry, reached *uint64) {
 		for _, e := range entries {
 			if len(records) == recordsPerFrame {
@@ -185,6 +188,9 @@ func (n *news) tell(now time.Time, to *reader, relays bool) (records []record) {
 	take(n.log[fresh:], &to.told)
 	if n.after(to.told) == len(n.log) {
 		to.told = n.stamp
+	}
+	if !repeat {
+		return records
 	}
 	turn := min(n.after(to.repeated), fresh)
 	take(n.log[turn:fresh], &to.repeated)

@@ -54,6 +54,8 @@ type Watcher struct {
 
 	mu      sync.Mutex
 	machine *machine
+	// alarm is when Run next wakes by itself.
+	alarm time.Time
 }
 
 // New returns a watcher with no cables. It does nothing until it is run.
@@ -70,9 +72,16 @@ func (w *Watcher) SetCables(cables []Cable, relays bool) {
 	w.tell(func(now time.Time) { w.machine.setCables(now, cables, relays) })
 }
 
+// SetSteering says whether the node chooses paths, as it does at first. If not, other nodes' news is no change to it.
+func (w *Watcher) SetSteering(steering bool) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	w.machine.indifferent = !steering
+}
+
 // SetCarrier says whether a port has a carrier now.
 func (w *Watcher) SetCarrier(port fabric.Port, carrier bool) {
-	w.tell(func(now time.Time) { w.machine.setCarrier(now, port, carrier) })
+	w.step(func(now time.Time) { w.machine.setCarrier(now, port, carrier) })
 }
 
 // SetListening says whether frames can be received at all, as they can at first. A node that cannot listen
@@ -83,7 +92,7 @@ func (w *Watcher) SetListening(listening bool) {
 
 // Receive takes a frame that has arrived on a port. It does not keep the slice.
 func (w *Watcher) Receive(port fabric.Port, frame []byte) {
-	w.tell(func(now time.Time) { w.machine.receive(now, port, frame) })
+	w.step(func(now time.Time) { w.machine.receive(now, port, frame) })
 }
 
 func (w *Watcher) tell(event func(now time.Time)) {
@@ -112,7 +121,31 @@ func (w *Watcher) settle(now time.Time) {
 	}
 }
 
-// Run probes and relays until the context ends.
+// step acts on an event in the caller's goroutine, as waking another takes longer than passing news on.
+func (w *Watcher) step(event func(now time.Time)) {
+	w.mu.Lock()
+	now := time.Now()
+	event(now)
+	changed := w.machine.settle(now)
+	frames, next := w.machine.transmit(now)
+	sooner := next.Before(w.alarm)
+	if sooner || w.alarm.IsZero() {
+		w.alarm = next
+	}
+	w.mu.Unlock()
+	// Others wait for the news, so it goes out before the consumer gets busy with it.
+	for _, out := range frames {
+		w.send(out.port, out.frame)
+	}
+	if changed {
+		signal(w.changed)
+	}
+	if sooner {
+		signal(w.wake)
+	}
+}
+
+// Run probes until the context ends.
 func (w *Watcher) Run(ctx context.Context) {
 	timer := time.NewTimer(0)
 	defer timer.Stop()
@@ -123,19 +156,10 @@ func (w *Watcher) Run(ctx context.Context) {
 		case <-w.wake:
 		case <-timer.C:
 		}
+		w.step(func(time.Time) { w.alarm = time.Time{} })
 		w.mu.Lock()
-		now := time.Now()
-		changed := w.machine.settle(now)
-		frames, next := w.machine.transmit(now)
+		timer.Reset(time.Until(w.alarm))
 		w.mu.Unlock()
-		// Others wait for the news, so it goes out before the consumer gets busy with it.
-		for _, out := range frames {
-			w.send(out.port, out.frame)
-		}
-		if changed {
-			signal(w.changed)
-		}
-		timer.Reset(time.Until(next))
 	}
 }
 

@@ -7,6 +7,7 @@ import (
 	"sync"
 	"syscall"
 	"time"
+	"unsafe"
 
 	"golang.org/x/net/bpf"
 	"golang.org/x/sys/unix"
@@ -86,28 +87,36 @@ func (w *Wire) Send(port fabric.Port, frame []byte) {
 	}
 	// A port that cannot send is reported by the neighbour that misses its probes.
 	_ = s.conn.Control(func(fd uintptr) {
-		to := &unix.SockaddrLinklayer{Ifindex: s.Index, Protocol: netdev.NetworkOrder(EtherType)}
 		// The first try may only collect the error that was left when the interface last went down.
-		if err := unix.Sendto(int(fd), frame, unix.MSG_DONTWAIT, to); errors.Is(err, unix.ENETDOWN) {
-			_ = unix.Sendto(int(fd), frame, unix.MSG_DONTWAIT, to)
+		if _, errno := transfer(unix.SYS_WRITE, fd, frame); errno == unix.ENETDOWN {
+			_, _ = transfer(unix.SYS_WRITE, fd, frame)
 		}
 	})
 }
 
 func (w *Wire) listen(port fabric.Port, s *socket) {
 	buffer := make([]byte, maxFrame)
-	for {
-		n, err := s.file.Read(buffer)
-		switch {
-		case err == nil:
+	var n int
+	var errno unix.Errno
+	read := func(fd uintptr) bool {
+		n, errno = transfer(unix.SYS_READ, fd, buffer)
+		return errno != unix.EAGAIN
+	}
+	for s.conn.Read(read) == nil { // it fails once the socket is closed
+		if errno == 0 {
 			w.receive(port, buffer[:n])
-		case errors.Is(err, os.ErrClosed):
-			return
-		case !errors.Is(err, unix.ENETDOWN):
+		} else if errno != unix.ENETDOWN {
 			// The interface going down is told once. Anything else may last, and must not be spun on.
 			time.Sleep(10 * time.Millisecond)
 		}
 	}
+}
+
+// transfer reads or writes a socket that never blocks. An ordinary system call would wake the runtime's monitor
+// thread, which costs an idle process more than the frame does.
+func transfer(call, fd uintptr, frame []byte) (int, unix.Errno) {
+	n, _, errno := unix.RawSyscall(call, fd, uintptr(unsafe.Pointer(unsafe.SliceData(frame))), uintptr(len(frame)))
+	return int(n), errno
 }
 
 const maxFrame = 1514
