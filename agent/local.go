@@ -5,9 +5,10 @@ import (
 	"context"
 	"time"
 
-	"github.com/tinyfib/tinyfib/api"
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
+
+	"github.com/tinyfib/tinyfib/api"
 )
 
 func runLocal(ctx context.Context, config Config, link *uplink, v *vitals) error {

@@ -124,8 +124,9 @@ func (r *reconciler) detour() bool {
 // repair takes an urgent change of the rules for flows to the fast path alone, and adds that to the last report. It
 // reports whether the rest can wait.
 func (r *reconciler) repair(last *api.Report) bool {
-	pipeline := r.goal.pipeline
-	if !r.goal.urgent || pipeline == nil || last == nil || last.GetError() != "" || r.goal.generation != r.installed.generation || r.devices == nil || r.node.attached == nil {
+	pipeline, planned := r.goal.pipeline, r.installed.pipeline
+	sound := last != nil && last.GetError() == "" && planned != nil && r.devices != nil && r.node.attached != nil
+	if !r.goal.urgent || !sound || pipeline == nil || !slices.Equal(pipeline.Ports, planned.Ports) {
 		return false
 	}
 	r.memory.begin(pipeline)
