@@ -22,7 +22,7 @@ type image struct {
 
 // newImage has room for some bytes, as growing would leave several times as many to the garbage collector.
 func newImage(room int) image {
-	return image{make([]byte, sizeOf[fastpathBank](), max(room, int(sizeOf[fastpathBank]()))), map[fastpathAction]uint32{}}
+	return image{make([]byte, sizeOf[fastpathBank](), max(room, sizeOf[fastpathBank]())), map[fastpathAction]uint32{}}
 }
 
 // newRandom has a fixed seed, so that equal rules give equal images.
