@@ -18,7 +18,7 @@ import (
 // diagnose runs doctor on the lab's h1, and returns the findings that are not ok.
 func (l testLab) diagnose(flags string) []doctor.Finding {
 	l.t.Helper()
-	out, err := l.try("h1", "tinyfib doctor --json --node h1 --fabric "+l.FabricFile+" --pin-dir "+l.Node("h1").PinDir+" "+flags)
+	out, err := l.try("h1", "tinyfib doctor --json --node h1 --fabric "+l.FabricFile+" "+flags)
 	var d diagnosis
 	testenv.Check(l.t, json.Unmarshal([]byte(out), &d))
 	ill := slices.ContainsFunc(d.Findings, func(f doctor.Finding) bool { return f.State == doctor.Mend })

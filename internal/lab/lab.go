@@ -219,7 +219,7 @@ func (l *Lab) Node(name string) *Node {
 func (l *Lab) Command(ctx context.Context, in string, args ...string) (*exec.Cmd, error) {
 	namespace, env := l.Name.management(), append(os.Environ(), "TINYFIB_PLANNER="+string(l.Planner))
 	if node := l.Node(in); node != nil {
-		namespace, env = node.Netns, append(env, ovsd.Env(node.Dir)...)
+		namespace, env = node.Netns, append(append(env, "TINYFIB_PIN_DIR="+node.PinDir), ovsd.Env(node.Dir)...)
 	} else if guest := l.endpoint(in); guest != nil {
 		namespace = guest.Netns
 	} else if in != "planner" {
