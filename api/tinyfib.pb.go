@@ -1654,9 +1654,11 @@ type NodeStatus struct {
 	// The agent's latest report, if it has made one since the planner started.
 	Report *Report `protobuf:"bytes,4,opt,name=report,proto3" json:"report,omitempty"`
 	// The rules that count against a switch's table size, and that size, or 0.
-	TableRules    uint32    `protobuf:"varint,5,opt,name=table_rules,json=tableRules,proto3" json:"table_rules,omitempty"`
-	TableSize     uint32    `protobuf:"varint,6,opt,name=table_size,json=tableSize,proto3" json:"table_size,omitempty"`
-	Counters      *Counters `protobuf:"bytes,7,opt,name=counters,proto3" json:"counters,omitempty"`
+	TableRules uint32    `protobuf:"varint,5,opt,name=table_rules,json=tableRules,proto3" json:"table_rules,omitempty"`
+	TableSize  uint32    `protobuf:"varint,6,opt,name=table_size,json=tableSize,proto3" json:"table_size,omitempty"`
+	Counters   *Counters `protobuf:"bytes,7,opt,name=counters,proto3" json:"counters,omitempty"`
+	// The endpoints on the report's ports_down, by port.
+	EndpointsDown map[uint32]string `protobuf:"bytes,8,rep,name=endpoints_down,json=endpointsDown,proto3" json:"endpoints_down,omitempty" protobuf_key:"varint,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1736,6 +1738,13 @@ func (x *NodeStatus) GetTableSize() uint32 {
 func (x *NodeStatus) GetCounters() *Counters {
 	if x != nil {
 		return x.Counters
+	}
+	return nil
+}
+
+func (x *NodeStatus) GetEndpointsDown() map[uint32]string {
+	if x != nil {
+		return x.EndpointsDown
 	}
 	return nil
 }
@@ -4942,7 +4951,7 @@ const file_tinyfib_proto_rawDesc = "" +
 	"\fcompressions\x18\x02 \x01(\x04R\fcompressions\x12\x18\n" +
 	"\arefused\x18\x03 \x01(\x04R\arefused\x12!\n" +
 	"\flast_refusal\x18\x04 \x01(\tR\vlastRefusal\x12\x1a\n" +
-	"\bchannels\x18\x05 \x01(\rR\bchannels\"\xf0\x01\n" +
+	"\bchannels\x18\x05 \x01(\rR\bchannels\"\x84\x03\n" +
 	"\n" +
 	"NodeStatus\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x12\n" +
@@ -4953,7 +4962,11 @@ const file_tinyfib_proto_rawDesc = "" +
 	"tableRules\x12\x1d\n" +
 	"\n" +
 	"table_size\x18\x06 \x01(\rR\ttableSize\x120\n" +
-	"\bcounters\x18\a \x01(\v2\x14.tinyfib.v1.CountersR\bcounters\"\x88\x02\n" +
+	"\bcounters\x18\a \x01(\v2\x14.tinyfib.v1.CountersR\bcounters\x12P\n" +
+	"\x0eendpoints_down\x18\b \x03(\v2).tinyfib.v1.NodeStatus.EndpointsDownEntryR\rendpointsDown\x1a@\n" +
+	"\x12EndpointsDownEntry\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\rR\x03key\x12\x14\n" +
+	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"\x88\x02\n" +
 	"\fTraceRequest\x12\x10\n" +
 	"\x03src\x18\x01 \x01(\tR\x03src\x12\x10\n" +
 	"\x03dst\x18\x02 \x01(\tR\x03dst\x12\x12\n" +
@@ -5255,7 +5268,7 @@ func file_tinyfib_proto_rawDescGZIP() []byte {
 	return file_tinyfib_proto_rawDescData
 }
 
-var file_tinyfib_proto_msgTypes = make([]protoimpl.MessageInfo, 68)
+var file_tinyfib_proto_msgTypes = make([]protoimpl.MessageInfo, 69)
 var file_tinyfib_proto_goTypes = []any{
 	(*ApplyRequest)(nil),           // 0: tinyfib.v1.ApplyRequest
 	(*RollbackRequest)(nil),        // 1: tinyfib.v1.RollbackRequest
@@ -5317,14 +5330,15 @@ var file_tinyfib_proto_goTypes = []any{
 	(*Rule)(nil),                   // 57: tinyfib.v1.Rule
 	(*Condition)(nil),              // 58: tinyfib.v1.Condition
 	(*Action)(nil),                 // 59: tinyfib.v1.Action
-	nil,                            // 60: tinyfib.v1.MonitorResponse.LeftOutEntry
-	nil,                            // 61: tinyfib.v1.Coverage.UnwatchedEntry
-	nil,                            // 62: tinyfib.v1.Captures.LeftOutEntry
-	nil,                            // 63: tinyfib.v1.Loads.BitsPerSecondEntry
-	nil,                            // 64: tinyfib.v1.Counters.DroppedEntry
-	nil,                            // 65: tinyfib.v1.Counters.MatchedEntry
-	nil,                            // 66: tinyfib.v1.Counters.ReceivedBytesEntry
-	nil,                            // 67: tinyfib.v1.Troubles.LinksEntry
+	nil,                            // 60: tinyfib.v1.NodeStatus.EndpointsDownEntry
+	nil,                            // 61: tinyfib.v1.MonitorResponse.LeftOutEntry
+	nil,                            // 62: tinyfib.v1.Coverage.UnwatchedEntry
+	nil,                            // 63: tinyfib.v1.Captures.LeftOutEntry
+	nil,                            // 64: tinyfib.v1.Loads.BitsPerSecondEntry
+	nil,                            // 65: tinyfib.v1.Counters.DroppedEntry
+	nil,                            // 66: tinyfib.v1.Counters.MatchedEntry
+	nil,                            // 67: tinyfib.v1.Counters.ReceivedBytesEntry
+	nil,                            // 68: tinyfib.v1.Troubles.LinksEntry
 }
 var file_tinyfib_proto_depIdxs = []int32{
 	10, // 0: tinyfib.v1.ApplyRequest.options:type_name -> tinyfib.v1.PlanOptions
@@ -5341,76 +5355,77 @@ var file_tinyfib_proto_depIdxs = []int32{
 	19, // 11: tinyfib.v1.PolicyStatus.rules:type_name -> tinyfib.v1.PolicyRule
 	44, // 12: tinyfib.v1.NodeStatus.report:type_name -> tinyfib.v1.Report
 	47, // 13: tinyfib.v1.NodeStatus.counters:type_name -> tinyfib.v1.Counters
-	26, // 14: tinyfib.v1.TraceResponse.question:type_name -> tinyfib.v1.Hop
-	26, // 15: tinyfib.v1.TraceResponse.hops:type_name -> tinyfib.v1.Hop
-	25, // 16: tinyfib.v1.TraceResponse.policy:type_name -> tinyfib.v1.PolicyDecision
-	19, // 17: tinyfib.v1.PolicyDecision.rule:type_name -> tinyfib.v1.PolicyRule
-	27, // 18: tinyfib.v1.Hop.rules:type_name -> tinyfib.v1.Matched
-	28, // 19: tinyfib.v1.Hop.sent:type_name -> tinyfib.v1.Sent
-	32, // 20: tinyfib.v1.MonitorResponse.drops:type_name -> tinyfib.v1.Drop
-	60, // 21: tinyfib.v1.MonitorResponse.left_out:type_name -> tinyfib.v1.MonitorResponse.LeftOutEntry
-	31, // 22: tinyfib.v1.MonitorResponse.coverage:type_name -> tinyfib.v1.Coverage
-	61, // 23: tinyfib.v1.Coverage.unwatched:type_name -> tinyfib.v1.Coverage.UnwatchedEntry
-	25, // 24: tinyfib.v1.Drop.policy:type_name -> tinyfib.v1.PolicyDecision
-	35, // 25: tinyfib.v1.DumpResponse.entries:type_name -> tinyfib.v1.DumpEntry
-	43, // 26: tinyfib.v1.AgentMessage.hello:type_name -> tinyfib.v1.Hello
-	44, // 27: tinyfib.v1.AgentMessage.report:type_name -> tinyfib.v1.Report
-	47, // 28: tinyfib.v1.AgentMessage.counters:type_name -> tinyfib.v1.Counters
-	41, // 29: tinyfib.v1.AgentMessage.new_flow:type_name -> tinyfib.v1.Flow
-	41, // 30: tinyfib.v1.AgentMessage.idle_flow:type_name -> tinyfib.v1.Flow
-	40, // 31: tinyfib.v1.AgentMessage.loads:type_name -> tinyfib.v1.Loads
-	46, // 32: tinyfib.v1.AgentMessage.claim:type_name -> tinyfib.v1.Claim
-	37, // 33: tinyfib.v1.AgentMessage.captures:type_name -> tinyfib.v1.Captures
-	39, // 34: tinyfib.v1.AgentMessage.reading:type_name -> tinyfib.v1.Reading
-	38, // 35: tinyfib.v1.Captures.captures:type_name -> tinyfib.v1.Capture
-	62, // 36: tinyfib.v1.Captures.left_out:type_name -> tinyfib.v1.Captures.LeftOutEntry
-	35, // 37: tinyfib.v1.Reading.entries:type_name -> tinyfib.v1.DumpEntry
-	63, // 38: tinyfib.v1.Loads.bits_per_second:type_name -> tinyfib.v1.Loads.BitsPerSecondEntry
-	41, // 39: tinyfib.v1.Memberships.joined:type_name -> tinyfib.v1.Flow
-	42, // 40: tinyfib.v1.Report.memberships:type_name -> tinyfib.v1.Memberships
-	45, // 41: tinyfib.v1.Report.miscabled:type_name -> tinyfib.v1.Miscabling
-	64, // 42: tinyfib.v1.Counters.dropped:type_name -> tinyfib.v1.Counters.DroppedEntry
-	65, // 43: tinyfib.v1.Counters.matched:type_name -> tinyfib.v1.Counters.MatchedEntry
-	66, // 44: tinyfib.v1.Counters.received_bytes:type_name -> tinyfib.v1.Counters.ReceivedBytesEntry
-	53, // 45: tinyfib.v1.PlannerMessage.update:type_name -> tinyfib.v1.Update
-	52, // 46: tinyfib.v1.PlannerMessage.counters_request:type_name -> tinyfib.v1.CountersRequest
-	51, // 47: tinyfib.v1.PlannerMessage.troubles:type_name -> tinyfib.v1.Troubles
-	49, // 48: tinyfib.v1.PlannerMessage.watch:type_name -> tinyfib.v1.Watch
-	50, // 49: tinyfib.v1.PlannerMessage.read_request:type_name -> tinyfib.v1.ReadRequest
-	67, // 50: tinyfib.v1.Troubles.links:type_name -> tinyfib.v1.Troubles.LinksEntry
-	56, // 51: tinyfib.v1.Update.ports:type_name -> tinyfib.v1.Port
-	57, // 52: tinyfib.v1.Update.added:type_name -> tinyfib.v1.Rule
-	54, // 53: tinyfib.v1.Update.added_paths:type_name -> tinyfib.v1.Paths
-	55, // 54: tinyfib.v1.Paths.paths:type_name -> tinyfib.v1.Path
-	58, // 55: tinyfib.v1.Rule.match:type_name -> tinyfib.v1.Condition
-	59, // 56: tinyfib.v1.Rule.actions:type_name -> tinyfib.v1.Action
-	0,  // 57: tinyfib.v1.Planner.Apply:input_type -> tinyfib.v1.ApplyRequest
-	1,  // 58: tinyfib.v1.Planner.Rollback:input_type -> tinyfib.v1.RollbackRequest
-	3,  // 59: tinyfib.v1.Planner.PutEndpoint:input_type -> tinyfib.v1.PutEndpointRequest
-	5,  // 60: tinyfib.v1.Planner.DeleteEndpoint:input_type -> tinyfib.v1.DeleteEndpointRequest
-	7,  // 61: tinyfib.v1.Planner.ListEndpoints:input_type -> tinyfib.v1.ListEndpointsRequest
-	16, // 62: tinyfib.v1.Planner.Status:input_type -> tinyfib.v1.StatusRequest
-	23, // 63: tinyfib.v1.Planner.Trace:input_type -> tinyfib.v1.TraceRequest
-	12, // 64: tinyfib.v1.Planner.SetPower:input_type -> tinyfib.v1.SetPowerRequest
-	29, // 65: tinyfib.v1.Planner.Monitor:input_type -> tinyfib.v1.MonitorRequest
-	33, // 66: tinyfib.v1.Planner.Dump:input_type -> tinyfib.v1.DumpRequest
-	36, // 67: tinyfib.v1.Planner.Sync:input_type -> tinyfib.v1.AgentMessage
-	14, // 68: tinyfib.v1.Planner.Apply:output_type -> tinyfib.v1.ApplyResponse
-	14, // 69: tinyfib.v1.Planner.Rollback:output_type -> tinyfib.v1.ApplyResponse
-	4,  // 70: tinyfib.v1.Planner.PutEndpoint:output_type -> tinyfib.v1.PutEndpointResponse
-	6,  // 71: tinyfib.v1.Planner.DeleteEndpoint:output_type -> tinyfib.v1.DeleteEndpointResponse
-	8,  // 72: tinyfib.v1.Planner.ListEndpoints:output_type -> tinyfib.v1.ListEndpointsResponse
-	17, // 73: tinyfib.v1.Planner.Status:output_type -> tinyfib.v1.StatusResponse
-	24, // 74: tinyfib.v1.Planner.Trace:output_type -> tinyfib.v1.TraceResponse
-	13, // 75: tinyfib.v1.Planner.SetPower:output_type -> tinyfib.v1.SetPowerResponse
-	30, // 76: tinyfib.v1.Planner.Monitor:output_type -> tinyfib.v1.MonitorResponse
-	34, // 77: tinyfib.v1.Planner.Dump:output_type -> tinyfib.v1.DumpResponse
-	48, // 78: tinyfib.v1.Planner.Sync:output_type -> tinyfib.v1.PlannerMessage
-	68, // [68:79] is the sub-list for method output_type
-	57, // [57:68] is the sub-list for method input_type
-	57, // [57:57] is the sub-list for extension type_name
-	57, // [57:57] is the sub-list for extension extendee
-	0,  // [0:57] is the sub-list for field type_name
+	60, // 14: tinyfib.v1.NodeStatus.endpoints_down:type_name -> tinyfib.v1.NodeStatus.EndpointsDownEntry
+	26, // 15: tinyfib.v1.TraceResponse.question:type_name -> tinyfib.v1.Hop
+	26, // 16: tinyfib.v1.TraceResponse.hops:type_name -> tinyfib.v1.Hop
+	25, // 17: tinyfib.v1.TraceResponse.policy:type_name -> tinyfib.v1.PolicyDecision
+	19, // 18: tinyfib.v1.PolicyDecision.rule:type_name -> tinyfib.v1.PolicyRule
+	27, // 19: tinyfib.v1.Hop.rules:type_name -> tinyfib.v1.Matched
+	28, // 20: tinyfib.v1.Hop.sent:type_name -> tinyfib.v1.Sent
+	32, // 21: tinyfib.v1.MonitorResponse.drops:type_name -> tinyfib.v1.Drop
+	61, // 22: tinyfib.v1.MonitorResponse.left_out:type_name -> tinyfib.v1.MonitorResponse.LeftOutEntry
+	31, // 23: tinyfib.v1.MonitorResponse.coverage:type_name -> tinyfib.v1.Coverage
+	62, // 24: tinyfib.v1.Coverage.unwatched:type_name -> tinyfib.v1.Coverage.UnwatchedEntry
+	25, // 25: tinyfib.v1.Drop.policy:type_name -> tinyfib.v1.PolicyDecision
+	35, // 26: tinyfib.v1.DumpResponse.entries:type_name -> tinyfib.v1.DumpEntry
+	43, // 27: tinyfib.v1.AgentMessage.hello:type_name -> tinyfib.v1.Hello
+	44, // 28: tinyfib.v1.AgentMessage.report:type_name -> tinyfib.v1.Report
+	47, // 29: tinyfib.v1.AgentMessage.counters:type_name -> tinyfib.v1.Counters
+	41, // 30: tinyfib.v1.AgentMessage.new_flow:type_name -> tinyfib.v1.Flow
+	41, // 31: tinyfib.v1.AgentMessage.idle_flow:type_name -> tinyfib.v1.Flow
+	40, // 32: tinyfib.v1.AgentMessage.loads:type_name -> tinyfib.v1.Loads
+	46, // 33: tinyfib.v1.AgentMessage.claim:type_name -> tinyfib.v1.Claim
+	37, // 34: tinyfib.v1.AgentMessage.captures:type_name -> tinyfib.v1.Captures
+	39, // 35: tinyfib.v1.AgentMessage.reading:type_name -> tinyfib.v1.Reading
+	38, // 36: tinyfib.v1.Captures.captures:type_name -> tinyfib.v1.Capture
+	63, // 37: tinyfib.v1.Captures.left_out:type_name -> tinyfib.v1.Captures.LeftOutEntry
+	35, // 38: tinyfib.v1.Reading.entries:type_name -> tinyfib.v1.DumpEntry
+	64, // 39: tinyfib.v1.Loads.bits_per_second:type_name -> tinyfib.v1.Loads.BitsPerSecondEntry
+	41, // 40: tinyfib.v1.Memberships.joined:type_name -> tinyfib.v1.Flow
+	42, // 41: tinyfib.v1.Report.memberships:type_name -> tinyfib.v1.Memberships
+	45, // 42: tinyfib.v1.Report.miscabled:type_name -> tinyfib.v1.Miscabling
+	65, // 43: tinyfib.v1.Counters.dropped:type_name -> tinyfib.v1.Counters.DroppedEntry
+	66, // 44: tinyfib.v1.Counters.matched:type_name -> tinyfib.v1.Counters.MatchedEntry
+	67, // 45: tinyfib.v1.Counters.received_bytes:type_name -> tinyfib.v1.Counters.ReceivedBytesEntry
+	53, // 46: tinyfib.v1.PlannerMessage.update:type_name -> tinyfib.v1.Update
+	52, // 47: tinyfib.v1.PlannerMessage.counters_request:type_name -> tinyfib.v1.CountersRequest
+	51, // 48: tinyfib.v1.PlannerMessage.troubles:type_name -> tinyfib.v1.Troubles
+	49, // 49: tinyfib.v1.PlannerMessage.watch:type_name -> tinyfib.v1.Watch
+	50, // 50: tinyfib.v1.PlannerMessage.read_request:type_name -> tinyfib.v1.ReadRequest
+	68, // 51: tinyfib.v1.Troubles.links:type_name -> tinyfib.v1.Troubles.LinksEntry
+	56, // 52: tinyfib.v1.Update.ports:type_name -> tinyfib.v1.Port
+	57, // 53: tinyfib.v1.Update.added:type_name -> tinyfib.v1.Rule
+	54, // 54: tinyfib.v1.Update.added_paths:type_name -> tinyfib.v1.Paths
+	55, // 55: tinyfib.v1.Paths.paths:type_name -> tinyfib.v1.Path
+	58, // 56: tinyfib.v1.Rule.match:type_name -> tinyfib.v1.Condition
+	59, // 57: tinyfib.v1.Rule.actions:type_name -> tinyfib.v1.Action
+	0,  // 58: tinyfib.v1.Planner.Apply:input_type -> tinyfib.v1.ApplyRequest
+	1,  // 59: tinyfib.v1.Planner.Rollback:input_type -> tinyfib.v1.RollbackRequest
+	3,  // 60: tinyfib.v1.Planner.PutEndpoint:input_type -> tinyfib.v1.PutEndpointRequest
+	5,  // 61: tinyfib.v1.Planner.DeleteEndpoint:input_type -> tinyfib.v1.DeleteEndpointRequest
+	7,  // 62: tinyfib.v1.Planner.ListEndpoints:input_type -> tinyfib.v1.ListEndpointsRequest
+	16, // 63: tinyfib.v1.Planner.Status:input_type -> tinyfib.v1.StatusRequest
+	23, // 64: tinyfib.v1.Planner.Trace:input_type -> tinyfib.v1.TraceRequest
+	12, // 65: tinyfib.v1.Planner.SetPower:input_type -> tinyfib.v1.SetPowerRequest
+	29, // 66: tinyfib.v1.Planner.Monitor:input_type -> tinyfib.v1.MonitorRequest
+	33, // 67: tinyfib.v1.Planner.Dump:input_type -> tinyfib.v1.DumpRequest
+	36, // 68: tinyfib.v1.Planner.Sync:input_type -> tinyfib.v1.AgentMessage
+	14, // 69: tinyfib.v1.Planner.Apply:output_type -> tinyfib.v1.ApplyResponse
+	14, // 70: tinyfib.v1.Planner.Rollback:output_type -> tinyfib.v1.ApplyResponse
+	4,  // 71: tinyfib.v1.Planner.PutEndpoint:output_type -> tinyfib.v1.PutEndpointResponse
+	6,  // 72: tinyfib.v1.Planner.DeleteEndpoint:output_type -> tinyfib.v1.DeleteEndpointResponse
+	8,  // 73: tinyfib.v1.Planner.ListEndpoints:output_type -> tinyfib.v1.ListEndpointsResponse
+	17, // 74: tinyfib.v1.Planner.Status:output_type -> tinyfib.v1.StatusResponse
+	24, // 75: tinyfib.v1.Planner.Trace:output_type -> tinyfib.v1.TraceResponse
+	13, // 76: tinyfib.v1.Planner.SetPower:output_type -> tinyfib.v1.SetPowerResponse
+	30, // 77: tinyfib.v1.Planner.Monitor:output_type -> tinyfib.v1.MonitorResponse
+	34, // 78: tinyfib.v1.Planner.Dump:output_type -> tinyfib.v1.DumpResponse
+	48, // 79: tinyfib.v1.Planner.Sync:output_type -> tinyfib.v1.PlannerMessage
+	69, // [69:80] is the sub-list for method output_type
+	58, // [58:69] is the sub-list for method input_type
+	58, // [58:58] is the sub-list for extension type_name
+	58, // [58:58] is the sub-list for extension extendee
+	0,  // [0:58] is the sub-list for field type_name
 }
 
 func init() { file_tinyfib_proto_init() }
@@ -5444,7 +5459,7 @@ func file_tinyfib_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_tinyfib_proto_rawDesc), len(file_tinyfib_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   68,
+			NumMessages:   69,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

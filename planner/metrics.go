@@ -1,18 +1,15 @@
 package planner
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"maps"
 	"net/http"
-	"slices"
 
 	"github.com/prometheus/client_golang/prometheus"
 
 	"github.com/tinyfib/tinyfib/api"
 	"github.com/tinyfib/tinyfib/fabric"
-	"github.com/tinyfib/tinyfib/flow"
 	"github.com/tinyfib/tinyfib/internal/metrics"
 	"github.com/tinyfib/tinyfib/internal/rpc"
 )
@@ -34,8 +31,6 @@ var (
 	refusedMetric    = metrics.NewCounter("flows_refused_total", "Requests for a path that got none, since the last apply.")
 	compressedMetric = metrics.NewCounter("compressions_total", "Times that a switch's table was compressed, since the last apply.")
 )
-
-var troubleStates = map[flow.Trouble]metrics.State{flow.Failed: metrics.Down, flow.Silent: metrics.Silent, flow.Damped: metrics.Damped}
 
 // newMetrics keeps the nodes' counters on a route of their own, as a scrape of those asks every agent.
 func newMetrics(o *office) http.Handler {
@@ -69,9 +64,10 @@ func newMetrics(o *office) http.Handler {
 func (s *server) collect(out chan<- prometheus.Metric) {
 	flows := s.flowStatus()
 	s.mu.Lock()
-	g, status, pending, troubles := s.current, s.statusWith(flows), s.clock.running(), map[int]flow.Trouble{}
+	g, status, pending := s.current, s.statusWith(flows), s.clock.running()
+	var states []metrics.State
 	if g.applied != nil {
-		troubles = s.troubles(g.applied)
+		states = s.linkStates(g.applied)
 	}
 	s.mu.Unlock()
 
@@ -87,13 +83,7 @@ func (s *server) collect(out chan<- prometheus.Metric) {
 	f := g.applied.Fabric
 	links := metrics.NewStates()
 	links[metrics.Unknown] = 0
-	for i, link := range f.Links {
-		state := cmp.Or(troubleStates[troubles[i]], metrics.Up)
-		if _, asleep := slices.BinarySearch(g.applied.asleep, i); asleep {
-			state = metrics.Asleep
-		} else if state == metrics.Up && rpc.IsUnwatched(status, link) {
-			state = metrics.Unknown
-		}
+	for _, state := range states {
 		links[state]++
 	}
 	links.Send(out, linksMetric)

@@ -3,11 +3,14 @@ package planner
 import (
 	"net/http"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 
 	"github.com/tinyfib/tinyfib/api"
+	"github.com/tinyfib/tinyfib/flow"
 	"github.com/tinyfib/tinyfib/internal/metrics"
+	"github.com/tinyfib/tinyfib/internal/rpc"
 	"github.com/tinyfib/tinyfib/internal/testenv"
 )
 
@@ -45,4 +48,10 @@ func TestMetricsFollowARollout(t *testing.T) {
 	}
 	testenv.Check(t, s1.stream.Send(&api.AgentMessage{Kind: &api.AgentMessage_Report{Report: &api.Report{Generation: 1, PortsDown: []uint32{3}}}}))
 	expect(testenv.Samples{"rollout_seconds_count": 1, `links{state="down"}`: 1, `links{state="up"}`: 2, "settled": 0})
+
+	vm := h1.pipeline.Ports[slices.IndexFunc(h1.pipeline.Ports, func(port flow.Port) bool { return port.Endpoint == "a" })]
+	testenv.Check(t, h1.stream.Send(&api.AgentMessage{Kind: &api.AgentMessage_Report{Report: &api.Report{Generation: 1, PortsDown: []uint32{1, uint32(vm.Number)}}}}))
+	p.await(func(status *api.StatusResponse) bool {
+		return strings.HasSuffix(rpc.Condition(status.GetNodes()[1], status.GetGeneration()), "ports down: 1, a")
+	})
 }

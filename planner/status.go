@@ -13,6 +13,7 @@ import (
 	"github.com/tinyfib/tinyfib/api"
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/flow"
+	"github.com/tinyfib/tinyfib/internal/metrics"
 )
 
 const countersTimeout = 3 * time.Second
@@ -73,13 +74,46 @@ func (s *server) statusWith(flows *api.FlowStatus) *api.StatusResponse {
 			}
 			status.Nodes = append(status.Nodes, &api.NodeStatus{
 				Name: node.Name, Role: node.Role.String(), Connected: s.sessions[node.Name] != nil, Report: report,
-				TableRules: uint32(rules), TableSize: uint32(node.TableSize),
+				TableRules: uint32(rules), TableSize: uint32(node.TableSize), EndpointsDown: current.applied.endpointsOn(fabric.NodeID(id), report.GetPortsDown()),
 			})
 			delete(strangers, node.Name)
 		}
 	}
 	status.Strangers = slices.Sorted(maps.Keys(strangers))
 	return status
+}
+
+var troubleStates = map[flow.Trouble]metrics.State{flow.Failed: metrics.Down, flow.Silent: metrics.Silent, flow.Damped: metrics.Damped}
+
+// linkStates needs s.mu.
+func (s *server) linkStates(a *applied) []metrics.State {
+	states := slices.Repeat([]metrics.State{metrics.Up}, len(a.Fabric.Links))
+	for i, link := range a.Fabric.Links {
+		if s.sessions[a.name(link.A.Node)] == nil && s.sessions[a.name(link.B.Node)] == nil {
+			states[i] = metrics.Unknown
+		}
+	}
+	for _, link := range a.asleep {
+		states[link] = metrics.Asleep
+	}
+	for link, trouble := range s.troubles(a) {
+		states[link] = troubleStates[trouble]
+	}
+	return states
+}
+
+// endpointsOn names the endpoints on some of a node's ports.
+func (a *applied) endpointsOn(node fabric.NodeID, ports []uint32) map[uint32]string {
+	if len(ports) == 0 {
+		return nil
+	}
+	names := map[uint32]string{}
+	for _, i := range a.hosts.Local(node) {
+		if port := uint32(a.hosts.Port(i)); slices.Contains(ports, port) {
+			names[port] = a.Fabric.Endpoints[i].Name
+		}
+	}
+	return names
 }
 
 // withoutMatched leaves out what only the planner can read. It copies, as callers may share an answer.

@@ -18,7 +18,7 @@ func (v viewed) Snapshot() web.Snapshot {
 	defer v.mu.Unlock()
 	snapshot := web.Snapshot{Status: v.statusWith(flows)}
 	if a := v.current.applied; a != nil {
-		snapshot.Fabric, snapshot.Asleep, snapshot.Troubles = a.Fabric, a.asleep, v.troubles(a)
+		snapshot.Fabric, snapshot.Links = a.Fabric, v.linkStates(a)
 	}
 	return snapshot
 }

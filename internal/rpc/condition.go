@@ -1,12 +1,12 @@
 package rpc
 
 import (
+	"cmp"
 	"fmt"
 	"slices"
 	"strings"
 
 	"github.com/tinyfib/tinyfib/api"
-	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/internal/wording"
 )
 
@@ -18,17 +18,13 @@ func IsCurrent(node *api.NodeStatus, generation uint64) bool {
 	return node.GetConnected() && node.GetReport().GetGeneration() == generation && node.GetReport().GetError() == ""
 }
 
-// IsUnwatched reports whether neither end of a link has an agent, so that nothing is known of it.
-func IsUnwatched(status *api.StatusResponse, link fabric.Link) bool {
-	return !status.GetNodes()[link.A.Node].GetConnected() && !status.GetNodes()[link.B.Node].GetConnected()
-}
-
-func somePorts(ports []uint32) string {
-	var numbers []string
+// somePorts gives an endpoint's port by the name of that.
+func somePorts(ports []uint32, endpoints map[uint32]string) string {
+	var names []string
 	for _, port := range slices.Sorted(slices.Values(ports)) {
-		numbers = append(numbers, fmt.Sprint(port))
+		names = append(names, cmp.Or(endpoints[port], fmt.Sprint(port)))
 	}
-	return wording.SomeOf(numbers)
+	return wording.SomeOf(names)
 }
 
 // Condition says in one line how a node stands.
@@ -43,16 +39,16 @@ func Condition(node *api.NodeStatus, generation uint64) string {
 		state = "installing"
 	}
 	if down := report.GetPortsDown(); len(down) > 0 {
-		state += "; ports down: " + somePorts(down)
+		state += "; ports down: " + somePorts(down, node.GetEndpointsDown())
 	}
 	for _, wrong := range report.GetMiscabled() {
 		state += fmt.Sprintf("; port %d is miscabled, to %q on %q", wrong.GetPort(), wrong.GetFarInterface(), wrong.GetFarNode())
 	}
 	if silent := report.GetPortsSilent(); len(silent) > 0 {
-		state += "; no probes arrive on ports " + somePorts(silent)
+		state += "; no probes arrive on ports " + somePorts(silent, nil)
 	}
 	if damped := report.GetPortsDamped(); len(damped) > 0 {
-		state += "; ports " + somePorts(damped) + " flap, and are avoided"
+		state += "; ports " + somePorts(damped, nil) + " flap, and are avoided"
 	}
 	if report.GetWarning() != "" {
 		state += "; " + report.GetWarning()

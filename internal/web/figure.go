@@ -55,12 +55,15 @@ func (s *scene) figure(picks map[fabric.NodeID]string) *figure {
 	f := &figure{Width: drawing.Width, Height: unit(s.drawing.Height), Method: s.drawing.Method, Caption: s.caption()}
 	for _, bundle := range s.drawing.Bundles {
 		f.Lines = append(f.Lines, s.lines(bundle)...)
+		f.Words = append(f.Words, s.parallels(bundle)...)
 	}
 	// What matters most is drawn last: of the classes, "asleep" comes first, and "trouble" after the loads.
 	slices.SortStableFunc(f.Lines, func(a, b line) int { return cmp.Compare(a.Class, b.Class) })
+	bareMetal := s.bareMetal()
 	for _, mark := range s.drawing.Marks {
 		if s.isSwitch(mark.Nodes[0]) {
 			s.drawSwitches(f, mark, picks)
+			drawBareMetal(f, mark, bareMetal, picks)
 		} else {
 			s.drawHosts(f, mark, picks)
 		}

@@ -44,6 +44,18 @@ func (s *scene) lines(b drawing.Bundle) (lines []line) {
 	return lines
 }
 
+// parallels counts the links of a bundle between two single nodes, if there are several. It keeps away from the
+// middle, where the lines of a Clos cross.
+func (s *scene) parallels(b drawing.Bundle) []word {
+	if len(b.Links) == 1 || len(s.drawing.Marks[b.Marks[0]].Nodes)+len(s.drawing.Marks[b.Marks[1]].Nodes) > 2 {
+		return nil
+	}
+	const along = 0.35
+	dx, dy := b.To.X-b.From.X, b.To.Y-b.From.Y
+	aside := 4 * along * (1 - along) * b.Bow / max(math.Hypot(dx, dy), 1)
+	return []word{wordAt(drawing.Point{X: b.From.X + along*dx + aside*dy, Y: b.From.Y + along*dy - aside*dx}, "label parallel", "×"+whole(len(b.Links)))}
+}
+
 func (s *scene) bundleTip(b drawing.Bundle, counts [len(linkStates)]int, load linkLoad) string {
 	var tip []string
 	if len(b.Links) == 1 {

@@ -118,6 +118,36 @@ func (s *scene) drawSwitches(f *figure, mark drawing.Mark, picks map[fabric.Node
 	}
 }
 
+// bareMetal lists the endpoints that are plugged into each switch.
+func (s *scene) bareMetal() map[fabric.NodeID][]string {
+	names := map[fabric.NodeID][]string{}
+	for i := range s.Endpoints {
+		if endpoint := &s.Endpoints[i]; s.isSwitch(endpoint.Node) {
+			names[endpoint.Node] = append(names[endpoint.Node], endpoint.Name)
+		}
+	}
+	return names
+}
+
+// drawBareMetal puts a dot on the corner of a mark whose switches have endpoints of their own.
+func drawBareMetal(f *figure, mark drawing.Mark, bareMetal map[fabric.NodeID][]string, picks map[fabric.NodeID]string) {
+	var names []string
+	for _, node := range mark.Nodes {
+		names = append(names, bareMetal[node]...)
+	}
+	if names == nil {
+		return
+	}
+	size, reach := min(11, 0.6*mark.H), 0.5
+	if mark.Round {
+		reach = 0.4
+	}
+	box := drawing.Box{Point: drawing.Point{X: mark.X + reach*mark.W - 1, Y: mark.Y + reach*mark.H - 1}, W: size, H: size}
+	dot := shapeOf(box, size/2, "bare", counted(len(names), "bare-metal endpoint")+": "+wording.SomeOf(names))
+	dot.Pick = firstPick(picks, mark.Nodes...)
+	f.Shapes = append(f.Shapes, dot)
+}
+
 // elided keeps the start and the end of a name, or nothing if too little would be left.
 func elided(name string, box drawing.Box) string {
 	room := int((box.W - 2) / drawing.LetterWidth)

@@ -60,5 +60,6 @@ func (s *scene) legends(f *figure) (legends []legend) {
 	add("Table:", "fill", "empty", fullTable, false, key{Class: string(warn), Text: over}, key{Class: string(bad), Text: "too small"}, key{Class: "troubled", Text: "in trouble"})
 	add("Link:", "load", "idle", fullLink, true, key{Class: string(warn), Text: over}, key{Class: string(bad), Text: "overloaded"},
 		key{Class: "asleep", Text: "asleep"}, key{Class: "trouble", Text: "down, silent or flapping"})
+	add("Dot:", "", "", "", false, key{Class: "bare", Text: "bare-metal endpoints"})
 	return legends
 }

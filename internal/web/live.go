@@ -9,8 +9,8 @@ import (
 
 	"github.com/tinyfib/tinyfib/api"
 	"github.com/tinyfib/tinyfib/fabric"
-	"github.com/tinyfib/tinyfib/flow"
 	"github.com/tinyfib/tinyfib/internal/drawing"
+	"github.com/tinyfib/tinyfib/internal/metrics"
 )
 
 // Snapshot is a running fabric at one moment.
@@ -18,9 +18,8 @@ type Snapshot struct {
 	// Fabric is nil until one is applied. Status has its nodes in the same order.
 	Fabric *fabric.Fabric
 	Status *api.StatusResponse
-	// Asleep and Troubles go by the index of a link.
-	Asleep   []int
-	Troubles map[int]flow.Trouble
+	// Links is in the order of the fabric's.
+	Links []metrics.State
 }
 
 // Planner is what the live page shows.

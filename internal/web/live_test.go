@@ -1,6 +1,7 @@
 package web
 
 import (
+	"cmp"
 	"context"
 	"net/http"
 	"net/http/httptest"
@@ -14,6 +15,7 @@ import (
 	"github.com/tinyfib/tinyfib/api"
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/flow"
+	"github.com/tinyfib/tinyfib/internal/metrics"
 	"github.com/tinyfib/tinyfib/internal/plan"
 	"github.com/tinyfib/tinyfib/internal/testenv"
 	"github.com/tinyfib/tinyfib/internal/testfabric"
@@ -23,7 +25,7 @@ import (
 // them, in which the first switch has received 5 MB on port 2, and denied 3 frames.
 type stillPlanner struct {
 	*plan.Plan
-	troubles map[int]flow.Trouble
+	troubles map[int]metrics.State
 	asked    uint64
 	away     bool
 }
@@ -37,7 +39,13 @@ func (p *stillPlanner) Snapshot() Snapshot {
 		}
 		status.Nodes = append(status.Nodes, &api.NodeStatus{Name: node.Name, Connected: !p.away, Report: report, TableRules: uint32(p.Summary.Rules[id])})
 	}
-	return Snapshot{Fabric: p.Fabric, Status: status, Troubles: p.troubles}
+	links := make([]metrics.State, len(p.Fabric.Links))
+	for i := range links {
+		if links[i] = cmp.Or(p.troubles[i], metrics.Up); p.away {
+			links[i] = metrics.Unknown
+		}
+	}
+	return Snapshot{Fabric: p.Fabric, Status: status, Links: links}
 }
 
 func (p *stillPlanner) Counters(context.Context) map[string]*api.Counters {
@@ -56,7 +64,7 @@ func (p *stillPlanner) Trace(_ context.Context, request *api.TraceRequest) (*api
 func TestTheLivePageShowsWhatAgentsSayAsText(t *testing.T) {
 	f := testfabric.Load(t, "random:switches=24,links=40", 0)
 	hostCable := slices.IndexFunc(f.Links, func(link fabric.Link) bool { return !f.JoinsSwitches(link) })
-	server := httptest.NewServer(NewLive(&stillPlanner{Plan: compile(t, f, &api.PlanOptions{}), troubles: map[int]flow.Trouble{hostCable: flow.Silent}}))
+	server := httptest.NewServer(NewLive(&stillPlanner{Plan: compile(t, f, &api.PlanOptions{}), troubles: map[int]metrics.State{hostCable: metrics.Silent}}))
 	defer server.Close()
 	b := testenv.StartBrowser(t)
 	b.Open(server.URL + "/?" + url.Values{"from": {markup}, "to": {markup}, "protocol": {markup}}.Encode())

@@ -95,6 +95,17 @@ demands: [{src: h1, dst: h2, load: 9.5}, {src: h2, dst: h1, load: 2}]`)
 		b.Click("#loads summary")
 		expect(t, b, map[string]string{hidden: "0"})
 	})
+	t.Run("parallel links and bare metal", func(t *testing.T) {
+		f := testfabric.Parse(t, `switches: [a, b, c]
+hosts: [h1]
+links: [[a, b], [a, b], [b, c], [h1, a]]
+endpoints: [{name: vm, host: h1, addresses: [10.0.0.1/24]}, {name: db, switch: c, port: 8, addresses: [10.0.0.2/24]}]`)
+		open(t, b, Report{Fabric: f, Plan: compile(t, f, &api.PlanOptions{})})
+		b.Click(".canvas .bare")
+		expect(t, b, map[string]string{
+			`$$(".canvas text").map(word => word.textContent).filter(text => text[0] == "×")`: "×2", `$("#tip").innerText`: "1 bare-metal endpoint: db",
+		})
+	})
 	t.Run("unplanned", func(t *testing.T) {
 		open(t, b, Report{Fabric: testfabric.Load(t, "fattree:k=4", 0), Trials: []plan.Trial{{Problem: markup}}})
 		expect(t, b, map[string]string{`$("#schemes .bad").textContent`: "no: " + markup, `$$(".canvas .switch").length`: "20"})

@@ -11,6 +11,7 @@ import (
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/flow"
 	"github.com/tinyfib/tinyfib/internal/drawing"
+	"github.com/tinyfib/tinyfib/internal/metrics"
 	"github.com/tinyfib/tinyfib/internal/rpc"
 	"github.com/tinyfib/tinyfib/internal/wording"
 )
@@ -18,7 +19,9 @@ import (
 // leastFullRate, in bits a second, keeps the agents' probes from being drawn as a full link.
 const leastFullRate = 20e6
 
-var troubleStates = map[flow.Trouble]linkState{flow.Failed: down, flow.Silent: silent, flow.Damped: damped}
+var liveStates = map[metrics.State]linkState{
+	metrics.Up: up, metrics.Asleep: asleep, metrics.Unknown: unknown, metrics.Damped: damped, metrics.Silent: silent, metrics.Down: down,
+}
 
 // running is the scene of a snapshot.
 type running struct {
@@ -42,17 +45,9 @@ func newRunning(now Snapshot, d *drawing.Drawing, readings map[string]reading) r
 			r.trouble[fabric.NodeID(id)] = r.condition(id)
 		}
 	}
-	for i, link := range f.Links {
-		if rpc.IsUnwatched(now.Status, link) {
-			r.states[i] = unknown
-		}
-	}
-	for _, link := range now.Asleep {
-		r.states[link] = asleep
-	}
-	for _, link := range slices.Sorted(maps.Keys(now.Troubles)) {
-		r.states[link] = troubleStates[now.Troubles[link]]
-		if end := f.Links[link].A.Node; !d.Shows(f.Links[link]) && r.trouble[end] == "" {
+	for link, state := range now.Links {
+		r.states[link] = liveStates[state]
+		if end := f.Links[link].A.Node; r.states[link].tone() == bad && !d.Shows(f.Links[link]) && r.trouble[end] == "" {
 			r.trouble[end] = r.arcName(2*link, "–") + " is " + r.states[link].String()
 		}
 	}
