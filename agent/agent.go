@@ -45,6 +45,8 @@ const (
 	retryInterval = time.Second
 	// detourDelay is how long after the fast path Open vSwitch leaves a failed link, and the ports are read again. The news of a dead switch comes in parts.
 	detourDelay = 100 * time.Millisecond
+	// lastChangePatience is how long an agent that is told to stop may spend on such a change.
+	lastChangePatience = time.Second
 )
 
 // DefaultProbeInterval finds a silent cable in about a second.

@@ -107,14 +107,15 @@ func (h *holder) update(pipeline *flow.Pipeline, devices map[fabric.Port]device)
 	return nil
 }
 
-// askAgain repeats all requests now, as a new generation may have paths that the last one lacked.
+// askAgain repeats requests now, as a new generation may have paths that the last one lacked. It leaves half of each
+// endpoint's allowance for its new flows.
 func (h *holder) askAgain() {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	for _, s := range h.senders {
-		for _, f := range s.flows {
-			if !f.releasing {
-				f.retry.Reset(0)
+		for key, f := range s.flows {
+			if !f.releasing && s.limiter.Tokens() > float64(s.limiter.Burst())/2 && s.limiter.Allow() {
+				h.ask(key)
 			}
 		}
 	}

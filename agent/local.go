@@ -48,6 +48,12 @@ func runLocal(ctx context.Context, config Config, link *uplink, v *vitals) error
 		v.beat()
 		select {
 		case <-ctx.Done():
+			if deferred != nil {
+				// Open vSwitch must not stay behind the fast path.
+				last, cancel := context.WithTimeout(context.WithoutCancel(ctx), lastChangePatience)
+				defer cancel()
+				r.reconcile(last, false)
+			}
 			return nil
 		case next := <-link.goals:
 			if next.generation != r.goal.generation {

@@ -120,7 +120,9 @@ func (f *feeder) next() (*api.Update, rpc.Delta) {
 		update.SamePorts, f.ports = !due.whole && due.ports == nil, nil
 	}
 	update.Generation, update.Revision, update.Measure = current.number, revision, current.applied.Day != nil
-	update.ByFlow, update.Urgent = current.applied.traffic != nil, current.applied.isUrgent(f.node, revision)
+	added, removed := due.delta.Size()
+	update.ByFlow = current.applied.traffic != nil
+	update.Urgent = !due.whole && due.ports == nil && added+removed == 0 && current.applied.isUrgent(f.node, revision)
 	update.IdleTimeoutMs = uint32(plan.IdleTimeout(current.applied.options).Milliseconds())
 	return update, due.delta
 }

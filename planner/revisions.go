@@ -116,11 +116,12 @@ func (b *board) rules(node fabric.NodeID) ([]flow.Rule, uint64) {
 	return slices.AppendSeq(slices.Clone(p.table), maps.Values(p.level0)), p.revision
 }
 
-// isUrgent reports whether all that a node lacks of a revision is urgent.
+// isUrgent reports whether all that a node lacks of a revision is urgent, and it lacks some.
 func (b *board) isUrgent(node fabric.NodeID, name string, revision uint64) bool {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	return b.nodes[node].thorough < revision && b.nodes[node].thorough <= b.revisions.whole(name)
+	installed := b.revisions.whole(name)
+	return b.nodes[node].thorough <= installed && installed < revision
 }
 
 func (b *board) tableRules(node fabric.NodeID) int {

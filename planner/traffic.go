@@ -216,7 +216,7 @@ func (t *traffic) install(pair perflow.Pair, f *liveFlow) {
 	switches := t.routes.Switches(pair)
 	t.mu.Unlock()
 	if err == nil {
-		// The flow's node holds its frames until all have answered, so the order does not bear on them.
+		// The flow's node holds its frames until all have answered, so the order bears only on the few that its fast path passes over.
 		for i := 0; f.haste == urgent && i < len(switches); i++ {
 			t.postTable(switches[i], urgent)
 		}

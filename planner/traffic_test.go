@@ -182,6 +182,12 @@ func TestOnlyARepairGoesByTheFastPath(t *testing.T) {
 	reports["s1"].PortsDown = []uint32{3}
 	await(false, "s2")
 
+	_, reports["h1"].Revision = a.flowRules("h1")
+	a.traffic.hear("h1", &api.AgentMessage{Kind: &api.AgentMessage_Report{Report: reports["h1"]}})
+	if _, urgent := rules("h1"); urgent {
+		t.Error("the host has all of the repair, and what comes next is still urgent")
+	}
+
 	// A multicast tree, whose copies only Open vSwitch makes, must not take that for an answer.
 	s2, _ := a.node("s2")
 	a.traffic.retire()

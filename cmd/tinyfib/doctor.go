@@ -44,7 +44,7 @@ Name the interfaces that are cables of the fabric, or take this node's from a fa
 	flags.StringVar(&node.Bridge.Name, "bridge", "tinyfib", "the agent's Open vSwitch bridge")
 	flags.StringVar(&node.Bridge.RunDir, "ovs-rundir", "", "the folder with Open vSwitch's sockets (default: the system's)")
 	flags.BoolVar(&node.Userspace, "ovs-userspace", false, "a missing bridge is to be on the userspace datapath")
-	flags.StringVar(&node.PinDir, "pin-dir", cmp.Or(os.Getenv("TINYFIB_PIN_DIR"), "/sys/fs/bpf/tinyfib"), "where the agent pins its programs; $TINYFIB_PIN_DIR, if set")
+	flags.StringVar(&node.PinDir, "pin-dir", cmp.Or(os.Getenv("TINYFIB_PIN_DIR"), "/sys/fs/bpf/tinyfib"), "where the agent pins its programs; lab exec presets it")
 	flags.StringVar(&node.Planner, "planner", os.Getenv(plannerVariable), "check that this planner answers (default: $"+plannerVariable+")")
 	registerCerts(cmd, &node.Certs)
 	flags.BoolVar(&asJSON, "json", false, "print one JSON object")

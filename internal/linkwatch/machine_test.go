@@ -291,3 +291,22 @@ func TestMemoryAndRateAreBounded(t *testing.T) {
 	w.run(withdrawalLifetime + renewal)
 	w.know(troubles{source.Link: flow.Failed}, w.nodes...)
 }
+
+func TestNewsGoesOnwardOnlyAndStirsOnlyWhoSteers(t *testing.T) {
+	w := newWorld(t, 1)
+	links := w.line(4)
+	back, before := links[1].far, links[1].far.sent
+	w.carrier(links[0], false)
+	w.run(4 * latency)
+	if w.know(troubles{links[0].Link: flow.Failed}, w.nodes...); back.sent != before {
+		t.Errorf("%d frames went back to where the news came from", back.sent-before)
+	}
+	for i, indifferent := range []bool{true, false} {
+		m := w.nodes[3].machine
+		m.indifferent = indifferent
+		m.news.learn(w.now, record{end{link: flow.Link(100 + i)}, flow.Failed, 1, lifetime}, true)
+		if changed := m.settle(w.now); changed == indifferent {
+			t.Errorf("indifferent: %t; changed: %t", indifferent, changed)
+		}
+	}
+}

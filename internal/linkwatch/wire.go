@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"os"
 	"sync"
+	"sync/atomic"
 	"syscall"
 	"time"
 	"unsafe"
@@ -35,8 +36,9 @@ type Wire struct {
 
 type socket struct {
 	Tap
-	file *os.File
-	conn syscall.RawConn
+	file   *os.File
+	conn   syscall.RawConn
+	closed atomic.Bool
 }
 
 // NewWire returns a wire with no ports. It calls receive from several goroutines, with a slice that it reuses.
@@ -52,6 +54,7 @@ func (w *Wire) SetTaps(taps map[fabric.Port]Tap) (err error) {
 	for port, s := range w.sockets {
 		if taps[port] != s.Tap {
 			delete(w.sockets, port)
+			s.closed.Store(true)
 			// Closing a packet socket waits for the kernel's readers, which takes tens of milliseconds.
 			w.busy.Go(func() { _ = s.file.Close() })
 		}
@@ -102,10 +105,10 @@ func (w *Wire) listen(port fabric.Port, s *socket) {
 		n, errno = transfer(unix.SYS_READ, fd, buffer)
 		return errno != unix.EAGAIN
 	}
-	for s.conn.Read(read) == nil { // it fails once the socket is closed
-		if errno == 0 {
+	for !s.closed.Load() {
+		if err := s.conn.Read(read); err == nil && errno == 0 {
 			w.receive(port, buffer[:n])
-		} else if errno != unix.ENETDOWN {
+		} else if err != nil || errno != unix.ENETDOWN {
 			// The interface going down is told once. Anything else may last, and must not be spun on.
 			time.Sleep(10 * time.Millisecond)
 		}

@@ -1,0 +1,56 @@
+package agent
+
+import (
+	"slices"
+	"testing"
+
+	"github.com/tinyfib/tinyfib/api"
+	"github.com/tinyfib/tinyfib/datapath"
+	"github.com/tinyfib/tinyfib/flow"
+	"github.com/tinyfib/tinyfib/internal/testenv"
+)
+
+func TestAnUrgentChangeGoesToTheFastPathFirst(t *testing.T) {
+	node := newRig(t, EBPF, datapath.TCX, threePorts)
+	link := newUplink(nil, "s1", node.Log)
+	r := reconciler{
+		progress: progress{uplink: link, vitals: newVitals(link)}, node: node.node, snooper: newSnooper(), memory: &memory{},
+		cables: watchCables(t.Context(), node.Config), holder: newHolder(1, nil, nil),
+	}
+	r.monitor = startMonitor(t.Context(), link, r.node, r.holder)
+	defer r.monitor.stop()
+	within := func(f func()) *api.Report {
+		testenv.Check(t, node.ns.Do(func() error { f(); return nil }))
+		return <-link.reports
+	}
+	reconcile := func() { r.reconcile(t.Context(), false) }
+	r.aim(goal{generation: 1, revision: 7, pipeline: toPort(threePorts, 2)})
+	last, flows := within(reconcile), r.node.flows.Cookies()
+
+	for why, next := range map[string]goal{
+		"is not urgent":   {revision: 8, pipeline: toPort(threePorts, 3)},
+		"has other ports": {revision: 8, urgent: true, pipeline: toPort([]flow.Port{threePorts[0], {Number: 3, Interface: "p2"}}, 3)},
+	} {
+		if r.aim(next); r.repair(last) {
+			t.Fatalf("a change that %s takes the short way", why)
+		}
+	}
+	// The generations in between have passed this node by.
+	r.aim(goal{generation: 5, revision: 8, urgent: true, pipeline: toPort(threePorts, 3)})
+	report := within(func() {
+		if !r.repair(last) {
+			t.Error("an urgent change waits for Open vSwitch")
+			reconcile()
+		}
+	})
+	node.expect(r.goal.pipeline, fromPort(1))
+	if report.GetGeneration() != 1 || report.GetRevision() != 7 || report.GetFastRevision() != 8 || !slices.Equal(r.node.flows.Cookies(), flows) {
+		t.Errorf("only the fast path should have the change: %v", report)
+	}
+
+	if report = within(reconcile); report.GetGeneration() != 5 || report.GetRevision() != 8 {
+		t.Errorf("in the end the node reports %v", report)
+	}
+	testenv.Check(t, node.ns.Do(func() error { return datapath.Detach(node.PinDir) }))
+	node.expect(r.goal.pipeline, fromPort(1))
+}
