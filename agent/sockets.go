@@ -10,6 +10,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/tinyfib/tinyfib/fabric"
+	"github.com/tinyfib/tinyfib/internal/netdev"
 )
 
 // openHeld returns a socket that gets what the node hands to its agent from one source.
@@ -31,12 +32,11 @@ func openHeld(source fabric.MAC) (*os.File, error) {
 		{Code: unix.BPF_RET, K: 1 << 16},
 		{Code: unix.BPF_RET},
 	}
-	everyType := binary.NativeEndian.Uint16(binary.BigEndian.AppendUint16(nil, unix.ETH_P_ALL))
 	if err := errors.Join(
 		unix.SetsockoptSockFprog(fd, unix.SOL_SOCKET, unix.SO_ATTACH_FILTER, &unix.SockFprog{Len: uint16(len(fromSource)), Filter: &fromSource[0]}),
 		unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, heldBytes),
 		unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_SNDBUFFORCE, 2*heldBytes),
-		unix.Bind(fd, &unix.SockaddrLinklayer{Ifindex: held.Attrs().Index, Protocol: everyType}),
+		unix.Bind(fd, &unix.SockaddrLinklayer{Ifindex: held.Attrs().Index, Protocol: netdev.NetworkOrder(unix.ETH_P_ALL)}),
 	); err != nil {
 		return nil, errors.Join(err, socket.Close())
 	}

@@ -36,8 +36,6 @@ type FastPath struct {
 	policy  *policy
 	record  bool // for tests
 	loaded  *program
-	// lastSize is that of the last image.
-	lastSize int
 	// used holds the flows that were seen in banks that are gone.
 	used map[fabric.MAC]bool
 }
@@ -96,8 +94,12 @@ func (f *FastPath) Install(hook Hook, rules []flow.Rule, devices map[fabric.Port
 			return err
 		}
 	}
-	l := newLayout(rules, devices, f.policy.roots, f.lastSize+f.lastSize/8)
-	l.settings.Record, f.lastSize = f.record, len(l.bytes)
+	room := 0
+	if f.loaded != nil {
+		room = len(f.loaded.image) * 9 / 8
+	}
+	l := newLayout(rules, devices, f.policy.roots, room)
+	l.settings.Record = f.record
 	if f.loaded != nil && hook == f.hook && f.loaded.suits(l) {
 		f.noteUsed()
 		if err := f.loaded.install(l.bytes); err != nil || maps.Equal(devices, f.devices) {

@@ -69,7 +69,7 @@ func New(config Config) *Watcher {
 // SetCables replaces the node's cables, and says whether it passes on other nodes' news, as switches do.
 // A cable that has not changed keeps its history, so this may be called at every turn.
 func (w *Watcher) SetCables(cables []Cable, relays bool) {
-	w.tell(func(now time.Time) { w.machine.setCables(now, cables, relays) })
+	w.step(func(now time.Time) { w.machine.setCables(now, cables, relays) })
 }
 
 // SetSteering says whether the node chooses paths, as it does at first. If not, other nodes' news is no change to it.
@@ -87,19 +87,12 @@ func (w *Watcher) SetCarrier(port fabric.Port, carrier bool) {
 // SetListening says whether frames can be received at all, as they can at first. A node that cannot listen
 // goes on sending, and calls no cable silent.
 func (w *Watcher) SetListening(listening bool) {
-	w.tell(func(time.Time) { w.machine.unable = !listening })
+	w.step(func(time.Time) { w.machine.unable = !listening })
 }
 
 // Receive takes a frame that has arrived on a port. It does not keep the slice.
 func (w *Watcher) Receive(port fabric.Port, frame []byte) {
 	w.step(func(now time.Time) { w.machine.receive(now, port, frame) })
-}
-
-func (w *Watcher) tell(event func(now time.Time)) {
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	event(time.Now())
-	signal(w.wake)
 }
 
 // Changed is signalled when the view has.
@@ -110,15 +103,11 @@ func (w *Watcher) View() View {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	// The caller may just have told of a carrier, and must not be given a view from before.
-	w.settle(time.Now())
-	return w.machine.view
-}
-
-func (w *Watcher) settle(now time.Time) {
-	if w.machine.settle(now) {
+	if w.machine.settle(time.Now()) {
 		signal(w.changed)
 		signal(w.wake)
 	}
+	return w.machine.view
 }
 
 // step acts on an event in the caller's goroutine, as waking another takes longer than passing news on.
