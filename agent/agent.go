@@ -14,8 +14,8 @@ import (
 	"time"
 
 	"github.com/tinyfib/tinyfib/fabric"
-	"github.com/tinyfib/tinyfib/internal/linkwatch"
-	"github.com/tinyfib/tinyfib/internal/metrics"
+	"github.com/tinyfib/tinyfib/internal/control/metrics"
+	"github.com/tinyfib/tinyfib/internal/dataplane/linkwatch"
 	"github.com/tinyfib/tinyfib/ovs"
 )
 

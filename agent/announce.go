@@ -7,7 +7,7 @@ import (
 
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/flow"
-	"github.com/tinyfib/tinyfib/internal/frames"
+	"github.com/tinyfib/tinyfib/internal/model/frames"
 )
 
 // question is an address that the endpoints of a network may ask for.

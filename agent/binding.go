@@ -11,7 +11,7 @@ import (
 
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/flow"
-	"github.com/tinyfib/tinyfib/internal/ovsdb"
+	"github.com/tinyfib/tinyfib/internal/dataplane/ovsdb"
 )
 
 // binding says which interface is behind each of a pipeline's ports.

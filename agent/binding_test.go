@@ -7,7 +7,7 @@ import (
 
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/flow"
-	"github.com/tinyfib/tinyfib/internal/ovsdb"
+	"github.com/tinyfib/tinyfib/internal/dataplane/ovsdb"
 )
 
 func TestBind(t *testing.T) {

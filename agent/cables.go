@@ -9,7 +9,7 @@ import (
 	"github.com/tinyfib/tinyfib/api"
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/flow"
-	"github.com/tinyfib/tinyfib/internal/linkwatch"
+	"github.com/tinyfib/tinyfib/internal/dataplane/linkwatch"
 )
 
 // cables probes this machine's cables, and steers its pipeline around the troubled links of the whole fabric.

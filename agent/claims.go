@@ -11,7 +11,7 @@ import (
 
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/flow"
-	"github.com/tinyfib/tinyfib/internal/frames"
+	"github.com/tinyfib/tinyfib/internal/model/frames"
 )
 
 // Each claim may cost the planner a generation. A takeover repeats its announcement a few times, for each address.

@@ -9,8 +9,8 @@ import (
 	"github.com/vishvananda/netlink"
 
 	"github.com/tinyfib/tinyfib/fabric"
-	"github.com/tinyfib/tinyfib/internal/netdev"
-	"github.com/tinyfib/tinyfib/internal/tc"
+	"github.com/tinyfib/tinyfib/internal/linux/netdev"
+	"github.com/tinyfib/tinyfib/internal/linux/tc"
 	"github.com/tinyfib/tinyfib/ovs"
 )
 

@@ -10,7 +10,7 @@ import (
 	"github.com/tinyfib/tinyfib/datapath"
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/flow"
-	"github.com/tinyfib/tinyfib/internal/netdev"
+	"github.com/tinyfib/tinyfib/internal/linux/netdev"
 )
 
 // device is the interface behind a port.

@@ -13,7 +13,7 @@ import (
 
 	"github.com/tinyfib/tinyfib/api"
 	"github.com/tinyfib/tinyfib/flow"
-	"github.com/tinyfib/tinyfib/internal/metrics"
+	"github.com/tinyfib/tinyfib/internal/control/metrics"
 )
 
 // stuckAfter is far longer than the largest policy takes to install.

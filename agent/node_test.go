@@ -10,8 +10,8 @@ import (
 
 	"github.com/tinyfib/tinyfib/datapath"
 	"github.com/tinyfib/tinyfib/flow"
-	"github.com/tinyfib/tinyfib/internal/testenv"
-	"github.com/tinyfib/tinyfib/internal/testframes"
+	"github.com/tinyfib/tinyfib/internal/testutil/testenv"
+	"github.com/tinyfib/tinyfib/internal/testutil/testframes"
 )
 
 func (r *rig) onLink(name string, do func(netlink.Link) error) {

@@ -7,7 +7,7 @@ import (
 	"github.com/tinyfib/tinyfib/api"
 	"github.com/tinyfib/tinyfib/datapath"
 	"github.com/tinyfib/tinyfib/flow"
-	"github.com/tinyfib/tinyfib/internal/testenv"
+	"github.com/tinyfib/tinyfib/internal/testutil/testenv"
 )
 
 func TestAnUrgentChangeGoesToTheFastPathFirst(t *testing.T) {

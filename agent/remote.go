@@ -8,8 +8,8 @@ import (
 
 	"github.com/tinyfib/tinyfib/api"
 	"github.com/tinyfib/tinyfib/fabric"
-	"github.com/tinyfib/tinyfib/internal/openflow"
-	"github.com/tinyfib/tinyfib/internal/rpc"
+	"github.com/tinyfib/tinyfib/internal/control/rpc"
+	"github.com/tinyfib/tinyfib/internal/dataplane/openflow"
 )
 
 // RemoteSwitch is a switch that the agent programs over OpenFlow 1.3, in place of this machine's Open vSwitch.

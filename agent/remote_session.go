@@ -13,9 +13,9 @@ import (
 	"github.com/tinyfib/tinyfib/api"
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/flow"
-	"github.com/tinyfib/tinyfib/internal/inspect"
-	"github.com/tinyfib/tinyfib/internal/linkwatch"
-	"github.com/tinyfib/tinyfib/internal/openflow"
+	"github.com/tinyfib/tinyfib/internal/dataplane/linkwatch"
+	"github.com/tinyfib/tinyfib/internal/dataplane/openflow"
+	"github.com/tinyfib/tinyfib/internal/model/inspect"
 )
 
 // session is one connection to a remote switch. All that it knows of the switch ends with it.

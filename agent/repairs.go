@@ -9,7 +9,7 @@ import (
 
 	"golang.org/x/time/rate"
 
-	"github.com/tinyfib/tinyfib/internal/inspect"
+	"github.com/tinyfib/tinyfib/internal/model/inspect"
 )
 
 // Of one repair the first few entries are kept, and of all the latest.

@@ -11,7 +11,7 @@ import (
 	"github.com/tinyfib/tinyfib/api"
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/flow"
-	"github.com/tinyfib/tinyfib/internal/frames"
+	"github.com/tinyfib/tinyfib/internal/model/frames"
 )
 
 const (

@@ -10,7 +10,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/tinyfib/tinyfib/fabric"
-	"github.com/tinyfib/tinyfib/internal/netdev"
+	"github.com/tinyfib/tinyfib/internal/linux/netdev"
 )
 
 // openHeld returns a socket that gets what the node hands to its agent from one source.

@@ -16,7 +16,7 @@ import (
 
 	"github.com/tinyfib/tinyfib/api"
 	"github.com/tinyfib/tinyfib/flow"
-	"github.com/tinyfib/tinyfib/internal/rpc"
+	"github.com/tinyfib/tinyfib/internal/control/rpc"
 )
 
 const (

@@ -12,8 +12,8 @@ import (
 
 	"github.com/tinyfib/tinyfib/api"
 	"github.com/tinyfib/tinyfib/flow"
-	"github.com/tinyfib/tinyfib/internal/certs"
-	"github.com/tinyfib/tinyfib/internal/rpc"
+	"github.com/tinyfib/tinyfib/internal/control/certs"
+	"github.com/tinyfib/tinyfib/internal/control/rpc"
 )
 
 // The wait before connecting again doubles between these.

@@ -7,8 +7,8 @@ import (
 	"slices"
 
 	"github.com/tinyfib/tinyfib/fabric"
-	"github.com/tinyfib/tinyfib/internal/netdev"
-	"github.com/tinyfib/tinyfib/internal/ovsdb"
+	"github.com/tinyfib/tinyfib/internal/dataplane/ovsdb"
+	"github.com/tinyfib/tinyfib/internal/linux/netdev"
 	"github.com/tinyfib/tinyfib/ovs"
 )
 

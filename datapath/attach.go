@@ -14,7 +14,7 @@ import (
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
-	"github.com/tinyfib/tinyfib/internal/tc"
+	"github.com/tinyfib/tinyfib/internal/linux/tc"
 )
 
 // Hook is where in the kernel the program runs.

@@ -13,9 +13,9 @@ import (
 
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/flow"
-	"github.com/tinyfib/tinyfib/internal/frames"
-	"github.com/tinyfib/tinyfib/internal/testenv"
-	"github.com/tinyfib/tinyfib/internal/testframes"
+	"github.com/tinyfib/tinyfib/internal/model/frames"
+	"github.com/tinyfib/tinyfib/internal/testutil/testenv"
+	"github.com/tinyfib/tinyfib/internal/testutil/testframes"
 )
 
 var threePorts = []flow.Port{{Number: 1, Interface: "p1"}, {Number: 2, Interface: "p2"}, {Number: 3, Interface: "p3"}}

@@ -7,7 +7,7 @@ import (
 
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/flow"
-	"github.com/tinyfib/tinyfib/internal/inspect"
+	"github.com/tinyfib/tinyfib/internal/model/inspect"
 )
 
 // Snapshot is a copy of what the kernel has of a fast path. Taking one is quick, and comparing it may not be.

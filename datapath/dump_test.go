@@ -11,10 +11,10 @@ import (
 
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/flow"
-	"github.com/tinyfib/tinyfib/internal/inspect"
-	"github.com/tinyfib/tinyfib/internal/seeded"
-	"github.com/tinyfib/tinyfib/internal/testenv"
-	"github.com/tinyfib/tinyfib/internal/testframes"
+	"github.com/tinyfib/tinyfib/internal/model/inspect"
+	"github.com/tinyfib/tinyfib/internal/testutil/seeded"
+	"github.com/tinyfib/tinyfib/internal/testutil/testenv"
+	"github.com/tinyfib/tinyfib/internal/testutil/testframes"
 )
 
 var threeDevices = map[fabric.Port]Device{1: {Index: 11}, 2: {Index: 12, Direct: true}, 3: {Index: 13}}

@@ -13,7 +13,7 @@ import (
 
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/flow"
-	"github.com/tinyfib/tinyfib/internal/inspect"
+	"github.com/tinyfib/tinyfib/internal/model/inspect"
 )
 
 // Device is the interface behind a port.

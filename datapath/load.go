@@ -8,7 +8,7 @@ import (
 	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/asm"
 
-	"github.com/tinyfib/tinyfib/internal/classifier"
+	"github.com/tinyfib/tinyfib/internal/dataplane/classifier"
 )
 
 // smallestBank spares a node of common size any reloading as its tables grow.

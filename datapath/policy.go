@@ -5,8 +5,8 @@ import (
 	"slices"
 
 	"github.com/tinyfib/tinyfib/flow"
-	"github.com/tinyfib/tinyfib/internal/classifier"
-	"github.com/tinyfib/tinyfib/internal/inspect"
+	"github.com/tinyfib/tinyfib/internal/dataplane/classifier"
+	"github.com/tinyfib/tinyfib/internal/model/inspect"
 )
 
 // policy is a node's classifier. It lasts for as long as its rules do, whatever else changes, and a new

@@ -11,13 +11,13 @@ import (
 
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/flow"
-	"github.com/tinyfib/tinyfib/internal/classbench"
-	"github.com/tinyfib/tinyfib/internal/frames"
-	"github.com/tinyfib/tinyfib/internal/plan"
-	"github.com/tinyfib/tinyfib/internal/testenv"
-	"github.com/tinyfib/tinyfib/internal/testframes"
-	"github.com/tinyfib/tinyfib/internal/testpolicy"
-	"github.com/tinyfib/tinyfib/internal/textfile"
+	"github.com/tinyfib/tinyfib/internal/base/textfile"
+	"github.com/tinyfib/tinyfib/internal/compile/plan"
+	"github.com/tinyfib/tinyfib/internal/model/classbench"
+	"github.com/tinyfib/tinyfib/internal/model/frames"
+	"github.com/tinyfib/tinyfib/internal/testutil/testenv"
+	"github.com/tinyfib/tinyfib/internal/testutil/testframes"
+	"github.com/tinyfib/tinyfib/internal/testutil/testpolicy"
 	"github.com/tinyfib/tinyfib/topology"
 )
 

@@ -7,7 +7,7 @@ import (
 	"slices"
 
 	"github.com/tinyfib/tinyfib/fabric"
-	"github.com/tinyfib/tinyfib/internal/cabling"
+	"github.com/tinyfib/tinyfib/internal/model/cabling"
 	"github.com/tinyfib/tinyfib/wildcard"
 )
 

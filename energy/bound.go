@@ -4,7 +4,7 @@ import (
 	"cmp"
 	"slices"
 
-	"github.com/tinyfib/tinyfib/internal/unionfind"
+	"github.com/tinyfib/tinyfib/internal/base/unionfind"
 )
 
 // lowerBound returns the best of three cheap bounds on the awake trunks.

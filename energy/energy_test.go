@@ -10,8 +10,8 @@ import (
 	"time"
 
 	"github.com/tinyfib/tinyfib/fabric"
-	"github.com/tinyfib/tinyfib/internal/testenv"
-	"github.com/tinyfib/tinyfib/internal/testfabric"
+	"github.com/tinyfib/tinyfib/internal/testutil/testenv"
+	"github.com/tinyfib/tinyfib/internal/testutil/testfabric"
 	"github.com/tinyfib/tinyfib/topology"
 )
 

@@ -4,8 +4,8 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/tinyfib/tinyfib/internal/milp"
-	"github.com/tinyfib/tinyfib/internal/unionfind"
+	"github.com/tinyfib/tinyfib/internal/base/milp"
+	"github.com/tinyfib/tinyfib/internal/base/unionfind"
 )
 
 // Limits of an integer program. CBC gets nowhere with far smaller ones, but another solver may.

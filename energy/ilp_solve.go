@@ -7,7 +7,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/tinyfib/tinyfib/internal/milp"
+	"github.com/tinyfib/tinyfib/internal/base/milp"
 	"github.com/tinyfib/tinyfib/wildcard"
 )
 

@@ -5,7 +5,7 @@ import (
 	"slices"
 
 	"github.com/tinyfib/tinyfib/fabric"
-	"github.com/tinyfib/tinyfib/internal/milp"
+	"github.com/tinyfib/tinyfib/internal/base/milp"
 )
 
 // exit is a port by which a flow may leave a switch, and the variable that says that it does.

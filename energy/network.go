@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"github.com/tinyfib/tinyfib/fabric"
-	"github.com/tinyfib/tinyfib/internal/cabling"
+	"github.com/tinyfib/tinyfib/internal/model/cabling"
 )
 
 // vertex numbers the switches, and then the hosts that have a choice of cables. A host with one

@@ -4,7 +4,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/tinyfib/tinyfib/internal/frontier"
+	"github.com/tinyfib/tinyfib/internal/base/frontier"
 )
 
 // finder is the memory that path searches reuse.

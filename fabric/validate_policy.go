@@ -5,7 +5,7 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/tinyfib/tinyfib/internal/portmask"
+	"github.com/tinyfib/tinyfib/internal/base/portmask"
 )
 
 // PolicyRuleError is the cause of an [InvalidError] that lies in one rule of a network's policy.

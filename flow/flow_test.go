@@ -9,7 +9,7 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/tinyfib/tinyfib/fabric"
-	"github.com/tinyfib/tinyfib/internal/seeded"
+	"github.com/tinyfib/tinyfib/internal/testutil/seeded"
 )
 
 func TestIndexFindsWhatALinearScanFinds(t *testing.T) {

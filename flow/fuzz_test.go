@@ -6,7 +6,7 @@ import (
 
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/flow"
-	"github.com/tinyfib/tinyfib/internal/testframes"
+	"github.com/tinyfib/tinyfib/internal/testutil/testframes"
 )
 
 func FuzzInterpreter(f *testing.F) {

@@ -2,7 +2,7 @@ package flow
 
 import (
 	"github.com/tinyfib/tinyfib/fabric"
-	"github.com/tinyfib/tinyfib/internal/portmask"
+	"github.com/tinyfib/tinyfib/internal/base/portmask"
 )
 
 // Between tests that [SrcPort] or [DstPort] lies in a range.

@@ -7,7 +7,7 @@ import (
 	"slices"
 
 	"github.com/tinyfib/tinyfib/fabric"
-	"github.com/tinyfib/tinyfib/internal/checksum"
+	"github.com/tinyfib/tinyfib/internal/base/checksum"
 )
 
 func (p *packet) setMAC(field Field, mac uint64) {

@@ -4,7 +4,7 @@ import (
 	"iter"
 
 	"github.com/tinyfib/tinyfib/fabric"
-	"github.com/tinyfib/tinyfib/internal/level0"
+	"github.com/tinyfib/tinyfib/internal/pipeline/level0"
 )
 
 // Demands counts the fabric's demands, and those of them that have a path.

@@ -13,11 +13,11 @@ import (
 
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/flow"
-	"github.com/tinyfib/tinyfib/internal/frames"
-	"github.com/tinyfib/tinyfib/internal/level0"
-	"github.com/tinyfib/tinyfib/internal/seeded"
-	"github.com/tinyfib/tinyfib/internal/testfabric"
-	"github.com/tinyfib/tinyfib/internal/verify"
+	"github.com/tinyfib/tinyfib/internal/model/frames"
+	"github.com/tinyfib/tinyfib/internal/pipeline/level0"
+	"github.com/tinyfib/tinyfib/internal/pipeline/verify"
+	"github.com/tinyfib/tinyfib/internal/testutil/seeded"
+	"github.com/tinyfib/tinyfib/internal/testutil/testfabric"
 )
 
 // world is a verified plan whose nodes run in the interpreter.

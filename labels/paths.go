@@ -8,9 +8,9 @@ import (
 	"slices"
 
 	"github.com/tinyfib/tinyfib/fabric"
-	"github.com/tinyfib/tinyfib/internal/bitset"
-	"github.com/tinyfib/tinyfib/internal/cabling"
-	"github.com/tinyfib/tinyfib/internal/level0"
+	"github.com/tinyfib/tinyfib/internal/base/bitset"
+	"github.com/tinyfib/tinyfib/internal/model/cabling"
+	"github.com/tinyfib/tinyfib/internal/pipeline/level0"
 )
 
 // spreadWays is the most paths that one pair's connections are spread over; each costs its host a rule.

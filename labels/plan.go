@@ -16,7 +16,7 @@ import (
 
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/flow"
-	"github.com/tinyfib/tinyfib/internal/level0"
+	"github.com/tinyfib/tinyfib/internal/pipeline/level0"
 	"github.com/tinyfib/tinyfib/labels/internal/code"
 )
 

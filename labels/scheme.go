@@ -3,7 +3,7 @@ package labels
 import (
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/flow"
-	"github.com/tinyfib/tinyfib/internal/level0"
+	"github.com/tinyfib/tinyfib/internal/pipeline/level0"
 )
 
 // scheme is a plan as level 0 sees it.

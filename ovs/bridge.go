@@ -18,7 +18,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/tinyfib/tinyfib/internal/ovsdb"
+	"github.com/tinyfib/tinyfib/internal/dataplane/ovsdb"
 )
 
 // commandTimeout keeps a stopped ovs-vswitchd from blocking its caller for good.

@@ -13,8 +13,8 @@ import (
 	"strings"
 
 	"github.com/tinyfib/tinyfib/flow"
-	"github.com/tinyfib/tinyfib/internal/inspect"
-	"github.com/tinyfib/tinyfib/internal/ofp"
+	"github.com/tinyfib/tinyfib/internal/dataplane/ofp"
+	"github.com/tinyfib/tinyfib/internal/model/inspect"
 )
 
 // printedFlow is one line of ovs-ofctl's.

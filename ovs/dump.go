@@ -8,7 +8,7 @@ import (
 	"strings"
 
 	"github.com/tinyfib/tinyfib/flow"
-	"github.com/tinyfib/tinyfib/internal/inspect"
+	"github.com/tinyfib/tinyfib/internal/model/inspect"
 )
 
 // Dump reads all flows back from the bridge, and compares them with the rules that it should have for some ports.

@@ -7,8 +7,8 @@ import (
 	"testing"
 
 	"github.com/tinyfib/tinyfib/flow"
-	"github.com/tinyfib/tinyfib/internal/inspect"
-	"github.com/tinyfib/tinyfib/internal/testenv"
+	"github.com/tinyfib/tinyfib/internal/model/inspect"
+	"github.com/tinyfib/tinyfib/internal/testutil/testenv"
 )
 
 func TestDumpTellsEachKindOfDifference(t *testing.T) {

@@ -6,8 +6,8 @@ import (
 	"strings"
 
 	"github.com/tinyfib/tinyfib/flow"
-	"github.com/tinyfib/tinyfib/internal/inspect"
-	"github.com/tinyfib/tinyfib/internal/ofp"
+	"github.com/tinyfib/tinyfib/internal/dataplane/ofp"
+	"github.com/tinyfib/tinyfib/internal/model/inspect"
 )
 
 // A rule that drops leaves its reason and its counter in a register and in the metadata, and looks into dropTable. That is empty

@@ -10,8 +10,8 @@ import (
 	"slices"
 
 	"github.com/tinyfib/tinyfib/flow"
-	"github.com/tinyfib/tinyfib/internal/ofp"
-	"github.com/tinyfib/tinyfib/internal/ovsdb"
+	"github.com/tinyfib/tinyfib/internal/dataplane/ofp"
+	"github.com/tinyfib/tinyfib/internal/dataplane/ovsdb"
 )
 
 // packets returns the number of frames that each of tinyfib's flows has matched, by cookie. Without tables, it reads all.

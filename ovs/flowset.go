@@ -7,7 +7,7 @@ import (
 	"slices"
 
 	"github.com/tinyfib/tinyfib/flow"
-	"github.com/tinyfib/tinyfib/internal/ofp"
+	"github.com/tinyfib/tinyfib/internal/dataplane/ofp"
 )
 
 // flowSet is rules by their cookies. Beside the mark, a cookie has a hash of its rule's text. So the cookies

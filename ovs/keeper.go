@@ -9,7 +9,7 @@ import (
 	"slices"
 
 	"github.com/tinyfib/tinyfib/flow"
-	"github.com/tinyfib/tinyfib/internal/inspect"
+	"github.com/tinyfib/tinyfib/internal/model/inspect"
 )
 
 // Keeper keeps tinyfib's flows on a bridge for as long as a process runs. A change costs it little more

@@ -5,8 +5,8 @@ import (
 	"errors"
 	"strconv"
 
-	"github.com/tinyfib/tinyfib/internal/ofp"
-	"github.com/tinyfib/tinyfib/internal/ovsdb"
+	"github.com/tinyfib/tinyfib/internal/dataplane/ofp"
+	"github.com/tinyfib/tinyfib/internal/dataplane/ovsdb"
 )
 
 // Leave removes tinyfib's flows, ports, marks and settings from the bridge, and then the bridge if tinyfib

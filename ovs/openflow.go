@@ -14,7 +14,7 @@ import (
 	"time"
 
 	"github.com/tinyfib/tinyfib/flow"
-	"github.com/tinyfib/tinyfib/internal/ofp"
+	"github.com/tinyfib/tinyfib/internal/dataplane/ofp"
 )
 
 // This file speaks as much OpenFlow 1.4 as the frequent, small jobs need. Starting ovs-ofctl takes ten

@@ -10,7 +10,7 @@ import (
 	"strings"
 
 	"github.com/tinyfib/tinyfib/fabric"
-	"github.com/tinyfib/tinyfib/internal/ovsdb"
+	"github.com/tinyfib/tinyfib/internal/dataplane/ovsdb"
 )
 
 // Port is an interface that should be on the bridge.

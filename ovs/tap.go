@@ -10,8 +10,8 @@ import (
 	"time"
 
 	"github.com/tinyfib/tinyfib/flow"
-	"github.com/tinyfib/tinyfib/internal/inspect"
-	"github.com/tinyfib/tinyfib/internal/ofp"
+	"github.com/tinyfib/tinyfib/internal/dataplane/ofp"
+	"github.com/tinyfib/tinyfib/internal/model/inspect"
 )
 
 const (

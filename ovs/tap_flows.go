@@ -5,10 +5,10 @@ import (
 	"slices"
 
 	"github.com/tinyfib/tinyfib/flow"
-	"github.com/tinyfib/tinyfib/internal/inspect"
-	"github.com/tinyfib/tinyfib/internal/linkwatch"
-	"github.com/tinyfib/tinyfib/internal/ofp"
-	"github.com/tinyfib/tinyfib/internal/ovsdb"
+	"github.com/tinyfib/tinyfib/internal/dataplane/linkwatch"
+	"github.com/tinyfib/tinyfib/internal/dataplane/ofp"
+	"github.com/tinyfib/tinyfib/internal/dataplane/ovsdb"
+	"github.com/tinyfib/tinyfib/internal/model/inspect"
 )
 
 type meterCommand byte

@@ -11,7 +11,7 @@ import (
 	"time"
 
 	"github.com/tinyfib/tinyfib/flow"
-	"github.com/tinyfib/tinyfib/internal/ofp"
+	"github.com/tinyfib/tinyfib/internal/dataplane/ofp"
 )
 
 const (

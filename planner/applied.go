@@ -7,10 +7,10 @@ import (
 	"github.com/tinyfib/tinyfib/api"
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/flow"
-	"github.com/tinyfib/tinyfib/internal/cabling"
-	"github.com/tinyfib/tinyfib/internal/guest"
-	"github.com/tinyfib/tinyfib/internal/level0"
-	"github.com/tinyfib/tinyfib/internal/plan"
+	"github.com/tinyfib/tinyfib/internal/compile/plan"
+	"github.com/tinyfib/tinyfib/internal/model/cabling"
+	"github.com/tinyfib/tinyfib/internal/model/guest"
+	"github.com/tinyfib/tinyfib/internal/pipeline/level0"
 )
 
 // applied is a fabric as the planner holds it. It does not change once it is committed.

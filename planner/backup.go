@@ -12,7 +12,7 @@ import (
 	"connectrpc.com/connect"
 
 	"github.com/tinyfib/tinyfib/api"
-	"github.com/tinyfib/tinyfib/internal/store"
+	"github.com/tinyfib/tinyfib/internal/control/store"
 )
 
 const backupPiece = 1 << 20

@@ -12,7 +12,7 @@ import (
 
 	"github.com/tinyfib/tinyfib/api"
 	"github.com/tinyfib/tinyfib/fabric"
-	"github.com/tinyfib/tinyfib/internal/perflow"
+	"github.com/tinyfib/tinyfib/internal/compile/perflow"
 	"github.com/tinyfib/tinyfib/portstack"
 )
 

@@ -5,7 +5,7 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus"
 
-	"github.com/tinyfib/tinyfib/internal/metrics"
+	"github.com/tinyfib/tinyfib/internal/control/metrics"
 )
 
 // rolloutClock times a change from when it is stored until the connected nodes that it concerns have installed its

@@ -11,7 +11,7 @@ import (
 
 	"github.com/tinyfib/tinyfib/api"
 	"github.com/tinyfib/tinyfib/fabric"
-	"github.com/tinyfib/tinyfib/internal/rpc"
+	"github.com/tinyfib/tinyfib/internal/control/rpc"
 )
 
 // mostDifferences is how many are spelled out.

@@ -5,7 +5,7 @@ import (
 	"slices"
 
 	"github.com/tinyfib/tinyfib/fabric"
-	"github.com/tinyfib/tinyfib/internal/guest"
+	"github.com/tinyfib/tinyfib/internal/model/guest"
 	"github.com/tinyfib/tinyfib/topology"
 )
 

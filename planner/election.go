@@ -9,8 +9,8 @@ import (
 	"strings"
 	"time"
 
-	"github.com/tinyfib/tinyfib/internal/rpc"
-	"github.com/tinyfib/tinyfib/internal/store"
+	"github.com/tinyfib/tinyfib/internal/control/rpc"
+	"github.com/tinyfib/tinyfib/internal/control/store"
 )
 
 // campaignInterval is how often a standby looks whether the lead is free.

@@ -12,7 +12,7 @@ import (
 
 	"github.com/tinyfib/tinyfib/api"
 	"github.com/tinyfib/tinyfib/fabric"
-	"github.com/tinyfib/tinyfib/internal/guest"
+	"github.com/tinyfib/tinyfib/internal/model/guest"
 )
 
 // readyPatience is how long an endpoint's readiness waits for a node of its network that is connected but slow.

@@ -16,9 +16,9 @@ import (
 	"github.com/tinyfib/tinyfib/api"
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/flow"
-	"github.com/tinyfib/tinyfib/internal/rpc"
-	"github.com/tinyfib/tinyfib/internal/store"
-	"github.com/tinyfib/tinyfib/internal/testenv"
+	"github.com/tinyfib/tinyfib/internal/control/rpc"
+	"github.com/tinyfib/tinyfib/internal/control/store"
+	"github.com/tinyfib/tinyfib/internal/testutil/testenv"
 )
 
 // h1 has two cables, and there are two paths between the leaves.

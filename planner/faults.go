@@ -8,7 +8,7 @@ import (
 	"github.com/tinyfib/tinyfib/api"
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/flow"
-	"github.com/tinyfib/tinyfib/internal/unionfind"
+	"github.com/tinyfib/tinyfib/internal/base/unionfind"
 )
 
 const (

@@ -7,8 +7,8 @@ import (
 
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/flow"
-	"github.com/tinyfib/tinyfib/internal/level0"
-	"github.com/tinyfib/tinyfib/internal/unionfind"
+	"github.com/tinyfib/tinyfib/internal/base/unionfind"
+	"github.com/tinyfib/tinyfib/internal/pipeline/level0"
 )
 
 // branch is a link between switches that some switch may be flooding over.

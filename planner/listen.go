@@ -12,9 +12,9 @@ import (
 	"slices"
 	"time"
 
-	"github.com/tinyfib/tinyfib/internal/access"
-	"github.com/tinyfib/tinyfib/internal/certs"
-	"github.com/tinyfib/tinyfib/internal/rpc"
+	"github.com/tinyfib/tinyfib/internal/control/certs"
+	"github.com/tinyfib/tinyfib/internal/control/rpc"
+	"github.com/tinyfib/tinyfib/planner/internal/access"
 )
 
 func (c Config) doors() iter.Seq2[rpc.Address, access.Door] {

@@ -11,8 +11,8 @@ import (
 	"connectrpc.com/connect"
 
 	"github.com/tinyfib/tinyfib/api"
-	"github.com/tinyfib/tinyfib/internal/rpc"
-	"github.com/tinyfib/tinyfib/internal/testenv"
+	"github.com/tinyfib/tinyfib/internal/control/rpc"
+	"github.com/tinyfib/tinyfib/internal/testutil/testenv"
 )
 
 func TestTheLimitsLetThousandsOfAgentsOntoOneSocket(t *testing.T) {

@@ -10,8 +10,8 @@ import (
 
 	"github.com/tinyfib/tinyfib/api"
 	"github.com/tinyfib/tinyfib/fabric"
-	"github.com/tinyfib/tinyfib/internal/metrics"
-	"github.com/tinyfib/tinyfib/internal/rpc"
+	"github.com/tinyfib/tinyfib/internal/control/metrics"
+	"github.com/tinyfib/tinyfib/internal/control/rpc"
 )
 
 var (

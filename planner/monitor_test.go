@@ -9,9 +9,9 @@ import (
 
 	"github.com/tinyfib/tinyfib/api"
 	"github.com/tinyfib/tinyfib/flow"
-	"github.com/tinyfib/tinyfib/internal/inspect"
-	"github.com/tinyfib/tinyfib/internal/rpc"
-	"github.com/tinyfib/tinyfib/internal/testenv"
+	"github.com/tinyfib/tinyfib/internal/control/rpc"
+	"github.com/tinyfib/tinyfib/internal/model/inspect"
+	"github.com/tinyfib/tinyfib/internal/testutil/testenv"
 )
 
 type monitorStream = connect.ServerStreamForClient[api.MonitorResponse]

@@ -15,9 +15,9 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/tinyfib/tinyfib/internal/access"
-	"github.com/tinyfib/tinyfib/internal/metrics"
-	"github.com/tinyfib/tinyfib/internal/store"
+	"github.com/tinyfib/tinyfib/internal/control/metrics"
+	"github.com/tinyfib/tinyfib/internal/control/store"
+	"github.com/tinyfib/tinyfib/planner/internal/access"
 )
 
 // Config says where a planner keeps its state and where it listens.

@@ -13,7 +13,7 @@ import (
 	"github.com/tinyfib/tinyfib/api"
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/flow"
-	"github.com/tinyfib/tinyfib/internal/plan"
+	"github.com/tinyfib/tinyfib/internal/compile/plan"
 )
 
 // governor decides which links are used. Its fields are guarded by the server's mutex.

@@ -14,9 +14,9 @@ import (
 	"google.golang.org/protobuf/encoding/protojson"
 
 	"github.com/tinyfib/tinyfib/api"
-	"github.com/tinyfib/tinyfib/internal/level0"
-	"github.com/tinyfib/tinyfib/internal/plan"
-	"github.com/tinyfib/tinyfib/internal/store"
+	"github.com/tinyfib/tinyfib/internal/compile/plan"
+	"github.com/tinyfib/tinyfib/internal/control/store"
+	"github.com/tinyfib/tinyfib/internal/pipeline/level0"
 	"github.com/tinyfib/tinyfib/topology"
 )
 

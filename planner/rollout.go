@@ -7,9 +7,9 @@ import (
 
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/flow"
-	"github.com/tinyfib/tinyfib/internal/cabling"
-	"github.com/tinyfib/tinyfib/internal/level0"
-	"github.com/tinyfib/tinyfib/internal/plan"
+	"github.com/tinyfib/tinyfib/internal/compile/plan"
+	"github.com/tinyfib/tinyfib/internal/model/cabling"
+	"github.com/tinyfib/tinyfib/internal/pipeline/level0"
 )
 
 // A rollout leaves a node behind once no node has caught up for so long: if the agents of those that are

@@ -15,7 +15,7 @@ import (
 	"github.com/tinyfib/tinyfib/api"
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/flow"
-	"github.com/tinyfib/tinyfib/internal/store"
+	"github.com/tinyfib/tinyfib/internal/control/store"
 )
 
 // The planner looks at what is due whenever something happens, and else this often: while a change is under

@@ -12,8 +12,8 @@ import (
 
 	"github.com/tinyfib/tinyfib/api"
 	"github.com/tinyfib/tinyfib/flow"
-	"github.com/tinyfib/tinyfib/internal/store"
-	"github.com/tinyfib/tinyfib/internal/testenv"
+	"github.com/tinyfib/tinyfib/internal/control/store"
+	"github.com/tinyfib/tinyfib/internal/testutil/testenv"
 )
 
 func TestAnAgentThatIsNotBriefGetsOnlyWhatItCanRead(t *testing.T) {

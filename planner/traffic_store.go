@@ -9,7 +9,7 @@ import (
 
 	"github.com/tinyfib/tinyfib/api"
 	"github.com/tinyfib/tinyfib/fabric"
-	"github.com/tinyfib/tinyfib/internal/perflow"
+	"github.com/tinyfib/tinyfib/internal/compile/perflow"
 )
 
 type storedFlow struct {

@@ -13,9 +13,9 @@ import (
 	"github.com/tinyfib/tinyfib/api"
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/flow"
-	"github.com/tinyfib/tinyfib/internal/perflow"
-	"github.com/tinyfib/tinyfib/internal/store"
-	"github.com/tinyfib/tinyfib/internal/testenv"
+	"github.com/tinyfib/tinyfib/internal/compile/perflow"
+	"github.com/tinyfib/tinyfib/internal/control/store"
+	"github.com/tinyfib/tinyfib/internal/testutil/testenv"
 )
 
 const chain = `version: 1

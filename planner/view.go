@@ -6,7 +6,7 @@ import (
 	"connectrpc.com/connect"
 
 	"github.com/tinyfib/tinyfib/api"
-	"github.com/tinyfib/tinyfib/internal/web"
+	"github.com/tinyfib/tinyfib/internal/view/web"
 )
 
 // viewed is a server as the live page sees it.

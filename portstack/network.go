@@ -5,7 +5,7 @@ import (
 	"slices"
 
 	"github.com/tinyfib/tinyfib/fabric"
-	"github.com/tinyfib/tinyfib/internal/cabling"
+	"github.com/tinyfib/tinyfib/internal/model/cabling"
 )
 
 const (

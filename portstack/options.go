@@ -4,7 +4,7 @@ import (
 	"errors"
 
 	"github.com/tinyfib/tinyfib/fabric"
-	"github.com/tinyfib/tinyfib/internal/routing"
+	"github.com/tinyfib/tinyfib/internal/model/routing"
 )
 
 // Why a flow or a tree is refused.

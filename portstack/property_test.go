@@ -10,8 +10,8 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/tinyfib/tinyfib/fabric"
-	"github.com/tinyfib/tinyfib/internal/cabling"
-	"github.com/tinyfib/tinyfib/internal/seeded"
+	"github.com/tinyfib/tinyfib/internal/model/cabling"
+	"github.com/tinyfib/tinyfib/internal/testutil/seeded"
 	"github.com/tinyfib/tinyfib/portstack"
 )
 

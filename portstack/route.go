@@ -2,7 +2,7 @@ package portstack
 
 import (
 	"github.com/tinyfib/tinyfib/fabric"
-	"github.com/tinyfib/tinyfib/internal/routing"
+	"github.com/tinyfib/tinyfib/internal/model/routing"
 )
 
 // pair is a source and a destination.

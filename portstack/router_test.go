@@ -10,8 +10,8 @@ import (
 	"github.com/google/go-cmp/cmp"
 
 	"github.com/tinyfib/tinyfib/fabric"
-	"github.com/tinyfib/tinyfib/internal/cabling"
-	"github.com/tinyfib/tinyfib/internal/testfabric"
+	"github.com/tinyfib/tinyfib/internal/model/cabling"
+	"github.com/tinyfib/tinyfib/internal/testutil/testfabric"
 	"github.com/tinyfib/tinyfib/portstack"
 )
 

@@ -1,6 +1,6 @@
 package portstack
 
-import "github.com/tinyfib/tinyfib/internal/routing"
+import "github.com/tinyfib/tinyfib/internal/model/routing"
 
 // Stats describes the unicast flows that a router holds: their number, the peak load and utilisation of
 // the links, and the stretch of the routes over those that were shortest when each was added.

@@ -3,7 +3,7 @@ package topology
 import (
 	"testing"
 
-	"github.com/tinyfib/tinyfib/internal/textfile"
+	"github.com/tinyfib/tinyfib/internal/base/textfile"
 )
 
 func TestLoadDemands(t *testing.T) {

@@ -5,8 +5,8 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/tinyfib/tinyfib/internal/textfile"
-	"github.com/tinyfib/tinyfib/internal/wording"
+	"github.com/tinyfib/tinyfib/internal/base/textfile"
+	"github.com/tinyfib/tinyfib/internal/base/wording"
 )
 
 // dotParser reads a Graphviz cabling file. It is written here because gonum's syntax tree has no

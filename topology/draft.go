@@ -6,10 +6,10 @@ import (
 	"strconv"
 
 	"github.com/tinyfib/tinyfib/fabric"
-	"github.com/tinyfib/tinyfib/internal/guest"
-	"github.com/tinyfib/tinyfib/internal/textfile"
-	"github.com/tinyfib/tinyfib/internal/unionfind"
-	"github.com/tinyfib/tinyfib/internal/wording"
+	"github.com/tinyfib/tinyfib/internal/base/textfile"
+	"github.com/tinyfib/tinyfib/internal/base/unionfind"
+	"github.com/tinyfib/tinyfib/internal/base/wording"
+	"github.com/tinyfib/tinyfib/internal/model/guest"
 )
 
 // The subnets of generated endpoints.

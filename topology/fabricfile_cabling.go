@@ -9,7 +9,7 @@ import (
 	"go.yaml.in/yaml/v3"
 
 	"github.com/tinyfib/tinyfib/fabric"
-	"github.com/tinyfib/tinyfib/internal/wording"
+	"github.com/tinyfib/tinyfib/internal/base/wording"
 )
 
 func (r *fabricReader) readNodes(top yamlFields) {

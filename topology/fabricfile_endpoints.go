@@ -7,8 +7,8 @@ import (
 	"go.yaml.in/yaml/v3"
 
 	"github.com/tinyfib/tinyfib/fabric"
-	"github.com/tinyfib/tinyfib/internal/guest"
-	"github.com/tinyfib/tinyfib/internal/wording"
+	"github.com/tinyfib/tinyfib/internal/base/wording"
+	"github.com/tinyfib/tinyfib/internal/model/guest"
 )
 
 func (r *fabricReader) readNetworks(section *yaml.Node, needed bool) {

@@ -8,7 +8,7 @@ import (
 	"go.yaml.in/yaml/v3"
 
 	"github.com/tinyfib/tinyfib/fabric"
-	"github.com/tinyfib/tinyfib/internal/frames/spelling"
+	"github.com/tinyfib/tinyfib/internal/model/frames/spelling"
 )
 
 // readPolicy also returns the line of each rule.

@@ -11,8 +11,8 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/tinyfib/tinyfib/fabric"
-	"github.com/tinyfib/tinyfib/internal/guest"
-	"github.com/tinyfib/tinyfib/internal/seeded"
+	"github.com/tinyfib/tinyfib/internal/model/guest"
+	"github.com/tinyfib/tinyfib/internal/testutil/seeded"
 )
 
 func TestFabricFileShortForms(t *testing.T) {

@@ -10,8 +10,8 @@ import (
 	"time"
 
 	"github.com/tinyfib/tinyfib/fabric"
-	"github.com/tinyfib/tinyfib/internal/frames/spelling"
-	"github.com/tinyfib/tinyfib/internal/guest"
+	"github.com/tinyfib/tinyfib/internal/model/frames/spelling"
+	"github.com/tinyfib/tinyfib/internal/model/guest"
 )
 
 // Format writes a valid fabric as a fabric file, one entry to a line. [Parse] reads it back as the

@@ -9,8 +9,8 @@ import (
 	"strings"
 
 	"github.com/tinyfib/tinyfib/fabric"
-	"github.com/tinyfib/tinyfib/internal/textfile"
-	"github.com/tinyfib/tinyfib/internal/wording"
+	"github.com/tinyfib/tinyfib/internal/base/textfile"
+	"github.com/tinyfib/tinyfib/internal/base/wording"
 )
 
 // arguments are the numbers of a generator, by parameter name.

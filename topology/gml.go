@@ -5,7 +5,7 @@ import (
 	"html"
 	"strings"
 
-	"github.com/tinyfib/tinyfib/internal/textfile"
+	"github.com/tinyfib/tinyfib/internal/base/textfile"
 )
 
 // gmlParser reads GML: lists of keys, each with a number, a string or a list in square brackets.

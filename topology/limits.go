@@ -1,6 +1,6 @@
 package topology
 
-import "github.com/tinyfib/tinyfib/internal/textfile"
+import "github.com/tinyfib/tinyfib/internal/base/textfile"
 
 // Limits of one source. They are checked before the memory is spent.
 const (

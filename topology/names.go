@@ -10,7 +10,7 @@ import (
 	"golang.org/x/text/unicode/norm"
 
 	"github.com/tinyfib/tinyfib/fabric"
-	"github.com/tinyfib/tinyfib/internal/guest"
+	"github.com/tinyfib/tinyfib/internal/model/guest"
 )
 
 // maxStem leaves room for the suffixes that make a name unique, within the model's 128 bytes.

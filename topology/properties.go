@@ -5,7 +5,7 @@ import (
 	"strings"
 
 	"github.com/tinyfib/tinyfib/fabric"
-	"github.com/tinyfib/tinyfib/internal/textfile"
+	"github.com/tinyfib/tinyfib/internal/base/textfile"
 )
 
 // property is something that a graph file may say about a node or an edge, and tinyfib uses.

@@ -6,8 +6,8 @@ import (
 	"strings"
 
 	"github.com/tinyfib/tinyfib/fabric"
-	"github.com/tinyfib/tinyfib/internal/textfile"
-	"github.com/tinyfib/tinyfib/internal/wording"
+	"github.com/tinyfib/tinyfib/internal/base/textfile"
+	"github.com/tinyfib/tinyfib/internal/base/wording"
 )
 
 // repetitaReader reads sections such as "NODES 79": a count, a line of headings, and that many rows.

@@ -3,7 +3,7 @@ package topology
 import (
 	"strings"
 
-	"github.com/tinyfib/tinyfib/internal/textfile"
+	"github.com/tinyfib/tinyfib/internal/base/textfile"
 )
 
 // scanner is a place in a file, for the formats that are read word by word.

@@ -2,7 +2,7 @@ package topology
 
 import (
 	"github.com/tinyfib/tinyfib/fabric"
-	"github.com/tinyfib/tinyfib/internal/textfile"
+	"github.com/tinyfib/tinyfib/internal/base/textfile"
 )
 
 // sketch is a network as another tool's file describes it: names may be odd or repeated, and

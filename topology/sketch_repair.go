@@ -6,7 +6,7 @@ import (
 	"slices"
 
 	"github.com/tinyfib/tinyfib/fabric"
-	"github.com/tinyfib/tinyfib/internal/wording"
+	"github.com/tinyfib/tinyfib/internal/base/wording"
 )
 
 // draft repairs the sketch and adds its hosts and endpoints. Switches come first, in the file's order.

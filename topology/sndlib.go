@@ -3,7 +3,7 @@ package topology
 import (
 	"cmp"
 
-	"github.com/tinyfib/tinyfib/internal/textfile"
+	"github.com/tinyfib/tinyfib/internal/base/textfile"
 )
 
 // sndlibInstance is what both spellings of SNDlib say, as text.

@@ -11,7 +11,7 @@ import (
 	"io/fs"
 
 	"github.com/tinyfib/tinyfib/fabric"
-	"github.com/tinyfib/tinyfib/internal/textfile"
+	"github.com/tinyfib/tinyfib/internal/base/textfile"
 )
 
 // Load returns the fabric that source stands for, with warnings about what was assumed or left

@@ -6,8 +6,8 @@ import (
 	"io"
 	"strings"
 
-	"github.com/tinyfib/tinyfib/internal/textfile"
-	"github.com/tinyfib/tinyfib/internal/wording"
+	"github.com/tinyfib/tinyfib/internal/base/textfile"
+	"github.com/tinyfib/tinyfib/internal/base/wording"
 )
 
 // element is a node of an XML or GML document. Names are in lower case, without a namespace.

@@ -10,8 +10,8 @@ import (
 
 	"go.yaml.in/yaml/v3"
 
-	"github.com/tinyfib/tinyfib/internal/textfile"
-	"github.com/tinyfib/tinyfib/internal/wording"
+	"github.com/tinyfib/tinyfib/internal/base/textfile"
+	"github.com/tinyfib/tinyfib/internal/base/wording"
 )
 
 // maxAliasValues bounds what aliases may add to a document, since a few lines can stand for billions of values.

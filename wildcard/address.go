@@ -6,8 +6,8 @@ import (
 	"slices"
 
 	"github.com/tinyfib/tinyfib/fabric"
-	"github.com/tinyfib/tinyfib/internal/cabling"
-	"github.com/tinyfib/tinyfib/internal/unionfind"
+	"github.com/tinyfib/tinyfib/internal/base/unionfind"
+	"github.com/tinyfib/tinyfib/internal/model/cabling"
 )
 
 // Address is what switches know a node by. At most 24 bits are used.

@@ -5,7 +5,7 @@ import (
 	"slices"
 
 	"github.com/tinyfib/tinyfib/fabric"
-	"github.com/tinyfib/tinyfib/internal/frontier"
+	"github.com/tinyfib/tinyfib/internal/base/frontier"
 )
 
 // Dijkstra returns the weight of the lightest path for a new flow, or +Inf if there is none, and

@@ -4,7 +4,7 @@ import (
 	"math"
 
 	"github.com/tinyfib/tinyfib/fabric"
-	"github.com/tinyfib/tinyfib/internal/routing"
+	"github.com/tinyfib/tinyfib/internal/model/routing"
 )
 
 // arcLoad is the traffic on one arc.

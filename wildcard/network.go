@@ -7,7 +7,7 @@ import (
 	"slices"
 
 	"github.com/tinyfib/tinyfib/fabric"
-	"github.com/tinyfib/tinyfib/internal/cabling"
+	"github.com/tinyfib/tinyfib/internal/model/cabling"
 )
 
 // vertex numbers the nodes with the switches first, so that what only switches have is kept densely.

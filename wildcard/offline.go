@@ -7,7 +7,7 @@ import (
 	"slices"
 
 	"github.com/tinyfib/tinyfib/fabric"
-	"github.com/tinyfib/tinyfib/internal/routing"
+	"github.com/tinyfib/tinyfib/internal/model/routing"
 )
 
 // Refusal is a demand that fits nowhere, with the error that [Router.Add] gives for it.

@@ -4,7 +4,7 @@ import (
 	"slices"
 
 	"github.com/tinyfib/tinyfib/fabric"
-	"github.com/tinyfib/tinyfib/internal/routing"
+	"github.com/tinyfib/tinyfib/internal/model/routing"
 )
 
 // Why a demand is not routed.

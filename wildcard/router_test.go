@@ -11,9 +11,9 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/tinyfib/tinyfib/fabric"
-	"github.com/tinyfib/tinyfib/internal/cabling"
-	"github.com/tinyfib/tinyfib/internal/seeded"
-	"github.com/tinyfib/tinyfib/internal/testfabric"
+	"github.com/tinyfib/tinyfib/internal/model/cabling"
+	"github.com/tinyfib/tinyfib/internal/testutil/seeded"
+	"github.com/tinyfib/tinyfib/internal/testutil/testfabric"
 	"github.com/tinyfib/tinyfib/wildcard/compress"
 )
 

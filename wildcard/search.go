@@ -5,7 +5,7 @@ import (
 	"slices"
 
 	"github.com/tinyfib/tinyfib/fabric"
-	"github.com/tinyfib/tinyfib/internal/frontier"
+	"github.com/tinyfib/tinyfib/internal/base/frontier"
 )
 
 // step is a flow's way out of one node.

@@ -8,7 +8,7 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/tinyfib/tinyfib/fabric"
-	"github.com/tinyfib/tinyfib/internal/seeded"
+	"github.com/tinyfib/tinyfib/internal/testutil/seeded"
 )
 
 // fewestByTrial tries every port, and no rule, at every allowed prefix.

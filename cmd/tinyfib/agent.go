@@ -8,7 +8,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/tinyfib/tinyfib/agent"
-	"github.com/tinyfib/tinyfib/internal/rpc"
+	"github.com/tinyfib/tinyfib/internal/control/rpc"
 )
 
 const datapathHelp = "what forwards: ebpf (TC), xdp, or ovs (no eBPF)"

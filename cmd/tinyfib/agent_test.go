@@ -13,12 +13,12 @@ import (
 
 	"github.com/vishvananda/netlink"
 
-	"github.com/tinyfib/tinyfib/internal/frames"
-	"github.com/tinyfib/tinyfib/internal/inspect"
-	"github.com/tinyfib/tinyfib/internal/lab"
-	"github.com/tinyfib/tinyfib/internal/nspace"
-	"github.com/tinyfib/tinyfib/internal/ovsd"
-	"github.com/tinyfib/tinyfib/internal/testenv"
+	"github.com/tinyfib/tinyfib/cmd/tinyfib/internal/lab"
+	"github.com/tinyfib/tinyfib/internal/linux/nspace"
+	"github.com/tinyfib/tinyfib/internal/linux/ovsd"
+	"github.com/tinyfib/tinyfib/internal/model/frames"
+	"github.com/tinyfib/tinyfib/internal/model/inspect"
+	"github.com/tinyfib/tinyfib/internal/testutil/testenv"
 )
 
 // The two guests of h1 must never get each other's frames.

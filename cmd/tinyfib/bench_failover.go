@@ -11,8 +11,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/tinyfib/tinyfib/agent"
-	"github.com/tinyfib/tinyfib/internal/bench"
-	"github.com/tinyfib/tinyfib/internal/plan"
+	"github.com/tinyfib/tinyfib/cmd/tinyfib/internal/bench"
+	"github.com/tinyfib/tinyfib/internal/compile/plan"
 )
 
 func benchFailoverCommand() *cobra.Command {

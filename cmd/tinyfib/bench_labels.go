@@ -8,7 +8,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/tinyfib/tinyfib/internal/bench"
+	"github.com/tinyfib/tinyfib/cmd/tinyfib/internal/bench"
 	"github.com/tinyfib/tinyfib/topology"
 )
 

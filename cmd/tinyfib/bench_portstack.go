@@ -11,9 +11,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/tinyfib/tinyfib/internal/bench"
-	"github.com/tinyfib/tinyfib/internal/outfile"
-	"github.com/tinyfib/tinyfib/internal/simulate"
+	"github.com/tinyfib/tinyfib/cmd/tinyfib/internal/bench"
+	"github.com/tinyfib/tinyfib/cmd/tinyfib/internal/bench/simulate"
+	"github.com/tinyfib/tinyfib/internal/base/outfile"
 )
 
 func benchPortstackCommand() *cobra.Command {

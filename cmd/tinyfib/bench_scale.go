@@ -7,7 +7,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/tinyfib/tinyfib/internal/bench"
+	"github.com/tinyfib/tinyfib/cmd/tinyfib/internal/bench"
 )
 
 func benchScaleCommand() *cobra.Command {

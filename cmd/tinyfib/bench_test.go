@@ -6,9 +6,9 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/tinyfib/tinyfib/internal/bench"
-	"github.com/tinyfib/tinyfib/internal/lab"
-	"github.com/tinyfib/tinyfib/internal/testenv"
+	"github.com/tinyfib/tinyfib/cmd/tinyfib/internal/bench"
+	"github.com/tinyfib/tinyfib/cmd/tinyfib/internal/lab"
+	"github.com/tinyfib/tinyfib/internal/testutil/testenv"
 )
 
 func TestBenchControlReachesAllButTheStalledAgent(t *testing.T) {

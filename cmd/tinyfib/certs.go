@@ -11,7 +11,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/tinyfib/tinyfib/fabric"
-	"github.com/tinyfib/tinyfib/internal/certs"
+	"github.com/tinyfib/tinyfib/internal/control/certs"
 )
 
 // certsFlags are shared by the commands of `tinyfib certs`.

@@ -9,8 +9,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/tinyfib/tinyfib/internal/certs"
-	"github.com/tinyfib/tinyfib/internal/testenv"
+	"github.com/tinyfib/tinyfib/internal/control/certs"
+	"github.com/tinyfib/tinyfib/internal/testutil/testenv"
 )
 
 // The planner is at 192.0.2.1, and all that calls it is on another machine.

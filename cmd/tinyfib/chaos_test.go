@@ -16,9 +16,9 @@ import (
 	"github.com/google/gopacket"
 	"github.com/google/gopacket/layers"
 
-	"github.com/tinyfib/tinyfib/internal/frames"
-	"github.com/tinyfib/tinyfib/internal/lab"
-	"github.com/tinyfib/tinyfib/internal/testenv"
+	"github.com/tinyfib/tinyfib/cmd/tinyfib/internal/lab"
+	"github.com/tinyfib/tinyfib/internal/model/frames"
+	"github.com/tinyfib/tinyfib/internal/testutil/testenv"
 	"github.com/tinyfib/tinyfib/topology"
 )
 

@@ -12,11 +12,11 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/tinyfib/tinyfib/internal/flowdump"
-	"github.com/tinyfib/tinyfib/internal/flowmerge"
-	"github.com/tinyfib/tinyfib/internal/outfile"
-	"github.com/tinyfib/tinyfib/internal/pairfile"
-	"github.com/tinyfib/tinyfib/internal/textfile"
+	"github.com/tinyfib/tinyfib/cmd/tinyfib/internal/rulefile/flowdump"
+	"github.com/tinyfib/tinyfib/cmd/tinyfib/internal/rulefile/flowmerge"
+	"github.com/tinyfib/tinyfib/cmd/tinyfib/internal/rulefile/pairfile"
+	"github.com/tinyfib/tinyfib/internal/base/outfile"
+	"github.com/tinyfib/tinyfib/internal/base/textfile"
 	"github.com/tinyfib/tinyfib/wildcard/compress"
 )
 

@@ -14,9 +14,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/tinyfib/tinyfib/internal/lab"
-	"github.com/tinyfib/tinyfib/internal/nspace"
-	"github.com/tinyfib/tinyfib/internal/testenv"
+	"github.com/tinyfib/tinyfib/cmd/tinyfib/internal/lab"
+	"github.com/tinyfib/tinyfib/internal/linux/nspace"
+	"github.com/tinyfib/tinyfib/internal/testutil/testenv"
 )
 
 // rack is some machines, each with a network, a name and a root of its own, on which packages can be installed.

@@ -10,8 +10,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/tinyfib/tinyfib/agent"
+	"github.com/tinyfib/tinyfib/cmd/tinyfib/internal/doctor"
 	"github.com/tinyfib/tinyfib/fabric"
-	"github.com/tinyfib/tinyfib/internal/doctor"
 	"github.com/tinyfib/tinyfib/topology"
 )
 

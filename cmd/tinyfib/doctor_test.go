@@ -10,9 +10,9 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/tinyfib/tinyfib/internal/doctor"
-	"github.com/tinyfib/tinyfib/internal/lab"
-	"github.com/tinyfib/tinyfib/internal/testenv"
+	"github.com/tinyfib/tinyfib/cmd/tinyfib/internal/doctor"
+	"github.com/tinyfib/tinyfib/cmd/tinyfib/internal/lab"
+	"github.com/tinyfib/tinyfib/internal/testutil/testenv"
 )
 
 // diagnose runs doctor on the lab's h1, and returns the findings that are not ok.

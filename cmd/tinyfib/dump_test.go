@@ -8,9 +8,9 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/tinyfib/tinyfib/internal/inspect"
-	"github.com/tinyfib/tinyfib/internal/lab"
-	"github.com/tinyfib/tinyfib/internal/testenv"
+	"github.com/tinyfib/tinyfib/cmd/tinyfib/internal/lab"
+	"github.com/tinyfib/tinyfib/internal/model/inspect"
+	"github.com/tinyfib/tinyfib/internal/testutil/testenv"
 )
 
 // dump fails unless the exit status agrees with what is printed.

@@ -13,7 +13,7 @@ import (
 
 	"github.com/tinyfib/tinyfib/api"
 	"github.com/tinyfib/tinyfib/energy"
-	"github.com/tinyfib/tinyfib/internal/plan"
+	"github.com/tinyfib/tinyfib/internal/compile/plan"
 )
 
 // energyFlags let links sleep.

@@ -7,7 +7,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/tinyfib/tinyfib/internal/testenv"
+	"github.com/tinyfib/tinyfib/internal/testutil/testenv"
 )
 
 // mesh has six links between four switches, of which three can sleep. A unit is a Mbit/s.

@@ -9,8 +9,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/tinyfib/tinyfib/internal/ovsd"
-	"github.com/tinyfib/tinyfib/internal/testenv"
+	"github.com/tinyfib/tinyfib/internal/linux/ovsd"
+	"github.com/tinyfib/tinyfib/internal/testutil/testenv"
 )
 
 func readCSV(t *testing.T, path string) [][]string {

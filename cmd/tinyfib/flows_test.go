@@ -10,11 +10,11 @@ import (
 	"time"
 
 	"github.com/tinyfib/tinyfib/agent"
-	"github.com/tinyfib/tinyfib/internal/bench"
-	"github.com/tinyfib/tinyfib/internal/frames"
-	"github.com/tinyfib/tinyfib/internal/lab"
-	"github.com/tinyfib/tinyfib/internal/probe"
-	"github.com/tinyfib/tinyfib/internal/testenv"
+	"github.com/tinyfib/tinyfib/cmd/tinyfib/internal/bench"
+	"github.com/tinyfib/tinyfib/cmd/tinyfib/internal/lab"
+	"github.com/tinyfib/tinyfib/cmd/tinyfib/internal/lab/probe"
+	"github.com/tinyfib/tinyfib/internal/model/frames"
+	"github.com/tinyfib/tinyfib/internal/testutil/testenv"
 )
 
 func TestTestbedLosesNothing(t *testing.T) {

@@ -11,8 +11,8 @@ import (
 	"github.com/google/gopacket"
 
 	"github.com/tinyfib/tinyfib/fabric"
-	"github.com/tinyfib/tinyfib/internal/frames"
-	"github.com/tinyfib/tinyfib/internal/testenv"
+	"github.com/tinyfib/tinyfib/internal/model/frames"
+	"github.com/tinyfib/tinyfib/internal/testutil/testenv"
 )
 
 // tenants has loops, a host with two cables, bare metal, and two networks with the same addresses and MACs.

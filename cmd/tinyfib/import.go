@@ -6,7 +6,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/tinyfib/tinyfib/internal/outfile"
+	"github.com/tinyfib/tinyfib/internal/base/outfile"
 	"github.com/tinyfib/tinyfib/topology"
 )
 

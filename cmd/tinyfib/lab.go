@@ -12,7 +12,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/tinyfib/tinyfib/agent"
-	"github.com/tinyfib/tinyfib/internal/lab"
+	"github.com/tinyfib/tinyfib/cmd/tinyfib/internal/lab"
 )
 
 func labCommand() *cobra.Command {

@@ -14,10 +14,10 @@ import (
 	"connectrpc.com/connect"
 	"github.com/spf13/cobra"
 
-	"github.com/tinyfib/tinyfib/internal/cni"
-	"github.com/tinyfib/tinyfib/internal/lab"
-	"github.com/tinyfib/tinyfib/internal/rpc"
-	"github.com/tinyfib/tinyfib/internal/wording"
+	"github.com/tinyfib/tinyfib/cmd/tinyfib/internal/cni"
+	"github.com/tinyfib/tinyfib/cmd/tinyfib/internal/lab"
+	"github.com/tinyfib/tinyfib/internal/base/wording"
+	"github.com/tinyfib/tinyfib/internal/control/rpc"
 )
 
 // Exit statuses.

@@ -7,7 +7,7 @@ import (
 
 	"github.com/rogpeppe/go-internal/testscript"
 
-	"github.com/tinyfib/tinyfib/internal/testenv"
+	"github.com/tinyfib/tinyfib/internal/testutil/testenv"
 )
 
 // The test binary is put on PATH as tinyfib, so labs run the real planner and agents.

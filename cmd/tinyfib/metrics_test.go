@@ -6,8 +6,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/tinyfib/tinyfib/internal/metrics"
-	"github.com/tinyfib/tinyfib/internal/testenv"
+	"github.com/tinyfib/tinyfib/internal/control/metrics"
+	"github.com/tinyfib/tinyfib/internal/testutil/testenv"
 )
 
 func TestMetricsCountWhatHappens(t *testing.T) {

@@ -17,10 +17,10 @@ import (
 	"golang.org/x/term"
 
 	"github.com/tinyfib/tinyfib/api"
-	"github.com/tinyfib/tinyfib/internal/headers"
-	"github.com/tinyfib/tinyfib/internal/inspect"
-	"github.com/tinyfib/tinyfib/internal/plan"
-	"github.com/tinyfib/tinyfib/internal/wording"
+	"github.com/tinyfib/tinyfib/internal/base/wording"
+	"github.com/tinyfib/tinyfib/internal/compile/plan"
+	"github.com/tinyfib/tinyfib/internal/model/frames/headers"
+	"github.com/tinyfib/tinyfib/internal/model/inspect"
 )
 
 // shownDrop is a drop as --json has it.

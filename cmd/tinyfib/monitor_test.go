@@ -13,9 +13,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/tinyfib/tinyfib/internal/frames"
-	"github.com/tinyfib/tinyfib/internal/lab"
-	"github.com/tinyfib/tinyfib/internal/testenv"
+	"github.com/tinyfib/tinyfib/cmd/tinyfib/internal/lab"
+	"github.com/tinyfib/tinyfib/internal/model/frames"
+	"github.com/tinyfib/tinyfib/internal/testutil/testenv"
 )
 
 var watchedPolicy = withPolicy("allow", "name: closed, action: deny, protocol: udp, dst_port: 7005")

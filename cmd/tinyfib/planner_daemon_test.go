@@ -12,8 +12,8 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/tinyfib/tinyfib/internal/nspace"
-	"github.com/tinyfib/tinyfib/internal/testenv"
+	"github.com/tinyfib/tinyfib/internal/linux/nspace"
+	"github.com/tinyfib/tinyfib/internal/testutil/testenv"
 )
 
 // site runs tinyfib in a namespace, or in the test's own if that is empty.

@@ -14,8 +14,8 @@ import (
 	"connectrpc.com/connect"
 
 	"github.com/tinyfib/tinyfib/api"
-	"github.com/tinyfib/tinyfib/internal/rpc"
-	"github.com/tinyfib/tinyfib/internal/testenv"
+	"github.com/tinyfib/tinyfib/internal/control/rpc"
+	"github.com/tinyfib/tinyfib/internal/testutil/testenv"
 )
 
 // plannerGroup is planners on one etcd. They listen on sockets, which an agent reaches from any namespace.

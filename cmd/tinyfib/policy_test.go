@@ -19,12 +19,12 @@ import (
 	"testing"
 	"time"
 
+	"github.com/tinyfib/tinyfib/cmd/tinyfib/internal/lab"
+	"github.com/tinyfib/tinyfib/cmd/tinyfib/internal/lab/probe"
 	"github.com/tinyfib/tinyfib/fabric"
-	"github.com/tinyfib/tinyfib/internal/frames"
-	"github.com/tinyfib/tinyfib/internal/lab"
-	"github.com/tinyfib/tinyfib/internal/ovsd"
-	"github.com/tinyfib/tinyfib/internal/probe"
-	"github.com/tinyfib/tinyfib/internal/testenv"
+	"github.com/tinyfib/tinyfib/internal/linux/ovsd"
+	"github.com/tinyfib/tinyfib/internal/model/frames"
+	"github.com/tinyfib/tinyfib/internal/testutil/testenv"
 )
 
 //	a, near - h1 - s1 - s2 - h2 - b

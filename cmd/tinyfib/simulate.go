@@ -8,7 +8,7 @@ import (
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
-	"github.com/tinyfib/tinyfib/internal/simulate"
+	"github.com/tinyfib/tinyfib/cmd/tinyfib/internal/bench/simulate"
 )
 
 func simulateCommand() *cobra.Command {

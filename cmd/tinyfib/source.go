@@ -8,7 +8,7 @@ import (
 	"github.com/spf13/pflag"
 
 	"github.com/tinyfib/tinyfib/fabric"
-	"github.com/tinyfib/tinyfib/internal/textfile"
+	"github.com/tinyfib/tinyfib/internal/base/textfile"
 	"github.com/tinyfib/tinyfib/topology"
 )
 

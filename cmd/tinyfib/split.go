@@ -8,8 +8,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/tinyfib/tinyfib/internal/hsoft"
-	"github.com/tinyfib/tinyfib/internal/ruleshape"
+	"github.com/tinyfib/tinyfib/cmd/tinyfib/internal/bench/hsoft"
+	"github.com/tinyfib/tinyfib/cmd/tinyfib/internal/rulefile/ruleshape"
 	"github.com/tinyfib/tinyfib/subtable"
 )
 

@@ -12,7 +12,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/tinyfib/tinyfib/api"
-	"github.com/tinyfib/tinyfib/internal/rpc"
+	"github.com/tinyfib/tinyfib/internal/control/rpc"
 )
 
 func statusCommand() *cobra.Command {

@@ -10,7 +10,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/tinyfib/tinyfib/internal/testenv"
+	"github.com/tinyfib/tinyfib/internal/testutil/testenv"
 )
 
 // checkUsage fails unless the tinyfib command in a line of shell has flags and arguments that the command takes.

@@ -8,7 +8,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/tinyfib/tinyfib/internal/milp"
+	"github.com/tinyfib/tinyfib/internal/base/milp"
 )
 
 // The program has two constraints for every two sources and two destinations, so it grows with the

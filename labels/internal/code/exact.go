@@ -7,8 +7,8 @@ import (
 	"slices"
 	"time"
 
-	"github.com/tinyfib/tinyfib/internal/bitset"
-	"github.com/tinyfib/tinyfib/internal/milp"
+	"github.com/tinyfib/tinyfib/internal/base/bitset"
+	"github.com/tinyfib/tinyfib/internal/base/milp"
 )
 
 // Limits of [Exact].

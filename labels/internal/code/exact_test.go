@@ -6,8 +6,8 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/tinyfib/tinyfib/internal/milp"
-	"github.com/tinyfib/tinyfib/internal/testenv"
+	"github.com/tinyfib/tinyfib/internal/base/milp"
+	"github.com/tinyfib/tinyfib/internal/testutil/testenv"
 )
 
 // separable reports whether each output's narrowest wildcard misses the other outputs' labels.

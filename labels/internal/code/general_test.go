@@ -12,9 +12,9 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/tinyfib/tinyfib/fabric"
-	"github.com/tinyfib/tinyfib/internal/seeded"
-	"github.com/tinyfib/tinyfib/internal/testenv"
-	"github.com/tinyfib/tinyfib/internal/testfabric"
+	"github.com/tinyfib/tinyfib/internal/testutil/seeded"
+	"github.com/tinyfib/tinyfib/internal/testutil/testenv"
+	"github.com/tinyfib/tinyfib/internal/testutil/testfabric"
 )
 
 // drawGraph returns a graph that may have several components, parallel cables and switches

@@ -6,8 +6,8 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/tinyfib/tinyfib/internal/bitset"
-	"github.com/tinyfib/tinyfib/internal/wording"
+	"github.com/tinyfib/tinyfib/internal/base/bitset"
+	"github.com/tinyfib/tinyfib/internal/base/wording"
 )
 
 // A graph is not taken for a Clos network if more than maxDetours pairs, or more than one pair in

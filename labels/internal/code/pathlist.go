@@ -5,7 +5,7 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/tinyfib/tinyfib/internal/bitset"
+	"github.com/tinyfib/tinyfib/internal/base/bitset"
 )
 
 // pathList spells out every path, for the methods that give each its own label.

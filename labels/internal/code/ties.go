@@ -6,7 +6,7 @@ import (
 	"math/bits"
 	"slices"
 
-	"github.com/tinyfib/tinyfib/internal/bitset"
+	"github.com/tinyfib/tinyfib/internal/base/bitset"
 	"github.com/tinyfib/tinyfib/labels/internal/code/shrink"
 )
 

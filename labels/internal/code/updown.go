@@ -5,7 +5,7 @@ import (
 	"maps"
 	"slices"
 
-	"github.com/tinyfib/tinyfib/internal/bitset"
+	"github.com/tinyfib/tinyfib/internal/base/bitset"
 )
 
 // maxLayeredVariants is the most variants of a layered fabric: enough for a fat tree of

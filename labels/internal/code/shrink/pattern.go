@@ -3,7 +3,7 @@ package shrink
 import (
 	"math/bits"
 
-	"github.com/tinyfib/tinyfib/internal/bitset"
+	"github.com/tinyfib/tinyfib/internal/base/bitset"
 )
 
 func (p Pattern) with(bit int, value uint64) Pattern {

@@ -3,7 +3,7 @@ package shrink
 import (
 	"slices"
 
-	"github.com/tinyfib/tinyfib/internal/bitset"
+	"github.com/tinyfib/tinyfib/internal/base/bitset"
 )
 
 const (

@@ -12,7 +12,7 @@ import (
 	"math/rand/v2"
 	"slices"
 
-	"github.com/tinyfib/tinyfib/internal/bitset"
+	"github.com/tinyfib/tinyfib/internal/base/bitset"
 )
 
 // Action is something that a switch can do with a frame, as an index into [Switch.Cost].

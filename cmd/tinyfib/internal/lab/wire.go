@@ -1,0 +1,168 @@
+package lab
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+
+	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
+
+	"github.com/tinyfib/tinyfib/agent"
+	"github.com/tinyfib/tinyfib/fabric"
+	"github.com/tinyfib/tinyfib/internal/linux/netdev"
+	"github.com/tinyfib/tinyfib/internal/linux/nspace"
+	"github.com/tinyfib/tinyfib/internal/model/frames"
+)
+
+const managementInterface = "tf-mgmt"
+
+// firstIndex keeps the two ends of a cable from having the same index. Linux may take a second to announce the
+// loss of such a pair's carrier.
+const firstIndex = 10_000
+
+// managementAddress is the planner's for 0, and else a node's. The range is set aside for test networks.
+func managementAddress(n int) netip.Prefix {
+	return netip.PrefixFrom(netip.AddrFrom4([4]byte{198, 18, 0, byte(n + 1)}), 24)
+}
+
+// plug is one end of a veth pair, and how to set it up.
+type plug struct {
+	netns nspace.Name
+	name  string
+	mac   net.HardwareAddr
+	index int
+	setUp func(netlink.Link) error
+}
+
+// join creates a pair and brings both ends up.
+func join(a, b plug, mtu int) error {
+	second, err := b.netns.Open()
+	if err != nil {
+		return err
+	}
+	defer second.Close()
+	err = a.netns.Do(func() error {
+		return netdev.AddVeth(netdev.End{Name: a.name, MAC: a.mac, Index: a.index}, netdev.End{Name: b.name, Namespace: &second, MAC: b.mac}, mtu)
+	})
+	if err != nil {
+		return err
+	}
+	return errors.Join(a.raise(), b.raise())
+}
+
+func (p plug) raise() error {
+	return p.netns.Do(func() error {
+		link, err := netlink.LinkByName(p.name)
+		if err == nil {
+			err = netlink.LinkSetUp(link)
+		}
+		if err == nil && p.setUp != nil {
+			err = p.setUp(link)
+		}
+		if err != nil {
+			return fmt.Errorf("set up %s in %s: %w", p.name, p.netns, err)
+		}
+		return nil
+	})
+}
+
+func addAddress(link netlink.Link, prefix netip.Prefix) error {
+	addr := &netlink.Addr{IPNet: &net.IPNet{IP: prefix.Addr().AsSlice(), Mask: net.CIDRMask(prefix.Bits(), prefix.Addr().BitLen())}}
+	if prefix.Addr().Is6() {
+		addr.Flags = unix.IFA_F_NODAD // usable at once; the fabric has checked that it is unique
+	}
+	return netlink.AddrAdd(link, addr)
+}
+
+func (l *Lab) createNamespaces() error {
+	infrastructure := []nspace.Name{l.Name.management()}
+	for _, node := range l.Nodes {
+		infrastructure = append(infrastructure, node.Netns)
+	}
+	all := infrastructure
+	for _, endpoint := range l.Endpoints {
+		all = append(all, endpoint.Netns)
+	}
+	if err := nspace.Create(all...); err != nil {
+		return err
+	}
+	for i, name := range all {
+		if err := (plug{netns: name, name: "lo"}).raise(); err != nil {
+			return err
+		}
+		if i >= len(infrastructure) {
+			continue
+		}
+		// A node must not talk on the fabric's ports before its agent has them, or route.
+		err := name.Do(func() error {
+			return errors.Join(nspace.Sysctl("ipv6/conf/default/disable_ipv6", "1"), nspace.Sysctl("ipv4/ip_forward", "0"))
+		})
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// wireManagement joins every node to a bridge in the planner's namespace.
+func (l *Lab) wireManagement(ctx context.Context) error {
+	bridge := &netlink.Bridge{LinkAttrs: netlink.NewLinkAttrs()}
+	// Without an address of its own, a bridge changes to each lower one among its ports.
+	bridge.Name, bridge.HardwareAddr = managementInterface, frames.HardwareAddr(0x02_00_00_00_00_01)
+	err := l.Name.management().Do(func() error {
+		if err := netlink.LinkAdd(bridge); err != nil {
+			return fmt.Errorf("create the management bridge, which needs CONFIG_BRIDGE (`modprobe bridge`): %w", err)
+		}
+		return errors.Join(addAddress(bridge, managementAddress(0)), netlink.LinkSetUp(bridge))
+	})
+	for i := 0; i < len(l.Nodes) && err == nil; i++ {
+		err = errors.Join(ctx.Err(), join(
+			plug{netns: l.Name.management(), name: fmt.Sprint("node", i+1), setUp: func(link netlink.Link) error { return netlink.LinkSetMaster(link, bridge) }},
+			plug{netns: l.Nodes[i].Netns, name: managementInterface, setUp: func(link netlink.Link) error { return addAddress(link, managementAddress(i+1)) }},
+			1500))
+	}
+	return err
+}
+
+// wireFabric lays the cables and plugs the endpoints in. Under TC the guests are as Linux made them.
+// XDP and userspace Open vSwitch cannot finish what a guest has left to its interface, so its offloads go.
+func (l *Lab) wireFabric(ctx context.Context, f *fabric.Fabric, mtu int) error {
+	port := func(node fabric.NodeID, name string) plug {
+		p := plug{netns: l.Nodes[node].Netns, name: name}
+		if l.Datapath == agent.XDP {
+			p.setUp = netdev.AcceptXDP
+		}
+		return p
+	}
+	for i, link := range f.Links {
+		first := port(link.A.Node, link.A.Interface)
+		first.index = firstIndex + i
+		if err := errors.Join(ctx.Err(), join(first, port(link.B.Node, link.B.Interface), mtu)); err != nil {
+			return err
+		}
+	}
+	for i, endpoint := range f.Endpoints {
+		guest := plug{netns: l.Endpoints[i].Netns, name: GuestInterface, mac: frames.HardwareAddr(endpoint.MAC)}
+		guest.setUp = func(link netlink.Link) (err error) {
+			for _, prefix := range endpoint.Addresses {
+				err = errors.Join(err, addAddress(link, prefix))
+			}
+			if l.Datapath == agent.XDP || l.Datapath == agent.OVS && !l.OVSKernel {
+				err = errors.Join(err, netdev.DisableOffloads(GuestInterface))
+			}
+			if l.Datapath == agent.XDP {
+				err = errors.Join(err, netdev.AcceptXDP(link))
+			}
+			return err
+		}
+		first := port(endpoint.Node, endpoint.Interface)
+		first.index = firstIndex + len(f.Links) + i
+		if err := errors.Join(ctx.Err(), join(first, guest, mtu)); err != nil {
+			return err
+		}
+	}
+	return nil
+}

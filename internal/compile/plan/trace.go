@@ -1,0 +1,166 @@
+package plan
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"math"
+	"net/netip"
+	"slices"
+
+	"github.com/tinyfib/tinyfib/api"
+	"github.com/tinyfib/tinyfib/fabric"
+	"github.com/tinyfib/tinyfib/flow"
+	"github.com/tinyfib/tinyfib/internal/model/cabling"
+	"github.com/tinyfib/tinyfib/internal/model/frames"
+	"github.com/tinyfib/tinyfib/internal/pipeline/verify"
+)
+
+// The ports of a traced packet, where the user names none.
+const (
+	TracedSrcPort = 32768
+	TracedDstPort = 9
+)
+
+// Trace does as the source's kernel would: it asks for the destination's address, and sends a
+// packet to the MAC of the answer. pipeline returns what a node holds. An error is the request's fault.
+func (p *Plan) Trace(request *api.TraceRequest, pipeline func(fabric.NodeID) flow.Pipeline) (*api.TraceResponse, error) {
+	src, from, to, err := p.parties(request)
+	if err != nil {
+		return nil, err
+	}
+	packet, err := tracedPacket(request, to.Addr.Is6())
+	if err != nil {
+		return nil, err
+	}
+	t := tracer{Fabric: p.Fabric, plugs: cabling.New(p.Fabric), endpoints: map[verify.Place]string{}}
+	network := verify.NewNetwork(p.Fabric, t.plugs, func(node fabric.NodeID) []flow.Rule {
+		held := pipeline(node)
+		for _, port := range held.Ports {
+			t.endpoints[verify.Place{Node: node, Port: port.Number}] = port.Endpoint
+		}
+		return held.Rules
+	})
+	start := verify.Place{Node: src.Node}
+	for _, port := range p.Pipeline(src.Node, nil).Ports {
+		if port.Endpoint == src.Name {
+			start.Port = port.Number
+		}
+	}
+	trace := &api.TraceResponse{Src: src.Name, SrcIp: from.Addr.String(), DstIp: to.Addr.String()}
+	switch {
+	case request.GetDstMac() != "":
+		if to.MAC, err = fabric.ParseMAC(request.GetDstMac()); err != nil {
+			return nil, err
+		}
+	case to.Addr.IsMulticast():
+		to.MAC = frames.GroupMAC(to.Addr)
+	default:
+		asked := network.Send(start, frames.Question(from, to.Addr))
+		trace.Question = t.hop(asked.Hops[0])
+		if len(asked.Arrivals) == 0 {
+			return trace, nil
+		}
+		to.MAC = frames.Src(asked.Arrivals[0].Frame)
+	}
+	walk := network.Send(start, packet(from, to))
+	trace.Policy = p.decision(src.Network, walk.Hops[0].Matched)
+	for _, hop := range walk.Hops {
+		trace.Hops = append(trace.Hops, t.hop(hop))
+	}
+	for _, arrival := range walk.Arrivals {
+		if trace.Held = arrival.Port == flow.AgentPort; !trace.Held {
+			trace.DeliveredTo = append(trace.DeliveredTo, t.endpoints[arrival.Place])
+		}
+	}
+	trace.Reached = len(trace.DeliveredTo) > 0
+	if dst, _ := p.endpoint(request.GetDst()); dst != nil {
+		trace.Reached = slices.Contains(trace.DeliveredTo, dst.Name)
+	}
+	return trace, nil
+}
+
+func (p *Plan) parties(request *api.TraceRequest) (src *fabric.Endpoint, from, to frames.Party, err error) {
+	if max(request.GetSrcPort(), request.GetDstPort()) > math.MaxUint16 {
+		return nil, from, to, errors.New("a port is at most 65535")
+	}
+	if src, err = p.endpoint(request.GetSrc()); err != nil {
+		return nil, from, to, err
+	}
+	if to.Addr, err = netip.ParseAddr(request.GetDst()); err != nil {
+		dst, err := p.endpoint(request.GetDst())
+		if err != nil {
+			return nil, from, to, err
+		}
+		_, srcHas4 := firstAddress(src, false)
+		_, dstHas4 := firstAddress(dst, false)
+		to.Addr, _ = firstAddress(dst, request.GetIpv6() || asksForICMPv6(request) || !srcHas4 || !dstHas4)
+	}
+	to.Addr, to.Port = to.Addr.WithZone(""), uint16(request.GetDstPort())
+	addr, ok := firstAddress(src, to.Addr.Is6())
+	if !ok {
+		return nil, from, to, fmt.Errorf("%s has no IPv4 address to send from", src.Name)
+	}
+	return src, frames.Party{MAC: src.MAC, Addr: addr, Port: uint16(request.GetSrcPort())}, to, nil
+}
+
+// firstAddress falls back on the link-local address for IPv6.
+func firstAddress(endpoint *fabric.Endpoint, ipv6 bool) (netip.Addr, bool) {
+	for _, prefix := range endpoint.Addresses {
+		if prefix.Addr().Is6() == ipv6 {
+			return prefix.Addr(), true
+		}
+	}
+	return endpoint.MAC.LinkLocal(), ipv6
+}
+
+// endpoint finds an endpoint by its name or its node's, or the one on a switch's first host.
+func (p *Plan) endpoint(name string) (*fabric.Endpoint, error) {
+	f := p.Fabric
+	for i, endpoint := range f.Endpoints {
+		if endpoint.Name == name || f.Nodes[endpoint.Node].Name == name {
+			return &f.Endpoints[i], nil
+		}
+	}
+	for _, link := range f.Links {
+		for _, ends := range [][2]fabric.Node{{f.Nodes[link.A.Node], f.Nodes[link.B.Node]}, {f.Nodes[link.B.Node], f.Nodes[link.A.Node]}} {
+			if ends[0].Name == name && ends[1].Role == fabric.Host {
+				return p.endpoint(ends[1].Name)
+			}
+		}
+	}
+	if len(f.Endpoints) == 0 {
+		return nil, errors.New("the fabric has no endpoints")
+	}
+	return nil, fmt.Errorf("%q is neither an endpoint nor a node that has one: endpoints have names such as %s", name, f.Endpoints[0].Name)
+}
+
+type tracer struct {
+	*fabric.Fabric
+	plugs     cabling.Index
+	endpoints map[verify.Place]string
+}
+
+func (t tracer) hop(hop verify.Hop) *api.Hop {
+	out := &api.Hop{Node: t.Nodes[hop.Node].Name, InPort: uint32(hop.Port), SrcMac: frames.Src(hop.Frame).String(), DstMac: frames.Dst(hop.Frame).String()}
+	for _, rule := range hop.Matched {
+		out.Rules = append(out.Rules, &api.Matched{Table: rule.Table.String(), Rule: rule.String()})
+	}
+	for _, sent := range hop.Sent {
+		var next string
+		if sent.Port == flow.AgentPort {
+			next = "the agent"
+		}
+		if plug := t.plugs.At(hop.Node, sent.Port); plug != nil {
+			next = t.Nodes[plug.Far.Node].Name
+		}
+		out.Sent = append(out.Sent, &api.Sent{
+			Port: uint32(sent.Port), To: cmp.Or(next, t.endpoints[verify.Place{Node: hop.Node, Port: sent.Port}]),
+			SrcMac: frames.Src(sent.Frame).String(), DstMac: frames.Dst(sent.Frame).String(), Vid: uint32(frames.VID(sent.Frame)),
+		})
+	}
+	if hop.Dropped != flow.NotDropped {
+		out.Dropped, out.Explanation = hop.Dropped.String(), hop.Dropped.Explain()
+	}
+	return out
+}

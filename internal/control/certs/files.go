@@ -1,0 +1,108 @@
+package certs
+
+import (
+	"crypto/rand"
+	"crypto/x509"
+	"encoding/pem"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"syscall"
+
+	"github.com/tinyfib/tinyfib/internal/base/textfile"
+)
+
+// The files of a holder's folder, and of the authority's.
+const (
+	authorityFile    = "ca.pem"
+	authorityKeyFile = "ca-key.pem"
+	issuedFolder     = "issued"
+	CertFile         = "cert.pem"
+	keyFile          = "key.pem"
+	RevokedFile      = "revoked.pem"
+)
+
+type blockType string
+
+const (
+	certBlock    blockType = "CERTIFICATE"
+	keyBlock     blockType = "PRIVATE KEY"
+	revokedBlock blockType = "X509 CRL"
+)
+
+func encode(kind blockType, der []byte) []byte {
+	return pem.EncodeToMemory(&pem.Block{Type: string(kind), Bytes: der})
+}
+
+func readText(path string) ([]byte, error) {
+	if _, err := os.Stat(path); err != nil {
+		return nil, err
+	}
+	file, err := textfile.Read(path)
+	if err != nil {
+		return nil, err
+	}
+	return []byte(file.Text), nil
+}
+
+// readBlocks returns at least one value.
+func readBlocks[T *x509.Certificate | *x509.RevocationList](path string, kind blockType, parse func([]byte) (T, error)) (values []T, err error) {
+	text, err := readText(path)
+	if err != nil {
+		return nil, err
+	}
+	for block, rest := pem.Decode(text); block != nil; block, rest = pem.Decode(rest) {
+		if block.Type != string(kind) {
+			continue
+		}
+		value, err := parse(block.Bytes)
+		if err != nil {
+			return nil, fmt.Errorf("%s is damaged: %w", path, err)
+		}
+		values = append(values, value)
+	}
+	if values == nil {
+		return nil, fmt.Errorf("%s has no whole %s in PEM form: copy it again", path, kind)
+	}
+	return values, nil
+}
+
+func readCerts(path string) ([]*x509.Certificate, error) {
+	return readBlocks(path, certBlock, x509.ParseCertificate)
+}
+
+// createFolder makes a private folder with all its files, or nothing. An empty folder may be in its place.
+func createFolder(dir string, files map[string][]byte) error {
+	dir, err := filepath.Abs(dir)
+	if err != nil {
+		return err
+	}
+	if entries, _ := os.ReadDir(dir); len(entries) > 0 {
+		return fmt.Errorf("%s is not empty, and no key is ever overwritten: name a new folder, or use `tinyfib certs renew`", dir)
+	}
+	if err := os.MkdirAll(filepath.Dir(dir), 0o755); err != nil {
+		return err
+	}
+	draft := filepath.Join(filepath.Dir(dir), ".tinyfib-"+rand.Text())
+	if err := os.Mkdir(draft, 0o700); err != nil {
+		return err
+	}
+	defer os.RemoveAll(draft) //nolint:errcheck // it is gone unless there is an error to report already
+	for name, data := range files {
+		mode := fs.FileMode(0o644)
+		if name == keyFile || name == authorityKeyFile {
+			mode = 0o600
+		}
+		err = errors.Join(err, os.WriteFile(filepath.Join(draft, name), data, mode))
+	}
+	if err != nil {
+		return err
+	}
+	// Unlike os.Rename, this replaces an empty folder, and it fails on anything else.
+	if err := syscall.Rename(draft, dir); err != nil {
+		return fmt.Errorf("cannot create the folder %s: %w", dir, err)
+	}
+	return nil
+}

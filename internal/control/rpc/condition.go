@@ -1,0 +1,57 @@
+package rpc
+
+import (
+	"cmp"
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/tinyfib/tinyfib/api"
+	"github.com/tinyfib/tinyfib/internal/base/wording"
+)
+
+// Sound is the [Condition] of a node about which there is nothing to say.
+const Sound = "ok"
+
+// IsCurrent reports whether a node's agent is connected, and has installed a generation.
+func IsCurrent(node *api.NodeStatus, generation uint64) bool {
+	return node.GetConnected() && node.GetReport().GetGeneration() == generation && node.GetReport().GetError() == ""
+}
+
+// somePorts gives an endpoint's port by the name of that.
+func somePorts(ports []uint32, endpoints map[uint32]string) string {
+	var names []string
+	for _, port := range slices.Sorted(slices.Values(ports)) {
+		names = append(names, cmp.Or(endpoints[port], fmt.Sprint(port)))
+	}
+	return wording.SomeOf(names)
+}
+
+// Condition says in one line how a node stands.
+func Condition(node *api.NodeStatus, generation uint64) string {
+	state, report := Sound, node.GetReport()
+	switch {
+	case !node.GetConnected():
+		state = "no agent"
+	case report.GetError() != "":
+		state = "failing: " + report.GetError()
+	case report.GetGeneration() != generation:
+		state = "installing"
+	}
+	if down := report.GetPortsDown(); len(down) > 0 {
+		state += "; ports down: " + somePorts(down, node.GetEndpointsDown())
+	}
+	for _, wrong := range report.GetMiscabled() {
+		state += fmt.Sprintf("; port %d is miscabled, to %q on %q", wrong.GetPort(), wrong.GetFarInterface(), wrong.GetFarNode())
+	}
+	if silent := report.GetPortsSilent(); len(silent) > 0 {
+		state += "; no probes arrive on ports " + somePorts(silent, nil)
+	}
+	if damped := report.GetPortsDamped(); len(damped) > 0 {
+		state += "; ports " + somePorts(damped, nil) + " flap, and are avoided"
+	}
+	if report.GetWarning() != "" {
+		state += "; " + report.GetWarning()
+	}
+	return strings.Join(strings.Fields(state), " ")
+}

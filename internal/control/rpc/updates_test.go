@@ -1,0 +1,102 @@
+package rpc
+
+import (
+	"slices"
+	"testing"
+
+	"pgregory.net/rapid"
+
+	"github.com/tinyfib/tinyfib/api"
+	"github.com/tinyfib/tinyfib/flow"
+	"github.com/tinyfib/tinyfib/internal/testutil/seeded"
+	"github.com/tinyfib/tinyfib/internal/testutil/testframes"
+)
+
+func texts(rules []flow.Rule) (all []string) {
+	for _, rule := range rules {
+		all = append(all, rule.String())
+	}
+	slices.Sort(all)
+	return all
+}
+
+func TestUpdatesCarryOnlyTheDifference(t *testing.T) {
+	pool := testframes.New(t, "h1").Pipeline
+	seeded.Check(t, func(t *rapid.T) {
+		var sent SentFlows
+		var receiver Receiver
+		var before []int
+		for range 4 {
+			chosen := rapid.SliceOfDistinct(rapid.IntRange(0, len(pool.Rules)-1), rapid.ID).Draw(t, "rules")
+			want, fresh := flow.Pipeline{Ports: pool.Ports}, 0
+			for _, i := range chosen {
+				if want.Rules = append(want.Rules, pool.Rules[i]); !slices.Contains(before, i) {
+					fresh++
+				}
+			}
+			update := &api.Update{Ports: EncodePorts(want.Ports)}
+			sent.Advance(want.Rules).AddTo(update)
+			got, err := receiver.Apply(update)
+			if err != nil || !slices.Equal(texts(got.Rules), texts(want.Rules)) || !slices.Equal(got.Ports, want.Ports) || len(update.GetAdded()) != fresh {
+				t.Fatalf("%d added for %d new rules, giving %v: %v", len(update.GetAdded()), fresh, got, err)
+			}
+			before = chosen
+		}
+	})
+}
+
+func TestReceiverRefusesWhatItCannotInstall(t *testing.T) {
+	var receiver Receiver
+	if _, err := receiver.Apply(&api.Update{Ports: []*api.Port{{Number: 1, Interface: "--dry-run"}}}); err == nil {
+		t.Error("an option passes for an interface")
+	}
+	if _, err := receiver.Apply(&api.Update{Added: []*api.Rule{{Id: 1, Actions: []*api.Action{{Op: 256 + uint32(flow.OpOutput), Arg: 1}}}}}); err == nil {
+		t.Error("an unknown action passes")
+	}
+	if pipeline, err := receiver.Apply(&api.Update{Removed: []uint64{1}}); err != nil || len(pipeline.Rules) != 0 {
+		t.Errorf("it does not recover: %v", err)
+	}
+}
+
+func TestADeltaInPartsArrivesWhole(t *testing.T) {
+	numbered := func(first, count int) (p flow.Pipeline) {
+		for i := range count {
+			p.Rules = append(p.Rules, flow.Rule{Priority: uint16(first + i), Actions: []flow.Action{flow.Output(1)}})
+		}
+		return p
+	}
+	var receiver Receiver
+	var before flow.Pipeline
+	ports := []flow.Port{{Number: 1, Interface: "p1"}}
+	for step, want := range []flow.Pipeline{numbered(0, 5000), numbered(4500, 1000), numbered(0, 129), numbered(0, 128), {}} {
+		delta := Diff(before, want)
+		for part := range delta.Split() {
+			if got, err := receiver.Apply(part); got != nil || err != nil || len(part.GetAdded()) > 128 {
+				t.Fatalf("a part of %d rules gives %v: %v", len(part.GetAdded()), got, err)
+			}
+		}
+		last := &api.Update{SamePorts: step > 0}
+		if delta.AddTo(last); step == 0 {
+			last.Ports = EncodePorts(ports)
+		}
+		got, err := receiver.Apply(last)
+		if err != nil || len(last.GetAdded()) > 128 || !slices.Equal(texts(got.Rules), texts(want.Rules)) || !slices.Equal(got.Ports, ports) {
+			t.Fatalf("step %d: %v", step, err)
+		}
+		before = want
+	}
+}
+
+func TestReportsAreShortenedOnlyForAPlannerThatReadsThemSo(t *testing.T) {
+	var reporter Reporter
+	isShort := func(up ...string) bool {
+		return reporter.Message(&api.Report{EndpointsUp: up}).GetReport().GetSameEndpoints()
+	}
+	isShort("a")
+	if reporter.Hear(&api.Update{}); isShort("a") {
+		t.Error("an earlier planner would take the endpoint for down")
+	}
+	if reporter.Hear(&api.Update{SamePorts: true}); !isShort("a") || isShort("a", "b") || isShort() || isShort("a", "b") {
+		t.Error("only a repeated list may be left out")
+	}
+}

@@ -1,0 +1,85 @@
+package level0
+
+import (
+	"net/netip"
+	"slices"
+
+	"github.com/tinyfib/tinyfib/fabric"
+	"github.com/tinyfib/tinyfib/flow"
+	"github.com/tinyfib/tinyfib/internal/model/frames"
+)
+
+func family(addr netip.Addr) flow.Match {
+	if addr.Is4() {
+		return isIPv4
+	}
+	return isIPv6
+}
+
+func toGroups(prefix netip.Prefix) flow.Match {
+	return family(prefix.Addr()).With(isMulticast, flow.Within(flow.IPDst, prefix))
+}
+
+// groupRules hand IGMP and MLD to the agent, and send each group's frames to its own rule, but for
+// the link-local groups that are flooded.
+func (p *Plan) groupRules(node fabric.NodeID) []flow.Rule {
+	toAgent := flow.Output(flow.AgentPort)
+	rules := []flow.Rule{
+		rule(flow.TableRoute, 180, isIPv4.With(isMulticast, flow.Is(flow.IPProto, flow.ProtoIGMP)), toAgent),
+		rule(flow.TableRoute, 140, toGroups(netip.MustParsePrefix("224.0.0.0/4")), flow.Goto(flow.TableGroup)),
+		rule(flow.TableRoute, 140, toGroups(netip.MustParsePrefix("ff00::/8")), flow.Goto(flow.TableGroup)),
+		rule(flow.TableGroup, 0, nil, toAgent),
+	}
+	for _, kind := range frames.MLDTypes {
+		rules = append(rules, rule(flow.TableRoute, 180, whole(isICMPv6(kind)).With(isMulticast), toAgent))
+	}
+	for _, i := range p.local[node] {
+		for _, prefix := range frames.FloodedGroups {
+			flood := p.floodOutRule(i)
+			flood.Priority, flood.Match = 160, flood.Match.With(toGroups(prefix)...)
+			rules = append(rules, flood)
+		}
+	}
+	return rules
+}
+
+// EndpointAt returns the endpoint of a node that has a label.
+func (p *Plan) EndpointAt(node fabric.NodeID, label fabric.MAC) (int, bool) {
+	if at, ok := p.seatOf(label); ok && at.node == node {
+		for _, i := range p.local[node] {
+			if p.slots[i] == at.slot {
+				return i, true
+			}
+		}
+	}
+	return 0, false
+}
+
+func (p *Plan) toEach(endpoints []int) (actions []flow.Action) {
+	for _, i := range endpoints {
+		actions = append(actions, flow.Output(p.Port(i)))
+	}
+	return actions
+}
+
+// GroupRule copies what an endpoint sends to a group to some endpoints of its own node, and then sends
+// it onward under a label.
+func (p *Plan) GroupRule(sender int, group netip.Addr, neighbours []int, label fabric.MAC, onward []flow.Action) flow.Rule {
+	actions := p.toEach(neighbours)
+	if len(onward) > 0 {
+		actions = slices.Concat(actions, []flow.Action{flow.SetEthDst(label)}, onward)
+	}
+	if len(actions) == 0 {
+		actions = []flow.Action{flow.Drop(flow.NoListener)}
+	}
+	node := p.Fabric.Endpoints[sender].Node
+	source := Label(p.scheme.Finder()(node, node)[0].Code, p.slots[sender])
+	return rule(flow.TableGroup, 100, toGroups(netip.PrefixFrom(group, group.BitLen())).With(flow.Is(flow.EthSrc, source)), actions...)
+}
+
+// MemberRule gives the frames that arrive under a label their group's MAC again, and copies them to
+// some endpoints of one node.
+func (p *Plan) MemberRule(label fabric.MAC, group netip.Addr, members []int) flow.Rule {
+	actions := append([]flow.Action{flow.SetEthDst(frames.GroupMAC(group))}, p.toEach(members)...)
+	return rule(flow.TableDeliver, 250, flow.All(flow.Is(flow.EthDst, label)), actions...)
+}

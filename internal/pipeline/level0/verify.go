@@ -1,0 +1,132 @@
+package level0
+
+import (
+	"context"
+	"fmt"
+	"net/netip"
+	"slices"
+
+	"github.com/tinyfib/tinyfib/fabric"
+	"github.com/tinyfib/tinyfib/flow"
+	"github.com/tinyfib/tinyfib/internal/model/frames"
+	"github.com/tinyfib/tinyfib/internal/pipeline/verify"
+)
+
+// allowAll stands in for policies, as paths must be there whatever those say of them.
+var allowAll = []flow.Rule{rule(flow.TablePolicy, 0, nil, flow.Goto(flow.TableRoute))}
+
+// Verify checks broadcast, and runs nodes' pipelines from the question for each peer's address to the
+// frame's arrival there, until it has checked the given number of [Layout.Peerings]. flows returns a
+// node's rules in [flow.TableFlow], and routed tells which pairs of nodes should have a path.
+func (p *Plan) Verify(ctx context.Context, peerings int, flows func(fabric.NodeID) []flow.Rule, routed func(src, dst fabric.NodeID) bool) error {
+	sender := fabric.NodeID(-1)
+	network := verify.NewNetwork(p.Fabric, p.Plugs, func(node fabric.NodeID) []flow.Rule {
+		if node == sender {
+			return slices.Concat(p.withoutPolicies(node, Status{}).Rules, flows(node), allowAll)
+		}
+		return p.receivingRules(node)
+	})
+	if err := p.verifyFlood(network); err != nil {
+		return err
+	}
+	for node := 0; node < len(p.local) && peerings > 0; node++ {
+		network.Forget(sender)
+		sender = fabric.NodeID(node)
+		network.Forget(sender)
+		senders := map[fabric.NetworkID][]int{}
+		for _, i := range p.local[node] {
+			senders[p.Fabric.Endpoints[i].Network] = append(senders[p.Fabric.Endpoints[i].Network], i)
+		}
+		for peer := range p.peers(sender) {
+			if to := p.Fabric.Endpoints[peer.endpoint].Node; to != sender && !routed(sender, to) {
+				continue
+			}
+			// The node's endpoints take turns, so that each one's own rules are used.
+			candidates := senders[p.Fabric.Endpoints[peer.endpoint].Network]
+			from := candidates[peerings%len(candidates)]
+			if from == peer.endpoint {
+				from = candidates[(peerings+1)%len(candidates)]
+			}
+			if err := p.verifyPeer(network, from, peer); err != nil {
+				return fmt.Errorf("from %s to %s: %w", p.Fabric.Endpoints[from].Name, p.Fabric.Endpoints[peer.endpoint].Name, err)
+			}
+			if peerings--; peerings == 0 {
+				break
+			}
+		}
+		if err := ctx.Err(); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (p *Plan) verifyFlood(network *verify.Network) error {
+	for _, places := range p.floodPlaces() {
+		if err := network.ExpectFlood(places); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// VerifyEndpoint follows frames both ways between an endpoint and a few of its peers, where cables join them.
+func (p *Plan) VerifyEndpoint(endpoint int) error {
+	const sampled = 3
+	find, members := p.scheme.Finder(), p.members[p.Fabric.Endpoints[endpoint].Network]
+	for n := range min(sampled, len(members)) {
+		other := members[n*len(members)/min(sampled, len(members))]
+		for _, pair := range [][2]int{{endpoint, other}, {other, endpoint}} {
+			src, dst := &p.Fabric.Endpoints[pair[0]], &p.Fabric.Endpoints[pair[1]]
+			to, ok := p.peer(find, src.Node, pair[1])
+			if !ok {
+				continue
+			}
+			network := verify.NewNetwork(p.Fabric, p.Plugs, func(node fabric.NodeID) []flow.Rule {
+				if node != src.Node {
+					return p.receivingRules(node)
+				}
+				return slices.Concat(p.receivingRules(node), p.admitRules(pair[0], 0), commonRules, allowAll, hashRules(len(to.ways)), p.PeerRules(node, pair[1], true))
+			})
+			if err := p.verifyPeer(network, pair[0], to); err != nil {
+				return fmt.Errorf("from %s to %s: %w", src.Name, dst.Name, err)
+			}
+		}
+	}
+	return nil
+}
+
+// floodPlaces returns, for each component, the switch ports by which its hosts send and get broadcasts.
+func (p *Plan) floodPlaces() map[fabric.NodeID][]verify.Place {
+	places := map[fabric.NodeID][]verify.Place{}
+	for id, node := range p.Fabric.Nodes {
+		if node.Role != fabric.Host {
+			continue
+		}
+		for _, component := range p.componentsAt(fabric.NodeID(id)) {
+			far := p.Plugs.At(fabric.NodeID(id), p.floodUplink(fabric.NodeID(id), component).Port).Far
+			places[component] = append(places[component], verify.Place{Node: far.Node, Port: far.Port})
+		}
+	}
+	return places
+}
+
+// verifyPeer does as a guest would: it asks for an address, and sends to the MAC of the answer.
+func (p *Plan) verifyPeer(network *verify.Network, from int, to peer) error {
+	if from == to.endpoint {
+		return nil
+	}
+	src, dst := &p.Fabric.Endpoints[from], &p.Fabric.Endpoints[to.endpoint]
+	source := verify.Place{Node: src.Node, Port: p.Port(from)}
+	target := addresses(dst)[0]
+	asker := frames.Party{MAC: src.MAC, Addr: src.MAC.LinkLocal()}
+	if target.Is4() {
+		asker.Addr = netip.IPv4Unspecified()
+	}
+	answers := network.Send(source, frames.Question(asker, target)).Arrivals
+	if len(answers) != 1 || answers[0].Place != source {
+		return fmt.Errorf("the question for %s gets no answer", target)
+	}
+	frame := frames.Plain(src.MAC, frames.Src(answers[0].Frame))
+	return network.Expect(source, frame, verify.Place{Node: dst.Node, Port: p.Port(to.endpoint)}, dst.MAC)
+}
