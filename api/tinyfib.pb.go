@@ -1767,8 +1767,10 @@ type TraceRequest struct {
 	// The flags that are set; the default is "syn".
 	TcpFlags string `protobuf:"bytes,8,opt,name=tcp_flags,json=tcpFlags,proto3" json:"tcp_flags,omitempty"`
 	// The defaults are "echo-request" and "0".
-	IcmpType      string `protobuf:"bytes,9,opt,name=icmp_type,json=icmpType,proto3" json:"icmp_type,omitempty"`
-	IcmpCode      string `protobuf:"bytes,10,opt,name=icmp_code,json=icmpCode,proto3" json:"icmp_code,omitempty"`
+	IcmpType string `protobuf:"bytes,9,opt,name=icmp_type,json=icmpType,proto3" json:"icmp_type,omitempty"`
+	IcmpCode string `protobuf:"bytes,10,opt,name=icmp_code,json=icmpCode,proto3" json:"icmp_code,omitempty"`
+	// Also ask each node's Open vSwitch what it would do.
+	Live          bool `protobuf:"varint,11,opt,name=live,proto3" json:"live,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1871,6 +1873,13 @@ func (x *TraceRequest) GetIcmpCode() string {
 		return x.IcmpCode
 	}
 	return ""
+}
+
+func (x *TraceRequest) GetLive() bool {
+	if x != nil {
+		return x.Live
+	}
+	return false
 }
 
 type TraceResponse struct {
@@ -2074,8 +2083,10 @@ type Hop struct {
 	Rules  []*Matched             `protobuf:"bytes,5,rep,name=rules,proto3" json:"rules,omitempty"`
 	Sent   []*Sent                `protobuf:"bytes,6,rep,name=sent,proto3" json:"sent,omitempty"`
 	// The name of the reason, and its meaning, if the frame ends here.
-	Dropped       string `protobuf:"bytes,7,opt,name=dropped,proto3" json:"dropped,omitempty"`
-	Explanation   string `protobuf:"bytes,8,opt,name=explanation,proto3" json:"explanation,omitempty"`
+	Dropped     string `protobuf:"bytes,7,opt,name=dropped,proto3" json:"dropped,omitempty"`
+	Explanation string `protobuf:"bytes,8,opt,name=explanation,proto3" json:"explanation,omitempty"`
+	// Only in a live trace.
+	Live          *LiveHop `protobuf:"bytes,9,opt,name=live,proto3" json:"live,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -2164,6 +2175,13 @@ func (x *Hop) GetExplanation() string {
 		return x.Explanation
 	}
 	return ""
+}
+
+func (x *Hop) GetLive() *LiveHop {
+	if x != nil {
+		return x.Live
+	}
+	return nil
 }
 
 type Matched struct {
@@ -2849,6 +2867,7 @@ type AgentMessage struct {
 	//	*AgentMessage_Claim
 	//	*AgentMessage_Captures
 	//	*AgentMessage_Reading
+	//	*AgentMessage_LiveTrace
 	Kind          isAgentMessage_Kind `protobuf_oneof:"kind"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -2972,6 +2991,15 @@ func (x *AgentMessage) GetReading() *Reading {
 	return nil
 }
 
+func (x *AgentMessage) GetLiveTrace() *LiveTraceResult {
+	if x != nil {
+		if x, ok := x.Kind.(*AgentMessage_LiveTrace); ok {
+			return x.LiveTrace
+		}
+	}
+	return nil
+}
+
 type isAgentMessage_Kind interface {
 	isAgentMessage_Kind()
 }
@@ -3012,6 +3040,10 @@ type AgentMessage_Reading struct {
 	Reading *Reading `protobuf:"bytes,9,opt,name=reading,proto3,oneof"`
 }
 
+type AgentMessage_LiveTrace struct {
+	LiveTrace *LiveTraceResult `protobuf:"bytes,10,opt,name=live_trace,json=liveTrace,proto3,oneof"`
+}
+
 func (*AgentMessage_Hello) isAgentMessage_Kind() {}
 
 func (*AgentMessage_Report) isAgentMessage_Kind() {}
@@ -3029,6 +3061,8 @@ func (*AgentMessage_Claim) isAgentMessage_Kind() {}
 func (*AgentMessage_Captures) isAgentMessage_Kind() {}
 
 func (*AgentMessage_Reading) isAgentMessage_Kind() {}
+
+func (*AgentMessage_LiveTrace) isAgentMessage_Kind() {}
 
 // Captures is what a node has dropped under a Watch. One is also sent when the watch begins, and when its problem changes.
 type Captures struct {
@@ -3426,7 +3460,9 @@ type Hello struct {
 	// The agent reads Update.same_ports and Update.more.
 	Brief bool `protobuf:"varint,2,opt,name=brief,proto3" json:"brief,omitempty"`
 	// The agent answers Watch and ReadRequest.
-	Inspects      bool `protobuf:"varint,3,opt,name=inspects,proto3" json:"inspects,omitempty"`
+	Inspects bool `protobuf:"varint,3,opt,name=inspects,proto3" json:"inspects,omitempty"`
+	// What else the agent can do. One that lists nothing is older than this field.
+	Features      []string `protobuf:"bytes,4,rep,name=features,proto3" json:"features,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -3480,6 +3516,13 @@ func (x *Hello) GetInspects() bool {
 		return x.Inspects
 	}
 	return false
+}
+
+func (x *Hello) GetFeatures() []string {
+	if x != nil {
+		return x.Features
+	}
+	return nil
 }
 
 // Report is the state of a node, sent whenever it changes.
@@ -3791,8 +3834,10 @@ type Counters struct {
 	// What has arrived, by port, and when that was read, by the node's clock.
 	ReceivedBytes map[uint32]uint64 `protobuf:"bytes,7,rep,name=received_bytes,json=receivedBytes,proto3" json:"received_bytes,omitempty" protobuf_key:"varint,1,opt,name=key" protobuf_val:"varint,2,opt,name=value"`
 	UnixNanos     int64             `protobuf:"varint,8,opt,name=unix_nanos,json=unixNanos,proto3" json:"unix_nanos,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	// Only where the bridge is on the kernel datapath.
+	KernelDatapath *KernelDatapath `protobuf:"bytes,9,opt,name=kernel_datapath,json=kernelDatapath,proto3" json:"kernel_datapath,omitempty"`
+	unknownFields  protoimpl.UnknownFields
+	sizeCache      protoimpl.SizeCache
 }
 
 func (x *Counters) Reset() {
@@ -3881,6 +3926,13 @@ func (x *Counters) GetUnixNanos() int64 {
 	return 0
 }
 
+func (x *Counters) GetKernelDatapath() *KernelDatapath {
+	if x != nil {
+		return x.KernelDatapath
+	}
+	return nil
+}
+
 type PlannerMessage struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// Types that are valid to be assigned to Kind:
@@ -3890,6 +3942,7 @@ type PlannerMessage struct {
 	//	*PlannerMessage_Troubles
 	//	*PlannerMessage_Watch
 	//	*PlannerMessage_ReadRequest
+	//	*PlannerMessage_LiveTrace
 	Kind          isPlannerMessage_Kind `protobuf_oneof:"kind"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -3977,6 +4030,15 @@ func (x *PlannerMessage) GetReadRequest() *ReadRequest {
 	return nil
 }
 
+func (x *PlannerMessage) GetLiveTrace() *LiveTraceRequest {
+	if x != nil {
+		if x, ok := x.Kind.(*PlannerMessage_LiveTrace); ok {
+			return x.LiveTrace
+		}
+	}
+	return nil
+}
+
 type isPlannerMessage_Kind interface {
 	isPlannerMessage_Kind()
 }
@@ -4001,6 +4063,10 @@ type PlannerMessage_ReadRequest struct {
 	ReadRequest *ReadRequest `protobuf:"bytes,5,opt,name=read_request,json=readRequest,proto3,oneof"`
 }
 
+type PlannerMessage_LiveTrace struct {
+	LiveTrace *LiveTraceRequest `protobuf:"bytes,6,opt,name=live_trace,json=liveTrace,proto3,oneof"`
+}
+
 func (*PlannerMessage_Update) isPlannerMessage_Kind() {}
 
 func (*PlannerMessage_CountersRequest) isPlannerMessage_Kind() {}
@@ -4010,6 +4076,8 @@ func (*PlannerMessage_Troubles) isPlannerMessage_Kind() {}
 func (*PlannerMessage_Watch) isPlannerMessage_Kind() {}
 
 func (*PlannerMessage_ReadRequest) isPlannerMessage_Kind() {}
+
+func (*PlannerMessage_LiveTrace) isPlannerMessage_Kind() {}
 
 // Watch has the agent send its drops, until the next Watch or the end of the stream.
 type Watch struct {
@@ -4809,7 +4877,7 @@ var File_tinyfib_proto protoreflect.FileDescriptor
 const file_tinyfib_proto_rawDesc = "" +
 	"\n" +
 	"\rtinyfib.proto\x12\n" +
-	"tinyfib.v1\"r\n" +
+	"tinyfib.v1\x1a\x11diagnostics.proto\"r\n" +
 	"\fApplyRequest\x12\x16\n" +
 	"\x06fabric\x18\x01 \x01(\tR\x06fabric\x121\n" +
 	"\aoptions\x18\x02 \x01(\v2\x17.tinyfib.v1.PlanOptionsR\aoptions\x12\x17\n" +
@@ -4966,7 +5034,7 @@ const file_tinyfib_proto_rawDesc = "" +
 	"\x0eendpoints_down\x18\b \x03(\v2).tinyfib.v1.NodeStatus.EndpointsDownEntryR\rendpointsDown\x1a@\n" +
 	"\x12EndpointsDownEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\rR\x03key\x12\x14\n" +
-	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"\x88\x02\n" +
+	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"\x9c\x02\n" +
 	"\fTraceRequest\x12\x10\n" +
 	"\x03src\x18\x01 \x01(\tR\x03src\x12\x10\n" +
 	"\x03dst\x18\x02 \x01(\tR\x03dst\x12\x12\n" +
@@ -4978,7 +5046,8 @@ const file_tinyfib_proto_rawDesc = "" +
 	"\ttcp_flags\x18\b \x01(\tR\btcpFlags\x12\x1b\n" +
 	"\ticmp_type\x18\t \x01(\tR\bicmpType\x12\x1b\n" +
 	"\ticmp_code\x18\n" +
-	" \x01(\tR\bicmpCode\"\xc2\x02\n" +
+	" \x01(\tR\bicmpCode\x12\x12\n" +
+	"\x04live\x18\v \x01(\bR\x04live\"\xc2\x02\n" +
 	"\rTraceResponse\x12\x10\n" +
 	"\x03src\x18\x01 \x01(\tR\x03src\x12\x15\n" +
 	"\x06src_ip\x18\x02 \x01(\tR\x05srcIp\x12\x15\n" +
@@ -4996,7 +5065,7 @@ const file_tinyfib_proto_rawDesc = "" +
 	"\averdict\x18\x02 \x01(\tR\averdict\x12\x1d\n" +
 	"\n" +
 	"decided_by\x18\x03 \x01(\tR\tdecidedBy\x12*\n" +
-	"\x04rule\x18\x04 \x01(\v2\x16.tinyfib.v1.PolicyRuleR\x04rule\"\xf1\x01\n" +
+	"\x04rule\x18\x04 \x01(\v2\x16.tinyfib.v1.PolicyRuleR\x04rule\"\x9a\x02\n" +
 	"\x03Hop\x12\x12\n" +
 	"\x04node\x18\x01 \x01(\tR\x04node\x12\x17\n" +
 	"\ain_port\x18\x02 \x01(\rR\x06inPort\x12\x17\n" +
@@ -5005,7 +5074,8 @@ const file_tinyfib_proto_rawDesc = "" +
 	"\x05rules\x18\x05 \x03(\v2\x13.tinyfib.v1.MatchedR\x05rules\x12$\n" +
 	"\x04sent\x18\x06 \x03(\v2\x10.tinyfib.v1.SentR\x04sent\x12\x18\n" +
 	"\adropped\x18\a \x01(\tR\adropped\x12 \n" +
-	"\vexplanation\x18\b \x01(\tR\vexplanation\"3\n" +
+	"\vexplanation\x18\b \x01(\tR\vexplanation\x12'\n" +
+	"\x04live\x18\t \x01(\v2\x13.tinyfib.v1.LiveHopR\x04live\"3\n" +
 	"\aMatched\x12\x14\n" +
 	"\x05table\x18\x01 \x01(\tR\x05table\x12\x12\n" +
 	"\x04rule\x18\x02 \x01(\tR\x04rule\"n\n" +
@@ -5067,7 +5137,7 @@ const file_tinyfib_proto_rawDesc = "" +
 	"\acounter\x18\a \x01(\x06R\acounter\x12.\n" +
 	"\x13repaired_unix_nanos\x18\b \x01(\x03R\x11repairedUnixNanosB\n" +
 	"\n" +
-	"\b_packets\"\xbe\x03\n" +
+	"\b_packets\"\xfc\x03\n" +
 	"\fAgentMessage\x12)\n" +
 	"\x05hello\x18\x01 \x01(\v2\x11.tinyfib.v1.HelloH\x00R\x05hello\x12,\n" +
 	"\x06report\x18\x02 \x01(\v2\x12.tinyfib.v1.ReportH\x00R\x06report\x122\n" +
@@ -5077,7 +5147,10 @@ const file_tinyfib_proto_rawDesc = "" +
 	"\x05loads\x18\x06 \x01(\v2\x11.tinyfib.v1.LoadsH\x00R\x05loads\x12)\n" +
 	"\x05claim\x18\a \x01(\v2\x11.tinyfib.v1.ClaimH\x00R\x05claim\x122\n" +
 	"\bcaptures\x18\b \x01(\v2\x14.tinyfib.v1.CapturesH\x00R\bcaptures\x12/\n" +
-	"\areading\x18\t \x01(\v2\x13.tinyfib.v1.ReadingH\x00R\areadingB\x06\n" +
+	"\areading\x18\t \x01(\v2\x13.tinyfib.v1.ReadingH\x00R\areading\x12<\n" +
+	"\n" +
+	"live_trace\x18\n" +
+	" \x01(\v2\x1b.tinyfib.v1.LiveTraceResultH\x00R\tliveTraceB\x06\n" +
 	"\x04kind\"\xe5\x01\n" +
 	"\bCaptures\x12\x14\n" +
 	"\x05watch\x18\x01 \x01(\x06R\x05watch\x12\x18\n" +
@@ -5112,11 +5185,12 @@ const file_tinyfib_proto_rawDesc = "" +
 	"\x05group\x18\x02 \x01(\fR\x05group\"S\n" +
 	"\vMemberships\x12(\n" +
 	"\x06joined\x18\x01 \x03(\v2\x10.tinyfib.v1.FlowR\x06joined\x12\x1a\n" +
-	"\bcomplete\x18\x02 \x01(\bR\bcomplete\"M\n" +
+	"\bcomplete\x18\x02 \x01(\bR\bcomplete\"i\n" +
 	"\x05Hello\x12\x12\n" +
 	"\x04node\x18\x01 \x01(\tR\x04node\x12\x14\n" +
 	"\x05brief\x18\x02 \x01(\bR\x05brief\x12\x1a\n" +
-	"\binspects\x18\x03 \x01(\bR\binspects\"\x87\x04\n" +
+	"\binspects\x18\x03 \x01(\bR\binspects\x12\x1a\n" +
+	"\bfeatures\x18\x04 \x03(\tR\bfeatures\"\x87\x04\n" +
 	"\x06Report\x12\x1e\n" +
 	"\n" +
 	"generation\x18\x01 \x01(\x04R\n" +
@@ -5145,7 +5219,7 @@ const file_tinyfib_proto_rawDesc = "" +
 	"\x05Claim\x12\x1a\n" +
 	"\bendpoint\x18\x01 \x01(\tR\bendpoint\x12\x18\n" +
 	"\aaddress\x18\x02 \x01(\fR\aaddress\x12\x15\n" +
-	"\x06age_ms\x18\x03 \x01(\rR\x05ageMs\"\x99\x04\n" +
+	"\x06age_ms\x18\x03 \x01(\rR\x05ageMs\"\xde\x04\n" +
 	"\bCounters\x12\x1c\n" +
 	"\tforwarded\x18\x01 \x01(\x04R\tforwarded\x12\x1a\n" +
 	"\banswered\x18\x02 \x01(\x04R\banswered\x12\x16\n" +
@@ -5155,7 +5229,8 @@ const file_tinyfib_proto_rawDesc = "" +
 	"\apartial\x18\x06 \x01(\bR\apartial\x12N\n" +
 	"\x0ereceived_bytes\x18\a \x03(\v2'.tinyfib.v1.Counters.ReceivedBytesEntryR\rreceivedBytes\x12\x1d\n" +
 	"\n" +
-	"unix_nanos\x18\b \x01(\x03R\tunixNanos\x1a:\n" +
+	"unix_nanos\x18\b \x01(\x03R\tunixNanos\x12C\n" +
+	"\x0fkernel_datapath\x18\t \x01(\v2\x1a.tinyfib.v1.KernelDatapathR\x0ekernelDatapath\x1a:\n" +
 	"\fDroppedEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
 	"\x05value\x18\x02 \x01(\x04R\x05value:\x028\x01\x1a:\n" +
@@ -5164,13 +5239,15 @@ const file_tinyfib_proto_rawDesc = "" +
 	"\x05value\x18\x02 \x01(\x04R\x05value:\x028\x01\x1a@\n" +
 	"\x12ReceivedBytesEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\rR\x03key\x12\x14\n" +
-	"\x05value\x18\x02 \x01(\x04R\x05value:\x028\x01\"\xad\x02\n" +
+	"\x05value\x18\x02 \x01(\x04R\x05value:\x028\x01\"\xec\x02\n" +
 	"\x0ePlannerMessage\x12,\n" +
 	"\x06update\x18\x01 \x01(\v2\x12.tinyfib.v1.UpdateH\x00R\x06update\x12H\n" +
 	"\x10counters_request\x18\x02 \x01(\v2\x1b.tinyfib.v1.CountersRequestH\x00R\x0fcountersRequest\x122\n" +
 	"\btroubles\x18\x03 \x01(\v2\x14.tinyfib.v1.TroublesH\x00R\btroubles\x12)\n" +
 	"\x05watch\x18\x04 \x01(\v2\x11.tinyfib.v1.WatchH\x00R\x05watch\x12<\n" +
-	"\fread_request\x18\x05 \x01(\v2\x17.tinyfib.v1.ReadRequestH\x00R\vreadRequestB\x06\n" +
+	"\fread_request\x18\x05 \x01(\v2\x17.tinyfib.v1.ReadRequestH\x00R\vreadRequest\x12=\n" +
+	"\n" +
+	"live_trace\x18\x06 \x01(\v2\x1c.tinyfib.v1.LiveTraceRequestH\x00R\tliveTraceB\x06\n" +
 	"\x04kind\"P\n" +
 	"\x05Watch\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x06R\x02id\x12\x18\n" +
@@ -5339,6 +5416,10 @@ var file_tinyfib_proto_goTypes = []any{
 	nil,                            // 66: tinyfib.v1.Counters.MatchedEntry
 	nil,                            // 67: tinyfib.v1.Counters.ReceivedBytesEntry
 	nil,                            // 68: tinyfib.v1.Troubles.LinksEntry
+	(*LiveHop)(nil),                // 69: tinyfib.v1.LiveHop
+	(*LiveTraceResult)(nil),        // 70: tinyfib.v1.LiveTraceResult
+	(*KernelDatapath)(nil),         // 71: tinyfib.v1.KernelDatapath
+	(*LiveTraceRequest)(nil),       // 72: tinyfib.v1.LiveTraceRequest
 }
 var file_tinyfib_proto_depIdxs = []int32{
 	10, // 0: tinyfib.v1.ApplyRequest.options:type_name -> tinyfib.v1.PlanOptions
@@ -5362,70 +5443,74 @@ var file_tinyfib_proto_depIdxs = []int32{
 	19, // 18: tinyfib.v1.PolicyDecision.rule:type_name -> tinyfib.v1.PolicyRule
 	27, // 19: tinyfib.v1.Hop.rules:type_name -> tinyfib.v1.Matched
 	28, // 20: tinyfib.v1.Hop.sent:type_name -> tinyfib.v1.Sent
-	32, // 21: tinyfib.v1.MonitorResponse.drops:type_name -> tinyfib.v1.Drop
-	61, // 22: tinyfib.v1.MonitorResponse.left_out:type_name -> tinyfib.v1.MonitorResponse.LeftOutEntry
-	31, // 23: tinyfib.v1.MonitorResponse.coverage:type_name -> tinyfib.v1.Coverage
-	62, // 24: tinyfib.v1.Coverage.unwatched:type_name -> tinyfib.v1.Coverage.UnwatchedEntry
-	25, // 25: tinyfib.v1.Drop.policy:type_name -> tinyfib.v1.PolicyDecision
-	35, // 26: tinyfib.v1.DumpResponse.entries:type_name -> tinyfib.v1.DumpEntry
-	43, // 27: tinyfib.v1.AgentMessage.hello:type_name -> tinyfib.v1.Hello
-	44, // 28: tinyfib.v1.AgentMessage.report:type_name -> tinyfib.v1.Report
-	47, // 29: tinyfib.v1.AgentMessage.counters:type_name -> tinyfib.v1.Counters
-	41, // 30: tinyfib.v1.AgentMessage.new_flow:type_name -> tinyfib.v1.Flow
-	41, // 31: tinyfib.v1.AgentMessage.idle_flow:type_name -> tinyfib.v1.Flow
-	40, // 32: tinyfib.v1.AgentMessage.loads:type_name -> tinyfib.v1.Loads
-	46, // 33: tinyfib.v1.AgentMessage.claim:type_name -> tinyfib.v1.Claim
-	37, // 34: tinyfib.v1.AgentMessage.captures:type_name -> tinyfib.v1.Captures
-	39, // 35: tinyfib.v1.AgentMessage.reading:type_name -> tinyfib.v1.Reading
-	38, // 36: tinyfib.v1.Captures.captures:type_name -> tinyfib.v1.Capture
-	63, // 37: tinyfib.v1.Captures.left_out:type_name -> tinyfib.v1.Captures.LeftOutEntry
-	35, // 38: tinyfib.v1.Reading.entries:type_name -> tinyfib.v1.DumpEntry
-	64, // 39: tinyfib.v1.Loads.bits_per_second:type_name -> tinyfib.v1.Loads.BitsPerSecondEntry
-	41, // 40: tinyfib.v1.Memberships.joined:type_name -> tinyfib.v1.Flow
-	42, // 41: tinyfib.v1.Report.memberships:type_name -> tinyfib.v1.Memberships
-	45, // 42: tinyfib.v1.Report.miscabled:type_name -> tinyfib.v1.Miscabling
-	65, // 43: tinyfib.v1.Counters.dropped:type_name -> tinyfib.v1.Counters.DroppedEntry
-	66, // 44: tinyfib.v1.Counters.matched:type_name -> tinyfib.v1.Counters.MatchedEntry
-	67, // 45: tinyfib.v1.Counters.received_bytes:type_name -> tinyfib.v1.Counters.ReceivedBytesEntry
-	53, // 46: tinyfib.v1.PlannerMessage.update:type_name -> tinyfib.v1.Update
-	52, // 47: tinyfib.v1.PlannerMessage.counters_request:type_name -> tinyfib.v1.CountersRequest
-	51, // 48: tinyfib.v1.PlannerMessage.troubles:type_name -> tinyfib.v1.Troubles
-	49, // 49: tinyfib.v1.PlannerMessage.watch:type_name -> tinyfib.v1.Watch
-	50, // 50: tinyfib.v1.PlannerMessage.read_request:type_name -> tinyfib.v1.ReadRequest
-	68, // 51: tinyfib.v1.Troubles.links:type_name -> tinyfib.v1.Troubles.LinksEntry
-	56, // 52: tinyfib.v1.Update.ports:type_name -> tinyfib.v1.Port
-	57, // 53: tinyfib.v1.Update.added:type_name -> tinyfib.v1.Rule
-	54, // 54: tinyfib.v1.Update.added_paths:type_name -> tinyfib.v1.Paths
-	55, // 55: tinyfib.v1.Paths.paths:type_name -> tinyfib.v1.Path
-	58, // 56: tinyfib.v1.Rule.match:type_name -> tinyfib.v1.Condition
-	59, // 57: tinyfib.v1.Rule.actions:type_name -> tinyfib.v1.Action
-	0,  // 58: tinyfib.v1.Planner.Apply:input_type -> tinyfib.v1.ApplyRequest
-	1,  // 59: tinyfib.v1.Planner.Rollback:input_type -> tinyfib.v1.RollbackRequest
-	3,  // 60: tinyfib.v1.Planner.PutEndpoint:input_type -> tinyfib.v1.PutEndpointRequest
-	5,  // 61: tinyfib.v1.Planner.DeleteEndpoint:input_type -> tinyfib.v1.DeleteEndpointRequest
-	7,  // 62: tinyfib.v1.Planner.ListEndpoints:input_type -> tinyfib.v1.ListEndpointsRequest
-	16, // 63: tinyfib.v1.Planner.Status:input_type -> tinyfib.v1.StatusRequest
-	23, // 64: tinyfib.v1.Planner.Trace:input_type -> tinyfib.v1.TraceRequest
-	12, // 65: tinyfib.v1.Planner.SetPower:input_type -> tinyfib.v1.SetPowerRequest
-	29, // 66: tinyfib.v1.Planner.Monitor:input_type -> tinyfib.v1.MonitorRequest
-	33, // 67: tinyfib.v1.Planner.Dump:input_type -> tinyfib.v1.DumpRequest
-	36, // 68: tinyfib.v1.Planner.Sync:input_type -> tinyfib.v1.AgentMessage
-	14, // 69: tinyfib.v1.Planner.Apply:output_type -> tinyfib.v1.ApplyResponse
-	14, // 70: tinyfib.v1.Planner.Rollback:output_type -> tinyfib.v1.ApplyResponse
-	4,  // 71: tinyfib.v1.Planner.PutEndpoint:output_type -> tinyfib.v1.PutEndpointResponse
-	6,  // 72: tinyfib.v1.Planner.DeleteEndpoint:output_type -> tinyfib.v1.DeleteEndpointResponse
-	8,  // 73: tinyfib.v1.Planner.ListEndpoints:output_type -> tinyfib.v1.ListEndpointsResponse
-	17, // 74: tinyfib.v1.Planner.Status:output_type -> tinyfib.v1.StatusResponse
-	24, // 75: tinyfib.v1.Planner.Trace:output_type -> tinyfib.v1.TraceResponse
-	13, // 76: tinyfib.v1.Planner.SetPower:output_type -> tinyfib.v1.SetPowerResponse
-	30, // 77: tinyfib.v1.Planner.Monitor:output_type -> tinyfib.v1.MonitorResponse
-	34, // 78: tinyfib.v1.Planner.Dump:output_type -> tinyfib.v1.DumpResponse
-	48, // 79: tinyfib.v1.Planner.Sync:output_type -> tinyfib.v1.PlannerMessage
-	69, // [69:80] is the sub-list for method output_type
-	58, // [58:69] is the sub-list for method input_type
-	58, // [58:58] is the sub-list for extension type_name
-	58, // [58:58] is the sub-list for extension extendee
-	0,  // [0:58] is the sub-list for field type_name
+	69, // 21: tinyfib.v1.Hop.live:type_name -> tinyfib.v1.LiveHop
+	32, // 22: tinyfib.v1.MonitorResponse.drops:type_name -> tinyfib.v1.Drop
+	61, // 23: tinyfib.v1.MonitorResponse.left_out:type_name -> tinyfib.v1.MonitorResponse.LeftOutEntry
+	31, // 24: tinyfib.v1.MonitorResponse.coverage:type_name -> tinyfib.v1.Coverage
+	62, // 25: tinyfib.v1.Coverage.unwatched:type_name -> tinyfib.v1.Coverage.UnwatchedEntry
+	25, // 26: tinyfib.v1.Drop.policy:type_name -> tinyfib.v1.PolicyDecision
+	35, // 27: tinyfib.v1.DumpResponse.entries:type_name -> tinyfib.v1.DumpEntry
+	43, // 28: tinyfib.v1.AgentMessage.hello:type_name -> tinyfib.v1.Hello
+	44, // 29: tinyfib.v1.AgentMessage.report:type_name -> tinyfib.v1.Report
+	47, // 30: tinyfib.v1.AgentMessage.counters:type_name -> tinyfib.v1.Counters
+	41, // 31: tinyfib.v1.AgentMessage.new_flow:type_name -> tinyfib.v1.Flow
+	41, // 32: tinyfib.v1.AgentMessage.idle_flow:type_name -> tinyfib.v1.Flow
+	40, // 33: tinyfib.v1.AgentMessage.loads:type_name -> tinyfib.v1.Loads
+	46, // 34: tinyfib.v1.AgentMessage.claim:type_name -> tinyfib.v1.Claim
+	37, // 35: tinyfib.v1.AgentMessage.captures:type_name -> tinyfib.v1.Captures
+	39, // 36: tinyfib.v1.AgentMessage.reading:type_name -> tinyfib.v1.Reading
+	70, // 37: tinyfib.v1.AgentMessage.live_trace:type_name -> tinyfib.v1.LiveTraceResult
+	38, // 38: tinyfib.v1.Captures.captures:type_name -> tinyfib.v1.Capture
+	63, // 39: tinyfib.v1.Captures.left_out:type_name -> tinyfib.v1.Captures.LeftOutEntry
+	35, // 40: tinyfib.v1.Reading.entries:type_name -> tinyfib.v1.DumpEntry
+	64, // 41: tinyfib.v1.Loads.bits_per_second:type_name -> tinyfib.v1.Loads.BitsPerSecondEntry
+	41, // 42: tinyfib.v1.Memberships.joined:type_name -> tinyfib.v1.Flow
+	42, // 43: tinyfib.v1.Report.memberships:type_name -> tinyfib.v1.Memberships
+	45, // 44: tinyfib.v1.Report.miscabled:type_name -> tinyfib.v1.Miscabling
+	65, // 45: tinyfib.v1.Counters.dropped:type_name -> tinyfib.v1.Counters.DroppedEntry
+	66, // 46: tinyfib.v1.Counters.matched:type_name -> tinyfib.v1.Counters.MatchedEntry
+	67, // 47: tinyfib.v1.Counters.received_bytes:type_name -> tinyfib.v1.Counters.ReceivedBytesEntry
+	71, // 48: tinyfib.v1.Counters.kernel_datapath:type_name -> tinyfib.v1.KernelDatapath
+	53, // 49: tinyfib.v1.PlannerMessage.update:type_name -> tinyfib.v1.Update
+	52, // 50: tinyfib.v1.PlannerMessage.counters_request:type_name -> tinyfib.v1.CountersRequest
+	51, // 51: tinyfib.v1.PlannerMessage.troubles:type_name -> tinyfib.v1.Troubles
+	49, // 52: tinyfib.v1.PlannerMessage.watch:type_name -> tinyfib.v1.Watch
+	50, // 53: tinyfib.v1.PlannerMessage.read_request:type_name -> tinyfib.v1.ReadRequest
+	72, // 54: tinyfib.v1.PlannerMessage.live_trace:type_name -> tinyfib.v1.LiveTraceRequest
+	68, // 55: tinyfib.v1.Troubles.links:type_name -> tinyfib.v1.Troubles.LinksEntry
+	56, // 56: tinyfib.v1.Update.ports:type_name -> tinyfib.v1.Port
+	57, // 57: tinyfib.v1.Update.added:type_name -> tinyfib.v1.Rule
+	54, // 58: tinyfib.v1.Update.added_paths:type_name -> tinyfib.v1.Paths
+	55, // 59: tinyfib.v1.Paths.paths:type_name -> tinyfib.v1.Path
+	58, // 60: tinyfib.v1.Rule.match:type_name -> tinyfib.v1.Condition
+	59, // 61: tinyfib.v1.Rule.actions:type_name -> tinyfib.v1.Action
+	0,  // 62: tinyfib.v1.Planner.Apply:input_type -> tinyfib.v1.ApplyRequest
+	1,  // 63: tinyfib.v1.Planner.Rollback:input_type -> tinyfib.v1.RollbackRequest
+	3,  // 64: tinyfib.v1.Planner.PutEndpoint:input_type -> tinyfib.v1.PutEndpointRequest
+	5,  // 65: tinyfib.v1.Planner.DeleteEndpoint:input_type -> tinyfib.v1.DeleteEndpointRequest
+	7,  // 66: tinyfib.v1.Planner.ListEndpoints:input_type -> tinyfib.v1.ListEndpointsRequest
+	16, // 67: tinyfib.v1.Planner.Status:input_type -> tinyfib.v1.StatusRequest
+	23, // 68: tinyfib.v1.Planner.Trace:input_type -> tinyfib.v1.TraceRequest
+	12, // 69: tinyfib.v1.Planner.SetPower:input_type -> tinyfib.v1.SetPowerRequest
+	29, // 70: tinyfib.v1.Planner.Monitor:input_type -> tinyfib.v1.MonitorRequest
+	33, // 71: tinyfib.v1.Planner.Dump:input_type -> tinyfib.v1.DumpRequest
+	36, // 72: tinyfib.v1.Planner.Sync:input_type -> tinyfib.v1.AgentMessage
+	14, // 73: tinyfib.v1.Planner.Apply:output_type -> tinyfib.v1.ApplyResponse
+	14, // 74: tinyfib.v1.Planner.Rollback:output_type -> tinyfib.v1.ApplyResponse
+	4,  // 75: tinyfib.v1.Planner.PutEndpoint:output_type -> tinyfib.v1.PutEndpointResponse
+	6,  // 76: tinyfib.v1.Planner.DeleteEndpoint:output_type -> tinyfib.v1.DeleteEndpointResponse
+	8,  // 77: tinyfib.v1.Planner.ListEndpoints:output_type -> tinyfib.v1.ListEndpointsResponse
+	17, // 78: tinyfib.v1.Planner.Status:output_type -> tinyfib.v1.StatusResponse
+	24, // 79: tinyfib.v1.Planner.Trace:output_type -> tinyfib.v1.TraceResponse
+	13, // 80: tinyfib.v1.Planner.SetPower:output_type -> tinyfib.v1.SetPowerResponse
+	30, // 81: tinyfib.v1.Planner.Monitor:output_type -> tinyfib.v1.MonitorResponse
+	34, // 82: tinyfib.v1.Planner.Dump:output_type -> tinyfib.v1.DumpResponse
+	48, // 83: tinyfib.v1.Planner.Sync:output_type -> tinyfib.v1.PlannerMessage
+	73, // [73:84] is the sub-list for method output_type
+	62, // [62:73] is the sub-list for method input_type
+	62, // [62:62] is the sub-list for extension type_name
+	62, // [62:62] is the sub-list for extension extendee
+	0,  // [0:62] is the sub-list for field type_name
 }
 
 func init() { file_tinyfib_proto_init() }
@@ -5433,6 +5518,7 @@ func file_tinyfib_proto_init() {
 	if File_tinyfib_proto != nil {
 		return
 	}
+	file_diagnostics_proto_init()
 	file_tinyfib_proto_msgTypes[10].OneofWrappers = []any{}
 	file_tinyfib_proto_msgTypes[35].OneofWrappers = []any{}
 	file_tinyfib_proto_msgTypes[36].OneofWrappers = []any{
@@ -5445,6 +5531,7 @@ func file_tinyfib_proto_init() {
 		(*AgentMessage_Claim)(nil),
 		(*AgentMessage_Captures)(nil),
 		(*AgentMessage_Reading)(nil),
+		(*AgentMessage_LiveTrace)(nil),
 	}
 	file_tinyfib_proto_msgTypes[48].OneofWrappers = []any{
 		(*PlannerMessage_Update)(nil),
@@ -5452,6 +5539,7 @@ func file_tinyfib_proto_init() {
 		(*PlannerMessage_Troubles)(nil),
 		(*PlannerMessage_Watch)(nil),
 		(*PlannerMessage_ReadRequest)(nil),
+		(*PlannerMessage_LiveTrace)(nil),
 	}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
