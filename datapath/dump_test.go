@@ -12,7 +12,6 @@ import (
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/flow"
 	"github.com/tinyfib/tinyfib/internal/model/inspect"
-	"github.com/tinyfib/tinyfib/internal/testutil/seeded"
 	"github.com/tinyfib/tinyfib/internal/testutil/testenv"
 	"github.com/tinyfib/tinyfib/internal/testutil/testframes"
 )
@@ -54,7 +53,7 @@ func anyRule(t *rapid.T, table flow.Table, n int) (rule flow.Rule, actions strin
 }
 
 func TestDecodingGivesBackTheRules(t *testing.T) {
-	seeded.Check(t, func(t *rapid.T) {
+	testenv.Property(t, func(t *rapid.T) {
 		table := rapid.SampledFrom([]flow.Table{flow.TableForward, flow.TableRoute, flow.TableSpread, flow.TableResolve, flow.TableFlow, flow.TableDeliver}).Draw(t, "table")
 		var rules []flow.Rule
 		var want, got []string
@@ -79,7 +78,7 @@ func TestDecodingGivesBackTheRules(t *testing.T) {
 
 func TestDecodingSurvivesAnyDamage(t *testing.T) {
 	l := newLayout(testframes.New(t, "h1").Rules, threeDevices, nil, 0)
-	seeded.Check(t, func(t *rapid.T) {
+	testenv.Property(t, func(t *rapid.T) {
 		// The offsets and the sizes are at the front.
 		place := rapid.OneOf(rapid.IntRange(0, sizeOf[fastpathBank]()), rapid.IntRange(0, len(l.bytes)-1))
 		bank := slices.Clone(l.bytes)

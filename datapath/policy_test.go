@@ -11,7 +11,7 @@ import (
 
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/flow"
-	"github.com/tinyfib/tinyfib/internal/base/textfile"
+	"github.com/tinyfib/tinyfib/internal/base/userfile"
 	"github.com/tinyfib/tinyfib/internal/compile/plan"
 	"github.com/tinyfib/tinyfib/internal/model/classbench"
 	"github.com/tinyfib/tinyfib/internal/model/frames"
@@ -133,8 +133,8 @@ func TestClassifierFindsTheFirstMatchOfALinearScan(t *testing.T) {
 
 // classBench returns a set with its trace, or with headers from within its rules.
 func classBench(t *testing.T, set string) (filters []classbench.Rule, headers []classbench.Header) {
-	read := func(name string) *textfile.File {
-		file, err := textfile.Read(testenv.Data(t, filepath.Join("classbench", name)))
+	read := func(name string) *userfile.File {
+		file, err := userfile.Read(testenv.Data(t, filepath.Join("classbench", name)))
 		testenv.Check(t, err)
 		return file
 	}

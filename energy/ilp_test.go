@@ -15,7 +15,6 @@ import (
 
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/internal/base/milp"
-	"github.com/tinyfib/tinyfib/internal/testutil/seeded"
 	"github.com/tinyfib/tinyfib/internal/testutil/testenv"
 	"github.com/tinyfib/tinyfib/wildcard"
 )
@@ -118,7 +117,7 @@ func (c checker) bruteForce() int {
 
 func TestProgramsAgreeWithBruteForce(t *testing.T) {
 	testenv.Need(t, milp.Installed())
-	seeded.CheckFew(t, 30, func(t *rapid.T) {
+	testenv.PropertyFew(t, 30, func(t *rapid.T) {
 		c := drawCase(t, 4, 4, 6)
 		c.opt.Method = rapid.SampledFrom([]Method{ILPDefault, ILPMulti}).Draw(t, "method")
 		want := c.bruteForce()

@@ -10,7 +10,7 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/tinyfib/tinyfib/fabric"
-	"github.com/tinyfib/tinyfib/internal/testutil/seeded"
+	"github.com/tinyfib/tinyfib/internal/testutil/testenv"
 	"github.com/tinyfib/tinyfib/wildcard/compress"
 )
 
@@ -70,7 +70,7 @@ func drawDemands(t *rapid.T, terminals []fabric.NodeID, most int) (demands []fab
 
 func TestEveryPlanKeepsItsLimits(t *testing.T) {
 	const effort = 0.1
-	seeded.Check(t, func(t *rapid.T) {
+	testenv.Property(t, func(t *rapid.T) {
 		c := drawCase(t, 6, 9, 16)
 		c.opt.Method = rapid.SampledFrom([]Method{Best, Best, Paper}).Draw(t, "method")
 		c.opt.Compressor = rapid.SampledFrom([]compress.Method{"", compress.Direction, compress.Greedy, compress.Default}).Draw(t, "compressor")
@@ -102,7 +102,7 @@ func TestEveryPlanKeepsItsLimits(t *testing.T) {
 }
 
 func TestEveryDayKeepsItsLimits(t *testing.T) {
-	seeded.CheckFew(t, 20, func(t *rapid.T) {
+	testenv.PropertyFew(t, 20, func(t *rapid.T) {
 		c := drawCase(t, 5, 7, 9)
 		c.opt.Method = rapid.SampledFrom([]Method{Best, Best, Paper}).Draw(t, "method")
 		periods := make([][]fabric.Demand, 3)

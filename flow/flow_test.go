@@ -9,12 +9,12 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/tinyfib/tinyfib/fabric"
-	"github.com/tinyfib/tinyfib/internal/testutil/seeded"
+	"github.com/tinyfib/tinyfib/internal/testutil/testenv"
 )
 
 func TestIndexFindsWhatALinearScanFinds(t *testing.T) {
 	small := rapid.Uint64Range(0, 7)
-	seeded.Check(t, func(t *rapid.T) {
+	testenv.Property(t, func(t *rapid.T) {
 		var rules []Rule
 		for _, priority := range rapid.SliceOfDistinct(rapid.Uint16(), rapid.ID).Draw(t, "priorities") {
 			rule := Rule{Priority: priority}

@@ -16,7 +16,7 @@ import (
 	"github.com/tinyfib/tinyfib/internal/model/frames"
 	"github.com/tinyfib/tinyfib/internal/pipeline/level0"
 	"github.com/tinyfib/tinyfib/internal/pipeline/verify"
-	"github.com/tinyfib/tinyfib/internal/testutil/seeded"
+	"github.com/tinyfib/tinyfib/internal/testutil/testenv"
 	"github.com/tinyfib/tinyfib/internal/testutil/testfabric"
 )
 
@@ -140,7 +140,7 @@ func cabled(f *fabric.Fabric, from, to fabric.NodeID) bool {
 }
 
 func TestFramesReachExactlyWhomTheyShould(t *testing.T) {
-	seeded.Check(t, func(t *rapid.T) {
+	testenv.Property(t, func(t *rapid.T) {
 		f := randomFabric(t)
 		w := build(t, f, Options{
 			Method: rapid.SampledFrom([]Method{Best, Greedy}).Draw(t, "method"), Paths: rapid.IntRange(0, 2).Draw(t, "paths"), Spread: rapid.Bool().Draw(t, "spread"),
@@ -189,7 +189,7 @@ func TestFramesReachExactlyWhomTheyShould(t *testing.T) {
 
 // Cables, hosts and placement all change; the endpoints' names, networks and addresses do not.
 func TestCachedLabelsSurviveAnyChange(t *testing.T) {
-	seeded.Check(t, func(t *rapid.T) {
+	testenv.Property(t, func(t *rapid.T) {
 		before := build(t, randomFabric(t), Options{}, nil)
 		between := build(t, randomFabric(t), Options{}, before.stored())
 		after := build(t, randomFabric(t), Options{}, between.stored())

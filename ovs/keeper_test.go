@@ -15,7 +15,6 @@ import (
 	"github.com/tinyfib/tinyfib/flow"
 	"github.com/tinyfib/tinyfib/internal/linux/ovsd"
 	"github.com/tinyfib/tinyfib/internal/model/inspect"
-	"github.com/tinyfib/tinyfib/internal/testutil/seeded"
 	"github.com/tinyfib/tinyfib/internal/testutil/testenv"
 	"github.com/tinyfib/tinyfib/internal/testutil/testframes"
 )
@@ -44,7 +43,7 @@ func TestLedgerAgreesWithStartingAfresh(t *testing.T) {
 		return flow.Rule{Table: flow.TablePolicy, Actions: []flow.Action{flow.Drop(flow.Denied)}, Match: flow.All(
 			flow.Is(flow.EthType, flow.TypeIPv4), flow.Is(flow.IPProto, flow.ProtoTCP), flow.Between(flow.DstPort, fabric.PortRange{First: 1, Last: uint16(n)}))}
 	})
-	seeded.Check(t, func(t *rapid.T) {
+	testenv.Property(t, func(t *rapid.T) {
 		l, bridge := newLedger(), map[uint64]bool{}
 		for _, rules := range rapid.SliceOf(rapid.SliceOf(anyRule)).Draw(t, "lists") {
 			gone, come := l.update(rules)

@@ -8,8 +8,8 @@ import (
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/flow"
 	"github.com/tinyfib/tinyfib/internal/compile/plan"
+	"github.com/tinyfib/tinyfib/internal/control/rpc"
 	"github.com/tinyfib/tinyfib/internal/model/cabling"
-	"github.com/tinyfib/tinyfib/internal/model/guest"
 	"github.com/tinyfib/tinyfib/internal/pipeline/level0"
 )
 
@@ -19,7 +19,7 @@ type applied struct {
 	// hosts is the plan's level 0, with broadcast kept off the links of avoided.
 	hosts   *level0.Plan
 	avoided []int
-	names   guest.Reader
+	names   rpc.EndpointReader
 	plugs   cabling.Index
 	options *api.PlanOptions
 	// dynamic tells, by endpoint, those that the API has added from those of the file.
@@ -74,42 +74,6 @@ func (a *applied) endpoint(name string) int {
 		}
 	}
 	return -1
-}
-
-// own returns what a node should hold when no rollout is under way, and whether the fabric has the node.
-func (a *applied) own(node string, seen sightings) (pipeline flow.Pipeline, known bool) {
-	id, known := a.node(node)
-	if !known {
-		return pipeline, false
-	}
-	pipeline = a.hosts.Live(id, seen.in(a.Fabric))
-	for i, port := range pipeline.Ports {
-		if plug := a.plugs.At(id, port.Number); plug != nil {
-			_, pipeline.Ports[i].Asleep = slices.BinarySearch(a.asleep, plug.Arc/2)
-		}
-	}
-	if len(a.stale) > 0 {
-		a.withhold(id, &pipeline)
-	}
-	pipeline.Rules = a.narrow(id, pipeline.Rules)
-	return pipeline, true
-}
-
-// narrow changes rules in place, so that a switch forwards only the frames that they are meant for.
-func (a *applied) narrow(node fabric.NodeID, rules []flow.Rule) []flow.Rule {
-	if a.Fabric.Nodes[node].Role != fabric.Switch {
-		return rules
-	}
-	if a.clearing {
-		rules = slices.DeleteFunc(rules, level0.IsSchemeRule)
-	}
-	for i, rule := range rules {
-		if a.traffic == nil && level0.IsSchemeRule(rule) {
-			rule = level0.InEpoch(rule, a.Power.Epoch)
-		}
-		rules[i] = level0.WithoutLLDP(rule)
-	}
-	return rules
 }
 
 // flowRules returns a node's rules for flows, and their revision.

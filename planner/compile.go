@@ -11,7 +11,6 @@ import (
 	"github.com/tinyfib/tinyfib/internal/compile/plan"
 	"github.com/tinyfib/tinyfib/internal/control/rpc"
 	"github.com/tinyfib/tinyfib/internal/model/cabling"
-	"github.com/tinyfib/tinyfib/internal/model/guest"
 )
 
 // maxPeerings bounds level 0: the sum, over all hosts, of the endpoints in the host's networks.
@@ -37,7 +36,7 @@ func (s *server) compile(ctx context.Context, f *fabric.Fabric, opt plan.Options
 		return nil, nil, err
 	}
 	a := &applied{
-		Plan: compiled, options: compiled.Options, names: guest.NewReader(f), plugs: cabling.New(f), dynamic: make([]bool, len(f.Endpoints)),
+		Plan: compiled, options: compiled.Options, names: rpc.NewEndpointReader(f), plugs: cabling.New(f), dynamic: make([]bool, len(f.Endpoints)),
 		asleep: betweenSwitches(f, linksNamed(f, progress.Asleep)), avoided: linksNamed(f, progress.Avoided),
 		keptAwake: progress.KeptAwake && compiled.Day != nil, clearing: progress.Clearing,
 	}

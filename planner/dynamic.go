@@ -5,7 +5,7 @@ import (
 	"slices"
 
 	"github.com/tinyfib/tinyfib/fabric"
-	"github.com/tinyfib/tinyfib/internal/model/guest"
+	"github.com/tinyfib/tinyfib/internal/control/rpc"
 	"github.com/tinyfib/tinyfib/topology"
 )
 
@@ -27,7 +27,7 @@ func (a *applied) keepDynamic(f *fabric.Fabric, also []string) error {
 	if a == nil || !slices.Contains(a.dynamic, true) && also == nil {
 		return nil
 	}
-	listed, reader := map[string]bool{}, guest.NewReader(f)
+	listed, reader := map[string]bool{}, rpc.NewEndpointReader(f)
 	for _, endpoint := range f.Endpoints {
 		listed[endpoint.Name] = true
 	}
@@ -36,7 +36,7 @@ func (a *applied) keepDynamic(f *fabric.Fabric, also []string) error {
 		endpoint := &a.Fabric.Endpoints[i]
 		if _, named := slices.BinarySearch(also, endpoint.Name); (a.dynamic[i] || named) && !listed[endpoint.Name] {
 			var kept fabric.Endpoint
-			kept, err = reader.Read(guest.Message(a.Fabric, endpoint))
+			kept, err = reader.Read(rpc.EncodeEndpoint(a.Fabric, endpoint))
 			f.Endpoints = append(f.Endpoints, kept)
 		}
 	}

@@ -12,8 +12,6 @@ import (
 
 	"github.com/tinyfib/tinyfib/api"
 	"github.com/tinyfib/tinyfib/fabric"
-	"github.com/tinyfib/tinyfib/flow"
-	"github.com/tinyfib/tinyfib/internal/control/rpc"
 	"github.com/tinyfib/tinyfib/internal/control/store"
 	"github.com/tinyfib/tinyfib/internal/model/guest"
 )
@@ -144,64 +142,4 @@ func (s *server) commitEdit(next *applied, e edit, name string, put *api.Endpoin
 	}
 	s.publish(g, changed)
 	return nil
-}
-
-// news returns how the edit changes each node that it concerns, or nil for all.
-func (e edit) news(old, next *generation) map[fabric.NodeID]news {
-	if next.applied.rollout != nil {
-		return nil
-	}
-	changed := map[fabric.NodeID]news{}
-	// These make rules that several endpoints share.
-	shared := next.applied.options.GetSpread()
-	var ends, nodes []fabric.NodeID
-	var networks []fabric.NetworkID
-	for g, endpoint := range map[*generation]*fabric.Endpoint{old: e.before, next: e.after} {
-		if endpoint != nil {
-			shared = shared || len(endpoint.Virtual) > 0
-			ends, nodes, networks = append(ends, endpoint.Node), append(nodes, g.applied.hosts.NodesOf(endpoint.Network)...), append(networks, endpoint.Network)
-		}
-	}
-	slices.Sort(ends)
-	slices.Sort(nodes)
-	ends, nodes = slices.Compact(ends), slices.Compact(nodes)
-	for _, node := range nodes {
-		if shared {
-			changed[node] = news{whole: true}
-			continue
-		}
-		var before, after flow.Pipeline
-		others := ends
-		if slices.Contains(ends, node) {
-			before, after, others = old.within(node, networks), next.within(node, networks), nodes
-		} else {
-			before.Rules, after.Rules = old.peerRules(node, e.before, e.index), next.peerRules(node, e.after, e.index)
-		}
-		for _, other := range others {
-			switch was, is := old.applied.hosts.ShareNetwork(node, other), next.applied.hosts.ShareNetwork(node, other); {
-			case was && !is:
-				before.Paths = append(before.Paths, old.applied.hosts.PathsTo(node, other)...)
-			case is && !was:
-				after.Paths = append(after.Paths, next.applied.hosts.PathsTo(node, other)...)
-			}
-		}
-		changed[node] = news{delta: rpc.Diff(before, after), ports: after.Ports, unhurried: e.before == nil && after.Ports == nil}
-	}
-	return changed
-}
-
-// within returns a node's ports, and its rules but for those about other networks than some.
-func (g *generation) within(node fabric.NodeID, networks []fabric.NetworkID) flow.Pipeline {
-	a := *g.applied
-	a.hosts = a.hosts.Within(node, networks)
-	part, _ := a.own(a.name(node), g.sightings)
-	return part
-}
-
-// peerRules returns what a node holds for an endpoint of another, which may be nil.
-func (g *generation) peerRules(node fabric.NodeID, endpoint *fabric.Endpoint, index int) []flow.Rule {
-	if endpoint == nil || !g.applied.hosts.InNetwork(node, endpoint.Network) {
-		return nil
-	}
-	return g.applied.hosts.PeerRules(node, index, g.in(g.applied.Fabric).IsUp(endpoint))
 }

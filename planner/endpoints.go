@@ -12,7 +12,7 @@ import (
 
 	"github.com/tinyfib/tinyfib/api"
 	"github.com/tinyfib/tinyfib/fabric"
-	"github.com/tinyfib/tinyfib/internal/model/guest"
+	"github.com/tinyfib/tinyfib/internal/control/rpc"
 )
 
 // readyPatience is how long an endpoint's readiness waits for a node of its network that is connected but slow.
@@ -42,7 +42,7 @@ func (s *server) editEndpoint(ctx context.Context, name string, put *api.Endpoin
 		return nil, refusal(ctx, err)
 	}
 	if e.after != nil {
-		put = guest.Message(e.fabric, e.after)
+		put = rpc.EncodeEndpoint(e.fabric, e.after)
 	}
 	if reflect.DeepEqual(e.before, e.after) {
 		return put, nil
@@ -120,7 +120,7 @@ func (s *server) ListEndpoints(ctx context.Context, request *connect.Request[api
 		if !fits(request.Msg.GetName(), e.Name) || !fits(request.Msg.GetNode(), a.name(e.Node)) || !fits(request.Msg.GetNetwork(), f.Networks[e.Network].Name) {
 			continue
 		}
-		entry := &api.EndpointStatus{Endpoint: guest.Message(f, e), Dynamic: a.dynamic[i], Up: status.IsUp(e)}
+		entry := &api.EndpointStatus{Endpoint: rpc.EncodeEndpoint(f, e), Dynamic: a.dynamic[i], Up: status.IsUp(e)}
 		entry.Ready = entry.GetUp() && s.isKnownEverywhere(a, e)
 		for _, addr := range e.Virtual {
 			if holder, held := a.hosts.Holders(e.Network, status)[addr]; held && holder == i {

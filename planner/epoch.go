@@ -6,7 +6,6 @@ import (
 	"slices"
 
 	"github.com/tinyfib/tinyfib/fabric"
-	"github.com/tinyfib/tinyfib/flow"
 	"github.com/tinyfib/tinyfib/internal/compile/plan"
 	"github.com/tinyfib/tinyfib/internal/pipeline/level0"
 )
@@ -32,29 +31,6 @@ func (a *applied) leaveEpoch(ctx context.Context, before *applied, past *level0.
 			table.Switch, table.Rules, table.TableSize)}, nil
 	}
 	return nil, nil
-}
-
-// turn is a rule of a switch that forwards by label, in terms that hold in any fabric.
-type turn struct {
-	match string
-	// port is the interface that it sends to, and next the node behind that.
-	port, next string
-	onward     bool
-}
-
-func (a *applied) turns(node fabric.NodeID) (turns []turn) {
-	for _, rule := range a.Table(node) {
-		if !level0.IsSchemeRule(rule) {
-			continue
-		}
-		t := turn{match: flow.Rule{Match: rule.Match}.String()}
-		if action := rule.Actions[0]; action.Op == flow.OpOutput {
-			plug := a.plugs.At(node, fabric.Port(action.Arg))
-			t.port, t.next, t.onward = plug.Near.Interface, a.name(plug.Far.Node), a.Fabric.Nodes[plug.Far.Node].Role == fabric.Switch
-		}
-		turns = append(turns, t)
-	}
-	return turns
 }
 
 func (a *applied) cableNames(node fabric.NodeID) (names []string) {

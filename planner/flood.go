@@ -5,10 +5,8 @@ import (
 	"slices"
 	"time"
 
-	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/flow"
 	"github.com/tinyfib/tinyfib/internal/base/unionfind"
-	"github.com/tinyfib/tinyfib/internal/pipeline/level0"
 )
 
 // branch is a link between switches that some switch may be flooding over.
@@ -23,37 +21,6 @@ type branch struct {
 
 // noLink is the index of a link that the fabric does not have.
 const noLink = -1
-
-// tree returns the links that the plan floods over, with their indexes.
-func (a *applied) tree() map[branch]int {
-	tree := map[branch]int{}
-	for id, node := range a.Fabric.Nodes {
-		if node.Role != fabric.Switch {
-			continue
-		}
-		rules := a.hosts.Table(fabric.NodeID(id))
-		at := slices.IndexFunc(rules, level0.IsFloodRule)
-		for i := 0; at >= 0 && i < len(rules[at].Actions); i++ {
-			if link, ok := a.outputLink(fabric.NodeID(id), rules[at].Actions[i]); ok {
-				ends := a.Fabric.Links[link]
-				tree[branch{linkName(a.Fabric, link), [2]string{a.Fabric.Nodes[ends.A.Node].Name, a.Fabric.Nodes[ends.B.Node].Name}}] = link
-			}
-		}
-	}
-	return tree
-}
-
-// outputLink returns the link between switches that an action sends to.
-func (a *applied) outputLink(node fabric.NodeID, action flow.Action) (link int, ok bool) {
-	if action.Op != flow.OpOutput {
-		return 0, false
-	}
-	plug := a.plugs.At(node, fabric.Port(action.Arg))
-	if plug == nil {
-		return 0, false
-	}
-	return plug.Arc / 2, a.Fabric.JoinsSwitches(a.Fabric.Links[plug.Arc/2])
-}
 
 // growFrom adds as much of the plan's tree to a forest as closes no ring, and withholds the rest.
 func (a *applied) growFrom(forest []branch) {
@@ -87,36 +54,6 @@ func (a *applied) growFrom(forest []branch) {
 		} else {
 			a.withheld = append(a.withheld, tree[b])
 		}
-	}
-}
-
-// withhold keeps a switch from flooding over the links that must wait.
-func (a *applied) withhold(node fabric.NodeID, pipeline *flow.Pipeline) {
-	discard := []flow.Action{flow.Drop(flow.PortDown)}
-	if at := slices.IndexFunc(pipeline.Rules, level0.IsFloodRule); at >= 0 {
-		pipeline.Rules[at].Actions = slices.DeleteFunc(slices.Clone(pipeline.Rules[at].Actions), func(action flow.Action) bool {
-			link, ok := a.outputLink(node, action)
-			_, withheld := slices.BinarySearch(a.withheld, link)
-			return ok && withheld
-		})
-		if len(pipeline.Rules[at].Actions) == 0 {
-			pipeline.Rules[at].Actions = discard
-		}
-		return
-	}
-	// A switch that has left the tree must not take a late neighbour's broadcasts for unicast frames.
-	held := 0
-	for _, rule := range pipeline.Rules {
-		if rule.Table == flow.TableForward {
-			held++
-		}
-	}
-	wasInTree := false
-	for b := range a.stale {
-		wasInTree = wasInTree || slices.Contains(b.Ends[:], a.Fabric.Nodes[node].Name)
-	}
-	if wasInTree && a.Fabric.Nodes[node].Role == fabric.Switch && (pipeline.TableSize == 0 || held < pipeline.TableSize) {
-		pipeline.Rules = append(pipeline.Rules, level0.FloodRule(discard))
 	}
 }
 

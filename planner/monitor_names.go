@@ -9,7 +9,6 @@ import (
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/flow"
 	"github.com/tinyfib/tinyfib/internal/model/frames"
-	"github.com/tinyfib/tinyfib/internal/model/frames/headers"
 )
 
 // directory tells whose a dropped frame is. Endpoints are by index.
@@ -60,7 +59,7 @@ func (d *directory) describe(c nodeCapture, endpoints []string) (_ *api.Drop, co
 		}
 	}
 	var to []int
-	if h := headers.Read(c.GetFrame()); h.SrcMAC != "" {
+	if h := frames.ReadHeaders(c.GetFrame()); h.SrcMAC != "" {
 		if from == nil {
 			from = d.either(h.SrcIP, frames.Src(c.GetFrame()), nil)
 		}

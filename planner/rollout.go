@@ -6,10 +6,8 @@ import (
 	"time"
 
 	"github.com/tinyfib/tinyfib/fabric"
-	"github.com/tinyfib/tinyfib/flow"
 	"github.com/tinyfib/tinyfib/internal/compile/plan"
 	"github.com/tinyfib/tinyfib/internal/model/cabling"
-	"github.com/tinyfib/tinyfib/internal/pipeline/level0"
 )
 
 // A rollout leaves a node behind once no node has caught up for so long: if the agents of those that are
@@ -44,65 +42,6 @@ type pace struct {
 	laggards   int
 	// progressed is when there last were fewer laggards than before.
 	progressed time.Time
-}
-
-// pipeline returns what a node should hold, and whether the fabric, which may be nil, has the node.
-func (a *applied) pipeline(node string, seen sightings) (flow.Pipeline, bool) {
-	if a == nil || a.rollout == nil {
-		return a.own(node, seen)
-	}
-	leading, trailing := a, a.rollout.from
-	if a.rollout.preparing {
-		leading, trailing = trailing, leading
-	}
-	pipeline, known := leading.own(node, seen)
-	theirs, alsoKnown := trailing.own(node, seen)
-	if !known {
-		pipeline.TableSize = theirs.TableSize
-	}
-	carry(&pipeline, theirs, func(endpoint string) bool {
-		mine, other := leading.localEndpoint(node, endpoint), trailing.localEndpoint(node, endpoint)
-		return mine.MAC == other.MAC && leading.Fabric.Networks[mine.Network].Name == trailing.Fabric.Networks[other.Network].Name
-	})
-	return pipeline, known || alsoKnown
-}
-
-// localEndpoint finds one that a node is known to have.
-func (a *applied) localEndpoint(node, name string) *fabric.Endpoint {
-	id, _ := a.node(node)
-	local := a.hosts.Local(id)
-	return &a.Fabric.Endpoints[local[slices.IndexFunc(local, func(i int) bool { return a.Fabric.Endpoints[i].Name == name })]]
-}
-
-// carry adds to a pipeline what it takes to forward and deliver the labels of another. It delivers only to
-// the endpoints that both have, and that are the same.
-func carry(pipeline *flow.Pipeline, other flow.Pipeline, same func(endpoint string) bool) {
-	numbers, added := map[fabric.Port]fabric.Port{}, map[fabric.Port]bool{}
-	for _, port := range other.Ports {
-		switch at := slices.IndexFunc(pipeline.Ports, func(own flow.Port) bool { return own.Interface == port.Interface }); {
-		case at >= 0 && pipeline.Ports[at].Endpoint == port.Endpoint && (port.Endpoint == "" || same(port.Endpoint)):
-			numbers[port.Number] = pipeline.Ports[at].Number
-		case at < 0 && port.Link != 0:
-			wanted := port.Number
-			for slices.ContainsFunc(pipeline.Ports, func(own flow.Port) bool { return own.Number == port.Number }) {
-				port.Number++
-			}
-			numbers[wanted], added[port.Number], pipeline.Ports = port.Number, true, append(pipeline.Ports, port)
-		}
-	}
-	other.Rules = slices.DeleteFunc(other.Rules, func(r flow.Rule) bool {
-		return !level0.IsSchemeRule(r) && !isDelivery(r) && r.Actions[0] != flow.Goto(flow.TableDeliver)
-	})
-	for _, rule := range other.Renumber(numbers).Rules {
-		// A rule that takes a host's cable on to delivery is there already, unless the cable is new.
-		if in, byPort := rule.Match.Find(flow.InPort); !byPort || added[fabric.Port(in.Value.Lo)] {
-			pipeline.Rules = append(pipeline.Rules, rule)
-		}
-	}
-}
-
-func isDelivery(r flow.Rule) bool {
-	return r.Table == flow.TableDeliver && r.Actions[0].Op == flow.OpSetEthDst
 }
 
 // crowded returns a switch whose table cannot hold the labels of both fabrics.

@@ -1,7 +1,6 @@
 package planner
 
 import (
-	"encoding/json"
 	"maps"
 	"net/netip"
 	"slices"
@@ -9,9 +8,6 @@ import (
 
 	"github.com/tinyfib/tinyfib/api"
 	"github.com/tinyfib/tinyfib/fabric"
-	"github.com/tinyfib/tinyfib/flow"
-	"github.com/tinyfib/tinyfib/internal/control/rpc"
-	"github.com/tinyfib/tinyfib/internal/control/store"
 	"github.com/tinyfib/tinyfib/internal/pipeline/level0"
 )
 
@@ -95,55 +91,4 @@ func (s *server) commitSightings() error {
 		}
 	}
 	return nil
-}
-
-// seeing returns the generation after some reports and claims, what to store of it, and the nodes' news.
-func (g *generation) seeing(up map[string][]string, claims map[virtual]string) (_ *generation, change store.Change, changed map[fabric.NodeID]news) {
-	a, next := g.applied, &generation{g.number + 1, g.applied, sightings{up: map[string][]string{}, claimants: map[virtual]string{}}}
-	maps.Copy(next.up, g.up)
-	maps.Copy(next.claimants, g.claimants)
-	var nodes []fabric.NodeID
-	for name, endpoints := range up {
-		if id, known := a.node(name); known && !slices.Equal(g.up[name], endpoints) {
-			next.up[name], nodes = endpoints, append(nodes, id)
-			value, _ := json.Marshal(endpoints) // strings
-			change.Put(store.Up, name, value)
-		}
-	}
-	changed = map[fabric.NodeID]news{}
-	resend := func(network fabric.NetworkID) {
-		for _, node := range a.hosts.NodesOf(network) {
-			changed[node] = news{whole: true}
-		}
-	}
-	for v, claimant := range claims {
-		// An apply may have taken the network away since.
-		if network := slices.IndexFunc(a.Fabric.Networks, func(n fabric.Network) bool { return n.Name == v.network }); network >= 0 && g.claimants[v] != claimant {
-			next.claimants[v] = claimant
-			resend(fabric.NetworkID(network))
-			change.Put(store.Root, keyClaims, encodeClaims(next.claimants))
-		}
-	}
-	if a != nil && a.rollout != nil {
-		return next, change, nil
-	}
-	for _, node := range nodes {
-		wasUp, isUp := g.in(a.Fabric).IsUp, next.in(a.Fabric).IsUp
-		for _, i := range a.hosts.Local(node) {
-			switch e := &a.Fabric.Endpoints[i]; {
-			case wasUp(e) == isUp(e):
-			case len(e.Virtual) > 0:
-				resend(e.Network)
-			default:
-				for _, peer := range a.hosts.NodesOf(e.Network) {
-					before, after := flow.Pipeline{Rules: a.hosts.AnswerRules(peer, i)}, flow.Pipeline{}
-					if isUp(e) {
-						before, after = after, before
-					}
-					changed[peer] = changed[peer].then(news{delta: rpc.Diff(before, after)})
-				}
-			}
-		}
-	}
-	return next, change, changed
 }

@@ -10,8 +10,6 @@ import (
 
 	"github.com/tinyfib/tinyfib/api"
 	"github.com/tinyfib/tinyfib/fabric"
-	"github.com/tinyfib/tinyfib/flow"
-	"github.com/tinyfib/tinyfib/internal/control/rpc"
 )
 
 const (
@@ -21,28 +19,6 @@ const (
 	// portPatience is the longest that unhurried news waits.
 	portPatience = 150 * time.Millisecond
 )
-
-// news is how generations differ on one node.
-type news struct {
-	delta rpc.Delta
-	// ports is nil if they are the same.
-	ports []flow.Port
-	// whole is set if, after the delta, anything may have changed.
-	whole bool
-	// unhurried is set if it is of no use before an endpoint's port is up. It waits a little, to go with the news of that.
-	unhurried bool
-}
-
-// then uses both up.
-func (n news) then(next news) news {
-	if n.whole {
-		return n
-	}
-	if n.delta, n.whole = n.delta.Then(next.delta), next.whole; next.ports != nil {
-		n.ports = next.ports
-	}
-	return n
-}
 
 // session is one agent's stream. It has a goroutine of its own, and what is due to it is merged, so a slow
 // agent skips generations and holds up no one. No pipeline is kept for it: thousands would not fit.

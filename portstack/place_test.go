@@ -8,7 +8,7 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/tinyfib/tinyfib/fabric"
-	"github.com/tinyfib/tinyfib/internal/testutil/seeded"
+	"github.com/tinyfib/tinyfib/internal/testutil/testenv"
 )
 
 func TestFigure10(t *testing.T) {
@@ -74,7 +74,7 @@ func naiveCost(p *placer, route []hop, contacts []int) (cost float64) {
 }
 
 func TestPlacementIsTheOptimumOfEnumeration(t *testing.T) {
-	seeded.Check(t, func(t *rapid.T) {
+	testenv.Property(t, func(t *rapid.T) {
 		p, route := &placer{network: &network{arcs: []arc{{}}}}, []hop{{}}
 		length, twice := rapid.IntRange(0, 10).Draw(t, "length"), rapid.Bool().Draw(t, "out and back")
 		for i := range length {

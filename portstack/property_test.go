@@ -11,7 +11,7 @@ import (
 
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/internal/model/cabling"
-	"github.com/tinyfib/tinyfib/internal/testutil/seeded"
+	"github.com/tinyfib/tinyfib/internal/testutil/testenv"
 	"github.com/tinyfib/tinyfib/portstack"
 )
 
@@ -248,7 +248,7 @@ func (w *world) check(t *rapid.T) {
 }
 
 func TestEveryFrameArrivesWithinTheLimits(t *testing.T) {
-	seeded.Check(t, func(t *rapid.T) {
+	testenv.Property(t, func(t *rapid.T) {
 		w := drawWorld(t)
 		t.Repeat(map[string]func(*rapid.T){
 			"": w.check, "add": w.add, "add more": w.add, "tree": w.replaceTree, "link": w.toggleLink,

@@ -9,7 +9,7 @@ import (
 
 	"pgregory.net/rapid"
 
-	"github.com/tinyfib/tinyfib/internal/testutil/seeded"
+	"github.com/tinyfib/tinyfib/internal/testutil/testenv"
 )
 
 // The fields are spread over all the words of a set.
@@ -62,7 +62,7 @@ func optimum(widths []int, entries map[Set]int, k int) int {
 }
 
 func TestSetsAgreeWithLists(t *testing.T) {
-	seeded.Check(t, func(t *rapid.T) {
+	testenv.Property(t, func(t *rapid.T) {
 		lists := rapid.SliceOf(rapid.SampledFrom(someFields))
 		a, b := lists.Draw(t, "a"), lists.Draw(t, "b")
 		x, y := SetOf(a...), SetOf(b...)
@@ -91,7 +91,7 @@ func TestPlaceTakesTheNarrowest(t *testing.T) {
 }
 
 func TestSplitIsNearTheOptimum(t *testing.T) {
-	seeded.CheckFew(t, 30, func(t *rapid.T) {
+	testenv.PropertyFew(t, 30, func(t *rapid.T) {
 		widths, k := drawWidths(t), rapid.IntRange(1, 5).Draw(t, "k")
 		entries := rapid.MapOfN(shapes, rapid.IntRange(1, 1000), 0, 9).Draw(t, "entries")
 		layout := SplitThoroughly(widths, entries, k)
@@ -105,7 +105,7 @@ func TestSplitIsNearTheOptimum(t *testing.T) {
 }
 
 func TestATablePerShapeWastesNothing(t *testing.T) {
-	seeded.Check(t, func(t *rapid.T) {
+	testenv.Property(t, func(t *rapid.T) {
 		widths, entries := drawWidths(t), rapid.MapOfN(shapes, rapid.IntRange(0, 1000), 0, 60).Draw(t, "entries")
 		if got, floor := Split(widths, entries, len(entries)).Bits(widths, entries), floorOf(widths, entries); got != floor {
 			t.Fatalf("%d bits, and the floor is %d", got, floor)
@@ -114,7 +114,7 @@ func TestATablePerShapeWastesNothing(t *testing.T) {
 }
 
 func TestTableHoldsItsEntriesThroughUpdates(t *testing.T) {
-	seeded.CheckFew(t, 40, func(t *rapid.T) {
+	testenv.PropertyFew(t, 40, func(t *rapid.T) {
 		widths, k, threshold := drawWidths(t), rapid.IntRange(1, 4).Draw(t, "k"), rapid.IntRange(1, 5).Draw(t, "threshold")
 		pool := rapid.SampledFrom(rapid.SliceOfN(shapes, 1, 7).Draw(t, "pool"))
 		entries := rapid.MapOf(pool, rapid.IntRange(0, 3)).Draw(t, "first")

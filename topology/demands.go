@@ -4,7 +4,7 @@ import (
 	"errors"
 
 	"github.com/tinyfib/tinyfib/fabric"
-	"github.com/tinyfib/tinyfib/internal/base/textfile"
+	"github.com/tinyfib/tinyfib/internal/base/userfile"
 	"github.com/tinyfib/tinyfib/internal/base/wording"
 )
 
@@ -13,7 +13,7 @@ import (
 // an endpoint or a switch with one host, also as the fabric's source spelt it. Repeated pairs are
 // added. The result is never empty, since no demands would stand for all pairs.
 func LoadDemands(path string, f *fabric.Fabric) ([]fabric.Demand, []string, error) {
-	file, err := textfile.Read(path)
+	file, err := userfile.Read(path)
 	if err != nil {
 		return nil, nil, err
 	}
@@ -24,7 +24,7 @@ func LoadDemands(path string, f *fabric.Fabric) ([]fabric.Demand, []string, erro
 	return demands, file.Warnings, nil
 }
 
-func parseDemands(file *textfile.File, f *fabric.Fabric) ([]fabric.Demand, error) {
+func parseDemands(file *userfile.File, f *fabric.Fabric) ([]fabric.Demand, error) {
 	traffic, err := readTraffic(file, f)
 	if err != nil {
 		return nil, err
@@ -39,9 +39,9 @@ func parseDemands(file *textfile.File, f *fabric.Fabric) ([]fabric.Demand, error
 	return d.Demands, d.validate()
 }
 
-func readTraffic(file *textfile.File, f *fabric.Fabric) ([]namedDemand, error) {
+func readTraffic(file *userfile.File, f *fabric.Fabric) ([]namedDemand, error) {
 	// Warnings about a network in the file are beside the point when only its demands are used.
-	quiet := &textfile.File{Name: file.Name, Text: file.Text}
+	quiet := &userfile.File{Name: file.Name, Text: file.Text}
 	var (
 		s   *sketch
 		err error
@@ -56,7 +56,7 @@ func readTraffic(file *textfile.File, f *fabric.Fabric) ([]namedDemand, error) {
 		return readRepetitaDemands(file, f)
 	case yamlSyntax:
 		// A note such as "Name: peak hour" above a table looks like YAML.
-		if _, err := quiet.Table(demandColumns...); !errors.Is(err, textfile.ErrNoHeader) {
+		if _, err := quiet.Table(demandColumns...); !errors.Is(err, userfile.ErrNoHeader) {
 			return readDemandTable(file)
 		}
 		doc, err := parseYAML(file)
@@ -86,7 +86,7 @@ const (
 	loadColumn
 )
 
-var demandColumns = []textfile.Column{
+var demandColumns = []userfile.Column{
 	srcColumn: {Names: []string{"src", "source", "from", "origin", "ingress", "srchost", "sourcehost", "srcnode", "sourcenode"}},
 	dstColumn: {Names: []string{"dst", "dest", "destination", "target", "to", "egress", "dsthost", "destinationhost", "dstnode", "destinationnode", "targetnode"}},
 	loadColumn: {
@@ -95,7 +95,7 @@ var demandColumns = []textfile.Column{
 	},
 }
 
-func readDemandTable(file *textfile.File) ([]namedDemand, error) {
+func readDemandTable(file *userfile.File) ([]namedDemand, error) {
 	table, err := file.Table(demandColumns...)
 	if err != nil {
 		return nil, err

@@ -3,7 +3,7 @@ package topology
 import (
 	"testing"
 
-	"github.com/tinyfib/tinyfib/internal/base/textfile"
+	"github.com/tinyfib/tinyfib/internal/base/userfile"
 )
 
 func TestLoadDemands(t *testing.T) {
@@ -34,7 +34,7 @@ func TestDemandSpellings(t *testing.T) {
 		},
 		"version: 1\ndemands: [[Oslo, vm2, 4]]": {"h-Oslo h-New_York 4"},
 	} {
-		demands, err := parseDemands(&textfile.File{Name: "f", Text: text}, f)
+		demands, err := parseDemands(&userfile.File{Name: "f", Text: text}, f)
 		if err != nil {
 			t.Fatal(err)
 		}
@@ -58,7 +58,7 @@ func TestDemandErrors(t *testing.T) {
 		{"../examples/two-tenants.yaml", "src,dst\nred-app,blue-db", "f:2:…no endpoints in a common network"},
 	} {
 		f, _ := mustLoad(t, tc.network)
-		_, err := parseDemands(&textfile.File{Name: "f", Text: tc.text}, f)
+		_, err := parseDemands(&userfile.File{Name: "f", Text: tc.text}, f)
 		wantError(t, err, tc.want)
 	}
 }
@@ -71,7 +71,7 @@ func FuzzDemands(f *testing.F) {
 	network, _ := mustLoad(f, "testdata/line.graph")
 	f.Fuzz(func(t *testing.T, data []byte) {
 		loaded := *network
-		file, err := textfile.Decode("f", data)
+		file, err := userfile.Decode("f", data)
 		if err == nil {
 			loaded.Demands, err = parseDemands(file, network)
 		}

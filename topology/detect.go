@@ -4,7 +4,7 @@ import (
 	"regexp"
 	"strings"
 
-	"github.com/tinyfib/tinyfib/internal/base/textfile"
+	"github.com/tinyfib/tinyfib/internal/base/userfile"
 )
 
 // syntax is what the start of a file reveals. XML and YAML each carry two formats, which show only
@@ -65,7 +65,7 @@ func skipComments(text string) string {
 }
 
 // readDraft picks the reader by the file's content.
-func readDraft(file *textfile.File) (*draft, error) {
+func readDraft(file *userfile.File) (*draft, error) {
 	var (
 		s   *sketch
 		err error
@@ -99,7 +99,7 @@ func readDraft(file *textfile.File) (*draft, error) {
 	return s.draft()
 }
 
-func readXMLNetwork(file *textfile.File) (*sketch, error) {
+func readXMLNetwork(file *userfile.File) (*sketch, error) {
 	root, err := parseXML(file)
 	switch {
 	case err != nil:
@@ -112,7 +112,7 @@ func readXMLNetwork(file *textfile.File) (*sketch, error) {
 	return nil, file.Errorf(root.line, "the XML starts with <%.40s>: a network starts with <graphml> (GraphML) or <network> (SNDlib)", root.name)
 }
 
-func notANetwork(file *textfile.File) error {
+func notANetwork(file *userfile.File) error {
 	if skipComments(file.Text) == "" {
 		return file.Errorf(0, "the file is empty")
 	}

@@ -5,7 +5,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/tinyfib/tinyfib/internal/base/textfile"
+	"github.com/tinyfib/tinyfib/internal/base/userfile"
 	"github.com/tinyfib/tinyfib/internal/base/wording"
 )
 
@@ -27,7 +27,7 @@ type dotScope struct {
 	depth      int
 }
 
-func readDOT(file *textfile.File) (*sketch, error) {
+func readDOT(file *userfile.File) (*sketch, error) {
 	p := &dotParser{scanner: newScanner(file), sketch: newSketch(file), listed: map[[2]plug]bool{}}
 	p.strict = p.keyword("strict")
 	if p.directed = p.keyword("digraph"); !p.directed && !p.keyword("graph") {

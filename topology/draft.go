@@ -6,8 +6,8 @@ import (
 	"strconv"
 
 	"github.com/tinyfib/tinyfib/fabric"
-	"github.com/tinyfib/tinyfib/internal/base/textfile"
 	"github.com/tinyfib/tinyfib/internal/base/unionfind"
+	"github.com/tinyfib/tinyfib/internal/base/userfile"
 	"github.com/tinyfib/tinyfib/internal/base/wording"
 	"github.com/tinyfib/tinyfib/internal/model/guest"
 )
@@ -21,7 +21,7 @@ var (
 // draft is a fabric in the making. A port of 0 or an empty interface name is still to be chosen.
 type draft struct {
 	fabric.Fabric
-	file *textfile.File
+	file *userfile.File
 	// lines has the line of each entry of each part; 0 for an entry that the file does not spell out.
 	lines [fabric.PartPeriod + 1][]int
 	// ruleLines has those of the rules of each network's policy.

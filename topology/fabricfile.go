@@ -4,7 +4,7 @@ import (
 	"go.yaml.in/yaml/v3"
 
 	"github.com/tinyfib/tinyfib/fabric"
-	"github.com/tinyfib/tinyfib/internal/base/textfile"
+	"github.com/tinyfib/tinyfib/internal/base/userfile"
 )
 
 const fabricFileVersion = 1
@@ -70,7 +70,7 @@ func (r *fabricReader) sections() yamlFields {
 		return nil
 	}
 	text := r.text(node, "version")
-	switch version, _ := textfile.ParseNumber(text); {
+	switch version, _ := userfile.ParseNumber(text); {
 	case version > fabricFileVersion:
 		r.failf(node, "the file has version %.20s, and this tinyfib reads version %d: upgrade tinyfib", text, fabricFileVersion)
 	case version != fabricFileVersion:

@@ -12,7 +12,7 @@ import (
 
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/internal/model/guest"
-	"github.com/tinyfib/tinyfib/internal/testutil/seeded"
+	"github.com/tinyfib/tinyfib/internal/testutil/testenv"
 )
 
 func TestFabricFileShortForms(t *testing.T) {
@@ -191,7 +191,7 @@ func checkRoundTrip(t rapid.TB, f *fabric.Fabric) {
 }
 
 func TestFormatRoundTrips(t *testing.T) {
-	seeded.Check(t, func(t *rapid.T) { checkRoundTrip(t, drawFabric(t)) })
+	testenv.Property(t, func(t *rapid.T) { checkRoundTrip(t, drawFabric(t)) })
 }
 
 func TestFormatIsTidy(t *testing.T) {

@@ -9,7 +9,7 @@ import (
 	"strings"
 
 	"github.com/tinyfib/tinyfib/fabric"
-	"github.com/tinyfib/tinyfib/internal/base/textfile"
+	"github.com/tinyfib/tinyfib/internal/base/userfile"
 	"github.com/tinyfib/tinyfib/internal/base/wording"
 )
 
@@ -41,7 +41,7 @@ func isGenerator(source string) bool {
 }
 
 func generate(source string) (*fabric.Fabric, error) {
-	d := &draft{file: &textfile.File{Name: source}}
+	d := &draft{file: &userfile.File{Name: source}}
 	name, list, _ := strings.Cut(strings.ToLower(source), ":")
 	g, known := generators[name]
 	if !known {

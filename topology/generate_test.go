@@ -9,8 +9,8 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/tinyfib/tinyfib/fabric"
-	"github.com/tinyfib/tinyfib/internal/base/textfile"
-	"github.com/tinyfib/tinyfib/internal/testutil/seeded"
+	"github.com/tinyfib/tinyfib/internal/base/userfile"
+	"github.com/tinyfib/tinyfib/internal/testutil/testenv"
 )
 
 // checkSimpleAndConnected returns the number of cables on each node.
@@ -27,7 +27,7 @@ func checkSimpleAndConnected(t rapid.TB, f *fabric.Fabric) []int {
 		degrees[l.A.Node]++
 		degrees[l.B.Node]++
 	}
-	d := draft{Fabric: *f, file: &textfile.File{}}
+	d := draft{Fabric: *f, file: &userfile.File{}}
 	if d.warnIfSplit(); len(d.file.Warnings) > 0 {
 		t.Fatal(d.file.Warnings)
 	}
@@ -82,7 +82,7 @@ func TestFatTreeCoreReachesEveryPod(t *testing.T) {
 }
 
 func TestRandomGraphIsSimpleAndConnected(t *testing.T) {
-	seeded.Check(t, func(rt *rapid.T) {
+	testenv.Property(t, func(rt *rapid.T) {
 		n := rapid.IntRange(1, 30).Draw(rt, "switches")
 		links := rapid.IntRange(n-1, n*(n-1)/2).Draw(rt, "links")
 		f, _, err := Load(fmt.Sprintf("random:switches=%d,links=%d,seed=%d", n, links, rapid.Uint16().Draw(rt, "seed")))

@@ -5,7 +5,7 @@ import (
 	"html"
 	"strings"
 
-	"github.com/tinyfib/tinyfib/internal/base/textfile"
+	"github.com/tinyfib/tinyfib/internal/base/userfile"
 )
 
 // gmlParser reads GML: lists of keys, each with a number, a string or a list in square brackets.
@@ -53,7 +53,7 @@ func (p *gmlParser) value(e *element, depth int) error {
 	return nil
 }
 
-func readGML(file *textfile.File) (*sketch, error) {
+func readGML(file *userfile.File) (*sketch, error) {
 	document := &element{}
 	if err := (&gmlParser{scanner: newScanner(file)}).list(document, 0); err != nil {
 		return nil, err

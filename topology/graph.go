@@ -5,7 +5,7 @@ import (
 	"slices"
 	"strconv"
 
-	"github.com/tinyfib/tinyfib/internal/base/textfile"
+	"github.com/tinyfib/tinyfib/internal/base/userfile"
 	"github.com/tinyfib/tinyfib/internal/base/wording"
 )
 
@@ -32,7 +32,7 @@ type graphEdge struct {
 	line                   int
 }
 
-func firstGraph(file *textfile.File, parent *element) (*element, error) {
+func firstGraph(file *userfile.File, parent *element) (*element, error) {
 	graphs := parent.all("graph")
 	if len(graphs) == 0 {
 		return nil, file.Errorf(parent.line, "the file has no graph")
@@ -43,7 +43,7 @@ func firstGraph(file *textfile.File, parent *element) (*element, error) {
 	return graphs[0], nil
 }
 
-func (g *graph) sketch(file *textfile.File) (*sketch, error) {
+func (g *graph) sketch(file *userfile.File) (*sketch, error) {
 	s := newSketch(file)
 	if err := g.addNodes(s); err != nil {
 		return nil, err

@@ -5,7 +5,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/tinyfib/tinyfib/internal/base/textfile"
+	"github.com/tinyfib/tinyfib/internal/base/userfile"
 	"github.com/tinyfib/tinyfib/internal/base/wording"
 )
 
@@ -18,7 +18,7 @@ type graphMLReader struct {
 	hyperedges                 int
 }
 
-func readGraphML(file *textfile.File, root *element) (*sketch, error) {
+func readGraphML(file *userfile.File, root *element) (*sketch, error) {
 	r := &graphMLReader{keyNames: map[string]string{}}
 	for _, key := range root.all("key") {
 		r.readKey(key)

@@ -1,6 +1,6 @@
 package topology
 
-import "github.com/tinyfib/tinyfib/internal/base/textfile"
+import "github.com/tinyfib/tinyfib/internal/base/userfile"
 
 // Limits of one source. They are checked before the memory is spent.
 const (
@@ -10,14 +10,14 @@ const (
 	maxValues = 6_000_000 // in a document that is parsed into a tree
 )
 
-func checkCounts(file *textfile.File, nodes, links int) error {
+func checkCounts(file *userfile.File, nodes, links int) error {
 	if nodes > maxNodes || links > maxLinks {
 		return file.Errorf(0, "the network is over the limit of %d nodes and %d links", maxNodes, maxLinks)
 	}
 	return nil
 }
 
-func checkDepth(file *textfile.File, line, depth int) error {
+func checkDepth(file *userfile.File, line, depth int) error {
 	if depth > maxDepth {
 		return file.Errorf(line, "the file is nested more than %d deep, which is the limit", maxDepth)
 	}
@@ -27,7 +27,7 @@ func checkDepth(file *textfile.File, line, depth int) error {
 // maxElements is lower than maxValues because an element has attributes and text as well.
 const maxElements = maxValues / 2
 
-func checkElements(file *textfile.File, count int) error {
+func checkElements(file *userfile.File, count int) error {
 	if count > maxElements {
 		return file.Errorf(0, "the file has more than %d elements, which is the limit", maxElements)
 	}

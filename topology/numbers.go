@@ -7,17 +7,17 @@ import (
 	"strings"
 
 	"github.com/tinyfib/tinyfib/fabric"
-	"github.com/tinyfib/tinyfib/internal/base/textfile"
+	"github.com/tinyfib/tinyfib/internal/base/userfile"
 )
 
 // parseAmount accepts what a capacity or a load may be.
 func parseAmount(text string) (float64, bool) {
-	x, ok := textfile.ParseNumber(text)
+	x, ok := userfile.ParseNumber(text)
 	return x, ok && x >= 0
 }
 
 // readAmount is parseAmount with an error.
-func readAmount(file *textfile.File, line int, what, text string) (float64, error) {
+func readAmount(file *userfile.File, line int, what, text string) (float64, error) {
 	x, ok := parseAmount(text)
 	if !ok {
 		return 0, file.Errorf(line, "the %s is %.40q: give a number, 0 or more", what, text)
@@ -27,8 +27,8 @@ func readAmount(file *textfile.File, line int, what, text string) (float64, erro
 
 // parsePosition returns nil unless both are numbers that name a place on Earth.
 func parsePosition(latitude, longitude string) *fabric.Position {
-	lat, latOK := textfile.ParseNumber(latitude)
-	lon, lonOK := textfile.ParseNumber(longitude)
+	lat, latOK := userfile.ParseNumber(latitude)
+	lon, lonOK := userfile.ParseNumber(longitude)
 	if !latOK || !lonOK || math.Abs(lat) > 90 || math.Abs(lon) > 180 {
 		return nil
 	}

@@ -5,7 +5,7 @@ import (
 	"strings"
 
 	"github.com/tinyfib/tinyfib/fabric"
-	"github.com/tinyfib/tinyfib/internal/base/textfile"
+	"github.com/tinyfib/tinyfib/internal/base/userfile"
 )
 
 // property is something that a graph file may say about a node or an edge, and tinyfib uses.
@@ -52,7 +52,7 @@ func (p *properties) role() fabric.Role {
 }
 
 // capacity returns 0 if there is none.
-func (p *properties) capacity(file *textfile.File, line int) (float64, error) {
+func (p *properties) capacity(file *userfile.File, line int) (float64, error) {
 	text := cmp.Or(p[propCapacity], p[propSpeed], "0")
 	capacity, ok := parseCapacity(text)
 	if !ok {

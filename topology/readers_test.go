@@ -11,7 +11,6 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/tinyfib/tinyfib/fabric"
-	"github.com/tinyfib/tinyfib/internal/testutil/seeded"
 	"github.com/tinyfib/tinyfib/internal/testutil/testenv"
 )
 
@@ -176,7 +175,7 @@ func TestLimits(t *testing.T) {
 
 func TestUniqueNames(t *testing.T) {
 	wantList(t, uniqueNames([]string{"a", "a", "a-1", "Łódź?", "x y", "x_y"}), "a-1-2", "a-2", "a-1", "Lodz", markedName("x y"), "x_y")
-	seeded.Check(t, func(t *rapid.T) {
+	testenv.Property(t, func(t *rapid.T) {
 		spellings := rapid.SliceOf(rapid.OneOf(rapid.StringMatching(`[a_ .é-]{1,2}(-[12])?`), rapid.StringMatching(`x{127,130}`), rapid.String())).Draw(t, "spellings")
 		count, taken := map[string]int{}, nameSet{}
 		for _, s := range spellings {

@@ -6,7 +6,7 @@ import (
 	"strings"
 
 	"github.com/tinyfib/tinyfib/fabric"
-	"github.com/tinyfib/tinyfib/internal/base/textfile"
+	"github.com/tinyfib/tinyfib/internal/base/userfile"
 	"github.com/tinyfib/tinyfib/internal/base/wording"
 )
 
@@ -68,7 +68,7 @@ func (r *repetitaReader) end(name string) error {
 	return nil
 }
 
-func readRepetitaGraph(file *textfile.File) (*sketch, error) {
+func readRepetitaGraph(file *userfile.File) (*sketch, error) {
 	r, s := repetitaReader{newScanner(file)}, newSketch(file)
 	var nodes []placedNode
 	err := r.section("NODES", []string{"label", "x", "y"}, func(v []string) error {
@@ -98,7 +98,7 @@ func readRepetitaGraph(file *textfile.File) (*sketch, error) {
 
 // readRepetitaDemands takes node N to be the fabric's switch N, as it is in a fabric read from the
 // matching graph.
-func readRepetitaDemands(file *textfile.File, f *fabric.Fabric) ([]namedDemand, error) {
+func readRepetitaDemands(file *userfile.File, f *fabric.Fabric) ([]namedDemand, error) {
 	var switches []string
 	for _, n := range f.Nodes {
 		if n.Role == fabric.Switch {

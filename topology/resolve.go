@@ -6,7 +6,7 @@ import (
 	"strings"
 
 	"github.com/tinyfib/tinyfib/fabric"
-	"github.com/tinyfib/tinyfib/internal/base/textfile"
+	"github.com/tinyfib/tinyfib/internal/base/userfile"
 	"github.com/tinyfib/tinyfib/internal/base/wording"
 )
 
@@ -19,7 +19,7 @@ type namedDemand struct {
 
 // resolveDemands finds the nodes of each demand and adds up repeated pairs. It also returns the
 // line of each pair's first mention.
-func resolveDemands(file *textfile.File, f *fabric.Fabric, traffic []namedDemand) ([]fabric.Demand, []int, error) {
+func resolveDemands(file *userfile.File, f *fabric.Fabric, traffic []namedDemand) ([]fabric.Demand, []int, error) {
 	if len(traffic) == 0 {
 		return nil, nil, nil
 	}

@@ -3,17 +3,17 @@ package topology
 import (
 	"strings"
 
-	"github.com/tinyfib/tinyfib/internal/base/textfile"
+	"github.com/tinyfib/tinyfib/internal/base/userfile"
 )
 
 // scanner is a place in a file, for the formats that are read word by word.
 type scanner struct {
-	file *textfile.File
+	file *userfile.File
 	rest string
 	line int
 }
 
-func newScanner(file *textfile.File) scanner { return scanner{file: file, rest: file.Text, line: 1} }
+func newScanner(file *userfile.File) scanner { return scanner{file: file, rest: file.Text, line: 1} }
 
 // take consumes n bytes and returns them.
 func (s *scanner) take(n int) string {

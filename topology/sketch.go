@@ -2,13 +2,13 @@ package topology
 
 import (
 	"github.com/tinyfib/tinyfib/fabric"
-	"github.com/tinyfib/tinyfib/internal/base/textfile"
+	"github.com/tinyfib/tinyfib/internal/base/userfile"
 )
 
 // sketch is a network as another tool's file describes it: names may be odd or repeated, and
 // cables may be of kinds that a fabric cannot have.
 type sketch struct {
-	file    *textfile.File
+	file    *userfile.File
 	nodes   []sketchNode
 	byID    map[string]int
 	cables  []cable
@@ -37,7 +37,7 @@ type cable struct {
 	line   int
 }
 
-func newSketch(file *textfile.File) *sketch { return &sketch{file: file, byID: map[string]int{}} }
+func newSketch(file *userfile.File) *sketch { return &sketch{file: file, byID: map[string]int{}} }
 
 func (s *sketch) addNode(n sketchNode) error {
 	if n.id == "" {

@@ -3,7 +3,7 @@ package topology
 import (
 	"cmp"
 
-	"github.com/tinyfib/tinyfib/internal/base/textfile"
+	"github.com/tinyfib/tinyfib/internal/base/userfile"
 )
 
 // sndlibInstance is what both spellings of SNDlib say, as text.
@@ -19,7 +19,7 @@ type sndlibPair struct {
 	line                   int
 }
 
-func (in *sndlibInstance) sketch(file *textfile.File) (*sketch, error) {
+func (in *sndlibInstance) sketch(file *userfile.File) (*sketch, error) {
 	s := newSketch(file)
 	if err := s.addPlacedNodes(in.nodes); err != nil {
 		return nil, err
@@ -62,7 +62,7 @@ func (in *sndlibInstance) listsBothDirections() bool {
 	return true
 }
 
-func readSNDlibXML(file *textfile.File, root *element) (*sketch, error) {
+func readSNDlibXML(file *userfile.File, root *element) (*sketch, error) {
 	var in sndlibInstance
 	structure := root.child("networkstructure")
 	for _, e := range structure.child("nodes").all("node") {

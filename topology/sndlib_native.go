@@ -4,7 +4,7 @@ import (
 	"cmp"
 	"strings"
 
-	"github.com/tinyfib/tinyfib/internal/base/textfile"
+	"github.com/tinyfib/tinyfib/internal/base/userfile"
 )
 
 // sndlibParser reads the native format: sections of entries, in parentheses.
@@ -13,7 +13,7 @@ type sndlibParser struct {
 	sndlibInstance
 }
 
-func readSNDlibNative(file *textfile.File) (*sketch, error) {
+func readSNDlibNative(file *userfile.File) (*sketch, error) {
 	p := &sndlibParser{scanner: newScanner(file)}
 	if p.accept("?") {
 		header := strings.ToLower(p.restOfLine())

@@ -11,14 +11,14 @@ import (
 	"io/fs"
 
 	"github.com/tinyfib/tinyfib/fabric"
-	"github.com/tinyfib/tinyfib/internal/base/textfile"
+	"github.com/tinyfib/tinyfib/internal/base/userfile"
 )
 
 // Load returns the fabric that source stands for, with warnings about what was assumed or left
 // out. The source is a generator, such as "fattree:k=4", or the path of a file, whose format is
 // told from its content. The fabric is valid and has its default hosts, endpoints and ports.
 func Load(source string) (*fabric.Fabric, []string, error) {
-	file, err := textfile.Read(source)
+	file, err := userfile.Read(source)
 	if errors.Is(err, fs.ErrNotExist) && isGenerator(source) {
 		f, err := generate(source)
 		return f, nil, err
@@ -31,14 +31,14 @@ func Load(source string) (*fabric.Fabric, []string, error) {
 
 // Parse is [Load] for the content of a file. The name appears in errors and warnings.
 func Parse(name string, data []byte) (*fabric.Fabric, []string, error) {
-	file, err := textfile.Decode(name, data)
+	file, err := userfile.Decode(name, data)
 	if err != nil {
 		return nil, nil, err
 	}
 	return parseFile(file)
 }
 
-func parseFile(file *textfile.File) (*fabric.Fabric, []string, error) {
+func parseFile(file *userfile.File) (*fabric.Fabric, []string, error) {
 	d, err := readDraft(file)
 	if err != nil {
 		return nil, nil, err

@@ -6,7 +6,7 @@ import (
 	"io"
 	"strings"
 
-	"github.com/tinyfib/tinyfib/internal/base/textfile"
+	"github.com/tinyfib/tinyfib/internal/base/userfile"
 	"github.com/tinyfib/tinyfib/internal/base/wording"
 )
 
@@ -50,7 +50,7 @@ func (e *element) child(name string) *element {
 }
 
 // parseXML returns the root element. The decoder never expands entities that the file declares.
-func parseXML(file *textfile.File) (*element, error) {
+func parseXML(file *userfile.File) (*element, error) {
 	if err := checkElements(file, strings.Count(file.Text, "<")-strings.Count(file.Text, "</")); err != nil {
 		return nil, err
 	}

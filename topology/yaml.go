@@ -10,7 +10,7 @@ import (
 
 	"go.yaml.in/yaml/v3"
 
-	"github.com/tinyfib/tinyfib/internal/base/textfile"
+	"github.com/tinyfib/tinyfib/internal/base/userfile"
 	"github.com/tinyfib/tinyfib/internal/base/wording"
 )
 
@@ -20,7 +20,7 @@ const maxAliasValues = 1_000_000
 // yamlDoc reads typed values from a YAML tree. It keeps the first fault and then goes on with zero
 // values, so that a reader checks for errors once and not after each field.
 type yamlDoc struct {
-	file *textfile.File
+	file *userfile.File
 	root *yaml.Node
 	err  error
 	// bangs has the places of the file's exclamation marks, once they are asked for.
@@ -29,7 +29,7 @@ type yamlDoc struct {
 
 type yamlPlace struct{ line, column int }
 
-func parseYAML(file *textfile.File) (*yamlDoc, error) {
+func parseYAML(file *userfile.File) (*yamlDoc, error) {
 	// The library builds the whole tree before it can be measured, so estimate its size first.
 	values := 0
 	for _, mark := range [...]string{",", "[", "{", ": ", ":\n", `":`, "- ", "-\n", "?"} {
@@ -67,7 +67,7 @@ var (
 	unknownAnchor  = regexp.MustCompile(`^unknown anchor '(.*)'`)
 )
 
-func yamlSyntaxError(file *textfile.File, err error) error {
+func yamlSyntaxError(file *userfile.File, err error) error {
 	line, cause := 0, err.Error()
 	if match := yamlErrorShape.FindStringSubmatch(cause); match != nil {
 		line, _ = strconv.Atoi(match[1])

@@ -8,12 +8,12 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/tinyfib/tinyfib/fabric"
-	"github.com/tinyfib/tinyfib/internal/testutil/seeded"
+	"github.com/tinyfib/tinyfib/internal/testutil/testenv"
 	"github.com/tinyfib/tinyfib/internal/testutil/testfabric"
 )
 
 func TestEveryTerminalHasItsOwnAddress(t *testing.T) {
-	seeded.Check(t, func(t *rapid.T) {
+	testenv.Property(t, func(t *rapid.T) {
 		f := drawFabric(t)
 		addresses, width := Addresses(f)
 		for id, address := range addresses {

@@ -9,7 +9,7 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/tinyfib/tinyfib/fabric"
-	"github.com/tinyfib/tinyfib/internal/testutil/seeded"
+	"github.com/tinyfib/tinyfib/internal/testutil/testenv"
 	"github.com/tinyfib/tinyfib/internal/testutil/testfabric"
 	"github.com/tinyfib/tinyfib/wildcard/compress"
 )
@@ -20,7 +20,7 @@ func (l *ledger) crosses(path []Hop, link int) bool {
 }
 
 func TestNewFlowsAvoidALinkThatIsDown(t *testing.T) {
-	seeded.Check(t, func(t *rapid.T) {
+	testenv.Property(t, func(t *rapid.T) {
 		f, opt := drawFabric(t), drawOptions(t)
 		r, l := NewRouter(f, opt), newLedger(f, opt)
 		for link := range f.Links[:min(3, len(f.Links))] {
@@ -55,7 +55,7 @@ func TestNewFlowsAvoidALinkThatIsDown(t *testing.T) {
 }
 
 func TestGivenPathsAreKeptOrRefusedWhole(t *testing.T) {
-	seeded.Check(t, func(t *rapid.T) {
+	testenv.Property(t, func(t *rapid.T) {
 		f, opt := drawFabric(t), drawOptions(t)
 		roomy := *f
 		roomy.Nodes = slices.Clone(f.Nodes)

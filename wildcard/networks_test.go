@@ -13,7 +13,7 @@ import (
 
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/internal/model/routing"
-	"github.com/tinyfib/tinyfib/internal/testutil/seeded"
+	"github.com/tinyfib/tinyfib/internal/testutil/testenv"
 	"github.com/tinyfib/tinyfib/internal/testutil/testfabric"
 )
 
@@ -25,7 +25,7 @@ func TestSmallFatTreeRoutesAllPairsInAnyOrder(t *testing.T) {
 		noPrefixes bool
 	}{{8, false}, {15, false}, {20, false}, {30, false}, {15, true}, {20, true}, {30, true}} {
 		f, opt := testfabric.Load(t, "fattree:k=4", c.size), Options{NoPrefixes: c.noPrefixes, Reserved: reserveOne}
-		seeded.CheckFew(t, 20, func(t *rapid.T) {
+		testenv.PropertyFew(t, 20, func(t *rapid.T) {
 			// Drawn permutations stay close to the sorted order, which a shuffle never is.
 			order := rapid.Permutation(testfabric.AllPairs(f)).Draw(t, "order")
 			shuffled := order[:rapid.IntRange(0, 2).Draw(t, "shuffled halves")*len(order)/2]

@@ -12,7 +12,7 @@ import (
 
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/internal/model/cabling"
-	"github.com/tinyfib/tinyfib/internal/testutil/seeded"
+	"github.com/tinyfib/tinyfib/internal/testutil/testenv"
 	"github.com/tinyfib/tinyfib/internal/testutil/testfabric"
 	"github.com/tinyfib/tinyfib/wildcard/compress"
 )
@@ -155,7 +155,7 @@ func (l *ledger) check(r *Router) error {
 }
 
 func TestFlowsKeepTheirPathsWhileOthersComeAndGo(t *testing.T) {
-	seeded.Check(t, func(t *rapid.T) {
+	testenv.Property(t, func(t *rapid.T) {
 		f, opt := drawFabric(t), drawOptions(t)
 		r, l := NewRouter(f, opt), newLedger(f, opt)
 		terminal := rapid.Map(rapid.SampledFrom(r.terminals), func(t terminal) fabric.NodeID { return r.nodes[t.vertex] })
@@ -224,7 +224,7 @@ func addAndCompare(t *rapid.T, r *Router, l *ledger, d fabric.Demand) {
 }
 
 func TestAddAllRepeatsAndAccountsForEveryDemand(t *testing.T) {
-	seeded.Check(t, func(t *rapid.T) {
+	testenv.Property(t, func(t *rapid.T) {
 		f, opt := drawFabric(t), drawOptions(t)
 		demands, l := testfabric.AllPairs(f), newLedger(f, opt)
 		r, again := NewRouter(f, opt), NewRouter(f, opt)

@@ -8,7 +8,7 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/tinyfib/tinyfib/fabric"
-	"github.com/tinyfib/tinyfib/internal/testutil/seeded"
+	"github.com/tinyfib/tinyfib/internal/testutil/testenv"
 )
 
 // fewestByTrial tries every port, and no rule, at every allowed prefix.
@@ -37,7 +37,7 @@ func fewestByTrial(leaves []leaf, low int, allowed lengths, inherited fabric.Por
 func TestTrieFindsTheFewestRoutes(t *testing.T) {
 	const width = 4
 	tr := &trie{width: width}
-	seeded.Check(t, func(t *rapid.T) {
+	testenv.Property(t, func(t *rapid.T) {
 		var leaves []leaf
 		for address := range Address(1 << width) {
 			if port := rapid.SampledFrom([]int{1, 2, -1, 1, 3, 0}).Draw(t, "port"); port >= 0 {

@@ -12,7 +12,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/tinyfib/tinyfib/api"
-	"github.com/tinyfib/tinyfib/internal/base/outfile"
+	"github.com/tinyfib/tinyfib/internal/base/userfile"
 	"github.com/tinyfib/tinyfib/internal/control/store"
 	"github.com/tinyfib/tinyfib/planner"
 )
@@ -45,7 +45,7 @@ running planner; with --state or --etcd it reads the store itself.`,
 		if err != nil {
 			return err
 		}
-		if err := outfile.WritePrivate(args[0], data); err != nil {
+		if err := userfile.WritePrivate(args[0], data); err != nil {
 			return fmt.Errorf("cannot write %s: %w", args[0], err)
 		}
 		fmt.Printf("%s: %d bytes\n", args[0], len(data))

@@ -13,7 +13,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/tinyfib/tinyfib/cmd/tinyfib/internal/bench"
-	"github.com/tinyfib/tinyfib/internal/base/textfile"
+	"github.com/tinyfib/tinyfib/internal/base/userfile"
 	"github.com/tinyfib/tinyfib/internal/model/classbench"
 )
 
@@ -111,7 +111,7 @@ func (r *datapathRun) prepare(parts []datapathPart) error {
 		return r.addSet("synthetic", classbench.Synthetic(syntheticRules, 1))
 	}
 	for _, path := range r.files {
-		file, err := textfile.Read(path)
+		file, err := userfile.Read(path)
 		if err != nil {
 			return err
 		}

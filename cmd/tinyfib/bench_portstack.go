@@ -13,7 +13,7 @@ import (
 
 	"github.com/tinyfib/tinyfib/cmd/tinyfib/internal/bench"
 	"github.com/tinyfib/tinyfib/cmd/tinyfib/internal/bench/simulate"
-	"github.com/tinyfib/tinyfib/internal/base/outfile"
+	"github.com/tinyfib/tinyfib/internal/base/userfile"
 )
 
 func benchPortstackCommand() *cobra.Command {
@@ -83,7 +83,7 @@ func plotStem(source string) string {
 }
 
 func writePortstackPlots(dir string, sweeps []bench.PortstackSweep) error {
-	var files outfile.Batch
+	var files userfile.Batch
 	defer files.Discard()
 	for _, sweep := range sweeps {
 		for _, chart := range sweep.Charts() {

@@ -15,8 +15,7 @@ import (
 	"github.com/tinyfib/tinyfib/cmd/tinyfib/internal/rulefile/flowdump"
 	"github.com/tinyfib/tinyfib/cmd/tinyfib/internal/rulefile/flowmerge"
 	"github.com/tinyfib/tinyfib/cmd/tinyfib/internal/rulefile/pairfile"
-	"github.com/tinyfib/tinyfib/internal/base/outfile"
-	"github.com/tinyfib/tinyfib/internal/base/textfile"
+	"github.com/tinyfib/tinyfib/internal/base/userfile"
 	"github.com/tinyfib/tinyfib/wildcard/compress"
 )
 
@@ -70,7 +69,7 @@ same form, and goes to stdout unless --out or --json is given.`,
 			return err
 		}
 		if out != "" {
-			var files outfile.Batch
+			var files userfile.Batch
 			defer files.Discard()
 			if err = files.Add(out, result.write); err == nil {
 				err = files.Commit()
@@ -105,7 +104,7 @@ func compressFile(ctx context.Context, path string, opt compress.Options) (compr
 	}
 	defer func() { warnAll(file.Warnings) }()
 	table, err := pairfile.Read(file)
-	if errors.Is(err, textfile.ErrNoHeader) {
+	if errors.Is(err, userfile.ErrNoHeader) {
 		return compressDump(ctx, file, opt)
 	} else if err != nil {
 		return compression{}, badInput(err)
@@ -119,7 +118,7 @@ func compressFile(ctx context.Context, path string, opt compress.Options) (compr
 	return c, nil
 }
 
-func compressDump(ctx context.Context, file *textfile.File, opt compress.Options) (compression, error) {
+func compressDump(ctx context.Context, file *userfile.File, opt compress.Options) (compression, error) {
 	dump, err := flowmerge.Read(file)
 	if errors.Is(err, flowdump.ErrNotDump) {
 		err = fmt.Errorf("%w\nNor does it have the CSV header src,dst,port. Add that line, or give the output of `ovs-ofctl dump-flows`", err)

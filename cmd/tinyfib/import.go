@@ -6,7 +6,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/tinyfib/tinyfib/internal/base/outfile"
+	"github.com/tinyfib/tinyfib/internal/base/userfile"
 	"github.com/tinyfib/tinyfib/topology"
 )
 
@@ -29,7 +29,7 @@ func importCommand() *cobra.Command {
 			return err
 		}
 		if out != "" {
-			return badInput(outfile.Write(out, topology.Format(f)))
+			return badInput(userfile.Write(out, topology.Format(f)))
 		}
 		_, err = os.Stdout.Write(topology.Format(f))
 		return err

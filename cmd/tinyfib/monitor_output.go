@@ -19,7 +19,7 @@ import (
 	"github.com/tinyfib/tinyfib/api"
 	"github.com/tinyfib/tinyfib/internal/base/wording"
 	"github.com/tinyfib/tinyfib/internal/compile/plan"
-	"github.com/tinyfib/tinyfib/internal/model/frames/headers"
+	"github.com/tinyfib/tinyfib/internal/model/frames"
 	"github.com/tinyfib/tinyfib/internal/model/inspect"
 )
 
@@ -35,13 +35,13 @@ type shownDrop struct {
 	Policy    string    `json:"policy,omitempty"`
 	DroppedBy string    `json:"dropped_by"`
 	Length    uint32    `json:"length"`
-	headers.Headers
+	frames.Headers
 }
 
 func showDrop(d *api.Drop) shownDrop {
 	shown := shownDrop{
 		Time: time.Unix(0, d.GetUnixNanos()), Node: d.GetNode(), Port: d.GetPort(), Interface: d.GetInterface(), From: d.GetFrom(), To: d.GetTo(),
-		Reason: d.GetReason(), DroppedBy: wording.Printable(d.GetDroppedBy()), Length: d.GetLength(), Headers: headers.Read(d.GetFrame()),
+		Reason: d.GetReason(), DroppedBy: wording.Printable(d.GetDroppedBy()), Length: d.GetLength(), Headers: frames.ReadHeaders(d.GetFrame()),
 	}
 	if d.GetPolicy() != nil {
 		shown.Policy = wording.Printable(plan.NameDecider(d.GetPolicy()))

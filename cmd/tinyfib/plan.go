@@ -10,7 +10,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/tinyfib/tinyfib/fabric"
-	"github.com/tinyfib/tinyfib/internal/base/outfile"
+	"github.com/tinyfib/tinyfib/internal/base/userfile"
 	"github.com/tinyfib/tinyfib/internal/base/wording"
 	"github.com/tinyfib/tinyfib/internal/compile/plan"
 	"github.com/tinyfib/tinyfib/internal/view/web"
@@ -64,7 +64,7 @@ func planCommand() *cobra.Command {
 		p, err := flags.compile(ctx, f, options)
 		// Another solver may succeed where this one has not.
 		if program.Len() > 0 {
-			if err := outfile.Write(*lpFile, program.Bytes()); err != nil {
+			if err := userfile.Write(*lpFile, program.Bytes()); err != nil {
 				return badInput(err)
 			}
 		}
@@ -87,7 +87,7 @@ func planCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		var batch outfile.Batch
+		var batch userfile.Batch
 		defer batch.Discard()
 		if err := report.add(&batch, page); err != nil {
 			return err

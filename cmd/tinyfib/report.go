@@ -6,7 +6,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/tinyfib/tinyfib/api"
-	"github.com/tinyfib/tinyfib/internal/base/outfile"
+	"github.com/tinyfib/tinyfib/internal/base/userfile"
 	"github.com/tinyfib/tinyfib/internal/compile/plan"
 	"github.com/tinyfib/tinyfib/internal/view/web"
 )
@@ -37,7 +37,7 @@ func addRivals(ctx context.Context, report *web.Report, options *api.PlanOptions
 	return err
 }
 
-func (r reportFlag) add(batch *outfile.Batch, report web.Report) error {
+func (r reportFlag) add(batch *userfile.Batch, report web.Report) error {
 	if r == "" {
 		return nil
 	}
@@ -45,7 +45,7 @@ func (r reportFlag) add(batch *outfile.Batch, report web.Report) error {
 }
 
 func (r reportFlag) write(report web.Report) error {
-	var batch outfile.Batch
+	var batch userfile.Batch
 	defer batch.Discard()
 	if err := r.add(&batch, report); err != nil {
 		return err

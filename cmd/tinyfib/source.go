@@ -8,7 +8,7 @@ import (
 	"github.com/spf13/pflag"
 
 	"github.com/tinyfib/tinyfib/fabric"
-	"github.com/tinyfib/tinyfib/internal/base/textfile"
+	"github.com/tinyfib/tinyfib/internal/base/userfile"
 	"github.com/tinyfib/tinyfib/topology"
 )
 
@@ -82,8 +82,8 @@ func (s *sourceFlags) read(source string) (*fabric.Fabric, error) {
 	return f, nil
 }
 
-func readText(ctx context.Context, path string) (*textfile.File, error) {
-	file, err := interruptible(ctx, func() (*textfile.File, error) { return textfile.Read(path) })
+func readText(ctx context.Context, path string) (*userfile.File, error) {
+	file, err := interruptible(ctx, func() (*userfile.File, error) { return userfile.Read(path) })
 	return file, badInput(err)
 }
 

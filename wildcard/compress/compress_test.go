@@ -10,7 +10,6 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/tinyfib/tinyfib/internal/base/milp"
-	"github.com/tinyfib/tinyfib/internal/testutil/seeded"
 	"github.com/tinyfib/tinyfib/internal/testutil/testenv"
 )
 
@@ -84,7 +83,7 @@ func TestPaperTable(t *testing.T) {
 }
 
 func TestEveryPairKeepsItsPortAndBestIsSmallest(t *testing.T) {
-	seeded.Check(t, func(t *rapid.T) {
+	testenv.Property(t, func(t *rapid.T) {
 		entries := tables(14).Draw(t, "table")
 		opt := Options{Seed: rapid.Uint64().Draw(t, "seed"), Effort: rapid.Float64Range(1e-6, 0.02).Draw(t, "effort")}
 		best := compressed(t, entries, opt)
@@ -100,7 +99,7 @@ func TestEveryPairKeepsItsPortAndBestIsSmallest(t *testing.T) {
 }
 
 func TestAnnealerCountsItsRules(t *testing.T) {
-	seeded.Check(t, func(t *rapid.T) {
+	testenv.Property(t, func(t *rapid.T) {
 		table := indexed(t, tables(14).Draw(t, "table"))
 		l, size, err := newAnnealer(table, 1).cool(context.Background(), table.commonPorts[0], 20)
 		if err != nil || size != table.size(l) {
@@ -137,7 +136,7 @@ func naiveGreedy(t *table) layout {
 }
 
 func TestGreedyAgreesWithRecounting(t *testing.T) {
-	seeded.Check(t, func(t *rapid.T) {
+	testenv.Property(t, func(t *rapid.T) {
 		table := indexed(t, tables(20).Draw(t, "table"))
 		if got, want := table.rules(table.greedy()), table.rules(naiveGreedy(table)); !slices.Equal(got, want) {
 			t.Fatalf("got %v, want %v", got, want)

@@ -7,11 +7,11 @@ import (
 
 	"pgregory.net/rapid"
 
-	"github.com/tinyfib/tinyfib/internal/testutil/seeded"
+	"github.com/tinyfib/tinyfib/internal/testutil/testenv"
 )
 
 func TestQueueAgreesWithSorting(t *testing.T) {
-	seeded.Check(t, func(t *rapid.T) {
+	testenv.Property(t, func(t *rapid.T) {
 		var queue Queue[int]
 		var held []Candidate[int]
 		small := rapid.Map(rapid.IntRange(0, 5), func(n int) float64 { return float64(n) })

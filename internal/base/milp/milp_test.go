@@ -10,13 +10,12 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/tinyfib/tinyfib/internal/base/milp"
-	"github.com/tinyfib/tinyfib/internal/testutil/seeded"
 	"github.com/tinyfib/tinyfib/internal/testutil/testenv"
 )
 
 func TestAgainstEnumeration(t *testing.T) {
 	testenv.Need(t, milp.Installed())
-	seeded.CheckFew(t, 30, func(t *rapid.T) {
+	testenv.PropertyFew(t, 30, func(t *rapid.T) {
 		const vars = 5
 		row := rapid.SliceOfN(rapid.IntRange(-4, 4), vars, vars)
 		costs, rows := row.Draw(t, "costs"), rapid.SliceOfN(row, 1, 4).Draw(t, "rows")

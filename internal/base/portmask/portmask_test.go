@@ -5,12 +5,12 @@ import (
 
 	"pgregory.net/rapid"
 
-	"github.com/tinyfib/tinyfib/internal/testutil/seeded"
+	"github.com/tinyfib/tinyfib/internal/testutil/testenv"
 )
 
 func TestCoverHoldsEachPortOfTheRangeOnce(t *testing.T) {
 	edge := rapid.OneOf(rapid.Uint16(), rapid.SampledFrom([]uint16{0, 1, 1023, 1024, 65534, 65535}))
-	seeded.Check(t, func(t *rapid.T) {
+	testenv.Property(t, func(t *rapid.T) {
 		a, b := edge.Draw(t, "a"), edge.Draw(t, "b")
 		masks := Cover(min(a, b), max(a, b))
 		for port := range 1 << 16 {

@@ -1,7 +1,10 @@
-// Package textfile reads text files as people save them. It is the one place that deals with
+// Package userfile reads text files as people save them, and writes files so that a failure or an
+// interrupt leaves what was there before.
+//
+// It is the one place that deals with
 // byte-order marks, encodings, line ends and the dialects of CSV, so that a parser sees only UTF-8
 // with "\n", and reports faults in one form: "file:line: cause".
-package textfile
+package userfile
 
 import (
 	"bytes"

@@ -1,5 +1,4 @@
-// Package outfile writes files so that a failure or an interrupt leaves what was there before.
-package outfile
+package userfile
 
 import (
 	"bufio"

@@ -13,7 +13,7 @@ import (
 
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/flow"
-	"github.com/tinyfib/tinyfib/internal/base/outfile"
+	"github.com/tinyfib/tinyfib/internal/base/userfile"
 )
 
 // Files names what [Plan.Write] writes; an empty name means none.
@@ -25,7 +25,7 @@ type Files struct {
 
 // Write adds the files to a batch, and commits it. Flow files of an earlier plan in the same folder are
 // removed, so that no one loads them by mistake.
-func (p *Plan) Write(ctx context.Context, batch *outfile.Batch, files Files) error {
+func (p *Plan) Write(ctx context.Context, batch *userfile.Batch, files Files) error {
 	if files.Routes != "" {
 		if err := batch.Add(files.Routes, func(w io.Writer) error { return p.writeRoutes(ctx, w) }); err != nil {
 			return err

@@ -19,7 +19,7 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/tinyfib/tinyfib/internal/base/outfile"
+	"github.com/tinyfib/tinyfib/internal/base/userfile"
 )
 
 const (
@@ -149,7 +149,7 @@ func (a *Authority) Renew(dir string, life time.Duration) (Record, error) {
 	if record.Revoked {
 		return Record{}, fmt.Errorf("%s is revoked, so its key is not to be trusted: make a new folder with `tinyfib certs issue`", path)
 	}
-	return a.sign(record.Identity, old, life, func(cert []byte) error { return outfile.Write(path, cert) })
+	return a.sign(record.Identity, old, life, func(cert []byte) error { return userfile.Write(path, cert) })
 }
 
 // sign certifies the key and the hosts of like. It files the certificate before it delivers it, as one that is
@@ -173,7 +173,7 @@ func (a *Authority) sign(identity Identity, like *x509.Certificate, life time.Du
 		return Record{}, err
 	}
 	filed := filepath.Join(a.dir, issuedFolder, cert.SerialNumber.Text(16)+".pem")
-	if err := outfile.Write(filed, encode(certBlock, der)); err != nil {
+	if err := userfile.Write(filed, encode(certBlock, der)); err != nil {
 		return Record{}, err
 	}
 	if err := deliver(encode(certBlock, der)); err != nil {
@@ -246,7 +246,7 @@ func (a *Authority) Revoke(identity Identity) (added int, err error) {
 	}
 	list, err := a.signList(new(big.Int).Add(a.revoked.Number, big.NewInt(1)), entries)
 	if err == nil {
-		err = outfile.Write(filepath.Join(a.dir, RevokedFile), encode(revokedBlock, list.Raw))
+		err = userfile.Write(filepath.Join(a.dir, RevokedFile), encode(revokedBlock, list.Raw))
 	}
 	if err != nil {
 		return 0, err

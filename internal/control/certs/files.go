@@ -11,7 +11,7 @@ import (
 	"path/filepath"
 	"syscall"
 
-	"github.com/tinyfib/tinyfib/internal/base/textfile"
+	"github.com/tinyfib/tinyfib/internal/base/userfile"
 )
 
 // The files of a holder's folder, and of the authority's.
@@ -40,7 +40,7 @@ func readText(path string) ([]byte, error) {
 	if _, err := os.Stat(path); err != nil {
 		return nil, err
 	}
-	file, err := textfile.Read(path)
+	file, err := userfile.Read(path)
 	if err != nil {
 		return nil, err
 	}

@@ -1,41 +1,41 @@
-package guest
+package rpc
 
 import (
 	"cmp"
 	"errors"
 	"fmt"
 	"net/netip"
-	"slices"
 
 	"github.com/tinyfib/tinyfib/api"
 	"github.com/tinyfib/tinyfib/fabric"
+	"github.com/tinyfib/tinyfib/internal/model/guest"
 )
 
-// Message returns an endpoint of a fabric as the API has it.
-func Message(f *fabric.Fabric, e *fabric.Endpoint) *api.Endpoint {
+// EncodeEndpoint returns an endpoint of a fabric as the API has it.
+func EncodeEndpoint(f *fabric.Fabric, e *fabric.Endpoint) *api.Endpoint {
 	return &api.Endpoint{
 		Name: e.Name, Node: f.Nodes[e.Node].Name, Port: uint32(e.Port), Interface: e.Interface, IfaceId: e.IfaceID, Network: f.Networks[e.Network].Name,
-		Mac: e.MAC.String(), Addresses: texts(e.Addresses), Routes: texts(e.Routes), Virtual: texts(e.Virtual),
+		Mac: e.MAC.String(), Addresses: spell(e.Addresses), Routes: spell(e.Routes), Virtual: spell(e.Virtual),
 	}
 }
 
-func texts[T fmt.Stringer](values []T) (all []string) {
+func spell[T fmt.Stringer](values []T) (all []string) {
 	for _, value := range values {
 		all = append(all, value.String())
 	}
 	return all
 }
 
-// Reader turns messages into endpoints of one fabric.
-type Reader struct {
+// EndpointReader turns messages into endpoints of one fabric.
+type EndpointReader struct {
 	fabric   *fabric.Fabric
 	nodes    map[string]fabric.NodeID
 	networks map[string]fabric.NetworkID
 }
 
-// NewReader looks only at a fabric's nodes and networks.
-func NewReader(f *fabric.Fabric) Reader {
-	r := Reader{&fabric.Fabric{Nodes: f.Nodes, Networks: f.Networks}, map[string]fabric.NodeID{}, map[string]fabric.NetworkID{}}
+// NewEndpointReader looks only at a fabric's nodes and networks.
+func NewEndpointReader(f *fabric.Fabric) EndpointReader {
+	r := EndpointReader{&fabric.Fabric{Nodes: f.Nodes, Networks: f.Networks}, map[string]fabric.NodeID{}, map[string]fabric.NetworkID{}}
 	for id, node := range f.Nodes {
 		r.nodes[node.Name] = fabric.NodeID(id)
 	}
@@ -46,26 +46,26 @@ func NewReader(f *fabric.Fabric) Reader {
 }
 
 // Node finds a node by its name.
-func (r Reader) Node(name string) (fabric.NodeID, bool) {
+func (r EndpointReader) Node(name string) (fabric.NodeID, bool) {
 	id, known := r.nodes[name]
 	return id, known
 }
 
-// Read fills in the defaults. The result still has to pass [Validate].
-func (r Reader) Read(m *api.Endpoint) (e fabric.Endpoint, err error) {
+// Read fills in the defaults. The result still has to pass [guest.Validate].
+func (r EndpointReader) Read(m *api.Endpoint) (e fabric.Endpoint, err error) {
 	if !fabric.ValidName(m.GetName()) {
 		return e, fmt.Errorf("endpoint name %.140q is not allowed: use 1 to 128 of A-Z a-z 0-9 . _ -", m.GetName())
 	}
-	e = fabric.Endpoint{Name: m.GetName(), Interface: cmp.Or(m.GetInterface(), Interface(m.GetName())), IfaceID: m.GetIfaceId(), MAC: MAC(m.GetName())}
+	e = fabric.Endpoint{Name: m.GetName(), Interface: cmp.Or(m.GetInterface(), guest.Interface(m.GetName())), IfaceID: m.GetIfaceId(), MAC: guest.MAC(m.GetName())}
 	if err = cmp.Or(r.place(&e, m), readAddresses(&e, m)); err != nil {
 		err = fmt.Errorf("endpoint %s: %w", e.Name, err)
 	}
 	return e, err
 }
 
-func (r Reader) place(e *fabric.Endpoint, m *api.Endpoint) error {
+func (r EndpointReader) place(e *fabric.Endpoint, m *api.Endpoint) error {
 	node, hasNode := r.nodes[m.GetNode()]
-	network, hasNetwork := r.networks[cmp.Or(m.GetNetwork(), DefaultNetwork)]
+	network, hasNetwork := r.networks[cmp.Or(m.GetNetwork(), guest.DefaultNetwork)]
 	switch {
 	case !hasNode:
 		return fmt.Errorf("the fabric has no node %.140q: `tinyfib status` lists those that it has", m.GetNode())
@@ -89,41 +89,15 @@ func readAddresses(e *fabric.Endpoint, m *api.Endpoint) (err error) {
 	}
 	prefixes := func(what string, texts []string) (list []netip.Prefix) {
 		for _, text := range texts {
-			prefix, bad := ParsePrefix(what, text)
+			prefix, bad := guest.ParsePrefix(what, text)
 			list, err = append(list, prefix), cmp.Or(err, bad)
 		}
 		return list
 	}
 	e.Addresses, e.Routes = prefixes("address", m.GetAddresses()), prefixes("route", m.GetRoutes())
 	for _, text := range m.GetVirtual() {
-		addr, bad := ParseVirtual(text)
+		addr, bad := guest.ParseVirtual(text)
 		e.Virtual, err = append(e.Virtual, addr), cmp.Or(err, bad)
 	}
 	return err
-}
-
-// Validate is [fabric.Fabric.Validate] for a fabric that was valid before the endpoint at an index was
-// added or changed. It looks only at what that endpoint could clash with, and at no demands.
-func Validate(f *fabric.Fabric, index int, neighbours []int) error {
-	e := &f.Endpoints[index]
-	near, networks := fabric.Fabric{Nodes: f.Nodes}, map[fabric.NetworkID]fabric.NetworkID{}
-	add := func(other fabric.Endpoint) {
-		if _, known := networks[other.Network]; !known {
-			networks[other.Network], near.Networks = fabric.NetworkID(len(networks)), append(near.Networks, f.Networks[other.Network])
-		}
-		other.Network = networks[other.Network]
-		near.Endpoints = append(near.Endpoints, other)
-	}
-	for _, i := range slices.Compact(slices.Sorted(slices.Values(neighbours))) {
-		if i != index {
-			add(f.Endpoints[i])
-		}
-	}
-	add(*e) // of two that clash, the later one gets the blame
-	for _, link := range f.Links {
-		if slices.Contains([]fabric.NodeID{link.A.Node, link.B.Node}, e.Node) {
-			near.Links = append(near.Links, link)
-		}
-	}
-	return near.Validate()
 }

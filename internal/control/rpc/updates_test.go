@@ -8,7 +8,7 @@ import (
 
 	"github.com/tinyfib/tinyfib/api"
 	"github.com/tinyfib/tinyfib/flow"
-	"github.com/tinyfib/tinyfib/internal/testutil/seeded"
+	"github.com/tinyfib/tinyfib/internal/testutil/testenv"
 	"github.com/tinyfib/tinyfib/internal/testutil/testframes"
 )
 
@@ -22,7 +22,7 @@ func texts(rules []flow.Rule) (all []string) {
 
 func TestUpdatesCarryOnlyTheDifference(t *testing.T) {
 	pool := testframes.New(t, "h1").Pipeline
-	seeded.Check(t, func(t *rapid.T) {
+	testenv.Property(t, func(t *rapid.T) {
 		var sent SentFlows
 		var receiver Receiver
 		var before []int

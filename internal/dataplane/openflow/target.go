@@ -11,7 +11,7 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/tinyfib/tinyfib/internal/base/textfile"
+	"github.com/tinyfib/tinyfib/internal/base/userfile"
 )
 
 // Credentials are the paths of PEM files: the agent's key and certificate, and the authority that signed the switch's.
@@ -90,7 +90,7 @@ func (t *Target) Connect(ctx context.Context) (conn net.Conn, err error) {
 func (c Credentials) config() (*tls.Config, error) {
 	var pems [3][]byte
 	for i, path := range []string{c.Key, c.Cert, c.CA} {
-		file, err := textfile.Read(path)
+		file, err := userfile.Read(path)
 		if err != nil {
 			return nil, err
 		}

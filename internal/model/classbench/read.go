@@ -12,7 +12,7 @@ import (
 	"strings"
 
 	"github.com/tinyfib/tinyfib/fabric"
-	"github.com/tinyfib/tinyfib/internal/base/textfile"
+	"github.com/tinyfib/tinyfib/internal/base/userfile"
 )
 
 // AllPorts is the range of a filter that tests no port.
@@ -38,7 +38,7 @@ type Header struct {
 
 // ReadRules reads lines of the form `@src dst sport : sport dport : dport proto/mask flags/mask`, in
 // IPv4 or IPv6. The flags may be missing.
-func ReadRules(f *textfile.File) ([]Rule, error) {
+func ReadRules(f *userfile.File) ([]Rule, error) {
 	return readLines(f, "rules", func(number int, line string) (Rule, error) {
 		rule, err := parseRule(line)
 		rule.Line = number
@@ -48,11 +48,11 @@ func ReadRules(f *textfile.File) ([]Rule, error) {
 
 // ReadTrace reads lines of the form `src dst sport dport proto [flags] [rule]`. An address is a
 // decimal number, or in its usual form. A sixth column alone is the rule's number, which is ignored.
-func ReadTrace(f *textfile.File) ([]Header, error) {
+func ReadTrace(f *userfile.File) ([]Header, error) {
 	return readLines(f, "packet headers", func(_ int, line string) (Header, error) { return parseHeader(line) })
 }
 
-func readLines[T Rule | Header](f *textfile.File, what string, parse func(number int, line string) (T, error)) ([]T, error) {
+func readLines[T Rule | Header](f *userfile.File, what string, parse func(number int, line string) (T, error)) ([]T, error) {
 	var items []T
 	for number, line := range f.Lines() {
 		if line = strings.TrimSpace(line); line == "" || line[0] == '#' {

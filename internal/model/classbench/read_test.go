@@ -6,10 +6,10 @@ import (
 	"testing"
 
 	"github.com/tinyfib/tinyfib/fabric"
-	"github.com/tinyfib/tinyfib/internal/base/textfile"
+	"github.com/tinyfib/tinyfib/internal/base/userfile"
 )
 
-func fileOf(text string) *textfile.File { return &textfile.File{Name: "set", Text: text} }
+func fileOf(text string) *userfile.File { return &userfile.File{Name: "set", Text: text} }
 
 func TestRulesAreReadInEverySpelling(t *testing.T) {
 	prefix := netip.MustParsePrefix

@@ -1,8 +1,4 @@
-// Package headers decodes the start of a frame for people. Anyone may have written the frame, so all that
-// it gives is numbers, addresses and names of its own: never the frame's bytes as text.
-//
-// It does not use gopacket, which goes on to decode payloads and trusts the counts in some of them.
-package headers
+package frames
 
 import (
 	"encoding/binary"
@@ -12,13 +8,13 @@ import (
 
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/flow"
-	"github.com/tinyfib/tinyfib/internal/model/frames"
 	"github.com/tinyfib/tinyfib/internal/model/frames/spelling"
 )
 
 var wire = binary.BigEndian
 
-// Headers has what a frame has, and zeros for the rest.
+// Headers is the start of a frame, decoded for people, with zeros for what it lacks. Anyone may have written the
+// frame, so it holds only numbers, addresses and names of its own: never the frame's bytes as text.
 type Headers struct {
 	SrcMAC string `json:"src_mac,omitempty"`
 	DstMAC string `json:"dst_mac,omitempty"`
@@ -40,8 +36,9 @@ type Headers struct {
 	Malformed bool `json:"malformed,omitempty"`
 }
 
-// Read stops at the transport header, so it never looks into a payload or a tunnel.
-func Read(frame []byte) (h Headers) {
+// ReadHeaders stops at the transport header, so it never looks into a payload or a tunnel.
+// It does not use gopacket, which goes on to decode payloads and trusts the counts in some of them.
+func ReadHeaders(frame []byte) (h Headers) {
 	h.Malformed = !h.ethernet(frame)
 	return h
 }
@@ -53,7 +50,7 @@ func (h *Headers) ethernet(b []byte) bool {
 	if len(b) < macs+2 {
 		return false
 	}
-	h.SrcMAC, h.DstMAC = frames.Src(b).String(), frames.Dst(b).String()
+	h.SrcMAC, h.DstMAC = Src(b).String(), Dst(b).String()
 	for b = b[macs:]; wire.Uint16(b) == customerTag || wire.Uint16(b) == serviceTag; b = b[tag:] {
 		if len(b) < tag+2 {
 			return false

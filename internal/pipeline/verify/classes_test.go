@@ -11,7 +11,7 @@ import (
 	"github.com/tinyfib/tinyfib/flow"
 	"github.com/tinyfib/tinyfib/internal/model/cabling"
 	"github.com/tinyfib/tinyfib/internal/model/frames"
-	"github.com/tinyfib/tinyfib/internal/testutil/seeded"
+	"github.com/tinyfib/tinyfib/internal/testutil/testenv"
 )
 
 // ring has switches 0 to n-1, each with its next on port 1, its previous on port 2 and a host on port 3.
@@ -39,7 +39,7 @@ func rule(priority int, value, mask fabric.MAC, ports ...fabric.Port) flow.Rule 
 // send variant bit 4 one way round the ring or the other; random rules are then mixed in.
 func TestClassesAgreeWithWalkingEveryLabel(t *testing.T) {
 	verdicts := map[bool]int{}
-	seeded.Check(t, func(t *rapid.T) {
+	testenv.Property(t, func(t *rapid.T) {
 		n := rapid.IntRange(3, 6).Draw(t, "switches")
 		f, tables := ring(n), make([][]flow.Rule, 2*n)
 		offers := make([]uint64, n*n)

@@ -10,7 +10,6 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/tinyfib/tinyfib/fabric"
-	"github.com/tinyfib/tinyfib/internal/testutil/seeded"
 	"github.com/tinyfib/tinyfib/internal/testutil/testenv"
 	"github.com/tinyfib/tinyfib/internal/testutil/testfabric"
 )
@@ -53,7 +52,7 @@ func check(t rapid.TB, f *fabric.Fabric, d *Drawing) {
 }
 
 func TestAnyFabricIsDrawnWhole(t *testing.T) {
-	seeded.Check(t, func(t *rapid.T) {
+	testenv.Property(t, func(t *rapid.T) {
 		f := &fabric.Fabric{}
 		switches, hosts := rapid.IntRange(1, 120).Draw(t, "switches"), rapid.IntRange(0, 80).Draw(t, "hosts")
 		placed := rapid.Bool().Draw(t, "placed")

@@ -12,7 +12,6 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/tinyfib/tinyfib/fabric"
-	"github.com/tinyfib/tinyfib/internal/testutil/seeded"
 	"github.com/tinyfib/tinyfib/internal/testutil/testenv"
 	"github.com/tinyfib/tinyfib/internal/testutil/testfabric"
 )
@@ -57,7 +56,7 @@ func loadGraph(t *testing.T, source string) Graph {
 }
 
 func TestAnyGraphRoutes(t *testing.T) {
-	seeded.CheckFew(t, 50, func(t *rapid.T) {
+	testenv.PropertyFew(t, 50, func(t *rapid.T) {
 		opt := Options{Paths: rapid.IntRange(0, 3).Draw(t, "paths"), Seed: rapid.Uint64().Draw(t, "seed")}
 		mustAssign(t, drawGraph(t, 24), opt)
 	})
@@ -76,7 +75,7 @@ func mustSearch(t rapid.TB, g Graph, paths int, steps int64) *Book {
 }
 
 func TestSearchAloneRoutes(t *testing.T) {
-	seeded.Check(t, func(t *rapid.T) {
+	testenv.Property(t, func(t *rapid.T) {
 		g := drawGraph(t, 80)
 		if len(g.terminals()) == 0 {
 			t.Skip("no exits")

@@ -8,11 +8,11 @@ import (
 
 	"pgregory.net/rapid"
 
-	"github.com/tinyfib/tinyfib/internal/testutil/seeded"
+	"github.com/tinyfib/tinyfib/internal/testutil/testenv"
 )
 
 func TestGreedyRoutesAndNeverBeatsBest(t *testing.T) {
-	seeded.CheckFew(t, 40, func(t *rapid.T) {
+	testenv.PropertyFew(t, 40, func(t *rapid.T) {
 		g := drawGraph(t, 30)
 		opt := Options{Paths: rapid.IntRange(0, 3).Draw(t, "paths"), Seed: rapid.Uint64().Draw(t, "seed")}
 		byBest := mustAssign(t, g, opt)

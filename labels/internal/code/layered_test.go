@@ -9,7 +9,7 @@ import (
 
 	"pgregory.net/rapid"
 
-	"github.com/tinyfib/tinyfib/internal/testutil/seeded"
+	"github.com/tinyfib/tinyfib/internal/testutil/testenv"
 )
 
 func drawClos(t *rapid.T) *cabling {
@@ -27,7 +27,7 @@ func drawClos(t *rapid.T) *cabling {
 }
 
 func TestClosOffersEveryPathAtOneRulePerPort(t *testing.T) {
-	seeded.Check(t, func(t *rapid.T) {
+	testenv.Property(t, func(t *rapid.T) {
 		g := drawClos(t).graph(rapid.Uint64().Draw(t, "order"))
 		b := mustAssign(t, g, Options{Paths: rapid.IntRange(0, 3).Draw(t, "paths")})
 		if over := excess(g, b); over > 0 || len(b.Warnings) > 0 {
@@ -37,7 +37,7 @@ func TestClosOffersEveryPathAtOneRulePerPort(t *testing.T) {
 }
 
 func TestDamagedClosRoutes(t *testing.T) {
-	seeded.Check(t, func(t *rapid.T) {
+	testenv.Property(t, func(t *rapid.T) {
 		c := drawClos(t)
 		for range rapid.IntRange(0, min(6, len(c.cables))).Draw(t, "cuts") {
 			c.cut(rapid.IntRange(0, len(c.cables)-1).Draw(t, "cable"))

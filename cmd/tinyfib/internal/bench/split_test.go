@@ -6,14 +6,14 @@ import (
 
 	"github.com/tinyfib/tinyfib/cmd/tinyfib/internal/rulefile/ruleshape"
 	"github.com/tinyfib/tinyfib/internal/base/milp"
-	"github.com/tinyfib/tinyfib/internal/base/textfile"
+	"github.com/tinyfib/tinyfib/internal/base/userfile"
 	"github.com/tinyfib/tinyfib/internal/testutil/testenv"
 )
 
 func TestSplittingOfRealRulesIsNearTheOptimum(t *testing.T) {
 	testenv.Need(t, milp.Installed())
 	for _, name := range []string{"ovsflows/neutron-br-int-of13.txt", "classbench/fw1_1k"} {
-		file, err := textfile.Read(testenv.Data(t, name))
+		file, err := userfile.Read(testenv.Data(t, name))
 		testenv.Check(t, err)
 		rules, err := ruleshape.Read(file)
 		testenv.Check(t, err)

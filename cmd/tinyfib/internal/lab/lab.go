@@ -21,7 +21,7 @@ import (
 
 	"github.com/tinyfib/tinyfib/agent"
 	"github.com/tinyfib/tinyfib/fabric"
-	"github.com/tinyfib/tinyfib/internal/base/outfile"
+	"github.com/tinyfib/tinyfib/internal/base/userfile"
 	"github.com/tinyfib/tinyfib/internal/base/wording"
 	"github.com/tinyfib/tinyfib/internal/control/rpc"
 	"github.com/tinyfib/tinyfib/internal/linux/nspace"
@@ -177,7 +177,7 @@ func (l *Lab) save() error {
 	if err != nil {
 		return err
 	}
-	return outfile.Write(l.Name.path("lab.json"), data)
+	return userfile.Write(l.Name.path("lab.json"), data)
 }
 
 // Open returns a lab that is up.

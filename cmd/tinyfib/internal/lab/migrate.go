@@ -12,7 +12,7 @@ import (
 	"github.com/tinyfib/tinyfib/agent"
 	"github.com/tinyfib/tinyfib/api"
 	"github.com/tinyfib/tinyfib/fabric"
-	"github.com/tinyfib/tinyfib/internal/base/outfile"
+	"github.com/tinyfib/tinyfib/internal/base/userfile"
 	"github.com/tinyfib/tinyfib/internal/control/rpc"
 	"github.com/tinyfib/tinyfib/internal/linux/netdev"
 	"github.com/tinyfib/tinyfib/topology"
@@ -109,5 +109,5 @@ func (l *Lab) recordMove(name, host string) error {
 			e.Node, e.Port = fabric.NodeID(slices.IndexFunc(f.Nodes, func(node fabric.Node) bool { return node.Name == host })), 0
 		}
 	}
-	return outfile.Write(l.FabricFile, topology.Format(f))
+	return userfile.Write(l.FabricFile, topology.Format(f))
 }

@@ -15,7 +15,7 @@ import (
 	"github.com/tinyfib/tinyfib/agent"
 	"github.com/tinyfib/tinyfib/api"
 	"github.com/tinyfib/tinyfib/fabric"
-	"github.com/tinyfib/tinyfib/internal/base/outfile"
+	"github.com/tinyfib/tinyfib/internal/base/userfile"
 	"github.com/tinyfib/tinyfib/topology"
 )
 
@@ -85,7 +85,7 @@ func build(ctx context.Context, f *fabric.Fabric, opt Options, start func(*Lab) 
 	l := describe(opt.Name, f, opt.Datapath)
 	l.OVSKernel = opt.OVSKernel
 	for _, step := range []func() error{
-		func() error { return outfile.Write(l.FabricFile, topology.Format(f)) },
+		func() error { return userfile.Write(l.FabricFile, topology.Format(f)) },
 		l.createNamespaces,
 		func() error { return l.wireFabric(ctx, f, cmp.Or(opt.MTU, 1500)) },
 		func() error { return start(l) },

@@ -7,7 +7,7 @@ import (
 	"pgregory.net/rapid"
 
 	mf "github.com/tinyfib/tinyfib/cmd/tinyfib/internal/rulefile/matchfield"
-	"github.com/tinyfib/tinyfib/internal/testutil/seeded"
+	"github.com/tinyfib/tinyfib/internal/testutil/testenv"
 	"github.com/tinyfib/tinyfib/subtable"
 )
 
@@ -47,7 +47,7 @@ func TestTuningSplitsOffTheWasteAndMergesTheCheapest(t *testing.T) {
 }
 
 func TestEveryEntryKeepsAPlace(t *testing.T) {
-	seeded.Check(t, func(t *rapid.T) {
+	testenv.Property(t, func(t *rapid.T) {
 		var all subtable.Set
 		for f := range mf.IPv6ExtHeader + 1 {
 			all = all.Union(subtable.SetOf(f))

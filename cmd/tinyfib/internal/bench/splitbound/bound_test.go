@@ -8,7 +8,6 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/tinyfib/tinyfib/internal/base/milp"
-	"github.com/tinyfib/tinyfib/internal/testutil/seeded"
 	"github.com/tinyfib/tinyfib/internal/testutil/testenv"
 	"github.com/tinyfib/tinyfib/subtable"
 )
@@ -43,7 +42,7 @@ func setOf(mask int) (set subtable.Set) {
 
 func TestTheOptimumIsFoundFromTheWorstStart(t *testing.T) {
 	testenv.Need(t, milp.Installed())
-	seeded.CheckFew(t, 40, func(t *rapid.T) {
+	testenv.PropertyFew(t, 40, func(t *rapid.T) {
 		widths := rapid.SliceOfN(rapid.IntRange(1, 128), fieldCount, fieldCount).Draw(t, "widths")
 		entries := rapid.MapOfN(rapid.Map(rapid.IntRange(0, 1<<fieldCount-1), setOf), rapid.IntRange(1, 500), 1, 14).Draw(t, "entries")
 		k, start := rapid.IntRange(1, 3).Draw(t, "k"), subtable.Layout{setOf(-1)}

@@ -10,8 +10,7 @@ import (
 	"github.com/google/go-cmp/cmp"
 	"pgregory.net/rapid"
 
-	"github.com/tinyfib/tinyfib/internal/base/textfile"
-	"github.com/tinyfib/tinyfib/internal/testutil/seeded"
+	"github.com/tinyfib/tinyfib/internal/base/userfile"
 	"github.com/tinyfib/tinyfib/internal/testutil/testenv"
 )
 
@@ -22,7 +21,7 @@ var lines = map[string]string{
 	"Table=acl, PRIORITY=7, hard_timeout=0 Actions=learn(table=3,priority=9,eth_dst=eth_src)":                                                                               "table=acl,priority=7 actions=learn(table=3,priority=9,eth_dst=eth_src)",
 }
 
-func read(text string) ([]Flow, error) { return Read(&textfile.File{Name: "dump", Text: text}) }
+func read(text string) ([]Flow, error) { return Read(&userfile.File{Name: "dump", Text: text}) }
 
 func TestFlowsLoseOnlyTheirStatistics(t *testing.T) {
 	for line, want := range lines {
@@ -56,7 +55,7 @@ func TestRealDumps(t *testing.T) {
 		"antrea-antctl": 17, "faucet-nostats-names": 26, "neutron-br-int-nxst": 110, "neutron-br-int-of13": 110,
 		"neutron-br-tun-appctl": 39, "ovn-br-int-fip": 643, "sunbeam-br-ex-of15": 1, "sunbeam-error-not-a-dump": 0,
 	} {
-		file, err := textfile.Read(testenv.Data(t, "ovsflows/"+name+".txt"))
+		file, err := userfile.Read(testenv.Data(t, "ovsflows/"+name+".txt"))
 		testenv.Check(t, err)
 		if flows, err := Read(file); len(flows) != want || errors.Is(err, ErrNotDump) != (want == 0) {
 			t.Errorf("%s has %d flows, want %d: %v", name, len(flows), want, err)
@@ -93,7 +92,7 @@ func TestOverlap(t *testing.T) {
 }
 
 func TestPrefixesOverlapAsInTheStandardLibrary(t *testing.T) {
-	seeded.Check(t, func(t *rapid.T) {
+	testenv.Property(t, func(t *rapid.T) {
 		size := rapid.SampledFrom([]int{4, 16}).Draw(t, "size")
 		prefixes := rapid.Custom(func(t *rapid.T) netip.Prefix {
 			raw := make([]byte, size)

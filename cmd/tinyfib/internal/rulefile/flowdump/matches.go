@@ -7,7 +7,7 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/tinyfib/tinyfib/internal/base/textfile"
+	"github.com/tinyfib/tinyfib/internal/base/userfile"
 )
 
 var (
@@ -21,7 +21,7 @@ var (
 // Matches calls found with the match of every flow in a file, hidden flows too. It is for readers that
 // write nothing back, so it also takes a list in which no flow has actions, as ClassBench-ng writes,
 // if isField knows a name on its first line. It skips lines that cannot be flows, with a warning.
-func Matches(f *textfile.File, isField func(name string) bool, found func(line int, match Match) error) error {
+func Matches(f *userfile.File, isField func(name string) bool, found func(line int, match Match) error) error {
 	suffix := ""
 	if err := checkDump(f); err != nil {
 		switch first := firstLine(f.Text); {

@@ -7,7 +7,7 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/tinyfib/tinyfib/internal/base/textfile"
+	"github.com/tinyfib/tinyfib/internal/base/userfile"
 )
 
 // ErrNotDump is in the error for a file with neither a flow nor the header of an empty dump.
@@ -27,7 +27,7 @@ var (
 
 // Read returns a dump's flows in order. It leaves out, with a warning, the hidden flows that
 // Open vSwitch makes for itself, which nobody else can add.
-func Read(f *textfile.File) ([]Flow, error) {
+func Read(f *userfile.File) ([]Flow, error) {
 	if err := checkDump(f); err != nil {
 		return nil, err
 	}
@@ -67,7 +67,7 @@ func Read(f *textfile.File) ([]Flow, error) {
 	return flows, nil
 }
 
-func checkDump(f *textfile.File) error {
+func checkDump(f *userfile.File) error {
 	if mentions(f.Text, actionsKeyword) || mentions(f.Text, "st_flow reply") {
 		return nil
 	}

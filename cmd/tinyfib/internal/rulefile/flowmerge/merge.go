@@ -15,7 +15,7 @@ import (
 	"time"
 
 	"github.com/tinyfib/tinyfib/cmd/tinyfib/internal/rulefile/flowdump"
-	"github.com/tinyfib/tinyfib/internal/base/textfile"
+	"github.com/tinyfib/tinyfib/internal/base/userfile"
 	"github.com/tinyfib/tinyfib/wildcard/compress"
 )
 
@@ -73,12 +73,12 @@ type item struct {
 
 // Dump is a file's flows, by table.
 type Dump struct {
-	file   *textfile.File
+	file   *userfile.File
 	tables []*table
 }
 
 // Read reads a dump, and refuses one that gives one match two lists of actions.
-func Read(f *textfile.File) (*Dump, error) {
+func Read(f *userfile.File) (*Dump, error) {
 	flows, err := flowdump.Read(f)
 	if err != nil {
 		return nil, err
@@ -124,7 +124,7 @@ func share(opt compress.Options, members, all int) compress.Options {
 	return opt
 }
 
-func tablesOf(f *textfile.File, flows []flowdump.Flow) (tables []*table, err error) {
+func tablesOf(f *userfile.File, flows []flowdump.Flow) (tables []*table, err error) {
 	type identity struct {
 		table, match string
 		priority     int

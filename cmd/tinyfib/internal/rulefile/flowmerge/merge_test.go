@@ -11,13 +11,13 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/tinyfib/tinyfib/cmd/tinyfib/internal/rulefile/flowdump"
-	"github.com/tinyfib/tinyfib/internal/base/textfile"
+	"github.com/tinyfib/tinyfib/internal/base/userfile"
 	"github.com/tinyfib/tinyfib/wildcard/compress"
 )
 
 func merged(t rapid.TB, text string, method compress.Method) Result {
 	t.Helper()
-	dump, err := Read(&textfile.File{Text: text})
+	dump, err := Read(&userfile.File{Text: text})
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -93,12 +93,12 @@ func TestOnlyPacketsThatMissedChangeCourse(t *testing.T) {
 	shrunk := 0
 	for seed := range runs {
 		text := rapid.Custom(dumps).Example(seed)
-		before, err := flowdump.Read(&textfile.File{Text: text})
+		before, err := flowdump.Read(&userfile.File{Text: text})
 		if err != nil {
 			t.Fatal(err)
 		}
 		result := merged(t, text, []compress.Method{compress.Direction, compress.Greedy, compress.Best}[seed%3])
-		after, err := flowdump.Read(&textfile.File{Text: result.text()})
+		after, err := flowdump.Read(&userfile.File{Text: result.text()})
 		if err != nil || len(after) > len(before) {
 			t.Fatalf("%s\nbecame\n%s\n%v", text, result.text(), err)
 		}
@@ -135,7 +135,7 @@ func TestReasons(t *testing.T) {
 			t.Errorf("%s\ngave %+v, want %q", text, result, want)
 		}
 	}
-	dump, err := Read(&textfile.File{Text: pairs})
+	dump, err := Read(&userfile.File{Text: pairs})
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -5,7 +5,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/tinyfib/tinyfib/internal/base/textfile"
+	"github.com/tinyfib/tinyfib/internal/base/userfile"
 	"github.com/tinyfib/tinyfib/wildcard/compress"
 )
 
@@ -21,7 +21,7 @@ func (r *rows) firstWith(column int, test func([]byte) bool) (value []byte, line
 	return nil, 0
 }
 
-func (r *rows) checkValues(f *textfile.File) error {
+func (r *rows) checkValues(f *userfile.File) error {
 	for column := range columns[:2] {
 		if _, line := r.firstWith(column, func(value []byte) bool { return string(value) == wildcard }); line > 0 {
 			return f.Errorf(line, "%s is *, so the table is compressed already and no longer says which pairs matter: give the table of exact pairs", columns[column].Names[0])
@@ -40,7 +40,7 @@ func isFormula(value []byte) bool {
 }
 
 // dropRepeats keeps the first row of each pair, and refuses a later one with another port.
-func (r *rows) dropRepeats(f *textfile.File) error {
+func (r *rows) dropRepeats(f *userfile.File) error {
 	// Grouping the rows by source is far quicker than a map of all pairs.
 	next := make([]int32, r.names[0].count()+1)
 	for _, e := range r.Entries {

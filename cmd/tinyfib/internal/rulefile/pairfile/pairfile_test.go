@@ -8,8 +8,8 @@ import (
 
 	"pgregory.net/rapid"
 
-	"github.com/tinyfib/tinyfib/internal/base/textfile"
-	"github.com/tinyfib/tinyfib/internal/testutil/seeded"
+	"github.com/tinyfib/tinyfib/internal/base/userfile"
+	"github.com/tinyfib/tinyfib/internal/testutil/testenv"
 	"github.com/tinyfib/tinyfib/wildcard/compress"
 )
 
@@ -25,7 +25,7 @@ func (t *Table) texts() (rows [][3]string) {
 }
 
 func TestNamesAgreeWithAMap(t *testing.T) {
-	seeded.Check(t, func(t *rapid.T) {
+	testenv.Property(t, func(t *rapid.T) {
 		names, want := newNames(), map[string]int32{}
 		distinct, stride := rapid.IntRange(1, 5000).Draw(t, "distinct"), rapid.IntRange(1, 99).Draw(t, "stride")
 		var values []string
@@ -65,7 +65,7 @@ func TestPlainReaderAgreesWithTheGeneralOne(t *testing.T) {
 			continue
 		}
 		compared++
-		want, err := anyRows(&textfile.File{Text: text})
+		want, err := anyRows(&userfile.File{Text: text})
 		if err != nil {
 			t.Fatalf("%q: %v", text, err)
 		}
@@ -89,7 +89,7 @@ func TestValuesStayText(t *testing.T) {
 		}
 	}
 	for range 2 {
-		file := &textfile.File{Name: "t.csv", Text: text}
+		file := &userfile.File{Name: "t.csv", Text: text}
 		table, err := Read(file)
 		if err != nil || !slices.Equal(table.texts(), want) {
 			t.Fatalf("%q was read as %+v: %v", text, table, err)

@@ -6,13 +6,13 @@ import (
 	"regexp"
 	"strings"
 
-	"github.com/tinyfib/tinyfib/internal/base/textfile"
+	"github.com/tinyfib/tinyfib/internal/base/userfile"
 	"github.com/tinyfib/tinyfib/wildcard/compress"
 )
 
 const header, wildcard = "src,dst,port", "*"
 
-var columns = []textfile.Column{
+var columns = []userfile.Column{
 	{Names: []string{"src", "source"}}, {Names: []string{"dst", "destination", "dest"}}, {Names: []string{"port", "outport", "outputport"}},
 }
 
@@ -22,8 +22,8 @@ type Table struct {
 	names   [3]*names // by column
 }
 
-// Read reads a table. Its error has [textfile.ErrNoHeader] in it if the file is some other thing.
-func Read(f *textfile.File) (*Table, error) {
+// Read reads a table. Its error has [userfile.ErrNoHeader] in it if the file is some other thing.
+func Read(f *userfile.File) (*Table, error) {
 	r, ok := plainRows(f.Text)
 	if !ok {
 		var err error
@@ -114,7 +114,7 @@ func plainCells(line, separator string) (cells [3]string, ok bool) {
 // commentedRow matches a comment that may be a row whose source starts with #.
 var commentedRow = regexp.MustCompile(`^#\S.*[,;\t|].*[,;\t|]`)
 
-func anyRows(f *textfile.File) (*rows, error) {
+func anyRows(f *userfile.File) (*rows, error) {
 	table, err := f.Table(columns...)
 	if err != nil {
 		return nil, err

@@ -7,7 +7,7 @@ import (
 	"github.com/tinyfib/tinyfib/cmd/tinyfib/internal/rulefile/matchfield"
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/flow"
-	"github.com/tinyfib/tinyfib/internal/base/textfile"
+	"github.com/tinyfib/tinyfib/internal/base/userfile"
 	"github.com/tinyfib/tinyfib/internal/model/classbench"
 	"github.com/tinyfib/tinyfib/subtable"
 )
@@ -33,7 +33,7 @@ func isRange(ports fabric.PortRange) bool {
 	return ports != classbench.AllPorts && ports.First != ports.Last
 }
 
-func (r *Rules) readClassBench(f *textfile.File) error {
+func (r *Rules) readClassBench(f *userfile.File) error {
 	rules, err := classbench.ReadRules(f)
 	r.Widths[matchfield.TCPFlags] = flagsWidth
 	for _, rule := range rules {
@@ -54,7 +54,7 @@ func (r *Rules) readClassBench(f *textfile.File) error {
 }
 
 // readTrace makes an entry of each packet, as the authors of H-SOFT did with theirs.
-func (r *Rules) readTrace(f *textfile.File) error {
+func (r *Rules) readTrace(f *userfile.File) error {
 	headers, err := classbench.ReadTrace(f)
 	if err != nil {
 		return err

@@ -8,21 +8,21 @@ import (
 	"github.com/tinyfib/tinyfib/cmd/tinyfib/internal/rulefile/flowdump"
 	"github.com/tinyfib/tinyfib/cmd/tinyfib/internal/rulefile/matchfield"
 	"github.com/tinyfib/tinyfib/flow"
-	"github.com/tinyfib/tinyfib/internal/base/textfile"
+	"github.com/tinyfib/tinyfib/internal/base/userfile"
 	"github.com/tinyfib/tinyfib/subtable"
 )
 
 // flowReader warns of each oddity once, where it first meets it.
 type flowReader struct {
 	*Rules
-	file *textfile.File
+	file *userfile.File
 	// unknownAt has the first line of each field beyond [matchfield.All].
 	unknownAt  []int
 	unreadable subtable.Set
 	conflicted bool
 }
 
-func (r *Rules) readFlows(f *textfile.File) error {
+func (r *Rules) readFlows(f *userfile.File) error {
 	reader := &flowReader{Rules: r, file: f}
 	if err := flowdump.Matches(f, func(name string) bool { return matchfield.Lookup(name) != nil }, reader.addFlow); err != nil {
 		return err

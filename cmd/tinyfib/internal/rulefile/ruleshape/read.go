@@ -9,7 +9,7 @@ import (
 
 	"github.com/tinyfib/tinyfib/cmd/tinyfib/internal/rulefile/flowdump"
 	"github.com/tinyfib/tinyfib/cmd/tinyfib/internal/rulefile/matchfield"
-	"github.com/tinyfib/tinyfib/internal/base/textfile"
+	"github.com/tinyfib/tinyfib/internal/base/userfile"
 	"github.com/tinyfib/tinyfib/subtable"
 )
 
@@ -50,7 +50,7 @@ var (
 )
 
 // Read returns the shape of every rule in a file.
-func Read(f *textfile.File) (*Rules, error) {
+func Read(f *userfile.File) (*Rules, error) {
 	r := &Rules{Entries: map[subtable.Set]int{}}
 	for _, info := range matchfield.All {
 		r.Names, r.Widths = append(r.Names, info.Name), append(r.Widths, info.Width)

@@ -9,13 +9,13 @@ import (
 	"testing"
 
 	"github.com/tinyfib/tinyfib/cmd/tinyfib/internal/rulefile/flowdump"
-	"github.com/tinyfib/tinyfib/internal/base/textfile"
+	"github.com/tinyfib/tinyfib/internal/base/userfile"
 	"github.com/tinyfib/tinyfib/internal/testutil/testenv"
 )
 
 // read describes the last rule of a text as its fields with their widths.
 func read(text string) (shape, warnings string, err error) {
-	file := &textfile.File{Name: "f", Text: text}
+	file := &userfile.File{Name: "f", Text: text}
 	rules, err := Read(file)
 	if err != nil {
 		return "", "", err
@@ -149,7 +149,7 @@ func TestPublicFilesHaveARuleForEachLine(t *testing.T) {
 		paths, err := filepath.Glob(filepath.Join(testenv.Data(t, folder), "*"))
 		testenv.Check(t, err)
 		for _, path := range paths {
-			file, err := textfile.Read(path)
+			file, err := userfile.Read(path)
 			testenv.Check(t, err)
 			want := strings.Count(file.Text, "\n")
 			if folder == "ovsflows" {
@@ -171,7 +171,7 @@ func FuzzRead(f *testing.F) {
 		f.Add(seed)
 	}
 	f.Fuzz(func(t *testing.T, text string) {
-		if rules, err := Read(&textfile.File{Text: text}); err == nil && rules.BitsFloor() > rules.BitsBefore() {
+		if rules, err := Read(&userfile.File{Text: text}); err == nil && rules.BitsFloor() > rules.BitsBefore() {
 			t.Fatalf("the floor of %d bits is above %d", rules.BitsFloor(), rules.BitsBefore())
 		}
 	})

@@ -1,0 +1,53 @@
+package planner
+
+import (
+	"context"
+	"fmt"
+	"maps"
+	"slices"
+
+	"connectrpc.com/connect"
+
+	"github.com/tinyfib/tinyfib/api"
+	"github.com/tinyfib/tinyfib/fabric"
+	"github.com/tinyfib/tinyfib/flow"
+)
+
+// Trace implements [api.PlannerHandler].
+func (s *server) Trace(_ context.Context, request *connect.Request[api.TraceRequest]) (*connect.Response[api.TraceResponse], error) {
+	s.mu.Lock()
+	current, reports, troubles := s.current, maps.Clone(s.reports), map[flow.Link]flow.Trouble{}
+	for link, trouble := range s.faults.troubles {
+		troubles[s.faults.of.hosts.LinkID(link)] = trouble
+	}
+	s.mu.Unlock()
+	if current.applied == nil {
+		return nil, connect.NewError(connect.CodeFailedPrecondition, errNoFabric)
+	}
+	var warnings []string
+	trace, err := current.applied.Trace(request.Msg, func(id fabric.NodeID) flow.Pipeline {
+		node := current.applied.Fabric.Nodes[id].Name
+		pipeline, _ := current.pipeline(node)
+		flows, _ := current.applied.flowRules(node)
+		pipeline.Rules = append(pipeline.Rules, flows...)
+		s.mu.Lock()
+		behind := !s.isCurrent(node)
+		s.mu.Unlock()
+		if behind {
+			warnings = append(warnings, fmt.Sprintf("%s has not acknowledged generation %d, so it may hold other rules than these", node, current.number))
+		}
+		pipeline, _ = pipeline.Avoiding(troubles)
+		working := map[fabric.Port]fabric.Port{}
+		for _, port := range pipeline.Ports {
+			if !slices.Contains(reports[node].GetPortsDown(), uint32(port.Number)) {
+				working[port.Number] = port.Number
+			}
+		}
+		return pipeline.Renumber(working)
+	})
+	if err != nil {
+		return nil, connect.NewError(connect.CodeInvalidArgument, err)
+	}
+	trace.Warnings = warnings
+	return connect.NewResponse(trace), nil
+}
