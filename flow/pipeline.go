@@ -7,31 +7,7 @@
 package flow
 
 import (
-	"fmt"
-
 	"github.com/tinyfib/tinyfib/fabric"
-)
-
-// Table is the number of an OpenFlow table.
-type Table uint8
-
-// TableForward is the only table that a switch needs. The others are level 0, which runs in
-// software; their numbers keep clear of those that OVN and Neutron use.
-const (
-	TableForward Table = 0   // a switch's table; on a host, sorts frames by port
-	TableAdmit   Table = 101 // checks what an endpoint sends
-	TableResolve Table = 102 // finds the label of the address that an endpoint asks for
-	TableAnswer  Table = 103 // turns the question into its answer
-	TableRoute   Table = 104 // checks the label against the sender's network
-	TableHash    Table = 105 // hashes a connection to one of its pair's paths
-	TableSpread  Table = 106 // sets the label of that path
-	TableDeliver Table = 107 // restores the real MAC
-	TableFlood   Table = 108 // copies a frame to the network's endpoints on this node
-	TableFlow    Table = 109 // lets known flows leave, and hands new ones to the agent
-	TableGroup   Table = 110 // the same for multicast groups
-	TablePolicy  Table = 111 // allows or denies; a frame passes it between TableAdmit and TableRoute
-
-	lastTable = TablePolicy
 )
 
 // AgentPort leads to the node's agent, which creates its interface. The agent holds what it gets there
@@ -41,29 +17,6 @@ const AgentPort fabric.Port = 39999
 // ClaimSource is the source MAC of the copy that the agent gets when the endpoint at a port announces a
 // virtual address.
 func ClaimSource(port fabric.Port) fabric.MAC { return 0xc2<<40 | fabric.MAC(port) }
-
-// String returns the table's name.
-func (t Table) String() string {
-	names := [...]string{"admit", "resolve", "answer", "route", "hash", "spread", "deliver", "flood", "flow", "group", "policy"}
-	switch {
-	case t == TableForward:
-		return "forward"
-	case t >= TableAdmit && t <= lastTable:
-		return names[t-TableAdmit]
-	}
-	return fmt.Sprintf("table %d", uint8(t))
-}
-
-// precedes reports whether a frame may go from one table on to another.
-func (t Table) precedes(next Table) bool {
-	switch {
-	case t == TablePolicy:
-		return next >= TableRoute && next < TablePolicy
-	case next == TablePolicy:
-		return t <= TableAdmit
-	}
-	return next > t && next >= TableAdmit && next <= lastTable
-}
 
 // Rule is one entry of a table. Rules of one table that have the same priority must not overlap.
 type Rule struct {

@@ -3,12 +3,13 @@ package flow
 import (
 	"errors"
 	"fmt"
+	"math"
 )
 
 // Validate reports a rule that the three readers would not agree on, such as one from a later
 // version. The other methods of this package take only valid rules.
 func (r Rule) Validate() error {
-	if r.Table != TableForward && (r.Table < TableAdmit || r.Table > lastTable) {
+	if !r.Table.Declared() {
 		return fmt.Errorf("unknown table %d", r.Table)
 	}
 	for i, cond := range r.Match {
@@ -95,7 +96,7 @@ func (r Rule) allows(action Action) bool {
 	case OpOutput:
 		return action.Arg != 0 && action.Arg < 0xff00
 	case OpGoto:
-		return action.Arg <= uint64(lastTable) && r.Table.precedes(Table(action.Arg))
+		return action.Arg <= math.MaxUint8 && r.Table.precedes(Table(action.Arg))
 	case OpSetEthSrc, OpSetEthDst:
 		return action.Arg < 1<<48
 	case OpPushVID:
