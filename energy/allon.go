@@ -54,7 +54,8 @@ func (p *problem) tryAllOn() bool {
 	if p.negotiator.proved {
 		// The proof came early, and the flows that have another way should not be blamed.
 		for range allOnPatience {
-			if p.strainOverloaded(); !p.spent() {
+			p.strainOverloaded()
+			if !p.spent() {
 				p.relieve()
 				p.tidy()
 			}
@@ -63,7 +64,8 @@ func (p *problem) tryAllOn() bool {
 	}
 	var first snapshot
 	p.keep(&first)
-	if p.unrouteAll(); attempt(0) || len(p.tables.tight) > 0 && p.borrowPaths() && attempt(0) {
+	p.unrouteAll()
+	if attempt(0) || len(p.tables.tight) > 0 && p.borrowPaths() && attempt(0) {
 		return true
 	}
 	p.restore(&first)

@@ -13,7 +13,8 @@ func (s *searcher) tryBlind() {
 		if s.score() >= s.bestRank.score {
 			break
 		}
-		if s.allow(int64(descentSteps * s.effort / 2)); s.negotiate(trialPatience) || s.borrowPaths() && s.negotiate(trialPatience) {
+		s.allow(int64(descentSteps * s.effort / 2))
+		if s.negotiate(trialPatience) || s.borrowPaths() && s.negotiate(trialPatience) {
 			s.descend()
 			s.noteBest()
 			break

@@ -98,7 +98,8 @@ func (p *problem) coverBound(out, in []int) (arcs int) {
 			if !p.isTrunk(e.arc) || matched[e.arc] || seen[e.far] == attempt {
 				continue
 			}
-			if seen[e.far] = attempt; free[e.far] > 0 {
+			seen[e.far] = attempt
+			if free[e.far] > 0 {
 				free[e.far]--
 				matched[e.arc] = true
 				return true
@@ -115,7 +116,8 @@ func (p *problem) coverBound(out, in []int) (arcs int) {
 	for v := range p.switches {
 		arcs += out[v] + in[v]
 		for range out[v] {
-			if attempt++; augment(v) {
+			attempt++
+			if augment(v) {
 				arcs--
 			}
 		}

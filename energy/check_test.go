@@ -121,7 +121,8 @@ func (c checker) limits(d fabric.Demand, arcs []int, asleep []bool, from func(fa
 		if asleep[arc] {
 			return 0, fmt.Errorf("arc %d sleeps", arc)
 		}
-		if delay += c.Links[arc/2].Delay; c.isTrunk(arc) {
+		delay += c.Links[arc/2].Delay
+		if c.isTrunk(arc) {
 			trunks++
 		}
 	}
@@ -173,7 +174,8 @@ func (c checker) check(r Result) error {
 			return fmt.Errorf("arc %d carries %v, and asleep is %v", arc, load, r.Asleep[arc])
 		}
 		if c.isTrunk(arc) && !r.Asleep[arc] {
-			if awake++; c.Links[arc/2].Capacity > 0 {
+			awake++
+			if c.Links[arc/2].Capacity > 0 {
 				utilisation = max(utilisation, load/c.Links[arc/2].Capacity)
 			}
 		}

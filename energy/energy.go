@@ -55,7 +55,8 @@ func (p *problem) plan() (Result, error) {
 	var allOn Measures
 	err := p.routeAllOn()
 	if err == nil {
-		if allOn = p.measure(); p.opt.Method == Paper {
+		allOn = p.measure()
+		if p.opt.Method == Paper {
 			p.removeLeastLoaded()
 		} else {
 			p.search(bound)

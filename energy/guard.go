@@ -102,7 +102,8 @@ func (p *problem) survey(awake []bool, report func(c cut, serving int)) (parts i
 func (p *problem) findBridges(v vertex, back arcID, awake []bool) (serving int) {
 	g := &p.guard
 	g.visited++
-	if g.order[v], g.low[v] = g.visited, g.visited; p.serves[v] {
+	g.order[v], g.low[v] = g.visited, g.visited
+	if p.serves[v] {
 		serving++
 	}
 	for _, e := range p.out[v] {
@@ -112,7 +113,8 @@ func (p *problem) findBridges(v vertex, back arcID, awake []bool) (serving int) 
 			g.low[v] = min(g.low[v], g.order[e.far])
 		default:
 			beyond := p.findBridges(e.far, e.arc^1, awake)
-			if serving, g.low[v] = serving+beyond, min(g.low[v], g.low[e.far]); g.low[e.far] > g.order[v] {
+			serving, g.low[v] = serving+beyond, min(g.low[v], g.low[e.far])
+			if g.low[e.far] > g.order[v] {
 				g.cuts = append(g.cuts, cut{e.arc / 2, beyond})
 			}
 		}
@@ -134,7 +136,8 @@ func (p *problem) sweep(root, goal vertex, edges [][]edge, awake []bool, failed 
 			if e.far == goal {
 				return true
 			}
-			if g.marks[e.far] = g.sweeps; p.isSwitch(e.far) {
+			g.marks[e.far] = g.sweeps
+			if p.isSwitch(e.far) {
 				g.queue = append(g.queue, e.far)
 			}
 		}
@@ -156,10 +159,12 @@ func (p *problem) bypassed(id, failed arcID) bool {
 	// Whatever came by the arc still gets as far as its tail does.
 	var beyond []vertex
 	for to, sources := range p.sources {
-		if p.steps++; len(sources) == 0 || g.marks[to] == g.sweeps {
+		p.steps++
+		if len(sources) == 0 || g.marks[to] == g.sweeps {
 			continue
 		}
-		if p.steps += int64(len(sources)) / 2; failed == noArc && slices.ContainsFunc(sources, func(v vertex) bool { return p.isSwitch(v) && g.marks[v] == g.sweeps }) {
+		p.steps += int64(len(sources)) / 2
+		if failed == noArc && slices.ContainsFunc(sources, func(v vertex) bool { return p.isSwitch(v) && g.marks[v] == g.sweeps }) {
 			return false
 		}
 		beyond = append(beyond, vertex(to))
@@ -173,7 +178,8 @@ func (p *problem) reached(to vertex, failed arcID) bool {
 	g := &p.guard
 	marked := func(v vertex) bool { return g.marks[v] == g.sweeps }
 	p.sweep(to, -1, p.in, p.awake, failed)
-	if g.missed = slices.DeleteFunc(append(g.missed[:0], p.sources[to]...), marked); len(g.missed) == 0 || failed == noArc {
+	g.missed = slices.DeleteFunc(append(g.missed[:0], p.sources[to]...), marked)
+	if len(g.missed) == 0 || failed == noArc {
 		return len(g.missed) == 0
 	}
 	p.sweep(to, -1, p.in, g.all, failed)

@@ -37,7 +37,8 @@ func (p *problem) newProgram(bound int) (*program, error) {
 	g.one = g.Named("one", 0)
 	g.AtLeast(1, g.one.Times(1))
 	for _, unit := range p.units {
-		if g.on[unit] = g.Named(fmt.Sprint("awake_", unit), float64(p.arcsPerUnit())); !p.opt.Arcs {
+		g.on[unit] = g.Named(fmt.Sprint("awake_", unit), float64(p.arcsPerUnit()))
+		if !p.opt.Arcs {
 			g.on[unit^1] = g.on[unit]
 		}
 	}
@@ -78,7 +79,8 @@ func (g *program) addPath(f *flow, name string) []milp.Var {
 		if a.from == a.to || a.to == f.from || a.from == f.to || !g.isSwitch(a.from) && a.from != f.from || !g.isSwitch(a.to) && a.to != f.to {
 			continue
 		}
-		if takes[id] = g.Named(fmt.Sprint(name, "_", id), 0); g.on[id] != noVar {
+		takes[id] = g.Named(fmt.Sprint(name, "_", id), 0)
+		if g.on[id] != noVar {
 			g.AtMost(0, takes[id].Times(1), g.on[id].Times(-1))
 		}
 		hops, delays = append(hops, takes[id].Times(1)), append(delays, takes[id].Times(a.delay.Seconds()*1e3))

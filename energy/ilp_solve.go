@@ -30,7 +30,8 @@ func (g *program) improve(bound int, searched error) (int, error) {
 		return 0, err
 	}
 	if !found || searched == nil && g.awakeTrunks >= fallback.awakeTrunks {
-		if g.restore(&fallback); searched != nil {
+		g.restore(&fallback)
+		if searched != nil {
 			return 0, searched
 		}
 	}
@@ -51,10 +52,12 @@ func (g *program) solve() (found bool, bound float64, err error) {
 		if err != nil {
 			return false, 0, err
 		}
-		if bound = max(bound, solution.Bound); solution.Status != milp.Feasible && solution.Status != milp.Optimal {
+		bound = max(bound, solution.Bound)
+		if solution.Status != milp.Feasible && solution.Status != milp.Optimal {
 			break
 		}
-		if g.adopt(solution); !g.cutDisconnected() && !g.cutDetours() {
+		g.adopt(solution)
+		if !g.cutDisconnected() && !g.cutDetours() {
 			return g.holds(), bound, nil
 		}
 	}
@@ -85,7 +88,8 @@ func (g *program) cutDisconnected() bool {
 	var rest []milp.Term
 	for _, unit := range g.units {
 		if !g.awake[unit] {
-			if g.set(unit, true); g.connected() {
+			g.set(unit, true)
+			if g.connected() {
 				g.set(unit, false)
 				rest = append(rest, g.on[unit].Times(1))
 			}

@@ -86,7 +86,8 @@ func (t *tableProgram) addWildcards(v vertex) {
 	for i, f := range t.flows {
 		d := t.demands[f.demand]
 		for _, e := range t.exits(v, i) {
-			if t.fallback = offer(t.fallback, e.port, fmt.Sprint("default_", t.node)); t.opt.Method != ILPMulti {
+			t.fallback = offer(t.fallback, e.port, fmt.Sprint("default_", t.node))
+			if t.opt.Method != ILPMulti {
 				continue
 			}
 			if t.bySource[d.Src] == nil {

@@ -105,7 +105,8 @@ func (c checker) bruteForce() int {
 			decide(arc+1, awake)
 		default:
 			for cost, sleeps := range []bool{true, false} {
-				if asleep[arc] = sleeps; c.opt.Arcs || arc%2 == 0 || sleeps == asleep[arc-1] {
+				asleep[arc] = sleeps
+				if c.opt.Arcs || arc%2 == 0 || sleeps == asleep[arc-1] {
 					decide(arc+1, awake+cost)
 				}
 			}

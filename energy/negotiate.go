@@ -39,7 +39,8 @@ func (p *problem) negotiate(patience int) bool {
 	n := &p.negotiator
 	clear(n.strain)
 	clear(n.toll)
-	if n.proved = false; !p.mend() {
+	n.proved = false
+	if !p.mend() {
 		return false
 	}
 	const progress, mostPatiences = 0.98, 8
@@ -52,7 +53,8 @@ func (p *problem) negotiate(patience int) bool {
 			if overload < progress*leastOverload {
 				leastOverload, idle = overload, 0
 			}
-			if n.proved = round&(round-1) == 0 && p.disproves(n.strain); n.proved {
+			n.proved = round&(round-1) == 0 && p.disproves(n.strain)
+			if n.proved {
 				return false
 			}
 		} else if full = p.overfull(); len(full) == 0 {

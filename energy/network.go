@@ -74,7 +74,8 @@ func newNetwork(f *fabric.Fabric, opt Options) (*network, error) {
 			n.out[a.from], n.in[a.to] = append(n.out[a.from], edge{id, a.to}), append(n.in[a.to], edge{id, a.from})
 		}
 		if n.isTrunk(id) {
-			if n.trunks = append(n.trunks, id); opt.Arcs || id%2 == 0 {
+			n.trunks = append(n.trunks, id)
+			if opt.Arcs || id%2 == 0 {
 				n.units = append(n.units, id)
 			}
 		} else {
@@ -87,7 +88,8 @@ func newNetwork(f *fabric.Fabric, opt Options) (*network, error) {
 		}
 	}
 	unknown := slices.IndexFunc(n.trunks, func(a arcID) bool { _, known := delayOf(f, f.Links[a/2]); return !known })
-	if n.hasDelays = unknown < 0; !n.hasDelays && opt.MaxDelay > 0 {
+	n.hasDelays = unknown < 0
+	if !n.hasDelays && opt.MaxDelay > 0 {
 		return nil, fmt.Errorf("%w: a limit on delay needs the delay of the link %s: give it one, or both of its ends a position",
 			ErrBadOptions, n.describe(n.trunks[unknown]))
 	}

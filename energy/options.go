@@ -97,7 +97,8 @@ func (opt Options) checked() (Options, error) {
 		opt.Compressor = compress.Best
 	}
 	// The search that backs an integer program up must keep to the program's rule forms.
-	if opt.NoPrefixes = opt.NoPrefixes || opt.isILP(); opt.Method == ILPDefault {
+	opt.NoPrefixes = opt.NoPrefixes || opt.isILP()
+	if opt.Method == ILPDefault {
 		opt.Compressor = compress.Default
 	} else if opt.Method == ILPMulti {
 		opt.Compressor = compress.Best

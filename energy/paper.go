@@ -41,7 +41,8 @@ func (p *problem) removeLeastLoaded() {
 	for left := slices.Clone(p.units); len(left) > 0 && p.ctx.Err() == nil; {
 		p.opt.Progress(1 - float64(len(left))/float64(len(p.units)))
 		unit := slices.MinFunc(left, func(a, b arcID) int { return cmp.Compare(p.unitLoad(a), p.unitLoad(b)) })
-		if left = slices.DeleteFunc(left, func(a arcID) bool { return a == unit }); p.trySleep(unit) {
+		left = slices.DeleteFunc(left, func(a arcID) bool { return a == unit })
+		if p.trySleep(unit) {
 			attempt()
 		}
 	}
@@ -55,7 +56,8 @@ func (p *problem) routeOneByOne() bool {
 		order[f.demand] = i
 	}
 	for v := range tables {
-		if tables[v].room = noLimit; p.isSwitch(vertex(v)) {
+		tables[v].room = noLimit
+		if p.isSwitch(vertex(v)) {
 			tables[v].room = p.tables.room[v]
 		}
 	}
@@ -126,7 +128,8 @@ func (p *problem) enter(t *paperTable, d fabric.Demand, port fabric.Port) {
 	if t.covers(d, port) {
 		return
 	}
-	if t.rules++; t.rules < t.room || p.opt.NoCompression {
+	t.rules++
+	if t.rules < t.room || p.opt.NoCompression {
 		return
 	}
 	// At this effort the best compressor takes the smallest of the paper's three.

@@ -69,7 +69,8 @@ func (p *problem) hopsTo(root vertex) []int32 {
 		p.steps += int64(len(inward[v])) + 2
 		for _, e := range inward[v] {
 			if s.hops[e.far] == noLimit {
-				if s.hops[e.far] = s.hops[v] + 1; p.isSwitch(e.far) {
+				s.hops[e.far] = s.hops[v] + 1
+				if p.isSwitch(e.far) {
 					s.queue = append(s.queue, e.far)
 				}
 			}
@@ -93,7 +94,8 @@ func (p *problem) growTree(root vertex, weight []float64) {
 		s.queued[v], steps = false, steps+len(inward[v])+2
 		for _, e := range inward[v] {
 			if c := cost[v] + weight[e.arc]; c < cost[e.far] {
-				if cost[e.far], s.next[e.far] = c, e.arc; !s.queued[e.far] && p.isSwitch(e.far) {
+				cost[e.far], s.next[e.far] = c, e.arc
+				if !s.queued[e.far] && p.isSwitch(e.far) {
 					s.queued[e.far], queue = true, append(queue, e.far)
 				}
 			}

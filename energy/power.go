@@ -36,7 +36,8 @@ func (p *problem) set(unit arcID, awake bool) {
 	if p.awake[unit] == awake {
 		return
 	}
-	if p.awake[unit] = awake; !p.opt.Arcs {
+	p.awake[unit] = awake
+	if !p.opt.Arcs {
 		p.awake[unit^1] = awake
 	}
 	if awake {

@@ -112,10 +112,12 @@ func (p *problem) listFlows() error {
 		if i == 0 || d.Dst != p.demands[p.flows[i-1].demand].Dst {
 			p.groups = append(p.groups, group{to: f.to, first: i})
 		}
-		if p.groups[len(p.groups)-1].end = i + 1; lastGroup[d.Src] == len(p.groups) {
+		p.groups[len(p.groups)-1].end = i + 1
+		if lastGroup[d.Src] == len(p.groups) {
 			return fmt.Errorf("the demand from %s to %s is listed twice: add the loads", p.name(d.Src), p.name(d.Dst))
 		}
-		if lastGroup[d.Src] = len(p.groups); lastVertex[f.from] != f.to && f.from != f.to {
+		lastGroup[d.Src] = len(p.groups)
+		if lastVertex[f.from] != f.to && f.from != f.to {
 			lastVertex[f.from], p.sources[f.to] = f.to, append(p.sources[f.to], f.from)
 		}
 	}
@@ -128,10 +130,12 @@ func (p *problem) limitFlows() error {
 		hops := p.hopsTo(g.to)
 		for i := g.first; i < g.end; i++ {
 			f := &p.flows[i]
-			if f.fewest, f.maxHops, f.maxDelay = hops[f.from], noLimit, math.MaxInt64; f.fewest == noLimit {
+			f.fewest, f.maxHops, f.maxDelay = hops[f.from], noLimit, math.MaxInt64
+			if f.fewest == noLimit {
 				continue
 			}
-			if total += int(f.fewest); p.opt.MaxStretch > 0 {
+			total += int(f.fewest)
+			if p.opt.MaxStretch > 0 {
 				ends := p.hostArcs(f)
 				f.maxHops = ends + int32(min(float64(len(p.nodes)), p.opt.MaxStretch*float64(max(1, f.fewest-ends))*(1+rounding)))
 			}

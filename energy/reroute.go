@@ -23,7 +23,8 @@ func (h hopLimits) of(f *flow) int32 {
 // weighTree grows a group's tree by the present loads.
 func (p *problem) weighTree(g group) {
 	n, hop, perLoad := &p.negotiator, 1.0, 0.0
-	if n.least = p.flows[g.end-1].load; p.opt.ShortestOnly {
+	n.least = p.flows[g.end-1].load
+	if p.opt.ShortestOnly {
 		hop = crowding * crowding * crowding
 	}
 	if n.spread > 0 && len(p.load) > 0 {
@@ -33,7 +34,8 @@ func (p *problem) weighTree(g group) {
 		p.steps += int64(len(edges))
 		for _, e := range edges {
 			a := e.arc
-			if n.weight[a], n.packed[a] = hop+n.toll[a]+perLoad*p.load[a], p.isPacked(a); n.packed[a] {
+			n.weight[a], n.packed[a] = hop+n.toll[a]+perLoad*p.load[a], p.isPacked(a)
+			if n.packed[a] {
 				n.weight[a] += crowding * (1 + n.strain[a])
 			}
 		}
@@ -95,7 +97,8 @@ func (p *problem) reroute(chosen func(i int, maxHops int32) bool) bool {
 				continue
 			}
 			if !grown {
-				if grown = true; p.spent() {
+				grown = true
+				if p.spent() {
 					return false
 				}
 				p.weighTree(g)
@@ -103,7 +106,8 @@ func (p *problem) reroute(chosen func(i int, maxHops int32) bool) bool {
 			was := p.lift(i)
 			path, ok := p.freshTreePath(g, f, limits.of(f))
 			if !ok {
-				if path, ok = p.cheapest(f, limits.of(f)); !ok {
+				path, ok = p.cheapest(f, limits.of(f))
+				if !ok {
 					p.lay(i, was)
 					return false
 				}
@@ -130,7 +134,8 @@ func (p *problem) relieve() {
 				continue
 			}
 			if !grown {
-				if grown, limits = true, p.hopLimits(g); p.spent() {
+				grown, limits = true, p.hopLimits(g)
+				if p.spent() {
 					return
 				}
 				p.weighTree(g)

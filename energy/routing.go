@@ -46,7 +46,8 @@ func (p *problem) unrouteAll() { p.routing = newRouting(p.network, len(p.flows))
 func (p *problem) lift(i int) span {
 	path, load, was := p.path(i), p.flows[i].load, p.paths[i]
 	for _, a := range path {
-		if p.users[a]--; p.users[a] == 0 {
+		p.users[a]--
+		if p.users[a] == 0 {
 			p.load[a] = 0 // rounding leaves nothing behind
 		} else {
 			p.load[a] -= load

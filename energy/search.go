@@ -66,7 +66,8 @@ func (p *problem) search(bound int) {
 	p.allow(int64(descentSteps * p.effort))
 	s.start()
 	s.descend()
-	if s.noteBest(); p.tables.filled {
+	s.noteBest()
+	if p.tables.filled {
 		s.tryBlind()
 	}
 
@@ -79,7 +80,8 @@ func (p *problem) search(bound int) {
 			if phase.heat > 0 && s.best.awakeTrunks == bound && p.day.neighbours == nil {
 				break
 			}
-			if s.try(phase.heat); trial%256 == 0 {
+			s.try(phase.heat)
+			if trial%256 == 0 {
 				p.opt.Progress(min(1, float64(p.steps-begin)/budget))
 			}
 		}
@@ -98,7 +100,8 @@ func (s *searcher) start() bool {
 		for _, unit := range s.units {
 			s.set(unit, !asleep[unit])
 		}
-		if s.unrouteAll(); s.connected() && s.negotiate(4*trialPatience) {
+		s.unrouteAll()
+		if s.connected() && s.negotiate(4*trialPatience) {
 			return true
 		}
 	}
@@ -116,7 +119,8 @@ func (s *searcher) descend() {
 			order, batch = order[tried:], min(len(order), 2*batch)
 			continue
 		}
-		if s.wake(slept); len(slept) == 1 {
+		s.wake(slept)
+		if len(slept) == 1 {
 			order = order[tried:]
 		}
 		batch = max(1, len(slept)/2)
@@ -146,7 +150,8 @@ func (s *searcher) fits(last arcID) bool {
 			s.routedFor = s.fingerprint
 			return true
 		}
-		if s.copyRouting(&s.routing, &s.undo); s.negotiator.proved {
+		s.copyRouting(&s.routing, &s.undo)
+		if s.negotiator.proved {
 			s.proofs[last] = append(s.proofs[last][:0], s.negotiator.strain...)
 		}
 	}

@@ -66,7 +66,8 @@ func (s *searcher) randomTrunk(edges []edge, awake bool) arcID {
 	for _, e := range edges {
 		key := s.keys[s.unitOf(e.arc)]
 		if s.awake[e.arc] == awake && s.isTrunk(e.arc) && (!awake || key != displacedKey && key != wokenKey) {
-			if count++; s.random.IntN(count) == 0 {
+			count++
+			if s.random.IntN(count) == 0 {
 				found = e.arc
 			}
 		}

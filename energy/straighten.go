@@ -3,7 +3,8 @@ package energy
 // straighten shortens the paths, which keep the detours of the whole search.
 func (s *searcher) straighten() {
 	s.keep(&s.best)
-	if s.unrouteAll(); !s.negotiate(8*trialPatience) || s.hopCount > s.best.hopCount {
+	s.unrouteAll()
+	if !s.negotiate(8*trialPatience) || s.hopCount > s.best.hopCount {
 		s.restore(&s.best)
 	}
 	s.keep(&s.best)

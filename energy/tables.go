@@ -46,7 +46,8 @@ func (p *problem) routerOptions() wildcard.Options {
 func (p *problem) busiestExit(v vertex) (busiest arcID, flows int) {
 	busiest = noArc
 	for _, e := range p.out[v] {
-		if flows += int(p.users[e.arc]); busiest == noArc || p.users[e.arc] > p.users[busiest] {
+		flows += int(p.users[e.arc])
+		if busiest == noArc || p.users[e.arc] > p.users[busiest] {
 			busiest = e.arc
 		}
 	}
@@ -116,7 +117,8 @@ func (p *problem) steer(full []vertex) {
 	for _, v := range full {
 		busiest, _ := p.busiestExit(v)
 		for _, e := range p.out[v] {
-			if n.marked[e.arc] = true; e.arc != busiest || p.opt.NoCompression {
+			n.marked[e.arc] = true
+			if e.arc != busiest || p.opt.NoCompression {
 				n.toll[e.arc] += 1 + n.toll[e.arc]/4
 			}
 		}

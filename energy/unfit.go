@@ -92,7 +92,8 @@ func (p *problem) hopeless() (unfit []Unfit, rest []fabric.Demand) {
 		for i := g.first; i < g.end; i++ {
 			f, ok := &p.flows[i], true
 			if p.opt.MaxDelay > 0 && f.fewest != noLimit {
-				if _, ok = p.treePath(f, limits.of(f)); !ok && p.finder.cost[f.from] <= float64(f.maxDelay) {
+				_, ok = p.treePath(f, limits.of(f))
+				if !ok && p.finder.cost[f.from] <= float64(f.maxDelay) {
 					_, ok = p.lightest(f, limits.of(f), func(a arcID) float64 { return delays[a] })
 				}
 			}

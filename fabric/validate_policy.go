@@ -35,7 +35,8 @@ func (p *Policy) check() (matches int, err error) {
 		if err == nil && rule.Name != "" {
 			err = claimName(names, "rule", rule.Name)
 		}
-		if matches += own; err == nil && matches > MaxPolicyMatches {
+		matches += own
+		if err == nil && matches > MaxPolicyMatches {
 			err = fmt.Errorf("the rules up to here have more than %d matches, which is the limit: shorten lists, or align port ranges to powers of two", MaxPolicyMatches)
 		}
 		if err != nil {
@@ -111,7 +112,8 @@ func (v *validator) policyRoom(i int) error {
 	if v.matches[e.Network] == 0 || !claim(v.policed, onNode[NetworkID]{e.Node, e.Network}) {
 		return nil
 	}
-	if v.nodeMatches[e.Node] += v.matches[e.Network]; v.nodeMatches[e.Node] > MaxPolicyMatches {
+	v.nodeMatches[e.Node] += v.matches[e.Network]
+	if v.nodeMatches[e.Node] > MaxPolicyMatches {
 		return fmt.Errorf("with its network, the policies on %s have %d matches, and a node holds %d: move the endpoint, or shorten a policy",
 			v.Nodes[e.Node].Name, v.nodeMatches[e.Node], MaxPolicyMatches)
 	}

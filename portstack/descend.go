@@ -28,7 +28,8 @@ func (x *finder) offer(c *choice, id arcID, load float64) {
 	case c.ties == 0 || busyness < c.busyness:
 		c.arc, c.busyness, c.ties = id, busyness, 1
 	case busyness == c.busyness:
-		if c.ties++; x.oneIn(c.ties) {
+		c.ties++
+		if x.oneIn(c.ties) {
 			c.arc = id
 		}
 	}

@@ -51,7 +51,8 @@ func (p *placer) place(route []hop) float64 {
 		h := &route[i]
 		var fits bool
 		stack, fits = stack.extend(&p.arcs[h.arc])
-		if h.contact = !fits || h.duty == required || p.placement == PerHop; h.contact {
+		h.contact = !fits || h.duty == required || p.placement == PerHop
+		if h.contact {
 			total, stack = total+p.price(*h), emptyStack
 		}
 	}
@@ -68,7 +69,8 @@ func (p *placer) placeOptimally(route []hop) float64 {
 			if cheapest[start].price < best.price {
 				best = section{cheapest[start].price, start}
 			}
-			if vid = p.arcs[route[start].arc].push(vid); start == 0 || vid > maxVID || route[start].duty == required {
+			vid = p.arcs[route[start].arc].push(vid)
+			if start == 0 || vid > maxVID || route[start].duty == required {
 				break
 			}
 		}

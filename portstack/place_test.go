@@ -31,10 +31,12 @@ func TestFigure10(t *testing.T) {
 		route = append(route, hop{arc: arcID(i + 1)})
 	}
 	route[1].duty = required
-	if p.place(route); !slices.Equal(contactsOf(route), []int{1, 3}) {
+	p.place(route)
+	if !slices.Equal(contactsOf(route), []int{1, 3}) {
 		t.Errorf("the contacts are %v, want switches 1 and 3", contactsOf(route))
 	}
-	if p.placement = MaxHop; p.place(route) != noRoom || !slices.Equal(contactsOf(route), []int{1, 5}) {
+	p.placement = MaxHop
+	if p.place(route) != noRoom || !slices.Equal(contactsOf(route), []int{1, 5}) {
 		t.Errorf("MaxHop has contacts %v, want it to fail at the full switch 5", contactsOf(route))
 	}
 }
@@ -103,7 +105,8 @@ func TestPlacementIsTheOptimumOfEnumeration(t *testing.T) {
 		}
 		got := math.Inf(1)
 		if p.placeOnce(route) != noRoom {
-			if got = naiveCost(p, route, contactsOf(route)); math.IsInf(got, 1) {
+			got = naiveCost(p, route, contactsOf(route))
+			if math.IsInf(got, 1) {
 				t.Fatalf("contacts %v break a rule", contactsOf(route))
 			}
 		}

@@ -207,7 +207,8 @@ func (w *world) checkFlows(t *rapid.T) (entries int) {
 func (w *world) checkTrees(t *rapid.T) (entries int) {
 	for id := range w.sources {
 		j := w.walkTree(id)
-		if slices.Sort(j.delivered); !slices.Equal(j.delivered, w.members[id]) {
+		slices.Sort(j.delivered)
+		if !slices.Equal(j.delivered, w.members[id]) {
 			t.Fatalf("tree %d reaches %v, want %v", id, j.delivered, w.members[id])
 		}
 		_, contacts := w.router.Tree(id)
@@ -217,7 +218,8 @@ func (w *world) checkTrees(t *rapid.T) (entries int) {
 		for _, h := range j.hops {
 			last := above[h.Node]
 			if h.Contact {
-				if last = slices.Index(contacts, h.Node); last <= above[h.Node] {
+				last = slices.Index(contacts, h.Node)
+				if last <= above[h.Node] {
 					t.Fatalf("switch %d is out of order in %v", h.Node, contacts)
 				}
 			}

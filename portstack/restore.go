@@ -27,7 +27,8 @@ func (r *Router) Restore(d fabric.Demand, route []Hop) error {
 	x.makeTables()
 	x.route = append(x.route[:0], hops...)
 	for i, h := range hops {
-		if x.earlier = i; !x.carries(h.arc, d.Load) {
+		x.earlier = i
+		if !x.carries(h.arc, d.Load) {
 			return ErrNoCapacity
 		}
 		if h.contact && x.price(h) == noRoom {

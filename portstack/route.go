@@ -131,7 +131,8 @@ func (x *finder) find(d fabric.Demand) ([]hop, error) {
 		return x.route, nil
 	}
 	if !x.model.FixedRoutes && x.trace(legs, (*finder).searchWithRoom) {
-		if carried = true; x.placeRoute(len(legs)) != noRoom {
+		carried = true
+		if x.placeRoute(len(legs)) != noRoom {
 			return x.route, nil
 		}
 	}

@@ -109,7 +109,8 @@ func (r *Router) First(src, dst fabric.NodeID) (step Step) {
 // trees avoid one that does not. Taking a link down returns, in order, the flows and trees that cross
 // it; they stay until they are removed.
 func (r *Router) SetLink(link int, up bool) (flows [][2]fabric.NodeID, trees []TreeID) {
-	if r.finder.setLink(link, up); up {
+	r.finder.setLink(link, up)
+	if up {
 		return nil, nil
 	}
 	onLink := func(id arcID) bool { return int(id)/2 == link }

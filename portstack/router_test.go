@@ -165,7 +165,8 @@ func TestALongWayOutAndBack(t *testing.T) {
 		src, dst := b.host(0), b.host(0)
 		b.Waypoints = []fabric.Waypoint{{Src: src, Dst: dst, Via: 199}}
 		got := contacts(b.wire(t, portstack.Options{Placement: placement}).carry(src, dst, 1))
-		if slices.Sort(got); len(slices.Compact(got)) != len(got) {
+		slices.Sort(got)
+		if len(slices.Compact(got)) != len(got) {
 			t.Errorf("placement %d has a switch as a contact twice", placement)
 		}
 	}

@@ -24,7 +24,8 @@ func (x *finder) placeSections() error {
 			if x.place(section) == noRoom || x.isSwitch(next) && x.tables[next].full() {
 				return ErrTableFull
 			}
-			if s.ends = append(s.ends, len(s.sections)); x.isSwitch(next) {
+			s.ends = append(s.ends, len(s.sections))
+			if x.isSwitch(next) {
 				heads = append(heads, next)
 			}
 		}

@@ -136,7 +136,8 @@ func (x *finder) graftShortest(m member) bool {
 				lowest, ties = price, 0
 			}
 			if price == lowest && price != noRoom {
-				if ties++; x.oneIn(ties) {
+				ties++
+				if x.oneIn(ties) {
 					best = e.arc.reverse()
 				}
 			}

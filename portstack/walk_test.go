@@ -55,7 +55,8 @@ type journey struct {
 func (w wire) send(src, dst fabric.NodeID, tree portstack.TreeID, first []portstack.Step) (j journey) {
 	var leave func(node fabric.NodeID, step portstack.Step, contact bool)
 	leave = func(node fabric.NodeID, step portstack.Step, contact bool) {
-		if j.hops = append(j.hops, portstack.Hop{Node: node, Port: step.Port, Contact: contact}); len(j.hops) > 1000 || step.VID > 4094 {
+		j.hops = append(j.hops, portstack.Hop{Node: node, Port: step.Port, Contact: contact})
+		if len(j.hops) > 1000 || step.VID > 4094 {
 			w.t.Fatalf("VID %d after %v", step.VID, j.hops)
 		}
 		var in fabric.Port
@@ -64,7 +65,8 @@ func (w wire) send(src, dst fabric.NodeID, tree portstack.TreeID, first []portst
 			node, in, j.links = plug.Far.Node, plug.Far.Port, append(j.links, plug.Arc/2)
 		}
 		if step.Port == fabric.LocalPort || w.f.Nodes[node].Role == fabric.Host {
-			if j.delivered = append(j.delivered, node); step.VID != 0 {
+			j.delivered = append(j.delivered, node)
+			if step.VID != 0 {
 				w.t.Fatalf("node %d gets VID %d", node, step.VID)
 			}
 			return
@@ -102,7 +104,8 @@ func (w wire) distances(src fabric.NodeID, down map[int]bool) map[fabric.NodeID]
 	for queue := []fabric.NodeID{src}; len(queue) > 0; queue = queue[1:] {
 		for _, p := range w.plugs[queue[0]] {
 			if _, seen := distance[p.Far.Node]; !seen && !down[p.Arc/2] {
-				if distance[p.Far.Node] = distance[queue[0]] + 1; w.f.Nodes[p.Far.Node].Role == fabric.Switch {
+				distance[p.Far.Node] = distance[queue[0]] + 1
+				if w.f.Nodes[p.Far.Node].Role == fabric.Switch {
 					queue = append(queue, p.Far.Node)
 				}
 			}

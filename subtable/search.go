@@ -91,7 +91,8 @@ func (s *search) improve(current plan, steps int) plan {
 		if float64(trial.bits()-current.bits()) > allowed*s.random.Float64() || slices.Equal(trial, current) {
 			continue
 		}
-		if current, trial = trial, current; current.bits() < best.bits() {
+		current, trial = trial, current
+		if current.bits() < best.bits() {
 			best = append(best[:0], current...)
 		}
 		s.listMembers(current)

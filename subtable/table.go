@@ -55,7 +55,8 @@ func (t *Table) Delete(shape Set) bool {
 }
 
 func (t *Table) updated() {
-	if t.updates++; t.updates >= t.threshold {
+	t.updates++
+	if t.updates >= t.threshold {
 		t.tune()
 	}
 }
@@ -71,7 +72,8 @@ func (t *Table) tune() {
 	if fresh := s.cluster(); len(p) > t.maxTables || fresh.bits() < p.bits() {
 		p = fresh
 	}
-	if p = s.improve(p, quickSteps); len(t.layout) > t.maxTables || p.bits() < t.layout.Bits(t.widths, t.entries) {
+	p = s.improve(p, quickSteps)
+	if len(t.layout) > t.maxTables || p.bits() < t.layout.Bits(t.widths, t.entries) {
 		t.layout = p.layout()
 	}
 	t.updates = 0

@@ -30,13 +30,15 @@ type dotScope struct {
 func readDOT(file *userfile.File) (*sketch, error) {
 	p := &dotParser{scanner: newScanner(file), sketch: newSketch(file), listed: map[[2]plug]bool{}}
 	p.strict = p.keyword("strict")
-	if p.directed = p.keyword("digraph"); !p.directed && !p.keyword("graph") {
+	p.directed = p.keyword("digraph")
+	if !p.directed && !p.keyword("graph") {
 		return nil, p.expected("graph or digraph")
 	}
 	if _, err := p.block(dotScope{}); err != nil {
 		return nil, err
 	}
-	if p.accept(";"); !p.atEnd() {
+	p.accept(";")
+	if !p.atEnd() {
 		return nil, file.Errorf(p.line, "text follows the } that closes the graph: check the braces, and keep one graph in each file")
 	}
 	if p.repeats > 0 {

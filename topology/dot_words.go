@@ -29,7 +29,8 @@ func (p *dotParser) id(what string) (string, error) {
 			case '<':
 				depth++
 			case '>':
-				if depth--; depth == 0 {
+				depth--
+				if depth == 0 {
 					return p.take(i + 1)[1:i], nil
 				}
 			}

@@ -157,7 +157,8 @@ func (d *draft) warnIfSplit() {
 	var largest fabric.NodeID
 	for _, n := range parts {
 		r := parts.Root(n)
-		if size[r]++; size[r] > size[largest] {
+		size[r]++
+		if size[r] > size[largest] {
 			largest = r
 		}
 	}

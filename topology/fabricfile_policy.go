@@ -90,7 +90,8 @@ func readChoices[T netip.Prefix | fabric.PortRange | ~uint8 | flagTest](r *fabri
 		}
 		texts := strings.Split(r.text(item, key), ",")
 		for _, text := range texts {
-			if text = strings.TrimSpace(text); strings.EqualFold(text, "any") || text == "*" {
+			text = strings.TrimSpace(text)
+			if strings.EqualFold(text, "any") || text == "*" {
 				if len(items) > 1 || len(texts) > 1 {
 					r.failf(item, "%s lists %q beside other values: keep the one or the others", key, text)
 				}

@@ -124,7 +124,8 @@ func drawFabric(t *rapid.T) *fabric.Fabric {
 	// keep undoes a change that makes the fabric invalid.
 	keep := func(change func()) {
 		before := *f
-		if change(); f.Validate() != nil {
+		change()
+		if f.Validate() != nil {
 			*f = before
 		}
 	}

@@ -30,7 +30,8 @@ func (r *fabricReader) readWaypoints(section *yaml.Node) []namedWaypoint {
 				continue
 			}
 			// An empty value is more likely a slip than a wish to divert everything.
-			if w.ends[i] = r.text(fields[key], key); w.ends[i] == "" {
+			w.ends[i] = r.text(fields[key], key)
+			if w.ends[i] == "" {
 				r.failf(n, "the %s of a waypoint is empty: name a host or an endpoint, or leave the key out for any", key)
 			}
 		}

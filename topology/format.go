@@ -162,7 +162,8 @@ func (w *fabricWriter) endpoint(e fabric.Endpoint) string {
 func prefixList[T netip.Prefix | netip.Addr](prefixes []T) string {
 	items := make([]string, len(prefixes))
 	for i, p := range prefixes {
-		if items[i] = fmt.Sprint(p); items[i][0] == ':' {
+		items[i] = fmt.Sprint(p)
+		if items[i][0] == ':' {
 			items[i] = strconv.Quote(items[i])
 		}
 	}

@@ -28,7 +28,8 @@ func checkSimpleAndConnected(t rapid.TB, f *fabric.Fabric) []int {
 		degrees[l.B.Node]++
 	}
 	d := draft{Fabric: *f, file: &userfile.File{}}
-	if d.warnIfSplit(); len(d.file.Warnings) > 0 {
+	d.warnIfSplit()
+	if len(d.file.Warnings) > 0 {
 		t.Fatal(d.file.Warnings)
 	}
 	return degrees

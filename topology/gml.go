@@ -46,7 +46,8 @@ func (p *gmlParser) value(e *element, depth int) error {
 		}
 		e.text = strings.TrimSpace(html.UnescapeString(p.take(end + 1)[:end]))
 	default:
-		if e.text = p.word(`[]"`); e.text == "" {
+		e.text = p.word(`[]"`)
+		if e.text == "" {
 			return p.expected("a value")
 		}
 	}

@@ -78,7 +78,8 @@ func (g *graph) addNodes(s *sketch) error {
 			continue
 		}
 		latitude, longitude := n.properties[propLatitude], n.properties[propLongitude]
-		if node.position = parsePosition(latitude, longitude); node.position == nil && latitude+longitude != "" {
+		node.position = parsePosition(latitude, longitude)
+		if node.position == nil && latitude+longitude != "" {
 			misplaced = append(misplaced, name)
 		}
 		if err := s.addNode(node); err != nil {

@@ -70,7 +70,8 @@ func uniqueNames(spellings []string) []string {
 	count := map[string]int{}
 	rivals := map[string]int{} // for a safe form, how many different spellings have it
 	for _, s := range spellings {
-		if count[s]++; count[s] == 1 {
+		count[s]++
+		if count[s] == 1 {
 			rivals[safeName(s)]++
 		}
 	}

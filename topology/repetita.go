@@ -37,7 +37,8 @@ func (r *repetitaReader) section(name string, wanted []string, row func(values [
 	headings := r.nextLine()
 	places := make([]int, len(wanted))
 	for i, heading := range wanted {
-		if places[i] = slices.IndexFunc(headings, func(h string) bool { return strings.EqualFold(h, heading) }); places[i] < 0 {
+		places[i] = slices.IndexFunc(headings, func(h string) bool { return strings.EqualFold(h, heading) })
+		if places[i] < 0 {
 			return r.file.Errorf(r.line, "the headings of %s lack %q: they must include %s", name, heading, strings.Join(wanted, ", "))
 		}
 	}

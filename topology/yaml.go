@@ -134,7 +134,8 @@ func (y *yamlDoc) isTagged(n *yaml.Node) bool {
 		y.bangs = map[yamlPlace]bool{}
 		at := yamlPlace{line: 1}
 		for _, c := range y.file.Text {
-			switch at.column++; c {
+			at.column++
+			switch c {
 			case '\n', '\u0085', '\u2028', '\u2029':
 				at = yamlPlace{line: at.line + 1}
 			case '!':

@@ -35,7 +35,8 @@ func TestRacksAndPodsSharePrefixesInAnyNodeOrder(t *testing.T) {
 	moved, nodes := rand.New(rand.NewPCG(1, 0)).Perm(len(f.Nodes)), slices.Clone(f.Nodes)
 	var hosts []int
 	for id, node := range nodes {
-		if f.Nodes[moved[id]] = node; node.Role == fabric.Host {
+		f.Nodes[moved[id]] = node
+		if node.Role == fabric.Host {
 			hosts = append(hosts, moved[id])
 		}
 	}

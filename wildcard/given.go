@@ -26,7 +26,8 @@ func (r *Router) AddOn(d fabric.Demand, path []Hop) error {
 	for i := range steps {
 		if s := &steps[i]; r.isSwitch(s.from) {
 			t := &r.tables[s.from]
-			if s.covered = t.lookup(q.pair) == r.port(s.arc); !s.covered && t.full() {
+			s.covered = t.lookup(q.pair) == r.port(s.arc)
+			if !s.covered && t.full() {
 				return ErrTableFull
 			}
 			s.stray = s.arc != r.guide.next(s.from, q.pair, q.far)

@@ -39,10 +39,12 @@ func TestNewFlowsAvoidALinkThatIsDown(t *testing.T) {
 			for _, key := range want {
 				d, old := fabric.Demand{Src: key[0], Dst: key[1], Load: 1}, l.paths[key]
 				r.Remove(d.Src, d.Dst)
-				if delete(l.paths, key); r.AddOn(d, old) == nil {
+				delete(l.paths, key)
+				if r.AddOn(d, old) == nil {
 					t.Fatalf("%v went back on link %d", key, link)
 				}
-				if addAndCompare(t, r, l, d); l.crosses(l.paths[key], link) {
+				addAndCompare(t, r, l, d)
+				if l.crosses(l.paths[key], link) {
 					t.Fatalf("%v crosses link %d by %v", key, link, l.paths[key])
 				}
 			}

@@ -136,7 +136,8 @@ func (g *guide) chooseHabit(prefixes bool) {
 	var crowding [staggered + 1]float64
 	sample := g.samplePairs()
 	for g.habit = inOrder; g.habit <= staggered; g.habit++ {
-		if crowding[g.habit] = math.Inf(1); prefixes || g.habit != byRange {
+		crowding[g.habit] = math.Inf(1)
+		if prefixes || g.habit != byRange {
 			crowding[g.habit] = g.crowding(sample)
 		}
 	}
@@ -170,7 +171,8 @@ func (g *guide) crowding(sample []pair) (sum float64) {
 		}
 		for !g.isSwitch(v) || far[v] > 0 {
 			id := g.next(v, p, far)
-			if v = g.arcs[id].to; g.isTrunk(id) {
+			v = g.arcs[id].to
+			if g.isTrunk(id) {
 				sum += 2*loads[id] + 1
 				loads[id]++
 			}

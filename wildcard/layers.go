@@ -52,7 +52,8 @@ func (l *layerer) layer(crossings []crossing, sourceArcs []arcID, bound int) []R
 			port = l.src[c.src].port
 		}
 		if port != c.port {
-			if rules = append(rules, l.exactRule(c)); len(rules) >= bound {
+			rules = append(rules, l.exactRule(c))
+			if len(rules) >= bound {
 				return nil
 			}
 		}

@@ -10,7 +10,8 @@ import (
 // one that does not, even where a wildcard points at it. Taking a link down returns, in order, the
 // flows that cross it; they stay until they are removed.
 func (r *Router) SetLink(link int, up bool) (flows [][2]fabric.NodeID) {
-	if r.down[link] = !up; up {
+	r.down[link] = !up
+	if up {
 		return nil
 	}
 	for _, id := range [...]arcID{arcID(2 * link), arcID(2*link + 1)} {

@@ -28,7 +28,8 @@ func newLoads(f *fabric.Fabric, n *network) *loads {
 	l := &loads{network: n, on: make([]arcLoad, len(n.arcs))}
 	largest := 0.0
 	for id := range l.on {
-		if l.on[id].Capacity = f.Links[id/2].Capacity; n.isTrunk(arcID(id)) {
+		l.on[id].Capacity = f.Links[id/2].Capacity
+		if n.isTrunk(arcID(id)) {
 			largest = max(largest, l.on[id].Capacity)
 		}
 	}
@@ -37,7 +38,8 @@ func newLoads(f *fabric.Fabric, n *network) *loads {
 	}
 	for id := range l.on {
 		a := &l.on[id]
-		if a.size = a.Capacity; a.size == 0 {
+		a.size = a.Capacity
+		if a.size == 0 {
 			a.size = largest
 		}
 		if n.isTrunk(arcID(id)) {
@@ -54,7 +56,8 @@ func (l *loads) add(id arcID, load float64) {
 	a := &l.on[id]
 	a.Add(load)
 	if l.isTrunk(id) {
-		if l.total += load; l.peak >= 0 {
+		l.total += load
+		if l.peak >= 0 {
 			l.peak = max(l.peak, a.Load/a.size)
 		}
 	}
@@ -66,7 +69,8 @@ func (l *loads) remove(id arcID, load float64) {
 	}
 	a := &l.on[id]
 	if l.isTrunk(id) {
-		if l.total = max(0, l.total-load); a.Load/a.size >= l.peak {
+		l.total = max(0, l.total-load)
+		if a.Load/a.size >= l.peak {
 			l.peak = -1
 		}
 	}

@@ -75,12 +75,14 @@ func newNetwork(f *fabric.Fabric, addresses []Address, width int) *network {
 	for id, plugs := range n.plugs {
 		for _, plug := range plugs {
 			a := arc{n.vertices[id], n.vertices[plug.Far.Node], plug.Near.Port}
-			if n.arcs[plug.Arc] = a; n.isSwitch(a.to) {
+			n.arcs[plug.Arc] = a
+			if n.isSwitch(a.to) {
 				n.exits[a.from] = append(n.exits[a.from], arcID(plug.Arc))
 			}
 		}
 	}
-	if n.width = width; addresses == nil {
+	n.width = width
+	if addresses == nil {
 		addresses, n.width = Addresses(f)
 	}
 	for id, address := range addresses {

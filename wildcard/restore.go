@@ -43,7 +43,8 @@ func (r *Router) Restore(tables map[fabric.NodeID][]Rule, flows []Flow) error {
 	}
 	for v := range r.tables {
 		t := &r.tables[v]
-		if t.dropUnused(); err != nil {
+		t.dropUnused()
+		if err != nil {
 			t.reported = nil
 		}
 		r.reckon(vertex(v))

@@ -137,10 +137,12 @@ func (r *Router) request(d fabric.Demand) (request, error) {
 func (r *Router) record(p pair, load float64, path []step) {
 	flow := routed{load: load, first: path[0].arc}
 	for _, s := range path {
-		if r.loads.add(s.arc, load); r.isSwitch(s.from) {
+		r.loads.add(s.arc, load)
+		if r.isSwitch(s.from) {
 			t := &r.tables[s.from]
 			t.add(crossing{p, r.port(s.arc)}, s.covered)
-			if flow.switches++; s.stray && !s.covered {
+			flow.switches++
+			if s.stray && !s.covered {
 				t.settled++
 			}
 		}
@@ -158,13 +160,15 @@ func (r *Router) follow(p pair, first arcID) []step {
 			at = r.arcs[id].to
 		}
 		if id == toLocal || !r.isSwitch(at) {
-			if r.searcher.path = path; at != r.terminals[p.dst].vertex {
+			r.searcher.path = path
+			if at != r.terminals[p.dst].vertex {
 				return nil
 			}
 			return path
 		}
 		var ok bool
-		if id, ok = r.arcAt(at, r.tables[at].lookup(p)); !ok {
+		id, ok = r.arcAt(at, r.tables[at].lookup(p))
+		if !ok {
 			return nil
 		}
 	}
@@ -196,7 +200,8 @@ func (r *Router) Remove(src, dst fabric.NodeID) {
 	load := r.flows[p].load
 	delete(r.flows, p)
 	for _, s := range path {
-		if r.loads.remove(s.arc, load); r.isSwitch(s.from) {
+		r.loads.remove(s.arc, load)
+		if r.isSwitch(s.from) {
 			r.tables[s.from].remove(crossing{p, r.port(s.arc)})
 			r.thinned(s.from)
 		}

@@ -137,7 +137,8 @@ func (l *ledger) check(r *Router) error {
 	for sw, rules := range tables {
 		masks := map[maskPair]bool{}
 		for i, rule := range rules {
-			if masks[rule.masks()] = true; !hit[[2]int{int(sw), i}] {
+			masks[rule.masks()] = true
+			if !hit[[2]int{int(sw), i}] {
 				return fmt.Errorf("no flow hits rule %d of switch %d: %v", i, sw, rules)
 			}
 			if l.opt.NoPrefixes && (rule.Src.Mask%r.exact() != 0 || rule.Dst.Mask%r.exact() != 0) {

@@ -90,7 +90,8 @@ func (l *ruleList) probe(shape int, src, dst Address) (*indexEntry, uint64) {
 
 // push puts a rule in front of all others.
 func (l *ruleList) push(rule Rule) {
-	if l.slots, l.count = append(l.slots, rule), l.count+1; 2*len(l.slots) > len(l.index) {
+	l.slots, l.count = append(l.slots, rule), l.count+1
+	if 2*len(l.slots) > len(l.index) {
 		l.reindex()
 	} else {
 		l.enter(int32(len(l.slots) - 1))

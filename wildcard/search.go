@@ -161,7 +161,8 @@ func (r *Router) search(q *request) ([]step, float64) {
 func (r *Router) try(j *junction, id arcID, q *request) {
 	to, estimate := vertex(len(r.nodes)), 0.0
 	if id != toLocal && r.isSwitch(r.arcs[id].to) {
-		if to = r.arcs[id].to; q.far[to] == unreachable {
+		to = r.arcs[id].to
+		if q.far[to] == unreachable {
 			return
 		}
 		estimate = float64(q.far[to]) + 1

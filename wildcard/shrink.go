@@ -17,11 +17,13 @@ const heuristicsOnly = math.SmallestNonzeroFloat64
 func (r *Router) schedule(t *table) {
 	threshold := r.opt.Threshold
 	if threshold <= 0 {
-		if threshold = t.brim(); t.limit == noLimit {
+		threshold = t.brim()
+		if t.limit == noLimit {
 			threshold = roomyTable
 		}
 	}
-	if t.compressAt = min(t.brim(), max(threshold, t.rules.count*3/2+1)); t.rules.count >= t.brim() {
+	t.compressAt = min(t.brim(), max(threshold, t.rules.count*3/2+1))
+	if t.rules.count >= t.brim() {
 		t.compressAt = t.limit
 	}
 }
@@ -82,7 +84,8 @@ func (r *Router) shrink(v vertex, effort float64) {
 func (r *Router) layered(v vertex, crossings []crossing, bound int) (best []Rule) {
 	uplinks := slices.DeleteFunc(slices.Clone(r.exits[v]), func(id arcID) bool { return !r.guide.isUplink(id) })
 	if len(uplinks) > 1 && r.guide.habit == bySource {
-		if best = r.layerer.layer(crossings, uplinks, bound); best != nil {
+		best = r.layerer.layer(crossings, uplinks, bound)
+		if best != nil {
 			bound = len(best)
 		}
 	}

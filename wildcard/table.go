@@ -94,12 +94,14 @@ func (n *network) prefixOf(t terminalID) Prefix { return Prefix{n.terminals[t].a
 func (t *table) remove(c crossing) {
 	t.countUsers()
 	slot := t.match(c.pair)
-	if t.users[slot]--; t.users[slot] == 0 {
+	t.users[slot]--
+	if t.users[slot] == 0 {
 		t.touch()
 		t.rules.drop(slot)
 		t.settled = min(t.settled, t.rules.count)
 	}
-	if t.gone, t.removed = append(t.gone, c), t.removed+1; len(t.gone) > t.flows() {
+	t.gone, t.removed = append(t.gone, c), t.removed+1
+	if len(t.gone) > t.flows() {
 		t.sweep()
 	}
 	if gaps := len(t.rules.slots) - t.rules.count; gaps > t.rules.count {

@@ -108,7 +108,8 @@ func (t *trie) fewest(leaves []leaf, allowed lengths) []route {
 		for _, parent := range above {
 			for ; child < parent.children; child++ {
 				node := &level[child]
-				if node.port = parent.port; len(node.best) > 0 && !slices.Contains(node.best, parent.port) {
+				node.port = parent.port
+				if len(node.best) > 0 && !slices.Contains(node.best, parent.port) {
 					node.port = node.best[0]
 					routes = append(routes, route{Prefix{node.value << low, (1<<t.width - 1) >> low << low}, node.port})
 				}

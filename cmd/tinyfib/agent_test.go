@@ -286,7 +286,8 @@ func TestAgentNeedsNoPlanner(t *testing.T) {
 			l.lab("restart", "h1")
 			l.await("h1", flowActions, whole)
 			l.awaitPing("vm1", "vm2")
-			if l.talk("vm1", "vm2"); l.cached("vm1", "10.0.0.2") != label {
+			l.talk("vm1", "vm2")
+			if l.cached("vm1", "10.0.0.2") != label {
 				t.Errorf("the label was %s: %s", label, l.sh("vm1", "ip neigh"))
 			}
 		})

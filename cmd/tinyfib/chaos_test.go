@@ -116,7 +116,8 @@ func (l testLab) watchDeliveries() (stop func() int) {
 	stopWatching := repeat(l.t, 50*time.Millisecond, func() error {
 		for name, tap := range taps {
 			for _, frame := range tap.Take() {
-				if seen++; !frames.Dst(frame).IsMulticast() && !isFor(l.endpoint(name), frame) {
+				seen++
+				if !frames.Dst(frame).IsMulticast() && !isFor(l.endpoint(name), frame) {
 					return fmt.Errorf("%s got %v", name, gopacket.NewPacket(frame, layers.LayerTypeEthernet, gopacket.Default))
 				}
 			}

@@ -35,7 +35,8 @@ func compareCommand() *cobra.Command {
 		}
 		meter := startMeter()
 		trials, best, err := plan.Compare(ctx, f, plan.Options{PlanOptions: options, Progress: meter.show})
-		if meter.stop(); err != nil {
+		meter.stop()
+		if err != nil {
 			return err
 		}
 		if err := report.write(web.Report{Source: args[0], Fabric: f, Plan: best, Trials: trials}); err != nil {

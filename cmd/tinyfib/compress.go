@@ -56,7 +56,8 @@ same form, and goes to stdout unless --out or --json is given.`,
 	cmd.Flags().DurationVar(&opt.TimeLimit, "time-limit", time.Minute, "how long the solver of --method exact may run")
 	cmd.Flags().BoolVar(&asJSON, "json", false, "print one JSON object")
 	cmd.RunE = action(func(ctx context.Context, args []string) error {
-		if opt.Method = compress.Method(strings.ToLower(method)); !slices.Contains(compress.Methods(), opt.Method) {
+		opt.Method = compress.Method(strings.ToLower(method))
+		if !slices.Contains(compress.Methods(), opt.Method) {
 			return badInput(fmt.Errorf("--method is %q: choose default, direction, greedy, best or exact", method))
 		}
 		if opt.TimeLimit <= 0 {

@@ -115,7 +115,8 @@ func (d *nodeDump) add(e *api.DumpEntry) {
 		d.Repairs = append(d.Repairs, entry)
 		return
 	}
-	if d.Entries = append(d.Entries, entry); entry.State.Differs() {
+	d.Entries = append(d.Entries, entry)
+	if entry.State.Differs() {
 		d.Differences++
 	}
 }

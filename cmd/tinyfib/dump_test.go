@@ -28,7 +28,8 @@ func (l testLab) expectAsPlanned(node string) nodeDump {
 	l.t.Helper()
 	dump, parts := l.dump(node), map[inspect.Part]bool{}
 	for _, entry := range dump.Entries {
-		if parts[entry.Part] = true; entry.State != inspect.OK {
+		parts[entry.Part] = true
+		if entry.State != inspect.OK {
 			l.t.Errorf("%s has %+v", node, entry)
 		}
 	}

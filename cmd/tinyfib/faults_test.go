@@ -149,7 +149,8 @@ func (l testLab) splice(link lab.Link) (pass func(bool)) {
 			far, err := netlink.LinkByName("far")
 			testenv.Check(l.t, err)
 			for from, to := range map[netlink.Link]netlink.Link{near: far, far: near} {
-				if testenv.Check(l.t, netlink.LinkSetUp(from)); passes {
+				testenv.Check(l.t, netlink.LinkSetUp(from))
+				if passes {
 					testenv.Check(l.t, tc.SetRedirect(from.Attrs().Index, to.Attrs().Index))
 				} else {
 					testenv.Check(l.t, tc.RemoveRedirect(from.Attrs().Index))

@@ -145,7 +145,8 @@ func expectCopies(l testLab, taps map[string]*testenv.Tap, mark []byte, want map
 	l.t.Helper()
 	got := map[string]int{}
 	check := func() error {
-		if tally(taps, got, mark); !maps.Equal(got, want) {
+		tally(taps, got, mark)
+		if !maps.Equal(got, want) {
 			return fmt.Errorf("copies of %q: got %v, want %v", mark, got, want)
 		}
 		return nil
@@ -254,7 +255,8 @@ func labelChanges(l testLab) {
 	l.apply(writeFabric(l.t, tenants+fmt.Sprintf("  - {name: squatter, host: h3, network: blue, mac: %q}\n", old)), "--scheme", l.status().Scheme)
 	var current string
 	testenv.Eventually(l.t, func() error {
-		if current = l.cached("a", "10.0.0.2"); current == old || current != l.cached("a", "fd00::2") {
+		current = l.cached("a", "10.0.0.2")
+		if current == old || current != l.cached("a", "fd00::2") {
 			return fmt.Errorf("a has not heard: %s", l.sh("a", "ip neigh"))
 		}
 		return nil

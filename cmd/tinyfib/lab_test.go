@@ -62,7 +62,8 @@ func TestDetachedHostKeepsForwarding(t *testing.T) {
 				return l.sh("h1", "ovs-ofctl dump-flows tinyfib table=104 | grep -c 'n_packets=[1-9][0-9][0-9]'; true")
 			}
 			testenv.Eventually(t, func() error {
-				if l.talk("vm1", "vm2"); slow() == "0\n" {
+				l.talk("vm1", "vm2")
+				if slow() == "0\n" {
 					return fmt.Errorf("Open vSwitch forwards nothing")
 				}
 				return nil
@@ -70,7 +71,8 @@ func TestDetachedHostKeepsForwarding(t *testing.T) {
 			testenv.Check(t, syscall.Kill(h1.AgentPID, syscall.SIGCONT))
 			before := l.counters("h1").Forwarded
 			testenv.Eventually(t, func() error {
-				if l.talk("vm1", "vm2"); l.counters("h1").Forwarded == before {
+				l.talk("vm1", "vm2")
+				if l.counters("h1").Forwarded == before {
 					return fmt.Errorf("the agent does not attach again")
 				}
 				return nil
@@ -98,7 +100,8 @@ func TestRestartsLoseNothing(t *testing.T) {
 		}
 	})
 	l.sh("vm1", "ip neigh flush all")
-	if l.talk("vm1", "vm2"); l.cached("vm1", "10.0.0.2") != label || !l.status().Settled {
+	l.talk("vm1", "vm2")
+	if l.cached("vm1", "10.0.0.2") != label || !l.status().Settled {
 		t.Errorf("the label was %s: %s%+v", label, l.sh("vm1", "ip neigh"), l.status())
 	}
 }

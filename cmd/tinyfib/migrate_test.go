@@ -35,7 +35,8 @@ func (l testLab) connect(from, to string) (check func()) {
 		testenv.Check(l.t, near.SetDeadline(time.Now().Add(time.Minute)))
 		_, err := near.Write(sent)
 		testenv.Check(l.t, err)
-		if got, err = io.ReadAll(io.LimitReader(near, int64(len(sent)))); !bytes.Equal(got, sent) {
+		got, err = io.ReadAll(io.LimitReader(near, int64(len(sent))))
+		if !bytes.Equal(got, sent) {
 			l.t.Fatalf("%d of %d bytes came back: %v", len(got), len(sent), err)
 		}
 	}

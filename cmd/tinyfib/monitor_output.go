@@ -54,7 +54,8 @@ func (d shownDrop) String() string {
 	if d.Interface != "" {
 		text += ":" + d.Interface
 	}
-	if text += " " + d.Reason; d.Policy != "" {
+	text += " " + d.Reason
+	if d.Policy != "" {
 		text += " by " + d.Policy
 	}
 	if d.From+d.To != "" {

@@ -94,7 +94,8 @@ func (w watching) await(file, text string) {
 func (w watching) expectEnd(status int) {
 	w.t.Helper()
 	defer time.AfterFunc(testenv.Patience, func() { _ = w.Process.Kill() }).Stop()
-	if _ = w.Wait(); w.ProcessState.ExitCode() != status {
+	_ = w.Wait()
+	if w.ProcessState.ExitCode() != status {
 		w.t.Fatalf("want status %d, got %s: %s", status, w.ProcessState, w.read("stderr"))
 	}
 }
@@ -153,7 +154,8 @@ func dropsAreNamed(l testLab) {
 		_, line, _ := strings.Cut(drop.String(), " ")
 		got = append(got, line)
 	}
-	if slices.Sort(got); !slices.Equal(got, want) {
+	slices.Sort(got)
+	if !slices.Equal(got, want) {
 		l.t.Errorf("got\n%s\nwant\n%s", strings.Join(got, "\n"), strings.Join(want, "\n"))
 	}
 	if out := all.tcpdump("all.pcap"); !strings.Contains(out, "length 442: 10.0.0.1.9 > 10.0.0.2.7005") || strings.Count(out, "ethertype") != all.result().Shown {
@@ -164,10 +166,12 @@ func dropsAreNamed(l testLab) {
 	}
 
 	byEndpoint.await("stdout", want[2])
-	if byEndpoint.interrupt(); strings.Count(byEndpoint.read("stdout"), "\n") != 1 {
+	byEndpoint.interrupt()
+	if strings.Count(byEndpoint.read("stdout"), "\n") != 1 {
 		l.t.Errorf("the filter passes\n%s", byEndpoint.read("stdout"))
 	}
-	if byNode.expectEnd(0); !strings.Contains(byNode.tcpdump("stdout"), "00:00:00:00:00:02 > 00:00:00:00:00:04") {
+	byNode.expectEnd(0)
+	if !strings.Contains(byNode.tcpdump("stdout"), "00:00:00:00:00:02 > 00:00:00:00:00:04") {
 		l.t.Error(byNode.tcpdump("stdout"))
 	}
 }
@@ -229,7 +233,8 @@ func watchEndsWithItsOwners(l testLab) {
 	})
 	w.await("stdout", `"from":"b","to":"a","reason":"denied"`)
 	testenv.Check(l.t, errors.Join(stop(), syscall.Kill(l.PlannerPID, syscall.SIGKILL)))
-	if w.expectEnd(exitIncomplete); !strings.Contains(w.result().Error, "the planner has ended the watch") || !strings.Contains(w.tcpdump("drops.pcap"), "10.0.0.1.7005") {
+	w.expectEnd(exitIncomplete)
+	if !strings.Contains(w.result().Error, "the planner has ended the watch") || !strings.Contains(w.tcpdump("drops.pcap"), "10.0.0.1.7005") {
 		l.t.Errorf("%+v", w.result())
 	}
 	tapped("no")

@@ -111,7 +111,8 @@ func planCommand() *cobra.Command {
 			err = printJSON(result)
 			return incomplete(errors.Join(shortfall, err))
 		}
-		if printSummary(p.Summary); p.Summary.Energy != nil {
+		printSummary(p.Summary)
+		if p.Summary.Energy != nil {
 			err = printEnergy(p.Summary.Energy)
 		}
 		if tables {

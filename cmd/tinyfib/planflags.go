@@ -99,7 +99,8 @@ func (p *planFlags) load(ctx context.Context, source string) (*fabric.Fabric, *a
 func (p *planFlags) compile(ctx context.Context, f *fabric.Fabric, options *api.PlanOptions) (*plan.Plan, error) {
 	meter := startMeter()
 	compiled, err := plan.Compile(ctx, f, plan.Options{PlanOptions: options, Period: p.period, LP: p.lp, Progress: meter.show})
-	if meter.stop(); errors.Is(err, plan.ErrOptions) {
+	meter.stop()
+	if errors.Is(err, plan.ErrOptions) {
 		return nil, badInput(err)
 	}
 	if err != nil {

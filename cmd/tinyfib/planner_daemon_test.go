@@ -96,7 +96,8 @@ func (s site) start(args ...string) siteDaemon {
 	testenv.Check(s.t, s.within(cmd.Start))
 	d := siteDaemon{s.t, cmd.Process, log.Name(), sync.OnceValue(cmd.Wait)}
 	s.t.Cleanup(func() {
-		if d.kill(); s.t.Failed() {
+		d.kill()
+		if s.t.Failed() {
 			s.t.Logf("tinyfib %v said:\n%s", args, d.said())
 		}
 	})

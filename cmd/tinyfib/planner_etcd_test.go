@@ -158,7 +158,8 @@ func TestAFrozenLeaderNeitherWritesNorCommandsWhenItWakes(t *testing.T) {
 	// It may have sent earlier generations before it froze.
 	for err == nil {
 		var message *api.PlannerMessage
-		if message, err = stream.Receive(); message.GetUpdate().GetGeneration() >= acknowledged {
+		message, err = stream.Receive()
+		if message.GetUpdate().GetGeneration() >= acknowledged {
 			t.Errorf("the deposed leader commands %v", message)
 		}
 	}

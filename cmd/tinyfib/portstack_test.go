@@ -144,7 +144,8 @@ func (m *multicaster) settle(members ...string) {
 	testenv.Eventually(m.t, func() error {
 		mark := m.send()
 		time.Sleep(100 * time.Millisecond)
-		if m.collect(); fmt.Sprint(m.copies[mark]) != fmt.Sprint(want) {
+		m.collect()
+		if fmt.Sprint(m.copies[mark]) != fmt.Sprint(want) {
 			return fmt.Errorf("a datagram reaches %v, want %v", m.copies[mark], want)
 		}
 		return nil

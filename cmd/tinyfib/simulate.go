@@ -46,7 +46,8 @@ A seed gives every scheme the same arrivals. Rejections are a result, so the exi
 		}
 		progress := startMeter()
 		result, err := simulate.Run(ctx, f, config, func(done float64) { progress.show("simulating", done) })
-		if progress.stop(); errors.Is(err, simulate.ErrTooManyEntries) {
+		progress.stop()
+		if errors.Is(err, simulate.ErrTooManyEntries) {
 			return badInput(err)
 		} else if err != nil {
 			return err

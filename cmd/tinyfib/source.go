@@ -45,14 +45,16 @@ func (s *sourceFlags) read(source string) (*fabric.Fabric, error) {
 		return nil, badInput(errors.New("--capacity and --scale must be numbers above 0"))
 	}
 	f, warnings, err := topology.Load(source)
-	if warnAll(warnings); err != nil {
+	warnAll(warnings)
+	if err != nil {
 		return nil, badInput(err)
 	}
 	if s.demands == "all" {
 		f.Demands = nil
 	} else if s.demands != "" {
 		f.Demands, warnings, err = topology.LoadDemands(s.demands, f)
-		if warnAll(warnings); err != nil {
+		warnAll(warnings)
+		if err != nil {
 			return nil, badInput(err)
 		}
 	}
@@ -74,7 +76,8 @@ func (s *sourceFlags) read(source string) (*fabric.Fabric, error) {
 	}
 	for _, demands := range lists {
 		for i := range demands {
-			if demands[i].Load *= s.scale; math.IsInf(demands[i].Load, 0) {
+			demands[i].Load *= s.scale
+			if math.IsInf(demands[i].Load, 0) {
 				return nil, badInput(errors.New("--scale makes a demand infinite"))
 			}
 		}

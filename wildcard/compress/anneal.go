@@ -144,7 +144,8 @@ func (a *annealer) move(line int32) int {
 	luck := a.random.Uint64()
 	left, taken := total*float64(luck>>32)/(1<<32), a.choices[0]
 	for _, taken = range a.choices {
-		if left -= weight(taken); left < 0 {
+		left -= weight(taken)
+		if left < 0 {
 			break
 		}
 	}

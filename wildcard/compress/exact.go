@@ -66,7 +66,8 @@ func newProgram(t *table) (*program, error) {
 	counts := make(tally, len(t.uses))
 	for _, line := range lines {
 		for _, c := range t.line(line) {
-			if counts[c.port]++; counts[c.port] == 2 {
+			counts[c.port]++
+			if counts[c.port] == 2 {
 				p.offers[line] = append(p.offers[line], offer{c.port, p.rule()})
 			}
 		}

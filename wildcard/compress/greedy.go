@@ -126,7 +126,8 @@ func (o *openCells) close(line, run int32) {
 	n, sizes, s := o.runs[run], o.sizes[o.lines[line].start:], &o.lines[line]
 	o.runs[run]--
 	s.open--
-	if sizes[n-1]--; n == s.most && sizes[n-1] == 0 {
+	sizes[n-1]--
+	if n == s.most && sizes[n-1] == 0 {
 		s.most--
 	}
 	if n > 1 {

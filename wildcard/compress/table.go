@@ -33,7 +33,8 @@ func newTable(entries []Entry) (*table, error) {
 	for _, e := range entries {
 		t.start[e.Src+1]++
 		t.start[t.sources+e.Dst+1]++
-		if t.uses[e.Port]++; t.uses[e.Port] == 1 {
+		t.uses[e.Port]++
+		if t.uses[e.Port] == 1 {
 			t.commonPorts = append(t.commonPorts, e.Port)
 		}
 	}
@@ -72,7 +73,8 @@ type tally []int32
 // add counts the cells, and returns the first port to reach the highest count, and that count.
 func (counts tally) add(cells []cell) (port, most int32) {
 	for _, c := range cells {
-		if counts[c.port]++; counts[c.port] > most {
+		counts[c.port]++
+		if counts[c.port] > most {
 			port, most = c.port, counts[c.port]
 		}
 	}

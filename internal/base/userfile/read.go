@@ -57,7 +57,8 @@ func (f *File) Lines() iter.Seq2[int, string] {
 	return func(yield func(int, string) bool) {
 		number := 0
 		for line := range strings.Lines(f.Text) {
-			if number++; !yield(number, line) {
+			number++
+			if !yield(number, line) {
 				return
 			}
 		}

@@ -124,7 +124,8 @@ func TestExpiryIsAnnounced(t *testing.T) {
 	}
 	_, err := a.Renew(folder.dir, 2*expiryNotice)
 	testenv.Check(t, err)
-	if testenv.Check(t, folder.Reload()); folder.Warning() != "" {
+	testenv.Check(t, folder.Reload())
+	if folder.Warning() != "" {
 		t.Errorf("after a renewal the warning is %q", folder.Warning())
 	}
 }

@@ -48,7 +48,8 @@ type decoder struct {
 // count is never more than what is left, as all that is counted takes a byte at least.
 func (d *decoder) count() int {
 	n, width := binary.Uvarint(d.rest)
-	if d.bad = d.bad || width <= 0 || n > uint64(len(d.rest)); d.bad {
+	d.bad = d.bad || width <= 0 || n > uint64(len(d.rest))
+	if d.bad {
 		return 0
 	}
 	d.rest = d.rest[width:]
@@ -56,7 +57,8 @@ func (d *decoder) count() int {
 }
 
 func (d *decoder) take(n int) []byte {
-	if d.bad = d.bad || n > len(d.rest); d.bad {
+	d.bad = d.bad || n > len(d.rest)
+	if d.bad {
 		return nil
 	}
 	taken := d.rest[:n]

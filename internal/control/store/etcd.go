@@ -85,7 +85,8 @@ func (c EtcdConfig) tls() (*tls.Config, error) {
 		if err != nil {
 			return nil, fmt.Errorf("--etcd-ca: %w", err)
 		}
-		if config.RootCAs = x509.NewCertPool(); !config.RootCAs.AppendCertsFromPEM(bytes.TrimPrefix(text, []byte("\ufeff"))) {
+		config.RootCAs = x509.NewCertPool()
+		if !config.RootCAs.AppendCertsFromPEM(bytes.TrimPrefix(text, []byte("\ufeff"))) {
 			return nil, fmt.Errorf("--etcd-ca: %s has no certificate in PEM form", c.CA)
 		}
 	}

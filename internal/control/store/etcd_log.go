@@ -168,7 +168,8 @@ func (e *Etcd) replayRecord(ctx context.Context, state State, at *position, key 
 		return damaged(key, "is damaged")
 	}
 	state.apply(change)
-	if at.head = number; r.kind == foldParts {
+	at.head = number
+	if r.kind == foldParts {
 		at.folded = weight(r.change)
 	} else {
 		at.unfolded += weight(r.change)

@@ -82,14 +82,16 @@ func TestStoresAgreeWithAModel(t *testing.T) {
 			}
 			for section, keys := range change.Set {
 				for key, value := range keys {
-					if model[[2]string{string(section), key}] = string(value); value == nil {
+					model[[2]string{string(section), key}] = string(value)
+					if value == nil {
 						delete(model, [2]string{string(section), key})
 					}
 				}
 			}
 			if seed%20 == 19 {
 				testenv.Check(t, db.Close())
-				if db, state = open(); !maps.Equal(flatten(state), model) {
+				db, state = open()
+				if !maps.Equal(flatten(state), model) {
 					t.Fatalf("after change %d the store differs from the model", seed)
 				}
 				// An empty value must not come back as one that deletes.

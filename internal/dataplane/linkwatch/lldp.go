@@ -118,7 +118,8 @@ func parse(frame []byte) (p probe, ok bool) {
 	for rest := frame[14:]; len(rest) >= 2 && tlvType(rest[0]>>1) != tlvEnd; {
 		kind, length := tlvType(rest[0]>>1), int(be.Uint16(rest)&0x1ff)
 		// The first three are prescribed, and come only once.
-		if count++; len(rest) < 2+length || (count <= 3 || kind <= tlvTTL) && (int(kind) != count || length < 2) {
+		count++
+		if len(rest) < 2+length || (count <= 3 || kind <= tlvTTL) && (int(kind) != count || length < 2) {
 			return probe{}, false
 		}
 		value := rest[2 : 2+length]

@@ -122,7 +122,8 @@ func FuzzParse(f *testing.F) {
 		}
 		if p, ok := parse(frame); ok && p.node != "" && p.iface != "" && len(p.node) <= maxName && len(p.iface) <= maxName {
 			again, _ := parse(p.frame())
-			if p.agent, p.description = true, ""; !cmp.Equal(p, again, probeFields) {
+			p.agent, p.description = true, ""
+			if !cmp.Equal(p, again, probeFields) {
 				t.Error(cmp.Diff(p, again, probeFields))
 			}
 		}

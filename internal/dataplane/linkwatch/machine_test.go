@@ -144,7 +144,8 @@ func TestDampingDoublesUpToACapAndIsForgotten(t *testing.T) {
 			for range 2 {
 				for _, seconds := range []time.Duration{0, 2, 4, 8, 16, 32, 64, 64} {
 					outage(w, p)
-					if w.run(seconds*time.Second - time.Millisecond); seconds > 0 {
+					w.run(seconds*time.Second - time.Millisecond)
+					if seconds > 0 {
 						w.sees(p.far.node, View{Damped: []fabric.Port{1}, Troubles: troubles{p.Link: flow.Damped}})
 						w.know(troubles{p.Link: flow.Damped}, w.nodes...)
 					}
@@ -298,7 +299,8 @@ func TestNewsGoesOnwardOnlyAndStirsOnlyWhoSteers(t *testing.T) {
 	back, before := links[1].far, links[1].far.sent
 	w.carrier(links[0], false)
 	w.run(4 * latency)
-	if w.know(troubles{links[0].Link: flow.Failed}, w.nodes...); back.sent != before {
+	w.know(troubles{links[0].Link: flow.Failed}, w.nodes...)
+	if back.sent != before {
 		t.Errorf("%d frames went back to where the news came from", back.sent-before)
 	}
 	for i, indifferent := range []bool{true, false} {

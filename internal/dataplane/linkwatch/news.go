@@ -179,7 +179,8 @@ func (n *news) tell(now time.Time, to *reader, relays, repeat bool) (records []r
 			*reached = e.stamp
 			r := e.record
 			// Each hop costs some life, or time spent on the wire could keep a record going round for ever.
-			if r.life -= now.Sub(e.since) + lifeUnit; r.life >= lifeUnit && (relays || e.own) {
+			r.life -= now.Sub(e.since) + lifeUnit
+			if r.life >= lifeUnit && (relays || e.own) {
 				records = append(records, r)
 			}
 		}

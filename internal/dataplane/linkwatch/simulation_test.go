@@ -147,7 +147,8 @@ func (w *world) step(n *simNode, event func(now time.Time)) {
 	n.next = next.Add(-n.skew)
 	for _, out := range frames {
 		from := n.plugs[out.port-1]
-		if from.sent++; len(out.frame) > 1400 {
+		from.sent++
+		if len(out.frame) > 1400 {
 			w.t.Fatalf("a frame has %d octets", len(out.frame))
 		}
 		if from.Carrier && !from.mute && w.random.Float64() >= w.loss {

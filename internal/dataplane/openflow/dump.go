@@ -47,7 +47,8 @@ func (t Table) compare(flows []ofp.Flow) []inspect.Entry {
 		want, planned := missing[at]
 		switch own := ofp.Own(f.Cookie); {
 		case whole && planned:
-			if delete(missing, at); !own || list != want {
+			delete(missing, at)
+			if !own || list != want {
 				entry.State, entry.Planned = inspect.Altered, describe(ofp.Mark, at.priority, at.encode(), want)
 			}
 		case own && whole && at == probeSlot && list == toAgent:
@@ -104,7 +105,8 @@ func describeTest(test ofp.Test) (name, value string) {
 		}
 		return fmt.Sprintf("%#x", octets)
 	}
-	if value = spell(test.Value); len(test.Mask) > 0 {
+	value = spell(test.Value)
+	if len(test.Mask) > 0 {
 		value += "/" + spell(test.Mask)
 	}
 	return cmp.Or(fieldNames[test.Field], fmt.Sprintf("field_%x_%d", test.Class, test.Number)), value

@@ -90,7 +90,8 @@ func (s *Switch) answer(m message) error {
 	case m.kind == ofp.Error:
 		p.refused = cmp.Or[error](p.refused, refusal{wire.Uint16(m.body), wire.Uint16(m.body[2:])})
 	case m.kind != ofp.BarrierReply:
-		if p.replies, p.size = append(p.replies, m), p.size+len(m.body)+64; p.size > maxReply {
+		p.replies, p.size = append(p.replies, m), p.size+len(m.body)+64
+		if p.size > maxReply {
 			return fmt.Errorf("the switch answers with more than %d MiB", maxReply>>20)
 		}
 	}

@@ -53,7 +53,8 @@ func newHoldings(flows []ofp.Flow) *holdings {
 		case !whole:
 			h.strays = append(h.strays, flowMod(ofp.DeleteStrict, at.priority, f.Match, ""))
 		default:
-			if h.own[at], h.inherited[at] = decodeInstructions(f.Instructions), f.Cookie != ofp.Mark; f.Packets != uncounted {
+			h.own[at], h.inherited[at] = decodeInstructions(f.Instructions), f.Cookie != ofp.Mark
+			if f.Packets != uncounted {
 				h.frames[at] = f.Packets
 			}
 		}
@@ -85,7 +86,8 @@ func (s *Switch) Install(table Table, size int) (outcome Outcome, err error) {
 	outcome, err = s.install(table, size)
 	// The table is smaller than the fabric says, and now it is known by how much.
 	if errors.Is(err, errTableFull) && s.held != nil {
-		if size = s.held.others + len(s.held.own); s.bundles {
+		size = s.held.others + len(s.held.own)
+		if s.bundles {
 			size = s.held.others + len(table.entries)
 		}
 		if len(table.entries) <= size-s.held.others {
@@ -112,7 +114,8 @@ func (s *Switch) install(table Table, size int) (outcome Outcome, err error) {
 		}
 	}
 	want := maps.Clone(table.entries)
-	if outcome.Listening = len(want) < room && !s.held.taken[probeSlot]; outcome.Listening {
+	outcome.Listening = len(want) < room && !s.held.taken[probeSlot]
+	if outcome.Listening {
 		// While slots are scarce, the rule for probes must not take one from a rule for traffic.
 		if _, has := s.held.own[probeSlot]; !has && !s.bundles && len(s.held.own)+len(want) >= room {
 			if outcome.Early, err = s.change(want, room); err != nil {

@@ -20,7 +20,8 @@ type message struct {
 }
 
 func (m message) appendTo(b []byte) []byte {
-	if b = (ofp.Header{Version: version, Type: m.kind, XID: m.xid}).Append(b, m.body); m.kind == ofp.Experimenter && wire.Uint32(m.body[4:]) == onfBundleAdd {
+	b = (ofp.Header{Version: version, Type: m.kind, XID: m.xid}).Append(b, m.body)
+	if m.kind == ofp.Experimenter && wire.Uint32(m.body[4:]) == onfBundleAdd {
 		// A message in a bundle must have the id of the one that carries it.
 		wire.PutUint32(b[len(b)-len(m.body)+bundleHeader+4:], m.xid)
 	}

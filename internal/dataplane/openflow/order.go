@@ -58,7 +58,8 @@ func order(from, to entries, room int) []step {
 	for at, list := range from {
 		next, stays := to[at]
 		old := &rule{slot: at, actions: list, inOld: true, inNew: stays && next == list, present: true}
-		if o.rules = append(o.rules, old); stays && next != list {
+		o.rules = append(o.rules, old)
+		if stays && next != list {
 			old.replacement = &rule{slot: at, actions: next, inNew: true, replaces: old}
 			o.rules = append(o.rules, old.replacement)
 		}
@@ -115,7 +116,8 @@ func (o *orderer) makeRoom() {
 		reached := o.reach(r)
 		trail := slices.Clone(o.trail)
 		o.settle(false)
-		if o.free--; reached {
+		o.free--
+		if reached {
 			o.take(r, true)
 			for _, other := range trail[:len(trail)-1] {
 				o.take(other, false)
@@ -141,7 +143,8 @@ func (o *orderer) flip(r *rule) {
 	if r.present {
 		taken = 1
 	}
-	if o.free -= taken; r.inNew {
+	o.free -= taken
+	if r.inNew {
 		o.wanted -= taken
 	}
 }
@@ -185,7 +188,8 @@ func (o *orderer) reach(r *rule) bool {
 			o.trail = append(o.trail, r)
 			return true
 		}
-		if o.flip(r); !o.reach(first) {
+		o.flip(r)
+		if !o.reach(first) {
 			break
 		}
 	}
@@ -195,7 +199,8 @@ func (o *orderer) reach(r *rule) bool {
 // obstacle returns nil if the frames of a region, as far as changed's step concerns them, are now treated rightly.
 // Otherwise it returns a rule whose step must come first, or changed itself if it cannot tell.
 func (o *orderer) obstacle(changed *rule, region match, candidates []*rule) *rule {
-	if o.effort -= len(candidates); o.effort <= 0 {
+	o.effort -= len(candidates)
+	if o.effort <= 0 {
 		return changed
 	}
 	var near, winners []*rule

@@ -90,7 +90,8 @@ func replay(t *testing.T, random *rand.Rand, from, to []flow.Rule, room int, tra
 			random.Shuffle(len(rules), func(i, j int) { rules[i], rules[j] = rules[j], rules[i] })
 			now, only := flow.NewInterpreter(rules), flow.NewInterpreter([]flow.Rule{concerned})
 			for i, frame := range traffic {
-				if excused[i] = excused[i] || s.early && verdict(only, frame) != 0; excused[i] {
+				excused[i] = excused[i] || s.early && verdict(only, frame) != 0
+				if excused[i] {
 					continue
 				}
 				if got := verdict(now, frame); got != verdict(before, frame) && got != verdict(after, frame) {

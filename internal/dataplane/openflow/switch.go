@@ -114,7 +114,8 @@ func (s *Switch) greet(slow *time.Timer) error {
 	if len(features.body) < 24 || len(config.body) < 4 {
 		return ofp.ErrMalformed
 	}
-	if s.datapathID = wire.Uint64(features.body); s.options.DatapathID != 0 && s.datapathID != s.options.DatapathID {
+	s.datapathID = wire.Uint64(features.body)
+	if s.options.DatapathID != 0 && s.datapathID != s.options.DatapathID {
 		return fmt.Errorf("the switch has the datapath id %016x, not %016x: check its address, or --openflow-dpid", s.datapathID, s.options.DatapathID)
 	}
 	// Open vSwitch tells a client that has connected to it nothing unasked until this is set. The flags, on

@@ -175,7 +175,8 @@ func TestInstallAndRepair(t *testing.T) {
 		}
 		expectDamage(nil)
 		before := s.xid
-		if install(t, s, rules, 0); s.xid != before {
+		install(t, s, rules, 0)
+		if s.xid != before {
 			t.Errorf("an intact table takes %d messages", s.xid-before)
 		}
 

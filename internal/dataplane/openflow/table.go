@@ -47,7 +47,8 @@ func Compile(rules []flow.Rule) (Table, error) {
 			return Table{}, fmt.Errorf("a remote switch cannot hold the rule %q, which %s", rule, lack)
 		}
 		at := slot{rule.Priority, m}
-		if t.entries[at] = encoded; rule.Actions[0].Op == flow.OpDrop {
+		t.entries[at] = encoded
+		if rule.Actions[0].Op == flow.OpDrop {
 			t.drops[at] = flow.Reason(rule.Actions[0].Arg)
 		}
 	}

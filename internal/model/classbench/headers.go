@@ -29,7 +29,8 @@ func drawHeader(random *rand.Rand, rule fabric.PolicyRule) Header {
 		rule.Protocols = []fabric.Protocol{fabric.TCP, fabric.UDP, icmp}
 	}
 	protocol := rule.Protocols[random.IntN(len(rule.Protocols))]
-	if h.Protocol = uint8(protocol); protocol.HasPorts() {
+	h.Protocol = uint8(protocol)
+	if protocol.HasPorts() {
 		h.SrcPort, h.DstPort = drawPort(random, rule.SrcPorts), drawPort(random, rule.DstPorts)
 	}
 	switch protocol {

@@ -24,7 +24,8 @@ func Policy(rules []Rule, seed uint64) (*fabric.Policy, error) {
 	random := rand.New(rand.NewPCG(seed, 1))
 	policy := &fabric.Policy{Rules: make([]fabric.PolicyRule, len(rules)), Default: fabric.Deny}
 	for i, rule := range rules {
-		if policy.Rules[i] = rule.match(); random.IntN(4) > 0 {
+		policy.Rules[i] = rule.match()
+		if random.IntN(4) > 0 {
 			policy.Rules[i].Verdict = fabric.Allow
 		}
 	}

@@ -45,7 +45,8 @@ func TestFiltersBecomeRulesThatHoldTheirHeaders(t *testing.T) {
 		policy, err := Policy(rules, 1)
 		testenv.Check(t, err)
 		got := policy.Rules[0]
-		if want.Src, want.Dst, want.Verdict = got.Src, got.Dst, got.Verdict; !reflect.DeepEqual(got, want) || got.Src[0] != rules[0].Src || got.Dst[0] != rules[0].Dst {
+		want.Src, want.Dst, want.Verdict = got.Src, got.Dst, got.Verdict
+		if !reflect.DeepEqual(got, want) || got.Src[0] != rules[0].Src || got.Dst[0] != rules[0].Dst {
 			t.Errorf("%s: got %+v", line, got)
 		}
 		for _, h := range Headers(rules, 100, 1) {
@@ -76,7 +77,8 @@ func TestLargeSetsGiveMixedVerdictsAndManyFlows(t *testing.T) {
 			testenv.Check(t, err)
 			flows, allowed := map[Header]bool{}, 0
 			for _, h := range Headers(rules, 1000, 1) {
-				if flows[h] = true; h.Verdict(policy) == fabric.Allow {
+				flows[h] = true
+				if h.Verdict(policy) == fabric.Allow {
 					allowed++
 				}
 			}

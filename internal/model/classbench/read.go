@@ -55,7 +55,8 @@ func ReadTrace(f *userfile.File) ([]Header, error) {
 func readLines[T Rule | Header](f *userfile.File, what string, parse func(number int, line string) (T, error)) ([]T, error) {
 	var items []T
 	for number, line := range f.Lines() {
-		if line = strings.TrimSpace(line); line == "" || line[0] == '#' {
+		line = strings.TrimSpace(line)
+		if line == "" || line[0] == '#' {
 			continue
 		}
 		item, err := parse(number, line)

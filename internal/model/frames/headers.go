@@ -59,7 +59,8 @@ func (h *Headers) ethernet(b []byte) bool {
 			h.VID = new(wire.Uint16(b[2:]) & 0xfff)
 		}
 	}
-	switch h.EtherType, b = wire.Uint16(b), b[2:]; h.EtherType {
+	h.EtherType, b = wire.Uint16(b), b[2:]
+	switch h.EtherType {
 	case flow.TypeARP:
 		return h.arp(b)
 	case flow.TypeIPv4:
@@ -73,7 +74,8 @@ func (h *Headers) ethernet(b []byte) bool {
 
 func (h *Headers) arp(b []byte) bool {
 	const ipv4OverEthernet = "\x00\x01\x08\x00\x06\x04"
-	if h.Protocol = "arp"; len(b) < 28 || string(b[:6]) != ipv4OverEthernet {
+	h.Protocol = "arp"
+	if len(b) < 28 || string(b[:6]) != ipv4OverEthernet {
 		return false
 	}
 	h.SrcIP, h.Target = netip.AddrFrom4([4]byte(b[14:])), netip.AddrFrom4([4]byte(b[24:]))
@@ -83,14 +85,16 @@ func (h *Headers) arp(b []byte) bool {
 
 func (h *Headers) ipv4(b []byte) bool {
 	const fixedPart, moreFragments, offset = 20, 0x2000, 0x1fff
-	if h.Protocol = "ipv4"; len(b) < fixedPart || b[0]>>4 != 4 {
+	h.Protocol = "ipv4"
+	if len(b) < fixedPart || b[0]>>4 != 4 {
 		return false
 	}
 	h.SrcIP, h.DstIP = netip.AddrFrom4([4]byte(b[12:])), netip.AddrFrom4([4]byte(b[16:]))
 	h.Fragment = wire.Uint16(b[6:])&(moreFragments|offset) != 0
 	h.setProtocol(b[9])
 	size := 4 * int(b[0]&0xf)
-	if b = within(b, int(wire.Uint16(b[2:]))); size < fixedPart || size > len(b) {
+	b = within(b, int(wire.Uint16(b[2:])))
+	if size < fixedPart || size > len(b) {
 		return false
 	}
 	return wire.Uint16(b[6:])&offset != 0 || h.transport(b[9], b[size:])
@@ -98,7 +102,8 @@ func (h *Headers) ipv4(b []byte) bool {
 
 func (h *Headers) ipv6(b []byte) bool {
 	const fixedPart, hopByHop, routing, fragment, authentication, options = 40, 0, 43, 44, 51, 60
-	if h.Protocol = "ipv6"; len(b) < fixedPart || b[0]>>4 != 6 {
+	h.Protocol = "ipv6"
+	if len(b) < fixedPart || b[0]>>4 != 6 {
 		return false
 	}
 	h.SrcIP, h.DstIP = netip.AddrFrom16([16]byte(b[8:])), netip.AddrFrom16([16]byte(b[24:]))
@@ -112,7 +117,8 @@ func (h *Headers) ipv6(b []byte) bool {
 		case authentication:
 			size = 8 + 4*int(b[1])
 		case fragment:
-			if size, h.Fragment = 8, true; wire.Uint16(b[2:])>>3 != 0 {
+			size, h.Fragment = 8, true
+			if wire.Uint16(b[2:])>>3 != 0 {
 				h.setProtocol(b[0])
 				return true
 			}
@@ -135,7 +141,8 @@ func within(b []byte, length int) []byte {
 }
 
 func (h *Headers) setProtocol(number byte) {
-	if h.Protocol = spelling.Protocol(fabric.Protocol(number)); h.Protocol == fmt.Sprint(number) {
+	h.Protocol = spelling.Protocol(fabric.Protocol(number))
+	if h.Protocol == fmt.Sprint(number) {
 		h.Protocol = "protocol_" + h.Protocol
 	}
 }
@@ -155,7 +162,8 @@ func (h *Headers) transport(number byte, b []byte) bool {
 	case fabric.UDP, fabric.SCTP:
 		h.SrcPort, h.DstPort = new(wire.Uint16(b)), new(wire.Uint16(b[2:]))
 	case fabric.ICMP, fabric.ICMPv6:
-		if h.Detail = spelling.ICMPType(protocol, b[0]); protocol == fabric.ICMPv6 && (b[0] == solicitation || b[0] == advertisement) {
+		h.Detail = spelling.ICMPType(protocol, b[0])
+		if protocol == fabric.ICMPv6 && (b[0] == solicitation || b[0] == advertisement) {
 			if len(b) < 24 {
 				return false
 			}

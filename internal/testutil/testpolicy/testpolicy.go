@@ -97,7 +97,8 @@ func (d Dice) Packet() Packet {
 func (p Packet) Frame() []byte {
 	header := make([]byte, 24)
 	binary.BigEndian.PutUint32(header, uint32(p.SrcPort)<<16|uint32(p.DstPort))
-	if header[12], header[13] = 5<<4, byte(p.Flags); !p.Protocol.HasPorts() {
+	header[12], header[13] = 5<<4, byte(p.Flags)
+	if !p.Protocol.HasPorts() {
 		header[0], header[1] = p.Kind, p.Code
 	}
 	from, to := frames.Party{Addr: p.Src}, frames.Party{Addr: p.Dst}

@@ -57,7 +57,8 @@ func (g graph) layersOver(isLeaf func(fabric.NodeID) bool, sideways float64) (l 
 	var all, level float64
 	for _, link := range g.Links {
 		if g.JoinsSwitches(link) {
-			if all++; height[link.A.Node] == height[link.B.Node] {
+			all++
+			if height[link.A.Node] == height[link.B.Node] {
 				level++
 			}
 		}
@@ -125,7 +126,8 @@ func (g graph) sortByNeighbours(nodes, layer []fabric.NodeID) {
 				sum, count = sum+r, count+1
 			}
 		}
-		if mean[node] = math.Inf(1); count > 0 {
+		mean[node] = math.Inf(1)
+		if count > 0 {
 			mean[node] = float64(sum) / float64(count)
 		}
 	}

@@ -141,7 +141,8 @@ func (d *Drawing) connect(g graph) {
 	for i, mark := range d.Marks {
 		d.Marks[i].Hosts = nil
 		for _, node := range mark.Nodes {
-			if d.MarkOf[node] = i; mark.Cell == 0 {
+			d.MarkOf[node] = i
+			if mark.Cell == 0 {
 				d.At[node] = mark.Point
 			}
 		}

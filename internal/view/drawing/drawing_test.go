@@ -22,7 +22,8 @@ func check(t rapid.TB, f *fabric.Fabric, d *Drawing) {
 			t.Fatalf("%+v is off a page of height %v", mark.Box, d.Height)
 		}
 		for _, node := range slices.Concat(mark.Nodes, mark.Hosts) {
-			if marked[node]++; d.MarkOf[node] != i || !mark.overlaps(Box{Point: d.At[node]}) {
+			marked[node]++
+			if d.MarkOf[node] != i || !mark.overlaps(Box{Point: d.At[node]}) {
 				t.Fatalf("%s is at %v, and its mark at %+v", f.Nodes[node].Name, d.At[node], mark.Box)
 			}
 		}
@@ -39,7 +40,8 @@ func check(t rapid.TB, f *fabric.Fabric, d *Drawing) {
 	}
 	for _, bundle := range d.Bundles {
 		for _, link := range bundle.Links {
-			if lined[link]++; !slices.Contains(bundle.Marks[:], d.MarkOf[f.Links[link].A.Node]) || !slices.Contains(bundle.Marks[:], d.MarkOf[f.Links[link].B.Node]) {
+			lined[link]++
+			if !slices.Contains(bundle.Marks[:], d.MarkOf[f.Links[link].A.Node]) || !slices.Contains(bundle.Marks[:], d.MarkOf[f.Links[link].B.Node]) {
 				t.Fatalf("link %d is in the line between other marks", link)
 			}
 		}
@@ -65,7 +67,8 @@ func TestAnyFabricIsDrawnWhole(t *testing.T) {
 		}
 		ports := make([]fabric.Port, len(f.Nodes))
 		join := func(a, b int) {
-			if ports[a], ports[b] = ports[a]+1, ports[b]+1; a != b {
+			ports[a], ports[b] = ports[a]+1, ports[b]+1
+			if a != b {
 				f.Links = append(f.Links, fabric.Link{A: fabric.End{Node: fabric.NodeID(a), Port: ports[a]}, B: fabric.End{Node: fabric.NodeID(b), Port: ports[b]}})
 			}
 		}
@@ -81,7 +84,8 @@ func TestAnyFabricIsDrawnWhole(t *testing.T) {
 			}
 		}
 		d := Of(f)
-		if check(t, f, d); !reflect.DeepEqual(d, Of(f)) {
+		check(t, f, d)
+		if !reflect.DeepEqual(d, Of(f)) {
 			t.Fatal("two drawings differ")
 		}
 	})

@@ -28,10 +28,12 @@ func (d *Drawing) scatter(g graph, method Method, nodes []fabric.NodeID, places 
 	nodes = slices.Clone(nodes)
 	slices.SortStableFunc(nodes, func(a, b fabric.NodeID) int { return cmp.Compare(len(g.plugs[b]), len(g.plugs[a])) })
 	for reach := 0.0; ; reach = max(8, 1.15*reach) {
-		if d.gather(nodes, places, reach); len(d.Marks) > mostMarks {
+		d.gather(nodes, places, reach)
+		if len(d.Marks) > mostMarks {
 			continue
 		}
-		if d.connect(g); len(d.Bundles) <= mostBundles || len(nodes) <= mostWithHosts {
+		d.connect(g)
+		if len(d.Bundles) <= mostBundles || len(nodes) <= mostWithHosts {
 			break
 		}
 	}
@@ -83,7 +85,8 @@ func (d *Drawing) gather(nodes []fabric.NodeID, places []Point, reach float64) {
 			}
 		}
 		if nearest == len(d.Marks) {
-			if d.Marks = append(d.Marks, Mark{Box: Box{Point: places[node]}, Round: true}); len(d.Marks) > mostMarks {
+			d.Marks = append(d.Marks, Mark{Box: Box{Point: places[node]}, Round: true})
+			if len(d.Marks) > mostMarks {
 				return
 			}
 		}

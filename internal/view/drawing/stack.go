@@ -57,7 +57,8 @@ func (d *Drawing) stack(g graph, l layers, withHosts bool) {
 			d.Marks = append(d.Marks, mark)
 			d.fill(mark)
 		}
-		switch y += high; {
+		y += high
+		switch {
 		case i == 0:
 		case i == 1 && withHosts && len(g.hosts) > 0, inBlocks:
 			y += 56

@@ -163,15 +163,18 @@ func elided(name string, box drawing.Box) string {
 func (s *scene) drawHosts(f *figure, mark drawing.Mark, picks map[fabric.NodeID]string) {
 	text, tip := elided(s.drawing.Names[mark.Nodes[0]], mark.Box), s.nodesTip(mark.Nodes...)
 	if len(mark.Nodes) > 1 {
-		if text, tip = counted(len(mark.Nodes), "host"), counted(len(mark.Nodes), "host")+"\n"+tip; !fits(text, mark.Box) && mark.W > 24 {
+		text, tip = counted(len(mark.Nodes), "host"), counted(len(mark.Nodes), "host")+"\n"+tip
+		if !fits(text, mark.Box) && mark.W > 24 {
 			text = whole(len(mark.Nodes))
 		}
 	}
 	drawn := shapeOf(mark.Box, 3, "host"+s.troubleClass(mark.Nodes...), tip)
-	if drawn.Pick = firstPick(picks, mark.Nodes...); drawn.Pick != "" {
+	drawn.Pick = firstPick(picks, mark.Nodes...)
+	if drawn.Pick != "" {
 		drawn.Tip += "\nclick to pick " + drawn.Pick
 	}
-	if f.Shapes = append(f.Shapes, drawn); text != "" && fits(text, mark.Box) {
+	f.Shapes = append(f.Shapes, drawn)
+	if text != "" && fits(text, mark.Box) {
 		f.Words = append(f.Words, wordAt(mark.Point, "on-host", text))
 	}
 }

@@ -37,7 +37,8 @@ func (s *scene) legends(f *figure) (legends []legend) {
 			l.Name, l.Keys[shades].Text = name+" "+low, high
 		}
 		for _, other := range others {
-			if other.Line = isLine; used[key{Class: other.Class, Line: isLine}] {
+			other.Line = isLine
+			if used[key{Class: other.Class, Line: isLine}] {
 				l.Keys = append(l.Keys, other)
 			}
 		}

@@ -41,7 +41,8 @@ func (p *stillPlanner) Snapshot() Snapshot {
 	}
 	links := make([]metrics.State, len(p.Fabric.Links))
 	for i := range links {
-		if links[i] = cmp.Or(p.troubles[i], metrics.Up); p.away {
+		links[i] = cmp.Or(p.troubles[i], metrics.Up)
+		if p.away {
 			links[i] = metrics.Unknown
 		}
 	}
@@ -49,7 +50,8 @@ func (p *stillPlanner) Snapshot() Snapshot {
 }
 
 func (p *stillPlanner) Counters(context.Context) map[string]*api.Counters {
-	if p.asked++; p.away {
+	p.asked++
+	if p.away {
 		return nil
 	}
 	return map[string]*api.Counters{p.Fabric.Nodes[0].Name: {
@@ -97,7 +99,8 @@ func TestViewersShareOneReadingOfTheCounters(t *testing.T) {
 				go handler.ServeHTTP(httptest.NewRecorder(), httptest.NewRequest(http.MethodGet, "/", nil))
 			}
 			time.Sleep(firstGap)
-			if synctest.Wait(); p.asked != step.asked {
+			synctest.Wait()
+			if p.asked != step.asked {
 				t.Fatalf("after %v more, the agents were asked %d times, want %d", step.pause, p.asked, step.asked)
 			}
 		}

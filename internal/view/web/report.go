@@ -45,7 +45,8 @@ func (r Report) Write(w io.Writer) error {
 func (r Report) describe(s *scene, p *page) {
 	summary := r.Plan.Summary
 	s.rules, s.load = summary.Rules, load{format: amount, ofCapacity: summary.PeakUtilisation > 0 || summary.Energy != nil && summary.Energy.Routed.Utilisation.Max > 0}
-	if s.load.byArc, s.load.estimated = r.Plan.Loads(); s.load.estimated {
+	s.load.byArc, s.load.estimated = r.Plan.Loads()
+	if s.load.estimated {
 		s.load.format = estimate
 	}
 	sleeping := r.Plan.SleepingArcs()
@@ -56,7 +57,8 @@ func (r Report) describe(s *scene, p *page) {
 	}
 	s.complete()
 
-	if p.Subtitle = "Planned with " + string(summary.Scheme); summary.Construction != "" {
+	p.Subtitle = "Planned with " + string(summary.Scheme)
+	if summary.Construction != "" {
 		p.Subtitle += " (" + summary.Construction + ")"
 	}
 	routed := stat{"Demands routed", whole(summary.Routed), "all, and verified", good}
@@ -78,7 +80,8 @@ func (r Report) describe(s *scene, p *page) {
 	if energy := summary.Energy; energy != nil {
 		p.Stats = append(p.Stats, stat{"Asleep", percent(energy.Saving), whole(len(energy.Asleep)) + " of " + whole(energy.Arcs) + " link directions", plain})
 		note := fmt.Sprintf("%s directions stay awake, and at least %s must.", whole(energy.AwakeArcs), whole(energy.Bound))
-		if p.Panels = append(p.Panels, s.linkPanel("Sleeping links", note)); len(energy.Periods) > 0 {
+		p.Panels = append(p.Panels, s.linkPanel("Sleeping links", note))
+		if len(energy.Periods) > 0 {
 			p.Panels = append(p.Panels, periods(energy))
 		}
 	} else {

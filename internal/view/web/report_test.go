@@ -48,7 +48,8 @@ func open(t *testing.T, b *testenv.Browser, r Report) {
 	b.Open("file://" + path)
 	t.Cleanup(func() {
 		others := slices.DeleteFunc(b.Requests, func(url string) bool { return url == "file://"+path || url == "data:," })
-		if b.Requests = nil; len(others)+len(b.Complaints) > 0 {
+		b.Requests = nil
+		if len(others)+len(b.Complaints) > 0 {
 			t.Errorf("the page asks for %v, and the browser says %v", others, b.Complaints)
 		}
 	})

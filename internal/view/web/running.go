@@ -38,7 +38,8 @@ func newRunning(now Snapshot, d *drawing.Drawing, readings map[string]reading) r
 		load: load{byArc: make([]float64, 2*len(f.Links)), format: bitRate, full: leastFullRate},
 	}}
 	for id, node := range now.Status.GetNodes() {
-		if r.rules[id] = int(node.GetTableRules()); node.GetConnected() {
+		r.rules[id] = int(node.GetTableRules())
+		if node.GetConnected() {
 			r.readings[id] = readings[node.GetName()]
 		}
 		if isFailing(node) {
@@ -69,7 +70,8 @@ func (r running) condition(node int) string {
 }
 
 func (r running) describe(p *page) {
-	if p.Subtitle = "Scheme " + r.status.GetScheme(); r.status.GetFlows() != nil {
+	p.Subtitle = "Scheme " + r.status.GetScheme()
+	if r.status.GetFlows() != nil {
 		flows := r.status.GetFlows()
 		p.Subtitle += fmt.Sprintf(": %s, %s", counted(int(flows.GetRouted()), "flow"), counted(int(flows.GetCompressions()), "compression"))
 		if flows.GetRefused() > 0 {
@@ -108,7 +110,8 @@ func (r running) links() (panel, stat) {
 	s := stat{"Links up", whole(counts[up]) + " of " + whole(len(r.Links)), "", plain}
 	for state := down; state > up; state-- {
 		if counts[state] > 0 {
-			if others = append(others, whole(counts[state])+" "+state.String()); s.Tone == plain {
+			others = append(others, whole(counts[state])+" "+state.String())
+			if s.Tone == plain {
 				s.Tone = state.tone()
 			}
 		}
@@ -143,11 +146,13 @@ func (r running) agents() (panel, stat) {
 	order, rank, current := make([]int, len(nodes)), make([]int, len(nodes)), 0
 	tones := []tone{bad, warn, good}
 	for id, node := range nodes {
-		if order[id] = id; rpc.IsCurrent(node, generation) {
+		order[id] = id
+		if rpc.IsCurrent(node, generation) {
 			current++
 		}
 		if !isFailing(node) {
-			if rank[id]++; r.condition(id) == rpc.Sound {
+			rank[id]++
+			if r.condition(id) == rpc.Sound {
 				rank[id]++
 			}
 		}
@@ -195,7 +200,8 @@ func (r running) drops() (panel, stat) {
 		for why := range flow.ReasonCount {
 			of := func(c *api.Counters) uint64 { return c.GetDropped()[why.String()] }
 			if t, frames := tallies[why], of(read.last); frames > 0 && why != flow.NoListener {
-				if t.frames, t.rate = t.frames+frames, t.rate+read.rate(of); frames > t.most {
+				t.frames, t.rate = t.frames+frames, t.rate+read.rate(of)
+				if frames > t.most {
 					t.most, t.worst = frames, fabric.NodeID(id)
 				}
 				tallies[why], all.frames, all.rate = t, all.frames+frames, all.rate+read.rate(of)

@@ -45,7 +45,8 @@ func (t *traffic) refresh(ctx context.Context) {
 	ctx = context.WithoutCancel(ctx)
 	maps.DeleteFunc(t.nodes, func(_ string, r reading) bool { return time.Since(r.at) > staleAfter })
 	if time.Since(t.asked) > staleAfter {
-		if t.read(ctx); len(t.nodes) > 0 {
+		t.read(ctx)
+		if len(t.nodes) > 0 {
 			time.Sleep(firstGap)
 			t.read(ctx)
 		}

@@ -71,7 +71,8 @@ func (l *pathList) longestThrough() []int {
 		longest[id] = id
 		for other := range longest {
 			both := slices.Clone(taken[other])
-			if both.Union(taken[id]); slices.Equal(both, taken[other]) && both.Count() > taken[longest[id]].Count() {
+			both.Union(taken[id])
+			if slices.Equal(both, taken[other]) && both.Count() > taken[longest[id]].Count() {
 				longest[id] = other
 			}
 		}

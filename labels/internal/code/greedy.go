@@ -76,7 +76,8 @@ func separate(outputs []output, out int, labels []uint64, bit int, next []uint8)
 	var has [unset + 1]bool
 	all, some := ^uint64(0), uint64(0)
 	for _, id := range outputs[out] {
-		if has[next[id]] = true; has[0] && has[1] {
+		has[next[id]] = true
+		if has[0] && has[1] {
 			return false
 		}
 		all, some = all&labels[id], some|labels[id]

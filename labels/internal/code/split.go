@@ -59,7 +59,8 @@ func splitWildcard(own []uint64, rivals [][]uint64, width int) []wildcard {
 	whole := narrowest(own, wildcard{}, width)
 	var matched [][]uint64
 	for _, labels := range rivals {
-		if labels = whole.filter(labels); len(labels) > 0 {
+		labels = whole.filter(labels)
+		if len(labels) > 0 {
 			matched = append(matched, labels)
 		}
 	}

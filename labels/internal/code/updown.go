@@ -76,7 +76,8 @@ func findUpDown(f *fields, groups [][]int32) (*upDown, bool) {
 	peaks := map[peak]ways{}
 	var list []ascent
 	for _, group := range groups {
-		if list = f.ascents(list[:0], group[0]); len(list) > 2*maxLayeredVariants {
+		list = f.ascents(list[:0], group[0])
+		if len(list) > 2*maxLayeredVariants {
 			return nil, false
 		}
 		for _, a := range list {

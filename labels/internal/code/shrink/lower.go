@@ -57,7 +57,8 @@ func (s *solver) lowerMaximum(end int64) {
 		}
 		words := slices.Clone(s.words)
 		for _, t := range s.tables {
-			if t.limit, t.saved = largest-1, nil; t.size() > t.limit {
+			t.limit, t.saved = largest-1, nil
+			if t.size() > t.limit {
 				s.suspect(t)
 			}
 		}

@@ -41,7 +41,8 @@ func (t *tally) having(bit int, value uint64) int {
 func (s *solver) count(t *tally, set bitset.Set, p Pattern) {
 	*t = tally{}
 	for w, among := range set {
-		if among = s.matching(p, w, among); among == 0 {
+		among = s.matching(p, w, among)
+		if among == 0 {
 			continue
 		}
 		t.total += bits.OnesCount64(among)
@@ -94,7 +95,8 @@ func (s *solver) extend(p Pattern) (best Pattern, worth int) {
 	}
 	total, bit := worth, s.random.IntN(s.testable)
 	for range s.testable {
-		if bit++; bit == s.testable {
+		bit++
+		if bit == s.testable {
 			bit = 0
 		}
 		ones := gain.ones[bit] - loss.ones[bit]

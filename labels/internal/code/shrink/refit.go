@@ -168,7 +168,8 @@ func (s *solver) rebuild(t *table, end int64) {
 			return
 		}
 		// A sweep costs as much as many new rules in a long table, so they grow rarer.
-		if wrong = s.mend(t, rebuildTries); s.random.IntN(len(t.rules)) < sweepsPerLength || wrong == 0 {
+		wrong = s.mend(t, rebuildTries)
+		if s.random.IntN(len(t.rules)) < sweepsPerLength || wrong == 0 {
 			wrong = s.sweep(t)
 		}
 	}

@@ -119,7 +119,8 @@ func FuzzWrittenFlowsReadTheSame(f *testing.F) {
 				t.Fatalf("%v does not overlap itself", flow)
 			}
 			again, err := read(flow.String())
-			if flow.Line = 1; err != nil || !cmp.Equal(again, []Flow{flow}) {
+			flow.Line = 1
+			if err != nil || !cmp.Equal(again, []Flow{flow}) {
 				t.Fatalf("%q was read as %q: %v", flow, again, err)
 			}
 		}

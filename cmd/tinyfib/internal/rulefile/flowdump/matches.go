@@ -40,7 +40,8 @@ func Matches(f *userfile.File, isField func(name string) bool, found func(line i
 		case otherReply.MatchString(line):
 			return f.Errorf(number, "%w: %.60q comes from another command", ErrNotDump, line)
 		case !strings.Contains(line, "=") && (suffix == "" || !isMatch(line, isField)):
-			if skipped++; skipped == 1 {
+			skipped++
+			if skipped == 1 {
 				firstSkipped = number
 			}
 			continue
@@ -64,7 +65,8 @@ func Matches(f *userfile.File, isField func(name string) bool, found func(line i
 
 func firstLine(text string) string {
 	for line := range strings.Lines(text) {
-		if line = strings.TrimSpace(line); !isRemark(line) {
+		line = strings.TrimSpace(line)
+		if !isRemark(line) {
 			return line
 		}
 	}

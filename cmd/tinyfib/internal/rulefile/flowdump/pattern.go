@@ -73,7 +73,8 @@ func parseTest(field Field) Test {
 		free := uint(max(width-length, 0))
 		mask = bits{allBits.high << (max(free, 64) - 64), allBits.low << free}
 	} else if ok && masked {
-		if mask, _, ok = parseBits(maskText); width > 0 && width < 64 {
+		mask, _, ok = parseBits(maskText)
+		if width > 0 && width < 64 {
 			// So that a mask of all ones is exact, however narrow the field.
 			mask = bits{allBits.high, mask.low | allBits.low<<width}
 		}

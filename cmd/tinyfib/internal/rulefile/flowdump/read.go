@@ -35,7 +35,8 @@ func Read(f *userfile.File) ([]Flow, error) {
 	var hidden int
 	var complete, appctl bool
 	for number, line := range f.Lines() {
-		switch line = strings.TrimSpace(line); {
+		line = strings.TrimSpace(line)
+		switch {
 		case isRemark(line):
 			continue
 		case replyHeader.MatchString(line):
@@ -50,7 +51,8 @@ func Read(f *userfile.File) ([]Flow, error) {
 			return nil, f.Errorf(number, "%w", err)
 		}
 		appctl = appctl || strings.HasPrefix(line, "table_id=") || strings.HasPrefix(line, "duration=") && strings.Contains(line, ",actions=")
-		if flow.Line = number; flow.Table == internalTable || flow.Priority > MaxPriority && appctl {
+		flow.Line = number
+		if flow.Table == internalTable || flow.Priority > MaxPriority && appctl {
 			hidden++
 		} else if flow.Priority > MaxPriority {
 			return nil, f.Errorf(number, "priority %d is above the highest, %d", flow.Priority, MaxPriority)
@@ -95,7 +97,8 @@ func parseFlow(line string) (Flow, error) {
 	flow := Flow{Table: "0", Priority: defaultPriority}
 	var fault error
 	for rest := line; ; {
-		if rest = strings.TrimLeft(rest, ", \t"); rest == "" {
+		rest = strings.TrimLeft(rest, ", \t")
+		if rest == "" {
 			return Flow{}, fmt.Errorf("%.60q is not a flow, since it has no actions=: remove the line, or join it to the rest of its flow", line)
 		}
 		if len(rest) >= len(actionsKeyword) && strings.EqualFold(rest[:len(actionsKeyword)], actionsKeyword) {
@@ -149,14 +152,16 @@ func span(text, separators string) (int, bool) {
 
 func (f *Flow) add(word string) error {
 	name, value, assigns := strings.Cut(word, "=")
-	if name = strings.ToLower(name); !fieldName.MatchString(name) || assigns && value == "" {
+	name = strings.ToLower(name)
+	if !fieldName.MatchString(name) || assigns && value == "" {
 		return fmt.Errorf("%.60q is not a field: write name=value", word)
 	}
 	var err error
 	switch name {
 	case "duration", "n_packets", "n_bytes", "n_offload_packets", "n_offload_bytes", "idle_age", "hard_age", "reset_counts":
 	case "table", "table_id":
-		if f.Table = value; value == "" {
+		f.Table = value
+		if value == "" {
 			return errors.New("table needs a number or a name")
 		}
 	case "priority":

@@ -37,7 +37,8 @@ func (t *table) groups() (groups []*group) {
 	known := map[identity]*group{}
 	for _, it := range t.items {
 		kind, ok := it.pair()
-		if it.kept = it.obstacle(); !ok {
+		it.kept = it.obstacle()
+		if !ok {
 			it.kept = notPair
 		} else if it.Priority <= t.floor() {
 			it.kept = noRoom
@@ -76,7 +77,8 @@ func (it *item) pair() (pairFields, bool) {
 // priorities. It returns the priority that the wildcards must stay below.
 func (g *group) pin(checks *int) (ceiling int) {
 	others := g.table.near(g.shared)
-	if *checks -= len(others[0]) + len(others[1]); *checks < 0 {
+	*checks -= len(others[0]) + len(others[1])
+	if *checks < 0 {
 		keep(g.members, tooMany)
 		return 0
 	}
@@ -102,7 +104,8 @@ func (g *group) pin(checks *int) (ceiling int) {
 		ceiling = min(ceiling, other.Priority)
 		src, dst := other.pattern.Test(g.src), other.pattern.Test(g.dst)
 		near := byPair[[2]flowdump.Test{ifExact(src), ifExact(dst)}]
-		if *checks -= len(near); *checks < 0 {
+		*checks -= len(near)
+		if *checks < 0 {
 			keep(g.members, tooMany)
 			break
 		}

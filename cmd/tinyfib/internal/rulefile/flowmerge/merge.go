@@ -144,7 +144,8 @@ func tablesOf(f *userfile.File, flows []flowdump.Flow) (tables []*table, err err
 			repeats = append(repeats, flow.Line)
 			continue
 		}
-		if seen[id] = it; named[flow.Table] == nil {
+		seen[id] = it
+		if named[flow.Table] == nil {
 			named[flow.Table] = &table{byField: map[string]map[flowdump.Test][]*item{}}
 			tables = append(tables, named[flow.Table])
 		}

@@ -80,7 +80,8 @@ priority=100,hard_timeout=600,ip,in_port=1,nw_src=10.0.0.9,nw_dst=10.0.0.1 actio
 	b.load(flows)
 	want := map[string]string{}
 	for _, packet := range packets {
-		if want[packet] = b.outputs(packet); want[packet] == "" {
+		want[packet] = b.outputs(packet)
+		if want[packet] == "" {
 			t.Fatalf("%s is not forwarded", packet)
 		}
 	}

@@ -53,7 +53,8 @@ func (g *group) merge(ctx context.Context, opt compress.Options, checks *int) (g
 		if err != nil {
 			return 0, err
 		}
-		if bound = max(bound, result.Bound); len(result.Rules) == len(c.entries) {
+		bound = max(bound, result.Bound)
+		if len(result.Rules) == len(c.entries) {
 			break
 		}
 		if c.replace(result.Rules) {

@@ -54,7 +54,8 @@ func newRows(size int) *rows {
 
 func (r *rows) add(line int, src, dst, port string) {
 	r.waiting[0], r.waiting[1], r.waiting[2] = append(r.waiting[0], src), append(r.waiting[1], dst), append(r.waiting[2], port)
-	if r.lines = append(r.lines, int32(line)); len(r.waiting[0]) == batch {
+	r.lines = append(r.lines, int32(line))
+	if len(r.waiting[0]) == batch {
 		r.flush()
 	}
 }
@@ -85,7 +86,8 @@ func plainRows(text string) (*rows, bool) {
 	r := newRows(min(strings.Count(body, "\n"), strings.Count(body, separator)/2) + 1)
 	for number := 2; body != ""; number++ {
 		var line string
-		if line, body, _ = strings.Cut(body, "\n"); line == "" {
+		line, body, _ = strings.Cut(body, "\n")
+		if line == "" {
 			continue
 		}
 		cells, ok := plainCells(line, separator)
@@ -104,7 +106,8 @@ func plainCells(line, separator string) (cells [3]string, ok bool) {
 		if last := len(cell) - 1; last > 0 && cell[0] == '"' && cell[last] == '"' {
 			cell = cell[1:last]
 		}
-		if cells[i], line = strings.TrimSpace(cell), rest; cells[i] == "" || more != (i < 2) || strings.Contains(cell, `"`) {
+		cells[i], line = strings.TrimSpace(cell), rest
+		if cells[i] == "" || more != (i < 2) || strings.Contains(cell, `"`) {
 			return cells, false
 		}
 	}

@@ -65,7 +65,8 @@ func (r *flowReader) addFlow(line int, match flowdump.Match) error {
 	}
 	// A priority can only be matched in a frame that is known to have a tag.
 	shape := p.shape(named).Union(when(named.Has(matchfield.VlanPCP), matchfield.VlanVID))
-	if r.add(shape, ranged); r.Entries[shape] == 1 {
+	r.add(shape, ranged)
+	if r.Entries[shape] == 1 {
 		r.checkConflicts(line, shape)
 	}
 	if len(r.Entries) > maxShapes {
@@ -84,7 +85,8 @@ func (r *flowReader) lookup(line int, field flowdump.Field) ([]matchfield.Part, 
 	}
 	at := slices.Index(r.Names, field.Name)
 	if at < 0 {
-		if at = len(r.Names); at > math.MaxUint8 {
+		at = len(r.Names)
+		if at > math.MaxUint8 {
 			return nil, fmt.Errorf("%.40q is one unknown field more than the limit of %d: is this a dump of flows?", field.Name, len(r.unknownAt))
 		}
 		r.Names, r.Widths, r.unknownAt = append(r.Names, field.Name), append(r.Widths, 0), append(r.unknownAt, line)

@@ -57,7 +57,8 @@ func Read(f *userfile.File) (*Rules, error) {
 	}
 	var err error
 	head := f.Text[len(remarks.FindString(f.Text)):]
-	switch head = head[:min(len(head), headSize)]; {
+	head = head[:min(len(head), headSize)]
+	switch {
 	case ruleLine.MatchString(head):
 		r.Format, err = ClassBench, r.readClassBench(f)
 	case traceLine.MatchString(head):

@@ -159,7 +159,8 @@ func TestPublicFilesHaveARuleForEachLine(t *testing.T) {
 			if want == 0 && errors.Is(err, flowdump.ErrNotDump) {
 				continue
 			}
-			if testenv.Check(t, err); len(rules.Shapes) != want || len(file.Warnings) > 0 && rules.Format != Trace {
+			testenv.Check(t, err)
+			if len(rules.Shapes) != want || len(file.Warnings) > 0 && rules.Format != Trace {
 				t.Errorf("%s: %d rules, want %d; %q", path, len(rules.Shapes), want, file.Warnings)
 			}
 		}

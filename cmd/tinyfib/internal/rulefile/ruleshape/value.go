@@ -44,13 +44,15 @@ func parseValue(text string) value {
 	length := number.BitLen()
 	if masked {
 		// A prefix length passes for a mask here: all that matters of either is whether it is 0.
-		if v.mask, _ = parseNumber(maskText); v.mask == nil {
+		v.mask, _ = parseNumber(maskText)
+		if v.mask == nil {
 			return v
 		}
 		v.wildcard, length = v.mask.Sign() == 0, max(length, v.mask.BitLen())
 	}
 	v.number, v.isIPv6 = number, width == 128
-	if v.width = width; width == 0 {
+	v.width = width
+	if width == 0 {
 		v.width = max(32, (length+31)/32*32)
 	}
 	return v
