@@ -1,5 +1,5 @@
 #!/bin/sh
-# Checks format, the linters, and that go.mod and the generated code are what the sources give.
+# Checks format, the linters, the releases' Go API, and that go.mod and the generated code are what the sources give.
 set -eu
 cd "$(dirname "$0")/.."
 
@@ -14,6 +14,7 @@ go vet ./...
 golangci-lint run
 sources '*.sh' .ci/run | xargs -0 shellcheck
 go mod tidy -diff
+scripts/apidiff.sh
 
 # Generating in a copy leaves the checkout as it is.
 copy=$(mktemp -d)

@@ -12,6 +12,7 @@ fi
 
 go_release=1.27.3
 linter=2.15.0
+apidiff=v0.0.0-20261211212107-2c960c75c82f
 
 install_packages() {
 	missing=
@@ -54,6 +55,12 @@ install_linter() {
 	GOBIN=$PWD/.tools/bin go install "github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v$linter"
 }
 
+install_apidiff() {
+	go version -m .tools/bin/apidiff 2>/dev/null | grep -q "$apidiff" && return 0
+	echo "Installing apidiff $apidiff into .tools/bin"
+	GOBIN=$PWD/.tools/bin go install "golang.org/x/exp/cmd/apidiff@$apidiff"
+}
+
 lab="iproute2 openvswitch-switch iputils-ping"
 generators="clang llvm libbpf-dev protobuf-compiler"
 
@@ -68,5 +75,6 @@ generate) install_packages $generators ;;
 lint)
 	install_packages $generators shellcheck git
 	install_linter
+	install_apidiff
 	;;
 esac
