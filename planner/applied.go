@@ -59,6 +59,28 @@ func (a *applied) node(name string) (fabric.NodeID, bool) {
 	return a.names.Node(name)
 }
 
+// byFlow reports whether the scheme routes each flow by itself.
+func (a *applied) byFlow() bool { return a.traffic != nil }
+
+// leading returns the fabric that the nodes go by: the earlier one while a rollout prepares, and else a.
+func (a *applied) leading() *applied {
+	if a != nil && a.rollout != nil && a.rollout.preparing {
+		return a.rollout.from
+	}
+	return a
+}
+
+// trailing returns the other fabric of a rollout, whose frames the nodes also carry, or nil if none is under way.
+func (a *applied) trailing() *applied {
+	switch {
+	case a == nil || a.rollout == nil:
+		return nil
+	case a.rollout.preparing:
+		return a
+	}
+	return a.rollout.from
+}
+
 // inSteps reports whether the fabric, which may be nil, is only a step of a change.
 func (a *applied) inSteps() bool {
 	return a != nil && (a.rollout != nil || a.clearing || len(a.stale) > 0)

@@ -24,7 +24,7 @@ type feeder struct {
 	*server
 	node   string
 	own    *session
-	stream *agentStream
+	stream agentStream
 
 	// brief is set if the agent needs its ports only when they change, and ports is then nil once they are sent.
 	begun, brief bool

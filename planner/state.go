@@ -50,6 +50,8 @@ type server struct {
 	workers chan struct{}
 	// stirred wakes the loop that takes steps, portsChanged the one that follows endpoints, and journalFull the one that compacts.
 	stirred, portsChanged, journalFull chan struct{}
+	// changes tells of each new generation, report, and agent that comes or goes.
+	changes broadcast
 
 	applying sync.Mutex // held from planning to committing, as each plan builds on the last
 	// closing has the branches that were found closed at closedAt. It is guarded by applying.
@@ -222,6 +224,7 @@ func (s *server) commit(next *applied) (err error) {
 func (s *server) publish(next *generation, changed map[fabric.NodeID]news) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	defer s.changes.notify()
 	old := s.current
 	if s.current = next; next.applied != old.applied {
 		signal(s.stirred)
@@ -268,6 +271,7 @@ func (s *server) noteReport(node string, report *api.Report) {
 	up := slices.Sorted(slices.Values(report.GetEndpointsUp()[:min(len(report.GetEndpointsUp()), fabric.MaxEndpointsPerNode)]))
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	defer s.changes.notify()
 	before, same := s.reports[node], report.GetSameEndpoints()
 	if same {
 		report.EndpointsUp, report.SameEndpoints = before.GetEndpointsUp(), false

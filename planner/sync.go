@@ -61,10 +61,18 @@ func (s *server) hurry() {
 	}
 }
 
-type agentStream = connect.BidiStream[api.AgentMessage, api.PlannerMessage]
+// agentStream is the planner's end of an agent's stream.
+type agentStream interface {
+	Receive() (*api.AgentMessage, error)
+	Send(*api.PlannerMessage) error
+}
 
 // Sync implements [api.PlannerHandler].
-func (s *server) Sync(ctx context.Context, stream *agentStream) error {
+func (s *server) Sync(ctx context.Context, stream *connect.BidiStream[api.AgentMessage, api.PlannerMessage]) error {
+	return s.serveAgent(ctx, stream)
+}
+
+func (s *server) serveAgent(ctx context.Context, stream agentStream) error {
 	first, err := stream.Receive()
 	if err != nil {
 		return err
@@ -111,11 +119,12 @@ func (s *server) leave(node string) {
 	delete(s.sessions, node)
 	delete(s.power.entering, node)
 	s.clock.excuse(node)
+	s.changes.notify()
 	s.noteLinkNews()
 	s.log.Info("agent disconnected", "node", node)
 }
 
-func (s *server) listenTo(node string, own *session, stream *agentStream) {
+func (s *server) listenTo(node string, own *session, stream agentStream) {
 	for {
 		message, err := stream.Receive()
 		if err != nil {
@@ -159,12 +168,4 @@ func (s *server) isAway(node string) bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	return s.sessions[node] == nil
-}
-
-// signal fills a channel of capacity one, unless it is full.
-func signal(pending chan<- struct{}) {
-	select {
-	case pending <- struct{}{}:
-	default:
-	}
 }

@@ -58,6 +58,7 @@ var rules = map[string]rule{
 	api.PlannerPutEndpointProcedure:    {others: []certs.Role{certs.CNI}, maxBytes: smallRequest},
 	api.PlannerDeleteEndpointProcedure: {others: []certs.Role{certs.CNI}, maxBytes: smallRequest},
 	api.PlannerListEndpointsProcedure:  {others: []certs.Role{certs.Viewer, certs.Agent, certs.CNI}, maxBytes: smallRequest},
+	api.EndpointsWatchProcedure:        {others: []certs.Role{certs.Viewer, certs.Agent, certs.CNI}, maxBytes: smallRequest, endless: true},
 	api.PlannerSyncProcedure:           {others: []certs.Role{certs.Agent, unchecked}, maxBytes: 8 << 20, endless: true},
 	metrics.Path:                       read,
 	metrics.NodesPath:                  read,

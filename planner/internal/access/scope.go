@@ -42,8 +42,8 @@ func (c caller) mayName(node string) error {
 	return nil
 }
 
-func (c caller) narrow(request connect.AnyRequest) (err error) {
-	switch message := request.Any().(type) {
+func (c caller) narrow(procedure string, request any) (err error) {
+	switch message := request.(type) {
 	case *api.ListEndpointsRequest:
 		err, message.Node = c.mayName(message.GetNode()), c.Name
 	case *api.PutEndpointRequest:
@@ -51,7 +51,7 @@ func (c caller) narrow(request connect.AnyRequest) (err error) {
 	case *api.DeleteEndpointRequest:
 		err, message.OnlyNode = c.mayName(message.GetOnlyNode()), c.Name
 	default:
-		err = refusal(connect.CodePermissionDenied, "%s cannot be kept to one node", request.Spec().Procedure)
+		err = refusal(connect.CodePermissionDenied, "%s cannot be kept to one node", procedure)
 	}
 	return err
 }
@@ -60,7 +60,7 @@ func (scope) WrapUnary(next connect.UnaryFunc) connect.UnaryFunc {
 	return func(ctx context.Context, request connect.AnyRequest) (connect.AnyResponse, error) {
 		who, err := callerOf(ctx)
 		if err == nil && who.boundToNode() {
-			err = who.narrow(request)
+			err = who.narrow(request.Spec().Procedure, request.Any())
 		}
 		if err != nil {
 			return nil, err
@@ -103,6 +103,9 @@ func (s *pacedStream) Receive(into any) error {
 		if err = s.who.mayName(message.GetHello().GetNode()); err == nil {
 			return s.tokens.WaitN(s.ctx, min(messageBurst, 1+proto.Size(message)/messageUnit))
 		}
+	}
+	if err == nil && s.who.boundToNode() && s.Spec().StreamType == connect.StreamTypeServer {
+		return s.who.narrow(s.Spec().Procedure, into)
 	}
 	// The handler may take any error for the end of the stream, and the agent is to learn why.
 	if code := connect.CodeOf(err); code == connect.CodePermissionDenied || code == connect.CodeResourceExhausted {
