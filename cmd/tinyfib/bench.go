@@ -15,7 +15,8 @@ import (
 func benchCommand() *cobra.Command {
 	cmd := group("bench", "Measure tinyfib beside its peers",
 		benchDatapathCommand(), benchLabelsCommand(), benchCompressCommand(), benchSplitCommand(), benchEnergyCommand(), benchScaleCommand(),
-		benchTestbedCommand(), benchWildcardCommand(), benchPortstackCommand(), benchFailoverCommand(), benchControlCommand())
+		benchTestbedCommand(), benchWildcardCommand(), benchPortstackCommand(), benchFailoverCommand(), benchControlCommand(),
+		benchAttachCommand())
 	cmd.Example = "  tinyfib bench labels fattree:k=8\n  sudo tinyfib bench datapath --only chains"
 	return cmd
 }

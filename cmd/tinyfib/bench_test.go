@@ -2,6 +2,7 @@ package main
 
 import (
 	"encoding/json"
+	"errors"
 	"os/exec"
 	"strings"
 	"testing"
@@ -34,6 +35,24 @@ func TestBenchFailoverMakesEachFault(t *testing.T) {
 	}
 }
 
+func TestBenchAttachTimesBothSystemsInBothOrders(t *testing.T) {
+	testenv.Need(t, errors.Join(lab.Possible(), bench.OVNInstalled()))
+	t.Parallel()
+	out, err := tinyfib("bench", "attach", "--trials=1", "--json")
+	testenv.Check(t, err)
+	var run struct{ Results []bench.Attachment }
+	testenv.Check(t, json.Unmarshal([]byte(out), &run))
+	var measured []string
+	for _, row := range run.Results {
+		if row.MedianMillis > 0 && row.Ratio > 0 {
+			measured = append(measured, row.System+" "+string(row.Order))
+		}
+	}
+	if strings.Join(measured, ", ") != "tinyfib port-first, OVN port-first, tinyfib command-first, OVN command-first" {
+		t.Error(out)
+	}
+}
+
 func TestBenchmarksRefuseBadInputBeforeMeasuring(t *testing.T) {
 	for args, advice := range map[string]string{
 		"datapath --only=speed":         "one or more of chains",
@@ -44,6 +63,7 @@ func TestBenchmarksRefuseBadInputBeforeMeasuring(t *testing.T) {
 		"failover --datapath=dpdk":      "dpdk",
 		"failover no-such-file":         "no-such-file",
 		"testbed --datapath=ebpf,dpdk":  "dpdk",
+		"attach --trials=0":             "--trials is from 1",
 		"control fattree:k=4":           "number of hosts, which is 16",
 	} {
 		cmd := exec.Command("tinyfib", strings.Fields("bench "+args)...)

@@ -41,11 +41,12 @@ type Instance struct {
 	Dir   string
 }
 
-// run returns what one of Open vSwitch's programs printed.
-func (i Instance) run(ctx context.Context, program string, args ...string) (string, error) {
+// Run runs one of Open vSwitch's programs, or of OVN's, for the instance, and returns what that printed.
+func (i Instance) Run(ctx context.Context, program string, args ...string) (string, error) {
 	cmd := exec.CommandContext(ctx, program, args...)
 	// The dispatcher of libxdp would pin programs in the machine's BPF file system, and cost AF_XDP ports time.
 	cmd.Env = append(append(os.Environ(), Env(i.Dir)...), "LIBXDP_SKIP_DISPATCHER=1")
+	cmd.Env = append(cmd.Env, "OVN_RUNDIR="+i.Dir, "OVN_LOGDIR="+i.Dir, "OVN_DBDIR="+i.Dir, "OVN_SYSCONFDIR="+i.Dir)
 	var out []byte
 	err := i.Netns.Do(func() (err error) {
 		if out, err = cmd.CombinedOutput(); err != nil {
@@ -75,7 +76,7 @@ func StartKernel(ctx context.Context, ns nspace.Name, dir string) error {
 }
 
 func start(ctx context.Context, ns nspace.Name, dir string, switchFlags ...string) error {
-	instance, db := Instance{ns, dir}, filepath.Join(dir, "conf.db")
+	instance, db := Instance{Netns: ns, Dir: dir}, filepath.Join(dir, "conf.db")
 	if _, err := os.Stat(db); errors.Is(err, fs.ErrNotExist) {
 		if err := instance.createDatabase(ctx, db); err != nil {
 			return err
@@ -88,7 +89,7 @@ func start(ctx context.Context, ns nspace.Name, dir string, switchFlags ...strin
 		if ns.Runs(Pid(dir, daemon[0]), daemon[0]) {
 			continue
 		}
-		if _, err := instance.run(ctx, daemon[0], append(daemon[1:], "--pidfile", "--detach", "--log-file", "-vconsole:err", "-vsyslog:off")...); err != nil {
+		if _, err := instance.Run(ctx, daemon[0], append(daemon[1:], "--pidfile", "--detach", "--log-file", "-vconsole:err", "-vsyslog:off")...); err != nil {
 			return err
 		}
 	}
@@ -111,7 +112,7 @@ func (i Instance) createDatabase(ctx context.Context, path string) (err error) {
 		return os.WriteFile(path, pristine.bytes, 0o640)
 	}
 	for _, args := range [][]string{{"create", path}, {"transact", path, oneThreadEach}} {
-		if _, err := i.run(ctx, "ovsdb-tool", args...); err != nil {
+		if _, err := i.Run(ctx, "ovsdb-tool", args...); err != nil {
 			return err
 		}
 	}

@@ -11,7 +11,7 @@ import (
 )
 
 func (i Instance) vsctl(ctx context.Context, args ...string) (string, error) {
-	return i.run(ctx, "ovs-vsctl", append([]string{"--timeout=60"}, args...)...)
+	return i.Run(ctx, "ovs-vsctl", append([]string{"--timeout=60"}, args...)...)
 }
 
 // Configure sets keys of other_config, each given as key=value.
@@ -69,7 +69,7 @@ func (i Instance) Resume(ctx context.Context) error {
 
 // WidenCache lets the datapath cache as many flows as it would grow to by itself, in minutes.
 func (i Instance) WidenCache(ctx context.Context) error {
-	_, err := i.run(ctx, "ovs-appctl", "--timeout=60", "upcall/set-flow-limit", "200000")
+	_, err := i.Run(ctx, "ovs-appctl", "--timeout=60", "upcall/set-flow-limit", "200000")
 	return err
 }
 

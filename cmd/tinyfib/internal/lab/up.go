@@ -87,7 +87,7 @@ func build(ctx context.Context, f *fabric.Fabric, opt Options, start func(*Lab) 
 	for _, step := range []func() error{
 		func() error { return userfile.Write(l.FabricFile, topology.Format(f)) },
 		l.createNamespaces,
-		func() error { return l.wireFabric(ctx, f, cmp.Or(opt.MTU, 1500)) },
+		func() error { return l.wireFabric(ctx, f, cmp.Or(opt.MTU, defaultMTU)) },
 		func() error { return start(l) },
 		l.save,
 	} {

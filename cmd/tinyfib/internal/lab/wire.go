@@ -17,7 +17,10 @@ import (
 	"github.com/tinyfib/tinyfib/internal/model/frames"
 )
 
-const managementInterface = "tf-mgmt"
+const (
+	managementInterface = "tf-mgmt"
+	defaultMTU          = 1500
+)
 
 // firstIndex keeps the two ends of a cable from having the same index. Linux may take a second to announce the
 // loss of such a pair's carrier.
@@ -122,47 +125,66 @@ func (l *Lab) wireManagement(ctx context.Context) error {
 		err = errors.Join(ctx.Err(), join(
 			plug{netns: l.Name.management(), name: fmt.Sprint("node", i+1), setUp: func(link netlink.Link) error { return netlink.LinkSetMaster(link, bridge) }},
 			plug{netns: l.Nodes[i].Netns, name: managementInterface, setUp: func(link netlink.Link) error { return addAddress(link, managementAddress(i+1)) }},
-			1500))
+			defaultMTU))
 	}
 	return err
 }
 
-// wireFabric lays the cables and plugs the endpoints in. Under TC the guests are as Linux made them.
-// XDP and userspace Open vSwitch cannot finish what a guest has left to its interface, so its offloads go.
+// wireFabric lays the cables and plugs the endpoints in.
 func (l *Lab) wireFabric(ctx context.Context, f *fabric.Fabric, mtu int) error {
-	port := func(node fabric.NodeID, name string) plug {
-		p := plug{netns: l.Nodes[node].Netns, name: name}
-		if l.Datapath == agent.XDP {
-			p.setUp = netdev.AcceptXDP
-		}
-		return p
-	}
 	for i, link := range f.Links {
-		first := port(link.A.Node, link.A.Interface)
+		first := l.port(l.Nodes[link.A.Node].Netns, link.A.Interface)
 		first.index = firstIndex + i
-		if err := errors.Join(ctx.Err(), join(first, port(link.B.Node, link.B.Interface), mtu)); err != nil {
+		second := l.port(l.Nodes[link.B.Node].Netns, link.B.Interface)
+		if err := errors.Join(ctx.Err(), join(first, second, mtu)); err != nil {
 			return err
 		}
 	}
 	for i, endpoint := range f.Endpoints {
-		guest := plug{netns: l.Endpoints[i].Netns, name: GuestInterface, mac: frames.HardwareAddr(endpoint.MAC)}
-		guest.setUp = func(link netlink.Link) (err error) {
-			for _, prefix := range endpoint.Addresses {
-				err = errors.Join(err, addAddress(link, prefix))
-			}
-			if l.Datapath == agent.XDP || l.Datapath == agent.OVS && !l.OVSKernel {
-				err = errors.Join(err, netdev.DisableOffloads(GuestInterface))
-			}
-			if l.Datapath == agent.XDP {
-				err = errors.Join(err, netdev.AcceptXDP(link))
-			}
-			return err
-		}
-		first := port(endpoint.Node, endpoint.Interface)
-		first.index = firstIndex + len(f.Links) + i
-		if err := errors.Join(ctx.Err(), join(first, guest, mtu)); err != nil {
+		port := l.port(l.Nodes[endpoint.Node].Netns, endpoint.Interface)
+		port.index = firstIndex + len(f.Links) + i
+		guest := l.guestPlug(l.Endpoints[i].Netns, endpoint.MAC, endpoint.Addresses)
+		if err := errors.Join(ctx.Err(), join(port, guest, mtu)); err != nil {
 			return err
 		}
 	}
 	return nil
+}
+
+// port returns a node's end of a pair.
+func (l *Lab) port(node nspace.Name, name string) plug {
+	p := plug{netns: node, name: name}
+	if l.Datapath == agent.XDP {
+		p.setUp = netdev.AcceptXDP
+	}
+	return p
+}
+
+// guestPlug returns a guest's end of a pair. Under TC it is as Linux made it. XDP and userspace Open vSwitch
+// cannot finish what a guest has left to its interface, so its offloads go.
+func (l *Lab) guestPlug(guest nspace.Name, mac fabric.MAC, addresses []netip.Prefix) plug {
+	setUp := func(link netlink.Link) (err error) {
+		for _, prefix := range addresses {
+			err = errors.Join(err, addAddress(link, prefix))
+		}
+		if l.Datapath == agent.XDP || l.Datapath == agent.OVS && !l.OVSKernel {
+			err = errors.Join(err, netdev.DisableOffloads(GuestInterface))
+		}
+		if l.Datapath == agent.XDP {
+			err = errors.Join(err, netdev.AcceptXDP(link))
+		}
+		return err
+	}
+	return plug{netns: guest, name: GuestInterface, mac: frames.HardwareAddr(mac), setUp: setUp}
+}
+
+// AddGuest starts a guest with a veth to a host, where that has the guest's name. It tells neither the planner
+// nor the host's bridge. The guest ends with the lab.
+func (l *Lab) AddGuest(name string, host *Node, mac fabric.MAC, address netip.Prefix) (nspace.Name, error) {
+	namespace := l.Name.namespace(name)
+	if err := nspace.Create(namespace); err != nil {
+		return "", err
+	}
+	port := l.port(host.Netns, name)
+	return namespace, join(port, l.guestPlug(namespace, mac, []netip.Prefix{address}), defaultMTU)
 }
