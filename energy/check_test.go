@@ -104,7 +104,8 @@ func (c checker) walk(d fabric.Demand, path []wildcard.Hop) (arcs []int, err err
 		}
 		for arc := range 2 * len(c.Links) {
 			if near, far := c.ends(arc); near.Node == hop.Node && near.Port == hop.Port {
-				arcs, at = append(arcs, arc), far.Node
+				arcs = append(arcs, arc)
+				at = far.Node
 			}
 		}
 	}

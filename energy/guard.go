@@ -113,7 +113,8 @@ func (p *problem) findBridges(v vertex, back arcID, awake []bool) (serving int) 
 			g.low[v] = min(g.low[v], g.order[e.far])
 		default:
 			beyond := p.findBridges(e.far, e.arc^1, awake)
-			serving, g.low[v] = serving+beyond, min(g.low[v], g.low[e.far])
+			serving += beyond
+			g.low[v] = min(g.low[v], g.low[e.far])
 			if g.low[e.far] > g.order[v] {
 				g.cuts = append(g.cuts, cut{e.arc / 2, beyond})
 			}
@@ -126,7 +127,8 @@ func (p *problem) findBridges(v vertex, back arcID, awake []bool) (serving int) 
 func (p *problem) sweep(root, goal vertex, edges [][]edge, awake []bool, failed arcID) bool {
 	g := &p.guard
 	g.sweeps++
-	g.marks[root], g.queue = g.sweeps, append(g.queue[:0], root)
+	g.marks[root] = g.sweeps
+	g.queue = append(g.queue[:0], root)
 	for i := 0; i < len(g.queue); i++ {
 		p.steps += int64(len(edges[g.queue[i]])) + 2
 		for _, e := range edges[g.queue[i]] {

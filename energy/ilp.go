@@ -83,7 +83,8 @@ func (g *program) addPath(f *flow, name string) []milp.Var {
 		if g.on[id] != noVar {
 			g.AtMost(0, takes[id].Times(1), g.on[id].Times(-1))
 		}
-		hops, delays = append(hops, takes[id].Times(1)), append(delays, takes[id].Times(a.delay.Seconds()*1e3))
+		hops = append(hops, takes[id].Times(1))
+		delays = append(delays, takes[id].Times(a.delay.Seconds()*1e3))
 	}
 	for v := range vertex(len(g.nodes)) {
 		leaving, surplus := chosen(takes, g.out[v], 1), 0.0

@@ -73,7 +73,8 @@ func (g *program) adopt(solution milp.Solution) {
 		var path []arcID
 		for v := f.from; v != f.to; {
 			e := g.out[v][slices.IndexFunc(g.out[v], func(e edge) bool { return g.takes[i][e.arc] != noVar && solution.IsSet(g.takes[i][e.arc]) })]
-			path, v = append(path, e.arc), e.far
+			path = append(path, e.arc)
+			v = e.far
 		}
 		g.route(i, path)
 	}
@@ -120,7 +121,8 @@ func (g *program) cutDetours() (cut bool) {
 		bound := float64(len(shortest))
 		for _, a := range shortest {
 			if g.on[a] != noVar {
-				terms, bound = append(terms, g.on[a].Times(slack)), bound+slack
+				terms = append(terms, g.on[a].Times(slack))
+				bound += slack
 			}
 		}
 		g.AtMost(bound, terms...)

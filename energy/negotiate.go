@@ -60,7 +60,8 @@ func (p *problem) negotiate(patience int) bool {
 		} else if full = p.overfull(); len(full) == 0 {
 			return true
 		} else if len(full) < leastTables {
-			leastTables, idle = len(full), 0
+			leastTables = len(full)
+			idle = 0
 		}
 		if idle >= patience || round >= mostPatiences*patience || p.spent() {
 			return false

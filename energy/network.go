@@ -71,7 +71,8 @@ func newNetwork(f *fabric.Fabric, opt Options) (*network, error) {
 	for i, a := range n.arcs {
 		id := arcID(i)
 		if a.from != a.to {
-			n.out[a.from], n.in[a.to] = append(n.out[a.from], edge{id, a.to}), append(n.in[a.to], edge{id, a.from})
+			n.out[a.from] = append(n.out[a.from], edge{id, a.to})
+			n.in[a.to] = append(n.in[a.to], edge{id, a.from})
 		}
 		if n.isTrunk(id) {
 			n.trunks = append(n.trunks, id)
@@ -105,9 +106,11 @@ func (n *network) numberVertices() {
 			switch {
 			case node.Role != role:
 			case role == fabric.Host && len(plugs[id]) == 1:
-				n.vertexOf[id], n.uplink[id] = n.vertexOf[plugs[id][0].Far.Node], arcID(plugs[id][0].Arc)
+				n.vertexOf[id] = n.vertexOf[plugs[id][0].Far.Node]
+				n.uplink[id] = arcID(plugs[id][0].Arc)
 			default:
-				n.vertexOf[id], n.nodes = vertex(len(n.nodes)), append(n.nodes, fabric.NodeID(id))
+				n.vertexOf[id] = vertex(len(n.nodes))
+				n.nodes = append(n.nodes, fabric.NodeID(id))
 			}
 		}
 	}

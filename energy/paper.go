@@ -137,7 +137,8 @@ func (p *problem) enter(t *paperTable, d fabric.Demand, port fabric.Port) {
 	if err != nil || len(result.Rules) >= t.rules {
 		return
 	}
-	t.rules, t.wildcards = len(result.Rules), map[[2]int32]paperWildcard{}
+	t.rules = len(result.Rules)
+	t.wildcards = map[[2]int32]paperWildcard{}
 	for i, rule := range result.Rules {
 		if rule.Src == compress.Any || rule.Dst == compress.Any {
 			t.wildcards[[2]int32{rule.Src, rule.Dst}] = paperWildcard{t.rules - i, t.ports[rule.Port]}

@@ -63,7 +63,8 @@ func (p *problem) hopsTo(root vertex) []int32 {
 	for v := range s.hops {
 		s.hops[v] = noLimit
 	}
-	s.hops[root], s.queue = 0, append(s.queue[:0], root)
+	s.hops[root] = 0
+	s.queue = append(s.queue[:0], root)
 	for i := 0; i < len(s.queue); i++ {
 		v := s.queue[i]
 		p.steps += int64(len(inward[v])) + 2
@@ -96,7 +97,8 @@ func (p *problem) growTree(root vertex, weight []float64) {
 			if c := cost[v] + weight[e.arc]; c < cost[e.far] {
 				cost[e.far], s.next[e.far] = c, e.arc
 				if !s.queued[e.far] && p.isSwitch(e.far) {
-					s.queued[e.far], queue = true, append(queue, e.far)
+					s.queued[e.far] = true
+					queue = append(queue, e.far)
 				}
 			}
 		}
@@ -114,7 +116,9 @@ func (p *problem) treePath(f *flow, maxHops int32) ([]arcID, bool) {
 	path, delay := s.found[:0], time.Duration(0)
 	for v := f.from; v != f.to; {
 		a := &p.arcs[s.next[v]]
-		path, delay, v = append(path, s.next[v]), delay+a.delay, a.to
+		path = append(path, s.next[v])
+		delay += a.delay
+		v = a.to
 	}
 	s.found, p.steps = path, p.steps+int64(len(path))
 	return path, len(path) <= int(maxHops) && delay <= f.maxDelay

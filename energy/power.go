@@ -15,7 +15,9 @@ func newPower(n *network) power {
 }
 
 func (w *power) copyPower(other *power) {
-	w.awake, w.awakeTrunks, w.fingerprint = append(w.awake[:0], other.awake...), other.awakeTrunks, other.fingerprint
+	w.awake = append(w.awake[:0], other.awake...)
+	w.awakeTrunks = other.awakeTrunks
+	w.fingerprint = other.fingerprint
 }
 
 func (p *problem) unitOf(a arcID) arcID {

@@ -118,7 +118,8 @@ func (p *problem) listFlows() error {
 		}
 		lastGroup[d.Src] = len(p.groups)
 		if lastVertex[f.from] != f.to && f.from != f.to {
-			lastVertex[f.from], p.sources[f.to] = f.to, append(p.sources[f.to], f.from)
+			lastVertex[f.from] = f.to
+			p.sources[f.to] = append(p.sources[f.to], f.from)
 		}
 	}
 	return nil

@@ -34,14 +34,16 @@ func drawCase(t *rapid.T, mostSwitches, mostTrunks, mostDemands int) checker {
 	for id := range switches {
 		f.Nodes = append(f.Nodes, fabric.Node{TableSize: rapid.SampledFrom([]int{0, 3, 4, 6, 2}).Draw(t, "table")})
 		if rapid.IntRange(0, 5).Draw(t, "bare metal") == 5 {
-			f.Endpoints, terminals = append(f.Endpoints, fabric.Endpoint{Node: fabric.NodeID(id), Port: end(id).Port}), append(terminals, fabric.NodeID(id))
+			f.Endpoints = append(f.Endpoints, fabric.Endpoint{Node: fabric.NodeID(id), Port: end(id).Port})
+			terminals = append(terminals, fabric.NodeID(id))
 		}
 	}
 	for i := range mostTrunks - rapid.IntRange(0, mostTrunks/2).Draw(t, "missing") {
 		cable(i%switches, (i+rapid.IntRange(1, switches-1).Draw(t, "far"))%switches, 4, 6, 10, 0)
 	}
 	for id := switches; id < switches+hosts; id++ {
-		f.Nodes, terminals = append(f.Nodes, fabric.Node{Role: fabric.Host}), append(terminals, fabric.NodeID(id))
+		f.Nodes = append(f.Nodes, fabric.Node{Role: fabric.Host})
+		terminals = append(terminals, fabric.NodeID(id))
 		for range rapid.SampledFrom([]int{1, 1, 1, 2}).Draw(t, "cables") {
 			cable((id+rapid.IntRange(0, switches).Draw(t, "gateway"))%switches, id, 0, 0, 12)
 		}

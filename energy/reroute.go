@@ -34,7 +34,8 @@ func (p *problem) weighTree(g group) {
 		p.steps += int64(len(edges))
 		for _, e := range edges {
 			a := e.arc
-			n.weight[a], n.packed[a] = hop+n.toll[a]+perLoad*p.load[a], p.isPacked(a)
+			n.weight[a] = hop + n.toll[a] + perLoad*p.load[a]
+			n.packed[a] = p.isPacked(a)
 			if n.packed[a] {
 				n.weight[a] += crowding * (1 + n.strain[a])
 			}
@@ -134,7 +135,8 @@ func (p *problem) relieve() {
 				continue
 			}
 			if !grown {
-				grown, limits = true, p.hopLimits(g)
+				grown = true
+				limits = p.hopLimits(g)
 				if p.spent() {
 					return
 				}

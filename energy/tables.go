@@ -28,7 +28,8 @@ func newTables(n *network, flows int, opt Options) tables {
 	for v, node := range n.nodes[:n.switches] {
 		size := n.fabric.Nodes[node].TableSize
 		if room := max(0, size-opt.Reserved(node)); size > 0 && room < flows && !opt.ShortestOnly {
-			t.room[v], t.tight = room, append(t.tight, vertex(v))
+			t.room[v] = room
+			t.tight = append(t.tight, vertex(v))
 		}
 	}
 	return t

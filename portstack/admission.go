@@ -71,7 +71,8 @@ func (a *Admission) Tree(src fabric.NodeID, members, held []fabric.NodeID) ([]fa
 	x.eachStep(func(node fabric.NodeID, _ Step) {
 		if node != last {
 			x.tables.take(node)
-			held, last = append(held, node), node
+			held = append(held, node)
+			last = node
 		}
 	})
 	return held, nil

@@ -50,7 +50,9 @@ func (x *finder) shortest(l leg) bool {
 			busyness += x.loads[h.arc].busyness(l.load)
 		}
 		if !found || busyness < lowest {
-			found, lowest, x.rival = true, busyness, append(x.rival[:0], x.route[start:]...)
+			found = true
+			lowest = busyness
+			x.rival = append(x.rival[:0], x.route[start:]...)
 		}
 	}
 	x.route = append(x.route[:start], x.rival...)
@@ -70,7 +72,8 @@ func (x *finder) descend(l leg, blind bool) bool {
 		if next.ties == 0 {
 			return false
 		}
-		x.route, node = append(x.route, hop{arc: next.arc}), x.arcs[next.arc].to
+		x.route = append(x.route, hop{arc: next.arc})
+		node = x.arcs[next.arc].to
 	}
 	if !l.final {
 		return true

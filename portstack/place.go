@@ -107,7 +107,8 @@ func (p *placer) placeOnce(route []hop) float64 {
 			return
 		}
 		if first == 0 {
-			price, best = bound, slices.Clone(route)
+			price = bound
+			best = slices.Clone(route)
 			return
 		}
 		for _, i := range [...]int{second, first} {

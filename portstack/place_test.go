@@ -27,7 +27,8 @@ func TestFigure10(t *testing.T) {
 	// The host comes first, and the paper's ingress switch must be a contact.
 	p, route := &placer{network: &network{arcs: []arc{{}}}}, []hop{{}}
 	for i, u := range used {
-		p.arcs, p.tables = append(p.arcs, arc{from: fabric.NodeID(i), code: 9, bits: 4}), append(p.tables, newTable(size, u))
+		p.arcs = append(p.arcs, arc{from: fabric.NodeID(i), code: 9, bits: 4})
+		p.tables = append(p.tables, newTable(size, u))
 		route = append(route, hop{arc: arcID(i + 1)})
 	}
 	route[1].duty = required

@@ -52,7 +52,8 @@ func drawWorld(t *rapid.T) *world {
 			b.cable(sw, max(0, sw-1-fabric.NodeID(rapid.IntRange(0, 2).Draw(t, "skip"))), float64(limit(6)))
 		}
 		if rapid.IntRange(0, 4).Draw(t, "bare") == 4 {
-			b.Endpoints, w.terminals = append(b.Endpoints, fabric.Endpoint{Node: sw}), append(w.terminals, sw)
+			b.Endpoints = append(b.Endpoints, fabric.Endpoint{Node: sw})
+			w.terminals = append(w.terminals, sw)
 		}
 	}
 	for range rapid.IntRange(0, 12).Draw(t, "chords") {
@@ -108,7 +109,8 @@ func (w *world) add(t *rapid.T) {
 	if err != nil {
 		return
 	}
-	w.flows[p], w.routes[p] = load, w.router.Route(p[0], p[1])
+	w.flows[p] = load
+	w.routes[p] = w.router.Route(p[0], p[1])
 	if links := w.walk(p).links; w.roomy && len(links) != shortest && !diverted || slices.ContainsFunc(links, func(l int) bool { return w.down[l] }) {
 		t.Fatalf("%v takes links %v, and the shortest route has %d", p, links, shortest)
 	}
@@ -145,7 +147,8 @@ func (w *world) replaceTree(t *rapid.T) {
 	}
 	distance := w.distances(src, w.down)
 	slices.Sort(members)
-	w.sources[id], w.members[id] = src, slices.DeleteFunc(slices.Compact(members), func(m fabric.NodeID) bool { return distance[m] == 0 })
+	w.sources[id] = src
+	w.members[id] = slices.DeleteFunc(slices.Compact(members), func(m fabric.NodeID) bool { return distance[m] == 0 })
 	for _, h := range w.walkTree(id).hops {
 		if p := w.plugs.At(h.Node, h.Port); p != nil && (w.down[p.Arc/2] || w.roomy && distance[p.Far.Node] != distance[h.Node]+1) {
 			t.Fatalf("hop %+v is on no shortest working route", h)

@@ -109,7 +109,8 @@ func (x *finder) expand(l leg, i, shortest int32, needRoom bool) {
 			!x.carries(e.arc, l.load) || v.settled != 0 && s.passes(i, next) {
 			continue
 		}
-		v.queued, v.hops = x.outdoes(next, stack), hops
+		v.queued = x.outdoes(next, stack)
+		v.hops = hops
 		s.push(label{next, e.arc, i, hops, stack}, hops+l.distance[e.far]-shortest)
 	}
 }

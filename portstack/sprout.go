@@ -46,7 +46,10 @@ func (s *sprout) reset(nodes int) {
 	for _, node := range s.touched {
 		s.buds[node] = bud{out: s.buds[node].out[:0]}
 	}
-	s.touched, s.members, s.sections, s.ends = s.touched[:0], s.members[:0], s.sections[:0], s.ends[:0]
+	s.touched = s.touched[:0]
+	s.members = s.members[:0]
+	s.sections = s.sections[:0]
+	s.ends = s.ends[:0]
 }
 
 func (s *sprout) touch(node fabric.NodeID) *bud {
@@ -64,7 +67,8 @@ func (x *finder) grow(src fabric.NodeID, members []fabric.NodeID) error {
 	x.makeTables()
 	s := &x.sprout
 	s.reset(len(x.tables))
-	s.src, s.distance = src, x.towards(src)
+	s.src = src
+	s.distance = x.towards(src)
 	for _, node := range members {
 		if distance := x.remaining(node, s.distance); node != src && distance < unreachable && !s.buds[node].member {
 			s.touch(node).member = true
@@ -145,7 +149,8 @@ func (x *finder) graftShortest(m member) bool {
 		if best == noArc {
 			return false
 		}
-		s.graft, node = append(s.graft, best), x.arcs[best].from
+		s.graft = append(s.graft, best)
+		node = x.arcs[best].from
 	}
 	return true
 }

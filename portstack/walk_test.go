@@ -62,7 +62,9 @@ func (w wire) send(src, dst fabric.NodeID, tree portstack.TreeID, first []portst
 		var in fabric.Port
 		if step.Port != fabric.LocalPort {
 			plug := w.plugs.At(node, step.Port)
-			node, in, j.links = plug.Far.Node, plug.Far.Port, append(j.links, plug.Arc/2)
+			node = plug.Far.Node
+			in = plug.Far.Port
+			j.links = append(j.links, plug.Arc/2)
 		}
 		if step.Port == fabric.LocalPort || w.f.Nodes[node].Role == fabric.Host {
 			j.delivered = append(j.delivered, node)

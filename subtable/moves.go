@@ -42,7 +42,11 @@ func (s *search) shift(p plan) plan {
 		saved := s.mergeCost(&stay, &leave)
 		for j := range p {
 			if cost := s.mergeCost(&p[j], &leave) - saved; cost < least && j != i && leave.entries > 0 {
-				from, to, kept, moved, least = i, j, stay.fields, leave.fields, cost
+				from = i
+				to = j
+				kept = stay.fields
+				moved = leave.fields
+				least = cost
 			}
 		}
 	}
@@ -59,7 +63,8 @@ func (s *search) divide(shapes []*group, fields Set) (held, others group) {
 		if fields.Holds(shape.fields) {
 			g = &held
 		}
-		g.fields, g.entries = g.fields.Union(shape.fields), g.entries+shape.entries
+		g.fields = g.fields.Union(shape.fields)
+		g.entries += shape.entries
 	}
 	held.width, others.width = held.fields.Width(s.widths), others.fields.Width(s.widths)
 	return held, others

@@ -11,7 +11,8 @@ import (
 func (s *search) settle(p plan) plan {
 	for changed := true; changed; {
 		for i := range p {
-			p[i].width, p[i].entries = p[i].fields.Width(s.widths), 0
+			p[i].width = p[i].fields.Width(s.widths)
+			p[i].entries = 0
 		}
 		slices.SortStableFunc(p, func(a, b group) int { return a.width - b.width })
 		changed = s.fill(p)
@@ -23,7 +24,8 @@ func (s *search) settle(p plan) plan {
 // fill is one round of settle, on empty sub-tables in order of width. It reports whether the fields
 // of one that is in use have changed.
 func (s *search) fill(p plan) (changed bool) {
-	s.needed, s.orphans = append(s.needed[:0], make([]Set, len(p))...), s.orphans[:0]
+	s.needed = append(s.needed[:0], make([]Set, len(p))...)
+	s.orphans = s.orphans[:0]
 	first := len(p)
 	for i := range s.shapes {
 		shape := &s.shapes[i]
@@ -44,7 +46,8 @@ func (s *search) fill(p plan) (changed bool) {
 	for i, needed := range s.needed {
 		if p[i].fields != needed {
 			changed = changed || p[i].entries > 0
-			p[i].fields, p[i].width = needed, needed.Width(s.widths)
+			p[i].fields = needed
+			p[i].width = needed.Width(s.widths)
 		}
 	}
 	for _, shape := range s.orphans {

@@ -52,7 +52,8 @@ func optimum(widths []int, entries map[Set]int, k int) int {
 		least = math.MaxInt
 		for i := range min(used+1, k) {
 			oldFields, oldCount := fields[i], counts[i]
-			fields[i], counts[i] = oldFields.Union(left[0]), oldCount+entries[left[0]]
+			fields[i] = oldFields.Union(left[0])
+			counts[i] = oldCount + entries[left[0]]
 			least = min(least, deal(left[1:], max(used, i+1)))
 			fields[i], counts[i] = oldFields, oldCount
 		}

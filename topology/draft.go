@@ -45,7 +45,8 @@ func (d *draft) addLink(l fabric.Link, line int) {
 }
 
 func (d *draft) addNetwork(n fabric.Network, line int, ruleLines []int) {
-	d.Networks, d.ruleLines = append(d.Networks, n), append(d.ruleLines, ruleLines)
+	d.Networks = append(d.Networks, n)
+	d.ruleLines = append(d.ruleLines, ruleLines)
 	d.lines[fabric.PartNetwork] = append(d.lines[fabric.PartNetwork], line)
 }
 

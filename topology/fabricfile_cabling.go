@@ -113,7 +113,8 @@ func (r *fabricReader) readEnd(n *yaml.Node) fabric.End {
 	end.Node, _ = r.lookUpNode(n, name)
 	port, iface, both := strings.Cut(rest, ":")
 	if both || port != "" && strings.Trim(port, "0123456789") == "" {
-		end.Port, end.Interface = r.readPort(n, port), iface
+		end.Port = r.readPort(n, port)
+		end.Interface = iface
 	} else {
 		end.Interface = port
 	}

@@ -23,7 +23,8 @@ func (r *fabricReader) readPolicy(n *yaml.Node) (policy *fabric.Policy, lines []
 	}
 	policy = &fabric.Policy{Default: r.readVerdict(fields["default"], "default")}
 	for _, rule := range r.list(fields["rules"], "rules") {
-		policy.Rules, lines = append(policy.Rules, r.readRule(rule)), append(lines, rule.Line)
+		policy.Rules = append(policy.Rules, r.readRule(rule))
+		lines = append(lines, rule.Line)
 	}
 	return policy, lines
 }

@@ -185,10 +185,12 @@ func (d *districts) mergeNeighbours() bool {
 			score[far] = 0
 		}
 		if groupOf[closest] < 0 {
-			groupOf[closest], groups = len(groups), append(groups, []fabric.NodeID{closest})
+			groupOf[closest] = len(groups)
+			groups = append(groups, []fabric.NodeID{closest})
 		}
 		group := groupOf[closest]
-		groupOf[district], groups[group] = group, append(groups[group], fabric.NodeID(district))
+		groupOf[district] = group
+		groups[group] = append(groups[group], fabric.NodeID(district))
 	}
 	for _, group := range groups {
 		slices.Sort(group)

@@ -62,7 +62,8 @@ func (r *Router) given(d fabric.Demand, path []Hop) (request, []step, error) {
 		case !r.opt.SoftCapacity && !r.loads.fits(id, d.Load):
 			return q, nil, ErrNoCapacity
 		}
-		s.labels[at].search, s.path = s.searches, append(s.path, step{from: at, arc: id, covered: true})
+		s.labels[at].search = s.searches
+		s.path = append(s.path, step{from: at, arc: id, covered: true})
 		if id != toLocal {
 			at = r.arcs[id].to
 		}

@@ -72,7 +72,8 @@ func TestGivenPathsAreKeptOrRefusedWhole(t *testing.T) {
 			if err != nil {
 				continue
 			}
-			demands, paths = append(demands, d), append(paths, path)
+			demands = append(demands, d)
+			paths = append(paths, path)
 			for _, hop := range path {
 				if f.Nodes[hop.Node].Role == fabric.Switch {
 					transits[hop.Node] = append(transits[hop.Node], Transit{d.Src, d.Dst, hop.Port})

@@ -69,7 +69,8 @@ func (g *guide) findTiers() {
 	var gateways, order []vertex
 	for t := range terminalID(len(g.terminals)) {
 		for _, v := range g.gateways(t) {
-			g.served[v], gateways = g.served[v].union(terminalRange{t, t}), append(gateways, v)
+			g.served[v] = g.served[v].union(terminalRange{t, t})
+			gateways = append(gateways, v)
 		}
 	}
 	g.tier, order = g.spread(gateways)
@@ -115,7 +116,8 @@ func (g *guide) issueTickets() {
 	}
 	stride := 1
 	for _, count := range uplinks {
-		g.stride, stride = append(g.stride, stride), min(stride*count, 1<<maxAddressBits)
+		g.stride = append(g.stride, stride)
+		stride = min(stride*count, 1<<maxAddressBits)
 	}
 	for first, issued := 0, 0; first < len(g.terminals); {
 		rack, size := g.gateways(terminalID(first)), 1

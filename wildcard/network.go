@@ -68,7 +68,8 @@ func newNetwork(f *fabric.Fabric, addresses []Address, width int) *network {
 		n.switches = vertex(len(n.nodes))
 		for id, node := range f.Nodes {
 			if node.Role == role {
-				n.vertices[id], n.nodes = vertex(len(n.nodes)), append(n.nodes, fabric.NodeID(id))
+				n.vertices[id] = vertex(len(n.nodes))
+				n.nodes = append(n.nodes, fabric.NodeID(id))
 			}
 		}
 	}
@@ -148,13 +149,15 @@ func (n *network) spread(from []vertex) (distances, []vertex) {
 	queue := make([]vertex, 0, n.switches)
 	for _, v := range from {
 		if far[v] != 0 {
-			far[v], queue = 0, append(queue, v)
+			far[v] = 0
+			queue = append(queue, v)
 		}
 	}
 	for i := 0; i < len(queue); i++ {
 		for _, id := range n.exits[queue[i]] {
 			if to := n.arcs[id].to; far[to] == unreachable {
-				far[to], queue = far[queue[i]]+1, append(queue, to)
+				far[to] = far[queue[i]] + 1
+				queue = append(queue, to)
 			}
 		}
 	}

@@ -57,7 +57,8 @@ func newRuleList(rules []Rule) ruleList {
 }
 
 func (l *ruleList) reindex() {
-	l.index, l.shapes = make([]indexEntry, 2<<bits.Len(uint(len(l.slots)))), 0
+	l.index = make([]indexEntry, 2<<bits.Len(uint(len(l.slots))))
+	l.shapes = 0
 	for slot, rule := range l.slots {
 		if rule.Port != noPort {
 			l.enter(int32(slot))
@@ -69,7 +70,8 @@ func (l *ruleList) enter(slot int32) {
 	rule := l.slots[slot]
 	shape := slices.Index(l.masks[:l.shapes], rule.masks())
 	if shape < 0 {
-		shape, l.masks[l.shapes] = l.shapes, rule.masks()
+		shape = l.shapes
+		l.masks[l.shapes] = rule.masks()
 		l.shapes++
 	}
 	entry, key := l.probe(shape, rule.Src.Value, rule.Dst.Value)
@@ -90,7 +92,8 @@ func (l *ruleList) probe(shape int, src, dst Address) (*indexEntry, uint64) {
 
 // push puts a rule in front of all others.
 func (l *ruleList) push(rule Rule) {
-	l.slots, l.count = append(l.slots, rule), l.count+1
+	l.slots = append(l.slots, rule)
+	l.count++
 	if 2*len(l.slots) > len(l.index) {
 		l.reindex()
 	} else {

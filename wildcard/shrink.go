@@ -121,7 +121,8 @@ func (r *Router) compressBy(ctx context.Context, crossings []crossing, opt compr
 	for i, c := range crossings {
 		at := slices.Index(ports, c.port)
 		if at < 0 {
-			at, ports = len(ports), append(ports, c.port)
+			at = len(ports)
+			ports = append(ports, c.port)
 		}
 		entries[i] = compress.Entry{Src: int32(c.src), Dst: int32(c.dst), Port: int32(at)}
 	}

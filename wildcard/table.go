@@ -66,12 +66,14 @@ func (t *table) touch() {
 
 func (t *table) replace(rules []Rule) {
 	t.touch()
-	t.rules, t.users = newRuleList(rules), nil
+	t.rules = newRuleList(rules)
+	t.users = nil
 }
 
 // add records a flow, and gives it a rule of its own unless the rules cover it already.
 func (t *table) add(c crossing, covered bool) {
-	t.crossings, t.added = append(t.crossings, c), t.added+1
+	t.crossings = append(t.crossings, c)
+	t.added++
 	if !covered {
 		t.touch()
 		t.rules.push(t.exactRule(c))
@@ -100,7 +102,8 @@ func (t *table) remove(c crossing) {
 		t.rules.drop(slot)
 		t.settled = min(t.settled, t.rules.count)
 	}
-	t.gone, t.removed = append(t.gone, c), t.removed+1
+	t.gone = append(t.gone, c)
+	t.removed++
 	if len(t.gone) > t.flows() {
 		t.sweep()
 	}
@@ -143,12 +146,13 @@ func (t *table) sweep() []crossing {
 	for _, c := range t.gone {
 		times[c]++
 	}
-	t.crossings, t.gone = slices.DeleteFunc(t.crossings, func(c crossing) bool {
+	t.crossings = slices.DeleteFunc(t.crossings, func(c crossing) bool {
 		if times[c] == 0 {
 			return false
 		}
 		times[c]--
 		return true
-	}), nil
+	})
+	t.gone = nil
 	return t.crossings
 }

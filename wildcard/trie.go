@@ -98,7 +98,8 @@ func (t *trie) fewest(leaves []leaf, allowed lengths) []route {
 	for low := 1; low <= t.width; low++ {
 		if allowed&(1<<low) != 0 {
 			level = t.parents(level, low-ignored[len(ignored)-1])
-			levels, ignored = append(levels, level), append(ignored, low)
+			levels = append(levels, level)
+			ignored = append(ignored, low)
 		}
 	}
 	var routes []route
@@ -144,7 +145,8 @@ func (t *trie) parents(level []trieNode, shorter int) []trieNode {
 			}
 		}
 		parent.best = t.ports[start:]
-		t.nodes, first = append(t.nodes, parent), parent.children
+		t.nodes = append(t.nodes, parent)
+		first = parent.children
 	}
 	return t.nodes[parents:]
 }

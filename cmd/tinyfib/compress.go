@@ -132,7 +132,10 @@ func compressDump(ctx context.Context, file *userfile.File, opt compress.Options
 		return compression{}, err
 	}
 	c := newCompression(opt.Method, result.Before, len(result.Flows), result.Bound)
-	c.wildcards, c.write, c.Kept, c.KeptWhy = c.After < c.Before, result.Write, new(0), result.Kept
+	c.wildcards = c.After < c.Before
+	c.write = result.Write
+	c.Kept = new(0)
+	c.KeptWhy = result.Kept
 	for _, kept := range result.Kept {
 		*c.Kept += kept.Flows
 	}
@@ -142,7 +145,8 @@ func compressDump(ctx context.Context, file *userfile.File, opt compress.Options
 func newCompression(method compress.Method, before, after, bound int) compression {
 	c := compression{Method: method, Before: before, After: after}
 	if method == compress.Exact {
-		c.Bound, c.Gap = &bound, new(float64(after-bound)/float64(max(after, 1)))
+		c.Bound = &bound
+		c.Gap = new(float64(after-bound) / float64(max(after, 1)))
 	}
 	return c
 }

@@ -66,7 +66,9 @@ func (e *energyFlags) parse() (_ *api.EnergyOptions, err error) {
 	case o.Ceiling == 0 || e.timeLimit <= 0 || e.wakeHold < 0:
 		return nil, errors.New("--ceiling and --time-limit must be above 0, and --wake-hold not negative")
 	default:
-		o.Arcs, o.MaxDelayMs, o.TimeLimitMs = e.sleep == "arcs", e.maxDelay.Seconds()*1e3, milliseconds(e.timeLimit)
+		o.Arcs = e.sleep == "arcs"
+		o.MaxDelayMs = e.maxDelay.Seconds() * 1e3
+		o.TimeLimitMs = milliseconds(e.timeLimit)
 		if e.own.Changed("wake-hold") {
 			o.WakeHoldMs = milliseconds(e.wakeHold)
 		}

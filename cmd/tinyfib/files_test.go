@@ -48,7 +48,8 @@ func TestWrittenFlowsForwardInOpenVSwitch(t *testing.T) {
 						build = append(build, "--", "add-br", ends[0], "--", "set", "Bridge", ends[0], "datapath_type=netdev", "fail_mode=secure")
 					}
 					port := ends[0] + "_" + ends[1]
-					bridges[ends[0]], plugs[ends[0]] = true, [2]string(ends[2:])
+					bridges[ends[0]] = true
+					plugs[ends[0]] = [2]string(ends[2:])
 					build = append(build, "--", "add-port", ends[0], port, "--", "set", "Interface", port, "type=patch", "ofport_request="+ends[1], "options:peer="+ends[2]+"_"+ends[3])
 				}
 			}

@@ -161,12 +161,14 @@ type monitorSummary struct {
 // note says on stderr what a response changes about how much can be seen.
 func (s *monitorSummary) note(response *api.MonitorResponse) {
 	if coverage := response.GetCoverage(); coverage != nil {
-		s.Watched, s.Unwatched = coverage.GetWatched(), map[string]string{}
+		s.Watched = coverage.GetWatched()
+		s.Unwatched = map[string]string{}
 		s.everWatched = s.everWatched || s.Watched > 0
 		nodes := map[string][]string{}
 		for _, node := range slices.Sorted(maps.Keys(coverage.GetUnwatched())) {
 			why := wording.Printable(coverage.GetUnwatched()[node])
-			s.Unwatched[node], nodes[why] = why, append(nodes[why], node)
+			s.Unwatched[node] = why
+			nodes[why] = append(nodes[why], node)
 		}
 		for _, why := range slices.Sorted(maps.Keys(nodes)) {
 			warn(wording.SomeOf(nodes[why]) + ": " + why)

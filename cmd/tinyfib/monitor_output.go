@@ -81,7 +81,8 @@ func openDropOutput(flags *monitorFlags) (o *dropOutput, err error) {
 	switch flags.pcap {
 	case "":
 	case "-":
-		o.file, o.text = os.Stdout, bufio.NewWriter(io.Discard)
+		o.file = os.Stdout
+		o.text = bufio.NewWriter(io.Discard)
 	default:
 		// The frames hold tenants' data.
 		if o.file, err = os.OpenFile(flags.pcap, os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600); err != nil {

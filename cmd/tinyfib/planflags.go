@@ -78,7 +78,9 @@ func (p *planFlags) load(ctx context.Context, source string) (*fabric.Fabric, *a
 		return nil, nil, err
 	}
 	options := &p.options
-	options.Paths, options.WithinCapacity, options.UnitLoad = paths, p.set.Changed("capacity"), p.scale
+	options.Paths = paths
+	options.WithinCapacity = p.set.Changed("capacity")
+	options.UnitLoad = p.scale
 	if p.set.Changed("alpha") || p.set.Changed("beta") {
 		options.Alpha, options.Beta = &p.alpha, &p.beta
 	}

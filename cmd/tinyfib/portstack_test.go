@@ -163,7 +163,8 @@ func TestMulticastReachesMembersOnce(t *testing.T) {
 			group, from := netip.MustParseAddr(kind.group), l.party("a")
 			setting := "/proc/sys/net/ipv4/conf/eth0/force_igmp_version"
 			if group.Is6() {
-				from.Addr, setting = netip.MustParseAddr("fd00::1"), "/proc/sys/net/ipv6/conf/eth0/force_mld_version"
+				from.Addr = netip.MustParseAddr("fd00::1")
+				setting = "/proc/sys/net/ipv6/conf/eth0/force_mld_version"
 			}
 			l.sh("c", "echo "+kind.version+" >"+setting)
 			m := &multicaster{testLab: l, taps: l.taps(), copies: map[string]map[string]int{}, frame: func(payload []byte) []byte {

@@ -93,9 +93,11 @@ func newSplitting(rules *ruleshape.Rules, layout subtable.Layout) splitting {
 	}
 	for i, fields := range layout {
 		table := &s.Subtables[i]
-		table.Fields, table.Width = []string{}, fields.Width(rules.Widths)
+		table.Fields = []string{}
+		table.Width = fields.Width(rules.Widths)
 		for f := range fields.All() {
-			table.Fields, s.Widths[rules.Names[f]] = append(table.Fields, rules.Names[f]), rules.Widths[f]
+			table.Fields = append(table.Fields, rules.Names[f])
+			s.Widths[rules.Names[f]] = rules.Widths[f]
 		}
 		s.After += table.Width * table.Entries
 	}

@@ -92,7 +92,8 @@ func newAnnealer(t *table, seed uint64) *annealer {
 	a := &annealer{table: t, movable: t.repeating(), random: rand.NewPCG(seed, 0), counts: make(tally, len(t.uses))}
 	longest := 0
 	for _, line := range a.movable {
-		a.cells, longest = a.cells+len(t.line(line)), max(longest, len(t.line(line)))
+		a.cells += len(t.line(line))
+		longest = max(longest, len(t.line(line)))
 	}
 	a.next = make([]int32, longest)
 	return a
@@ -172,7 +173,8 @@ func (a *annealer) listChoices(line int32) (present int32) {
 		right := one(w.port == c.port)
 		served[rank] += right
 		present += one(w.rank < own.rank) * (one(own.port == c.port) - right)
-		a.next[i], a.head[rank] = a.head[rank], int32(i+1)
+		a.next[i] = a.head[rank]
+		a.head[rank] = int32(i + 1)
 		used |= 1 << rank
 	}
 

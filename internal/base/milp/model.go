@@ -33,7 +33,8 @@ type constraint struct {
 
 // Binary adds a variable that is 0 or 1, and adds cost to the objective when it is 1.
 func (m *Model) Binary(cost float64) Var {
-	m.costs, m.names = append(m.costs, cost), append(m.names, "")
+	m.costs = append(m.costs, cost)
+	m.names = append(m.names, "")
 	return Var(len(m.costs) - 1)
 }
 
@@ -64,7 +65,8 @@ func (m *Model) Size() int { return m.terms }
 // AtLeast requires the terms to sum to bound or more.
 func (m *Model) AtLeast(bound float64, terms ...Term) {
 	if len(terms) > 0 {
-		m.constraints, m.terms = append(m.constraints, constraint{terms, bound}), m.terms+len(terms)
+		m.constraints = append(m.constraints, constraint{terms, bound})
+		m.terms += len(terms)
 	}
 }
 

@@ -121,7 +121,8 @@ func writeRoot(root *bbolt.Bucket, values map[string][]byte) (err error) {
 			if failure != nil {
 				return failure
 			}
-			err, value = errors.Join(err, own.Put([]byte(longMark), value)), nil
+			err = errors.Join(err, own.Put([]byte(longMark), value))
+			value = nil
 		}
 		err = errors.Join(err, write(root, map[string][]byte{key: value}))
 	}

@@ -102,7 +102,8 @@ func (p probe) frame() []byte {
 			value = append(be.AppendUint32(value, uint32(r.end.link)), state)
 			value = be.AppendUint16(be.AppendUint64(value, r.sequence), uint16(r.life/lifeUnit))
 		}
-		frame, rest = appendTLV(frame, tlvOrganisation, value), rest[n:]
+		frame = appendTLV(frame, tlvOrganisation, value)
+		rest = rest[n:]
 	}
 	frame = appendTLV(frame, tlvEnd, nil)
 	return append(frame, make([]byte, max(0, minFrame-len(frame)))...)

@@ -123,7 +123,9 @@ func (m *machine) settle(now time.Time) (changed bool) {
 			p.heardUntil = later(p.heardUntil, now.Add(m.interval))
 		}
 		if m.unable && p.Carrier {
-			p.hearing, p.heardUntil, p.stranger = true, now.Add(m.patience()), nil
+			p.hearing = true
+			p.heardUntil = now.Add(m.patience())
+			p.stranger = nil
 			p.recover(now)
 		}
 		p.advance(now)

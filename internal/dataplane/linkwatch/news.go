@@ -73,7 +73,8 @@ func (n *news) put(now time.Time, r record, own, passOn bool) {
 	}
 	n.stamp++
 	e := &entry{r, now, own, n.stamp}
-	n.byEnd[r.end], n.log = e, append(n.log, e)
+	n.byEnd[r.end] = e
+	n.log = append(n.log, e)
 	// A mere renewal can wait for the next probe.
 	if old == nil || old.trouble != r.trouble {
 		n.summary = nil

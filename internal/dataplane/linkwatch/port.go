@@ -56,7 +56,10 @@ func (p *port) setCarrier(now time.Time, carrier bool) {
 		return
 	}
 	p.fail(now)
-	p.hearing, p.agent, p.stranger, p.graceUntil = false, false, nil, time.Time{}
+	p.hearing = false
+	p.agent = false
+	p.stranger = nil
+	p.graceUntil = time.Time{}
 }
 
 func (p *port) hear(now time.Time, heard probe) {
@@ -64,7 +67,10 @@ func (p *port) hear(now time.Time, heard probe) {
 	if p.agent && !heard.agent || heard.hold == 0 {
 		return
 	}
-	p.hearing, p.heardUntil, p.graceUntil, p.agent = true, now.Add(heard.hold), time.Time{}, heard.agent
+	p.hearing = true
+	p.heardUntil = now.Add(heard.hold)
+	p.graceUntil = time.Time{}
+	p.agent = heard.agent
 	switch heard.compare(p.FarNode, p.FarInterface) {
 	case same:
 		p.stranger = nil
@@ -105,7 +111,8 @@ func (p *port) fail(now time.Time) {
 
 func (p *port) recover(now time.Time) {
 	if p.out {
-		p.out, p.dampedUntil = false, now.Add(p.damping)
+		p.out = false
+		p.dampedUntil = now.Add(p.damping)
 	}
 }
 

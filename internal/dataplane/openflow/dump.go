@@ -49,7 +49,8 @@ func (t Table) compare(flows []ofp.Flow) []inspect.Entry {
 		case whole && planned:
 			delete(missing, at)
 			if !own || list != want {
-				entry.State, entry.Planned = inspect.Altered, describe(ofp.Mark, at.priority, at.encode(), want)
+				entry.State = inspect.Altered
+				entry.Planned = describe(ofp.Mark, at.priority, at.encode(), want)
 			}
 		case own && whole && at == probeSlot && list == toAgent:
 			entry.Note = "hands LLDP to the agent"

@@ -90,7 +90,8 @@ func (s *Switch) answer(m message) error {
 	case m.kind == ofp.Error:
 		p.refused = cmp.Or[error](p.refused, refusal{wire.Uint16(m.body), wire.Uint16(m.body[2:])})
 	case m.kind != ofp.BarrierReply:
-		p.replies, p.size = append(p.replies, m), p.size+len(m.body)+64
+		p.replies = append(p.replies, m)
+		p.size = p.size + len(m.body) + 64
 		if p.size > maxReply {
 			return fmt.Errorf("the switch answers with more than %d MiB", maxReply>>20)
 		}
@@ -146,7 +147,8 @@ func (s *Switch) multipart(kind ofp.Multipart, body []byte) (whole []byte, err e
 		if m.kind != ofp.MultipartReply || len(m.body) < ofp.MultipartHeader {
 			return nil, ofp.ErrMalformed
 		}
-		whole, complete = append(whole, m.body[ofp.MultipartHeader:]...), m.body[3]&1 == 0
+		whole = append(whole, m.body[ofp.MultipartHeader:]...)
+		complete = m.body[3]&1 == 0
 	}
 	// Part of a table must not be taken for all of it.
 	if !complete {

@@ -53,7 +53,8 @@ func newHoldings(flows []ofp.Flow) *holdings {
 		case !whole:
 			h.strays = append(h.strays, flowMod(ofp.DeleteStrict, at.priority, f.Match, ""))
 		default:
-			h.own[at], h.inherited[at] = decodeInstructions(f.Instructions), f.Cookie != ofp.Mark
+			h.own[at] = decodeInstructions(f.Instructions)
+			h.inherited[at] = f.Cookie != ofp.Mark
 			if f.Packets != uncounted {
 				h.frames[at] = f.Packets
 			}

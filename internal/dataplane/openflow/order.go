@@ -66,7 +66,8 @@ func order(from, to entries, room int) []step {
 	}
 	for at, list := range to {
 		if _, was := from[at]; !was {
-			o.rules, o.wanted = append(o.rules, &rule{slot: at, actions: list, inNew: true}), o.wanted+1
+			o.rules = append(o.rules, &rule{slot: at, actions: list, inNew: true})
+			o.wanted++
 		}
 	}
 	slices.SortStableFunc(o.rules, func(a, b *rule) int { return highestFirst(a.slot, b.slot) })
@@ -271,7 +272,8 @@ func batches(steps []step) (all [][]step) {
 		}) {
 			n++
 		}
-		all, steps = append(all, steps[:n]), steps[n:]
+		all = append(all, steps[:n])
+		steps = steps[n:]
 	}
 	return all
 }

@@ -50,7 +50,8 @@ func newBridge(t *testing.T) bridge {
 func (b bridge) sh(script string) string {
 	b.t.Helper()
 	cmd := exec.Command("sh", "-ec", script)
-	cmd.Dir, cmd.Env = b.dir, append(os.Environ(), ovsd.Env(b.dir)...)
+	cmd.Dir = b.dir
+	cmd.Env = append(os.Environ(), ovsd.Env(b.dir)...)
 	var out []byte
 	if err := b.ns.Do(func() (err error) {
 		out, err = cmd.CombinedOutput()

@@ -33,7 +33,8 @@ func ParseTarget(text string, credentials Credentials) (*Target, error) {
 	host, port, err := net.SplitHostPort(rest)
 	if t.passive {
 		port, host, _ = strings.Cut(rest, ":")
-		host, err = strings.Trim(host, "[]"), nil
+		host = strings.Trim(host, "[]")
+		err = nil
 	}
 	number, _ := strconv.ParseUint(port, 10, 32)
 	if err != nil || !slices.Contains([]string{"tcp", "ssl", "ptcp", "pssl"}, method) || number == 0 || number > 65535 ||

@@ -104,17 +104,31 @@ func TestFramesAreWellFormed(t *testing.T) {
 		switch l := packet.Layers()[min(2, len(packet.Layers())-1)].(type) {
 		case *layers.TCP:
 			testenv.Check(t, l.SetNetworkLayerForChecksum(network))
-			got.SrcPort, got.DstPort, got.Flags, stack, rest = uint16(l.SrcPort), uint16(l.DstPort), uint16(l.Contents[13])<<8, append(stack, l), l.Payload
+			got.SrcPort = uint16(l.SrcPort)
+			got.DstPort = uint16(l.DstPort)
+			got.Flags = uint16(l.Contents[13]) << 8
+			stack = append(stack, l)
+			rest = l.Payload
 		case *layers.UDP:
 			testenv.Check(t, l.SetNetworkLayerForChecksum(network))
-			got.SrcPort, got.DstPort, stack, rest = uint16(l.SrcPort), uint16(l.DstPort), append(stack, l), l.Payload
+			got.SrcPort = uint16(l.SrcPort)
+			got.DstPort = uint16(l.DstPort)
+			stack = append(stack, l)
+			rest = l.Payload
 		case *layers.SCTP:
-			got.SrcPort, got.DstPort, stack, rest = uint16(l.SrcPort), uint16(l.DstPort), append(stack, l), l.Payload
+			got.SrcPort = uint16(l.SrcPort)
+			got.DstPort = uint16(l.DstPort)
+			stack = append(stack, l)
+			rest = l.Payload
 		case *layers.ICMPv4:
-			got.Flags, stack, rest = uint16(l.TypeCode), append(stack, l), l.Payload
+			got.Flags = uint16(l.TypeCode)
+			stack = append(stack, l)
+			rest = l.Payload
 		case *layers.ICMPv6:
 			testenv.Check(t, l.SetNetworkLayerForChecksum(network))
-			got.Flags, stack, rest = uint16(l.TypeCode), append(stack, l), l.Payload
+			got.Flags = uint16(l.TypeCode)
+			stack = append(stack, l)
+			rest = l.Payload
 		}
 		again := gopacket.NewSerializeBuffer()
 		testenv.Check(t, gopacket.SerializeLayers(again, gopacket.SerializeOptions{FixLengths: true, ComputeChecksums: true}, append(stack, gopacket.Payload(rest))...))

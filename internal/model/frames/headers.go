@@ -59,7 +59,8 @@ func (h *Headers) ethernet(b []byte) bool {
 			h.VID = new(wire.Uint16(b[2:]) & 0xfff)
 		}
 	}
-	h.EtherType, b = wire.Uint16(b), b[2:]
+	h.EtherType = wire.Uint16(b)
+	b = b[2:]
 	switch h.EtherType {
 	case flow.TypeARP:
 		return h.arp(b)

@@ -13,7 +13,8 @@ func Validate(f *fabric.Fabric, index int, neighbours []int) error {
 	near, networks := fabric.Fabric{Nodes: f.Nodes}, map[fabric.NetworkID]fabric.NetworkID{}
 	add := func(other fabric.Endpoint) {
 		if _, known := networks[other.Network]; !known {
-			networks[other.Network], near.Networks = fabric.NetworkID(len(networks)), append(near.Networks, f.Networks[other.Network])
+			networks[other.Network] = fabric.NetworkID(len(networks))
+			near.Networks = append(near.Networks, f.Networks[other.Network])
 		}
 		other.Network = networks[other.Network]
 		near.Endpoints = append(near.Endpoints, other)

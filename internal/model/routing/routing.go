@@ -48,7 +48,8 @@ func (t *Traffic) Add(load float64) { t.Load, t.Flows = t.Load+load, t.Flows+1 }
 
 // Remove forgets a flow. The last one takes any rounding error with it.
 func (t *Traffic) Remove(load float64) {
-	t.Load, t.Flows = max(0, t.Load-load), t.Flows-1
+	t.Load = max(0, t.Load-load)
+	t.Flows--
 	if t.Flows == 0 {
 		t.Load = 0
 	}

@@ -46,11 +46,16 @@ func (d Dice) rule() fabric.PolicyRule {
 	case 0:
 		r.Protocols = several(d, d.protocol)
 	case 1:
-		r.Protocols, r.ICMPTypes, r.ICMPCodes = []fabric.Protocol{d.protocol()}, several(d, d.small), several(d, d.small)
+		r.Protocols = []fabric.Protocol{d.protocol()}
+		r.ICMPTypes = several(d, d.small)
+		r.ICMPCodes = several(d, d.small)
 	case 2:
 		r.Protocols, r.SrcPorts, r.DstPorts = several(d, d.protocol), several(d, d.ports), several(d, d.ports)
 	default:
-		r.Protocols, r.DstPorts, r.FlagsSet, r.FlagsClear = []fabric.Protocol{fabric.TCP}, several(d, d.ports), d.flags(), d.flags()
+		r.Protocols = []fabric.Protocol{fabric.TCP}
+		r.DstPorts = several(d, d.ports)
+		r.FlagsSet = d.flags()
+		r.FlagsClear = d.flags()
 	}
 	return r
 }

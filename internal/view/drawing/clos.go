@@ -101,7 +101,8 @@ func (g graph) pods(l layers) (pods []layers, top []fabric.NodeID) {
 	for height, layer := range below {
 		for _, node := range layer {
 			if _, known := podOf[parts.Root(node)]; !known {
-				podOf[parts.Root(node)], pods = len(pods), append(pods, make(layers, len(below)))
+				podOf[parts.Root(node)] = len(pods)
+				pods = append(pods, make(layers, len(below)))
 			}
 			pod := pods[podOf[parts.Root(node)]]
 			pod[height] = append(pod[height], node)

@@ -109,7 +109,8 @@ func shortNames(f *fabric.Fabric) (names []string) {
 	seen := map[string]bool{}
 	for _, node := range f.Nodes {
 		short, _, _ := strings.Cut(node.Name, ".")
-		names, seen[short] = append(names, short), true
+		names = append(names, short)
+		seen[short] = true
 	}
 	for i := 0; (len(seen) < len(names) || seen[""]) && i < len(names); i++ {
 		names[i] = f.Nodes[i].Name
@@ -206,7 +207,8 @@ func (g graph) hops(from ...fabric.NodeID) (hops []int, order []fabric.NodeID) {
 		if node := order[i]; hops[node] == 0 || g.isSwitch(node) {
 			for _, plug := range g.plugs[node] {
 				if far := plug.Far.Node; hops[far] == unreached {
-					hops[far], order = hops[node]+1, append(order, far)
+					hops[far] = hops[node] + 1
+					order = append(order, far)
 				}
 			}
 		}

@@ -15,7 +15,8 @@ func (g graph) coordinates() []Point {
 	latitude, distinct := 0.0, map[fabric.Position]bool{}
 	for _, node := range g.switches {
 		if at := g.Nodes[node].Position; at != nil {
-			known, longitudes = append(known, node), append(longitudes, at.Longitude)
+			known = append(known, node)
+			longitudes = append(longitudes, at.Longitude)
 			latitude, distinct[*at] = latitude+at.Latitude, true
 		}
 	}
@@ -42,7 +43,8 @@ func (g graph) coordinates() []Point {
 			sum, count := Point{}, 0.0
 			for _, plug := range g.plugs[node] {
 				if g.isSwitch(plug.Far.Node) {
-					sum, count = sum.plus(places[plug.Far.Node]), count+1
+					sum = sum.plus(places[plug.Far.Node])
+					count++
 				}
 			}
 			places[node] = sum.times(1 / count)

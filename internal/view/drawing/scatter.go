@@ -109,7 +109,9 @@ func (d *Drawing) separate() {
 				}
 				if lack := (a.W+b.W)/2 + gap - apart.length(); lack > 0.1 {
 					move := apart.times(lack / 2 / apart.length())
-					a.Point, b.Point, moved = a.plus(move), b.minus(move), true
+					a.Point = a.plus(move)
+					b.Point = b.minus(move)
+					moved = true
 				}
 			}
 		}
@@ -155,7 +157,8 @@ func (d *Drawing) label() {
 		for _, side := range []Point{{0, down}, {0, -down}, {across, 0}, {-across, 0}} {
 			box := Box{mark.plus(side), wide, high}
 			if inside := box.X > wide/2 && box.X < Width-wide/2 && box.Y > high/2 && box.Y < d.Height-high/2; inside && !slices.ContainsFunc(taken, box.overlaps) {
-				mark.Label, taken = box, append(taken, box)
+				mark.Label = box
+				taken = append(taken, box)
 				break
 			}
 		}

@@ -36,7 +36,8 @@ func (d *Drawing) stack(g graph, l layers, withHosts bool) {
 	arrange := spread
 	inBlocks := links > mostLinks || slices.ContainsFunc(l, func(layer []fabric.NodeID) bool { return len(layer) > mostInLayer })
 	if inBlocks {
-		arrange, pods = block, merged(pods)
+		arrange = block
+		pods = merged(pods)
 	}
 	rows := columns(pods, arrange)
 	if top != nil {
@@ -153,7 +154,8 @@ func (g graph) hostRow(leaves row, inBlocks bool) (marks row) {
 	markOf := map[fabric.NodeID]int{}
 	for i, leaf := range leaves {
 		for _, node := range leaf.Nodes {
-			order, markOf[node] = append(order, node), i
+			order = append(order, node)
+			markOf[node] = i
 		}
 	}
 	if len(g.hosts) <= mostInLayer && !inBlocks {
@@ -182,7 +184,9 @@ func (b *Bundle) attach(marks []Mark) {
 	upper, lower := marks[b.Marks[0]], marks[b.Marks[1]]
 	if upper.Y == lower.Y {
 		if apart := math.Abs(upper.X - lower.X); apart > 1.6*(upper.W+lower.W)/2 {
-			b.From.Y, b.To.Y, b.Bow = upper.Y-upper.H/2, lower.Y-lower.H/2, min(10+apart/20, 24)
+			b.From.Y = upper.Y - upper.H/2
+			b.To.Y = lower.Y - lower.H/2
+			b.Bow = min(10+apart/20, 24)
 		}
 		return
 	}

@@ -83,7 +83,9 @@ func (s *scene) layerNames() (words []word) {
 	for marks := s.drawing.Marks; len(marks) > 0; {
 		first, blocks, nodes, high := marks[0], 0, 0, 0.0
 		for ; len(marks) > 0 && marks[0].Y == first.Y; marks = marks[1:] {
-			blocks, nodes, high = blocks+1, nodes+len(marks[0].Nodes), max(high, marks[0].H)
+			blocks++
+			nodes += len(marks[0].Nodes)
+			high = max(high, marks[0].H)
 		}
 		name := counted(nodes, s.Nodes[first.Nodes[0]].Role.String())
 		if blocks > 1 {

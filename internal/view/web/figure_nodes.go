@@ -163,7 +163,8 @@ func elided(name string, box drawing.Box) string {
 func (s *scene) drawHosts(f *figure, mark drawing.Mark, picks map[fabric.NodeID]string) {
 	text, tip := elided(s.drawing.Names[mark.Nodes[0]], mark.Box), s.nodesTip(mark.Nodes...)
 	if len(mark.Nodes) > 1 {
-		text, tip = counted(len(mark.Nodes), "host"), counted(len(mark.Nodes), "host")+"\n"+tip
+		text = counted(len(mark.Nodes), "host")
+		tip = counted(len(mark.Nodes), "host") + "\n" + tip
 		if !fits(text, mark.Box) && mark.W > 24 {
 			text = whole(len(mark.Nodes))
 		}

@@ -77,7 +77,8 @@ func (l *live) write(ctx context.Context, body *bytes.Buffer, query url.Values) 
 	}
 	// Most generations only change endpoints.
 	if l.drawn == nil || !slices.Equal(l.drawn.Nodes, now.Fabric.Nodes) || !slices.Equal(l.drawn.Links, now.Fabric.Links) {
-		l.drawn, l.drawing = now.Fabric, drawing.Of(now.Fabric)
+		l.drawn = now.Fabric
+		l.drawing = drawing.Of(now.Fabric)
 	}
 	running := newRunning(now, l.drawing, l.traffic.nodes)
 	running.describe(&p)

@@ -151,7 +151,8 @@ func (s *scene) drawPath(f *figure, trace *api.TraceResponse) {
 		}
 		// A host that is drawn as part of its switch leaves the number to that.
 		if !numbered[at] && s.isSwitch(from) == s.isSwitch(mark.Nodes[0]) {
-			numbered[at], f.Steps = true, append(f.Steps, wordAt(at, "", strconv.Itoa(i+1)))
+			numbered[at] = true
+			f.Steps = append(f.Steps, wordAt(at, "", strconv.Itoa(i+1)))
 		}
 	}
 }

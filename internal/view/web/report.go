@@ -76,7 +76,8 @@ func (r Report) describe(s *scene, p *page) {
 		{"Hosts", whole(summary.Hosts), counted(summary.Endpoints, "endpoint"), plain}, routed, s.fullestTable(),
 	}
 	loads, busiest := r.loads(s)
-	p.Stats, p.Panels = append(p.Stats, busiest), append(p.Panels, s.tablePanel(), loads)
+	p.Stats = append(p.Stats, busiest)
+	p.Panels = append(p.Panels, s.tablePanel(), loads)
 	if energy := summary.Energy; energy != nil {
 		p.Stats = append(p.Stats, stat{"Asleep", percent(energy.Saving), whole(len(energy.Asleep)) + " of " + whole(energy.Arcs) + " link directions", plain})
 		note := fmt.Sprintf("%s directions stay awake, and at least %s must.", whole(energy.AwakeArcs), whole(energy.Bound))
@@ -102,7 +103,8 @@ func (r Report) loads(s *scene) (panel, stat) {
 	means := map[int]float64{}
 	for _, bundle := range s.drawing.Bundles {
 		if s.JoinsSwitches(s.Links[bundle.Links[0]]) {
-			bundles, means[bundle.Links[0]] = append(bundles, bundle), s.loadOf(bundle.Links).mean
+			bundles = append(bundles, bundle)
+			means[bundle.Links[0]] = s.loadOf(bundle.Links).mean
 		}
 	}
 	slices.SortStableFunc(bundles, func(a, b drawing.Bundle) int { return cmp.Compare(means[b.Links[0]], means[a.Links[0]]) })

@@ -73,7 +73,8 @@ type load struct {
 // complete derives the rest of a scene.
 func (s *scene) complete() {
 	for node, rules := range s.rules {
-		s.largestTable, s.limited = max(s.largestTable, rules), s.limited || s.Nodes[node].TableSize > 0
+		s.largestTable = max(s.largestTable, rules)
+		s.limited = s.limited || s.Nodes[node].TableSize > 0
 	}
 	// Hosts' cables set the scale only if nothing crosses between switches.
 	highest := map[bool]float64{}
@@ -182,9 +183,11 @@ func (s *scene) loadOf(links []int) (l linkLoad) {
 	for i := 0; s.load.byArc != nil && i < 2*len(links); i++ {
 		arc := 2*links[i/2] + i%2
 		load := s.load.byArc[arc]
-		l.most, l.mean = max(l.most, load), l.mean+load/float64(2*len(links))
+		l.most = max(l.most, load)
+		l.mean += load / float64(2*len(links))
 		if capacity := s.capacity(arc); capacity > 0 {
-			l.use, l.limited = max(l.use, load/capacity), true
+			l.use = max(l.use, load/capacity)
+			l.limited = true
 		}
 	}
 	return l

@@ -188,5 +188,7 @@ func (d *detours) finish(label uint64, cost int) {
 		d.path[i].flag = 1 << rarest
 		label |= 1 << rarest
 	}
-	d.found, d.foundLabel, d.bound = append(d.found[:0], d.path...), label, cost
+	d.found = append(d.found[:0], d.path...)
+	d.foundLabel = label
+	d.bound = cost
 }

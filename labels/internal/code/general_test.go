@@ -39,7 +39,8 @@ func loadGraph(t *testing.T, source string) Graph {
 	for id, node := range f.Nodes {
 		if node.Role == fabric.Switch {
 			number[fabric.NodeID(id)] = int32(len(g.Arcs))
-			g.Arcs, g.Exits = append(g.Arcs, nil), append(g.Exits, nil)
+			g.Arcs = append(g.Arcs, nil)
+			g.Exits = append(g.Exits, nil)
 		}
 	}
 	for _, link := range f.Links {

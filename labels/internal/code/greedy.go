@@ -30,7 +30,8 @@ func greedy(ctx context.Context, g Graph, opt Options, limit int) (*Book, error)
 			return nil
 		}
 		if s != last {
-			last, distinct = s, distinctLabels(l.outputs[s], labels)
+			last = s
+			distinct = distinctLabels(l.outputs[s], labels)
 			opt.Progress(0.5 + 0.5*float64(s)/float64(len(g.Arcs)))
 		}
 		return splitWildcard(distinct[out], slices.Delete(slices.Clone(distinct), out, out+1), width)
@@ -139,7 +140,8 @@ func (l *pathList) disambiguate(labels []uint64, width int) {
 			if p.first {
 				trees[t] = number
 			}
-			numbers[id], most = number, max(most, number+1)
+			numbers[id] = number
+			most = max(most, number+1)
 		}
 		if kept+widthFor(most) <= width {
 			for id := range labels {

@@ -29,7 +29,9 @@ func findNextHops(ctx context.Context, g Graph, dests []int32) (*nextHops, error
 	h := &nextHops{g: g, dests: dests, place: make([]int, n), needs: make([][]shrink.Need, n), sets: make([][][]int, n)}
 	known := make([]map[string]shrink.Need, n)
 	for s := range n {
-		h.needs[s], h.sets[s], known[s] = make([]shrink.Need, len(dests)), [][]int{nil}, map[string]shrink.Need{}
+		h.needs[s] = make([]shrink.Need, len(dests))
+		h.sets[s] = [][]int{nil}
+		known[s] = map[string]shrink.Need{}
 	}
 	search := newSearch(g)
 	var key []byte
@@ -50,7 +52,8 @@ func findNextHops(ctx context.Context, g Graph, dests []int32) (*nextHops, error
 			key, set = key[:0], set[:0]
 			for i, arc := range g.Arcs[s] {
 				if search.nearer(s, arc.To) {
-					key, set = binary.AppendUvarint(key, uint64(i)), append(set, i)
+					key = binary.AppendUvarint(key, uint64(i))
+					set = append(set, i)
 				}
 			}
 			need, ok := known[s][string(key)]

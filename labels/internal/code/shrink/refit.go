@@ -65,7 +65,8 @@ func (s *solver) sweep(t *table) int {
 	for i, r := range t.rules {
 		s.weigh(t.served[r.Action], s.rightBelow[i+1])
 		if p, worth := s.polish(r.Pattern); worth > 0 {
-			kept, s.worth = append(kept, Rule{p, r.Action}), append(s.worth, worth)
+			kept = append(kept, Rule{p, r.Action})
+			s.worth = append(s.worth, worth)
 			s.pass(p)
 		}
 	}

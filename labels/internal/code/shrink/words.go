@@ -28,7 +28,8 @@ func (s *solver) firstWords() []uint64 {
 		_, served := anyLane.index()
 		slices.SortStableFunc(served, func(a, b bitset.Set) int { return b.Count() - a.Count() })
 		for _, cut := range served[:min(len(served), cutsPerSource)] {
-			cuts, novelty = append(cuts, cut), append(novelty, min(cut.Count(), s.Dests-cut.Count()))
+			cuts = append(cuts, cut)
+			novelty = append(novelty, min(cut.Count(), s.Dests-cut.Count()))
 		}
 	}
 	for bit := bits.Len(uint(s.Dests - 1)); bit < s.Width; bit++ {
@@ -60,7 +61,8 @@ func markHalves(words []uint64, bit uint64) {
 }
 
 func (s *solver) setWords(words []uint64) {
-	s.words, s.taken = words, make(map[uint64]bool, len(words))
+	s.words = words
+	s.taken = make(map[uint64]bool, len(words))
 	s.columns = make([][maxWidth]uint64, s.lanes*s.laneWords)
 	for dest, word := range words {
 		s.taken[word] = true

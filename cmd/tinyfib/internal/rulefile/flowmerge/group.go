@@ -94,7 +94,8 @@ func (g *group) pin(checks *int) (ceiling int) {
 	ceiling = flowdump.MaxPriority + 1
 	for _, m := range g.members {
 		if len(byPair[[2]flowdump.Test{m.src, m.dst}]) > 1 {
-			m.kept, ceiling = overlapped, min(ceiling, m.Priority)
+			m.kept = overlapped
+			ceiling = min(ceiling, m.Priority)
 		}
 	}
 	for _, other := range slices.Concat(others[:]...) {

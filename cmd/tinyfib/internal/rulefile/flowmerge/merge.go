@@ -180,7 +180,8 @@ func (r *Result) collect(t *table) {
 		}
 		at := slices.IndexFunc(r.Kept, func(k Kept) bool { return k.Reason == it.kept })
 		if at < 0 {
-			at, r.Kept = len(r.Kept), append(r.Kept, Kept{Reason: it.kept, FirstLine: it.Line})
+			at = len(r.Kept)
+			r.Kept = append(r.Kept, Kept{Reason: it.kept, FirstLine: it.Line})
 		}
 		r.Kept[at].Flows++
 		r.Kept[at].FirstLine = min(r.Kept[at].FirstLine, it.Line)

@@ -32,7 +32,8 @@ func (b bridge) run(input, command string) string {
 	b.t.Helper()
 	words := strings.Fields(command)
 	cmd := exec.CommandContext(b.t.Context(), words[0], words[1:]...)
-	cmd.Env, cmd.Stdin = append(os.Environ(), ovsd.Env(b.dir)...), strings.NewReader(input)
+	cmd.Env = append(os.Environ(), ovsd.Env(b.dir)...)
+	cmd.Stdin = strings.NewReader(input)
 	out, err := cmd.CombinedOutput()
 	if err != nil {
 		b.t.Fatalf("%s: %v\n%s", command, err, out)
@@ -74,7 +75,8 @@ priority=100,hard_timeout=600,ip,in_port=1,nw_src=10.0.0.9,nw_dst=10.0.0.1 actio
 	} {
 		for pair := range 16 {
 			packet := fmt.Sprintf(group[1], 1+pair/4, 1+pair%4)
-			packets, flows = append(packets, packet), flows+fmt.Sprintf("%s,%s actions=output:%d\n", group[0], packet, 10+random.IntN(3))
+			packets = append(packets, packet)
+			flows += fmt.Sprintf("%s,%s actions=output:%d\n", group[0], packet, 10+random.IntN(3))
 		}
 	}
 	b.load(flows)

@@ -21,7 +21,8 @@ func (n *numbering[T]) of(value T, example *item) int32 {
 			n.numbers = map[T]int32{}
 		}
 		number = int32(len(n.examples))
-		n.numbers[value], n.examples = number, append(n.examples, example)
+		n.numbers[value] = number
+		n.examples = append(n.examples, example)
 	}
 	return number
 }
@@ -42,7 +43,8 @@ func (g *group) merge(ctx context.Context, opt compress.Options, checks *int) (g
 	c := candidates{group: g, ceiling: g.pin(checks), lowest: flowdump.MaxPriority}
 	for _, m := range g.members {
 		if m.kept == "" {
-			c.free, c.lowest = append(c.free, m), min(c.lowest, m.Priority)
+			c.free = append(c.free, m)
+			c.lowest = min(c.lowest, m.Priority)
 			c.entries = append(c.entries, compress.Entry{Src: c.sources.of(m.src, m), Dst: c.destinations.of(m.dst, m), Port: c.actions.of(m.Actions, m)})
 		}
 	}
@@ -81,7 +83,8 @@ func (c *candidates) replace(rules []compress.Rule) bool {
 		stays[compress.Entry(r)] = true
 	}
 	for i, m := range c.free {
-		m.merged, m.Priority = !stays[c.entries[i]], max(m.Priority, top+1)
+		m.merged = !stays[c.entries[i]]
+		m.Priority = max(m.Priority, top+1)
 	}
 	for i, r := range wildcards {
 		flow := c.wildcard(r)

@@ -68,7 +68,9 @@ func (r *rows) dropRepeats(f *userfile.File) error {
 			return f.Errorf(int(r.lines[s.row]), "the pair %.40q to %.40q has port %.40q here, but port %.40q on line %d: remove one of the rows",
 				r.names[0].value(e.Src), r.names[1].value(e.Dst), r.names[2].value(e.Port), r.names[2].value(port), r.lines[first.row])
 		}
-		e.Port, repeats, firstRepeat = compress.Any, repeats+1, min(firstRepeat, s.row)
+		e.Port = compress.Any
+		repeats++
+		firstRepeat = min(firstRepeat, s.row)
 	}
 	if repeats > 0 {
 		f.Warnf(int(r.lines[firstRepeat]), "repeated rows count once: %d, from this line on", repeats)

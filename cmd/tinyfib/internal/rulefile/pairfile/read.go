@@ -106,7 +106,8 @@ func plainCells(line, separator string) (cells [3]string, ok bool) {
 		if last := len(cell) - 1; last > 0 && cell[0] == '"' && cell[last] == '"' {
 			cell = cell[1:last]
 		}
-		cells[i], line = strings.TrimSpace(cell), rest
+		cells[i] = strings.TrimSpace(cell)
+		line = rest
 		if cells[i] == "" || more != (i < 2) || strings.Contains(cell, `"`) {
 			return cells, false
 		}

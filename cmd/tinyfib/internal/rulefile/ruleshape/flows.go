@@ -61,7 +61,8 @@ func (r *flowReader) addFlow(line int, match flowdump.Match) error {
 			p.ethType = flow.TypeIPv6
 		}
 		r.checkValue(line, field, parts[0].Field, v)
-		named, ranged = named.Union(r.fieldsOf(parts, v)), ranged || v.ranged
+		named = named.Union(r.fieldsOf(parts, v))
+		ranged = ranged || v.ranged
 	}
 	// A priority can only be matched in a frame that is known to have a tag.
 	shape := p.shape(named).Union(when(named.Has(matchfield.VlanPCP), matchfield.VlanVID))
@@ -89,7 +90,9 @@ func (r *flowReader) lookup(line int, field flowdump.Field) ([]matchfield.Part, 
 		if at > math.MaxUint8 {
 			return nil, fmt.Errorf("%.40q is one unknown field more than the limit of %d: is this a dump of flows?", field.Name, len(r.unknownAt))
 		}
-		r.Names, r.Widths, r.unknownAt = append(r.Names, field.Name), append(r.Widths, 0), append(r.unknownAt, line)
+		r.Names = append(r.Names, field.Name)
+		r.Widths = append(r.Widths, 0)
+		r.unknownAt = append(r.unknownAt, line)
 	}
 	return []matchfield.Part{{Field: subtable.Field(at)}}, nil
 }

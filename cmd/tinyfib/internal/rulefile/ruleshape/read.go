@@ -53,7 +53,8 @@ var (
 func Read(f *userfile.File) (*Rules, error) {
 	r := &Rules{Entries: map[subtable.Set]int{}}
 	for _, info := range matchfield.All {
-		r.Names, r.Widths = append(r.Names, info.Name), append(r.Widths, info.Width)
+		r.Names = append(r.Names, info.Name)
+		r.Widths = append(r.Widths, info.Width)
 	}
 	var err error
 	head := f.Text[len(remarks.FindString(f.Text)):]

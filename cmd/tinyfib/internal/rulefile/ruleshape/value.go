@@ -48,7 +48,8 @@ func parseValue(text string) value {
 		if v.mask == nil {
 			return v
 		}
-		v.wildcard, length = v.mask.Sign() == 0, max(length, v.mask.BitLen())
+		v.wildcard = v.mask.Sign() == 0
+		length = max(length, v.mask.BitLen())
 	}
 	v.number, v.isIPv6 = number, width == 128
 	v.width = width
