@@ -67,7 +67,10 @@ func (p *problem) connected() bool {
 func (p *problem) linksConnect() bool {
 	g, exposed := &p.guard, false
 	parts := p.survey(p.awake, func(c cut, serving int) {
-		exposed = exposed || p.opt.Survive && c.beyond > 0 && c.beyond < serving && !g.bridge[c.link]
+		splits := c.beyond > 0 && c.beyond < serving
+		if p.opt.Survive && splits && !g.bridge[c.link] {
+			exposed = true
+		}
 	})
 	if parts != g.parts || exposed || p.day.common == nil {
 		return parts == g.parts && !exposed
@@ -116,7 +119,7 @@ func (p *problem) findBridges(v vertex, back arcID, awake []bool) (serving int) 
 			serving += beyond
 			g.low[v] = min(g.low[v], g.low[e.far])
 			if g.low[e.far] > g.order[v] {
-				g.cuts = append(g.cuts, cut{e.arc / 2, beyond})
+				g.cuts = append(g.cuts, cut{link: e.arc / 2, beyond: beyond})
 			}
 		}
 	}

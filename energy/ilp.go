@@ -76,7 +76,10 @@ func (g *program) addPath(f *flow, name string) []milp.Var {
 	}
 	var hops, delays []milp.Term
 	for id, a := range g.arcs {
-		if a.from == a.to || a.to == f.from || a.from == f.to || !g.isSwitch(a.from) && a.from != f.from || !g.isSwitch(a.to) && a.to != f.to {
+		loops := a.from == a.to || a.to == f.from || a.from == f.to
+		leavesOtherHost := !g.isSwitch(a.from) && a.from != f.from
+		entersOtherHost := !g.isSwitch(a.to) && a.to != f.to
+		if loops || leavesOtherHost || entersOtherHost {
 			continue
 		}
 		takes[id] = g.Named(fmt.Sprint(name, "_", id), 0)

@@ -30,11 +30,11 @@ type tableProgram struct {
 
 func (g *program) exits(v vertex, i int) (exits []exit) {
 	if f := &g.flows[i]; f.to == v {
-		return []exit{{g.delivery(f), g.one}}
+		return []exit{{port: g.delivery(f), taken: g.one}}
 	}
 	for _, e := range g.out[v] {
 		if taken := g.takes[i][e.arc]; taken != noVar {
-			exits = append(exits, exit{g.arcs[e.arc].near.Port, taken})
+			exits = append(exits, exit{port: g.arcs[e.arc].near.Port, taken: taken})
 		}
 	}
 	return exits
@@ -79,7 +79,7 @@ func (t *tableProgram) rule(name string) milp.Var {
 func (t *tableProgram) addWildcards(v vertex) {
 	offer := func(c choice, port fabric.Port, name string) choice {
 		if c.to(port) == nil {
-			c = append(c, exit{port, t.rule(fmt.Sprint(name, "_", port))})
+			c = append(c, exit{port: port, taken: t.rule(fmt.Sprint(name, "_", port))})
 		}
 		return c
 	}

@@ -35,7 +35,7 @@ func distribution(values []float64) Distribution {
 		sum += x
 	}
 	quantile := func(share float64) float64 { return values[int(math.Ceil(share*count))-1] }
-	return Distribution{sum / count, quantile(0.5), quantile(0.95), quantile(1)}
+	return Distribution{Mean: sum / count, Median: quantile(0.5), P95: quantile(0.95), Max: quantile(1)}
 }
 
 func (p *problem) delayOf(path []arcID) (delay time.Duration) {
@@ -60,7 +60,12 @@ func (p *problem) measure() Measures {
 			utilisations = append(utilisations, p.load[a]/capacity)
 		}
 	}
-	return Measures{p.awakeTrunks, distribution(stretches), distribution(delays), distribution(utilisations)}
+	return Measures{
+		AwakeArcs:   p.awakeTrunks,
+		Stretch:     distribution(stretches),
+		DelayMillis: distribution(delays),
+		Utilisation: distribution(utilisations),
+	}
 }
 
 // measureAllOn measures the present paths as if no link slept.

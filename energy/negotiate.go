@@ -57,11 +57,14 @@ func (p *problem) negotiate(patience int) bool {
 			if n.proved {
 				return false
 			}
-		} else if full = p.overfull(); len(full) == 0 {
-			return true
-		} else if len(full) < leastTables {
-			leastTables = len(full)
-			idle = 0
+		} else {
+			full = p.overfull()
+			if len(full) == 0 {
+				return true
+			}
+			if len(full) < leastTables {
+				leastTables, idle = len(full), 0
+			}
 		}
 		if idle >= patience || round >= mostPatiences*patience || p.spent() {
 			return false

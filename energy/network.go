@@ -66,13 +66,14 @@ func newNetwork(f *fabric.Fabric, opt Options) (*network, error) {
 		}
 		delay, _ := delayOf(f, link)
 		a, b := n.vertexOf[link.A.Node], n.vertexOf[link.B.Node]
-		n.arcs[2*i], n.arcs[2*i+1] = arc{a, b, link.A, limit, delay}, arc{b, a, link.B, limit, delay}
+		n.arcs[2*i] = arc{from: a, to: b, near: link.A, limit: limit, delay: delay}
+		n.arcs[2*i+1] = arc{from: b, to: a, near: link.B, limit: limit, delay: delay}
 	}
 	for i, a := range n.arcs {
 		id := arcID(i)
 		if a.from != a.to {
-			n.out[a.from] = append(n.out[a.from], edge{id, a.to})
-			n.in[a.to] = append(n.in[a.to], edge{id, a.from})
+			n.out[a.from] = append(n.out[a.from], edge{arc: id, far: a.to})
+			n.in[a.to] = append(n.in[a.to], edge{arc: id, far: a.from})
 		}
 		if n.isTrunk(id) {
 			n.trunks = append(n.trunks, id)

@@ -141,7 +141,7 @@ func (p *problem) enter(t *paperTable, d fabric.Demand, port fabric.Port) {
 	t.wildcards = map[[2]int32]paperWildcard{}
 	for i, rule := range result.Rules {
 		if rule.Src == compress.Any || rule.Dst == compress.Any {
-			t.wildcards[[2]int32{rule.Src, rule.Dst}] = paperWildcard{t.rules - i, t.ports[rule.Port]}
+			t.wildcards[[2]int32{rule.Src, rule.Dst}] = paperWildcard{priority: t.rules - i, port: t.ports[rule.Port]}
 		}
 	}
 }

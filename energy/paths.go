@@ -169,7 +169,9 @@ func (p *problem) lightest(f *flow, maxHops int32, weight func(arcID) float64) (
 			if p.opt.MaxDelay > 0 {
 				next.delay = l.delay + p.arcs[e.arc].delay
 			}
-			if next.hops > maxHops || next.delay > f.maxDelay || !p.isSwitch(e.far) && e.far != f.from || s.dominated(&next) {
+			tooLong := next.hops > maxHops || next.delay > f.maxDelay
+			otherHost := !p.isSwitch(e.far) && e.far != f.from
+			if tooLong || otherHost || s.dominated(&next) {
 				continue
 			}
 			if cost := c.Cost + weight(e.arc); cost < infinity {

@@ -94,7 +94,10 @@ func (p *problem) listFlows() error {
 	}
 	p.flows = make([]flow, len(p.demands))
 	for i, d := range p.demands {
-		if !isEnd(d.Src) || !isEnd(d.Dst) || d.Src == d.Dst && p.fabric.Nodes[d.Src].Role == fabric.Host || !(d.Load >= 0 && d.Load < infinity) {
+		joinsEnds := isEnd(d.Src) && isEnd(d.Dst)
+		withinHost := joinsEnds && d.Src == d.Dst && p.fabric.Nodes[d.Src].Role == fabric.Host
+		validLoad := d.Load >= 0 && d.Load < infinity
+		if !joinsEnds || withinHost || !validLoad {
 			return fmt.Errorf("demand %d: %w", i, wildcard.ErrBadDemand)
 		}
 		p.flows[i] = flow{from: p.vertexOf[d.Src], to: p.vertexOf[d.Dst], load: d.Load, demand: int32(i)}

@@ -10,7 +10,7 @@ import (
 // span is a path's place in the store.
 type span struct{ start, end int32 }
 
-var unrouted = span{-1, -1}
+var unrouted = span{start: -1, end: -1}
 
 // routing is a path for each flow. New paths are appended to the store, so a copy shares it, and
 // stays good until the work returns to an older copy.
@@ -25,12 +25,22 @@ type routing struct {
 }
 
 func newRouting(n *network, flows int) routing {
-	return routing{paths: slices.Repeat([]span{unrouted}, flows), load: make([]float64, len(n.arcs)), users: make([]int32, len(n.arcs))}
+	return routing{
+		paths: slices.Repeat([]span{unrouted}, flows),
+		load:  make([]float64, len(n.arcs)),
+		users: make([]int32, len(n.arcs)),
+	}
 }
 
 func (p *problem) copyRouting(to, from *routing) {
 	p.steps += int64(len(from.paths)+len(from.load)) / 16
-	*to = routing{append(to.paths[:0], from.paths...), from.store, from.hopCount, append(to.load[:0], from.load...), append(to.users[:0], from.users...)}
+	*to = routing{
+		paths:    append(to.paths[:0], from.paths...),
+		store:    from.store,
+		hopCount: from.hopCount,
+		load:     append(to.load[:0], from.load...),
+		users:    append(to.users[:0], from.users...),
+	}
 }
 
 func (r *routing) path(i int) []arcID {
@@ -71,7 +81,7 @@ func (p *problem) lay(i int, s span) {
 // route puts a flow that has no path on a new one.
 func (p *problem) route(i int, path []arcID) {
 	p.store = append(p.store, path...)
-	p.lay(i, span{int32(len(p.store) - len(path)), int32(len(p.store))})
+	p.lay(i, span{start: int32(len(p.store) - len(path)), end: int32(len(p.store))})
 }
 
 // compact moves the paths to a store of their own, and adds the loads up afresh.

@@ -51,7 +51,7 @@ func (s *searcher) noteBest() bool {
 	if s.score() > s.bestRank.score+rounding {
 		return false
 	}
-	now := rank{s.score(), s.distance()}
+	now := rank{score: s.score(), distance: s.distance()}
 	if !now.beats(s.bestRank) {
 		return false
 	}
@@ -116,7 +116,8 @@ func (s *searcher) descend() {
 		slices.SortStableFunc(order, func(a, b arcID) int { return cmp.Compare(s.unitLoad(a), s.unitLoad(b)) })
 		slept, tried := s.sleepSome(order, batch)
 		if len(slept) == 0 || s.fits(slept[len(slept)-1]) {
-			order, batch = order[tried:], min(len(order), 2*batch)
+			batch = min(len(order), 2*batch)
+			order = order[tried:]
 			continue
 		}
 		s.wake(slept)

@@ -65,7 +65,8 @@ func (s *searcher) randomTrunk(edges []edge, awake bool) arcID {
 	found, count := noArc, 0
 	for _, e := range edges {
 		key := s.keys[s.unitOf(e.arc)]
-		if s.awake[e.arc] == awake && s.isTrunk(e.arc) && (!awake || key != displacedKey && key != wokenKey) {
+		touched := awake && (key == displacedKey || key == wokenKey)
+		if s.awake[e.arc] == awake && s.isTrunk(e.arc) && !touched {
 			count++
 			if s.random.IntN(count) == 0 {
 				found = e.arc

@@ -46,7 +46,8 @@ func ValidName(name string) bool {
 		return false
 	}
 	for _, c := range []byte(name) {
-		if (c < 'a' || c > 'z') && (c < 'A' || c > 'Z') && (c < '0' || c > '9') && c != '.' && c != '_' && c != '-' {
+		alphanumeric := 'a' <= c && c <= 'z' || 'A' <= c && c <= 'Z' || '0' <= c && c <= '9'
+		if !alphanumeric && c != '.' && c != '_' && c != '-' {
 			return false
 		}
 	}
@@ -56,8 +57,8 @@ func ValidName(name string) bool {
 // ValidInterface reports whether a port may have this Linux name. A leading '-' would read as an
 // option of ovs-vsctl, and the kernel keeps "lo", "all" and "default" for itself.
 func ValidInterface(name string) bool {
-	return ValidName(name) && len(name) <= MaxInterfaceLength && name[0] != '-' &&
-		name != "lo" && name != "all" && name != "default"
+	reserved := name == "lo" || name == "all" || name == "default"
+	return ValidName(name) && len(name) <= MaxInterfaceLength && name[0] != '-' && !reserved
 }
 
 // Validate returns the first fault of the fabric as an [*InvalidError], or nil. It takes linear

@@ -39,7 +39,8 @@ func (c *waypointChecker) name(id NodeID) string {
 
 func (c *waypointChecker) check(i int) error {
 	w := c.Waypoints[i]
-	if !c.hasNode(w.Via) || w.Src != AnyNode && !c.hasNode(w.Src) || w.Dst != AnyNode && !c.hasNode(w.Dst) {
+	isEnd := func(id NodeID) bool { return id == AnyNode || c.hasNode(id) }
+	if !c.hasNode(w.Via) || !isEnd(w.Src) || !isEnd(w.Dst) {
 		return fmt.Errorf("waypoint %d is from node %d to node %d via node %d, but there are %d nodes", i, w.Src, w.Dst, w.Via, len(c.Nodes))
 	}
 	if err := c.entry(w); err != nil {

@@ -62,7 +62,7 @@ func (r *Router) uninstall(sw fabric.NodeID, key entryKey) {
 func (r *Router) Entries(sw fabric.NodeID) []Entry {
 	list := slices.Grow([]Entry(nil), len(r.entries[sw].out))
 	for key, out := range r.entries[sw].out {
-		list = append(list, Entry{key.src, key.dst, key.tree, slices.Clone(out)})
+		list = append(list, Entry{Src: key.src, Dst: key.dst, Tree: key.tree, Out: slices.Clone(out)})
 	}
 	slices.SortFunc(list, func(a, b Entry) int {
 		return cmp.Or(cmp.Compare(a.Tree, b.Tree), cmp.Compare(a.Src, b.Src), cmp.Compare(a.Dst, b.Dst))

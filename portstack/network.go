@@ -119,7 +119,7 @@ func (n *network) listExits(node fabric.NodeID) {
 	n.exits[node] = n.exits[node][:0]
 	for _, p := range n.plugs[node] {
 		if n.isSwitch(p.Far.Node) && !n.arcs[p.Arc].down {
-			n.exits[node] = append(n.exits[node], exit{arcID(p.Arc), n.ordinal[p.Far.Node]})
+			n.exits[node] = append(n.exits[node], exit{arc: arcID(p.Arc), far: n.ordinal[p.Far.Node]})
 		}
 	}
 }

@@ -67,7 +67,7 @@ func (p *placer) placeOptimally(route []hop) float64 {
 		best, vid := section{price: noRoom}, uint32(0)
 		for start := end - 1; ; start-- {
 			if cheapest[start].price < best.price {
-				best = section{cheapest[start].price, start}
+				best = section{price: cheapest[start].price, start: start}
 			}
 			vid = p.arcs[route[start].arc].push(vid)
 			if start == 0 || vid > maxVID || route[start].duty == required {

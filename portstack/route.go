@@ -110,10 +110,10 @@ func (x *finder) find(d fabric.Demand) ([]hop, error) {
 	}
 	x.makeTables()
 	via := x.waypoint(d.Src, d.Dst)
-	legs := append(make([]leg, 0, 2), leg{d.Src, d.Dst, true, d.Load, x.towards(d.Dst)})
+	legs := append(make([]leg, 0, 2), leg{from: d.Src, to: d.Dst, final: true, load: d.Load, distance: x.towards(d.Dst)})
 	if via != noNode {
 		legs = append(legs, legs[0])
-		legs[0], legs[1].from = leg{d.Src, via, false, d.Load, x.towards(via)}, via
+		legs[0], legs[1].from = leg{from: d.Src, to: via, final: false, load: d.Load, distance: x.towards(via)}, via
 	}
 	for _, l := range legs {
 		if x.remaining(l.from, l.distance) >= unreachable {

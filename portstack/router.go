@@ -70,7 +70,7 @@ func (r *Router) commit(d fabric.Demand, route []hop) {
 		}
 	}
 	x.loads.add(route, d.Load)
-	r.flows[pair{d.Src, d.Dst}] = routed{route, d.Load, x.remaining(d.Src, x.towards(d.Dst)) + 1}
+	r.flows[pair{d.Src, d.Dst}] = routed{route: route, load: d.Load, shortest: x.remaining(d.Src, x.towards(d.Dst)) + 1}
 }
 
 // Remove frees a flow's load and entries. It ignores a pair that is not routed.
@@ -92,7 +92,7 @@ func (r *Router) Route(src, dst fabric.NodeID) []Hop {
 	hops := slices.Grow([]Hop(nil), len(route))
 	for _, h := range route {
 		a := &r.finder.arcs[h.arc]
-		hops = append(hops, Hop{a.from, a.port, h.contact})
+		hops = append(hops, Hop{Node: a.from, Port: a.port, Contact: h.contact})
 	}
 	return hops
 }

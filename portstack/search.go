@@ -104,14 +104,17 @@ func (x *finder) expand(l leg, i, shortest int32, needRoom bool) {
 		}
 		next, hops := x.switches[e.far], at.hops+1
 		v := &s.visits[next]
-		if v.settled>>stack.bits&1 != 0 || v.queued>>stack.bits&1 != 0 && v.hops <= hops ||
-			needRoom && stack.bits == vidBits && x.tables[next].full() ||
-			!x.carries(e.arc, l.load) || v.settled != 0 && s.passes(i, next) {
+		outdone := v.settled>>stack.bits&1 != 0 || v.queued>>stack.bits&1 != 0 && v.hops <= hops
+		if outdone {
+			continue
+		}
+		cannotReload := needRoom && stack.bits == vidBits && x.tables[next].full()
+		if cannotReload || !x.carries(e.arc, l.load) || v.settled != 0 && s.passes(i, next) {
 			continue
 		}
 		v.queued = x.outdoes(next, stack)
 		v.hops = hops
-		s.push(label{next, e.arc, i, hops, stack}, hops+l.distance[e.far]-shortest)
+		s.push(label{node: next, arc: e.arc, parent: i, hops: hops, stack: stack}, hops+l.distance[e.far]-shortest)
 	}
 }
 
@@ -135,7 +138,8 @@ func (x *finder) leave(at label, out arcID, needRoom bool) (stack, bool) {
 	room := !x.tables[at.node].full()
 	longer, fits := at.stack.extend(&x.arcs[out])
 	ingress := x.model.IngressFirst && !x.isSwitch(x.arcs[at.arc].from)
-	if !fits || ingress || x.placement == PerHop || room && x.placement == Optimal {
+	mustReload := !fits || ingress || x.placement == PerHop
+	if mustReload || room && x.placement == Optimal {
 		return emptyStack, room
 	}
 	return longer, true

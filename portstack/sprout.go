@@ -72,7 +72,7 @@ func (x *finder) grow(src fabric.NodeID, members []fabric.NodeID) error {
 	for _, node := range members {
 		if distance := x.remaining(node, s.distance); node != src && distance < unreachable && !s.buds[node].member {
 			s.touch(node).member = true
-			s.members = append(s.members, member{node, distance})
+			s.members = append(s.members, member{node: node, distance: distance})
 			if x.isSwitch(node) {
 				s.buds[node].serves = true
 			} else if exits := x.exits[node]; len(exits) == 1 {

@@ -23,7 +23,7 @@ var emptyStack stack
 // extend adds the next switch's arc, and reports whether it fits.
 func (s stack) extend(a *arc) (stack, bool) {
 	vid := uint32(s.vid) | uint32(a.code)<<s.bits
-	return stack{uint16(vid), min(s.bits+a.bits, vidBits)}, vid <= maxVID
+	return stack{vid: uint16(vid), bits: min(s.bits+a.bits, vidBits)}, vid <= maxVID
 }
 
 // step returns what the hop at i does, and whether the hops up to the next contact fit its stack.

@@ -16,7 +16,7 @@ type tree struct {
 	arcs     []arcID
 }
 
-func (t *tree) key(id TreeID) entryKey { return entryKey{t.src, fabric.AnyNode, id} }
+func (t *tree) key(id TreeID) entryKey { return entryKey{src: t.src, dst: fabric.AnyNode, tree: id} }
 
 // AddTree adds a tree that reaches each member once. It leaves out src itself, and members that no
 // working cables lead to. Each member is reached by a shortest route, unless that would branch at a

@@ -45,7 +45,7 @@ func (s *search) useSpare(p plan) plan {
 	var wasteful []group
 	for i, members := range s.members {
 		for _, shape := range members {
-			wasteful = append(wasteful, group{shape.fields, p[i].width - shape.width, shape.entries})
+			wasteful = append(wasteful, group{fields: shape.fields, width: p[i].width - shape.width, entries: shape.entries})
 		}
 	}
 	slices.SortStableFunc(wasteful, func(a, b group) int { return b.width*b.entries - a.width*a.entries })

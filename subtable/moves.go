@@ -42,16 +42,15 @@ func (s *search) shift(p plan) plan {
 		saved := s.mergeCost(&stay, &leave)
 		for j := range p {
 			if cost := s.mergeCost(&p[j], &leave) - saved; cost < least && j != i && leave.entries > 0 {
-				from = i
-				to = j
-				kept = stay.fields
-				moved = leave.fields
+				from, to = i, j
+				kept, moved = stay.fields, leave.fields
 				least = cost
 			}
 		}
 	}
 	if least < math.MaxInt {
-		p[from].fields, p[to].fields = kept, p[to].fields.Union(moved)
+		p[from].fields = kept
+		p[to].fields = p[to].fields.Union(moved)
 	}
 	return p
 }

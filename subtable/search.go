@@ -54,7 +54,7 @@ func newSearch(widths []int, entries map[Set]int, maxTables int) *search {
 	s := &search{widths: widths, maxTables: max(maxTables, 1), random: rand.New(rand.NewPCG(1, 1))}
 	for shape, count := range entries {
 		if count > 0 {
-			s.shapes = append(s.shapes, group{shape, shape.Width(widths), count})
+			s.shapes = append(s.shapes, group{fields: shape, width: shape.Width(widths), entries: count})
 		}
 	}
 	slices.SortFunc(s.shapes, func(a, b group) int { return cmp.Or(b.width-a.width, a.fields.Compare(b.fields)) })

@@ -81,7 +81,7 @@ func containerlabEnds(doc *yamlDoc, link *yaml.Node) []containerlabEnd {
 		var end containerlabEnd
 		if isKind(n, yaml.MappingNode) {
 			long := doc.fields(n, "an endpoint")
-			end = containerlabEnd{doc.text(long["node"], "node"), doc.text(long["interface"], "interface")}
+			end = containerlabEnd{node: doc.text(long["node"], "node"), port: doc.text(long["interface"], "interface")}
 		} else {
 			end.node, end.port, _ = strings.Cut(doc.text(n, "an endpoint"), ":")
 		}

@@ -28,7 +28,7 @@ func (r *fabricReader) readSchedule(section *yaml.Node) []namedPeriod {
 			r.failf(n, "period %.140q needs a start from \"00:00\" to \"23:59:59\", in UTC", name)
 		}
 		period := fabric.Period{Name: name, Start: start, Scale: r.readAmount(fields["scale"], "scale", 1)}
-		periods = append(periods, namedPeriod{period, r.readDemands(fields["demands"]), n.Line})
+		periods = append(periods, namedPeriod{Period: period, traffic: r.readDemands(fields["demands"]), line: n.Line})
 	}
 	slices.SortStableFunc(periods, func(a, b namedPeriod) int { return cmp.Compare(a.Start, b.Start) })
 	return periods

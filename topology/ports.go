@@ -44,11 +44,11 @@ func socketsOf(f *fabric.Fabric) []socket {
 	sockets := make([]socket, 0, 2*len(f.Links))
 	for i := range f.Links {
 		a, b := &f.Links[i].A, &f.Links[i].B
-		sockets = append(sockets, socket{a.Node, &a.Port, &a.Interface}, socket{b.Node, &b.Port, &b.Interface})
+		sockets = append(sockets, socket{node: a.Node, port: &a.Port, iface: &a.Interface}, socket{node: b.Node, port: &b.Port, iface: &b.Interface})
 	}
 	for i := range f.Endpoints {
 		if e := &f.Endpoints[i]; f.Nodes[e.Node].Role == fabric.Switch {
-			sockets = append(sockets, socket{e.Node, &e.Port, &e.Interface})
+			sockets = append(sockets, socket{node: e.Node, port: &e.Port, iface: &e.Interface})
 		}
 	}
 	return sockets

@@ -114,7 +114,8 @@ func (d *districts) survey(f *fabric.Fabric) {
 			continue
 		}
 		if a, b := d.leader.Root(link.A.Node), d.leader.Root(link.B.Node); a != b {
-			d.cables[a], d.cables[b] = append(d.cables[a], b), append(d.cables[b], a)
+			d.cables[a] = append(d.cables[a], b)
+			d.cables[b] = append(d.cables[b], a)
 		}
 	}
 }

@@ -55,7 +55,7 @@ func (r *Router) residual(q *request) [][]edge {
 		j, first := r.junction(v, q), len(edges)
 		add := func(id arcID, to vertex) {
 			if _, weight := r.weigh(&j, id, q); weight < math.Inf(1) {
-				edges = append(edges, edge{to, weight})
+				edges = append(edges, edge{to: to, weight: weight})
 			}
 		}
 		for _, plug := range r.plugs[r.nodes[v]] {

@@ -17,7 +17,7 @@ type ballot struct {
 func (b *ballot) vote(port fabric.Port) {
 	switch {
 	case b.lead == 0:
-		*b = ballot{1, port, true}
+		*b = ballot{lead: 1, port: port, cast: true}
 	case b.port == port:
 		b.lead++
 	default:
@@ -106,7 +106,7 @@ func (l *layerer) elect(crossings []crossing, sourceArcs []arcID) {
 func (l *layerer) leaves(ballots []ballot) (leaves []leaf) {
 	for t, b := range ballots {
 		if b.cast {
-			leaves = append(leaves, leaf{l.terminals[t].address, b.port})
+			leaves = append(leaves, leaf{address: l.terminals[t].address, port: b.port})
 		}
 	}
 	return leaves

@@ -75,7 +75,7 @@ func newNetwork(f *fabric.Fabric, addresses []Address, width int) *network {
 	}
 	for id, plugs := range n.plugs {
 		for _, plug := range plugs {
-			a := arc{n.vertices[id], n.vertices[plug.Far.Node], plug.Near.Port}
+			a := arc{from: n.vertices[id], to: n.vertices[plug.Far.Node], port: plug.Near.Port}
 			n.arcs[plug.Arc] = a
 			if n.isSwitch(a.to) {
 				n.exits[a.from] = append(n.exits[a.from], arcID(plug.Arc))

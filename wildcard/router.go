@@ -140,7 +140,7 @@ func (r *Router) record(p pair, load float64, path []step) {
 		r.loads.add(s.arc, load)
 		if r.isSwitch(s.from) {
 			t := &r.tables[s.from]
-			t.add(crossing{p, r.port(s.arc)}, s.covered)
+			t.add(crossing{pair: p, port: r.port(s.arc)}, s.covered)
 			flow.switches++
 			if s.stray && !s.covered {
 				t.settled++
@@ -202,7 +202,7 @@ func (r *Router) Remove(src, dst fabric.NodeID) {
 	for _, s := range path {
 		r.loads.remove(s.arc, load)
 		if r.isSwitch(s.from) {
-			r.tables[s.from].remove(crossing{p, r.port(s.arc)})
+			r.tables[s.from].remove(crossing{pair: p, port: r.port(s.arc)})
 			r.thinned(s.from)
 		}
 	}
@@ -213,7 +213,7 @@ func (r *Router) Path(src, dst fabric.NodeID) []Hop {
 	_, path := r.find(src, dst)
 	hops := slices.Grow([]Hop(nil), len(path))
 	for _, s := range path {
-		hops = append(hops, Hop{r.nodes[s.from], r.port(s.arc)})
+		hops = append(hops, Hop{Node: r.nodes[s.from], Port: r.port(s.arc)})
 	}
 	return hops
 }

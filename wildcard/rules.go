@@ -75,7 +75,7 @@ func (l *ruleList) enter(slot int32) {
 		l.shapes++
 	}
 	entry, key := l.probe(shape, rule.Src.Value, rule.Dst.Value)
-	*entry = indexEntry{key, slot, rule.Port}
+	*entry = indexEntry{key: key, slot: slot, port: rule.Port}
 }
 
 // probe returns the entry that has a key, or else the free one where the key belongs.

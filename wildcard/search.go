@@ -75,7 +75,8 @@ func (r *Router) junction(v vertex, q *request) junction {
 // weigh returns a step and its weight, which is infinite if the step is not in the residual graph.
 func (r *Router) weigh(j *junction, id arcID, q *request) (step, float64) {
 	s := step{from: j.at, arc: id, covered: !r.isSwitch(j.at) || r.port(id) == j.port, stray: id != j.guided}
-	if j.full && !s.covered || r.isDown(id) || !r.opt.SoftCapacity && !r.loads.fits(id, q.load) {
+	noRoom := j.full && !s.covered
+	if noRoom || r.isDown(id) || !r.opt.SoftCapacity && !r.loads.fits(id, q.load) {
 		return s, math.Inf(1)
 	}
 	table := 0.0
@@ -143,7 +144,7 @@ func (r *Router) search(q *request) ([]step, float64) {
 		if !c.At.strays {
 			*j = r.junction(at, q)
 			r.try(j, j.guided, q)
-			s.open.Push(c.Bound+r.opt.Beta*strayWeight, c.Cost, visit{at, true})
+			s.open.Push(c.Bound+r.opt.Beta*strayWeight, c.Cost, visit{vertex: at, strays: true})
 			continue
 		}
 		s.arcs = append(s.arcs[:0], r.exits[at]...)
@@ -173,7 +174,7 @@ func (r *Router) try(j *junction, id arcID, q *request) {
 
 func (s *searcher) relax(to vertex, via step, cost, estimate float64) {
 	if known := &s.labels[to]; cost < math.Inf(1) && (known.search != s.searches || cost < known.cost) {
-		*known = label{s.searches, cost, via}
+		*known = label{search: s.searches, cost: cost, via: via}
 		s.open.Push(cost+estimate, cost, visit{vertex: to})
 	}
 }

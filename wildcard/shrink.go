@@ -138,7 +138,7 @@ func (r *Router) compressBy(ctx context.Context, crossings []crossing, opt compr
 	}
 	rules := make([]Rule, len(result.Rules))
 	for i, rule := range result.Rules {
-		rules[i] = Rule{prefix(rule.Src), prefix(rule.Dst), ports[rule.Port]}
+		rules[i] = Rule{Src: prefix(rule.Src), Dst: prefix(rule.Dst), Port: ports[rule.Port]}
 	}
 	return rules, nil
 }

@@ -21,7 +21,7 @@ type Transit struct {
 func (r *Router) Holds(sw fabric.NodeID, flows []Transit) bool {
 	crossings := make([]crossing, len(flows))
 	for i, t := range flows {
-		crossings[i] = crossing{pair{r.terminalOf[t.Src], r.terminalOf[t.Dst]}, t.Port}
+		crossings[i] = crossing{pair: pair{r.terminalOf[t.Src], r.terminalOf[t.Dst]}, port: t.Port}
 	}
 	_, ok := r.squeeze(r.vertices[sw], crossings)
 	return ok

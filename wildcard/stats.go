@@ -19,7 +19,7 @@ func (r *Router) Stats() Stats {
 	for p, flow := range r.flows {
 		survey.Flow(int(flow.switches), int(r.nearest(r.terminals[p.src].vertex, r.towards(p.dst)))+1)
 	}
-	return Stats{survey.Stats(), r.compressions}
+	return Stats{Stats: survey.Stats(), Compressions: r.compressions}
 }
 
 // Loads returns the load of each link, from A to B and then from B to A.

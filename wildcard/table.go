@@ -87,10 +87,12 @@ func (t *table) add(c crossing, covered bool) {
 }
 
 func (n *network) exactRule(c crossing) Rule {
-	return Rule{n.prefixOf(c.src), n.prefixOf(c.dst), c.port}
+	return Rule{Src: n.prefixOf(c.src), Dst: n.prefixOf(c.dst), Port: c.port}
 }
 
-func (n *network) prefixOf(t terminalID) Prefix { return Prefix{n.terminals[t].address, n.exact()} }
+func (n *network) prefixOf(t terminalID) Prefix {
+	return Prefix{Value: n.terminals[t].address, Mask: n.exact()}
+}
 
 // remove forgets a flow, and drops its rule if no other flow hits that.
 func (t *table) remove(c crossing) {

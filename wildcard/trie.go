@@ -112,7 +112,7 @@ func (t *trie) fewest(leaves []leaf, allowed lengths) []route {
 				node.port = parent.port
 				if len(node.best) > 0 && !slices.Contains(node.best, parent.port) {
 					node.port = node.best[0]
-					routes = append(routes, route{Prefix{node.value << low, (1<<t.width - 1) >> low << low}, node.port})
+					routes = append(routes, route{Prefix: Prefix{Value: node.value << low, Mask: (1<<t.width - 1) >> low << low}, port: node.port})
 				}
 			}
 		}

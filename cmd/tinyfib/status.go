@@ -115,12 +115,30 @@ type nodeCounters struct {
 }
 
 func newFabricStatus(response *api.StatusResponse) fabricStatus {
-	status := fabricStatus{response.GetGeneration(), response.GetSettled(), response.GetScheme(), nil, nil, []nodeStatus{}, response.GetStrangers(), nil}
+	status := fabricStatus{
+		Generation: response.GetGeneration(),
+		Settled:    response.GetSettled(),
+		Scheme:     response.GetScheme(),
+		Nodes:      []nodeStatus{},
+		Strangers:  response.GetStrangers(),
+	}
 	if flows := response.GetFlows(); flows != nil {
-		status.Flows = &flowStatus{flows.GetRouted(), flows.GetChannels(), flows.GetCompressions(), flows.GetRefused(), flows.GetLastRefusal()}
+		status.Flows = &flowStatus{
+			Routed:       flows.GetRouted(),
+			Channels:     flows.GetChannels(),
+			Compressions: flows.GetCompressions(),
+			Refused:      flows.GetRefused(),
+			LastRefusal:  flows.GetLastRefusal(),
+		}
 	}
 	if power := response.GetPower(); power != nil {
-		status.Power = &powerStatus{power.GetLinks(), append([]string{}, power.GetAsleep()...), power.GetPeriod(), power.GetWhyAwake(), power.GetWaitingFor()}
+		status.Power = &powerStatus{
+			Links:      power.GetLinks(),
+			Asleep:     append([]string{}, power.GetAsleep()...),
+			Period:     power.GetPeriod(),
+			WhyAwake:   power.GetWhyAwake(),
+			WaitingFor: power.GetWaitingFor(),
+		}
 	}
 	for _, node := range response.GetNodes() {
 		report := node.GetReport()
@@ -131,10 +149,15 @@ func newFabricStatus(response *api.StatusResponse) fabricStatus {
 			PortsSilent: report.GetPortsSilent(), PortsDamped: report.GetPortsDamped(), condition: rpc.Condition(node, response.GetGeneration()),
 		}
 		for _, wrong := range report.GetMiscabled() {
-			entry.Miscabled = append(entry.Miscabled, miscabling{wrong.GetPort(), wrong.GetFarNode(), wrong.GetFarInterface()})
+			entry.Miscabled = append(entry.Miscabled, miscabling{Port: wrong.GetPort(), FarNode: wrong.GetFarNode(), FarInterface: wrong.GetFarInterface()})
 		}
 		if c := node.GetCounters(); c != nil {
-			entry.Counters = &nodeCounters{c.GetForwarded(), c.GetAnswered(), c.GetMissed(), c.GetDropped()}
+			entry.Counters = &nodeCounters{
+				Forwarded: c.GetForwarded(),
+				Answered:  c.GetAnswered(),
+				Missed:    c.GetMissed(),
+				Dropped:   c.GetDropped(),
+			}
 		}
 		status.Nodes = append(status.Nodes, entry)
 	}

@@ -28,9 +28,21 @@ type ruleStatus struct {
 func newPolicyStatuses(policies []*api.PolicyStatus) []policyStatus {
 	list := []policyStatus{}
 	for _, p := range policies {
-		status := policyStatus{p.GetNetwork(), []ruleStatus{}, p.GetDefaultVerdict(), p.GetDefaultPackets(), append([]string{}, p.GetUnanswered()...)}
+		status := policyStatus{
+			Network:        p.GetNetwork(),
+			Rules:          []ruleStatus{},
+			DefaultVerdict: p.GetDefaultVerdict(),
+			DefaultPackets: p.GetDefaultPackets(),
+			Unanswered:     append([]string{}, p.GetUnanswered()...),
+		}
 		for _, rule := range p.GetRules() {
-			status.Rules = append(status.Rules, ruleStatus{rule.GetNumber(), rule.GetName(), rule.GetVerdict(), rule.GetText(), rule.GetPackets()})
+			status.Rules = append(status.Rules, ruleStatus{
+				Number:  rule.GetNumber(),
+				Name:    rule.GetName(),
+				Verdict: rule.GetVerdict(),
+				Text:    rule.GetText(),
+				Packets: rule.GetPackets(),
+			})
 		}
 		list = append(list, status)
 	}

@@ -152,7 +152,7 @@ func (a *annealer) move(line int32) int {
 	}
 	a.wildcards[line] = wildcard{}
 	if taken.lowest > 0 {
-		a.wildcards[line] = wildcard{taken.lowest + 2*int32(uint32(luck)%uint32(taken.width)), taken.port}
+		a.wildcards[line] = wildcard{rank: taken.lowest + 2*int32(uint32(luck)%uint32(taken.width)), port: taken.port}
 	}
 	return int(taken.gain - before)
 }
@@ -196,7 +196,7 @@ func (a *annealer) listChoices(line int32) (present int32) {
 		lost += served[rank]
 		lowest := rank + 1 + (rank+1+parity)&1
 		if width := (int32(bits.TrailingZeros64(used)) - lowest + 1) / 2; width > 0 && most > 1 {
-			a.choices = append(a.choices, choice{lowest, width, port, most - lost - 1})
+			a.choices = append(a.choices, choice{lowest: lowest, width: width, port: port, gain: most - lost - 1})
 		}
 	}
 	if len(a.counts) < len(cells) {

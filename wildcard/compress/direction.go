@@ -23,7 +23,7 @@ func (t *table) byLines(from, to int32) layout {
 	l := t.emptyLayout(votes.commonest())
 	for line := from; line < to; line++ {
 		if port, most := counts.add(t.line(line)); most > max(1, counts[l.fallback]) {
-			l.wildcards[line] = wildcard{1, port}
+			l.wildcards[line] = wildcard{rank: 1, port: port}
 		}
 		counts.forget(t.line(line))
 	}

@@ -60,7 +60,7 @@ func newProgram(t *table) (*program, error) {
 			ErrTooLarge, len(t.entries), len(p.rows), len(p.columns), maxExactEntries, maxExactCrossings)
 	}
 	for _, port := range t.commonPorts {
-		p.defaults = append(p.defaults, offer{port, p.model.Binary(0)})
+		p.defaults = append(p.defaults, offer{port: port, taken: p.model.Binary(0)})
 	}
 	p.model.AtMost(1, otherThan(p.defaults, Any)...)
 	counts := make(tally, len(t.uses))
@@ -68,7 +68,7 @@ func newProgram(t *table) (*program, error) {
 		for _, c := range t.line(line) {
 			counts[c.port]++
 			if counts[c.port] == 2 {
-				p.offers[line] = append(p.offers[line], offer{c.port, p.rule()})
+				p.offers[line] = append(p.offers[line], offer{port: c.port, taken: p.rule()})
 			}
 		}
 		counts.forget(t.line(line))
@@ -190,7 +190,7 @@ func (p *program) layoutOf(solution milp.Solution) layout {
 	for line, offers := range p.offers {
 		for _, o := range offers {
 			if solution.IsSet(o.taken) {
-				l.wildcards[line] = wildcard{rank[line], o.port}
+				l.wildcards[line] = wildcard{rank: rank[line], port: o.port}
 			}
 		}
 	}

@@ -17,7 +17,7 @@ func (t *table) greedy() layout {
 		for at := t.start[line]; at < t.start[line+1]; at++ {
 			c := t.cells[at]
 			if open.runs[open.run[at]] == most {
-				l.wildcards[line] = wildcard{rank, c.port}
+				l.wildcards[line] = wildcard{rank: rank, port: c.port}
 			}
 			// The counts of a line that has left the queue are not needed again.
 			if open.lines[c.crossing].most > 1 {
@@ -84,7 +84,7 @@ type openLine struct {
 
 func newOpenCells(t *table) *openCells {
 	perCell := func() []int32 { return make([]int32, len(t.cells)) }
-	o := &openCells{make([]openLine, t.lines), perCell(), perCell(), perCell(), perCell()}
+	o := &openCells{lines: make([]openLine, t.lines), run: perCell(), twin: perCell(), runs: perCell(), sizes: perCell()}
 	after := make([]int32, len(t.uses)) // by port: one past its latest run
 	for line := range t.lines {
 		from, to := t.start[line], t.start[line+1]
@@ -96,7 +96,7 @@ func newOpenCells(t *table) *openCells {
 			o.run[at] = after[port] - 1
 			o.runs[o.run[at]]++
 		}
-		o.lines[line] = openLine{share{open: to - from}, from}
+		o.lines[line] = openLine{share: share{open: to - from}, start: from}
 		for _, n := range o.runs[from:to] {
 			if n > 0 {
 				o.sizes[from+n-1]++

@@ -16,7 +16,7 @@ type layout struct {
 type wildcard struct{ rank, port int32 }
 
 func (t *table) emptyLayout(fallback int32) layout {
-	return layout{make([]wildcard, t.lines), fallback}
+	return layout{wildcards: make([]wildcard, t.lines), fallback: fallback}
 }
 
 // portAt returns where the layout sends the entry in which two lines cross.
@@ -70,13 +70,13 @@ func (t *table) rules(l layout) []Rule {
 	for _, tier := range slices.Backward(tiers) {
 		for _, line := range tier {
 			if port := l.wildcards[line].port; line < t.sources {
-				rules = append(rules, Rule{line, Any, port})
+				rules = append(rules, Rule{Src: line, Dst: Any, Port: port})
 			} else {
-				rules = append(rules, Rule{Any, line - t.sources, port})
+				rules = append(rules, Rule{Src: Any, Dst: line - t.sources, Port: port})
 			}
 		}
 	}
-	return append(rules, Rule{Any, Any, l.fallback})
+	return append(rules, Rule{Src: Any, Dst: Any, Port: l.fallback})
 }
 
 // tiers groups the wildcards, lowest first, with sources in even tiers and destinations in odd
@@ -86,7 +86,7 @@ func (t *table) tiers(l layout) (tiers [][]int32) {
 	var order []ranked
 	for line, w := range l.wildcards {
 		if w.rank > 0 {
-			order = append(order, ranked{w.rank, int32(line)})
+			order = append(order, ranked{rank: w.rank, line: int32(line)})
 		}
 	}
 	slices.SortFunc(order, func(a, b ranked) int { return cmp.Compare(a.rank, b.rank) })

@@ -29,9 +29,9 @@ func (q *queue) set(line int32, s share) {
 	switch {
 	case s != share{} && at < 0:
 		q.heap = append(q.heap, queued{})
-		q.sift(last+1, queued{s, line})
+		q.sift(last+1, queued{share: s, line: line})
 	case s != share{}:
-		q.sift(at, queued{s, line})
+		q.sift(at, queued{share: s, line: line})
 	case at >= 0:
 		moved := q.heap[last]
 		q.heap, q.after[line] = q.heap[:last], 0

@@ -26,7 +26,7 @@ func newTable(entries []Entry) (*table, error) {
 		if min(e.Src, e.Dst, e.Port) < 0 {
 			return nil, fmt.Errorf("the entry %+v has a negative number", e)
 		}
-		last = Entry{max(last.Src, e.Src), max(last.Dst, e.Dst), max(last.Port, e.Port)}
+		last = Entry{Src: max(last.Src, e.Src), Dst: max(last.Dst, e.Dst), Port: max(last.Port, e.Port)}
 	}
 	t := &table{entries: entries, sources: last.Src + 1, lines: last.Src + last.Dst + 2}
 	t.start, t.cells, t.uses = make([]int32, t.lines+1), make([]cell, 2*len(entries)), make([]int32, last.Port+1)
@@ -45,7 +45,7 @@ func newTable(entries []Entry) (*table, error) {
 	next := slices.Clone(t.start)
 	for _, e := range entries {
 		dst := t.sources + e.Dst
-		t.cells[next[e.Src]], t.cells[next[dst]] = cell{dst, e.Port}, cell{e.Src, e.Port}
+		t.cells[next[e.Src]], t.cells[next[dst]] = cell{crossing: dst, port: e.Port}, cell{crossing: e.Src, port: e.Port}
 		next[e.Src]++
 		next[dst]++
 	}

@@ -14,7 +14,7 @@ type Term struct {
 }
 
 // Times returns v with a coefficient.
-func (v Var) Times(coefficient float64) Term { return Term{coefficient, v} }
+func (v Var) Times(coefficient float64) Term { return Term{coefficient: coefficient, variable: v} }
 
 // Model is a minimisation problem. The zero value is empty. A variable may appear only once in a
 // constraint. A constraint without terms is left out, so the caller must know that it holds.
@@ -65,7 +65,7 @@ func (m *Model) Size() int { return m.terms }
 // AtLeast requires the terms to sum to bound or more.
 func (m *Model) AtLeast(bound float64, terms ...Term) {
 	if len(terms) > 0 {
-		m.constraints = append(m.constraints, constraint{terms, bound})
+		m.constraints = append(m.constraints, constraint{terms: terms, bound: bound})
 		m.terms += len(terms)
 	}
 }

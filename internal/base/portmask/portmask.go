@@ -10,7 +10,7 @@ type Mask struct{ Value, Bits uint16 }
 func Cover(first, last uint16) (masks []Mask) {
 	for at := uint32(first); at <= uint32(last); {
 		size := uint32(1) << min(bits.TrailingZeros32(at), bits.Len32(uint32(last)-at+1)-1)
-		masks = append(masks, Mask{uint16(at), ^uint16(size - 1)})
+		masks = append(masks, Mask{Value: uint16(at), Bits: ^uint16(size - 1)})
 		at += size
 	}
 	return masks

@@ -197,7 +197,13 @@ func (a *Authority) record(cert *x509.Certificate) (Record, error) {
 	revoked := slices.ContainsFunc(a.revoked.RevokedCertificateEntries, func(entry x509.RevocationListEntry) bool {
 		return entry.SerialNumber.Cmp(cert.SerialNumber) == 0
 	})
-	return Record{identity, cert.SerialNumber.Text(16), cert.NotAfter, revoked, cert.SerialNumber}, err
+	return Record{
+		Identity: identity,
+		Serial:   cert.SerialNumber.Text(16),
+		Expires:  cert.NotAfter,
+		Revoked:  revoked,
+		number:   cert.SerialNumber,
+	}, err
 }
 
 // List returns all that the authority has signed, by identity and then by expiry.

@@ -44,7 +44,7 @@ func (i Identity) Validate() error {
 // IdentityOf reads a subject. It does not check who signed it.
 func IdentityOf(cert *x509.Certificate) (Identity, error) {
 	if units := cert.Subject.OrganizationalUnit; len(units) == 1 {
-		if identity := (Identity{Role(units[0]), cert.Subject.CommonName}); identity.Validate() == nil {
+		if identity := (Identity{Role: Role(units[0]), Name: cert.Subject.CommonName}); identity.Validate() == nil {
 			return identity, nil
 		}
 	}

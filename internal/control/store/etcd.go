@@ -64,7 +64,8 @@ func (c EtcdConfig) tls() (*tls.Config, error) {
 	secure := 0
 	for _, endpoint := range c.Endpoints {
 		at, err := url.Parse(endpoint)
-		if err != nil || (at.Scheme != "http" && at.Scheme != "https") || at.Port() == "" || at.Path != "" || at.User != nil {
+		isHTTP := err == nil && (at.Scheme == "http" || at.Scheme == "https")
+		if !isHTTP || at.Port() == "" || at.Path != "" || at.User != nil {
 			return nil, fmt.Errorf("%q is no address of etcd: write https://HOST:PORT or http://HOST:PORT", endpoint)
 		}
 		if at.Scheme == "https" {
@@ -133,7 +134,7 @@ func DialEtcd(config EtcdConfig) (*Etcd, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &Etcd{config, client, keys(config.Prefix)}, nil
+	return &Etcd{config: config, client: client, keys: keys(config.Prefix)}, nil
 }
 
 // failFast has a request say why there is no connection. Otherwise it would wait, and only time out.

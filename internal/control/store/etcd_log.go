@@ -82,7 +82,12 @@ func parseRecord(key string, value []byte) (record, error) {
 	if value[0] != logVersion {
 		return record{}, fmt.Errorf("%w: %s has version %d, and this tinyfib reads version %d: upgrade it", ErrUnreadable, key, value[0], logVersion)
 	}
-	return record{recordKind(value[1]), binary.BigEndian.Uint32(value[2:]), binary.BigEndian.Uint32(value[6:]), value[recordHeader:]}, nil
+	return record{
+		kind:     recordKind(value[1]),
+		checksum: binary.BigEndian.Uint32(value[2:]),
+		parts:    binary.BigEndian.Uint32(value[6:]),
+		change:   value[recordHeader:],
+	}, nil
 }
 
 // position is the end of a log, and the log's weight in bytes.

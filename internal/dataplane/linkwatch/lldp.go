@@ -118,9 +118,10 @@ func parse(frame []byte) (p probe, ok bool) {
 	count := 0
 	for rest := frame[14:]; len(rest) >= 2 && tlvType(rest[0]>>1) != tlvEnd; {
 		kind, length := tlvType(rest[0]>>1), int(be.Uint16(rest)&0x1ff)
-		// The first three are prescribed, and come only once.
 		count++
-		if len(rest) < 2+length || (count <= 3 || kind <= tlvTTL) && (int(kind) != count || length < 2) {
+		// The first three are prescribed, and come only once.
+		prescribed := count <= 3 || kind <= tlvTTL
+		if len(rest) < 2+length || prescribed && (int(kind) != count || length < 2) {
 			return probe{}, false
 		}
 		value := rest[2 : 2+length]
@@ -162,7 +163,12 @@ func (p *probe) readOwn(value []byte) (ok bool) {
 		if link == 0 || code >= len(troubleCodes) || len(p.records) == recordsPerFrame {
 			return false
 		}
-		p.records = append(p.records, record{end{link, r[4]&secondEnd != 0}, troubleCodes[code], be.Uint64(r[5:]), time.Duration(be.Uint16(r[13:])) * lifeUnit})
+		p.records = append(p.records, record{
+			end:      end{link: link, second: r[4]&secondEnd != 0},
+			trouble:  troubleCodes[code],
+			sequence: be.Uint64(r[5:]),
+			life:     time.Duration(be.Uint16(r[13:])) * lifeUnit,
+		})
 	}
 	return true
 }

@@ -65,7 +65,7 @@ func (m *machine) setCables(now time.Time, cables []Cable, relays bool) {
 		// Falling asleep and waking start afresh too, so that neither is a flap.
 		if p == nil || p.Port != cable.Port {
 			p = &port{Cable: cable, due: true, limit: rate.NewLimiter(frameRate, frameBurst)}
-			p.end = end{cable.Link, cmp.Or(cmp.Compare(m.node, cable.FarNode), cmp.Compare(cable.Interface, cable.FarInterface)) > 0}
+			p.end = end{link: cable.Link, second: cmp.Or(cmp.Compare(m.node, cable.FarNode), cmp.Compare(cable.Interface, cable.FarInterface)) > 0}
 			if cable.Carrier {
 				p.graceUntil = now.Add(m.patience())
 			}
@@ -152,8 +152,9 @@ func (m *machine) settle(now time.Time) (changed bool) {
 	view.Troubles = m.news.troubles()
 	old := m.view
 	m.view = view
-	return !slices.Equal(old.Failed, view.Failed) || !slices.Equal(old.Silent, view.Silent) || !slices.Equal(old.Damped, view.Damped) ||
-		!slices.Equal(old.Miscabled, view.Miscabled) || !m.indifferent && !maps.Equal(old.Troubles, view.Troubles)
+	samePorts := slices.Equal(old.Failed, view.Failed) && slices.Equal(old.Silent, view.Silent) &&
+		slices.Equal(old.Damped, view.Damped) && slices.Equal(old.Miscabled, view.Miscabled)
+	return !samePorts || !m.indifferent && !maps.Equal(old.Troubles, view.Troubles)
 }
 
 // transmit returns the frames to send now, and when there is next something to do.
@@ -177,7 +178,7 @@ func (m *machine) transmit(now time.Time) (frames []outgoing, next time.Time) {
 				wakeAt(now.Add(time.Second / frameRate))
 				break
 			}
-			frames = append(frames, outgoing{p.Number, probe{
+			frames = append(frames, outgoing{port: p.Number, frame: probe{
 				node: m.node, iface: p.Interface, hold: m.patience(), deaf: !p.hearing, records: m.news.tell(now, &p.reader, m.relays, p.due),
 			}.frame()})
 		}

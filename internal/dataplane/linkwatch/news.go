@@ -72,7 +72,7 @@ func (n *news) put(now time.Time, r record, own, passOn bool) {
 		n.remove(old)
 	}
 	n.stamp++
-	e := &entry{r, now, own, n.stamp}
+	e := &entry{record: r, since: now, own: own, stamp: n.stamp}
 	n.byEnd[r.end] = e
 	n.log = append(n.log, e)
 	// A mere renewal can wait for the next probe.
@@ -117,7 +117,7 @@ func (n *news) learn(now time.Time, r record, relays bool) {
 
 // declare makes the record of one of the node's own ends say what is so.
 func (n *news) declare(now time.Time, at end, trouble flow.Trouble) {
-	r := record{at, trouble, uint64(now.UnixMicro()), lifetime}
+	r := record{end: at, trouble: trouble, sequence: uint64(now.UnixMicro()), life: lifetime}
 	old := n.byEnd[at]
 	switch {
 	case trouble == 0 && (old == nil || old.trouble == 0):

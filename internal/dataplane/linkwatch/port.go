@@ -75,7 +75,7 @@ func (p *port) hear(now time.Time, heard probe) {
 	case same:
 		p.stranger = nil
 	case different:
-		p.stranger = &Miscabling{p.Number, printable(heard.node), printable(cmp.Or(heard.iface, heard.description))}
+		p.stranger = &Miscabling{Port: p.Number, FarNode: printable(heard.node), FarInterface: printable(cmp.Or(heard.iface, heard.description))}
 	case unknown:
 	}
 	if p.Carrier {

@@ -39,7 +39,7 @@ func (t Table) compare(flows []ofp.Flow) []inspect.Entry {
 	missing := maps.Clone(t.entries)
 	for _, f := range flows {
 		m, whole := decodeMatch(f.Match)
-		at, list := slot{f.Priority, m}, decodeInstructions(f.Instructions)
+		at, list := slot{priority: f.Priority, match: m}, decodeInstructions(f.Instructions)
 		entry := inspect.Entry{Part: inspect.Flows, State: inspect.OK, Found: describe(f.Cookie, f.Priority, f.Match, list)}
 		if f.Packets != uncounted {
 			entry.Packets = &f.Packets

@@ -61,7 +61,7 @@ func (s *Switch) read(in io.Reader) error {
 		case itsVersion != version:
 			err = ofp.ErrMalformed
 		case m.kind == ofp.EchoRequest:
-			s.post(message{ofp.EchoReply, m.xid, m.body})
+			s.post(message{kind: ofp.EchoReply, xid: m.xid, body: m.body})
 		case m.kind == ofp.PacketIn:
 			err = s.packetIn(m.body)
 		case m.kind == ofp.PortStatus:

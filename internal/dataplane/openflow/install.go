@@ -47,7 +47,7 @@ func newHoldings(flows []ofp.Flow) *holdings {
 	h := &holdings{own: entries{}, inherited: map[slot]bool{}, taken: map[slot]bool{}, frames: map[slot]uint64{}}
 	for _, f := range flows {
 		m, whole := decodeMatch(f.Match)
-		switch at := (slot{f.Priority, m}); {
+		switch at := (slot{priority: f.Priority, match: m}); {
 		case !ofp.Own(f.Cookie):
 			h.others, h.taken[at] = h.others+1, h.taken[at] || whole
 		case !whole:

@@ -30,7 +30,7 @@ func (m message) appendTo(b []byte) []byte {
 
 func readMessage(in io.Reader) (m message, itsVersion byte, err error) {
 	header, body, err := ofp.Read(in)
-	return message{header.Type, header.XID, body}, header.Version, err
+	return message{kind: header.Type, xid: header.XID, body: body}, header.Version, err
 }
 
 const helloBitmap = 1

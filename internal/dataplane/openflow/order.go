@@ -151,7 +151,7 @@ func (o *orderer) flip(r *rule) {
 }
 
 func (o *orderer) take(r *rule, early bool) {
-	s := step{ofp.Add, r.slot, r.actions, early}
+	s := step{command: ofp.Add, slot: r.slot, actions: r.actions, early: early}
 	if r.replaces != nil {
 		s.command = ofp.ModifyStrict
 	} else if !r.inNew {

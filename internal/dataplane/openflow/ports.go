@@ -51,7 +51,7 @@ func notePort(ports map[fabric.Port]Port, description []byte, gone bool) {
 	case gone:
 		delete(ports, fabric.Port(number))
 	default:
-		ports[fabric.Port(number)] = Port{[6]byte(description[8:]), wire.Uint32(description[32:]), wire.Uint32(description[36:])}
+		ports[fabric.Port(number)] = Port{mac: [6]byte(description[8:]), config: wire.Uint32(description[32:]), state: wire.Uint32(description[36:])}
 	}
 }
 

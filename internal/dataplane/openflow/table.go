@@ -31,7 +31,7 @@ type Table struct {
 
 // Compile takes valid rules, and fails if one needs more than table 0 of plain OpenFlow 1.3.
 func Compile(rules []flow.Rule) (Table, error) {
-	t := Table{make(entries, len(rules)), map[slot]flow.Reason{}}
+	t := Table{entries: make(entries, len(rules)), drops: map[slot]flow.Reason{}}
 	for _, rule := range rules {
 		m, ok := newMatch(rule.Match)
 		encoded, lack := encodeActions(rule.Actions)
@@ -46,7 +46,7 @@ func Compile(rules []flow.Rule) (Table, error) {
 		if lack != "" {
 			return Table{}, fmt.Errorf("a remote switch cannot hold the rule %q, which %s", rule, lack)
 		}
-		at := slot{rule.Priority, m}
+		at := slot{priority: rule.Priority, match: m}
 		t.entries[at] = encoded
 		if rule.Actions[0].Op == flow.OpDrop {
 			t.drops[at] = flow.Reason(rule.Actions[0].Arg)
@@ -91,7 +91,7 @@ func decodeInstructions(b []byte) actions {
 // probeSlot is that of the rule which hands LLDP to the agent. It is above all of a scheme's.
 var probeSlot = func() slot {
 	m, _ := newMatch(flow.All(flow.Is(flow.EthDst, linkwatch.Destination), flow.Is(flow.EthType, linkwatch.EtherType)))
-	return slot{65000, m}
+	return slot{priority: 65000, match: m}
 }()
 
 var toAgent = actions(ofp.Output(ofp.PortController))

@@ -37,8 +37,13 @@ func ParseTarget(text string, credentials Credentials) (*Target, error) {
 		err = nil
 	}
 	number, _ := strconv.ParseUint(port, 10, 32)
-	if err != nil || !slices.Contains([]string{"tcp", "ssl", "ptcp", "pssl"}, method) || number == 0 || number > 65535 ||
-		!t.passive && host == "" || t.passive && host != "" && net.ParseIP(host) == nil {
+	validMethod := slices.Contains([]string{"tcp", "ssl", "ptcp", "pssl"}, method)
+	validPort := number > 0 && number <= 65535
+	validHost := host != ""
+	if t.passive {
+		validHost = host == "" || net.ParseIP(host) != nil
+	}
+	if err != nil || !validMethod || !validPort || !validHost {
 		return nil, fmt.Errorf("%q is not the address of a switch: write tcp:HOST:PORT or ssl:HOST:PORT to connect, or ptcp:PORT[:IP] or pssl:PORT[:IP] to listen", text)
 	}
 	t.address = net.JoinHostPort(host, port)

@@ -22,8 +22,8 @@ type Index [][]Plug
 func New(f *fabric.Fabric) Index {
 	index := make(Index, len(f.Nodes))
 	for i, link := range f.Links {
-		index[link.A.Node] = append(index[link.A.Node], Plug{link.A, link.B, 2 * i})
-		index[link.B.Node] = append(index[link.B.Node], Plug{link.B, link.A, 2*i + 1})
+		index[link.A.Node] = append(index[link.A.Node], Plug{Near: link.A, Far: link.B, Arc: 2 * i})
+		index[link.B.Node] = append(index[link.B.Node], Plug{Near: link.B, Far: link.A, Arc: 2*i + 1})
 	}
 	for _, plugs := range index {
 		slices.SortFunc(plugs, func(a, b Plug) int { return cmp.Compare(a.Near.Port, b.Near.Port) })

@@ -120,9 +120,12 @@ func (h Header) Verdict(policy *fabric.Policy) fabric.Verdict {
 
 func (h Header) matches(r *fabric.PolicyRule) bool {
 	high, flags := uint8(h.Flags>>8), fabric.TCPFlags(h.Flags>>8)
-	return inPrefixes(r.Src, h.Src) && inPrefixes(r.Dst, h.Dst) && listed(r.Protocols, fabric.Protocol(h.Protocol)) &&
-		inRanges(r.SrcPorts, h.SrcPort) && inRanges(r.DstPorts, h.DstPort) &&
-		listed(r.ICMPTypes, high) && listed(r.ICMPCodes, uint8(h.Flags)) && flags&(r.FlagsSet|r.FlagsClear) == r.FlagsSet
+	if !inPrefixes(r.Src, h.Src) || !inPrefixes(r.Dst, h.Dst) || !listed(r.Protocols, fabric.Protocol(h.Protocol)) {
+		return false
+	}
+	ports := inRanges(r.SrcPorts, h.SrcPort) && inRanges(r.DstPorts, h.DstPort)
+	icmp := listed(r.ICMPTypes, high) && listed(r.ICMPCodes, uint8(h.Flags))
+	return ports && icmp && flags&(r.FlagsSet|r.FlagsClear) == r.FlagsSet
 }
 
 func listed[N ~uint8](list []N, n N) bool { return len(list) == 0 || slices.Contains(list, n) }

@@ -109,10 +109,12 @@ func readRecords(b []byte, size int) (records []Record) {
 	count, rest := binary.BigEndian.Uint16(b[2:]), b[4:]
 	for ; count > 0 && len(rest) >= 4+size; count-- {
 		sources, group := int(binary.BigEndian.Uint16(rest[2:])), rest[4:4+size]
-		switch kind := rest[0]; {
+		kind := rest[0]
+		wantsSources := sources > 0 && (kind == isInclude || kind == toInclude || kind == allow)
+		switch {
 		case kind == block:
 			records = record(records, group, Narrows)
-		case kind == isExclude || kind == toExclude || sources > 0 && (kind == isInclude || kind == toInclude || kind == allow):
+		case kind == isExclude || kind == toExclude || wantsSources:
 			records = record(records, group, Joins)
 		case kind == isInclude || kind == toInclude:
 			records = record(records, group, Leaves)

@@ -102,14 +102,15 @@ func (h *Headers) ipv4(b []byte) bool {
 }
 
 func (h *Headers) ipv6(b []byte) bool {
-	const fixedPart, hopByHop, routing, fragment, authentication, options = 40, 0, 43, 44, 51, 60
+	const fixedPart, fragment, authentication = 40, 44, 51
 	h.Protocol = "ipv6"
 	if len(b) < fixedPart || b[0]>>4 != 6 {
 		return false
 	}
 	h.SrcIP, h.DstIP = netip.AddrFrom16([16]byte(b[8:])), netip.AddrFrom16([16]byte(b[24:]))
 	next := b[6]
-	for b = within(b[fixedPart:], int(wire.Uint16(b[4:]))); next == hopByHop || next == routing || next == fragment || next == authentication || next == options; {
+	b = within(b[fixedPart:], int(wire.Uint16(b[4:])))
+	for fabric.Protocol(next).IsExtensionHeader() {
 		if len(b) < 8 {
 			return false
 		}

@@ -113,15 +113,15 @@ func (g graph) springs(nodes []fabric.NodeID, random *rand.Rand) (springs []spri
 		beyond := max(hops[order[len(order)-1]]+1, int(math.Sqrt(float64(len(nodes)))))
 		for _, node := range nodes {
 			if hops[node] == unreached {
-				springs = append(springs, spring{nodes[i], node, float64(beyond)})
+				springs = append(springs, spring{a: nodes[i], b: node, length: float64(beyond)})
 			} else if node != nodes[i] {
-				springs = append(springs, spring{nodes[i], node, float64(hops[node])})
+				springs = append(springs, spring{a: nodes[i], b: node, length: float64(hops[node])})
 			}
 		}
 	}
 	for i := 0; pivots < len(nodes) && i < len(g.Links); i += 1 + len(g.Links)/mostSprings {
 		if link := g.Links[i]; g.JoinsSwitches(link) {
-			springs = append(springs, spring{link.A.Node, link.B.Node, 1})
+			springs = append(springs, spring{a: link.A.Node, b: link.B.Node, length: 1})
 		}
 	}
 	return springs

@@ -155,7 +155,7 @@ func (d *Drawing) label() {
 		wide := LetterWidth * float64(len(d.Names[mark.Nodes[0]]))
 		across, down := (mark.W+wide)/2+3, (mark.H+high)/2+1
 		for _, side := range []Point{{0, down}, {0, -down}, {across, 0}, {-across, 0}} {
-			box := Box{mark.plus(side), wide, high}
+			box := Box{Point: mark.plus(side), W: wide, H: high}
 			if inside := box.X > wide/2 && box.X < Width-wide/2 && box.Y > high/2 && box.Y < d.Height-high/2; inside && !slices.ContainsFunc(taken, box.overlaps) {
 				mark.Label = box
 				taken = append(taken, box)

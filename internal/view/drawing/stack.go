@@ -120,7 +120,7 @@ func columns(pods []layers, arrange func(nodes []fabric.NodeID, left, width floa
 func spread(nodes []fabric.NodeID, left, width float64) (marks row) {
 	slot := width / float64(len(nodes))
 	for i, node := range nodes {
-		marks = append(marks, Mark{Box: Box{Point{X: left + slot*(float64(i)+0.5)}, min(0.88*slot, 104), switchHeight}, Nodes: []fabric.NodeID{node}})
+		marks = append(marks, Mark{Box: Box{Point: Point{X: left + slot*(float64(i)+0.5)}, W: min(0.88*slot, 104), H: switchHeight}, Nodes: []fabric.NodeID{node}})
 	}
 	return marks
 }
@@ -131,7 +131,7 @@ func block(nodes []fabric.NodeID, left, width float64) row {
 		across := min(math.Floor((width-2*blockRim)/cell), float64(len(nodes)))
 		high := math.Ceil(float64(len(nodes))/max(across, 1))*cell + 2*blockRim
 		if across >= 1 && high <= blockHigh || cell < 1 {
-			return row{{Box: Box{Point{X: left + width/2}, width, high}, Nodes: nodes, Cell: cell}}
+			return row{{Box: Box{Point: Point{X: left + width/2}, W: width, H: high}, Nodes: nodes, Cell: cell}}
 		}
 	}
 }
@@ -168,7 +168,7 @@ func (g graph) hostRow(leaves row, inBlocks bool) (marks row) {
 		return marks
 	}
 	for _, leaf := range leaves {
-		marks = append(marks, Mark{Box: Box{leaf.Point, leaf.W, hostsHigh}})
+		marks = append(marks, Mark{Box: Box{Point: leaf.Point, W: leaf.W, H: hostsHigh}})
 	}
 	for _, host := range g.hosts {
 		if plugs := g.plugs[host]; len(plugs) > 0 {

@@ -110,7 +110,9 @@ func (s *scene) caption() string {
 	return strings.TrimSpace(caption)
 }
 
-func wordAt(p drawing.Point, class, text string) word { return word{unit(p.X), unit(p.Y), class, text} }
+func wordAt(p drawing.Point, class, text string) word {
+	return word{X: unit(p.X), Y: unit(p.Y), Class: class, Text: text}
+}
 
 func shapeOf(box drawing.Box, radius float64, class, tip string) shape {
 	return shape{X: unit(box.X - box.W/2), Y: unit(box.Y - box.H/2), W: unit(box.W), H: unit(box.H), R: unit(radius), Class: class, Tip: tip}

@@ -39,7 +39,7 @@ func (s *scene) lines(b drawing.Bundle) (lines []line) {
 		classes = append(classes, "trouble")
 	}
 	for i, class := range classes {
-		lines = append(lines, line{course(b, 5*(float64(i)-float64(len(classes)-1)/2)), class, s.bundleTip(b, counts, load)})
+		lines = append(lines, line{D: course(b, 5*(float64(i)-float64(len(classes)-1)/2)), Class: class, Tip: s.bundleTip(b, counts, load)})
 	}
 	return lines
 }

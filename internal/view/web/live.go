@@ -87,8 +87,11 @@ func (l *live) write(ctx context.Context, body *bytes.Buffer, query url.Values) 
 	} else if request != nil {
 		if trace, err := l.planner.Trace(ctx, request); err != nil {
 			p.Path = failedPath(err)
-		} else if p.Path = newPath(trace); p.Figure != nil {
-			running.drawPath(p.Figure, trace)
+		} else {
+			p.Path = newPath(trace)
+			if p.Figure != nil {
+				running.drawPath(p.Figure, trace)
+			}
 		}
 	}
 	return p.write(body)

@@ -24,10 +24,10 @@ func (s *scene) switchesByFill() (switches []fabric.NodeID) {
 func (s *scene) fullestTable() stat {
 	switches := s.switchesByFill()
 	if len(switches) == 0 {
-		return stat{"Fullest table", "none", "there is no switch", plain}
+		return stat{Name: "Fullest table", Value: "none", Detail: "there is no switch", Tone: plain}
 	}
 	node := switches[0]
-	return stat{"Fullest table", s.fillText(node), "rules, on " + s.name(node), s.fillTone(node)}
+	return stat{Name: "Fullest table", Value: s.fillText(node), Detail: "rules, on " + s.name(node), Tone: s.fillTone(node)}
 }
 
 func (s *scene) tablePanel() panel {
@@ -80,13 +80,13 @@ func (s *scene) use(arc int) float64 {
 
 func (s *scene) busiestLink(arcs []int) stat {
 	if len(arcs) == 0 {
-		return stat{"Busiest link", "idle", "no traffic between switches", plain}
+		return stat{Name: "Busiest link", Value: "idle", Detail: "no traffic between switches", Tone: plain}
 	}
 	value := s.load.format(s.load.byArc[arcs[0]])
 	if use := s.use(arcs[0]); use > 0 {
 		value = percent(use)
 	}
-	return stat{"Busiest link", value, s.arcName(arcs[0], "→"), toneOf(s.use(arcs[0]))}
+	return stat{Name: "Busiest link", Value: value, Detail: s.arcName(arcs[0], "→"), Tone: toneOf(s.use(arcs[0]))}
 }
 
 func (s *scene) loadPanel(note string, arcs []int) panel {

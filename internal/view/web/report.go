@@ -61,7 +61,7 @@ func (r Report) describe(s *scene, p *page) {
 	if summary.Construction != "" {
 		p.Subtitle += " (" + summary.Construction + ")"
 	}
-	routed := stat{"Demands routed", whole(summary.Routed), "all, and verified", good}
+	routed := stat{Name: "Demands routed", Value: whole(summary.Routed), Detail: "all, and verified", Tone: good}
 	if summary.Routed < summary.Demands {
 		routed.Detail, routed.Tone = "of "+whole(summary.Demands), bad
 	}
@@ -72,14 +72,14 @@ func (r Report) describe(s *scene, p *page) {
 		p.Notices = append(p.Notices, notice{warn, warning})
 	}
 	p.Stats = []stat{
-		{"Switches", whole(summary.Switches), counted(summary.Links, "link") + " between them", plain},
-		{"Hosts", whole(summary.Hosts), counted(summary.Endpoints, "endpoint"), plain}, routed, s.fullestTable(),
+		{Name: "Switches", Value: whole(summary.Switches), Detail: counted(summary.Links, "link") + " between them", Tone: plain},
+		{Name: "Hosts", Value: whole(summary.Hosts), Detail: counted(summary.Endpoints, "endpoint"), Tone: plain}, routed, s.fullestTable(),
 	}
 	loads, busiest := r.loads(s)
 	p.Stats = append(p.Stats, busiest)
 	p.Panels = append(p.Panels, s.tablePanel(), loads)
 	if energy := summary.Energy; energy != nil {
-		p.Stats = append(p.Stats, stat{"Asleep", percent(energy.Saving), whole(len(energy.Asleep)) + " of " + whole(energy.Arcs) + " link directions", plain})
+		p.Stats = append(p.Stats, stat{Name: "Asleep", Value: percent(energy.Saving), Detail: whole(len(energy.Asleep)) + " of " + whole(energy.Arcs) + " link directions", Tone: plain})
 		note := fmt.Sprintf("%s directions stay awake, and at least %s must.", whole(energy.AwakeArcs), whole(energy.Bound))
 		p.Panels = append(p.Panels, s.linkPanel("Sleeping links", note))
 		if len(energy.Periods) > 0 {
@@ -115,7 +115,7 @@ func (r Report) loads(s *scene) (panel, stat) {
 	return p.fill(len(bundles), func(i int) []cell {
 		first := bundles[i].Links[0]
 		return []cell{text(whole(len(bundles[i].Links)) + " like " + s.arcName(2*first, "–")), bar(means[first]/cmp.Or(s.load.full, 1), plain), number(estimate(means[first]))}
-	}), stat{"Busiest links", estimate(s.load.full), "from a sample of the pairs", plain}
+	}), stat{Name: "Busiest links", Value: estimate(s.load.full), Detail: "from a sample of the pairs", Tone: plain}
 }
 
 func periods(energy *plan.EnergySummary) panel {

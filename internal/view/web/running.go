@@ -78,7 +78,7 @@ func (r running) describe(p *page) {
 			p.Notices = append(p.Notices, notice{warn, counted(int(flows.GetRefused()), "request") + " for a path got none. The last: " + flows.GetLastRefusal()})
 		}
 	}
-	generation := stat{"Generation", whole(r.status.GetGeneration()), "on every node", plain}
+	generation := stat{Name: "Generation", Value: whole(r.status.GetGeneration()), Detail: "on every node", Tone: plain}
 	if !r.status.GetSettled() {
 		generation.Detail, generation.Tone = "not settled", warn
 	}
@@ -89,7 +89,9 @@ func (r running) describe(p *page) {
 	busiest := r.busiestLink(arcs)
 	if !slices.ContainsFunc(r.readings, func(read reading) bool { return read.last != nil }) {
 		const silence = "no agent has answered"
-		busiest, dropsStat, drops.Note = stat{busiest.Name, "unknown", silence, warn}, stat{dropsStat.Name, "unknown", silence, warn}, "Unknown, as "+silence+"."
+		busiest = stat{Name: busiest.Name, Value: "unknown", Detail: silence, Tone: warn}
+		dropsStat = stat{Name: dropsStat.Name, Value: "unknown", Detail: silence, Tone: warn}
+		drops.Note = "Unknown, as " + silence + "."
 	}
 	p.Stats = []stat{generation, agentsStat, linksStat, r.fullestTable(), busiest, dropsStat}
 	p.Panels = []panel{links, drops, r.tablePanel(), r.loadPanel("As counted where it arrives, since the last refresh.", arcs), agents}
@@ -107,7 +109,7 @@ func (r running) links() (panel, stat) {
 		counts[state]++
 	}
 	var others []string
-	s := stat{"Links up", whole(counts[up]) + " of " + whole(len(r.Links)), "", plain}
+	s := stat{Name: "Links up", Value: whole(counts[up]) + " of " + whole(len(r.Links)), Detail: "", Tone: plain}
 	for state := down; state > up; state-- {
 		if counts[state] > 0 {
 			others = append(others, whole(counts[state])+" "+state.String())
@@ -158,7 +160,7 @@ func (r running) agents() (panel, stat) {
 		}
 	}
 	slices.SortStableFunc(order, func(a, b int) int { return cmp.Compare(rank[a], rank[b]) })
-	s := stat{"Agents", whole(current) + " of " + whole(len(nodes)), "have this generation", good}
+	s := stat{Name: "Agents", Value: whole(current) + " of " + whole(len(nodes)), Detail: "have this generation", Tone: good}
 	if current < len(nodes) {
 		s.Tone = tones[rank[order[0]]]
 	}
@@ -211,7 +213,7 @@ func (r running) drops() (panel, stat) {
 	reasons := slices.SortedFunc(maps.Keys(tallies), func(a, b flow.Reason) int {
 		return cmp.Or(cmp.Compare(tallies[b].frames, tallies[a].frames), cmp.Compare(a, b))
 	})
-	s := stat{"Drops", amount(all.rate) + "/s", whole(all.frames) + " in all", plain}
+	s := stat{Name: "Drops", Value: amount(all.rate) + "/s", Detail: whole(all.frames) + " in all", Tone: plain}
 	if all.rate > 0 {
 		s.Tone = warn
 	}

@@ -60,7 +60,7 @@ func (t *traffic) read(ctx context.Context) {
 	defer cancel()
 	for node, counters := range t.ask(ctx) {
 		if counters != nil && !counters.GetPartial() {
-			t.nodes[node] = reading{t.nodes[node].last, counters, time.Now()}
+			t.nodes[node] = reading{before: t.nodes[node].last, last: counters, at: time.Now()}
 		}
 	}
 	t.asked = time.Now()

@@ -110,7 +110,7 @@ func (f *fields) laySelectors() {
 		if tier < 0 {
 			continue
 		}
-		c := cell{tier, f.block[tier][s], f.plane[tier][s]}
+		c := cell{tier: tier, block: f.block[tier][s], plane: f.plane[tier][s]}
 		f.peer[s] = inCell[c]
 		inCell[c]++
 		peers[tier] = max(peers[tier], inCell[c])

@@ -74,7 +74,7 @@ func general(ctx context.Context, g Graph, opt Options, mostSteps int64) (*Book,
 		b.Tables[s] = make([]Rule, 0, len(rules)+len(g.Exits[s]))
 		for _, r := range rules {
 			if int(r.Action) < len(g.Arcs[s]) {
-				b.Tables[s] = append(b.Tables[s], Rule{place(r.Value), place(r.Mask), g.Arcs[s][r.Action].Port})
+				b.Tables[s] = append(b.Tables[s], Rule{Value: place(r.Value), Mask: place(r.Mask), Port: g.Arcs[s][r.Action].Port})
 			} else {
 				b.Tables[s] = append(b.Tables[s], g.exitRules(int32(s), place(r.Value), place(r.Mask))...)
 			}

@@ -50,7 +50,7 @@ func (l *pathList) assignBits(ctx context.Context, width int, opt Options) []uin
 	for s, outputs := range l.outputs {
 		for out, paths := range outputs {
 			if len(paths) > 0 {
-				open = append(open, place{s, out})
+				open = append(open, place{s: s, out: out})
 			}
 		}
 	}
@@ -131,7 +131,7 @@ func (l *pathList) disambiguate(labels []uint64, width int) {
 	for kept := width; ; {
 		count, trees, most := map[uint64]int{}, map[tree]int{}, 0
 		for id, p := range l.paths {
-			t := tree{labels[id] & (1<<kept - 1), p.dst}
+			t := tree{label: labels[id] & (1<<kept - 1), dst: p.dst}
 			number, known := trees[t]
 			if !known || !p.first {
 				number = count[t.label]

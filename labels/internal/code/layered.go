@@ -103,8 +103,11 @@ func (u *upDown) audit(ctx context.Context, groups [][]int32, wanted int) (stran
 			offered := 1
 			if u.between(src, dst, set) == search.dist[src] {
 				offered = set.Count()
-			} else if stranded = appendPairs(stranded, srcs, dsts); len(stranded) > limit {
-				return nil, 0, false
+			} else {
+				stranded = appendPairs(stranded, srcs, dsts)
+				if len(stranded) > limit {
+					return nil, 0, false
+				}
 			}
 			if offered < paths[src] {
 				short += pairs

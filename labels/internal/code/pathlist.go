@@ -61,7 +61,7 @@ func listPaths(ctx context.Context, g Graph, perPair, limit int) (*pathList, err
 		for _, src := range l.terminals {
 			start := len(l.paths)
 			for i := range count[src] {
-				l.paths = append(l.paths, path{pair{src, dst}, i == 0})
+				l.paths = append(l.paths, path{pair: pair{src, dst}, first: i == 0})
 			}
 			l.lay(search, count, src, d, start, count[src])
 		}
@@ -124,7 +124,7 @@ func (l *pathList) book(construction string, labels []uint64, wildcards func(s i
 			for _, w := range wildcards(s, out) {
 				value, mask := w.value<<b.ExitBits, w.mask<<b.ExitBits
 				if out < len(l.g.Arcs[s]) {
-					b.Tables[s] = append(b.Tables[s], Rule{value, mask, l.g.Arcs[s][out].Port})
+					b.Tables[s] = append(b.Tables[s], Rule{Value: value, Mask: mask, Port: l.g.Arcs[s][out].Port})
 				} else {
 					b.Tables[s] = append(b.Tables[s], l.g.exitRules(s, value, mask)...)
 				}

@@ -81,10 +81,10 @@ func findUpDown(f *fields, groups [][]int32) (*upDown, bool) {
 			return nil, false
 		}
 		for _, a := range list {
-			p := peak{f.of[a.peak], f.name(a.peak)}
+			p := peak{tier: f.of[a.peak], name: f.name(a.peak)}
 			w, ok := peaks[p]
 			if !ok {
-				w = ways{map[uint64]bool{}, map[uint64]bool{}}
+				w = ways{climbs: map[uint64]bool{}, descents: map[uint64]bool{}}
 				peaks[p] = w
 			}
 			w.climbs[a.climb], w.descents[a.descent] = true, true
@@ -110,12 +110,12 @@ func findUpDown(f *fields, groups [][]int32) (*upDown, bool) {
 	for _, group := range groups {
 		sets := make([]halves, f.top+1)
 		for tier := range sets {
-			sets[tier] = halves{bitset.New(len(u.variants)), bitset.New(len(u.variants))}
+			sets[tier] = halves{climbs: bitset.New(len(u.variants)), descents: bitset.New(len(u.variants))}
 		}
 		list = f.ascents(list[:0], group[0])
 		for _, a := range list {
 			tier := f.of[a.peak]
-			w := peaks[peak{tier, f.name(a.peak)}]
+			w := peaks[peak{tier: tier, name: f.name(a.peak)}]
 			for descent := range w.descents {
 				sets[tier].climbs.Add(u.index[a.climb|descent])
 			}

@@ -20,7 +20,7 @@ func prefixRules(sw Switch, width int) []Rule {
 	var rules []Rule
 	for _, r := range fewestPrefixes(sw.Needs, itself) {
 		for i, lanes := range sw.Lanes[r.Action] {
-			rules = append(rules, Rule{Pattern{r.Value | lanes.Value<<width, r.Mask | lanes.Mask<<width}, sw.Serves[r.Action][i]})
+			rules = append(rules, Rule{Pattern: Pattern{r.Value | lanes.Value<<width, r.Mask | lanes.Mask<<width}, Action: sw.Serves[r.Action][i]})
 		}
 	}
 	return rules
@@ -81,7 +81,7 @@ func (p *prefixTree) emit(node, lo, hi int, prefix Pattern, inherited Action) {
 	}
 	if !slices.Contains(best, inherited) {
 		inherited = best[0]
-		p.rules = append(p.rules, Rule{prefix, inherited})
+		p.rules = append(p.rules, Rule{Pattern: prefix, Action: inherited})
 	}
 	if hi-lo > 1 {
 		bit := prefix.Mask + 1

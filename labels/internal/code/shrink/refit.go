@@ -65,7 +65,7 @@ func (s *solver) sweep(t *table) int {
 	for i, r := range t.rules {
 		s.weigh(t.served[r.Action], s.rightBelow[i+1])
 		if p, worth := s.polish(r.Pattern); worth > 0 {
-			kept = append(kept, Rule{p, r.Action})
+			kept = append(kept, Rule{Pattern: p, Action: r.Action})
 			s.worth = append(s.worth, worth)
 			s.pass(p)
 		}
@@ -93,7 +93,7 @@ func (s *solver) propose(t *table) proposal {
 	}
 	s.weigh(t.served[action], s.rightBelow[at])
 	p, worth := s.grow(word)
-	return proposal{Rule{p, action}, at, worth}
+	return proposal{Rule: Rule{Pattern: p, Action: action}, at: at, worth: worth}
 }
 
 // mend adds the best of a few tries at a new rule to a surveyed table that misroutes, surveys it

@@ -126,7 +126,9 @@ func (s *solver) recode(dest int, mayHarm bool) (flip, bool) {
 	best, first := -1, s.random.IntN(s.Width)
 	for i := range s.Width {
 		bit := (first + i) % s.Width
-		if cost[bit] > 0 || best >= 0 && cost[bit] >= cost[best] || !mayHarm && harmful>>bit&1 != 0 {
+		noBetter := cost[bit] > 0 || best >= 0 && cost[bit] >= cost[best]
+		forbidden := !mayHarm && harmful>>bit&1 != 0
+		if noBetter || forbidden {
 			continue
 		}
 		if !s.taken[s.words[dest]^1<<bit] {
@@ -136,13 +138,13 @@ func (s *solver) recode(dest int, mayHarm bool) (flip, bool) {
 	if best < 0 {
 		return flip{}, false
 	}
-	s.apply(flip{dest, best})
+	s.apply(flip{dest: dest, bit: best})
 	for i, upset := range s.upset {
 		if mayHarm && upset>>best&1 != 0 {
 			s.suspect(s.tables[i])
 		}
 	}
-	return flip{dest, best}, true
+	return flip{dest: dest, bit: best}, true
 }
 
 // upsetting reports whether t routes dest well, and which single flips of its word change that.

@@ -118,7 +118,8 @@ func masked(subfield string) string {
 	first, badFirst := strconv.ParseUint(from, 10, 16)
 	last, badLast := strconv.ParseUint(to, 10, 16)
 	value, isNumber := new(big.Int).SetString(text, 0)
-	if badFirst != nil || badLast != nil || !isNumber || first > last || last >= widest {
+	isBitRange := badFirst == nil && badLast == nil && first <= last && last < widest
+	if !isBitRange || !isNumber {
 		return "=" + text
 	}
 	bit := func(at uint64) *big.Int { return new(big.Int).Lsh(big.NewInt(1), uint(at)) }

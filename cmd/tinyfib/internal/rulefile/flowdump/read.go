@@ -90,7 +90,8 @@ func mentions(text, lowerCase string) bool {
 // isRemark is true of what people save along with a dump: comments, antctl's heading, and the
 // command that they typed.
 func isRemark(line string) bool {
-	return line == "" || line[0] == '#' || line == "FLOW" || strings.Contains(line, "dump-flows") && !mentions(line, actionsKeyword)
+	isCommand := strings.Contains(line, "dump-flows") && !mentions(line, actionsKeyword)
+	return line == "" || line[0] == '#' || line == "FLOW" || isCommand
 }
 
 func parseFlow(line string) (Flow, error) {

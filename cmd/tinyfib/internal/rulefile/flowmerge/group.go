@@ -48,7 +48,7 @@ func (t *table) groups() (groups []*group) {
 		}
 		it.src, it.dst = it.pattern.Test(kind.src), it.pattern.Test(kind.dst)
 		shared := slices.DeleteFunc(slices.Clone(it.pattern), func(t flowdump.Test) bool { return t.Field == kind.src || t.Field == kind.dst })
-		id := identity{kind, shared.Key(), it.Cookie}
+		id := identity{pairFields: kind, shared: shared.Key(), cookie: it.Cookie}
 		if known[id] == nil {
 			known[id] = &group{table: t, pairFields: kind, shared: shared}
 			groups = append(groups, known[id])
@@ -99,7 +99,8 @@ func (g *group) pin(checks *int) (ceiling int) {
 		}
 	}
 	for _, other := range slices.Concat(others[:]...) {
-		if other.merged || other == g.table.miss || other.Priority < g.table.floor() || !g.shared.Overlaps(other.pattern) || isMember[other] {
+		outOfPlay := other.merged || other == g.table.miss || other.Priority < g.table.floor()
+		if outOfPlay || !g.shared.Overlaps(other.pattern) || isMember[other] {
 			continue
 		}
 		ceiling = min(ceiling, other.Priority)

@@ -84,7 +84,7 @@ func Read(f *userfile.File) (*Dump, error) {
 		return nil, err
 	}
 	tables, err := tablesOf(f, flows)
-	return &Dump{f, tables}, err
+	return &Dump{file: f, tables: tables}, err
 }
 
 // Merge compresses the dump, and uses it up.
@@ -133,7 +133,7 @@ func tablesOf(f *userfile.File, flows []flowdump.Flow) (tables []*table, err err
 	var repeats []int
 	for _, flow := range flows {
 		it := &item{Flow: flow, pattern: flow.Match.Pattern()}
-		id := identity{flow.Table, it.pattern.Key(), flow.Priority}
+		id := identity{table: flow.Table, match: it.pattern.Key(), priority: flow.Priority}
 		if earlier := seen[id]; earlier != nil {
 			if earlier.Actions != flow.Actions {
 				return nil, f.Errorf(flow.Line, "the flow has actions=%.60s, but line %d has actions=%.60s for the same table, priority and match: remove one",

@@ -52,7 +52,7 @@ func (r *rows) dropRepeats(f *userfile.File) error {
 	type sighting struct{ src, dst, row int32 }
 	bySource := make([]sighting, len(r.Entries))
 	for row, e := range r.Entries {
-		bySource[next[e.Src]] = sighting{e.Src, e.Dst, int32(row)}
+		bySource[next[e.Src]] = sighting{src: e.Src, dst: e.Dst, row: int32(row)}
 		next[e.Src]++
 	}
 	latest := slices.Repeat([]sighting{{src: -1}}, int(r.names[1].count()))

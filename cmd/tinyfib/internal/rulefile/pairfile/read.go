@@ -47,13 +47,15 @@ type rows struct {
 
 func newRows(size int) *rows {
 	return &rows{
-		Table: Table{make([]compress.Entry, 0, size), [3]*names{newNames(), newNames(), newNames()}},
+		Table: Table{Entries: make([]compress.Entry, 0, size), names: [3]*names{newNames(), newNames(), newNames()}},
 		lines: make([]int32, 0, size),
 	}
 }
 
 func (r *rows) add(line int, src, dst, port string) {
-	r.waiting[0], r.waiting[1], r.waiting[2] = append(r.waiting[0], src), append(r.waiting[1], dst), append(r.waiting[2], port)
+	r.waiting[0] = append(r.waiting[0], src)
+	r.waiting[1] = append(r.waiting[1], dst)
+	r.waiting[2] = append(r.waiting[2], port)
 	r.lines = append(r.lines, int32(line))
 	if len(r.waiting[0]) == batch {
 		r.flush()

@@ -40,7 +40,7 @@ func (r *flowReader) addFlow(line int, match flowdump.Match) error {
 	ranged := false
 	for _, field := range match {
 		if ethType, ip, ok := field.Protocol(); ok {
-			p = protocol{ethType, max(ip, p.ip)}
+			p = protocol{ethType: ethType, ip: max(ip, p.ip)}
 			named = named.Union(subtable.SetOf(matchfield.EthType)).Union(when(ip != 0, matchfield.IPProto))
 			continue
 		}
