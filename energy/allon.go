@@ -12,8 +12,8 @@ import (
 )
 
 const (
-	// allOnSteps and allOnPatience are for each attempt to route with every link on.
-	allOnSteps, allOnPatience = 1e9, 60
+	// allOnSteps and allOnIdleRounds bound each attempt to route with every link on.
+	allOnSteps, allOnIdleRounds = 1e9, 60
 	// balance makes load break ties between paths of one length, and hardly ever lengthen one.
 	balance = 0.1
 )
@@ -46,14 +46,14 @@ func (p *problem) tryAllOn() bool {
 		p.allow(allOnSteps)
 		p.negotiator.spread = spread
 		defer func() { p.negotiator.spread = 0 }()
-		return p.negotiate(allOnPatience)
+		return p.negotiate(allOnIdleRounds)
 	}
 	if attempt(balance) {
 		return true
 	}
 	if p.negotiator.proved {
 		// The proof came early, and the flows that have another way should not be blamed.
-		for range allOnPatience {
+		for range allOnIdleRounds {
 			p.strainOverloaded()
 			if !p.spent() {
 				p.relieve()

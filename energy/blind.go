@@ -14,7 +14,7 @@ func (s *searcher) tryBlind() {
 			break
 		}
 		s.allow(int64(descentSteps * s.effort / 2))
-		if s.negotiate(trialPatience) || s.borrowPaths() && s.negotiate(trialPatience) {
+		if s.negotiate(trialIdleRounds) || s.borrowPaths() && s.negotiate(trialIdleRounds) {
 			s.descend()
 			s.noteBest()
 			break

@@ -80,7 +80,7 @@ func (g *program) adopt(solution milp.Solution) {
 	}
 }
 
-// cutDisconnected wakes all that it can without mending a plan that is not connected enough. One of
+// cutDisconnected wakes all that it can without fixing a plan that is not connected enough. One of
 // the rest must then be awake in any plan.
 func (g *program) cutDisconnected() bool {
 	if g.connected() {

@@ -34,16 +34,17 @@ func newNegotiator(n *network) negotiator {
 }
 
 // negotiate changes the routing to suit the awake arcs, and reports whether all limits then hold. It
-// gives up when so many rounds have passed without a new low in overload.
-func (p *problem) negotiate(patience int) bool {
+// gives up when maxIdleRounds have passed without a new low in overload.
+func (p *problem) negotiate(maxIdleRounds int) bool {
 	n := &p.negotiator
 	clear(n.strain)
 	clear(n.toll)
 	n.proved = false
-	if !p.mend() {
+	if !p.rerouteBroken() {
 		return false
 	}
-	const progress, mostPatiences = 0.98, 8
+	const progress = 0.98
+	maxRounds := 8 * maxIdleRounds
 	leastOverload, leastTables := infinity, noLimit
 	for round, idle := 0, 0; ; round, idle = round+1, idle+1 {
 		p.tidy()
@@ -66,13 +67,13 @@ func (p *problem) negotiate(patience int) bool {
 				leastTables, idle = len(full), 0
 			}
 		}
-		if idle >= patience || round >= mostPatiences*patience || p.spent() {
+		if idle >= maxIdleRounds || round >= maxRounds || p.spent() {
 			return false
 		}
 		if overload > 0 {
 			p.relieve()
 		} else {
-			p.steer(full)
+			p.raiseTolls(full)
 		}
 	}
 }

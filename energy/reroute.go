@@ -80,8 +80,8 @@ func (p *problem) cheapest(f *flow, maxHops int32) ([]arcID, bool) {
 	return p.lightest(f, maxHops, func(a arcID) float64 { return 1 + p.negotiator.toll[a] + p.penalty(a, f.load) })
 }
 
-// mend reroutes the flows whose path is missing, asleep or too long, whatever that overloads.
-func (p *problem) mend() bool {
+// rerouteBroken reroutes the flows whose path is missing, asleep or too long, whatever that overloads.
+func (p *problem) rerouteBroken() bool {
 	return p.reroute(func(i int, maxHops int32) bool {
 		return p.paths[i] == unrouted || len(p.path(i)) > int(maxHops) || p.crosses(i, p.awake, false)
 	})

@@ -15,8 +15,8 @@ const (
 	heat = 0.2
 	// changeCost, in units, is charged for each unit that differs from a neighbouring period.
 	changeCost = 0.1
-	// trialPatience is the patience of the negotiation for one more sleeping unit.
-	trialPatience = 3
+	// trialIdleRounds is how many rounds without progress end the negotiation for one more sleeping unit.
+	trialIdleRounds = 3
 	// maxFailures bounds the memory of sets that could not be routed.
 	maxFailures = 1 << 20
 )
@@ -101,7 +101,7 @@ func (s *searcher) start() bool {
 			s.set(unit, !asleep[unit])
 		}
 		s.unrouteAll()
-		if s.connected() && s.negotiate(4*trialPatience) {
+		if s.connected() && s.negotiate(4*trialIdleRounds) {
 			return true
 		}
 	}
@@ -147,7 +147,7 @@ func (s *searcher) fits(last arcID) bool {
 	if s.proofs[last] == nil || !s.disproves(s.proofs[last]) {
 		s.tidy()
 		s.copyRouting(&s.undo, &s.routing)
-		if s.negotiate(trialPatience) {
+		if s.negotiate(trialIdleRounds) {
 			s.routedFor = s.fingerprint
 			return true
 		}

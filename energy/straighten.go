@@ -4,7 +4,7 @@ package energy
 func (s *searcher) straighten() {
 	s.keep(&s.best)
 	s.unrouteAll()
-	if !s.negotiate(8*trialPatience) || s.hopCount > s.best.hopCount {
+	if !s.negotiate(8*trialIdleRounds) || s.hopCount > s.best.hopCount {
 		s.restore(&s.best)
 	}
 	s.keep(&s.best)

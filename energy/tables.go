@@ -109,9 +109,9 @@ func (p *problem) listTransits(switches []vertex) {
 	}
 }
 
-// steer raises the toll on the ports of full tables, but for the one that a default rule could serve,
+// raiseTolls raises the toll on the ports of full tables, but for the one that a default rule could serve,
 // and reroutes their flows. That also brings flows that strayed back to their destination's tree.
-func (p *problem) steer(full []vertex) {
+func (p *problem) raiseTolls(full []vertex) {
 	n := &p.negotiator
 	clear(n.marked)
 	p.tables.filled = true

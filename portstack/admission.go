@@ -64,7 +64,7 @@ func (a *Admission) take(route []hop, held []fabric.NodeID) []fabric.NodeID {
 // Tree is like Flow, for a multicast tree.
 func (a *Admission) Tree(src fabric.NodeID, members, held []fabric.NodeID) ([]fabric.NodeID, error) {
 	x := a.finder
-	if err := x.grow(src, members); err != nil {
+	if err := x.buildTree(src, members); err != nil {
 		return held, err
 	}
 	last := src

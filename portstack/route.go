@@ -24,7 +24,7 @@ type finder struct {
 	// earlier is how many hops of route belong to the leg before the one being traced.
 	earlier int
 	search  search
-	sprout  sprout
+	builder treeBuilder
 }
 
 func newFinder(f *fabric.Fabric, opt Options) *finder {

@@ -26,7 +26,7 @@ func (r *Router) AddTree(id TreeID, src fabric.NodeID, members []fabric.NodeID) 
 	if id == 0 || r.trees[id] != nil {
 		return ErrBadTree
 	}
-	if err := r.finder.grow(src, members); err != nil {
+	if err := r.finder.buildTree(src, members); err != nil {
 		return err
 	}
 	t := &tree{src: src}
@@ -41,7 +41,7 @@ func (r *Router) AddTree(id TreeID, src fabric.NodeID, members []fabric.NodeID) 
 	for _, sw := range t.contacts {
 		r.install(sw, t.key(id), steps[sw])
 	}
-	for _, h := range r.finder.sprout.sections {
+	for _, h := range r.finder.builder.sections {
 		t.arcs = append(t.arcs, h.arc)
 	}
 	r.trees[id] = t

@@ -14,7 +14,7 @@ import (
 	"github.com/tinyfib/tinyfib/wildcard/compress"
 )
 
-func (l *ledger) crosses(path []Hop, link int) bool {
+func (l *accepted) crosses(path []Hop, link int) bool {
 	a, b := l.fabric.Links[link].A, l.fabric.Links[link].B
 	return slices.Contains(path, Hop{a.Node, a.Port}) || slices.Contains(path, Hop{b.Node, b.Port})
 }
@@ -22,7 +22,7 @@ func (l *ledger) crosses(path []Hop, link int) bool {
 func TestNewFlowsAvoidALinkThatIsDown(t *testing.T) {
 	testenv.Property(t, func(t *rapid.T) {
 		f, opt := drawFabric(t), drawOptions(t)
-		r, l := NewRouter(f, opt), newLedger(f, opt)
+		r, l := NewRouter(f, opt), newAccepted(f, opt)
 		for link := range f.Links[:min(3, len(f.Links))] {
 			for _, d := range testfabric.AllPairs(f) {
 				addAndCompare(t, r, l, d)
@@ -66,7 +66,7 @@ func TestGivenPathsAreKeptOrRefusedWhole(t *testing.T) {
 		}
 		var demands []fabric.Demand
 		var paths [][]Hop
-		chooser, single, l, transits := NewRouter(&roomy, Options{}), NewRouter(f, opt), newLedger(f, opt), map[fabric.NodeID][]Transit{}
+		chooser, single, l, transits := NewRouter(&roomy, Options{}), NewRouter(f, opt), newAccepted(f, opt), map[fabric.NodeID][]Transit{}
 		for _, d := range testfabric.AllPairs(f) {
 			path, err := chooser.Add(d)
 			if err != nil {
@@ -90,7 +90,7 @@ func TestGivenPathsAreKeptOrRefusedWhole(t *testing.T) {
 			t.Fatal(err)
 		}
 
-		whole, l, held := NewRouter(f, opt), newLedger(f, opt), true
+		whole, l, held := NewRouter(f, opt), newAccepted(f, opt), true
 		for sw, flows := range transits {
 			held = held && whole.Holds(sw, flows)
 		}

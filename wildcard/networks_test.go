@@ -30,7 +30,7 @@ func TestSmallFatTreeRoutesAllPairsInAnyOrder(t *testing.T) {
 			order := rapid.Permutation(testfabric.AllPairs(f)).Draw(t, "order")
 			shuffled := order[:rapid.IntRange(0, 2).Draw(t, "shuffled halves")*len(order)/2]
 			rand.New(rand.NewPCG(rapid.Uint64().Draw(t, "seed"), 0)).Shuffle(len(shuffled), func(i, j int) { order[i], order[j] = order[j], order[i] })
-			r, l := NewRouter(f, opt), newLedger(f, opt)
+			r, l := NewRouter(f, opt), newAccepted(f, opt)
 			for _, d := range order {
 				path, err := r.Add(d)
 				if err != nil {
@@ -62,7 +62,7 @@ func TestAllPairsFitSmallTables(t *testing.T) {
 		{"dcell:n=6,l=1", 20, false, 80},
 	} {
 		f, opt := testfabric.Load(t, c.source, c.size), Options{NoPrefixes: c.noPrefixes, Reserved: reserveOne}
-		r, l := NewRouter(f, opt), newLedger(f, opt)
+		r, l := NewRouter(f, opt), newAccepted(f, opt)
 		if refused, err := r.AddAll(t.Context(), testfabric.AllPairs(f), nil); err != nil || len(refused) > 0 {
 			t.Fatalf("%+v: %d demands are refused: %v", c, len(refused), err)
 		}
@@ -182,7 +182,7 @@ func TestRestoreRefusesWhatDoesNotFit(t *testing.T) {
 		"first hop":    func(s *state) { s.flows[1].First.Port = 7 },
 		"capacity":     func(s *state) { s.flows[1].Load = 2 },
 	} {
-		r, l := NewRouter(f, Options{}), newLedger(f, Options{})
+		r, l := NewRouter(f, Options{}), newAccepted(f, Options{})
 		for _, d := range []fabric.Demand{there, back} {
 			path, _ := r.Add(d)
 			l.note(d, path)
@@ -193,7 +193,7 @@ func TestRestoreRefusesWhatDoesNotFit(t *testing.T) {
 		if err := r.Restore(s.tables, s.flows); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("got %v, want %q", err, want)
 		}
-		if err := newLedger(f, Options{}).check(r); err != nil || r.Stats().Flows > 0 || len(r.Changed()) > 0 {
+		if err := newAccepted(f, Options{}).check(r); err != nil || r.Stats().Flows > 0 || len(r.Changed()) > 0 {
 			t.Errorf("%s: the router is not empty: %v", want, err)
 		}
 	}

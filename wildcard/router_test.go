@@ -65,25 +65,25 @@ func drawOptions(t *rapid.T) Options {
 	}
 }
 
-// ledger is what a user of a router has been told, which the tables are held against.
-type ledger struct {
+// accepted is what a user of a router has been told, which the tables are held against.
+type accepted struct {
 	fabric *fabric.Fabric
 	opt    Options
 	paths  map[[2]fabric.NodeID][]Hop
 	loads  map[[2]fabric.NodeID]float64
 }
 
-func newLedger(f *fabric.Fabric, opt Options) *ledger {
-	return &ledger{f, opt.withDefaults(), map[[2]fabric.NodeID][]Hop{}, map[[2]fabric.NodeID]float64{}}
+func newAccepted(f *fabric.Fabric, opt Options) *accepted {
+	return &accepted{f, opt.withDefaults(), map[[2]fabric.NodeID][]Hop{}, map[[2]fabric.NodeID]float64{}}
 }
 
-func (l *ledger) note(d fabric.Demand, path []Hop) {
+func (l *accepted) note(d fabric.Demand, path []Hop) {
 	if key := [2]fabric.NodeID{d.Src, d.Dst}; l.paths[key] == nil {
 		l.paths[key], l.loads[key] = path, d.Load
 	}
 }
 
-func (l *ledger) tables(r *Router) map[fabric.NodeID][]Rule {
+func (l *accepted) tables(r *Router) map[fabric.NodeID][]Rule {
 	tables := map[fabric.NodeID][]Rule{}
 	for id := range l.fabric.Nodes {
 		tables[fabric.NodeID(id)] = r.Table(fabric.NodeID(id))
@@ -91,7 +91,7 @@ func (l *ledger) tables(r *Router) map[fabric.NodeID][]Rule {
 	return tables
 }
 
-func (l *ledger) flows() (flows []Flow) {
+func (l *accepted) flows() (flows []Flow) {
 	for _, key := range slices.SortedFunc(maps.Keys(l.paths), func(a, b [2]fabric.NodeID) int { return slices.Compare(a[:], b[:]) }) {
 		flows = append(flows, Flow{fabric.Demand{Src: key[0], Dst: key[1], Load: l.loads[key]}, l.paths[key][0]})
 	}
@@ -99,7 +99,7 @@ func (l *ledger) flows() (flows []Flow) {
 }
 
 // check sends every flow through the tables, rule by rule, and returns the first broken promise.
-func (l *ledger) check(r *Router) error {
+func (l *accepted) check(r *Router) error {
 	addresses, _ := Addresses(l.fabric)
 	plugs, tables := cabling.New(l.fabric), l.tables(r)
 	hit, crossing, loads := map[[2]int]bool{}, map[fabric.NodeID]int{}, make([]float64, 2*len(l.fabric.Links))
@@ -158,7 +158,7 @@ func (l *ledger) check(r *Router) error {
 func TestFlowsKeepTheirPathsWhileOthersComeAndGo(t *testing.T) {
 	testenv.Property(t, func(t *rapid.T) {
 		f, opt := drawFabric(t), drawOptions(t)
-		r, l := NewRouter(f, opt), newLedger(f, opt)
+		r, l := NewRouter(f, opt), newAccepted(f, opt)
 		terminal := rapid.Map(rapid.SampledFrom(r.terminals), func(t terminal) fabric.NodeID { return r.nodes[t.vertex] })
 		remove := func(flow Flow) {
 			r.Remove(flow.Src, flow.Dst)
@@ -201,7 +201,7 @@ func TestFlowsKeepTheirPathsWhileOthersComeAndGo(t *testing.T) {
 }
 
 // addAndCompare adds a demand, and holds the search against a plain Dijkstra.
-func addAndCompare(t *rapid.T, r *Router, l *ledger, d fabric.Demand) {
+func addAndCompare(t *rapid.T, r *Router, l *accepted, d fabric.Demand) {
 	want, before, compressions := r.Dijkstra(d), l.tables(r), r.compressions
 	if q, err := r.request(d); err == nil {
 		if _, got := r.search(&q); got != want && !(math.Abs(got-want) < 1e-9) {
@@ -227,7 +227,7 @@ func addAndCompare(t *rapid.T, r *Router, l *ledger, d fabric.Demand) {
 func TestAddAllRepeatsAndAccountsForEveryDemand(t *testing.T) {
 	testenv.Property(t, func(t *rapid.T) {
 		f, opt := drawFabric(t), drawOptions(t)
-		demands, l := testfabric.AllPairs(f), newLedger(f, opt)
+		demands, l := testfabric.AllPairs(f), newAccepted(f, opt)
 		r, again := NewRouter(f, opt), NewRouter(f, opt)
 		refused, err := r.AddAll(t.Context(), demands, nil)
 		_, errAgain := again.AddAll(t.Context(), demands, nil)

@@ -28,26 +28,26 @@ type chaos struct {
 	*rand.Rand
 	scheme string
 	silent func(pass bool)
-	// mends has the faults that hold now.
-	mends map[string]func()
+	// repairs has the faults that hold now.
+	repairs map[string]func()
 }
 
-func (c chaos) toggle(name string, inflict, mend func()) {
-	if undo := c.mends[name]; undo != nil {
-		c.t.Log("mend", name)
-		delete(c.mends, name)
+func (c chaos) toggle(name string, inflict, repair func()) {
+	if undo := c.repairs[name]; undo != nil {
+		c.t.Log("repair", name)
+		delete(c.repairs, name)
 		undo()
 		return
 	}
 	c.t.Log("break", name)
-	c.mends[name] = mend
+	c.repairs[name] = repair
 	inflict()
 }
 
-// mend undoes the faults whose names start with one of the prefixes.
-func (c chaos) mend(prefixes ...string) {
+// repair undoes the faults whose names start with one of the prefixes.
+func (c chaos) repair(prefixes ...string) {
 	for _, prefix := range prefixes {
-		for name := range c.mends {
+		for name := range c.repairs {
 			if strings.HasPrefix(name, prefix) {
 				c.toggle(name, nil, nil)
 			}
@@ -57,7 +57,7 @@ func (c chaos) mend(prefixes ...string) {
 
 // The commands that restart and migrate wait for every agent that runs, so none may be frozen or without its switch.
 func (c chaos) run(args ...string) {
-	c.mend("switch", "ovs")
+	c.repair("switch", "ovs")
 	c.lab(args...)
 	c.refresh()
 }
@@ -79,27 +79,27 @@ func (c chaos) step(kind int) {
 	case 2:
 		c.toggle("silence", func() { c.silent(false) }, func() { c.silent(true) })
 	case 3:
-		c.mend("process " + link.B)
+		c.repair("process " + link.B)
 		set := func(works bool) func() { return func() { testenv.Check(c.t, c.SetSwitch(c.Node(link.B), works)) } }
 		c.toggle("switch "+link.B, set(false), set(true))
 	case 4:
-		c.mend("switch " + node.Name)
+		c.repair("switch " + node.Name)
 		c.kill(node.Name, node.AgentPID)
 	case 5:
 		c.kill("planner", c.PlannerPID)
 	case 6:
 		c.toggle("ovs "+node.Name, func() { c.killOVS(&node, "ovs-vswitchd", "ovsdb-server") }, func() { c.startOVS(node.Name) })
 	case 7:
-		c.mend("ovs " + node.Name)
+		c.repair("ovs " + node.Name)
 		c.t.Log("delete the flows of", node.Name)
 		_, _ = c.try(node.Name, "ovs-ofctl del-flows tinyfib") // a bridge may still be coming back
 	case 8:
-		c.mend("process")
+		c.repair("process")
 		guest, host := c.Endpoints[c.IntN(len(c.Endpoints))].Name, fmt.Sprint("h", 1+c.IntN(3))
 		c.t.Log("migrate", guest, "to", host)
 		c.run("migrate", guest, host)
 	case 9:
-		c.mend("process planner")
+		c.repair("process planner")
 		f, err := c.Fabric()
 		testenv.Check(c.t, err)
 		at := slices.Index(c.Links, link)
@@ -160,7 +160,7 @@ func TestChaos(t *testing.T) {
 				c.step(kind % 10)
 				time.Sleep(time.Duration(c.IntN(200)) * time.Millisecond)
 			}
-			c.mend("switch", "ovs", "process", "")
+			c.repair("switch", "ovs", "process", "")
 			s.flows()
 			if seen := stop(); seen == 0 {
 				t.Error("the taps saw nothing")

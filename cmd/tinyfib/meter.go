@@ -11,6 +11,7 @@ import (
 
 // meter shows on a terminal what a long job is doing. A short job shows nothing.
 type meter struct {
+	// mu guards step and done.
 	mu   sync.Mutex
 	step string
 	done float64

@@ -62,9 +62,9 @@ var (
 )
 
 const (
-	// patience is for what should happen, and silence for what should not. A slow machine fails neither.
-	patience, silence = testenv.Patience, 400 * time.Millisecond
-	everyone          = ""
+	// timeout is for what should happen, and silence for what should not. A slow machine fails neither.
+	timeout, silence = testenv.Patience, 400 * time.Millisecond
+	everyone         = ""
 )
 
 // policedLab is a lab whose policy changes, and whose scheme stays.
@@ -141,7 +141,7 @@ func (l policedLab) expectAttempts(policed bool) {
 		for _, receiver := range receivers {
 			for _, ipv6 := range []bool{false, true} {
 				to, allowed := l.address(a.to, a.from, ipv6), a.allowed || !policed
-				ctx, cancel := context.WithTimeout(l.t.Context(), map[bool]time.Duration{true: patience, false: silence}[allowed])
+				ctx, cancel := context.WithTimeout(l.t.Context(), map[bool]time.Duration{true: timeout, false: silence}[allowed])
 				group.Go(func() {
 					defer cancel()
 					switch err := a.make(ctx, l.endpoint(a.from), l.endpoint(receiver), to); {

@@ -54,14 +54,14 @@ func statusCommand() *cobra.Command {
 
 // fabricStatus is the JSON of `tinyfib status`. Protobuf's own would have its numbers as strings.
 type fabricStatus struct {
-	Generation uint64         `json:"generation"`
-	Settled    bool           `json:"settled"`
-	Scheme     string         `json:"scheme,omitempty"`
-	Flows      *flowStatus    `json:"flows,omitempty"`
-	Power      *powerStatus   `json:"power,omitempty"`
-	Nodes      []nodeStatus   `json:"nodes"`
-	Strangers  []string       `json:"strangers,omitempty"`
-	Policies   []policyStatus `json:"policies,omitzero"`
+	Generation    uint64         `json:"generation"`
+	Settled       bool           `json:"settled"`
+	Scheme        string         `json:"scheme,omitempty"`
+	Flows         *flowStatus    `json:"flows,omitempty"`
+	Power         *powerStatus   `json:"power,omitempty"`
+	Nodes         []nodeStatus   `json:"nodes"`
+	UnknownAgents []string       `json:"strangers,omitempty"`
+	Policies      []policyStatus `json:"policies,omitzero"`
 }
 
 type powerStatus struct {
@@ -116,11 +116,11 @@ type nodeCounters struct {
 
 func newFabricStatus(response *api.StatusResponse) fabricStatus {
 	status := fabricStatus{
-		Generation: response.GetGeneration(),
-		Settled:    response.GetSettled(),
-		Scheme:     response.GetScheme(),
-		Nodes:      []nodeStatus{},
-		Strangers:  response.GetStrangers(),
+		Generation:    response.GetGeneration(),
+		Settled:       response.GetSettled(),
+		Scheme:        response.GetScheme(),
+		Nodes:         []nodeStatus{},
+		UnknownAgents: response.GetStrangers(),
 	}
 	if flows := response.GetFlows(); flows != nil {
 		status.Flows = &flowStatus{
@@ -165,8 +165,8 @@ func newFabricStatus(response *api.StatusResponse) fabricStatus {
 }
 
 func (s fabricStatus) print(counters bool) error {
-	for _, stranger := range s.Strangers {
-		warn(fmt.Sprintf("an agent is connected as %q, which the fabric does not have", stranger))
+	for _, agent := range s.UnknownAgents {
+		warn(fmt.Sprintf("an agent is connected as %q, which the fabric does not have", agent))
 	}
 	if s.Generation == 0 {
 		fmt.Println("no fabric yet: run `tinyfib apply FILE`")

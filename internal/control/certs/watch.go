@@ -6,7 +6,7 @@ import (
 	"time"
 )
 
-// Watch reloads the folder at an interval until ctx ends. It logs each thing that an operator must mend, once a day.
+// Watch reloads the folder at an interval until ctx ends. It logs each thing that an operator must fix, once a day.
 func (f *Folder) Watch(ctx context.Context, interval time.Duration, log *slog.Logger) {
 	var said string
 	var saidAt time.Time

@@ -31,9 +31,9 @@ const (
 const (
 	// attemptTimeout bounds one request, after which the next may reach another member of the cluster.
 	attemptTimeout = 5 * time.Second
-	// patience outlasts an election within etcd.
-	patience   = 10 * time.Second
-	retryPause = 100 * time.Millisecond
+	// retryTimeout outlasts an election within etcd.
+	retryTimeout = 10 * time.Second
+	retryPause   = 100 * time.Millisecond
 )
 
 // EtcdConfig says where the state is in an etcd cluster.
@@ -153,7 +153,7 @@ func (e *Etcd) String() string {
 // so each write must be harmless then.
 func (e *Etcd) do(ctx context.Context, op clientv3.Op) (clientv3.OpResponse, error) {
 	// The first attempts are short, so that one member that hangs costs little.
-	for giveUp, timeout := time.Now().Add(patience), time.Second; ; timeout = min(2*timeout, attemptTimeout) {
+	for giveUp, timeout := time.Now().Add(retryTimeout), time.Second; ; timeout = min(2*timeout, attemptTimeout) {
 		attempt, cancel := context.WithTimeout(ctx, timeout)
 		response, err := e.client.Do(attempt, op)
 		cancel()

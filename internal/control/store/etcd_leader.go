@@ -36,6 +36,7 @@ type Leader struct {
 	end       context.CancelCauseFunc
 	tasks     sync.WaitGroup
 
+	// writing is held for the whole of a write, and guards at and folding.
 	writing sync.Mutex
 	at      position
 	// folding, unless it is nil, yields the weight of a fold that is under way.
@@ -47,11 +48,11 @@ func (e *Etcd) Lead(ctx context.Context, name string) (*Leader, State, error) {
 	attempt, cancel := context.WithTimeout(ctx, attemptTimeout)
 	defer cancel()
 	// A standby only reads.
-	holder, err := e.client.Get(attempt, e.keys.leader())
+	leader, err := e.client.Get(attempt, e.keys.leader())
 	if err != nil {
 		return nil, nil, fmt.Errorf("%s: %w", e, err)
 	}
-	for _, kv := range holder.Kvs {
+	for _, kv := range leader.Kvs {
 		return nil, nil, TakenError(kv.Value)
 	}
 	asked := time.Now()
@@ -85,11 +86,11 @@ func (l *Leader) begin(name string) (state State, err error) {
 	if err != nil {
 		return nil, err
 	}
-	holder, identity := response.Txn().Responses[3].GetResponseRange().Kvs[0], response.Txn().Responses[4].GetResponseRange().Kvs[0]
-	if clientv3.LeaseID(holder.Lease) != l.lease {
-		return nil, TakenError(holder.Value)
+	leader, identity := response.Txn().Responses[3].GetResponseRange().Kvs[0], response.Txn().Responses[4].GetResponseRange().Kvs[0]
+	if clientv3.LeaseID(leader.Lease) != l.lease {
+		return nil, TakenError(leader.Value)
 	}
-	l.Identity, l.Term = string(identity.Value), holder.CreateRevision
+	l.Identity, l.Term = string(identity.Value), leader.CreateRevision
 	l.tasks.Go(l.keepLease)
 	state, l.at, err = l.etcd.replay(l.ctx)
 	return state, err
@@ -127,8 +128,8 @@ func (l *Leader) renew() error {
 	if _, err := l.etcd.client.KeepAliveOnce(ctx, l.lease); err != nil {
 		return err
 	}
-	holder, err := l.etcd.client.Get(ctx, l.etcd.keys.leader())
-	if err == nil && (len(holder.Kvs) == 0 || holder.Kvs[0].CreateRevision != l.Term) {
+	leader, err := l.etcd.client.Get(ctx, l.etcd.keys.leader())
+	if err == nil && (len(leader.Kvs) == 0 || leader.Kvs[0].CreateRevision != l.Term) {
 		return errReplaced
 	}
 	return err

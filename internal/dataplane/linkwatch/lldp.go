@@ -40,7 +40,7 @@ const (
 // Each of an agent's own TLVs is, in network order:
 //
 //	identifier (3), subtype (1), version (1), flags (1), hold time in ms (4), and then for each record:
-//	link (4), state (1: 0x80 for the second end, plus an index of troubleCodes), sequence (8), life in lifeUnit (2)
+//	link (4), state (1: 0x80 for the second end, plus an index of faultCodes), sequence (8), life in lifeUnit (2)
 const (
 	// identifier has the bit of local administration set, so it is no vendor's OUI.
 	identifier = "\x02tf\x01"
@@ -57,7 +57,7 @@ const (
 	minFrame        = 60
 )
 
-var troubleCodes = []flow.Trouble{0, flow.Silent, flow.Damped, flow.Failed}
+var faultCodes = []flow.Trouble{0, flow.Silent, flow.Damped, flow.Failed}
 
 // probe is an LLDP frame, an agent's or other equipment's.
 type probe struct {
@@ -69,7 +69,7 @@ type probe struct {
 	hold time.Duration
 	// agent is set if the frame has an agent's TLV, of whatever version.
 	agent bool
-	// deaf says that the sender hears nothing on this cable, and wants an answer with all the news.
+	// deaf says that the sender hears nothing on this cable, and wants an answer with the whole database.
 	deaf    bool
 	records []record
 }
@@ -95,7 +95,7 @@ func (p probe) frame() []byte {
 		value := be.AppendUint32(append([]byte(identifier), version, flags), uint32(min(p.hold.Milliseconds(), math.MaxUint32)))
 		n := min(len(rest), recordsPerTLV)
 		for _, r := range rest[:n] {
-			state := byte(slices.Index(troubleCodes, r.trouble))
+			state := byte(slices.Index(faultCodes, r.fault))
 			if r.end.second {
 				state |= secondEnd
 			}
@@ -160,12 +160,12 @@ func (p *probe) readOwn(value []byte) (ok bool) {
 	p.deaf, p.hold = value[1]&flagDeaf != 0, time.Duration(be.Uint32(value[2:]))*time.Millisecond
 	for r := range slices.Chunk(value[headerSize:], recordSize) {
 		link, code := flow.Link(be.Uint32(r)), int(r[4]&^secondEnd)
-		if link == 0 || code >= len(troubleCodes) || len(p.records) == recordsPerFrame {
+		if link == 0 || code >= len(faultCodes) || len(p.records) == recordsPerFrame {
 			return false
 		}
 		p.records = append(p.records, record{
 			end:      end{link: link, second: r[4]&secondEnd != 0},
-			trouble:  troubleCodes[code],
+			fault:    faultCodes[code],
 			sequence: be.Uint64(r[5:]),
 			life:     time.Duration(be.Uint16(r[13:])) * lifeUnit,
 		})

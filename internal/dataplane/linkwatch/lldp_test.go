@@ -19,7 +19,7 @@ import (
 func fullProbe() probe {
 	p := probe{node: strings.Repeat("n", maxName), iface: "fifteen-letters", hold: 1200 * time.Millisecond, agent: true, deaf: true}
 	for i := range recordsPerFrame {
-		p.records = append(p.records, record{end{flow.Link(i + 1), i%3 == 0}, troubleCodes[i%4], uint64(i) << 57, time.Duration(i) * lifeUnit})
+		p.records = append(p.records, record{end{flow.Link(i + 1), i%3 == 0}, faultCodes[i%4], uint64(i) << 57, time.Duration(i) * lifeUnit})
 	}
 	return p
 }
@@ -84,7 +84,7 @@ func TestOtherEquipment(t *testing.T) {
 			w.run(119 * time.Second)
 			w.sees(p.node, View{Miscabled: c.want})
 			w.run(2 * time.Second)
-			w.sees(p.node, View{Silent: []fabric.Port{1}, Troubles: troubles{1: flow.Silent}})
+			w.sees(p.node, View{Silent: []fabric.Port{1}, Troubles: faults{1: flow.Silent}})
 		})
 	}
 }
@@ -95,7 +95,7 @@ func TestOrdinaryLLDPDoesNotHideThatProbesHaveStopped(t *testing.T) {
 	p.far.mute = true
 	w.deliver(p, foreign(t, "n1", layers.LLDPPortIDSubtypeIfaceName, "l1", ""))
 	w.run(2 * time.Second)
-	w.know(troubles{1: flow.Silent}, p.node)
+	w.know(faults{1: flow.Silent}, p.node)
 }
 
 func TestOtherVersionIsHeardButNotBelieved(t *testing.T) {

@@ -26,11 +26,12 @@ type machine struct {
 	node     string
 	interval time.Duration
 	relays   bool
-	// unable is set while the node cannot receive, and indifferent while it has no use for others' troubles.
-	unable, indifferent bool
+	// cannotReceive is set while the node cannot hear probes, and ignoresFaults while it chooses no paths, and so
+	// has no use for other nodes' faults.
+	cannotReceive, ignoresFaults bool
 	// ports is in order of number.
 	ports []*port
-	news  news
+	db    database
 	view  View
 	// settled is when settle last ran, and nextProbe when all ports are next probed.
 	settled, nextProbe time.Time
@@ -42,10 +43,11 @@ type outgoing struct {
 }
 
 func newMachine(node string, interval time.Duration) *machine {
-	return &machine{node: node, interval: interval, news: news{byEnd: map[end]*entry{}}}
+	return &machine{node: node, interval: interval, db: database{byEnd: map[end]*entry{}}}
 }
 
-func (m *machine) patience() time.Duration { return missedProbes * m.interval }
+// holdTime is how long a neighbour may stay unheard.
+func (m *machine) holdTime() time.Duration { return missedProbes * m.interval }
 
 func (m *machine) port(number fabric.Port) *port {
 	i, found := slices.BinarySearchFunc(m.ports, number, func(p *port, n fabric.Port) int { return cmp.Compare(p.Number, n) })
@@ -67,7 +69,7 @@ func (m *machine) setCables(now time.Time, cables []Cable, relays bool) {
 			p = &port{Cable: cable, due: true, limit: rate.NewLimiter(frameRate, frameBurst)}
 			p.end = end{link: cable.Link, second: cmp.Or(cmp.Compare(m.node, cable.FarNode), cmp.Compare(cable.Interface, cable.FarInterface)) > 0}
 			if cable.Carrier {
-				p.graceUntil = now.Add(m.patience())
+				p.graceUntil = now.Add(m.holdTime())
 			}
 		}
 		p.setCarrier(now, cable.Carrier)
@@ -94,19 +96,19 @@ func (m *machine) receive(now time.Time, number fabric.Port, frame []byte) {
 	}
 	p.hear(now, heard)
 	// The wrong neighbour may be of another fabric, whose links have other numbers.
-	if !heard.agent || p.astray() {
+	if !heard.agent || p.miscabled() {
 		return
 	}
 	if heard.deaf {
 		p.due, p.told, p.knows = true, 0, 0
 	}
-	current := max(p.told, p.knows) >= m.news.urgent && !heard.deaf
+	current := max(p.told, p.knows) >= m.db.urgent && !heard.deaf
 	for _, r := range heard.records {
-		m.news.learn(now, r, m.relays)
+		m.db.learn(now, r, m.relays)
 	}
-	// A neighbour can wait for the next probe to hear its own news.
+	// A neighbour can wait for the next probe to hear its own records.
 	if current {
-		p.knows = m.news.urgent
+		p.knows = m.db.urgent
 	}
 }
 
@@ -115,17 +117,17 @@ func (m *machine) settle(now time.Time) (changed bool) {
 	// A node that was held up has yet to read what arrived meanwhile, and must not blame its neighbours.
 	stalled := now.Sub(m.settled) > 2*m.interval
 	m.settled = now
-	m.news.expire(now)
+	m.db.expire(now)
 	var view View
 	own := make(map[end]bool, len(m.ports))
 	for _, p := range m.ports {
 		if stalled && p.hearing {
 			p.heardUntil = later(p.heardUntil, now.Add(m.interval))
 		}
-		if m.unable && p.Carrier {
+		if m.cannotReceive && p.Carrier {
 			p.hearing = true
-			p.heardUntil = now.Add(m.patience())
-			p.stranger = nil
+			p.heardUntil = now.Add(m.holdTime())
+			p.miscabling = nil
 			p.recover(now)
 		}
 		p.advance(now)
@@ -134,27 +136,27 @@ func (m *machine) settle(now time.Time) (changed bool) {
 		if p.undecided(now) {
 			continue
 		}
-		trouble := p.trouble(now)
-		m.news.declare(now, p.end, trouble)
+		fault := p.fault(now)
+		m.db.originate(now, p.end, fault)
 		switch {
-		case trouble == flow.Failed:
+		case fault == flow.Failed:
 			view.Failed = append(view.Failed, p.Number)
-		case trouble != 0 && !p.hearing:
+		case fault != 0 && !p.hearing:
 			view.Silent = append(view.Silent, p.Number)
-		case trouble != 0:
+		case fault != 0:
 			view.Damped = append(view.Damped, p.Number)
 		}
-		if p.stranger != nil {
-			view.Miscabled = append(view.Miscabled, *p.stranger)
+		if p.miscabling != nil {
+			view.Miscabled = append(view.Miscabled, *p.miscabling)
 		}
 	}
-	m.news.disown(now, own)
-	view.Troubles = m.news.troubles()
+	m.db.withdrawStale(now, own)
+	view.Troubles = m.db.faults()
 	old := m.view
 	m.view = view
 	samePorts := slices.Equal(old.Failed, view.Failed) && slices.Equal(old.Silent, view.Silent) &&
 		slices.Equal(old.Damped, view.Damped) && slices.Equal(old.Miscabled, view.Miscabled)
-	return !samePorts || !m.indifferent && !maps.Equal(old.Troubles, view.Troubles)
+	return !samePorts || !m.ignoresFaults && !maps.Equal(old.Troubles, view.Troubles)
 }
 
 // transmit returns the frames to send now, and when there is next something to do.
@@ -173,13 +175,13 @@ func (m *machine) transmit(now time.Time) (frames []outgoing, next time.Time) {
 		if p.Asleep || !p.Carrier {
 			continue
 		}
-		for p.due = p.due || periodic; p.due || max(p.told, p.knows) < m.news.urgent; p.due = false {
+		for p.due = p.due || periodic; p.due || max(p.told, p.knows) < m.db.urgent; p.due = false {
 			if !p.limit.AllowN(now, 1) {
 				wakeAt(now.Add(time.Second / frameRate))
 				break
 			}
 			frames = append(frames, outgoing{port: p.Number, frame: probe{
-				node: m.node, iface: p.Interface, hold: m.patience(), deaf: !p.hearing, records: m.news.tell(now, &p.reader, m.relays, p.due),
+				node: m.node, iface: p.Interface, hold: m.holdTime(), deaf: !p.hearing, records: m.db.nextRecords(now, &p.floodCursor, m.relays, p.due),
 			}.frame()})
 		}
 		wakeAt(p.heardUntil)

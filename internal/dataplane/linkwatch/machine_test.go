@@ -9,16 +9,16 @@ import (
 	"github.com/tinyfib/tinyfib/flow"
 )
 
-func TestNewsCrossesAFatTreeWithoutWaiting(t *testing.T) {
+func TestAFaultIsFloodedAcrossAFatTreeWithoutWaiting(t *testing.T) {
 	w := newWorld(t, 1)
 	w.fatTree()
 	w.holdsNoRecords()
 	cut := w.links[2]
 	w.carrier(cut, false)
 	w.run(6 * latency)
-	w.know(troubles{cut.Link: flow.Failed}, w.nodes...)
+	w.know(faults{cut.Link: flow.Failed}, w.nodes...)
 	w.run(5 * lifetime)
-	w.know(troubles{cut.Link: flow.Failed}, w.nodes...)
+	w.know(faults{cut.Link: flow.Failed}, w.nodes...)
 	w.carrier(cut, true)
 	w.run(8 * latency)
 	w.know(nil, w.nodes...)
@@ -88,11 +88,11 @@ func TestOneWayLinkIsSilentAfterFourIntervals(t *testing.T) {
 	w.run(3 * DefaultInterval)
 	w.know(nil, w.nodes...)
 	w.run(DefaultInterval + time.Millisecond)
-	w.know(troubles{p.Link: flow.Silent}, w.nodes...)
-	w.sees(p.far.node, View{Silent: []fabric.Port{1}, Troubles: troubles{p.Link: flow.Silent}})
+	w.know(faults{p.Link: flow.Silent}, w.nodes...)
+	w.sees(p.far.node, View{Silent: []fabric.Port{1}, Troubles: faults{p.Link: flow.Silent}})
 }
 
-func TestLostNewsIsRepeated(t *testing.T) {
+func TestLostRecordsAreRepeated(t *testing.T) {
 	w := newWorld(t, 1)
 	cut := w.line(3)[0]
 	w.loss = 1
@@ -101,7 +101,7 @@ func TestLostNewsIsRepeated(t *testing.T) {
 	w.run(time.Millisecond)
 	w.know(nil, w.nodes[2])
 	w.run(DefaultInterval)
-	w.know(troubles{cut.Link: flow.Failed}, w.nodes[2])
+	w.know(faults{cut.Link: flow.Failed}, w.nodes[2])
 }
 
 func TestHostsDoNotRelay(t *testing.T) {
@@ -114,8 +114,8 @@ func TestHostsDoNotRelay(t *testing.T) {
 	w.carrier(others, false)
 	w.carrier(own, false)
 	w.run(time.Second)
-	w.know(troubles{others.Link: flow.Failed, own.Link: flow.Failed}, host, left)
-	w.know(troubles{own.Link: flow.Failed}, right)
+	w.know(faults{others.Link: flow.Failed, own.Link: flow.Failed}, host, left)
+	w.know(faults{own.Link: flow.Failed}, right)
 }
 
 func TestDampingDoublesUpToACapAndIsForgotten(t *testing.T) {
@@ -146,13 +146,13 @@ func TestDampingDoublesUpToACapAndIsForgotten(t *testing.T) {
 					outage(w, p)
 					w.run(seconds*time.Second - time.Millisecond)
 					if seconds > 0 {
-						w.sees(p.far.node, View{Damped: []fabric.Port{1}, Troubles: troubles{p.Link: flow.Damped}})
-						w.know(troubles{p.Link: flow.Damped}, w.nodes...)
+						w.sees(p.far.node, View{Damped: []fabric.Port{1}, Troubles: faults{p.Link: flow.Damped}})
+						w.know(faults{p.Link: flow.Damped}, w.nodes...)
 					}
 					w.run(DefaultInterval + 2*time.Millisecond)
 					w.know(nil, w.nodes...)
 				}
-				w.run(forgiveness)
+				w.run(dampingReset)
 			}
 		})
 	}
@@ -193,7 +193,7 @@ func TestRestartedAgent(t *testing.T) {
 	w.carrier(cut, false)
 	links[2].far.mute = true
 	w.run(2 * time.Second)
-	want := troubles{cut.Link: flow.Failed, links[2].Link: flow.Silent}
+	want := faults{cut.Link: flow.Failed, links[2].Link: flow.Silent}
 	w.start(node)
 	for range 2000 {
 		w.run(time.Millisecond)
@@ -204,7 +204,7 @@ func TestRestartedAgent(t *testing.T) {
 	node.machine, node.skew, links[2].far.mute = nil, -time.Hour, false
 	w.start(node)
 	w.run(time.Millisecond)
-	w.know(troubles{cut.Link: flow.Failed}, w.nodes[1:]...)
+	w.know(faults{cut.Link: flow.Failed}, w.nodes[1:]...)
 }
 
 func TestRemovedCableIsWithdrawn(t *testing.T) {
@@ -212,7 +212,7 @@ func TestRemovedCableIsWithdrawn(t *testing.T) {
 	cut := w.line(3)[1]
 	w.carrier(cut, false)
 	w.run(time.Millisecond)
-	w.know(troubles{cut.Link: flow.Failed}, w.nodes[0])
+	w.know(faults{cut.Link: flow.Failed}, w.nodes[0])
 	cut.Link = 0
 	w.configure(cut.node)
 	w.run(time.Millisecond)
@@ -230,12 +230,12 @@ func TestStalledNodeDoesNotBlameItsNeighbours(t *testing.T) {
 func TestNodeThatCannotListenCallsNothingSilent(t *testing.T) {
 	w := newWorld(t, 1)
 	p := w.line(2)[0]
-	p.node.machine.unable, p.far.mute = true, true
+	p.node.machine.cannotReceive, p.far.mute = true, true
 	w.run(time.Minute)
 	w.know(nil, w.nodes...)
-	p.node.machine.unable = false
+	p.node.machine.cannotReceive = false
 	w.run(2 * time.Second)
-	w.know(troubles{p.Link: flow.Silent}, w.nodes...)
+	w.know(faults{p.Link: flow.Silent}, w.nodes...)
 }
 
 func TestSwappedCables(t *testing.T) {
@@ -251,11 +251,11 @@ func TestSwappedCables(t *testing.T) {
 	swap()
 	wrong := View{
 		Failed: []fabric.Port{1, 2}, Miscabled: []Miscabling{{1, "n2", "l2"}, {2, "n1", "l1"}},
-		Troubles: troubles{1: flow.Failed, 2: flow.Failed},
+		Troubles: faults{1: flow.Failed, 2: flow.Failed},
 	}
 	w.sees(hub, wrong)
-	// It takes no news from the wrong neighbour.
-	w.sees(w.nodes[1], View{Failed: []fabric.Port{1}, Miscabled: []Miscabling{{1, "n0", "l2"}}, Troubles: troubles{1: flow.Failed}})
+	// It takes no records from the wrong neighbour.
+	w.sees(w.nodes[1], View{Failed: []fabric.Port{1}, Miscabled: []Miscabling{{1, "n0", "l2"}}, Troubles: faults{1: flow.Failed}})
 	w.nodes[1].machine = nil
 	w.run(5 * time.Second)
 	w.sees(hub, wrong)
@@ -287,28 +287,28 @@ func TestMemoryAndRateAreBounded(t *testing.T) {
 	}
 	w.carrier(source, false)
 	if source.far.node.machine.view.Troubles[source.Link] != flow.Failed {
-		t.Error("a full node has no room for its own trouble")
+		t.Error("a full node has no room for its own fault")
 	}
 	w.run(withdrawalLifetime + renewal)
-	w.know(troubles{source.Link: flow.Failed}, w.nodes...)
+	w.know(faults{source.Link: flow.Failed}, w.nodes...)
 }
 
-func TestNewsGoesOnwardOnlyAndStirsOnlyWhoSteers(t *testing.T) {
+func TestRecordsGoOnwardOnlyAndWakeOnlyNodesThatReroute(t *testing.T) {
 	w := newWorld(t, 1)
 	links := w.line(4)
 	back, before := links[1].far, links[1].far.sent
 	w.carrier(links[0], false)
 	w.run(4 * latency)
-	w.know(troubles{links[0].Link: flow.Failed}, w.nodes...)
+	w.know(faults{links[0].Link: flow.Failed}, w.nodes...)
 	if back.sent != before {
-		t.Errorf("%d frames went back to where the news came from", back.sent-before)
+		t.Errorf("%d frames went back to where the record came from", back.sent-before)
 	}
-	for i, indifferent := range []bool{true, false} {
+	for i, ignoresFaults := range []bool{true, false} {
 		m := w.nodes[3].machine
-		m.indifferent = indifferent
-		m.news.learn(w.now, record{end{link: flow.Link(100 + i)}, flow.Failed, 1, lifetime}, true)
-		if changed := m.settle(w.now); changed == indifferent {
-			t.Errorf("indifferent: %t; changed: %t", indifferent, changed)
+		m.ignoresFaults = ignoresFaults
+		m.db.learn(w.now, record{end{link: flow.Link(100 + i)}, flow.Failed, 1, lifetime}, true)
+		if changed := m.settle(w.now); changed == ignoresFaults {
+			t.Errorf("indifferent: %t; changed: %t", ignoresFaults, changed)
 		}
 	}
 }

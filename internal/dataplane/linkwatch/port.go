@@ -13,8 +13,8 @@ const (
 	// firstDamping follows a second failure, and doubles with each further one up to maxDamping.
 	firstDamping = 2 * time.Second
 	maxDamping   = 64 * time.Second
-	// forgiveness is how long a link must be free of trouble for its failures to be forgotten.
-	forgiveness = time.Minute
+	// dampingReset is how long a link must be free of faults for its failures to be forgotten.
+	dampingReset = time.Minute
 )
 
 // port is one end of a cable.
@@ -29,8 +29,8 @@ type port struct {
 	// carrier later has no grace: it was being avoided, and may as well be until it is known to work.
 	graceUntil time.Time
 	// agent is set if an agent has been heard since the carrier came.
-	agent    bool
-	stranger *Miscabling
+	agent      bool
+	miscabling *Miscabling
 
 	// out is set from a failure until the recovery.
 	out bool
@@ -42,7 +42,7 @@ type port struct {
 	// due is set if a probe is to go out at once.
 	due   bool
 	limit *rate.Limiter
-	reader
+	floodCursor
 }
 
 func (p *port) setCarrier(now time.Time, carrier bool) {
@@ -58,7 +58,7 @@ func (p *port) setCarrier(now time.Time, carrier bool) {
 	p.fail(now)
 	p.hearing = false
 	p.agent = false
-	p.stranger = nil
+	p.miscabling = nil
 	p.graceUntil = time.Time{}
 }
 
@@ -73,9 +73,9 @@ func (p *port) hear(now time.Time, heard probe) {
 	p.agent = heard.agent
 	switch heard.compare(p.FarNode, p.FarInterface) {
 	case same:
-		p.stranger = nil
+		p.miscabling = nil
 	case different:
-		p.stranger = &Miscabling{Port: p.Number, FarNode: printable(heard.node), FarInterface: printable(cmp.Or(heard.iface, heard.description))}
+		p.miscabling = &Miscabling{Port: p.Number, FarNode: printable(heard.node), FarInterface: printable(cmp.Or(heard.iface, heard.description))}
 	case unknown:
 	}
 	if p.Carrier {
@@ -91,7 +91,7 @@ func (p *port) advance(now time.Time) {
 	p.hearing = false
 	// A cable that is known to be wrong stays so while the agent at its far end is away.
 	if !p.agent {
-		p.stranger = nil
+		p.miscabling = nil
 	}
 	if p.Carrier {
 		p.fail(now)
@@ -101,7 +101,7 @@ func (p *port) advance(now time.Time) {
 func (p *port) fail(now time.Time) {
 	switch {
 	case p.out:
-	case p.dampedUntil.IsZero() || now.Sub(p.dampedUntil) > forgiveness:
+	case p.dampedUntil.IsZero() || now.Sub(p.dampedUntil) > dampingReset:
 		p.damping = 0
 	default:
 		p.damping = min(max(2*p.damping, firstDamping), maxDamping)
@@ -116,16 +116,16 @@ func (p *port) recover(now time.Time) {
 	}
 }
 
-// astray reports whether frames are known to reach the wrong node.
-func (p *port) astray() bool { return p.agent && p.stranger != nil }
+// miscabled reports whether frames are known to reach the wrong node.
+func (p *port) miscabled() bool { return p.agent && p.miscabling != nil }
 
 func (p *port) undecided(now time.Time) bool { return !p.Asleep && now.Before(p.graceUntil) }
 
-func (p *port) trouble(now time.Time) flow.Trouble {
+func (p *port) fault(now time.Time) flow.Trouble {
 	switch {
 	case p.Asleep:
 		return 0
-	case !p.Carrier || p.astray():
+	case !p.Carrier || p.miscabled():
 		return flow.Failed
 	case now.Before(p.dampedUntil):
 		return flow.Damped

@@ -16,7 +16,7 @@ import (
 
 const latency = 100 * time.Microsecond
 
-type troubles = map[flow.Link]flow.Trouble
+type faults = map[flow.Link]flow.Trouble
 
 type simNode struct {
 	name   string
@@ -188,11 +188,11 @@ func (w *world) sees(n *simNode, want View) {
 	}
 }
 
-func (w *world) know(want troubles, nodes ...*simNode) {
+func (w *world) know(want faults, nodes ...*simNode) {
 	w.t.Helper()
 	for _, n := range nodes {
 		if diff := cmp.Diff(want, n.machine.view.Troubles, cmpopts.EquateEmpty()); diff != "" {
-			w.t.Fatalf("troubles known to %s (-want +got):\n%s", n.name, diff)
+			w.t.Fatalf("faults known to %s (-want +got):\n%s", n.name, diff)
 		}
 	}
 }
@@ -200,15 +200,15 @@ func (w *world) know(want troubles, nodes ...*simNode) {
 func (w *world) holdsNoRecords() {
 	w.t.Helper()
 	for _, n := range w.nodes {
-		if held := len(n.machine.news.log) + len(n.machine.news.byEnd); held > 0 {
+		if held := len(n.machine.db.log) + len(n.machine.db.byEnd); held > 0 {
 			w.t.Fatalf("%s still holds records", n.name)
 		}
 	}
 }
 
-// truth is what the nodes should know of a world that has been left alone: what all ends say whose news can get there.
-func (w *world) truth(n *simNode) troubles {
-	want, reached := troubles{}, []*simNode{n}
+// truth is what the nodes should know of a world that has been left alone: what all ends say whose records can get there.
+func (w *world) truth(n *simNode) faults {
+	want, reached := faults{}, []*simNode{n}
 	for i := 0; i < len(reached); i++ {
 		for _, p := range reached[i].plugs {
 			switch {

@@ -1,6 +1,6 @@
 // Package linkwatch finds the cables of a fabric that are cut, silent, flapping or plugged into the wrong port,
 // without the planner. Each node probes its own cables with LLDP. What it finds travels in the same frames, and is
-// flooded as in a link-state protocol, but only for ends that are in trouble.
+// flooded as in a link-state protocol, but only for ends that have a fault.
 package linkwatch
 
 import (
@@ -43,7 +43,7 @@ type View struct {
 	// another agent's probes arrive by mistake has failed; other equipment's names are too loose for that.
 	Failed, Silent, Damped []fabric.Port
 	Miscabled              []Miscabling
-	// Troubles has the troubled links of the whole fabric.
+	// Troubles has the link faults of the whole fabric.
 	Troubles map[flow.Link]flow.Trouble
 }
 
@@ -52,6 +52,7 @@ type Watcher struct {
 	send          func(fabric.Port, []byte)
 	wake, changed chan struct{}
 
+	// mu guards machine and alarm.
 	mu      sync.Mutex
 	machine *machine
 	// alarm is when Run next wakes by itself.
@@ -66,17 +67,17 @@ func New(config Config) *Watcher {
 	}
 }
 
-// SetCables replaces the node's cables, and says whether it passes on other nodes' news, as switches do.
+// SetCables replaces the node's cables, and says whether it floods other nodes' records, as switches do.
 // A cable that has not changed keeps its history, so this may be called at every turn.
 func (w *Watcher) SetCables(cables []Cable, relays bool) {
 	w.step(func(now time.Time) { w.machine.setCables(now, cables, relays) })
 }
 
-// SetSteering says whether the node chooses paths, as it does at first. If not, other nodes' news is no change to it.
+// SetSteering says whether the node chooses paths, as it does at first. If not, other nodes' faults are no change to it.
 func (w *Watcher) SetSteering(steering bool) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	w.machine.indifferent = !steering
+	w.machine.ignoresFaults = !steering
 }
 
 // SetCarrier says whether a port has a carrier now.
@@ -87,7 +88,7 @@ func (w *Watcher) SetCarrier(port fabric.Port, carrier bool) {
 // SetListening says whether frames can be received at all, as they can at first. A node that cannot listen
 // goes on sending, and calls no cable silent.
 func (w *Watcher) SetListening(listening bool) {
-	w.step(func(time.Time) { w.machine.unable = !listening })
+	w.step(func(time.Time) { w.machine.cannotReceive = !listening })
 }
 
 // Receive takes a frame that has arrived on a port. It does not keep the slice.
@@ -110,7 +111,7 @@ func (w *Watcher) View() View {
 	return w.machine.view
 }
 
-// step acts on an event in the caller's goroutine, as waking another takes longer than passing news on.
+// step acts on an event in the caller's goroutine, as waking another takes longer than flooding a record.
 func (w *Watcher) step(event func(now time.Time)) {
 	w.mu.Lock()
 	now := time.Now()
@@ -122,7 +123,7 @@ func (w *Watcher) step(event func(now time.Time)) {
 		w.alarm = next
 	}
 	w.mu.Unlock()
-	// Others wait for the news, so it goes out before the consumer gets busy with it.
+	// Others wait for the records, so they go out before the consumer gets busy with the view.
 	for _, out := range frames {
 		w.send(out.port, out.frame)
 	}

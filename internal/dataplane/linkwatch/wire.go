@@ -30,6 +30,7 @@ type Wire struct {
 	receive func(fabric.Port, []byte)
 	busy    sync.WaitGroup
 
+	// mu guards sockets.
 	mu      sync.Mutex
 	sockets map[fabric.Port]*socket
 }

@@ -75,7 +75,7 @@ func sees(t *testing.T, w *Watcher, want View) {
 }
 
 // a --ab-- b --bc-- c
-func TestNewsCrossesRealCables(t *testing.T) {
+func TestFaultsAreFloodedOverRealCables(t *testing.T) {
 	nsA, nsB, nsC := testenv.Namespace(t), testenv.Namespace(t), testenv.Namespace(t)
 	testenv.Veth(t, nsA, nsB, "ab")
 	testenv.Veth(t, nsB, nsC, "bc")

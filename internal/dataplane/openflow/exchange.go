@@ -52,7 +52,7 @@ func (s *Switch) post(m message) {
 
 func (s *Switch) read(in io.Reader) error {
 	for {
-		if err := s.conn.SetReadDeadline(time.Now().Add(patience)); err != nil {
+		if err := s.conn.SetReadDeadline(time.Now().Add(idleTimeout)); err != nil {
 			return err
 		}
 		m, itsVersion, err := readMessage(in)
@@ -122,7 +122,7 @@ func (s *Switch) exchangeSince(first uint32, requests ...message) ([]message, er
 	s.mu.Lock()
 	s.pending = p
 	s.mu.Unlock()
-	slow := time.AfterFunc(answerTime, func() { s.fail(fmt.Errorf("the switch has not answered a barrier for %s", answerTime)) })
+	slow := time.AfterFunc(requestTimeout, func() { s.fail(fmt.Errorf("the switch has not answered a barrier for %s", requestTimeout)) })
 	defer slow.Stop()
 	select {
 	case s.requests <- b:

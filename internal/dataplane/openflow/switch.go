@@ -17,12 +17,12 @@ import (
 )
 
 const (
-	// handshakeTime bounds how long a peer that says nothing keeps the switch from connecting.
-	handshakeTime = 5 * time.Second
-	echoInterval  = 5 * time.Second
-	// patience is how long a switch may say nothing at all, and answerTime how long it may take over a request.
-	patience   = 3 * echoInterval
-	answerTime = time.Minute
+	// handshakeTimeout bounds how long a peer that says nothing keeps the switch from connecting.
+	handshakeTimeout = 5 * time.Second
+	echoInterval     = 5 * time.Second
+	// idleTimeout is how long a switch may say nothing at all, and requestTimeout how long it may take over a request.
+	idleTimeout    = 3 * echoInterval
+	requestTimeout = time.Minute
 	// maxReply bounds the answer to one request. It is enough for about half a million flows.
 	maxReply = 64 << 20
 )
@@ -55,6 +55,7 @@ type Switch struct {
 	fail             context.CancelCauseFunc
 	busy             sync.WaitGroup
 
+	// mu guards pending, ports and listed.
 	mu      sync.Mutex
 	pending *pending
 	// listed is the ports of a list that is still arriving.
@@ -72,7 +73,7 @@ func Open(ctx context.Context, conn net.Conn, options Options) (*Switch, error) 
 		<-s.alive.Done()
 		_ = conn.Close() // there is nothing left to deliver
 	})
-	slow := time.AfterFunc(handshakeTime, func() { s.fail(errors.New("the peer does not greet as an OpenFlow switch does")) })
+	slow := time.AfterFunc(handshakeTimeout, func() { s.fail(errors.New("the peer does not greet as an OpenFlow switch does")) })
 	defer slow.Stop()
 	if err := s.greet(slow); err != nil {
 		s.fail(explain(err))

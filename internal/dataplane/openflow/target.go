@@ -77,7 +77,7 @@ func (t *Target) Connect(ctx context.Context) (conn net.Conn, err error) {
 	if t.passive {
 		conn, err = t.listener.Accept()
 	} else {
-		conn, err = (&net.Dialer{Timeout: handshakeTime}).DialContext(ctx, "tcp", t.address)
+		conn, err = (&net.Dialer{Timeout: handshakeTimeout}).DialContext(ctx, "tcp", t.address)
 	}
 	if err != nil || !t.secure {
 		return conn, err

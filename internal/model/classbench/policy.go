@@ -29,8 +29,8 @@ func Policy(rules []Rule, seed uint64) (*fabric.Policy, error) {
 			policy.Rules[i].Verdict = fabric.Allow
 		}
 	}
-	holder := fabric.Fabric{Nodes: []fabric.Node{{Name: "switch"}}, Networks: []fabric.Network{{Name: "classbench", Policy: policy}}}
-	err := holder.Validate()
+	carrier := fabric.Fabric{Nodes: []fabric.Node{{Name: "switch"}}, Networks: []fabric.Network{{Name: "classbench", Policy: policy}}}
+	err := carrier.Validate()
 	if inRule, ok := errors.AsType[*fabric.PolicyRuleError](err); ok {
 		err = fmt.Errorf("line %d: %w", rules[inRule.Index].Line, inRule.Err)
 	}

@@ -15,7 +15,7 @@ import (
 // say that they are.
 var FloodedGroups = []netip.Prefix{netip.MustParsePrefix("224.0.0.0/24"), netip.MustParsePrefix("ff02::/120")}
 
-// solicitedNodes are groups that every endpoint joins, for questions that never leave a host.
+// solicitedNodes are groups that every endpoint joins, for neighbour solicitations, which never leave a host.
 var solicitedNodes = netip.MustParsePrefix("ff02::1:ff00:0/104")
 
 // The ICMPv6 types of multicast listener discovery.

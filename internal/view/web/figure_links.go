@@ -21,7 +21,7 @@ func course(b drawing.Bundle, aside float64) string {
 	return d + fmt.Sprintf("L%v %v", unit(b.To.X+x), unit(b.To.Y+y))
 }
 
-// lines has one for the links of a bundle that work, one for those that sleep, and one for those in trouble.
+// lines has one for the links of a bundle that work, one for those that sleep, and one for those that have a fault.
 func (s *scene) lines(b drawing.Bundle) (lines []line) {
 	counts, load := s.count(b.Links), s.loadOf(b.Links)
 	var classes []string

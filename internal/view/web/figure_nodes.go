@@ -20,19 +20,19 @@ func (s *scene) switchClass(nodes ...fabric.NodeID) string {
 	return cmp.Or(string(s.fillTone(node)), shade("fill", s.fill(node)))
 }
 
-func (s *scene) troubleClass(nodes ...fabric.NodeID) string {
-	if slices.ContainsFunc(nodes, func(node fabric.NodeID) bool { return s.trouble[node] != "" }) {
+func (s *scene) faultClass(nodes ...fabric.NodeID) string {
+	if slices.ContainsFunc(nodes, func(node fabric.NodeID) bool { return s.faults[node] != "" }) {
 		return " troubled"
 	}
 	return ""
 }
 
-// nodesTip has a line for each of the first few nodes, beginning with those in trouble.
+// nodesTip has a line for each of the first few nodes, beginning with those that have a fault.
 func (s *scene) nodesTip(nodes ...fabric.NodeID) string {
 	const shown = 10
 	nodes = slices.Clone(nodes)
 	slices.SortStableFunc(nodes, func(a, b fabric.NodeID) int {
-		if order := cmp.Compare(s.troubleClass(b), s.troubleClass(a)); order != 0 || s.rules == nil {
+		if order := cmp.Compare(s.faultClass(b), s.faultClass(a)); order != 0 || s.rules == nil {
 			return order
 		}
 		return s.compareFill(a, b)
@@ -43,8 +43,8 @@ func (s *scene) nodesTip(nodes ...fabric.NodeID) string {
 		if s.rules != nil && s.isSwitch(node) {
 			entry += ": " + s.fillText(node) + " rules"
 		}
-		if s.trouble[node] != "" {
-			entry += " (" + s.trouble[node] + ")"
+		if s.faults[node] != "" {
+			entry += " (" + s.faults[node] + ")"
 		}
 		tip = append(tip, entry)
 	}
@@ -76,7 +76,7 @@ func (s *scene) drawSwitches(f *figure, mark drawing.Mark, picks map[fabric.Node
 		f.Shapes = append(f.Shapes, shapeOf(mark.Box, 3, "block", counted(len(mark.Nodes), "switch")+": "+wording.SomeOf(s.names(mark.Nodes))))
 		for _, node := range mark.Nodes {
 			box := drawing.Box{Point: s.drawing.At[node], W: 0.84 * mark.Cell, H: 0.84 * mark.Cell}
-			f.Shapes = append(f.Shapes, shapeOf(box, 0, "cell "+s.switchClass(node)+s.troubleClass(node), s.nodesTip(node)))
+			f.Shapes = append(f.Shapes, shapeOf(box, 0, "cell "+s.switchClass(node)+s.faultClass(node), s.nodesTip(node)))
 		}
 		return
 	}
@@ -86,12 +86,12 @@ func (s *scene) drawSwitches(f *figure, mark drawing.Mark, picks map[fabric.Node
 	}
 	class := s.switchClass(mark.Nodes...)
 	tip := s.nodesTip(mark.Nodes...)
-	if s.troubleClass(mark.Hosts...) != "" {
+	if s.faultClass(mark.Hosts...) != "" {
 		tip += "\n" + s.nodesTip(mark.Hosts...)
 	} else if len(mark.Hosts) > 0 {
 		tip += "\n" + counted(len(mark.Hosts), "host")
 	}
-	drawn := shapeOf(mark.Box, radius, "switch "+class+s.troubleClass(all...), tip)
+	drawn := shapeOf(mark.Box, radius, "switch "+class+s.faultClass(all...), tip)
 	drawn.Pick = firstPick(picks, all...)
 	f.Shapes = append(f.Shapes, drawn)
 
@@ -110,7 +110,7 @@ func (s *scene) drawSwitches(f *figure, mark drawing.Mark, picks map[fabric.Node
 		texts = []string{elided(s.drawing.Names[node], mark.Box), whole(s.rules[node])}
 	}
 	texts = slices.DeleteFunc(texts, func(text string) bool { return text == "" || !fits(text, mark.Box) })
-	if s.troubleClass(all...) != "" {
+	if s.faultClass(all...) != "" {
 		class = "troubled"
 	}
 	for i, text := range texts {
@@ -169,7 +169,7 @@ func (s *scene) drawHosts(f *figure, mark drawing.Mark, picks map[fabric.NodeID]
 			text = whole(len(mark.Nodes))
 		}
 	}
-	drawn := shapeOf(mark.Box, 3, "host"+s.troubleClass(mark.Nodes...), tip)
+	drawn := shapeOf(mark.Box, 3, "host"+s.faultClass(mark.Nodes...), tip)
 	drawn.Pick = firstPick(picks, mark.Nodes...)
 	if drawn.Pick != "" {
 		drawn.Tip += "\nclick to pick " + drawn.Pick

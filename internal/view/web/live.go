@@ -68,8 +68,8 @@ func (l *live) write(ctx context.Context, body *bytes.Buffer, query url.Values) 
 	l.traffic.refresh(ctx)
 	now := l.planner.Snapshot()
 	p := page{Title: "Live fabric", Picker: newPicker(now.Fabric, query)}
-	for _, stranger := range now.Status.GetStrangers()[:min(len(now.Status.GetStrangers()), shownRows)] {
-		p.Notices = append(p.Notices, notice{warn, "An agent is connected as " + stranger + ", which the fabric does not have."})
+	for _, agent := range now.Status.GetStrangers()[:min(len(now.Status.GetStrangers()), shownRows)] {
+		p.Notices = append(p.Notices, notice{warn, "An agent is connected as " + agent + ", which the fabric does not have."})
 	}
 	if now.Fabric == nil {
 		p.Subtitle = "No fabric yet: run tinyfib apply FILE"

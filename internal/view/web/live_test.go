@@ -25,9 +25,9 @@ import (
 // them, in which the first switch has received 5 MB on port 2, and denied 3 frames.
 type stillPlanner struct {
 	*plan.Plan
-	troubles map[int]metrics.State
-	asked    uint64
-	away     bool
+	faults map[int]metrics.State
+	asked  uint64
+	away   bool
 }
 
 func (p *stillPlanner) Snapshot() Snapshot {
@@ -41,7 +41,7 @@ func (p *stillPlanner) Snapshot() Snapshot {
 	}
 	links := make([]metrics.State, len(p.Fabric.Links))
 	for i := range links {
-		links[i] = cmp.Or(p.troubles[i], metrics.Up)
+		links[i] = cmp.Or(p.faults[i], metrics.Up)
 		if p.away {
 			links[i] = metrics.Unknown
 		}
@@ -66,7 +66,7 @@ func (p *stillPlanner) Trace(_ context.Context, request *api.TraceRequest) (*api
 func TestTheLivePageShowsWhatAgentsSayAsText(t *testing.T) {
 	f := testfabric.Load(t, "random:switches=24,links=40", 0)
 	hostCable := slices.IndexFunc(f.Links, func(link fabric.Link) bool { return !f.JoinsSwitches(link) })
-	server := httptest.NewServer(NewLive(&stillPlanner{Plan: compile(t, f, &api.PlanOptions{}), troubles: map[int]metrics.State{hostCable: metrics.Silent}}))
+	server := httptest.NewServer(NewLive(&stillPlanner{Plan: compile(t, f, &api.PlanOptions{}), faults: map[int]metrics.State{hostCable: metrics.Silent}}))
 	defer server.Close()
 	b := testenv.StartBrowser(t)
 	b.Open(server.URL + "/?" + url.Values{"from": {markup}, "to": {markup}, "protocol": {markup}}.Encode())

@@ -30,7 +30,7 @@ addEventListener("scroll", showTip);
 // The rest is for the live page.
 const form = document.getElementById("picker");
 const stale = document.getElementById("stale");
-const interval = 2000, patience = 20000;
+const interval = 2000, timeout = 20000;
 let asked = 0, timer, shownAt = new Date(), pressed = false;
 
 function detailsKey(details) {
@@ -61,7 +61,7 @@ async function refresh() {
 	const turn = ++asked, began = performance.now();
 	let problem = "";
 	try {
-		const response = await fetch(location.href, {signal: AbortSignal.timeout(patience)});
+		const response = await fetch(location.href, {signal: AbortSignal.timeout(timeout)});
 		const body = await response.text();
 		if (!response.ok) {
 			problem = body.trim();

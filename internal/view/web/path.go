@@ -83,8 +83,8 @@ func newPath(trace *api.TraceResponse) *path {
 	for _, warning := range trace.GetWarnings()[:min(len(trace.GetWarnings()), 3)] {
 		p.Notices = append(p.Notices, notice{warn, warning})
 	}
-	if question := trace.GetQuestion(); len(trace.GetHops()) == 0 && question != nil {
-		p.Hops = append(p.Hops, newHop("?", question))
+	if request := trace.GetQuestion(); len(trace.GetHops()) == 0 && request != nil {
+		p.Hops = append(p.Hops, newHop("?", request))
 	}
 	for i, h := range trace.GetHops()[:min(len(trace.GetHops()), mostRows)] {
 		p.Hops = append(p.Hops, newHop(strconv.Itoa(i+1), h))

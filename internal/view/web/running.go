@@ -34,7 +34,7 @@ type running struct {
 func newRunning(now Snapshot, d *drawing.Drawing, readings map[string]reading) running {
 	f := now.Fabric
 	r := running{status: now.Status, readings: make([]reading, len(f.Nodes)), scene: &scene{
-		Fabric: f, drawing: d, rules: make([]int, len(f.Nodes)), trouble: map[fabric.NodeID]string{}, states: make([]linkState, len(f.Links)),
+		Fabric: f, drawing: d, rules: make([]int, len(f.Nodes)), faults: map[fabric.NodeID]string{}, states: make([]linkState, len(f.Links)),
 		load: load{byArc: make([]float64, 2*len(f.Links)), format: bitRate, full: leastFullRate},
 	}}
 	for id, node := range now.Status.GetNodes() {
@@ -43,13 +43,13 @@ func newRunning(now Snapshot, d *drawing.Drawing, readings map[string]reading) r
 			r.readings[id] = readings[node.GetName()]
 		}
 		if isFailing(node) {
-			r.trouble[fabric.NodeID(id)] = r.condition(id)
+			r.faults[fabric.NodeID(id)] = r.condition(id)
 		}
 	}
 	for link, state := range now.Links {
 		r.states[link] = liveStates[state]
-		if end := f.Links[link].A.Node; r.states[link].tone() == bad && !d.Shows(f.Links[link]) && r.trouble[end] == "" {
-			r.trouble[end] = r.arcName(2*link, "–") + " is " + r.states[link].String()
+		if end := f.Links[link].A.Node; r.states[link].tone() == bad && !d.Shows(f.Links[link]) && r.faults[end] == "" {
+			r.faults[end] = r.arcName(2*link, "–") + " is " + r.states[link].String()
 		}
 	}
 	for arc := range r.load.byArc {

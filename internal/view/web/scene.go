@@ -44,10 +44,10 @@ func (s linkState) tone() tone {
 type scene struct {
 	*fabric.Fabric
 	drawing *drawing.Drawing
-	// rules is by node, and nil without a plan. trouble says, by node, what is wrong with its agent, or
+	// rules is by node, and nil without a plan. faults says, by node, what is wrong with its agent, or
 	// with a link that has no line.
-	rules   []int
-	trouble map[fabric.NodeID]string
+	rules  []int
+	faults map[fabric.NodeID]string
 	// states is by link.
 	states []linkState
 	load   load

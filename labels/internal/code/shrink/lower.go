@@ -87,7 +87,7 @@ func (s *solver) suspect(t *table) {
 // repair works on the suspects until none misroutes, and reports whether it got that far.
 //
 // A table that stays wrong grows heavier, so that flips come to favour it at the expense of
-// tables that mend more easily.
+// tables that are easier to fix.
 func (s *solver) repair(end int64) bool {
 	for len(s.suspects) > 0 {
 		if !s.within(end) {
@@ -115,7 +115,7 @@ func (s *solver) repair(end int64) bool {
 	return true
 }
 
-// lowerTotal takes one rule at a time from tables that can be mended without harm to any other.
+// lowerTotal takes one rule at a time from tables that can be fixed without harm to any other.
 func (s *solver) lowerTotal(end int64) {
 	for idle := 0; idle < idleRounds && s.within(end); idle++ {
 		for _, t := range s.largestFirst() {

@@ -10,7 +10,7 @@ const (
 	// reorderOneIn is the odds that a refit moves a rule instead of adding one.
 	reorderOneIn = 4
 	// tolerance is how many more labels an edit may misroute and still be kept. Without any, a
-	// table is stuck with the same misrouted labels, which no flip may be able to mend.
+	// table is stuck with the same misrouted labels, which no flip may be able to fix.
 	tolerance = 2
 	// rebuildTries is the number of proposals for each rule of a new table.
 	rebuildTries = 3
@@ -96,9 +96,9 @@ func (s *solver) propose(t *table) proposal {
 	return proposal{Rule: Rule{Pattern: p, Action: action}, at: at, worth: worth}
 }
 
-// mend adds the best of a few tries at a new rule to a surveyed table that misroutes, surveys it
+// addFixingRule adds the best of a few tries at a new rule to a surveyed table that misroutes, surveys it
 // again, and returns the number of misrouted labels.
-func (s *solver) mend(t *table, tries int) int {
+func (s *solver) addFixingRule(t *table, tries int) int {
 	best := s.propose(t)
 	for range tries - 1 {
 		if p := s.propose(t); p.worth > best.worth {
@@ -146,7 +146,7 @@ func (s *solver) refit(t *table) int {
 		t.rules = slices.Insert(slices.Delete(t.rules, from, from+1), to, r)
 		s.survey(t)
 	} else {
-		s.mend(t, 1)
+		s.addFixingRule(t, 1)
 	}
 	if now := s.trim(t, s.sweep(t)); now <= wrong+tolerance {
 		return now
@@ -169,7 +169,7 @@ func (s *solver) rebuild(t *table, end int64) {
 			return
 		}
 		// A sweep costs as much as many new rules in a long table, so they grow rarer.
-		wrong = s.mend(t, rebuildTries)
+		wrong = s.addFixingRule(t, rebuildTries)
 		if s.random.IntN(len(t.rules)) < sweepsPerLength || wrong == 0 {
 			wrong = s.sweep(t)
 		}

@@ -49,13 +49,13 @@ func (r *rows) dropRepeats(f *userfile.File) error {
 	for src := range len(next) - 1 {
 		next[src+1] += next[src]
 	}
-	type sighting struct{ src, dst, row int32 }
-	bySource := make([]sighting, len(r.Entries))
+	type occurrence struct{ src, dst, row int32 }
+	bySource := make([]occurrence, len(r.Entries))
 	for row, e := range r.Entries {
-		bySource[next[e.Src]] = sighting{src: e.Src, dst: e.Dst, row: int32(row)}
+		bySource[next[e.Src]] = occurrence{src: e.Src, dst: e.Dst, row: int32(row)}
 		next[e.Src]++
 	}
-	latest := slices.Repeat([]sighting{{src: -1}}, int(r.names[1].count()))
+	latest := slices.Repeat([]occurrence{{src: -1}}, int(r.names[1].count()))
 	repeats, firstRepeat := 0, int32(len(r.Entries))
 	for _, s := range bySource {
 		first := &latest[s.dst]

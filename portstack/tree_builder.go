@@ -7,12 +7,12 @@ import (
 	"github.com/tinyfib/tinyfib/fabric"
 )
 
-// sprout is a multicast tree in the making.
-type sprout struct {
+// treeBuilder holds the multicast tree that is being built. Its memory is reused for the next.
+type treeBuilder struct {
 	src      fabric.NodeID
 	distance []int32
-	// buds is indexed by node, and touched lists those that are not blank.
-	buds    []bud
+	// nodes is indexed by node, and touched lists those that are not blank.
+	nodes   []treeNode
 	touched []fabric.NodeID
 	members []member
 	// graft is a way from the tree to a member, from its last arc to its first.
@@ -23,8 +23,8 @@ type sprout struct {
 	ends     []int
 }
 
-// bud is a node's part in a tree.
-type bud struct {
+// treeNode is a node's part in a tree.
+type treeNode struct {
 	// out is empty for a switch that is not on the tree.
 	out    []arcID
 	member bool
@@ -39,58 +39,60 @@ type member struct {
 	distance int32
 }
 
-func (s *sprout) reset(nodes int) {
-	if s.buds == nil {
-		s.buds = make([]bud, nodes)
+func (b *treeBuilder) reset(size int) {
+	if b.nodes == nil {
+		b.nodes = make([]treeNode, size)
 	}
-	for _, node := range s.touched {
-		s.buds[node] = bud{out: s.buds[node].out[:0]}
+	for _, node := range b.touched {
+		b.nodes[node] = treeNode{out: b.nodes[node].out[:0]}
 	}
-	s.touched = s.touched[:0]
-	s.members = s.members[:0]
-	s.sections = s.sections[:0]
-	s.ends = s.ends[:0]
+	b.touched = b.touched[:0]
+	b.members = b.members[:0]
+	b.sections = b.sections[:0]
+	b.ends = b.ends[:0]
 }
 
-func (s *sprout) touch(node fabric.NodeID) *bud {
-	s.touched = append(s.touched, node)
-	return &s.buds[node]
+func (b *treeBuilder) touch(node fabric.NodeID) *treeNode {
+	b.touched = append(b.touched, node)
+	return &b.nodes[node]
 }
 
-func (s *sprout) holds(node fabric.NodeID) bool { return node == s.src || len(s.buds[node].out) > 0 }
+func (b *treeBuilder) holds(node fabric.NodeID) bool {
+	return node == b.src || len(b.nodes[node].out) > 0
+}
 
-// grow leaves a placed tree in x.sprout.
-func (x *finder) grow(src fabric.NodeID, members []fabric.NodeID) error {
+// buildTree leaves a placed tree in x.builder.
+func (x *finder) buildTree(src fabric.NodeID, members []fabric.NodeID) error {
 	if !x.isTerminal(src) || slices.ContainsFunc(members, func(m fabric.NodeID) bool { return !x.isTerminal(m) }) {
 		return ErrBadDemand
 	}
 	x.makeTables()
-	s := &x.sprout
-	s.reset(len(x.tables))
-	s.src = src
-	s.distance = x.towards(src)
+	b := &x.builder
+	b.reset(len(x.tables))
+	b.src = src
+	b.distance = x.towards(src)
 	for _, node := range members {
-		if distance := x.remaining(node, s.distance); node != src && distance < unreachable && !s.buds[node].member {
-			s.touch(node).member = true
-			s.members = append(s.members, member{node: node, distance: distance})
+		if distance := x.remaining(node, b.distance); node != src && distance < unreachable && !b.nodes[node].member {
+			b.touch(node).member = true
+			b.members = append(b.members, member{node: node, distance: distance})
 			if x.isSwitch(node) {
-				s.buds[node].serves = true
+				b.nodes[node].serves = true
 			} else if exits := x.exits[node]; len(exits) == 1 {
-				s.touch(x.switches[exits[0].far]).serves = true
+				b.touch(x.switches[exits[0].far]).serves = true
 			}
 		}
 	}
-	if len(s.members) > 0 && x.ingressIsFull(src) {
+	if len(b.members) > 0 && x.ingressIsFull(src) {
 		return ErrTableFull
 	}
-	slices.SortFunc(s.members, func(a, b member) int { return cmp.Or(cmp.Compare(a.distance, b.distance), cmp.Compare(a.node, b.node)) })
-	for _, m := range s.members {
+	slices.SortFunc(b.members, func(m, n member) int { return cmp.Or(cmp.Compare(m.distance, n.distance), cmp.Compare(m.node, n.node)) })
+	for _, m := range b.members {
 		if !x.graftShortest(m) && (x.model.FixedRoutes || !x.graftAround(m.node)) {
 			return ErrTableFull
 		}
-		for _, id := range s.graft {
-			b := s.touch(x.arcs[id].from)
-			b.out = append(b.out, id)
+		for _, id := range b.graft {
+			n := b.touch(x.arcs[id].from)
+			n.out = append(n.out, id)
 		}
 	}
 	return x.placeSections()
@@ -98,13 +100,13 @@ func (x *finder) grow(src fabric.NodeID, members []fabric.NodeID) error {
 
 // graftPrice is what it costs to lead one more branch from a switch to a child: noRoom if that cannot be.
 func (x *finder) graftPrice(sw, child fabric.NodeID) float64 {
-	b, t := &x.sprout.buds[sw], &x.tables[sw]
+	n, t := &x.builder.nodes[sw], &x.tables[sw]
 	switch {
-	case sw == x.sprout.src || len(b.out) > 1:
+	case sw == x.builder.src || len(n.out) > 1:
 		return 0
-	case len(b.out) == 1:
+	case len(n.out) == 1:
 		return t.price
-	case t.full() && (b.serves && x.isSwitch(child) || x.placement == PerHop):
+	case t.full() && (n.serves && x.isSwitch(child) || x.placement == PerHop):
 		return noRoom // its own member would make it a branch point
 	}
 	// The branch has to join the tree further up, at a price that is not known yet.
@@ -114,22 +116,22 @@ func (x *finder) graftPrice(sw, child fabric.NodeID) float64 {
 
 // graftShortest finds a shortest route from the source to a member, backwards until it meets the tree.
 func (x *finder) graftShortest(m member) bool {
-	s := &x.sprout
-	s.graft = s.graft[:0]
+	b := &x.builder
+	b.graft = b.graft[:0]
 	node := m.node
 	if x.isSwitch(node) {
-		s.graft = append(s.graft, x.local[node])
+		b.graft = append(b.graft, x.local[node])
 	}
-	for left := m.distance; !s.holds(node); left-- {
+	for left := m.distance; !b.holds(node); left-- {
 		if left == 0 {
 			return x.graftUplink(node)
 		}
 		best, lowest, ties := noArc, noRoom, 0
 		if x.model.FixedRoutes {
-			x.dice = scramble(x.opt.Seed ^ uint64(s.src)<<32 ^ uint64(node))
+			x.dice = scramble(x.opt.Seed ^ uint64(b.src)<<32 ^ uint64(node))
 		}
 		for _, e := range x.exits[node] {
-			if s.distance[e.far] != left-1 {
+			if b.distance[e.far] != left-1 {
 				continue
 			}
 			price := 0.0
@@ -149,7 +151,7 @@ func (x *finder) graftShortest(m member) bool {
 		if best == noArc {
 			return false
 		}
-		s.graft = append(s.graft, best)
+		b.graft = append(b.graft, best)
 		node = x.arcs[best].from
 	}
 	return true
@@ -157,8 +159,8 @@ func (x *finder) graftShortest(m member) bool {
 
 // graftUplink ends a graft with a cable of the source host, if the switch has one.
 func (x *finder) graftUplink(sw fabric.NodeID) bool {
-	for id := range x.deliveries(sw, x.sprout.src) {
-		x.sprout.graft = append(x.sprout.graft, id.reverse())
+	for id := range x.deliveries(sw, x.builder.src) {
+		x.builder.graft = append(x.builder.graft, id.reverse())
 		return true
 	}
 	return false
@@ -166,29 +168,29 @@ func (x *finder) graftUplink(sw fabric.NodeID) bool {
 
 // graftAround finds the nearest place where a member can join the tree, by a route of any length.
 func (x *finder) graftAround(node fabric.NodeID) bool {
-	s := &x.sprout
+	b := &x.builder
 	queue := []fabric.NodeID{node}
 	defer func() {
 		for _, seen := range queue {
-			s.buds[seen].onward = 0
+			b.nodes[seen].onward = 0
 		}
 	}()
 	for i := 0; i < len(queue); i++ {
 		at := queue[i]
-		s.graft = s.graft[:0]
-		if s.holds(at) || x.isSwitch(at) && s.distance[x.ordinal[at]] == 0 && x.graftUplink(at) {
-			for ; at != node; at = x.arcs[s.buds[at].onward-1].to {
-				s.graft = append(s.graft, s.buds[at].onward-1)
+		b.graft = b.graft[:0]
+		if b.holds(at) || x.isSwitch(at) && b.distance[x.ordinal[at]] == 0 && x.graftUplink(at) {
+			for ; at != node; at = x.arcs[b.nodes[at].onward-1].to {
+				b.graft = append(b.graft, b.nodes[at].onward-1)
 			}
 			if x.isSwitch(node) {
-				s.graft = append(s.graft, x.local[node])
+				b.graft = append(b.graft, x.local[node])
 			}
 			return true
 		}
 		for _, e := range x.exits[at] {
 			sw := x.switches[e.far]
-			if sw != node && s.buds[sw].onward == 0 && x.graftPrice(sw, at) != noRoom {
-				s.buds[sw].onward = e.arc.reverse() + 1
+			if sw != node && b.nodes[sw].onward == 0 && x.graftPrice(sw, at) != noRoom {
+				b.nodes[sw].onward = e.arc.reverse() + 1
 				queue = append(queue, sw)
 			}
 		}
