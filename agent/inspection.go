@@ -2,22 +2,31 @@ package agent
 
 import (
 	"context"
+	"time"
 
 	"github.com/tinyfib/tinyfib/api"
 )
 
-// inspection is the part of an uplink that serves `tinyfib monitor`, `tinyfib dump` and the metrics.
+// inspection is the part of an uplink that serves `tinyfib monitor`, `tinyfib dump`, `tinyfib trace --live` and the metrics.
 type inspection struct {
 	// These two hold only the latest request.
 	watches chan *api.Watch
 	reads   chan *api.ReadRequest
-	answers chan *api.AgentMessage
+	// liveTraces is a queue. What does not fit is left out, and the planner says that it got no answer.
+	liveTraces chan liveTrace
+	answers    chan *api.AgentMessage
 	// errands are run by the node's loop, as they read what only it may.
 	errands chan func()
 }
 
 func newInspection() inspection {
-	return inspection{make(chan *api.Watch, 1), make(chan *api.ReadRequest, 1), make(chan *api.AgentMessage, 2), make(chan func())}
+	return inspection{
+		watches:    make(chan *api.Watch, 1),
+		reads:      make(chan *api.ReadRequest, 1),
+		liveTraces: make(chan liveTrace, liveTraceQueue),
+		answers:    make(chan *api.AgentMessage, 2),
+		errands:    make(chan func()),
+	}
 }
 
 // hear takes a planner's message, or nil when the stream has ended.
@@ -27,6 +36,12 @@ func (i inspection) hear(message *api.PlannerMessage) {
 	}
 	if request := message.GetReadRequest(); request != nil {
 		replace(i.reads, request)
+	}
+	if request := message.GetLiveTrace(); request != nil {
+		select {
+		case i.liveTraces <- liveTrace{request: request, deadline: time.Now().Add(liveTraceTimeout)}:
+		default:
+		}
 	}
 }
 

@@ -14,6 +14,7 @@ import (
 	"github.com/tinyfib/tinyfib/api"
 	"github.com/tinyfib/tinyfib/flow"
 	"github.com/tinyfib/tinyfib/internal/control/metrics"
+	"github.com/tinyfib/tinyfib/internal/dataplane/ovsdiag"
 )
 
 // stuckAfter is far longer than the largest policy takes to install.
@@ -137,4 +138,16 @@ func portState(port flow.Port, report *api.Report) metrics.State {
 		return metrics.Damped
 	}
 	return metrics.Up
+}
+
+// kernelDatapath returns nil unless the bridge is on the kernel datapath, and so costs other nodes nothing.
+func (n *node) kernelDatapath() *api.KernelDatapath {
+	if n.pipeline == nil || n.wiring.userspace {
+		return nil
+	}
+	stats, err := ovsdiag.KernelDatapath()
+	if err != nil {
+		n.Log.Warn("cannot read the kernel datapath's statistics", "error", err)
+	}
+	return stats
 }

@@ -22,7 +22,19 @@ const (
 
 // LiveHop is what a node's running Open vSwitch does with the frame of a Hop.
 type LiveHop struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Why Open vSwitch could not be asked. Nothing else is set then.
+	Error string        `protobuf:"bytes,1,opt,name=error,proto3" json:"error,omitempty"`
+	Flows []*LiveFlow   `protobuf:"bytes,2,rep,name=flows,proto3" json:"flows,omitempty"`
+	Sent  []*LiveOutput `protobuf:"bytes,3,rep,name=sent,proto3" json:"sent,omitempty"`
+	// The name of the reason, if a rule of the plan drops the frame.
+	Dropped string `protobuf:"bytes,4,opt,name=dropped,proto3" json:"dropped,omitempty"`
+	// As ofproto/trace prints them, with the datapath's port numbers.
+	DatapathActions string `protobuf:"bytes,5,opt,name=datapath_actions,json=datapathActions,proto3" json:"datapath_actions,omitempty"`
+	// How the outcome differs from the interpreter's, in words. It is empty if the two agree.
+	Differences []string `protobuf:"bytes,6,rep,name=differences,proto3" json:"differences,omitempty"`
+	// What else is needed to read the outcome.
+	Note          string `protobuf:"bytes,7,opt,name=note,proto3" json:"note,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -57,16 +69,212 @@ func (*LiveHop) Descriptor() ([]byte, []int) {
 	return file_diagnostics_proto_rawDescGZIP(), []int{0}
 }
 
-// LiveTraceRequest has an agent ask its Open vSwitch about a frame.
+func (x *LiveHop) GetError() string {
+	if x != nil {
+		return x.Error
+	}
+	return ""
+}
+
+func (x *LiveHop) GetFlows() []*LiveFlow {
+	if x != nil {
+		return x.Flows
+	}
+	return nil
+}
+
+func (x *LiveHop) GetSent() []*LiveOutput {
+	if x != nil {
+		return x.Sent
+	}
+	return nil
+}
+
+func (x *LiveHop) GetDropped() string {
+	if x != nil {
+		return x.Dropped
+	}
+	return ""
+}
+
+func (x *LiveHop) GetDatapathActions() string {
+	if x != nil {
+		return x.DatapathActions
+	}
+	return ""
+}
+
+func (x *LiveHop) GetDifferences() []string {
+	if x != nil {
+		return x.Differences
+	}
+	return nil
+}
+
+func (x *LiveHop) GetNote() string {
+	if x != nil {
+		return x.Note
+	}
+	return ""
+}
+
+// LiveFlow is a flow that the frame matches in Open vSwitch.
+type LiveFlow struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Table string                 `protobuf:"bytes,1,opt,name=table,proto3" json:"table,omitempty"`
+	// Its match, priority and cookie as ofproto/trace prints them, with the bridge's port numbers.
+	Flow string `protobuf:"bytes,2,opt,name=flow,proto3" json:"flow,omitempty"`
+	// Its cookie is not that of a rule of tinyfib's.
+	Unplanned     bool `protobuf:"varint,3,opt,name=unplanned,proto3" json:"unplanned,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *LiveFlow) Reset() {
+	*x = LiveFlow{}
+	mi := &file_diagnostics_proto_msgTypes[1]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *LiveFlow) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*LiveFlow) ProtoMessage() {}
+
+func (x *LiveFlow) ProtoReflect() protoreflect.Message {
+	mi := &file_diagnostics_proto_msgTypes[1]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use LiveFlow.ProtoReflect.Descriptor instead.
+func (*LiveFlow) Descriptor() ([]byte, []int) {
+	return file_diagnostics_proto_rawDescGZIP(), []int{1}
+}
+
+func (x *LiveFlow) GetTable() string {
+	if x != nil {
+		return x.Table
+	}
+	return ""
+}
+
+func (x *LiveFlow) GetFlow() string {
+	if x != nil {
+		return x.Flow
+	}
+	return ""
+}
+
+func (x *LiveFlow) GetUnplanned() bool {
+	if x != nil {
+		return x.Unplanned
+	}
+	return false
+}
+
+// LiveOutput is a frame that Open vSwitch sends.
+type LiveOutput struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The plan's number, or 0 for a port that the plan lacks.
+	Port uint32 `protobuf:"varint,1,opt,name=port,proto3" json:"port,omitempty"`
+	// The node or endpoint behind the port, or else its interface.
+	To     string `protobuf:"bytes,2,opt,name=to,proto3" json:"to,omitempty"`
+	SrcMac string `protobuf:"bytes,3,opt,name=src_mac,json=srcMac,proto3" json:"src_mac,omitempty"`
+	DstMac string `protobuf:"bytes,4,opt,name=dst_mac,json=dstMac,proto3" json:"dst_mac,omitempty"`
+	// The VID of its tag, or 0.
+	Vid           uint32 `protobuf:"varint,5,opt,name=vid,proto3" json:"vid,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *LiveOutput) Reset() {
+	*x = LiveOutput{}
+	mi := &file_diagnostics_proto_msgTypes[2]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *LiveOutput) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*LiveOutput) ProtoMessage() {}
+
+func (x *LiveOutput) ProtoReflect() protoreflect.Message {
+	mi := &file_diagnostics_proto_msgTypes[2]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use LiveOutput.ProtoReflect.Descriptor instead.
+func (*LiveOutput) Descriptor() ([]byte, []int) {
+	return file_diagnostics_proto_rawDescGZIP(), []int{2}
+}
+
+func (x *LiveOutput) GetPort() uint32 {
+	if x != nil {
+		return x.Port
+	}
+	return 0
+}
+
+func (x *LiveOutput) GetTo() string {
+	if x != nil {
+		return x.To
+	}
+	return ""
+}
+
+func (x *LiveOutput) GetSrcMac() string {
+	if x != nil {
+		return x.SrcMac
+	}
+	return ""
+}
+
+func (x *LiveOutput) GetDstMac() string {
+	if x != nil {
+		return x.DstMac
+	}
+	return ""
+}
+
+func (x *LiveOutput) GetVid() uint32 {
+	if x != nil {
+		return x.Vid
+	}
+	return 0
+}
+
+// LiveTraceRequest has an agent ask its Open vSwitch about frames. All ports have the plan's numbers.
 type LiveTraceRequest struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Id    uint64                 `protobuf:"fixed64,1,opt,name=id,proto3" json:"id,omitempty"`
+	Hops  []*InterpretedHop      `protobuf:"bytes,2,rep,name=hops,proto3" json:"hops,omitempty"`
+	// The interpreter has done without these ports, whereas Open vSwitch sends to a port that has no carrier.
+	PortsDown     []uint32 `protobuf:"varint,3,rep,packed,name=ports_down,json=portsDown,proto3" json:"ports_down,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *LiveTraceRequest) Reset() {
 	*x = LiveTraceRequest{}
-	mi := &file_diagnostics_proto_msgTypes[1]
+	mi := &file_diagnostics_proto_msgTypes[3]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -78,7 +286,7 @@ func (x *LiveTraceRequest) String() string {
 func (*LiveTraceRequest) ProtoMessage() {}
 
 func (x *LiveTraceRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_diagnostics_proto_msgTypes[1]
+	mi := &file_diagnostics_proto_msgTypes[3]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -91,19 +299,157 @@ func (x *LiveTraceRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use LiveTraceRequest.ProtoReflect.Descriptor instead.
 func (*LiveTraceRequest) Descriptor() ([]byte, []int) {
-	return file_diagnostics_proto_rawDescGZIP(), []int{1}
+	return file_diagnostics_proto_rawDescGZIP(), []int{3}
+}
+
+func (x *LiveTraceRequest) GetId() uint64 {
+	if x != nil {
+		return x.Id
+	}
+	return 0
+}
+
+func (x *LiveTraceRequest) GetHops() []*InterpretedHop {
+	if x != nil {
+		return x.Hops
+	}
+	return nil
+}
+
+func (x *LiveTraceRequest) GetPortsDown() []uint32 {
+	if x != nil {
+		return x.PortsDown
+	}
+	return nil
+}
+
+// InterpretedHop is a frame that arrives at a node, and what the interpreter does with it.
+type InterpretedHop struct {
+	state    protoimpl.MessageState `protogen:"open.v1"`
+	Received *PortFrame             `protobuf:"bytes,1,opt,name=received,proto3" json:"received,omitempty"`
+	Sent     []*PortFrame           `protobuf:"bytes,2,rep,name=sent,proto3" json:"sent,omitempty"`
+	// A flow.Reason.
+	Dropped       uint32 `protobuf:"varint,3,opt,name=dropped,proto3" json:"dropped,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *InterpretedHop) Reset() {
+	*x = InterpretedHop{}
+	mi := &file_diagnostics_proto_msgTypes[4]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *InterpretedHop) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*InterpretedHop) ProtoMessage() {}
+
+func (x *InterpretedHop) ProtoReflect() protoreflect.Message {
+	mi := &file_diagnostics_proto_msgTypes[4]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use InterpretedHop.ProtoReflect.Descriptor instead.
+func (*InterpretedHop) Descriptor() ([]byte, []int) {
+	return file_diagnostics_proto_rawDescGZIP(), []int{4}
+}
+
+func (x *InterpretedHop) GetReceived() *PortFrame {
+	if x != nil {
+		return x.Received
+	}
+	return nil
+}
+
+func (x *InterpretedHop) GetSent() []*PortFrame {
+	if x != nil {
+		return x.Sent
+	}
+	return nil
+}
+
+func (x *InterpretedHop) GetDropped() uint32 {
+	if x != nil {
+		return x.Dropped
+	}
+	return 0
+}
+
+type PortFrame struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Port          uint32                 `protobuf:"varint,1,opt,name=port,proto3" json:"port,omitempty"`
+	Frame         []byte                 `protobuf:"bytes,2,opt,name=frame,proto3" json:"frame,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *PortFrame) Reset() {
+	*x = PortFrame{}
+	mi := &file_diagnostics_proto_msgTypes[5]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *PortFrame) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*PortFrame) ProtoMessage() {}
+
+func (x *PortFrame) ProtoReflect() protoreflect.Message {
+	mi := &file_diagnostics_proto_msgTypes[5]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use PortFrame.ProtoReflect.Descriptor instead.
+func (*PortFrame) Descriptor() ([]byte, []int) {
+	return file_diagnostics_proto_rawDescGZIP(), []int{5}
+}
+
+func (x *PortFrame) GetPort() uint32 {
+	if x != nil {
+		return x.Port
+	}
+	return 0
+}
+
+func (x *PortFrame) GetFrame() []byte {
+	if x != nil {
+		return x.Frame
+	}
+	return nil
 }
 
 // LiveTraceResult answers a LiveTraceRequest.
 type LiveTraceResult struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Id    uint64                 `protobuf:"fixed64,1,opt,name=id,proto3" json:"id,omitempty"`
+	// One for each hop of the request.
+	Hops          []*LiveHop `protobuf:"bytes,2,rep,name=hops,proto3" json:"hops,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *LiveTraceResult) Reset() {
 	*x = LiveTraceResult{}
-	mi := &file_diagnostics_proto_msgTypes[2]
+	mi := &file_diagnostics_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -115,7 +461,7 @@ func (x *LiveTraceResult) String() string {
 func (*LiveTraceResult) ProtoMessage() {}
 
 func (x *LiveTraceResult) ProtoReflect() protoreflect.Message {
-	mi := &file_diagnostics_proto_msgTypes[2]
+	mi := &file_diagnostics_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -128,19 +474,40 @@ func (x *LiveTraceResult) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use LiveTraceResult.ProtoReflect.Descriptor instead.
 func (*LiveTraceResult) Descriptor() ([]byte, []int) {
-	return file_diagnostics_proto_rawDescGZIP(), []int{2}
+	return file_diagnostics_proto_rawDescGZIP(), []int{6}
 }
 
-// KernelDatapath is the statistics of Open vSwitch's kernel datapath.
+func (x *LiveTraceResult) GetId() uint64 {
+	if x != nil {
+		return x.Id
+	}
+	return 0
+}
+
+func (x *LiveTraceResult) GetHops() []*LiveHop {
+	if x != nil {
+		return x.Hops
+	}
+	return nil
+}
+
+// KernelDatapath is the statistics of Open vSwitch's kernel datapath, which all bridges of a network namespace share.
 type KernelDatapath struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Frames that matched a cached flow, and frames that did not.
+	Hits   uint64 `protobuf:"varint,1,opt,name=hits,proto3" json:"hits,omitempty"`
+	Misses uint64 `protobuf:"varint,2,opt,name=misses,proto3" json:"misses,omitempty"`
+	// Misses that did not reach ovs-vswitchd, and so were dropped.
+	Lost uint64 `protobuf:"varint,3,opt,name=lost,proto3" json:"lost,omitempty"`
+	// The flows that are cached now.
+	Flows         uint64 `protobuf:"varint,4,opt,name=flows,proto3" json:"flows,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *KernelDatapath) Reset() {
 	*x = KernelDatapath{}
-	mi := &file_diagnostics_proto_msgTypes[3]
+	mi := &file_diagnostics_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -152,7 +519,7 @@ func (x *KernelDatapath) String() string {
 func (*KernelDatapath) ProtoMessage() {}
 
 func (x *KernelDatapath) ProtoReflect() protoreflect.Message {
-	mi := &file_diagnostics_proto_msgTypes[3]
+	mi := &file_diagnostics_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -165,7 +532,35 @@ func (x *KernelDatapath) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use KernelDatapath.ProtoReflect.Descriptor instead.
 func (*KernelDatapath) Descriptor() ([]byte, []int) {
-	return file_diagnostics_proto_rawDescGZIP(), []int{3}
+	return file_diagnostics_proto_rawDescGZIP(), []int{7}
+}
+
+func (x *KernelDatapath) GetHits() uint64 {
+	if x != nil {
+		return x.Hits
+	}
+	return 0
+}
+
+func (x *KernelDatapath) GetMisses() uint64 {
+	if x != nil {
+		return x.Misses
+	}
+	return 0
+}
+
+func (x *KernelDatapath) GetLost() uint64 {
+	if x != nil {
+		return x.Lost
+	}
+	return 0
+}
+
+func (x *KernelDatapath) GetFlows() uint64 {
+	if x != nil {
+		return x.Flows
+	}
+	return 0
 }
 
 var File_diagnostics_proto protoreflect.FileDescriptor
@@ -173,11 +568,46 @@ var File_diagnostics_proto protoreflect.FileDescriptor
 const file_diagnostics_proto_rawDesc = "" +
 	"\n" +
 	"\x11diagnostics.proto\x12\n" +
-	"tinyfib.v1\"\t\n" +
-	"\aLiveHop\"\x12\n" +
-	"\x10LiveTraceRequest\"\x11\n" +
-	"\x0fLiveTraceResult\"\x10\n" +
-	"\x0eKernelDatapathB Z\x1egithub.com/tinyfib/tinyfib/apib\x06proto3"
+	"tinyfib.v1\"\xf2\x01\n" +
+	"\aLiveHop\x12\x14\n" +
+	"\x05error\x18\x01 \x01(\tR\x05error\x12*\n" +
+	"\x05flows\x18\x02 \x03(\v2\x14.tinyfib.v1.LiveFlowR\x05flows\x12*\n" +
+	"\x04sent\x18\x03 \x03(\v2\x16.tinyfib.v1.LiveOutputR\x04sent\x12\x18\n" +
+	"\adropped\x18\x04 \x01(\tR\adropped\x12)\n" +
+	"\x10datapath_actions\x18\x05 \x01(\tR\x0fdatapathActions\x12 \n" +
+	"\vdifferences\x18\x06 \x03(\tR\vdifferences\x12\x12\n" +
+	"\x04note\x18\a \x01(\tR\x04note\"R\n" +
+	"\bLiveFlow\x12\x14\n" +
+	"\x05table\x18\x01 \x01(\tR\x05table\x12\x12\n" +
+	"\x04flow\x18\x02 \x01(\tR\x04flow\x12\x1c\n" +
+	"\tunplanned\x18\x03 \x01(\bR\tunplanned\"t\n" +
+	"\n" +
+	"LiveOutput\x12\x12\n" +
+	"\x04port\x18\x01 \x01(\rR\x04port\x12\x0e\n" +
+	"\x02to\x18\x02 \x01(\tR\x02to\x12\x17\n" +
+	"\asrc_mac\x18\x03 \x01(\tR\x06srcMac\x12\x17\n" +
+	"\adst_mac\x18\x04 \x01(\tR\x06dstMac\x12\x10\n" +
+	"\x03vid\x18\x05 \x01(\rR\x03vid\"q\n" +
+	"\x10LiveTraceRequest\x12\x0e\n" +
+	"\x02id\x18\x01 \x01(\x06R\x02id\x12.\n" +
+	"\x04hops\x18\x02 \x03(\v2\x1a.tinyfib.v1.InterpretedHopR\x04hops\x12\x1d\n" +
+	"\n" +
+	"ports_down\x18\x03 \x03(\rR\tportsDown\"\x88\x01\n" +
+	"\x0eInterpretedHop\x121\n" +
+	"\breceived\x18\x01 \x01(\v2\x15.tinyfib.v1.PortFrameR\breceived\x12)\n" +
+	"\x04sent\x18\x02 \x03(\v2\x15.tinyfib.v1.PortFrameR\x04sent\x12\x18\n" +
+	"\adropped\x18\x03 \x01(\rR\adropped\"5\n" +
+	"\tPortFrame\x12\x12\n" +
+	"\x04port\x18\x01 \x01(\rR\x04port\x12\x14\n" +
+	"\x05frame\x18\x02 \x01(\fR\x05frame\"J\n" +
+	"\x0fLiveTraceResult\x12\x0e\n" +
+	"\x02id\x18\x01 \x01(\x06R\x02id\x12'\n" +
+	"\x04hops\x18\x02 \x03(\v2\x13.tinyfib.v1.LiveHopR\x04hops\"f\n" +
+	"\x0eKernelDatapath\x12\x12\n" +
+	"\x04hits\x18\x01 \x01(\x04R\x04hits\x12\x16\n" +
+	"\x06misses\x18\x02 \x01(\x04R\x06misses\x12\x12\n" +
+	"\x04lost\x18\x03 \x01(\x04R\x04lost\x12\x14\n" +
+	"\x05flows\x18\x04 \x01(\x04R\x05flowsB Z\x1egithub.com/tinyfib/tinyfib/apib\x06proto3"
 
 var (
 	file_diagnostics_proto_rawDescOnce sync.Once
@@ -191,19 +621,29 @@ func file_diagnostics_proto_rawDescGZIP() []byte {
 	return file_diagnostics_proto_rawDescData
 }
 
-var file_diagnostics_proto_msgTypes = make([]protoimpl.MessageInfo, 4)
+var file_diagnostics_proto_msgTypes = make([]protoimpl.MessageInfo, 8)
 var file_diagnostics_proto_goTypes = []any{
 	(*LiveHop)(nil),          // 0: tinyfib.v1.LiveHop
-	(*LiveTraceRequest)(nil), // 1: tinyfib.v1.LiveTraceRequest
-	(*LiveTraceResult)(nil),  // 2: tinyfib.v1.LiveTraceResult
-	(*KernelDatapath)(nil),   // 3: tinyfib.v1.KernelDatapath
+	(*LiveFlow)(nil),         // 1: tinyfib.v1.LiveFlow
+	(*LiveOutput)(nil),       // 2: tinyfib.v1.LiveOutput
+	(*LiveTraceRequest)(nil), // 3: tinyfib.v1.LiveTraceRequest
+	(*InterpretedHop)(nil),   // 4: tinyfib.v1.InterpretedHop
+	(*PortFrame)(nil),        // 5: tinyfib.v1.PortFrame
+	(*LiveTraceResult)(nil),  // 6: tinyfib.v1.LiveTraceResult
+	(*KernelDatapath)(nil),   // 7: tinyfib.v1.KernelDatapath
 }
 var file_diagnostics_proto_depIdxs = []int32{
-	0, // [0:0] is the sub-list for method output_type
-	0, // [0:0] is the sub-list for method input_type
-	0, // [0:0] is the sub-list for extension type_name
-	0, // [0:0] is the sub-list for extension extendee
-	0, // [0:0] is the sub-list for field type_name
+	1, // 0: tinyfib.v1.LiveHop.flows:type_name -> tinyfib.v1.LiveFlow
+	2, // 1: tinyfib.v1.LiveHop.sent:type_name -> tinyfib.v1.LiveOutput
+	4, // 2: tinyfib.v1.LiveTraceRequest.hops:type_name -> tinyfib.v1.InterpretedHop
+	5, // 3: tinyfib.v1.InterpretedHop.received:type_name -> tinyfib.v1.PortFrame
+	5, // 4: tinyfib.v1.InterpretedHop.sent:type_name -> tinyfib.v1.PortFrame
+	0, // 5: tinyfib.v1.LiveTraceResult.hops:type_name -> tinyfib.v1.LiveHop
+	6, // [6:6] is the sub-list for method output_type
+	6, // [6:6] is the sub-list for method input_type
+	6, // [6:6] is the sub-list for extension type_name
+	6, // [6:6] is the sub-list for extension extendee
+	0, // [0:6] is the sub-list for field type_name
 }
 
 func init() { file_diagnostics_proto_init() }
@@ -217,7 +657,7 @@ func file_diagnostics_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_diagnostics_proto_rawDesc), len(file_diagnostics_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   4,
+			NumMessages:   8,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

@@ -10,13 +10,15 @@ import (
 	"golang.org/x/time/rate"
 
 	"github.com/tinyfib/tinyfib/api"
+	"github.com/tinyfib/tinyfib/internal/control/rpc"
 	"github.com/tinyfib/tinyfib/internal/model/inspect"
 )
 
-// inspection is the part of a session that serves Monitor and Dump. Its fields are guarded by the server's mutex.
+// inspection is the part of a session that serves Monitor, Dump and live traces. Its fields are guarded by the server's mutex.
 type inspection struct {
-	// able is set if the agent can be asked, and asking is signalled when there may be something to ask it.
-	able   bool
+	// able is set if the agent serves Monitor and Dump, and tracesLive if it serves live traces.
+	able, tracesLive bool
+	// asking is signalled when there may be something to ask the agent.
 	asking chan struct{}
 
 	// watch is the last that was sent. watching has the reasons that the agent has confirmed, and problem what it said then.
@@ -26,27 +28,25 @@ type inspection struct {
 	// pace holds an agent to the limit, should it not do so itself.
 	pace *rate.Limiter
 
-	reading *reading
+	reading     *reading
+	liveQueries []*liveQuery
 }
 
 func newInspection(hello *api.Hello) inspection {
-	i := inspection{able: hello.GetInspects(), asking: make(chan struct{}, 1), pace: rate.NewLimiter(nodeDropRate, 2*nodeDropRate)}
+	i := inspection{
+		able:       hello.GetInspects(),
+		tracesLive: slices.Contains(hello.GetFeatures(), rpc.LiveTraceFeature),
+		asking:     make(chan struct{}, 1),
+		pace:       rate.NewLimiter(nodeDropRate, 2*nodeDropRate),
+	}
 	signal(i.asking) // someone may be watching already
 	return i
 }
 
-// ask sends the agent what watchers and dumps now want of it.
+// ask sends the agent what watchers, dumps and live traces now want of it.
 func (f *feeder) ask() error {
-	var messages []*api.PlannerMessage
 	f.mu.Lock()
-	own := f.own
-	if watch := f.watchFor(f.node); own.able && (watch.GetReasons() != own.watch.GetReasons() || watch.GetPerSecond() != own.watch.GetPerSecond()) {
-		own.watch, own.watching = watch, own.watching&inspect.Reasons(watch.GetReasons())
-		messages = append(messages, &api.PlannerMessage{Kind: &api.PlannerMessage_Watch{Watch: watch}})
-	}
-	if r := own.reading; r != nil && !r.asked {
-		r.asked, messages = true, append(messages, &api.PlannerMessage{Kind: &api.PlannerMessage_ReadRequest{ReadRequest: r.request}})
-	}
+	messages := f.own.takeRequestsLocked(f.watchForLocked(f.node))
 	f.mu.Unlock()
 	for _, message := range messages {
 		if err := f.stream.Send(message); err != nil {
@@ -56,34 +56,66 @@ func (f *feeder) ask() error {
 	return nil
 }
 
-// watchFor needs the mutex.
-func (s *server) watchFor(node string) *api.Watch {
-	watch, nodes := &api.Watch{Id: rand.Uint64() | 1}, 0
+// takeRequestsLocked returns those that the agent has not been sent, and counts them as sent.
+func (i *inspection) takeRequestsLocked(watch *api.Watch) (messages []*api.PlannerMessage) {
+	changed := watch.GetReasons() != i.watch.GetReasons() || watch.GetPerSecond() != i.watch.GetPerSecond()
+	if i.able && changed {
+		i.watch = watch
+		i.watching &= inspect.Reasons(watch.GetReasons())
+		messages = append(messages, &api.PlannerMessage{Kind: &api.PlannerMessage_Watch{Watch: watch}})
+	}
+	if r := i.reading; r != nil && !r.asked {
+		r.asked = true
+		messages = append(messages, &api.PlannerMessage{Kind: &api.PlannerMessage_ReadRequest{ReadRequest: r.request}})
+	}
+	for _, q := range i.liveQueries {
+		if !q.sent {
+			q.sent = true
+			messages = append(messages, &api.PlannerMessage{Kind: &api.PlannerMessage_LiveTrace{LiveTrace: q.request}})
+		}
+	}
+	return messages
+}
+
+// watchForLocked merges what all watchers want of a node.
+func (s *server) watchForLocked(node string) *api.Watch {
+	watch := &api.Watch{Id: rand.Uint64() | 1}
+	watched := 0
 	for _, w := range s.watchers {
-		if nodes += cmp.Or(len(w.nodes), len(s.current.applied.Fabric.Nodes)); w.wants(node) {
+		watched += cmp.Or(len(w.nodes), len(s.current.applied.Fabric.Nodes))
+		if w.wants(node) {
 			watch.Reasons |= uint64(w.reasons)
 		}
 	}
 	if watch.GetReasons() != 0 {
-		watch.PerSecond = uint32(min(nodeDropRate, max(leastDropRate, fabricDropRate/max(1, min(nodes, len(s.current.applied.Fabric.Nodes))))))
+		watched = min(watched, len(s.current.applied.Fabric.Nodes))
+		share := fabricDropRate / max(1, watched)
+		watch.PerSecond = uint32(min(nodeDropRate, max(leastDropRate, share)))
 	}
 	return watch
 }
 
-// noteInspection takes what an agent sends for Monitor and Dump. It is all put down to the node of its stream.
+// noteInspection takes what an agent sends for Monitor, Dump and live traces. It is all put down to the node of its stream.
 func (s *server) noteInspection(node string, own *session, message *api.AgentMessage) {
-	if message.GetCaptures() == nil && message.GetReading() == nil {
+	if message.GetCaptures() == nil && message.GetReading() == nil && message.GetLiveTrace() == nil {
 		return
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if part := message.GetReading(); part != nil {
-		own.reading.add(part)
-		return
+	switch kind := message.GetKind().(type) {
+	case *api.AgentMessage_Reading:
+		own.reading.add(kind.Reading)
+	case *api.AgentMessage_LiveTrace:
+		own.takeLiveResultLocked(kind.LiveTrace)
+	case *api.AgentMessage_Captures:
+		s.noteCapturesLocked(node, own, kind.Captures)
 	}
-	batch := message.GetCaptures()
+}
+
+func (s *server) noteCapturesLocked(node string, own *session, batch *api.Captures) {
 	if own.watch != nil && batch.GetWatch() == own.watch.GetId() {
-		own.watching, own.problem = inspect.Reasons(own.watch.GetReasons()), fmt.Sprintf("%.500s", batch.GetProblem())
+		own.watching = inspect.Reasons(own.watch.GetReasons())
+		own.problem = fmt.Sprintf("%.500s", batch.GetProblem())
 	}
 	if _, known := s.current.applied.node(node); !known {
 		return
@@ -92,7 +124,8 @@ func (s *server) noteInspection(node string, own *session, message *api.AgentMes
 	own.pace.AllowN(time.Now(), allowed)
 	for _, c := range batch.GetCaptures()[:allowed] {
 		// A copy, so that a queue holds no more of a frame than it may.
-		c.Frame, c.DroppedBy = slices.Clone(c.GetFrame()[:min(len(c.GetFrame()), inspect.SnapLength)]), fmt.Sprintf("%.16s", c.GetDroppedBy())
+		c.Frame = slices.Clone(c.GetFrame()[:min(len(c.GetFrame()), inspect.SnapLength)])
+		c.DroppedBy = fmt.Sprintf("%.16s", c.GetDroppedBy())
 	}
 	for _, w := range s.watchers {
 		if w.wants(node) {

@@ -14,9 +14,10 @@ import (
 )
 
 // Trace implements [api.PlannerHandler].
-func (s *server) Trace(_ context.Context, request *connect.Request[api.TraceRequest]) (*connect.Response[api.TraceResponse], error) {
+func (s *server) Trace(ctx context.Context, request *connect.Request[api.TraceRequest]) (*connect.Response[api.TraceResponse], error) {
 	s.mu.Lock()
-	current, reports, troubles := s.current, maps.Clone(s.reports), map[flow.Link]flow.Trouble{}
+	current, reports := s.current, maps.Clone(s.reports)
+	troubles := map[flow.Link]flow.Trouble{}
 	for link, trouble := range s.faults.troubles {
 		troubles[s.faults.of.hosts.LinkID(link)] = trouble
 	}
@@ -25,7 +26,7 @@ func (s *server) Trace(_ context.Context, request *connect.Request[api.TraceRequ
 		return nil, connect.NewError(connect.CodeFailedPrecondition, errNoFabric)
 	}
 	var warnings []string
-	trace, err := current.applied.Trace(request.Msg, func(id fabric.NodeID) flow.Pipeline {
+	trace, visits, err := current.applied.TraceVisits(request.Msg, func(id fabric.NodeID) flow.Pipeline {
 		node := current.applied.Fabric.Nodes[id].Name
 		pipeline, _ := current.pipeline(node)
 		flows, _ := current.applied.flowRules(node)
@@ -47,6 +48,14 @@ func (s *server) Trace(_ context.Context, request *connect.Request[api.TraceRequ
 	})
 	if err != nil {
 		return nil, connect.NewError(connect.CodeInvalidArgument, err)
+	}
+	if request.Msg.GetLive() {
+		if err := s.askLive(ctx, newLiveQueries(visits, reports)); err != nil {
+			return nil, err
+		}
+		if now := s.generation().number; now != current.number {
+			warnings = append(warnings, fmt.Sprintf("generation %d has replaced %d during the trace, so a difference may be none: trace again", now, current.number))
+		}
 	}
 	trace.Warnings = warnings
 	return connect.NewResponse(trace), nil

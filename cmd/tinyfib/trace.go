@@ -2,6 +2,7 @@ package main
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -30,8 +31,9 @@ func traceCommand() *cobra.Command {
 headers, the rule of a policy that decides, and the place and reason of a drop. With SOURCE it runs
 on that source's plan, and else on the planner's current generation.
 SRC and DST are endpoints or nodes; DST may be an address.
-The exit status is 1 if the frame is dropped.`,
-		Example: "  tinyfib trace fattree:k=4 vm1 vm16\n  tinyfib trace vm1 10.0.0.9 --dst-mac 7a:f1:b0:00:00:01\n  tinyfib trace web db --protocol tcp --dst-port 5432",
+With --live, each node's agent also asks its Open vSwitch, and a difference is marked with !.
+The exit status is 1 if the frame is dropped, or under --live if a node differs or cannot be asked.`,
+		Example: "  tinyfib trace fattree:k=4 vm1 vm16\n  tinyfib trace vm1 10.0.0.9 --dst-mac 7a:f1:b0:00:00:01\n  tinyfib trace web db --protocol tcp --dst-port 5432\n  tinyfib trace web db --live",
 		Args:    cobra.RangeArgs(2, 3),
 	}
 	planning := pflag.NewFlagSet("planning", pflag.ContinueOnError)
@@ -46,24 +48,28 @@ The exit status is 1 if the frame is dropped.`,
 	cmd.Flags().StringVar(&request.IcmpType, "icmp-type", "", "the ICMP type, by name or number (default: echo-request)")
 	cmd.Flags().StringVar(&request.IcmpCode, "icmp-code", "", "the ICMP code (default: 0)")
 	cmd.Flags().StringVar(&request.DstMac, "dst-mac", "", "send to this MAC, as if the source had it cached")
+	cmd.Flags().BoolVar(&request.Live, "live", false, "also ask each node's Open vSwitch, and mark any difference")
 	cmd.Flags().BoolVar(&asJSON, "json", false, "print one JSON object")
 	cmd.RunE = action(func(ctx context.Context, args []string) (err error) {
 		request.Src, request.Dst = args[len(args)-2], args[len(args)-1]
 		var trace *api.TraceResponse
-		if len(args) == 3 {
+		switch {
+		case len(args) == 3 && request.GetLive():
+			err = badInput(errors.New("--live asks a running fabric, and so needs a planner: leave out the SOURCE"))
+		case len(args) == 3:
 			if target.planner+target.lab != "" {
 				warn("with a SOURCE, no planner is asked: leave it out to trace the running fabric")
 			}
 			trace, err = tracePlan(ctx, &flags, args[0], &request)
-		} else if _, missing := os.Stat(args[0]); !fabric.ValidName(args[0]) || missing == nil && filepath.Ext(args[0]) != "" {
+		case looksLikeSource(args[0]):
 			err = badInput(fmt.Errorf("%q is no endpoint: if it is the SOURCE, name two endpoints after it", args[0]))
-		} else {
+		default:
 			planning.VisitAll(func(flag *pflag.Flag) {
 				if flag.Changed {
 					warn("--" + flag.Name + " counts only with a SOURCE; the running fabric is traced as it is")
 				}
 			})
-			trace, err = traceLive(ctx, target, &request)
+			trace, err = traceRunning(ctx, target, &request)
 		}
 		if err != nil {
 			return err
@@ -74,12 +80,20 @@ The exit status is 1 if the frame is dropped.`,
 		} else {
 			printTrace(trace)
 		}
+		var dropped error
 		if !trace.GetReached() && !trace.GetHeld() {
-			return incomplete(fmt.Errorf("the frame from %s does not reach %s", request.GetSrc(), request.GetDst()))
+			dropped = fmt.Errorf("the frame from %s does not reach %s", request.GetSrc(), request.GetDst())
 		}
-		return nil
+		return incomplete(errors.Join(dropped, liveFailure(trace)))
 	})
 	return cmd
+}
+
+// looksLikeSource tells a generator or a file from the name of an endpoint.
+func looksLikeSource(arg string) bool {
+	_, err := os.Stat(arg)
+	isFile := err == nil && filepath.Ext(arg) != ""
+	return isFile || !fabric.ValidName(arg)
 }
 
 func tracePlan(ctx context.Context, flags *planFlags, source string, request *api.TraceRequest) (*api.TraceResponse, error) {
@@ -95,7 +109,7 @@ func tracePlan(ctx context.Context, flags *planFlags, source string, request *ap
 	return trace, badInput(err)
 }
 
-func traceLive(ctx context.Context, target clientFlags, request *api.TraceRequest) (*api.TraceResponse, error) {
+func traceRunning(ctx context.Context, target clientFlags, request *api.TraceRequest) (*api.TraceResponse, error) {
 	client, err := target.dial()
 	if err != nil {
 		return nil, err
@@ -103,6 +117,10 @@ func traceLive(ctx context.Context, target clientFlags, request *api.TraceReques
 	response, err := client.Trace(ctx, connect.NewRequest(request))
 	if err != nil {
 		return nil, err
+	}
+	// An older planner ignores the field.
+	if hops := allHops(response.Msg); request.GetLive() && len(hops) > 0 && hops[0].GetLive() == nil {
+		return nil, errors.New("the planner is too old for --live: upgrade it, or trace without")
 	}
 	return response.Msg, nil
 }
@@ -125,7 +143,11 @@ func printTrace(trace *api.TraceResponse) {
 		fmt.Println("held: this is a new flow, so the agent asks the planner for a path, and then sends the frame on")
 	}
 	if to := trace.GetDeliveredTo(); len(to) > 0 {
-		fmt.Println("delivered to", strings.Join(to, ", "))
+		line := "delivered to " + strings.Join(to, ", ")
+		if liveFailure(trace) != nil {
+			line += ", by the plan"
+		}
+		fmt.Println(line)
 	}
 }
 
@@ -135,16 +157,26 @@ func printHop(hop *api.Hop) {
 		fmt.Printf("    %-8s %s\n", matched.GetTable(), matched.GetRule())
 	}
 	for _, sent := range hop.GetSent() {
-		fmt.Printf("    out by port %d to %s", sent.GetPort(), sent.GetTo())
-		if sent.GetSrcMac() != hop.GetSrcMac() || sent.GetDstMac() != hop.GetDstMac() {
-			fmt.Printf(", rewritten to %s > %s", sent.GetSrcMac(), sent.GetDstMac())
-		}
-		if sent.GetVid() != 0 {
-			fmt.Printf(", with VID %#03x", sent.GetVid())
-		}
-		fmt.Println()
+		fmt.Println("    " + describeSent(hop, sent))
 	}
 	if hop.GetDropped() != "" {
 		fmt.Printf("    dropped at %s (%s): %s\n", hop.GetNode(), hop.GetDropped(), hop.GetExplanation())
 	}
+	if hop.GetLive() != nil {
+		printLiveHop(hop)
+	}
+}
+
+func describeSent(hop *api.Hop, sent *api.Sent) string {
+	text := fmt.Sprintf("out by port %d to %s", sent.GetPort(), sent.GetTo())
+	if sent.GetPort() == 0 {
+		text = "out to " + sent.GetTo()
+	}
+	if sent.GetSrcMac() != hop.GetSrcMac() || sent.GetDstMac() != hop.GetDstMac() {
+		text += fmt.Sprintf(", rewritten to %s > %s", sent.GetSrcMac(), sent.GetDstMac())
+	}
+	if sent.GetVid() != 0 {
+		text += fmt.Sprintf(", with VID %#03x", sent.GetVid())
+	}
+	return text
 }

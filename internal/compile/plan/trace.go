@@ -22,18 +22,31 @@ const (
 	TracedDstPort = 9
 )
 
+// Visit is a hop of a trace, with its frames.
+type Visit struct {
+	verify.Hop
+	// Shown is the hop within the trace.
+	Shown *api.Hop
+}
+
 // Trace does as the source's kernel would: it asks for the destination's address, and sends a
 // packet to the MAC of the answer. pipeline returns what a node holds. An error is the request's fault.
 func (p *Plan) Trace(request *api.TraceRequest, pipeline func(fabric.NodeID) flow.Pipeline) (*api.TraceResponse, error) {
+	trace, _, err := p.TraceVisits(request, pipeline)
+	return trace, err
+}
+
+// TraceVisits is [Plan.Trace], and also returns each hop's frames.
+func (p *Plan) TraceVisits(request *api.TraceRequest, pipeline func(fabric.NodeID) flow.Pipeline) (*api.TraceResponse, []Visit, error) {
 	src, from, to, err := p.parties(request)
 	if err != nil {
-		return nil, err
+		return nil, nil, err
 	}
 	packet, err := tracedPacket(request, to.Addr.Is6())
 	if err != nil {
-		return nil, err
+		return nil, nil, err
 	}
-	t := tracer{Fabric: p.Fabric, plugs: cabling.New(p.Fabric), endpoints: map[verify.Place]string{}}
+	t := &tracer{Fabric: p.Fabric, plugs: cabling.New(p.Fabric), endpoints: map[verify.Place]string{}}
 	network := verify.NewNetwork(p.Fabric, t.plugs, func(node fabric.NodeID) []flow.Rule {
 		held := pipeline(node)
 		for _, port := range held.Ports {
@@ -51,25 +64,26 @@ func (p *Plan) Trace(request *api.TraceRequest, pipeline func(fabric.NodeID) flo
 	switch {
 	case request.GetDstMac() != "":
 		if to.MAC, err = fabric.ParseMAC(request.GetDstMac()); err != nil {
-			return nil, err
+			return nil, nil, err
 		}
 	case to.Addr.IsMulticast():
 		to.MAC = frames.GroupMAC(to.Addr)
 	default:
 		asked := network.Send(start, frames.Question(from, to.Addr))
-		trace.Question = t.hop(asked.Hops[0])
+		trace.Question = t.visit(asked.Hops[0])
 		if len(asked.Arrivals) == 0 {
-			return trace, nil
+			return trace, t.visits, nil
 		}
 		to.MAC = frames.Src(asked.Arrivals[0].Frame)
 	}
 	walk := network.Send(start, packet(from, to))
 	trace.Policy = p.decision(src.Network, walk.Hops[0].Matched)
 	for _, hop := range walk.Hops {
-		trace.Hops = append(trace.Hops, t.hop(hop))
+		trace.Hops = append(trace.Hops, t.visit(hop))
 	}
 	for _, arrival := range walk.Arrivals {
-		if trace.Held = arrival.Port == flow.AgentPort; !trace.Held {
+		trace.Held = arrival.Port == flow.AgentPort
+		if !trace.Held {
 			trace.DeliveredTo = append(trace.DeliveredTo, t.endpoints[arrival.Place])
 		}
 	}
@@ -77,7 +91,7 @@ func (p *Plan) Trace(request *api.TraceRequest, pipeline func(fabric.NodeID) flo
 	if dst, _ := p.endpoint(request.GetDst()); dst != nil {
 		trace.Reached = slices.Contains(trace.DeliveredTo, dst.Name)
 	}
-	return trace, nil
+	return trace, t.visits, nil
 }
 
 func (p *Plan) parties(request *api.TraceRequest) (src *fabric.Endpoint, from, to frames.Party, err error) {
@@ -94,9 +108,11 @@ func (p *Plan) parties(request *api.TraceRequest) (src *fabric.Endpoint, from, t
 		}
 		_, srcHas4 := firstAddress(src, false)
 		_, dstHas4 := firstAddress(dst, false)
-		to.Addr, _ = firstAddress(dst, request.GetIpv6() || asksForICMPv6(request) || !srcHas4 || !dstHas4)
+		wants6 := request.GetIpv6() || asksForICMPv6(request)
+		to.Addr, _ = firstAddress(dst, wants6 || !srcHas4 || !dstHas4)
 	}
-	to.Addr, to.Port = to.Addr.WithZone(""), uint16(request.GetDstPort())
+	to.Addr = to.Addr.WithZone("")
+	to.Port = uint16(request.GetDstPort())
 	addr, ok := firstAddress(src, to.Addr.Is6())
 	if !ok {
 		return nil, from, to, fmt.Errorf("%s has no IPv4 address to send from", src.Name)
@@ -139,9 +155,11 @@ type tracer struct {
 	*fabric.Fabric
 	plugs     cabling.Index
 	endpoints map[verify.Place]string
+	visits    []Visit
 }
 
-func (t tracer) hop(hop verify.Hop) *api.Hop {
+// visit records a hop, and returns it with names for its numbers.
+func (t *tracer) visit(hop verify.Hop) *api.Hop {
 	out := &api.Hop{Node: t.Nodes[hop.Node].Name, InPort: uint32(hop.Port), SrcMac: frames.Src(hop.Frame).String(), DstMac: frames.Dst(hop.Frame).String()}
 	for _, rule := range hop.Matched {
 		out.Rules = append(out.Rules, &api.Matched{Table: rule.Table.String(), Rule: rule.String()})
@@ -162,5 +180,6 @@ func (t tracer) hop(hop verify.Hop) *api.Hop {
 	if hop.Dropped != flow.NotDropped {
 		out.Dropped, out.Explanation = hop.Dropped.String(), hop.Dropped.Explain()
 	}
+	t.visits = append(t.visits, Visit{Hop: hop, Shown: out})
 	return out
 }

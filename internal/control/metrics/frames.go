@@ -29,6 +29,11 @@ var (
 	dropsMetric  = NewCounter("drops_total", "Frames that were dropped, in the fast path, in Open vSwitch or by the agent.", "node", "reason")
 	wholeMetric  = NewGauge("counters_read", "1 if all of the node's counters were read for this scrape; else they are as last read.", "node")
 
+	kernelHitsMetric   = NewCounter("kernel_datapath_hits_total", "Frames that matched a flow of Open vSwitch's kernel datapath.", "node")
+	kernelMissesMetric = NewCounter("kernel_datapath_misses_total", "Frames that matched none, and so were to go up to ovs-vswitchd.", "node")
+	kernelLostMetric   = NewCounter("kernel_datapath_lost_total", "Misses that did not reach ovs-vswitchd, and were dropped.", "node")
+	kernelFlowsMetric  = NewGauge("kernel_datapath_flows", "The flows that the kernel datapath holds.", "node")
+
 	validReason = regexp.MustCompile(`^[a-z0-9_]{1,40}$`)
 )
 
@@ -37,19 +42,23 @@ var (
 type rising struct{ last, total uint64 }
 
 func (r rising) after(reading uint64) rising {
-	return rising{reading, r.total + reading - min(r.last, reading)}
+	return rising{last: reading, total: r.total + reading - min(r.last, reading)}
 }
 
 type nodeFrames struct {
 	forwarded, answered, missed rising
 	// dropped is nil until all counters have been read once.
 	dropped map[string]rising
+	// kernel is nil unless the node's last answer had it. Its counts fall only by starting afresh.
+	kernel *api.KernelDatapath
 	// heard is when the node last answered, and read when it did so in full.
 	heard, read time.Time
 }
 
 func (n *nodeFrames) take(counters *api.Counters, now time.Time) {
-	n.forwarded, n.answered, n.missed = n.forwarded.after(counters.GetForwarded()), n.answered.after(counters.GetAnswered()), n.missed.after(counters.GetMissed())
+	n.forwarded = n.forwarded.after(counters.GetForwarded())
+	n.answered = n.answered.after(counters.GetAnswered())
+	n.missed = n.missed.after(counters.GetMissed())
 	if n.dropped == nil {
 		n.dropped = map[string]rising{}
 	}
@@ -68,6 +77,7 @@ func (n *nodeFrames) take(counters *api.Counters, now time.Time) {
 type Frames struct {
 	read func(context.Context) map[string]*api.Counters
 
+	// mu guards what follows, and is held while the nodes are asked, so that scrapes share the answers.
 	mu    sync.Mutex
 	asked time.Time
 	nodes map[string]*nodeFrames
@@ -80,7 +90,7 @@ func NewFrames(read func(context.Context) map[string]*api.Counters) *Frames {
 
 // Describe implements [prometheus.Collector].
 func (*Frames) Describe(out chan<- *prometheus.Desc) {
-	for _, m := range []Metric{hitsMetric, missesMetric, dropsMetric, wholeMetric} {
+	for _, m := range []Metric{hitsMetric, missesMetric, dropsMetric, wholeMetric, kernelHitsMetric, kernelMissesMetric, kernelLostMetric, kernelFlowsMetric} {
 		out <- m.desc
 	}
 }
@@ -90,32 +100,48 @@ func (f *Frames) Collect(out chan<- prometheus.Metric) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	if time.Since(f.asked) >= freshFor {
-		f.refresh()
+		f.refreshLocked()
 	}
 	for node, n := range f.nodes {
-		if out <- wholeMetric.If(n.read.Equal(f.asked), node); n.dropped == nil {
-			continue
-		}
-		out <- hitsMetric.Of(float64(n.forwarded.total), node, "forwarded")
-		out <- hitsMetric.Of(float64(n.answered.total), node, "answered")
-		out <- missesMetric.Of(float64(n.missed.total), node)
-		for reason, frames := range n.dropped {
-			out <- dropsMetric.Of(float64(frames.total), node, reason)
-		}
+		out <- wholeMetric.If(n.read.Equal(f.asked), node)
+		n.collect(out, node)
 	}
 }
 
-func (f *Frames) refresh() {
+func (n *nodeFrames) collect(out chan<- prometheus.Metric, node string) {
+	if n.kernel != nil {
+		out <- kernelHitsMetric.Of(float64(n.kernel.GetHits()), node)
+		out <- kernelMissesMetric.Of(float64(n.kernel.GetMisses()), node)
+		out <- kernelLostMetric.Of(float64(n.kernel.GetLost()), node)
+		out <- kernelFlowsMetric.Of(float64(n.kernel.GetFlows()), node)
+	}
+	if n.dropped == nil {
+		return
+	}
+	out <- hitsMetric.Of(float64(n.forwarded.total), node, "forwarded")
+	out <- hitsMetric.Of(float64(n.answered.total), node, "answered")
+	out <- missesMetric.Of(float64(n.missed.total), node)
+	for reason, frames := range n.dropped {
+		out <- dropsMetric.Of(float64(frames.total), node, reason)
+	}
+}
+
+func (f *Frames) refreshLocked() {
 	ctx, cancel := context.WithTimeout(context.Background(), readTimeout)
 	defer cancel()
 	answers := f.read(ctx)
 	f.asked = time.Now()
 	for node, counters := range answers {
-		if f.nodes[node] == nil {
-			f.nodes[node] = &nodeFrames{}
+		n := f.nodes[node]
+		if n == nil {
+			n = &nodeFrames{}
+			f.nodes[node] = n
 		}
-		if f.nodes[node].heard = f.asked; !counters.GetPartial() {
-			f.nodes[node].take(counters, f.asked)
+		n.heard = f.asked
+		// The kernel answers while ovs-vswitchd does not, which is when it loses upcalls.
+		n.kernel = counters.GetKernelDatapath()
+		if !counters.GetPartial() {
+			n.take(counters, f.asked)
 		}
 	}
 	maps.DeleteFunc(f.nodes, func(_ string, n *nodeFrames) bool { return f.asked.Sub(n.heard) > forgetAfter })

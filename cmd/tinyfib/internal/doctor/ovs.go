@@ -6,33 +6,21 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"os/exec"
 	"slices"
 	"strings"
-
-	"github.com/vishvananda/netlink"
+	"time"
 
 	"github.com/tinyfib/tinyfib/agent"
+	"github.com/tinyfib/tinyfib/api"
 	"github.com/tinyfib/tinyfib/internal/dataplane/ovsdb"
+	"github.com/tinyfib/tinyfib/internal/dataplane/ovsdiag"
 	"github.com/tinyfib/tinyfib/internal/linux/ovsd"
 )
 
+const ovsTimeout = 10 * time.Second
+
 // oldestOVS has all that the agent uses: OpenFlow 1.5, and the fields that turn a solicitation into its answer.
 var oldestOVS = []int{2, 12}
-
-// ask returns what one of Open vSwitch's tools prints, or an error with the last line of its complaint.
-func (e *exam) ask(ctx context.Context, tool string, args ...string) (string, error) {
-	cmd := exec.CommandContext(ctx, tool, append([]string{"--timeout=10"}, args...)...)
-	if e.Bridge.RunDir != "" {
-		cmd.Env = append(os.Environ(), ovsd.Env(e.Bridge.RunDir)...)
-	}
-	out, err := cmd.Output()
-	if exit, ok := errors.AsType[*exec.ExitError](err); ok && len(exit.Stderr) > 0 {
-		complaint := strings.TrimSpace(string(exit.Stderr))
-		err = errors.New(complaint[strings.LastIndex(complaint, "\n")+1:])
-	}
-	return strings.TrimSpace(string(out)), err
-}
 
 func (e *exam) openVSwitch(ctx context.Context) {
 	if err := ovsd.Installed(); err != nil {
@@ -40,29 +28,34 @@ func (e *exam) openVSwitch(ctx context.Context) {
 		e.add("ovs", Mend, detail, remedy)
 		return
 	}
-	bridge, err := e.ask(ctx, "ovs-vsctl", "--format=list", "--data=bare", "--no-headings", "--if-exists",
-		"--columns=name,datapath_type,fail_mode,protocols,controller", "list", "Bridge", e.Bridge.Name)
+	ctx, cancel := context.WithTimeout(ctx, ovsTimeout)
+	defer cancel()
+	instance := ovsdiag.Switch{Database: e.Bridge.Database()}
+	bridge, err := instance.Bridge(ctx, e.Bridge.Name)
 	var version string
 	if err == nil {
-		version, err = e.ask(ctx, "ovs-appctl", "version")
+		version, err = instance.Version(ctx)
 	}
 	if err != nil {
-		e.add("ovs", Mend, "Open vSwitch does not answer: "+err.Error(), run("systemctl start openvswitch-switch")+", and this command with sudo; give --ovs-rundir if its sockets are elsewhere")
+		remedy := run("systemctl start openvswitch-switch") + ", and this command with sudo; give --ovs-rundir if its sockets are elsewhere"
+		e.add("ovs", Mend, "Open vSwitch does not answer: "+err.Error(), remedy)
 		return
 	}
 	e.ovsVersion(version)
-	if bridge == "" {
+	if bridge == nil {
 		e.ok("bridge", e.Bridge.Name+" is not there, and the agent will create it")
 	} else {
-		columns := append(strings.Split(bridge, "\n"), "", "", "", "")
-		e.Userspace = columns[1] == "netdev" // an existing bridge overrules the flag
-		e.existingBridge(columns[2], strings.Fields(columns[3]), columns[4] != "")
+		e.Userspace = bridge.Userspace // an existing bridge overrules the flag
+		e.existingBridge(bridge)
 	}
-	e.ovsDatapath(ctx)
+	if e.Userspace {
+		e.userspaceDatapath()
+	} else {
+		e.kernelDatapath()
+	}
 }
 
 func (e *exam) ovsVersion(banner string) {
-	banner, _, _ = strings.Cut(banner, "\n")
 	var major, minor int
 	if _, err := fmt.Sscanf(banner, "ovs-vswitchd (Open vSwitch) %d.%d", &major, &minor); err != nil {
 		e.add("ovs", Warn, fmt.Sprintf("cannot tell the version from %q", banner), "see that it is 2.12 or later")
@@ -73,16 +66,16 @@ func (e *exam) ovsVersion(banner string) {
 	}
 }
 
-func (e *exam) existingBridge(failMode string, protocols []string, controlled bool) {
+func (e *exam) existingBridge(bridge *ovsdiag.BridgeSettings) {
 	name, before := e.Bridge.Name, len(e.findings)
-	if (&ovsdb.Bridge{Protocols: protocols}).Usable() != nil {
+	if (&ovsdb.Bridge{Protocols: bridge.Protocols}).Usable() != nil {
 		e.add("bridge", Mend, name+" does not allow both OpenFlow 1.4 and 1.5", run("ovs-vsctl add Bridge", name, "protocols OpenFlow14 OpenFlow15"))
 	}
-	if failMode != "secure" {
-		e.add("bridge", Warn, fmt.Sprintf("%s has the fail mode %s, so after a restart it floods some frames between its ports until the rules are back", name, cmp.Or(failMode, "standalone")),
+	if bridge.FailMode != "secure" {
+		e.add("bridge", Warn, fmt.Sprintf("%s has the fail mode %s, so after a restart it floods some frames between its ports until the rules are back", name, cmp.Or(bridge.FailMode, "standalone")),
 			run("ovs-vsctl set-fail-mode", name, "secure")+", which also removes its flows")
 	}
-	if controlled {
+	if bridge.HasController {
 		e.add("bridge", Warn, name+" has a controller, which may delete or shadow tinyfib's flows", "give tinyfib a bridge of its own with --bridge")
 	}
 	if len(e.findings) == before {
@@ -90,35 +83,52 @@ func (e *exam) existingBridge(failMode string, protocols []string, controlled bo
 	}
 }
 
-func (e *exam) ovsDatapath(ctx context.Context) {
-	const check = "ovs-datapath"
-	families, _ := netlink.GenlFamilyList() // without it, the modules tell
-	loaded := slices.ContainsFunc(families, func(family *netlink.GenlFamily) bool { return family.Name == "ovs_datapath" })
-	_, noTun := os.Stat("/dev/net/tun")
+const datapathCheck = "ovs-datapath"
+
+func (e *exam) userspaceDatapath() {
+	if _, err := os.Stat("/dev/net/tun"); err != nil {
+		e.add(datapathCheck, Mend, "the userspace datapath needs /dev/net/tun", run("modprobe tun"))
+		return
+	}
+	e.ok(datapathCheck, "userspace")
+}
+
+func (e *exam) kernelDatapath() {
+	stats, err := ovsdiag.KernelDatapath() // there is none before the first bridge
+	unloaded := errors.Is(err, ovsdiag.ErrNoModule)
 	switch {
-	case e.Userspace && noTun != nil:
-		e.add(check, Mend, "the userspace datapath needs /dev/net/tun", run("modprobe tun"))
-	case e.Userspace:
-		e.ok(check, "userspace")
-	case !loaded && hasModule("openvswitch"):
-		e.add(check, Mend, "the module openvswitch is not loaded", run("modprobe openvswitch"))
-	case !loaded:
-		e.add(check, Mend, "this kernel lacks Open vSwitch's datapath", "boot a kernel that has it, such as Debian's, or use --ovs-userspace")
-	case e.losesAllUpcalls(ctx):
-		e.add(check, Mend, "the kernel datapath has lost every frame that it handed to ovs-vswitchd", run("systemctl restart ovs-vswitchd"))
+	case unloaded && hasModule("openvswitch"):
+		e.add(datapathCheck, Mend, err.Error(), run("modprobe openvswitch"))
+	case unloaded:
+		e.add(datapathCheck, Mend, "this kernel lacks Open vSwitch's datapath", "boot a kernel that has it, such as Debian's, or use --ovs-userspace")
+	case err != nil:
+		e.add(datapathCheck, Warn, "cannot ask the kernel: "+err.Error(), "see whether `ovs-appctl dpctl/show` can")
+	case losesAllUpcalls(stats):
+		e.add(datapathCheck, Mend, "the kernel datapath has lost every frame that it handed to ovs-vswitchd", run("systemctl restart ovs-vswitchd"))
 	case e.Datapath == agent.OVS:
-		e.add(check, Warn, "the kernel datapath alone carries only IPv4, as it cannot answer neighbour solicitations", "use --datapath ebpf")
+		e.add(datapathCheck, Warn, "the kernel datapath alone carries only IPv4, as it cannot answer neighbour solicitations", "use --datapath ebpf")
 	default:
-		e.ok(check, "kernel")
+		e.ok(datapathCheck, "kernel")
+	}
+	if stats != nil {
+		e.kernelStatistics(stats)
 	}
 }
 
 // losesAllUpcalls finds an Open vSwitch 3.1 that opened its datapath within ten seconds of booting. It counts
 // no CPUs until then, so it gives the kernel no handler.
-func (e *exam) losesAllUpcalls(ctx context.Context) bool {
-	out, _ := e.ask(ctx, "ovs-appctl", "dpctl/show", "system@ovs-system") // there is none before the first bridge
-	_, lookups, _ := strings.Cut(out, "lookups: ")
-	var hit, missed, lost uint64
-	_, err := fmt.Sscanf(lookups, "hit:%d missed:%d lost:%d", &hit, &missed, &lost)
-	return err == nil && lost > 0 && lost == missed
+func losesAllUpcalls(stats *api.KernelDatapath) bool {
+	return stats.GetLost() > 0 && stats.GetLost() == stats.GetMisses()
+}
+
+// kernelStatistics lets a few lost upcalls pass, as each restart of ovs-vswitchd loses some and the count never falls.
+func (e *exam) kernelStatistics(stats *api.KernelDatapath) {
+	const check, fewLost, oneIn = "ovs-statistics", 100, 100
+	detail := fmt.Sprintf("the kernel datapath has %d flows, and counts %d hits, %d misses and %d lost upcalls",
+		stats.GetFlows(), stats.GetHits(), stats.GetMisses(), stats.GetLost())
+	if stats.GetLost() > max(fewLost, stats.GetMisses()/oneIn) {
+		e.add(check, Warn, detail, "run this again: if the lost upcalls rise, ovs-vswitchd does not keep up, so read its log and give it more CPU")
+		return
+	}
+	e.ok(check, detail)
 }
