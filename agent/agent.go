@@ -43,10 +43,10 @@ const (
 	// checkInterval is how often the agent looks for what may go missing without a sign.
 	checkInterval = 5 * time.Second
 	retryInterval = time.Second
-	// detourDelay is how long after the fast path Open vSwitch leaves a failed link, and the ports are read again. The news of a dead switch comes in parts.
-	detourDelay = 100 * time.Millisecond
-	// lastChangePatience is how long an agent that is told to stop may spend on such a change.
-	lastChangePatience = time.Second
+	// rerouteDelay is how long after the fast path Open vSwitch leaves a failed link, and the ports are read again. The news of a dead switch comes in parts.
+	rerouteDelay = 100 * time.Millisecond
+	// lastChangeTimeout is how long an agent that is told to stop may spend on such a change.
+	lastChangeTimeout = time.Second
 )
 
 // DefaultProbeInterval finds a silent cable in about a second.
@@ -124,15 +124,15 @@ func Run(ctx context.Context, config Config) error {
 	if err != nil {
 		return err
 	}
-	link := newUplink(client, config.Node, config.Log)
-	v := newVitals(link)
+	planner := newPlannerClient(client, config.Node, config.Log)
+	v := newHealth(planner)
 	stopMetrics, err := config.metricsAddresses().Serve(ctx, v.handler(), config.Log)
 	if err != nil {
 		return err
 	}
 	defer stopMetrics()
 	if config.Remote.Target != "" {
-		return runRemote(ctx, config, link, v)
+		return runRemote(ctx, config, planner, v)
 	}
-	return runLocal(ctx, config, link, v)
+	return runLocal(ctx, config, planner, v)
 }

@@ -91,8 +91,8 @@ func (c *cables) listen(devices map[fabric.Port]device, kernelDatapath bool) err
 	return c.wire.SetTaps(taps)
 }
 
-// steer returns the pipeline to install in place of the planner's.
-func (c *cables) steer(planned *flow.Pipeline) *flow.Pipeline {
+// reroute returns the pipeline to install in place of the planner's.
+func (c *cables) reroute(planned *flow.Pipeline) *flow.Pipeline {
 	troubles := map[flow.Link]flow.Trouble{}
 	if c.watcher.SetSteering(len(planned.Paths) > 0); len(planned.Paths) > 0 {
 		maps.Copy(troubles, c.told)

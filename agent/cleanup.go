@@ -31,7 +31,7 @@ func Cleanup(ctx context.Context, config Config) error {
 	_, companions := setCompanions(nil, false)
 	_, devices := findDevices(nil) // removes the agent's port, and wakes the links
 	if err := errors.Join(unpinned, companions, devices); err != nil {
-		return fmt.Errorf("%w\nMend that, and clean up again", err)
+		return fmt.Errorf("%w\nFix that, and clean up again", err)
 	}
 	if files == nil {
 		return nil

@@ -56,14 +56,14 @@ func (r *rig) plug(port flow.Port) {
 	r.taps[port.Number] = testenv.NewTap(r.t, r.far, port.Interface)
 }
 
-func (r *rig) reconcile(pipeline *flow.Pipeline, thorough bool) {
+func (r *rig) reconcile(pipeline *flow.Pipeline, verify bool) {
 	r.t.Helper()
 	testenv.Check(r.t, r.ns.Do(func() error {
 		devices, err := findDevices(pipeline.Ports)
 		if err != nil {
 			return err
 		}
-		return r.install(r.t.Context(), pipeline, devices, thorough)
+		return r.install(r.t.Context(), pipeline, devices, verify)
 	}))
 	if r.active != r.Datapath {
 		r.t.Fatalf("fell back to %s: %s", r.active, r.warning())

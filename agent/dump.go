@@ -102,13 +102,13 @@ func (r *reconciler) dump(ctx context.Context) (entries []inspect.Entry, err err
 		return err
 	}
 	for range 2 {
-		if err := r.uplink.inLoop(ctx, take); err != nil {
+		if err := r.planner.inLoop(ctx, take); err != nil {
 			return nil, err
 		}
 		entries = i.compare(ctx)
 		changed := false
 		if slices.ContainsFunc(entries, func(e inspect.Entry) bool { return e.State.Differs() && e.Repaired.IsZero() }) {
-			err = r.uplink.inLoop(ctx, func() error {
+			err = r.planner.inLoop(ctx, func() error {
 				changed = r.node.changes != i.changes
 				return nil
 			})
@@ -117,7 +117,7 @@ func (r *reconciler) dump(ctx context.Context) (entries []inspect.Entry, err err
 			return entries, err
 		}
 	}
-	err = r.uplink.inLoop(ctx, func() error {
+	err = r.planner.inLoop(ctx, func() error {
 		err := take()
 		if err == nil {
 			entries = i.compare(ctx)
@@ -129,7 +129,7 @@ func (r *reconciler) dump(ctx context.Context) (entries []inspect.Entry, err err
 
 // dump reads within the loop, whose connection it needs. A switch's table is small.
 func (r *remote) dump(ctx context.Context) (entries []inspect.Entry, err error) {
-	err = r.uplink.inLoop(ctx, func() error {
+	err = r.planner.inLoop(ctx, func() error {
 		if r.wanted() == nil {
 			return errNoRules
 		}

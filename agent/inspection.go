@@ -7,7 +7,7 @@ import (
 	"github.com/tinyfib/tinyfib/api"
 )
 
-// inspection is the part of an uplink that serves `tinyfib monitor`, `tinyfib dump`, `tinyfib trace --live` and the metrics.
+// inspection is the part of a planner client that serves `tinyfib monitor`, `tinyfib dump`, `tinyfib trace --live` and the metrics.
 type inspection struct {
 	// These two hold only the latest request.
 	watches chan *api.Watch
@@ -15,8 +15,8 @@ type inspection struct {
 	// liveTraces is a queue. What does not fit is left out, and the planner says that it got no answer.
 	liveTraces chan liveTrace
 	answers    chan *api.AgentMessage
-	// errands are run by the node's loop, as they read what only it may.
-	errands chan func()
+	// tasks are run by the node's loop, as they read what only it may.
+	tasks chan func()
 }
 
 func newInspection() inspection {
@@ -25,7 +25,7 @@ func newInspection() inspection {
 		reads:      make(chan *api.ReadRequest, 1),
 		liveTraces: make(chan liveTrace, liveTraceQueue),
 		answers:    make(chan *api.AgentMessage, 2),
-		errands:    make(chan func()),
+		tasks:      make(chan func()),
 	}
 }
 
@@ -52,11 +52,11 @@ func (i inspection) answer(ctx context.Context, message *api.AgentMessage) {
 	}
 }
 
-// inLoop returns once the node's loop has run an errand.
-func (i inspection) inLoop(ctx context.Context, errand func() error) error {
+// inLoop returns once the node's loop has run a task.
+func (i inspection) inLoop(ctx context.Context, task func() error) error {
 	done := make(chan error, 1)
 	select {
-	case i.errands <- func() { done <- errand() }:
+	case i.tasks <- func() { done <- task() }:
 		return <-done
 	case <-ctx.Done():
 		return ctx.Err()

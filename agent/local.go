@@ -11,7 +11,7 @@ import (
 	"github.com/tinyfib/tinyfib/api"
 )
 
-func runLocal(ctx context.Context, config Config, link *uplink, v *vitals) error {
+func runLocal(ctx context.Context, config Config, planner *plannerClient, v *health) error {
 	n, err := openNode(config)
 	if err != nil {
 		return err
@@ -22,26 +22,26 @@ func runLocal(ctx context.Context, config Config, link *uplink, v *vitals) error
 		return err
 	}
 	defer memory.close(n)
-	go link.run(ctx)
+	go planner.run(ctx)
 	portEvents, cuts, cables := make(chan struct{}, 1), make(chan struct{}, 1), watchCables(ctx, config)
 	defer cables.wire.Close()
 	go watchPorts(ctx, cables, portEvents, cuts)
 
-	r := reconciler{progress: progress{uplink: link, vitals: v}, node: n, snooper: newSnooper(), memory: memory, cables: cables, claims: claims{tell: link.claim}, uses: map[gate]flowUse{}}
+	r := reconciler{progress: progress{planner: planner, health: v}, node: n, snooper: newSnooper(), memory: memory, cables: cables, claims: claims{tell: planner.claim}, uses: map[gate]flowUse{}}
 	defer r.claims.close()
-	r.holder = newHolder(cmp.Or(config.NewFlowRate, DefaultNewFlowRate), link.wantFlow, r.snooper.hear)
+	r.holder = newHolder(cmp.Or(config.NewFlowRate, DefaultNewFlowRate), planner.wantFlow, r.snooper.hear)
 	defer r.holder.close()
-	r.monitor = startMonitor(ctx, link, n, r.holder)
+	r.monitor = startMonitor(ctx, planner, n, r.holder)
 	defer r.monitor.stop()
 	v.count = func() *api.Counters { return r.counters(ctx) }
-	go link.serveDumps(ctx, r.dump)
+	go planner.serveDumps(ctx, r.dump)
 	check, sweep := time.NewTimer(checkInterval), time.NewTimer(retryInterval)
 	loads := time.Tick(loadInterval)
 	// What need not be done to get around a failure waits until that is over.
 	var deferred <-chan time.Time
 	later := func() {
 		if deferred == nil {
-			deferred = time.After(detourDelay)
+			deferred = time.After(rerouteDelay)
 		}
 	}
 	for hurried := (time.Time{}); ; {
@@ -50,12 +50,12 @@ func runLocal(ctx context.Context, config Config, link *uplink, v *vitals) error
 		case <-ctx.Done():
 			if deferred != nil {
 				// Open vSwitch must not stay behind the fast path.
-				last, cancel := context.WithTimeout(context.WithoutCancel(ctx), lastChangePatience)
+				last, cancel := context.WithTimeout(context.WithoutCancel(ctx), lastChangeTimeout)
 				defer cancel()
 				r.reconcile(last, false)
 			}
 			return nil
-		case next := <-link.goals:
+		case next := <-planner.goals:
 			if next.generation != r.goal.generation {
 				r.holder.askAgain()
 			}
@@ -81,11 +81,11 @@ func runLocal(ctx context.Context, config Config, link *uplink, v *vitals) error
 		case <-deferred:
 			deferred, r.devices = nil, nil
 			r.reconcile(ctx, false)
-		case cables.told = <-link.troubles:
+		case cables.told = <-planner.linkFaults:
 			r.reconcile(ctx, false)
 		case <-n.database.Changed:
 			r.reconcile(ctx, false)
-		case <-n.flows.Disturbed():
+		case <-n.flows.Drift():
 			r.reconcile(ctx, false)
 		case <-memory.recall:
 			r.restore(ctx)
@@ -99,11 +99,11 @@ func runLocal(ctx context.Context, config Config, link *uplink, v *vitals) error
 		case <-check.C:
 			r.reconcile(ctx, true)
 			check.Reset(checkInterval)
-		case <-link.countersWanted:
-			replace(link.counters, r.counters(ctx))
+		case <-planner.countersWanted:
+			replace(planner.counters, r.counters(ctx))
 			continue
-		case errand := <-link.errands:
-			errand()
+		case task := <-planner.tasks:
+			task()
 			continue
 		case <-loads:
 			r.measure()

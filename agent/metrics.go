@@ -36,10 +36,10 @@ type nodeState struct {
 	pipeline *flow.Pipeline
 }
 
-// vitals is what the reconcile loop shares with those who ask for metrics and health.
-type vitals struct {
-	uplink *uplink
-	state  atomic.Pointer[nodeState]
+// health is what the reconcile loop shares with those who ask for metrics and health.
+type health struct {
+	planner *plannerClient
+	state   atomic.Pointer[nodeState]
 	// lastBeat is when the loop last came round.
 	lastBeat atomic.Pointer[time.Time]
 	// count is set by the loop, and called only in it.
@@ -48,9 +48,9 @@ type vitals struct {
 	failures prometheus.Counter
 }
 
-func newVitals(link *uplink) *vitals {
-	v := &vitals{
-		uplink:   link,
+func newHealth(link *plannerClient) *health {
+	v := &health{
+		planner:  link,
 		installs: metrics.NewSeconds("agent_install_seconds", "The time to install a change of the node's rules."),
 		failures: prometheus.NewCounter(prometheus.CounterOpts{Name: metrics.Prefix + "agent_install_failures_total", Help: "Attempts to install that failed."}),
 	}
@@ -59,13 +59,13 @@ func newVitals(link *uplink) *vitals {
 	return v
 }
 
-func (v *vitals) beat() { v.lastBeat.Store(new(time.Now())) }
+func (v *health) beat() { v.lastBeat.Store(new(time.Now())) }
 
-func (v *vitals) handler() http.Handler {
+func (v *health) handler() http.Handler {
 	return metrics.Handler(v.healthy, v.ready, prometheus.CollectorFunc(v.collect), v.installs, v.failures, metrics.NewFrames(v.counters))
 }
 
-func (v *vitals) healthy() error {
+func (v *health) healthy() error {
 	if still := time.Since(*v.lastBeat.Load()); still > stuckAfter {
 		return fmt.Errorf("the agent has been at one step for %s: restart it, which loses no frame", still.Round(time.Second))
 	}
@@ -73,7 +73,7 @@ func (v *vitals) healthy() error {
 }
 
 // ready does not ask for a planner, as the node forwards without one.
-func (v *vitals) ready() error {
+func (v *health) ready() error {
 	switch state := v.state.Load(); {
 	case state.report.GetError() != "":
 		return errors.New("the node cannot install its rules: " + state.report.GetError())
@@ -83,25 +83,25 @@ func (v *vitals) ready() error {
 	return nil
 }
 
-func (v *vitals) counters(ctx context.Context) map[string]*api.Counters {
+func (v *health) counters(ctx context.Context) map[string]*api.Counters {
 	answer := make(chan *api.Counters, 1)
 	select {
-	case v.uplink.errands <- func() { answer <- v.count() }:
+	case v.planner.tasks <- func() { answer <- v.count() }:
 	case <-ctx.Done():
 	}
 	select {
 	case counters := <-answer:
-		return map[string]*api.Counters{v.uplink.node: counters}
+		return map[string]*api.Counters{v.planner.node: counters}
 	case <-ctx.Done():
 		return nil
 	}
 }
 
-func (v *vitals) collect(out chan<- prometheus.Metric) {
+func (v *health) collect(out chan<- prometheus.Metric) {
 	state := v.state.Load()
 	report := state.report
-	out <- infoMetric.Of(1, v.uplink.node, report.GetDatapath())
-	out <- connectedMetric.If(v.uplink.connected.Load())
+	out <- infoMetric.Of(1, v.planner.node, report.GetDatapath())
+	out <- connectedMetric.If(v.planner.connected.Load())
 	out <- generationMetric.Of(float64(report.GetGeneration()))
 	out <- failingMetric.If(report.GetError() != "")
 	if state.pipeline == nil {

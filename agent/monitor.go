@@ -26,12 +26,12 @@ const (
 // monitor sends the planner this node's drops while someone is watching. It runs beside the reconciler,
 // and neither ever waits for the other.
 type monitor struct {
-	uplink *uplink
-	bridge ovs.Bridge
-	fast   *datapath.FastPath // nil under the OVS datapath
-	holder *holder
-	ports  atomic.Pointer[portNames]
-	stop   func()
+	planner *plannerClient
+	bridge  ovs.Bridge
+	fast    *datapath.FastPath // nil under the OVS datapath
+	holder  *holder
+	ports   atomic.Pointer[portNames]
+	stop    func()
 }
 
 // portNames is what it takes to tell the pipeline's number of a port. Nothing in it changes.
@@ -41,10 +41,10 @@ type portNames struct {
 	onBridge map[fabric.Port]fabric.Port
 }
 
-func startMonitor(ctx context.Context, link *uplink, n *node, h *holder) *monitor {
+func startMonitor(ctx context.Context, planner *plannerClient, n *node, h *holder) *monitor {
 	ctx, cancel := context.WithCancel(ctx)
 	var running sync.WaitGroup
-	m := &monitor{uplink: link, bridge: n.Bridge, fast: n.fast, holder: h, stop: func() {
+	m := &monitor{planner: planner, bridge: n.Bridge, fast: n.fast, holder: h, stop: func() {
 		cancel()
 		running.Wait()
 	}}
@@ -57,7 +57,7 @@ func startMonitor(ctx context.Context, link *uplink, n *node, h *holder) *monito
 			}
 			select {
 			case <-ctx.Done():
-			case watch = <-link.watches:
+			case watch = <-planner.watches:
 			}
 		}
 	})
@@ -109,7 +109,7 @@ func (m *monitor) watch(ctx context.Context, watch *api.Watch) *api.Watch {
 		batch, opening := m.gather(sources, watch, book)
 		if news := batch.GetWatch() != told.GetWatch() || batch.GetProblem() != told.GetProblem(); news && !opening || len(batch.GetCaptures())+len(batch.GetLeftOut()) > 0 {
 			select {
-			case m.uplink.answers <- &api.AgentMessage{Kind: &api.AgentMessage_Captures{Captures: batch}}:
+			case m.planner.answers <- &api.AgentMessage{Kind: &api.AgentMessage_Captures{Captures: batch}}:
 				told = batch
 			default:
 				book.unsend(batch)
@@ -118,7 +118,7 @@ func (m *monitor) watch(ctx context.Context, watch *api.Watch) *api.Watch {
 		select {
 		case <-ctx.Done():
 			return nil
-		case watch = <-m.uplink.watches:
+		case watch = <-m.planner.watches:
 		case <-ticks:
 		}
 	}
@@ -190,14 +190,14 @@ func (p *portNames) byLabel() map[int]fabric.Port {
 }
 
 // refuseWatches answers for a node whose drops cannot be seen.
-func refuseWatches(ctx context.Context, link *uplink, why string) {
+func refuseWatches(ctx context.Context, planner *plannerClient, why string) {
 	for {
 		select {
 		case <-ctx.Done():
 			return
-		case watch := <-link.watches:
+		case watch := <-planner.watches:
 			if watch.GetReasons() != 0 {
-				link.answer(ctx, &api.AgentMessage{Kind: &api.AgentMessage_Captures{Captures: &api.Captures{Watch: watch.GetId(), Problem: why}}})
+				planner.answer(ctx, &api.AgentMessage{Kind: &api.AgentMessage_Captures{Captures: &api.Captures{Watch: watch.GetId(), Problem: why}}})
 			}
 		}
 	}

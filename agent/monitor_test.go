@@ -19,7 +19,7 @@ import (
 // with the interpreter's reason. It returns their number.
 func (r *rig) expectCopies(pipeline *flow.Pipeline, all []testframes.Frame) (sent int) {
 	r.t.Helper()
-	link := &uplink{inspection: newInspection()}
+	link := &plannerClient{inspection: newInspection()}
 	link.answers = make(chan *api.AgentMessage, 1000)
 	m := startMonitor(r.t.Context(), link, r.node, newHolder(1, nil, nil))
 	defer m.stop()

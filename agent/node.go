@@ -23,7 +23,7 @@ type node struct {
 	tcHook    datapath.Hook
 	announcer announcer
 	database  *ovsdb.Monitor
-	flows     *ovs.Keeper
+	flows     *ovs.FlowReconciler
 	// stop ends the watching of those two.
 	stop context.CancelFunc
 
@@ -73,19 +73,19 @@ func (n *node) stalled() bool { return n.active == OVS && !n.flowsIn }
 var fallbacks = map[Datapath][]Datapath{XDP: {XDP, EBPF, OVS}, EBPF: {EBPF, OVS}, OVS: {OVS}}
 
 // install makes the node hold a pipeline. It trusts that what it installed before is still there,
-// unless it has been told otherwise or thorough is set.
-func (n *node) install(ctx context.Context, pipeline *flow.Pipeline, devices map[fabric.Port]device, thorough bool) error {
+// unless it has been told otherwise or verify is set.
+func (n *node) install(ctx context.Context, pipeline *flow.Pipeline, devices map[fabric.Port]device, verify bool) error {
 	same := n.devices != nil && maps.EqualFunc(n.devices, devices, device.sameAs)
 	// The fast path carries nearly all frames, so it waits for Open vSwitch only if it needs new ports.
 	if same && n.active != OVS {
-		same = n.updateFastPath(pipeline) && (!thorough || n.repairFastPath())
+		same = n.updateFastPath(pipeline) && (!verify || n.repairFastPath())
 	}
 	bridge, err := n.database.Bridge()
 	if err != nil {
 		return err
 	}
-	n.flowsIn = n.flowsIn && n.switchAlive() && n.flows.Holds(ctx, n.wiring.named(), thorough)
-	switch trusted := same && n.sound && n.flowsIn && n.pipeline.TableSize == pipeline.TableSize && n.wiring.matches(bridge, devices) && (!thorough || n.wiring.intact(devices)); {
+	n.flowsIn = n.flowsIn && n.switchAlive() && n.flows.Holds(ctx, n.wiring.named(), verify)
+	switch trusted := same && n.sound && n.flowsIn && n.pipeline.TableSize == pipeline.TableSize && n.wiring.matches(bridge, devices) && (!verify || n.wiring.intact(devices)); {
 	case trusted && pipeline == n.pipeline:
 		return nil
 	case trusted:

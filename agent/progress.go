@@ -22,8 +22,8 @@ type goal struct {
 
 // progress is how far a node, local or remote, has got towards its goal. It tells the planner, the log and the metrics.
 type progress struct {
-	uplink *uplink
-	vitals *vitals
+	planner *plannerClient
+	health  *health
 
 	goal, installed goal
 	// restored is set while the goal is the last state, and not the planner's.
@@ -42,10 +42,10 @@ func (p *progress) wanted() *flow.Pipeline { return cmp.Or(p.goal.pipeline, p.in
 func (p *progress) conclude(report *api.Report, began time.Time, err error) {
 	if err != nil {
 		report.Error = err.Error()
-		p.vitals.failures.Inc()
+		p.health.failures.Inc()
 	} else {
 		if p.goal.pipeline != p.installed.pipeline {
-			p.vitals.installs.Observe(time.Since(began).Seconds())
+			p.health.installs.Observe(time.Since(began).Seconds())
 		}
 		p.installed = p.goal
 	}
@@ -54,7 +54,7 @@ func (p *progress) conclude(report *api.Report, began time.Time, err error) {
 }
 
 func (p *progress) send(report *api.Report) {
-	p.vitals.state.Store(&nodeState{report, p.installed.pipeline})
+	p.health.state.Store(&nodeState{report, p.installed.pipeline})
 	if proto.Equal(report, p.sent) {
 		return
 	}
@@ -62,11 +62,11 @@ func (p *progress) send(report *api.Report) {
 	hasGoal := p.goal.pipeline != nil || p.goal.unreadable != nil
 	// An acknowledgement from disk may be of another planner's generation.
 	if hasGoal && !p.restored {
-		replace(p.uplink.reports, report)
+		replace(p.planner.reports, report)
 	}
 	// Flows come and go too often to be logged.
 	state := fmt.Sprint(report.GetGeneration(), report.GetError(), report.GetWarning(), report.GetPortsDown(), report.GetPortsSilent(), report.GetPortsDamped(), report.GetMiscabled())
-	switch log := p.uplink.log; {
+	switch log := p.planner.log; {
 	case state == p.logged:
 	case report.GetError() != "":
 		log.Error("cannot install", "generation", p.goal.generation, "error", report.GetError())

@@ -36,14 +36,14 @@ type reconciler struct {
 	up []string
 }
 
-// reconcile brings the node to the goal, and tells the planner where it stands. Unless thorough is
+// reconcile brings the node to the goal, and tells the planner where it stands. Unless verify is
 // set, it trusts that what it installed is still there.
-func (r *reconciler) reconcile(ctx context.Context, thorough bool) {
+func (r *reconciler) reconcile(ctx context.Context, verify bool) {
 	report, began := &api.Report{}, time.Now()
 	err := r.goal.unreadable
 	if pipeline := r.wanted(); pipeline != nil {
 		r.memory.begin(pipeline)
-		err = errors.Join(err, r.install(ctx, pipeline, thorough, report))
+		err = errors.Join(err, r.install(ctx, pipeline, verify, report))
 	} else if err == nil {
 		return
 	}
@@ -57,13 +57,13 @@ func (r *reconciler) reconcile(ctx context.Context, thorough bool) {
 	r.conclude(report, began, err)
 }
 
-func (r *reconciler) install(ctx context.Context, pipeline *flow.Pipeline, thorough bool, report *api.Report) error {
+func (r *reconciler) install(ctx context.Context, pipeline *flow.Pipeline, verify bool, report *api.Report) error {
 	bridge, err := r.node.database.Bridge()
 	if err != nil {
 		return err
 	}
 	bound := bind(pipeline, bridge, r.node.devices)
-	if r.devices == nil || thorough || !bound.equal(r.bound) {
+	if r.devices == nil || verify || !bound.equal(r.bound) {
 		r.bound = bound
 		if r.devices, err = bound.findDevices(); err != nil {
 			r.devices = nil
@@ -72,7 +72,7 @@ func (r *reconciler) install(ctx context.Context, pipeline *flow.Pipeline, thoro
 	}
 	devices, stalled := r.devices, r.node.stalled()
 	r.cables.follow(pipeline.Ports, devices, stalled, r.goal.byFlow)
-	err = errors.Join(r.holder.update(pipeline, devices), r.claims.update(pipeline, devices), r.node.install(ctx, r.cables.steer(pipeline), devices, thorough))
+	err = errors.Join(r.holder.update(pipeline, devices), r.claims.update(pipeline, devices), r.node.install(ctx, r.cables.reroute(pipeline), devices, verify))
 	r.monitor.follow(pipeline, devices, r.node.wiring)
 	if r.node.stalled() != stalled {
 		r.cables.follow(pipeline.Ports, devices, !stalled, r.goal.byFlow)
@@ -118,7 +118,7 @@ func (r *reconciler) detour() bool {
 	if planned == nil || len(planned.Paths) == 0 || r.node.attached == nil {
 		return false
 	}
-	return r.node.updateFastPath(r.cables.steer(planned)) && len(r.cables.stranded) == 0
+	return r.node.updateFastPath(r.cables.reroute(planned)) && len(r.cables.stranded) == 0
 }
 
 // repair takes an urgent change of the rules for flows to the fast path alone, and adds that to the last report. It
@@ -130,7 +130,7 @@ func (r *reconciler) repair(last *api.Report) bool {
 		return false
 	}
 	r.memory.begin(pipeline)
-	if r.holder.update(pipeline, r.devices) != nil || !r.node.updateFastPath(r.cables.steer(pipeline)) {
+	if r.holder.update(pipeline, r.devices) != nil || !r.node.updateFastPath(r.cables.reroute(pipeline)) {
 		return false
 	}
 	report := proto.CloneOf(last)
@@ -165,7 +165,7 @@ func (r *reconciler) sweep(ctx context.Context) time.Duration {
 		r.node.Log.Warn("cannot tell which flows are idle", "error", err)
 	}
 	for _, key := range idle {
-		r.uplink.idleFlow(key)
+		r.planner.idleFlow(key)
 		delete(r.uses, key) // should the rule stay, or come back at once, it starts afresh
 	}
 	return min(timeout/sweepsPerTimeout, 2*checkInterval)
@@ -177,7 +177,7 @@ func (r *reconciler) measure() {
 		return
 	}
 	if received, err := receivedOn(r.bound.ports); err == nil {
-		r.uplink.tell(r.meter.loads(received))
+		r.planner.tell(r.meter.loads(received))
 	}
 }
 

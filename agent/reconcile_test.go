@@ -12,16 +12,16 @@ import (
 
 func TestAnUrgentChangeGoesToTheFastPathFirst(t *testing.T) {
 	node := newRig(t, EBPF, datapath.TCX, threePorts)
-	link := newUplink(nil, "s1", node.Log)
+	planner := newPlannerClient(nil, "s1", node.Log)
 	r := reconciler{
-		progress: progress{uplink: link, vitals: newVitals(link)}, node: node.node, snooper: newSnooper(), memory: &memory{},
+		progress: progress{planner: planner, health: newHealth(planner)}, node: node.node, snooper: newSnooper(), memory: &memory{},
 		cables: watchCables(t.Context(), node.Config), holder: newHolder(1, nil, nil),
 	}
-	r.monitor = startMonitor(t.Context(), link, r.node, r.holder)
+	r.monitor = startMonitor(t.Context(), planner, r.node, r.holder)
 	defer r.monitor.stop()
 	within := func(f func()) *api.Report {
 		testenv.Check(t, node.ns.Do(func() error { f(); return nil }))
-		return <-link.reports
+		return <-planner.reports
 	}
 	reconcile := func() { r.reconcile(t.Context(), false) }
 	r.aim(goal{generation: 1, revision: 7, pipeline: toPort(threePorts, 2)})

@@ -53,7 +53,7 @@ type attempt struct {
 	err     error
 }
 
-func runRemote(ctx context.Context, config Config, link *uplink, v *vitals) error {
+func runRemote(ctx context.Context, config Config, planner *plannerClient, v *health) error {
 	target, err := config.Remote.target()
 	if err == nil {
 		err = target.Listen(ctx)
@@ -61,12 +61,12 @@ func runRemote(ctx context.Context, config Config, link *uplink, v *vitals) erro
 	if err != nil {
 		return err
 	}
-	r := &remote{Config: config, progress: progress{uplink: link, vitals: v}, asleep: map[fabric.Port]bool{}}
+	r := &remote{Config: config, progress: progress{planner: planner, health: v}, asleep: map[fabric.Port]bool{}}
 	attempts, changed := make(chan attempt), make(chan struct{}, 1)
-	go link.run(ctx)
+	go planner.run(ctx)
 	v.count = r.counters
-	go link.serveDumps(ctx, r.dump)
-	go refuseWatches(ctx, link, "a remote switch does not tell of its drops; `tinyfib status --counters` counts them")
+	go planner.serveDumps(ctx, r.dump)
+	go refuseWatches(ctx, planner, "a remote switch does not tell of its drops; `tinyfib status --counters` counts them")
 	go keepConnected(ctx, config, target, attempts, changed)
 	checks, loads := time.Tick(checkInterval), time.Tick(loadInterval)
 	for {
@@ -74,7 +74,7 @@ func runRemote(ctx context.Context, config Config, link *uplink, v *vitals) erro
 		select {
 		case <-ctx.Done():
 			return nil
-		case next := <-link.goals:
+		case next := <-planner.goals:
 			r.aim(next)
 		case next := <-attempts:
 			r.session, r.absence = next.session, next.err
@@ -85,11 +85,11 @@ func runRemote(ctx context.Context, config Config, link *uplink, v *vitals) erro
 			} else if r.absence == nil {
 				r.absence = errors.New("it has yet to connect or to answer")
 			}
-		case <-link.countersWanted:
-			replace(link.counters, r.counters())
+		case <-planner.countersWanted:
+			replace(planner.counters, r.counters())
 			continue
-		case errand := <-link.errands:
-			errand()
+		case task := <-planner.tasks:
+			task()
 			continue
 		case <-loads:
 			r.measure()
@@ -167,6 +167,6 @@ func (r *remote) measure() {
 	if !r.goal.measure || r.goal.pipeline == nil {
 		r.session.meter = meter{}
 	} else if received, err := r.session.receivedOn(r.goal.pipeline.Ports); err == nil {
-		r.uplink.tell(r.session.meter.loads(received))
+		r.planner.tell(r.session.meter.loads(received))
 	}
 }

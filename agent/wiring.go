@@ -110,7 +110,7 @@ func (w wiring) matches(bridge *ovsdb.Bridge, devices map[fabric.Port]device) bo
 		!slices.ContainsFunc(w.ports, func(port ovs.Port) bool { return bridge.Interfaces[port.Interface].Number != port.Number })
 }
 
-// intact mends the companions' redirects, and reports whether the bridge should still have the same interfaces.
+// intact repairs the companions' redirects, and reports whether the bridge should still have the same interfaces.
 func (w wiring) intact(devices map[fabric.Port]device) bool {
 	wanted, err := setCompanions(devices, w.companions)
 	return err == nil && w.leftOut == nil && len(wanted) == len(w.ports) && !slices.ContainsFunc(wanted, func(port ovs.Port) bool {

@@ -15,7 +15,7 @@ import (
 )
 
 const (
-	// tapCookie is not a rule's, so a keeper takes a tap's flows for another owner's, and leaves them alone.
+	// tapCookie is not a rule's, so a flow reconciler takes a tap's flows for another owner's, and leaves them alone.
 	tapCookie = 0x7f1c << 48
 	// tapController keeps the frames from the bridge's other controllers.
 	tapController = 0x7f1b

@@ -18,8 +18,8 @@ const (
 	redialInterval = 50 * time.Millisecond
 	// A switch that has been silent for quietTime is asked for an echo, and is given up if it stays so as long again.
 	quietTime = 5 * time.Second
-	// disturbanceGap keeps a fight with another program over a flow from taking all of a CPU.
-	disturbanceGap = 20 * time.Millisecond
+	// driftGap keeps a fight with another program over a flow from taking all of a CPU.
+	driftGap = 20 * time.Millisecond
 )
 
 type flowEvent uint16
@@ -35,12 +35,12 @@ type flowChange struct {
 	cookie uint64
 }
 
-// watch is a standing connection with a flow monitor. It tells the keeper's changes from others' by
+// watch is a standing connection with a flow monitor. It tells the flow reconciler's changes from others' by
 // being told of each beforehand.
 type watch struct {
-	ctx       context.Context
-	bridge    Bridge
-	disturbed chan struct{}
+	ctx    context.Context
+	bridge Bridge
+	drift  chan struct{}
 	// hung is set while ovs-vswitchd takes connections but does not answer.
 	alive, hung atomic.Bool
 	// unseen is set if flows may have changed while there was no connection.
@@ -57,7 +57,7 @@ type watch struct {
 }
 
 func startWatch(ctx context.Context, b Bridge) *watch {
-	w := &watch{ctx: ctx, bridge: b, disturbed: make(chan struct{}, 1), expected: map[flowChange]int{}, tainted: map[uint64]bool{}, lost: true}
+	w := &watch{ctx: ctx, bridge: b, drift: make(chan struct{}, 1), expected: map[flowChange]int{}, tainted: map[uint64]bool{}, lost: true}
 	go w.redial()
 	return w
 }
@@ -179,11 +179,11 @@ func (w *watch) signal() {
 	if w.signalled.After(now) {
 		return
 	}
-	wait := max(0, w.signalled.Add(disturbanceGap).Sub(now))
+	wait := max(0, w.signalled.Add(driftGap).Sub(now))
 	w.signalled = now.Add(wait)
 	time.AfterFunc(wait, func() {
 		select {
-		case w.disturbed <- struct{}{}:
+		case w.drift <- struct{}{}:
 		default:
 		}
 	})

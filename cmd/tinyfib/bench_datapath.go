@@ -29,7 +29,7 @@ type datapathRun struct {
 	Policy   []bench.PolicedForwarder `json:"policy,omitempty"`
 	Programs []bench.ProgramCost      `json:"programs,omitempty"`
 	Memory   []bench.PolicyMemory     `json:"memory,omitempty"`
-	// Skipped says which peers this machine cannot run, and how to mend that.
+	// Skipped says which peers this machine cannot run, and how to fix that.
 	Skipped []string `json:"skipped,omitempty"`
 }
 

@@ -26,7 +26,7 @@ type DatapathOptions struct {
 	// Program is the tinyfib binary.
 	Program  string
 	Progress func(step string, done float64)
-	// Skip is told of each peer that this machine cannot run, and how to mend that.
+	// Skip is told of each peer that this machine cannot run, and how to fix that.
 	Skip func(why string)
 }
 

@@ -31,7 +31,7 @@ const (
 	steadyInterval = time.Millisecond
 	// faultTime is long enough for all that the planner does about a fault, so the gaps which that causes count too.
 	faultTime = time.Second
-	// calmTime lets a mended link be heard, its first damping end, and its flows and paths come to rest.
+	// calmTime lets a repaired link be heard, its first damping end, and its flows and paths come to rest.
 	calmTime = 2200 * time.Millisecond
 )
 
@@ -56,7 +56,7 @@ type Outage struct {
 	Trials       int            `json:"trials"`
 	MedianMillis float64        `json:"median_ms"`
 	MaxMillis    float64        `json:"max_ms"`
-	// Stuck counts the trials in which a stream had not come back when the fault was mended.
+	// Stuck counts the trials in which a stream had not come back when the fault was repaired.
 	Stuck int `json:"stuck"`
 }
 
@@ -165,7 +165,7 @@ func (r *failover) measure(ctx context.Context, row *Outage) error {
 	return nil
 }
 
-// choose returns what makes and mends a fault which a stream will meet. A host's only cable and its only switch
+// choose returns what makes and repairs a fault which a stream will meet. A host's only cable and its only switch
 // cannot be done without, and are spared.
 func (r *failover) choose(ctx context.Context, fault Fault) (set func(works bool) error, err error) {
 	if fault == NoFault {

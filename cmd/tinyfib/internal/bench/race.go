@@ -58,7 +58,7 @@ type contender struct {
 	switches []ovsd.Instance
 }
 
-// missingError says what the machine lacks for a peer, and how to mend it.
+// missingError says what the machine lacks for a peer, and how to fix it.
 type missingError struct{ error }
 
 // race builds a lab for each entry. They take turns in each round, so that a change in the machine's speed

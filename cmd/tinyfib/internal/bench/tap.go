@@ -81,9 +81,9 @@ func (t tap) arrived() (int, error) {
 }
 
 // receive returns the start of the next frame, or nil if none comes in time.
-func (t tap) receive(patience time.Duration) ([]byte, error) {
+func (t tap) receive(timeout time.Duration) ([]byte, error) {
 	frame := make([]byte, 128)
-	for deadline := time.Now().Add(patience); ; {
+	for deadline := time.Now().Add(timeout); ; {
 		n, _, err := unix.Recvfrom(int(t), frame, unix.MSG_DONTWAIT)
 		switch {
 		case err == nil:

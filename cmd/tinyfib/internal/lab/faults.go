@@ -11,7 +11,7 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// SetCable cuts a cable or mends it. Both ends lose their carrier.
+// SetCable cuts a cable or repairs it. Both ends lose their carrier.
 func (l *Lab) SetCable(link Link, works bool) error {
 	return l.setInterfaces(l.Node(link.A), works, link.AIf)
 }

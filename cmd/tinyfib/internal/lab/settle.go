@@ -17,8 +17,8 @@ import (
 
 const (
 	pollInterval = 25 * time.Millisecond
-	// patience is how long a lab may go without one more node acknowledging.
-	patience = 30 * time.Second
+	// settleTimeout is how long a lab may go without one more node acknowledging.
+	settleTimeout = 30 * time.Second
 )
 
 // awaitStatus waits for a planner that is still starting.
@@ -91,7 +91,7 @@ func (l *Lab) settle(ctx context.Context, warn func(string), matters func(*Node)
 			return l.checkDatapaths(status, warn)
 		}
 		if len(behind) < fewest || len(behind) == 0 {
-			fewest, deadline = len(behind), time.Now().Add(patience)
+			fewest, deadline = len(behind), time.Now().Add(settleTimeout)
 		}
 		if time.Now().After(deadline) {
 			return fmt.Errorf("%d nodes have not acknowledged the plan; the agent of %s says: %s",

@@ -10,8 +10,8 @@ import (
 )
 
 const (
-	// patience is how many steps may fail to raise the bound before they are halved.
-	patience     = 50
+	// maxFailures is how many steps may fail to raise the bound before they are halved.
+	maxFailures  = 50
 	smallestStep = 1e-3
 	// momentum is the share of the last direction that a step keeps, which damps zigzags.
 	momentum = 0.9
@@ -106,7 +106,7 @@ func (p *problem) adjustPrices(ctx context.Context, pool []subtable.Set) (lastGa
 		bound, _ := p.evaluate(tables, excess)
 		if failures++; bound > highest+1e-6*float64(p.known) {
 			best, highest, failures = append(best[:0], p.prices...), bound, 0
-		} else if failures%patience == 0 {
+		} else if failures%maxFailures == 0 {
 			step /= 2
 		}
 		norm := tolerance

@@ -6,9 +6,9 @@ import (
 	"github.com/tinyfib/tinyfib/flow"
 )
 
-// ledger follows a list of rules as it changes. Printing and hashing a rule takes microseconds, so it does that
+// flowCache follows a list of rules as it changes. Printing and hashing a rule takes microseconds, so it does that
 // only for new ones, and knows the others by their place: mostly they come in the order that they had.
-type ledger struct {
+type flowCache struct {
 	flowSet
 	order []*entry
 	known map[string]*entry // by the rule's key
@@ -25,8 +25,8 @@ type entry struct {
 	round uint64
 }
 
-func newLedger() ledger {
-	return ledger{flowSet: newFlowSet(nil), known: map[string]*entry{}, users: map[uint64]int{}}
+func newFlowCache() flowCache {
+	return flowCache{flowSet: newFlowSet(nil), known: map[string]*entry{}, users: map[uint64]int{}}
 }
 
 func appendKey(key []byte, rule flow.Rule) []byte {
@@ -49,52 +49,52 @@ func (e *entry) is(rule *flow.Rule) bool {
 }
 
 // update returns the cookies that have gone, and those that have come.
-func (l *ledger) update(rules []flow.Rule) (gone, come []uint64) {
-	l.round++
-	l.fragments = false
+func (c *flowCache) update(rules []flow.Rule) (gone, come []uint64) {
+	c.round++
+	c.fragments = false
 	order, next := make([]*entry, len(rules)), 0
 	var key []byte
 	for i := range rules {
 		var e *entry
-		if next < len(l.order) && l.order[next].is(&rules[i]) {
-			e, next = l.order[next], next+1
-		} else if key = appendKey(key[:0], rules[i]); l.known[string(key)] != nil {
-			e = l.known[string(key)]
+		if next < len(c.order) && c.order[next].is(&rules[i]) {
+			e, next = c.order[next], next+1
+		} else if key = appendKey(key[:0], rules[i]); c.known[string(key)] != nil {
+			e = c.known[string(key)]
 			next = e.place + 1
 		} else {
 			e = &entry{rule: rules[i]}
-			l.known[string(key)], come = e, l.enter(e, come)
+			c.known[string(key)], come = e, c.enter(e, come)
 		}
-		order[i], e.place, e.round = e, i, l.round
-		l.fragments = l.fragments || e.rule.Table == flow.TablePolicy
+		order[i], e.place, e.round = e, i, c.round
+		c.fragments = c.fragments || e.rule.Table == flow.TablePolicy
 	}
-	for _, e := range l.order {
-		if e.round != l.round {
-			e.round, key = l.round, appendKey(key[:0], e.rule) // the list may have had it twice
-			delete(l.known, string(key))
-			gone = l.strike(e, gone)
+	for _, e := range c.order {
+		if e.round != c.round {
+			e.round, key = c.round, appendKey(key[:0], e.rule) // the list may have had it twice
+			delete(c.known, string(key))
+			gone = c.strike(e, gone)
 		}
 	}
-	l.order = order
+	c.order = order
 	return gone, come
 }
 
-func (l *ledger) enter(e *entry, come []uint64) []uint64 {
+func (c *flowCache) enter(e *entry, come []uint64) []uint64 {
 	for _, part := range e.rule.WithoutRanges() {
-		cookie := l.add(part)
+		cookie := c.add(part)
 		e.cookies = append(e.cookies, cookie)
-		if l.users[cookie]++; l.users[cookie] == 1 {
+		if c.users[cookie]++; c.users[cookie] == 1 {
 			come = append(come, cookie)
 		}
 	}
 	return come
 }
 
-func (l *ledger) strike(e *entry, gone []uint64) []uint64 {
+func (c *flowCache) strike(e *entry, gone []uint64) []uint64 {
 	for _, cookie := range e.cookies {
-		if l.users[cookie]--; l.users[cookie] == 0 {
-			delete(l.users, cookie)
-			delete(l.rules, cookie)
+		if c.users[cookie]--; c.users[cookie] == 0 {
+			delete(c.users, cookie)
+			delete(c.rules, cookie)
 			gone = append(gone, cookie)
 		}
 	}

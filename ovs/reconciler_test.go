@@ -33,7 +33,7 @@ func routes(peers int) (rules []flow.Rule) {
 	return rules
 }
 
-func TestLedgerAgreesWithStartingAfresh(t *testing.T) {
+func TestFlowCacheAgreesWithStartingAfresh(t *testing.T) {
 	// Ranges that overlap share some of their flows.
 	anyRule := rapid.Custom(func(t *rapid.T) flow.Rule {
 		n := rapid.IntRange(0, 11).Draw(t, "rule")
@@ -44,7 +44,7 @@ func TestLedgerAgreesWithStartingAfresh(t *testing.T) {
 			flow.Is(flow.EthType, flow.TypeIPv4), flow.Is(flow.IPProto, flow.ProtoTCP), flow.Between(flow.DstPort, fabric.PortRange{First: 1, Last: uint16(n)}))}
 	})
 	testenv.Property(t, func(t *rapid.T) {
-		l, bridge := newLedger(), map[uint64]bool{}
+		l, bridge := newFlowCache(), map[uint64]bool{}
 		for _, rules := range rapid.SliceOf(rapid.SliceOf(anyRule)).Draw(t, "lists") {
 			gone, come := l.update(rules)
 			for _, cookie := range gone {
@@ -66,7 +66,7 @@ func TestLedgerAgreesWithStartingAfresh(t *testing.T) {
 }
 
 func TestASmallChangePrintsNoOtherRule(t *testing.T) {
-	rules, l := routes(10_000), newLedger()
+	rules, l := routes(10_000), newFlowCache()
 	l.update(rules)
 	port := fabric.Port(1)
 	if allocations := testing.AllocsPerRun(5, func() {
@@ -108,7 +108,7 @@ func TestEncodedFlowsAreThoseOfTheirText(t *testing.T) {
 	}
 }
 
-func TestKeeperNoticesOthersButNotItself(t *testing.T) {
+func TestReconcilerNoticesOthersButNotItself(t *testing.T) {
 	b, ns := newBridge(t)
 	k, ctx := b.Keep(t.Context()), t.Context()
 	// So many that the monitor pauses.
@@ -131,11 +131,11 @@ func TestKeeperNoticesOthersButNotItself(t *testing.T) {
 		return slices.Sorted(strings.Lines(tool(t, b, "ovs-ofctl --no-stats dump-flows br0 table=104")))
 	}
 	whole := dump()
-	mend := func(damage string, want inspect.State) {
+	expectRepair := func(damage string, want inspect.State) {
 		t.Helper()
 		testenv.Eventually(t, func() error {
 			select {
-			case <-k.Disturbed():
+			case <-k.Drift():
 				if !k.Holds(ctx, nil, false) {
 					return k.Install(ctx, nil, rules)
 				}
@@ -160,7 +160,7 @@ func TestKeeperNoticesOthersButNotItself(t *testing.T) {
 		fmt.Sprintf("add-flow br0 cookie=%#x,table=104,actions=output:9", cookie): inspect.Extra,
 	} {
 		tool(t, b, "ovs-ofctl "+damage)
-		mend(damage, want)
+		expectRepair(damage, want)
 	}
 	testenv.Check(t, syscall.Kill(ovsd.Pid(b.RunDir, "ovs-vswitchd"), syscall.SIGKILL))
 	testenv.Eventually(t, func() error {
@@ -169,7 +169,7 @@ func TestKeeperNoticesOthersButNotItself(t *testing.T) {
 		}
 		return ovsd.Start(ctx, ns, b.RunDir)
 	})
-	mend("a restart", inspect.Missing)
+	expectRepair("a restart", inspect.Missing)
 }
 
 func TestANumberThatFlowsNameGoesToNoOtherPort(t *testing.T) {
@@ -206,8 +206,8 @@ func BenchmarkSmallChange(b *testing.B) {
 			newFlowSet(rules)
 		}
 	})
-	b.Run("ledger", func(b *testing.B) {
-		l := newLedger()
+	b.Run("cached", func(b *testing.B) {
+		l := newFlowCache()
 		l.update(rules)
 		for port := 0; b.Loop(); port++ {
 			rules[5000] = route(5000, fabric.Port(1+port%2))

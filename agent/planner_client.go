@@ -22,9 +22,9 @@ const (
 	longestBackoff  = 2 * time.Second
 )
 
-// uplink is the stream to the planner. Its channels each hold only the latest value, so neither a
+// plannerClient is the stream to the planner. Its channels each hold only the latest value, so neither a
 // slow node nor an absent planner makes anything queue.
-type uplink struct {
+type plannerClient struct {
 	client *rpc.Client
 	node   string
 	log    *slog.Logger
@@ -38,8 +38,8 @@ type uplink struct {
 	// flows is a queue. What does not fit is left out, as it will be said again.
 	flows chan *api.AgentMessage
 	// claims is a queue that waits for a planner, as an endpoint may not say again what it has taken over.
-	claims   chan claim
-	troubles chan map[flow.Link]flow.Trouble
+	claims     chan claim
+	linkFaults chan map[flow.Link]flow.Trouble
 	inspection
 }
 
@@ -61,55 +61,55 @@ func (c Config) dial() (*rpc.Client, error) {
 	return client, nil
 }
 
-func newUplink(client *rpc.Client, node string, log *slog.Logger) *uplink {
-	return &uplink{
+func newPlannerClient(client *rpc.Client, node string, log *slog.Logger) *plannerClient {
+	return &plannerClient{
 		client: client, node: node, log: log, inspection: newInspection(),
 		goals: make(chan goal, 1), countersWanted: make(chan struct{}, 1), reports: make(chan *api.Report, 1), counters: make(chan *api.Counters, 1),
-		flows: make(chan *api.AgentMessage, 4096), claims: make(chan claim, 1024), troubles: make(chan map[flow.Link]flow.Trouble, 1),
+		flows: make(chan *api.AgentMessage, 4096), claims: make(chan claim, 1024), linkFaults: make(chan map[flow.Link]flow.Trouble, 1),
 	}
 }
 
 // claim forgets the oldest claim if there is no room.
-func (u *uplink) claim(endpoint string, addr netip.Addr) {
+func (p *plannerClient) claim(endpoint string, addr netip.Addr) {
 	for {
 		select {
-		case u.claims <- claim{endpoint, addr, time.Now()}:
+		case p.claims <- claim{endpoint, addr, time.Now()}:
 			return
 		default:
 		}
 		select {
-		case <-u.claims:
+		case <-p.claims:
 		default:
 		}
 	}
 }
 
-func (u *uplink) wantFlow(g gate) {
-	u.tell(&api.AgentMessage{Kind: &api.AgentMessage_NewFlow{NewFlow: g.message()}})
+func (p *plannerClient) wantFlow(g gate) {
+	p.tell(&api.AgentMessage{Kind: &api.AgentMessage_NewFlow{NewFlow: g.message()}})
 }
 
-func (u *uplink) idleFlow(g gate) {
-	u.tell(&api.AgentMessage{Kind: &api.AgentMessage_IdleFlow{IdleFlow: g.message()}})
+func (p *plannerClient) idleFlow(g gate) {
+	p.tell(&api.AgentMessage{Kind: &api.AgentMessage_IdleFlow{IdleFlow: g.message()}})
 }
 
-func (u *uplink) tell(message *api.AgentMessage) {
+func (p *plannerClient) tell(message *api.AgentMessage) {
 	select {
-	case u.flows <- message:
+	case p.flows <- message:
 	default:
 	}
 }
 
-func (u *uplink) run(ctx context.Context) {
-	if u.client.Certs != nil {
-		go u.client.Certs.Watch(ctx, time.Minute, u.log)
+func (p *plannerClient) run(ctx context.Context) {
+	if p.client.Certs != nil {
+		go p.client.Certs.Watch(ctx, time.Minute, p.log)
 	}
 	backoff, logged := shortestBackoff, ""
 	for {
-		heard, err := u.session(ctx)
-		u.connected.Store(false)
-		u.client.Disconnect()
-		u.hear(nil)
-		replace(u.troubles, nil) // no one would say when they are over
+		heard, err := p.session(ctx)
+		p.connected.Store(false)
+		p.client.Disconnect()
+		p.hear(nil)
+		replace(p.linkFaults, nil) // no one would say when they are over
 		if ctx.Err() != nil {
 			return
 		}
@@ -118,7 +118,7 @@ func (u *uplink) run(ctx context.Context) {
 		}
 		if err.Error() != logged {
 			logged = err.Error()
-			u.log.Warn("no planner; forwarding goes on, and the agent keeps trying", "error", err)
+			p.log.Warn("no planner; forwarding goes on, and the agent keeps trying", "error", err)
 		}
 		// The jitter keeps a restarted planner from meeting all its agents at once.
 		sleep(ctx, backoff/2+rand.N(backoff/2))
@@ -127,12 +127,12 @@ func (u *uplink) run(ctx context.Context) {
 }
 
 // session follows one stream until it fails, and reports whether the planner said anything on it.
-func (u *uplink) session(ctx context.Context) (heard bool, err error) {
+func (p *plannerClient) session(ctx context.Context) (heard bool, err error) {
 	ctx, cancel := context.WithCancel(ctx)
-	for len(u.flows) > 0 {
-		<-u.flows // it may no longer be true
+	for len(p.flows) > 0 {
+		<-p.flows // it may no longer be true
 	}
-	stream, reporter := u.client.Sync(ctx), &rpc.Reporter{}
+	stream, reporter := p.client.Sync(ctx), &rpc.Reporter{}
 	sending, greeted := make(chan struct{}), make(chan chan claim, 1)
 	defer func() {
 		cancel()
@@ -143,7 +143,7 @@ func (u *uplink) session(ctx context.Context) (heard bool, err error) {
 		defer close(sending)
 		// A failed send shows as the error of Receive, which tells more.
 		defer stream.CloseRequest() //nolint:errcheck
-		message := reporter.Hello(u.node)
+		message := reporter.Hello(p.node)
 		var claims chan claim // nil until the stream is known to work
 		for message == nil || stream.Send(message) == nil {
 			select {
@@ -154,11 +154,11 @@ func (u *uplink) session(ctx context.Context) (heard bool, err error) {
 			case c := <-claims:
 				age := uint32(min(time.Since(c.at).Milliseconds(), math.MaxUint32))
 				message = &api.AgentMessage{Kind: &api.AgentMessage_Claim{Claim: &api.Claim{Endpoint: c.endpoint, Address: c.addr.AsSlice(), AgeMs: age}}}
-			case message = <-u.flows:
-			case message = <-u.answers:
-			case report := <-u.reports:
+			case message = <-p.flows:
+			case message = <-p.answers:
+			case report := <-p.reports:
 				message = reporter.Message(report)
-			case counters := <-u.counters:
+			case counters := <-p.counters:
 				message = &api.AgentMessage{Kind: &api.AgentMessage_Counters{Counters: counters}}
 			}
 		}
@@ -170,16 +170,16 @@ func (u *uplink) session(ctx context.Context) (heard bool, err error) {
 			return heard, err
 		}
 		if !heard {
-			u.connected.Store(true)
-			greeted <- u.claims
+			p.connected.Store(true)
+			greeted <- p.claims
 		}
-		u.hear(message)
+		p.hear(message)
 		if told := message.GetTroubles(); told != nil {
-			troubles := map[flow.Link]flow.Trouble{}
-			for link, trouble := range told.GetLinks() {
-				troubles[flow.Link(link)] = flow.Trouble(trouble)
+			linkFaults := map[flow.Link]flow.Trouble{}
+			for link, fault := range told.GetLinks() {
+				linkFaults[flow.Link(link)] = flow.Trouble(fault)
 			}
-			replace(u.troubles, troubles)
+			replace(p.linkFaults, linkFaults)
 		}
 		if update := message.GetUpdate(); update != nil {
 			reporter.Hear(update)
@@ -187,10 +187,10 @@ func (u *uplink) session(ctx context.Context) (heard bool, err error) {
 			if update.GetMore() {
 				continue
 			}
-			replace(u.goals, goal{update.GetGeneration(), update.GetRevision(), time.Duration(update.GetIdleTimeoutMs()) * time.Millisecond, update.GetMeasure(), update.GetByFlow(), update.GetUrgent(), pipeline, err})
+			replace(p.goals, goal{update.GetGeneration(), update.GetRevision(), time.Duration(update.GetIdleTimeoutMs()) * time.Millisecond, update.GetMeasure(), update.GetByFlow(), update.GetUrgent(), pipeline, err})
 		}
 		if message.GetCountersRequest() != nil {
-			signal(u.countersWanted)
+			signal(p.countersWanted)
 		}
 	}
 }
