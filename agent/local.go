@@ -35,6 +35,7 @@ func runLocal(ctx context.Context, config Config, planner *plannerClient, v *hea
 	defer r.monitor.stop()
 	v.count = func() *api.Counters { return r.counters(ctx) }
 	go planner.serveDumps(ctx, r.dump)
+	go planner.serveLiveTraces(ctx, n.describeForTrace)
 	check, sweep := time.NewTimer(checkInterval), time.NewTimer(retryInterval)
 	loads := time.Tick(loadInterval)
 	// What need not be done to get around a failure waits until that is over.

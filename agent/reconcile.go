@@ -183,6 +183,7 @@ func (r *reconciler) measure() {
 
 func (r *reconciler) counters(ctx context.Context) *api.Counters {
 	counters := r.node.counters(ctx)
+	counters.KernelDatapath = r.node.kernelDatapath()
 	for why, frames := range r.holder.drops() {
 		if frames > 0 {
 			counters.Dropped[why.String()] += frames
