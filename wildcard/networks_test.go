@@ -15,6 +15,7 @@ import (
 	"github.com/tinyfib/tinyfib/internal/model/routing"
 	"github.com/tinyfib/tinyfib/internal/testutil/testenv"
 	"github.com/tinyfib/tinyfib/internal/testutil/testfabric"
+	"github.com/tinyfib/tinyfib/topology"
 )
 
 func reserveOne(fabric.NodeID) int { return 1 }
@@ -195,6 +196,31 @@ func TestRestoreRefusesWhatDoesNotFit(t *testing.T) {
 		}
 		if err := newAccepted(f, Options{}).check(r); err != nil || r.Stats().Flows > 0 || len(r.Changed()) > 0 {
 			t.Errorf("%s: the router is not empty: %v", want, err)
+		}
+	}
+}
+
+func TestRestoreFailsCleanlyWhereMostRulesHaveNoFlowYet(t *testing.T) {
+	for seed := range uint64(20) {
+		f, _, err := topology.Load("fattree:k=4")
+		if err != nil {
+			t.Fatal(err)
+		}
+		opt := Options{When: Never}
+		r, l := NewRouter(f, opt), newAccepted(f, opt)
+		for _, src := range f.Endpoints[:6] {
+			for _, dst := range f.Endpoints[6:12] {
+				d := fabric.Demand{Src: src.Node, Dst: dst.Node}
+				path, _ := r.Add(d)
+				l.note(d, path)
+			}
+		}
+		tables, flows := l.tables(r), l.flows()
+		rand.New(rand.NewPCG(seed, 1)).Shuffle(len(flows), func(i, j int) { flows[i], flows[j] = flows[j], flows[i] })
+		flows[len(flows)*3/4].First.Port = 99
+		r = NewRouter(f, opt)
+		if err := r.Restore(tables, flows); err == nil || r.Stats().Flows > 0 || len(r.Changed()) > 0 {
+			t.Fatalf("seed %d: the error is %v, and %d flows are left", seed, err, r.Stats().Flows)
 		}
 	}
 }

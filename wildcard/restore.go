@@ -31,25 +31,33 @@ func (r *Router) Restore(tables map[fabric.NodeID][]Rule, flows []Flow) error {
 		r.tables[v].replace(tables[r.nodes[v]])
 		r.tables[v].reported = nil
 	}
-	var err error
-	for i, flow := range flows {
-		if err = r.resume(flow); err != nil {
-			err = fmt.Errorf("the flow from node %d to node %d: %w", flow.Src, flow.Dst, err)
-			for _, resumed := range flows[:i] {
-				r.Remove(resumed.Src, resumed.Dst)
-			}
-			break
+	resumed, err := r.resumeAll(flows)
+	// Removing a flow takes every rule to have a user, so the others go first.
+	for v := range r.tables {
+		r.tables[v].dropUnused()
+	}
+	if err != nil {
+		for _, flow := range flows[:resumed] {
+			r.Remove(flow.Src, flow.Dst)
 		}
 	}
 	for v := range r.tables {
-		t := &r.tables[v]
-		t.dropUnused()
 		if err != nil {
-			t.reported = nil
+			r.tables[v].reported = nil
 		}
 		r.reckon(vertex(v))
 	}
 	return err
+}
+
+// resumeAll stops at the first flow that does not fit.
+func (r *Router) resumeAll(flows []Flow) (resumed int, err error) {
+	for i, flow := range flows {
+		if err := r.resume(flow); err != nil {
+			return i, fmt.Errorf("the flow from node %d to node %d: %w", flow.Src, flow.Dst, err)
+		}
+	}
+	return len(flows), nil
 }
 
 func (r *Router) checkTable(sw fabric.NodeID, rules []Rule) error {
