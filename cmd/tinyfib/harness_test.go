@@ -57,8 +57,15 @@ type testLab struct {
 	t *testing.T
 }
 
-func newLabName(t *testing.T) string {
+// needLab skips the test under -short, and where no lab can run.
+func needLab(t *testing.T) {
+	t.Helper()
+	testenv.Slow(t)
 	testenv.Need(t, lab.Possible())
+}
+
+func newLabName(t *testing.T) string {
+	needLab(t)
 	name := "test-" + rand.Text()[:8]
 	t.Cleanup(func() { testenv.Check(t, lab.Down(lab.Name(name))) })
 	return name
@@ -66,9 +73,15 @@ func newLabName(t *testing.T) string {
 
 func startLab(t *testing.T, source string, flags ...string) testLab {
 	t.Helper()
+	return currentProgram.startLab(t, source, flags...)
+}
+
+// startLab builds a lab whose planner and agents are this program.
+func (p program) startLab(t *testing.T, source string, flags ...string) testLab {
+	t.Helper()
 	l := testLab{t: t}
 	l.Name = lab.Name(newLabName(t))
-	l.lab(append([]string{"up", source, "--ovs-kernel=" + strconv.FormatBool(inVM)}, flags...)...)
+	p.must(t, append([]string{"lab", "--name", string(l.Name), "up", source, "--ovs-kernel=" + strconv.FormatBool(inVM)}, flags...)...)
 	l.refresh()
 	return l
 }

@@ -29,6 +29,14 @@ func Need(t testing.TB, lack error) {
 	}
 }
 
+// Slow skips the test under -short.
+func Slow(t testing.TB) {
+	t.Helper()
+	if testing.Short() {
+		t.Skip("too slow for -short")
+	}
+}
+
 // Check fails the test if err is not nil.
 func Check(t testing.TB, err error) {
 	t.Helper()
