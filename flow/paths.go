@@ -1,6 +1,7 @@
 package flow
 
 import (
+	"cmp"
 	"slices"
 
 	"github.com/tinyfib/tinyfib/fabric"
@@ -18,6 +19,33 @@ type Path struct {
 }
 
 const endpointOctet = 0xff
+
+// GroupID names a next-hop group, which is an entry of [Pipeline.Paths]. It is the label of the group's first path.
+type GroupID fabric.MAC
+
+func groupID(paths []Path) GroupID { return GroupID(paths[0].Label) }
+
+// nextHop is how a path shows in a rule.
+type nextHop struct {
+	label fabric.MAC
+	port  fabric.Port
+}
+
+func (p Path) nextHop() nextHop { return nextHop{label: p.Label, port: p.Port} }
+
+// nextHop returns the path that a rule's last action sends frames on, and the index of the action that sets its label.
+func (r Rule) nextHop() (hop nextHop, labelAt int, ok bool) {
+	last := len(r.Actions) - 1
+	if last < 0 || r.Actions[last].Op != OpOutput {
+		return nextHop{}, 0, false
+	}
+	for i, action := range slices.Backward(r.Actions) {
+		if action.Op == OpSetEthDst {
+			return nextHop{label: fabric.MAC(action.Arg) &^ endpointOctet, port: fabric.Port(r.Actions[last].Arg)}, i, true
+		}
+	}
+	return nextHop{}, 0, false
+}
 
 // Trouble says how much it matters that a path crosses a link. That of a path is the sum over its links.
 type Trouble uint32
@@ -38,39 +66,70 @@ func (p Path) trouble(links map[Link]Trouble) (sum Trouble) {
 	return sum
 }
 
-// Avoiding returns the pipeline with frames sent on the least troubled of each destination's paths, whatever
-// label they bear. It also returns a label of each destination to which all paths have some trouble.
+// Avoiding returns the pipeline with each rule that refers to a next-hop group on one of the group's least troubled
+// paths, whatever label its frames bear. It also returns a label of each group in which all paths have some trouble.
 func (p Pipeline) Avoiding(links map[Link]Trouble) (_ Pipeline, stranded []fabric.MAC) {
 	if len(links) == 0 {
 		return p, nil
 	}
-	type way struct {
-		label fabric.MAC
-		port  fabric.Port
-	}
-	detours := map[way]Path{}
+	p = p.WithFacts()
+	detours := map[GroupID]map[nextHop]Path{}
+	var costs []Trouble
 	for _, paths := range p.Paths {
-		least := slices.MinFunc(paths, func(a, b Path) int { return int(a.trouble(links)) - int(b.trouble(links)) }).trouble(links)
-		best := slices.DeleteFunc(slices.Clone(paths), func(path Path) bool { return path.trouble(links) > least })
-		for i, path := range paths {
-			if path.trouble(links) > least {
-				// The label varies the choice, so that the paths which are left share the load.
-				detours[way{path.Label, path.Port}] = best[(i+int(path.Label>>8))%len(best)]
-			}
+		costs = costs[:0]
+		for _, path := range paths {
+			costs = append(costs, path.trouble(links))
 		}
-		if least > 0 {
+		if moves := choose(paths, costs); moves != nil {
+			detours[groupID(paths)] = moves
+		}
+		if slices.Min(costs) > 0 {
 			stranded = append(stranded, paths[0].Label)
 		}
 	}
-	p.Rules = slices.Clone(p.Rules)
-	for i, rule := range p.Rules {
-		if rule.Table != TableRoute && rule.Table != TableSpread || len(rule.Actions) != 2 || rule.Actions[0].Op != OpSetEthDst || rule.Actions[1].Op != OpOutput {
-			continue
-		}
-		label := fabric.MAC(rule.Actions[0].Arg)
-		if path, ok := detours[way{label &^ endpointOctet, fabric.Port(rule.Actions[1].Arg)}]; ok {
-			p.Rules[i].Actions = []Action{SetEthDst(path.Label | label&endpointOctet), Output(path.Port)}
+	p.Rules = rerouted(p.Rules, detours)
+	return p, stranded
+}
+
+// choose is the one place that picks among a group's paths, given what each costs. The cheapest paths keep their
+// traffic. It returns where that of each other path goes.
+func choose[Cost cmp.Ordered](paths []Path, costs []Cost) (moves map[nextHop]Path) {
+	least := slices.Min(costs)
+	if slices.Max(costs) == least {
+		return nil
+	}
+	var cheapest []Path
+	for i, path := range paths {
+		if costs[i] == least {
+			cheapest = append(cheapest, path)
 		}
 	}
-	return p, stranded
+	moves = map[nextHop]Path{}
+	for i, path := range paths {
+		if costs[i] > least {
+			// The label varies the choice, so that the paths which are left share the load.
+			moves[path.nextHop()] = cheapest[(i+int(path.Label>>8))%len(cheapest)]
+		}
+	}
+	return moves
+}
+
+// rerouted returns a copy of the rules, in which those on a path that has a detour take it.
+func rerouted(rules []Rule, detours map[GroupID]map[nextHop]Path) []Rule {
+	rules = slices.Clone(rules)
+	for i, rule := range rules {
+		if rule.NextHops == 0 {
+			continue
+		}
+		hop, labelAt, _ := rule.nextHop()
+		path, moves := detours[rule.NextHops][hop]
+		if !moves {
+			continue
+		}
+		actions := slices.Clone(rule.Actions)
+		actions[labelAt] = SetEthDst(path.Label | fabric.MAC(actions[labelAt].Arg)&endpointOctet)
+		actions[len(actions)-1] = Output(path.Port)
+		rules[i].Actions = actions
+	}
+	return rules
 }

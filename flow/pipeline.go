@@ -7,6 +7,8 @@
 package flow
 
 import (
+	"slices"
+
 	"github.com/tinyfib/tinyfib/fabric"
 )
 
@@ -27,6 +29,9 @@ type Rule struct {
 	// Counter, unless it is 0, is what the frames that a rule of [TablePolicy] matches are counted under.
 	// Rules may share one.
 	Counter uint64
+	// NextHops, unless it is 0, is the group of the path that the rule sends frames on. Its last [SetEthDst] then has
+	// that path's label, and its last action is the [Output] to that path's port. [Pipeline.Avoiding] changes those two.
+	NextHops GroupID
 }
 
 // Port ties a port number that rules use to an interface of the node.
@@ -50,38 +55,62 @@ type Pipeline struct {
 	Rules []Rule
 	// TableSize is the most rules that [TableForward] may hold, or 0.
 	TableSize int
-	// Paths has, for each node that rules send labelled frames to, the paths that [Pipeline.Avoiding] may choose from.
-	Paths [][]Path
+
+	// The rest are facts, which tell an agent what the rules mean. See also [Pipeline.WithFacts].
+
+	// Paths has the next-hop groups: for each node that rules send labelled frames to, the paths that
+	// [Pipeline.Avoiding] may choose from.
+	Paths      [][]Path
+	Endpoints  []Endpoint
+	Neighbours []Neighbour
 }
 
-// Renumber returns the ports and rules as they must be on a node where port n is really actual[n]. A port
+// Renumber returns the ports, rules and endpoints as they must be on a node where port n is really actual[n]. A port
 // that actual lacks is gone: rules that match it are left out, and frames that have nowhere else
-// to go are dropped with [PortDown].
+// to go are dropped with [PortDown]. The result has no Paths, and shares with p whatever stays as it is.
 func (p Pipeline) Renumber(actual map[fabric.Port]fabric.Port) Pipeline {
-	out := Pipeline{Rules: make([]Rule, 0, len(p.Rules)), TableSize: p.TableSize}
+	out := Pipeline{Rules: make([]Rule, 0, len(p.Rules)), TableSize: p.TableSize, Neighbours: p.Neighbours}
 	for _, port := range p.Ports {
 		if number, ok := actual[port.Number]; ok {
 			port.Number = number
 			out.Ports = append(out.Ports, port)
 		}
 	}
+	for _, endpoint := range p.Endpoints {
+		if number, ok := actual[endpoint.Port]; ok {
+			endpoint.Port = number
+			out.Endpoints = append(out.Endpoints, endpoint)
+		}
+	}
+	outputMoves := func(a Action) bool { return a.Op == OpOutput && actual[fabric.Port(a.Arg)] != fabric.Port(a.Arg) }
 	for _, rule := range p.Rules {
 		if in, ok := rule.Match.Find(InPort); ok {
 			number, present := actual[fabric.Port(in.Value.Lo)]
 			if !present {
 				continue
 			}
-			rule.Match = rule.Match.With(Is(InPort, number))
+			if number != fabric.Port(in.Value.Lo) {
+				rule.Match = rule.Match.With(Is(InPort, number))
+			}
 		}
-		rule.Actions = renumberOutputs(rule.Actions, actual)
+		if slices.ContainsFunc(rule.Actions, outputMoves) || !goesOn(rule.Actions) {
+			rule.Actions = renumberOutputs(rule.Actions, actual)
+		}
+		if rule.Drops() != NotDropped {
+			rule.NextHops = 0
+		}
 		out.Rules = append(out.Rules, rule)
 	}
 	return out
 }
 
+// goesOn reports whether some action says what becomes of the frame.
+func goesOn(actions []Action) bool {
+	return slices.ContainsFunc(actions, func(a Action) bool { return a.Op == OpOutput || a.Op == OpReturn || a.Op.isFinal() })
+}
+
 func renumberOutputs(actions []Action, actual map[fabric.Port]fabric.Port) []Action {
 	kept := make([]Action, 0, len(actions))
-	goesOn := false
 	for _, action := range actions {
 		if action.Op == OpOutput {
 			number, present := actual[fabric.Port(action.Arg)]
@@ -90,10 +119,9 @@ func renumberOutputs(actions []Action, actual map[fabric.Port]fabric.Port) []Act
 			}
 			action = Output(number)
 		}
-		goesOn = goesOn || action.Op == OpOutput || action.Op == OpReturn || action.Op.isFinal()
 		kept = append(kept, action)
 	}
-	if !goesOn {
+	if !goesOn(kept) {
 		return []Action{Drop(PortDown)}
 	}
 	return kept

@@ -39,7 +39,7 @@ var tables = []TableSpec{
 	{Table: TableDeliver, Name: "deliver", FastPath: OnMACs, Key: []Field{EthDst}, MaskedKey: true, Miss: Drop(UnknownEndpoint)},
 	{Table: TableFlood, Name: "flood"},
 	{Table: TableFlow, Name: "flow", FastPath: OnMACs, Key: []Field{EthDst}, MaskedKey: true, Miss: Output(AgentPort), OnDemand: true},
-	{Table: TableGroup, Name: "group", Miss: Output(AgentPort), OnDemand: true},
+	{Table: TableGroup, Name: "group", Key: []Field{EthSrc, IPDst}, Miss: Output(AgentPort), OnDemand: true},
 }
 
 // TableSpec declares a table. The interpreter, both back ends, the planner and the agent derive from it
@@ -59,7 +59,7 @@ type TableSpec struct {
 	FastPath Depth
 	// FirstFragments is set if rules must see the transport header of a first fragment.
 	FirstFragments bool
-	// OnDemand is set if rules come when traffic asks for them, and go when they are idle.
+	// OnDemand is set if rules come when traffic asks for them, and go when they are idle. See [Rule.Flow].
 	OnDemand bool
 }
 

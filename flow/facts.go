@@ -1,0 +1,72 @@
+package flow
+
+import (
+	"net/netip"
+	"slices"
+
+	"github.com/tinyfib/tinyfib/fabric"
+)
+
+// Endpoint is what a node knows of one of its own endpoints.
+type Endpoint struct {
+	Port fabric.Port
+	// Network is what the endpoint's frames have in the field [Network].
+	Network uint32
+	MAC     fabric.MAC
+	// Source takes the place of MAC in its frames under a scheme that routes by flow, and is else 0.
+	Source fabric.MAC
+	// Addresses are its alone, and include the link-local one.
+	Addresses []netip.Addr
+	// Virtual are the addresses that it may claim. The agent gets a copy of each claim, from [ClaimSource].
+	Virtual []netip.Addr
+	// Snooped is set if the agent gets the endpoint's IGMP and MLD, and is its querier.
+	Snooped bool
+}
+
+// Lists reports whether an address is among the endpoint's own or virtual ones.
+func (e Endpoint) Lists(addr netip.Addr) bool {
+	return slices.Contains(e.Addresses, addr) || slices.Contains(e.Virtual, addr)
+}
+
+// Neighbour is an address for which a node answers the ARP requests or neighbour solicitations of a network.
+type Neighbour struct {
+	Network uint32
+	Addr    netip.Addr
+	// MAC is the answer.
+	MAC fabric.MAC
+}
+
+// Key names a flow, whose frames leave their node only while it has a rule: those to the node of a
+// label or, if there is a group, those from the endpoint with that label to the group.
+type Key struct {
+	Label fabric.MAC
+	Group netip.Addr
+}
+
+// Flow returns the flow that a rule of an on-demand table is for: the MAC and the address in the table's key.
+func (r Rule) Flow() (key Key, ok bool) {
+	spec := r.Table.Spec()
+	if !spec.OnDemand {
+		return Key{}, false
+	}
+	for _, field := range spec.Key {
+		cond, tested := r.Match.Find(field)
+		switch {
+		case !tested:
+			return Key{}, false
+		case field == EthSrc || field == EthDst:
+			key.Label = fabric.MAC(cond.Value.Lo)
+		case field == IPDst:
+			key.Group = r.Match.Addr(field)
+		}
+	}
+	return key, true
+}
+
+// Drops returns why a rule drops its frames, or [NotDropped].
+func (r Rule) Drops() Reason {
+	if len(r.Actions) == 0 || r.Actions[0].Op != OpDrop {
+		return NotDropped
+	}
+	return Reason(r.Actions[0].Arg)
+}
