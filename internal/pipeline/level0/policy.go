@@ -12,6 +12,25 @@ import (
 	"github.com/tinyfib/tinyfib/flow"
 )
 
+// A network's policy allows or denies what its endpoints send.
+func init() { register(feature{network: enforcePolicy}) }
+
+func enforcePolicy(b *builder, network fabric.NetworkID) {
+	if b.allowAll {
+		b.add(flow.TablePolicy, 0, flow.All(inNetwork(network)), flow.Goto(flow.TableRoute))
+		return
+	}
+	b.out.Rules = append(b.out.Rules, b.policies[network]().rules...)
+}
+
+// afterAdmit returns the table that a network's frames go on to once port security has passed them.
+func (l *Layout) afterAdmit(network fabric.NetworkID) flow.Table {
+	if l.Fabric.Networks[network].Policy != nil {
+		return flow.TablePolicy
+	}
+	return flow.TableRoute
+}
+
 const (
 	// A policy's rules count down from below its guards; the default has priority 0.
 	priorityGuard = 60000
@@ -160,7 +179,8 @@ func fragmentMatches(r fabric.PolicyRule, ipv6 bool, passed map[fragments]bool) 
 		key.src, _ = match.Find(flow.IPSrc)
 		key.dst, _ = match.Find(flow.IPDst)
 		key.protocol, _ = match.Find(flow.IPProto)
-		known, passed[key] = passed[key], true
+		known = passed[key]
+		passed[key] = true
 		return known
 	})
 }

@@ -39,11 +39,11 @@ func (r retiredLabels) has(label fabric.MAC) bool {
 
 // issued returns the labels that a node accepts for a peer, newest first.
 func (p *Plan) issued(find finder, node fabric.NodeID, endpoint int) []fabric.MAC {
-	to, ok := p.peer(find, node, endpoint)
-	if !ok {
+	to := p.peer(find, node, endpoint)
+	if !to.isReachable() {
 		return nil
 	}
-	return append([]fabric.MAC{to.ways[0].label}, to.retired...)
+	return append([]fabric.MAC{to.label()}, to.retired...)
 }
 
 // retire works out from a history which labels the nodes go on accepting.

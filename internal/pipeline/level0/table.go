@@ -1,6 +1,8 @@
 package level0
 
 import (
+	"slices"
+
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/flow"
 )
@@ -13,11 +15,6 @@ const (
 
 // endpointPorts is the number of a host's port for slot 0.
 const endpointPorts fabric.Port = 40000
-
-var (
-	isMulticast      = flow.Masked(flow.EthDst, groupMask, groupMask)
-	isLinkLocalGroup = flow.Masked[fabric.MAC](flow.EthDst, 0x0180c2000000, 0xfffffffffff0)
-)
 
 // Port returns the number of an endpoint's port on its node.
 func (p *Plan) Port(endpoint int) fabric.Port {
@@ -64,17 +61,11 @@ func IsSchemeRule(r flow.Rule) bool {
 // Table returns a node's rules in [flow.TableForward], in order of priority. On a switch they are
 // the rules that its table size limits: one for each bare-metal port, one that floods, and the scheme's.
 func (p *Plan) Table(node fabric.NodeID) (rules []flow.Rule) {
-	fromPort := func(port fabric.Port, next flow.Table) {
-		rules = append(rules, rule(flow.TableForward, PriorityPort, flow.All(flow.Is(flow.InPort, port)), flow.Goto(next)))
-	}
 	for _, endpoint := range p.local[node] {
-		fromPort(p.Port(endpoint), flow.TableAdmit)
+		rules = append(rules, portRule(p.Port(endpoint), flow.TableAdmit))
 	}
 	if !p.IsSwitch(node) {
-		for _, up := range p.Uplinks[node] {
-			fromPort(up.Port, flow.TableDeliver)
-		}
-		return append(rules, p.scheme.Rules(node)...)
+		return slices.Concat(rules, p.uplinkRules(node), p.scheme.Rules(node))
 	}
 	flood := outputs(p.floodPorts[node])
 	if len(p.local[node]) > 0 {
@@ -84,6 +75,18 @@ func (p *Plan) Table(node fabric.NodeID) (rules []flow.Rule) {
 		rules = append(rules, FloodRule(flood))
 	}
 	return append(rules, p.scheme.Rules(node)...)
+}
+
+func portRule(port fabric.Port, next flow.Table) flow.Rule {
+	return rule(flow.TableForward, PriorityPort, flow.All(flow.Is(flow.InPort, port)), flow.Goto(next))
+}
+
+// uplinkRules take the frames from a host's cables on to delivery.
+func (p *Plan) uplinkRules(host fabric.NodeID) (rules []flow.Rule) {
+	for _, up := range p.Uplinks[host] {
+		rules = append(rules, portRule(up.Port, flow.TableDeliver))
+	}
+	return rules
 }
 
 // Reserved returns how many rules of a switch's [Plan.Table] may not be the scheme's, wherever the tree

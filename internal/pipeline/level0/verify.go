@@ -4,16 +4,12 @@ import (
 	"context"
 	"fmt"
 	"net/netip"
-	"slices"
 
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/flow"
 	"github.com/tinyfib/tinyfib/internal/model/frames"
 	"github.com/tinyfib/tinyfib/internal/pipeline/verify"
 )
-
-// allowAll stands in for policies, as paths must be there whatever those say of them.
-var allowAll = []flow.Rule{rule(flow.TablePolicy, 0, nil, flow.Goto(flow.TableRoute))}
 
 // Verify checks broadcast, and runs nodes' pipelines from the question for each peer's address to the
 // frame's arrival there, until it has checked the given number of [Layout.Peerings]. flows returns a
@@ -22,7 +18,9 @@ func (p *Plan) Verify(ctx context.Context, peerings int, flows func(fabric.NodeI
 	sender := fabric.NodeID(-1)
 	network := verify.NewNetwork(p.Fabric, p.Plugs, func(node fabric.NodeID) []flow.Rule {
 		if node == sender {
-			return slices.Concat(p.withoutPolicies(node, Status{}).Rules, flows(node), allowAll)
+			b := p.newBuilder(node, Status{})
+			b.allowAll = true
+			return append(b.build().Rules, flows(node)...)
 		}
 		return p.receivingRules(node)
 	})
@@ -38,17 +36,17 @@ func (p *Plan) Verify(ctx context.Context, peerings int, flows func(fabric.NodeI
 			senders[p.Fabric.Endpoints[i].Network] = append(senders[p.Fabric.Endpoints[i].Network], i)
 		}
 		for peer := range p.peers(sender) {
-			if to := p.Fabric.Endpoints[peer.endpoint].Node; to != sender && !routed(sender, to) {
+			if to := peer.Node; to != sender && !routed(sender, to) {
 				continue
 			}
 			// The node's endpoints take turns, so that each one's own rules are used.
-			candidates := senders[p.Fabric.Endpoints[peer.endpoint].Network]
+			candidates := senders[peer.Network]
 			from := candidates[peerings%len(candidates)]
-			if from == peer.endpoint {
+			if from == peer.index {
 				from = candidates[(peerings+1)%len(candidates)]
 			}
 			if err := p.verifyPeer(network, from, peer); err != nil {
-				return fmt.Errorf("from %s to %s: %w", p.Fabric.Endpoints[from].Name, p.Fabric.Endpoints[peer.endpoint].Name, err)
+				return fmt.Errorf("from %s to %s: %w", p.Fabric.Endpoints[from].Name, peer.Name, err)
 			}
 			if peerings--; peerings == 0 {
 				break
@@ -78,15 +76,20 @@ func (p *Plan) VerifyEndpoint(endpoint int) error {
 		other := members[n*len(members)/min(sampled, len(members))]
 		for _, pair := range [][2]int{{endpoint, other}, {other, endpoint}} {
 			src, dst := &p.Fabric.Endpoints[pair[0]], &p.Fabric.Endpoints[pair[1]]
-			to, ok := p.peer(find, src.Node, pair[1])
-			if !ok {
+			to := p.peer(find, src.Node, pair[1])
+			if !to.isReachable() {
 				continue
 			}
 			network := verify.NewNetwork(p.Fabric, p.Plugs, func(node fabric.NodeID) []flow.Rule {
 				if node != src.Node {
 					return p.receivingRules(node)
 				}
-				return slices.Concat(p.receivingRules(node), p.admitRules(pair[0], 0), commonRules, allowAll, hashRules(len(to.ways)), p.PeerRules(node, pair[1], true))
+				b := p.newBuilder(node, Status{})
+				b.allowAll = true
+				b.addOwn(pair[:1], []fabric.NetworkID{src.Network})
+				b.addMember(pair[1])
+				b.addShares()
+				return b.out.Rules
 			})
 			if err := p.verifyPeer(network, pair[0], to); err != nil {
 				return fmt.Errorf("from %s to %s: %w", src.Name, dst.Name, err)
@@ -113,10 +116,10 @@ func (p *Plan) floodPlaces() map[fabric.NodeID][]verify.Place {
 
 // verifyPeer does as a guest would: it asks for an address, and sends to the MAC of the answer.
 func (p *Plan) verifyPeer(network *verify.Network, from int, to peer) error {
-	if from == to.endpoint {
+	if from == to.index {
 		return nil
 	}
-	src, dst := &p.Fabric.Endpoints[from], &p.Fabric.Endpoints[to.endpoint]
+	src, dst := &p.Fabric.Endpoints[from], &p.Fabric.Endpoints[to.index]
 	source := verify.Place{Node: src.Node, Port: p.Port(from)}
 	target := addresses(dst)[0]
 	asker := frames.Party{MAC: src.MAC, Addr: src.MAC.LinkLocal()}
@@ -128,5 +131,5 @@ func (p *Plan) verifyPeer(network *verify.Network, from int, to peer) error {
 		return fmt.Errorf("the question for %s gets no answer", target)
 	}
 	frame := frames.Plain(src.MAC, frames.Src(answers[0].Frame))
-	return network.Expect(source, frame, verify.Place{Node: dst.Node, Port: p.Port(to.endpoint)}, dst.MAC)
+	return network.Expect(source, frame, verify.Place{Node: dst.Node, Port: p.Port(to.index)}, dst.MAC)
 }

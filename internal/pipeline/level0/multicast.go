@@ -9,6 +9,12 @@ import (
 	"github.com/tinyfib/tinyfib/internal/model/frames"
 )
 
+// Under a scheme that routes groups, multicast goes only to a group's members. IGMP and MLD go to the agent, and
+// each group's frames to a rule of their own, but for the link-local groups, which are flooded.
+func init() { register(feature{node: snoopGroups, endpoint: floodLinkLocalGroups}) }
+
+func (b *builder) routesGroups() bool { return b.scheme.RoutesGroups() && b.byFlow() }
+
 func family(addr netip.Addr) flow.Match {
 	if addr.Is4() {
 		return isIPv4
@@ -20,27 +26,28 @@ func toGroups(prefix netip.Prefix) flow.Match {
 	return family(prefix.Addr()).With(isMulticast, flow.Within(flow.IPDst, prefix))
 }
 
-// groupRules hand IGMP and MLD to the agent, and send each group's frames to its own rule, but for
-// the link-local groups that are flooded.
-func (p *Plan) groupRules(node fabric.NodeID) []flow.Rule {
+func snoopGroups(b *builder) {
+	if !b.routesGroups() {
+		return
+	}
 	toAgent := flow.Output(flow.AgentPort)
-	rules := []flow.Rule{
-		rule(flow.TableRoute, 180, isIPv4.With(isMulticast, flow.Is(flow.IPProto, flow.ProtoIGMP)), toAgent),
-		rule(flow.TableRoute, 140, toGroups(netip.MustParsePrefix("224.0.0.0/4")), flow.Goto(flow.TableGroup)),
-		rule(flow.TableRoute, 140, toGroups(netip.MustParsePrefix("ff00::/8")), flow.Goto(flow.TableGroup)),
-		rule(flow.TableGroup, 0, nil, toAgent),
-	}
+	b.add(flow.TableRoute, 180, isIPv4.With(isMulticast, flow.Is(flow.IPProto, flow.ProtoIGMP)), toAgent)
 	for _, kind := range frames.MLDTypes {
-		rules = append(rules, rule(flow.TableRoute, 180, whole(isICMPv6(kind)).With(isMulticast), toAgent))
+		b.add(flow.TableRoute, 180, whole(isICMPv6(kind)).With(isMulticast), toAgent)
 	}
-	for _, i := range p.local[node] {
-		for _, prefix := range frames.FloodedGroups {
-			flood := p.floodOutRule(i)
-			flood.Priority, flood.Match = 160, flood.Match.With(toGroups(prefix)...)
-			rules = append(rules, flood)
-		}
+	b.add(flow.TableRoute, 140, toGroups(netip.MustParsePrefix("224.0.0.0/4")), flow.Goto(flow.TableGroup))
+	b.add(flow.TableRoute, 140, toGroups(netip.MustParsePrefix("ff00::/8")), flow.Goto(flow.TableGroup))
+	b.addMiss(flow.TableGroup)
+}
+
+func floodLinkLocalGroups(b *builder, index int, fact flow.Endpoint) {
+	if !fact.Snooped {
+		return
 	}
-	return rules
+	for _, prefix := range frames.FloodedGroups {
+		flood := b.floodOutRule(index)
+		b.add(flood.Table, 160, flood.Match.With(toGroups(prefix)...), flood.Actions...)
+	}
 }
 
 // EndpointAt returns the endpoint of a node that has a label.
@@ -72,8 +79,7 @@ func (p *Plan) GroupRule(sender int, group netip.Addr, neighbours []int, label f
 	if len(actions) == 0 {
 		actions = []flow.Action{flow.Drop(flow.NoListener)}
 	}
-	node := p.Fabric.Endpoints[sender].Node
-	source := Label(p.scheme.Finder()(node, node)[0].Code, p.slots[sender])
+	source := p.source(p.scheme.Finder(), sender)
 	return rule(flow.TableGroup, 100, toGroups(netip.PrefixFrom(group, group.BitLen())).With(flow.Is(flow.EthSrc, source)), actions...)
 }
 

@@ -1,0 +1,73 @@
+package level0
+
+import (
+	"iter"
+
+	"github.com/tinyfib/tinyfib/fabric"
+)
+
+// way is a path as the sending node sees it.
+type way struct {
+	label fabric.MAC
+	port  fabric.Port
+}
+
+// peer is an endpoint as a node of its network sees it. It may be one of that node's own.
+type peer struct {
+	*fabric.Endpoint
+	index int
+	// ways is empty if no cables lead there.
+	ways    []way
+	retired []fabric.MAC
+}
+
+func (to peer) isReachable() bool { return len(to.ways) > 0 }
+
+// label returns the one that guests are given for a reachable peer.
+func (to peer) label() fabric.MAC { return to.ways[0].label }
+
+// ways returns nil if no cables lead from a node to an endpoint.
+func (p *Plan) ways(find finder, node fabric.NodeID, endpoint int) (ways []way) {
+	for _, found := range find(node, p.Fabric.Endpoints[endpoint].Node) {
+		ways = append(ways, way{Label(found.Code, p.slots[endpoint]), found.Port})
+	}
+	if ways == nil && p.Fabric.Endpoints[endpoint].Node == node {
+		return []way{{label: p.tags[endpoint]}} // a host without cables has no code
+	}
+	return ways
+}
+
+func (p *Plan) peer(find finder, node fabric.NodeID, index int) peer {
+	e := &p.Fabric.Endpoints[index]
+	return peer{Endpoint: e, index: index, ways: p.ways(find, node, index), retired: p.retired[e.Network][node][e.MAC]}
+}
+
+// peers yields those that a node can reach.
+func (p *Plan) peers(node fabric.NodeID) iter.Seq[peer] {
+	return func(yield func(peer) bool) {
+		find := p.scheme.Finder()
+		for _, network := range p.networks[node] {
+			for _, i := range p.members[network] {
+				if next := p.peer(find, node, i); next.isReachable() && !yield(next) {
+					return
+				}
+			}
+		}
+	}
+}
+
+// source returns the label that an endpoint's frames come from under a scheme that routes by flow, and else 0.
+func (p *Plan) source(find finder, endpoint int) fabric.MAC {
+	node := p.Fabric.Endpoints[endpoint].Node
+	own := find(node, node)
+	if len(own) == 0 || own[0].Port != 0 {
+		return 0
+	}
+	return Label(own[0].Code, p.slots[endpoint])
+}
+
+// Destination returns the node that a label leads to.
+func (p *Plan) Destination(label fabric.MAC) (fabric.NodeID, bool) {
+	at, ok := p.seatOf(label)
+	return at.node, ok
+}
