@@ -23,7 +23,8 @@ func (p *problem) routeAllOn() error {
 	unfit, rest := p.hopeless()
 	if len(unfit) > 0 {
 		var err error
-		if p, err = newProblem(p.ctx, p.network, rest, p.opt); err != nil {
+		p, err = newProblem(p.ctx, p.network, rest, p.opt)
+		if err != nil {
 			return err
 		}
 	}

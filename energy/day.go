@@ -49,7 +49,8 @@ func PlanDay(ctx context.Context, f *fabric.Fabric, demandsByPeriod [][]fabric.D
 		if done > 0 {
 			p.day, p.effort = dayAround(results, period, !opt.Arcs), min(1, (fullEfforts-1)/float64(periods-1))
 		}
-		if results[period], err = p.plan(); err != nil {
+		results[period], err = p.plan()
+		if err != nil {
 			if unfit, ok := errors.AsType[*UnfitError](err); ok {
 				unfit.Period = period
 			}

@@ -44,7 +44,8 @@ func (p *problem) plan() (Result, error) {
 	var program *program
 	if p.opt.isILP() {
 		var err error
-		if program, err = p.newProgram(bound); err != nil {
+		program, err = p.newProgram(bound)
+		if err != nil {
 			return Result{}, err
 		}
 	} else if p.opt.Method == Paper {
@@ -63,7 +64,8 @@ func (p *problem) plan() (Result, error) {
 		}
 	}
 	if program != nil && p.ctx.Err() == nil {
-		if bound, err = program.improve(bound, err); allOn.AwakeArcs == 0 && err == nil {
+		bound, err = program.improve(bound, err)
+		if allOn.AwakeArcs == 0 && err == nil {
 			allOn = p.measureAllOn()
 		}
 	}

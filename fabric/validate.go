@@ -231,7 +231,8 @@ func (v *validator) network(i int) (err error) {
 	if err := claimName(v.networkNames, "network", n.Name); err != nil {
 		return err
 	}
-	if v.matches[i], err = n.Policy.check(); err != nil {
+	v.matches[i], err = n.Policy.check()
+	if err != nil {
 		return fmt.Errorf("the policy of network %s: %w", n.Name, err)
 	}
 	return nil

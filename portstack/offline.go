@@ -30,7 +30,8 @@ func (r *Router) AddAll(ctx context.Context, demands []fabric.Demand, progress f
 			if progress != nil {
 				progress(float64(done) / float64(len(order)))
 			}
-			if err = ctx.Err(); err != nil {
+			err = ctx.Err()
+			if err != nil {
 				break
 			}
 		}

@@ -33,7 +33,8 @@ func parseDemands(file *userfile.File, f *fabric.Fabric) ([]fabric.Demand, error
 		return nil, file.Errorf(0, "the file lists no demands: add some, or use --demands all for all pairs")
 	}
 	d := &draft{Fabric: *f, file: file}
-	if d.Demands, d.lines[fabric.PartDemand], err = resolveDemands(file, f, traffic); err != nil {
+	d.Demands, d.lines[fabric.PartDemand], err = resolveDemands(file, f, traffic)
+	if err != nil {
 		return nil, err
 	}
 	return d.Demands, d.validate()
@@ -110,7 +111,8 @@ func readDemandTable(file *userfile.File) ([]namedDemand, error) {
 	for i, row := range table.Rows {
 		load := 1.0
 		if table.Has(loadColumn) {
-			if load, err = table.Number(row, loadColumn); err != nil {
+			load, err = table.Number(row, loadColumn)
+			if err != nil {
 				return nil, err
 			}
 		}

@@ -73,7 +73,8 @@ func readDraft(file *userfile.File) (*draft, error) {
 	switch syntaxOf(file.Text) {
 	case yamlSyntax:
 		var doc *yamlDoc
-		if doc, err = parseYAML(file); err != nil {
+		doc, err = parseYAML(file)
+		if err != nil {
 			return nil, err
 		}
 		if !isContainerlab(doc) {

@@ -114,7 +114,8 @@ func (d *draft) addDefaultEndpoints() {
 func (d *draft) finish() (*fabric.Fabric, error) {
 	assignPorts(&d.Fabric)
 	var err error
-	if d.Demands, d.lines[fabric.PartDemand], err = resolveDemands(d.file, &d.Fabric, d.traffic); err != nil {
+	d.Demands, d.lines[fabric.PartDemand], err = resolveDemands(d.file, &d.Fabric, d.traffic)
+	if err != nil {
 		return nil, err
 	}
 	if err := d.resolveWaypoints(); err != nil {

@@ -99,7 +99,8 @@ func (r *fabricReader) readLink(n *yaml.Node) {
 	link := fabric.Link{A: r.readEnd(fields["a"]), B: r.readEnd(fields["b"]), Capacity: r.readAmount(fields["capacity"], "capacity", 0)}
 	if text := r.text(fields["delay"], "delay"); text != "" {
 		var err error
-		if link.Delay, err = time.ParseDuration(text); err != nil {
+		link.Delay, err = time.ParseDuration(text)
+		if err != nil {
 			r.failf(fields["delay"], "delay is %.40q: give a time with its unit, as in 250us or 1.5ms", text)
 		}
 	}

@@ -48,7 +48,8 @@ func (r *fabricReader) readEndpoints(entries []*yaml.Node) {
 		}
 		if mac := fields["mac"]; !isNull(mac) {
 			var err error
-			if e.MAC, err = fabric.ParseMAC(r.text(mac, "mac")); err != nil {
+			e.MAC, err = fabric.ParseMAC(r.text(mac, "mac"))
+			if err != nil {
 				r.failf(mac, "%w", err)
 			}
 		}

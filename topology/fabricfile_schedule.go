@@ -45,7 +45,8 @@ func parseTimeOfDay(text string) (time.Duration, bool) {
 
 func (d *draft) resolveSchedule() (err error) {
 	for _, p := range d.periods {
-		if p.Demands, _, err = resolveDemands(d.file, &d.Fabric, p.traffic); err != nil {
+		p.Demands, _, err = resolveDemands(d.file, &d.Fabric, p.traffic)
+		if err != nil {
 			return err
 		}
 		d.Schedule = append(d.Schedule, p.Period)

@@ -52,7 +52,8 @@ func (d *draft) resolveWaypoints() error {
 				continue
 			}
 			var err error
-			if ends[i], err = dir.sender(name); err != nil {
+			ends[i], err = dir.sender(name)
+			if err != nil {
 				return d.file.Errorf(w.line, "%w", err)
 			}
 		}

@@ -113,7 +113,8 @@ func (g *graph) addCables(s *sketch) error {
 	for _, e := range g.edges {
 		c := cable{a: plug{port: e.sourcePort}, b: plug{port: e.targetPort}, oneWay: e.directed, line: e.line}
 		var err error
-		if c.capacity, err = e.properties.capacity(s.file, e.line); err != nil {
+		c.capacity, err = e.properties.capacity(s.file, e.line)
+		if err != nil {
 			return err
 		}
 		_, plain := parseAmount(e.properties[propCapacity])

@@ -46,7 +46,8 @@ func fixtures(t testing.TB) map[string][]byte {
 			t.Fatalf("nothing matches %s: %v", pattern, err)
 		}
 		for _, path := range paths {
-			if files[path], err = os.ReadFile(path); err != nil {
+			files[path], err = os.ReadFile(path)
+			if err != nil {
 				t.Fatal(err)
 			}
 		}

@@ -34,7 +34,8 @@ func resolveDemands(file *userfile.File, f *fabric.Fabric, traffic []namedDemand
 		var pair [2]fabric.NodeID
 		for i, name := range [...]string{t.src, t.dst} {
 			var err error
-			if pair[i], err = dir.sender(name); err != nil {
+			pair[i], err = dir.sender(name)
+			if err != nil {
 				return nil, nil, file.Errorf(t.line, "%w", err)
 			}
 		}

@@ -92,10 +92,12 @@ func (s *sketch) lookUp(id string, line int) (int, error) {
 // addCable adds c between the nodes with these ids.
 func (s *sketch) addCable(a, b string, c cable) error {
 	var err error
-	if c.a.node, err = s.lookUp(a, c.line); err != nil {
+	c.a.node, err = s.lookUp(a, c.line)
+	if err != nil {
 		return err
 	}
-	if c.b.node, err = s.lookUp(b, c.line); err != nil {
+	c.b.node, err = s.lookUp(b, c.line)
+	if err != nil {
 		return err
 	}
 	s.cables = append(s.cables, c)

@@ -39,8 +39,11 @@ running planner; with --state or --etcd it reads the store itself.`,
 		var data []byte
 		if config.State == "" && len(config.Etcd.Endpoints) == 0 {
 			data, err = fetchBackup(ctx, &target)
-		} else if data, err = planner.Backup(ctx, config); errors.Is(err, fs.ErrNotExist) {
-			err = badInput(err)
+		} else {
+			data, err = planner.Backup(ctx, config)
+			if errors.Is(err, fs.ErrNotExist) {
+				return badInput(err)
+			}
 		}
 		if err != nil {
 			return err

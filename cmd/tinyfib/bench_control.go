@@ -24,7 +24,8 @@ planner is a real one, with its state in the temporary folder. The default fabri
 	cmd.Flags().IntSliceVar(&opt.Networks, "networks", []int{20, 100, 500}, "the sizes, in hosts, of the networks to add to; all others have the first size")
 	cmd.Flags().IntVar(&opt.Adds, "adds", 20, "how many endpoints are added to each")
 	return benchmark(cmd, func(ctx context.Context, sources []string, rig rig) (_ []bench.Spreading, err error) {
-		if opt.Fabric, err = loadSourceOr("fattree:k=20", sources); err != nil {
+		opt.Fabric, err = loadSourceOr("fattree:k=20", sources)
+		if err != nil {
 			return nil, err
 		}
 		if err := opt.Check(); err != nil {

@@ -80,7 +80,8 @@ BPF_PROG_RUN, and weigh the policies' maps. It needs root, and an otherwise idle
 		if err := withRig(func(r rig) error { return run.measure(ctx, parts, r) }); err != nil {
 			return err
 		}
-		if warnAll(run.Skipped); *asJSON {
+		warnAll(run.Skipped)
+		if *asJSON {
 			return printJSON(run)
 		}
 		table := newTable()

@@ -39,7 +39,8 @@ the peak load of shortest paths with all links on, rounded up to two digits.`,
 	cmd.Flags().IntVar(&opt.TableSize, "table-size", 750, "rules that a switch holds; 0 is no limit")
 	cmd.Flags().Uint64Var(&opt.Seed, "seed", 1, "seed of the search")
 	return benchmark(cmd, func(ctx context.Context, args []string, rig rig) (rows []bench.EnergySaving, err error) {
-		if opt.Links = *sleep == "links"; opt.TableSize < 0 || !opt.Links && *sleep != "arcs" {
+		opt.Links = *sleep == "links"
+		if opt.TableSize < 0 || !opt.Links && *sleep != "arcs" {
 			return nil, badInput(errors.New("--sleep is arcs or links, and --table-size is 0 or more"))
 		}
 		files, err := os.ReadDir(args[0])

@@ -40,7 +40,8 @@ datagram every millisecond, and the figure is the longest gap in any of them. It
 		if err := opt.Datapath.Validate(); err != nil {
 			return nil, badInput(err)
 		}
-		if opt.Fabric, err = loadSourceOr("fattree:k=4", sources); err != nil {
+		opt.Fabric, err = loadSourceOr("fattree:k=4", sources)
+		if err != nil {
 			return nil, err
 		}
 		opt.Program = rig.program

@@ -63,7 +63,8 @@ adds a width for each switch and other routes.`,
 func loadPortstackCases(ctx context.Context, c bench.PortstackCase, flags *sourceFlags, sources []string) (cases []bench.PortstackCase, err error) {
 	stems := map[string]string{}
 	for _, source := range sources {
-		if c.Fabric, err = flags.load(ctx, source); err != nil {
+		c.Fabric, err = flags.load(ctx, source)
+		if err != nil {
 			return nil, err
 		}
 		c.Source = filepath.Base(source)

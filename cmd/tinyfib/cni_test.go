@@ -256,7 +256,8 @@ func gcTakesOnlyTheStale(r *runtimeLab) {
 	r.call("CNI_COMMAND=GC", r.entry(`"mtu"`, `"name": "another", "mtu"`))
 	r.expectAttached(4)
 	r.call("CNI_COMMAND=GC", r.entry(`"mtu"`, `"cni.dev/valid-attachments": [{"containerID": "live", "ifname": "eth0"}], "mtu"`))
-	if r.expectAttached(1); !strings.HasSuffix(r.added()[0], ".live.eth0") {
+	r.expectAttached(1)
+	if !strings.HasSuffix(r.added()[0], ".live.eth0") {
 		r.t.Errorf("GC left %v", r.added())
 	}
 	r.mustTool("gc", "none")

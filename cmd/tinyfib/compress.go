@@ -72,7 +72,8 @@ same form, and goes to stdout unless --out or --json is given.`,
 		if out != "" {
 			var files userfile.Batch
 			defer files.Discard()
-			if err = files.Add(out, result.write); err == nil {
+			err = files.Add(out, result.write)
+			if err == nil {
 				err = files.Commit()
 			}
 			err = badInput(err)

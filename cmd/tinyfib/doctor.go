@@ -70,7 +70,8 @@ func addPorts(node *doctor.Node, file string) error {
 		return nil
 	}
 	f, warnings, err := topology.Load(file)
-	if warnAll(warnings); err != nil {
+	warnAll(warnings)
+	if err != nil {
 		return err
 	}
 	id := fabric.NodeID(slices.IndexFunc(f.Nodes, func(n fabric.Node) bool { return n.Name == node.Node }))

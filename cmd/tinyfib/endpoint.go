@@ -194,7 +194,8 @@ func endpointDeleteCommand() *cobra.Command {
 	cmd.RunE = action(func(ctx context.Context, names []string) error {
 		client, err := target.dial()
 		for i := 0; i < len(names) && err == nil; i++ {
-			if _, err = client.DeleteEndpoint(ctx, connect.NewRequest(&api.DeleteEndpointRequest{Name: names[i]})); err == nil {
+			_, err = client.DeleteEndpoint(ctx, connect.NewRequest(&api.DeleteEndpointRequest{Name: names[i]}))
+			if err == nil {
 				fmt.Println("deleted", names[i])
 			}
 		}

@@ -63,7 +63,8 @@ func labUpCommand(name *lab.Name) *cobra.Command {
 			return err
 		}
 		opt.Name, opt.Plan = *name, options
-		if opt.Program, err = os.Executable(); err != nil {
+		opt.Program, err = os.Executable()
+		if err != nil {
 			return err
 		}
 		l, err := lab.Up(ctx, f, opt)

@@ -47,7 +47,8 @@ func TestTheManualsCommandsWork(t *testing.T) {
 		name := strings.TrimSuffix(filepath.Base(path), ".md")
 		for _, command := range commandsOf(text) {
 			// TestDeployPage follows those two pages.
-			if checkUsage(t, command); !strings.Contains(command, "tinyfib bench ") && name != "deploy" && name != "cni" {
+			checkUsage(t, command)
+			if !strings.Contains(command, "tinyfib bench ") && name != "deploy" && name != "cni" {
 				scripts[name] += fmt.Sprintf("shown '%s'\n", strings.ReplaceAll(command, "'", `'\''`))
 			}
 		}

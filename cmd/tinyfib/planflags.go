@@ -87,7 +87,8 @@ func (p *planFlags) load(ctx context.Context, source string) (*fabric.Fabric, *a
 	if p.set.Changed("idle-timeout") {
 		options.IdleTimeoutMs = milliseconds(p.idleTimeout)
 	}
-	if options.Energy, err = p.energy.parse(); err != nil {
+	options.Energy, err = p.energy.parse()
+	if err != nil {
 		return nil, nil, badInput(err)
 	}
 	if err := plan.CheckOptions(options); err != nil {

@@ -57,7 +57,8 @@ func (s site) awaitStatus(holds func(fabricStatus) bool, flags ...string) {
 	testenv.Eventually(s.t, func() error {
 		var status fabricStatus
 		out, err := s.try(append([]string{"status", "--json"}, flags...)...)
-		if err = errors.Join(err, json.Unmarshal([]byte(out), &status)); err == nil && !holds(status) {
+		err = errors.Join(err, json.Unmarshal([]byte(out), &status))
+		if err == nil && !holds(status) {
 			err = fmt.Errorf("the status is still %s", out)
 		}
 		return err

@@ -46,7 +46,8 @@ func (g *plannerGroup) leader() (leader int) {
 	g.t.Helper()
 	testenv.Eventually(g.t, func() (err error) {
 		for leader = range g.addresses {
-			if _, err = g.try("status", "--planner", g.addresses[leader]); err == nil {
+			_, err = g.try("status", "--planner", g.addresses[leader])
+			if err == nil {
 				break
 			}
 		}

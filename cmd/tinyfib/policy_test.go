@@ -213,7 +213,8 @@ func sendStream(ctx context.Context, from, to lab.Endpoint, target netip.AddrPor
 	}
 	context.AfterFunc(ctx, func() { _ = server.Close() })
 	got := make([]byte, len(payload))
-	if _, err = io.ReadFull(server, got); err == nil && !bytes.Equal(got, payload) {
+	_, err = io.ReadFull(server, got)
+	if err == nil && !bytes.Equal(got, payload) {
 		err = errors.New("the bytes changed")
 	}
 	return err
@@ -227,7 +228,8 @@ func openDatagrams(ctx context.Context, from, to lab.Endpoint, target netip.Addr
 	}); err != nil {
 		return nil, nil, err
 	}
-	if client, err = probe.Dial(ctx, from.Netns, "udp", target.String()); err != nil {
+	client, err = probe.Dial(ctx, from.Netns, "udp", target.String())
+	if err != nil {
 		return nil, nil, errors.Join(err, server.Close())
 	}
 	return client, server, nil

@@ -30,7 +30,8 @@ on meanwhile. The backup is checked and planned before anything is written.`,
 	cmd.Flags().BoolVar(&force, "force", false, "replace the state that is there")
 	cmd.RunE = action(func(ctx context.Context, args []string) error {
 		backup, err := readBackup(args[0])
-		if err = cmp.Or(err, config.Validate()); err != nil {
+		err = cmp.Or(err, config.Validate())
+		if err != nil {
 			return badInput(err)
 		}
 		if err := planner.Restore(ctx, config, backup, force); errors.Is(err, planner.ErrBadBackup) {

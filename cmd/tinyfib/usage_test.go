@@ -66,7 +66,8 @@ func TestCtrlCEndsACommandThatWaitsForInput(t *testing.T) {
 			return err
 		})
 		testenv.Check(t, cmd.Process.Signal(os.Interrupt))
-		if _ = cmd.Wait(); cmd.ProcessState.ExitCode() != exitInterrupted {
+		_ = cmd.Wait()
+		if cmd.ProcessState.ExitCode() != exitInterrupted {
 			t.Errorf("%s ends with %s", command, cmd.ProcessState)
 		}
 		testenv.Check(t, writer.Close())

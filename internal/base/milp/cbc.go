@@ -104,7 +104,8 @@ func readSolution(answer, log string, vars int) (Solution, error) {
 	status, objective, _ := strings.Cut(head, " - objective value ")
 	s := Solution{set: make([]bool, vars), Bound: math.Inf(-1)}
 	var err error
-	if s.Objective, err = strconv.ParseFloat(strings.TrimSpace(objective), 64); err != nil {
+	s.Objective, err = strconv.ParseFloat(strings.TrimSpace(objective), 64)
+	if err != nil {
 		return Solution{}, fmt.Errorf("cbc's answer starts with %q: %w", head, err)
 	}
 	if match := lowerBound.FindStringSubmatch(log); match != nil {

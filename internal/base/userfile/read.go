@@ -98,7 +98,8 @@ func Decode(name string, data []byte) (*File, error) {
 		return nil, err
 	}
 	if charset != nil {
-		if data, err = charset.NewDecoder().Bytes(data); err != nil {
+		data, err = charset.NewDecoder().Bytes(data)
+		if err != nil {
 			return nil, f.Errorf(0, "%w: save the file as UTF-8", err)
 		}
 	}

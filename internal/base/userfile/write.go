@@ -25,7 +25,8 @@ func (b *Batch) Add(path string, write func(io.Writer) error) error {
 	file, err := b.create(path)
 	if err == nil {
 		buffered := bufio.NewWriter(file)
-		if err = write(buffered); err == nil {
+		err = write(buffered)
+		if err == nil {
 			err = buffered.Flush()
 		}
 		err = errors.Join(err, file.Close())
@@ -100,7 +101,8 @@ func WritePrivate(path string, data []byte) error {
 		return err
 	}
 	_, err = draft.Write(data)
-	if err = cmp.Or(err, draft.Sync(), draft.Close()); err == nil {
+	err = cmp.Or(err, draft.Sync(), draft.Close())
+	if err == nil {
 		err = os.Rename(draft.Name(), path)
 	}
 	if err != nil {

@@ -51,7 +51,8 @@ func bridges(f *fabric.Fabric) (links []int) {
 	var descend func(node fabric.NodeID, back int) (low, serving int)
 	descend = func(node fabric.NodeID, back int) (low, serving int) {
 		visited++
-		if order[node], low = visited, visited; serves[node] {
+		order[node], low = visited, visited
+		if serves[node] {
 			serving++
 		}
 		for _, c := range cables[node] {
@@ -61,7 +62,9 @@ func bridges(f *fabric.Fabric) (links []int) {
 				low = min(low, order[c.far])
 			default:
 				reach, beyond := descend(c.far, c.link)
-				if low, serving = min(low, reach), serving+beyond; reach > order[node] {
+				low = min(low, reach)
+				serving += beyond
+				if reach > order[node] {
 					cuts = append(cuts, cut{c.link, beyond})
 				}
 			}

@@ -80,7 +80,8 @@ func (p *Plan) Rivals(ctx context.Context, progress func(step string, done float
 	for _, c := range candidates {
 		trial := p.Trial()
 		if c.scheme != p.Summary.Scheme {
-			if trial, _, err = c.try(ctx, p.Fabric, Options{PlanOptions: p.Options, Progress: progress}); err != nil {
+			trial, _, err = c.try(ctx, p.Fabric, Options{PlanOptions: p.Options, Progress: progress})
+			if err != nil {
 				return nil, err
 			}
 		}

@@ -79,7 +79,8 @@ func (p *Plan) summariseEnergy() {
 				s.Changes++
 			}
 		}
-		if s.Saving = float64(len(s.Asleep)) / float64(max(1, all.Arcs)); len(f.Schedule) > 0 {
+		s.Saving = float64(len(s.Asleep)) / float64(max(1, all.Arcs))
+		if len(f.Schedule) > 0 {
 			s.Name, s.Start = period.Name, time.Time{}.Add(period.Start).Format("15:04")
 			all.Periods = append(all.Periods, s)
 		}

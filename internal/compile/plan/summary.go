@@ -102,7 +102,8 @@ func (p *Plan) summarise() {
 	s.Demands, s.Routed = p.Demands()
 	for demand, lack := range p.Unrouted() {
 		unrouted := Unrouted{f.Nodes[demand.Src].Name, f.Nodes[demand.Dst].Name, lack}
-		if s.Unrouted = append(s.Unrouted, unrouted); len(s.Unrouted) == named {
+		s.Unrouted = append(s.Unrouted, unrouted)
+		if len(s.Unrouted) == named {
 			break
 		}
 	}

@@ -63,7 +63,8 @@ func (p *Plan) TraceVisits(request *api.TraceRequest, pipeline func(fabric.NodeI
 	trace := &api.TraceResponse{Src: src.Name, SrcIp: from.Addr.String(), DstIp: to.Addr.String()}
 	switch {
 	case request.GetDstMac() != "":
-		if to.MAC, err = fabric.ParseMAC(request.GetDstMac()); err != nil {
+		to.MAC, err = fabric.ParseMAC(request.GetDstMac())
+		if err != nil {
 			return nil, nil, err
 		}
 	case to.Addr.IsMulticast():
@@ -98,10 +99,12 @@ func (p *Plan) parties(request *api.TraceRequest) (src *fabric.Endpoint, from, t
 	if max(request.GetSrcPort(), request.GetDstPort()) > math.MaxUint16 {
 		return nil, from, to, errors.New("a port is at most 65535")
 	}
-	if src, err = p.endpoint(request.GetSrc()); err != nil {
+	src, err = p.endpoint(request.GetSrc())
+	if err != nil {
 		return nil, from, to, err
 	}
-	if to.Addr, err = netip.ParseAddr(request.GetDst()); err != nil {
+	to.Addr, err = netip.ParseAddr(request.GetDst())
+	if err != nil {
 		dst, err := p.endpoint(request.GetDst())
 		if err != nil {
 			return nil, from, to, err

@@ -63,7 +63,8 @@ func tracedPacket(request *api.TraceRequest, ipv6 bool) (func(from, to frames.Pa
 	case fabric.SCTP:
 		binary.BigEndian.PutUint32(header, request.GetSrcPort()<<16|request.GetDstPort())
 	case fabric.ICMP, fabric.ICMPv6:
-		if header[0], err = spelling.ParseICMPType(protocol, cmp.Or(request.GetIcmpType(), "echo-request")); err == nil {
+		header[0], err = spelling.ParseICMPType(protocol, cmp.Or(request.GetIcmpType(), "echo-request"))
+		if err == nil {
 			header[1], err = spelling.ParseICMPCode(cmp.Or(request.GetIcmpCode(), "0"))
 		}
 	}

@@ -63,7 +63,8 @@ func CreateAuthority(dir string) error {
 		return err
 	}
 	a := Authority{key: key}
-	if a.cert, err = x509.ParseCertificate(der); err != nil {
+	a.cert, err = x509.ParseCertificate(der)
+	if err != nil {
 		return err
 	}
 	list, err := a.signList(big.NewInt(1), nil)
@@ -76,7 +77,8 @@ func CreateAuthority(dir string) error {
 // OpenAuthority reads an authority's folder. Others wait for it until Close, so that no revocation is lost.
 func OpenAuthority(dir string) (_ *Authority, err error) {
 	a := &Authority{dir: dir}
-	if a.lock, err = os.Open(filepath.Join(dir, authorityKeyFile)); errors.Is(err, fs.ErrNotExist) {
+	a.lock, err = os.Open(filepath.Join(dir, authorityKeyFile))
+	if errors.Is(err, fs.ErrNotExist) {
 		return nil, fmt.Errorf("%s holds no authority, as it lacks %s: give --ca the folder that `tinyfib certs init` made", dir, authorityKeyFile)
 	} else if err != nil {
 		return nil, err

@@ -48,10 +48,12 @@ func (f *Folder) Reload() (err error) {
 	if err != nil {
 		return err
 	}
-	if c.pair, err = readPair(filepath.Join(f.dir, CertFile), filepath.Join(f.dir, keyFile)); err != nil {
+	c.pair, err = readPair(filepath.Join(f.dir, CertFile), filepath.Join(f.dir, keyFile))
+	if err != nil {
 		return err
 	}
-	if c.identity, err = IdentityOf(c.pair.Leaf); err != nil {
+	c.identity, err = IdentityOf(c.pair.Leaf)
+	if err != nil {
 		return fmt.Errorf("%s: %w", f.dir, err)
 	}
 	if !slices.ContainsFunc(authorities, func(authority *x509.Certificate) bool { return c.pair.Leaf.CheckSignatureFrom(authority) == nil }) {
@@ -89,7 +91,8 @@ func readPair(certPath, keyPath string) (pair tls.Certificate, err error) {
 	if info, err := os.Stat(keyPath); err == nil && info.Mode().Perm()&0o007 != 0 {
 		return pair, fmt.Errorf("%s is open to every user: run chmod 600 on it", keyPath)
 	}
-	if pair, err = tls.X509KeyPair(cert, key); err != nil {
+	pair, err = tls.X509KeyPair(cert, key)
+	if err != nil {
 		return pair, fmt.Errorf("%s and %s are not a certificate and its key: %w", certPath, keyPath, err)
 	}
 	return pair, nil

@@ -134,7 +134,8 @@ func cancel(added []item, removed []uint64) ([]item, []uint64) {
 		left[id] = true
 	}
 	added = slices.DeleteFunc(added, func(it item) (both bool) {
-		if both = left[it.id]; both {
+		both = left[it.id]
+		if both {
 			delete(left, it.id)
 		}
 		return both
@@ -161,12 +162,14 @@ func (d *Delta) Split() iter.Seq[*api.Update] {
 	return func(yield func(*api.Update) bool) {
 		for len(d.removed) > mostRemoved || len(d.added) > mostAdded {
 			part := Delta{removed: d.removed[:min(len(d.removed), mostRemoved)]}
-			if d.removed = d.removed[len(part.removed):]; len(d.removed) == 0 {
+			d.removed = d.removed[len(part.removed):]
+			if len(d.removed) == 0 {
 				part.added = d.added[:min(len(d.added), mostAdded)]
 				d.added = d.added[len(part.added):]
 			}
 			update := &api.Update{More: true}
-			if part.AddTo(update); !yield(update) {
+			part.AddTo(update)
+			if !yield(update) {
 				return
 			}
 		}
@@ -187,7 +190,8 @@ type SentFlows struct{ ids map[uint64]bool }
 // Advance returns what takes the stream's receiver from the last rules to these.
 func (s *SentFlows) Advance(rules []flow.Rule) Delta {
 	before, items := s.ids, itemsOf(kindFlow, flow.Pipeline{Rules: rules})
-	if s.ids = idsOf(items); before == nil {
+	s.ids = idsOf(items)
+	if before == nil {
 		before = map[uint64]bool{}
 	}
 	return diff(before, items)

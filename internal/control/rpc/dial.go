@@ -63,7 +63,8 @@ func DialPlanners(list, certsDir string) (*Client, error) {
 	for _, at := range addresses {
 		// A socket needs no certificate, so it also works for a user who cannot read the folder.
 		if network, _, _ := at.Split(); network == "tcp" && certsDir != "" && c.Certs == nil {
-			if c.Certs, err = certs.Open(certsDir); err != nil {
+			c.Certs, err = certs.Open(certsDir)
+			if err != nil {
 				return nil, err
 			}
 		}

@@ -57,7 +57,8 @@ func (r EndpointReader) Read(m *api.Endpoint) (e fabric.Endpoint, err error) {
 		return e, fmt.Errorf("endpoint name %.140q is not allowed: use 1 to 128 of A-Z a-z 0-9 . _ -", m.GetName())
 	}
 	e = fabric.Endpoint{Name: m.GetName(), Interface: cmp.Or(m.GetInterface(), guest.Interface(m.GetName())), IfaceID: m.GetIfaceId(), MAC: guest.MAC(m.GetName())}
-	if err = cmp.Or(r.place(&e, m), readAddresses(&e, m)); err != nil {
+	err = cmp.Or(r.place(&e, m), readAddresses(&e, m))
+	if err != nil {
 		err = fmt.Errorf("endpoint %s: %w", e.Name, err)
 	}
 	return e, err

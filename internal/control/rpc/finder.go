@@ -38,7 +38,8 @@ func (f *finder) Do(request *http.Request) (*http.Response, error) {
 		// Each try has a reader of its own. Connect's GetBody rewinds a shared one, from which the transport may
 		// still read for a try that has been refused.
 		body, err := io.ReadAll(request.Body)
-		if err = errors.Join(err, request.Body.Close()); err != nil {
+		err = errors.Join(err, request.Body.Close())
+		if err != nil {
 			return nil, err
 		}
 		response, err := f.send(known, withBody(request, body))
@@ -67,7 +68,8 @@ func withBody(request *http.Request, body []byte) *http.Request {
 func (f *finder) send(to *remote, request *http.Request) (*http.Response, error) {
 	response, err := to.send(request)
 	if err == nil {
-		if err = f.terms.admit(to.at, response.Header); err == nil {
+		err = f.terms.admit(to.at, response.Header)
+		if err == nil {
 			return response, nil
 		}
 		_ = response.Body.Close() // nothing of it is to be believed

@@ -25,7 +25,8 @@ type pretender struct {
 }
 
 func (p *pretender) Apply(_ context.Context, request *connect.Request[api.ApplyRequest]) (*connect.Response[api.ApplyResponse], error) {
-	if p.applies.Add(1); request.Msg.GetFabric() == "die" {
+	p.applies.Add(1)
+	if request.Msg.GetFabric() == "die" {
 		panic(http.ErrAbortHandler)
 	}
 	return connect.NewResponse(&api.ApplyResponse{Reason: request.Msg.GetFabric()}), nil
@@ -44,7 +45,10 @@ func pretend(t *testing.T, term *Term) *pretender {
 		if term == nil {
 			w.Header().Set(StandbyHeader, "1")
 			w.WriteHeader(http.StatusServiceUnavailable)
-		} else if w.Header().Set(TermHeader, term.String()); r.URL.Path != LeaderPath {
+			return
+		}
+		w.Header().Set(TermHeader, term.String())
+		if r.URL.Path != LeaderPath {
 			handler.ServeHTTP(w, r)
 		}
 	}))
@@ -104,7 +108,8 @@ func TestALowerTermIsRefusedButNotForEver(t *testing.T) {
 	}
 	got := []bool{obeys(Term{"a", 7}), obeys(Term{"a", 7}), obeys(Term{"a", 6}), obeys(Term{"a", 9}), obeys(Term{"a", 7}), obeys(Term{"b", 2}), obeys(Term{"b", 1})}
 	client.finder.terms.refusingSince = client.finder.terms.refusingSince.Add(-termMemory)
-	if got = append(got, obeys(Term{"b", 1})); !slices.Equal(got, []bool{true, true, false, true, false, true, false, true}) {
+	got = append(got, obeys(Term{"b", 1}))
+	if !slices.Equal(got, []bool{true, true, false, true, false, true, false, true}) {
 		t.Errorf("got %v", got)
 	}
 }

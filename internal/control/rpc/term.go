@@ -45,7 +45,8 @@ func (t *terms) admit(from Address, header http.Header) error {
 	}
 	term := Term{Store: store}
 	var err error
-	if term.Number, err = strconv.ParseInt(number, 10, 64); err != nil {
+	term.Number, err = strconv.ParseInt(number, 10, 64)
+	if err != nil {
 		return fmt.Errorf("%s names no valid term: %w", from, err)
 	}
 	t.mu.Lock()

@@ -30,7 +30,8 @@ func TestUpdatesCarryOnlyTheDifference(t *testing.T) {
 			chosen := rapid.SliceOfDistinct(rapid.IntRange(0, len(pool.Rules)-1), rapid.ID).Draw(t, "rules")
 			want, fresh := flow.Pipeline{Ports: pool.Ports}, 0
 			for _, i := range chosen {
-				if want.Rules = append(want.Rules, pool.Rules[i]); !slices.Contains(before, i) {
+				want.Rules = append(want.Rules, pool.Rules[i])
+				if !slices.Contains(before, i) {
 					fresh++
 				}
 			}
@@ -76,7 +77,8 @@ func TestADeltaInPartsArrivesWhole(t *testing.T) {
 			}
 		}
 		last := &api.Update{SamePorts: step > 0}
-		if delta.AddTo(last); step == 0 {
+		delta.AddTo(last)
+		if step == 0 {
 			last.Ports = EncodePorts(ports)
 		}
 		got, err := receiver.Apply(last)
@@ -93,10 +95,12 @@ func TestReportsAreShortenedOnlyForAPlannerThatReadsThemSo(t *testing.T) {
 		return reporter.Message(&api.Report{EndpointsUp: up}).GetReport().GetSameEndpoints()
 	}
 	isShort("a")
-	if reporter.Hear(&api.Update{}); isShort("a") {
+	reporter.Hear(&api.Update{})
+	if isShort("a") {
 		t.Error("an earlier planner would take the endpoint for down")
 	}
-	if reporter.Hear(&api.Update{SamePorts: true}); !isShort("a") || isShort("a", "b") || isShort() || isShort("a", "b") {
+	reporter.Hear(&api.Update{SamePorts: true})
+	if !isShort("a") || isShort("a", "b") || isShort() || isShort("a", "b") {
 		t.Error("only a repeated list may be left out")
 	}
 }

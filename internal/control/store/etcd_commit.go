@@ -79,7 +79,8 @@ func (l *Leader) append(data []byte) (err error) {
 	isNext := clientv3.Compare(clientv3.Value(keys.head()), "=", strconv.FormatInt(l.at.head, 10))
 	r := record{kind: inline, checksum: crc32.ChecksumIEEE(data), change: data}
 	if len(data) > partSize {
-		if r, err = l.writeParts(isNext, number, inParts, data); err != nil {
+		r, err = l.writeParts(isNext, number, inParts, data)
+		if err != nil {
 			return err
 		}
 	}
@@ -87,7 +88,8 @@ func (l *Leader) append(data []byte) (err error) {
 	done, err := l.write(isNext, clientv3.OpPut(keys.record(number), r.String()), clientv3.OpPut(keys.head(), head))
 	if err == nil && !done {
 		// An attempt whose answer was lost may have stored it.
-		if done, err = l.write(clientv3.Compare(clientv3.Value(keys.head()), "=", head)); err == nil && !done {
+		done, err = l.write(clientv3.Compare(clientv3.Value(keys.head()), "=", head))
+		if err == nil && !done {
 			return errMeddled
 		}
 	}
@@ -151,7 +153,8 @@ func (e *Etcd) compact(ctx context.Context) error {
 	}
 	ctx, cancel := context.WithTimeout(ctx, attemptTimeout)
 	defer cancel()
-	if _, err = e.client.Compact(ctx, response.Get().Header.Revision); transient(err) || errors.Is(err, rpctypes.ErrCompacted) {
+	_, err = e.client.Compact(ctx, response.Get().Header.Revision)
+	if transient(err) || errors.Is(err, rpctypes.ErrCompacted) {
 		return nil // the next fold tries again
 	} else if err != nil {
 		return fmt.Errorf("compact etcd's history, which --etcd-keep-history would leave alone: %w", err)

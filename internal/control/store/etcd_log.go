@@ -121,7 +121,8 @@ func (e *Etcd) replay(ctx context.Context) (state State, at position, err error)
 	}
 	var head int64
 	for _, kv := range response.Get().Kvs {
-		if head, err = strconv.ParseInt(string(kv.Value), 10, 64); err != nil {
+		head, err = strconv.ParseInt(string(kv.Value), 10, 64)
+		if err != nil {
 			return nil, at, damaged(e.keys.head(), "is no number")
 		}
 	}

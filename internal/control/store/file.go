@@ -102,7 +102,8 @@ func (f *File) Commit(change Change) error {
 				continue
 			}
 			var inner *bbolt.Bucket
-			if inner, err = root.CreateBucketIfNotExists([]byte(section)); err == nil {
+			inner, err = root.CreateBucketIfNotExists([]byte(section))
+			if err == nil {
 				err = write(inner, values)
 			}
 		}

@@ -62,7 +62,8 @@ func (t *tree) bestCut(entries []*entry) (best cut, worthIt bool) {
 			for field := range c {
 				for _, length := range lengths[field] {
 					other := c
-					if other[field] = length; cost(other) < cost(c) {
+					other[field] = length
+					if cost(other) < cost(c) {
 						c = other
 					}
 				}
@@ -120,7 +121,8 @@ func (c *census) reset(keys int) {
 	for _, slot := range c.used {
 		c.slots[slot].count = 0
 	}
-	if c.used = c.used[:0]; len(c.slots) < 2*keys {
+	c.used = c.used[:0]
+	if len(c.slots) < 2*keys {
 		c.slots = slices.Grow(c.slots[:0], 2<<bits.Len(uint(keys)))[:2<<bits.Len(uint(keys))]
 	}
 }

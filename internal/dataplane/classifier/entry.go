@@ -89,7 +89,8 @@ func newEntry(rule *flow.Rule, family, rank int) (*entry, bool) {
 			expressed = e.test(cond, family == familyIPv6) && expressed
 		}
 	}
-	if e.head = uint32(rank) << rankShift; expressed {
+	e.head = uint32(rank) << rankShift
+	if expressed {
 		e.head |= outcomes[rule.Actions[0]]
 	}
 	return e, true
@@ -140,7 +141,8 @@ func (e *entry) setPorts(dst bool, ports fabric.PortRange) {
 }
 
 func (e *entry) set(field subtable.Field, value flow.Value, length int, tested bool) {
-	if e.values[field], e.lengths[field] = value, uint8(length); tested {
+	e.values[field], e.lengths[field] = value, uint8(length)
+	if tested {
 		e.shape = e.shape.Union(subtable.SetOf(field))
 	}
 }

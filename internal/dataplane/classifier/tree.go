@@ -73,7 +73,8 @@ func (t *tree) addSubtables() uint32 {
 		size := 4
 		for field, width := range fieldWidths(t.ipv6) {
 			var has uint64
-			if offsets = append(offsets, byte(size)); fields.Has(subtable.Field(field)) {
+			offsets = append(offsets, byte(size))
+			if fields.Has(subtable.Field(field)) {
 				has, size = math.MaxUint64, size+width/8
 			}
 			all = native.AppendUint64(all, has)

@@ -54,7 +54,8 @@ func EnsureInnerVeth(names [2]string, mtu int) (ends [2]netlink.Link, err error)
 		}
 	}
 	for i, name := range names {
-		if ends[i], err = netlink.LinkByName(name); err != nil {
+		ends[i], err = netlink.LinkByName(name)
+		if err != nil {
 			return ends, err
 		}
 		if ends[i].Attrs().MTU != mtu {

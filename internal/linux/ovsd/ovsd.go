@@ -49,7 +49,8 @@ func (i Instance) Run(ctx context.Context, program string, args ...string) (stri
 	cmd.Env = append(cmd.Env, "OVN_RUNDIR="+i.Dir, "OVN_LOGDIR="+i.Dir, "OVN_DBDIR="+i.Dir, "OVN_SYSCONFDIR="+i.Dir)
 	var out []byte
 	err := i.Netns.Do(func() (err error) {
-		if out, err = cmd.CombinedOutput(); err != nil {
+		out, err = cmd.CombinedOutput()
+		if err != nil {
 			return fmt.Errorf("%s: %w: %s", program, err, bytes.TrimSpace(out))
 		}
 		return nil

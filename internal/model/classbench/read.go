@@ -179,10 +179,11 @@ func (c *columns) addresses() (src, dst netip.Addr) {
 	size := 4
 	for i, name := range [...]string{"source", "destination"} {
 		word := c.next(name)
-		var err error
 		if n, ok := new(big.Int).SetString(word[:min(len(word), 50)], 10); ok && n.Sign() >= 0 && n.BitLen() <= 128 {
 			numbers[i] = n
-		} else if pair[i], err = netip.ParseAddr(word); err != nil {
+		} else if addr, err := netip.ParseAddr(word); err == nil {
+			pair[i] = addr
+		} else {
 			c.reject(name, word, "give an address, or its number")
 		}
 		if pair[i].Is6() || numbers[i] != nil && numbers[i].Cmp(big.NewInt(math.MaxUint32)) > 0 {

@@ -56,7 +56,8 @@ func NewTap(t testing.TB, ns nspace.Name, name string) *Tap {
 		if err != nil {
 			return err
 		}
-		if tap.fd, err = unix.Socket(unix.AF_PACKET, unix.SOCK_RAW|unix.SOCK_CLOEXEC, 0); err != nil {
+		tap.fd, err = unix.Socket(unix.AF_PACKET, unix.SOCK_RAW|unix.SOCK_CLOEXEC, 0)
+		if err != nil {
 			return err
 		}
 		return errors.Join(

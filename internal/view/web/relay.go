@@ -27,7 +27,8 @@ func Relay(ctx context.Context, at rpc.Address, client *rpc.Client, ready func(u
 		return err
 	}
 	refusal, err := io.ReadAll(io.LimitReader(response.Body, 1024))
-	if err = errors.Join(err, response.Body.Close()); err != nil {
+	err = errors.Join(err, response.Body.Close())
+	if err != nil {
 		return err
 	}
 	if response.StatusCode != http.StatusOK {

@@ -124,7 +124,8 @@ func Assign(ctx context.Context, g Graph, opt Options) (*Book, error) {
 	default:
 		err = fmt.Errorf("there is no method number %d", opt.Method)
 	}
-	if err = cmp.Or(ctx.Err(), err); err != nil {
+	err = cmp.Or(ctx.Err(), err)
+	if err != nil {
 		return nil, err
 	}
 	opt.Progress(1)

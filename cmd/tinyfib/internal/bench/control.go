@@ -81,7 +81,8 @@ func Control(ctx context.Context, opt ControlOptions) (rows []Spreading, err err
 	}
 	defer os.RemoveAll(dir) //nolint:errcheck // it is the temporary folder
 	c.crowd.planner = rpc.Address("unix:" + filepath.Join(dir, "socket"))
-	if c.client, err = rpc.Dial(c.crowd.planner); err != nil {
+	c.client, err = rpc.Dial(c.crowd.planner)
+	if err != nil {
 		return nil, err
 	}
 	var log bytes.Buffer
@@ -144,7 +145,8 @@ func (c *control) run(ctx context.Context) (rows []Spreading, err error) {
 	ctx, stop := context.WithCancel(ctx)
 	agents, ctx := errgroup.WithContext(ctx)
 	defer func() {
-		if stop(); errors.Is(err, context.Canceled) {
+		stop()
+		if errors.Is(err, context.Canceled) {
 			err = agents.Wait()
 		}
 	}()

@@ -74,7 +74,8 @@ func (c *crowd) simulate(ctx context.Context, node string) error {
 		if a := c.awaited.Load(); arrived && a.missing.Add(-1) == 0 {
 			close(a.done)
 		}
-		if reporter.Hear(update); !update.GetSamePorts() {
+		reporter.Hear(update)
+		if !update.GetSamePorts() {
 			up = nil
 		}
 		for _, port := range update.GetPorts() {

@@ -62,7 +62,8 @@ type EnergyRun struct {
 // the fabric's capacities and table sizes.
 func Energy(ctx context.Context, name string, f *fabric.Fabric, opt EnergyOptions) (rows []EnergySaving, err error) {
 	row := EnergySaving{Network: name, Arcs: 2 * len(trunksOf(f))}
-	if row.Capacity, row.Origin, err = chooseCapacity(ctx, f, opt.Capacity); err != nil {
+	row.Capacity, row.Origin, err = chooseCapacity(ctx, f, opt.Capacity)
+	if err != nil {
 		return nil, err
 	}
 	setTableSizes(f, opt.TableSize)
@@ -99,7 +100,8 @@ func Energy(ctx context.Context, name string, f *fabric.Fabric, opt EnergyOption
 			}
 			row.Paper = append(row.Paper, measured)
 		}
-		if row.Ours, err = run(energy.Best, ""); err != nil {
+		row.Ours, err = run(energy.Best, "")
+		if err != nil {
 			return nil, err
 		}
 		rows = append(rows, row)

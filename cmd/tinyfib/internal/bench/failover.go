@@ -154,7 +154,8 @@ func (r *failover) measure(ctx context.Context, row *Outage) error {
 			row.Stuck++
 		}
 		gaps = append(gaps, max(slices.Max(longest), slices.Max(silent)).Seconds()*1e3)
-		if err = set(true); err == nil && row.Fault != NoFault {
+		err = set(true)
+		if err == nil && row.Fault != NoFault {
 			err = sleep(ctx, calmTime)
 		}
 		if err != nil {

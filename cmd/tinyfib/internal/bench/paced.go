@@ -99,7 +99,9 @@ func (p *pacer) run(ctx context.Context, duration time.Duration) (total int, err
 			return 0, err
 		}
 		now := time.Now()
-		if total, p.inFlight = total+arrived, max(0, p.inFlight-arrived); arrived > 0 {
+		total += arrived
+		p.inFlight = max(0, p.inFlight-arrived)
+		if arrived > 0 {
 			moved = now
 		}
 		switch {

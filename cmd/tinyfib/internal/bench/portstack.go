@@ -122,11 +122,13 @@ func Portstack(ctx context.Context, c PortstackCase, progress func(step string, 
 	measure := func(step string, configs ...simulate.Config) ([]PortstackPoint, error) {
 		return compareSchemes(ctx, c.Fabric, configs, func(done float64) { progress(c.Source+", "+step, done) })
 	}
-	if sweep.Unicast, err = measure("flows", unicast...); err != nil {
+	sweep.Unicast, err = measure("flows", unicast...)
+	if err != nil {
 		return sweep, err
 	}
 	if half := unicast[0]; c.Rates == nil {
-		if half.Rate = halfRate(sweep.Unicast); half.Rate > 0 {
+		half.Rate = halfRate(sweep.Unicast)
+		if half.Rate > 0 {
 			extra, err := measure("flows where MaxHop rejects half", half)
 			if err != nil {
 				return sweep, err
@@ -136,7 +138,8 @@ func Portstack(ctx context.Context, c PortstackCase, progress func(step string, 
 			slices.SortFunc(sweep.Unicast, func(a, b PortstackPoint) int { return cmp.Compare(a.Rate, b.Rate) })
 		}
 	}
-	if sweep.Multicast, err = measure("groups", multicast...); err != nil {
+	sweep.Multicast, err = measure("groups", multicast...)
+	if err != nil {
 		return sweep, err
 	}
 	sweep.PlacementsPerSecond = placementSpeed(c)

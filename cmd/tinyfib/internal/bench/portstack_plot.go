@@ -80,7 +80,8 @@ func (c PortstackChart) WriteSVG(w io.Writer) error {
 		style := styles[scheme]
 		line.Color, line.Dashes, line.Width = style.colour, style.dashes, 1.5
 		markers.Color, markers.Shape, markers.Radius = style.colour, style.marker, 3
-		if legend.Add(string(scheme), line, markers); len(series) > 0 {
+		legend.Add(string(scheme), line, markers)
+		if len(series) > 0 {
 			p.Add(line, markers)
 		}
 	}
@@ -102,7 +103,8 @@ func roundTicks(_, top float64) (ticks []plot.Tick) {
 	const most = 7
 	unit, step := math.Pow10(int(math.Floor(math.Log10(top/most)))), 0.0
 	for _, multiple := range [...]float64{1, 2, 5, 10} {
-		if step = multiple * unit; most*step >= top {
+		step = multiple * unit
+		if most*step >= top {
 			break
 		}
 	}

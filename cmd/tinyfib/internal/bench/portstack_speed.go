@@ -26,7 +26,8 @@ func placementSpeed(c PortstackCase) (perSecond float64) {
 	for range rounds {
 		for _, route := range routes {
 			var err error
-			if held, err = tables.FlowOn(route, held); err == nil {
+			held, err = tables.FlowOn(route, held)
+			if err == nil {
 				placed++
 			}
 			if len(held) > halfFull {

@@ -47,7 +47,8 @@ type stand struct {
 // withStand calls f within a new stand's namespace.
 func withStand(rounds int, f func(*stand) error) (err error) {
 	s := &stand{ns: nspace.Name(fmt.Sprintf("tinyfib-programs-%d", os.Getpid())), rounds: rounds}
-	if s.pins, err = os.MkdirTemp("", "tinyfib"); err != nil {
+	s.pins, err = os.MkdirTemp("", "tinyfib")
+	if err != nil {
 		return err
 	}
 	defer func() { err = errors.Join(err, os.Remove(s.pins)) }()
@@ -134,7 +135,8 @@ func (s *stand) measure(w workload, hook datapath.Hook) (cost ProgramCost, err e
 		return cost, err
 	}
 	defer program.Close()
-	if cost.Instructions, err = instructions(program); err != nil {
+	cost.Instructions, err = instructions(program)
+	if err != nil {
 		return cost, err
 	}
 	s.feeder.hook = hook

@@ -106,7 +106,8 @@ func (f *feeder) costs(rounds int, programs ...*ebpf.Program) ([]float64, error)
 			elapsed, failure := f.fed(program)
 			times[i], err = append(times[i], elapsed-feeding+floor), errors.Join(err, failure)
 		}
-		if times[len(programs)] = append(times[len(programs)], floor); err != nil {
+		times[len(programs)] = append(times[len(programs)], floor)
+		if err != nil {
 			return nil, err
 		}
 	}

@@ -145,7 +145,8 @@ func (r splitRun) measure(ctx context.Context, create func(map[subtable.Set]int)
 		sum, samples, began = sum+m.Saving, samples+1, time.Now()
 	}
 	for updates := range slices.Chunk(r.updates, sampleEvery) {
-		if sample(); ctx.Err() != nil {
+		sample()
+		if ctx.Err() != nil {
 			break
 		}
 		for _, u := range updates {

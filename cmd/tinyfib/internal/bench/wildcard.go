@@ -49,13 +49,15 @@ func Wildcard(ctx context.Context, c WildcardCase, f *fabric.Fabric, opt wildcar
 	}
 	demands := f.Demands
 	if len(demands) == 0 {
-		if row.Demands = len(hosts) * (len(hosts) - 1); row.Demands > maxWildcardFlows {
+		row.Demands = len(hosts) * (len(hosts) - 1)
+		if row.Demands > maxWildcardFlows {
 			row.Skipped = fmt.Sprintf("the router keeps every flow, and more than %d take over 2 GiB", maxWildcardFlows)
 			return row, nil
 		}
 		demands = allPairs(hosts)
 	}
-	if row.Demands = len(demands); len(demands) == 0 || len(switches) == 0 {
+	row.Demands = len(demands)
+	if len(demands) == 0 || len(switches) == 0 {
 		row.Skipped = "there is nothing to route"
 		return row, nil
 	}

@@ -45,7 +45,8 @@ func evenPeakLoad(f *fabric.Fabric, demands []fabric.Demand) (peak float64) {
 			share := traffic[node] / float64(len(next))
 			for _, plug := range next {
 				traffic[plug.Far.Node] += share
-				if loads[plug.Arc] += share; isSwitch(node) && isSwitch(plug.Far.Node) {
+				loads[plug.Arc] += share
+				if isSwitch(node) && isSwitch(plug.Far.Node) {
 					peak = max(peak, loads[plug.Arc])
 				}
 			}

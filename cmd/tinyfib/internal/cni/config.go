@@ -52,7 +52,8 @@ func parseConfig(text []byte) (c config, err error) {
 	if err := cmp.Or(json.Unmarshal(text, &c), json.Unmarshal(text, &c.raw)); err != nil {
 		return c, types.NewError(types.ErrDecodingFailure, "cannot read the network's configuration", err.Error())
 	}
-	if c.client, err = rpc.DialPlanners(c.Planner, c.Certs); err != nil {
+	c.client, err = rpc.DialPlanners(c.Planner, c.Certs)
+	if err != nil {
 		return c, types.NewError(types.ErrInvalidNetworkConfig, `cannot use "planner" and "certs"`, err.Error())
 	}
 	if c.Node == "" && c.client.Certs != nil {

@@ -53,7 +53,8 @@ func asVersion1(fields object) (text json.RawMessage, err error) {
 	fields = maps.Clone(fields)
 	fields["cniVersion"] = json.RawMessage(`"1.0.0"`)
 	if previous := (object{}); json.Unmarshal(fields["prevResult"], &previous) == nil && previous != nil {
-		if fields["prevResult"], err = asVersion1(previous); err != nil {
+		fields["prevResult"], err = asVersion1(previous)
+		if err != nil {
 			return nil, err
 		}
 	}

@@ -89,7 +89,8 @@ func (r *request) add(ctx context.Context) error {
 	if err := r.createVeth(sandbox); err != nil {
 		return err
 	}
-	if err = r.connect(ctx, sandbox, ipam, result); err == nil {
+	err = r.connect(ctx, sandbox, ipam, result)
+	if err == nil {
 		err = types.PrintResult(result, r.CNIVersion)
 	}
 	if err == nil {

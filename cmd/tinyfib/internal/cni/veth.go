@@ -73,7 +73,8 @@ func (r *request) configure(lease *current.Result) error {
 	if slices.ContainsFunc(lease.IPs, func(ip *current.IPConfig) bool { return ip.Address.IP.To4() == nil }) {
 		err = errors.Join(err, nspace.Sysctl(settings+"/disable_ipv6", "0"))
 	}
-	if err = errors.Join(err, netlink.LinkSetUp(link)); !r.Offloads {
+	err = errors.Join(err, netlink.LinkSetUp(link))
+	if !r.Offloads {
 		err = errors.Join(err, netdev.DisableOffloads(r.ifName), netdev.AcceptXDP(link))
 	}
 	if err != nil {

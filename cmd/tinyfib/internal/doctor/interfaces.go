@@ -44,7 +44,8 @@ func (e *exam) interfaces() {
 // examinePort appends p to found if it is there.
 func (e *exam) examinePort(found []port, p port, ifAbsent State, further func(port)) []port {
 	var err error
-	if p.Link, err = netlink.LinkByName(p.name); err != nil {
+	p.Link, err = netlink.LinkByName(p.name)
+	if err != nil {
 		p.report(ifAbsent, "there is no such interface", "correct its name, or create it: `ip -br link` lists those that there are")
 		return found
 	}

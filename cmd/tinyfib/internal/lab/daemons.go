@@ -71,11 +71,15 @@ func (l *Lab) Restart(ctx context.Context, program, name string, warn func(strin
 	node := l.Node(name)
 	var err error
 	if node == nil {
-		if err = l.StopPlanner(); err == nil {
+		err = l.StopPlanner()
+		if err == nil {
 			err = l.startPlanner(program)
 		}
-	} else if err = errors.Join(node.Netns.Stop(node.AgentPID, "agent"), l.startOVS(ctx, node)); err == nil {
-		err = l.startAgent(program, node)
+	} else {
+		err = errors.Join(node.Netns.Stop(node.AgentPID, "agent"), l.startOVS(ctx, node))
+		if err == nil {
+			err = l.startAgent(program, node)
+		}
 	}
 	if err := errors.Join(err, l.save()); err != nil {
 		return err

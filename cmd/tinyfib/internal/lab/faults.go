@@ -54,7 +54,8 @@ func (l *Lab) setInterfaces(node *Node, up bool, names ...string) error {
 			return err
 		}
 		request, change := nl.NewNetlinkRequest(unix.RTM_NEWLINK, unix.NLM_F_ACK), nl.NewIfInfomsg(unix.AF_UNSPEC)
-		if change.Change = unix.IFF_UP; up {
+		change.Change = unix.IFF_UP
+		if up {
 			change.Flags = unix.IFF_UP
 		}
 		request.AddData(change)

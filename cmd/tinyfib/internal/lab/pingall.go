@@ -123,7 +123,8 @@ func probeAll(ctx context.Context, from Endpoint, to *probe.Responder, addr neti
 	} {
 		waiting, cancel := context.WithTimeout(ctx, wait)
 		err := p.run(waiting)
-		if cancel(); err != nil {
+		cancel()
+		if err != nil {
 			return p.name, err
 		}
 	}

@@ -59,7 +59,8 @@ func (t *Table) Delete(shape subtable.Set) bool {
 	if t.entries[shape] == 0 {
 		return false
 	}
-	if t.entries[shape]--; t.entries[shape] == 0 {
+	t.entries[shape]--
+	if t.entries[shape] == 0 {
 		delete(t.entries, shape)
 	}
 	t.updated()
@@ -67,7 +68,8 @@ func (t *Table) Delete(shape subtable.Set) bool {
 }
 
 func (t *Table) updated() {
-	if t.updates++; t.updates >= t.threshold {
+	t.updates++
+	if t.updates >= t.threshold {
 		t.updates = 0
 		t.Tune()
 	}
@@ -75,7 +77,8 @@ func (t *Table) updated() {
 
 // Tune splits one sub-table, and merges two if there are then too many.
 func (t *Table) Tune() {
-	if t.split(); len(t.layout) > t.maxTables {
+	t.split()
+	if len(t.layout) > t.maxTables {
 		t.merge()
 	}
 }

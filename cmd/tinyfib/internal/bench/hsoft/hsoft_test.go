@@ -57,7 +57,8 @@ func TestEveryEntryKeepsAPlace(t *testing.T) {
 		table := New(widths, all, map[subtable.Set]int{}, k, 3)
 		for i, shape := range rapid.SliceOfN(shapes, 1, 30).Draw(t, "shapes") {
 			table.Add(shape)
-			if held = append(held, shape); i%3 == 2 && table.Delete(held[0]) {
+			held = append(held, shape)
+			if i%3 == 2 && table.Delete(held[0]) {
 				held = held[1:]
 			}
 			layout := table.Layout()

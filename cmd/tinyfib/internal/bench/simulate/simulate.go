@@ -47,7 +47,8 @@ func (r Result) MessagesPerFlow() float64 {
 }
 
 func (r *Result) reject(slot int, why error) {
-	if r.Rejected++; r.Rejected == 1 {
+	r.Rejected++
+	if r.Rejected == 1 {
 		r.FirstRejectionSlot = new(slot)
 	}
 	if errors.Is(why, portstack.ErrUnreachable) {
@@ -69,7 +70,8 @@ func Run(ctx context.Context, f *fabric.Fabric, c Config, progress func(done flo
 		tables.Release(expiring[slot])
 		released, expiring[slot] = released+len(expiring[slot]), nil
 		for a := range traffic.until(slot) {
-			if result.Flows++; result.Flows%checkEvery == 0 && ctx.Err() != nil {
+			result.Flows++
+			if result.Flows%checkEvery == 0 && ctx.Err() != nil {
 				return result, ctx.Err()
 			}
 			expiring[c.Slots+1] = expiring[c.Slots+1][:0]
@@ -81,7 +83,8 @@ func Run(ctx context.Context, f *fabric.Fabric, c Config, progress func(done flo
 			} else {
 				*held, err = tables.Tree(a.src, a.receivers, *held)
 			}
-			if result.ControlMessages += len(*held) - before; err != nil {
+			result.ControlMessages += len(*held) - before
+			if err != nil {
 				result.reject(slot, err)
 			} else if result.ControlMessages-released > maxEntries {
 				return result, ErrTooManyEntries

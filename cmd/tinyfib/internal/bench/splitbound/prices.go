@@ -36,7 +36,8 @@ func (p *problem) bound(best []table, others float64) (bound, lastGain float64) 
 		bound += price
 	}
 	for i := range p.maxTables {
-		if lastGain = others; i < len(best) {
+		lastGain = others
+		if i < len(best) {
 			lastGain = best[i].gain
 		}
 		bound -= lastGain
@@ -104,7 +105,8 @@ func (p *problem) adjustPrices(ctx context.Context, pool []subtable.Set) (lastGa
 	best, highest := slices.Clone(p.prices), math.Inf(-1)
 	for step, failures := 1.0, 0; step > smallestStep && float64(p.known)-highest > 0.5 && ctx.Err() == nil; {
 		bound, _ := p.evaluate(tables, excess)
-		if failures++; bound > highest+1e-6*float64(p.known) {
+		failures++
+		if bound > highest+1e-6*float64(p.known) {
 			best, highest, failures = append(best[:0], p.prices...), bound, 0
 		} else if failures%maxFailures == 0 {
 			step /= 2

@@ -80,7 +80,8 @@ func (s *tableSearch) decisive(fields, possible subtable.Set, prospects []prospe
 
 func (s *tableSearch) keep(t table) {
 	at, _ := slices.BinarySearchFunc(s.best, t, byGain)
-	if s.best = slices.Insert(s.best, at, t); len(s.best) >= s.count {
+	s.best = slices.Insert(s.best, at, t)
+	if len(s.best) >= s.count {
 		s.best, s.least = s.best[:s.count], math.Nextafter(s.best[s.count-1].gain, math.Inf(1))
 	}
 }

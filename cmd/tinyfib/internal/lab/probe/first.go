@@ -31,7 +31,8 @@ func FirstAnswer(ctx context.Context, from nspace.Name, device string, guest fra
 	var socket int
 	var link *net.Interface
 	err = from.Do(func() (err error) {
-		if link, err = net.InterfaceByName(device); err != nil {
+		link, err = net.InterfaceByName(device)
+		if err != nil {
 			return err
 		}
 		socket, err = unix.Socket(unix.AF_PACKET, unix.SOCK_RAW|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, 0)

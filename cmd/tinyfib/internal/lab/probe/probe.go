@@ -45,10 +45,12 @@ func Respond(ctx context.Context, ns nspace.Name) (*Responder, error) {
 	r := &Responder{name: string(ns)}
 	err := ns.Do(func() (err error) {
 		var config net.ListenConfig
-		if r.listener, err = config.Listen(ctx, "tcp", ":0"); err != nil {
+		r.listener, err = config.Listen(ctx, "tcp", ":0")
+		if err != nil {
 			return err
 		}
-		if r.socket, err = config.ListenPacket(ctx, "udp", ":0"); err != nil {
+		r.socket, err = config.ListenPacket(ctx, "udp", ":0")
+		if err != nil {
 			return errors.Join(err, r.listener.Close())
 		}
 		return nil
@@ -224,7 +226,8 @@ func exchange(ctx context.Context, conn net.Conn, tries int, request []byte, isR
 		}
 		var n int
 		for _, err = conn.Write(request); err == nil; {
-			if n, err = conn.Read(buffer); err == nil && isReply(buffer[:n]) {
+			n, err = conn.Read(buffer)
+			if err == nil && isReply(buffer[:n]) {
 				return nil
 			}
 		}

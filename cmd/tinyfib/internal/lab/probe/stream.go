@@ -43,7 +43,8 @@ func OpenStream(ctx context.Context, way Way) (*Stream, error) {
 	if err != nil {
 		return nil, err
 	}
-	if err = tuneReceiver(s.in); err == nil {
+	err = tuneReceiver(s.in)
+	if err == nil {
 		s.out, err = Dial(ctx, way.From, "udp", atPortOf(way.Addr, s.in.LocalAddr()))
 	}
 	if err != nil {
@@ -88,7 +89,8 @@ func (s *Stream) receive() {
 		s.mu.Lock()
 		if number := int(binary.BigEndian.Uint32(payload)); number < len(s.copies) {
 			s.gap, s.last = max(s.gap, at.Sub(s.last)), at
-			if s.copies[number]++; number == 0 && s.copies[0] == 1 {
+			s.copies[number]++
+			if number == 0 && s.copies[0] == 1 {
 				close(s.first)
 			}
 		}

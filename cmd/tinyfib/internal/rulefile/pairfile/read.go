@@ -27,7 +27,8 @@ func Read(f *userfile.File) (*Table, error) {
 	r, ok := plainRows(f.Text)
 	if !ok {
 		var err error
-		if r, err = anyRows(f); err != nil {
+		r, err = anyRows(f)
+		if err != nil {
 			return nil, err
 		}
 	}

@@ -137,7 +137,8 @@ func TestSpellingsAgreeWithOpenVSwitch(t *testing.T) {
 			}
 			got, warnings, err := read(written)
 			want, moreWarnings, otherErr := read(printed)
-			if err = errors.Join(err, otherErr); got != want || got == "" || warnings+moreWarnings != "" || err != nil {
+			err = errors.Join(err, otherErr)
+			if got != want || got == "" || warnings+moreWarnings != "" || err != nil {
 				t.Errorf("%s is %q, but %s is %q: %s %v", written, got, printed, want, warnings+moreWarnings, err)
 			}
 		}
