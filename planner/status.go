@@ -122,7 +122,7 @@ func withoutMatched(c *api.Counters) *api.Counters {
 	}
 	return &api.Counters{
 		Forwarded: c.GetForwarded(), Answered: c.GetAnswered(), Missed: c.GetMissed(), Dropped: c.GetDropped(),
-		ReceivedBytes: c.GetReceivedBytes(), UnixNanos: c.GetUnixNanos(),
+		ReceivedBytes: c.GetReceivedBytes(), UnixNanos: c.GetUnixNanos(), KernelDatapath: c.GetKernelDatapath(),
 	}
 }
 
