@@ -45,6 +45,10 @@ func (mirror) DeleteEndpoint(_ context.Context, r *connect.Request[api.DeleteEnd
 	return nil, narrowedTo(r.Msg.GetOnlyNode())
 }
 
+func (mirror) Watch(_ context.Context, r *connect.Request[api.ListEndpointsRequest], _ *connect.ServerStream[api.ListEndpointsResponse]) error {
+	return narrowedTo(r.Msg.GetNode())
+}
+
 // Sync answers each hello with the number of messages so far.
 func (mirror) Sync(_ context.Context, stream *connect.BidiStream[api.AgentMessage, api.PlannerMessage]) error {
 	for count := uint64(1); ; count++ {
@@ -84,6 +88,7 @@ func startGuarded(t *testing.T, door Door) (g guarded) {
 	calls := http.NewServeMux()
 	calls.Handle(api.NewPlannerHandler(mirror{}, HandlerOptions()))
 	calls.Handle(api.NewBackupsHandler(api.UnimplementedBackupsHandler{}, HandlerOptions()))
+	calls.Handle(api.NewEndpointsHandler(mirror{}, HandlerOptions()))
 	calls.HandleFunc("/", func(http.ResponseWriter, *http.Request) {})
 	listener, err := net.Listen("tcp", "127.0.0.1:0")
 	testenv.Check(t, err)
@@ -103,10 +108,9 @@ func (g guarded) client(role certs.Role, name string) *rpc.Client {
 	return client
 }
 
-// reaches reports whether a request gets past the guard, as curl would send it. A role of "" has no certificate.
-func (g guarded) reaches(role certs.Role, path string) bool {
-	transport, scheme := &http.Transport{}, "http://"
-	defer transport.CloseIdleConnections()
+// curl returns a plain HTTP client with a certificate of h1, and the planner's URL. A role of "" has no certificate.
+func (g guarded) curl(role certs.Role) (*http.Client, string) {
+	transport, scheme := &http.Transport{DisableKeepAlives: true}, "http://"
 	if role != "" {
 		folder, err := certs.Open(g.folder(role, "h1"))
 		testenv.Check(g.t, err)
@@ -114,7 +118,13 @@ func (g guarded) reaches(role certs.Role, path string) bool {
 		testenv.Check(g.t, err)
 		transport.TLSClientConfig.NextProtos, scheme = nil, "https://"
 	}
-	response, err := (&http.Client{Transport: transport}).Post(scheme+g.address+path, "application/json", strings.NewReader("{}"))
+	return &http.Client{Transport: transport}, scheme + g.address
+}
+
+// reaches reports whether a request gets past the guard.
+func (g guarded) reaches(role certs.Role, path string) bool {
+	client, base := g.curl(role)
+	response, err := client.Post(base+path, "application/json", strings.NewReader("{}"))
 	testenv.Check(g.t, err)
 	defer response.Body.Close()
 	body, _ := io.ReadAll(response.Body)
@@ -123,7 +133,7 @@ func (g guarded) reaches(role certs.Role, path string) bool {
 
 func TestWhoMayCallWhat(t *testing.T) {
 	paths := []string{rpc.ViewPath, "/new"}
-	for _, file := range []protoreflect.FileDescriptor{api.File_tinyfib_proto, api.File_backup_proto} {
+	for _, file := range []protoreflect.FileDescriptor{api.File_tinyfib_proto, api.File_backup_proto, api.File_endpoints_proto} {
 		service := file.Services().Get(0)
 		for i := range service.Methods().Len() {
 			paths = append(paths, fmt.Sprintf("/%s/%s", service.FullName(), service.Methods().Get(i).Name()))
@@ -145,7 +155,9 @@ func TestWhoMayCallWhat(t *testing.T) {
 		}
 	}
 	for role, want := range map[certs.Role]string{
-		certs.Viewer: "/ Dump ListEndpoints Status Trace", certs.Agent: "ListEndpoints Sync", certs.CNI: "DeleteEndpoint ListEndpoints PutEndpoint",
+		certs.Viewer: "/ Dump ListEndpoints Status Trace Watch",
+		certs.Agent:  "ListEndpoints Sync Watch",
+		certs.CNI:    "DeleteEndpoint ListEndpoints PutEndpoint Watch",
 	} {
 		for _, g := range []guarded{secure, loopback} {
 			if got := strings.Join(reached(g, role), " "); got != want {
@@ -191,6 +203,30 @@ func TestACertificateIsForOneNode(t *testing.T) {
 			if err == nil || !strings.Contains(err.Error(), want) {
 				t.Errorf("call %d: got %v, want %q", i, err, want)
 			}
+		}
+	}
+}
+
+func TestANodeWatchesOnlyItsOwnEndpoints(t *testing.T) {
+	g := startGuarded(t, MutualTLS)
+	for _, c := range []struct {
+		role       certs.Role
+		node, want string
+	}{
+		{certs.Agent, "", "aborted: [h1]"},
+		{certs.Agent, "h1", "aborted: [h1]"},
+		{certs.Agent, "h2", "permission_denied: "},
+		{certs.CNI, "", "aborted: [h1]"},
+		{certs.CNI, "h2", "permission_denied: "},
+		{certs.Viewer, "", "aborted: []"},
+		{certs.Viewer, "h2", "aborted: [h2]"},
+		{certs.Admin, "h2", "aborted: [h2]"},
+	} {
+		request := connect.NewRequest(&api.ListEndpointsRequest{Name: "a", Node: c.node})
+		stream, err := api.NewEndpointsClient(g.curl(c.role)).Watch(t.Context(), request)
+		testenv.Check(t, err)
+		if stream.Receive() || !strings.HasPrefix(fmt.Sprint(stream.Err()), c.want) {
+			t.Errorf("the %s h1 asks for the node %q: got %v, want %q", c.role, c.node, stream.Err(), c.want)
 		}
 	}
 }
