@@ -36,12 +36,14 @@ func (i inspection) serveDumps(ctx context.Context, read func(context.Context) (
 				continue
 			}
 			part.Entries = append(part.Entries, rpc.EncodeEntry(e))
-			if size += len(e.Found) + len(e.Planned); size > partBytes {
+			size += len(e.Found) + len(e.Planned)
+			if size > partBytes {
 				i.answer(ctx, &api.AgentMessage{Kind: &api.AgentMessage_Reading{Reading: part}})
 				part, size = &api.Reading{Id: request.GetId()}, 0
 			}
 		}
-		if part.Last = true; err != nil {
+		part.Last = true
+		if err != nil {
 			part.Error = strings.ToValidUTF8(err.Error(), "?")
 		}
 		i.answer(ctx, &api.AgentMessage{Kind: &api.AgentMessage_Reading{Reading: part}})

@@ -15,8 +15,8 @@ import (
 	"github.com/tinyfib/tinyfib/internal/testutil/testenv"
 )
 
-// diagnose runs doctor on the lab's h1, and returns the findings that are not ok.
-func (l testLab) diagnose(flags string) []doctor.Finding {
+// findings runs doctor on the lab's h1.
+func (l testLab) findings(flags string) []doctor.Finding {
 	l.t.Helper()
 	out, err := l.try("h1", "tinyfib doctor --json --node h1 --fabric "+l.FabricFile+" "+flags)
 	var d diagnosis
@@ -25,7 +25,13 @@ func (l testLab) diagnose(flags string) []doctor.Finding {
 	if exit, failed := errors.AsType[*exec.ExitError](err); d.Healthy == ill || failed != ill || failed && exit.ExitCode() != 1 {
 		l.t.Errorf("the verdict and the status %v do not follow from the findings: %s", err, out)
 	}
-	return slices.DeleteFunc(d.Findings, func(f doctor.Finding) bool { return f.State == doctor.OK })
+	return d.Findings
+}
+
+// diagnose returns the findings that are not ok.
+func (l testLab) diagnose(flags string) []doctor.Finding {
+	l.t.Helper()
+	return slices.DeleteFunc(l.findings(flags), func(f doctor.Finding) bool { return f.State == doctor.OK })
 }
 
 var commandOfRemedy = regexp.MustCompile("run `([^`]*)`( in the guest)?")
@@ -64,6 +70,13 @@ func TestDoctorsRemediesWork(t *testing.T) {
 			t.Fatalf("after %q: %+v", remedy[1], found)
 		}
 	}
+
+	// The remedy for this one is advice, and no command.
+	l.sh("h1", "ovs-vsctl set-controller "+lab.Bridge+" unix:"+l.Node("h1").Dir+"/"+lab.Bridge+".controller")
+	if found := l.diagnose(""); len(found) != 1 || !strings.Contains(found[0].Detail, "has a controller") {
+		t.Errorf("with a controller: %+v", found)
+	}
+	l.sh("h1", "ovs-vsctl del-controller "+lab.Bridge)
 
 	empty, folders := t.TempDir(), t.TempDir()
 	l.must("certs", "init", "--ca", filepath.Join(folders, "ca"))

@@ -28,6 +28,8 @@ func liveFailure(trace *api.TraceResponse) error {
 			unasked = append(unasked, hop.GetNode())
 		}
 	}
+	slices.Sort(differing)
+	slices.Sort(unasked)
 	if len(differing) > 0 {
 		parts = append(parts, "differs from the plan on "+strings.Join(slices.Compact(differing), ", "))
 	}

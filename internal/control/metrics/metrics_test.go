@@ -11,6 +11,15 @@ import (
 	"github.com/tinyfib/tinyfib/internal/testutil/testenv"
 )
 
+// serve returns the address at which the frames can be scraped.
+func serve(t *testing.T, frames *Frames) string {
+	at := testenv.FreeAddress(t)
+	stop, err := Addresses{Local: []string{at}}.Serve(t.Context(), Scrape(frames), slog.New(slog.DiscardHandler))
+	testenv.Check(t, err)
+	t.Cleanup(stop)
+	return at
+}
+
 func TestFrameCountersNeverFall(t *testing.T) {
 	var reading *api.Counters
 	reads := 0
@@ -20,10 +29,7 @@ func TestFrameCountersNeverFall(t *testing.T) {
 		}
 		return map[string]*api.Counters{"h1": reading}
 	})
-	at := testenv.FreeAddress(t)
-	stop, err := Addresses{Local: []string{at}}.Serve(t.Context(), Scrape(frames), slog.New(slog.DiscardHandler))
-	testenv.Check(t, err)
-	defer stop()
+	at := serve(t, frames)
 	denied := func(frames uint64) map[string]uint64 { return map[string]uint64{"denied": frames} }
 	for i, step := range []struct {
 		reading       *api.Counters
@@ -43,6 +49,27 @@ func TestFrameCountersNeverFall(t *testing.T) {
 		want := testenv.Samples{`drops_total{node="h1",reason="denied"}`: step.dropped, `counters_read{node="h1"}`: step.read}
 		if err := testenv.Scrape(t, at, Path).Match(want); err != nil || reads != i+1 {
 			t.Fatalf("step %d, after %d reads: %v", i, reads, err)
+		}
+	}
+}
+
+func TestTheKernelDatapathIsShownOnlyWhereThereIsOne(t *testing.T) {
+	stats := &api.KernelDatapath{Hits: 40, Misses: 30, Lost: 20, Flows: 10}
+	frames := NewFrames(func(context.Context) map[string]*api.Counters {
+		// Upcalls are lost while ovs-vswitchd is away, which is when a reading is partial.
+		return map[string]*api.Counters{"kernel": {KernelDatapath: stats, Partial: true}, "userspace": {}}
+	})
+	samples := testenv.Scrape(t, serve(t, frames), Path)
+	testenv.Check(t, samples.Match(testenv.Samples{
+		`kernel_datapath_hits_total{node="kernel"}`:   40,
+		`kernel_datapath_misses_total{node="kernel"}`: 30,
+		`kernel_datapath_lost_total{node="kernel"}`:   20,
+		`kernel_datapath_flows{node="kernel"}`:        10,
+		`counters_read{node="userspace"}`:             1,
+	}))
+	for series := range samples {
+		if strings.HasPrefix(series, "kernel_") && strings.Contains(series, "userspace") {
+			t.Errorf("there is %s", series)
 		}
 	}
 }

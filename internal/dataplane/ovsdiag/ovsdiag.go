@@ -4,7 +4,6 @@ package ovsdiag
 
 import (
 	"bytes"
-	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -28,7 +27,8 @@ func (s Switch) Version(ctx context.Context) (string, error) {
 	return banner, err
 }
 
-// appctl does what ovs-appctl does, without starting a process.
+// appctl does what ovs-appctl does, without starting a process. Each argument travels as one JSON string, so none
+// can be taken for an option of that program, or by a shell.
 func (s Switch) appctl(ctx context.Context, command string, args ...string) (string, error) {
 	runDir := filepath.Dir(s.Database)
 	pid, err := os.ReadFile(filepath.Join(runDir, "ovs-vswitchd.pid"))
@@ -48,8 +48,11 @@ func (s Switch) appctl(ctx context.Context, command string, args ...string) (str
 		Method string   `json:"method"`
 		Params []string `json:"params"`
 	}{Method: command, Params: append([]string{}, args...)}
+	if err := json.NewEncoder(conn).Encode(request); err != nil {
+		return "", daemonError(ctx, "ovs-vswitchd", err)
+	}
 	var reply struct{ Result, Error string }
-	if err := cmp.Or(json.NewEncoder(conn).Encode(request), json.NewDecoder(conn).Decode(&reply)); err != nil {
+	if err := json.NewDecoder(conn).Decode(&reply); err != nil {
 		return "", daemonError(ctx, "ovs-vswitchd", err)
 	}
 	if reply.Error != "" {

@@ -1,6 +1,7 @@
 package ovsdiag
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"strconv"
@@ -36,20 +37,16 @@ func (s Switch) translate(ctx context.Context, bridge string, inPort fabric.Port
 		matches = append(matches, ovs.FieldMatch(v.name, v.text))
 	}
 
-	// The library's parser fails on valid answers, such as those with SCTP or two TCP flags, and then returns no text.
-	// It also leaves out the tables and the cookies. So the answer is kept here.
+	// The library composes the command, but its parser is not given the answer. That fails on valid ones, such as
+	// those with SCTP or two TCP flags, and leaves out the tables and the cookies.
 	var text string
 	var failure error
 	client := ovs.New(ovs.Exec(func(_ string, args ...string) ([]byte, error) {
 		text, failure = s.appctl(ctx, args[0], args[1:]...)
-		return []byte(text), failure
+		return nil, failure
 	}))
-	_, err := client.App.ProtoTrace(bridge, "", matches)
-	switch {
-	case failure != nil:
-		return translation{}, failure
-	case text == "" && err != nil:
-		return translation{}, err
+	if _, err := client.App.ProtoTrace(bridge, "", matches); err != nil {
+		return translation{}, cmp.Or(failure, err) // the library's wrapping adds only noise
 	}
 	return parseTranslation(text)
 }
@@ -58,7 +55,8 @@ func parseTranslation(text string) (translation, error) {
 	var t translation
 	for line := range strings.Lines(text) {
 		line = strings.TrimSpace(line)
-		if actions, found := strings.CutPrefix(line, "Datapath actions:"); found {
+		actions, found := strings.CutPrefix(line, "Datapath actions:")
+		if found {
 			t.actions = strings.TrimSpace(actions)
 			return t, nil
 		}
@@ -68,7 +66,7 @@ func parseTranslation(text string) (translation, error) {
 		number, matched, _ := strings.Cut(line, ". ")
 		table, notTable := strconv.ParseUint(number, 10, 8)
 		if notTable == nil && strings.Contains(matched, "priority ") && len(t.flows) < mostFlows {
-			unplanned := numberAfter(matched, ", cookie ")&ofp.MarkMask != ofp.Mark
+			unplanned := !ofp.Own(numberAfter(matched, ", cookie "))
 			t.flows = append(t.flows, &api.LiveFlow{Table: flow.Table(table).String(), Flow: matched, Unplanned: unplanned})
 		}
 	}
@@ -99,7 +97,8 @@ func parsePorts(text, bridge string) map[uint32]bridgePort {
 		}
 		var port bridgePort
 		var inDatapath uint32
-		if _, err := fmt.Sscanf(line, "%s %d/%d:", &port.name, &port.number, &inDatapath); err == nil && within {
+		_, err := fmt.Sscanf(line, "%s %d/%d:", &port.name, &port.number, &inDatapath)
+		if err == nil && within {
 			ports[inDatapath] = port
 		}
 	}
