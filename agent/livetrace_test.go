@@ -16,6 +16,7 @@ func isOdd(f testframes.Frame) bool { return !f.Plain || frames.ReadHeaders(f.By
 
 // Well-formed frames of every kind, honest or forged, meet every kind of rule.
 func TestLiveTracesAgreeWithInterpreter(t *testing.T) {
+	testenv.Slow(t)
 	for _, name := range testframes.Nodes {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()

@@ -41,7 +41,8 @@ func (r *reading) add(part *api.Reading) {
 	}
 	// An entry takes memory even if it is empty.
 	const overhead = 128
-	if r.size += proto.Size(part) + overhead*(1+len(part.GetEntries())); r.size > largestDump {
+	r.size += proto.Size(part) + overhead*(1+len(part.GetEntries()))
+	if r.size > largestDump {
 		part = &api.Reading{Last: true, Error: fmt.Sprintf("it has more than %d MiB: ask for the differences only", largestDump>>20)}
 	}
 	r.parts = append(r.parts, part)
@@ -87,7 +88,8 @@ func (s *server) Dump(ctx context.Context, request *connect.Request[api.DumpRequ
 			response := &api.DumpResponse{}
 			if part.GetLast() {
 				var still *api.DumpEntry
-				if response, still = s.standing(node); behind != nil && still != nil {
+				response, still = s.standing(node)
+				if behind != nil && still != nil {
 					response.Entries = append(response.Entries, still)
 				}
 			}
@@ -156,7 +158,9 @@ func (a *applied) nameRules(node string, entries []*api.DumpEntry) []*api.DumpEn
 				name = a.RuleName(network, entry.GetCounter())
 			}
 		}
-		if names[entry.GetCounter()], entry.Counter = name, 0; name != "" {
+		names[entry.GetCounter()] = name
+		entry.Counter = 0
+		if name != "" {
 			entry.Note = strings.TrimPrefix(entry.GetNote()+", "+name, ", ")
 		}
 	}

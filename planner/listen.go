@@ -17,8 +17,8 @@ import (
 	"github.com/tinyfib/tinyfib/planner/internal/access"
 )
 
-func (c Config) doors() iter.Seq2[rpc.Address, access.Door] {
-	return func(yield func(rpc.Address, access.Door) bool) {
+func (c Config) doors() iter.Seq2[rpc.Address, access.ListenerKind] {
+	return func(yield func(rpc.Address, access.ListenerKind) bool) {
 		for i, address := range slices.Concat(c.Listen, c.InsecureAgentListen) {
 			at, door := rpc.Address(address), access.MutualTLS
 			if i >= len(c.Listen) {
@@ -56,14 +56,14 @@ func (c Config) openCerts() (*certs.Folder, error) {
 	return folder, err
 }
 
-func logListener(log *slog.Logger, at rpc.Address, door access.Door) {
+func logListener(log *slog.Logger, at rpc.Address, door access.ListenerKind) {
 	log.Info("listening", "address", at, "agents_only", door == access.InsecureAgents, "mutual_tls", door == access.MutualTLS)
 	if door == access.InsecureAgents && !at.Local() {
 		log.Warn("whoever reaches this address can read any node's rules and speak for it: use --listen with --certs instead", "address", at)
 	}
 }
 
-func serve(ctx context.Context, listener net.Listener, door access.Door, guard *access.Guard, handler http.Handler) error {
+func serve(ctx context.Context, listener net.Listener, door access.ListenerKind, guard *access.Guard, handler http.Handler) error {
 	server := &http.Server{
 		Handler: handler, Protocols: new(http.Protocols), HTTP2: rpc.Keepalive(), ErrorLog: log.New(guard, "", 0),
 		ReadHeaderTimeout: access.HandshakeTime, IdleTimeout: 2 * time.Minute, MaxHeaderBytes: 16 << 10,

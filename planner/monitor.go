@@ -187,7 +187,8 @@ func (s *server) takeDrops(w *watcher) (captures []nodeCapture, leftOut map[stri
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	n := min(len(w.queue), dropsPerResponse)
-	if captures, w.queue = w.queue[:n:n], w.queue[n:]; len(w.queue) > 0 {
+	captures, w.queue = w.queue[:n:n], w.queue[n:]
+	if len(w.queue) > 0 {
 		signal(w.stirred)
 	}
 	leftOut, w.leftOut = w.leftOut, map[string]uint64{}

@@ -26,7 +26,8 @@ func (p running) connectInspecting(node string) *fakeAgent {
 func (a *fakeAgent) nextWatch() *api.Watch {
 	for {
 		message, err := a.stream.Receive()
-		if testenv.Check(a.t, err); message.GetWatch() != nil {
+		testenv.Check(a.t, err)
+		if message.GetWatch() != nil {
 			return message.GetWatch()
 		}
 	}
@@ -53,7 +54,8 @@ func TestAnOlderAgentIsNeverAskedWhatItCannotAnswer(t *testing.T) {
 		t.Errorf("got %v", unwatched)
 	}
 	dump, err := p.Dump(t.Context(), connect.NewRequest(&api.DumpRequest{Node: "h1"}))
-	if testenv.Check(t, err); dump.Receive() || !strings.Contains(dump.Err().Error(), "upgrade it") {
+	testenv.Check(t, err)
+	if dump.Receive() || !strings.Contains(dump.Err().Error(), "upgrade it") {
 		t.Errorf("got %v", dump.Err())
 	}
 	testenv.Check(t, p.apply(withB))
@@ -103,7 +105,8 @@ func TestAnAgentIsHeldToItsLimitsAndReleased(t *testing.T) {
 	if shown != 2*nodeDropRate || shown+leftOut != sent {
 		t.Errorf("%d are shown, and %d left out", shown, leftOut)
 	}
-	if hangUp(); h1.nextWatch().GetReasons() != 0 {
+	hangUp()
+	if h1.nextWatch().GetReasons() != 0 {
 		t.Error("the watch outlasts its watcher")
 	}
 }

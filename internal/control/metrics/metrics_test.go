@@ -24,7 +24,8 @@ func TestFrameCountersNeverFall(t *testing.T) {
 	var reading *api.Counters
 	reads := 0
 	frames := NewFrames(func(context.Context) map[string]*api.Counters {
-		if reads++; reading == nil {
+		reads++
+		if reading == nil {
 			return nil
 		}
 		return map[string]*api.Counters{"h1": reading}

@@ -76,7 +76,7 @@ func (g guarded) folder(role certs.Role, name string) string {
 	return dir
 }
 
-func startGuarded(t *testing.T, door Door) (g guarded) {
+func startGuarded(t *testing.T, kind ListenerKind) (g guarded) {
 	dir := filepath.Join(t.TempDir(), "ca")
 	testenv.Check(t, certs.CreateAuthority(dir))
 	authority, err := certs.OpenAuthority(dir)
@@ -92,11 +92,11 @@ func startGuarded(t *testing.T, door Door) (g guarded) {
 	calls.HandleFunc("/", func(http.ResponseWriter, *http.Request) {})
 	listener, err := net.Listen("tcp", "127.0.0.1:0")
 	testenv.Check(t, err)
-	server := &http.Server{Handler: g.guard.API(calls), Protocols: new(http.Protocols), BaseContext: func(net.Listener) context.Context { return Through(t.Context(), door) }}
+	server := &http.Server{Handler: g.guard.API(calls), Protocols: new(http.Protocols), BaseContext: func(net.Listener) context.Context { return Through(t.Context(), kind) }}
 	server.Protocols.SetHTTP1(true)
 	server.Protocols.SetHTTP2(true)
 	server.Protocols.SetUnencryptedHTTP2(true)
-	go server.Serve(g.guard.Listen(listener, door)) //nolint:errcheck // it ends with Close
+	go server.Serve(g.guard.Listen(listener, kind)) //nolint:errcheck // it ends with Close
 	t.Cleanup(func() { testenv.Check(t, errors.Join(server.Close(), authority.Close())) })
 	g.address = listener.Addr().String()
 	return g
@@ -258,7 +258,8 @@ func TestSizeLimits(t *testing.T) {
 		request.Header = http.Header{"Content-Type": {"application/json"}, header[0]: {header[1]}}
 		response, err := http.DefaultClient.Do(request)
 		testenv.Check(t, err)
-		if testenv.Check(t, response.Body.Close()); response.StatusCode != want {
+		testenv.Check(t, response.Body.Close())
+		if response.StatusCode != want {
 			t.Errorf("with %v: %s", header, response.Status)
 		}
 	}
@@ -301,7 +302,8 @@ func TestFewHeavyRequestsRunAtOnce(t *testing.T) {
 	var depth int
 	var nested http.Handler
 	nested = guard.API(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		if depth++; depth < 100 {
+		depth++
+		if depth < 100 {
 			nested.ServeHTTP(w, r)
 		}
 	}))
@@ -358,7 +360,8 @@ func TestAPageWhoseNameLeadsToLoopbackReadsNothing(t *testing.T) {
 		request.Host = host
 		response, err := http.DefaultClient.Do(request)
 		testenv.Check(t, err)
-		if testenv.Check(t, response.Body.Close()); response.StatusCode != want {
+		testenv.Check(t, response.Body.Close())
+		if response.StatusCode != want {
 			t.Errorf("as %s: %s", host, response.Status)
 		}
 	}

@@ -20,12 +20,12 @@ import (
 	"github.com/tinyfib/tinyfib/internal/control/certs"
 )
 
-// Door is a kind of listener. It says who a caller without a certificate is.
-type Door int
+// ListenerKind says who a caller without a certificate is.
+type ListenerKind int
 
 const (
 	// MutualTLS has no such callers.
-	MutualTLS Door = iota
+	MutualTLS ListenerKind = iota
 	// Local is a socket or loopback, whose callers may do everything.
 	Local
 	// InsecureAgents takes every caller for the agent that it says it is.
@@ -33,13 +33,13 @@ const (
 )
 
 type (
-	doorKey   struct{}
+	kindKey   struct{}
 	callerKey struct{}
 )
 
 // Through returns the base context for a listener's requests.
-func Through(ctx context.Context, door Door) context.Context {
-	return context.WithValue(ctx, doorKey{}, door)
+func Through(ctx context.Context, kind ListenerKind) context.Context {
+	return context.WithValue(ctx, kindKey{}, kind)
 }
 
 // caller is in the context of a request that has been admitted.
@@ -55,6 +55,7 @@ type Guard struct {
 	// warnings keeps strangers from filling the log.
 	warnings *rate.Limiter
 
+	// mu guards what follows.
 	mu       sync.Mutex
 	accounts map[certs.Identity]*account
 	// sweepAt is the number of accounts at which the idle ones go.
@@ -116,23 +117,24 @@ func (g *Guard) serve(rule rule, next http.Handler, w http.ResponseWriter, r *ht
 }
 
 func (g *Guard) identify(r *http.Request) (certs.Identity, *connect.Error) {
-	door, _ := r.Context().Value(doorKey{}).(Door)
+	kind, _ := r.Context().Value(kindKey{}).(ListenerKind)
 	switch {
 	case r.Header.Get("Origin") != "":
 		// Through a browser any web page could reach a port on loopback, or use its user's certificate.
 		return certs.Identity{}, refusal(connect.CodePermissionDenied, "the planner's API does not serve other sites' pages")
-	case door == Local && isRebound(r):
+	case kind == Local && isRebound(r):
 		return certs.Identity{}, refusal(connect.CodePermissionDenied, "call this planner localhost, or by its address, not %.100q", r.Host)
 	case r.TLS != nil && len(r.TLS.VerifiedChains) > 0:
 		cert := r.TLS.VerifiedChains[0][0]
 		who, err := certs.IdentityOf(cert)
-		if err = cmp.Or(err, g.certs.Current(cert)); err == nil {
+		err = cmp.Or(err, g.certs.Current(cert))
+		if err == nil {
 			return who, nil
 		}
 		return who, connect.NewError(connect.CodeUnauthenticated, err)
-	case door == Local:
+	case kind == Local:
 		return certs.Identity{Role: local, Name: "user"}, nil
-	case door == InsecureAgents:
+	case kind == InsecureAgents:
 		host, _, _ := net.SplitHostPort(r.RemoteAddr)
 		return certs.Identity{Role: unchecked, Name: host}, nil
 	}
@@ -185,7 +187,8 @@ func (g *Guard) enter(who certs.Identity, rule rule) *connect.Error {
 	case !a.tokens.Allow():
 		return refusal(connect.CodeResourceExhausted, "%s may make %v requests a second: slow down", who, allowed.perSecond)
 	}
-	if a.running++; rule.heavy {
+	a.running++
+	if rule.heavy {
 		g.heavy++
 	}
 	return nil
@@ -194,7 +197,8 @@ func (g *Guard) enter(who certs.Identity, rule rule) *connect.Error {
 func (g *Guard) leave(who certs.Identity, rule rule) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	if g.accounts[who].running--; rule.heavy {
+	g.accounts[who].running--
+	if rule.heavy {
 		g.heavy--
 	}
 }

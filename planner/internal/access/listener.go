@@ -16,15 +16,15 @@ const (
 	tlsHandshake = 0x16
 )
 
-// Listen bounds a listener's connections, and adds TLS where the door has it. If the planner has certificates,
+// Listen bounds a listener's connections, and adds TLS where its kind has it. If the planner has certificates,
 // a port on loopback takes connections with and without TLS, so that a client's --certs is never wrong.
-func (g *Guard) Listen(inner net.Listener, door Door) net.Listener {
+func (g *Guard) Listen(inner net.Listener, kind ListenerKind) net.Listener {
 	l := &countedListener{Listener: inner, guard: g, byAddress: map[string]int{}, total: connectionsPerListener, each: connectionsPerListener}
 	switch {
-	case door == MutualTLS:
+	case kind == MutualTLS:
 		l.each = connectionsPerAddress
 		return tls.NewListener(l, g.certs.ServerConfig())
-	case door == Local && g.certs != nil && inner.Addr().Network() == "tcp":
+	case kind == Local && g.certs != nil && inner.Addr().Network() == "tcp":
 		mixed := &mixedListener{Listener: l, config: g.certs.ServerConfig(), accepted: make(chan accepted)}
 		mixed.open, mixed.shut = context.WithCancel(context.Background())
 		go mixed.run()
@@ -39,6 +39,7 @@ type countedListener struct {
 	guard       *Guard
 	total, each int
 
+	// mu guards the two counts.
 	mu        sync.Mutex
 	open      int
 	byAddress map[string]int
@@ -66,7 +67,8 @@ func (l *countedListener) count(host string, change int) bool {
 		return false
 	}
 	l.open += change
-	if l.byAddress[host] += change; l.byAddress[host] == 0 {
+	l.byAddress[host] += change
+	if l.byAddress[host] == 0 {
 		delete(l.byAddress, host)
 	}
 	return true

@@ -100,7 +100,8 @@ func (s *pacedStream) Receive(into any) error {
 	err := s.StreamingHandlerConn.Receive(into)
 	s.silence.Stop()
 	if message, fromAgent := into.(*api.AgentMessage); fromAgent && err == nil {
-		if err = s.who.mayName(message.GetHello().GetNode()); err == nil {
+		err = s.who.mayName(message.GetHello().GetNode())
+		if err == nil {
 			return s.tokens.WaitN(s.ctx, min(messageBurst, 1+proto.Size(message)/messageUnit))
 		}
 	}
