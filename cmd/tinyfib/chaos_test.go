@@ -13,8 +13,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/google/gopacket"
-	"github.com/google/gopacket/layers"
+	"github.com/gopacket/gopacket"
+	"github.com/gopacket/gopacket/layers"
 
 	"github.com/tinyfib/tinyfib/cmd/tinyfib/internal/lab"
 	"github.com/tinyfib/tinyfib/internal/model/frames"
