@@ -64,7 +64,8 @@ func (b Bridge) Dump(ctx context.Context, ports []Port, rules []flow.Rule) ([]in
 			entry.State = inspect.Foreign
 		}
 		if rule, known := planned.rules[f.cookie]; known {
-			if entry.Counter = rule.Counter; dropReason(rule) != flow.NotDropped {
+			entry.Counter = rule.Counter
+			if dropReason(rule) != flow.NotDropped {
 				entry.Note = "drop: " + dropReason(rule).String()
 			}
 		}

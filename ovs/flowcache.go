@@ -58,19 +58,25 @@ func (c *flowCache) update(rules []flow.Rule) (gone, come []uint64) {
 		var e *entry
 		if next < len(c.order) && c.order[next].is(&rules[i]) {
 			e, next = c.order[next], next+1
-		} else if key = appendKey(key[:0], rules[i]); c.known[string(key)] != nil {
-			e = c.known[string(key)]
-			next = e.place + 1
 		} else {
-			e = &entry{rule: rules[i]}
-			c.known[string(key)], come = e, c.enter(e, come)
+			key = appendKey(key[:0], rules[i])
+			e = c.known[string(key)]
+			if e != nil {
+				next = e.place + 1
+			} else {
+				e = &entry{rule: rules[i]}
+				c.known[string(key)] = e
+				come = c.enter(e, come)
+			}
 		}
-		order[i], e.place, e.round = e, i, c.round
+		order[i] = e
+		e.place, e.round = i, c.round
 		c.fragments = c.fragments || e.rule.Table == flow.TablePolicy
 	}
 	for _, e := range c.order {
 		if e.round != c.round {
-			e.round, key = c.round, appendKey(key[:0], e.rule) // the list may have had it twice
+			e.round = c.round // the list may have had it twice
+			key = appendKey(key[:0], e.rule)
 			delete(c.known, string(key))
 			gone = c.strike(e, gone)
 		}
@@ -83,7 +89,8 @@ func (c *flowCache) enter(e *entry, come []uint64) []uint64 {
 	for _, part := range e.rule.WithoutRanges() {
 		cookie := c.add(part)
 		e.cookies = append(e.cookies, cookie)
-		if c.users[cookie]++; c.users[cookie] == 1 {
+		c.users[cookie]++
+		if c.users[cookie] == 1 {
 			come = append(come, cookie)
 		}
 	}
@@ -92,7 +99,8 @@ func (c *flowCache) enter(e *entry, come []uint64) []uint64 {
 
 func (c *flowCache) strike(e *entry, gone []uint64) []uint64 {
 	for _, cookie := range e.cookies {
-		if c.users[cookie]--; c.users[cookie] == 0 {
+		c.users[cookie]--
+		if c.users[cookie] == 0 {
 			delete(c.users, cookie)
 			delete(c.rules, cookie)
 			gone = append(gone, cookie)

@@ -1,8 +1,8 @@
 package ovs
 
 import (
+	"errors"
 	"fmt"
-	"slices"
 	"strings"
 
 	"github.com/tinyfib/tinyfib/flow"
@@ -22,73 +22,29 @@ func dropReason(rule flow.Rule) flow.Reason {
 	return flow.NotDropped
 }
 
-// flowText returns a rule as ovs-ofctl is to add it.
+// flowText returns a rule as ovs-ofctl reads it.
 func flowText(cookie uint64, rule flow.Rule) string {
 	text, why := fmt.Sprintf("cookie=%#x,%s", cookie, rule), dropReason(rule)
 	if why == flow.NotDropped {
 		return text
 	}
-	if text = strings.TrimSuffix(text, "drop"); rule.Counter != 0 {
+	text = strings.TrimSuffix(text, "drop")
+	if rule.Counter != 0 {
 		text += fmt.Sprintf("set_field:%#x->metadata,", rule.Counter)
 	}
 	return text + fmt.Sprintf("set_field:%d->reg%d,resubmit(,%d)", why, reasonRegister, dropTable)
 }
 
-// niciraVendor marks Open vSwitch's own actions and messages.
-var niciraVendor = []byte{0, 0, 0x23, 0x20}
-
-func niciraAction(subtype byte, body ...byte) []byte {
-	const experimenter = 0xffff
-	return ofp.TLV(experimenter, slices.Concat(niciraVendor, []byte{0, subtype}, body)...)
+func encodeDelete(cookie uint64) ofp.Message {
+	return ofp.Change{Command: ofp.Delete, Table: ofp.AllTables, Cookie: cookie, CookieMask: 1<<64 - 1, Match: ofp.Match()}.Message()
 }
 
-func encodeDrop(why flow.Reason) []byte {
-	const resubmit = 14
-	return append(ofp.Register(reasonRegister).Set(uint64(why)), niciraAction(resubmit, 0xff, 0xf8, byte(dropTable))...) // as from the same port
-}
-
-func encodeDelete(cookie uint64) []byte {
-	return message(ofp.FlowMod, ofp.Change{Command: ofp.Delete, Table: ofp.AllTables, Cookie: cookie, CookieMask: 1<<64 - 1, Match: ofp.Match()}.Body())
-}
-
-var fields = map[flow.Field]ofp.Field{
-	flow.InPort: ofp.InPort, flow.EthDst: ofp.EthDst, flow.EthSrc: ofp.EthSrc, flow.Network: ofp.Register(0), flow.Bucket: ofp.Register(1),
-}
-
-// encodeAdd takes only a rule that looks no further into a frame than its MACs. Those of new flows and of reroutes are such.
-func encodeAdd(cookie uint64, rule flow.Rule) ([]byte, bool) {
-	if rule.Table == flow.TablePolicy {
-		return nil, false // it goes back to a lower table
+// encodeAdd adds the flow that [flowText] describes.
+func encodeAdd(cookie uint64, rule flow.Rule) (ofp.Message, error) {
+	match, badMatch := encodeMatch(rule.Match)
+	instructions, badActions := encodeInstructions(rule)
+	if err := errors.Join(badMatch, badActions); err != nil {
+		return ofp.Message{}, fmt.Errorf("cannot install the rule for %q in table %d: %w", rule.Match, rule.Table, err)
 	}
-	var tests, actions, goTo []byte
-	for _, cond := range rule.Match {
-		switch field, known := fields[cond.Field]; {
-		case !known:
-			return nil, false
-		case cond.Exact():
-			tests = append(tests, field.With(cond.Value.Lo)...)
-		default:
-			tests = append(tests, field.With(cond.Value.Lo, cond.Mask.Lo)...)
-		}
-	}
-	for _, action := range rule.Actions {
-		const gotoTable = 1
-		switch encoded, standard := ofp.Action(action); {
-		case standard:
-			actions = append(actions, encoded...)
-		case action.Op == flow.OpSetNetwork:
-			actions = append(actions, fields[flow.Network].Set(action.Arg)...)
-		case action.Op == flow.OpSetBucket:
-			actions = append(actions, fields[flow.Bucket].Set(action.Arg)...)
-		case action.Op == flow.OpGoto:
-			goTo = ofp.TLV(gotoTable, byte(action.Arg))
-		default:
-			return nil, false
-		}
-	}
-	if why := dropReason(rule); why != flow.NotDropped {
-		actions = encodeDrop(why)
-	}
-	add := ofp.Change{Table: rule.Table, Priority: rule.Priority, Cookie: cookie, Match: ofp.Match(tests...), Instructions: append(ofp.Apply(actions), goTo...)}
-	return message(ofp.FlowMod, add.Body()), len(actions) <= ofp.MaxActions
+	return ofp.Change{Table: rule.Table, Priority: rule.Priority, Cookie: cookie, Match: match, Instructions: instructions}.Message(), nil
 }

@@ -29,33 +29,35 @@ func (b Bridge) Leave(ctx context.Context) error {
 		return err
 	}
 	flows := 0
-	err = b.openFlow(ctx, func(c connection) (err error) {
+	err = b.openFlow(ctx, func(s session) (err error) {
 		// An agent that was killed may have left these.
-		if b.ownsMisses(ctx, c) {
+		if b.ownsMisses(ctx, s) {
 			_ = b.setMisses(ctx, dropOnMiss) // a bridge that refuses has refused the tap too
 		}
-		if err := c.removeTap(); err != nil && !errors.As(err, new(refusal)) { // a datapath without meters has had no tap
+		if err := s.removeTap(); err != nil && !errors.As(err, new(ofp.Refusal)) { // a datapath without meters has had no tap
 			return err
 		}
-		if flows, err = c.countFlows(0, ofp.None); err != nil {
+		flows, err = s.countFlows(0, ofp.None)
+		if err != nil {
 			return err
 		}
 		if mode, notSet := strconv.ParseUint(state.ExternalIDs[ovsdb.FragmentsKey], 10, 2); notSet == nil {
-			err = c.setFragments(fragmentMode(mode))
+			err = s.setFragments(fragmentMode(mode))
 		}
 		return err
 	})
 	if err != nil {
 		return err
 	}
-	if state, err = monitor.Fresh(); err != nil {
+	state, err = monitor.Fresh()
+	if err != nil {
 		return err
 	}
 	if state.ExternalIDs[ovsdb.MadeKey] != "" && flows+len(state.Interfaces) == 0 {
 		_, err = b.run(ctx, nil, "ovs-vsctl", "--if-exists", "del-br", b.Name)
 		return err
 	}
-	if _, err := b.Ensure(ctx, false, 0); err != nil {
+	if _, err := monitor.Ensure(ctx, false, 0); err != nil {
 		return err
 	}
 	if err := monitor.Mark(state, nil); err != nil {

@@ -1,126 +1,45 @@
 package ovs
 
 import (
-	"bufio"
 	"bytes"
-	"cmp"
 	"context"
 	"encoding/binary"
 	"fmt"
-	"io"
 	"net"
-	"os"
-	"path/filepath"
 	"time"
 
-	"github.com/tinyfib/tinyfib/flow"
+	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/internal/dataplane/ofp"
 )
 
-// This file speaks as much OpenFlow 1.4 as the frequent, small jobs need. Starting ovs-ofctl takes ten
-// times as long as they do, and a new flow's first frame waits for one of them at each switch.
-
-const openFlow12, openFlow14 = 3, 5
-
 var wire = binary.BigEndian
 
-// message has transaction id 0: requests are answered in order, and any error fails the connection.
-func message(kind ofp.Type, body []byte) []byte {
-	return ofp.Header{Version: openFlow14, Type: kind}.Append(nil, body)
+// session is one with the bridge, and has the requests that only a local agent makes.
+type session struct{ *ofp.Session }
+
+// dial opens a session that lasts until ctx ends, or until the bridge has been silent for a timeout. notify may be nil.
+func (b Bridge) dial(ctx context.Context, version ofp.Version, timeout time.Duration, notify func(ofp.Message) error) (session, error) {
+	conn, err := new(net.Dialer).DialContext(ctx, "unix", b.socket())
+	if err != nil {
+		return session{}, err
+	}
+	s, err := ofp.Open(ctx, conn, ofp.Options{Version: version, HelloTimeout: timeout, IdleTimeout: timeout, Notify: notify})
+	return session{s}, err
 }
 
-type connection struct {
-	net.Conn
-	in *bufio.Reader
-}
-
-func (b Bridge) runDir() string {
-	return cmp.Or(b.RunDir, os.Getenv("OVS_RUNDIR"), "/var/run/openvswitch")
-}
-
-// socket is where the bridge speaks OpenFlow.
-func (b Bridge) socket() string { return filepath.Join(b.runDir(), b.Name+".mgmt") }
-
-func dial(ctx context.Context, socket string) (connection, error) {
-	conn, err := new(net.Dialer).DialContext(ctx, "unix", socket)
-	return connection{conn, bufio.NewReader(conn)}, err
-}
-
-// talk calls f with a connection, which ends with ctx.
-func talk(ctx context.Context, socket string, f func(connection) error) error {
-	c, err := dial(ctx, socket)
+// openFlow calls f with a session of its own, for a job that has no [FlowReconciler].
+func (b Bridge) openFlow(ctx context.Context, f func(session) error) error {
+	s, err := b.dial(ctx, ofp.Version14, commandTimeout, nil)
 	if err != nil {
 		return err
 	}
-	defer c.Close()
-	defer context.AfterFunc(ctx, func() { _ = c.Close() })()
-	if err := c.SetDeadline(time.Now().Add(commandTimeout)); err != nil {
-		return err
-	}
-	return f(c)
+	defer s.Close()
+	return f(s)
 }
 
-func (b Bridge) openFlow(ctx context.Context, f func(connection) error) error {
-	return talk(ctx, b.socket(), func(c connection) error {
-		if _, err := c.exchange(message(ofp.Hello, nil), ofp.Hello); err != nil {
-			return err
-		}
-		return f(c)
-	})
-}
-
-// exchange sends some messages, and returns the body of the next one of a type.
-func (c connection) exchange(request []byte, reply ofp.Type) ([]byte, error) {
-	if _, err := c.Write(request); err != nil {
-		return nil, err
-	}
-	for {
-		switch kind, body, err := c.receive(); {
-		case err != nil || kind == reply:
-			return body, err
-		case kind == ofp.Error:
-			return nil, refusal(body[:min(4, len(body))])
-		}
-	}
-}
-
-func (c connection) receive() (ofp.Type, []byte, error) {
-	header, body, err := ofp.Read(c.in)
-	return header.Type, body, err
-}
-
-// confirm sends some messages, and returns once the bridge has carried them out.
-func (c connection) confirm(messages []byte) error {
-	_, err := c.exchange(append(messages, message(ofp.BarrierRequest, nil)...), ofp.BarrierReply)
-	return err
-}
-
-// refusal is the type and code of an OpenFlow error.
-type refusal []byte
-
-func (r refusal) Error() string {
-	if bytes.Equal(r, []byte{0, 5, 0, 1}) {
-		return "the flow table is full"
-	}
-	return fmt.Sprintf("the bridge answers with the OpenFlow error %x; ovs-vswitchd's log has more", []byte(r))
-}
-
-// bundle applies flow changes all at once, or not at all.
-func (c connection) bundle(flowMods [][]byte) error {
-	const open, commit, atomicAndOrdered = 0, 4, 3
-	prefix := func(kind byte) []byte { return []byte{0, 0, 0, 0, 0, kind, 0, atomicAndOrdered} }
-	if _, err := c.exchange(message(ofp.BundleControl, prefix(open)), ofp.BundleControl); err != nil {
-		return err
-	}
-	var request []byte
-	for _, flowMod := range flowMods {
-		request = append(request, message(ofp.BundleAdd, append(prefix(0), flowMod...))...)
-	}
-	// A change that is refused here would not keep the others from being committed.
-	if err := c.confirm(request); err != nil {
-		return err
-	}
-	_, err := c.exchange(message(ofp.BundleControl, prefix(commit)), ofp.BundleControl)
+// confirm returns once the bridge has carried some messages out.
+func (s session) confirm(messages ...ofp.Message) error {
+	_, err := s.Exchange(messages...)
 	return err
 }
 
@@ -128,56 +47,49 @@ type fragmentMode byte
 
 const matchFirstFragments fragmentMode = 3
 
-func (c connection) fragments() (fragmentMode, error) {
-	config, err := c.exchange(message(ofp.GetConfigRequest, nil), ofp.GetConfigReply)
-	if err != nil || len(config) < 2 {
-		return 0, cmp.Or(err, io.ErrUnexpectedEOF)
-	}
-	return fragmentMode(config[1] & 3), nil
-}
-
-// configMessage sets the bridge's fragment mode, and how much of a frame the connection wants; with 0 it is told nothing unasked.
-func configMessage(mode fragmentMode, length uint16) []byte {
-	return message(ofp.SetConfig, wire.AppendUint16([]byte{0, byte(mode)}, length))
-}
-
-func (c connection) setFragments(mode fragmentMode) error { return c.confirm(configMessage(mode, 0)) }
-
-// multipart returns the whole reply to a request for statistics or descriptions.
-func (c connection) multipart(kind ofp.Multipart, body []byte) (reply []byte, err error) {
-	for request := message(ofp.MultipartRequest, kind.Request(body)); ; request = nil {
-		part, err := c.exchange(request, ofp.MultipartReply)
-		if err != nil || len(part) < ofp.MultipartHeader {
-			return nil, cmp.Or(err, io.ErrUnexpectedEOF)
-		}
-		if reply = append(reply, part[ofp.MultipartHeader:]...); part[3]&1 == 0 {
-			return reply, nil
-		}
-	}
-}
-
-// readFlows returns a table's flows that have tinyfib's mark in the bits of a mask.
-func (c connection) readFlows(table flow.Table, cookieMask uint64) ([]ofp.Flow, error) {
-	reply, err := c.multipart(ofp.Flows, ofp.FlowFilter(table, cookieMask, ofp.None))
+func (s session) fragments() (fragmentMode, error) {
+	replies, err := s.Exchange(ofp.Message{Type: ofp.GetConfigRequest})
 	if err != nil {
-		return nil, err
+		return 0, err
 	}
-	return ofp.ReadFlows(reply)
+	if len(replies) != 1 || len(replies[0].Body) < 2 {
+		return 0, ofp.ErrMalformed
+	}
+	return fragmentMode(replies[0].Body[1] & 3), nil
 }
+
+// configMessage sets the bridge's fragment mode, and how much of a frame the session wants; with 0 it is sent none.
+func configMessage(mode fragmentMode, length uint16) ofp.Message {
+	return ofp.Message{Type: ofp.SetConfig, Body: words(uint16(mode), length)}
+}
+
+func (s session) setFragments(mode fragmentMode) error { return s.confirm(configMessage(mode, 0)) }
 
 // countFlows counts the flows that have tinyfib's mark in the bits of a mask, and an output to a port.
-func (c connection) countFlows(cookieMask uint64, outPort uint32) (int, error) {
-	reply, err := c.multipart(ofp.Aggregate, ofp.FlowFilter(ofp.AllTables, cookieMask, outPort))
-	if err != nil || len(reply) < 20 {
-		return 0, cmp.Or(err, io.ErrUnexpectedEOF)
+func (s session) countFlows(cookieMask uint64, outPort uint32) (int, error) {
+	reply, err := s.Multipart(ofp.Aggregate, ofp.FlowFilter(ofp.AllTables, cookieMask, outPort))
+	if err != nil {
+		return 0, err
+	}
+	if len(reply) < 20 {
+		return 0, ofp.ErrMalformed
 	}
 	return int(wire.Uint32(reply[16:])), nil
 }
 
+// checkUnused fails if a flow still sends frames to a number.
+func (s session) checkUnused(number fabric.Port) error {
+	flows, err := s.countFlows(0, uint32(number))
+	if flows > 0 {
+		return fmt.Errorf("%d flows send to port %d", flows, number)
+	}
+	return err
+}
+
 // portNumbers returns the bridge's ports by name.
-func (c connection) portNumbers() (map[string]uint32, error) {
+func (s session) portNumbers() (map[string]uint32, error) {
 	const fixedPart = 40
-	reply, err := c.multipart(ofp.Ports, nil)
+	reply, err := s.Multipart(ofp.Ports, nil)
 	numbers := map[string]uint32{}
 	for port := range ofp.Records(reply, 4, fixedPart) {
 		if len(port) >= fixedPart {
@@ -185,4 +97,19 @@ func (c connection) portNumbers() (map[string]uint32, error) {
 		}
 	}
 	return numbers, err
+}
+
+// checkNumbers fails if the number of one of the ports is another interface's.
+func (s session) checkNumbers(ports []Port) error {
+	numbers, err := s.portNumbers()
+	names := map[uint32]string{}
+	for name, number := range numbers {
+		names[number] = name
+	}
+	for _, port := range ports {
+		if name, taken := names[uint32(port.Number)]; taken && name != port.Interface {
+			return fmt.Errorf("port %d has just gone from %s to %s", port.Number, port.Interface, name)
+		}
+	}
+	return err
 }

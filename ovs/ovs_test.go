@@ -62,14 +62,10 @@ func TestInstallTouchesOnlyItsOwnFlows(t *testing.T) {
 		testenv.Check(t, err)
 	}
 	limit(3)
-	// A match on the type takes the bundle through ovs-ofctl.
-	byType := flow.Rule{Match: flow.All(flow.Is(flow.EthType, flow.TypeARP)), Actions: []flow.Action{flow.Output(2)}}
-	for _, tooMany := range [][]flow.Rule{first, {toPort(1, 1, 1), toPort(2, 3, 2), byType}} {
-		if err := k.Change(t.Context(), tooMany); err == nil || dump() != installed {
-			t.Fatalf("a bundle that cannot fit gave %v, and left\n%s", err, dump())
-		}
-		testenv.Check(t, k.Install(t.Context(), nil, second))
+	if err := k.Change(t.Context(), first); err == nil || !strings.Contains(err.Error(), "full") || dump() != installed {
+		t.Fatalf("a bundle that cannot fit gave %v, and left\n%s", err, dump())
 	}
+	testenv.Check(t, k.Install(t.Context(), nil, second))
 	testenv.Check(t, k.Install(t.Context(), nil, []flow.Rule{toPort(5, 1, 1), toPort(6, 3, 1)})) // a full table can be replaced
 	limit(0)
 	testenv.Check(t, k.Install(t.Context(), nil, first))
@@ -79,10 +75,12 @@ func TestInstallTouchesOnlyItsOwnFlows(t *testing.T) {
 	if k.Holds(t.Context(), nil, true) {
 		t.Error("a missing flow goes unnoticed")
 	}
-	if testenv.Check(t, k.Install(t.Context(), nil, second)); !k.Holds(t.Context(), nil, true) || dump() != installed {
+	testenv.Check(t, k.Install(t.Context(), nil, second))
+	if !k.Holds(t.Context(), nil, true) || dump() != installed {
 		t.Error(dump())
 	}
-	if testenv.Check(t, k.Install(t.Context(), nil, nil)); dump() != foreign {
+	testenv.Check(t, k.Install(t.Context(), nil, nil))
+	if dump() != foreign {
 		t.Error(dump())
 	}
 }
@@ -103,7 +101,10 @@ func TestSetPortsLeavesOthersAlone(t *testing.T) {
 	if !strings.Contains(fmt.Sprint(placed[2].Err), "another bridge") || !strings.Contains(fmt.Sprint(placed[3].Err), "No such device") {
 		t.Error(placed)
 	}
-	if !b.holds(t.Context(), ports[:1], flowSet{}) || b.holds(t.Context(), ports[1:2], flowSet{}) {
+	holds := func(ports []Port) bool {
+		return b.openFlow(t.Context(), func(s session) error { return s.check(ports, flowSet{}) }) == nil
+	}
+	if !holds(ports[:1]) || holds(ports[1:2]) {
 		t.Error("Holds does not go by the ports' numbers")
 	}
 	if _, err := b.SetPorts(t.Context(), ports[1:2]); err != nil || tool(t, b, "ovs-vsctl list-ports br0") != "theirs\ntwo\n" {

@@ -16,7 +16,6 @@ import (
 	"github.com/tinyfib/tinyfib/internal/linux/ovsd"
 	"github.com/tinyfib/tinyfib/internal/model/inspect"
 	"github.com/tinyfib/tinyfib/internal/testutil/testenv"
-	"github.com/tinyfib/tinyfib/internal/testutil/testframes"
 )
 
 func route(peer int, port fabric.Port) flow.Rule {
@@ -79,51 +78,17 @@ func TestASmallChangePrintsNoOtherRule(t *testing.T) {
 	}
 }
 
-func TestEncodedFlowsAreThoseOfTheirText(t *testing.T) {
-	b, _ := newBridge(t)
-	tables := map[flow.Table]bool{}
-	for _, node := range testframes.Nodes {
-		rules := slices.DeleteFunc(testframes.New(t, node).Rules, func(rule flow.Rule) bool {
-			_, ok := encodeAdd(0, rule)
-			if !ok && (rule.Table == flow.TableSpread || rule.Table == flow.TableFlow || rule.Table == flow.TableRoute && rule.Actions[0].Op == flow.OpSetEthDst) {
-				t.Errorf("a reroute would start a process for %s", rule)
-			}
-			tables[rule.Table] = tables[rule.Table] || ok
-			return !ok
-		})
-		flows := newFlowSet(rules)
-		dump := func() []string {
-			defer tool(t, b, "ovs-ofctl del-flows br0")
-			return slices.Sorted(strings.Lines(tool(t, b, "ovs-ofctl -O OpenFlow15 --no-stats dump-flows br0")))
-		}
-		testenv.Check(t, b.change(t.Context(), nil, slices.Collect(maps.Keys(flows.rules)), flows, false))
-		encoded := dump()
-		testenv.Check(t, b.changeByText(t.Context(), nil, slices.Collect(maps.Keys(flows.rules)), flows))
-		if parsed := dump(); len(parsed) != len(flows.rules) || !slices.Equal(encoded, parsed) {
-			t.Fatalf("%s has\n%s\nwant\n%s", node, encoded, parsed)
-		}
-	}
-	if !tables[flow.TableRoute] || !tables[flow.TableSpread] || !tables[flow.TableFlow] {
-		t.Errorf("only these tables were tried: %v", tables)
-	}
-}
-
 func TestReconcilerNoticesOthersButNotItself(t *testing.T) {
 	b, ns := newBridge(t)
 	k, ctx := b.Keep(t.Context()), t.Context()
-	// So many that the monitor pauses.
+	// So many that the monitor would pause if it spelt them out.
 	testenv.Check(t, k.Install(ctx, nil, routes(5000)))
 	rules := routes(3)
 	testenv.Check(t, k.Change(ctx, rules))
 	tool(t, b, "ovs-ofctl add-flow br0 table=7,actions=drop")
-	testenv.Eventually(t, func() error {
-		k.watch.mu.Lock()
-		defer k.watch.mu.Unlock()
-		if len(k.watch.expected) > 0 {
-			return fmt.Errorf("%d changes are not reported", len(k.watch.expected))
-		}
-		return nil
-	})
+	// The answer comes behind all that the monitor has to say.
+	_, err := k.Found(ctx)
+	testenv.Check(t, err)
 	if lost, doubt := k.watch.take(); lost || doubt {
 		t.Fatal("takes its own changes, or a flow in another table, for damage")
 	}

@@ -39,6 +39,7 @@ type Tap struct {
 	// tookMisses is for the goroutine, until that is done.
 	tookMisses bool
 
+	// mu guards the rest.
 	mu      sync.Mutex
 	problem error
 	drops   map[flow.Reason][]inspect.Drop
@@ -52,7 +53,7 @@ func (b Bridge) Tap() *Tap {
 	go func() {
 		defer close(t.done)
 		for ctx.Err() == nil {
-			t.setProblem(b.openFlow(ctx, func(c connection) error { return t.serve(ctx, c) }))
+			t.setProblem(t.serve(ctx))
 			select {
 			case <-ctx.Done():
 			case <-time.After(ticksPerRenewal * tapTick):
@@ -77,7 +78,7 @@ func (t *Tap) Close() {
 	<-t.done
 	ctx, cancel := context.WithTimeout(context.Background(), time.Second)
 	defer cancel()
-	_ = t.bridge.openFlow(ctx, connection.removeTap)
+	_ = t.bridge.openFlow(ctx, session.removeTap)
 	if t.tookMisses {
 		_ = t.bridge.setMisses(ctx, dropOnMiss) // else they go to an empty table
 	}
@@ -89,58 +90,59 @@ func (t *Tap) setProblem(problem error) {
 	t.problem = problem
 }
 
-// serve returns why the connection has failed.
-func (t *Tap) serve(ctx context.Context, c connection) error {
+// serve returns why its session has failed.
+func (t *Tap) serve(ctx context.Context) error {
+	s, err := t.bridge.dial(ctx, ofp.Version14, tapLease*time.Second, func(m ofp.Message) error {
+		if m.Type == ofp.PacketIn {
+			t.noteFrame(m.Body)
+		}
+		return nil
+	})
+	if err != nil {
+		return err
+	}
+	defer s.Close()
 	// A client is told nothing unasked until it sets a length for frames. That message also sets the whole bridge's fragment mode.
-	mode, err := c.fragments()
+	mode, err := s.fragments()
 	if err != nil {
 		return err
 	}
 	const setControllerID = 20
-	identify := message(ofp.Experimenter, wire.AppendUint64(wire.AppendUint32(slices.Clone(niciraVendor), setControllerID), tapController))
-	misses := t.bridge.ownsMisses(ctx, c)
+	identify := ofp.Message{Type: ofp.Experimenter, Body: wire.AppendUint64(wire.AppendUint32(slices.Clone(niciraVendor), setControllerID), tapController)}
+	misses := t.bridge.ownsMisses(ctx, s)
 	t.tookMisses = t.tookMisses || misses
 	flows := tapFlows(misses && t.bridge.setMisses(ctx, continueOnMiss) == nil)
-	if err := c.confirm(slices.Concat(identify, configMessage(mode, ofp.WholeFrame), meterMods(deleteMeter), meterMods(addMeter), flows)); err != nil {
+	setUp := []ofp.Message{identify, configMessage(mode, ofp.WholeFrame)}
+	if err := s.confirm(slices.Concat(setUp, meterMods(deleteMeter), meterMods(addMeter), flows)...); err != nil {
 		return fmt.Errorf("add the meters and flows that copy drops: %w", err)
 	}
 	// Without this, cached drops go unseen for some milliseconds more, which is no reason to give up.
 	_ = t.bridge.DropCache(ctx)
 	t.setProblem(nil)
-	ctx, cancel := context.WithCancel(ctx)
-	defer cancel()
-	go keepTap(ctx, c, flows)
-	for metered := map[flow.Reason]uint64{}; ; {
-		if err := c.SetDeadline(time.Now().Add(tapLease * time.Second)); err != nil {
-			return err
-		}
-		switch kind, body, err := c.receive(); {
-		case err != nil:
-			return err
-		case kind == ofp.Error:
-			return refusal(body[:min(4, len(body))])
-		case kind == ofp.PacketIn:
-			t.noteFrame(body)
-		case kind == ofp.MultipartReply && len(body) >= ofp.MultipartHeader:
-			t.noteMeters(body[ofp.MultipartHeader:], metered)
-		}
-	}
+	return t.keep(s, flows)
 }
 
-// keepTap asks for the meters, and renews the flows. Its requests also keep the bridge from asking for echoes.
-func keepTap(ctx context.Context, c connection, flows []byte) {
+// keep reads the meters and renews the flows, until the session fails.
+func (t *Tap) keep(s session, flows []ofp.Message) error {
 	ticks := time.Tick(tapTick)
+	metered := map[flow.Reason]uint64{}
 	for n := 1; ; n++ {
 		select {
-		case <-ctx.Done():
-			return
+		case <-s.Done():
+			return s.Err()
 		case <-ticks:
 		}
-		request := message(ofp.MultipartRequest, ofp.MeterStats.Request(wire.AppendUint64(nil, ofp.None<<32))) // of all meters
-		if n%ticksPerRenewal == 0 {
-			request = append(request, flows...)
+		stats, err := s.Multipart(ofp.MeterStats, wire.AppendUint64(nil, ofp.None<<32)) // of all meters
+		if err != nil {
+			return err
 		}
-		_, _ = c.Write(request) // the reader fails too
+		t.noteMeters(stats, metered)
+		if n%ticksPerRenewal != 0 {
+			continue
+		}
+		if err := s.confirm(flows...); err != nil {
+			return err
+		}
 	}
 }
 
@@ -178,7 +180,8 @@ func (t *Tap) noteMeters(stats []byte, metered map[flow.Reason]uint64) {
 		}
 		if n, frames := wire.Uint32(meter)-firstMeter, wire.Uint64(meter[16:]); n < uint32(flow.ReasonCount) {
 			why := flow.Reason(n)
-			t.dropped[why], metered[why] = t.dropped[why]+frames-min(frames, metered[why]), frames
+			t.dropped[why] += frames - min(frames, metered[why])
+			metered[why] = frames
 		}
 	}
 }

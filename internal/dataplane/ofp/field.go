@@ -1,6 +1,10 @@
 package ofp
 
-import "iter"
+import (
+	"iter"
+
+	"github.com/tinyfib/tinyfib/flow"
+)
 
 // Field is how OpenFlow names something that a flow can test or set.
 type Field struct {
@@ -8,26 +12,78 @@ type Field struct {
 	Number, Size byte
 }
 
-const basicClass, registerClass = 0x8000, 1
+const oldClass, registerClass, ericssonClass, basicClass = 0, 1, 0x1000, 0x8000
+
+func basic(number, size byte) Field { return Field{Class: basicClass, Number: number, Size: size} }
 
 // The standard fields that tinyfib uses.
 var (
-	InPort   = Field{basicClass, 0, 4}
-	Metadata = Field{basicClass, 2, 8}
-	EthDst   = Field{basicClass, 3, 6}
-	EthSrc   = Field{basicClass, 4, 6}
-	EthType  = Field{basicClass, 5, 2}
-	VID      = Field{basicClass, 6, 2}
+	InPort       = basic(0, 4)
+	Metadata     = basic(2, 8)
+	EthDst       = basic(3, 6)
+	EthSrc       = basic(4, 6)
+	EthType      = basic(5, 2)
+	VID          = basic(6, 2)
+	IPProto      = basic(10, 1)
+	IPv4Src      = basic(11, 4)
+	IPv4Dst      = basic(12, 4)
+	TCPSrc       = basic(13, 2)
+	TCPDst       = basic(14, 2)
+	UDPSrc       = basic(15, 2)
+	UDPDst       = basic(16, 2)
+	SCTPSrc      = basic(17, 2)
+	SCTPDst      = basic(18, 2)
+	ICMPType     = basic(19, 1)
+	ICMPCode     = basic(20, 1)
+	ARPOp        = basic(21, 2)
+	ARPSenderIP  = basic(22, 4)
+	ARPTargetIP  = basic(23, 4)
+	ARPSenderMAC = basic(24, 6)
+	ARPTargetMAC = basic(25, 6)
+	IPv6Src      = basic(26, 16)
+	IPv6Dst      = basic(27, 16)
+	ICMPv6Type   = basic(29, 1)
+	ICMPv6Code   = basic(30, 1)
+	NDTarget     = basic(31, 16)
+	NDTargetMAC  = basic(33, 6)
+)
+
+// The fields that only Open vSwitch has.
+var (
+	TCI          = Field{Class: oldClass, Number: 4, Size: 2}
+	Fragment     = Field{Class: registerClass, Number: 26, Size: 1}
+	TCPFlags     = Field{Class: registerClass, Number: 34, Size: 2}
+	NDFlags      = Field{Class: ericssonClass, Number: 1, Size: 4}
+	NDOptionType = Field{Class: ericssonClass, Number: 2, Size: 1}
 )
 
 // Register returns one of Open vSwitch's.
-func Register(n byte) Field { return Field{registerClass, n, 4} }
+func Register(n byte) Field { return Field{Class: registerClass, Number: n, Size: 4} }
+
+// Header is how an action names the field.
+func (f Field) Header() []byte { return append(wire.AppendUint16(nil, f.Class), f.Number<<1, f.Size) }
 
 // With encodes a value, or a value and a mask.
 func (f Field) With(words ...uint64) []byte {
-	b := append(wire.AppendUint16(nil, f.Class), f.Number<<1|byte(len(words)-1), f.Size*byte(len(words)))
+	values := make([]flow.Value, 0, 2)
 	for _, word := range words {
-		b = append(b, wire.AppendUint64(nil, word)[8-f.Size:]...)
+		values = append(values, flow.Value{Lo: word})
+	}
+	return f.WithWide(values...)
+}
+
+// WithWide is [Field.With] for any size. Bits beyond the field's are left out.
+func (f Field) WithWide(values ...flow.Value) []byte {
+	b := f.Header()
+	if len(values) == 2 {
+		b[2] |= 1
+		b[3] *= 2
+	}
+	for _, value := range values {
+		var octets [16]byte
+		wire.PutUint64(octets[:], value.Hi)
+		wire.PutUint64(octets[8:], value.Lo)
+		b = append(b, octets[16-f.Size:]...)
 	}
 	return b
 }
@@ -65,7 +121,8 @@ func Tests(match []byte) iter.Seq[Test] {
 				return
 			}
 			size, body := b[3]>>(b[2]&1), b[4:4+int(b[3])]
-			if !yield(Test{Field{wire.Uint16(b), b[2] >> 1, size}, body[:size], body[size:]}) {
+			field := Field{Class: wire.Uint16(b), Number: b[2] >> 1, Size: size}
+			if !yield(Test{Field: field, Value: body[:size], Mask: body[size:]}) {
 				return
 			}
 		}

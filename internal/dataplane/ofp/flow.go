@@ -104,8 +104,8 @@ type Change struct {
 	Match, Instructions []byte
 }
 
-// Body returns that of its message.
-func (c Change) Body() []byte {
+// Message encodes the change.
+func (c Change) Message() Message {
 	var flags uint16
 	if c.ResetCounts {
 		flags = 4
@@ -113,7 +113,7 @@ func (c Change) Body() []byte {
 	b := append(wire.AppendUint64(wire.AppendUint64(nil, c.Cookie), c.CookieMask), byte(c.Table), byte(c.Command), 0, 0)
 	b = wire.AppendUint16(wire.AppendUint16(b, c.Lease), c.Priority)
 	b = wire.AppendUint32(wire.AppendUint32(wire.AppendUint32(b, None), None), None)
-	return slices.Concat(wire.AppendUint16(b, flags), []byte{0, 0}, c.Match, c.Instructions)
+	return Message{Type: FlowMod, Body: slices.Concat(wire.AppendUint16(b, flags), []byte{0, 0}, c.Match, c.Instructions)}
 }
 
 // FlowFilter is the body of a request for [Flows] or an [Aggregate]: those that have [Mark] in the bits of
@@ -142,7 +142,10 @@ func ReadFlows(reply []byte) (flows []Flow, err error) {
 		if !ok {
 			return nil, ErrMalformed
 		}
-		flows = append(flows, Flow{wire.Uint16(stats[12:]), wire.Uint64(stats[24:]), wire.Uint64(stats[32:]), match, instructions})
+		flows = append(flows, Flow{
+			Priority: wire.Uint16(stats[12:]), Cookie: wire.Uint64(stats[24:]), Packets: wire.Uint64(stats[32:]),
+			Match: match, Instructions: instructions,
+		})
 		reply = reply[len(stats):]
 	}
 	return flows, nil

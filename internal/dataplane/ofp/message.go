@@ -1,13 +1,13 @@
-// Package ofp is the part of OpenFlow's wire format that versions 1.3 and 1.4 have in common. The local
-// Open vSwitch is spoken to in the one, and a remote switch in the other.
+// Package ofp speaks what OpenFlow 1.3 and 1.4 have in common: the wire format, and a [Session] with a switch.
+// A remote switch is spoken to in the one version, and the local Open vSwitch in the other.
 package ofp
 
 import (
 	"encoding/binary"
 	"errors"
+	"fmt"
 	"io"
 	"iter"
-	"slices"
 )
 
 var wire = binary.BigEndian
@@ -44,33 +44,48 @@ const (
 	BundleAdd        Type = 34
 )
 
-// Header is how a message begins, but for its length.
-type Header struct {
-	Version byte
-	Type    Type
-	XID     uint32
+// Version is that of the protocol, as it is on the wire.
+type Version uint8
+
+// The versions that tinyfib speaks.
+const (
+	Version12 Version = 3
+	Version13 Version = 4
+	Version14 Version = 5
+)
+
+func (v Version) String() string { return fmt.Sprintf("1.%d", int(v)-1) }
+
+// Message is one of any version.
+type Message struct {
+	Type Type
+	XID  uint32
+	Body []byte
 }
 
 const headerSize = 8
 
-// Append adds a whole message to b.
-func (h Header) Append(b, body []byte) []byte {
-	return append(wire.AppendUint32(wire.AppendUint16(append(b, h.Version, byte(h.Type)), uint16(headerSize+len(body))), h.XID), body...)
+// Append adds the whole message to b.
+func (m Message) Append(b []byte, version Version) []byte {
+	b = append(b, byte(version), byte(m.Type))
+	b = wire.AppendUint16(b, uint16(headerSize+len(m.Body)))
+	b = wire.AppendUint32(b, m.XID)
+	return append(b, m.Body...)
 }
 
 // Read returns the next message.
-func Read(in io.Reader) (_ Header, body []byte, err error) {
+func Read(in io.Reader) (Message, Version, error) {
 	var header [headerSize]byte
 	if _, err := io.ReadFull(in, header[:]); err != nil {
-		return Header{}, nil, err
+		return Message{}, 0, err
 	}
 	length := int(wire.Uint16(header[2:]))
 	if length < headerSize {
-		return Header{}, nil, ErrMalformed
+		return Message{}, 0, ErrMalformed
 	}
-	body = make([]byte, length-headerSize)
-	_, err = io.ReadFull(in, body)
-	return Header{header[0], Type(header[1]), wire.Uint32(header[4:])}, body, err
+	m := Message{Type: Type(header[1]), XID: wire.Uint32(header[4:]), Body: make([]byte, length-headerSize)}
+	_, err := io.ReadFull(in, m.Body)
+	return m, Version(header[0]), err
 }
 
 // Padded rounds a length up to eight octets.
@@ -115,9 +130,9 @@ const (
 // MultipartHeader is the size of what precedes the body of such a request, and of each part of its reply.
 const MultipartHeader = 8
 
-// Request returns the body of a [MultipartRequest].
-func (kind Multipart) Request(body []byte) []byte {
-	return slices.Concat(wire.AppendUint16(nil, uint16(kind)), make([]byte, MultipartHeader-2), body)
+// IsPartOf reports whether the message is a part of a reply of that kind.
+func (m Message) IsPartOf(kind Multipart) bool {
+	return m.Type == MultipartReply && len(m.Body) >= MultipartHeader && Multipart(wire.Uint16(m.Body)) == kind
 }
 
 // CutPacketIn takes the body of a [PacketIn] apart.

@@ -8,13 +8,14 @@ import (
 	"strings"
 
 	"github.com/tinyfib/tinyfib/fabric"
+	"github.com/tinyfib/tinyfib/flow"
 	"github.com/tinyfib/tinyfib/internal/dataplane/ofp"
 	"github.com/tinyfib/tinyfib/internal/model/inspect"
 )
 
 // Dump reads table 0 back from the switch, and compares it with the table that it should have.
 func (s *Switch) Dump(table Table) ([]inspect.Entry, error) {
-	flows, err := s.readFlows()
+	flows, err := s.session.Flows(flow.TableForward, 0)
 	if err != nil {
 		return nil, err
 	}
@@ -25,7 +26,7 @@ func (s *Switch) Dump(table Table) ([]inspect.Entry, error) {
 // installed, which the next [Switch.Install] will undo.
 func (s *Switch) Refresh(installed Table) ([]inspect.Entry, error) {
 	s.held = nil
-	flows, err := s.readFlows()
+	flows, err := s.session.Flows(flow.TableForward, 0)
 	if err != nil {
 		return nil, err
 	}

@@ -17,7 +17,7 @@ type holdings struct {
 	// inherited are own flows with a local agent's cookie, which would no longer fit them if they were modified.
 	inherited map[slot]bool
 	// strays delete the flows that have tinyfib's mark, and a match that no remote agent gives.
-	strays []message
+	strays []ofp.Message
 	// others counts other owners' flows, and taken has those of their slots that a rule could want.
 	others int
 	taken  map[slot]bool
@@ -27,16 +27,8 @@ type holdings struct {
 // uncounted is a switch's way of saying that it does not count a flow's frames.
 const uncounted = math.MaxUint64
 
-func (s *Switch) readFlows() ([]ofp.Flow, error) {
-	reply, err := s.multipart(ofp.Flows, ofp.FlowFilter(flow.TableForward, 0, ofp.None))
-	if err != nil {
-		return nil, fmt.Errorf("read the switch's flows: %w", err)
-	}
-	return ofp.ReadFlows(reply)
-}
-
 func (s *Switch) readTable() (*holdings, error) {
-	flows, err := s.readFlows()
+	flows, err := s.session.Flows(flow.TableForward, 0)
 	if err != nil {
 		return nil, err
 	}
@@ -86,7 +78,7 @@ func (s *Switch) Install(table Table, size int) (outcome Outcome, err error) {
 	before := maps.Clone(s.held.own)
 	outcome, err = s.install(table, size)
 	// The table is smaller than the fabric says, and now it is known by how much.
-	if errors.Is(err, errTableFull) && s.held != nil {
+	if errors.Is(err, ofp.ErrTableFull) && s.held != nil {
 		size = s.held.others + len(s.held.own)
 		if s.bundles {
 			size = s.held.others + len(table.entries)
@@ -150,7 +142,10 @@ func (s *Switch) change(want entries, room int) (early int, err error) {
 				others = append(others, next)
 			}
 		}
-		err = s.bundle(slices.Concat(s.held.strays, s.flowMods(deletions), s.flowMods(others)))
+		err = s.session.Bundle(slices.Concat(s.held.strays, s.flowMods(deletions), s.flowMods(others)))
+		if errors.Is(err, ofp.ErrUnconfirmed) {
+			err = fmt.Errorf("%w: try --openflow-no-bundles", err)
+		}
 	} else {
 		early, err = s.inOrder(steps)
 	}
@@ -165,12 +160,12 @@ func (s *Switch) change(want entries, room int) (early int, err error) {
 // inOrder waits for each barrier, as the steps after one that is refused are not safe.
 func (s *Switch) inOrder(steps []step) (early int, err error) {
 	if len(s.held.strays) > 0 {
-		if _, err := s.exchange(s.held.strays...); err != nil {
+		if _, err := s.session.Exchange(s.held.strays...); err != nil {
 			return 0, err
 		}
 	}
 	for _, batch := range batches(steps) {
-		if _, err := s.exchange(s.flowMods(batch)...); err != nil {
+		if _, err := s.session.Exchange(s.flowMods(batch)...); err != nil {
 			return early, err
 		}
 		for _, done := range batch {
@@ -182,7 +177,7 @@ func (s *Switch) inOrder(steps []step) (early int, err error) {
 	return early, nil
 }
 
-func (s *Switch) flowMods(steps []step) (mods []message) {
+func (s *Switch) flowMods(steps []step) (mods []ofp.Message) {
 	for _, next := range steps {
 		if next.command == ofp.ModifyStrict && s.held.inherited[next.slot] {
 			next.command = ofp.Add

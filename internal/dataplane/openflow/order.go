@@ -259,15 +259,12 @@ func (r *rule) does() actions {
 	return r.actions
 }
 
-// maxBatch bounds what a switch is given between two barriers.
-const maxBatch = 256
-
 // batches groups steps that a switch may carry out in any order: no frame matches two of them, and either all
 // free a slot or none does.
 func batches(steps []step) (all [][]step) {
 	for len(steps) > 0 {
 		n := 1
-		for n < min(len(steps), maxBatch) && !slices.ContainsFunc(steps[:n], func(s step) bool {
+		for n < min(len(steps), ofp.MaxBatch) && !slices.ContainsFunc(steps[:n], func(s step) bool {
 			return s.overlaps(&steps[n].match) || (s.command == ofp.DeleteStrict) != (steps[n].command == ofp.DeleteStrict)
 		}) {
 			n++

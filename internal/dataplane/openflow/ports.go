@@ -57,18 +57,18 @@ func notePort(ports map[fabric.Port]Port, description []byte, gone bool) {
 
 // learnPorts takes a port's status, or a part of the list of all. It runs as messages arrive, so that an older
 // list never replaces a later status.
-func (s *Switch) learnPorts(m message) error {
+func (s *Switch) learnPorts(m ofp.Message) error {
 	const reasonDelete, more = 1, 1
-	if len(m.body) < 8 || (len(m.body)-8)%portSize != 0 {
+	if len(m.Body) < 8 || (len(m.Body)-8)%portSize != 0 {
 		return ofp.ErrMalformed
 	}
 	s.mu.Lock()
-	for description := range slices.Chunk(m.body[8:], portSize) {
-		gone := m.kind == ofp.PortStatus && m.body[0] == reasonDelete
+	for description := range slices.Chunk(m.Body[8:], portSize) {
+		gone := m.Type == ofp.PortStatus && m.Body[0] == reasonDelete
 		notePort(s.ports, description, gone)
 		notePort(s.listed, description, gone)
 	}
-	if m.kind == ofp.MultipartReply && m.body[3]&more == 0 {
+	if m.Type == ofp.MultipartReply && m.Body[3]&more == 0 {
 		s.ports = maps.Clone(s.listed)
 	}
 	s.mu.Unlock()
@@ -80,7 +80,7 @@ func (s *Switch) readPorts() error {
 	s.mu.Lock()
 	clear(s.listed)
 	s.mu.Unlock()
-	if _, err := s.multipart(ofp.Ports, nil); err != nil {
+	if _, err := s.session.Multipart(ofp.Ports, nil); err != nil {
 		return fmt.Errorf("read the switch's ports: %w", err)
 	}
 	return nil
@@ -95,7 +95,7 @@ func (s *Switch) SetAsleep(number fabric.Port, asleep bool) error {
 	mac := s.Ports()[number].mac
 	b := slices.Concat(wire.AppendUint32(nil, uint32(number)), make([]byte, 4), mac[:], make([]byte, 2))
 	b = append(wire.AppendUint32(wire.AppendUint32(b, config), configAsleep), make([]byte, 8)...)
-	if _, err := s.exchange(message{kind: ofp.PortMod, body: b}); err != nil {
+	if _, err := s.session.Exchange(ofp.Message{Type: ofp.PortMod, Body: b}); err != nil {
 		return fmt.Errorf("set port %d up or down: %w", number, err)
 	}
 	// A switch need not tell a controller of a change that it made itself.
@@ -105,7 +105,7 @@ func (s *Switch) SetAsleep(number fabric.Port, asleep bool) error {
 // Received returns the bytes that have arrived on each port that counts them.
 func (s *Switch) Received() (map[fabric.Port]uint64, error) {
 	const statsSize = 112
-	reply, err := s.multipart(ofp.PortStats, append(wire.AppendUint32(nil, ofp.None), 0, 0, 0, 0))
+	reply, err := s.session.Multipart(ofp.PortStats, append(wire.AppendUint32(nil, ofp.None), 0, 0, 0, 0))
 	if err != nil {
 		return nil, err
 	}
@@ -125,7 +125,7 @@ func (s *Switch) Received() (map[fabric.Port]uint64, error) {
 func (s *Switch) Send(port fabric.Port, frame []byte) {
 	action := ofp.Output(uint32(port))
 	b := wire.AppendUint16(wire.AppendUint32(wire.AppendUint32(nil, ofp.None), ofp.PortController), uint16(len(action)))
-	s.post(message{kind: ofp.PacketOut, body: slices.Concat(b, make([]byte, 6), action, frame)})
+	s.session.Post(ofp.Message{Type: ofp.PacketOut, Body: slices.Concat(b, make([]byte, 6), action, frame)})
 }
 
 func (s *Switch) packetIn(body []byte) error {

@@ -3,12 +3,13 @@
 package openflow
 
 import (
-	"bufio"
 	"context"
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"io"
 	"net"
+	"os"
 	"sync"
 	"time"
 
@@ -19,15 +20,15 @@ import (
 const (
 	// handshakeTimeout bounds how long a peer that says nothing keeps the switch from connecting.
 	handshakeTimeout = 5 * time.Second
-	echoInterval     = 5 * time.Second
-	// idleTimeout is how long a switch may say nothing at all, and requestTimeout how long it may take over a request.
-	idleTimeout    = 3 * echoInterval
-	requestTimeout = time.Minute
+	// idleTimeout is how long a switch may say nothing at all.
+	idleTimeout = 15 * time.Second
 	// maxReply bounds the answer to one request. It is enough for about half a million flows.
 	maxReply = 64 << 20
 )
 
-// Options steer [Open]. Its functions are called as messages arrive, and must not wait or make requests.
+var wire = binary.BigEndian
+
+// Options configure [Open]. Its functions are called as messages arrive, and must not wait or make requests.
 type Options struct {
 	// DatapathID, unless it is 0, is that of the only switch to accept.
 	DatapathID uint64
@@ -42,66 +43,54 @@ type Options struct {
 // Switch is a connection to a switch. Its methods are for one goroutine, unless they say otherwise.
 type Switch struct {
 	options    Options
-	conn       net.Conn
+	session    *ofp.Session
+	address    net.Addr
 	datapathID uint64
 	bundles    bool
 	// held is nil if the table must be read first.
 	held *holdings
-	xid  uint32
 
-	// requests wait their turn, whereas posted messages are lost if there are too many.
-	requests, posted chan []byte
-	alive            context.Context
-	fail             context.CancelCauseFunc
-	busy             sync.WaitGroup
-
-	// mu guards pending, ports and listed.
-	mu      sync.Mutex
-	pending *pending
+	// mu guards ports and listed.
+	mu sync.Mutex
 	// listed is the ports of a list that is still arriving.
 	ports, listed map[fabric.Port]Port
 }
 
 // Open greets a switch. The connection lasts until it fails, ctx ends or Close is called.
 func Open(ctx context.Context, conn net.Conn, options Options) (*Switch, error) {
-	s := &Switch{
-		options: options, conn: conn, requests: make(chan []byte), posted: make(chan []byte, 1024),
-		ports: map[fabric.Port]Port{}, listed: map[fabric.Port]Port{},
-	}
-	s.alive, s.fail = context.WithCancelCause(ctx)
-	s.busy.Go(func() {
-		<-s.alive.Done()
-		_ = conn.Close() // there is nothing left to deliver
+	s := &Switch{options: options, address: conn.RemoteAddr(), ports: map[fabric.Port]Port{}, listed: map[fabric.Port]Port{}}
+	var err error
+	s.session, err = ofp.Open(ctx, conn, ofp.Options{
+		Version: ofp.Version13, HelloTimeout: handshakeTimeout, IdleTimeout: idleTimeout, MaxReply: maxReply, Notify: s.notify,
 	})
-	slow := time.AfterFunc(handshakeTimeout, func() { s.fail(errors.New("the peer does not greet as an OpenFlow switch does")) })
-	defer slow.Stop()
-	if err := s.greet(slow); err != nil {
-		s.fail(explain(err))
+	switch {
+	case errors.Is(err, os.ErrDeadlineExceeded):
+		return nil, errors.New("the peer does not greet as an OpenFlow switch does")
+	case errors.Is(err, ofp.ErrNoHello):
+		return nil, fmt.Errorf("%w: check the port, and whether it wants tcp or ssl", err)
+	case err != nil:
+		return nil, explain(err)
+	}
+	if err := s.identify(); err != nil {
 		s.Close()
-		return nil, s.Err()
+		return nil, explain(err)
 	}
 	return s, nil
 }
 
-func (s *Switch) greet(slow *time.Timer) error {
-	if _, err := s.conn.Write(hello.appendTo(nil)); err != nil {
-		return err
-	}
-	in := bufio.NewReader(s.conn)
-	m, itsVersion, err := readMessage(in)
+func (s *Switch) notify(m ofp.Message) error {
 	switch {
-	case err != nil:
-		return err
-	case m.kind != ofp.Hello:
-		return errors.New("the peer does not speak OpenFlow: check the port, and whether it wants tcp or ssl")
-	case !offers(itsVersion, m.body):
-		return errors.New("the switch does not offer OpenFlow 1.3: enable that version on it")
+	case m.Type == ofp.PacketIn:
+		return s.packetIn(m.Body)
+	case m.Type == ofp.PortStatus || m.IsPartOf(ofp.Ports):
+		return s.learnPorts(m)
 	}
-	slow.Stop()
-	s.busy.Go(func() { s.fail(explain(s.read(in))) })
-	s.busy.Go(func() { s.fail(s.write()) })
+	return nil
+}
 
-	replies, err := s.exchange(message{kind: ofp.FeaturesRequest}, message{kind: ofp.GetConfigRequest})
+// identify checks which switch this is, and reads what it can do and which ports it has.
+func (s *Switch) identify() error {
+	replies, err := s.session.Exchange(ofp.Message{Type: ofp.FeaturesRequest}, ofp.Message{Type: ofp.GetConfigRequest})
 	if err != nil {
 		return err
 	}
@@ -109,22 +98,22 @@ func (s *Switch) greet(slow *time.Timer) error {
 		return ofp.ErrMalformed
 	}
 	features, config := replies[0], replies[1]
-	if features.xid > config.xid {
+	if features.XID > config.XID {
 		features, config = config, features
 	}
-	if len(features.body) < 24 || len(config.body) < 4 {
+	if len(features.Body) < 24 || len(config.Body) < 4 {
 		return ofp.ErrMalformed
 	}
-	s.datapathID = wire.Uint64(features.body)
+	s.datapathID = wire.Uint64(features.Body)
 	if s.options.DatapathID != 0 && s.datapathID != s.options.DatapathID {
 		return fmt.Errorf("the switch has the datapath id %016x, not %016x: check its address, or --openflow-dpid", s.datapathID, s.options.DatapathID)
 	}
 	// Open vSwitch tells a client that has connected to it nothing unasked until this is set. The flags, on
 	// fragments, are the whole switch's, and stay as they are.
-	if _, err := s.exchange(message{kind: ofp.SetConfig, body: wire.AppendUint16(config.body[:2], ofp.WholeFrame)}); err != nil {
+	if _, err := s.session.Exchange(ofp.Message{Type: ofp.SetConfig, Body: wire.AppendUint16(config.Body[:2], ofp.WholeFrame)}); err != nil {
 		return err
 	}
-	s.bundles = !s.options.NoBundles && s.hasBundles()
+	s.bundles = !s.options.NoBundles && s.session.HasBundles()
 	return s.readPorts()
 }
 
@@ -137,17 +126,14 @@ func explain(err error) error {
 
 // String describes the switch for a log.
 func (s *Switch) String() string {
-	return fmt.Sprintf("%016x at %s, bundles %t", s.datapathID, s.conn.RemoteAddr(), s.bundles)
+	return fmt.Sprintf("%016x at %s, bundles %t", s.datapathID, s.address, s.bundles)
 }
 
 // Done is closed when the connection has ended.
-func (s *Switch) Done() <-chan struct{} { return s.alive.Done() }
+func (s *Switch) Done() <-chan struct{} { return s.session.Done() }
 
 // Err says why the connection has ended, and is nil until then.
-func (s *Switch) Err() error { return context.Cause(s.alive) }
+func (s *Switch) Err() error { return explain(s.session.Err()) }
 
 // Close ends the connection, and leaves the flows. The functions of [Options] are not called afterwards.
-func (s *Switch) Close() {
-	s.fail(net.ErrClosed)
-	s.busy.Wait()
-}
+func (s *Switch) Close() { s.session.Close() }

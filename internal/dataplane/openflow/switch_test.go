@@ -175,10 +175,17 @@ func TestInstallAndRepair(t *testing.T) {
 			}
 		}
 		expectDamage(nil)
-		before := s.xid
+		// The ids of two requests tell how many messages went between them.
+		nextID := func() uint32 {
+			replies, err := s.session.Exchange(ofp.Message{Type: ofp.GetConfigRequest})
+			testenv.Check(t, err)
+			return replies[0].XID
+		}
+		const requestAndBarrier = 2
+		before := nextID()
 		install(t, s, rules, 0)
-		if s.xid != before {
-			t.Errorf("an intact table takes %d messages", s.xid-before)
+		if sent := nextID() - before - requestAndBarrier; sent != 0 {
+			t.Errorf("an intact table takes %d messages", sent)
 		}
 
 		b.sh(`ovs-ofctl -O OpenFlow13 --strict del-flows br priority=1
@@ -295,29 +302,29 @@ func TestFramesCountersAndPorts(t *testing.T) {
 }
 
 // plainSwitch answers as a switch with no ports and no extensions, and passes on the replies to its own echo.
-func plainSwitch(conn net.Conn, echoed chan<- message) {
+func plainSwitch(conn net.Conn, echoed chan<- ofp.Message) {
 	defer conn.Close()
 	for {
-		m, _, err := readMessage(conn)
+		m, _, err := ofp.Read(conn)
 		if err != nil {
 			return
 		}
-		reply := message{kind: m.kind + 1, xid: m.xid, body: make([]byte, 24)}
-		switch m.kind {
+		reply := ofp.Message{Type: m.Type + 1, XID: m.XID, Body: make([]byte, 24)}
+		switch m.Type {
 		case ofp.Hello:
-			_, _ = conn.Write(message{kind: ofp.Hello}.appendTo(nil))
-			reply = message{ofp.EchoRequest, 77, []byte("there?")}
+			_, _ = conn.Write(ofp.Message{Type: ofp.Hello}.Append(nil, ofp.Version13))
+			reply = ofp.Message{Type: ofp.EchoRequest, XID: 77, Body: []byte("there?")}
 		case ofp.Experimenter:
-			reply.kind, reply.body = ofp.Error, []byte{0, 1, 0, 3}
+			reply.Type, reply.Body = ofp.Error, []byte{0, 1, 0, 3}
 		case ofp.MultipartRequest:
-			reply.body = m.body[:ofp.MultipartHeader]
+			reply.Body = m.Body[:ofp.MultipartHeader]
 		case ofp.EchoReply:
 			echoed <- m
 			continue
 		case ofp.SetConfig:
 			continue
 		}
-		_, _ = conn.Write(reply.appendTo(nil))
+		_, _ = conn.Write(reply.Append(nil, ofp.Version13))
 	}
 }
 
@@ -334,11 +341,11 @@ func serve(t *testing.T, peer func(net.Conn)) (*Switch, error) {
 }
 
 func TestSwitchWithoutExtensions(t *testing.T) {
-	echoed := make(chan message, 1)
+	echoed := make(chan ofp.Message, 1)
 	s, err := serve(t, func(conn net.Conn) { plainSwitch(conn, echoed) })
 	testenv.Check(t, err)
 	defer s.Close()
-	if echo := <-echoed; s.bundles || echo.xid != 77 || string(echo.body) != "there?" {
+	if echo := <-echoed; s.bundles || echo.XID != 77 || string(echo.Body) != "there?" {
 		t.Errorf("connected to %s, which gets the echo %+v", s, echo)
 	}
 }
@@ -350,7 +357,7 @@ func TestPeerThatIsNoSwitch(t *testing.T) {
 	} {
 		_, err := serve(t, func(conn net.Conn) {
 			defer conn.Close()
-			_, _, _ = readMessage(conn)
+			_, _, _ = ofp.Read(conn)
 			_, _ = io.WriteString(conn, says)
 		})
 		wantError(t, err, want)
@@ -378,9 +385,8 @@ func FuzzDecode(f *testing.F) {
 	f.Add(slices.Concat(make([]byte, 16), probeSlot.encode(), make([]byte, 62)))
 	f.Fuzz(func(t *testing.T, body []byte) {
 		s := &Switch{ports: map[fabric.Port]Port{}, listed: map[fabric.Port]Port{}, options: Options{Receive: func(fabric.Port, []byte) {}, PortsChanged: func() {}}}
-		offers(version, body)
 		flows, err := ofp.ReadFlows(body)
-		for _, err := range []error{err, s.packetIn(body), s.learnPorts(message{kind: ofp.PortStatus, body: body})} {
+		for _, err := range []error{err, s.packetIn(body), s.learnPorts(ofp.Message{Type: ofp.PortStatus, Body: body})} {
 			if err != nil && !errors.Is(err, ofp.ErrMalformed) {
 				t.Error(err)
 			}

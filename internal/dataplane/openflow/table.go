@@ -102,9 +102,9 @@ func highestFirst(a, b slot) int {
 }
 
 // flowMod gives all flows one cookie, whereas a local agent has a hash beside the mark.
-func flowMod(do ofp.Command, priority uint16, encodedMatch []byte, list actions) message {
-	return message{kind: ofp.FlowMod, body: ofp.Change{
+func flowMod(do ofp.Command, priority uint16, encodedMatch []byte, list actions) ofp.Message {
+	return ofp.Change{
 		Command: do, Table: flow.TableForward, Priority: priority, Cookie: ofp.Mark, CookieMask: ofp.MarkMask, ResetCounts: true,
 		Match: encodedMatch, Instructions: ofp.Apply([]byte(list)),
-	}.Body()}
+	}.Message()
 }

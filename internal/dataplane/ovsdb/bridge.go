@@ -36,6 +36,11 @@ type Bridge struct {
 	Interfaces map[string]Interface
 	// Elsewhere has, for each interface of another bridge, that one's name.
 	Elsewhere map[string]string
+
+	userspace bool
+	// hasTableSettings is set if table 0 has any, and limit is its flow limit if tinyfib set that.
+	hasTableSettings bool
+	limit            int
 }
 
 // Interface is what the database has on one of a bridge's interfaces.
@@ -56,6 +61,11 @@ type Interface struct {
 	row, port UUID
 	// plain is set if its port has no VLAN settings.
 	plain, fenced, claimed bool
+	// owner is the value of OwnerKey.
+	owner string
+	// failed is set if ovs-vswitchd could not open it, and problem may say why.
+	failed  bool
+	problem string
 }
 
 // Usable reports a bridge that does not speak the versions of OpenFlow that bundles and level 0 need.
@@ -72,21 +82,31 @@ type (
 		Name        string
 		Ports       set[UUID]
 		Protocols   set[string]
-		ExternalIDs Map[string, string] `json:"external_ids"`
+		Datapath    string                     `json:"datapath_type"`
+		FlowTables  dictionary[int, UUID]      `json:"flow_tables"`
+		ExternalIDs dictionary[string, string] `json:"external_ids"`
 	}
 	portRow struct {
 		Interfaces  set[UUID]
 		Tag, Trunks set[int]
-		Mode        set[string]         `json:"vlan_mode"`
-		ExternalIDs Map[string, string] `json:"external_ids"`
+		Mode        set[string]                `json:"vlan_mode"`
+		ExternalIDs dictionary[string, string] `json:"external_ids"`
 	}
 	interfaceRow struct {
 		Name, Type  string
-		Number      set[int]            `json:"ofport"`
-		ExternalIDs Map[string, string] `json:"external_ids"`
+		Error       set[string]
+		Number      set[int]                   `json:"ofport"`
+		ExternalIDs dictionary[string, string] `json:"external_ids"`
+	}
+	flowTableRow struct {
+		Name  set[string]
+		Limit set[int] `json:"flow_limit"`
+	}
+	rootRow struct {
+		Configured int `json:"cur_cfg"`
 	}
 	row interface {
-		bridgeRow | portRow | interfaceRow
+		bridgeRow | portRow | interfaceRow | flowTableRow | rootRow
 	}
 	// changes has each row as it is now, or nil if it is gone.
 	changes[R row] map[string]struct{ New *R }
@@ -94,7 +114,8 @@ type (
 
 func (c changes[R]) applyTo(rows map[UUID]R) {
 	for id, change := range c {
-		if delete(rows, UUID(id)); change.New != nil {
+		delete(rows, UUID(id))
+		if change.New != nil {
 			rows[UUID(id)] = *change.New
 		}
 	}
@@ -104,32 +125,57 @@ type tables struct {
 	bridges    map[UUID]bridgeRow
 	ports      map[UUID]portRow
 	interfaces map[UUID]interfaceRow
+	flowTables map[UUID]flowTableRow
+	roots      map[UUID]rootRow
 }
 
 func newTables() *tables {
-	return &tables{map[UUID]bridgeRow{}, map[UUID]portRow{}, map[UUID]interfaceRow{}}
+	return &tables{
+		bridges: map[UUID]bridgeRow{}, ports: map[UUID]portRow{}, interfaces: map[UUID]interfaceRow{},
+		flowTables: map[UUID]flowTableRow{}, roots: map[UUID]rootRow{},
+	}
 }
 
-func (t *tables) apply(update term) error {
+// apply reports whether the update concerns any bridge.
+func (t *tables) apply(update term) (bool, error) {
 	var all struct {
 		Bridge    changes[bridgeRow]
 		Port      changes[portRow]
 		Interface changes[interfaceRow]
+		FlowTable changes[flowTableRow] `json:"Flow_Table"`
+		Root      changes[rootRow]      `json:"Open_vSwitch"`
 	}
 	if err := json.Unmarshal(update, &all); err != nil {
-		return fmt.Errorf("read an update: %w", err)
+		return false, fmt.Errorf("read an update: %w", err)
 	}
 	all.Bridge.applyTo(t.bridges)
 	all.Port.applyTo(t.ports)
 	all.Interface.applyTo(t.interfaces)
-	return nil
+	all.FlowTable.applyTo(t.flowTables)
+	all.Root.applyTo(t.roots)
+	return len(all.Bridge)+len(all.Port)+len(all.Interface)+len(all.FlowTable) > 0, nil
+}
+
+// configured returns the number of the last change that ovs-vswitchd has acted on.
+func (t *tables) configured() int {
+	for _, root := range t.roots {
+		return root.Configured
+	}
+	return 0
 }
 
 func (t *tables) bridge(name string) *Bridge {
 	b := &Bridge{Name: name, Interfaces: map[string]Interface{}, Elsewhere: map[string]string{}}
 	for _, bridge := range t.bridges {
 		if bridge.Name == name {
-			b.Exists, b.Protocols, b.ExternalIDs = true, bridge.Protocols, bridge.ExternalIDs
+			b.Exists = true
+			b.Protocols = bridge.Protocols
+			b.ExternalIDs = bridge.ExternalIDs
+			b.userspace = bridge.Datapath == "netdev"
+			b.hasTableSettings = bridge.FlowTables[0] != ""
+			if settings := t.flowTables[bridge.FlowTables[0]]; settings.Name.first() == limitName(name) {
+				b.limit = settings.Limit.first()
+			}
 		}
 		for _, port := range bridge.Ports {
 			for _, id := range t.ports[port].Interfaces {
@@ -154,5 +200,6 @@ func (t *tables) describe(port, id UUID) Interface {
 		Name: i.Name, Number: fabric.Port(max(0, i.Number.first())), Type: i.Type, Own: added && !hasID, claimed: added && hasID, Ready: i.ExternalIDs[readyKey],
 		ID: i.ExternalIDs[IDKey], AttachedMAC: i.ExternalIDs["attached-mac"], Inactive: i.ExternalIDs["iface-status"] == "inactive",
 		row: id, port: port, plain: len(p.Tag)+len(p.Trunks)+len(p.Mode) == 0 && len(p.Interfaces) == 1, fenced: p.ExternalIDs[fencedKey] != "",
+		owner: i.ExternalIDs[OwnerKey], failed: i.Number.first() < 0, problem: i.Error.first(),
 	}
 }

@@ -10,32 +10,31 @@ const FenceVLAN = "4095"
 // another iface-id by now, gets no mark.
 func (m *Monitor) Mark(b *Bridge, inUse map[string]string) error {
 	var operations []term
-	unset := func(key string) term { return clause("external_ids", "delete", setOf(text(key))) }
-	insert := func(key, value string) term { return clause("external_ids", "insert", mapOf(key, value)) }
 	for name, i := range b.Interfaces {
 		endpoint, used := inUse[name]
 		switch {
 		case i.claimed && used:
-			operations = append(operations, mutate("Interface", i.row, nil, unset(OwnerKey)), mutate("Port", i.port, nil, insert(fencedKey, "true")))
+			operations = append(operations, mutate("Interface", i.row, nil, unsetID(OwnerKey)), mutate("Port", i.port, nil, insertID(fencedKey, "true")))
 		case i.claimed:
-			operations = append(operations, mutate("Interface", i.row, nil, unset(OwnerKey)), mutate("Port", i.port, nil, clause("trunks", "delete", term(FenceVLAN)), unset(fencedKey)))
+			operations = append(operations, mutate("Interface", i.row, nil, unsetID(OwnerKey)), mutate("Port", i.port, nil, clause("trunks", "delete", term(FenceVLAN)), unsetID(fencedKey)))
 		case used && i.plain:
 			plain := []term{clause("tag", "==", setOf()), clause("trunks", "==", setOf())}
-			operations = append(operations, mutate("Port", i.port, plain, clause("trunks", "insert", term(FenceVLAN)), insert(fencedKey, "true")))
+			operations = append(operations, mutate("Port", i.port, plain, clause("trunks", "insert", term(FenceVLAN)), insertID(fencedKey, "true")))
 		case !used && i.fenced && !i.Own:
-			operations = append(operations, mutate("Port", i.port, nil, clause("trunks", "delete", term(FenceVLAN)), unset(fencedKey)))
+			operations = append(operations, mutate("Port", i.port, nil, clause("trunks", "delete", term(FenceVLAN)), unsetID(fencedKey)))
 		}
 		if i.Ready == endpoint {
 			continue
 		}
-		operations = append(operations, mutate("Interface", i.row, nil, unset(readyKey)))
+		operations = append(operations, mutate("Interface", i.row, nil, unsetID(readyKey)))
 		var sameID []term
 		if i.ID != "" {
 			sameID = []term{clause("external_ids", "includes", mapOf(IDKey, i.ID))}
 		}
 		if endpoint != "" {
-			operations = append(operations, mutate("Interface", i.row, sameID, insert(readyKey, endpoint)))
+			operations = append(operations, mutate("Interface", i.row, sameID, insertID(readyKey, endpoint)))
 		}
 	}
-	return m.transact(operations)
+	_, err := m.transact(operations)
+	return err
 }

@@ -1,5 +1,5 @@
-// Package ovsdb follows one bridge in Open vSwitch's database, by a monitor (RFC 7047), and keeps tinyfib's
-// marks on its ports.
+// Package ovsdb follows one bridge in Open vSwitch's database, by a monitor (RFC 7047), and changes it: its
+// settings, its ports, and tinyfib's marks on those.
 package ovsdb
 
 import (
@@ -17,10 +17,14 @@ const (
 	callTimeout    = 10 * time.Second
 	database       = "Open_vSwitch"
 	// Statistics and link states are left out, as they change all the time.
-	monitored = `{"Bridge": {"columns": ["name", "ports", "protocols", "external_ids"]},
+	monitored = `{"Bridge": {"columns": ["name", "ports", "protocols", "external_ids", "datapath_type", "flow_tables"]},
 		"Port": {"columns": ["interfaces", "tag", "trunks", "vlan_mode", "external_ids"]},
-		"Interface": {"columns": ["name", "type", "ofport", "external_ids"]}}`
+		"Interface": {"columns": ["name", "type", "ofport", "external_ids", "error"]},
+		"Flow_Table": {"columns": ["name", "flow_limit"]},
+		"Open_vSwitch": {"columns": ["cur_cfg"]}}`
 )
+
+var errRefused = errors.New("ovsdb-server refuses a change")
 
 // Monitor keeps a copy of what the database says of a bridge, and connects again whenever it must.
 type Monitor struct {
@@ -32,11 +36,14 @@ type Monitor struct {
 	// calling is held for the whole of a call, so the next reply is its own.
 	calling sync.Mutex
 
+	// mu guards the rest.
 	mu      sync.Mutex
 	session *session // nil while there is no connection
 	lack    error    // why not
 	tables  *tables  // nil until the database has been read
 	bridge  *Bridge  // nil once tables have changed
+	// updated is closed and replaced at each update.
+	updated chan struct{}
 }
 
 type session struct {
@@ -66,13 +73,15 @@ func (s *session) send(m message) error {
 
 // Follow returns after its first attempt to read the database, and goes on until ctx ends.
 func Follow(ctx context.Context, socket, bridge string) *Monitor {
-	m := &Monitor{Changed: make(chan struct{}, 1), socket: socket, name: bridge}
+	m := &Monitor{Changed: make(chan struct{}, 1), socket: socket, name: bridge, updated: make(chan struct{})}
 	tried := make(chan struct{})
 	go func() {
-		for ready := sync.OnceFunc(func() { close(tried) }); ; {
+		ready := sync.OnceFunc(func() { close(tried) })
+		for {
 			err := m.follow(ctx, ready)
 			m.mu.Lock()
-			m.session, m.lack = nil, fmt.Errorf("cannot reach Open vSwitch's database: %w\nStart Open vSwitch, or say where it is with --ovs-rundir", err)
+			m.session = nil
+			m.lack = fmt.Errorf("cannot reach Open vSwitch's database: %w\nStart Open vSwitch, or say where it is with --ovs-rundir", err)
 			m.mu.Unlock()
 			ready()
 			select {
@@ -92,7 +101,7 @@ func (m *Monitor) follow(ctx context.Context, ready func()) error {
 	if err != nil {
 		return err
 	}
-	s := &session{conn, make(chan message, 1), make(chan struct{})}
+	s := &session{Conn: conn, replies: make(chan message, 1), ended: make(chan struct{})}
 	defer close(s.ended)
 	defer conn.Close()
 	defer context.AfterFunc(ctx, func() { _ = conn.Close() })()
@@ -109,38 +118,55 @@ func (m *Monitor) follow(ctx context.Context, ready func()) error {
 	if err := m.update(s, copied, first.Result); err != nil {
 		return err
 	}
-	for ready(); err == nil; {
+	ready()
+	for {
 		var next message
-		var params [2]term
-		switch err = in.Decode(&next); {
-		case err != nil:
-		case next.Method == "echo":
-			err = s.send(message{Result: next.Params, Error: term("null"), ID: next.ID})
-		case next.Method == "update":
-			if err = json.Unmarshal(next.Params, &params); err == nil {
-				err = m.update(s, copied, params[1])
-			}
-		case next.Method == "":
-			select {
-			case s.replies <- next:
-			default:
-			}
+		if err := in.Decode(&next); err != nil {
+			return err
+		}
+		if err := m.handle(s, copied, next); err != nil {
+			return err
 		}
 	}
-	return err
+}
+
+func (m *Monitor) handle(s *session, copied *tables, next message) error {
+	switch next.Method {
+	case "echo":
+		return s.send(message{Result: next.Params, Error: term("null"), ID: next.ID})
+	case "update":
+		var params [2]term
+		if err := json.Unmarshal(next.Params, &params); err != nil {
+			return err
+		}
+		return m.update(s, copied, params[1])
+	case "":
+		select {
+		case s.replies <- next:
+		default:
+		}
+	}
+	return nil
 }
 
 func (m *Monitor) update(s *session, copied *tables, changes term) error {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	if err := copied.apply(changes); err != nil {
+	changed, err := copied.apply(changes)
+	if err != nil {
 		return err
 	}
-	m.session, m.tables, m.bridge = s, copied, nil
-	select {
-	case m.Changed <- struct{}{}:
-	default:
+	if changed || copied != m.tables {
+		m.bridge = nil
+		select {
+		case m.Changed <- struct{}{}:
+		default:
+		}
 	}
+	m.session = s
+	m.tables = copied
+	close(m.updated)
+	m.updated = make(chan struct{})
 	return nil
 }
 
@@ -187,20 +213,32 @@ func (m *Monitor) Fresh() (*Bridge, error) {
 	return m.Bridge()
 }
 
-func (m *Monitor) transact(operations []term) error {
+// result is that of one operation.
+type result struct {
+	Error, Details string
+	Rows           term
+}
+
+// transact returns a result for each operation.
+func (m *Monitor) transact(operations []term) ([]result, error) {
 	if len(operations) == 0 {
-		return nil
+		return nil, nil
 	}
-	result, err := m.call("transact", list(append([]term{text(database)}, operations...)...))
+	reply, err := m.call("transact", list(append([]term{text(database)}, operations...)...))
 	if err != nil {
-		return err
+		return nil, err
 	}
-	var outcomes []struct{ Error, Details string }
-	err = json.Unmarshal(result, &outcomes)
-	for _, outcome := range outcomes {
-		if outcome.Error != "" {
-			return fmt.Errorf("ovsdb-server refuses a change: %s: %s", outcome.Error, outcome.Details)
+	var results []result
+	if err := json.Unmarshal(reply, &results); err != nil {
+		return nil, err
+	}
+	for _, r := range results {
+		if r.Error != "" {
+			return nil, fmt.Errorf("%w: %s: %s", errRefused, r.Error, r.Details)
 		}
 	}
-	return err
+	if len(results) != len(operations) {
+		return nil, fmt.Errorf("ovsdb-server answers %d operations with %d results", len(operations), len(results))
+	}
+	return results, nil
 }

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"encoding/json"
 	"slices"
+	"strconv"
 )
 
 // This file has the notation of RFC 7047, section 5.1.
@@ -18,6 +19,8 @@ func (u *UUID) UnmarshalJSON(data []byte) error {
 	*u = UUID(pair[1])
 	return err
 }
+
+func (u UUID) term() term { return list(text("uuid"), text(string(u))) }
 
 type atom interface{ int | string | UUID }
 
@@ -42,11 +45,11 @@ func (s set[T]) first() (value T) {
 	return value
 }
 
-// Map is a column of keys and values.
-type Map[K int | string, V atom] map[K]V
+// dictionary is a column of keys and values.
+type dictionary[K int | string, V atom] map[K]V
 
 // UnmarshalJSON reads ["map", PAIRS].
-func (m *Map[K, V]) UnmarshalJSON(data []byte) error {
+func (m *dictionary[K, V]) UnmarshalJSON(data []byte) error {
 	var outer [2]json.RawMessage
 	var pairs [][2]json.RawMessage
 	if err := json.Unmarshal(data, &outer); err != nil {
@@ -55,7 +58,7 @@ func (m *Map[K, V]) UnmarshalJSON(data []byte) error {
 	if err := json.Unmarshal(outer[1], &pairs); err != nil {
 		return err
 	}
-	*m = make(Map[K, V], len(pairs))
+	*m = make(dictionary[K, V], len(pairs))
 	for _, pair := range pairs {
 		var key K
 		var value V
@@ -78,6 +81,8 @@ func text(s string) term {
 	return quoted
 }
 
+func number(n int) term { return term(strconv.Itoa(n)) }
+
 func list(terms ...term) term {
 	parts := make([][]byte, len(terms))
 	for i, t := range terms {
@@ -95,8 +100,38 @@ func clause(column, operator string, value term) term {
 	return list(text(column), text(operator), value)
 }
 
+func unsetID(key string) term { return clause("external_ids", "delete", setOf(text(key))) }
+
+// insertID leaves a key that is there as it is.
+func insertID(key, value string) term { return clause("external_ids", "insert", mapOf(key, value)) }
+
+// columns are those of a row, or the members of an operation.
+type columns map[string]term
+
+func (c columns) term() term {
+	encoded, _ := json.Marshal(c) // every term is valid
+	return encoded
+}
+
+// insert adds a row, which the rest of the transaction knows as inserted(id).
+func insert(table, id string, row columns) term {
+	return columns{"op": text("insert"), "table": text(table), "uuid-name": text(id), "row": row.term()}.term()
+}
+
+func inserted(id string) term { return list(text("named-uuid"), text(id)) }
+
+func mutateWhere(table string, conditions, mutations []term) term {
+	return columns{"op": text("mutate"), "table": text(table), "where": list(conditions...), "mutations": list(mutations...)}.term()
+}
+
 // mutate changes a row if it is still there and meets the conditions, and else does nothing.
 func mutate(table string, row UUID, conditions []term, mutations ...term) term {
-	where := append(slices.Clip(conditions), clause("_uuid", "==", list(text("uuid"), text(string(row)))))
-	return slices.Concat([]byte(`{"op":"mutate","table":`), text(table), []byte(`,"where":`), list(where...), []byte(`,"mutations":`), list(mutations...), []byte("}"))
+	return mutateWhere(table, append(slices.Clip(conditions), clause("_uuid", "==", row.term())), mutations)
 }
+
+func mutateBridge(name string, mutations ...term) term {
+	return mutateWhere("Bridge", []term{clause("name", "==", text(name))}, mutations)
+}
+
+// mutateRoot changes the one row from which all others hang.
+func mutateRoot(mutations ...term) term { return mutateWhere(database, nil, mutations) }
