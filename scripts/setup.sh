@@ -1,6 +1,6 @@
 #!/bin/sh
 # Installs what a make target lacks: Debian packages system-wide, Go and Go tools into .tools.
-# Usage: setup.sh build|demo|test|test-vm|lint|generate
+# Usage: setup.sh build|demo|test|test-race|test-vm|lint|generate
 set -eu
 cd "$(dirname "$0")/.."
 
@@ -62,14 +62,18 @@ install_apidiff() {
 }
 
 lab="iproute2 openvswitch-switch iputils-ping"
+tools="iputils-arping ethtool dnsmasq-base busybox containernetworking-plugins systemd coinor-cbc nftables etcd-server
+	iperf3 curl tcpdump chromium fonts-dejavu-core"
+# OVN's services would add a bridge to the machine's own Open vSwitch, so outside CI its one test is skipped instead.
+ovn=${CI:+ovn-central ovn-host}
 generators="clang llvm libbpf-dev protobuf-compiler"
 
 install_go
 # shellcheck disable=SC2086 # lists of words
 case $1 in
 demo) install_packages $lab iperf3 ;;
-test) install_packages $lab iputils-arping ethtool dnsmasq-base busybox containernetworking-plugins systemd coinor-cbc nftables etcd-server \
-	iperf3 curl tcpdump chromium fonts-dejavu-core ;;
+test) install_packages $lab $tools $ovn ;;
+test-race) install_packages $lab $tools gcc libc6-dev ;;
 test-vm) install_packages $lab ethtool qemu-system-x86 cpio kmod ;;
 generate) install_packages $generators ;;
 lint)

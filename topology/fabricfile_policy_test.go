@@ -7,6 +7,7 @@ import (
 	"testing"
 
 	"github.com/tinyfib/tinyfib/fabric"
+	"github.com/tinyfib/tinyfib/internal/testutil/testenv"
 )
 
 const (
@@ -112,6 +113,7 @@ func TestPolicyErrors(t *testing.T) {
 // Validation comes last, so this error shows that no limit of the reader is met first. Package fabric
 // tests that the longest policy itself is valid.
 func TestTheLongestPolicyIsReadAndOneMoreRuleIsRefused(t *testing.T) {
+	testenv.Slow(t)
 	var text strings.Builder
 	text.WriteString(rulesHead)
 	for i := range fabric.MaxPolicyRules {

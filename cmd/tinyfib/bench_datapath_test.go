@@ -8,14 +8,13 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/tinyfib/tinyfib/cmd/tinyfib/internal/lab"
 	"github.com/tinyfib/tinyfib/internal/testutil/testenv"
 )
 
 // benchDatapath runs the command briefly, and needs every peer.
 func benchDatapath(t *testing.T, args ...string) (run datapathRun) {
 	t.Helper()
-	testenv.Need(t, lab.Possible())
+	needLab(t)
 	out, err := tinyfib(append([]string{"bench", "datapath", "--switches=1", "--rounds=1", "--duration=50ms", "--json"}, args...)...)
 	testenv.Check(t, err)
 	testenv.Check(t, json.NewDecoder(strings.NewReader(out)).Decode(&run))

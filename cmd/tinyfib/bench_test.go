@@ -2,13 +2,11 @@ package main
 
 import (
 	"encoding/json"
-	"errors"
 	"os/exec"
 	"strings"
 	"testing"
 
 	"github.com/tinyfib/tinyfib/cmd/tinyfib/internal/bench"
-	"github.com/tinyfib/tinyfib/cmd/tinyfib/internal/lab"
 	"github.com/tinyfib/tinyfib/internal/testutil/testenv"
 )
 
@@ -24,7 +22,7 @@ func TestBenchControlReachesAllButTheStalledAgent(t *testing.T) {
 }
 
 func TestBenchFailoverMakesEachFault(t *testing.T) {
-	testenv.Need(t, lab.Possible())
+	needLab(t)
 	t.Parallel()
 	out, err := tinyfib("bench", "failover", "leafspine:spines=2,leaves=2,hosts=1", "--scheme=perhop", "--trials=1", "--json")
 	testenv.Check(t, err)
@@ -36,7 +34,8 @@ func TestBenchFailoverMakesEachFault(t *testing.T) {
 }
 
 func TestBenchAttachTimesBothSystemsInBothOrders(t *testing.T) {
-	testenv.Need(t, errors.Join(lab.Possible(), bench.OVNInstalled()))
+	needLab(t)
+	testenv.Need(t, bench.OVNInstalled())
 	t.Parallel()
 	out, err := tinyfib("bench", "attach", "--trials=1", "--json")
 	testenv.Check(t, err)

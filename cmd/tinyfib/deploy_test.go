@@ -14,7 +14,6 @@ import (
 	"testing"
 	"time"
 
-	"github.com/tinyfib/tinyfib/cmd/tinyfib/internal/lab"
 	"github.com/tinyfib/tinyfib/internal/linux/nspace"
 	"github.com/tinyfib/tinyfib/internal/testutil/testenv"
 )
@@ -34,7 +33,7 @@ type machine struct {
 }
 
 func newRack(t *testing.T, standIns ...string) rack {
-	testenv.Need(t, lab.Possible())
+	needLab(t)
 	testenv.NeedPrograms(t, "dpkg-deb", "systemd-sysusers", "systemd-analyze", "setpriv", "ping")
 	r := rack{t, testenv.ShortDir(t), map[string]machine{}}
 	// A copy, as the checkout may be on a file system that the machines' roots leave out.

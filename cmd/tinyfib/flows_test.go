@@ -11,14 +11,13 @@ import (
 
 	"github.com/tinyfib/tinyfib/agent"
 	"github.com/tinyfib/tinyfib/cmd/tinyfib/internal/bench"
-	"github.com/tinyfib/tinyfib/cmd/tinyfib/internal/lab"
 	"github.com/tinyfib/tinyfib/cmd/tinyfib/internal/lab/probe"
 	"github.com/tinyfib/tinyfib/internal/model/frames"
 	"github.com/tinyfib/tinyfib/internal/testutil/testenv"
 )
 
 func TestTestbedLosesNothing(t *testing.T) {
-	testenv.Need(t, lab.Possible())
+	needLab(t)
 	program, err := exec.LookPath("tinyfib")
 	testenv.Check(t, err)
 	sizes := map[agent.Datapath]int{agent.EBPF: 15, agent.XDP: 20, agent.OVS: 15}

@@ -37,6 +37,7 @@ func TestLoadsAreTheSumsOfTheRoutes(t *testing.T) {
 }
 
 func TestLoadsOfVeryManyPairsAreEstimated(t *testing.T) {
+	testenv.Slow(t)
 	const spines, leaves, hosts = 4, 12, 100
 	f := testfabric.Load(t, "leafspine:spines=4,leaves=12,hosts=100", 0)
 	p, err := Compile(t.Context(), f, Options{PlanOptions: &api.PlanOptions{UnitLoad: 2}})

@@ -7,6 +7,7 @@ import (
 
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/flow"
+	"github.com/tinyfib/tinyfib/internal/testutil/testenv"
 )
 
 func TestAFaultIsFloodedAcrossAFatTreeWithoutWaiting(t *testing.T) {
@@ -27,7 +28,7 @@ func TestAFaultIsFloodedAcrossAFatTreeWithoutWaiting(t *testing.T) {
 }
 
 func TestViewsComeToAgreeWithTheTruth(t *testing.T) {
-	for seed := range uint64(30) {
+	for seed := range uint64(testenv.Cases(30)) {
 		t.Run(fmt.Sprint(seed), func(t *testing.T) {
 			w := newWorld(t, seed)
 			for i := range 9 {

@@ -29,6 +29,7 @@ type Browser struct {
 // StartBrowser returns a blank page, which lasts as long as the test and can reach nothing but loopback.
 func StartBrowser(t testing.TB) *Browser {
 	t.Helper()
+	Slow(t)
 	NeedPrograms(t, "chromium")
 	home := ShortDir(t)
 	cmd := exec.Command("chromium", "--headless", "--remote-debugging-pipe", "--user-data-dir="+home, "--window-size=1320,1200", "--no-first-run",

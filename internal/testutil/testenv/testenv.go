@@ -37,6 +37,14 @@ func Slow(t testing.TB) {
 	}
 }
 
+// Cases returns how many seeds or rounds to try: all of them, or a tenth under -short.
+func Cases(all int) int {
+	if testing.Short() {
+		return max(1, all/10)
+	}
+	return all
+}
+
 // Check fails the test if err is not nil.
 func Check(t testing.TB, err error) {
 	t.Helper()

@@ -97,6 +97,7 @@ func TestZooTables(t *testing.T) {
 
 // The whole search takes seconds, and a small part of it is enough for this bound.
 func TestTheLargestZooNetwork(t *testing.T) {
+	testenv.Slow(t)
 	const most = 13
 	g := loadGraph(t, testenv.Data(t, "zoo/Kdl.graphml"))
 	if rules := largest(mustSearch(t, g, 1, maxSteps/10)) + 1; rules > most {

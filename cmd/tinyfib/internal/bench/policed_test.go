@@ -11,6 +11,7 @@ import (
 )
 
 func TestAForwarderThatIgnoresThePolicyIsNotMeasured(t *testing.T) {
+	testenv.Slow(t)
 	testenv.Need(t, lab.Possible())
 	set, err := NewRuleSet("small", classbench.Synthetic(20, 1), 100)
 	testenv.Check(t, err)
