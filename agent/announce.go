@@ -92,7 +92,7 @@ func (a *announcer) announce(after *flow.Pipeline, devices map[fabric.Port]devic
 		for _, news := range changed[own.network] {
 			// An endpoint must not hear its own address announced: it would take that for a conflict.
 			asker := frames.Party{MAC: own.mac, Addr: news.Addr}
-			if devices[port].up && len(rules.Run(port, frames.Question(asker, news.Addr)).Sent) > 0 {
+			if devices[port].up && len(rules.Run(port, frames.AddressRequest(asker, news.Addr)).Sent) > 0 {
 				announcements = append(announcements, outgoing{devices[port].Index, frames.Announcement(news)})
 			}
 		}

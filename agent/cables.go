@@ -94,7 +94,7 @@ func (c *cables) listen(devices map[fabric.Port]device, kernelDatapath bool) err
 // reroute returns the pipeline to install in place of the planner's.
 func (c *cables) reroute(planned *flow.Pipeline) *flow.Pipeline {
 	troubles := map[flow.Link]flow.Trouble{}
-	if c.watcher.SetSteering(len(planned.Paths) > 0); len(planned.Paths) > 0 {
+	if c.watcher.SetFastReroute(len(planned.Paths) > 0); len(planned.Paths) > 0 {
 		maps.Copy(troubles, c.told)
 		for link, trouble := range c.watcher.View().Troubles {
 			troubles[link] = max(troubles[link], trouble)

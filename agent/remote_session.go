@@ -51,7 +51,7 @@ func openSession(ctx context.Context, config Config, target *openflow.Target, ch
 	s := &session{log: config.Log, changed: changed}
 	s.watcher = linkwatch.New(linkwatch.Config{Node: config.Node, Interval: config.ProbeInterval, Send: func(port fabric.Port, frame []byte) { s.Send(port, frame) }})
 	s.watcher.SetListening(false)
-	s.watcher.SetSteering(false)
+	s.watcher.SetFastReroute(false)
 	s.Switch, err = openflow.Open(ctx, conn, openflow.Options{
 		DatapathID: config.Remote.DatapathID, NoBundles: config.Remote.NoBundles, Receive: s.watcher.Receive,
 		// A cut cable is news for the whole fabric, and cannot wait for a long change to end.

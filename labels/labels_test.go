@@ -67,7 +67,7 @@ func (w world) place(endpoint int) verify.Place {
 func (w world) ask(from, to int) fabric.MAC {
 	src := w.layout.Fabric.Endpoints[from]
 	asker := frames.Party{MAC: src.MAC, Addr: src.Addresses[0].Addr()}
-	for _, answer := range w.network.Send(w.place(from), frames.Question(asker, w.layout.Fabric.Endpoints[to].Addresses[0].Addr())).Arrivals {
+	for _, answer := range w.network.Send(w.place(from), frames.AddressRequest(asker, w.layout.Fabric.Endpoints[to].Addresses[0].Addr())).Arrivals {
 		return frames.Src(answer.Frame)
 	}
 	return 0

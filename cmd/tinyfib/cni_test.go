@@ -167,7 +167,7 @@ func containerComesAndGoes(r *runtimeLab) {
 	c := r.container()
 	r.mustTool("status", c)
 	r.add(c)
-	// With one question for the address, and one ping.
+	// With one ARP request, and one ping.
 	r.sh("db", "ping -c 1 -W 20 "+r.endpoint(c).IPv4)
 	if dropped := r.counters("h2").Dropped; dropped["unknown_address"] != 0 {
 		r.t.Errorf("ADD returned before the peer's host knew the container: %v", dropped)

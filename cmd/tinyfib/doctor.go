@@ -27,9 +27,9 @@ func doctorCommand() *cobra.Command {
 	var asJSON bool
 	cmd := &cobra.Command{
 		Use:   "doctor [CABLE...]",
-		Short: "Check that this machine can run an agent, and say how to mend what it lacks",
+		Short: "Check that this machine can run an agent, and say how to fix what it lacks",
 		Long: `Check the kernel, Open vSwitch, offloads and MTUs for an agent with the same flags, and say how to
-mend each fault. It changes nothing. The exit status is 1 if something must be mended.
+fix each fault. It changes nothing. The exit status is 1 if something must be fixed.
 
 Name the interfaces that are cables of the fabric, or take this node's from a fabric file.`,
 		Example: "  sudo tinyfib doctor eth1 eth2 --guest vnet0\n  sudo tinyfib doctor --fabric fabric.yaml --node h1 --planner 192.0.2.1:6670 --certs /etc/tinyfib/agent",
@@ -57,7 +57,7 @@ Name the interfaces that are cables of the fabric, or take this node's from a fa
 		faults := len(slices.DeleteFunc(slices.Clone(findings), func(f doctor.Finding) bool { return f.State != doctor.Mend }))
 		err := printFindings(diagnosis{faults == 0, findings}, asJSON)
 		if faults > 0 {
-			err = fmt.Errorf("%d of %d findings must be mended", faults, len(findings))
+			err = fmt.Errorf("%d of %d findings must be fixed", faults, len(findings))
 		}
 		return incomplete(err)
 	})

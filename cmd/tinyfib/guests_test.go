@@ -174,7 +174,7 @@ func floodsReachMembersOnce(l testLab) {
 		expectCopies(l, taps, frame, flood.want)
 	}
 	for _, target := range []string{"10.0.0.2", "10.0.0.77", "10.0.0.1"} {
-		taps["a"].Send(frames.Question(l.party("a"), netip.MustParseAddr(target)))
+		taps["a"].Send(frames.AddressRequest(l.party("a"), netip.MustParseAddr(target)))
 	}
 	expectCopies(l, taps, []byte("\x08\x06\x00\x01\x08\x00\x06\x04\x00\x01"), map[string]int{})
 }

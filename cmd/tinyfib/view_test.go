@@ -55,7 +55,7 @@ func TestTheLiveViewFollowsALab(t *testing.T) {
 			l.sh("leaf1", "ip link set "+link.AIf+" down")
 		}
 	}
-	b.Await(`$$(".canvas .trouble").length + " " + $("#links td.bad").textContent`, "1 down")
+	b.Await(`$$(".canvas .link-fault").length + " " + $("#links td.bad").textContent`, "1 down")
 	b.Await(hops, "h1,leaf1,"+map[string]string{"spine1": "spine2", "spine2": "spine1"}[spine])
 	if len(b.Complaints) > 0 {
 		t.Error(b.Complaints)

@@ -83,8 +83,8 @@ func (t *Traffic) route(pair Pair) error {
 	return t.scheme.router.add(t.demand(pair))
 }
 
-// routeAround takes the cables of each shunned switch that it meets out of use for a moment.
-func (t *Traffic) routeAround(pair Pair, shun func(fabric.NodeID) bool) error {
+// routeAround takes the cables of each costed-out switch that it meets out of use for a moment.
+func (t *Traffic) routeAround(pair Pair, costedOut func(fabric.NodeID) bool) error {
 	var closed []int
 	reopen := func() {
 		for _, link := range closed {
@@ -93,7 +93,7 @@ func (t *Traffic) routeAround(pair Pair, shun func(fabric.NodeID) bool) error {
 	}
 	for t.route(pair) == nil {
 		switches := t.Switches(pair)
-		at := slices.IndexFunc(switches, shun)
+		at := slices.IndexFunc(switches, costedOut)
 		if at < 0 {
 			reopen()
 			return nil

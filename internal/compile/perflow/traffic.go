@@ -62,9 +62,9 @@ func (t *Traffic) demand(pair Pair) fabric.Demand {
 	return fabric.Demand{Src: pair.Src, Dst: pair.Dst, Load: load}
 }
 
-// Add routes a flow, around the switches that shun accepts if it can. After an error there is no such flow.
-func (t *Traffic) Add(pair Pair, shun func(fabric.NodeID) bool) error {
-	if err := t.routeAround(pair, shun); err != nil {
+// Add routes a flow, around the switches that costedOut accepts if it can. After an error there is no such flow.
+func (t *Traffic) Add(pair Pair, costedOut func(fabric.NodeID) bool) error {
+	if err := t.routeAround(pair, costedOut); err != nil {
 		return err
 	}
 	t.note(pair)

@@ -70,7 +70,7 @@ func (p *Plan) TraceVisits(request *api.TraceRequest, pipeline func(fabric.NodeI
 	case to.Addr.IsMulticast():
 		to.MAC = frames.GroupMAC(to.Addr)
 	default:
-		asked := network.Send(start, frames.Question(from, to.Addr))
+		asked := network.Send(start, frames.AddressRequest(from, to.Addr))
 		trace.Question = t.visit(asked.Hops[0])
 		if len(asked.Arrivals) == 0 {
 			return trace, t.visits, nil

@@ -73,11 +73,11 @@ func (w *Watcher) SetCables(cables []Cable, relays bool) {
 	w.step(func(now time.Time) { w.machine.setCables(now, cables, relays) })
 }
 
-// SetSteering says whether the node chooses paths, as it does at first. If not, other nodes' faults are no change to it.
-func (w *Watcher) SetSteering(steering bool) {
+// SetFastReroute says whether the node chooses paths, as it does at first. If not, other nodes' faults are no change to it.
+func (w *Watcher) SetFastReroute(on bool) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	w.machine.ignoresFaults = !steering
+	w.machine.ignoresFaults = !on
 }
 
 // SetCarrier says whether a port has a carrier now.

@@ -124,8 +124,8 @@ func TestReadHeaders(t *testing.T) {
 	for want, frame := range map[string][]byte{
 		"[] dl_type=2048 nw_proto=17 nw_src=10.0.0.1 nw_dst=10.0.0.2 udp_src=1000 udp_dst=9":       frames.UDP(alice, bob, nil),
 		"[291] dl_type=34525 ipv6_src=fd00::1 ipv6_dst=fd00::2 tcp_dst=9 tcp_flags=2":              tagged,
-		"[] dl_dst=ff:ff:ff:ff:ff:ff arp_op=1 arp_sha=02:00:00:00:00:01 arp_tpa=10.0.0.2":          frames.Question(alice, bob.Addr),
-		"[] icmpv6_type=135 nw_ttl=255 nd_target=fd00::2 nd_sll=02:00:00:00:00:01 nd_tll= arp_op=": frames.Question(alice6, bob6.Addr),
+		"[] dl_dst=ff:ff:ff:ff:ff:ff arp_op=1 arp_sha=02:00:00:00:00:01 arp_tpa=10.0.0.2":          frames.AddressRequest(alice, bob.Addr),
+		"[] icmpv6_type=135 nw_ttl=255 nd_target=fd00::2 nd_sll=02:00:00:00:00:01 nd_tll= arp_op=": frames.AddressRequest(alice6, bob6.Addr),
 	} {
 		h := mustRead(t, frame)
 		got := fmt.Sprint(h.vids)
@@ -149,8 +149,8 @@ func TestReadHeaders(t *testing.T) {
 func FuzzReadHeaders(f *testing.F) {
 	f.Add(frames.UDP(alice, bob, []byte(",in_port=1 --generate")))
 	f.Add(frames.TCP(alice6, bob6))
-	f.Add(frames.Question(alice, bob.Addr))
-	f.Add(frames.Question(alice6, bob6.Addr))
+	f.Add(frames.AddressRequest(alice, bob.Addr))
+	f.Add(frames.AddressRequest(alice6, bob6.Addr))
 	oneValue := regexp.MustCompile(`^[0-9a-f:.]+$`)
 	f.Fuzz(func(t *testing.T, frame []byte) {
 		h, _ := readHeaders(frame)
@@ -166,7 +166,7 @@ func FuzzAnswers(f *testing.F) {
 	f.Add(traceText)
 	f.Add(portsText)
 	f.Add("Datapath actions: clone(push_vlan(vid=5,pcp=0),set(nd(tll=02:00:00:00:00:09)),2),set(eth(src=02:00:00:00:00:07)),pop_vlan,3")
-	solicitation := frames.Question(alice6, bob6.Addr)
+	solicitation := frames.AddressRequest(alice6, bob6.Addr)
 	f.Fuzz(func(t *testing.T, text string) {
 		parsePorts(text, "br0")
 		translated, _ := parseTranslation(text)

@@ -41,8 +41,8 @@ func HardwareAddr(mac fabric.MAC) net.HardwareAddr {
 	return octets[:]
 }
 
-// Question is the ARP request or neighbour solicitation with which from asks for target.
-func Question(from Party, target netip.Addr) []byte {
+// AddressRequest is the ARP request or neighbour solicitation with which from asks for target.
+func AddressRequest(from Party, target netip.Addr) []byte {
 	if target.Is4() {
 		return arpRequest(from, target)
 	}

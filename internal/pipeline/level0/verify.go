@@ -126,7 +126,7 @@ func (p *Plan) verifyPeer(network *verify.Network, from int, to peer) error {
 	if target.Is4() {
 		asker.Addr = netip.IPv4Unspecified()
 	}
-	answers := network.Send(source, frames.Question(asker, target)).Arrivals
+	answers := network.Send(source, frames.AddressRequest(asker, target)).Arrivals
 	if len(answers) != 1 || answers[0].Place != source {
 		return fmt.Errorf("the question for %s gets no answer", target)
 	}

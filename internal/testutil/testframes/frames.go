@@ -92,7 +92,7 @@ func (g generator) wellFormed(port flow.Port) []byte {
 		if ipv6 && g.oneIn(4) {
 			from.Addr = netip.IPv6Unspecified()
 		}
-		return frames.Question(from, to.Addr)
+		return frames.AddressRequest(from, to.Addr)
 	case kind == 3:
 		return frames.Announcement(from)
 	case kind == 4 && ipv6:

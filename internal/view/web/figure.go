@@ -57,7 +57,7 @@ func (s *scene) figure(picks map[fabric.NodeID]string) *figure {
 		f.Lines = append(f.Lines, s.lines(bundle)...)
 		f.Words = append(f.Words, s.parallels(bundle)...)
 	}
-	// What matters most is drawn last: of the classes, "asleep" comes first, and "trouble" after the loads.
+	// What matters most is drawn last: of the classes, "asleep" comes first, and "link-fault" after the loads.
 	slices.SortStableFunc(f.Lines, func(a, b line) int { return cmp.Compare(a.Class, b.Class) })
 	bareMetal := s.bareMetal()
 	for _, mark := range s.drawing.Marks {

@@ -36,7 +36,7 @@ func (s *scene) lines(b drawing.Bundle) (lines []line) {
 		classes = append(classes, "asleep")
 	}
 	if counts[damped]+counts[silent]+counts[down] > 0 {
-		classes = append(classes, "trouble")
+		classes = append(classes, "link-fault")
 	}
 	for i, class := range classes {
 		lines = append(lines, line{D: course(b, 5*(float64(i)-float64(len(classes)-1)/2)), Class: class, Tip: s.bundleTip(b, counts, load)})

@@ -22,7 +22,7 @@ func (s *scene) switchClass(nodes ...fabric.NodeID) string {
 
 func (s *scene) faultClass(nodes ...fabric.NodeID) string {
 	if slices.ContainsFunc(nodes, func(node fabric.NodeID) bool { return s.faults[node] != "" }) {
-		return " troubled"
+		return " faulty"
 	}
 	return ""
 }
@@ -111,7 +111,7 @@ func (s *scene) drawSwitches(f *figure, mark drawing.Mark, picks map[fabric.Node
 	}
 	texts = slices.DeleteFunc(texts, func(text string) bool { return text == "" || !fits(text, mark.Box) })
 	if s.faultClass(all...) != "" {
-		class = "troubled"
+		class = "faulty"
 	}
 	for i, text := range texts {
 		f.Words = append(f.Words, wordAt(drawing.Point{X: mark.X, Y: mark.Y + 14*(float64(i)-float64(len(texts)-1)/2)}, "on-"+class, text))

@@ -58,9 +58,9 @@ func (s *scene) legends(f *figure) (legends []legend) {
 		fullLink = s.load.format(s.load.full)
 	}
 	over := percent(nearlyFull) + " or more"
-	add("Table:", "fill", "empty", fullTable, false, key{Class: string(warn), Text: over}, key{Class: string(bad), Text: "too small"}, key{Class: "troubled", Text: "in trouble"})
+	add("Table:", "fill", "empty", fullTable, false, key{Class: string(warn), Text: over}, key{Class: string(bad), Text: "too small"}, key{Class: "faulty", Text: "has a fault"})
 	add("Link:", "load", "idle", fullLink, true, key{Class: string(warn), Text: over}, key{Class: string(bad), Text: "overloaded"},
-		key{Class: "asleep", Text: "asleep"}, key{Class: "trouble", Text: "down, silent or flapping"})
+		key{Class: "asleep", Text: "asleep"}, key{Class: "link-fault", Text: "down, silent or flapping"})
 	add("Dot:", "", "", "", false, key{Class: "bare", Text: "bare-metal endpoints"})
 	return legends
 }

@@ -76,7 +76,7 @@ func TestTheLivePageShowsWhatAgentsSayAsText(t *testing.T) {
 		`$("#loads td").textContent.split(" → ")[1] + " " + $("#loads td.number").textContent`: f.Nodes[0].Name + ":2 40 Mbit/s",
 		`[...$("#drops tbody tr").cells].slice(2).map(cell => cell.textContent)`:               "3," + f.Nodes[0].Name,
 		// A host's cable has no line here, so its switch stands out instead.
-		`$$(".canvas .troubled").map(e => /is silent|failing/.exec(e.dataset.tip)).sort()`: "failing,is silent",
+		`$$(".canvas .faulty").map(e => /is silent|failing/.exec(e.dataset.tip)).sort()`: "failing,is silent",
 	})
 	b.Click("#drops summary")
 	before := b.Eval(rows("drops"))

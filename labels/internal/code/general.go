@@ -17,8 +17,8 @@ const (
 	stepsPerRoute = 10_000
 	minSteps      = 100_000_000
 	maxSteps      = 4_000_000_000
-	// multipathHaste divides the steps when several paths are wanted, as they are by default.
-	multipathHaste = 2
+	// multipathDivisor divides the steps when several paths are wanted, as they are by default.
+	multipathDivisor = 2
 	// offerBits bounds the pairs times the variants, since callers go through them all.
 	offerBits = 30
 )
@@ -46,7 +46,7 @@ func general(ctx context.Context, g Graph, opt Options, mostSteps int64) (*Book,
 	tieWidth := 0
 	if opt.Paths != 1 {
 		tieWidth = min(spareBits, maxTieBits, max(h.widestTie(), offerBits-2*widthFor(len(dests))))
-		problem.Steps /= multipathHaste
+		problem.Steps /= multipathDivisor
 	}
 	t, err := breakTies(ctx, h, tieWidth)
 	if err != nil {

@@ -1,4 +1,4 @@
-// Package doctor examines a machine for what an agent needs, and says how to mend what it lacks. It
+// Package doctor examines a machine for what an agent needs, and says how to fix what it lacks. It
 // asks the kernel and Open vSwitch rather than trusting version numbers, and changes nothing.
 package doctor
 

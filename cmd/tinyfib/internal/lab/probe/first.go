@@ -46,7 +46,7 @@ func FirstAnswer(ctx context.Context, from nspace.Name, device string, guest fra
 	go func() {
 		defer pinger.Close()
 		defer unix.Close(socket) //nolint:errcheck // nothing is buffered
-		request := frames.Question(guest, to)
+		request := frames.AddressRequest(guest, to)
 		for ticks := time.Tick(firstAnswerInterval); ctx.Err() == nil; <-ticks {
 			// What cannot be sent shows as a later answer, or as none.
 			_ = unix.Sendto(socket, request, 0, &unix.SockaddrLinklayer{Ifindex: link.Index})
