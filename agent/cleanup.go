@@ -19,7 +19,8 @@ func Cleanup(ctx context.Context, config Config) error {
 	var files *stateFiles
 	if config.StateDir != "" {
 		var err error
-		if files, err = openState(config.StateDir, config.Bridge.Name); err != nil {
+		files, err = openState(config.StateDir, config.Bridge.Name)
+		if err != nil {
 			return err
 		}
 		defer files.close()

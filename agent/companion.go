@@ -37,7 +37,8 @@ func setCompanions(devices map[fabric.Port]device, create bool) (ports []ovs.Por
 		port := ovs.Port{Interface: d.name, Index: d.Index, Number: number}
 		if create || links[fmt.Sprintf(nearName, d.Index)] != nil {
 			far, failure := ensureCompanion(d, links[d.name])
-			if inUse[d.Index] = true; failure != nil {
+			inUse[d.Index] = true
+			if failure != nil {
 				err = errors.Join(err, fmt.Errorf("cannot set up the companion of %s: %w", d.name, failure))
 				continue
 			}

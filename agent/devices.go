@@ -85,7 +85,8 @@ func findDevices(ports []flow.Port) (map[fabric.Port]device, error) {
 	}
 	created, err := setAgentPort(ports, links)
 	switched, stuck := setPower(ports, links)
-	if err = errors.Join(err, stuck); (created || switched) && err == nil {
+	err = errors.Join(err, stuck)
+	if (created || switched) && err == nil {
 		links, err = interfaces()
 	}
 	if err != nil {

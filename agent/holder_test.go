@@ -64,7 +64,8 @@ func TestHolderLimitsEachSenderAndReleasesInOrder(t *testing.T) {
 	pipeline.Rules = append(pipeline.Rules, flow.Rule{Table: flow.TableFlow, Match: flow.All(flow.Is(flow.EthDst, target)), Actions: []flow.Action{flow.Output(1)}})
 	update()
 	testenv.Eventually(t, func() error {
-		if got = append(got, out.Take()...); !slices.EqualFunc(got, sent, slices.Equal) {
+		got = append(got, out.Take()...)
+		if !slices.EqualFunc(got, sent, slices.Equal) {
 			return fmt.Errorf("got %x", got)
 		}
 		return nil

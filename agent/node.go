@@ -48,7 +48,8 @@ func openNode(config Config) (*node, error) {
 	n := &node{Config: config, tcHook: datapath.TCX}
 	if config.Datapath != OVS {
 		var err error
-		if n.fast, err = datapath.Open(config.PinDir); err != nil {
+		n.fast, err = datapath.Open(config.PinDir)
+		if err != nil {
 			return nil, fmt.Errorf("%w\nTo do without eBPF, use --datapath ovs", err)
 		}
 	}
@@ -58,7 +59,8 @@ func openNode(config Config) (*node, error) {
 }
 
 func (n *node) close() {
-	if n.stop(); n.fast != nil {
+	n.stop()
+	if n.fast != nil {
 		_ = n.fast.Close() // only closes descriptors
 	}
 }
@@ -94,7 +96,8 @@ func (n *node) install(ctx context.Context, pipeline *flow.Pipeline, devices map
 		err = n.rebuild(ctx, pipeline, devices, same)
 	}
 	n.repairs.add(n.Log, n.flows.Repairs())
-	if n.sound = err == nil; err != nil {
+	n.sound = err == nil
+	if err != nil {
 		return errors.Join(err, n.installWhereAttached(pipeline, devices))
 	}
 	if err := n.announcer.announce(pipeline, devices); err != nil {
@@ -181,7 +184,8 @@ func (n *node) updateFastPath(pipeline *flow.Pipeline) bool {
 
 // installFastPath uses the pipeline's port numbers, so the bridge's do not concern it.
 func (n *node) installFastPath(kind Datapath, pipeline *flow.Pipeline, devices map[fabric.Port]datapath.Device) error {
-	if n.fastPipeline, n.attached = nil, nil; kind == OVS {
+	n.fastPipeline, n.attached = nil, nil
+	if kind == OVS {
 		return datapath.Detach(n.PinDir)
 	}
 	hook := n.tcHook

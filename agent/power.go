@@ -25,17 +25,20 @@ func setPower(ports []flow.Port, links map[string]netlink.Link) (changed bool, e
 		var failure error
 		switch marked, up := link.Attrs().Alias == asleepMark, link.Attrs().Flags&net.FlagUp != 0; {
 		case asleep[name] && up:
-			if failure = netlink.LinkSetAlias(link, asleepMark); failure == nil {
+			failure = netlink.LinkSetAlias(link, asleepMark)
+			if failure == nil {
 				failure = netlink.LinkSetDown(link)
 			}
 		case !asleep[name] && marked:
-			if failure = netlink.LinkSetUp(link); failure == nil {
+			failure = netlink.LinkSetUp(link)
+			if failure == nil {
 				failure = netlink.LinkSetAlias(link, "")
 			}
 		default:
 			continue
 		}
-		if changed = true; failure != nil {
+		changed = true
+		if failure != nil {
 			err = errors.Join(err, fmt.Errorf("set %s up or down: %w", name, failure))
 		}
 	}

@@ -156,7 +156,8 @@ func (s *session) put(pipeline *flow.Pipeline, ports map[fabric.Port]openflow.Po
 func (s *session) setPower(cables []flow.Port, asleep map[fabric.Port]bool) (err error) {
 	ports, wanted := s.Ports(), map[fabric.Port]bool{}
 	for _, cable := range cables {
-		if wanted[cable.Number] = cable.Asleep; ports[cable.Number].Asleep() {
+		wanted[cable.Number] = cable.Asleep
+		if ports[cable.Number].Asleep() {
 			asleep[cable.Number] = true
 		}
 	}

@@ -47,7 +47,8 @@ func (n *node) wire(ctx context.Context, devices map[fabric.Port]device, kind Da
 	bridge, err := n.database.Fresh()
 	if err == nil && bridge.Exists {
 		// Without ovs-vswitchd, ovs-vsctl would wait for it.
-		if err = bridge.Usable(); err == nil {
+		err = bridge.Usable()
+		if err == nil {
 			err = n.flows.Reach()
 		}
 	}
@@ -59,7 +60,8 @@ func (n *node) wire(ctx context.Context, devices map[fabric.Port]device, kind Da
 	if w.shared || slices.ContainsFunc(slices.Collect(maps.Values(devices)), func(d device) bool { return d.lent != 0 }) {
 		tableSize = 0
 	}
-	if w.userspace, err = n.Bridge.Ensure(ctx, n.Userspace, tableSize); err != nil {
+	w.userspace, err = n.Bridge.Ensure(ctx, n.Userspace, tableSize)
+	if err != nil {
 		return wiring{}, err
 	}
 	w.companions = w.userspace && kind == EBPF
@@ -78,7 +80,8 @@ func (n *node) wire(ctx context.Context, devices map[fabric.Port]device, kind Da
 			w.add(port, d.lent)
 			continue
 		}
-		if own = append(own, port); d.lent != 0 {
+		own = append(own, port)
+		if d.lent != 0 {
 			w.muted = append(w.muted, ovs.Port{Interface: d.name, Index: d.Index, Number: d.lent})
 		}
 	}
@@ -87,7 +90,8 @@ func (n *node) wire(ctx context.Context, devices map[fabric.Port]device, kind Da
 		return wiring{}, err
 	}
 	for i, port := range own {
-		if leftOut = errors.Join(leftOut, placed[i].Err); placed[i].Err == nil {
+		leftOut = errors.Join(leftOut, placed[i].Err)
+		if placed[i].Err == nil {
 			w.add(port, placed[i].Number)
 		}
 	}

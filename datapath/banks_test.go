@@ -127,7 +127,8 @@ func TestUsedFlowsSurviveAChange(t *testing.T) {
 	expect := func(want ...fabric.MAC) {
 		t.Helper()
 		got := b.fast.UsedFlows()
-		if slices.Sort(got); !slices.Equal(got, want) {
+		slices.Sort(got)
+		if !slices.Equal(got, want) {
 			t.Errorf("got %v, want %v", got, want)
 		}
 	}

@@ -50,7 +50,8 @@ func decode(memory []byte, level0 bool, devices map[fabric.Port]Device) []decode
 	}
 	for _, table := range sharedTables {
 		stage := bank.Stages[stages[table]]
-		if d.table(table, stage); sees(table, flow.EthType) {
+		d.table(table, stage)
+		if sees(table, flow.EthType) {
 			d.list("table="+table.String(), stage.Rest)
 		} else {
 			d.blocks("table="+table.String(), stage.Rest)
@@ -76,7 +77,8 @@ func (d *decoder) list(place string, offset uint32) {
 		for i, t := range rule.Test {
 			p[i] = test{t.Value, t.Mask}
 		}
-		if d.add(place, p, rule.Action); p == (pattern{}) {
+		d.add(place, p, rule.Action)
+		if p == (pattern{}) {
 			return
 		}
 	}

@@ -136,7 +136,8 @@ func TestProgramAgreesWithInterpreter(t *testing.T) {
 							return fmt.Errorf("a plain frame went to Open vSwitch: %x", frame.Bytes)
 						}
 						if !frame.Plain && !slow {
-							if odd++; missed {
+							odd++
+							if missed {
 								oddMissed++
 							}
 						}

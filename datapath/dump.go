@@ -31,7 +31,8 @@ func (f *FastPath) Snapshot(rules []flow.Rule, devices map[fabric.Port]Device) (
 		return s, nil
 	}
 	var err error
-	if s.entries, err = f.programEntries(devices); err != nil {
+	s.entries, err = f.programEntries(devices)
+	if err != nil {
 		return nil, err
 	}
 	number, bank, err := f.loaded.live()
@@ -139,7 +140,9 @@ func compareRules(found, planned []decoded) (entries []inspect.Entry) {
 	for _, rule := range found {
 		entry := inspect.Entry{Part: inspect.Maps, State: inspect.Extra, Found: rule.String()}
 		if actions := unseen[rule.key]; len(actions) > 0 {
-			if entry.State, unseen[rule.key] = inspect.OK, actions[1:]; actions[0] != rule.action {
+			entry.State = inspect.OK
+			unseen[rule.key] = actions[1:]
+			if actions[0] != rule.action {
 				entry.State, entry.Planned = inspect.Altered, decoded{rule.key, actions[0]}.String()
 			}
 		}

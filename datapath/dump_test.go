@@ -70,7 +70,8 @@ func TestDecodingGivesBackTheRules(t *testing.T) {
 			}
 		}
 		slices.Sort(got)
-		if slices.Sort(want); !slices.Equal(slices.Compact(got), want) {
+		slices.Sort(want)
+		if !slices.Equal(slices.Compact(got), want) {
 			t.Fatalf("got\n%s\nwant\n%s", strings.Join(got, "\n"), strings.Join(want, "\n"))
 		}
 	})

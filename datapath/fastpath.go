@@ -73,7 +73,8 @@ func (f *FastPath) Close() error {
 }
 
 func (f *FastPath) unload() {
-	if f.noteUsed(); f.loaded != nil {
+	f.noteUsed()
+	if f.loaded != nil {
 		f.loaded.close()
 	}
 	f.loaded = nil
@@ -90,7 +91,8 @@ func (f *FastPath) Install(hook Hook, rules []flow.Rule, devices map[fabric.Port
 	if !f.policy.holds(rules) {
 		f.unload()
 		f.policy.close()
-		if f.policy, err = newPolicy(rules); err != nil {
+		f.policy, err = newPolicy(rules)
+		if err != nil {
 			return err
 		}
 	}
@@ -107,7 +109,8 @@ func (f *FastPath) Install(hook Hook, rules []flow.Rule, devices map[fabric.Port
 		}
 	} else {
 		f.unload()
-		if f.loaded, err = f.load(l, hook); err != nil {
+		f.loaded, err = f.load(l, hook)
+		if err != nil {
 			return err
 		}
 	}

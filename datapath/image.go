@@ -127,7 +127,8 @@ func window(rules []encoded, word fastpathWord, shift int) []uint64 {
 	for i, rule := range rules {
 		value, free := uint8(rule.pattern[word].value>>shift), ^uint8(rule.pattern[word].mask>>shift)
 		for others := free; ; others = (others - 1) & free {
-			if sets[value|others] |= 1 << i; others == 0 {
+			sets[value|others] |= 1 << i
+			if others == 0 {
 				break
 			}
 		}

@@ -122,7 +122,8 @@ func exactKey(rule flow.Rule, labelMask uint64) (key [3]uint64, ok bool) {
 func (l *layout) encodeAll(rules []flow.Rule, given ...flow.Field) []encoded {
 	all := make([]encoded, 0, len(rules)+1)
 	for _, rule := range rules {
-		if all = append(all, l.encode(rule, given...)); all[len(all)-1].pattern == (pattern{}) {
+		all = append(all, l.encode(rule, given...))
+		if all[len(all)-1].pattern == (pattern{}) {
 			return all
 		}
 	}
@@ -141,7 +142,8 @@ func (l *layout) addTuples(rules []flow.Rule) []flow.Rule {
 		if _, byPort := rule.Match.Find(flow.InPort); !byPort {
 			all[i] = l.encode(rule)
 			key := masks{all[i].pattern[fastpathWordWORD_SOURCE].mask, all[i].pattern[fastpathWordWORD_LABEL].mask}
-			if groups[key] = append(groups[key], i); len(groups[key]) == worthHashing {
+			groups[key] = append(groups[key], i)
+			if len(groups[key]) == worthHashing {
 				order = append(order, key)
 			}
 		}

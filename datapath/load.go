@@ -35,7 +35,8 @@ func (f *FastPath) load(l *layout, hook Hook) (*program, error) {
 	if err := spec.Variables[fastpathVarSettings].Set(settings); err != nil {
 		return nil, err
 	}
-	if p.banks, err = newRegion(fastpathVarBanks, bankCount*p.room+int(fastpathLimitOVERHANG)); err != nil {
+	p.banks, err = newRegion(fastpathVarBanks, bankCount*p.room+int(fastpathLimitOVERHANG))
+	if err != nil {
 		return nil, err
 	}
 	options := ebpf.CollectionOptions{MapReplacements: map[string]*ebpf.Map{fastpathMapCounters: f.counters, fastpathMapCaptures: f.captures.ring}}
@@ -48,7 +49,8 @@ func (f *FastPath) load(l *layout, hook Hook) (*program, error) {
 		// Linux 6.1 verifies the classifier's global functions even where nothing calls them.
 		resizeRegion(fastpathVarPolicy, classifier.Overhang, spec)
 	}
-	if p.Collection, err = ebpf.NewCollectionWithOptions(spec, options); err != nil {
+	p.Collection, err = ebpf.NewCollectionWithOptions(spec, options)
+	if err != nil {
 		p.banks.close()
 		return nil, fmt.Errorf("load the fast path, which needs Linux 5.18 or later and CAP_BPF: %w", err)
 	}

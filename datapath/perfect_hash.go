@@ -52,7 +52,8 @@ func displace(table *fastpathTable, entries []fastpathEntry, words int, random *
 			for placed = 0; placed < len(group) && slot(group[placed]).Action == 0; placed++ {
 				*slot(group[placed]) = entries[group[placed]]
 			}
-			if seeds[hashes[group[0]]>>table.SeedShift] = seed; placed < len(group) {
+			seeds[hashes[group[0]]>>table.SeedShift] = seed
+			if placed < len(group) {
 				for _, i := range group[:placed] {
 					*slot(i) = fastpathEntry{}
 				}

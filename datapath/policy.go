@@ -35,11 +35,13 @@ func newPolicy(rules []flow.Rule) (_ *policy, err error) {
 	if err != nil {
 		return nil, err
 	}
-	if p.image, err = newRegion(fastpathVarPolicy, len(built.Image)+classifier.Overhang); err != nil {
+	p.image, err = newRegion(fastpathVarPolicy, len(built.Image)+classifier.Overhang)
+	if err != nil {
 		return nil, err
 	}
 	copy(p.image.memory, built.Image)
-	if p.tallies, err = newTallies(built.Counters); err != nil {
+	p.tallies, err = newTallies(built.Counters)
+	if err != nil {
 		p.close()
 		return nil, err
 	}
@@ -85,7 +87,8 @@ func (p *policy) close() {
 	if p == nil {
 		return
 	}
-	if p.image.close(); p.tallies != nil {
+	p.image.close()
+	if p.tallies != nil {
 		p.tallies.close()
 	}
 }

@@ -27,7 +27,8 @@ func (l *layout) addPorts(forward, admit []flow.Rule, spreads bool) {
 		for kind := range port.Admit {
 			list := l.encodeAll(slices.DeleteFunc(rules(), func(r flow.Rule) bool { return !admits(fastpathKind(kind), r.Match) }), flow.InPort, flow.Tag)
 			// A connection's hash needs the whole key.
-			if port.Admit[kind] = l.addList(list); port.Next == goTo(fastpathStageSTAGE_ADMIT) && !spreads {
+			port.Admit[kind] = l.addList(list)
+			if port.Next == goTo(fastpathStageSTAGE_ADMIT) && !spreads {
 				l.addOwn(&port, fastpathKind(kind), list[0])
 			}
 		}

@@ -25,7 +25,8 @@ func (l *layout) encodeFor(tagged bool, rules []flow.Rule, limit int, given ...f
 			continue
 		}
 		label.value, label.mask = label.value&^known.mask, label.mask&^known.mask
-		if all = append(all, e); e.pattern == (pattern{}) {
+		all = append(all, e)
+		if e.pattern == (pattern{}) {
 			return all
 		}
 		if len(all) == limit {

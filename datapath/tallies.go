@@ -25,7 +25,8 @@ func newTallies(counters []uint64) (*tallies, error) {
 		return nil, err
 	}
 	t := &tallies{cpus: cpus, ranks: (len(counters) + 7) &^ 7} // so that no two CPUs share a cache line
-	if t.region, err = newRegion(fastpathVarTallies, 8*t.ranks*(cpus+2)); err != nil {
+	t.region, err = newRegion(fastpathVarTallies, 8*t.ranks*(cpus+2))
+	if err != nil {
 		return nil, err
 	}
 	copy(t.counters(), counters)
@@ -79,7 +80,8 @@ func (t *tallies) inherit(pin string) error {
 		return err
 	}
 	old := tallies{cpus: t.cpus, ranks: int(m.ValueSize()) / 8 / (t.cpus + 2)}
-	if old.region, err = mapRegion(m); err != nil {
+	old.region, err = mapRegion(m)
+	if err != nil {
 		return err
 	}
 	defer old.close()

@@ -25,10 +25,12 @@ type captures struct {
 }
 
 func newCaptures(object *ebpf.CollectionSpec) (c captures, err error) {
-	if c.allowances, err = newRegion(fastpathVarAllowances, 8*int(fastpathCounterCOUNTER_COUNT)); err != nil {
+	c.allowances, err = newRegion(fastpathVarAllowances, 8*int(fastpathCounterCOUNTER_COUNT))
+	if err != nil {
 		return c, err
 	}
-	if c.ring, err = ebpf.NewMap(object.Maps[fastpathMapCaptures]); err != nil {
+	c.ring, err = ebpf.NewMap(object.Maps[fastpathMapCaptures])
+	if err != nil {
 		c.allowances.close()
 		return c, fmt.Errorf("make the fast path's ring buffer, which needs Linux 5.18 or later: %w", err)
 	}

@@ -130,7 +130,8 @@ func (p *packet) laterFragment(proto uint8) {
 }
 
 func (p *packet) parseTransport(proto uint8, fragment bool, b []byte) {
-	if p.fields[IPProto].Lo = uint64(proto); fragment {
+	p.fields[IPProto].Lo = uint64(proto)
+	if fragment {
 		p.fields[Fragment].Lo = 1
 	}
 	switch ipv6 := p.fields[EthType].Lo == TypeIPv6; {

@@ -81,12 +81,14 @@ func (w world) receivers(from int, dst fabric.MAC) (got []int) {
 			if w.place(i) != arrival.Place {
 				continue
 			}
-			if got = append(got, i); frames.Src(arrival.Frame) != w.layout.Fabric.Endpoints[from].MAC || !dst.IsMulticast() && frames.Dst(arrival.Frame) != endpoint.MAC {
+			got = append(got, i)
+			if frames.Src(arrival.Frame) != w.layout.Fabric.Endpoints[from].MAC || !dst.IsMulticast() && frames.Dst(arrival.Frame) != endpoint.MAC {
 				w.t.Fatalf("%s gets %x", endpoint.Name, arrival.Frame)
 			}
 		}
 	}
-	if slices.Sort(got); walk.Looped {
+	slices.Sort(got)
+	if walk.Looped {
 		w.t.Fatalf("a frame to %s loops", dst)
 	}
 	return got

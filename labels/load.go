@@ -57,10 +57,12 @@ func newLinks(f *fabric.Fabric, demands []fabric.Demand) links {
 // placeDemands chooses each demand's path by load: largest first, each on the path where it adds
 // least to the sum of the links' utilisations to the eighth power, which the busiest links dominate.
 func (p *Plan) placeDemands(ctx context.Context) (err error) {
-	if p.listed = p.layout.Fabric.Demands; p.opt.Demands != nil {
+	p.listed = p.layout.Fabric.Demands
+	if p.opt.Demands != nil {
 		p.listed = p.opt.Demands
 	} else if p.opt.WithinCapacity {
-		if p.listed, err = p.layout.ListDemands(p.opt.UnitLoad); err != nil {
+		p.listed, err = p.layout.ListDemands(p.opt.UnitLoad)
+		if err != nil {
 			return err
 		}
 	}

@@ -57,7 +57,8 @@ func (p *Plan) samplePairs(yield func(fabric.Demand) bool) {
 	for tries, found := 0, 0; tries < 20*measuredDemands && found < measuredDemands/2; tries++ {
 		src, dst := nodes[random.IntN(len(nodes))], nodes[random.IntN(len(nodes))]
 		if src != dst && p.layout.ShareNetwork(src, dst) && p.layout.Cabled(src, dst) {
-			if found++; !yield(fabric.Demand{Src: src, Dst: dst, Load: p.opt.UnitLoad}) {
+			found++
+			if !yield(fabric.Demand{Src: src, Dst: dst, Load: p.opt.UnitLoad}) {
 				return
 			}
 		}

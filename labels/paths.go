@@ -154,7 +154,8 @@ func (f *pathfinder) withSpares(src, dst fabric.NodeID) []path {
 				continue
 			}
 			f.bundles, f.offered, f.count = f.bundles[:0], f.offered[:0], 0
-			if f.add(from, to); !slices.ContainsFunc(f.take(0, f.count), func(p path) bool { return slices.Contains(paths, p) }) {
+			f.add(from, to)
+			if !slices.ContainsFunc(f.take(0, f.count), func(p path) bool { return slices.Contains(paths, p) }) {
 				paths = append(paths, f.paths[f.evenChoice(src, dst, len(f.paths))])
 			}
 		}

@@ -59,7 +59,8 @@ func (s scheme) Arriving(_ fabric.NodeID, by level0.Uplink) (code, mask uint64) 
 }
 
 func (s scheme) Destination(code uint64) (fabric.NodeID, bool) {
-	if code ^= level0.Epoch(s.opt.Epoch); code&level0.EpochBit != 0 {
+	code ^= level0.Epoch(s.opt.Epoch)
+	if code&level0.EpochBit != 0 {
 		return 0, false
 	}
 	exit, index := code&s.exitMask(), s.owners()

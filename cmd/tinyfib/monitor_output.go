@@ -85,7 +85,8 @@ func openDropOutput(flags *monitorFlags) (o *dropOutput, err error) {
 		o.text = bufio.NewWriter(io.Discard)
 	default:
 		// The frames hold tenants' data.
-		if o.file, err = os.OpenFile(flags.pcap, os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600); err != nil {
+		o.file, err = os.OpenFile(flags.pcap, os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600)
+		if err != nil {
 			return nil, badInput(fmt.Errorf("cannot write %q: %w: give --pcap a file in a folder that you can write to", flags.pcap, errors.Unwrap(err)))
 		}
 	}
@@ -145,7 +146,8 @@ func (o *dropOutput) record(drops []*api.Drop) error {
 func (o *dropOutput) close(summary monitorSummary) (err error) {
 	if o.flags.asJSON {
 		var object []byte
-		if object, err = json.Marshal(summary); err == nil {
+		object, err = json.Marshal(summary)
+		if err == nil {
 			fmt.Fprintf(o.text, "\n],%s\n", object[1:]) // its members join the object that is open
 		}
 	}

@@ -68,7 +68,8 @@ type Outcome struct {
 // back those that it had. Install trusts that no one else has changed them since the last [Switch.Refresh].
 func (s *Switch) Install(table Table, size int) (outcome Outcome, err error) {
 	if s.held == nil {
-		if s.held, err = s.readTable(); err != nil {
+		s.held, err = s.readTable()
+		if err != nil {
 			return Outcome{}, err
 		}
 	}
@@ -111,7 +112,8 @@ func (s *Switch) install(table Table, size int) (outcome Outcome, err error) {
 	if outcome.Listening {
 		// While slots are scarce, the rule for probes must not take one from a rule for traffic.
 		if _, has := s.held.own[probeSlot]; !has && !s.bundles && len(s.held.own)+len(want) >= room {
-			if outcome.Early, err = s.change(want, room); err != nil {
+			outcome.Early, err = s.change(want, room)
+			if err != nil {
 				return Outcome{}, err
 			}
 			want = maps.Clone(want)

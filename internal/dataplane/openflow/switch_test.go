@@ -73,7 +73,8 @@ func (b bridge) try(text string, options Options) (s *Switch, err error) {
 		})
 	})
 	options.PortsChanged, options.Receive = func() {}, func(port fabric.Port, frame []byte) { b.heard <- fmt.Sprintf("%d %x", port, frame) }
-	if s, err = Open(b.t.Context(), conn, options); err == nil {
+	s, err = Open(b.t.Context(), conn, options)
+	if err == nil {
 		b.t.Cleanup(s.Close)
 	}
 	return s, err

@@ -65,7 +65,8 @@ func (t *Target) Listen(ctx context.Context) (err error) {
 	if !t.passive {
 		return nil
 	}
-	if t.listener, err = new(net.ListenConfig).Listen(ctx, "tcp", t.address); err != nil {
+	t.listener, err = new(net.ListenConfig).Listen(ctx, "tcp", t.address)
+	if err != nil {
 		return fmt.Errorf("wait for the switch: %w", err)
 	}
 	context.AfterFunc(ctx, func() { _ = t.listener.Close() })

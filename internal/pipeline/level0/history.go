@@ -107,7 +107,8 @@ func (p *Plan) History() *History {
 		for _, i := range members {
 			node := f.Endpoints[i].Node
 			name := f.Nodes[node].Name
-			if past.Members = append(past.Members, pastMember{f.Endpoints[i].MAC, name, p.slots[i]}); past.Issued[name] != nil {
+			past.Members = append(past.Members, pastMember{f.Endpoints[i].MAC, name, p.slots[i]})
+			if past.Issued[name] != nil {
 				continue
 			}
 			row := make([]byte, 0, 7*len(members))
@@ -163,7 +164,8 @@ func (h *History) readVersion1(data []byte) error {
 			member := old.Endpoints[key]
 			mac, bad := fabric.ParseMAC(strings.TrimPrefix(key, network+" "))
 			member.MAC, err = mac, errors.Join(err, bad)
-			if past.Members = append(past.Members, member); past.Issued[member.Node] != nil {
+			past.Members = append(past.Members, member)
+			if past.Issued[member.Node] != nil {
 				continue
 			}
 			for _, peer := range members {

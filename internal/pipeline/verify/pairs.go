@@ -92,7 +92,8 @@ func isForBareMetal(plugs cabling.Index, node fabric.NodeID, rule flow.Rule) boo
 func (p *Pairs) Expect(pair Pair) error {
 	p.arrived, p.hops = p.arrived[:0], 0
 	err := p.apply(Place{Node: pair.From}, header{uint64(pair.Src), uint64(pair.Dst)}, pair.Actions)
-	if slices.Sort(p.arrived); err == nil && !slices.Equal(p.arrived, pair.To) {
+	slices.Sort(p.arrived)
+	if err == nil && !slices.Equal(p.arrived, pair.To) {
 		err = fmt.Errorf("reach the nodes %v, and not %v", p.arrived, pair.To)
 	}
 	if err != nil {
@@ -131,7 +132,8 @@ func (p *Pairs) apply(in Place, h header, actions []flow.Action) (err error) {
 }
 
 func (p *Pairs) arrive(node fabric.NodeID, h header) error {
-	if p.arrived = append(p.arrived, node); h[tag] != 0 {
+	p.arrived = append(p.arrived, node)
+	if h[tag] != 0 {
 		return p.at(node, "arrive with a tag")
 	}
 	return nil
@@ -139,7 +141,8 @@ func (p *Pairs) arrive(node fabric.NodeID, h header) error {
 
 func (p *Pairs) send(out Place, h header) error {
 	plug := p.plugs.At(out.Node, out.Port)
-	switch p.hops++; {
+	p.hops++
+	switch {
 	case plug == nil:
 		return p.at(out.Node, "leave by a port without a cable")
 	case h[tag] == flow.TagPresent || h[tag] == flow.TagPresent|4095:
