@@ -3461,7 +3461,7 @@ type Hello struct {
 	Brief bool `protobuf:"varint,2,opt,name=brief,proto3" json:"brief,omitempty"`
 	// The agent answers Watch and ReadRequest.
 	Inspects bool `protobuf:"varint,3,opt,name=inspects,proto3" json:"inspects,omitempty"`
-	// What else the agent can do. One that lists nothing is older than this field.
+	// What else the agent can do, and each flow.Feature that it has. One that lists nothing is older than this field.
 	Features      []string `protobuf:"bytes,4,rep,name=features,proto3" json:"features,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -4303,9 +4303,12 @@ type Update struct {
 	ByFlow bool `protobuf:"varint,12,opt,name=by_flow,json=byFlow,proto3" json:"by_flow,omitempty"`
 	// All that is new in the revision takes flows around a failure. The agent may report it as its fast_revision, and
 	// install the rest a little later.
-	Urgent        bool `protobuf:"varint,13,opt,name=urgent,proto3" json:"urgent,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	Urgent bool `protobuf:"varint,13,opt,name=urgent,proto3" json:"urgent,omitempty"`
+	// Facts, whose ids are removed like those of rules. A planner that sends none leaves the agent to infer them.
+	AddedEndpoints  []*LocalEndpoint `protobuf:"bytes,14,rep,name=added_endpoints,json=addedEndpoints,proto3" json:"added_endpoints,omitempty"`
+	AddedNeighbours []*Neighbour     `protobuf:"bytes,15,rep,name=added_neighbours,json=addedNeighbours,proto3" json:"added_neighbours,omitempty"`
+	unknownFields   protoimpl.UnknownFields
+	sizeCache       protoimpl.SizeCache
 }
 
 func (x *Update) Reset() {
@@ -4429,7 +4432,191 @@ func (x *Update) GetUrgent() bool {
 	return false
 }
 
-// Paths is the ways to one node.
+func (x *Update) GetAddedEndpoints() []*LocalEndpoint {
+	if x != nil {
+		return x.AddedEndpoints
+	}
+	return nil
+}
+
+func (x *Update) GetAddedNeighbours() []*Neighbour {
+	if x != nil {
+		return x.AddedNeighbours
+	}
+	return nil
+}
+
+// LocalEndpoint is a flow.Endpoint.
+type LocalEndpoint struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Id            uint64                 `protobuf:"fixed64,1,opt,name=id,proto3" json:"id,omitempty"`
+	Port          uint32                 `protobuf:"varint,2,opt,name=port,proto3" json:"port,omitempty"`
+	Network       uint32                 `protobuf:"varint,3,opt,name=network,proto3" json:"network,omitempty"`
+	Mac           uint64                 `protobuf:"varint,4,opt,name=mac,proto3" json:"mac,omitempty"`
+	Source        uint64                 `protobuf:"varint,5,opt,name=source,proto3" json:"source,omitempty"`
+	Addresses     [][]byte               `protobuf:"bytes,6,rep,name=addresses,proto3" json:"addresses,omitempty"`
+	Virtual       [][]byte               `protobuf:"bytes,7,rep,name=virtual,proto3" json:"virtual,omitempty"`
+	Snooped       bool                   `protobuf:"varint,8,opt,name=snooped,proto3" json:"snooped,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *LocalEndpoint) Reset() {
+	*x = LocalEndpoint{}
+	mi := &file_tinyfib_proto_msgTypes[54]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *LocalEndpoint) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*LocalEndpoint) ProtoMessage() {}
+
+func (x *LocalEndpoint) ProtoReflect() protoreflect.Message {
+	mi := &file_tinyfib_proto_msgTypes[54]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use LocalEndpoint.ProtoReflect.Descriptor instead.
+func (*LocalEndpoint) Descriptor() ([]byte, []int) {
+	return file_tinyfib_proto_rawDescGZIP(), []int{54}
+}
+
+func (x *LocalEndpoint) GetId() uint64 {
+	if x != nil {
+		return x.Id
+	}
+	return 0
+}
+
+func (x *LocalEndpoint) GetPort() uint32 {
+	if x != nil {
+		return x.Port
+	}
+	return 0
+}
+
+func (x *LocalEndpoint) GetNetwork() uint32 {
+	if x != nil {
+		return x.Network
+	}
+	return 0
+}
+
+func (x *LocalEndpoint) GetMac() uint64 {
+	if x != nil {
+		return x.Mac
+	}
+	return 0
+}
+
+func (x *LocalEndpoint) GetSource() uint64 {
+	if x != nil {
+		return x.Source
+	}
+	return 0
+}
+
+func (x *LocalEndpoint) GetAddresses() [][]byte {
+	if x != nil {
+		return x.Addresses
+	}
+	return nil
+}
+
+func (x *LocalEndpoint) GetVirtual() [][]byte {
+	if x != nil {
+		return x.Virtual
+	}
+	return nil
+}
+
+func (x *LocalEndpoint) GetSnooped() bool {
+	if x != nil {
+		return x.Snooped
+	}
+	return false
+}
+
+// Neighbour is a flow.Neighbour.
+type Neighbour struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Id            uint64                 `protobuf:"fixed64,1,opt,name=id,proto3" json:"id,omitempty"`
+	Network       uint32                 `protobuf:"varint,2,opt,name=network,proto3" json:"network,omitempty"`
+	Address       []byte                 `protobuf:"bytes,3,opt,name=address,proto3" json:"address,omitempty"`
+	Mac           uint64                 `protobuf:"varint,4,opt,name=mac,proto3" json:"mac,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Neighbour) Reset() {
+	*x = Neighbour{}
+	mi := &file_tinyfib_proto_msgTypes[55]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Neighbour) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Neighbour) ProtoMessage() {}
+
+func (x *Neighbour) ProtoReflect() protoreflect.Message {
+	mi := &file_tinyfib_proto_msgTypes[55]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Neighbour.ProtoReflect.Descriptor instead.
+func (*Neighbour) Descriptor() ([]byte, []int) {
+	return file_tinyfib_proto_rawDescGZIP(), []int{55}
+}
+
+func (x *Neighbour) GetId() uint64 {
+	if x != nil {
+		return x.Id
+	}
+	return 0
+}
+
+func (x *Neighbour) GetNetwork() uint32 {
+	if x != nil {
+		return x.Network
+	}
+	return 0
+}
+
+func (x *Neighbour) GetAddress() []byte {
+	if x != nil {
+		return x.Address
+	}
+	return nil
+}
+
+func (x *Neighbour) GetMac() uint64 {
+	if x != nil {
+		return x.Mac
+	}
+	return 0
+}
+
+// Paths is a next-hop group: the ways to one node.
 type Paths struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Id            uint64                 `protobuf:"varint,1,opt,name=id,proto3" json:"id,omitempty"`
@@ -4440,7 +4627,7 @@ type Paths struct {
 
 func (x *Paths) Reset() {
 	*x = Paths{}
-	mi := &file_tinyfib_proto_msgTypes[54]
+	mi := &file_tinyfib_proto_msgTypes[56]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4452,7 +4639,7 @@ func (x *Paths) String() string {
 func (*Paths) ProtoMessage() {}
 
 func (x *Paths) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[54]
+	mi := &file_tinyfib_proto_msgTypes[56]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4465,7 +4652,7 @@ func (x *Paths) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Paths.ProtoReflect.Descriptor instead.
 func (*Paths) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{54}
+	return file_tinyfib_proto_rawDescGZIP(), []int{56}
 }
 
 func (x *Paths) GetId() uint64 {
@@ -4494,7 +4681,7 @@ type Path struct {
 
 func (x *Path) Reset() {
 	*x = Path{}
-	mi := &file_tinyfib_proto_msgTypes[55]
+	mi := &file_tinyfib_proto_msgTypes[57]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4506,7 +4693,7 @@ func (x *Path) String() string {
 func (*Path) ProtoMessage() {}
 
 func (x *Path) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[55]
+	mi := &file_tinyfib_proto_msgTypes[57]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4519,7 +4706,7 @@ func (x *Path) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Path.ProtoReflect.Descriptor instead.
 func (*Path) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{55}
+	return file_tinyfib_proto_rawDescGZIP(), []int{57}
 }
 
 func (x *Path) GetLabel() uint64 {
@@ -4559,7 +4746,7 @@ type Port struct {
 
 func (x *Port) Reset() {
 	*x = Port{}
-	mi := &file_tinyfib_proto_msgTypes[56]
+	mi := &file_tinyfib_proto_msgTypes[58]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4571,7 +4758,7 @@ func (x *Port) String() string {
 func (*Port) ProtoMessage() {}
 
 func (x *Port) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[56]
+	mi := &file_tinyfib_proto_msgTypes[58]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4584,7 +4771,7 @@ func (x *Port) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Port.ProtoReflect.Descriptor instead.
 func (*Port) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{56}
+	return file_tinyfib_proto_rawDescGZIP(), []int{58}
 }
 
 func (x *Port) GetNumber() uint32 {
@@ -4645,20 +4832,22 @@ func (x *Port) GetFarInterface() string {
 
 // Rule is a flow.Rule; the numbers of fields and operations are that package's.
 type Rule struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Id            uint64                 `protobuf:"varint,1,opt,name=id,proto3" json:"id,omitempty"`
-	Table         uint32                 `protobuf:"varint,2,opt,name=table,proto3" json:"table,omitempty"`
-	Priority      uint32                 `protobuf:"varint,3,opt,name=priority,proto3" json:"priority,omitempty"`
-	Match         []*Condition           `protobuf:"bytes,4,rep,name=match,proto3" json:"match,omitempty"`
-	Actions       []*Action              `protobuf:"bytes,5,rep,name=actions,proto3" json:"actions,omitempty"`
-	Counter       uint64                 `protobuf:"fixed64,6,opt,name=counter,proto3" json:"counter,omitempty"`
+	state    protoimpl.MessageState `protogen:"open.v1"`
+	Id       uint64                 `protobuf:"varint,1,opt,name=id,proto3" json:"id,omitempty"`
+	Table    uint32                 `protobuf:"varint,2,opt,name=table,proto3" json:"table,omitempty"`
+	Priority uint32                 `protobuf:"varint,3,opt,name=priority,proto3" json:"priority,omitempty"`
+	Match    []*Condition           `protobuf:"bytes,4,rep,name=match,proto3" json:"match,omitempty"`
+	Actions  []*Action              `protobuf:"bytes,5,rep,name=actions,proto3" json:"actions,omitempty"`
+	Counter  uint64                 `protobuf:"fixed64,6,opt,name=counter,proto3" json:"counter,omitempty"`
+	// The label of the first path of the next-hop group that the rule refers to, or 0.
+	NextHops      uint64 `protobuf:"varint,7,opt,name=next_hops,json=nextHops,proto3" json:"next_hops,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Rule) Reset() {
 	*x = Rule{}
-	mi := &file_tinyfib_proto_msgTypes[57]
+	mi := &file_tinyfib_proto_msgTypes[59]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4670,7 +4859,7 @@ func (x *Rule) String() string {
 func (*Rule) ProtoMessage() {}
 
 func (x *Rule) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[57]
+	mi := &file_tinyfib_proto_msgTypes[59]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4683,7 +4872,7 @@ func (x *Rule) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Rule.ProtoReflect.Descriptor instead.
 func (*Rule) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{57}
+	return file_tinyfib_proto_rawDescGZIP(), []int{59}
 }
 
 func (x *Rule) GetId() uint64 {
@@ -4728,6 +4917,13 @@ func (x *Rule) GetCounter() uint64 {
 	return 0
 }
 
+func (x *Rule) GetNextHops() uint64 {
+	if x != nil {
+		return x.NextHops
+	}
+	return 0
+}
+
 type Condition struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Field         uint32                 `protobuf:"varint,1,opt,name=field,proto3" json:"field,omitempty"`
@@ -4743,7 +4939,7 @@ type Condition struct {
 
 func (x *Condition) Reset() {
 	*x = Condition{}
-	mi := &file_tinyfib_proto_msgTypes[58]
+	mi := &file_tinyfib_proto_msgTypes[60]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4755,7 +4951,7 @@ func (x *Condition) String() string {
 func (*Condition) ProtoMessage() {}
 
 func (x *Condition) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[58]
+	mi := &file_tinyfib_proto_msgTypes[60]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4768,7 +4964,7 @@ func (x *Condition) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Condition.ProtoReflect.Descriptor instead.
 func (*Condition) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{58}
+	return file_tinyfib_proto_rawDescGZIP(), []int{60}
 }
 
 func (x *Condition) GetField() uint32 {
@@ -4830,7 +5026,7 @@ type Action struct {
 
 func (x *Action) Reset() {
 	*x = Action{}
-	mi := &file_tinyfib_proto_msgTypes[59]
+	mi := &file_tinyfib_proto_msgTypes[61]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4842,7 +5038,7 @@ func (x *Action) String() string {
 func (*Action) ProtoMessage() {}
 
 func (x *Action) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[59]
+	mi := &file_tinyfib_proto_msgTypes[61]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4855,7 +5051,7 @@ func (x *Action) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Action.ProtoReflect.Descriptor instead.
 func (*Action) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{59}
+	return file_tinyfib_proto_rawDescGZIP(), []int{61}
 }
 
 func (x *Action) GetOp() uint32 {
@@ -5263,7 +5459,7 @@ const file_tinyfib_proto_rawDesc = "" +
 	"LinksEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\aR\x03key\x12\x14\n" +
 	"\x05value\x18\x02 \x01(\rR\x05value:\x028\x01\"\x11\n" +
-	"\x0fCountersRequest\"\xa7\x03\n" +
+	"\x0fCountersRequest\"\xad\x04\n" +
 	"\x06Update\x12\x1e\n" +
 	"\n" +
 	"generation\x18\x01 \x01(\x04R\n" +
@@ -5283,7 +5479,23 @@ const file_tinyfib_proto_rawDesc = "" +
 	" \x01(\bR\tsamePorts\x12\x12\n" +
 	"\x04more\x18\v \x01(\bR\x04more\x12\x17\n" +
 	"\aby_flow\x18\f \x01(\bR\x06byFlow\x12\x16\n" +
-	"\x06urgent\x18\r \x01(\bR\x06urgent\"?\n" +
+	"\x06urgent\x18\r \x01(\bR\x06urgent\x12B\n" +
+	"\x0fadded_endpoints\x18\x0e \x03(\v2\x19.tinyfib.v1.LocalEndpointR\x0eaddedEndpoints\x12@\n" +
+	"\x10added_neighbours\x18\x0f \x03(\v2\x15.tinyfib.v1.NeighbourR\x0faddedNeighbours\"\xc9\x01\n" +
+	"\rLocalEndpoint\x12\x0e\n" +
+	"\x02id\x18\x01 \x01(\x06R\x02id\x12\x12\n" +
+	"\x04port\x18\x02 \x01(\rR\x04port\x12\x18\n" +
+	"\anetwork\x18\x03 \x01(\rR\anetwork\x12\x10\n" +
+	"\x03mac\x18\x04 \x01(\x04R\x03mac\x12\x16\n" +
+	"\x06source\x18\x05 \x01(\x04R\x06source\x12\x1c\n" +
+	"\taddresses\x18\x06 \x03(\fR\taddresses\x12\x18\n" +
+	"\avirtual\x18\a \x03(\fR\avirtual\x12\x18\n" +
+	"\asnooped\x18\b \x01(\bR\asnooped\"a\n" +
+	"\tNeighbour\x12\x0e\n" +
+	"\x02id\x18\x01 \x01(\x06R\x02id\x12\x18\n" +
+	"\anetwork\x18\x02 \x01(\rR\anetwork\x12\x18\n" +
+	"\aaddress\x18\x03 \x01(\fR\aaddress\x12\x10\n" +
+	"\x03mac\x18\x04 \x01(\x04R\x03mac\"?\n" +
 	"\x05Paths\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x04R\x02id\x12&\n" +
 	"\x05paths\x18\x02 \x03(\v2\x10.tinyfib.v1.PathR\x05paths\"F\n" +
@@ -5299,14 +5511,15 @@ const file_tinyfib_proto_rawDesc = "" +
 	"\biface_id\x18\x05 \x01(\tR\aifaceId\x12\x12\n" +
 	"\x04link\x18\x06 \x01(\aR\x04link\x12\x19\n" +
 	"\bfar_node\x18\a \x01(\tR\afarNode\x12#\n" +
-	"\rfar_interface\x18\b \x01(\tR\ffarInterface\"\xbd\x01\n" +
+	"\rfar_interface\x18\b \x01(\tR\ffarInterface\"\xda\x01\n" +
 	"\x04Rule\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x04R\x02id\x12\x14\n" +
 	"\x05table\x18\x02 \x01(\rR\x05table\x12\x1a\n" +
 	"\bpriority\x18\x03 \x01(\rR\bpriority\x12+\n" +
 	"\x05match\x18\x04 \x03(\v2\x15.tinyfib.v1.ConditionR\x05match\x12,\n" +
 	"\aactions\x18\x05 \x03(\v2\x12.tinyfib.v1.ActionR\aactions\x12\x18\n" +
-	"\acounter\x18\x06 \x01(\x06R\acounter\"\xd1\x01\n" +
+	"\acounter\x18\x06 \x01(\x06R\acounter\x12\x1b\n" +
+	"\tnext_hops\x18\a \x01(\x04R\bnextHops\"\xd1\x01\n" +
 	"\tCondition\x12\x14\n" +
 	"\x05field\x18\x01 \x01(\rR\x05field\x12\x1d\n" +
 	"\n" +
@@ -5345,7 +5558,7 @@ func file_tinyfib_proto_rawDescGZIP() []byte {
 	return file_tinyfib_proto_rawDescData
 }
 
-var file_tinyfib_proto_msgTypes = make([]protoimpl.MessageInfo, 69)
+var file_tinyfib_proto_msgTypes = make([]protoimpl.MessageInfo, 71)
 var file_tinyfib_proto_goTypes = []any{
 	(*ApplyRequest)(nil),           // 0: tinyfib.v1.ApplyRequest
 	(*RollbackRequest)(nil),        // 1: tinyfib.v1.RollbackRequest
@@ -5401,25 +5614,27 @@ var file_tinyfib_proto_goTypes = []any{
 	(*Troubles)(nil),               // 51: tinyfib.v1.Troubles
 	(*CountersRequest)(nil),        // 52: tinyfib.v1.CountersRequest
 	(*Update)(nil),                 // 53: tinyfib.v1.Update
-	(*Paths)(nil),                  // 54: tinyfib.v1.Paths
-	(*Path)(nil),                   // 55: tinyfib.v1.Path
-	(*Port)(nil),                   // 56: tinyfib.v1.Port
-	(*Rule)(nil),                   // 57: tinyfib.v1.Rule
-	(*Condition)(nil),              // 58: tinyfib.v1.Condition
-	(*Action)(nil),                 // 59: tinyfib.v1.Action
-	nil,                            // 60: tinyfib.v1.NodeStatus.EndpointsDownEntry
-	nil,                            // 61: tinyfib.v1.MonitorResponse.LeftOutEntry
-	nil,                            // 62: tinyfib.v1.Coverage.UnwatchedEntry
-	nil,                            // 63: tinyfib.v1.Captures.LeftOutEntry
-	nil,                            // 64: tinyfib.v1.Loads.BitsPerSecondEntry
-	nil,                            // 65: tinyfib.v1.Counters.DroppedEntry
-	nil,                            // 66: tinyfib.v1.Counters.MatchedEntry
-	nil,                            // 67: tinyfib.v1.Counters.ReceivedBytesEntry
-	nil,                            // 68: tinyfib.v1.Troubles.LinksEntry
-	(*LiveHop)(nil),                // 69: tinyfib.v1.LiveHop
-	(*LiveTraceResult)(nil),        // 70: tinyfib.v1.LiveTraceResult
-	(*KernelDatapath)(nil),         // 71: tinyfib.v1.KernelDatapath
-	(*LiveTraceRequest)(nil),       // 72: tinyfib.v1.LiveTraceRequest
+	(*LocalEndpoint)(nil),          // 54: tinyfib.v1.LocalEndpoint
+	(*Neighbour)(nil),              // 55: tinyfib.v1.Neighbour
+	(*Paths)(nil),                  // 56: tinyfib.v1.Paths
+	(*Path)(nil),                   // 57: tinyfib.v1.Path
+	(*Port)(nil),                   // 58: tinyfib.v1.Port
+	(*Rule)(nil),                   // 59: tinyfib.v1.Rule
+	(*Condition)(nil),              // 60: tinyfib.v1.Condition
+	(*Action)(nil),                 // 61: tinyfib.v1.Action
+	nil,                            // 62: tinyfib.v1.NodeStatus.EndpointsDownEntry
+	nil,                            // 63: tinyfib.v1.MonitorResponse.LeftOutEntry
+	nil,                            // 64: tinyfib.v1.Coverage.UnwatchedEntry
+	nil,                            // 65: tinyfib.v1.Captures.LeftOutEntry
+	nil,                            // 66: tinyfib.v1.Loads.BitsPerSecondEntry
+	nil,                            // 67: tinyfib.v1.Counters.DroppedEntry
+	nil,                            // 68: tinyfib.v1.Counters.MatchedEntry
+	nil,                            // 69: tinyfib.v1.Counters.ReceivedBytesEntry
+	nil,                            // 70: tinyfib.v1.Troubles.LinksEntry
+	(*LiveHop)(nil),                // 71: tinyfib.v1.LiveHop
+	(*LiveTraceResult)(nil),        // 72: tinyfib.v1.LiveTraceResult
+	(*KernelDatapath)(nil),         // 73: tinyfib.v1.KernelDatapath
+	(*LiveTraceRequest)(nil),       // 74: tinyfib.v1.LiveTraceRequest
 }
 var file_tinyfib_proto_depIdxs = []int32{
 	10, // 0: tinyfib.v1.ApplyRequest.options:type_name -> tinyfib.v1.PlanOptions
@@ -5436,18 +5651,18 @@ var file_tinyfib_proto_depIdxs = []int32{
 	19, // 11: tinyfib.v1.PolicyStatus.rules:type_name -> tinyfib.v1.PolicyRule
 	44, // 12: tinyfib.v1.NodeStatus.report:type_name -> tinyfib.v1.Report
 	47, // 13: tinyfib.v1.NodeStatus.counters:type_name -> tinyfib.v1.Counters
-	60, // 14: tinyfib.v1.NodeStatus.endpoints_down:type_name -> tinyfib.v1.NodeStatus.EndpointsDownEntry
+	62, // 14: tinyfib.v1.NodeStatus.endpoints_down:type_name -> tinyfib.v1.NodeStatus.EndpointsDownEntry
 	26, // 15: tinyfib.v1.TraceResponse.question:type_name -> tinyfib.v1.Hop
 	26, // 16: tinyfib.v1.TraceResponse.hops:type_name -> tinyfib.v1.Hop
 	25, // 17: tinyfib.v1.TraceResponse.policy:type_name -> tinyfib.v1.PolicyDecision
 	19, // 18: tinyfib.v1.PolicyDecision.rule:type_name -> tinyfib.v1.PolicyRule
 	27, // 19: tinyfib.v1.Hop.rules:type_name -> tinyfib.v1.Matched
 	28, // 20: tinyfib.v1.Hop.sent:type_name -> tinyfib.v1.Sent
-	69, // 21: tinyfib.v1.Hop.live:type_name -> tinyfib.v1.LiveHop
+	71, // 21: tinyfib.v1.Hop.live:type_name -> tinyfib.v1.LiveHop
 	32, // 22: tinyfib.v1.MonitorResponse.drops:type_name -> tinyfib.v1.Drop
-	61, // 23: tinyfib.v1.MonitorResponse.left_out:type_name -> tinyfib.v1.MonitorResponse.LeftOutEntry
+	63, // 23: tinyfib.v1.MonitorResponse.left_out:type_name -> tinyfib.v1.MonitorResponse.LeftOutEntry
 	31, // 24: tinyfib.v1.MonitorResponse.coverage:type_name -> tinyfib.v1.Coverage
-	62, // 25: tinyfib.v1.Coverage.unwatched:type_name -> tinyfib.v1.Coverage.UnwatchedEntry
+	64, // 25: tinyfib.v1.Coverage.unwatched:type_name -> tinyfib.v1.Coverage.UnwatchedEntry
 	25, // 26: tinyfib.v1.Drop.policy:type_name -> tinyfib.v1.PolicyDecision
 	35, // 27: tinyfib.v1.DumpResponse.entries:type_name -> tinyfib.v1.DumpEntry
 	43, // 28: tinyfib.v1.AgentMessage.hello:type_name -> tinyfib.v1.Hello
@@ -5459,58 +5674,60 @@ var file_tinyfib_proto_depIdxs = []int32{
 	46, // 34: tinyfib.v1.AgentMessage.claim:type_name -> tinyfib.v1.Claim
 	37, // 35: tinyfib.v1.AgentMessage.captures:type_name -> tinyfib.v1.Captures
 	39, // 36: tinyfib.v1.AgentMessage.reading:type_name -> tinyfib.v1.Reading
-	70, // 37: tinyfib.v1.AgentMessage.live_trace:type_name -> tinyfib.v1.LiveTraceResult
+	72, // 37: tinyfib.v1.AgentMessage.live_trace:type_name -> tinyfib.v1.LiveTraceResult
 	38, // 38: tinyfib.v1.Captures.captures:type_name -> tinyfib.v1.Capture
-	63, // 39: tinyfib.v1.Captures.left_out:type_name -> tinyfib.v1.Captures.LeftOutEntry
+	65, // 39: tinyfib.v1.Captures.left_out:type_name -> tinyfib.v1.Captures.LeftOutEntry
 	35, // 40: tinyfib.v1.Reading.entries:type_name -> tinyfib.v1.DumpEntry
-	64, // 41: tinyfib.v1.Loads.bits_per_second:type_name -> tinyfib.v1.Loads.BitsPerSecondEntry
+	66, // 41: tinyfib.v1.Loads.bits_per_second:type_name -> tinyfib.v1.Loads.BitsPerSecondEntry
 	41, // 42: tinyfib.v1.Memberships.joined:type_name -> tinyfib.v1.Flow
 	42, // 43: tinyfib.v1.Report.memberships:type_name -> tinyfib.v1.Memberships
 	45, // 44: tinyfib.v1.Report.miscabled:type_name -> tinyfib.v1.Miscabling
-	65, // 45: tinyfib.v1.Counters.dropped:type_name -> tinyfib.v1.Counters.DroppedEntry
-	66, // 46: tinyfib.v1.Counters.matched:type_name -> tinyfib.v1.Counters.MatchedEntry
-	67, // 47: tinyfib.v1.Counters.received_bytes:type_name -> tinyfib.v1.Counters.ReceivedBytesEntry
-	71, // 48: tinyfib.v1.Counters.kernel_datapath:type_name -> tinyfib.v1.KernelDatapath
+	67, // 45: tinyfib.v1.Counters.dropped:type_name -> tinyfib.v1.Counters.DroppedEntry
+	68, // 46: tinyfib.v1.Counters.matched:type_name -> tinyfib.v1.Counters.MatchedEntry
+	69, // 47: tinyfib.v1.Counters.received_bytes:type_name -> tinyfib.v1.Counters.ReceivedBytesEntry
+	73, // 48: tinyfib.v1.Counters.kernel_datapath:type_name -> tinyfib.v1.KernelDatapath
 	53, // 49: tinyfib.v1.PlannerMessage.update:type_name -> tinyfib.v1.Update
 	52, // 50: tinyfib.v1.PlannerMessage.counters_request:type_name -> tinyfib.v1.CountersRequest
 	51, // 51: tinyfib.v1.PlannerMessage.troubles:type_name -> tinyfib.v1.Troubles
 	49, // 52: tinyfib.v1.PlannerMessage.watch:type_name -> tinyfib.v1.Watch
 	50, // 53: tinyfib.v1.PlannerMessage.read_request:type_name -> tinyfib.v1.ReadRequest
-	72, // 54: tinyfib.v1.PlannerMessage.live_trace:type_name -> tinyfib.v1.LiveTraceRequest
-	68, // 55: tinyfib.v1.Troubles.links:type_name -> tinyfib.v1.Troubles.LinksEntry
-	56, // 56: tinyfib.v1.Update.ports:type_name -> tinyfib.v1.Port
-	57, // 57: tinyfib.v1.Update.added:type_name -> tinyfib.v1.Rule
-	54, // 58: tinyfib.v1.Update.added_paths:type_name -> tinyfib.v1.Paths
-	55, // 59: tinyfib.v1.Paths.paths:type_name -> tinyfib.v1.Path
-	58, // 60: tinyfib.v1.Rule.match:type_name -> tinyfib.v1.Condition
-	59, // 61: tinyfib.v1.Rule.actions:type_name -> tinyfib.v1.Action
-	0,  // 62: tinyfib.v1.Planner.Apply:input_type -> tinyfib.v1.ApplyRequest
-	1,  // 63: tinyfib.v1.Planner.Rollback:input_type -> tinyfib.v1.RollbackRequest
-	3,  // 64: tinyfib.v1.Planner.PutEndpoint:input_type -> tinyfib.v1.PutEndpointRequest
-	5,  // 65: tinyfib.v1.Planner.DeleteEndpoint:input_type -> tinyfib.v1.DeleteEndpointRequest
-	7,  // 66: tinyfib.v1.Planner.ListEndpoints:input_type -> tinyfib.v1.ListEndpointsRequest
-	16, // 67: tinyfib.v1.Planner.Status:input_type -> tinyfib.v1.StatusRequest
-	23, // 68: tinyfib.v1.Planner.Trace:input_type -> tinyfib.v1.TraceRequest
-	12, // 69: tinyfib.v1.Planner.SetPower:input_type -> tinyfib.v1.SetPowerRequest
-	29, // 70: tinyfib.v1.Planner.Monitor:input_type -> tinyfib.v1.MonitorRequest
-	33, // 71: tinyfib.v1.Planner.Dump:input_type -> tinyfib.v1.DumpRequest
-	36, // 72: tinyfib.v1.Planner.Sync:input_type -> tinyfib.v1.AgentMessage
-	14, // 73: tinyfib.v1.Planner.Apply:output_type -> tinyfib.v1.ApplyResponse
-	14, // 74: tinyfib.v1.Planner.Rollback:output_type -> tinyfib.v1.ApplyResponse
-	4,  // 75: tinyfib.v1.Planner.PutEndpoint:output_type -> tinyfib.v1.PutEndpointResponse
-	6,  // 76: tinyfib.v1.Planner.DeleteEndpoint:output_type -> tinyfib.v1.DeleteEndpointResponse
-	8,  // 77: tinyfib.v1.Planner.ListEndpoints:output_type -> tinyfib.v1.ListEndpointsResponse
-	17, // 78: tinyfib.v1.Planner.Status:output_type -> tinyfib.v1.StatusResponse
-	24, // 79: tinyfib.v1.Planner.Trace:output_type -> tinyfib.v1.TraceResponse
-	13, // 80: tinyfib.v1.Planner.SetPower:output_type -> tinyfib.v1.SetPowerResponse
-	30, // 81: tinyfib.v1.Planner.Monitor:output_type -> tinyfib.v1.MonitorResponse
-	34, // 82: tinyfib.v1.Planner.Dump:output_type -> tinyfib.v1.DumpResponse
-	48, // 83: tinyfib.v1.Planner.Sync:output_type -> tinyfib.v1.PlannerMessage
-	73, // [73:84] is the sub-list for method output_type
-	62, // [62:73] is the sub-list for method input_type
-	62, // [62:62] is the sub-list for extension type_name
-	62, // [62:62] is the sub-list for extension extendee
-	0,  // [0:62] is the sub-list for field type_name
+	74, // 54: tinyfib.v1.PlannerMessage.live_trace:type_name -> tinyfib.v1.LiveTraceRequest
+	70, // 55: tinyfib.v1.Troubles.links:type_name -> tinyfib.v1.Troubles.LinksEntry
+	58, // 56: tinyfib.v1.Update.ports:type_name -> tinyfib.v1.Port
+	59, // 57: tinyfib.v1.Update.added:type_name -> tinyfib.v1.Rule
+	56, // 58: tinyfib.v1.Update.added_paths:type_name -> tinyfib.v1.Paths
+	54, // 59: tinyfib.v1.Update.added_endpoints:type_name -> tinyfib.v1.LocalEndpoint
+	55, // 60: tinyfib.v1.Update.added_neighbours:type_name -> tinyfib.v1.Neighbour
+	57, // 61: tinyfib.v1.Paths.paths:type_name -> tinyfib.v1.Path
+	60, // 62: tinyfib.v1.Rule.match:type_name -> tinyfib.v1.Condition
+	61, // 63: tinyfib.v1.Rule.actions:type_name -> tinyfib.v1.Action
+	0,  // 64: tinyfib.v1.Planner.Apply:input_type -> tinyfib.v1.ApplyRequest
+	1,  // 65: tinyfib.v1.Planner.Rollback:input_type -> tinyfib.v1.RollbackRequest
+	3,  // 66: tinyfib.v1.Planner.PutEndpoint:input_type -> tinyfib.v1.PutEndpointRequest
+	5,  // 67: tinyfib.v1.Planner.DeleteEndpoint:input_type -> tinyfib.v1.DeleteEndpointRequest
+	7,  // 68: tinyfib.v1.Planner.ListEndpoints:input_type -> tinyfib.v1.ListEndpointsRequest
+	16, // 69: tinyfib.v1.Planner.Status:input_type -> tinyfib.v1.StatusRequest
+	23, // 70: tinyfib.v1.Planner.Trace:input_type -> tinyfib.v1.TraceRequest
+	12, // 71: tinyfib.v1.Planner.SetPower:input_type -> tinyfib.v1.SetPowerRequest
+	29, // 72: tinyfib.v1.Planner.Monitor:input_type -> tinyfib.v1.MonitorRequest
+	33, // 73: tinyfib.v1.Planner.Dump:input_type -> tinyfib.v1.DumpRequest
+	36, // 74: tinyfib.v1.Planner.Sync:input_type -> tinyfib.v1.AgentMessage
+	14, // 75: tinyfib.v1.Planner.Apply:output_type -> tinyfib.v1.ApplyResponse
+	14, // 76: tinyfib.v1.Planner.Rollback:output_type -> tinyfib.v1.ApplyResponse
+	4,  // 77: tinyfib.v1.Planner.PutEndpoint:output_type -> tinyfib.v1.PutEndpointResponse
+	6,  // 78: tinyfib.v1.Planner.DeleteEndpoint:output_type -> tinyfib.v1.DeleteEndpointResponse
+	8,  // 79: tinyfib.v1.Planner.ListEndpoints:output_type -> tinyfib.v1.ListEndpointsResponse
+	17, // 80: tinyfib.v1.Planner.Status:output_type -> tinyfib.v1.StatusResponse
+	24, // 81: tinyfib.v1.Planner.Trace:output_type -> tinyfib.v1.TraceResponse
+	13, // 82: tinyfib.v1.Planner.SetPower:output_type -> tinyfib.v1.SetPowerResponse
+	30, // 83: tinyfib.v1.Planner.Monitor:output_type -> tinyfib.v1.MonitorResponse
+	34, // 84: tinyfib.v1.Planner.Dump:output_type -> tinyfib.v1.DumpResponse
+	48, // 85: tinyfib.v1.Planner.Sync:output_type -> tinyfib.v1.PlannerMessage
+	75, // [75:86] is the sub-list for method output_type
+	64, // [64:75] is the sub-list for method input_type
+	64, // [64:64] is the sub-list for extension type_name
+	64, // [64:64] is the sub-list for extension extendee
+	0,  // [0:64] is the sub-list for field type_name
 }
 
 func init() { file_tinyfib_proto_init() }
@@ -5547,7 +5764,7 @@ func file_tinyfib_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_tinyfib_proto_rawDesc), len(file_tinyfib_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   69,
+			NumMessages:   71,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

@@ -11,6 +11,7 @@ import (
 
 	"github.com/tinyfib/tinyfib/api"
 	"github.com/tinyfib/tinyfib/fabric"
+	"github.com/tinyfib/tinyfib/flow"
 	"github.com/tinyfib/tinyfib/internal/control/rpc"
 )
 
@@ -130,8 +131,7 @@ func changes(before, after *applied) (list []*api.Change) {
 	for _, name := range slices.Compact(names) {
 		old, _ := before.own(name, sightings{allUp: true})
 		next, _ := after.own(name, sightings{allUp: true})
-		old.Paths, next.Paths = nil, nil
-		if added, removed := rpc.Diff(old, next).Size(); added+removed > 0 {
+		if added, removed := rpc.Diff(flow.Pipeline{Rules: old.Rules}, flow.Pipeline{Rules: next.Rules}).Size(); added+removed > 0 {
 			list = append(list, &api.Change{Node: name, Added: uint32(added), Removed: uint32(removed)})
 		}
 	}

@@ -1,8 +1,6 @@
 package rpc
 
 import (
-	"encoding/binary"
-	"hash/maphash"
 	"iter"
 	"slices"
 
@@ -10,76 +8,13 @@ import (
 	"github.com/tinyfib/tinyfib/flow"
 )
 
-// An id is a hash of what it stands for, so a planner need not remember what it has sent to each node. It
-// is keyed, so that no one can choose addresses whose rules collide.
-var idSeed = maphash.MakeSeed()
-
-// kind keeps the ids of different things apart.
-type kind byte
-
-const (
-	kindRule kind = iota
-	kindFlow
-	kindPaths
-)
-
-type hasher struct{ buffer []byte }
-
-func (h *hasher) add(words ...uint64) {
-	for _, word := range words {
-		h.buffer = binary.LittleEndian.AppendUint64(h.buffer, word)
-	}
-}
-
-func (h *hasher) rule(of kind, rule *flow.Rule) uint64 {
-	h.buffer = append(h.buffer[:0], byte(of), byte(rule.Table), byte(len(rule.Match)))
-	h.add(uint64(rule.Priority), rule.Counter)
-	for _, cond := range rule.Match {
-		h.add(uint64(cond.Field)<<32|uint64(cond.Range.First)<<16|uint64(cond.Range.Last), cond.Value.Hi, cond.Value.Lo, cond.Mask.Hi, cond.Mask.Lo)
-	}
-	for _, action := range rule.Actions {
-		h.add(uint64(action.Op), action.Arg)
-	}
-	return maphash.Bytes(idSeed, h.buffer)
-}
-
-func (h *hasher) paths(paths []flow.Path) uint64 {
-	h.buffer = append(h.buffer[:0], byte(kindPaths))
-	for _, path := range paths {
-		h.add(uint64(path.Label), uint64(path.Port), uint64(len(path.Links)))
-		for _, link := range path.Links {
-			h.add(uint64(link))
-		}
-	}
-	return maphash.Bytes(idSeed, h.buffer)
-}
-
-// item is a rule, or the paths to one node.
-type item struct {
-	id    uint64
-	rule  *flow.Rule
-	paths []flow.Path
-}
-
-func itemsOf(of kind, p flow.Pipeline) []item {
-	var h hasher
-	items := make([]item, 0, len(p.Rules)+len(p.Paths))
-	for i := range p.Rules {
-		items = append(items, item{id: h.rule(of, &p.Rules[i]), rule: &p.Rules[i]})
-	}
-	for _, paths := range p.Paths {
-		items = append(items, item{id: h.paths(paths), paths: paths})
-	}
-	return items
-}
-
-// Delta takes a node's rules and paths from one state to another. The zero value changes nothing.
+// Delta takes a node's rules and facts from one state to another. The zero value changes nothing.
 type Delta struct {
 	added   []item
 	removed []uint64
 }
 
-// Diff compares the rules and paths of two pipelines, or the same part of two.
+// Diff compares the rules and facts of two pipelines, or the same part of two.
 func Diff(before, after flow.Pipeline) Delta {
 	return diff(idsOf(itemsOf(kindRule, before)), itemsOf(kindRule, after))
 }
@@ -107,7 +42,7 @@ func diff(before map[uint64]bool, after []item) (d Delta) {
 	return d
 }
 
-// Size counts the rules and paths that the delta adds and removes.
+// Size counts the rules and facts that the delta adds and removes.
 func (d Delta) Size() (added, removed int) { return len(d.added), len(d.removed) }
 
 // IsZero reports whether the delta changes nothing.
@@ -122,7 +57,7 @@ func (d Delta) Then(next Delta) Delta {
 	var first, second []item
 	first, next.removed = cancel(d.added, next.removed)
 	second, d.removed = cancel(next.added, d.removed)
-	return Delta{append(first, second...), append(d.removed, next.removed...)}
+	return Delta{added: append(first, second...), removed: append(d.removed, next.removed...)}
 }
 
 func cancel(added []item, removed []uint64) ([]item, []uint64) {
@@ -147,11 +82,7 @@ func cancel(added []item, removed []uint64) ([]item, []uint64) {
 func (d Delta) AddTo(update *api.Update) {
 	update.Removed = append(update.Removed, d.removed...)
 	for _, it := range d.added {
-		if it.rule != nil {
-			update.Added = append(update.Added, encodeRule(it.id, it.rule))
-		} else {
-			update.AddedPaths = append(update.AddedPaths, encodePaths(it.id, it.paths))
-		}
+		it.encodeTo(update, it.id)
 	}
 }
 

@@ -1,9 +1,12 @@
 package rpc
 
 import (
+	"net/netip"
 	"slices"
 	"testing"
 
+	"github.com/google/go-cmp/cmp"
+	"github.com/google/go-cmp/cmp/cmpopts"
 	"pgregory.net/rapid"
 
 	"github.com/tinyfib/tinyfib/api"
@@ -44,6 +47,57 @@ func TestUpdatesCarryOnlyTheDifference(t *testing.T) {
 			before = chosen
 		}
 	})
+}
+
+func TestFactsArriveOrAreInferred(t *testing.T) {
+	for _, node := range testframes.Nodes {
+		want := testframes.New(t, node).Pipeline
+		update := Encode(want)
+		got, err := new(Receiver).Apply(update)
+		testenv.Check(t, err)
+		if diff := cmp.Diff(want, *got, cmpopts.EquateEmpty(), cmpopts.EquateComparable(netip.Addr{})); diff != "" {
+			t.Errorf("%s:\n%s", node, diff)
+		}
+	}
+	// As from the first release's planner.
+	want := testframes.New(t, "h1").Pipeline
+	update := Encode(flow.Pipeline{Ports: want.Ports, Rules: want.Rules})
+	got, err := new(Receiver).Apply(update)
+	if err != nil || len(got.Endpoints) != 3 || len(got.Neighbours) != len(want.Neighbours) {
+		t.Errorf("inferred %v and %v: %v", got.Endpoints, got.Neighbours, err)
+	}
+}
+
+func TestAChangeOfFactsAloneGivesANewPipeline(t *testing.T) {
+	before := flow.Pipeline{Endpoints: []flow.Endpoint{{Port: 1}}}
+	after := flow.Pipeline{Endpoints: []flow.Endpoint{{Port: 1, Snooped: true}}}
+	var receiver Receiver
+	first, _ := receiver.Apply(Encode(before))
+	if again, _ := receiver.Apply(&api.Update{}); again != first {
+		t.Error("an empty update gives another pipeline")
+	}
+	update := &api.Update{}
+	Diff(before, after).AddTo(update)
+	got, err := receiver.Apply(update)
+	if err != nil || len(got.Endpoints) != 1 || !got.Endpoints[0].Snooped {
+		t.Errorf("got %v: %v", got, err)
+	}
+}
+
+func TestReceiverRefusesBadFacts(t *testing.T) {
+	for _, update := range []*api.Update{
+		{AddedEndpoints: []*api.LocalEndpoint{{Id: 1, Port: 1 << 16}}},
+		{AddedEndpoints: []*api.LocalEndpoint{{Id: 1, Port: 1, Virtual: [][]byte{{10, 0, 0}}}}},
+		{AddedNeighbours: []*api.Neighbour{{Id: 1}}},
+	} {
+		var receiver Receiver
+		if _, err := receiver.Apply(update); err == nil {
+			t.Errorf("%v passes", update)
+		}
+		if _, err := receiver.Apply(&api.Update{Removed: []uint64{1}}); err != nil {
+			t.Errorf("it does not recover from %v: %v", update, err)
+		}
+	}
 }
 
 func TestReceiverRefusesWhatItCannotInstall(t *testing.T) {

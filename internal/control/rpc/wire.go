@@ -1,8 +1,10 @@
 package rpc
 
 import (
+	"errors"
 	"fmt"
 	"math"
+	"net/netip"
 
 	"github.com/tinyfib/tinyfib/api"
 	"github.com/tinyfib/tinyfib/fabric"
@@ -20,9 +22,13 @@ func EncodePorts(ports []flow.Port) (wire []*api.Port) {
 	return wire
 }
 
+func isPortNumber(number uint32) bool { return number != 0 && number < 0xff00 }
+
+func decodeMAC(wire uint64) fabric.MAC { return fabric.MAC(wire & (1<<48 - 1)) }
+
 func decodePorts(wire []*api.Port) (ports []flow.Port, err error) {
 	for _, port := range wire {
-		if port.GetNumber() == 0 || port.GetNumber() >= 0xff00 || !fabric.ValidInterface(port.GetInterface()) {
+		if !isPortNumber(port.GetNumber()) || !fabric.ValidInterface(port.GetInterface()) {
 			return nil, fmt.Errorf("port %d on interface %q is not valid", port.GetNumber(), port.GetInterface())
 		}
 		ports = append(ports, flow.Port{
@@ -35,7 +41,7 @@ func decodePorts(wire []*api.Port) (ports []flow.Port, err error) {
 
 func encodeRule(id uint64, rule *flow.Rule) *api.Rule {
 	wire := &api.Rule{
-		Id: id, Table: uint32(rule.Table), Priority: uint32(rule.Priority), Counter: rule.Counter,
+		Id: id, Table: uint32(rule.Table), Priority: uint32(rule.Priority), Counter: rule.Counter, NextHops: uint64(rule.NextHops),
 		Match: make([]*api.Condition, len(rule.Match)), Actions: make([]*api.Action, len(rule.Actions)),
 	}
 	conditions, actions := make([]api.Condition, len(rule.Match)), make([]api.Action, len(rule.Actions))
@@ -52,7 +58,10 @@ func encodeRule(id uint64, rule *flow.Rule) *api.Rule {
 
 // decodeRule caps numbers that are too large at values that do not validate.
 func decodeRule(wire *api.Rule) flow.Rule {
-	rule := flow.Rule{Table: flow.Table(min(wire.GetTable(), math.MaxUint8)), Priority: uint16(min(wire.GetPriority(), math.MaxUint16)), Counter: wire.GetCounter()}
+	rule := flow.Rule{
+		Table: flow.Table(min(wire.GetTable(), math.MaxUint8)), Priority: uint16(min(wire.GetPriority(), math.MaxUint16)),
+		Counter: wire.GetCounter(), NextHops: flow.GroupID(decodeMAC(wire.GetNextHops())),
+	}
 	for _, cond := range wire.GetMatch() {
 		rule.Match = append(rule.Match, flow.Cond{
 			Field: flow.Field(min(cond.GetField(), math.MaxUint8)),
@@ -85,9 +94,59 @@ func decodePaths(wire *api.Paths) (paths []flow.Path) {
 		for i, link := range path.GetLinks() {
 			links[i] = flow.Link(link)
 		}
-		paths = append(paths, flow.Path{Label: fabric.MAC(path.GetLabel() & (1<<48 - 1)), Port: fabric.Port(path.GetPort()), Links: links})
+		paths = append(paths, flow.Path{Label: decodeMAC(path.GetLabel()), Port: fabric.Port(path.GetPort()), Links: links})
 	}
 	return paths
+}
+
+func encodeEndpoint(id uint64, e *flow.Endpoint) *api.LocalEndpoint {
+	return &api.LocalEndpoint{
+		Id: id, Port: uint32(e.Port), Network: e.Network, Mac: uint64(e.MAC), Source: uint64(e.Source),
+		Addresses: encodeAddresses(e.Addresses), Virtual: encodeAddresses(e.Virtual), Snooped: e.Snooped,
+	}
+}
+
+func decodeEndpoint(wire *api.LocalEndpoint) (flow.Endpoint, error) {
+	if !isPortNumber(wire.GetPort()) {
+		return flow.Endpoint{}, fmt.Errorf("%d is not a port", wire.GetPort())
+	}
+	addresses, badAddress := decodeAddresses(wire.GetAddresses())
+	virtual, badVirtual := decodeAddresses(wire.GetVirtual())
+	return flow.Endpoint{
+		Port: fabric.Port(wire.GetPort()), Network: wire.GetNetwork(), MAC: decodeMAC(wire.GetMac()), Source: decodeMAC(wire.GetSource()),
+		Addresses: addresses, Virtual: virtual, Snooped: wire.GetSnooped(),
+	}, errors.Join(badAddress, badVirtual)
+}
+
+func decodeNeighbour(wire *api.Neighbour) (flow.Neighbour, error) {
+	addr, err := decodeAddress(wire.GetAddress())
+	return flow.Neighbour{Network: wire.GetNetwork(), Addr: addr, MAC: decodeMAC(wire.GetMac())}, err
+}
+
+func encodeAddresses(addrs []netip.Addr) (wire [][]byte) {
+	for _, addr := range addrs {
+		wire = append(wire, addr.AsSlice())
+	}
+	return wire
+}
+
+func decodeAddresses(wire [][]byte) (addrs []netip.Addr, err error) {
+	for _, octets := range wire {
+		addr, err := decodeAddress(octets)
+		if err != nil {
+			return nil, err
+		}
+		addrs = append(addrs, addr)
+	}
+	return addrs, nil
+}
+
+func decodeAddress(octets []byte) (netip.Addr, error) {
+	addr, ok := netip.AddrFromSlice(octets)
+	if !ok {
+		return addr, fmt.Errorf("an address has %d bytes", len(octets))
+	}
+	return addr, nil
 }
 
 // RemoteDatapath is what a remote switch's reports say forwards.
