@@ -108,10 +108,16 @@ func (r *rig) comeToRest() {
 
 func describe(p flow.Pipeline) (lines []string) {
 	for _, rule := range p.Rules {
-		lines = append(lines, rule.String())
+		lines = append(lines, fmt.Sprint(rule, rule.NextHops))
 	}
 	for _, paths := range p.Paths {
 		lines = append(lines, fmt.Sprint(paths))
+	}
+	for _, endpoint := range p.Endpoints {
+		lines = append(lines, fmt.Sprint(endpoint))
+	}
+	for _, neighbour := range p.Neighbours {
+		lines = append(lines, fmt.Sprint(neighbour))
 	}
 	slices.Sort(lines)
 	return append(lines, fmt.Sprint(p.Ports))

@@ -102,7 +102,7 @@ func (f *feeder) next() (*api.Update, rpc.Delta) {
 		before, _ := base.pipeline(f.node)
 		after, known := current.pipeline(f.node)
 		if !f.brief { // such an agent does not know the reason, and another rule drops those frames too
-			isProbe := func(r flow.Rule) bool { return r.Actions[0] == flow.Drop(flow.Probe) }
+			isProbe := func(r flow.Rule) bool { return r.Drops() == flow.Probe }
 			before.Rules, after.Rules = slices.DeleteFunc(before.Rules, isProbe), slices.DeleteFunc(after.Rules, isProbe)
 		}
 		due.delta, f.ports, f.tableSize = due.delta.Then(rpc.Diff(before, after)), rpc.EncodePorts(after.Ports), after.TableSize

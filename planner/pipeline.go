@@ -9,60 +9,68 @@ import (
 )
 
 // own returns what a node should hold when no rollout is under way, and whether the fabric has the node.
-func (a *applied) own(node string, seen sightings) (pipeline flow.Pipeline, known bool) {
+func (a *applied) own(node string, seen sightings) (flow.Pipeline, bool) {
 	id, known := a.node(node)
 	if !known {
-		return pipeline, false
+		return flow.Pipeline{}, false
 	}
-	pipeline = a.hosts.Live(id, seen.in(a.Fabric))
-	for i, port := range pipeline.Ports {
-		if plug := a.plugs.At(id, port.Number); plug != nil {
-			_, pipeline.Ports[i].Asleep = slices.BinarySearch(a.asleep, plug.Arc/2)
-		}
-	}
-	if len(a.stale) > 0 {
-		a.withhold(id, &pipeline)
-	}
-	pipeline.Rules = a.narrow(id, pipeline.Rules)
+	pipeline := a.hosts.Live(id, seen.in(a.Fabric))
+	a.adapt(id, &pipeline)
 	return pipeline, true
+}
+
+// adapt adds the planner's own state to a node's pipeline, or to a part that has all its ports.
+func (a *applied) adapt(node fabric.NodeID, pipeline *flow.Pipeline) {
+	a.markAsleep(node, pipeline.Ports)
+	if len(a.stale) > 0 {
+		a.withhold(node, pipeline)
+	}
+	pipeline.Rules = a.narrow(node, pipeline.Rules)
+}
+
+func (a *applied) markAsleep(node fabric.NodeID, ports []flow.Port) {
+	for i, port := range ports {
+		ports[i].Asleep = a.hasCableAt(a.asleep, node, port.Number)
+	}
+}
+
+// hasCableAt reports whether the cable at a port is among some links, which are in order.
+func (a *applied) hasCableAt(links []int, node fabric.NodeID, port fabric.Port) bool {
+	plug := a.plugs.At(node, port)
+	if plug == nil {
+		return false
+	}
+	_, listed := slices.BinarySearch(links, plug.Arc/2)
+	return listed
 }
 
 // narrow changes rules in place, so that a switch forwards only the frames that they are meant for.
 func (a *applied) narrow(node fabric.NodeID, rules []flow.Rule) []flow.Rule {
-	if a.Fabric.Nodes[node].Role != fabric.Switch {
+	if !a.hosts.IsSwitch(node) {
 		return rules
 	}
-	if a.clearing {
-		rules = slices.DeleteFunc(rules, level0.IsSchemeRule)
-	}
-	for i, rule := range rules {
-		if a.traffic == nil && level0.IsSchemeRule(rule) {
-			rule = level0.InEpoch(rule, a.Power.Epoch)
-		}
-		rules[i] = level0.WithoutLLDP(rule)
-	}
-	return rules
+	return level0.Narrowing{NoScheme: a.clearing, ByEpoch: !a.byFlow(), Epoch: a.Power.Epoch}.Apply(rules)
 }
 
 // pipeline returns what a node should hold, and whether the fabric, which may be nil, has the node.
 func (a *applied) pipeline(node string, seen sightings) (flow.Pipeline, bool) {
-	if a == nil || a.rollout == nil {
-		return a.own(node, seen)
-	}
-	leading, trailing := a, a.rollout.from
-	if a.rollout.preparing {
-		leading, trailing = trailing, leading
-	}
+	leading, trailing := a.leading(), a.trailing()
 	pipeline, known := leading.own(node, seen)
-	theirs, alsoKnown := trailing.own(node, seen)
-	if !known {
-		pipeline.TableSize = theirs.TableSize
+	id, alsoTrails := trailing.node(node)
+	if !alsoTrails {
+		return pipeline, known
 	}
-	carry(&pipeline, theirs, func(endpoint string) bool {
+	transit := level0.Transit(trailing.hosts, id)
+	trailing.markAsleep(id, transit.Ports)
+	transit.Rules = trailing.narrow(id, transit.Rules)
+	if !known {
+		pipeline.TableSize = transit.TableSize
+	}
+	level0.Carry(&pipeline, transit, func(endpoint string) bool {
 		mine, other := leading.localEndpoint(node, endpoint), trailing.localEndpoint(node, endpoint)
 		return mine.MAC == other.MAC && leading.Fabric.Networks[mine.Network].Name == trailing.Fabric.Networks[other.Network].Name
 	})
-	return pipeline, known || alsoKnown
+	return pipeline, true
 }
 
 // localEndpoint finds one that a node is known to have.
@@ -72,95 +80,32 @@ func (a *applied) localEndpoint(node, name string) *fabric.Endpoint {
 	return &a.Fabric.Endpoints[local[slices.IndexFunc(local, func(i int) bool { return a.Fabric.Endpoints[i].Name == name })]]
 }
 
-// carry adds to a pipeline what it takes to forward and deliver the labels of another. It delivers only to
-// the endpoints that both have, and that are the same.
-func carry(pipeline *flow.Pipeline, other flow.Pipeline, same func(endpoint string) bool) {
-	numbers, added := map[fabric.Port]fabric.Port{}, map[fabric.Port]bool{}
-	for _, port := range other.Ports {
-		switch at := slices.IndexFunc(pipeline.Ports, func(own flow.Port) bool { return own.Interface == port.Interface }); {
-		case at >= 0 && pipeline.Ports[at].Endpoint == port.Endpoint && (port.Endpoint == "" || same(port.Endpoint)):
-			numbers[port.Number] = pipeline.Ports[at].Number
-		case at < 0 && port.Link != 0:
-			wanted := port.Number
-			for slices.ContainsFunc(pipeline.Ports, func(own flow.Port) bool { return own.Number == port.Number }) {
-				port.Number++
-			}
-			numbers[wanted], added[port.Number], pipeline.Ports = port.Number, true, append(pipeline.Ports, port)
-		}
-	}
-	other.Rules = slices.DeleteFunc(other.Rules, func(r flow.Rule) bool {
-		return !level0.IsSchemeRule(r) && !isDelivery(r) && r.Actions[0] != flow.Goto(flow.TableDeliver)
-	})
-	for _, rule := range other.Renumber(numbers).Rules {
-		// A rule that takes a host's cable on to delivery is there already, unless the cable is new.
-		if in, byPort := rule.Match.Find(flow.InPort); !byPort || added[fabric.Port(in.Value.Lo)] {
-			pipeline.Rules = append(pipeline.Rules, rule)
-		}
-	}
-}
-
-func isDelivery(r flow.Rule) bool {
-	return r.Table == flow.TableDeliver && r.Actions[0].Op == flow.OpSetEthDst
-}
-
-// tree returns the links that the plan floods over, with their indexes.
+// tree returns the links between switches that the plan floods over, with their indexes.
 func (a *applied) tree() map[branch]int {
 	tree := map[branch]int{}
-	for id, node := range a.Fabric.Nodes {
-		if node.Role != fabric.Switch {
-			continue
-		}
-		rules := a.hosts.Table(fabric.NodeID(id))
-		at := slices.IndexFunc(rules, level0.IsFloodRule)
-		for i := 0; at >= 0 && i < len(rules[at].Actions); i++ {
-			if link, ok := a.outputLink(fabric.NodeID(id), rules[at].Actions[i]); ok {
-				ends := a.Fabric.Links[link]
-				tree[branch{linkName(a.Fabric, link), [2]string{a.Fabric.Nodes[ends.A.Node].Name, a.Fabric.Nodes[ends.B.Node].Name}}] = link
-			}
+	for i, link := range a.Fabric.Links {
+		if a.Fabric.JoinsSwitches(link) && a.hosts.Floods(i) {
+			tree[branch{Link: linkName(a.Fabric, i), Ends: [2]string{a.name(link.A.Node), a.name(link.B.Node)}}] = i
 		}
 	}
 	return tree
 }
 
-// outputLink returns the link between switches that an action sends to.
-func (a *applied) outputLink(node fabric.NodeID, action flow.Action) (link int, ok bool) {
-	if action.Op != flow.OpOutput {
-		return 0, false
-	}
-	plug := a.plugs.At(node, fabric.Port(action.Arg))
-	if plug == nil {
-		return 0, false
-	}
-	return plug.Arc / 2, a.Fabric.JoinsSwitches(a.Fabric.Links[plug.Arc/2])
-}
-
 // withhold keeps a switch from flooding over the links that must wait.
 func (a *applied) withhold(node fabric.NodeID, pipeline *flow.Pipeline) {
-	discard := []flow.Action{flow.Drop(flow.PortDown)}
-	if at := slices.IndexFunc(pipeline.Rules, level0.IsFloodRule); at >= 0 {
-		pipeline.Rules[at].Actions = slices.DeleteFunc(slices.Clone(pipeline.Rules[at].Actions), func(action flow.Action) bool {
-			link, ok := a.outputLink(node, action)
-			_, withheld := slices.BinarySearch(a.withheld, link)
-			return ok && withheld
-		})
-		if len(pipeline.Rules[at].Actions) == 0 {
-			pipeline.Rules[at].Actions = discard
-		}
+	if !a.hosts.IsSwitch(node) {
+		return
+	}
+	floods := level0.WithholdFlood(pipeline, func(port fabric.Port) bool { return a.hasCableAt(a.withheld, node, port) })
+	if floods {
 		return
 	}
 	// A switch that has left the tree must not take a late neighbour's broadcasts for unicast frames.
-	held := 0
-	for _, rule := range pipeline.Rules {
-		if rule.Table == flow.TableForward {
-			held++
-		}
-	}
-	wasInTree := false
 	for b := range a.stale {
-		wasInTree = wasInTree || slices.Contains(b.Ends[:], a.Fabric.Nodes[node].Name)
-	}
-	if wasInTree && a.Fabric.Nodes[node].Role == fabric.Switch && (pipeline.TableSize == 0 || held < pipeline.TableSize) {
-		pipeline.Rules = append(pipeline.Rules, level0.FloodRule(discard))
+		if slices.Contains(b.Ends[:], a.name(node)) {
+			level0.DiscardFlood(pipeline)
+			return
+		}
 	}
 }
 
@@ -173,14 +118,12 @@ type turn struct {
 }
 
 func (a *applied) turns(node fabric.NodeID) (turns []turn) {
-	for _, rule := range a.Table(node) {
-		if !level0.IsSchemeRule(rule) {
-			continue
-		}
-		t := turn{match: flow.Rule{Match: rule.Match}.String()}
-		if action := rule.Actions[0]; action.Op == flow.OpOutput {
-			plug := a.plugs.At(node, fabric.Port(action.Arg))
-			t.port, t.next, t.onward = plug.Near.Interface, a.name(plug.Far.Node), a.Fabric.Nodes[plug.Far.Node].Role == fabric.Switch
+	for _, entry := range level0.Entries(a.hosts, node) {
+		t := turn{match: entry.Match}
+		if plug := a.plugs.At(node, entry.Port); plug != nil {
+			t.port = plug.Near.Interface
+			t.next = a.name(plug.Far.Node)
+			t.onward = a.hosts.IsSwitch(plug.Far.Node)
 		}
 		turns = append(turns, t)
 	}

@@ -40,7 +40,7 @@ func floodsTo(a *applied, name string) (to, cabledTo []int) {
 	pipeline, _ := a.pipeline(name, sightings{})
 	id, _ := a.node(name)
 	for _, action := range pipeline.Rules[slices.IndexFunc(pipeline.Rules, level0.IsFloodRule)].Actions {
-		if _, ok := a.outputLink(id, action); ok {
+		if action.Op == flow.OpOutput && a.hosts.IsSwitch(a.plugs.At(id, fabric.Port(action.Arg)).Far.Node) {
 			to = append(to, int(action.Arg)-1)
 		}
 	}
