@@ -3,6 +3,7 @@ package agent
 import (
 	"net/netip"
 	"slices"
+	"sync"
 	"time"
 
 	"github.com/tinyfib/tinyfib/fabric"
@@ -10,92 +11,122 @@ import (
 	"github.com/tinyfib/tinyfib/internal/model/frames"
 )
 
-// question is an address that the endpoints of a network may ask for.
-type question struct {
-	network uint64
+const (
+	// replyRetention is how long a reply is remembered after the last time it was given. An endpoint that
+	// moves or is replaced has none for a while.
+	replyRetention = time.Hour
+	// mostLateReplies bounds those of one installation. An endpoint whose own would not fit is left to ask again.
+	mostLateReplies = 512
+)
+
+// target is an address that the endpoints of a network may ask for.
+type target struct {
+	network uint32
 	addr    netip.Addr
 }
 
-// answers reads from a pipeline what each question is answered with.
-func answers(pipeline *flow.Pipeline) map[question]fabric.MAC {
-	macs := map[question]fabric.MAC{}
-	for _, rule := range pipeline.Rules {
-		_, asks := rule.Match.Find(flow.Target)
-		if rule.Table != flow.TableResolve || !asks || rule.Actions[0].Op != flow.OpSetEthDst {
-			continue
-		}
-		addr := rule.Match.Addr(flow.Target)
-		network, _ := rule.Match.Find(flow.Network)
-		macs[question{network.Value.Lo, addr}] = fabric.MAC(rule.Actions[0].Arg)
-	}
-	return macs
-}
-
-// answerMemory is how long an answer is remembered after the last time it was given. An endpoint that
-// moves or is replaced has none for a while.
-const answerMemory = time.Hour
-
-type pastAnswer struct {
+type pastReply struct {
 	mac  fabric.MAC
 	gone time.Time // zero while it is given
 }
 
-// announcer remembers what this node's endpoints may have cached.
+// listener is an endpoint whose port is up.
+type listener struct {
+	ifindex int
+	network uint32
+	mac     fabric.MAC
+}
+
+// announcer keeps the neighbour caches of this node's endpoints current, by gratuitous ARP and unsolicited
+// advertisement. Those create no entry, but update one, and complete one that waits for a reply. It sends two kinds:
+//
+//   - A correction, when an address has another MAC than guests may have cached.
+//   - A late reply, when a request that was dropped until now would be answered: the address is new, or the endpoint
+//     is. The guest would else wait a second for its own retry.
 type announcer struct {
-	past map[question]pastAnswer
-	// resolving has the rules that the answers which are given were read from.
-	resolving []flow.Rule
+	past map[target]pastReply
+	// neighbours and listeners are those of the last call.
+	neighbours []flow.Neighbour
+	listeners  map[listener]bool
 }
 
-// follow notes a pipeline's rules for questions, and reports whether they have changed.
-func (a *announcer) follow(pipeline *flow.Pipeline) (changed bool) {
-	before := a.resolving
-	a.resolving = before[:0]
-	for _, rule := range pipeline.Rules {
-		if n := len(a.resolving); rule.Table == flow.TableResolve {
-			changed = changed || n >= len(before) || !slices.Equal(before[n].Match, rule.Match) || !slices.Equal(before[n].Actions, rule.Actions)
-			a.resolving = append(a.resolving, rule)
-		}
-	}
-	return changed || len(a.resolving) != len(before)
+// announce is called once a pipeline is installed.
+func (a *announcer) announce(pipeline *flow.Pipeline, devices map[fabric.Port]device) error {
+	return sendFrames(a.announcements(pipeline, devices, time.Now()))
 }
 
-// announce tells the endpoints of each answer that differs from the one before, by gratuitous ARP or
-// unsolicited advertisement, so that their caches follow.
-func (a *announcer) announce(after *flow.Pipeline, devices map[fabric.Port]device) error {
-	if !a.follow(after) {
-		return nil
-	}
-	old, now := a.past, time.Now()
-	a.past = map[question]pastAnswer{}
-	for q, was := range old {
-		if was.gone.IsZero() {
-			was.gone = now
+func (a *announcer) announcements(pipeline *flow.Pipeline, devices map[fabric.Port]device, now time.Time) (all []outgoing) {
+	changed, added := a.follow(pipeline.Neighbours, now)
+	known := sync.OnceValue(func() map[uint32][]flow.Neighbour { return byNetwork(pipeline.Neighbours) })
+	wasListening, room := a.listeners, mostLateReplies
+	a.listeners = map[listener]bool{}
+	for _, endpoint := range pipeline.Endpoints {
+		d := devices[endpoint.Port]
+		if !d.up {
+			continue
 		}
-		if now.Sub(was.gone) < answerMemory {
-			a.past[q] = was
+		send := func(n flow.Neighbour) {
+			all = append(all, outgoing{ifindex: d.Index, frame: frames.Announcement(frames.Party{MAC: n.MAC, Addr: n.Addr})})
 		}
-	}
-	changed := map[uint64][]frames.Party{}
-	for q, mac := range answers(after) {
-		if was, known := old[q]; known && was.mac != mac {
-			changed[q.network] = append(changed[q.network], frames.Party{MAC: mac, Addr: q.addr})
+		// An endpoint must not hear its own address announced: it would take that for a conflict.
+		for _, n := range changed[endpoint.Network] {
+			if !slices.Contains(endpoint.Addresses, n.Addr) {
+				send(n)
+			}
 		}
-		a.past[q] = pastAnswer{mac: mac}
-	}
-	if len(changed) == 0 {
-		return nil
-	}
-	rules := flow.NewInterpreter(after.Rules)
-	var announcements []outgoing
-	for port, own := range senders(after) {
-		for _, news := range changed[own.network] {
-			// An endpoint must not hear its own address announced: it would take that for a conflict.
-			asker := frames.Party{MAC: own.mac, Addr: news.Addr}
-			if devices[port].up && len(rules.Run(port, frames.AddressRequest(asker, news.Addr)).Sent) > 0 {
-				announcements = append(announcements, outgoing{devices[port].Index, frames.Announcement(news)})
+		who, late := listener{ifindex: d.Index, network: endpoint.Network, mac: endpoint.MAC}, added[endpoint.Network]
+		a.listeners[who] = true
+		if !wasListening[who] {
+			late = known()[endpoint.Network]
+		}
+		if len(late) > room {
+			continue
+		}
+		room -= len(late)
+		for _, n := range late {
+			if !endpoint.Lists(n.Addr) {
+				send(n)
 			}
 		}
 	}
-	return sendFrames(announcements)
+	return all
+}
+
+// follow notes the current neighbours. It returns, by network, those that had another MAC when they were last
+// given, and the others that were not given until now.
+func (a *announcer) follow(neighbours []flow.Neighbour, now time.Time) (changed, added map[uint32][]flow.Neighbour) {
+	if slices.Equal(neighbours, a.neighbours) {
+		return nil, nil
+	}
+	changed, added = map[uint32][]flow.Neighbour{}, map[uint32][]flow.Neighbour{}
+	before := a.past
+	a.neighbours, a.past = neighbours, make(map[target]pastReply, len(before))
+	for address, was := range before {
+		if was.gone.IsZero() {
+			was.gone = now
+		}
+		if now.Sub(was.gone) < replyRetention {
+			a.past[address] = was
+		}
+	}
+	for _, n := range neighbours {
+		address := target{network: n.Network, addr: n.Addr}
+		was, known := before[address]
+		switch {
+		case known && was.mac != n.MAC:
+			changed[n.Network] = append(changed[n.Network], n)
+		case !known || !was.gone.IsZero():
+			added[n.Network] = append(added[n.Network], n)
+		}
+		a.past[address] = pastReply{mac: n.MAC}
+	}
+	return changed, added
+}
+
+func byNetwork(neighbours []flow.Neighbour) map[uint32][]flow.Neighbour {
+	lists := map[uint32][]flow.Neighbour{}
+	for _, n := range neighbours {
+		lists[n.Network] = append(lists[n.Network], n)
+	}
+	return lists
 }

@@ -50,11 +50,11 @@ func bind(pipeline *flow.Pipeline, bridge *ovsdb.Bridge, before map[fabric.Port]
 	for _, port := range pipeline.Ports {
 		taken[port.Interface] = taken[port.Interface] || port.Endpoint == ""
 	}
-	var macs map[fabric.Port][]fabric.MAC
+	macs := map[fabric.Port]fabric.MAC{}
+	for _, endpoint := range pipeline.Endpoints {
+		macs[endpoint.Port] = endpoint.MAC
+	}
 	suits := func(port flow.Port, i ovsdb.Interface) bool {
-		if macs == nil && i.AttachedMAC != "" {
-			macs = admittedMACs(pipeline)
-		}
 		err := checkInterface(port, i, macs[port.Number])
 		b.refused = errors.Join(b.refused, err)
 		return err == nil
@@ -89,11 +89,11 @@ func bind(pipeline *flow.Pipeline, bridge *ovsdb.Bridge, before map[fabric.Port]
 	return b
 }
 
-func checkInterface(port flow.Port, i ovsdb.Interface, macs []fabric.MAC) error {
+func checkInterface(port flow.Port, i ovsdb.Interface, own fabric.MAC) error {
 	if i.Type != "" {
 		return fmt.Errorf("cannot use %s, which is of type %q: add a tap, a veth or a NIC, without a type", i.Name, i.Type)
 	}
-	if mac, err := fabric.ParseMAC(i.AttachedMAC); i.AttachedMAC != "" && port.Endpoint != "" && (err != nil || !slices.Contains(macs, mac)) {
+	if mac, err := fabric.ParseMAC(i.AttachedMAC); i.AttachedMAC != "" && port.Endpoint != "" && (err != nil || mac != own) {
 		return fmt.Errorf("%s does not use %s, whose attached-mac is %q: give the endpoint that MAC", port.Endpoint, i.Name, i.AttachedMAC)
 	}
 	return nil

@@ -12,8 +12,8 @@ import (
 
 func TestBind(t *testing.T) {
 	pipeline := &flow.Pipeline{
-		Ports: []flow.Port{{Number: 7, Interface: "named", Endpoint: "vm", IfaceID: "id"}, {Number: 1, Interface: "cable"}},
-		Rules: []flow.Rule{{Table: flow.TableAdmit, Match: flow.All(flow.Is(flow.InPort, 7), flow.Is(flow.EthSrc, 0x5254_0000_000a))}},
+		Ports:     []flow.Port{{Number: 7, Interface: "named", Endpoint: "vm", IfaceID: "id"}, {Number: 1, Interface: "cable"}},
+		Endpoints: []flow.Endpoint{{Port: 7, MAC: 0x5254_0000_000a}},
 	}
 	type all = []ovsdb.Interface
 	for name, c := range map[string]struct {

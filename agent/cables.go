@@ -12,16 +12,16 @@ import (
 	"github.com/tinyfib/tinyfib/internal/dataplane/linkwatch"
 )
 
-// cables probes this machine's cables, and steers its pipeline around the troubled links of the whole fabric.
+// cables probes this machine's cables, and reroutes its pipeline around the faulty links of the whole fabric.
 type cables struct {
 	watcher *linkwatch.Watcher
 	wire    *linkwatch.Wire
 
 	// told is what the planner knows, while there is one.
 	told map[flow.Link]flow.Trouble
-	// detoured is planned with troubles avoided. It is kept, so that the node can tell that nothing has changed.
+	// detoured is planned with faults avoided. It is kept, so that the node can tell that nothing has changed.
 	planned, detoured *flow.Pipeline
-	troubles          map[flow.Link]flow.Trouble
+	faults            map[flow.Link]flow.Trouble
 	stranded          []fabric.MAC
 
 	// mu guards what the kernel's news of carriers needs. That goes to the neighbours at once, however busy the node is.
@@ -93,30 +93,31 @@ func (c *cables) listen(devices map[fabric.Port]device, kernelDatapath bool) err
 
 // reroute returns the pipeline to install in place of the planner's.
 func (c *cables) reroute(planned *flow.Pipeline) *flow.Pipeline {
-	troubles := map[flow.Link]flow.Trouble{}
-	if c.watcher.SetFastReroute(len(planned.Paths) > 0); len(planned.Paths) > 0 {
-		maps.Copy(troubles, c.told)
-		for link, trouble := range c.watcher.View().Troubles {
-			troubles[link] = max(troubles[link], trouble)
+	faults := map[flow.Link]flow.Trouble{}
+	c.watcher.SetFastReroute(len(planned.Paths) > 0)
+	if len(planned.Paths) > 0 {
+		maps.Copy(faults, c.told)
+		for link, fault := range c.watcher.View().Troubles {
+			faults[link] = max(faults[link], fault)
 		}
 	}
-	if planned == c.planned && maps.Equal(troubles, c.troubles) {
+	if planned == c.planned && maps.Equal(faults, c.faults) {
 		return c.detoured
 	}
 	if planned != c.planned {
 		c.planned, c.detoured = planned, planned
 	}
 	var next flow.Pipeline
-	next, c.stranded = planned.Avoiding(troubles)
-	// Most troubles are on no path that this node uses.
+	next, c.stranded = planned.Avoiding(faults)
+	// Most faults are on no path that this node uses.
 	if !slices.EqualFunc(next.Rules, c.detoured.Rules, func(a, b flow.Rule) bool { return slices.Equal(a.Actions, b.Actions) }) {
 		c.detoured = &next
 	}
-	c.troubles = troubles
+	c.faults = faults
 	return c.detoured
 }
 
-// strandedExamples is how many the planner is told of. One that it can mend is enough for it to plan afresh.
+// strandedExamples is how many the planner is told of. One that it can fix is enough for it to plan afresh.
 const strandedExamples = 256
 
 func (c *cables) describe(report *api.Report) {

@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"net/netip"
 	"os"
-	"slices"
 
 	"golang.org/x/time/rate"
 
@@ -32,24 +31,16 @@ type claims struct {
 	sockets map[claimant]*os.File
 }
 
-// isClaimRule reports whether a rule hands announcements to the agent.
-func isClaimRule(rule flow.Rule) bool {
-	return rule.Table == flow.TableAdmit && slices.Contains(rule.Actions, flow.Output(flow.AgentPort))
-}
-
 func (c *claims) update(pipeline *flow.Pipeline, devices map[fabric.Port]device) (err error) {
 	claiming, sockets := map[fabric.Port]bool{}, map[claimant]*os.File{}
-	for _, rule := range pipeline.Rules {
-		if isClaimRule(rule) {
-			in, _ := rule.Match.Find(flow.InPort)
-			claiming[fabric.Port(in.Value.Lo)] = true
-		}
+	for _, endpoint := range pipeline.Endpoints {
+		claiming[endpoint.Port] = len(endpoint.Virtual) > 0
 	}
 	for _, port := range pipeline.Ports {
 		if !claiming[port.Number] {
 			continue
 		}
-		who := claimant{port.Endpoint, port.Number, devices[flow.AgentPort].Index}
+		who := claimant{endpoint: port.Endpoint, port: port.Number, via: devices[flow.AgentPort].Index}
 		if socket := c.sockets[who]; socket != nil {
 			sockets[who] = socket
 			delete(c.sockets, who)

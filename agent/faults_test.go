@@ -186,8 +186,8 @@ func TestOnlyAStateThatIsNotStaleIsRestored(t *testing.T) {
 	r := newRig(t, EBPF, datapath.TCX, threePorts)
 	config := r.Config
 	config.StateDir = t.TempDir()
-	open := func() *memory {
-		m, err := openMemory(config)
+	open := func() *checkpointer {
+		m, err := openCheckpointer(config)
 		testenv.Check(t, err)
 		return m
 	}
@@ -220,7 +220,7 @@ func TestOnlyAStateThatIsNotStaleIsRestored(t *testing.T) {
 		t.Error("not restored after a reboot")
 	}
 
-	for text, kept := range map[string]bool{`{"version": 2, "update": 7}`: true, `{"version": 1, "upd`: false, `{"version": 1, "node": "other"}`: false} {
+	for text, kept := range map[string]bool{`{"version": 3, "update": 7}`: true, `{"version": 1, "upd`: false, `{"version": 1, "node": "other"}`: false} {
 		testenv.Check(t, os.WriteFile(m.files.path, []byte(text), 0o600))
 		if restores() {
 			t.Errorf("restored %s", text)

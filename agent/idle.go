@@ -16,13 +16,23 @@ type flowUse struct {
 	inOVS    uint64
 }
 
+func onDemandTables() (tables []flow.Table) {
+	for _, spec := range flow.Tables() {
+		if spec.OnDemand {
+			tables = append(tables, spec.Table)
+		}
+	}
+	return tables
+}
+
 // idleFlows returns the flows that neither back end has seen a frame of for a timeout,
 // and brings uses up to date.
-func (n *node) idleFlows(ctx context.Context, uses map[gate]flowUse, timeout time.Duration) (idle []gate, err error) {
-	now, present := time.Now(), map[gate]bool{}
+func (n *node) idleFlows(ctx context.Context, uses map[flow.Key]flowUse, timeout time.Duration) (idle []flow.Key, err error) {
+	now, present := time.Now(), map[flow.Key]bool{}
 	for _, rule := range n.pipeline.Rules {
-		if key, ok := gateOf(rule); ok {
-			if present[key] = true; uses[key].lastUsed.IsZero() {
+		if key, ok := rule.Flow(); ok {
+			present[key] = true
+			if uses[key].lastUsed.IsZero() {
 				uses[key] = flowUse{lastUsed: now}
 			}
 		}
@@ -35,18 +45,19 @@ func (n *node) idleFlows(ctx context.Context, uses map[gate]flowUse, timeout tim
 	if len(uses) == 0 {
 		return nil, nil
 	}
-	matched, err := n.flows.Matched(ctx, flow.TableFlow, flow.TableGroup)
+	matched, err := n.flows.Matched(ctx, onDemandTables()...)
 	if err != nil {
 		return nil, err
 	}
 	for rule, frames := range matched {
-		if key, ok := gateOf(rule); ok && frames != uses[key].inOVS {
-			uses[key] = flowUse{now, frames}
+		if key, ok := rule.Flow(); ok && frames != uses[key].inOVS {
+			uses[key] = flowUse{lastUsed: now, inOVS: frames}
 		}
 	}
 	if n.active != OVS {
 		for _, label := range n.fast.UsedFlows() {
-			uses[gate{label: label}] = flowUse{now, uses[gate{label: label}].inOVS}
+			key := flow.Key{Label: label}
+			uses[key] = flowUse{lastUsed: now, inOVS: uses[key].inOVS}
 		}
 	}
 	for key, use := range uses {

@@ -9,6 +9,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/tinyfib/tinyfib/api"
+	"github.com/tinyfib/tinyfib/flow"
 )
 
 func runLocal(ctx context.Context, config Config, planner *plannerClient, v *health) error {
@@ -17,21 +18,21 @@ func runLocal(ctx context.Context, config Config, planner *plannerClient, v *hea
 		return err
 	}
 	defer n.close()
-	memory, err := openMemory(config)
+	checkpoint, err := openCheckpointer(config)
 	if err != nil {
 		return err
 	}
-	defer memory.close(n)
+	defer checkpoint.close(n)
 	go planner.run(ctx)
 	portEvents, cuts, cables := make(chan struct{}, 1), make(chan struct{}, 1), watchCables(ctx, config)
 	defer cables.wire.Close()
 	go watchPorts(ctx, cables, portEvents, cuts)
 
-	r := reconciler{progress: progress{planner: planner, health: v}, node: n, snooper: newSnooper(), memory: memory, cables: cables, claims: claims{tell: planner.claim}, uses: map[gate]flowUse{}}
+	r := reconciler{progress: progress{planner: planner, health: v}, node: n, snooper: newSnooper(), checkpoint: checkpoint, cables: cables, claims: claims{tell: planner.claim}, uses: map[flow.Key]flowUse{}}
 	defer r.claims.close()
-	r.holder = newHolder(cmp.Or(config.NewFlowRate, DefaultNewFlowRate), planner.wantFlow, r.snooper.hear)
-	defer r.holder.close()
-	r.monitor = startMonitor(ctx, planner, n, r.holder)
+	r.pending = newPendingQueue(cmp.Or(config.NewFlowRate, DefaultNewFlowRate), planner.wantFlow, r.snooper.hear)
+	defer r.pending.close()
+	r.monitor = startMonitor(ctx, planner, n, r.pending)
 	defer r.monitor.stop()
 	v.count = func() *api.Counters { return r.counters(ctx) }
 	go planner.serveDumps(ctx, r.dump)
@@ -58,7 +59,7 @@ func runLocal(ctx context.Context, config Config, planner *plannerClient, v *hea
 			return nil
 		case next := <-planner.goals:
 			if next.generation != r.goal.generation {
-				r.holder.askAgain()
+				r.pending.askAgain()
 			}
 			last := r.sent
 			if r.aim(next); r.repair(last) {
@@ -88,10 +89,10 @@ func runLocal(ctx context.Context, config Config, planner *plannerClient, v *hea
 			r.reconcile(ctx, false)
 		case <-n.flows.Drift():
 			r.reconcile(ctx, false)
-		case <-memory.recall:
+		case <-checkpoint.restoreDue:
 			r.restore(ctx)
-		case <-memory.due:
-			memory.save(n)
+		case <-checkpoint.saveDue:
+			checkpoint.save(n)
 			continue
 		case <-r.snooper.changed:
 			r.reconcile(ctx, false)

@@ -29,7 +29,7 @@ type monitor struct {
 	planner *plannerClient
 	bridge  ovs.Bridge
 	fast    *datapath.FastPath // nil under the OVS datapath
-	holder  *holder
+	pending *pendingQueue
 	ports   atomic.Pointer[portNames]
 	stop    func()
 }
@@ -41,10 +41,10 @@ type portNames struct {
 	onBridge map[fabric.Port]fabric.Port
 }
 
-func startMonitor(ctx context.Context, planner *plannerClient, n *node, h *holder) *monitor {
+func startMonitor(ctx context.Context, planner *plannerClient, n *node, h *pendingQueue) *monitor {
 	ctx, cancel := context.WithCancel(ctx)
 	var running sync.WaitGroup
-	m := &monitor{planner: planner, bridge: n.Bridge, fast: n.fast, holder: h, stop: func() {
+	m := &monitor{planner: planner, bridge: n.Bridge, fast: n.fast, pending: h, stop: func() {
 		cancel()
 		running.Wait()
 	}}
@@ -84,11 +84,11 @@ type dropSource struct {
 func (m *monitor) watch(ctx context.Context, watch *api.Watch) *api.Watch {
 	inOVS := m.bridge.Tap()
 	defer inOVS.Close()
-	m.holder.copyDrops(true)
-	defer m.holder.copyDrops(false)
+	m.pending.copyDrops(true)
+	defer m.pending.copyDrops(false)
 	sources := []*dropSource{
 		{by: inspect.ByOVS, take: inOVS.Take, port: (*portNames).byBridgeNumber},
-		{by: inspect.ByAgent, take: m.holder.takeDrops, port: (*portNames).byLabel},
+		{by: inspect.ByAgent, take: m.pending.takeDrops, port: (*portNames).byLabel},
 	}
 	if m.fast != nil {
 		source := &dropSource{by: inspect.ByFastPath, port: (*portNames).byIndex}
@@ -183,8 +183,8 @@ func (p *portNames) byIndex() map[int]fabric.Port {
 // byLabel is for held frames, which all come in on the agent's own port, from their endpoint's label.
 func (p *portNames) byLabel() map[int]fabric.Port {
 	ports := map[int]fabric.Port{}
-	for port, own := range senders(p.pipeline) {
-		ports[int(own.label)] = port
+	for _, endpoint := range p.pipeline.Endpoints {
+		ports[int(endpoint.Source)] = endpoint.Port
 	}
 	return ports
 }

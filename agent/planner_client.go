@@ -84,12 +84,12 @@ func (p *plannerClient) claim(endpoint string, addr netip.Addr) {
 	}
 }
 
-func (p *plannerClient) wantFlow(g gate) {
-	p.tell(&api.AgentMessage{Kind: &api.AgentMessage_NewFlow{NewFlow: g.message()}})
+func (p *plannerClient) wantFlow(key flow.Key) {
+	p.tell(&api.AgentMessage{Kind: &api.AgentMessage_NewFlow{NewFlow: flowMessage(key)}})
 }
 
-func (p *plannerClient) idleFlow(g gate) {
-	p.tell(&api.AgentMessage{Kind: &api.AgentMessage_IdleFlow{IdleFlow: g.message()}})
+func (p *plannerClient) idleFlow(key flow.Key) {
+	p.tell(&api.AgentMessage{Kind: &api.AgentMessage_IdleFlow{IdleFlow: flowMessage(key)}})
 }
 
 func (p *plannerClient) tell(message *api.AgentMessage) {

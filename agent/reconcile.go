@@ -17,14 +17,14 @@ import (
 
 type reconciler struct {
 	progress
-	node    *node
-	holder  *holder
-	monitor *monitor
-	snooper *snooper
-	memory  *memory
-	cables  *cables
-	claims  claims
-	uses    map[gate]flowUse
+	node       *node
+	pending    *pendingQueue
+	monitor    *monitor
+	snooper    *snooper
+	checkpoint *checkpointer
+	cables     *cables
+	claims     claims
+	uses       map[flow.Key]flowUse
 
 	// devices are those of bound; nil once an interface has changed.
 	bound   binding
@@ -42,7 +42,7 @@ func (r *reconciler) reconcile(ctx context.Context, verify bool) {
 	report, began := &api.Report{}, time.Now()
 	err := r.goal.unreadable
 	if pipeline := r.wanted(); pipeline != nil {
-		r.memory.begin(pipeline)
+		r.checkpoint.begin(pipeline)
 		err = errors.Join(err, r.install(ctx, pipeline, verify, report))
 	} else if err == nil {
 		return
@@ -51,7 +51,7 @@ func (r *reconciler) reconcile(ctx context.Context, verify bool) {
 		return
 	}
 	if err == nil {
-		r.memory.done(r.node, r.goal.generation)
+		r.checkpoint.done(r.node, r.goal.generation)
 	}
 	report.EndpointsUp = r.up
 	r.conclude(report, began, err)
@@ -72,7 +72,7 @@ func (r *reconciler) install(ctx context.Context, pipeline *flow.Pipeline, verif
 	}
 	devices, stalled := r.devices, r.node.stalled()
 	r.cables.follow(pipeline.Ports, devices, stalled, r.goal.byFlow)
-	err = errors.Join(r.holder.update(pipeline, devices), r.claims.update(pipeline, devices), r.node.install(ctx, r.cables.reroute(pipeline), devices, verify))
+	err = errors.Join(r.pending.update(pipeline, devices), r.claims.update(pipeline, devices), r.node.install(ctx, r.cables.reroute(pipeline), devices, verify))
 	r.monitor.follow(pipeline, devices, r.node.wiring)
 	if r.node.stalled() != stalled {
 		r.cables.follow(pipeline.Ports, devices, !stalled, r.goal.byFlow)
@@ -129,8 +129,8 @@ func (r *reconciler) repair(last *api.Report) bool {
 	if !r.goal.urgent || !sound || pipeline == nil || !slices.Equal(pipeline.Ports, planned.Ports) {
 		return false
 	}
-	r.memory.begin(pipeline)
-	if r.holder.update(pipeline, r.devices) != nil || !r.node.updateFastPath(r.cables.reroute(pipeline)) {
+	r.checkpoint.begin(pipeline)
+	if r.pending.update(pipeline, r.devices) != nil || !r.node.updateFastPath(r.cables.reroute(pipeline)) {
 		return false
 	}
 	report := proto.CloneOf(last)
@@ -141,7 +141,7 @@ func (r *reconciler) repair(last *api.Report) bool {
 
 // restore makes the last state the goal, if that is safe.
 func (r *reconciler) restore(ctx context.Context) {
-	last := r.memory.restore(ctx, r.node)
+	last := r.checkpoint.restore(ctx, r.node)
 	if last == nil {
 		return
 	}
@@ -184,7 +184,7 @@ func (r *reconciler) measure() {
 func (r *reconciler) counters(ctx context.Context) *api.Counters {
 	counters := r.node.counters(ctx)
 	counters.KernelDatapath = r.node.kernelDatapath()
-	for why, frames := range r.holder.drops() {
+	for why, frames := range r.pending.drops() {
 		if frames > 0 {
 			counters.Dropped[why.String()] += frames
 		}

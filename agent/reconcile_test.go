@@ -14,10 +14,10 @@ func TestAnUrgentChangeGoesToTheFastPathFirst(t *testing.T) {
 	node := newRig(t, EBPF, datapath.TCX, threePorts)
 	planner := newPlannerClient(nil, "s1", node.Log)
 	r := reconciler{
-		progress: progress{planner: planner, health: newHealth(planner)}, node: node.node, snooper: newSnooper(), memory: &memory{},
-		cables: watchCables(t.Context(), node.Config), holder: newHolder(1, nil, nil),
+		progress: progress{planner: planner, health: newHealth(planner)}, node: node.node, snooper: newSnooper(), checkpoint: &checkpointer{},
+		cables: watchCables(t.Context(), node.Config), pending: newPendingQueue(1, nil, nil),
 	}
-	r.monitor = startMonitor(t.Context(), planner, r.node, r.holder)
+	r.monitor = startMonitor(t.Context(), planner, r.node, r.pending)
 	defer r.monitor.stop()
 	within := func(f func()) *api.Report {
 		testenv.Check(t, node.ns.Do(func() error { f(); return nil }))

@@ -9,33 +9,18 @@ import (
 	"github.com/tinyfib/tinyfib/flow"
 )
 
-// renumber returns the rules of [flow.Pipeline.Renumber], but shares those that stay as they are, which nearly all do.
-func renumber(pipeline *flow.Pipeline, actual map[fabric.Port]fabric.Port) []flow.Rule {
-	moved := func(port uint64) bool { return actual[fabric.Port(port)] != fabric.Port(port) }
-	rules := make([]flow.Rule, 0, len(pipeline.Rules))
-	for i, rule := range pipeline.Rules {
-		in, byPort := rule.Match.Find(flow.InPort)
-		if byPort && moved(in.Value.Lo) || slices.ContainsFunc(rule.Actions, func(a flow.Action) bool { return a.Op == flow.OpOutput && moved(a.Arg) }) {
-			rules = append(rules, flow.Pipeline{Rules: pipeline.Rules[i : i+1]}.Renumber(actual).Rules...)
-		} else {
-			rules = append(rules, rule)
-		}
-	}
-	return rules
-}
-
 // rulesFor returns what the fast path must hold for a pipeline, on some devices.
 func rulesFor(pipeline *flow.Pipeline, devices map[fabric.Port]datapath.Device) []flow.Rule {
 	present := map[fabric.Port]fabric.Port{}
 	for port := range devices {
 		present[port] = port
 	}
-	return renumber(pipeline, present)
+	return pipeline.Renumber(present).Rules
 }
 
 // rules returns what the bridge must hold for a pipeline.
 func (w wiring) rules(pipeline *flow.Pipeline) []flow.Rule {
-	rules := renumber(pipeline, w.numbers)
+	rules := pipeline.Renumber(w.numbers).Rules
 	if !w.userspace {
 		rules = withoutAdvertisements(rules)
 	}
@@ -52,8 +37,9 @@ func (w wiring) rules(pipeline *flow.Pipeline) []flow.Rule {
 // withoutAdvertisements drops the solicitations that rules would answer, in place. Open vSwitch's kernel datapath cannot
 // set the fields of an advertisement, and refuses all rules if one tries.
 func withoutAdvertisements(rules []flow.Rule) []flow.Rule {
+	advertises := func(a flow.Action) bool { return a.Op == flow.OpAnswer && a != flow.Answer(flow.ReplyARP) }
 	for i, rule := range rules {
-		if rule.Table == flow.TableAnswer && rule.Actions[0] != flow.Answer(flow.ReplyARP) {
+		if slices.ContainsFunc(rule.Actions, advertises) {
 			rules[i].Actions = []flow.Action{flow.Drop(flow.UnknownAddress)}
 		}
 	}

@@ -16,15 +16,21 @@ import (
 
 const (
 	queryInterval = time.Minute
-	// answerTime covers the second that a query allows.
-	answerTime = 1500 * time.Millisecond
-	// membershipTime outlasts two lost answers.
-	membershipTime = 3*queryInterval + answerTime
+	// replyTime covers the second that a query allows.
+	replyTime = 1500 * time.Millisecond
+	// membershipTime outlasts two lost replies.
+	membershipTime = 3*queryInterval + replyTime
 	// maxGroups bounds the groups of one endpoint.
 	maxGroups = 256
-	// querier is the source of the queries: a locally administered MAC that is neither a label nor a tag.
+	// querier is the source of the queries: a locally administered MAC that is neither a label nor a flood source id.
 	querier fabric.MAC = 0xc2_00_00_00_00_01
 )
+
+// member is an endpoint on an interface.
+type member struct {
+	source  fabric.MAC
+	ifindex int
+}
 
 // snooper is the IGMP and MLD querier of a node's endpoints, and knows which groups they have joined.
 // Each endpoint has a port to itself, so one that leaves is believed at once.
@@ -34,17 +40,18 @@ type snooper struct {
 	// due fires when it is time for the next tick. Only the caller of tick uses it.
 	due <-chan time.Time
 
+	// mu guards the fields below.
 	mu sync.Mutex
 	// expiry is by the endpoint's label, and then by group.
 	expiry map[fabric.MAC]map[netip.Addr]time.Time
-	// queried is when each endpoint was last asked, by label and interface.
-	queried map[[2]uint64]time.Time
-	// learnt is when the first query's answers are all in; zero until that is sent.
+	// queried is when each endpoint was last asked.
+	queried map[member]time.Time
+	// learnt is when the first query's replies are all in; zero until that is sent.
 	learnt time.Time
 }
 
 func newSnooper() *snooper {
-	return &snooper{changed: make(chan struct{}, 1), expiry: map[fabric.MAC]map[netip.Addr]time.Time{}, queried: map[[2]uint64]time.Time{}}
+	return &snooper{changed: make(chan struct{}, 1), expiry: map[fabric.MAC]map[netip.Addr]time.Time{}, queried: map[member]time.Time{}}
 }
 
 func (s *snooper) hear(source fabric.MAC, records []frames.Record) {
@@ -61,8 +68,8 @@ func (s *snooper) hear(source fabric.MAC, records []frames.Record) {
 			delete(groups, record.Group)
 		case record.Interest == frames.Narrows && was:
 			// It stays a member only if it says so when it is asked, which the next tick does.
-			groups[record.Group] = time.Now().Add(retryInterval + answerTime)
-			maps.DeleteFunc(s.queried, func(key [2]uint64, _ time.Time) bool { return key[0] == uint64(source) })
+			groups[record.Group] = time.Now().Add(retryInterval + replyTime)
+			maps.DeleteFunc(s.queried, func(key member, _ time.Time) bool { return key.source == source })
 		case record.Interest == frames.Joins && (was || len(groups) < maxGroups):
 			groups[record.Group] = time.Now().Add(membershipTime)
 		}
@@ -72,31 +79,36 @@ func (s *snooper) hear(source fabric.MAC, records []frames.Record) {
 	}
 }
 
-// tick asks the endpoints whose turn it is, and forgets what has expired or is of a port that is down.
+// tick asks the endpoints that are due, and forgets what has expired or is of a port that is down.
 // It does nothing unless the pipeline routes groups.
 func (s *snooper) tick(pipeline *flow.Pipeline, devices map[fabric.Port]device) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	now, queried, present := time.Now(), map[[2]uint64]time.Time{}, map[fabric.MAC]bool{}
+	now, queried, present := time.Now(), map[member]time.Time{}, map[fabric.MAC]bool{}
 	var queries []outgoing
-	if slices.ContainsFunc(pipeline.Rules, func(rule flow.Rule) bool { return rule.Table == flow.TableGroup }) {
-		s.learnt, s.due = cmp.Or(s.learnt, now.Add(answerTime)), time.After(retryInterval)
-		for port, own := range senders(pipeline) {
-			if !devices[port].up {
-				continue
-			}
-			key := [2]uint64{uint64(own.label), uint64(devices[port].Index)}
-			if present[own.label], queried[key] = true, s.queried[key]; now.Sub(queried[key]) >= queryInterval {
-				queried[key] = now
-				for _, query := range frames.Queries(querier) {
-					queries = append(queries, outgoing{devices[port].Index, query})
-				}
+	if slices.ContainsFunc(pipeline.Endpoints, func(e flow.Endpoint) bool { return e.Snooped }) {
+		s.learnt = cmp.Or(s.learnt, now.Add(replyTime))
+		s.due = time.After(retryInterval)
+	}
+	for _, endpoint := range pipeline.Endpoints {
+		d := devices[endpoint.Port]
+		if !endpoint.Snooped || !d.up {
+			continue
+		}
+		key := member{source: endpoint.Source, ifindex: d.Index}
+		present[endpoint.Source] = true
+		queried[key] = s.queried[key]
+		if now.Sub(queried[key]) >= queryInterval {
+			queried[key] = now
+			for _, query := range frames.Queries(querier) {
+				queries = append(queries, outgoing{ifindex: d.Index, frame: query})
 			}
 		}
 	}
 	s.queried = queried
 	for source, groups := range s.expiry {
-		if maps.DeleteFunc(groups, func(_ netip.Addr, expiry time.Time) bool { return now.After(expiry) }); !present[source] {
+		maps.DeleteFunc(groups, func(_ netip.Addr, expiry time.Time) bool { return now.After(expiry) })
+		if !present[source] {
 			delete(s.expiry, source)
 		}
 	}
@@ -109,7 +121,7 @@ func (s *snooper) memberships() *api.Memberships {
 	all := &api.Memberships{}
 	for _, source := range slices.Sorted(maps.Keys(s.expiry)) {
 		for _, group := range slices.SortedFunc(maps.Keys(s.expiry[source]), netip.Addr.Compare) {
-			all.Joined = append(all.Joined, gate{source, group}.message())
+			all.Joined = append(all.Joined, flowMessage(flow.Key{Label: source, Group: group}))
 		}
 	}
 	all.Complete = !s.learnt.IsZero() && time.Now().After(s.learnt)

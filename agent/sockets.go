@@ -73,7 +73,9 @@ func sendFrames(all []outgoing) error {
 	for _, out := range all {
 		err = cmp.Or(out.send(socket), err)
 	}
-	return errors.Join(err, unix.Close(socket))
+	// Closing a packet socket waits for an RCU grace period, which would hold up the agent's report.
+	go unix.Close(socket) //nolint:errcheck // all is sent
+	return err
 }
 
 func (out outgoing) send(socket int) error {

@@ -20,9 +20,10 @@ import (
 )
 
 const (
-	stateVersion = 1
-	// lockPatience lets an agent that has just been killed finish dying.
-	lockPatience = 2 * time.Second
+	// stateVersion 2 has facts. Those of version 1 are inferred from its rules.
+	stateVersion = 2
+	// lockTimeout lets an agent that has just been killed finish dying.
+	lockTimeout = 2 * time.Second
 )
 
 var errLaterState = errors.New("it is from a later version of tinyfib")
@@ -54,7 +55,7 @@ type stateFiles struct {
 
 func openState(dir, bridge string) (*stateFiles, error) {
 	base := filepath.Join(dir, "agent-"+bridge)
-	for deadline := time.Now().Add(lockPatience); ; time.Sleep(20 * time.Millisecond) {
+	for deadline := time.Now().Add(lockTimeout); ; time.Sleep(20 * time.Millisecond) {
 		err := os.MkdirAll(dir, 0o700)
 		var lock *os.File
 		if err == nil {
@@ -67,7 +68,7 @@ func openState(dir, bridge string) (*stateFiles, error) {
 			// A cleanup may have removed the file in between.
 			var stat unix.Stat_t
 			if err = unix.Fstat(int(lock.Fd()), &stat); err == nil && stat.Nlink > 0 {
-				return &stateFiles{base + ".state", lock}, nil
+				return &stateFiles{path: base + ".state", lock: lock}, nil
 			}
 		}
 		_ = lock.Close() // nothing was written
@@ -108,7 +109,7 @@ func (f *stateFiles) read() (*savedState, error) {
 	case state.Version > stateVersion:
 		err = errLaterState
 	case err != nil:
-	case state.Version != stateVersion:
+	case state.Version < 1:
 		err = errors.New("it has no version")
 	default:
 		if err = proto.Unmarshal(state.Update, update); err == nil {

@@ -12,30 +12,30 @@ import (
 	"github.com/tinyfib/tinyfib/internal/testutil/testenv"
 )
 
-func TestHolderLimitsEachSenderAndReleasesInOrder(t *testing.T) {
+func TestPendingQueueLimitsEachSenderAndReleasesInOrder(t *testing.T) {
 	const scanner, quiet, target fabric.MAC = 0x0200_0000_0001, 0x0200_0000_0002, 0x0200_0000_9000
 	ns, far := testenv.Namespace(t), testenv.Namespace(t)
 	testenv.Veth(t, ns, far, "uplink")
 	pipeline := &flow.Pipeline{Ports: []flow.Port{{Number: 1, Interface: "uplink"}, {Number: flow.AgentPort, Interface: "tf-new"}}}
 	for _, source := range []fabric.MAC{scanner, quiet} {
-		pipeline.Rules = append(pipeline.Rules, flow.Rule{Table: flow.TableAdmit, Match: flow.All(flow.Is(flow.InPort, uint16(source))), Actions: []flow.Action{flow.SetEthSrc(source), flow.Goto(flow.TableRoute)}})
+		pipeline.Endpoints = append(pipeline.Endpoints, flow.Endpoint{Source: source})
 	}
 	var mu sync.Mutex
 	asked := map[fabric.MAC]bool{}
 	// At this rate no sender earns a second flow while the test lasts.
-	h := newHolder(0.001, func(key gate) {
+	q := newPendingQueue(0.001, func(key flow.Key) {
 		mu.Lock()
 		defer mu.Unlock()
-		asked[key.label] = true
+		asked[key.Label] = true
 	}, nil)
-	defer h.close()
+	defer q.close()
 	update := func() {
 		testenv.Check(t, ns.Do(func() error {
 			devices, err := findDevices(pipeline.Ports)
 			if err != nil {
 				return err
 			}
-			return h.update(pipeline, devices)
+			return q.update(pipeline, devices)
 		}))
 	}
 	update()
@@ -49,7 +49,7 @@ func TestHolderLimitsEachSenderAndReleasesInOrder(t *testing.T) {
 		in.Send(sent[i])
 	}
 	testenv.Eventually(t, func() error {
-		dropped := h.drops()[flow.TooManyFlows]
+		dropped := q.drops()[flow.TooManyFlows]
 		mu.Lock()
 		defer mu.Unlock()
 		if len(asked) != 2 || !asked[target] || dropped != 99 {
