@@ -7,6 +7,7 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/tinyfib/tinyfib/api"
+	"github.com/tinyfib/tinyfib/flow"
 )
 
 // Reporter shortens the reports of one stream, most of which only acknowledge. The zero value is ready.
@@ -18,7 +19,11 @@ type Reporter struct {
 
 // Hello opens the stream.
 func (*Reporter) Hello(node string) *api.AgentMessage {
-	return &api.AgentMessage{Kind: &api.AgentMessage_Hello{Hello: &api.Hello{Node: node, Brief: true, Inspects: true}}}
+	hello := &api.Hello{Node: node, Brief: true, Inspects: true, Features: []string{LiveTraceFeature}}
+	for _, feature := range flow.Features() {
+		hello.Features = append(hello.Features, string(feature))
+	}
+	return &api.AgentMessage{Kind: &api.AgentMessage_Hello{Hello: hello}}
 }
 
 // Hear may be called beside [Reporter.Message].
