@@ -38,6 +38,7 @@ func TestVMFastPath(t *testing.T) {
 		{"a policy holds for fragments", policyHoldsForFragments},
 		{"probes are heard", testLab.awaitHealth},
 		{"the dump shows no difference", func(l testLab) { l.expectAsPlanned("h1") }},
+		{"live traces agree", liveTracesAgree},
 		{"doctor finds nothing to mend", doctorIsContent},
 		{"another owner's port is bound by its iface-id", othersPortIsBound},
 		{"tagged frames pass", func(l testLab) {
@@ -131,6 +132,8 @@ func TestVMKernelDatapathAlone(t *testing.T) {
 	testenv.NewTap(t, l.Node("h1").Netns, "p1").Send(frames.Plain(2, 4))
 	w.await("stdout", "h1:ep-a spoofed_mac")
 	w.await("stdout", "s1:p1 no_rule")
+	kernelCannotAnswerSolicitations(l)
+	kernelStatisticsAreTheKernels(l)
 }
 
 // Only the real systemd shows whether the units' sandboxes leave the services what they need.
