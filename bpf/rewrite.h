@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: (GPL-2.0-only OR BSD-2-Clause)
 //
-// Changes to the frame itself: a new destination MAC, or a question turned into its answer.
+// Changes to the frame itself: a new destination MAC, or an ARP or ND request turned into its reply.
 #pragma once
 
 #include "parse.h"

@@ -15,7 +15,7 @@
 #define likely(condition) __builtin_expect(!!(condition), 1)
 #define unlikely(condition) __builtin_expect(!!(condition), 0)
 
-// The tables of package flow, in the order that a frame can pass them.
+// The tables of package flow that the fast path runs, in the order of their declarations. A test holds the two equal.
 enum stage : __u8 {
 	STAGE_FORWARD,
 	STAGE_ADMIT,
@@ -25,8 +25,8 @@ enum stage : __u8 {
 	STAGE_ROUTE,
 	STAGE_HASH,
 	STAGE_SPREAD,
-	STAGE_FLOW,
 	STAGE_DELIVER,
+	STAGE_FLOW,
 	STAGE_COUNT,
 };
 

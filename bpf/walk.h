@@ -112,7 +112,7 @@ static __always_inline __u32 by_code(const struct walk *walk, enum stage stage)
 	return or_rest(walk, stage, at_code(walk, stage));
 }
 
-static __always_inline __u32 by_question(const struct walk *walk)
+static __always_inline __u32 by_target(const struct walk *walk)
 {
 	const struct table *table = &walk->bank->stages[STAGE_RESOLVE];
 	const __u64 *word = walk->key.word;
@@ -202,7 +202,7 @@ static __always_inline void from_endpoint(struct walk *walk, const struct frame 
 	}
 	if (is_at(walk, STAGE_POLICY))
 		judge(walk, &dst);
-	if (unlikely(is_at(walk, STAGE_RESOLVE)) && apply(walk, by_question(walk))->advertise)
+	if (unlikely(is_at(walk, STAGE_RESOLVE)) && apply(walk, by_target(walk))->advertise)
 		word[WORD_HEADERS] += (ND_ADVERTISEMENT - ND_SOLICITATION) << 16;
 	if (unlikely(is_at(walk, STAGE_ANSWER)))
 		apply(walk, in_list(walk->bank_offset, walk->bank->stages[STAGE_ANSWER].rest, &walk->key));

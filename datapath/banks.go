@@ -29,8 +29,8 @@ type program struct {
 	image []byte
 	// idle is closed once no frame can be reading a bank that was left; nil for one that never was in use.
 	idle [bankCount]chan struct{}
-	// gates are the current bank's entries of the flow table, which the program stamps with the epoch.
-	gates []fastpathEntry
+	// flows are the current bank's entries of the flow table, which the program stamps with the epoch.
+	flows []fastpathEntry
 	epoch uint32
 }
 
@@ -47,7 +47,7 @@ func (p *program) install(image []byte) error {
 	if err := p.Variables[fastpathVarCurrentBank].Set(uint32(next * p.room)); err != nil {
 		return err
 	}
-	if p.gates != nil {
+	if p.flows != nil {
 		idle := make(chan struct{})
 		p.idle[p.current] = idle
 		go func() {
@@ -56,12 +56,12 @@ func (p *program) install(image []byte) error {
 		}()
 	}
 	p.current, p.image = next, image
-	p.gates = p.gatesIn(bank)
+	p.flows = p.flowsIn(bank)
 	return nil
 }
 
-// gatesIn goes by the image, so it does not matter what has become of the bank.
-func (p *program) gatesIn(bank []byte) []fastpathEntry {
+// flowsIn goes by the image, so it does not matter what has become of the bank.
+func (p *program) flowsIn(bank []byte) []fastpathEntry {
 	flows := readAt[fastpathBank](p.image, 0).Stages[fastpathStageSTAGE_FLOW]
 	return view[fastpathEntry](bank[flows.Entries:])[:flows.size()]
 }
@@ -74,8 +74,8 @@ func (p *program) live() (number int, bank []byte, err error) {
 	}
 	number = int(offset) / p.room % bankCount
 	bank = slices.Clone(p.banks.memory[number*p.room:][:p.room])
-	for i, gates := 0, p.gatesIn(bank); i < len(gates); i++ {
-		gates[i].Used = 0
+	for i, flows := 0, p.flowsIn(bank); i < len(flows); i++ {
+		flows[i].Used = 0
 	}
 	return number, bank, nil
 }
@@ -88,14 +88,14 @@ func awaitPrograms() {
 	}
 }
 
-// usedGates returns the destinations in the flow table that frames have matched since the last call, or
+// usedFlows returns the destinations in the flow table that frames have matched since the last call, or
 // since the bank was filled.
-func (p *program) usedGates() (used []fabric.MAC) {
+func (p *program) usedFlows() (used []fabric.MAC) {
 	p.epoch++
 	_ = p.Variables[fastpathVarEpoch].Set(p.epoch) // a store to memory, of the right size
-	for _, gate := range p.gates {
-		if gate.Used != 0 && gate.Used+1 >= p.epoch {
-			used = append(used, fabric.MAC(gate.Key[0]))
+	for _, entry := range p.flows {
+		if entry.Used != 0 && entry.Used+1 >= p.epoch {
+			used = append(used, fabric.MAC(entry.Key[0]))
 		}
 	}
 	return used

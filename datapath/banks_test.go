@@ -116,7 +116,7 @@ func TestNoFrameSeesHalfATable(t *testing.T) {
 func TestUsedFlowsSurviveAChange(t *testing.T) {
 	b := newBench(t, TCX, threePorts)
 	rules := []flow.Rule{{Actions: []flow.Action{flow.Goto(flow.TableFlow)}}}
-	addGate := func(dst int) {
+	addFlow := func(dst int) {
 		rules = append(rules, flow.Rule{Table: flow.TableFlow, Match: flow.All(flow.Masked(flow.EthDst, dst, 0xf0)), Actions: []flow.Action{flow.Output(2)}})
 		testenv.Check(t, b.ns.Do(func() error { return b.fast.Install(TCX, rules, b.devices) }))
 	}
@@ -132,10 +132,10 @@ func TestUsedFlowsSurviveAChange(t *testing.T) {
 			t.Errorf("got %v, want %v", got, want)
 		}
 	}
-	addGate(0x10)
-	addGate(0x20)
+	addFlow(0x10)
+	addFlow(0x20)
 	send(0x21)
-	addGate(0x30)
+	addFlow(0x30)
 	send(0x35)
 	expect(0x20, 0x30)
 	expect()

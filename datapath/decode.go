@@ -2,7 +2,6 @@ package datapath
 
 import (
 	"fmt"
-	"math"
 	"slices"
 	"strings"
 
@@ -32,7 +31,11 @@ func decode(memory []byte, level0 bool, devices map[fabric.Port]Device) []decode
 	}
 	for _, tuple := range bank.Tuples {
 		if tuple.Best != 0 {
-			d.table(flow.TableForward, tuple)
+			d.table(flow.TableForward, tuple, func(key [3]uint64) (p pattern) {
+				p[fastpathWordWORD_SOURCE] = test{value: key[0], mask: tuple.SourceMask}
+				p[fastpathWordWORD_LABEL] = test{value: key[1], mask: tuple.LabelMask}
+				return p
+			})
 		}
 	}
 	if !level0 {
@@ -48,13 +51,13 @@ func decode(memory []byte, level0 bool, devices map[fabric.Port]Device) []decode
 			d.list(fmt.Sprintf("table=admit in_port=%s kind=%s", d.port(port.Ifindex), kindNames[kind]), list)
 		}
 	}
-	for _, table := range sharedTables {
-		stage := bank.Stages[stages[table]]
-		d.table(table, stage)
-		if sees(table, flow.EthType) {
-			d.list("table="+table.String(), stage.Rest)
+	for _, shared := range sharedStages {
+		stage := bank.Stages[shared.stage]
+		d.table(shared.Table, stage, func(key [3]uint64) pattern { return shared.keyPattern(key, stage.LabelMask) })
+		if shared.FastPath == flow.OnHeaders {
+			d.list("table="+shared.Name, stage.Rest)
 		} else {
-			d.blocks("table="+table.String(), stage.Rest)
+			d.blocks("table="+shared.Name, stage.Rest)
 		}
 	}
 	return d.rules
@@ -120,48 +123,14 @@ func windowTest(sets []uint64, rule int) test {
 	return test{ones, ones | zeros}
 }
 
-func (d *decoder) table(which flow.Table, table fastpathTable) {
+func (d *decoder) table(which flow.Table, table fastpathTable, patternOf func(key [3]uint64) pattern) {
 	first := len(d.rules)
 	for _, entry := range readAll[fastpathEntry](d.memory, table.Entries, table.size()) {
 		if entry.Action != 0 {
-			d.add("table="+which.String()+" hashed", keyPattern(which, table, entry.Key), entry.Action)
+			d.add("table="+which.String()+" hashed", patternOf(entry.Key), entry.Action)
 		}
 	}
 	slices.SortFunc(d.rules[first:], func(a, b decoded) int { return strings.Compare(a.key, b.key) })
-}
-
-// keyPattern is the inverse of [exactKey], and of the keys of [layout.addTuples].
-func keyPattern(which flow.Table, table fastpathTable, key [3]uint64) (p pattern) {
-	set := func(field flow.Field, value uint64) {
-		all := flow.Is(field, 0).Mask.Lo
-		p.set(flow.Masked(field, value, all))
-	}
-	switch which {
-	case flow.TableForward:
-		p[fastpathWordWORD_SOURCE], p[fastpathWordWORD_LABEL] = test{key[0], table.SourceMask}, test{key[1], table.LabelMask}
-	case flow.TableRoute:
-		set(flow.Network, key[0])
-		set(flow.EthDst, key[1])
-	case flow.TableSpread:
-		set(flow.Bucket, key[0])
-		set(flow.EthDst, key[1])
-	case flow.TableHash:
-		set(flow.Bucket, key[0]>>32)
-		set(flow.Fragment, key[0]>>24)
-		set(flow.IPProto, key[0]>>16)
-		set(flow.EthType, key[0])
-	case flow.TableResolve:
-		set(flow.Network, key[0]>>32)
-		set(flow.EthType, key[0]>>16)
-		set(flow.ICMPType, key[0]) // or the operation of ARP
-		if protocol := uint8(key[0] >> 8); protocol != 0 {
-			set(flow.IPProto, uint64(protocol))
-		}
-		p[fastpathWordWORD_TARGET_HI], p[fastpathWordWORD_TARGET_LO] = test{key[1], math.MaxUint64}, test{key[2], math.MaxUint64}
-	default:
-		p[fastpathWordWORD_LABEL] = test{key[0], table.LabelMask}
-	}
-	return p
 }
 
 // text spells a pattern as the rules that it was made from are spelt.
@@ -225,12 +194,10 @@ func (d *decoder) verdict(a fastpathAction) string {
 			return "in_port"
 		}
 		return "output:" + d.port(a.Arg)
-	case goTo(fastpathStageSTAGE_POLICY):
-		return "goto:" + flow.TablePolicy.String()
 	}
-	for table, stage := range stages {
-		if a.Verdict == goTo(stage) {
-			return "goto:" + table.String()
+	for stage, spec := range walked {
+		if a.Verdict == goTo(fastpathStage(stage)) {
+			return "goto:" + spec.Name
 		}
 	}
 	return fmt.Sprintf("verdict_%d", a.Verdict)

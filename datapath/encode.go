@@ -64,14 +64,13 @@ func sees(table flow.Table, field flow.Field) bool {
 	if _, inKey := places[field]; !inKey {
 		return false
 	}
-	onMACs := field == flow.Tag || field == flow.EthDst || field == flow.EthSrc
-	switch table {
-	case flow.TableAdmit:
+	switch {
+	case table == flow.TableAdmit:
 		return places[field].word < fastpathWordWORD_STATE
-	case flow.TableResolve, flow.TableAnswer, flow.TableHash:
+	case table.Spec().FastPath == flow.OnHeaders:
 		return true
 	}
-	return onMACs
+	return field == flow.Tag || field == flow.EthDst || field == flow.EthSrc
 }
 
 // encode turns a rule that the program cannot test into one that matches at least the same frames, and
@@ -148,7 +147,7 @@ func (l *layout) action(rule flow.Rule) fastpathAction {
 			out.Verdict, out.Arg = goTo(fastpathStageSTAGE_POLICY), roots
 		}
 	case final.Op == flow.OpGoto && !answering:
-		if stage, ok := stages[flow.Table(final.Arg)]; ok {
+		if stage, ok := stageOf(flow.Table(final.Arg)); ok {
 			out.Verdict = goTo(stage)
 		}
 	case final.Op == flow.OpReturn && !answering:

@@ -123,7 +123,7 @@ func (f *FastPath) Install(hook Hook, rules []flow.Rule, devices map[fabric.Port
 
 func (f *FastPath) noteUsed() {
 	if f.loaded != nil {
-		for _, destination := range f.loaded.usedGates() {
+		for _, destination := range f.loaded.usedFlows() {
 			f.used[destination] = true
 		}
 	}

@@ -187,8 +187,8 @@ const (
 	fastpathStageSTAGE_ROUTE   fastpathStage = 5
 	fastpathStageSTAGE_HASH    fastpathStage = 6
 	fastpathStageSTAGE_SPREAD  fastpathStage = 7
-	fastpathStageSTAGE_FLOW    fastpathStage = 8
-	fastpathStageSTAGE_DELIVER fastpathStage = 9
+	fastpathStageSTAGE_DELIVER fastpathStage = 8
+	fastpathStageSTAGE_FLOW    fastpathStage = 9
 	fastpathStageSTAGE_COUNT   fastpathStage = 10
 )
 

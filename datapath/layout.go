@@ -8,21 +8,6 @@ import (
 	"github.com/tinyfib/tinyfib/flow"
 )
 
-var stages = map[flow.Table]fastpathStage{
-	flow.TableForward: fastpathStageSTAGE_FORWARD,
-	flow.TableAdmit:   fastpathStageSTAGE_ADMIT,
-	flow.TableResolve: fastpathStageSTAGE_RESOLVE,
-	flow.TableAnswer:  fastpathStageSTAGE_ANSWER,
-	flow.TableRoute:   fastpathStageSTAGE_ROUTE,
-	flow.TableHash:    fastpathStageSTAGE_HASH,
-	flow.TableSpread:  fastpathStageSTAGE_SPREAD,
-	flow.TableFlow:    fastpathStageSTAGE_FLOW,
-	flow.TableDeliver: fastpathStageSTAGE_DELIVER,
-}
-
-// sharedTables are those of which all ports have one copy.
-var sharedTables = []flow.Table{flow.TableResolve, flow.TableAnswer, flow.TableRoute, flow.TableHash, flow.TableSpread, flow.TableDeliver, flow.TableFlow}
-
 // layout is a node's rules as an image for one bank.
 //
 // A table's leading rules are hashed for as long as they have its key's shape, and the rest go to a list
@@ -42,7 +27,7 @@ func newLayout(rules []flow.Rule, devices map[fabric.Port]Device, policies map[u
 	l.settings = fastpathSettings{HairpinCounter: reasonCounter(flow.Hairpin), DeniedCounter: reasonCounter(flow.Denied), OpaqueCounter: reasonCounter(flow.Opaque)}
 	tables := map[flow.Table][]flow.Rule{}
 	for _, rule := range rules {
-		if _, walked := stages[rule.Table]; walked {
+		if rule.Table != flow.TablePolicy { // which has an image of its own
 			tables[rule.Table] = append(tables[rule.Table], rule)
 		}
 		// A node that routes by flow may get a rule with a tag at any time.
@@ -63,8 +48,8 @@ func newLayout(rules []flow.Rule, devices map[fabric.Port]Device, policies map[u
 		l.bank.Forward = l.addBlocks(l.encodeAll(forward))
 		l.bank.Shortcuts = [2]uint32{l.addShortcut(tables[flow.TableForward], false), l.addShortcut(tables[flow.TableForward], true)}
 	}
-	for _, table := range sharedTables {
-		l.addStage(table, tables[table])
+	for _, shared := range sharedStages {
+		l.addStage(shared, tables[shared.Table])
 	}
 	copy(l.bytes, raw([]fastpathBank{l.bank}))
 	return l
@@ -72,50 +57,26 @@ func newLayout(rules []flow.Rule, devices map[fabric.Port]Device, policies map[u
 
 func highestFirst(a, b flow.Rule) int { return cmp.Compare(b.Priority, a.Priority) }
 
-func (l *layout) addStage(table flow.Table, rules []flow.Rule) {
-	stage := &l.bank.Stages[stages[table]]
+func (l *layout) addStage(shared sharedStage, rules []flow.Rule) {
+	stage := &l.bank.Stages[shared.stage]
 	if len(rules) > 0 {
 		dst, _ := rules[0].Match.Find(flow.EthDst)
 		stage.LabelMask = dst.Mask.Lo
 	}
 	var entries []fastpathEntry
 	for ; len(rules) > 0; rules = rules[1:] {
-		key, ok := exactKey(rules[0], stage.LabelMask)
+		key, ok := shared.exactKey(rules[0].Match, stage.LabelMask)
 		if !ok {
 			break
 		}
 		entries = append(entries, fastpathEntry{Key: key, Action: l.addAction(l.action(rules[0]))})
 	}
-	l.addTable(stage, entries, keyWords[table])
-	if rest := l.encodeAll(rules); sees(table, flow.EthType) {
+	l.addTable(stage, entries, shared.words)
+	if rest := l.encodeAll(rules); shared.FastPath == flow.OnHeaders {
 		stage.Rest = l.addList(rest)
 	} else {
 		stage.Rest = l.addBlocks(rest)
 	}
-}
-
-var keyWords = map[flow.Table]int{flow.TableResolve: 3, flow.TableRoute: 2, flow.TableSpread: 2, flow.TableHash: 1, flow.TableFlow: 1, flow.TableDeliver: 1}
-
-// exactKey returns the key that walk.h makes of the frames that a rule matches, if they all have one and
-// no others have it.
-func exactKey(rule flow.Rule, labelMask uint64) (key [3]uint64, ok bool) {
-	value := func(position int) uint64 { return rule.Match[position].Value.Lo }
-	tests := func(table flow.Table, fields ...flow.Field) bool {
-		return rule.Table == table && slices.EqualFunc(rule.Match, fields, func(cond flow.Cond, field flow.Field) bool { return cond.Field == field && cond.Exact() })
-	}
-	switch {
-	case tests(flow.TableRoute, flow.Network, flow.EthDst), tests(flow.TableSpread, flow.Bucket, flow.EthDst):
-		return [3]uint64{value(0), value(1)}, true
-	case tests(flow.TableHash, flow.Bucket, flow.EthType, flow.IPProto, flow.Fragment):
-		return [3]uint64{value(0)<<32 | value(3)<<24 | value(2)<<16 | value(1)}, true
-	case tests(flow.TableResolve, flow.Network, flow.EthType, flow.ARPOp, flow.Target):
-		return [3]uint64{value(0)<<32 | value(1)<<16 | value(2), rule.Match[3].Value.Hi, value(3)}, true
-	case tests(flow.TableResolve, flow.Network, flow.EthType, flow.IPProto, flow.ICMPType, flow.Target):
-		return [3]uint64{value(0)<<32 | value(1)<<16 | value(2)<<8 | value(3), rule.Match[4].Value.Hi, value(4)}, true
-	case (rule.Table == flow.TableFlow || rule.Table == flow.TableDeliver) && len(rule.Match) == 1 && rule.Match[0].Field == flow.EthDst:
-		return [3]uint64{value(0)}, rule.Match[0].Mask.Lo == labelMask
-	}
-	return key, false
 }
 
 // encodeAll ends the rules with one for the frames that match none.

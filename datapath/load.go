@@ -54,7 +54,7 @@ func (f *FastPath) load(l *layout, hook Hook) (*program, error) {
 		p.banks.close()
 		return nil, fmt.Errorf("load the fast path, which needs Linux 5.18 or later and CAP_BPF: %w", err)
 	}
-	p.usedGates() // starts the first epoch
+	p.usedFlows() // starts the first epoch
 	if err := p.install(l.bytes); err != nil {
 		p.close()
 		return nil, err

@@ -32,7 +32,7 @@ func (m *image) addTable(table *fastpathTable, entries []fastpathEntry, words in
 
 // displace fails only if two keys have nearly the same hash.
 func displace(table *fastpathTable, entries []fastpathEntry, words int, random *rand.Rand) (seeds []uint32, slots []fastpathEntry, ok bool) {
-	const patience = 1 << 16
+	const mostTries = 1 << 16
 	seeds, slots = make([]uint32, 1<<(64-table.SeedShift)), make([]fastpathEntry, table.size())
 	hashes, groups := make([]uint64, len(entries)), make([][]int, len(seeds))
 	for i, entry := range entries {
@@ -44,7 +44,7 @@ func displace(table *fastpathTable, entries []fastpathEntry, words int, random *
 	slices.SortStableFunc(groups, func(a, b []int) int { return len(b) - len(a) })
 	for _, group := range groups {
 		for try, placed := 0, 0; placed < len(group); try++ {
-			if try == patience {
+			if try == mostTries {
 				return nil, nil, false
 			}
 			seed := random.Uint32() | 1

@@ -88,7 +88,7 @@ const (
 	ReplyDuplicate
 )
 
-// Answer turns a question into the answer that its target is at the frame's destination MAC, and
+// Answer turns an ARP or ND request into the reply that its target is at the frame's destination MAC, and
 // sends it back to where it came from.
 func Answer(form Reply) Action { return Action{OpAnswer, uint64(form)} }
 

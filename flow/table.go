@@ -47,8 +47,8 @@ var tables = []TableSpec{
 type TableSpec struct {
 	Table Table
 	Name  string
-	// Key lists the fields that most rules test whole. The fast path finds such rules in one probe. For an
-	// ARP frame, [ARPOp] stands in for [ICMPType], and [IPProto] is 0.
+	// Key lists the fields that most rules test whole. The fast path finds such rules in one probe, if no other
+	// rule has a higher priority. For an ARP frame, [ARPOp] stands in for [ICMPType], and [IPProto] is 0.
 	Key []Field
 	// MaskedKey is set if those rules test only some bits of [EthDst], all of them the same bits.
 	MaskedKey bool

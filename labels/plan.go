@@ -134,7 +134,7 @@ func (p *Plan) Construction() string { return p.book.Construction }
 // Table returns the rules that a switch's table size limits, in order of priority.
 func (p *Plan) Table(node fabric.NodeID) []flow.Rule { return p.hosts.Table(node) }
 
-// Pipeline returns all of a node's ports and rules, beginning with its [Plan.Table]. Questions for an
+// Pipeline returns all of a node's ports and rules, beginning with its [Plan.Table]. Requests for an
 // endpoint go unanswered unless isUp accepts its name; a nil isUp accepts all.
 func (p *Plan) Pipeline(node fabric.NodeID, isUp func(endpoint string) bool) flow.Pipeline {
 	return p.hosts.Pipeline(node, isUp)
