@@ -21,14 +21,14 @@ func (l *Layout) WithEndpoints(f *fabric.Fabric) *Layout {
 func (p *Plan) Amended(layout *Layout, scheme Scheme, index int) *Plan {
 	next := &Plan{
 		Layout: layout, scheme: scheme, barred: p.barred,
-		slots: slices.Clone(p.slots), tags: slices.Clone(p.tags), vacated: slices.Clone(p.vacated), retired: slices.Clone(p.retired),
+		slots: slices.Clone(p.slots), floodSources: slices.Clone(p.floodSources), vacancies: slices.Clone(p.vacancies), retired: slices.Clone(p.retired),
 	}
 	var before, after *fabric.Endpoint
 	switch grown := len(layout.Fabric.Endpoints) - len(p.Fabric.Endpoints); {
 	case grown > 0:
-		after, next.slots, next.tags = &layout.Fabric.Endpoints[index], append(next.slots, 0), append(next.tags, 0)
+		after, next.slots, next.floodSources = &layout.Fabric.Endpoints[index], append(next.slots, 0), append(next.floodSources, 0)
 	case grown < 0:
-		before, next.slots, next.tags = &p.Fabric.Endpoints[index], slices.Delete(next.slots, index, index+1), slices.Delete(next.tags, index, index+1)
+		before, next.slots, next.floodSources = &p.Fabric.Endpoints[index], slices.Delete(next.slots, index, index+1), slices.Delete(next.floodSources, index, index+1)
 	default:
 		before, after = &p.Fabric.Endpoints[index], &layout.Fabric.Endpoints[index]
 	}
@@ -36,15 +36,15 @@ func (p *Plan) Amended(layout *Layout, scheme Scheme, index int) *Plan {
 		if e == nil {
 			continue
 		}
-		if _, isLabel := p.seatOf(e.MAC); isLabel || p.IsSwitch(e.Node) || len(p.Uplinks[e.Node]) == 0 || p.retired[e.Network].has(e.MAC) {
+		if _, isLabel := p.slotOf(e.MAC); isLabel || p.IsSwitch(e.Node) || len(p.Uplinks[e.Node]) == 0 || p.retired[e.Network].has(e.MAC) {
 			return nil
 		}
 	}
 	same := before != nil && after != nil && p.identity(index) == next.identity(index)
 	if before != nil {
-		next.vacated[before.Node] = vacate(slices.Clone(p.vacated[before.Node]), p.slots[index], p.identity(index))
+		next.vacancies[before.Node] = addVacancy(slices.Clone(p.vacancies[before.Node]), p.slots[index], p.identity(index))
 	}
-	if after != nil && (!next.retag(index) || !next.reseat(index, same && before.Node == after.Node)) {
+	if after != nil && (!next.reassignFloodSource(index) || !next.reassignSlot(index, same && before.Node == after.Node)) {
 		return nil
 	}
 	switch {
@@ -56,39 +56,39 @@ func (p *Plan) Amended(layout *Layout, scheme Scheme, index int) *Plan {
 	return next
 }
 
-func (p *Plan) retag(index int) bool {
-	endpoints, tag := p.Fabric.Endpoints, p.identity(index).tag()
-	p.tags[index] = 0
+func (p *Plan) reassignFloodSource(index int) bool {
+	endpoints, source := p.Fabric.Endpoints, p.identity(index).floodSource()
+	p.floodSources[index] = 0
 	for i := range endpoints {
-		if endpoints[i].MAC == tag {
+		if endpoints[i].MAC == source {
 			return false
 		}
 	}
-	if slices.Contains(p.tags, tag) || slices.Contains(p.tags, endpoints[index].MAC) {
+	if slices.Contains(p.floodSources, source) || slices.Contains(p.floodSources, endpoints[index].MAC) {
 		return false
 	}
-	p.tags[index] = tag
+	p.floodSources[index] = source
 	return true
 }
 
-// reseat fails if the endpoint must take a slot that others' retired labels may still lead to.
-func (p *Plan) reseat(index int, stays bool) bool {
+// reassignSlot fails if the endpoint must take a slot that others' retired labels may still lead to.
+func (p *Plan) reassignSlot(index int, stays bool) bool {
 	node := p.Fabric.Endpoints[index].Node
-	vacated := p.vacated[node]
-	p.vacated[node] = slices.Clone(vacated)
-	if p.seat(node, func(i int) (uint8, bool) { return p.slots[i], i != index || stays }) != nil {
+	vacancies := p.vacancies[node]
+	p.vacancies[node] = slices.Clone(vacancies)
+	if p.giveSlots(node, func(i int) (uint8, bool) { return p.slots[i], i != index || stays }) != nil {
 		return false
 	}
-	at := slices.IndexFunc(vacated, func(v vacancy) bool { return v.Slot == p.slots[index] })
-	if at < 0 || vacated[at].identity == p.identity(index) {
+	at := slices.IndexFunc(vacancies, func(v vacancy) bool { return v.Slot == p.slots[index] })
+	if at < 0 || vacancies[at].identity == p.identity(index) {
 		return true
 	}
 	for i := range p.Fabric.Endpoints {
-		if p.Fabric.Endpoints[i].MAC == vacated[at].MAC {
+		if p.Fabric.Endpoints[i].MAC == vacancies[at].MAC {
 			return false
 		}
 	}
-	return vacated[at].identity != identity{}
+	return vacancies[at].identity != identity{}
 }
 
 // editRetired returns a network's retired labels, in a copy that is the plan's own.

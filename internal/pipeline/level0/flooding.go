@@ -8,7 +8,7 @@ import (
 )
 
 // Flooding copies a broadcast to every endpoint of its sender's network. Between nodes it follows the tree of
-// flood_tree.go, and has its sender's tag for a source.
+// flood_tree.go, and has its sender's flood source id for a source.
 func init() {
 	register(feature{arrival: dropStrangeFloods, network: floodToEndpoints, endpoint: floodFromEndpoint, peer: floodFromPeer})
 }
@@ -29,11 +29,11 @@ func floodToEndpoints(b *builder, network fabric.NetworkID) {
 
 func floodFromEndpoint(b *builder, index int, _ flow.Endpoint) { b.addRule(b.floodOutRule(index)) }
 
-// floodOutRule sends an endpoint's broadcasts up the tree under its tag, and to its neighbours as they are.
+// floodOutRule sends an endpoint's broadcasts up the tree under its flood source id, and to its neighbours as they are.
 func (p *Plan) floodOutRule(index int) flow.Rule {
 	endpoint := &p.Fabric.Endpoints[index]
 	actions := slices.Concat(
-		[]flow.Action{flow.SetEthSrc(p.tags[index])},
+		[]flow.Action{flow.SetEthSrc(p.floodSources[index])},
 		outputs(p.floodPorts[endpoint.Node]),
 		[]flow.Action{flow.SetEthSrc(endpoint.MAC), flow.Goto(flow.TableFlood)})
 	return rule(flow.TableRoute, 100, flow.All(flow.Is(flow.InPort, p.Port(index)), isMulticast), actions...)
@@ -43,7 +43,7 @@ func floodFromPeer(b *builder, from peer) {
 	if from.Node == b.node {
 		return
 	}
-	match := flow.All(flow.Is(flow.EthSrc, b.tags[from.index]), isMulticast)
+	match := flow.All(flow.Is(flow.EthSrc, b.floodSources[from.index]), isMulticast)
 	if port, needed := b.floodIngress(b.node, from.Node); needed {
 		match = match.With(flow.Is(flow.InPort, port))
 	}

@@ -42,12 +42,12 @@ func routeTo(b *builder, to peer) {
 		send.Match = flow.All(inNetwork(to.Network), flow.Is(flow.EthDst, mac))
 		b.addRule(send)
 	}
-	if len(to.ways) == 1 {
+	if len(to.nextHops) == 1 {
 		return
 	}
-	b.share(hashAmong(len(to.ways)))
-	for bucket, way := range to.ways {
-		spread := b.sendBy(to, way)
+	b.share(hashAmong(len(to.nextHops)))
+	for bucket, hop := range to.nextHops {
+		spread := b.sendBy(to, hop)
 		spread.Table, spread.Priority = flow.TableSpread, 100
 		spread.Match = flow.All(flow.Is(flow.Bucket, bucket), flow.Is(flow.EthDst, to.label()))
 		b.addRule(spread)
@@ -60,16 +60,16 @@ func (b *builder) sendTo(to peer) flow.Rule {
 	switch {
 	case to.Node == b.node:
 		return flow.Rule{Actions: b.deliver(to.index)}
-	case len(to.ways) > 1:
-		return flow.Rule{Actions: []flow.Action{flow.SetEthDst(to.label()), flow.SetBucket(uint32(len(to.ways))), flow.Goto(flow.TableHash)}}
-	case to.ways[0].port == 0:
+	case len(to.nextHops) > 1:
+		return flow.Rule{Actions: []flow.Action{flow.SetEthDst(to.label()), flow.SetBucket(uint32(len(to.nextHops))), flow.Goto(flow.TableHash)}}
+	case to.nextHops[0].port == 0:
 		return flow.Rule{Actions: []flow.Action{flow.SetEthDst(to.label()), flow.Goto(flow.TableFlow)}}
 	}
-	return b.sendBy(to, to.ways[0])
+	return b.sendBy(to, to.nextHops[0])
 }
 
-// sendBy is [builder.sendTo] for one of the ways to another node. The agent moves the rule off that way if a link fails.
-func (b *builder) sendBy(to peer, by way) flow.Rule {
+// sendBy is [builder.sendTo] for one of the next hops to another node. The agent moves the rule off it if a link fails.
+func (b *builder) sendBy(to peer, by nextHop) flow.Rule {
 	if b.withPaths {
 		b.share(nextHopGroup(to.Node))
 	}
@@ -99,23 +99,23 @@ func (p *Plan) PathsTo(node, other fabric.NodeID) [][]flow.Path {
 	return nil
 }
 
-// hashAmong is shared by the peers that have so many ways.
+// hashAmong is shared by the peers that have so many next hops.
 type hashAmong int
 
-func (ways hashAmong) version(b *builder) uint64 {
-	hasAsMany := func(i int) bool { return len(b.find(b.node, b.Fabric.Endpoints[i].Node)) == int(ways) }
+func (nextHops hashAmong) version(b *builder) uint64 {
+	hasAsMany := func(i int) bool { return len(b.find(b.node, b.Fabric.Endpoints[i].Node)) == int(nextHops) }
 	return versionIf(slices.ContainsFunc(b.networks[b.node], func(network fabric.NetworkID) bool {
 		return slices.ContainsFunc(b.members[network], hasAsMany)
 	}))
 }
 
-// addTo has fragments, and frames without ports, all take the first way.
-func (ways hashAmong) addTo(b *builder) {
-	count, spread := flow.Is(flow.Bucket, ways), flow.Goto(flow.TableSpread)
+// addTo has fragments, and frames without ports, all take the first next hop.
+func (nextHops hashAmong) addTo(b *builder) {
+	count, spread := flow.Is(flow.Bucket, nextHops), flow.Goto(flow.TableSpread)
 	b.add(flow.TableHash, 100, flow.All(count), flow.SetBucket(0), spread)
 	for _, family := range []flow.Match{isIPv4, isIPv6} {
 		for _, proto := range []uint8{flow.ProtoTCP, flow.ProtoUDP} {
-			b.add(flow.TableHash, 200, family.With(count, flow.Is(flow.IPProto, proto), flow.Is(flow.Fragment, 0)), flow.Hash(uint16(ways)), spread)
+			b.add(flow.TableHash, 200, family.With(count, flow.Is(flow.IPProto, proto), flow.Is(flow.Fragment, 0)), flow.Hash(uint16(nextHops)), spread)
 		}
 	}
 }

@@ -121,9 +121,9 @@ func (p *Plan) History() *History {
 			h.record.Networks[f.Networks[id].Name] = past
 		}
 	}
-	for node, vacated := range p.vacated {
-		if len(vacated) > 0 {
-			h.record.Vacated[f.Nodes[node].Name] = vacated
+	for node, vacancies := range p.vacancies {
+		if len(vacancies) > 0 {
+			h.record.Vacated[f.Nodes[node].Name] = vacancies
 		}
 	}
 	return h

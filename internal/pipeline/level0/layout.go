@@ -1,4 +1,4 @@
-// Package level0 writes the rules that every scheme needs where endpoints join the fabric: answers
+// Package level0 writes the rules that every scheme needs where endpoints join the fabric: replies
 // to ARP and neighbour discovery, source and label checks, restoring the real MAC, and broadcast.
 //
 // A scheme only says which code leads from one node to another, and what its switches hold. This

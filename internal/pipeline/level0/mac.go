@@ -25,7 +25,7 @@ const (
 	origin    fabric.MAC = 0x7a_f1_b0_00_00_00
 	groupMask fabric.MAC = 1 << 40
 
-	tagMark, tagMask fabric.MAC = 0x82 << 40, 0xc3 << 40
+	floodSourceMark, floodSourceMask fabric.MAC = 0x82 << 40, 0xc3 << 40
 )
 
 // Epoch returns an epoch as the bits of a code.
@@ -51,27 +51,27 @@ func CodeOf(mac fabric.MAC) (bits uint64, ok bool) {
 	return bits, Place(bits) == plain
 }
 
-// assignTags gives each endpoint the source MAC that its broadcasts carry between hosts. MACs may
-// repeat between networks, so the real one would not tell the receiving host whose frame it is. A tag
+// assignFloodSources gives each endpoint the source MAC that its broadcasts carry between hosts. MACs may
+// repeat between networks, so the real one would not tell the receiving host whose frame it is. This flood source id
 // depends only on network and MAC, and begins with the bits 10, so it is never a label.
-func (p *Plan) assignTags() error {
+func (p *Plan) assignFloodSources() error {
 	endpoints := p.Fabric.Endpoints
-	p.tags = make([]fabric.MAC, len(endpoints))
+	p.floodSources = make([]fabric.MAC, len(endpoints))
 	holders := make(map[fabric.MAC]int, 2*len(endpoints))
 	for i, endpoint := range endpoints {
 		holders[endpoint.MAC] = i
 	}
 	for i, endpoint := range endpoints {
-		tag := p.identity(i).tag()
-		if other, taken := holders[tag]; taken {
-			return fmt.Errorf("endpoints %s and %s both need the MAC %s: give one of them another", endpoint.Name, endpoints[other].Name, tag)
+		source := p.identity(i).floodSource()
+		if other, taken := holders[source]; taken {
+			return fmt.Errorf("endpoints %s and %s both need the MAC %s: give one of them another", endpoint.Name, endpoints[other].Name, source)
 		}
-		p.tags[i], holders[tag] = tag, i
+		p.floodSources[i], holders[source] = source, i
 	}
 	return nil
 }
 
-func (id identity) tag() fabric.MAC {
+func (id identity) floodSource() fabric.MAC {
 	sum := sha256.Sum256(binary.BigEndian.AppendUint64([]byte(id.Network), uint64(id.MAC)))
-	return fabric.MAC(binary.BigEndian.Uint64(sum[:]))&(1<<48-1)&^tagMask | tagMark
+	return fabric.MAC(binary.BigEndian.Uint64(sum[:]))&(1<<48-1)&^floodSourceMask | floodSourceMark
 }

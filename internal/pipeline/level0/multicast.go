@@ -52,7 +52,7 @@ func floodLinkLocalGroups(b *builder, index int, fact flow.Endpoint) {
 
 // EndpointAt returns the endpoint of a node that has a label.
 func (p *Plan) EndpointAt(node fabric.NodeID, label fabric.MAC) (int, bool) {
-	if at, ok := p.seatOf(label); ok && at.node == node {
+	if at, ok := p.slotOf(label); ok && at.node == node {
 		for _, i := range p.local[node] {
 			if p.slots[i] == at.slot {
 				return i, true

@@ -6,8 +6,8 @@ import (
 	"github.com/tinyfib/tinyfib/fabric"
 )
 
-// way is a path as the sending node sees it.
-type way struct {
+// nextHop is a path as the sending node sees it.
+type nextHop struct {
 	label fabric.MAC
 	port  fabric.Port
 }
@@ -16,30 +16,30 @@ type way struct {
 type peer struct {
 	*fabric.Endpoint
 	index int
-	// ways is empty if no cables lead there.
-	ways    []way
-	retired []fabric.MAC
+	// nextHops is empty if no cables lead there.
+	nextHops []nextHop
+	retired  []fabric.MAC
 }
 
-func (to peer) isReachable() bool { return len(to.ways) > 0 }
+func (to peer) isReachable() bool { return len(to.nextHops) > 0 }
 
 // label returns the one that guests are given for a reachable peer.
-func (to peer) label() fabric.MAC { return to.ways[0].label }
+func (to peer) label() fabric.MAC { return to.nextHops[0].label }
 
-// ways returns nil if no cables lead from a node to an endpoint.
-func (p *Plan) ways(find finder, node fabric.NodeID, endpoint int) (ways []way) {
+// nextHops returns nil if no cables lead from a node to an endpoint.
+func (p *Plan) nextHops(find finder, node fabric.NodeID, endpoint int) (nextHops []nextHop) {
 	for _, found := range find(node, p.Fabric.Endpoints[endpoint].Node) {
-		ways = append(ways, way{Label(found.Code, p.slots[endpoint]), found.Port})
+		nextHops = append(nextHops, nextHop{label: Label(found.Code, p.slots[endpoint]), port: found.Port})
 	}
-	if ways == nil && p.Fabric.Endpoints[endpoint].Node == node {
-		return []way{{label: p.tags[endpoint]}} // a host without cables has no code
+	if nextHops == nil && p.Fabric.Endpoints[endpoint].Node == node {
+		return []nextHop{{label: p.floodSources[endpoint]}} // a host without cables has no code
 	}
-	return ways
+	return nextHops
 }
 
 func (p *Plan) peer(find finder, node fabric.NodeID, index int) peer {
 	e := &p.Fabric.Endpoints[index]
-	return peer{Endpoint: e, index: index, ways: p.ways(find, node, index), retired: p.retired[e.Network][node][e.MAC]}
+	return peer{Endpoint: e, index: index, nextHops: p.nextHops(find, node, index), retired: p.retired[e.Network][node][e.MAC]}
 }
 
 // peers yields those that a node can reach.
@@ -68,6 +68,6 @@ func (p *Plan) source(find finder, endpoint int) fabric.MAC {
 
 // Destination returns the node that a label leads to.
 func (p *Plan) Destination(label fabric.MAC) (fabric.NodeID, bool) {
-	at, ok := p.seatOf(label)
+	at, ok := p.slotOf(label)
 	return at.node, ok
 }

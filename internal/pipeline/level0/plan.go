@@ -42,13 +42,13 @@ type Way struct {
 // Plan is a scheme together with its level 0. It is safe for concurrent use.
 type Plan struct {
 	*Layout
-	scheme Scheme
-	slots  []uint8 // by endpoint
-	tags   []fabric.MAC
+	scheme       Scheme
+	slots        []uint8 // by endpoint
+	floodSources []fabric.MAC
 	// barred has, by node, the slots that would make a label equal some endpoint's MAC.
-	barred  map[fabric.NodeID][]uint8
-	vacated [][]vacancy     // by node
-	retired []retiredLabels // by network
+	barred    map[fabric.NodeID][]uint8
+	vacancies [][]vacancy     // by node
+	retired   []retiredLabels // by network
 	// partial is set in the result of [Plan.Within].
 	partial bool
 }
@@ -61,11 +61,11 @@ func NewPlan(layout *Layout, scheme Scheme, past *History) (*Plan, error) {
 	}
 	p := &Plan{Layout: layout, scheme: scheme, barred: map[fabric.NodeID][]uint8{}}
 	for i := range layout.Fabric.Endpoints {
-		if at, ok := p.seatOf(layout.Fabric.Endpoints[i].MAC); ok {
+		if at, ok := p.slotOf(layout.Fabric.Endpoints[i].MAC); ok {
 			p.barred[at.node] = append(p.barred[at.node], at.slot)
 		}
 	}
-	if err := errors.Join(p.assignSlots(past), p.assignTags()); err != nil {
+	if err := errors.Join(p.assignSlots(past), p.assignFloodSources()); err != nil {
 		return nil, fmt.Errorf("%w: %w", ErrImpossible, err)
 	}
 	p.retire(past)

@@ -89,11 +89,11 @@ func (p *Plan) retire(past *History) {
 
 // stillAccepted merges what some nodes have handed out for a peer, each list with its newest first.
 func (p *Plan) stillAccepted(find finder, node fabric.NodeID, peer int, issued [][]fabric.MAC) (labels []fabric.MAC) {
-	ways := p.ways(find, node, peer)
-	if ways == nil {
+	nextHops := p.nextHops(find, node, peer)
+	if nextHops == nil {
 		return nil
 	}
-	current := ways[0].label
+	current := nextHops[0].label
 	// Nothing ages while nothing changes, however many guests once moved in together.
 	settled := len(issued) == 1 && len(issued[0]) > 0 && issued[0][0] == current
 	for age, more := 0, true; more; age++ {
@@ -114,6 +114,6 @@ func (p *Plan) stillAccepted(find finder, node fabric.NodeID, peer int, issued [
 
 // meansAnother reports whether mac is now a label of some other endpoint.
 func (p *Plan) meansAnother(mac fabric.MAC, endpoint int) bool {
-	at, ok := p.seatOf(mac)
+	at, ok := p.slotOf(mac)
 	return ok && slices.ContainsFunc(p.local[at.node], func(i int) bool { return p.slots[i] == at.slot && i != endpoint })
 }

@@ -10,20 +10,20 @@ import (
 	"github.com/tinyfib/tinyfib/fabric"
 )
 
-// seat is a slot on a node.
-type seat struct {
+// nodeSlot is a slot on a node.
+type nodeSlot struct {
 	node fabric.NodeID
 	slot uint8
 }
 
-// seatOf returns the seat whose holder would have mac among its labels.
-func (p *Plan) seatOf(mac fabric.MAC) (seat, bool) {
+// slotOf returns the slot whose endpoint would have mac among its labels.
+func (p *Plan) slotOf(mac fabric.MAC) (nodeSlot, bool) {
 	code, ok := CodeOf(mac)
 	if !ok {
-		return seat{}, false
+		return nodeSlot{}, false
 	}
 	node, ok := p.scheme.Destination(code)
-	return seat{node, uint8(mac)}, ok
+	return nodeSlot{node, uint8(mac)}, ok
 }
 
 // vacancy is a free slot whose labels guests may still have cached, and frames may still bear.
@@ -33,48 +33,48 @@ type vacancy struct {
 	identity
 }
 
-// vacate adds a slot to a node's vacancies, which are in the order of their age.
-func vacate(vacated []vacancy, slot uint8, holder identity) []vacancy {
-	at := slices.IndexFunc(vacated, func(v vacancy) bool { return v.Slot == slot })
+// addVacancy adds a slot to a node's vacancies, which are in the order of their age.
+func addVacancy(vacancies []vacancy, slot uint8, holder identity) []vacancy {
+	at := slices.IndexFunc(vacancies, func(v vacancy) bool { return v.Slot == slot })
 	if at < 0 {
-		return append(vacated, vacancy{slot, holder})
+		return append(vacancies, vacancy{slot, holder})
 	}
-	if vacated[at].identity != holder {
-		vacated[at].identity = identity{}
+	if vacancies[at].identity != holder {
+		vacancies[at].identity = identity{}
 	}
-	return vacated
+	return vacancies
 }
 
 // assignSlots tells each node's endpoints apart by a label's last octet.
 func (p *Plan) assignSlots(past *History) error {
-	f, nodes, seats := p.Fabric, map[string]fabric.NodeID{}, map[identity]seat{}
-	p.slots, p.vacated = make([]uint8, len(f.Endpoints)), make([][]vacancy, len(f.Nodes))
+	f, nodes, held := p.Fabric, map[string]fabric.NodeID{}, map[identity]nodeSlot{}
+	p.slots, p.vacancies = make([]uint8, len(f.Endpoints)), make([][]vacancy, len(f.Nodes))
 	for id, node := range f.Nodes {
-		nodes[node.Name], p.vacated[id] = fabric.NodeID(id), slices.Clone(past.record.Vacated[node.Name])
+		nodes[node.Name], p.vacancies[id] = fabric.NodeID(id), slices.Clone(past.record.Vacated[node.Name])
 	}
-	// Every seat that was in use counts as vacated, until its holder turns out to be still there.
+	// Every slot that was in use counts as freed, until its holder turns out to be still there.
 	for _, name := range slices.Sorted(maps.Keys(past.record.Networks)) {
 		network := past.record.Networks[name]
 		for _, member := range network.Members {
 			if node, kept := nodes[member.Node]; kept {
 				holder := identity{name, member.MAC}
-				seats[holder], p.vacated[node] = seat{node, member.Slot}, vacate(p.vacated[node], member.Slot, holder)
+				held[holder], p.vacancies[node] = nodeSlot{node, member.Slot}, addVacancy(p.vacancies[node], member.Slot, holder)
 			}
 		}
 		for _, node := range slices.Sorted(maps.Keys(network.Issued)) {
 			for place, labels := range network.issued(node) {
 				holder := identity{name, network.Members[place].MAC}
 				for _, label := range labels {
-					if at, ok := p.seatOf(label); ok && at != seats[holder] {
-						p.vacated[at.node] = vacate(p.vacated[at.node], at.slot, holder)
+					if at, ok := p.slotOf(label); ok && at != held[holder] {
+						p.vacancies[at.node] = addVacancy(p.vacancies[at.node], at.slot, holder)
 					}
 				}
 			}
 		}
 	}
 	for node := range fabric.NodeID(len(f.Nodes)) {
-		err := p.seat(node, func(i int) (uint8, bool) {
-			at, known := seats[p.identity(i)]
+		err := p.giveSlots(node, func(i int) (uint8, bool) {
+			at, known := held[p.identity(i)]
 			return at.slot, known && at.node == node
 		})
 		if err != nil {
@@ -84,19 +84,19 @@ func (p *Plan) assignSlots(past *History) error {
 	return nil
 }
 
-// seat gives a node's endpoints their slots, and takes those out of its vacancies.
+// giveSlots gives a node's endpoints their slots, and takes those out of its vacancies.
 //
 // An endpoint keeps the slot that it had, and a new one starts looking at a hash of its identity, so that
 // labels hardly depend on the other endpoints even without a history. No one gets a slot that would make a
 // label equal a registered MAC. Another's vacancy is the last resort, and then the oldest.
-func (p *Plan) seat(node fabric.NodeID, had func(endpoint int) (slot uint8, returning bool)) error {
+func (p *Plan) giveSlots(node fabric.NodeID, had func(endpoint int) (slot uint8, returning bool)) error {
 	endpoints := p.Fabric.Endpoints
 	var taken [fabric.MaxEndpointsPerNode]bool
 	for _, slot := range p.barred[node] {
 		taken[slot] = true
 	}
 	meant := map[uint8]identity{}
-	for _, v := range p.vacated[node] {
+	for _, v := range p.vacancies[node] {
 		meant[v.Slot] = v.identity
 	}
 	waiting := slices.SortedFunc(slices.Values(p.local[node]), func(a, b int) int { return cmp.Compare(endpoints[a].Name, endpoints[b].Name) })
@@ -107,8 +107,8 @@ func (p *Plan) seat(node fabric.NodeID, had func(endpoint int) (slot uint8, retu
 		}
 		return free
 	}
-	// seatAll seats those who can have one of the first few slots of their choice.
-	seatAll := func(choices int, onlyReturning bool) {
+	// placeAll places those who can have one of the first few slots of their choice.
+	placeAll := func(choices int, onlyReturning bool) {
 		waiting = slices.DeleteFunc(waiting, func(i int) bool {
 			own := p.identity(i)
 			first, returning := had(i)
@@ -123,15 +123,15 @@ func (p *Plan) seat(node fabric.NodeID, had func(endpoint int) (slot uint8, retu
 			return false
 		})
 	}
-	seatAll(1, true)
-	seatAll(1, false)
-	seatAll(len(taken), false)
+	placeAll(1, true)
+	placeAll(1, false)
+	placeAll(len(taken), false)
 	for _, i := range waiting {
-		if !slices.ContainsFunc(p.vacated[node], func(v vacancy) bool { return take(i, v.Slot) }) {
+		if !slices.ContainsFunc(p.vacancies[node], func(v vacancy) bool { return take(i, v.Slot) }) {
 			return fmt.Errorf("every label left for endpoint %s is some endpoint's MAC: change those MACs, which look like %s, or move it off %s",
 				endpoints[i].Name, origin, p.Fabric.Nodes[node].Name)
 		}
 	}
-	p.vacated[node] = slices.DeleteFunc(p.vacated[node], func(v vacancy) bool { return taken[v.Slot] })
+	p.vacancies[node] = slices.DeleteFunc(p.vacancies[node], func(v vacancy) bool { return taken[v.Slot] })
 	return nil
 }

@@ -32,13 +32,13 @@ func (n Narrowing) Apply(rules []flow.Rule) []flow.Rule {
 }
 
 // WithoutLLDP narrows a switch's rule so that it forwards no LLDP, which would else take a rule to drop.
-// All that is to be flooded comes from a tag, and all else is unicast or has a VLAN tag.
+// All that is to be flooded comes from a flood source id, and all else is unicast or has a VLAN tag.
 func WithoutLLDP(r flow.Rule) flow.Rule {
 	dst, _ := r.Match.Find(flow.EthDst)
 	_, tagged := r.Match.Find(flow.Tag)
 	switch {
 	case IsFloodRule(r):
-		r.Match = r.Match.With(flow.Masked(flow.EthSrc, tagMark, tagMask))
+		r.Match = r.Match.With(flow.Masked(flow.EthSrc, floodSourceMark, floodSourceMask))
 	case IsSchemeRule(r) && !tagged:
 		r.Match = r.Match.With(flow.Masked(flow.EthDst, fabric.MAC(dst.Value.Lo), fabric.MAC(dst.Mask.Lo)|groupMask))
 	}
