@@ -116,6 +116,7 @@ func (b *bench) compare(frame testframes.Frame, want flow.Result) (missed bool, 
 
 // The agent's test sends the same frames through Open vSwitch.
 func TestProgramAgreesWithInterpreter(t *testing.T) {
+	testenv.Slow(t)
 	for _, node := range testframes.Nodes {
 		for _, hook := range []Hook{TCX, XDP} {
 			t.Run(node+"/"+string(hook), func(t *testing.T) {

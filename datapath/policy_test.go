@@ -69,6 +69,7 @@ func (b *bench) judge(rules []flow.Rule, all []testframes.Frame) (missed int) {
 }
 
 func TestClassifierAgreesWithInterpreter(t *testing.T) {
+	testenv.Slow(t)
 	d := testpolicy.Dice{Rand: rand.New(rand.NewPCG(1, 2))}
 	// A rule that tests little would end most searches early.
 	narrow := func(limit int) *fabric.Policy {
@@ -101,6 +102,7 @@ func TestClassifierAgreesWithInterpreter(t *testing.T) {
 }
 
 func TestClassifierFindsTheFirstMatchOfALinearScan(t *testing.T) {
+	testenv.Slow(t)
 	for _, set := range []string{"acl1_1k", "fw1_1k", "acl1_10k", "fw1_10k", "ipc1_10k", "synthetic", "synthetic6"} {
 		t.Run(set, func(t *testing.T) {
 			filters, headers := classBench(t, set)

@@ -78,6 +78,7 @@ func (c checker) plan(t *testing.T) Result {
 }
 
 func TestKnownOptima(t *testing.T) {
+	testenv.Slow(t)
 	const abilene = "zoo/Abilene.graphml"
 	for name, want := range map[string]struct {
 		source    string
@@ -106,6 +107,7 @@ func TestKnownOptima(t *testing.T) {
 }
 
 func TestSmallTablesStillLetMostOfAFatTreeSleep(t *testing.T) {
+	testenv.Slow(t)
 	c := load(t, "fattree:k=6", 160, 14)
 	if r := c.planInAHurry(t); 2*r.Routed.AwakeArcs > r.AllOn.AwakeArcs {
 		t.Errorf("%d of %d arcs are awake", r.Routed.AwakeArcs, r.AllOn.AwakeArcs)
@@ -113,6 +115,7 @@ func TestSmallTablesStillLetMostOfAFatTreeSleep(t *testing.T) {
 }
 
 func TestSearchBeatsThePaper(t *testing.T) {
+	testenv.Slow(t)
 	c := load(t, "zoo/Geant2012.graphml", 500, 100)
 	c.opt = Options{Arcs: true, Method: Paper}
 	paper := c.plan(t)
@@ -123,6 +126,7 @@ func TestSearchBeatsThePaper(t *testing.T) {
 }
 
 func TestMeasuredTrafficFitsWithAllLinksOn(t *testing.T) {
+	testenv.Slow(t)
 	f := testfabric.Load(t, testenv.Data(t, "repetita/rf3967_real_hard.graph"), 0)
 	demands, _, err := topology.LoadDemands(testenv.Data(t, "repetita/rf3967_real_hard.0000.demands"), f)
 	testenv.Check(t, err)

@@ -65,6 +65,7 @@ func TestARuleThatNoPolicyCanHoldIsNamedByItsLine(t *testing.T) {
 }
 
 func TestLargeSetsGiveMixedVerdictsAndManyFlows(t *testing.T) {
+	testenv.Slow(t)
 	for _, name := range []string{"synthetic", "acl1_10k", "fw1_10k", "ipc1_10k"} {
 		t.Run(name, func(t *testing.T) {
 			rules := Synthetic(10_000, 1)

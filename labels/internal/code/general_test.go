@@ -106,6 +106,7 @@ func TestTheLargestZooNetwork(t *testing.T) {
 }
 
 func TestZooOffersEveryPath(t *testing.T) {
+	testenv.Slow(t)
 	for _, name := range []string{"Abilene", "Geant2012", "GtsCe"} {
 		t.Run(name, func(t *testing.T) {
 			if b := mustAssign(t, loadGraph(t, testenv.Data(t, "zoo/"+name+".graphml")), Options{}); len(b.Warnings) > 0 {

@@ -146,6 +146,7 @@ func TestSpellingsAgreeWithOpenVSwitch(t *testing.T) {
 }
 
 func TestPublicFilesHaveARuleForEachLine(t *testing.T) {
+	testenv.Slow(t)
 	for _, folder := range []string{"ovsflows", "classbench"} {
 		paths, err := filepath.Glob(filepath.Join(testenv.Data(t, folder), "*"))
 		testenv.Check(t, err)
