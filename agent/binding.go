@@ -64,7 +64,8 @@ func bind(pipeline *flow.Pipeline, bridge *ovsdb.Bridge, before map[fabric.Port]
 		chosen, onBridge := bridge.Interfaces[port.Interface]
 		switch other := bridge.Elsewhere[port.Interface]; {
 		case len(candidates) > 0:
-			if chosen = choose(candidates, port, before[port.Number].name); len(candidates) > 1 {
+			chosen = choose(candidates, port, before[port.Number].name)
+			if len(candidates) > 1 {
 				b.refused = errors.Join(b.refused, fmt.Errorf("%d interfaces have the iface-id %q; %s uses %s", len(candidates), port.IfaceID, port.Endpoint, chosen.Name))
 			}
 		case other != "":

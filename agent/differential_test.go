@@ -116,7 +116,8 @@ func (r *rig) collect(awaited map[string]int, causes map[string]string) {
 	for port, tap := range r.taps {
 		for _, frame := range slices.DeleteFunc(tap.Take(), mayBeLost) {
 			key := fmt.Sprintf("%x on port %d", frame, port)
-			if awaited[key]--; awaited[key] < 0 {
+			awaited[key]--
+			if awaited[key] < 0 {
 				for other, count := range awaited {
 					if count > 0 && len(other) == len(key) {
 						r.t.Logf("still awaited:\n%s, for\n%s", other, causes[other])

@@ -206,17 +206,20 @@ func TestOnlyAStateThatIsNotStaleIsRestored(t *testing.T) {
 		t.Error("the current state is refused")
 	}
 	// As by an agent that keeps no state.
-	if r.reconcile(toPort(threePorts, 3), false); restores() {
+	r.reconcile(toPort(threePorts, 3), false)
+	if restores() {
 		t.Error("restored over other flows")
 	}
 	// As by one that is killed before it has saved. The flows are gone, and so tell nothing.
 	m = open()
 	m.begin(toPort(threePorts, 3))
 	m.close(r.node)
-	if r.vsctl("del-br", r.Bridge.Name); restores() {
+	r.vsctl("del-br", r.Bridge.Name)
+	if restores() {
 		t.Error("restored over a newer fast path")
 	}
-	if testenv.Check(t, datapath.Detach(r.PinDir)); !restores() {
+	testenv.Check(t, datapath.Detach(r.PinDir))
+	if !restores() {
 		t.Error("not restored after a reboot")
 	}
 

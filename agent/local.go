@@ -62,7 +62,8 @@ func runLocal(ctx context.Context, config Config, planner *plannerClient, v *hea
 				r.pending.askAgain()
 			}
 			last := r.sent
-			if r.aim(next); r.repair(last) {
+			r.aim(next)
+			if r.repair(last) {
 				later()
 			} else {
 				r.reconcile(ctx, false)
@@ -75,7 +76,8 @@ func runLocal(ctx context.Context, config Config, planner *plannerClient, v *hea
 			r.detour()
 			r.reconcile(ctx, false)
 		case <-cables.watcher.Changed():
-			if r.alert(); !r.detour() {
+			r.alert()
+			if !r.detour() {
 				r.reconcile(ctx, false)
 			} else {
 				later()

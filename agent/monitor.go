@@ -132,7 +132,8 @@ func (m *monitor) gather(sources []*dropSource, watch *api.Watch, book *dropBook
 	var problems []string
 	for _, source := range sources {
 		drops, counts, err := source.take()
-		if opening = opening || errors.Is(err, ovs.ErrOpening); err != nil {
+		opening = opening || errors.Is(err, ovs.ErrOpening)
+		if err != nil {
 			problems = append(problems, fmt.Sprintf("drops by %s are not seen: %v", source.by, err))
 		}
 		for why, frames := range counts {
@@ -158,7 +159,8 @@ func (m *monitor) gather(sources []*dropSource, watch *api.Watch, book *dropBook
 		}
 	}
 	batch = &api.Captures{Watch: watch.GetId(), Problem: strings.Join(problems, "; "), Captures: fairShare(captures, batchSize(watch))}
-	if batch.LeftOut = book.settle(reasons, batch.GetCaptures(), counted); opening {
+	batch.LeftOut = book.settle(reasons, batch.GetCaptures(), counted)
+	if opening {
 		batch.Watch = 0
 	}
 	return batch, opening

@@ -58,7 +58,8 @@ func (r *rig) expectCopies(pipeline *flow.Pipeline, all []testframes.Frame) (sen
 				awaited[key(fabric.Port(c.GetPort()), flow.Reason(c.GetReason()), c.GetFrame())]--
 			}
 		}
-		if maps.DeleteFunc(awaited, func(_ string, n int) bool { return n == 0 }); len(awaited) > 0 {
+		maps.DeleteFunc(awaited, func(_ string, n int) bool { return n == 0 })
+		if len(awaited) > 0 {
 			return fmt.Errorf("of %d drops, these are awaited so many times: %v", sent, awaited)
 		}
 		return nil

@@ -65,7 +65,8 @@ func (r *reconciler) install(ctx context.Context, pipeline *flow.Pipeline, verif
 	bound := bind(pipeline, bridge, r.node.devices)
 	if r.devices == nil || verify || !bound.equal(r.bound) {
 		r.bound = bound
-		if r.devices, err = bound.findDevices(); err != nil {
+		r.devices, err = bound.findDevices()
+		if err != nil {
 			r.devices = nil
 			return fmt.Errorf("find the node's interfaces: %w", err)
 		}

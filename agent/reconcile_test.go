@@ -31,7 +31,8 @@ func TestAnUrgentChangeGoesToTheFastPathFirst(t *testing.T) {
 		"is not urgent":   {revision: 8, pipeline: toPort(threePorts, 3)},
 		"has other ports": {revision: 8, urgent: true, pipeline: toPort([]flow.Port{threePorts[0], {Number: 3, Interface: "p2"}}, 3)},
 	} {
-		if r.aim(next); r.repair(last) {
+		r.aim(next)
+		if r.repair(last) {
 			t.Fatalf("a change that %s takes the short way", why)
 		}
 	}
@@ -48,7 +49,8 @@ func TestAnUrgentChangeGoesToTheFastPathFirst(t *testing.T) {
 		t.Errorf("only the fast path should have the change: %v", report)
 	}
 
-	if report = within(reconcile); report.GetGeneration() != 5 || report.GetRevision() != 8 {
+	report = within(reconcile)
+	if report.GetGeneration() != 5 || report.GetRevision() != 8 {
 		t.Errorf("in the end the node reports %v", report)
 	}
 	testenv.Check(t, node.ns.Do(func() error { return datapath.Detach(node.PinDir) }))

@@ -64,10 +64,12 @@ func openState(dir, bridge string) (*stateFiles, error) {
 		if err != nil {
 			return nil, fmt.Errorf("%w\nRun as root, or give --state-dir a folder that can be written", err)
 		}
-		if err = unix.Flock(int(lock.Fd()), unix.LOCK_EX|unix.LOCK_NB); err == nil {
+		err = unix.Flock(int(lock.Fd()), unix.LOCK_EX|unix.LOCK_NB)
+		if err == nil {
 			// A cleanup may have removed the file in between.
 			var stat unix.Stat_t
-			if err = unix.Fstat(int(lock.Fd()), &stat); err == nil && stat.Nlink > 0 {
+			err = unix.Fstat(int(lock.Fd()), &stat)
+			if err == nil && stat.Nlink > 0 {
 				return &stateFiles{path: base + ".state", lock: lock}, nil
 			}
 		}
@@ -112,7 +114,8 @@ func (f *stateFiles) read() (*savedState, error) {
 	case state.Version < 1:
 		err = errors.New("it has no version")
 	default:
-		if err = proto.Unmarshal(state.Update, update); err == nil {
+		err = proto.Unmarshal(state.Update, update)
+		if err == nil {
 			state.pipeline, err = new(rpc.Receiver).Apply(update)
 		}
 	}
@@ -125,7 +128,8 @@ func (f *stateFiles) read() (*savedState, error) {
 func (f *stateFiles) draft() string { return f.path + ".new" }
 
 func (f *stateFiles) write(state *savedState) (err error) {
-	if state.Update, err = proto.Marshal(rpc.Encode(*state.pipeline)); err != nil {
+	state.Update, err = proto.Marshal(rpc.Encode(*state.pipeline))
+	if err != nil {
 		return err
 	}
 	file, err := os.OpenFile(f.draft(), os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600)

@@ -110,8 +110,11 @@ func Assign(ctx context.Context, f *fabric.Fabric, opt Options, past *History) (
 	var err error
 	if old != nil && methods[old.opt.Method] == methods[opt.Method] && old.opt.Paths == opt.Paths && old.opt.Seed == opt.Seed && reflect.DeepEqual(old.graph, p.graph) {
 		p.book = old.book
-	} else if p.book, err = code.Assign(ctx, p.graph, code.Options{Method: methods[opt.Method], Paths: opt.Paths, Seed: opt.Seed, Progress: opt.Progress}); err != nil {
-		return nil, cmp.Or(ctx.Err(), fmt.Errorf("%w: %w", ErrImpossible, err))
+	} else {
+		p.book, err = code.Assign(ctx, p.graph, code.Options{Method: methods[opt.Method], Paths: opt.Paths, Seed: opt.Seed, Progress: opt.Progress})
+		if err != nil {
+			return nil, cmp.Or(ctx.Err(), fmt.Errorf("%w: %w", ErrImpossible, err))
+		}
 	}
 	p.warnings = append(p.warnings, p.book.Warnings...)
 	p.owners = sync.OnceValue(p.indexCodes)
@@ -119,7 +122,8 @@ func Assign(ctx context.Context, f *fabric.Fabric, opt Options, past *History) (
 	if err := p.placeDemands(ctx); err != nil {
 		return nil, err
 	}
-	if p.hosts, err = level0.NewPlan(p.layout, scheme{p}, past); err != nil {
+	p.hosts, err = level0.NewPlan(p.layout, scheme{p}, past)
+	if err != nil {
 		return nil, err
 	}
 	return p, nil
@@ -155,7 +159,8 @@ func (p *Plan) Amended(f *fabric.Fabric, endpoint int) *Plan {
 	}
 	next := *p
 	next.layout = p.layout.WithEndpoints(f)
-	if next.hosts = p.hosts.Amended(next.layout, scheme{&next}, endpoint); next.hosts == nil {
+	next.hosts = p.hosts.Amended(next.layout, scheme{&next}, endpoint)
+	if next.hosts == nil {
 		return nil
 	}
 	return &next

@@ -74,7 +74,8 @@ func (t *Traffic) reachable(from fabric.NodeID) map[fabric.NodeID]bool {
 	for queue := []fabric.NodeID{from}; len(queue) > 0; queue = queue[1:] {
 		for _, plug := range t.hosts.Plugs[queue[0]] {
 			if far := plug.Far.Node; !reached[far] && !t.down[plug.Arc/2] {
-				if reached[far] = true; t.hosts.IsSwitch(far) {
+				reached[far] = true
+				if t.hosts.IsSwitch(far) {
 					queue = append(queue, far)
 				}
 			}

@@ -66,10 +66,12 @@ func (p *Plan) withRouter() scheme {
 func (p *Plan) Route(ctx context.Context, progress func(done float64)) (_ *Plan, err error) {
 	routed := &Plan{scheme: p.withRouter(), opt: p.opt}
 	routed.hosts = p.hosts.With(routed.scheme)
-	if routed.demands, err = p.hosts.ListDemands(p.opt.UnitLoad); err != nil {
+	routed.demands, err = p.hosts.ListDemands(p.opt.UnitLoad)
+	if err != nil {
 		return nil, err
 	}
-	if routed.refused, err = routed.scheme.router.addAll(ctx, routed.demands, progress); err != nil {
+	routed.refused, err = routed.scheme.router.addAll(ctx, routed.demands, progress)
+	if err != nil {
 		return nil, err
 	}
 	routed.stats = routed.scheme.router.stats()
@@ -169,7 +171,8 @@ func (p *Plan) Verify(ctx context.Context, peerings int, progress func(done floa
 			}
 		}
 		if i%4096 == 0 {
-			if progress(float64(i) / float64(len(p.demands))); ctx.Err() != nil {
+			progress(float64(i) / float64(len(p.demands)))
+			if ctx.Err() != nil {
 				return ctx.Err()
 			}
 		}

@@ -103,7 +103,8 @@ func Compile(ctx context.Context, f *fabric.Fabric, opt Options) (*Plan, error) 
 	}
 	var err error
 	if opt.GetEnergy() != nil {
-		if p.Day, err = planDay(ctx, f, opt); err != nil {
+		p.Day, err = planDay(ctx, f, opt)
+		if err != nil {
 			return nil, err
 		}
 		period, err := p.Day.choosePeriod(opt.Period)
@@ -115,7 +116,8 @@ func Compile(ctx context.Context, f *fabric.Fabric, opt Options) (*Plan, error) 
 	if opt.Power != nil {
 		p.Power = opt.Power(p.Day)
 	}
-	if err = p.build(ctx, opt, true); err == nil && opt.GetEnergy().GetSurvive() {
+	err = p.build(ctx, opt, true)
+	if err == nil && opt.GetEnergy().GetSurvive() {
 		p.warnOfBridges()
 	}
 	return p, err
@@ -136,7 +138,8 @@ func (p *Plan) Amended(f *fabric.Fabric, endpoint int) *Plan {
 	if !ok || p.Day != nil || len(f.Schedule) > 0 {
 		return nil
 	}
-	if labelled = labelled.Amended(f, endpoint); labelled == nil {
+	labelled = labelled.Amended(f, endpoint)
+	if labelled == nil {
 		return nil
 	}
 	if hosts := labelled.Level0(); len(f.Endpoints) >= len(p.Fabric.Endpoints) {
@@ -154,7 +157,8 @@ func (p *Plan) Amended(f *fabric.Fabric, endpoint int) *Plan {
 
 // build makes and verifies the rules. Under a scheme that routes by flow, it routes the demands if asked to.
 func (p *Plan) build(ctx context.Context, opt Options, route bool) (err error) {
-	if p.Summary.Scheme = schemeOf(opt.PlanOptions); p.Summary.Scheme == Labels {
+	p.Summary.Scheme = schemeOf(opt.PlanOptions)
+	if p.Summary.Scheme == Labels {
 		err = p.assignLabels(ctx, opt)
 	} else {
 		err = p.routeFlows(ctx, opt, route)
@@ -206,7 +210,8 @@ func (p *Plan) assignLabels(ctx context.Context, opt Options) error {
 func (p *Plan) routeFlows(ctx context.Context, opt Options, route bool) (err error) {
 	options := routerOptions(opt.PlanOptions)
 	options.NoFlood = p.cabling(opt).NoFlood
-	if p.unrouted, err = perflow.Assign(p.Fabric, options, opt.Past); err != nil || !route {
+	p.unrouted, err = perflow.Assign(p.Fabric, options, opt.Past)
+	if err != nil || !route {
 		p.rules = p.unrouted
 		return err
 	}

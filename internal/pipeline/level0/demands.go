@@ -81,7 +81,8 @@ func (l *Layout) CountPairs() (all, cabled int) {
 			if other == k {
 				pairs -= len(k.nodes)
 			}
-			if all += pairs; k.reaches(other) {
+			all += pairs
+			if k.reaches(other) {
 				cabled += pairs
 			}
 		}
@@ -145,7 +146,8 @@ func (p *Plan) talkers(demand fabric.Demand) (from, to int) {
 	for _, i := range p.local[demand.Src] {
 		for _, j := range p.local[demand.Dst] {
 			if endpoints[i].Network == endpoints[j].Network {
-				if from, to = i, j; hasIPv4(i) && hasIPv4(j) {
+				from, to = i, j
+				if hasIPv4(i) && hasIPv4(j) {
 					return from, to
 				}
 			}

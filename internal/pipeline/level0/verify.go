@@ -48,7 +48,8 @@ func (p *Plan) Verify(ctx context.Context, peerings int, flows func(fabric.NodeI
 			if err := p.verifyPeer(network, from, peer); err != nil {
 				return fmt.Errorf("from %s to %s: %w", p.Fabric.Endpoints[from].Name, peer.Name, err)
 			}
-			if peerings--; peerings == 0 {
+			peerings--
+			if peerings == 0 {
 				break
 			}
 		}
