@@ -98,9 +98,10 @@ func (opt Options) checked() (Options, error) {
 	}
 	// The search that backs an integer program up must keep to the program's rule forms.
 	opt.NoPrefixes = opt.NoPrefixes || opt.isILP()
-	if opt.Method == ILPDefault {
+	switch opt.Method {
+	case ILPDefault:
 		opt.Compressor = compress.Default
-	} else if opt.Method == ILPMulti {
+	case ILPMulti:
 		opt.Compressor = compress.Best
 	}
 	if opt.Reserved == nil {

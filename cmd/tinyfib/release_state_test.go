@@ -210,7 +210,7 @@ func TestReleasedBackupRestoresWhole(t *testing.T) {
 }
 
 func TestReleasedEtcdRecordsOpenWhole(t *testing.T) {
-	forEachRelease(t, func(t *testing.T, f fixtures) {
+	forEachRelease(t, func(_ *testing.T, f fixtures) {
 		for _, name := range []string{"labels", "wildcard"} {
 			f.run(name, func(t *testing.T, f fixtures) {
 				fixture := "state/etcd-" + name

@@ -52,11 +52,12 @@ func Read(f *userfile.File) ([]Flow, error) {
 		}
 		appctl = appctl || strings.HasPrefix(line, "table_id=") || strings.HasPrefix(line, "duration=") && strings.Contains(line, ",actions=")
 		flow.Line = number
-		if flow.Table == internalTable || flow.Priority > MaxPriority && appctl {
+		switch {
+		case flow.Table == internalTable || flow.Priority > MaxPriority && appctl:
 			hidden++
-		} else if flow.Priority > MaxPriority {
+		case flow.Priority > MaxPriority:
 			return nil, f.Errorf(number, "priority %d is above the highest, %d", flow.Priority, MaxPriority)
-		} else {
+		default:
 			flows = append(flows, flow)
 		}
 	}
