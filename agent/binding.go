@@ -118,9 +118,8 @@ func choose(candidates []ovsdb.Interface, port flow.Port, inUse string) ovsdb.In
 	return slices.MaxFunc(candidates, func(a, b ovsdb.Interface) int { return cmp.Compare(claim(a), claim(b)) })
 }
 
-// mark fences the bridge's interfaces that are behind devices, and marks as ready those of endpoints
-// whose rules are in. bridge must be the state that the devices were found in.
-func (n *node) mark(bridge *ovsdb.Bridge, ports []flow.Port, devices map[fabric.Port]device) error {
+// portsInUse returns the bridge's interfaces that are behind devices, each with its endpoint if that has its rules.
+func (n *node) portsInUse(bridge *ovsdb.Bridge, ports []flow.Port, devices map[fabric.Port]device) map[string]string {
 	inUse, installed := map[string]string{}, map[fabric.Port]string{}
 	if n.flowsIn {
 		for _, port := range n.pipeline.Ports {
@@ -141,5 +140,5 @@ func (n *node) mark(bridge *ovsdb.Bridge, ports []flow.Port, devices map[fabric.
 		}
 		inUse[name] = endpoint
 	}
-	return n.database.Mark(bridge, inUse)
+	return inUse
 }

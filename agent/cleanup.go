@@ -29,7 +29,7 @@ func Cleanup(ctx context.Context, config Config) error {
 		return err
 	}
 	unpinned := datapath.Remove(config.PinDir)
-	_, companions := setCompanions(nil, false)
+	_, companions := setCompanions(nil, false, nil)
 	_, devices := findDevices(nil) // removes the agent's port, and wakes the links
 	if err := errors.Join(unpinned, companions, devices); err != nil {
 		return fmt.Errorf("%w\nFix that, and clean up again", err)

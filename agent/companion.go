@@ -26,16 +26,32 @@ const (
 	promiscuousMark = "tinyfib: made its port promiscuous"
 )
 
+// companionOf returns the index of the port that an interface is one end of the companion of.
+func companionOf(name, end string) (index int, ok bool) {
+	_, err := fmt.Sscanf(name, end, &index)
+	return index, err == nil && name == fmt.Sprintf(end, index)
+}
+
+func isCompanion(name string) bool {
+	_, near := companionOf(name, nearName)
+	_, far := companionOf(name, farName)
+	return near || far
+}
+
 // setCompanions gives each device a companion if create is set, removes those of other interfaces, and
 // returns the interface that the bridge should have for each port that it did not fail on. A device
 // keeps a companion that it has, so that switching the fast path off does not disturb the node.
-func setCompanions(devices map[fabric.Port]device, create bool) (ports []ovs.Port, err error) {
+// It takes the companions of the settled interfaces to be whole.
+func setCompanions(devices map[fabric.Port]device, create bool, settled map[int]bool) (ports []ovs.Port, err error) {
 	links, err := interfaces()
 	inUse := map[int]bool{}
 	for _, number := range slices.Sorted(maps.Keys(devices)) {
 		d := devices[number]
 		port := ovs.Port{Interface: d.name, Index: d.Index, Number: number}
-		if create || links[fmt.Sprintf(nearName, d.Index)] != nil {
+		if far := links[fmt.Sprintf(farName, d.Index)]; far != nil && settled[d.Index] {
+			inUse[d.Index] = true
+			port.Interface, port.Index = far.Attrs().Name, far.Attrs().Index
+		} else if create || links[fmt.Sprintf(nearName, d.Index)] != nil {
 			far, failure := ensureCompanion(d, links[d.name])
 			inUse[d.Index] = true
 			if failure != nil {
@@ -47,8 +63,7 @@ func setCompanions(devices map[fabric.Port]device, create bool) (ports []ovs.Por
 		ports = append(ports, port)
 	}
 	for name, link := range links {
-		var index int
-		if _, notOne := fmt.Sscanf(name, nearName, &index); notOne == nil && name == fmt.Sprintf(nearName, index) && link.Type() == "veth" && !inUse[index] {
+		if index, near := companionOf(name, nearName); near && link.Type() == "veth" && !inUse[index] {
 			err = errors.Join(err, removeCompanion(index, link))
 		}
 	}

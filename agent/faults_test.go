@@ -131,7 +131,7 @@ func (r *rig) killSwitch() {
 	pid := ovsd.Pid(r.Bridge.RunDir, "ovs-vswitchd")
 	testenv.Check(r.t, r.ns.Stop(pid, "ovs-vswitchd"))
 	testenv.Eventually(r.t, func() error {
-		if r.switchAlive() {
+		if r.flows.Alive() {
 			return errors.New("ovs-vswitchd passes for alive")
 		}
 		return nil

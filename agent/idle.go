@@ -45,7 +45,7 @@ func (n *node) idleFlows(ctx context.Context, uses map[flow.Key]flowUse, timeout
 	if len(uses) == 0 {
 		return nil, nil
 	}
-	matched, err := n.flows.Matched(ctx, onDemandTables()...)
+	matched, err := n.matched(ctx, onDemandTables()...)
 	if err != nil {
 		return nil, err
 	}

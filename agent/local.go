@@ -9,10 +9,9 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/tinyfib/tinyfib/api"
-	"github.com/tinyfib/tinyfib/flow"
 )
 
-func runLocal(ctx context.Context, config Config, planner *plannerClient, v *health) error {
+func runLocal(ctx context.Context, config Config, planner *plannerClient, h *health) error {
 	n, err := openNode(config)
 	if err != nil {
 		return err
@@ -23,79 +22,59 @@ func runLocal(ctx context.Context, config Config, planner *plannerClient, v *hea
 		return err
 	}
 	defer checkpoint.close(n)
+	r := newReconciler(ctx, n, checkpoint, progress{planner: planner, health: h})
+	defer r.close()
+	h.count = func() *api.Counters { return r.counters(ctx) }
 	go planner.run(ctx)
-	portEvents, cuts, cables := make(chan struct{}, 1), make(chan struct{}, 1), watchCables(ctx, config)
-	defer cables.wire.Close()
-	go watchPorts(ctx, cables, portEvents, cuts)
-
-	r := reconciler{progress: progress{planner: planner, health: v}, node: n, snooper: newSnooper(), checkpoint: checkpoint, cables: cables, claims: claims{tell: planner.claim}, uses: map[flow.Key]flowUse{}}
-	defer r.claims.close()
-	r.pending = newPendingQueue(cmp.Or(config.NewFlowRate, DefaultNewFlowRate), planner.wantFlow, r.snooper.hear)
-	defer r.pending.close()
-	r.monitor = startMonitor(ctx, planner, n, r.pending)
-	defer r.monitor.stop()
-	v.count = func() *api.Counters { return r.counters(ctx) }
+	go watchPorts(ctx, r.cables, r.portEvents, r.cuts)
 	go planner.serveDumps(ctx, r.dump)
 	go planner.serveLiveTraces(ctx, n.describeForTrace)
+	r.run(ctx)
+	return nil
+}
+
+// run is the node's loop. It returns once stop has ended.
+func (r *reconciler) run(stop context.Context) {
+	// Work that is under way, and the last change, get a little longer.
+	ctx, cancel := context.WithCancel(context.WithoutCancel(stop))
+	defer cancel()
+	defer context.AfterFunc(stop, func() { time.AfterFunc(lastChangeTimeout, cancel) })()
+	r.node.await = r.await
 	check, sweep := time.NewTimer(checkInterval), time.NewTimer(retryInterval)
 	loads := time.Tick(loadInterval)
-	// What need not be done to get around a failure waits until that is over.
-	var deferred <-chan time.Time
-	later := func() {
-		if deferred == nil {
-			deferred = time.After(rerouteDelay)
-		}
-	}
-	for hurried := (time.Time{}); ; {
-		v.beat()
+	var hurried time.Time
+	for stop.Err() == nil {
+		r.health.beat()
 		select {
-		case <-ctx.Done():
-			if deferred != nil {
-				// Open vSwitch must not stay behind the fast path.
-				last, cancel := context.WithTimeout(context.WithoutCancel(ctx), lastChangeTimeout)
-				defer cancel()
-				r.reconcile(last, false)
-			}
-			return nil
-		case next := <-planner.goals:
-			if next.generation != r.goal.generation {
-				r.pending.askAgain()
-			}
-			last := r.sent
-			r.aim(next)
-			if r.repair(last) {
-				later()
-			} else {
-				r.reconcile(ctx, false)
-			}
-		case <-cuts:
-			later()
-		case <-portEvents:
+		case <-stop.Done():
+		case next := <-r.planner.goals:
+			r.receive(next)
+			r.pursue(ctx)
+		case <-r.behind:
+			r.pursue(ctx)
+		case <-r.cuts:
+			r.reconcileLater()
+		case <-r.portEvents:
 			r.devices = nil
 			r.alert()
-			r.detour()
+			r.fastReroute()
 			r.reconcile(ctx, false)
-		case <-cables.watcher.Changed():
+		case <-r.cables.watcher.Changed():
 			r.alert()
-			if !r.detour() {
-				r.reconcile(ctx, false)
+			if r.fastReroute() {
+				r.reconcileLater()
 			} else {
-				later()
+				r.reconcile(ctx, false)
 			}
-		case <-deferred:
-			deferred, r.devices = nil, nil
+		case <-r.deferred:
+			r.deferred, r.devices = nil, nil
 			r.reconcile(ctx, false)
-		case cables.told = <-planner.linkFaults:
+		case r.cables.told = <-r.planner.linkFaults:
 			r.reconcile(ctx, false)
-		case <-n.database.Changed:
+		case <-r.node.ports.changed():
 			r.reconcile(ctx, false)
-		case <-n.flows.Drift():
+		case <-r.node.flows.Drift():
 			r.reconcile(ctx, false)
-		case <-checkpoint.restoreDue:
-			r.restore(ctx)
-		case <-checkpoint.saveDue:
-			checkpoint.save(n)
-			continue
 		case <-r.snooper.changed:
 			r.reconcile(ctx, false)
 		case <-r.snooper.due:
@@ -103,10 +82,15 @@ func runLocal(ctx context.Context, config Config, planner *plannerClient, v *hea
 		case <-check.C:
 			r.reconcile(ctx, true)
 			check.Reset(checkInterval)
-		case <-planner.countersWanted:
-			replace(planner.counters, r.counters(ctx))
+		case <-r.checkpoint.restoreDue:
+			r.restore(ctx)
+		case <-r.checkpoint.saveDue:
+			r.checkpoint.save(r.node)
 			continue
-		case task := <-planner.tasks:
+		case <-r.planner.countersWanted:
+			replace(r.planner.counters, r.counters(ctx))
+			continue
+		case task := <-r.planner.tasks:
 			task()
 			continue
 		case <-loads:
@@ -122,6 +106,47 @@ func runLocal(ctx context.Context, config Config, planner *plannerClient, v *hea
 			check.Reset(retryInterval)
 		}
 	}
+	// Open vSwitch must not stay behind the fast path.
+	if r.deferred != nil || len(r.behind) > 0 {
+		r.reconcile(ctx, false)
+	}
+}
+
+// reconcileLater is for what need not be done to get around a failure, and so waits until that is over.
+func (r *reconciler) reconcileLater() {
+	if r.deferred == nil {
+		r.deferred = time.After(rerouteDelay)
+	}
+}
+
+// await runs a call to Open vSwitch, which may be busy or frozen. Meanwhile the fast path follows all that happens,
+// and the rest of the node catches up afterwards.
+func (r *reconciler) await(call func()) {
+	done := make(chan struct{})
+	go func() {
+		defer close(done)
+		call()
+	}()
+	for r.node.attached != nil {
+		select {
+		case <-done:
+			return
+		case next := <-r.planner.goals:
+			r.receive(next)
+		case <-r.portEvents:
+			r.devices = nil
+		case <-r.node.ports.changed():
+		case <-r.cables.watcher.Changed():
+		case r.cables.told = <-r.planner.linkFaults:
+		}
+		signal(r.behind)
+		r.alert()
+		newest := cmp.Or(r.next, &r.goal)
+		if pipeline := cmp.Or(newest.pipeline, r.wanted()); pipeline != nil {
+			_, _ = r.advance(pipeline, newest.byFlow, false) // catching up meets any error again, and reports it
+		}
+	}
+	<-done
 }
 
 // watchPorts signals each change to the node's interfaces, and each time that it may have missed one. A cable
@@ -132,9 +157,12 @@ func watchPorts(ctx context.Context, cables *cables, events, cuts chan struct{})
 		stop := context.AfterFunc(ctx, func() { close(done) })
 		if netlink.LinkSubscribe(updates, done) == nil {
 			for update := range updates {
-				if up := update.Header.Type == unix.RTM_NEWLINK && isUp(update.Link); cables.noteCarrier(update.Attrs().Index, up) && !up {
+				up := update.Header.Type == unix.RTM_NEWLINK && isUp(update.Link)
+				isCable := cables.noteCarrier(update.Attrs().Index, up)
+				switch {
+				case isCable && !up:
 					signal(cuts)
-				} else {
+				case !isCompanion(update.Attrs().Name):
 					signal(events)
 				}
 			}

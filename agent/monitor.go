@@ -10,7 +10,6 @@ import (
 	"time"
 
 	"github.com/tinyfib/tinyfib/api"
-	"github.com/tinyfib/tinyfib/datapath"
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/flow"
 	"github.com/tinyfib/tinyfib/internal/model/inspect"
@@ -28,7 +27,7 @@ const (
 type monitor struct {
 	planner *plannerClient
 	bridge  ovs.Bridge
-	fast    *datapath.FastPath // nil under the OVS datapath
+	fast    fastPath // nil under the OVS datapath
 	pending *pendingQueue
 	ports   atomic.Pointer[portNames]
 	stop    func()

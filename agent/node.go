@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"iter"
 	"maps"
 	"slices"
 
@@ -12,19 +13,21 @@ import (
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/flow"
 	"github.com/tinyfib/tinyfib/internal/dataplane/ovsdb"
-	"github.com/tinyfib/tinyfib/ovs"
 )
 
 // node is the bridge and the fast path of this machine.
 type node struct {
 	Config
-	fast *datapath.FastPath // nil under the OVS datapath
+	fast  fastPath // nil under the OVS datapath
+	ports bridgePorts
+	flows bridgeFlows
+	// await runs a call that may wait for Open vSwitch. Meanwhile it may call [node.advance], so that call must
+	// change nothing but the bridge.
+	await func(call func())
 	// tcHook is how to attach at TC.
 	tcHook    datapath.Hook
 	announcer announcer
-	database  *ovsdb.Monitor
-	flows     *ovs.FlowReconciler
-	// stop ends the watching of those two.
+	// stop ends the watching of the bridge.
 	stop context.CancelFunc
 
 	// What was last wholly installed.
@@ -35,7 +38,10 @@ type node struct {
 	sound, flowsIn bool
 	// changes counts the times that flows were sent.
 	changes uint64
-	// What the fast path holds, which may be ahead. attached is nil if it is not in use, or no one knows.
+	// What the node was last given, which may be ahead.
+	newestPipeline *flow.Pipeline
+	newestDevices  map[fabric.Port]device
+	// What the fast path holds. attached is nil if it is not in use, or no one knows.
 	fastPipeline *flow.Pipeline
 	attached     map[fabric.Port]datapath.Device
 	// active is what forwards, and fallback says why, if that is not what was asked for.
@@ -45,16 +51,18 @@ type node struct {
 }
 
 func openNode(config Config) (*node, error) {
-	n := &node{Config: config, tcHook: datapath.TCX}
+	n := &node{Config: config, tcHook: datapath.TCX, await: func(call func()) { call() }}
 	if config.Datapath != OVS {
-		var err error
-		n.fast, err = datapath.Open(config.PinDir)
+		fast, err := datapath.Open(config.PinDir)
 		if err != nil {
 			return nil, fmt.Errorf("%w\nTo do without eBPF, use --datapath ovs", err)
 		}
+		n.fast = fast
 	}
 	ctx, stop := context.WithCancel(context.Background())
-	n.database, n.flows, n.stop = ovsdb.Follow(ctx, config.Bridge.Database(), config.Bridge.Name), config.Bridge.Keep(ctx), stop
+	bridge := openBridge(ctx, config)
+	n.ports, n.flows = bridge, bridge
+	n.stop = stop
 	return n, nil
 }
 
@@ -65,9 +73,6 @@ func (n *node) close() {
 	}
 }
 
-// switchAlive reports whether ovs-vswitchd serves the bridge. The node is reconciled whenever that changes.
-func (n *node) switchAlive() bool { return n.flows.Alive() }
-
 // stalled reports whether the node has ceased to forward.
 func (n *node) stalled() bool { return n.active == OVS && !n.flowsIn }
 
@@ -77,18 +82,24 @@ var fallbacks = map[Datapath][]Datapath{XDP: {XDP, EBPF, OVS}, EBPF: {EBPF, OVS}
 // install makes the node hold a pipeline. It trusts that what it installed before is still there,
 // unless it has been told otherwise or verify is set.
 func (n *node) install(ctx context.Context, pipeline *flow.Pipeline, devices map[fabric.Port]device, verify bool) error {
-	same := n.devices != nil && maps.EqualFunc(n.devices, devices, device.sameAs)
-	// The fast path carries nearly all frames, so it waits for Open vSwitch only if it needs new ports.
-	if same && n.active != OVS {
-		same = n.updateFastPath(pipeline) && (!verify || n.repairFastPath())
-	}
-	bridge, err := n.database.Bridge()
+	// The fast path carries nearly all frames, so it goes first.
+	n.aim(pipeline, devices)
+	current := n.advance() && (!verify || n.repairFastPath())
+	same := (current || n.active == OVS) && maps.EqualFunc(n.devices, devices, device.sameAs)
+	bridge, err := n.ports.state()
 	if err != nil {
 		return err
 	}
-	n.flowsIn = n.flowsIn && n.switchAlive() && n.flows.Holds(ctx, n.wiring.named(), verify)
-	switch trusted := same && n.sound && n.flowsIn && n.pipeline.TableSize == pipeline.TableSize && n.wiring.matches(bridge, devices) && (!verify || n.wiring.intact(devices)); {
+	flowsIn := n.flowsIn && n.flows.Alive()
+	trusted := same && n.sound && n.pipeline.TableSize == pipeline.TableSize && n.wiring.matches(bridge, devices)
+	n.await(func() {
+		flowsIn = flowsIn && n.flows.Holds(ctx, n.wiring.named(), verify)
+		trusted = trusted && flowsIn && (!verify || n.ports.intact(n.wiring, devices))
+	})
+	n.flowsIn = flowsIn
+	switch {
 	case trusted && pipeline == n.pipeline:
+		n.announceInstalled()
 		return nil
 	case trusted:
 		err = n.change(ctx, pipeline)
@@ -98,55 +109,57 @@ func (n *node) install(ctx context.Context, pipeline *flow.Pipeline, devices map
 	n.repairs.add(n.Log, n.flows.Repairs())
 	n.sound = err == nil
 	if err != nil {
-		return errors.Join(err, n.installWhereAttached(pipeline, devices))
+		return err
 	}
-	if err := n.announcer.announce(pipeline, devices); err != nil {
-		n.Log.Warn("cannot announce new labels; the old ones still work", "error", err)
-	}
-	n.pipeline, n.devices, n.flowsIn = pipeline, devices, true
+	n.pipeline, n.devices = pipeline, devices
+	n.flowsIn = true
 	n.changes++
+	n.announceInstalled()
 	return nil
 }
 
-func (n *node) change(ctx context.Context, pipeline *flow.Pipeline) error {
-	err := n.flows.Change(ctx, n.wiring.rules(pipeline))
-	// Others may act on this node's acknowledgement. The fast path has no cache to wait for.
-	// A denied packet must not outlive its rule in the cache either.
-	if err == nil && (n.active == OVS || !slices.Equal(policyCounters(n.pipeline), policyCounters(pipeline))) {
-		err = n.Bridge.DropCache(ctx)
+// announceInstalled is for a node on which Open vSwitch forwards. The fast path announces its own rules.
+func (n *node) announceInstalled() {
+	if n.active == OVS {
+		n.announce(n.pipeline, n.newestDevices)
 	}
+}
+
+func (n *node) announce(pipeline *flow.Pipeline, devices map[fabric.Port]device) {
+	if err := n.announcer.announce(pipeline, devices); err != nil {
+		n.Log.Warn("cannot announce new labels; the old ones still work", "error", err)
+	}
+}
+
+func (n *node) change(ctx context.Context, pipeline *flow.Pipeline) (err error) {
+	stale := cacheMisleads(n.pipeline, pipeline, n.active, false)
+	n.await(func() {
+		err = n.flows.Change(ctx, n.wiring.rules(pipeline))
+		if err == nil && stale {
+			err = n.flows.dropCache(ctx)
+		}
+	})
 	return err
 }
 
-// policyCounters stands for a pipeline's policies, as any change of one gives all its rules new counters.
-func policyCounters(pipeline *flow.Pipeline) (counters []uint64) {
-	for _, rule := range pipeline.Rules {
-		if rule.Counter != 0 {
-			counters = append(counters, rule.Counter)
-		}
-	}
-	return counters
-}
-
-// rebuild takes nothing that is installed for granted. same says that the devices are those of the last time.
+// rebuild reads back what the bridge has. same says that the devices are those of the last time.
 func (n *node) rebuild(ctx context.Context, pipeline *flow.Pipeline, devices map[fabric.Port]device, same bool) error {
-	chain, refusals := fallbacks[n.Datapath], error(nil)
+	chain := fallbacks[n.Datapath]
+	var refusals error
 	if same {
 		// What the kernel refused for these devices, it would refuse again.
-		chain, refusals = chain[slices.Index(chain, n.active):], n.fallback
+		chain = chain[slices.Index(chain, n.active):]
+		refusals = n.fallback
 	}
 	for ; ; chain = chain[1:] {
 		try := chain[0]
 		if err := n.installBridge(ctx, pipeline, devices, try); err != nil {
 			return err
 		}
-		wired := map[fabric.Port]datapath.Device{}
-		for port := range n.wiring.numbers {
-			wired[port] = devices[port].Device
-		}
-		err := n.installFastPath(try, pipeline, wired)
+		err := n.installFastPath(try, n.newestPipeline, n.usableDevices())
 		if err == nil {
 			n.active, n.fallback = try, refusals
+			n.announceFastPath()
 		}
 		if err == nil || try == OVS {
 			return err
@@ -157,65 +170,52 @@ func (n *node) rebuild(ctx context.Context, pipeline *flow.Pipeline, devices map
 	}
 }
 
-func (n *node) installBridge(ctx context.Context, pipeline *flow.Pipeline, devices map[fabric.Port]device, kind Datapath) error {
-	w, err := n.wire(ctx, devices, kind, pipeline.TableSize)
-	if err == nil {
-		err = n.flows.Install(ctx, w.named(), w.rules(pipeline))
+func (n *node) installBridge(ctx context.Context, pipeline *flow.Pipeline, devices map[fabric.Port]device, kind Datapath) (err error) {
+	plan := wiringPlan{devices: devices, kind: kind, tableSize: pipeline.TableSize, settled: map[int]bool{}}
+	// Such is the coming and going of a port.
+	routine := n.sound && n.flowsIn && kind == n.active && !maps.EqualFunc(n.devices, devices, device.sameAs)
+	for port := range n.wiring.numbers {
+		if d := devices[port]; routine && d.sameAs(n.devices[port]) {
+			plan.settled[d.Index] = true
+		}
 	}
+	var w wiring
+	n.await(func() {
+		w, err = n.ports.wire(ctx, plan)
+		if err == nil {
+			err = n.flows.Install(ctx, w.named(), w.rules(pipeline))
+		}
+	})
 	if err != nil {
 		return err
 	}
+	// Cached flows must not lead to a port that has been replaced.
+	stale := !routine || replaced(n.wiring.ports, w.ports) || cacheMisleads(n.pipeline, pipeline, kind, true)
 	n.wiring = w
-	// Misses must not go to ports that have been replaced.
-	return n.Bridge.DropCache(ctx)
+	if stale {
+		n.await(func() { err = n.flows.dropCache(ctx) })
+	}
+	return err
 }
 
-// repairFastPath reports whether it could.
-func (n *node) repairFastPath() bool {
-	damage, err := n.fast.Repair()
-	n.repairs.add(n.Log, damage)
-	return err == nil
-}
-
-// updateFastPath reports whether the fast path now holds a pipeline, on the devices that it had.
-func (n *node) updateFastPath(pipeline *flow.Pipeline) bool {
-	return n.attached != nil && (pipeline == n.fastPipeline || n.installFastPath(n.active, pipeline, n.attached) == nil)
-}
-
-// installFastPath uses the pipeline's port numbers, so the bridge's do not concern it.
-func (n *node) installFastPath(kind Datapath, pipeline *flow.Pipeline, devices map[fabric.Port]datapath.Device) error {
-	n.fastPipeline, n.attached = nil, nil
-	if kind == OVS {
-		return datapath.Detach(n.PinDir)
-	}
-	hook := n.tcHook
-	if kind == XDP {
-		hook = datapath.XDP
-	}
-	if err := n.fast.Install(hook, rulesFor(pipeline, devices), devices); err != nil {
-		return err
-	}
-	n.fastPipeline, n.attached = pipeline, devices
-	return nil
-}
-
-// installWhereAttached keeps the fast path current while Open vSwitch fails, on the ports that it has and may keep.
-func (n *node) installWhereAttached(pipeline *flow.Pipeline, devices map[fabric.Port]device) error {
-	kept := maps.Clone(n.attached)
-	maps.DeleteFunc(kept, func(port fabric.Port, d datapath.Device) bool { return devices[port].Index != d.Index })
-	if kept == nil || pipeline == n.fastPipeline && len(kept) == len(n.attached) {
-		return nil
-	}
-	return n.installFastPath(n.active, pipeline, kept)
+// mark has the bridge's ports show which are in use, and which are ready. bridge must be the state that the
+// devices were found in.
+func (n *node) mark(bridge *ovsdb.Bridge, ports []flow.Port, devices map[fabric.Port]device) (err error) {
+	inUse := n.portsInUse(bridge, ports, devices)
+	n.await(func() { err = n.ports.mark(bridge, inUse) })
+	return err
 }
 
 // runningCookies returns those of the flows that any agent has left on the bridge.
-func (n *node) runningCookies(ctx context.Context) ([]uint64, error) {
-	bridge, err := n.database.Fresh()
-	if err != nil || !bridge.Exists {
-		return nil, err
-	}
-	return n.flows.Found(ctx)
+func (n *node) runningCookies(ctx context.Context) (cookies []uint64, err error) {
+	n.await(func() { cookies, err = n.flows.running(ctx) })
+	return cookies, err
+}
+
+// matched returns the bridge's rules, of some tables or else of all, with the frames that each has matched.
+func (n *node) matched(ctx context.Context, tables ...flow.Table) (rules iter.Seq2[flow.Rule, uint64], err error) {
+	n.await(func() { rules, err = n.flows.Matched(ctx, tables...) })
+	return rules, err
 }
 
 // warning says what the node does without.
@@ -245,7 +245,7 @@ func (n *node) counters(ctx context.Context) *api.Counters {
 	for why, frames := range fast.Dropped {
 		counters.Dropped[why.String()] = frames
 	}
-	matched, err := n.flows.Matched(ctx)
+	matched, err := n.matched(ctx)
 	for rule, frames := range matched {
 		if rule.Counter != 0 && frames > 0 {
 			counters.Matched[rule.Counter] += frames

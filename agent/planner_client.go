@@ -187,7 +187,11 @@ func (p *plannerClient) session(ctx context.Context) (heard bool, err error) {
 			if update.GetMore() {
 				continue
 			}
-			replace(p.goals, goal{update.GetGeneration(), update.GetRevision(), time.Duration(update.GetIdleTimeoutMs()) * time.Millisecond, update.GetMeasure(), update.GetByFlow(), update.GetUrgent(), pipeline, err})
+			replace(p.goals, goal{
+				generation: update.GetGeneration(), revision: update.GetRevision(), pipeline: pipeline, unreadable: err,
+				idleTimeout: time.Duration(update.GetIdleTimeoutMs()) * time.Millisecond,
+				measure:     update.GetMeasure(), byFlow: update.GetByFlow(), urgent: update.GetUrgent(),
+			})
 		}
 		if message.GetCountersRequest() != nil {
 			signal(p.countersWanted)

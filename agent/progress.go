@@ -18,6 +18,8 @@ type goal struct {
 	measure, byFlow, urgent bool
 	pipeline                *flow.Pipeline // nil if this version cannot read it
 	unreadable              error
+	// restored is set if it is the last state from disk, and not the planner's.
+	restored bool
 }
 
 // progress is how far a node, local or remote, has got towards its goal. It tells the planner, the log and the metrics.
@@ -26,14 +28,15 @@ type progress struct {
 	health  *health
 
 	goal, installed goal
-	// restored is set while the goal is the last state, and not the planner's.
-	restored bool
-	sent     *api.Report
-	logged   string
+	sent            *api.Report
+	logged          string
 }
 
 // aim takes a goal from the planner, whose stream may be a new one.
-func (p *progress) aim(next goal) { p.goal, p.sent, p.restored = next, nil, false }
+func (p *progress) aim(next goal) {
+	p.goal = next
+	p.sent = nil
+}
 
 // wanted returns the pipeline to install, if there is any.
 func (p *progress) wanted() *flow.Pipeline { return cmp.Or(p.goal.pipeline, p.installed.pipeline) }
@@ -54,14 +57,14 @@ func (p *progress) conclude(report *api.Report, began time.Time, err error) {
 }
 
 func (p *progress) send(report *api.Report) {
-	p.health.state.Store(&nodeState{report, p.installed.pipeline})
+	p.health.state.Store(&nodeState{report: report, pipeline: p.installed.pipeline})
 	if proto.Equal(report, p.sent) {
 		return
 	}
 	p.sent = report
 	hasGoal := p.goal.pipeline != nil || p.goal.unreadable != nil
 	// An acknowledgement from disk may be of another planner's generation.
-	if hasGoal && !p.restored {
+	if hasGoal && !p.goal.restored {
 		replace(p.planner.reports, report)
 	}
 	// Flows come and go too often to be logged.

@@ -1,6 +1,7 @@
 package agent
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -13,8 +14,10 @@ import (
 	"github.com/tinyfib/tinyfib/api"
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/flow"
+	"github.com/tinyfib/tinyfib/internal/dataplane/ovsdb"
 )
 
+// reconciler brings this machine to the planner's goal. All of it belongs to the goroutine of [reconciler.run].
 type reconciler struct {
 	progress
 	node       *node
@@ -26,23 +29,75 @@ type reconciler struct {
 	claims     claims
 	uses       map[flow.Key]flowUse
 
+	meter meter
+
+	// portEvents and cuts are signalled by [watchPorts].
+	portEvents, cuts chan struct{}
+	// behind is signalled when only the fast path has followed an event, and deferred fires when the rest is due.
+	behind   chan struct{}
+	deferred <-chan time.Time
+	// next is a goal that has come while the loop was at work on an earlier one.
+	next *goal
+
+	findDevices func(binding) (map[fabric.Port]device, error)
 	// devices are those of bound; nil once an interface has changed.
 	bound   binding
 	devices map[fabric.Port]device
+}
 
-	meter meter
+func newReconciler(ctx context.Context, n *node, checkpoint *checkpointer, p progress) *reconciler {
+	r := &reconciler{
+		progress: p, node: n, checkpoint: checkpoint, snooper: newSnooper(), cables: watchCables(ctx, n.Config),
+		claims: claims{tell: p.planner.claim}, uses: map[flow.Key]flowUse{}, findDevices: binding.findDevices,
+		portEvents: make(chan struct{}, 1), cuts: make(chan struct{}, 1), behind: make(chan struct{}, 1),
+	}
+	r.pending = newPendingQueue(cmp.Or(n.NewFlowRate, DefaultNewFlowRate), p.planner.wantFlow, r.snooper.hear)
+	r.monitor = startMonitor(ctx, p.planner, n, r.pending)
+	return r
+}
 
-	// up names the endpoints whose ports are.
-	up []string
+func (r *reconciler) close() {
+	r.monitor.stop()
+	r.pending.close()
+	r.claims.close()
+	r.cables.wire.Close()
+}
+
+// receive takes a goal from the planner.
+func (r *reconciler) receive(next goal) {
+	if next.generation != cmp.Or(r.next, &r.goal).generation {
+		r.pending.askAgain()
+	}
+	r.next = &next
+}
+
+// adoptNext reports whether there was a new goal.
+func (r *reconciler) adoptNext() bool {
+	if r.next == nil {
+		return false
+	}
+	r.aim(*r.next)
+	r.next = nil
+	return true
+}
+
+// pursue is [reconciler.reconcile], but leaves Open vSwitch for later if a new goal is urgent.
+func (r *reconciler) pursue(ctx context.Context) {
+	last := r.sent
+	if r.adoptNext() && r.repair(last) {
+		r.reconcileLater()
+	} else {
+		r.reconcile(ctx, false)
+	}
 }
 
 // reconcile brings the node to the goal, and tells the planner where it stands. Unless verify is
 // set, it trusts that what it installed is still there.
 func (r *reconciler) reconcile(ctx context.Context, verify bool) {
+	r.adoptNext()
 	report, began := &api.Report{}, time.Now()
 	err := r.goal.unreadable
 	if pipeline := r.wanted(); pipeline != nil {
-		r.checkpoint.begin(pipeline)
 		err = errors.Join(err, r.install(ctx, pipeline, verify, report))
 	} else if err == nil {
 		return
@@ -50,76 +105,131 @@ func (r *reconciler) reconcile(ctx context.Context, verify bool) {
 	if ctx.Err() != nil {
 		return
 	}
-	if err == nil {
+	// With a newer goal, the fast path has left this one behind already.
+	if err == nil && r.next == nil {
 		r.checkpoint.done(r.node, r.goal.generation)
 	}
-	report.EndpointsUp = r.up
+	report.EndpointsUp = r.endpointsUp()
 	r.conclude(report, began, err)
 }
 
-func (r *reconciler) install(ctx context.Context, pipeline *flow.Pipeline, verify bool, report *api.Report) error {
-	bridge, err := r.node.database.Bridge()
+// installation is a pipeline on its way to the node.
+type installation struct {
+	// pipeline avoids the faulty links.
+	pipeline *flow.Pipeline
+	// bridge is the state that the devices were found in.
+	bridge  *ovsdb.Bridge
+	bound   binding
+	devices map[fabric.Port]device
+}
+
+// advance does all for a pipeline that does not wait for Open vSwitch. It returns nil if the rest cannot be done.
+func (r *reconciler) advance(pipeline *flow.Pipeline, byFlow, verify bool) (*installation, error) {
+	r.checkpoint.begin(pipeline)
+	bridge, err := r.node.ports.state()
 	if err != nil {
-		return err
+		return nil, err
 	}
 	bound := bind(pipeline, bridge, r.node.devices)
 	if r.devices == nil || verify || !bound.equal(r.bound) {
 		r.bound = bound
-		r.devices, err = bound.findDevices()
+		r.devices, err = r.findDevices(bound)
 		if err != nil {
 			r.devices = nil
-			return fmt.Errorf("find the node's interfaces: %w", err)
+			return nil, fmt.Errorf("find the node's interfaces: %w", err)
 		}
 	}
-	devices, stalled := r.devices, r.node.stalled()
-	r.cables.follow(pipeline.Ports, devices, stalled, r.goal.byFlow)
-	err = errors.Join(r.pending.update(pipeline, devices), r.claims.update(pipeline, devices), r.node.install(ctx, r.cables.reroute(pipeline), devices, verify))
+	r.cables.follow(pipeline.Ports, r.devices, r.node.stalled(), byFlow)
+	err = errors.Join(r.pending.update(pipeline, r.devices), r.claims.update(pipeline, r.devices))
+	next := &installation{pipeline: r.cables.reroute(pipeline), bridge: bridge, bound: bound, devices: r.devices}
+	r.node.aim(next.pipeline, next.devices)
+	r.reportNewEndpoints()
+	r.node.advance()
+	return next, err
+}
+
+func (r *reconciler) install(ctx context.Context, pipeline *flow.Pipeline, verify bool, report *api.Report) error {
+	stalled := r.node.stalled()
+	next, err := r.advance(pipeline, r.goal.byFlow, verify)
+	if next == nil {
+		return err
+	}
+	devices := next.devices
+	err = errors.Join(err, r.node.install(ctx, next.pipeline, devices, verify))
 	r.monitor.follow(pipeline, devices, r.node.wiring)
 	if r.node.stalled() != stalled {
 		r.cables.follow(pipeline.Ports, devices, !stalled, r.goal.byFlow)
 	}
 	deaf := r.cables.listen(devices, !r.node.wiring.userspace)
 	// The ports that this has added are marked the next time, as their coming is a change of the database.
-	if err := r.node.mark(bridge, bound.ports, devices); err != nil {
+	if err := r.node.mark(next.bridge, next.bound.ports, devices); err != nil {
 		r.node.Log.Warn("cannot mark the ports", "error", err)
 	}
-	report.Datapath, report.Warning, report.Rules = string(r.node.active), r.node.warning(bound.refused, deaf), uint32(len(pipeline.Rules))
 	if err := r.snooper.tick(pipeline, devices); err != nil {
 		r.node.Log.Warn("cannot ask endpoints for their groups", "error", err)
 	}
-	report.Memberships, r.up = r.snooper.memberships(), nil
+	report.Datapath = string(r.node.active)
+	report.Warning = r.node.warning(next.bound.refused, deaf)
+	report.Rules = uint32(len(pipeline.Rules))
+	report.Memberships = r.snooper.memberships()
 	for _, port := range pipeline.Ports {
-		switch _, wired := r.node.wiring.numbers[port.Number]; {
-		case port.Asleep:
-		case !devices[port.Number].up || !wired && err == nil:
+		if !port.Asleep && !r.node.wiring.carries(devices[port.Number]) {
 			report.PortsDown = append(report.PortsDown, uint32(port.Number))
-		case port.Endpoint != "":
-			r.up = append(r.up, port.Endpoint)
 		}
 	}
 	r.cables.describe(report)
 	return err
 }
 
+// endpointsUp names those of the newest pipeline whose ports are up.
+func (r *reconciler) endpointsUp() (names []string) {
+	if r.node.newestPipeline == nil {
+		return nil
+	}
+	for _, port := range r.node.newestPipeline.Ports {
+		if port.Endpoint != "" && !port.Asleep && r.node.wiring.carries(r.node.newestDevices[port.Number]) {
+			names = append(names, port.Endpoint)
+		}
+	}
+	return names
+}
+
+// reportNewEndpoints tells the planner of ports that have come up, so that their peers get rules for them while this
+// node installs its own. The report acknowledges nothing new.
+func (r *reconciler) reportNewEndpoints() {
+	last, up := r.health.state.Load().report, r.endpointsUp()
+	// The last state's generation, or one from before a planner's restart, might pass for the goal's.
+	ambiguous := r.installed.restored || r.installed.pipeline != r.goal.pipeline && r.installed.generation >= r.goal.generation
+	if last == nil || ambiguous || slices.Equal(up, last.GetEndpointsUp()) {
+		return
+	}
+	report := proto.CloneOf(last)
+	report.EndpointsUp = up
+	r.send(report)
+	runtime.Gosched() // the stream's goroutine may have no other processor
+}
+
 // alert tells the planner of cables that have just failed, ahead of all other work.
 func (r *reconciler) alert() {
-	if r.sent != nil && slices.ContainsFunc(r.cables.watcher.View().Failed, func(port fabric.Port) bool { return !slices.Contains(r.sent.GetPortsDown(), uint32(port)) }) {
+	untold := func(port fabric.Port) bool { return !slices.Contains(r.sent.GetPortsDown(), uint32(port)) }
+	if r.sent != nil && slices.ContainsFunc(r.cables.watcher.View().Failed, untold) {
 		report := proto.CloneOf(r.sent)
 		report.Miscabled, report.Stranded = nil, nil
 		r.cables.describe(report)
 		r.send(report)
-		runtime.Gosched() // the stream's goroutine may have no other processor
+		runtime.Gosched() // as above
 	}
 }
 
-// detour takes news of links to the fast path alone, so that the next news need not wait for Open vSwitch. It
+// fastReroute takes link faults to the fast path alone, so that the next one need not wait for Open vSwitch. It
 // reports whether the rest can wait.
-func (r *reconciler) detour() bool {
+func (r *reconciler) fastReroute() bool {
 	planned := r.cables.planned
 	if planned == nil || len(planned.Paths) == 0 || r.node.attached == nil {
 		return false
 	}
-	return r.node.updateFastPath(r.cables.reroute(planned)) && len(r.cables.stranded) == 0
+	r.node.aim(r.cables.reroute(planned), r.node.newestDevices)
+	return r.node.advance() && len(r.cables.stranded) == 0
 }
 
 // repair takes an urgent change of the rules for flows to the fast path alone, and adds that to the last report. It
@@ -131,7 +241,11 @@ func (r *reconciler) repair(last *api.Report) bool {
 		return false
 	}
 	r.checkpoint.begin(pipeline)
-	if r.pending.update(pipeline, r.devices) != nil || !r.node.updateFastPath(r.cables.reroute(pipeline)) {
+	if r.pending.update(pipeline, r.devices) != nil {
+		return false
+	}
+	r.node.aim(r.cables.reroute(pipeline), r.devices)
+	if !r.node.advance() {
 		return false
 	}
 	report := proto.CloneOf(last)
@@ -150,7 +264,7 @@ func (r *reconciler) restore(ctx context.Context) {
 	if r.goal.unreadable != nil {
 		r.installed.pipeline = last.pipeline // and the planner is still told why
 	} else {
-		r.goal, r.restored = goal{generation: last.Generation, pipeline: last.pipeline}, true
+		r.goal = goal{generation: last.Generation, pipeline: last.pipeline, restored: true}
 	}
 	r.reconcile(ctx, false)
 }

@@ -13,12 +13,8 @@ import (
 func TestAnUrgentChangeGoesToTheFastPathFirst(t *testing.T) {
 	node := newRig(t, EBPF, datapath.TCX, threePorts)
 	planner := newPlannerClient(nil, "s1", node.Log)
-	r := reconciler{
-		progress: progress{planner: planner, health: newHealth(planner)}, node: node.node, snooper: newSnooper(), checkpoint: &checkpointer{},
-		cables: watchCables(t.Context(), node.Config), pending: newPendingQueue(1, nil, nil),
-	}
-	r.monitor = startMonitor(t.Context(), planner, r.node, r.pending)
-	defer r.monitor.stop()
+	r := newReconciler(t.Context(), node.node, &checkpointer{}, progress{planner: planner, health: newHealth(planner)})
+	defer r.close()
 	within := func(f func()) *api.Report {
 		testenv.Check(t, node.ns.Do(func() error { f(); return nil }))
 		return <-planner.reports

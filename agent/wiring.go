@@ -25,7 +25,21 @@ type wiring struct {
 	// leftOut says which devices could not be used. The node does without them, as its other ports
 	// must not be kept on old rules.
 	leftOut error
+	// unusable has the indexes of those that are not on the bridge.
+	unusable map[int]bool
 }
+
+// wiringPlan is what a bridge is to be wired for.
+type wiringPlan struct {
+	devices   map[fabric.Port]device
+	kind      Datapath
+	tableSize int
+	// settled has the indexes of the devices that need not be set up again.
+	settled map[int]bool
+}
+
+// carries reports whether a device is up, and not known to be unusable.
+func (w wiring) carries(d device) bool { return d.up && !w.unusable[d.Index] }
 
 // isShared reports whether a bridge has ports that are neither the agent's nor lent to it.
 func isShared(bridge *ovsdb.Bridge, devices map[fabric.Port]device) bool {
@@ -43,65 +57,77 @@ func isShared(bridge *ovsdb.Bridge, devices map[fabric.Port]device) bool {
 	return others > 0
 }
 
-func (n *node) wire(ctx context.Context, devices map[fabric.Port]device, kind Datapath, tableSize int) (wiring, error) {
-	bridge, err := n.database.Fresh()
-	if err == nil && bridge.Exists {
-		// Without ovs-vswitchd, ovs-vsctl would wait for it.
-		err = bridge.Usable()
-		if err == nil {
-			err = n.flows.Reach()
-		}
-	}
+// wire creates the bridge if it must, and gives it a port for each device.
+func (b ovsBridge) wire(ctx context.Context, plan wiringPlan) (wiring, error) {
+	w, err := b.ensure(ctx, plan)
 	if err != nil {
 		return wiring{}, err
 	}
-	w := wiring{shared: isShared(bridge, devices), numbers: map[fabric.Port]fabric.Port{}}
-	// A limit would count others' flows, and those that are here for their sake.
-	if w.shared || slices.ContainsFunc(slices.Collect(maps.Values(devices)), func(d device) bool { return d.lent != 0 }) {
-		tableSize = 0
-	}
-	w.userspace, err = n.Bridge.Ensure(ctx, n.Userspace, tableSize)
-	if err != nil {
-		return wiring{}, err
-	}
-	w.companions = w.userspace && kind == EBPF
-	wanted, leftOut := setCompanions(devices, w.companions)
-	var own []ovs.Port
+	wanted, leftOut := setCompanions(plan.devices, w.companions, plan.settled)
+	var own []ovsdb.Port
 	for _, port := range wanted {
-		d := devices[port.Number]
-		if kind == XDP {
+		d := plan.devices[port.Number]
+		if plan.kind == XDP && !plan.settled[d.Index] {
 			leftOut = errors.Join(leftOut, netdev.KeepTagsInFrames(d.name))
 		}
 		// The kernel datapath keeps a port's frames from the node's own stack; the userspace one cannot.
-		if w.userspace {
+		if w.userspace && !plan.settled[d.Index] {
 			leftOut = errors.Join(leftOut, netdev.Isolate(d.name))
 		}
 		if d.lent != 0 && port.Interface == d.name {
 			w.add(port, d.lent)
 			continue
 		}
-		own = append(own, port)
+		own = append(own, ovsdb.Port(port))
 		if d.lent != 0 {
 			w.muted = append(w.muted, ovs.Port{Interface: d.name, Index: d.Index, Number: d.lent})
 		}
 	}
-	placed, err := n.Bridge.SetPorts(ctx, own)
+	placed, err := b.database.SetPorts(ctx, own, func(number fabric.Port) bool { return b.SendsTo(ctx, number) })
 	if err != nil {
 		return wiring{}, err
 	}
 	for i, port := range own {
 		leftOut = errors.Join(leftOut, placed[i].Err)
 		if placed[i].Err == nil {
-			w.add(port, placed[i].Number)
+			w.add(ovs.Port(port), placed[i].Number)
 		}
 	}
 	w.leftOut = leftOut
-	_, err = n.database.Fresh() // so that the agent does not take its own changes for damage
+	for port, d := range plan.devices {
+		if _, wired := w.numbers[port]; !wired {
+			w.unusable[d.Index] = true
+		}
+	}
+	return w, nil
+}
+
+// ensure returns a wiring without ports.
+func (b ovsBridge) ensure(ctx context.Context, plan wiringPlan) (wiring, error) {
+	state, err := b.database.Fresh()
+	if err == nil && state.Exists {
+		err = state.Usable()
+	}
+	if err == nil && state.Exists {
+		err = b.Reach() // or a change of the database would wait for ovs-vswitchd
+	}
+	if err != nil {
+		return wiring{}, err
+	}
+	w := wiring{shared: isShared(state, plan.devices), numbers: map[fabric.Port]fabric.Port{}, unusable: map[int]bool{}}
+	// A limit would count others' flows, and those that are here for their sake.
+	anyLent := slices.ContainsFunc(slices.Collect(maps.Values(plan.devices)), func(d device) bool { return d.lent != 0 })
+	if w.shared || anyLent {
+		plan.tableSize = 0
+	}
+	w.userspace, err = b.database.Ensure(ctx, b.config.Userspace, plan.tableSize)
+	w.companions = w.userspace && plan.kind == EBPF
 	return w, err
 }
 
 func (w *wiring) add(port ovs.Port, number fabric.Port) {
-	w.numbers[port.Number], port.Number = number, number
+	w.numbers[port.Number] = number
+	port.Number = number
 	w.ports = append(w.ports, port)
 }
 
@@ -115,8 +141,8 @@ func (w wiring) matches(bridge *ovsdb.Bridge, devices map[fabric.Port]device) bo
 }
 
 // intact repairs the companions' redirects, and reports whether the bridge should still have the same interfaces.
-func (w wiring) intact(devices map[fabric.Port]device) bool {
-	wanted, err := setCompanions(devices, w.companions)
+func (ovsBridge) intact(w wiring, devices map[fabric.Port]device) bool {
+	wanted, err := setCompanions(devices, w.companions, nil)
 	return err == nil && w.leftOut == nil && len(wanted) == len(w.ports) && !slices.ContainsFunc(wanted, func(port ovs.Port) bool {
 		return !slices.ContainsFunc(w.ports, func(wired ovs.Port) bool { return wired.Index == port.Index })
 	})

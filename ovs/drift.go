@@ -72,14 +72,26 @@ func (w *watch) current() (session, bool) {
 }
 
 // reach returns the session, or opens one. It does not wait again for a switch that has just hung.
-func (w *watch) reach() (session, error) {
+func (w *watch) reach(ctx context.Context) (session, error) {
 	if s, alive := w.current(); alive {
 		return s, nil
 	}
 	if w.hung.Load() {
 		return session{}, errHung
 	}
-	return w.connect()
+	var s session
+	connected := make(chan error, 1)
+	go func() {
+		var err error
+		s, err = w.connect()
+		connected <- err
+	}()
+	select {
+	case err := <-connected:
+		return s, err
+	case <-ctx.Done():
+		return session{}, ctx.Err()
+	}
 }
 
 func (w *watch) connect() (session, error) {

@@ -49,7 +49,7 @@ func (r *FlowReconciler) Alive() bool {
 
 // Reach returns why ovs-vswitchd does not serve the bridge, without waiting for the watch to try again.
 func (r *FlowReconciler) Reach() error {
-	_, err := r.watch.reach()
+	_, err := r.watch.reach(context.Background())
 	return err
 }
 
@@ -58,7 +58,7 @@ func (r *FlowReconciler) use(ctx context.Context, f func(session) error) error {
 	if err := ctx.Err(); err != nil {
 		return err
 	}
-	s, err := r.watch.reach()
+	s, err := r.watch.reach(ctx)
 	if err != nil {
 		return err
 	}
