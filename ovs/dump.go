@@ -84,7 +84,7 @@ func intrusion(ports []Port, rules []flow.Rule) func(slot) bool {
 	}
 	return func(s slot) bool {
 		if s.table != flow.TableForward {
-			return s.table >= flow.TableAdmit && s.table <= dropTable
+			return s.table.Declared() || s.table == dropTable
 		}
 		const anyPort = -1
 		in := s.number("in_port", anyPort)

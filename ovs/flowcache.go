@@ -71,7 +71,7 @@ func (c *flowCache) update(rules []flow.Rule) (gone, come []uint64) {
 		}
 		order[i] = e
 		e.place, e.round = i, c.round
-		c.fragments = c.fragments || e.rule.Table == flow.TablePolicy
+		c.fragments = c.fragments || e.rule.Table.Spec().FirstFragments
 	}
 	for _, e := range c.order {
 		if e.round != c.round {

@@ -22,7 +22,7 @@ type flowSet struct {
 func newFlowSet(rules []flow.Rule) flowSet {
 	flows := flowSet{rules: make(map[uint64]flow.Rule, len(rules))}
 	for _, rule := range rules {
-		flows.fragments = flows.fragments || rule.Table == flow.TablePolicy
+		flows.fragments = flows.fragments || rule.Table.Spec().FirstFragments
 		for _, part := range rule.WithoutRanges() {
 			flows.add(part)
 		}
