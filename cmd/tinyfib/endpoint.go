@@ -11,6 +11,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/tinyfib/tinyfib/api"
+	"github.com/tinyfib/tinyfib/internal/control/rpc"
 )
 
 func endpointCommand() *cobra.Command {
@@ -95,27 +96,37 @@ func (p *putFlags) register(cmd *cobra.Command, e *api.Endpoint) {
 	cmd.Flags().BoolVar(&p.asJSON, "json", false, "print one JSON object")
 }
 
-func (p *putFlags) put(ctx context.Context, client api.PlannerClient, request *api.PutEndpointRequest) error {
+func (p *putFlags) put(ctx context.Context, client *rpc.Client, request *api.PutEndpointRequest) error {
 	if _, err := client.PutEndpoint(ctx, connect.NewRequest(request)); err != nil {
 		return err
 	}
-	for deadline := time.Now().Add(p.wait); ; time.Sleep(20 * time.Millisecond) {
-		status, err := findEndpoint(ctx, client, request.GetEndpoint().GetName(), request.GetEndpoint().GetNode())
-		if err != nil {
-			return err
-		}
-		switch e := newEndpointEntry(status); {
-		case !e.Ready && time.Now().Before(deadline):
-		case !e.Ready && p.wait > 0:
-			return fmt.Errorf("endpoint %s is in the fabric, but not ready after %s: %s needs a running agent, and either the interface %s or a port with iface-id=%s",
-				e.Name, p.wait, e.Node, e.Interface, e.IfaceID)
-		case p.asJSON:
-			return printJSON(e)
-		default:
-			fmt.Printf("%s is on %s, with MAC %s, at interface %s or iface-id %s\n", e.Name, e.Node, e.MAC, e.Interface, e.IfaceID)
-			return nil
-		}
+	name, node := request.GetEndpoint().GetName(), request.GetEndpoint().GetNode()
+	var status *api.EndpointStatus
+	var err error
+	if p.wait > 0 {
+		waiting, cancel := context.WithTimeout(ctx, p.wait)
+		defer cancel()
+		client.WatchEndpoint(waiting, name, node, func(now *api.EndpointStatus, failure error) bool {
+			status, err = now, failure
+			return now == nil || now.GetReady()
+		})
 	}
+	if err == nil && !status.GetReady() {
+		status, err = findEndpoint(ctx, client, name, node)
+	}
+	if err != nil {
+		return err
+	}
+	e := newEndpointEntry(status)
+	if !e.Ready && p.wait > 0 {
+		return fmt.Errorf("endpoint %s is in the fabric, but not ready after %s: %s needs a running agent, and either the interface %s or a port with iface-id=%s",
+			e.Name, p.wait, e.Node, e.Interface, e.IfaceID)
+	}
+	if p.asJSON {
+		return printJSON(e)
+	}
+	fmt.Printf("%s is on %s, with MAC %s, at interface %s or iface-id %s\n", e.Name, e.Node, e.MAC, e.Interface, e.IfaceID)
+	return nil
 }
 
 func endpointAddCommand() *cobra.Command {
@@ -171,7 +182,7 @@ have cached. If a fabric file lists the endpoint, change it there too, or the ne
 	return cmd
 }
 
-func (p *putFlags) move(ctx context.Context, client api.PlannerClient, name, node string, at *api.Endpoint) error {
+func (p *putFlags) move(ctx context.Context, client *rpc.Client, name, node string, at *api.Endpoint) error {
 	status, err := findEndpoint(ctx, client, name, "")
 	if err != nil {
 		return err

@@ -39,8 +39,9 @@ type Client struct {
 	api.PlannerClient
 	api.BackupsClient
 	// Certs is nil without a folder of certificates.
-	Certs  *certs.Folder
-	finder *finder
+	Certs     *certs.Folder
+	finder    *finder
+	endpoints api.EndpointsClient
 }
 
 // Dial returns a client of the planner at an address, without TLS. It connects on first use.
@@ -70,7 +71,9 @@ func DialPlanners(list, certsDir string) (*Client, error) {
 		}
 		c.finder.planners = append(c.finder.planners, newRemote(at, c.Certs))
 	}
-	c.PlannerClient, c.BackupsClient = api.NewPlannerClient(c.finder, base, connect.WithGRPC()), api.NewBackupsClient(c.finder, base, connect.WithGRPC())
+	c.PlannerClient = api.NewPlannerClient(c.finder, base, connect.WithGRPC())
+	c.BackupsClient = api.NewBackupsClient(c.finder, base, connect.WithGRPC())
+	c.endpoints = api.NewEndpointsClient(c.finder, base, connect.WithGRPC())
 	return c, nil
 }
 

@@ -4,28 +4,17 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"time"
 
 	"connectrpc.com/connect"
 	"github.com/containernetworking/cni/pkg/types"
 
 	"github.com/tinyfib/tinyfib/api"
+	"github.com/tinyfib/tinyfib/internal/control/rpc"
 )
-
-// poll calls try, at growing intervals, until it is done or ctx ends.
-func poll(ctx context.Context, try func() (done bool)) {
-	for pause := 10 * time.Millisecond; !try(); pause = min(pause*3/2, 500*time.Millisecond) {
-		select {
-		case <-ctx.Done():
-			return
-		case <-time.After(pause):
-		}
-	}
-}
 
 // call waits out the planner's rate limit, which many containers that start at once will meet.
 func call[Request, Response any](ctx context.Context, method func(context.Context, *connect.Request[Request]) (*connect.Response[Response], error), request *Request) (response *connect.Response[Response], err error) {
-	poll(ctx, func() bool {
+	rpc.Poll(ctx, func() bool {
 		response, err = method(ctx, connect.NewRequest(request))
 		return connect.CodeOf(err) != connect.CodeResourceExhausted
 	})
@@ -73,19 +62,18 @@ func (r *request) awaitReady(ctx context.Context) (endpoint *api.Endpoint, err e
 	late := func(why string) error {
 		return types.NewError(types.ErrTryAgainLater, fmt.Sprintf("the endpoint %s is not ready after %s", r.endpointName(), r.timeout()), why+": see `tinyfib status`")
 	}
-	poll(ctx, func() bool {
-		found, failure := r.list(ctx, r.endpointName())
+	err = r.explain(connect.NewError(connect.CodeDeadlineExceeded, errors.New("it does not answer")))
+	r.client.WatchEndpoint(ctx, r.endpointName(), r.Node, func(status *api.EndpointStatus, failure error) bool {
 		switch {
-		case failure != nil && (err == nil || ctx.Err() == nil): // the deadline says less than the last answer
-			err = failure
 		case failure != nil:
-		case len(found) == 0:
+			err = r.explain(failure)
+		case status == nil:
 			err = fmt.Errorf("the planner has no endpoint %s", r.endpointName())
 			return true
-		case found[0].GetReady():
-			endpoint, err = found[0].GetEndpoint(), nil
+		case status.GetReady():
+			endpoint, err = status.GetEndpoint(), nil
 			return true
-		case found[0].GetUp():
+		case status.GetUp():
 			err = late("other nodes of its network have not taken it in")
 		default:
 			err = late("the agent of " + r.Node + " has not taken its port")

@@ -40,7 +40,12 @@ func (l *Lab) Migrate(ctx context.Context, name, host string, warn func(string))
 	if to.Netns.Do(func() error { _, err := netlink.LinkByName(guest.HostIf); return err }) == nil {
 		return fmt.Errorf("%s has an interface %s already", host, guest.HostIf)
 	}
-	if err := l.tellOfMove(ctx, name, host); err != nil {
+	client, err := rpc.DialPlanners(string(l.Planner), "")
+	if err != nil {
+		return err
+	}
+	wasUp, err := tellOfMove(ctx, client, name, host)
+	if err != nil {
 		return err
 	}
 	// Programs stay on an interface that changes its namespace, so the old host must have let go of it.
@@ -54,25 +59,41 @@ func (l *Lab) Migrate(ctx context.Context, name, host string, warn func(string))
 	if err := errors.Join(l.save(), l.recordMove(name, host)); err != nil {
 		return err
 	}
-	return l.settle(ctx, warn, func(node *Node) bool { return node == to })
+	if err := l.settle(ctx, warn, func(node *Node) bool { return node == to }); err != nil || !wasUp {
+		return err
+	}
+	return awaitReady(ctx, client, name)
 }
 
-func (l *Lab) tellOfMove(ctx context.Context, name, host string) error {
-	client, err := rpc.Dial(l.Planner)
-	if err != nil {
-		return err
-	}
+// tellOfMove reports whether the endpoint's port was up until then.
+func tellOfMove(ctx context.Context, client *rpc.Client, name, host string) (wasUp bool, err error) {
 	found, err := client.ListEndpoints(ctx, connect.NewRequest(&api.ListEndpointsRequest{Name: name}))
 	if err != nil {
-		return err
+		return false, err
 	}
 	if len(found.Msg.GetEndpoints()) == 0 {
-		return fmt.Errorf("the planner no longer has the endpoint %s", name)
+		return false, fmt.Errorf("the planner no longer has the endpoint %s", name)
 	}
-	e := found.Msg.GetEndpoints()[0].GetEndpoint()
+	status := found.Msg.GetEndpoints()[0]
+	e := status.GetEndpoint()
 	e.Node, e.Port = host, 0
 	_, err = client.PutEndpoint(ctx, connect.NewRequest(&api.PutEndpointRequest{Endpoint: e}))
-	return err
+	return status.GetUp(), err
+}
+
+// awaitReady returns once an endpoint's peers can reach it.
+func awaitReady(ctx context.Context, client *rpc.Client, name string) error {
+	waiting, cancel := context.WithTimeout(ctx, settleTimeout)
+	defer cancel()
+	ready := false
+	client.WatchEndpoint(waiting, name, "", func(status *api.EndpointStatus, _ error) bool {
+		ready = status.GetReady()
+		return ready
+	})
+	if ready || ctx.Err() != nil {
+		return ctx.Err()
+	}
+	return fmt.Errorf("%s has moved, but is not ready after %s: `tinyfib status` may say why", name, settleTimeout)
 }
 
 func (l *Lab) replug(name string, from, to *Node) error {
