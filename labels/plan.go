@@ -154,11 +154,11 @@ func (p *Plan) Level0() *level0.Plan { return p.hosts }
 // the endpoint at an index: it is new and the last, or gone, or changed. Its work hardly grows with the rest
 // of the fabric. It returns nil where Assign is needed.
 func (p *Plan) Amended(f *fabric.Fabric, endpoint int) *Plan {
-	if len(p.listed) > 0 {
-		return nil
-	}
 	next := *p
 	next.layout = p.layout.WithEndpoints(f)
+	if p.opt.WithinCapacity && p.opt.Demands == nil && !next.layout.SameDemands(p.layout) {
+		return nil
+	}
 	next.hosts = p.hosts.Amended(next.layout, scheme{&next}, endpoint)
 	if next.hosts == nil {
 		return nil

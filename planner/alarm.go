@@ -20,7 +20,7 @@ const (
 // loadWarnings tells of an energy plan whose own demands would wake the links.
 func (a *applied) loadWarnings() []string {
 	for i := 0; a.Day != nil && i < len(a.Day.Periods); i++ {
-		period, alarm := a.Day.Periods[i], nearCeiling*cmp.Or(a.options.GetEnergy().GetCeiling(), 1)
+		period, alarm := a.Day.Periods[i], nearCeiling*cmp.Or(a.Options.GetEnergy().GetCeiling(), 1)
 		if peak := period.Routed.Utilisation.Max; peak >= alarm && len(period.Sleeping) > 0 {
 			return []string{fmt.Sprintf("the plan loads a link to %.0f%%, and all links wake at %.0f%%: they sleep only while traffic is below the demands", 100*peak, 100*alarm)}
 		}
@@ -28,16 +28,16 @@ func (a *applied) loadWarnings() []string {
 	return nil
 }
 
-// raiseAlarm wakes the links of a fabric that has an energy plan.
-func (s *server) raiseAlarm(why string) {
+// WakeLinks implements [scheduler.Planner]. It does nothing without an energy plan.
+func (s *server) WakeLinks(why string) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.alarm(why)
+	s.alarmLocked(why)
 }
 
-func (s *server) alarm(why string) {
+func (s *server) alarmLocked(why string) {
 	if a := s.current.applied; a != nil && a.Day != nil {
-		s.power.alarm, s.power.alarmUntil = why, time.Now().Add(plan.WakeHold(a.options))
+		s.power.alarm, s.power.alarmUntil = why, time.Now().Add(plan.WakeHold(a.Options))
 	}
 }
 
@@ -52,7 +52,7 @@ func (s *server) noteLoads(name string, loads *api.Loads) {
 		delete(g.entering, name)
 		return
 	}
-	options, total := a.options.GetEnergy(), 0.0
+	options, total := a.Options.GetEnergy(), 0.0
 	g.entering[name] = 0
 	for port, bits := range loads.GetBitsPerSecond() {
 		plug := a.plugs.At(node, fabric.Port(port))
@@ -62,7 +62,7 @@ func (s *server) noteLoads(name string, loads *api.Loads) {
 		}
 		capacity := a.Fabric.Links[plug.Arc/2].Capacity * cmp.Or(options.GetLoadUnit(), 1)
 		if capacity > 0 && bits >= nearCeiling*cmp.Or(options.GetCeiling(), 1)*capacity {
-			s.alarm(fmt.Sprintf("the link from %s to %s was loaded to %.0f%%", a.Fabric.Nodes[plug.Far.Node].Name, name, 100*bits/capacity))
+			s.alarmLocked(fmt.Sprintf("the link from %s to %s was loaded to %.0f%%", a.Fabric.Nodes[plug.Far.Node].Name, name, 100*bits/capacity))
 			g.busy = -1
 		}
 	}
@@ -75,6 +75,6 @@ func (s *server) noteLoads(name string, loads *api.Loads) {
 	case g.busy < 0 && total > 0:
 		g.busy = total
 	case g.busy > 0 && total >= stillBusy*g.busy:
-		s.alarm(g.alarm)
+		s.alarmLocked(g.alarm)
 	}
 }

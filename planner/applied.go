@@ -3,14 +3,15 @@ package planner
 import (
 	"fmt"
 	"slices"
+	"sync"
 
-	"github.com/tinyfib/tinyfib/api"
 	"github.com/tinyfib/tinyfib/fabric"
-	"github.com/tinyfib/tinyfib/flow"
 	"github.com/tinyfib/tinyfib/internal/compile/plan"
 	"github.com/tinyfib/tinyfib/internal/control/rpc"
 	"github.com/tinyfib/tinyfib/internal/model/cabling"
 	"github.com/tinyfib/tinyfib/internal/pipeline/level0"
+	"github.com/tinyfib/tinyfib/planner/internal/rollout"
+	"github.com/tinyfib/tinyfib/planner/internal/scheduler"
 )
 
 // applied is a fabric as the planner holds it. It does not change once it is committed.
@@ -21,27 +22,34 @@ type applied struct {
 	avoided []int
 	names   rpc.EndpointReader
 	plugs   cabling.Index
-	options *api.PlanOptions
+	// linkIndex has the links by their [linkName].
+	linkIndex func() map[string]int
 	// dynamic tells, by endpoint, those that the API has added from those of the file.
 	dynamic []bool
 	// previous is what a rollback applies.
 	previous input
-	// traffic is nil unless the scheme routes by flow.
-	traffic *traffic
+	flows    scheduler.Scheduler
 
-	// rollout is nil unless nodes are changing over from another plan.
-	rollout *rollout
+	// change is nil unless nodes are changing over from another plan of labels.
+	change *pathChange
+	// retiring is set after that, while nodes remove the plan that has lost.
+	retiring bool
+	fences   rollout.Fences
+	scheme   rollout.SchemePhase
+	forest   rollout.Forest
+	// withheld lists, in order, the indexes of the forest's withheld links.
+	withheld []int
 	// asleep lists the links that are set down. The plan uses none of them.
 	asleep    []int
 	keptAwake bool
-	// clearing keeps the scheme's rules from the switches, while nodes may hold another scheme's.
-	clearing bool
+}
 
-	// branches are the links that broadcast may be crossing, and stale those of them that the plan has given
-	// up, with their indexes. withheld lists, in order, the plan's links that are not among them yet.
-	branches []branch
-	stale    map[branch]int
-	withheld []int
+// pathChange is a rollout of new labels. It is preparing or moving.
+type pathChange struct {
+	rollout.Paths
+	from *applied
+	// edited is set if the journal has edits that a restart would apply to from as well.
+	edited bool
 }
 
 // input is a fabric file, and options as JSON.
@@ -59,13 +67,20 @@ func (a *applied) node(name string) (fabric.NodeID, bool) {
 	return a.names.Node(name)
 }
 
+// has reports whether a node has a pipeline: it is in the fabric, which may be nil, or in the one that a rollout leaves.
+func (a *applied) has(node string) bool {
+	_, inLeading := a.leading().node(node)
+	_, inTrailing := a.trailing().node(node)
+	return inLeading || inTrailing
+}
+
 // byFlow reports whether the scheme routes each flow by itself.
-func (a *applied) byFlow() bool { return a.traffic != nil }
+func (a *applied) byFlow() bool { return a.Summary.Scheme != plan.Labels }
 
 // leading returns the fabric that the nodes go by: the earlier one while a rollout prepares, and else a.
 func (a *applied) leading() *applied {
-	if a != nil && a.rollout != nil && a.rollout.preparing {
-		return a.rollout.from
+	if a != nil && a.change != nil && a.change.Phase == rollout.Preparing {
+		return a.change.from
 	}
 	return a
 }
@@ -73,20 +88,32 @@ func (a *applied) leading() *applied {
 // trailing returns the other fabric of a rollout, whose frames the nodes also carry, or nil if none is under way.
 func (a *applied) trailing() *applied {
 	switch {
-	case a == nil || a.rollout == nil:
+	case a == nil || a.change == nil:
 		return nil
-	case a.rollout.preparing:
+	case a.change.Phase == rollout.Preparing:
 		return a
 	}
-	return a.rollout.from
+	return a.change.from
 }
+
+// isChangingPaths reports whether both epochs are in use.
+func (a *applied) isChangingPaths() bool { return a.change != nil || a.retiring }
 
 // inSteps reports whether the fabric, which may be nil, is only a step of a change.
 func (a *applied) inSteps() bool {
-	return a != nil && (a.rollout != nil || a.clearing || len(a.stale) > 0)
+	return a != nil && (a.isChangingPaths() || a.scheme == rollout.Clearing || len(a.forest.Stale) > 0)
 }
 
+func (a *applied) links() rollout.Links { return rollout.Links{Power: a.Power, Asleep: a.asleep} }
+
 func (a *applied) name(node fabric.NodeID) string { return a.Fabric.Nodes[node].Name }
+
+func (a *applied) nodeNames() (names []string) {
+	for _, node := range a.Fabric.Nodes {
+		names = append(names, node.Name)
+	}
+	return names
+}
 
 // endpoint returns the index of one, or -1.
 func (a *applied) endpoint(name string) int {
@@ -98,23 +125,67 @@ func (a *applied) endpoint(name string) int {
 	return -1
 }
 
-// flowRules returns a node's rules for flows, and their revision.
-func (a *applied) flowRules(node string) ([]flow.Rule, uint64) {
-	if id, known := a.node(node); known && a.traffic != nil {
-		rules, revision := a.traffic.board.rules(id)
-		return a.narrow(id, rules), revision
+// localEndpoint returns nil if the node lacks it.
+func (a *applied) localEndpoint(node, name string) *fabric.Endpoint {
+	id, known := a.node(node)
+	if !known {
+		return nil
 	}
-	return nil, 0
+	for _, i := range a.hosts.Local(id) {
+		if a.Fabric.Endpoints[i].Name == name {
+			return &a.Fabric.Endpoints[i]
+		}
+	}
+	return nil
 }
 
-func (a *applied) isUrgent(node string, revision uint64) bool {
+// portOf returns the number of a node's interface, if that has a cable.
+func (a *applied) portOf(node, iface string) (fabric.Port, bool) {
 	id, known := a.node(node)
-	return known && a.traffic != nil && a.traffic.board.isUrgent(id, node, revision)
+	if !known {
+		return 0, false
+	}
+	for _, plug := range a.plugs[id] {
+		if plug.Near.Interface == iface {
+			return plug.Near.Port, true
+		}
+	}
+	return 0, false
+}
+
+// flowRules returns a node's rules for flows.
+func (a *applied) flowRules(node string) scheduler.Rules {
+	id, known := a.node(node)
+	if !known {
+		return scheduler.Rules{}
+	}
+	rules := a.flows.Rules(id, a.hosts)
+	rules.List = a.narrow(id, rules.List)
+	return rules
+}
+
+// growFrom adds as much of the plan's broadcast tree to some branches as closes no ring.
+func (a *applied) growFrom(branches []rollout.Branch) {
+	var tree []rollout.Branch
+	for i, link := range a.Fabric.Links {
+		if a.Fabric.JoinsSwitches(link) && a.hosts.Floods(i) {
+			tree = append(tree, rollout.Branch{Link: linkName(a.Fabric, i), Ends: [2]string{a.name(link.A.Node), a.name(link.B.Node)}})
+		}
+	}
+	a.forest = rollout.Grow(branches, tree)
+	a.fences.Guarded = slices.DeleteFunc(slices.Clone(a.fences.Guarded), func(b rollout.Branch) bool {
+		return slices.Contains(tree, b) && !slices.Contains(a.forest.Withheld, b)
+	})
+	a.withheld = nil
+	for _, b := range a.forest.Withheld {
+		a.withheld = append(a.withheld, a.linkIndex()[b.Link])
+	}
 }
 
 // setPlan takes a plan with the same cables.
 func (a *applied) setPlan(p *plan.Plan) (err error) {
-	if a.Plan, a.hosts = p, p.Level0(); len(a.avoided) > 0 {
+	a.Plan, a.hosts = p, p.Level0()
+	if len(a.avoided) > 0 {
 		a.hosts, err = a.hosts.FloodingAround(a.avoided)
 	}
 	return err
@@ -124,6 +195,22 @@ func (a *applied) setPlan(p *plan.Plan) (err error) {
 func linkName(f *fabric.Fabric, index int) string {
 	link := f.Links[index]
 	return fmt.Sprintf("%s:%s-%s:%s", f.Nodes[link.A.Node].Name, link.A.Interface, f.Nodes[link.B.Node].Name, link.B.Interface)
+}
+
+func (a *applied) hasLink(name string) bool {
+	_, has := a.linkIndex()[name]
+	return has
+}
+
+func indexLinks(f *fabric.Fabric) func() map[string]int {
+	cables := &fabric.Fabric{Nodes: f.Nodes, Links: f.Links} // so that the endpoints are not kept alive
+	return sync.OnceValue(func() map[string]int {
+		index := make(map[string]int, len(cables.Links))
+		for i := range cables.Links {
+			index[linkName(cables, i)] = i
+		}
+		return index
+	})
 }
 
 func (a *applied) linkNames(links []int) (names []string) {

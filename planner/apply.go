@@ -6,6 +6,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 
 	"connectrpc.com/connect"
 	"google.golang.org/protobuf/encoding/protojson"
@@ -22,17 +23,21 @@ var errNoFabric = errors.New("no fabric has been applied yet: run `tinyfib apply
 // refusal gives an error of planning its code.
 func refusal(ctx context.Context, err error) error {
 	switch _, coded := errors.AsType[*connect.Error](err); {
-	case ctx.Err() != nil:
-		return ctx.Err()
 	case coded:
 		return err
+	case ctx.Err() != nil:
+		return ctx.Err()
 	case errors.Is(err, plan.ErrImpossible), errors.Is(err, errNoFabric):
 		return connect.NewError(connect.CodeFailedPrecondition, err)
 	}
 	return connect.NewError(connect.CodeInvalidArgument, err)
 }
 
+// notStored returns nil for nil.
 func notStored(err error) error {
+	if err == nil {
+		return nil
+	}
 	return connect.NewError(connect.CodeInternal, fmt.Errorf("nothing was changed: %w", err))
 }
 
@@ -42,70 +47,132 @@ func (s *server) Apply(ctx context.Context, request *connect.Request[api.ApplyRe
 	if err != nil {
 		return nil, refusal(ctx, err)
 	}
-	s.applying.Lock()
-	defer s.applying.Unlock()
-	return s.apply(ctx, f, request.Msg.GetOptions(), request.Msg.GetDryRun(), warnings, nil)
+	return s.apply(ctx, &application{server: s, file: f, options: request.Msg.GetOptions(), warnings: warnings}, request.Msg.GetDryRun())
 }
 
 // Rollback implements [api.PlannerHandler].
 func (s *server) Rollback(ctx context.Context, request *connect.Request[api.RollbackRequest]) (*connect.Response[api.ApplyResponse], error) {
-	s.applying.Lock()
-	defer s.applying.Unlock()
-	a, options := s.generation().applied, &api.PlanOptions{}
-	if a == nil || a.previous.fabric == nil {
-		return nil, connect.NewError(connect.CodeFailedPrecondition, errors.New("there is no earlier fabric to return to"))
-	}
-	f, _, err := topology.Parse("the earlier fabric", a.previous.fabric)
-	if err = cmp.Or(err, protojson.Unmarshal(a.previous.options, options)); err != nil {
-		return nil, connect.NewError(connect.CodeFailedPrecondition, err)
-	}
-	return s.apply(ctx, f, options, request.Msg.GetDryRun(), nil, a.previous.adopted)
+	return s.apply(ctx, &application{server: s}, request.Msg.GetDryRun())
 }
 
-// apply keeps the endpoints that the API has added, and those that kept names, in order.
-func (s *server) apply(ctx context.Context, f *fabric.Fabric, options *api.PlanOptions, dryRun bool, warnings, kept []string) (*connect.Response[api.ApplyResponse], error) {
-	if !dryRun {
-		if err := s.finishRollout(ctx); err != nil {
-			return nil, notStored(err)
+// application is one apply or rollback, which may have to be compiled several times.
+type application struct {
+	*server
+	// file is nil for a rollback, until that has its turn.
+	file     *fabric.Fabric
+	options  *api.PlanOptions
+	warnings []string
+	// kept names, in order, further endpoints of the current fabric that are to stay as if the API had added them.
+	kept []string
+
+	// draft and response are of the last compile.
+	draft    *applied
+	response *api.ApplyResponse
+}
+
+func (s *server) apply(ctx context.Context, p *application, dryRun bool) (*connect.Response[api.ApplyResponse], error) {
+	turn, run := s.applying, p.commit
+	if dryRun {
+		turn, run = s.previewing, p.preview
+	}
+	if err := turn.Acquire(ctx); err != nil {
+		return nil, err
+	}
+	defer turn.Unlock()
+	if p.file == nil {
+		if err := p.readPrevious(); err != nil {
+			return nil, connect.NewError(connect.CodeFailedPrecondition, err)
 		}
 	}
-	before, listed := s.generation().applied, len(f.Endpoints)
-	if err := before.keepDynamic(f, kept); err != nil {
+	if err := run(ctx); err != nil {
 		return nil, refusal(ctx, err)
 	}
-	next, more, err := s.succeed(ctx, before, f, options)
+	p.response.Generation = s.generation().number
+	return connect.NewResponse(p.response), nil
+}
+
+func (p *application) readPrevious() (err error) {
+	a := p.generation().applied
+	if a == nil || a.previous.fabric == nil {
+		return errors.New("there is no earlier fabric to return to")
+	}
+	p.options, p.kept = &api.PlanOptions{}, a.previous.adopted
+	p.file, _, err = topology.Parse("the earlier fabric", a.previous.fabric)
+	return cmp.Or(err, protojson.Unmarshal(a.previous.options, p.options))
+}
+
+// compile plans the file, with the endpoints that the API has added, to follow a fabric that may be nil.
+func (p *application) compile(ctx context.Context, base *applied) (*applied, error) {
+	f, listed := *p.file, len(p.file.Endpoints)
+	f.Endpoints = slices.Clip(f.Endpoints)
+	if err := base.keepDynamic(&f, p.kept); err != nil {
+		return nil, err
+	}
+	opt := plan.Options{PlanOptions: p.options}
+	if base != nil {
+		opt.Past, opt.Previous = base.History(), base.Plan
+	}
+	if p.draft != nil {
+		// The draft has chosen the scheme, and has shown that the demands fit.
+		opt.PlanOptions, opt.Previous, opt.Unrouted = p.draft.Options, p.draft.Plan, true
+	}
+	next, warnings, err := p.compileNext(ctx, base, &f, opt)
 	if err != nil {
-		return nil, refusal(ctx, err)
+		return nil, err
+	}
+	if err := p.checkAgents(next, next.nodeNames()); err != nil {
+		return nil, err
 	}
 	for i := listed; i < len(f.Endpoints); i++ {
 		next.dynamic[i] = true
 	}
-	summary := next.Summary
-	response := &api.ApplyResponse{
-		Switches: uint32(summary.Switches), Hosts: uint32(summary.Hosts), Endpoints: uint32(summary.Endpoints), MaxRules: uint32(summary.MaxRules),
-		Warnings: append(warnings, more...), Scheme: string(summary.Scheme), Reason: summary.Reason, Differences: differences(before, next),
+	if summary := next.Summary; p.draft == nil {
+		p.response = &api.ApplyResponse{
+			Switches: uint32(summary.Switches), Hosts: uint32(summary.Hosts), MaxRules: uint32(summary.MaxRules),
+			Scheme: string(summary.Scheme), Reason: summary.Reason,
+		}
 	}
-	if dryRun {
-		next.growFrom(nil)
-		response.Changes = changes(before, next)
-	} else if err := s.replace(ctx, before, next); err != nil {
-		return nil, notStored(err)
+	for _, warning := range warnings {
+		if !slices.Contains(p.warnings, warning) {
+			p.warnings = append(p.warnings, warning)
+		}
 	}
-	response.Generation = s.generation().number
-	return connect.NewResponse(response), nil
+	p.response.Endpoints, p.response.Warnings, p.response.Differences = uint32(len(f.Endpoints)), p.warnings, differences(base, next)
+	p.draft = next
+	return next, nil
 }
 
-// replace commits next, unless its file and options are those that hold.
-func (s *server) replace(ctx context.Context, before, next *applied) (err error) {
-	if before != nil {
-		next.previous.fabric = before.file()
-		if proto.Equal(before.options, next.options) && bytes.Equal(next.previous.fabric, next.file()) {
-			return nil
-		}
-		next.previous.adopted = next.adoptedFrom(before)
-		if next.previous.options, err = protojson.Marshal(before.options); err != nil {
-			return err
-		}
+func (p *application) preview(ctx context.Context) error {
+	base := p.generation().applied
+	next, err := p.compile(ctx, base)
+	if err != nil {
+		return err
 	}
-	return s.takeOver(ctx, before, next)
+	next.growFrom(nil)
+	p.response.Changes = changes(base, next)
+	return nil
+}
+
+// commit changes nothing if the file and the options are those that hold.
+func (p *application) commit(ctx context.Context) error {
+	compile := func(base *applied) (*applied, error) {
+		next, err := p.compile(ctx, base)
+		if err != nil || base == nil {
+			return next, err
+		}
+		next.previous.fabric = base.file()
+		if proto.Equal(base.Options, next.Options) && bytes.Equal(next.previous.fabric, next.file()) {
+			return nil, nil
+		}
+		if base.isChangingPaths() {
+			return nil, errRolloutUnderWay
+		}
+		next.previous.adopted = next.adoptedFrom(base)
+		next.previous.options, err = protojson.Marshal(base.Options)
+		if err != nil {
+			return nil, notStored(err)
+		}
+		return next, nil
+	}
+	return p.betweenRollouts(ctx, func() error { return p.replan(ctx, compile) })
 }

@@ -26,19 +26,21 @@ func newRolloutClock() rolloutClock {
 }
 
 func (c *rolloutClock) await(node string) {
-	if c.awaited[node] = true; c.since.IsZero() {
+	c.awaited[node] = true
+	if c.since.IsZero() {
 		c.since = time.Now()
 	}
 }
 
-// excuse is for a node that has caught up, or gone.
-func (c *rolloutClock) excuse(node string) {
+// release is for a node that has caught up, or gone.
+func (c *rolloutClock) release(node string) {
 	delete(c.awaited, node)
 	c.expect(c.moreSteps)
 }
 
 func (c *rolloutClock) expect(moreSteps bool) {
-	if c.moreSteps = moreSteps; !moreSteps && len(c.awaited) == 0 && !c.since.IsZero() {
+	c.moreSteps = moreSteps
+	if !moreSteps && len(c.awaited) == 0 && !c.since.IsZero() {
 		c.seconds.Observe(c.running().Seconds())
 		c.since = time.Time{}
 	}

@@ -6,11 +6,13 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/tinyfib/tinyfib/api"
 	"github.com/tinyfib/tinyfib/fabric"
+	"github.com/tinyfib/tinyfib/flow"
 	"github.com/tinyfib/tinyfib/internal/compile/plan"
 	"github.com/tinyfib/tinyfib/internal/control/rpc"
 	"github.com/tinyfib/tinyfib/internal/model/cabling"
+	"github.com/tinyfib/tinyfib/planner/internal/rollout"
+	"github.com/tinyfib/tinyfib/planner/internal/scheduler"
 )
 
 // maxPeerings bounds level 0: the sum, over all hosts, of the endpoints in the host's networks.
@@ -22,32 +24,40 @@ func (s *server) compile(ctx context.Context, f *fabric.Fabric, opt plan.Options
 	if opt.GetEnergy().GetArcs() {
 		return nil, nil, errors.New("an interface cannot be down in one direction: --sleep arcs is for planning only")
 	}
-	opt.MaxPeerings, opt.Power = maxPeerings, func(day *plan.Day) plan.Power { return progress.in(f, day) }
+	opt.MaxPeerings = maxPeerings
+	opt.Power = func(day *plan.Day) plan.Power { return progress.in(f, day) }
 	compiled, err := plan.Compile(ctx, f, opt)
 	if err == nil {
 		err = shortfall(ctx, compiled, stored)
 	}
 	// The links that are unused now may not suit this fabric.
 	if errors.Is(err, plan.ErrImpossible) && len(progress.Unused) > 0 {
-		progress.Period, progress.Unused, progress.Asleep, progress.Epoch = plan.NoPeriod, nil, nil, !progress.Epoch
+		progress.Period, progress.Unused, progress.Asleep = plan.NoPeriod, nil, nil
+		if stored {
+			progress.Epoch = !progress.Epoch // no rollout will do so
+		}
 		return s.compile(ctx, f, opt, progress, stored)
 	}
 	if err != nil {
 		return nil, nil, err
 	}
 	a := &applied{
-		Plan: compiled, options: compiled.Options, names: rpc.NewEndpointReader(f), plugs: cabling.New(f), dynamic: make([]bool, len(f.Endpoints)),
+		names: rpc.NewEndpointReader(f), plugs: cabling.New(f), linkIndex: indexLinks(f), dynamic: make([]bool, len(f.Endpoints)),
+		flows:  scheduler.New(compiled, s, s.store, s.log),
 		asleep: betweenSwitches(f, linksNamed(f, progress.Asleep)), avoided: linksNamed(f, progress.Avoided),
-		keptAwake: progress.KeptAwake && compiled.Day != nil, clearing: progress.Clearing,
+		keptAwake: progress.KeptAwake && compiled.Day != nil, retiring: progress.Retiring, fences: progress.Fences,
 	}
-	if routes := compiled.GoLive(); routes != nil {
-		a.traffic = newTraffic(s, a, routes)
+	if progress.Clearing {
+		a.scheme = rollout.Clearing
 	}
 	if err := a.setPlan(compiled); err != nil {
 		return nil, nil, err
 	}
 	a.growFrom(progress.Branches)
-	return a, slices.Concat(compiled.Warnings, a.loadWarnings()), a.checkSleep(ctx)
+	if opt.Previous == nil || opt.Previous.Day != a.Day {
+		err = a.checkSleep(ctx)
+	}
+	return a, slices.Concat(compiled.Warnings, a.loadWarnings()), err
 }
 
 // shortfall does not hold against a plan of labels the pairs that only failed links cut off.
@@ -68,38 +78,50 @@ func shortfall(ctx context.Context, p *plan.Plan, stored bool) error {
 	return mended.Summary.Shortfall()
 }
 
-// succeed plans a valid fabric to take the place of one at rest, which may be nil.
-func (s *server) succeed(ctx context.Context, before *applied, f *fabric.Fabric, options *api.PlanOptions) (*applied, []string, error) {
-	opt := plan.Options{PlanOptions: options}
-	if before != nil {
-		opt.Past, opt.Previous = before.History(), before.Plan
+// compileNext plans a valid fabric to take the place of another, which may be nil. The result begins a change of
+// scheme or of paths if it needs one.
+func (s *server) compileNext(ctx context.Context, before *applied, f *fabric.Fabric, opt plan.Options) (*applied, []string, error) {
+	next, warnings, err := s.compile(ctx, f, opt, before.ownProgress(), false)
+	if err != nil || before == nil {
+		return next, warnings, err
 	}
-	next, warnings, err := s.compile(ctx, f, opt, before.progress(), false)
-	if err != nil {
-		return nil, nil, err
+	if before.Summary.Scheme != next.Summary.Scheme {
+		next.scheme = rollout.Clearing
 	}
-	if err := s.checkRemoteSwitches(next); err != nil {
-		return nil, nil, err
-	}
-	next.clearing = next.clearing || before != nil && before.Summary.Scheme != next.Summary.Scheme
+	next.fences = next.fences.Remove(slices.DeleteFunc(before.nodeNames(), next.has))
 	lossy, err := next.leaveEpoch(ctx, before, opt.Past)
 	return next, append(warnings, lossy...), err
 }
 
-// checkRemoteSwitches refuses what a switch with plain OpenFlow would, before the old rules are gone.
-func (s *server) checkRemoteSwitches(next *applied) error {
+// checkAgents refuses what some nodes' agents would, before the old rules are gone.
+func (s *server) checkAgents(next *applied, nodes []string) error {
+	missing := map[string][]flow.Feature{}
 	s.mu.Lock()
-	defer s.mu.Unlock()
-	for id, node := range next.Fabric.Nodes {
-		if s.reports[node.Name].GetDatapath() != rpc.RemoteDatapath {
-			continue
+	remote := slices.DeleteFunc(slices.Clone(nodes), func(node string) bool { return s.reports[node].GetDatapath() != rpc.RemoteDatapath })
+	for _, node := range nodes {
+		if own := s.sessions[node]; own != nil && len(own.missing) > 0 {
+			missing[node] = own.missing
 		}
-		if next.Summary.Scheme == plan.PortStack {
-			return fmt.Errorf("%w: %s is a remote switch, which cannot shift a VID: use another scheme than portstack", plan.ErrImpossible, node.Name)
+	}
+	s.mu.Unlock()
+	for _, node := range remote {
+		if err := next.checkRemoteSwitch(node); err != nil {
+			return err
 		}
-		if local := next.hosts.Local(fabric.NodeID(id)); len(local) > 0 {
-			return fmt.Errorf("%w: %s is a remote switch, which cannot serve the endpoint %s: give it a host", plan.ErrImpossible, node.Name, next.Fabric.Endpoints[local[0]].Name)
-		}
+	}
+	return checkAgentFeatures(next, missing)
+}
+
+// checkRemoteSwitch is for a switch with plain OpenFlow.
+func (a *applied) checkRemoteSwitch(name string) error {
+	node, known := a.node(name)
+	switch {
+	case !known:
+	case a.Summary.Scheme == plan.PortStack:
+		return fmt.Errorf("%w: %s is a remote switch, which cannot shift a VID: use another scheme than portstack", plan.ErrImpossible, name)
+	case len(a.hosts.Local(node)) > 0:
+		endpoint := a.Fabric.Endpoints[a.hosts.Local(node)[0]].Name
+		return fmt.Errorf("%w: %s is a remote switch, which cannot serve the endpoint %s: give it a host", plan.ErrImpossible, name, endpoint)
 	}
 	return nil
 }

@@ -42,7 +42,7 @@ func differences(before, after *applied) (lines []string) {
 	}
 	if before.Summary.Scheme != after.Summary.Scheme {
 		lines = append(lines, fmt.Sprintf("~ scheme: %s becomes %s", before.Summary.Scheme, after.Summary.Scheme))
-	} else if !proto.Equal(before.options, after.options) {
+	} else if !proto.Equal(before.Options, after.Options) {
 		lines = append(lines, "~ the options of the plan")
 	}
 	was, is := before.Fabric, after.Fabric
@@ -77,7 +77,8 @@ func addChangedEndpoints(all facts, f, other *fabric.Fabric) {
 	for _, e := range f.Endpoints {
 		node, network := f.Nodes[e.Node].Name, f.Networks[e.Network].Name
 		if same := theirs[e.Name]; same != nil && other.Nodes[same.Node].Name == node && other.Networks[same.Network].Name == network {
-			if e.Node, e.Network = same.Node, same.Network; reflect.DeepEqual(&e, same) {
+			e.Node, e.Network = same.Node, same.Network
+			if reflect.DeepEqual(&e, same) {
 				continue
 			}
 		}
@@ -129,8 +130,8 @@ func changes(before, after *applied) (list []*api.Change) {
 	}
 	slices.Sort(names)
 	for _, name := range slices.Compact(names) {
-		old, _ := before.own(name, sightings{allUp: true})
-		next, _ := after.own(name, sightings{allUp: true})
+		old := before.own(name, endpointStatus{allUp: true})
+		next := after.own(name, endpointStatus{allUp: true})
 		if added, removed := rpc.Diff(flow.Pipeline{Rules: old.Rules}, flow.Pipeline{Rules: next.Rules}).Size(); added+removed > 0 {
 			list = append(list, &api.Change{Node: name, Added: uint32(added), Removed: uint32(removed)})
 		}

@@ -13,6 +13,7 @@ import (
 	"github.com/tinyfib/tinyfib/api"
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/internal/model/inspect"
+	"github.com/tinyfib/tinyfib/planner/internal/wait"
 )
 
 const (
@@ -26,7 +27,7 @@ const (
 // reading is a dump that is under way. Its parts wait here, so that a slow caller does not hold up the agent's stream.
 type reading struct {
 	request *api.ReadRequest
-	stirred chan struct{}
+	stirred wait.Signal
 
 	// These are guarded by the server's mutex.
 	asked bool
@@ -46,7 +47,7 @@ func (r *reading) add(part *api.Reading) {
 		part = &api.Reading{Last: true, Error: fmt.Sprintf("it has more than %d MiB: ask for the differences only", largestDump>>20)}
 	}
 	r.parts = append(r.parts, part)
-	signal(r.stirred)
+	r.stirred.Raise()
 }
 
 // Dump implements [api.PlannerHandler].
@@ -58,7 +59,7 @@ func (s *server) Dump(ctx context.Context, request *connect.Request[api.DumpRequ
 	if err := a.checkNode(node); err != nil {
 		return connect.NewError(connect.CodeInvalidArgument, err)
 	}
-	r := &reading{request: &api.ReadRequest{Id: rand.Uint64(), DifferencesOnly: request.Msg.GetDifferencesOnly()}, stirred: make(chan struct{}, 1)}
+	r := &reading{request: &api.ReadRequest{Id: rand.Uint64(), DifferencesOnly: request.Msg.GetDifferencesOnly()}, stirred: wait.NewSignal()}
 	own, err := s.beginDump(node, r)
 	if err != nil {
 		return err
@@ -123,7 +124,7 @@ func (s *server) beginDump(node string, r *reading) (*session, error) {
 		return nil, connect.NewError(connect.CodeResourceExhausted, fmt.Errorf("%d dumps are under way, which is the limit: try again in a moment", mostDumps))
 	}
 	own.reading, s.dumps = r, s.dumps+1
-	signal(own.asking)
+	own.asking.Raise()
 	return own, nil
 }
 
@@ -133,7 +134,7 @@ func (s *server) standing(node string) (_ *api.DumpResponse, behind *api.DumpEnt
 	defer s.mu.Unlock()
 	report := s.reports[node]
 	response := &api.DumpResponse{Generation: s.current.number, NodeGeneration: report.GetGeneration(), Datapath: report.GetDatapath()}
-	if s.isCurrent(node) {
+	if s.isCurrentLocked(node) {
 		response.NodeGeneration = s.current.number // a node hears only of the generations that change it
 		return response, nil
 	}

@@ -23,7 +23,7 @@ func processName(what string) string {
 }
 
 // campaign leads whenever it can, until ctx ends. It fails only on a state that it cannot use.
-func (o *office) campaign(ctx context.Context, config Config) error {
+func (l *leadership) campaign(ctx context.Context, config Config) error {
 	cluster, err := store.DialEtcd(store.EtcdConfig(config.Etcd))
 	if err != nil {
 		return err
@@ -31,7 +31,7 @@ func (o *office) campaign(ctx context.Context, config Config) error {
 	defer cluster.Close()
 	for _, endpoint := range config.Etcd.Endpoints {
 		if at, err := url.Parse(endpoint); err == nil && at.Scheme == "http" && !rpc.Address(at.Host).Local() {
-			o.log.Warn("whoever reaches etcd can change the fabric: use https, with --etcd-cert and --etcd-key", "etcd", endpoint)
+			l.log.Warn("whoever reaches etcd can change the fabric: use https, with --etcd-cert and --etcd-key", "etcd", endpoint)
 		}
 	}
 	name := processName("the planner at " + strings.Join(config.Listen, ","))
@@ -41,13 +41,13 @@ func (o *office) campaign(ctx context.Context, config Config) error {
 			return err
 		}
 		if err == nil {
-			if err := o.lead(cluster, leader, stored); err != nil {
+			if err := l.lead(cluster, leader, stored); err != nil {
 				return fmt.Errorf("%s: %w", cluster, err)
 			}
 			err = context.Cause(leader.Context())
 		}
 		if ctx.Err() == nil {
-			o.standBy(err)
+			l.standBy(err)
 		}
 		select {
 		case <-ctx.Done():
@@ -57,27 +57,27 @@ func (o *office) campaign(ctx context.Context, config Config) error {
 	}
 }
 
-func (o *office) standBy(why error) {
-	if *o.excuse.Swap(new(why.Error())) == why.Error() {
+func (l *leadership) standBy(why error) {
+	if *l.standbyReason.Swap(new(why.Error())) == why.Error() {
 		return
 	}
 	if errors.As(why, new(store.TakenError)) {
-		o.log.Info("standing by", "reason", why)
+		l.log.Info("standing by", "reason", why)
 	} else {
-		o.log.Warn("standing by", "error", why)
+		l.log.Warn("standing by", "error", why)
 	}
 }
 
 // lead serves one term.
-func (o *office) lead(cluster *store.Etcd, leader *store.Leader, stored store.State) error {
+func (l *leadership) lead(cluster *store.Etcd, leader *store.Leader, stored store.State) error {
 	defer leader.Close() // a lease that cannot be given up runs out
-	o.excuse.Store(new("it has been elected, and is still loading the state"))
-	t := &tenure{db: leader, state: cluster, ctx: leader.Context(), check: leader.Check, term: rpc.Term{Store: leader.Identity, Number: leader.Term}.String()}
-	switch err := o.assume(t, stored); {
+	l.standbyReason.Store(new("it has been elected, and is still loading the state"))
+	t := &term{db: leader, state: cluster, ctx: leader.Context(), check: leader.Check, id: rpc.Term{Store: leader.Identity, Number: leader.Term}.String()}
+	switch err := l.assume(t, stored); {
 	case err == nil:
-		o.log.Info("leading", "term", leader.Term)
+		l.log.Info("leading", "term", leader.Term)
 		t.server.run(t.ctx)
-		o.current.Store(nil)
+		l.current.Store(nil)
 	case leader.Check() == nil:
 		return err
 	}

@@ -1,69 +1,87 @@
 package planner
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"reflect"
-	"slices"
-	"time"
 
 	"connectrpc.com/connect"
 
 	"github.com/tinyfib/tinyfib/api"
-	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/internal/control/rpc"
 )
 
-// readyPatience is how long an endpoint's readiness waits for a node of its network that is connected but slow.
-const readyPatience = 2 * time.Second
+// permission may refuse a request, given the index of its endpoint or -1.
+type permission func(a *applied, index int) error
 
-// editEndpoint returns the endpoint as it is afterwards. allow may refuse, knowing whether the API has added it.
-func (s *server) editEndpoint(ctx context.Context, name string, put *api.Endpoint, allow func(a *applied, index int) error) (*api.Endpoint, error) {
-	s.applying.Lock()
-	defer s.applying.Unlock()
-	a := s.generation().applied
-	if a == nil {
-		return nil, refusal(ctx, errNoFabric)
-	}
-	// The nodes still go by the earlier fabric, so the edit would be acknowledged before it holds.
-	if a.rollout != nil && a.rollout.preparing {
-		if err := s.finishRollout(ctx); err != nil {
-			return nil, notStored(err)
+// editEndpoint returns the endpoint as it is afterwards. It waits for no node, unless it has to change paths
+// while they are changing already.
+func (s *server) editEndpoint(ctx context.Context, r editRequest, allow permission) (endpoint *api.Endpoint, err error) {
+	err = s.betweenRollouts(ctx, func() (err error) {
+		if err := s.editing.Acquire(ctx); err != nil {
+			return notStored(err)
 		}
-		a = s.generation().applied
-	}
-	index := a.endpoint(name)
-	if err := allow(a, index); err != nil {
-		return nil, err
-	}
-	e, err := a.newEdit(name, index, put)
+		defer s.editing.Unlock()
+		for {
+			if err := s.awaitNoHolds(ctx); err != nil {
+				return notStored(err)
+			}
+			endpoint, err = s.tryEdit(ctx, r, allow)
+			if err == nil && r.put == nil {
+				s.forgetEndpoint(r.name)
+			}
+			if !errors.Is(err, errOvertaken) {
+				return err
+			}
+		}
+	})
 	if err != nil {
 		return nil, refusal(ctx, err)
 	}
-	if e.after != nil {
-		put = rpc.EncodeEndpoint(e.fabric, e.after)
+	return endpoint, nil
+}
+
+func (s *server) tryEdit(ctx context.Context, r editRequest, allow permission) (*api.Endpoint, error) {
+	base := s.generation().applied
+	if base == nil {
+		return nil, errNoFabric
 	}
-	if reflect.DeepEqual(e.before, e.after) {
-		return put, nil
+	index := base.endpoint(r.name)
+	if err := allow(base, index); err != nil {
+		return nil, err
 	}
-	if next := a.amended(e); next != nil {
-		if e.after != nil && e.fabric.Nodes[e.after.Node].Role == fabric.Switch {
-			if err := s.checkRemoteSwitches(next); err != nil {
-				return nil, refusal(ctx, err)
-			}
-		}
-		err = s.commitEdit(next, e, name, put)
-	} else if err = s.finishRollout(ctx); err == nil {
-		if next, err = s.replanned(ctx, s.generation().applied, e); err != nil {
-			return nil, refusal(ctx, err)
-		}
-		err = s.takeOver(ctx, s.generation().applied, next)
-	}
+	m, err := base.newAmendment(r, index)
 	if err != nil {
-		return nil, notStored(err)
+		return nil, err
 	}
-	return put, nil
+	if m.own.after != nil {
+		m.put = rpc.EncodeEndpoint(m.own.fabric, m.own.after)
+	}
+	if reflect.DeepEqual(m.own.before, m.own.after) {
+		return m.put, nil
+	}
+	if next := base.amended(m); next != nil {
+		if err := cmp.Or(m.own.checkCabled(next), s.checkAgents(next, m.hosts())); err != nil {
+			return nil, err
+		}
+		return m.put, s.commitAmendment(base, next, m)
+	}
+	next, err := s.recompiled(ctx, base, m)
+	if err != nil {
+		return nil, err
+	}
+	if err := cmp.Or(m.own.checkCabled(next), s.checkAgents(next, m.hosts())); err != nil {
+		return nil, err
+	}
+	defer base.drainFor(next)()
+	base.awaitDrain(ctx, next)
+	how := changesPaths
+	if next.hasPathsOf(base) {
+		how = keepsPaths
+	}
+	return m.put, s.commitPlan(base, next, how, r.name)
 }
 
 // isOwn reports whether there is an endpoint at an index that the API has added to a node, or any if that is empty.
@@ -77,7 +95,7 @@ func (s *server) PutEndpoint(ctx context.Context, request *connect.Request[api.P
 	if put == nil {
 		return nil, connect.NewError(connect.CodeInvalidArgument, errors.New("the request has no endpoint"))
 	}
-	endpoint, err := s.editEndpoint(ctx, put.GetName(), put, func(a *applied, index int) error {
+	endpoint, err := s.editEndpoint(ctx, editRequest{name: put.GetName(), put: put}, func(a *applied, index int) error {
 		switch {
 		case only != "" && put.GetNode() != only, index >= 0 && !a.isOwn(index, only):
 			return connect.NewError(connect.CodePermissionDenied, fmt.Errorf("endpoint %.140q is not one that %s may add or change", put.GetName(), only))
@@ -95,7 +113,7 @@ func (s *server) PutEndpoint(ctx context.Context, request *connect.Request[api.P
 // DeleteEndpoint implements [api.PlannerHandler].
 func (s *server) DeleteEndpoint(ctx context.Context, request *connect.Request[api.DeleteEndpointRequest]) (*connect.Response[api.DeleteEndpointResponse], error) {
 	name, only := request.Msg.GetName(), request.Msg.GetOnlyNode()
-	_, err := s.editEndpoint(ctx, name, nil, func(a *applied, index int) error {
+	_, err := s.editEndpoint(ctx, editRequest{name: name}, func(a *applied, index int) error {
 		if !a.isOwn(index, only) {
 			return connect.NewError(connect.CodeNotFound, fmt.Errorf("no endpoint %.140q has been added to %s", name, only))
 		}
@@ -121,7 +139,7 @@ func (s *server) ListEndpoints(ctx context.Context, request *connect.Request[api
 			continue
 		}
 		entry := &api.EndpointStatus{Endpoint: rpc.EncodeEndpoint(f, e), Dynamic: a.dynamic[i], Up: status.IsUp(e)}
-		entry.Ready = entry.GetUp() && s.isKnownEverywhere(a, e)
+		entry.Ready = entry.GetUp() && s.isReady(a, e)
 		for _, addr := range e.Virtual {
 			if holder, held := a.hosts.Holders(e.Network, status)[addr]; held && holder == i {
 				entry.Holds = append(entry.Holds, addr.String())
@@ -130,19 +148,4 @@ func (s *server) ListEndpoints(ctx context.Context, request *connect.Request[api
 		response.Endpoints = append(response.Endpoints, entry)
 	}
 	return connect.NewResponse(response), nil
-}
-
-// isKnownEverywhere reports whether the connected nodes of an endpoint's network have installed the last change
-// to its own node, which is no earlier than the last to the endpoint.
-func (s *server) isKnownEverywhere(a *applied, e *fabric.Endpoint) bool {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	own := a.name(e.Node)
-	if min(time.Since(s.touched[own].at), time.Since(s.wholeSince)) > readyPatience {
-		return s.isCurrent(own)
-	}
-	return !slices.ContainsFunc(a.hosts.Members(e.Network), func(i int) bool {
-		node := a.name(a.Fabric.Endpoints[i].Node)
-		return (s.sessions[node] != nil || node == own) && !s.has(node, min(s.needs(node), s.needs(own)))
-	})
 }

@@ -2,21 +2,19 @@ package planner
 
 import (
 	"fmt"
-	"log/slog"
-	"maps"
 	"math/rand/v2"
 	"net/netip"
 	"slices"
 	"strings"
 	"testing"
+	"testing/synctest"
 
 	"connectrpc.com/connect"
-	"github.com/google/go-cmp/cmp"
 
 	"github.com/tinyfib/tinyfib/api"
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/flow"
-	"github.com/tinyfib/tinyfib/internal/control/rpc"
+	"github.com/tinyfib/tinyfib/internal/compile/plan"
 	"github.com/tinyfib/tinyfib/internal/control/store"
 	"github.com/tinyfib/tinyfib/internal/testutil/testenv"
 )
@@ -29,116 +27,6 @@ links: [[h1, l1], [h1, l2], [h2, l1], [h3, l2], [h4, l3], [h5, l3], [l1, s1], [l
 networks: [red, blue, {name: green, policy: {default: deny, rules: [{action: allow, protocol: icmp}]}}]
 endpoints: [{name: e0, host: h1, network: red, addresses: [10.0.0.1/24]}]
 `
-
-// memory is a store that outlasts its server.
-type memory struct{ state store.State }
-
-func (m *memory) Close() error { return nil }
-
-func (m *memory) Commit(change store.Change) error {
-	for _, section := range change.Clear {
-		delete(m.state, section)
-	}
-	for section, values := range change.Set {
-		if m.state[section] == nil {
-			m.state[section] = map[string][]byte{}
-		}
-		maps.Copy(m.state[section], values)
-		maps.DeleteFunc(m.state[section], func(_ string, value []byte) bool { return value == nil })
-	}
-	return nil
-}
-
-// rig is a server whose sessions are read by hand.
-type rig struct {
-	*server
-	t         *testing.T
-	receivers map[string]*rpc.Receiver
-	held      map[string]*flow.Pipeline
-}
-
-func newRig(t *testing.T, db *memory) *rig {
-	r := &rig{newServer(db, slog.New(slog.DiscardHandler)), t, map[string]*rpc.Receiver{}, map[string]*flow.Pipeline{}}
-	testenv.Check(t, r.restore(t.Context(), db.state))
-	return r
-}
-
-func (r *rig) applyFile(file string, options *api.PlanOptions) {
-	r.t.Helper()
-	_, err := r.Apply(r.t.Context(), connect.NewRequest(&api.ApplyRequest{Fabric: file, Options: options}))
-	testenv.Check(r.t, err)
-}
-
-// deliver takes what is due to a node, and acknowledges it.
-func (r *rig) deliver(node string) {
-	r.t.Helper()
-	if r.sessions[node] == nil {
-		r.join(node, &session{due: news{whole: true}})
-		r.receivers[node], r.held[node] = &rpc.Receiver{}, &flow.Pipeline{}
-	}
-	f := feeder{server: r.server, node: node, own: r.sessions[node], begun: true, brief: true}
-	update, delta := f.next()
-	var err error
-	for part := range delta.Split() {
-		_, err = r.receivers[node].Apply(part)
-		testenv.Check(r.t, err)
-	}
-	delta.AddTo(update)
-	r.held[node], err = r.receivers[node].Apply(update)
-	testenv.Check(r.t, err)
-	r.noteReport(node, &api.Report{Generation: update.GetGeneration(), EndpointsUp: r.current.up[node]})
-}
-
-func (r *rig) deliverAll() {
-	for _, node := range r.current.applied.Fabric.Nodes {
-		r.deliver(node.Name)
-	}
-}
-
-// comeToRest does not wait for frames to drain.
-func (r *rig) comeToRest() {
-	for a := r.current.applied; a.rollout != nil || len(a.stale) > 0; a = r.current.applied {
-		r.deliverAll()
-		r.progress(a)
-		r.pace.progressed, r.closedAt = r.pace.progressed.Add(-drainTime), r.closedAt.Add(-drainTime)
-		testenv.Check(r.t, r.stepRollout(false))
-		testenv.Check(r.t, r.stepFlood())
-	}
-}
-
-func describe(p flow.Pipeline) (lines []string) {
-	for _, rule := range p.Rules {
-		lines = append(lines, fmt.Sprint(rule, rule.NextHops))
-	}
-	for _, paths := range p.Paths {
-		lines = append(lines, fmt.Sprint(paths))
-	}
-	for _, endpoint := range p.Endpoints {
-		lines = append(lines, fmt.Sprint(endpoint))
-	}
-	for _, neighbour := range p.Neighbours {
-		lines = append(lines, fmt.Sprint(neighbour))
-	}
-	slices.Sort(lines)
-	return append(lines, fmt.Sprint(p.Ports))
-}
-
-func (r *rig) expectSame(what string, want *generation, got func(node string) flow.Pipeline) {
-	r.t.Helper()
-	for _, node := range want.applied.Fabric.Nodes {
-		pipeline, _ := want.pipeline(node.Name)
-		if diff := cmp.Diff(describe(pipeline), describe(got(node.Name))); diff != "" {
-			r.t.Fatalf("%s, on %s:\n%s", what, node.Name, diff)
-		}
-	}
-}
-
-func pipelinesOf(g *generation) func(string) flow.Pipeline {
-	return func(node string) flow.Pipeline {
-		pipeline, _ := g.pipeline(node)
-		return pipeline
-	}
-}
 
 func randomEdit(random *rand.Rand, a *applied) (string, *api.Endpoint) {
 	n := random.IntN(12)
@@ -160,49 +48,85 @@ func randomEdit(random *rand.Rand, a *applied) (string, *api.Endpoint) {
 }
 
 func TestIncrementalAndFullComputationAgree(t *testing.T) {
-	incremental := 0
-	for seed := range uint64(6) {
-		random, db := rand.New(rand.NewPCG(seed, 1)), &memory{store.State{}}
-		r, options := newRig(t, db), &api.PlanOptions{Spread: seed == 0}
-		r.applyFile(fmt.Sprintf(twoSpines, ""), options)
-		for step := range 120 {
-			old := r.current
-			switch kind := random.IntN(40); {
-			case kind == 0:
-				r.applyFile(fmt.Sprintf(twoSpines, []string{"", ", [l1, l3]"}[random.IntN(2)]), options)
-				r.comeToRest()
-			case kind == 1:
-				r.noteClaim(fmt.Sprint("h", 1+random.IntN(5)), &api.Claim{Endpoint: fmt.Sprint("e", random.IntN(12)), Address: []byte{10, 0, 9, 9}})
-			case kind < 12:
-				var up []string
-				for n := range 12 {
-					up = append(up, fmt.Sprint("e", n*min(1, random.IntN(4))))
-				}
-				r.noteReport(fmt.Sprint("h", 1+random.IntN(5)), &api.Report{EndpointsUp: up})
-			default:
-				name, put := randomEdit(random, old.applied)
-				_, err := r.editEndpoint(t.Context(), name, put, func(*applied, int) error { return nil })
-				testenv.Check(t, err)
-				full, _, err := r.succeed(t.Context(), old.applied, r.current.applied.Fabric, options)
-				testenv.Check(t, err)
-				r.expectSame(fmt.Sprintf("seed %d, step %d: planning afresh differs", seed, step), &generation{applied: full, sightings: r.current.sightings}, pipelinesOf(r.current))
-				if r.wholeAt < r.current.number {
-					incremental++
-				}
+	for seed, options := range []*api.PlanOptions{{Spread: true}, {}, {}, {Scheme: "wildcard"}, {Scheme: "portstack"}, {Scheme: "perhop"}} {
+		t.Run(fmt.Sprint(seed, options.GetScheme()), func(t *testing.T) {
+			synctest.Test(t, func(t *testing.T) { compareWithFullComputation(t, rand.New(rand.NewPCG(uint64(seed), 1)), options) })
+		})
+	}
+}
+
+func compareWithFullComputation(t *testing.T, random *rand.Rand, options *api.PlanOptions) {
+	db := &memory{store.State{}}
+	r := newRig(t, db)
+	r.applyFile(fmt.Sprintf(twoSpines, ""), options)
+	edits, incremental := 0, 0
+	for step := range 120 {
+		old := r.current
+		switch kind := random.IntN(40); {
+		case kind < 2:
+			r.comeToRest()
+			r.applyFile(fmt.Sprintf(twoSpines, []string{"", ", [l1, l3]"}[random.IntN(2)]), options)
+		case kind < 5:
+			r.deliverAll()
+			r.advance(r.stepPaths)
+		case kind == 5:
+			r.noteClaim(fmt.Sprint("h", 1+random.IntN(5)), &api.Claim{Endpoint: fmt.Sprint("e", random.IntN(12)), Address: []byte{10, 0, 9, 9}})
+		case kind < 15:
+			var up []string
+			for n := range 12 {
+				up = append(up, fmt.Sprint("e", n*min(1, random.IntN(4))))
 			}
-			testenv.Check(t, r.commitSightings())
-			// Most nodes fall behind for a while, so that their news is merged.
-			if r.deliver(r.current.applied.name(fabric.NodeID(random.IntN(10)))); random.IntN(6) == 0 {
-				r.deliverAll()
-				r.expectSame("an agent holds something else", r.current, func(node string) flow.Pipeline { return *r.held[node] })
+			r.noteReport(fmt.Sprint("h", 1+random.IntN(5)), &api.Report{EndpointsUp: up})
+		default:
+			name, put := randomEdit(random, old.applied)
+			_, err := r.editEndpoint(t.Context(), editRequest{name: name, put: put}, func(*applied, int) error { return nil })
+			testenv.Check(t, err)
+			edits++
+			if r.wholeAt <= old.number {
+				incremental++
 			}
-			if random.IntN(30) == 0 {
-				r.expectSame("a restart differs", r.current, pipelinesOf(newRig(t, db).current))
-			}
+			r.expectAsIfCompiled(fmt.Sprint("step ", step), old.applied)
+		}
+		testenv.Check(t, r.commitStatus())
+		// Most nodes fall behind for a while, so that their deltas are merged.
+		r.deliver(r.current.applied.name(fabric.NodeID(random.IntN(10))))
+		if random.IntN(6) == 0 {
+			r.deliverAll()
+			r.expectSame("an agent holds something else", r.current, func(node string) flow.Pipeline { return *r.held[node] })
+		}
+		if random.IntN(15) == 0 {
+			r.expectSame("a restart differs", r.current, pipelinesOf(newRig(t, db).current))
 		}
 	}
-	if incremental < 300 {
-		t.Errorf("only %d edits were incremental", incremental)
+	if incremental < edits*9/10 {
+		t.Errorf("only %d of %d edits were incremental", incremental, edits)
+	}
+}
+
+// expectAsIfCompiled compares the leading fabric after an edit with a whole new plan.
+func (r *rig) expectAsIfCompiled(when string, before *applied) {
+	r.t.Helper()
+	before, after := before.leading(), *r.current.applied.leading()
+	full, _, err := r.compileNext(r.t.Context(), before, after.Fabric, plan.Options{PlanOptions: before.Options, Past: before.History(), Previous: before.Plan})
+	testenv.Check(r.t, err)
+	after.change = nil
+	r.expectSame(when+": planning afresh differs", &generation{applied: full, endpointStatus: r.current.endpointStatus},
+		pipelinesOf(&generation{applied: &after, endpointStatus: r.current.endpointStatus}))
+}
+
+func TestEditsOfAFabricWithDemandsOrAnEnergyPlanAreIncremental(t *testing.T) {
+	const file = "version: 1\nswitches: [a, b, c]\nlinks: [[a, b], [b, c], [c, a]]\n"
+	for _, scheme := range []string{"labels", "wildcard"} {
+		for extra, energy := range map[string]*api.EnergyOptions{"demands: [[h-a, h-b, 1]]\n": nil, "": {Method: "paper"}} {
+			r := newRig(t, &memory{store.State{}})
+			r.applyFile(file+extra, &api.PlanOptions{Scheme: scheme, Energy: energy})
+			before := r.current.applied
+			testenv.Check(t, r.addEndpoint("pod", "h-c"))
+			if r.wholeAt != 1 {
+				t.Errorf("under %s with %q and %v, it was planned afresh", scheme, extra, energy)
+			}
+			r.expectAsIfCompiled(scheme, before)
+		}
 	}
 }
 
@@ -312,6 +236,7 @@ func TestBadEndpointsChangeNothing(t *testing.T) {
 }
 
 func TestAStalledAgentHoldsUpNoOther(t *testing.T) {
+	testenv.Slow(t)
 	p := start(t, testenv.ShortDir(t))
 	// Its policy is more than a stream buffers.
 	var rules strings.Builder
@@ -341,7 +266,7 @@ func TestAVirtualAddressFollowsOnlyItsOwnClaimants(t *testing.T) {
 	vip := netip.MustParseAddr("10.0.0.9")
 	expect := func(want int) {
 		t.Helper()
-		testenv.Check(t, r.commitSightings())
+		testenv.Check(t, r.commitStatus())
 		a := r.current.applied
 		if got := a.hosts.Holders(0, r.current.in(a.Fabric))[vip]; got != want {
 			t.Fatalf("%s holds it", a.Fabric.Endpoints[got].Name)

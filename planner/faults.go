@@ -1,6 +1,7 @@
 package planner
 
 import (
+	"context"
 	"maps"
 	"slices"
 	"time"
@@ -9,29 +10,50 @@ import (
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/flow"
 	"github.com/tinyfib/tinyfib/internal/base/unionfind"
-)
-
-const (
-	// replanDelay lets all the reports of a switch's death come in before labels are planned around it.
-	replanDelay = 20 * time.Millisecond
-	// repairDelay keeps what can wait out of the way while hosts and flows change paths.
-	repairDelay = 150 * time.Millisecond
+	"github.com/tinyfib/tinyfib/planner/internal/rollout"
 )
 
 // faults is what the reports say of the links of one fabric. Hosts have acted on it before the planner does:
 // it is left with the flows, with broadcast, and with the pairs that have no path left.
 type faults struct {
-	// news counts the changes to the reports that it is of, and since is when it last differed from the one before.
-	news  uint64
-	of    *applied
-	since time.Time
+	// of is the leading fabric of the generation wholeAt, and linkChanges says which reports it is of.
+	of                   *applied
+	wholeAt, linkChanges uint64
+	// burst is when it has differed from the one before.
+	burst rollout.Burst
 
-	troubles map[int]flow.Trouble
-	// failed lists, in order, the links without a carrier, and the other troubled ones that can be done without.
+	links map[int]flow.Trouble
+	// failed lists, in order, the links without a carrier, and the other faulty ones that can be done without.
 	failed []int
 	// stranded is set if all of some host's paths to a node have failed, though other links still join the two.
 	stranded bool
 }
+
+// watchLinks keeps s.faults up to date, and passes it on. It waits for no write and no compile.
+func (s *server) watchLinks(ctx context.Context) {
+	var toldAt time.Time
+	for timeout := time.Duration(0); s.linksChanged.Wait(ctx, timeout); {
+		f := s.assess()
+		untold := s.untold(f)
+		timeout = restInterval
+		switch {
+		case untold == nil:
+		case rollout.Repair.Phase(f.burst, toldAt, time.Now()) == rollout.Gathering:
+			timeout = stepInterval
+		default:
+			toldAt = time.Now()
+			s.tell(untold)
+		}
+	}
+}
+
+func (s *server) noteLinkChangeLocked() {
+	s.linkChanges++
+	s.linksChanged.Raise()
+}
+
+// isAssessedLocked reports whether s.faults is of the current cables and paths.
+func (s *server) isAssessedLocked() bool { return s.faults.of != nil && s.faults.wholeAt == s.wholeAt }
 
 // linkState is the part of a report that concerns cables.
 func linkState(report *api.Report) []uint64 {
@@ -46,60 +68,80 @@ func linkState(report *api.Report) []uint64 {
 	return append(state, report.GetStranded()...)
 }
 
-// troubles leaves out the links that sleep.
-func (s *server) troubles(a *applied) map[int]flow.Trouble {
-	troubles := map[int]flow.Trouble{}
-	for name := range s.troubled {
+// linkFaultsLocked leaves out the links that sleep.
+func (s *server) linkFaultsLocked(a *applied) map[int]flow.Trouble {
+	faults := map[int]flow.Trouble{}
+	for name := range s.faulty {
 		node, known := a.node(name)
+		if !known {
+			continue
+		}
 		report := s.reports[name]
-		for trouble, ports := range map[flow.Trouble][]uint32{flow.Failed: report.GetPortsDown(), flow.Damped: report.GetPortsDamped(), flow.Silent: report.GetPortsSilent()} {
-			for i := 0; known && i < len(ports); i++ {
-				plug := a.plugs.At(node, fabric.Port(ports[i]))
-				if plug == nil || slices.Contains(a.asleep, plug.Arc/2) {
-					continue
-				}
-				// An agent that is away sends no probes, and what it last said is outdated by what the far one says.
-				near, far := s.sessions[name] != nil, s.reports[a.name(plug.Far.Node)] != nil && s.sessions[a.name(plug.Far.Node)] != nil
-				if near && far || trouble != flow.Silent && (near || !far) {
-					troubles[plug.Arc/2] = max(troubles[plug.Arc/2], trouble)
+		for fault, ports := range map[flow.Trouble][]uint32{flow.Failed: report.GetPortsDown(), flow.Damped: report.GetPortsDamped(), flow.Silent: report.GetPortsSilent()} {
+			for _, port := range ports {
+				plug := a.plugs.At(node, fabric.Port(port))
+				if plug != nil && !slices.Contains(a.asleep, plug.Arc/2) && s.believesLocked(name, a.name(plug.Far.Node), fault) {
+					faults[plug.Arc/2] = max(faults[plug.Arc/2], fault)
 				}
 			}
 		}
 	}
-	return troubles
+	// Nothing gets through a node that is fenced, so paths and the tree should go around it.
+	for _, name := range s.current.applied.fences.Fenced {
+		node, known := a.node(name)
+		for i := 0; known && s.current.applied.cutsOff(name) && i < len(a.plugs[node]); i++ {
+			if link := a.plugs[node][i].Arc / 2; !slices.Contains(a.asleep, link) {
+				faults[link] = max(faults[link], flow.Silent)
+			}
+		}
+	}
+	return faults
 }
 
-// assess brings s.faults up to date.
-func (s *server) assess() {
-	s.mu.Lock()
-	a, before := s.current.applied, s.faults
-	if a == nil || before.news == s.linkNews && before.of == a {
-		s.mu.Unlock()
-		return
+// believesLocked reports whether a fault counts that one end of a link has reported. An agent that is away sends no
+// probes, and what it last said is outdated by what the far one says.
+func (s *server) believesLocked(near, far string, fault flow.Trouble) bool {
+	nearSpeaks, farSpeaks := s.sessions[near] != nil, s.sessions[far] != nil && s.reports[far] != nil
+	if fault == flow.Silent {
+		return nearSpeaks && farSpeaks
 	}
-	now, hints := faults{news: s.linkNews, of: a, since: before.since, troubles: s.troubles(a)}, map[string][]uint64{}
-	for name := range s.troubled {
+	return nearSpeaks || !farSpeaks
+}
+
+// assess brings s.faults up to date, and returns it.
+func (s *server) assess() faults {
+	s.mu.Lock()
+	a, before := s.current.applied.leading(), s.faults
+	if a == nil || s.isAssessedLocked() && before.linkChanges == s.linkChanges {
+		s.mu.Unlock()
+		return before
+	}
+	now := faults{of: a, wholeAt: s.wholeAt, linkChanges: s.linkChanges, burst: before.burst, links: s.linkFaultsLocked(a)}
+	hints := map[string][]uint64{}
+	for name := range s.faulty {
 		hints[name] = s.reports[name].GetStranded()
 	}
 	s.mu.Unlock()
 
-	if len(now.troubles) > 0 {
+	if len(now.links) > 0 {
 		var parts unionfind.Forest[fabric.NodeID]
-		now.failed, parts = a.dispensable(now.troubles)
-		now.stranded = a.rollout == nil && a.isStranded(hints, now.failed, parts)
+		now.failed, parts = a.dispensable(now.links)
+		now.stranded = a.isStranded(hints, now.failed, parts)
 	}
-	if !maps.Equal(now.troubles, before.troubles) {
-		now.since = time.Now()
+	if !maps.Equal(now.links, before.links) {
+		now.burst = now.burst.Note(time.Now())
 	}
-	a.traffic.shun(slices.DeleteFunc(slices.Clone(now.failed), func(link int) bool { return now.troubles[link] == flow.Failed }))
+	a.flows.CostOut(slices.DeleteFunc(slices.Clone(now.failed), func(link int) bool { return now.links[link] == flow.Failed }))
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.faults = now
+	s.stepDue.Raise()
+	return now
 }
 
 // dispensable returns the links to keep off, and the parts that the others leave the switches in. A link that
 // may work stays in use where there is no other way.
-func (a *applied) dispensable(troubles map[int]flow.Trouble) (failed []int, parts unionfind.Forest[fabric.NodeID]) {
+func (a *applied) dispensable(faults map[int]flow.Trouble) (failed []int, parts unionfind.Forest[fabric.NodeID]) {
 	f := a.Fabric
 	parts, cabled := unionfind.New[fabric.NodeID](len(f.Nodes)), make([]bool, len(f.Nodes))
 	use := func(link fabric.Link) (needed bool) {
@@ -114,14 +156,14 @@ func (a *applied) dispensable(troubles map[int]flow.Trouble) (failed []int, part
 		return needed
 	}
 	for i, link := range f.Links {
-		if troubles[i] == 0 {
+		if faults[i] == 0 {
 			use(link)
 		}
 	}
 	// One that is damped is known to work, unlike one that is silent.
-	for _, trouble := range []flow.Trouble{flow.Damped, flow.Silent, flow.Failed} {
-		for _, i := range slices.Sorted(maps.Keys(troubles)) {
-			if troubles[i] == trouble && (trouble == flow.Failed || !use(f.Links[i])) {
+	for _, fault := range []flow.Trouble{flow.Damped, flow.Silent, flow.Failed} {
+		for _, i := range slices.Sorted(maps.Keys(faults)) {
+			if faults[i] == fault && (fault == flow.Failed || !use(f.Links[i])) {
 				failed = append(failed, i)
 			}
 		}
@@ -130,7 +172,7 @@ func (a *applied) dispensable(troubles map[int]flow.Trouble) (failed []int, part
 	return failed, parts
 }
 
-// isStranded checks the labels that hosts have no untroubled path for.
+// isStranded checks the labels that hosts have no sound path for.
 func (a *applied) isStranded(hints map[string][]uint64, failed []int, parts unionfind.Forest[fabric.NodeID]) bool {
 	broken := map[flow.Link]bool{}
 	for _, link := range failed {
@@ -162,46 +204,46 @@ func (a *applied) isStranded(hints map[string][]uint64, failed []int, parts unio
 	return false
 }
 
-// treeIsCut reports whether broadcast crosses a failed link that it has not tried to keep off.
-func (f faults) treeIsCut(a *applied) bool {
+// cutsTree reports whether broadcast crosses a failed link that it has not tried to keep off.
+func (f faults) cutsTree(a *applied) bool {
 	return slices.ContainsFunc(f.failed, a.hosts.Floods) && !slices.Equal(f.failed, a.avoided)
 }
 
-// stepRepair moves broadcast off the links that have failed. It stays where it is when they come back, as
-// each move loses some.
-func (s *server) stepRepair() error {
-	s.mu.Lock()
-	a, f := s.current.applied, s.faults
-	s.mu.Unlock()
-	if a == nil || f.of != a || time.Since(f.since) < repairDelay {
-		return nil
+// breaksBroadcast also holds while a new tree is not whole yet.
+func (f faults) breaksBroadcast(a *applied) bool { return f.cutsTree(a) || len(a.withheld) > 0 }
+
+// byID returns the faults as agents know them.
+func (f faults) byID() map[flow.Link]flow.Trouble {
+	byID := map[flow.Link]flow.Trouble{}
+	for link, fault := range f.links {
+		byID[f.of.hosts.LinkID(link)] = fault
 	}
-	s.tellTroubles(a, f.troubles)
-	if a.rollout != nil || !f.treeIsCut(a) {
-		return nil
-	}
-	next := *a
-	next.avoided = f.failed
-	if err := next.setPlan(a.Plan); err != nil {
-		return err
-	}
-	next.growFrom(a.branches)
-	return s.commit(&next)
+	return byID
 }
 
-// tellTroubles is for hosts that their neighbours' news does not reach, as behind a switch that passes none on.
-func (s *server) tellTroubles(a *applied, troubles map[int]flow.Trouble) {
+// untold returns nil if the agents know of the faults, or have no paths to choose from.
+func (s *server) untold(f faults) *api.Troubles {
+	if f.of == nil || f.of.byFlow() {
+		return nil
+	}
 	links := map[uint32]uint32{}
-	for link, trouble := range troubles {
-		links[uint32(a.hosts.LinkID(link))] = uint32(trouble)
+	for link, fault := range f.byID() {
+		links[uint32(link)] = uint32(fault)
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if a.traffic != nil || maps.Equal(links, s.told.GetLinks()) {
-		return
+	if maps.Equal(links, s.told.GetLinks()) {
+		return nil
 	}
-	s.told = &api.Troubles{Links: links}
+	return &api.Troubles{Links: links}
+}
+
+// tell is for hosts that their neighbours' news does not reach, as behind a switch that passes none on.
+func (s *server) tell(faults *api.Troubles) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.told = faults
 	for _, own := range s.sessions {
-		signal(own.troubled)
+		own.faultsChanged.Raise()
 	}
 }

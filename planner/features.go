@@ -27,7 +27,7 @@ func checkAgentFeatures(next *applied, missing map[string][]flow.Feature) error 
 		if len(missing[node.Name]) == 0 {
 			continue
 		}
-		pipeline, _ := next.own(node.Name, sightings{allUp: true})
+		pipeline := next.own(node.Name, endpointStatus{allUp: true})
 		before := len(needed)
 		for _, feature := range pipeline.Features() {
 			if slices.Contains(missing[node.Name], feature) {

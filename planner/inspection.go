@@ -12,6 +12,7 @@ import (
 	"github.com/tinyfib/tinyfib/api"
 	"github.com/tinyfib/tinyfib/internal/control/rpc"
 	"github.com/tinyfib/tinyfib/internal/model/inspect"
+	"github.com/tinyfib/tinyfib/planner/internal/wait"
 )
 
 // inspection is the part of a session that serves Monitor, Dump and live traces. Its fields are guarded by the server's mutex.
@@ -19,7 +20,7 @@ type inspection struct {
 	// able is set if the agent serves Monitor and Dump, and tracesLive if it serves live traces.
 	able, tracesLive bool
 	// asking is signalled when there may be something to ask the agent.
-	asking chan struct{}
+	asking wait.Signal
 
 	// watch is the last that was sent. watching has the reasons that the agent has confirmed, and problem what it said then.
 	watch    *api.Watch
@@ -36,15 +37,15 @@ func newInspection(hello *api.Hello) inspection {
 	i := inspection{
 		able:       hello.GetInspects(),
 		tracesLive: slices.Contains(hello.GetFeatures(), rpc.LiveTraceFeature),
-		asking:     make(chan struct{}, 1),
+		asking:     wait.NewSignal(),
 		pace:       rate.NewLimiter(nodeDropRate, 2*nodeDropRate),
 	}
-	signal(i.asking) // someone may be watching already
+	i.asking.Raise() // someone may be watching already
 	return i
 }
 
 // ask sends the agent what watchers, dumps and live traces now want of it.
-func (f *feeder) ask() error {
+func (f *streamSender) ask() error {
 	f.mu.Lock()
 	messages := f.own.takeRequestsLocked(f.watchForLocked(f.node))
 	f.mu.Unlock()

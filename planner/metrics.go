@@ -19,7 +19,7 @@ var (
 	generationMetric = metrics.NewGauge("generation", "The current generation; 0 until a fabric is applied.")
 	settledMetric    = metrics.NewGauge("settled", "1 if every node has the current generation, and no next one is on its way.")
 	pendingMetric    = metrics.NewGauge("rollout_pending_seconds", "How long the change that is under way has taken so far, or 0.")
-	strangersMetric  = metrics.NewGauge("strangers", "Connected agents whose nodes the fabric does not have.")
+	unknownMetric    = metrics.NewGauge("strangers", "Connected agents whose nodes the fabric does not have.")
 	connectedMetric  = metrics.NewGauge("node_connected", "1 if the node's agent is connected.", "node", "role")
 	currentMetric    = metrics.NewGauge("node_current", "1 if the node's agent is connected, and has installed its current rules.", "node", "role")
 	tableRulesMetric = metrics.NewGauge("table_rules", "The rules in a switch's table.", "node")
@@ -33,21 +33,22 @@ var (
 )
 
 // newMetrics keeps the nodes' counters on a route of their own, as a scrape of those asks every agent.
-func newMetrics(o *office) http.Handler {
+func newMetrics(l *leadership) http.Handler {
 	leads := func() error {
-		if o.leading() == nil {
-			return errors.New("this planner stands by, as " + *o.excuse.Load())
+		if l.leading() == nil {
+			return errors.New("this planner stands by, as " + *l.standbyReason.Load())
 		}
 		return nil
 	}
 	mux := metrics.Handler(func() error { return nil }, leads, prometheus.CollectorFunc(func(out chan<- prometheus.Metric) {
-		t := o.leading()
-		if out <- leaderMetric.If(t != nil); t != nil {
+		t := l.leading()
+		out <- leaderMetric.If(t != nil)
+		if t != nil {
 			t.server.collect(out)
 		}
 	}))
 	mux.Handle("GET "+metrics.NodesPath, metrics.Scrape(metrics.NewFrames(func(ctx context.Context) map[string]*api.Counters {
-		t := o.leading()
+		t := l.leading()
 		if t == nil {
 			return nil
 		}
@@ -64,16 +65,16 @@ func newMetrics(o *office) http.Handler {
 func (s *server) collect(out chan<- prometheus.Metric) {
 	flows := s.flowStatus()
 	s.mu.Lock()
-	g, status, pending := s.current, s.statusWith(flows), s.clock.running()
+	g, status, pending := s.current, s.statusLocked(flows), s.clock.running()
 	var states []metrics.State
 	if g.applied != nil {
-		states = s.linkStates(g.applied)
+		states = s.linkStatesLocked(g.applied)
 	}
 	s.mu.Unlock()
 
 	out <- generationMetric.Of(float64(status.GetGeneration()))
 	out <- settledMetric.If(status.GetSettled())
-	out <- strangersMetric.Of(float64(len(status.GetStrangers())))
+	out <- unknownMetric.Of(float64(len(status.GetStrangers())))
 	out <- pendingMetric.Of(pending.Seconds())
 	out <- s.clock.seconds
 	if g.applied == nil {

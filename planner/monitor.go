@@ -17,6 +17,7 @@ import (
 	"github.com/tinyfib/tinyfib/flow"
 	"github.com/tinyfib/tinyfib/internal/base/wording"
 	"github.com/tinyfib/tinyfib/internal/model/inspect"
+	"github.com/tinyfib/tinyfib/planner/internal/wait"
 )
 
 const (
@@ -35,7 +36,7 @@ type watcher struct {
 	// nodes is empty for all.
 	nodes   map[string]bool
 	reasons inspect.Reasons
-	stirred chan struct{}
+	stirred wait.Signal
 
 	// These are guarded by the server's mutex.
 	queue   []nodeCapture
@@ -66,7 +67,7 @@ func (w *watcher) add(node string, batch *api.Captures, allowed int) {
 			w.leftOut[node] += frames
 		}
 	}
-	signal(w.stirred)
+	w.stirred.Raise()
 }
 
 // Monitor implements [api.PlannerHandler].
@@ -119,7 +120,7 @@ func (s *server) Monitor(ctx context.Context, request *connect.Request[api.Monit
 }
 
 func newWatcher(a *applied, request *api.MonitorRequest) (*watcher, error) {
-	w := &watcher{nodes: map[string]bool{}, stirred: make(chan struct{}, 1), leftOut: map[string]uint64{}}
+	w := &watcher{nodes: map[string]bool{}, stirred: wait.NewSignal(), leftOut: map[string]uint64{}}
 	for _, node := range request.GetNodes() {
 		if err := a.checkNode(node); err != nil {
 			return nil, err
@@ -178,7 +179,7 @@ func (s *server) setWatching(w *watcher, watching bool) bool {
 		s.watchers = append(s.watchers, w)
 	}
 	for _, own := range s.sessions {
-		signal(own.asking)
+		own.asking.Raise()
 	}
 	return true
 }
@@ -189,7 +190,7 @@ func (s *server) takeDrops(w *watcher) (captures []nodeCapture, leftOut map[stri
 	n := min(len(w.queue), dropsPerResponse)
 	captures, w.queue = w.queue[:n:n], w.queue[n:]
 	if len(w.queue) > 0 {
-		signal(w.stirred)
+		w.stirred.Raise()
 	}
 	leftOut, w.leftOut = w.leftOut, map[string]uint64{}
 	return captures, leftOut

@@ -6,23 +6,24 @@ import (
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/flow"
 	"github.com/tinyfib/tinyfib/internal/pipeline/level0"
+	"github.com/tinyfib/tinyfib/planner/internal/rollout"
 )
 
-// own returns what a node should hold when no rollout is under way, and whether the fabric has the node.
-func (a *applied) own(node string, seen sightings) (flow.Pipeline, bool) {
+// own returns what a node should hold when no rollout is under way: nothing, if the fabric is nil or lacks it.
+func (a *applied) own(node string, status endpointStatus) flow.Pipeline {
 	id, known := a.node(node)
 	if !known {
-		return flow.Pipeline{}, false
+		return flow.Pipeline{}
 	}
-	pipeline := a.hosts.Live(id, seen.in(a.Fabric))
+	pipeline := a.hosts.Live(id, status.in(a.Fabric))
 	a.adapt(id, &pipeline)
-	return pipeline, true
+	return pipeline
 }
 
 // adapt adds the planner's own state to a node's pipeline, or to a part that has all its ports.
 func (a *applied) adapt(node fabric.NodeID, pipeline *flow.Pipeline) {
 	a.markAsleep(node, pipeline.Ports)
-	if len(a.stale) > 0 {
+	if len(a.forest.Stale) > 0 {
 		a.withhold(node, pipeline)
 	}
 	pipeline.Rules = a.narrow(node, pipeline.Rules)
@@ -49,46 +50,37 @@ func (a *applied) narrow(node fabric.NodeID, rules []flow.Rule) []flow.Rule {
 	if !a.hosts.IsSwitch(node) {
 		return rules
 	}
-	return level0.Narrowing{NoScheme: a.clearing, ByEpoch: !a.byFlow(), Epoch: a.Power.Epoch}.Apply(rules)
+	return level0.Narrowing{NoScheme: a.scheme == rollout.Clearing, ByEpoch: !a.byFlow(), Epoch: a.Power.Epoch}.Apply(rules)
 }
 
 // pipeline returns what a node should hold, and whether the fabric, which may be nil, has the node.
-func (a *applied) pipeline(node string, seen sightings) (flow.Pipeline, bool) {
+func (a *applied) pipeline(node string, status endpointStatus) (flow.Pipeline, bool) {
+	pipeline := a.leading().own(node, status)
+	if !a.has(node) {
+		return pipeline, false
+	}
+	a.carryTrailing(node, &pipeline)
+	a.fence(node, &pipeline)
+	return pipeline, true
+}
+
+// carryTrailing adds what it takes to forward and deliver the labels of a rollout's other fabric.
+func (a *applied) carryTrailing(node string, pipeline *flow.Pipeline) {
 	leading, trailing := a.leading(), a.trailing()
-	pipeline, known := leading.own(node, seen)
-	id, alsoTrails := trailing.node(node)
-	if !alsoTrails {
-		return pipeline, known
+	id, trails := trailing.node(node)
+	if !trails {
+		return
 	}
 	transit := level0.Transit(trailing.hosts, id)
 	trailing.markAsleep(id, transit.Ports)
 	transit.Rules = trailing.narrow(id, transit.Rules)
-	if !known {
+	if _, leads := leading.node(node); !leads {
 		pipeline.TableSize = transit.TableSize
 	}
-	level0.Carry(&pipeline, transit, func(endpoint string) bool {
+	level0.Carry(pipeline, transit, func(endpoint string) bool {
 		mine, other := leading.localEndpoint(node, endpoint), trailing.localEndpoint(node, endpoint)
 		return mine.MAC == other.MAC && leading.Fabric.Networks[mine.Network].Name == trailing.Fabric.Networks[other.Network].Name
 	})
-	return pipeline, true
-}
-
-// localEndpoint finds one that a node is known to have.
-func (a *applied) localEndpoint(node, name string) *fabric.Endpoint {
-	id, _ := a.node(node)
-	local := a.hosts.Local(id)
-	return &a.Fabric.Endpoints[local[slices.IndexFunc(local, func(i int) bool { return a.Fabric.Endpoints[i].Name == name })]]
-}
-
-// tree returns the links between switches that the plan floods over, with their indexes.
-func (a *applied) tree() map[branch]int {
-	tree := map[branch]int{}
-	for i, link := range a.Fabric.Links {
-		if a.Fabric.JoinsSwitches(link) && a.hosts.Floods(i) {
-			tree[branch{Link: linkName(a.Fabric, i), Ends: [2]string{a.name(link.A.Node), a.name(link.B.Node)}}] = i
-		}
-	}
-	return tree
 }
 
 // withhold keeps a switch from flooding over the links that must wait.
@@ -101,31 +93,7 @@ func (a *applied) withhold(node fabric.NodeID, pipeline *flow.Pipeline) {
 		return
 	}
 	// A switch that has left the tree must not take a late neighbour's broadcasts for unicast frames.
-	for b := range a.stale {
-		if slices.Contains(b.Ends[:], a.name(node)) {
-			level0.DiscardFlood(pipeline)
-			return
-		}
+	if slices.ContainsFunc(a.forest.Stale, func(b rollout.Branch) bool { return slices.Contains(b.Ends[:], a.name(node)) }) {
+		level0.DiscardFlood(pipeline)
 	}
-}
-
-// turn is a rule of a switch that forwards by label, in terms that hold in any fabric.
-type turn struct {
-	match string
-	// port is the interface that it sends to, and next the node behind that.
-	port, next string
-	onward     bool
-}
-
-func (a *applied) turns(node fabric.NodeID) (turns []turn) {
-	for _, entry := range level0.Entries(a.hosts, node) {
-		t := turn{match: entry.Match}
-		if plug := a.plugs.At(node, entry.Port); plug != nil {
-			t.port = plug.Near.Interface
-			t.next = a.name(plug.Far.Node)
-			t.onward = a.hosts.IsSwitch(plug.Far.Node)
-		}
-		turns = append(turns, t)
-	}
-	return turns
 }

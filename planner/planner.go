@@ -69,10 +69,11 @@ func (c Config) Validate() error {
 // Run serves until ctx ends, and then returns nil.
 func Run(ctx context.Context, config Config) (err error) {
 	folder, err := config.openCerts()
-	if err = cmp.Or(err, config.Validate()); err != nil {
+	err = cmp.Or(err, config.Validate())
+	if err != nil {
 		return err
 	}
-	o := newOffice(cmp.Or(config.Log, slog.Default()))
+	l := newLeadership(cmp.Or(config.Log, slog.Default()))
 	ctx, stop := context.WithCancel(ctx)
 	group, ctx := errgroup.WithContext(ctx)
 	defer func() {
@@ -85,8 +86,8 @@ func Run(ctx context.Context, config Config) (err error) {
 		if err != nil {
 			return err
 		}
-		t := &tenure{db: db, state: db, ctx: ctx, check: ctx.Err}
-		if err := o.assume(t, stored); err != nil {
+		t := &term{db: db, state: db, ctx: ctx, check: ctx.Err}
+		if err := l.assume(t, stored); err != nil {
 			return errors.Join(fmt.Errorf("%s: %w", config.State, err), db.Close())
 		}
 		group.Go(func() error {
@@ -94,28 +95,28 @@ func Run(ctx context.Context, config Config) (err error) {
 			return db.Close()
 		})
 	}
-	guard := access.NewGuard(folder, o.log)
-	for at, door := range config.doors() {
+	guard := access.NewGuard(folder, l.log)
+	for at, kind := range config.listeners() {
 		listener, err := at.Listen(ctx)
 		if err != nil {
 			return err
 		}
-		logListener(o.log, at, door)
-		group.Go(func() error { return serve(ctx, listener, door, guard, guard.API(o)) })
+		logListener(l.log, at, kind)
+		group.Go(func() error { return serve(ctx, listener, kind, guard, guard.API(l)) })
 	}
-	stopMetrics, err := config.metricsAddresses().Serve(ctx, o.metrics, o.log)
+	stopMetrics, err := config.metricsAddresses().Serve(ctx, l.metrics, l.log)
 	if err != nil {
 		return err
 	}
 	defer stopMetrics()
 	if folder != nil {
 		group.Go(func() error {
-			folder.Watch(ctx, time.Second, o.log)
+			folder.Watch(ctx, time.Second, l.log)
 			return nil
 		})
 	}
 	if config.onEtcd() {
-		group.Go(func() error { return o.campaign(ctx, config) })
+		group.Go(func() error { return l.campaign(ctx, config) })
 	}
 	<-ctx.Done()
 	return nil

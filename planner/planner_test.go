@@ -93,7 +93,8 @@ func (a *fakeAgent) until(generation uint64) *api.Update {
 		message, err := a.stream.Receive()
 		testenv.Check(a.t, err)
 		a.pipeline, err = a.receiver.Apply(message.GetUpdate())
-		if testenv.Check(a.t, err); message.GetUpdate().GetGeneration() >= generation {
+		testenv.Check(a.t, err)
+		if message.GetUpdate().GetGeneration() >= generation {
 			return message.GetUpdate()
 		}
 	}
@@ -149,15 +150,18 @@ func TestOnlyAnEndpointsOwnNodeSaysThatItIsUp(t *testing.T) {
 	testenv.Check(t, p.apply(withB))
 	h1, h2 := p.connect("h1"), p.connect("h2")
 	h1.report(1, "a", "b")
-	if h1.until(2); h1.answers("10.0.0.2") {
+	h1.until(2)
+	if h1.answers("10.0.0.2") {
 		t.Error("h1 answers for b on its own word")
 	}
 	h2.report(2, "b")
-	if h1.until(3); !h1.answers("10.0.0.2") {
+	h1.until(3)
+	if !h1.answers("10.0.0.2") {
 		t.Error("h1 does not answer for b")
 	}
 	h2.report(3)
-	if h1.until(4); h1.answers("10.0.0.2") {
+	h1.until(4)
+	if h1.answers("10.0.0.2") {
 		t.Error("h1 still answers for b")
 	}
 	if _, err := p.connect("h1").stream.Receive(); connect.CodeOf(err) != connect.CodeAlreadyExists {

@@ -14,6 +14,8 @@ import (
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/flow"
 	"github.com/tinyfib/tinyfib/internal/compile/plan"
+	"github.com/tinyfib/tinyfib/planner/internal/rollout"
+	"github.com/tinyfib/tinyfib/planner/internal/wait"
 )
 
 // governor decides which links are used. Its fields are guarded by the server's mutex.
@@ -25,156 +27,186 @@ type governor struct {
 	// entering is the bits per second that each node last got from hosts.
 	entering map[string]float64
 
+	phase rollout.SleepPhase
 	// woken names the links that are being set up.
 	woken []string
+	// planning is nil unless paths are being compiled.
+	planning *planning
+	// replanned is when that last began, and retry spaces it out after an error.
+	replanned time.Time
+	retry     wait.Backoff
 	// hopeless is a power that could not be planned for a fabric.
 	hopeless    plan.Power
 	hopelessFor *fabric.Fabric
 }
 
-// wish is the power that the fabric should have, and why if that is not its period's.
-type wish struct {
-	plan.Power
-	// asleep is those of the unused links that are to be set down; failed ones are left as they are.
-	asleep []int
-	why    string
+// planning is a compile that runs beside the control loop.
+type planning struct {
+	repairs bool
+	cancel  context.CancelFunc
 }
 
-func (w wish) isMet(a *applied) bool {
-	return w.SameRoutes(a.Power) && slices.Equal(w.asleep, a.asleep)
-}
-
-// isRepair reports whether the wish is due to a failure, which loses frames for as long as it is put off.
-func (w wish) isRepair() bool { return w.Period == plan.NoPeriod && len(w.Unused) > 0 }
-
-// wish takes the faults as they were last assessed.
-func (s *server) wish(a *applied) wish {
-	awake := wish{Power: plan.Power{Period: plan.NoPeriod}}
-	if s.faults.of != a {
-		return wish{Power: a.Power, asleep: a.asleep}
+// desiredLinksLocked returns the links that the leading fabric should do without, and why if those are not its period's.
+func (s *server) desiredLinksLocked(a *applied) (desired rollout.Links, why string) {
+	if !s.isAssessedLocked() {
+		return a.links(), ""
 	}
-	failed := betweenSwitches(a.Fabric, s.faults.failed)
-	eitherEnd := func(link int, holds func(node string) bool) bool {
-		return holds(a.name(a.Fabric.Links[link].A.Node)) || holds(a.name(a.Fabric.Links[link].B.Node))
+	var laggards []string
+	if a.Day != nil {
+		laggards = s.laggardsLocked(a)
 	}
-	// After a restart, a link has not come back just because no one has reported yet.
-	isUnheard := func(node string) bool { return s.reports[node] == nil }
-	if a.Day == nil {
-		awake.Unused = slices.DeleteFunc(slices.Clone(a.Power.Unused), func(link int) bool {
-			return a.traffic != nil || !slices.Contains(failed, link) && !eitherEnd(link, isUnheard)
-		})
-		if s.faults.stranded {
-			awake.Unused = slices.Compact(slices.Sorted(slices.Values(append(awake.Unused, failed...))))
+	eitherEnd := func(holds func(node string) bool) func(link int) bool {
+		return func(link int) bool {
+			return holds(a.name(a.Fabric.Links[link].A.Node)) || holds(a.name(a.Fabric.Links[link].B.Node))
 		}
-		return awake
 	}
-	// Nor has one failed that slept, and that a late node has yet to set up.
-	laggards := s.laggards(a)
-	failed = slices.DeleteFunc(failed, func(link int) bool {
-		isLate := func(node string) bool { return slices.Contains(laggards, node) }
-		return slices.Contains(a.asleep, link) || a.Power.Period != plan.NoPeriod && slices.Contains(a.Power.Unused, link) && eitherEnd(link, isLate)
-	})
-	switch {
-	case len(failed) > 0:
-		link := a.Fabric.Links[failed[0]]
-		awake.Unused, awake.why = failed, fmt.Sprintf("the link between %s and %s has failed", a.name(link.A.Node), a.name(link.B.Node))
-	case a.keptAwake:
-		awake.why = "`tinyfib energy wake` was run"
-	case time.Now().Before(s.power.alarmUntil):
-		awake.why = s.power.alarm
-	case slices.ContainsFunc(laggards, isUnheard):
-		return wish{a.Power, a.asleep, "not every node has reported"}
-	default:
-		power := a.Day.Power(a.Day.At(time.Now()))
-		return wish{Power: power, asleep: power.Unused}
+	isUnheard := func(node string) bool { return s.reports[node] == nil }
+	desired, reason := a.links().Desired(rollout.LinkObservations{
+		Day: a.Day, ByFlow: a.byFlow(), Failed: betweenSwitches(a.Fabric, s.faults.failed), Stranded: s.faults.stranded,
+		Unheard: eitherEnd(isUnheard), Late: eitherEnd(func(node string) bool { return slices.Contains(laggards, node) }),
+		LaggardUnheard: slices.ContainsFunc(laggards, isUnheard),
+		KeptAwake:      s.current.applied.keptAwake, Alarmed: time.Now().Before(s.power.alarmUntil),
+	}, time.Now())
+	switch reason {
+	case rollout.LinkFailed:
+		link := a.Fabric.Links[desired.Unused[0]]
+		why = fmt.Sprintf("the link between %s and %s has failed", a.name(link.A.Node), a.name(link.B.Node))
+	case rollout.KeptAwake:
+		why = "`tinyfib energy wake` was run"
+	case rollout.Alarmed:
+		why = s.power.alarm
+	case rollout.NotAllHeard:
+		why = "not every node has reported"
+	case rollout.NoReason:
 	}
-	return awake
+	return desired, why
 }
 
-// powerSettled reports whether no change of power is under way or due.
-func (s *server) powerSettled(a *applied) bool {
-	w := s.wish(a)
-	return a.rollout == nil && s.power.woken == nil && (w.isMet(a) || s.power.hopelessFor == a.Fabric && w.SameRoutes(s.power.hopeless))
+// isPowerSettledLocked reports whether no change of the links in use is under way or due.
+func (s *server) isPowerSettledLocked(a *applied) bool {
+	if a.isChangingPaths() || s.power.phase == rollout.Waking || s.power.planning != nil {
+		return false
+	}
+	desired, _ := s.desiredLinksLocked(a)
+	return desired.Equal(a.links()) || s.power.hopelessFor == a.Fabric && desired.SameRoutes(s.power.hopeless)
 }
 
-// stepPower first sets up the links that the wished plan uses, then changes to that plan, and last sets down
-// those that it leaves unused. So no frame is sent to where its rules or its link are missing.
-func (s *server) stepPower(ctx context.Context) error {
+// stepPower returns the fabric with other links asleep, or nil. It has new paths compiled beside the control loop.
+func (s *server) stepPower(ctx context.Context, a *applied) *applied {
+	flowsMoved := a.flows.HasMoved()
 	s.mu.Lock()
-	a := s.current.applied
-	if a == nil || a.rollout != nil || s.powerSettled(a) || s.faults.of != a || time.Since(s.faults.since) < replanDelay {
-		s.mu.Unlock()
+	defer s.mu.Unlock()
+	g := &s.power
+	if a.isChangingPaths() || !s.isAssessedLocked() || s.isPowerSettledLocked(a) {
 		return nil
 	}
-	w, troubles, rising := s.wish(a), s.faults.troubles, linksNamed(a.Fabric, s.power.woken)
-	s.mu.Unlock()
-	acknowledged, overdue, still := s.progress(a)
-	dark := slices.ContainsFunc(rising, func(link int) bool { return troubles[link] == flow.Failed })
-	// A link that has no carrier by then counts as failed.
-	if rising != nil && (!acknowledged || dark && !slices.Equal(w.Unused, a.Power.Unused) && still < awayPatience) && (!overdue || !w.isRepair()) {
+	held, response := a.links(), rollout.Reroute
+	desired, why := s.desiredLinksLocked(a)
+	if held.AroundFailure() && !desired.Repairs(held) {
+		response = rollout.Recover
+	}
+	if response.Phase(s.faults.burst, g.replanned, time.Now()) == rollout.Gathering {
 		return nil
 	}
-	next, woken := *a, slices.DeleteFunc(slices.Clone(a.asleep), func(link int) bool { return slices.Contains(w.asleep, link) })
-	waits := w.Period != plan.NoPeriod && !acknowledged
-	s.mu.Lock()
-	if s.power.woken = nil; !waits {
-		s.power.woken = a.linkNames(woken)
+	if g.planning != nil {
+		if desired.Repairs(held) && !g.planning.repairs {
+			g.planning.cancel()
+		}
+		return nil
 	}
-	s.mu.Unlock()
+	o := rollout.SleepObservations{Progress: s.observeProgressLocked(a)}
+	o.FlowsRemain = a.byFlow() && (!flowsMoved || o.Stalled < rollout.DrainTime)
+	o.Dark = slices.ContainsFunc(linksNamed(a.Fabric, g.woken), func(link int) bool { return s.faults.links[link] == flow.Failed })
+	var links rollout.Links
+	g.phase, links = g.phase.Step(held, desired, o)
 	switch {
-	case waits || w.isMet(a):
+	case links.Equal(held):
 		return nil
-	case len(woken) > 0:
-		s.log.Info("waking links", "links", len(woken), "why", cmp.Or(w.why, "the plan needs them"))
-		next.asleep = slices.DeleteFunc(slices.Clone(a.asleep), func(link int) bool { return slices.Contains(woken, link) })
-	case !w.SameRoutes(a.Power):
-		return s.changePower(ctx, a, w)
-	case a.traffic != nil && (still < drainTime || !a.traffic.hasMoved()):
+	case g.phase == rollout.Rerouting:
+		s.beginRerouteLocked(ctx, a, links)
 		return nil
+	case g.phase == rollout.Waking:
+		g.woken = a.linkNames(slices.DeleteFunc(slices.Clone(held.Asleep), func(link int) bool { return slices.Contains(links.Asleep, link) }))
+		s.log.Info("waking links", "links", len(g.woken), "why", cmp.Or(why, "the plan needs them"))
 	default:
-		s.log.Info("links are asleep", "links", len(w.asleep))
-		next.asleep = w.asleep
+		s.log.Info("links are asleep", "links", len(links.Asleep))
 	}
-	return s.commit(&next)
-}
-
-func (s *server) changePower(ctx context.Context, a *applied, w wish) error {
-	w.Epoch = !a.Power.Epoch
 	next := *a
-	p, err := a.WithPower(ctx, w.Power, plan.Options{Past: a.History(), MaxPeerings: maxPeerings})
-	// Failed links may have split the fabric, which is no reason to leave the rest as it is.
-	if err == nil && len(p.Summary.Overfull) > 0 {
-		err = p.Summary.Shortfall()
+	next.asleep = links.Asleep
+	return &next
+}
+
+// beginRerouteLocked does nothing where the rollout would only be in the way.
+func (s *server) beginRerouteLocked(ctx context.Context, a *applied, links rollout.Links) {
+	g, cause, repairs := &s.power, rollout.ByEnergy, links.Repairs(a.links())
+	if links.AroundFailure() || a.Day == nil {
+		cause = rollout.ByFailure
 	}
-	if err = cmp.Or(err, ctx.Err()); err == nil {
-		err = next.setPlan(p)
+	// New labels would hold the repair of broadcast up, and cut off the nodes that are behind.
+	wouldHarm := s.faults.breaksBroadcast(a) || len(a.fences.Behind) > len(a.fences.Fenced)
+	canWait := cause == rollout.ByEnergy && !a.byFlow()
+	if s.waiting > 0 && !repairs || canWait && wouldHarm || g.retry.Remaining() > 0 {
+		return
 	}
-	if err != nil {
+	if cause == rollout.ByFailure {
+		s.log.Info("planning around failed links", "links", a.linkNames(links.Unused))
+	}
+	ctx, cancel := context.WithCancel(ctx)
+	g.planning, g.replanned = &planning{repairs: repairs, cancel: cancel}, time.Now()
+	s.loops.Go(func() {
+		defer cancel()
+		err := s.reroute(ctx, a, links.Power, cause)
 		s.mu.Lock()
 		defer s.mu.Unlock()
-		s.power.hopeless, s.power.hopelessFor = w.Power, a.Fabric
-		return err
-	}
-	why := byEnergy
-	if w.isRepair() || a.Day == nil {
-		why = byFailure
-		s.log.Info("planning around failed links", "links", a.linkNames(w.Unused))
-	}
-	// Flows move one at a time, and need no second set of labels. Only a failure can crowd a table, as apply
-	// has tried the rest, and frames are being lost then anyway.
-	if next.growFrom(a.branches); a.traffic == nil {
-		next.rollOutFrom(a, why)
-	}
-	if err := s.commit(&next); err != nil {
-		return err
-	}
-	next.traffic.follow(&next)
-	return nil
+		defer s.stepDue.Raise()
+		g.planning = nil
+		if err == nil || ctx.Err() != nil {
+			g.retry.Reset()
+			return
+		}
+		s.log.Error("cannot change which links are used", "error", err)
+		g.retry.Fail()
+		if errors.Is(err, plan.ErrImpossible) {
+			g.hopeless, g.hopelessFor = links.Power, a.Fabric
+		}
+	})
+}
+
+// reroute commits paths that keep off other links than a's, unless more than endpoints and the tree have changed since a.
+func (s *server) reroute(ctx context.Context, a *applied, power plan.Power, cause rollout.Cause) error {
+	var draft *plan.Plan
+	return s.replan(ctx, func(base *applied) (*applied, error) {
+		sameLinks := base.Day == a.Day && slices.Equal(base.Fabric.Links, a.Fabric.Links) && base.links().Equal(a.links())
+		if !sameLinks || base.isChangingPaths() {
+			return nil, nil
+		}
+		power.Epoch = !base.Power.Epoch
+		p, err := base.WithPower(ctx, power, plan.Options{Past: base.History(), Previous: draft, MaxPeerings: maxPeerings})
+		// Failed links may have split the fabric, which is no reason to leave the rest as it is.
+		if err == nil && len(p.Summary.Overfull) > 0 {
+			err = p.Summary.Shortfall()
+		}
+		if err := cmp.Or(err, ctx.Err()); err != nil {
+			return nil, err
+		}
+		draft = p
+		next := *base
+		if err := next.setPlan(p); err != nil {
+			return nil, err
+		}
+		next.growFrom(base.forest.Branches)
+		// Flows move one at a time, and need no second set of labels. Only a failure can crowd a table, as apply
+		// has tried the rest, and frames are being lost then anyway.
+		if !base.byFlow() {
+			next.rollOutFrom(base, cause)
+		}
+		return &next, nil
+	})
 }
 
 // checkSleep refuses an energy plan that could not be switched to and from without loss.
 func (a *applied) checkSleep(ctx context.Context) error {
-	if a.Day == nil || a.traffic != nil {
+	if a.Day == nil || a.byFlow() {
 		return nil
 	}
 	powers := []plan.Power{{Period: plan.NoPeriod}}
@@ -202,15 +234,15 @@ func (a *applied) checkSleep(ctx context.Context) error {
 
 // SetPower implements [api.PlannerHandler].
 func (s *server) SetPower(_ context.Context, request *connect.Request[api.SetPowerRequest]) (*connect.Response[api.SetPowerResponse], error) {
-	s.applying.Lock()
-	defer s.applying.Unlock()
-	a := s.generation().applied
-	if a == nil || a.Day == nil {
-		return nil, connect.NewError(connect.CodeFailedPrecondition, errors.New("the fabric has no energy plan: run `tinyfib apply FILE --energy`"))
-	}
-	next := *a
-	next.keptAwake = request.Msg.GetAwake()
-	if err := s.commit(&next); err != nil {
+	err := s.take(func(a *applied) (*applied, error) {
+		if a == nil || a.Day == nil {
+			return nil, connect.NewError(connect.CodeFailedPrecondition, errors.New("the fabric has no energy plan: run `tinyfib apply FILE --energy`"))
+		}
+		next := *a
+		next.keptAwake = request.Msg.GetAwake()
+		return &next, nil
+	})
+	if err != nil {
 		return nil, err
 	}
 	s.mu.Lock()
@@ -219,16 +251,17 @@ func (s *server) SetPower(_ context.Context, request *connect.Request[api.SetPow
 	return connect.NewResponse(&api.SetPowerResponse{}), nil
 }
 
-func (s *server) powerStatus(a *applied) *api.PowerStatus {
+func (s *server) powerStatusLocked(a *applied) *api.PowerStatus {
 	if a.Day == nil {
 		return nil
 	}
-	status := &api.PowerStatus{WhyAwake: s.wish(a).why, Links: uint32(a.Summary.Links), Asleep: a.linkNames(a.asleep)}
+	status := &api.PowerStatus{Links: uint32(a.Summary.Links), Asleep: a.linkNames(a.asleep)}
+	_, status.WhyAwake = s.desiredLinksLocked(a.leading())
 	if held := a.durable(); held.Power.Period != plan.NoPeriod {
 		status.Period = a.Day.Periods[held.Power.Period].Name
 	}
-	if !s.powerSettled(a) {
-		status.WaitingFor = s.laggards(a)
+	if !s.isPowerSettledLocked(a) {
+		status.WaitingFor = s.laggardsLocked(a)
 	}
 	return status
 }

@@ -6,6 +6,7 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"testing/synctest"
 
 	"connectrpc.com/connect"
 
@@ -16,6 +17,7 @@ import (
 	"github.com/tinyfib/tinyfib/internal/control/store"
 	"github.com/tinyfib/tinyfib/internal/pipeline/level0"
 	"github.com/tinyfib/tinyfib/internal/testutil/testenv"
+	"github.com/tinyfib/tinyfib/planner/internal/rollout"
 	"github.com/tinyfib/tinyfib/topology"
 )
 
@@ -37,10 +39,10 @@ func recabled(random *rand.Rand) string {
 
 // floodsTo lists the switches to which one copies a broadcast, and cabledTo those from which it takes any.
 func floodsTo(a *applied, name string) (to, cabledTo []int) {
-	pipeline, _ := a.pipeline(name, sightings{})
+	pipeline, _ := a.pipeline(name, endpointStatus{})
 	id, _ := a.node(name)
 	for _, action := range pipeline.Rules[slices.IndexFunc(pipeline.Rules, level0.IsFloodRule)].Actions {
-		if action.Op == flow.OpOutput && a.hosts.IsSwitch(a.plugs.At(id, fabric.Port(action.Arg)).Far.Node) {
+		if plug := a.plugs.At(id, fabric.Port(action.Arg)); action.Op == flow.OpOutput && plug != nil && a.hosts.IsSwitch(plug.Far.Node) {
 			to = append(to, int(action.Arg)-1)
 		}
 	}
@@ -53,28 +55,31 @@ func floodsTo(a *applied, name string) (to, cabledTo []int) {
 }
 
 func TestRecabledSwitchesTakeNoneOfTheOldLabels(t *testing.T) {
-	const ring = "version: 1\nswitches: [a, b, c, d]\nlinks: [[a, b], [b, c], [c, d], [d, a]%s]\n"
-	r := newRig(t, &memory{store.State{}})
-	var before []flow.Rule
-	for i, step := range []struct {
-		file    string
-		overlap bool
-	}{{fmt.Sprintf(ring, ""), false}, {fmt.Sprintf(ring, "") + "table_size: 9\n", true}, {fmt.Sprintf(ring, ", [a, c]"), false}} {
-		r.applyFile(step.file, nil)
-		r.comeToRest()
-		r.deliver("a")
-		now, overlap := slices.DeleteFunc(slices.Clone(r.held["a"].Rules), level0.IsFloodRule), false
-		for _, old := range before {
-			for _, rule := range now {
-				x, _ := old.Match.Find(flow.EthDst)
-				y, _ := rule.Match.Find(flow.EthDst)
-				overlap = overlap || (x.Value.Lo^y.Value.Lo)&x.Mask.Lo&y.Mask.Lo == 0
+	synctest.Test(t, func(t *testing.T) {
+		const ring = "version: 1\nswitches: [a, b, c, d]\nlinks: [[a, b], [b, c], [c, d], [d, a]%s]\n"
+		r := newRig(t, &memory{store.State{}})
+		var before []flow.Rule
+		for i, step := range []struct {
+			file    string
+			overlap bool
+		}{{fmt.Sprintf(ring, ""), false}, {fmt.Sprintf(ring, "") + "table_size: 9\n", true}, {fmt.Sprintf(ring, ", [a, c]"), false}} {
+			r.applyFile(step.file, nil)
+			r.comeToRest()
+			r.deliver("a")
+			now, overlap := slices.DeleteFunc(slices.Clone(r.held["a"].Rules), level0.IsFloodRule), false
+			for _, old := range before {
+				for _, rule := range now {
+					x, _ := old.Match.Find(flow.EthDst)
+					y, _ := rule.Match.Find(flow.EthDst)
+					overlap = overlap || (x.Value.Lo^y.Value.Lo)&x.Mask.Lo&y.Mask.Lo == 0
+				}
+			}
+			before = now
+			if overlap != step.overlap {
+				t.Errorf("step %d: some label matches both an old rule and a new one: %t", i, overlap)
 			}
 		}
-		if before = now; overlap != step.overlap {
-			t.Errorf("step %d: some label matches both an old rule and a new one: %t", i, overlap)
-		}
-	}
+	})
 }
 
 func TestANewSchemeWaitsUntilTheOldOneIsGone(t *testing.T) {
@@ -85,18 +90,20 @@ func TestANewSchemeWaitsUntilTheOldOneIsGone(t *testing.T) {
 	s1.until(1)
 	h1.until(1)
 	testenv.Check(t, p.apply(withB))
-	if s1.until(2); slices.ContainsFunc(s1.pipeline.Rules, level0.IsSchemeRule) {
+	s1.until(2)
+	if slices.ContainsFunc(s1.pipeline.Rules, level0.IsSchemeRule) {
 		t.Errorf("s1 has labels beside h1's old scheme: %v", s1.rules())
 	}
 	s1.report(2)
 	h1.report(2)
-	if s1.until(3); !slices.ContainsFunc(s1.pipeline.Rules, level0.IsSchemeRule) {
+	s1.until(3)
+	if !slices.ContainsFunc(s1.pipeline.Rules, level0.IsSchemeRule) {
 		t.Errorf("s1 has no labels: %v", s1.rules())
 	}
 }
 
 func TestNoMixOfGenerationsFloodsInALoop(t *testing.T) {
-	for seed := range uint64(20) {
+	for seed := range uint64(testenv.Cases(20)) {
 		random, s := rand.New(rand.NewPCG(seed, 1)), newServer(nil, nil)
 		var to, cabledTo [floodSwitches][]int
 		var copies func(from, at, hops int) int
@@ -122,20 +129,26 @@ func TestNoMixOfGenerationsFloodsInALoop(t *testing.T) {
 			for source := range floodSwitches {
 				copies(-1, source, 0)
 			}
-			if closed := s.closedBranches(s.current.applied); len(closed) > 0 {
+			closed := map[rollout.Branch]bool{}
+			for _, state := range s.observeBranches(s.current.applied) {
+				if state.Closed() {
+					closed[state.Branch] = true
+				}
+			}
+			if len(closed) > 0 {
 				next := *s.current.applied
-				next.growFrom(slices.DeleteFunc(slices.Clone(next.branches), func(b branch) bool { return closed[b] }))
+				next.growFrom(slices.DeleteFunc(slices.Clone(next.forest.Branches), func(b rollout.Branch) bool { return closed[b] }))
 				s.current = &generation{number: s.current.number + 1, applied: &next}
-				s.steppedAt = s.current.number
+				s.wholeAt, s.steppedAt = s.current.number, s.current.number
 			}
 		}
 		for range 8 {
 			f, _, err := topology.Parse("fabric", []byte(recabled(random)))
 			testenv.Check(t, err)
-			a, _, err := s.compile(t.Context(), f, plan.Options{}, s.current.applied.progress(), false)
+			a, _, err := s.compile(t.Context(), f, plan.Options{}, s.current.applied.ownProgress(), false)
 			testenv.Check(t, err)
 			s.current = &generation{number: s.current.number + 1, applied: a}
-			s.steppedAt = s.current.number
+			s.wholeAt, s.steppedAt = s.current.number, s.current.number
 			for range random.IntN(12) {
 				install(random.IntN(floodSwitches))
 			}

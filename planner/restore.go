@@ -9,7 +9,6 @@ import (
 	"maps"
 	"slices"
 	"strconv"
-	"time"
 
 	"google.golang.org/protobuf/encoding/protojson"
 
@@ -17,6 +16,8 @@ import (
 	"github.com/tinyfib/tinyfib/internal/compile/plan"
 	"github.com/tinyfib/tinyfib/internal/control/store"
 	"github.com/tinyfib/tinyfib/internal/pipeline/level0"
+	"github.com/tinyfib/tinyfib/planner/internal/rollout"
+	"github.com/tinyfib/tinyfib/planner/internal/scheduler"
 	"github.com/tinyfib/tinyfib/topology"
 )
 
@@ -29,11 +30,11 @@ func (s *server) restore(ctx context.Context, state store.State) error {
 	}
 	var dynamic []string
 	number, err1 := strconv.ParseUint(string(root[keyGeneration]), 10, 64)
-	seen, err2 := decodeSightings(state)
+	status, err2 := decodeStatus(state)
 	if err := errors.Join(err1, err2, decode(root[keyDynamic], &dynamic)); err != nil {
 		return err
 	}
-	a, progress, same, err := s.replan(ctx, root, "")
+	a, progress, same, err := s.compileStored(ctx, root, "")
 	if err != nil {
 		return err
 	}
@@ -42,86 +43,103 @@ func (s *server) restore(ctx context.Context, state store.State) error {
 		_, a.dynamic[i] = slices.BinarySearch(dynamic, a.Fabric.Endpoints[i].Name)
 	}
 	a.previous = input{fabric: root[keyPreviousFabric], options: root[keyPreviousOptions]}
-	err = decode(root[keyAdopted], &a.previous.adopted)
+	if err := decode(root[keyAdopted], &a.previous.adopted); err != nil {
+		return err
+	}
+	if progress.Rolling {
+		same = s.resumeRollout(ctx, a, root, progress.Step) && same
+		a.retiring = a.change == nil
+	}
 	s.journal = slices.Sorted(maps.Keys(state[store.Journal]))
-	for i := 0; i < len(s.journal) && err == nil; i++ {
-		a, err = s.replay(ctx, a, state[store.Journal][s.journal[i]])
-	}
-	if err != nil {
-		return fmt.Errorf("go over the stored changes of endpoints: %w", err)
-	}
-	g, change := &generation{number, a, seen}, store.Change{}
-	if !same || progress.Rolling && !s.resumeRollout(ctx, a, root, progress.Step) {
-		if err := ctx.Err(); err != nil {
-			return err
+	for _, key := range s.journal {
+		a, err = s.replay(ctx, a, state[store.Journal][key])
+		if err != nil {
+			return fmt.Errorf("go over the stored changes of endpoints: %w", err)
 		}
-		forgetRollout(&change)
-		g.number, change.Clear, s.journal, err = number+1, []store.Section{store.Journal}, nil, a.snapshot(&change)
+	}
+	if err := ctx.Err(); err != nil {
+		return err
+	}
+	g, change := &generation{number: number, applied: a}, store.Change{}
+	if same {
+		g.endpointStatus = status.withUp(a, status.up, &change)
+	} else {
+		g.number++
+		s.journal = nil
+		change.Clear = []store.Section{store.Journal, store.Up}
 		change.Put(store.Root, keyOldUp, nil)
-		for node, up := range seen.up {
-			value, _ := json.Marshal(up) // strings
-			change.Put(store.Up, node, value)
+		g.endpointStatus = endpointStatus{claimants: status.claimants}.withUp(a, status.up, &change)
+		forgetRollout(&change)
+		err = a.snapshot(&change)
+		if a.change != nil {
+			err = errors.Join(err, a.storeEarlierFabric(&change))
 		}
 	}
-	traffic, err4 := a.traffic.inherit(storedTraffic{state[store.Flows], state[store.Tables]})
-	traffic.replace(&change)
-	if err := errors.Join(err, err4, a.storeProgress(&change, "")); err != nil {
+	flows, unfit := a.flows.Inherit(scheduler.Stored(state))
+	flows.Replace(&change)
+	if err := errors.Join(err, unfit, a.storeProgress(&change, "")); err != nil {
 		return err
 	}
 	if err := s.save(g, change); err != nil {
 		return err
 	}
-	s.current, s.wholeAt, s.wholeSince, s.steppedAt = g, g.number, time.Now(), g.number
-	a.traffic.resume(nil)
+	a.flows.Follow(a.Plan)
+	a.flows.Start(nil)
+	s.publishWhole(g, changesPaths, nil)
 	return nil
 }
 
-// replan plans a stored fabric again, and reports whether it has the labels that it had.
-func (s *server) replan(ctx context.Context, root map[string][]byte, prefix string) (a *applied, progress storedProgress, same bool, err error) {
-	opt := plan.Options{PlanOptions: &api.PlanOptions{}, Past: &level0.History{}}
+// compileStored plans a stored fabric again, and reports whether it has the labels that it had.
+func (s *server) compileStored(ctx context.Context, root map[string][]byte, prefix string) (a *applied, progress storedProgress, same bool, err error) {
+	opt := plan.Options{PlanOptions: &api.PlanOptions{}, Past: &level0.History{}, Unrouted: true}
 	progress.Period = plan.NoPeriod
 	f, _, err := topology.Parse("fabric", root[prefix+keyFabric])
 	if err := errors.Join(err, protojson.Unmarshal(root[prefix+keyOptions], opt.PlanOptions), opt.Past.UnmarshalJSON(root[prefix+keyHistory]),
 		decode(root[prefix+keyProgress], &progress)); err != nil {
 		return nil, progress, false, err
 	}
-	if a, _, err = s.compile(ctx, f, opt, progress, true); err != nil {
+	a, _, err = s.compile(ctx, f, opt, progress, true)
+	if err != nil {
 		return nil, progress, false, fmt.Errorf("plan the stored fabric: %w", err)
 	}
 	history, err := a.History().MarshalJSON()
 	return a, progress, bytes.Equal(history, root[prefix+keyHistory]), err
 }
 
-// resumeRollout reports whether a's nodes can go on with the rollout that they were in.
+// resumeRollout has a's nodes go on with the rollout that they were in, and reports whether their rules stay the same.
+// There is no step if the rollout can be left out.
 func (s *server) resumeRollout(ctx context.Context, a *applied, root map[string][]byte, step *storedStep) bool {
 	if step == nil {
 		return false
 	}
-	from, _, same, err := s.replan(ctx, root, rolloutPrefix)
-	if err != nil || !same {
+	from, _, same, err := s.compileStored(ctx, root, rolloutPrefix)
+	if err != nil {
 		s.log.Warn("cannot go on with the rollout that was under way, so frames may be lost until every node has the new paths", "error", err)
 		return false
 	}
-	a.rollout = &rollout{from: from, preparing: step.Preparing, cause: step.Cause}
-	return true
+	a.change = &pathChange{Paths: rollout.Paths{Phase: rollout.Moving, Cause: step.Cause}, from: from}
+	if step.Preparing {
+		a.change.Phase = rollout.Preparing
+	}
+	return same
 }
 
-func decodeSightings(state store.State) (seen sightings, err error) {
-	seen.up, seen.claimants = map[string][]string{}, map[virtual]string{}
+func decodeStatus(state store.State) (status endpointStatus, err error) {
+	status.up, status.claimants = map[string][]string{}, map[virtual]string{}
 	var claims []storedClaim
-	err = errors.Join(decode(state[store.Root][keyOldUp], &seen.up), decode(state[store.Root][keyClaims], &claims))
+	err = errors.Join(decode(state[store.Root][keyOldUp], &status.up), decode(state[store.Root][keyClaims], &claims))
 	for node, stored := range state[store.Up] {
 		var up []string
 		err = errors.Join(err, json.Unmarshal(stored, &up))
-		seen.up[node] = up
+		status.up[node] = up
 	}
-	for _, up := range seen.up {
+	for _, up := range status.up {
 		slices.Sort(up)
 	}
 	for _, claim := range claims {
-		seen.claimants[virtual{claim.Network, claim.Address}] = claim.Endpoint
+		status.claimants[virtual{network: claim.Network, addr: claim.Address}] = claim.Endpoint
 	}
-	return seen, err
+	return status, err
 }
 
 // decode leaves a value as it is if nothing is stored.

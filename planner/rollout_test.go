@@ -6,6 +6,7 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"testing/synctest"
 
 	"github.com/tinyfib/tinyfib/api"
 	"github.com/tinyfib/tinyfib/fabric"
@@ -60,47 +61,49 @@ func (r *rig) expectReachable(when string, cut map[flow.Link]flow.Trouble) {
 }
 
 func TestNoMixOfStepsLosesAFrameToRecabling(t *testing.T) {
-	rollouts := 0
-	for seed := range uint64(4) {
-		random, db := rand.New(rand.NewPCG(seed, 1)), &memory{store.State{}}
-		r := newRig(t, db)
-		// The hosts' cables stay where they are.
-		file := func() string {
-			return strings.Replace(recabled(random), "links: [", "hosts: [h0, h3, h5]\nlinks: [[h0, s0:9], [h3, s3:9], [h5, s5:9], ", 1)
+	synctest.Test(t, func(t *testing.T) {
+		rollouts := 0
+		for seed := range uint64(4) {
+			random, db := rand.New(rand.NewPCG(seed, 1)), &memory{store.State{}}
+			r := newRig(t, db)
+			// The hosts' cables stay where they are.
+			file := func() string {
+				return strings.Replace(recabled(random), "links: [", "hosts: [h0, h3, h5]\nlinks: [[h0, s0:9], [h3, s3:9], [h5, s5:9], ", 1)
+			}
+			r.applyFile(file(), nil)
+			r.deliverAll()
+			for range 5 {
+				r.applyFile(file(), nil)
+				if r.current.applied.change != nil {
+					rollouts++
+				}
+				for a := r.current.applied; ; a = r.current.applied {
+					// A restart changes nothing, at whichever step it comes.
+					if random.IntN(2) == 0 {
+						before, held := r.current, r.held
+						r = newRig(t, db)
+						r.expectSame("a restart differs", before, pipelinesOf(r.current))
+						a, r.held = r.current.applied, held
+					}
+					for _, node := range random.Perm(len(a.Fabric.Nodes)) {
+						r.deliver(a.name(fabric.NodeID(node)))
+						r.expectReachable(fmt.Sprintf("seed %d, generation %d", seed, r.current.number), nil)
+					}
+					if a.change == nil {
+						break
+					}
+					r.advance(r.stepPaths)
+				}
+				r.comeToRest()
+				if db.state[store.Root][rolloutPrefix+keyFabric] != nil {
+					t.Fatal("the earlier fabric is still stored")
+				}
+			}
 		}
-		r.applyFile(file(), nil)
-		r.deliverAll()
-		for range 5 {
-			if r.applyFile(file(), nil); r.current.applied.rollout != nil {
-				rollouts++
-			}
-			for a := r.current.applied; ; a = r.current.applied {
-				// A restart changes nothing, at whichever step it comes.
-				if random.IntN(2) == 0 {
-					before, held := r.current, r.held
-					r = newRig(t, db)
-					r.expectSame("a restart differs", before, pipelinesOf(r.current))
-					a, r.held = r.current.applied, held
-				}
-				for _, node := range random.Perm(len(a.Fabric.Nodes)) {
-					r.deliver(a.name(fabric.NodeID(node)))
-					r.expectReachable(fmt.Sprintf("seed %d, generation %d", seed, r.current.number), nil)
-				}
-				if a.rollout == nil {
-					break
-				}
-				r.progress(a)
-				r.pace.progressed = r.pace.progressed.Add(-drainTime)
-				testenv.Check(t, r.stepRollout(false))
-			}
-			if r.comeToRest(); db.state[store.Root][rolloutPrefix+keyFabric] != nil {
-				t.Fatal("the earlier fabric is still stored")
-			}
+		if rollouts < 15 {
+			t.Errorf("only %d of the applies changed a label", rollouts)
 		}
-	}
-	if rollouts < 15 {
-		t.Errorf("only %d of the applies changed a label", rollouts)
-	}
+	})
 }
 
 func TestHostsOfAFatTreeRouteAroundAnyOneFailureByThemselves(t *testing.T) {
@@ -110,7 +113,8 @@ func TestHostsOfAFatTreeRouteAroundAnyOneFailureByThemselves(t *testing.T) {
 	for _, node := range r.current.applied.Fabric.Nodes {
 		dead := map[flow.Link]flow.Trouble{}
 		for _, port := range r.held[node.Name].Ports {
-			if dead[port.Link] = flow.Failed; strings.HasPrefix(node.Name, "agg") {
+			dead[port.Link] = flow.Failed
+			if strings.HasPrefix(node.Name, "agg") {
 				r.expectReachable("without a cable of "+node.Name, map[flow.Link]flow.Trouble{port.Link: flow.Failed})
 			}
 		}
@@ -121,34 +125,34 @@ func TestHostsOfAFatTreeRouteAroundAnyOneFailureByThemselves(t *testing.T) {
 }
 
 func TestLabelsArePlannedAroundAFailureOnlyIfAHostHasNoPathLeft(t *testing.T) {
-	db := &memory{store.State{}}
-	r := newRig(t, db)
-	r.applyFile("version: 1\nswitches: [a, b, c, d, e]\nlinks: [[a:1, b:2], [b:1, c:2], [c:1, d:2], [d:1, e:2], [e:1, a:2]]\n", nil)
-	r.deliverAll()
-	cut := map[flow.Link]flow.Trouble{r.current.applied.hosts.LinkID(0): flow.Failed}
-	_, stranded := r.held["h-a"].Avoiding(cut)
-	step := func(reports map[string]*api.Report) []int {
-		for node, report := range reports {
-			r.noteReport(node, report)
-		}
-		r.assess()
-		r.faults.since = r.faults.since.Add(-repairDelay)
-		testenv.Check(t, r.stepPower(t.Context()))
-		r.expectSame("a restart differs", r.current, pipelinesOf(newRig(t, db).current))
-		r.comeToRest()
+	synctest.Test(t, func(t *testing.T) {
+		db := &memory{store.State{}}
+		r := newRig(t, db)
+		r.applyFile("version: 1\nswitches: [a, b, c, d, e]\nlinks: [[a:1, b:2], [b:1, c:2], [c:1, d:2], [d:1, e:2], [e:1, a:2]]\n", nil)
 		r.deliverAll()
-		return r.current.applied.Power.Unused
-	}
-	if unused := step(map[string]*api.Report{"a": {PortsDown: []uint32{1}}}); len(unused) > 0 || len(stranded) != 2 {
-		t.Fatalf("%v are unused, and %v stranded", unused, stranded)
-	}
-	if unused := step(map[string]*api.Report{"a": {PortsDown: []uint32{1}}, "h-a": {Stranded: []uint64{uint64(stranded[0])}}}); !slices.Equal(unused, []int{0}) {
-		t.Fatalf("%v are unused", unused)
-	}
-	r.expectReachable("after the failure", cut)
-	if unused := step(nil); len(unused) > 0 {
-		t.Errorf("%v stay unused", unused)
-	}
+		cut := map[flow.Link]flow.Trouble{r.current.applied.hosts.LinkID(0): flow.Failed}
+		_, stranded := r.held["h-a"].Avoiding(cut)
+		step := func(reports map[string]*api.Report) []int {
+			for node, report := range reports {
+				r.noteReport(node, report)
+			}
+			r.replanAroundFaults()
+			r.expectSame("a restart differs", r.current, pipelinesOf(newRig(t, db).current))
+			r.comeToRest()
+			r.deliverAll()
+			return r.current.applied.Power.Unused
+		}
+		if unused := step(map[string]*api.Report{"a": {PortsDown: []uint32{1}}}); len(unused) > 0 || len(stranded) != 2 {
+			t.Fatalf("%v are unused, and %v stranded", unused, stranded)
+		}
+		if unused := step(map[string]*api.Report{"a": {PortsDown: []uint32{1}}, "h-a": {Stranded: []uint64{uint64(stranded[0])}}}); !slices.Equal(unused, []int{0}) {
+			t.Fatalf("%v are unused", unused)
+		}
+		r.expectReachable("after the failure", cut)
+		if unused := step(nil); len(unused) > 0 {
+			t.Errorf("%v stay unused", unused)
+		}
+	})
 }
 
 func TestALinkThatMayWorkStaysWhereThereIsNoOtherWay(t *testing.T) {

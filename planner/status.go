@@ -40,32 +40,29 @@ func (s *server) status() *api.StatusResponse {
 	flows := s.flowStatus()
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return s.statusWith(flows)
+	return s.statusLocked(flows)
 }
 
-// flowStatus must be called without s.mu, and statusWith under it.
+// flowStatus must be called without s.mu.
 func (s *server) flowStatus() *api.FlowStatus {
-	if a := s.generation().applied; a != nil && a.traffic != nil {
-		return a.traffic.status()
+	if a := s.generation().applied; a != nil {
+		return a.flows.Status()
 	}
 	return nil
 }
 
-func (s *server) statusWith(flows *api.FlowStatus) *api.StatusResponse {
+func (s *server) statusLocked(flows *api.FlowStatus) *api.StatusResponse {
 	current := s.current
-	status := &api.StatusResponse{Generation: current.number, Settled: len(s.unseen)+len(s.claims) == 0, Flows: flows}
-	strangers := maps.Clone(s.sessions)
+	status := &api.StatusResponse{Generation: current.number, Settled: len(s.pendingUp)+len(s.claims) == 0, Flows: flows}
+	unknown := maps.Clone(s.sessions)
 	if current.applied != nil {
-		status.Scheme, status.Power = string(current.applied.Summary.Scheme), s.powerStatus(current.applied)
-		status.Settled = status.Settled && s.atRest(current.applied)
+		status.Scheme, status.Power = string(current.applied.Summary.Scheme), s.powerStatusLocked(current.applied)
+		status.Settled = status.Settled && s.atRestLocked()
 		for id, node := range current.applied.Fabric.Nodes {
-			rules := current.applied.Summary.Rules[id]
-			if traffic := current.applied.traffic; traffic != nil {
-				rules += traffic.board.tableRules(fabric.NodeID(id))
-			}
+			rules := current.applied.Summary.Rules[id] + current.applied.flows.TableRules(fabric.NodeID(id))
 			// A node hears only of the generations that change it.
 			report := s.reports[node.Name]
-			if !s.isCurrent(node.Name) {
+			if !s.isCurrentLocked(node.Name) {
 				status.Settled = false
 			} else if report.GetGeneration() != current.number {
 				report = proto.CloneOf(report)
@@ -75,17 +72,16 @@ func (s *server) statusWith(flows *api.FlowStatus) *api.StatusResponse {
 				Name: node.Name, Role: node.Role.String(), Connected: s.sessions[node.Name] != nil, Report: report,
 				TableRules: uint32(rules), TableSize: uint32(node.TableSize), EndpointsDown: current.applied.endpointsOn(fabric.NodeID(id), report.GetPortsDown()),
 			})
-			delete(strangers, node.Name)
+			delete(unknown, node.Name)
 		}
 	}
-	status.Strangers = slices.Sorted(maps.Keys(strangers))
+	status.Strangers = slices.Sorted(maps.Keys(unknown))
 	return status
 }
 
-var troubleStates = map[flow.Trouble]metrics.State{flow.Failed: metrics.Down, flow.Silent: metrics.Silent, flow.Damped: metrics.Damped}
+var faultStates = map[flow.Trouble]metrics.State{flow.Failed: metrics.Down, flow.Silent: metrics.Silent, flow.Damped: metrics.Damped}
 
-// linkStates needs s.mu.
-func (s *server) linkStates(a *applied) []metrics.State {
+func (s *server) linkStatesLocked(a *applied) []metrics.State {
 	states := slices.Repeat([]metrics.State{metrics.Up}, len(a.Fabric.Links))
 	for i, link := range a.Fabric.Links {
 		if s.sessions[a.name(link.A.Node)] == nil && s.sessions[a.name(link.B.Node)] == nil {
@@ -95,8 +91,12 @@ func (s *server) linkStates(a *applied) []metrics.State {
 	for _, link := range a.asleep {
 		states[link] = metrics.Asleep
 	}
-	for link, trouble := range s.troubles(a) {
-		states[link] = troubleStates[trouble]
+	// Reports are of the leading fabric, whose links may have other indexes.
+	leading := a.leading()
+	for link, fault := range s.linkFaultsLocked(leading) {
+		if same, kept := a.linkIndex()[linkName(leading.Fabric, link)]; kept {
+			states[same] = faultStates[fault]
+		}
 	}
 	return states
 }
@@ -135,7 +135,7 @@ func (s *server) gatherCounters(ctx context.Context) map[string]*api.Counters {
 	for node, own := range s.sessions {
 		answers[node] = make(chan *api.Counters, 1)
 		own.waiting = append(own.waiting, answers[node])
-		signal(own.askCounters)
+		own.askCounters.Raise()
 	}
 	s.mu.Unlock()
 	counters := map[string]*api.Counters{}

@@ -5,20 +5,19 @@ import (
 	"errors"
 	"net/netip"
 	"slices"
-	"strconv"
 
 	"google.golang.org/protobuf/encoding/protojson"
 
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/internal/compile/plan"
 	"github.com/tinyfib/tinyfib/internal/control/store"
+	"github.com/tinyfib/tinyfib/planner/internal/rollout"
 	"github.com/tinyfib/tinyfib/topology"
 )
 
 // The keys of [store.Root]. The generation is a decimal number, the two fabrics are fabric files, and the rest are
-// JSON. [store.Up] has the endpoints that are up on each node, [store.Journal] the edits that have come since
-// the fabric, in the order of their keys, [store.Flows] a value for each pair of node names, joined by a space,
-// and [store.Tables] one for each switch.
+// JSON. [store.Up] has the endpoints that are up on each node, and [store.Journal] the edits that have come since
+// the fabric, in the order of their keys. Package scheduler stores the flows.
 const (
 	keyGeneration      = "generation"
 	keyFabric          = "fabric"
@@ -36,52 +35,54 @@ const (
 	keyOldUp = "up"
 )
 
-// longestJournal is the number of edits at which the fabric is stored afresh. A restart replays them one by one.
-const longestJournal = 256
-
 // storedProgress is which links sleep or flood, and is also what one apply hands to the next.
 type storedProgress struct {
-	Period    int      `json:"period"`
-	Unused    []string `json:"unused,omitempty"`
-	Asleep    []string `json:"asleep,omitempty"`
-	Avoided   []string `json:"avoided,omitempty"`
-	Epoch     bool     `json:"epoch"`
-	KeptAwake bool     `json:"kept_awake"`
-	Branches  []branch `json:"branches,omitempty"`
-	Clearing  bool     `json:"clearing,omitempty"`
+	Period    int              `json:"period"`
+	Unused    []string         `json:"unused,omitempty"`
+	Asleep    []string         `json:"asleep,omitempty"`
+	Avoided   []string         `json:"avoided,omitempty"`
+	Epoch     bool             `json:"epoch"`
+	KeptAwake bool             `json:"kept_awake"`
+	Branches  []rollout.Branch `json:"branches,omitempty"`
+	Clearing  bool             `json:"clearing,omitempty"`
 	// Rolling is set if the nodes were changing over. Without a Step, a restart leaves out those that were still to come.
-	Rolling bool        `json:"rolling,omitempty"`
-	Step    *storedStep `json:"step,omitempty"`
+	Rolling  bool           `json:"rolling,omitempty"`
+	Step     *storedStep    `json:"step,omitempty"`
+	Retiring bool           `json:"retiring,omitempty"`
+	Fences   rollout.Fences `json:"fences,omitzero"`
 }
 
 // storedStep is how far a rollout has got.
 type storedStep struct {
-	Preparing bool  `json:"preparing"`
-	Cause     cause `json:"cause"`
+	Preparing bool          `json:"preparing"`
+	Cause     rollout.Cause `json:"cause"`
 }
 
 // durable is what a restart goes on from. An apply is acknowledged before it moves, and nothing else is.
 func (a *applied) durable() *applied {
-	if r := a.rollout; r != nil && r.preparing && r.cause == byEnergy {
-		return r.from
+	if a.change != nil && a.change.Cause == rollout.ByEnergy {
+		return a.leading()
 	}
 	return a
 }
 
-func (a *applied) progress() storedProgress {
+// ownProgress leaves any rollout out. The fabric may be nil.
+func (a *applied) ownProgress() storedProgress {
 	if a == nil {
 		return storedProgress{Period: plan.NoPeriod}
 	}
-	d := a.durable()
-	stored := storedProgress{
-		Period: d.Power.Period, Unused: d.linkNames(d.Power.Unused), Asleep: d.linkNames(d.asleep), Avoided: d.linkNames(d.avoided),
-		Epoch: d.Power.Epoch, KeptAwake: a.keptAwake, Branches: a.branches, Clearing: a.clearing, Rolling: a.rollout != nil,
+	return storedProgress{
+		Period: a.Power.Period, Unused: a.linkNames(a.Power.Unused), Asleep: a.linkNames(a.asleep), Avoided: a.linkNames(a.avoided),
+		Epoch: a.Power.Epoch, KeptAwake: a.keptAwake, Branches: a.leading().forest.Branches, Clearing: a.scheme == rollout.Clearing,
+		Retiring: a.retiring, Fences: a.fences,
 	}
-	if stored.Rolling && a.rollout.preparing {
-		stored.Branches = a.rollout.from.branches
-	}
-	if stored.Rolling && d == a {
-		stored.Step = &storedStep{a.rollout.preparing, a.rollout.cause}
+}
+
+func (a *applied) progress() storedProgress {
+	stored := a.durable().ownProgress()
+	stored.KeptAwake, stored.Fences, stored.Rolling = a.keptAwake, a.fences, a.change != nil
+	if stored.Rolling && a.durable() == a {
+		stored.Step = &storedStep{Preparing: a.change.Phase == rollout.Preparing, Cause: a.change.Cause}
 	}
 	return stored
 }
@@ -104,7 +105,7 @@ func (a *applied) storeProgress(change *store.Change, prefix string) error {
 
 // storePlan adds what it takes to plan the fabric again. Every default is spelled out, so that a later version cannot read it differently.
 func (a *applied) storePlan(change *store.Change, prefix string) error {
-	options, err1 := protojson.Marshal(a.options)
+	options, err1 := protojson.Marshal(a.Options)
 	history, err2 := a.History().MarshalJSON()
 	change.Put(store.Root, prefix+keyFabric, topology.Format(a.Fabric))
 	change.Put(store.Root, prefix+keyOptions, options)
@@ -112,19 +113,35 @@ func (a *applied) storePlan(change *store.Change, prefix string) error {
 	return errors.Join(err1, err2)
 }
 
-// storeRollout adds the fabric that a rollout leaves as that begins, and removes it at the end. The one before may be nil.
-func (a *applied) storeRollout(change *store.Change, before *applied) error {
-	var from *applied
-	if before != nil && before.rollout != nil {
-		from = before.rollout.from
+// needsSnapshot reports whether the stored fabric and the journal would not give a again, if they give the fabric
+// before it, which may be nil.
+func (a *applied) needsSnapshot(before *applied) bool {
+	if before == nil || a.durable().Plan != before.durable().Plan {
+		return true
 	}
-	switch {
-	case a.rollout != nil && a.rollout.from != from:
-		return errors.Join(a.rollout.from.storePlan(change, rolloutPrefix), a.rollout.from.storeProgress(change, rolloutPrefix))
-	case a.rollout == nil && from != nil:
-		forgetRollout(change)
+	// The journal is replayed on both fabrics only while the rollout prepares.
+	return before.leading() != before && before.change.edited
+}
+
+// encodeAfter returns what to store of a in place of the fabric before it, which may be nil.
+func (a *applied) encodeAfter(before *applied) (change store.Change, err error) {
+	if a.needsSnapshot(before) {
+		change.Clear = []store.Section{store.Journal}
+		err = a.snapshot(&change)
 	}
-	return nil
+	switch hadRollout := before != nil && before.change != nil; {
+	case a.change == nil && hadRollout:
+		forgetRollout(&change)
+	case a.change != nil && a.leading() == a && before.leading() != before && a.needsSnapshot(before):
+		// It has begun to move, and the earlier fabric stays as it is from now on.
+		err = errors.Join(err, a.storeEarlierFabric(&change))
+	}
+	return change, errors.Join(err, a.storeProgress(&change, ""))
+}
+
+// storeEarlierFabric adds the one that a rollout leaves.
+func (a *applied) storeEarlierFabric(change *store.Change) error {
+	return errors.Join(a.change.from.storePlan(change, rolloutPrefix), a.change.from.storeProgress(change, rolloutPrefix))
 }
 
 func forgetRollout(change *store.Change) {
@@ -133,38 +150,25 @@ func forgetRollout(change *store.Change) {
 	}
 }
 
-// snapshot adds the fabric as it is.
+// snapshot adds the fabrics that the journal would be replayed on, as they are.
 func (a *applied) snapshot(change *store.Change) error {
+	d := a.durable()
 	var names []string
-	for i, dynamic := range a.dynamic {
+	for i, dynamic := range d.dynamic {
 		if dynamic {
-			names = append(names, a.Fabric.Endpoints[i].Name)
+			names = append(names, d.Fabric.Endpoints[i].Name)
 		}
 	}
 	dynamic, err1 := json.Marshal(names)
-	adopted, err2 := json.Marshal(a.previous.adopted)
-	for key, value := range map[string][]byte{keyDynamic: dynamic, keyPreviousFabric: a.previous.fabric, keyPreviousOptions: a.previous.options, keyAdopted: adopted} {
+	adopted, err2 := json.Marshal(d.previous.adopted)
+	for key, value := range map[string][]byte{keyDynamic: dynamic, keyPreviousFabric: d.previous.fabric, keyPreviousOptions: d.previous.options, keyAdopted: adopted} {
 		change.Put(store.Root, key, value)
 	}
-	return errors.Join(err1, err2, a.storePlan(change, ""))
-}
-
-// storedTraffic is the flows of a scheme that routes by flow, and the tables that carry them. As a change, a
-// nil value deletes its key.
-type storedTraffic struct{ Flows, Tables map[string][]byte }
-
-func (t storedTraffic) change() store.Change {
-	return store.Change{Set: store.State{store.Flows: t.Flows, store.Tables: t.Tables}}
-}
-
-// replace adds to a change that t takes the place of the stored traffic.
-func (t storedTraffic) replace(change *store.Change) {
-	change.Clear = append(change.Clear, store.Flows, store.Tables)
-	for section, values := range t.change().Set {
-		for key, value := range values {
-			change.Put(section, key, value)
-		}
+	err := errors.Join(err1, err2, d.storePlan(change, ""))
+	if d != a.leading() {
+		err = errors.Join(err, a.storeEarlierFabric(change))
 	}
+	return err
 }
 
 type storedClaim struct {
@@ -176,40 +180,8 @@ type storedClaim struct {
 func encodeClaims(claimants map[virtual]string) []byte {
 	var claims []storedClaim
 	for v, endpoint := range claimants {
-		claims = append(claims, storedClaim{v.network, v.addr, endpoint})
+		claims = append(claims, storedClaim{Network: v.network, Address: v.addr, Endpoint: endpoint})
 	}
 	data, _ := json.Marshal(claims) // plain data
 	return data
-}
-
-func (s *server) save(g *generation, change store.Change) error {
-	change.Put(store.Root, keyGeneration, strconv.AppendUint(nil, g.number, 10))
-	return s.store.Commit(change)
-}
-
-// compact stores the fabric afresh, in place of the journal. Edits go on meanwhile.
-func (s *server) compact() error {
-	s.committing.Lock()
-	a, keys := s.generation().applied, s.journal
-	s.committing.Unlock()
-	if len(keys) < longestJournal {
-		return nil
-	}
-	var change store.Change
-	if err := a.snapshot(&change); err != nil {
-		return err
-	}
-	for _, key := range keys {
-		change.Put(store.Journal, key, nil)
-	}
-	s.committing.Lock()
-	defer s.committing.Unlock()
-	if len(s.journal) == 0 || s.journal[0] != keys[0] {
-		return nil // a newer fabric has been stored
-	}
-	err := s.store.Commit(change)
-	if err == nil {
-		s.journal = s.journal[len(keys):]
-	}
-	return err
 }

@@ -10,25 +10,34 @@ import (
 
 	"github.com/tinyfib/tinyfib/api"
 	"github.com/tinyfib/tinyfib/fabric"
+	"github.com/tinyfib/tinyfib/flow"
+	"github.com/tinyfib/tinyfib/planner/internal/wait"
 )
 
 const (
 	// longestBacklog is the most changes to rules that are kept for an agent that does not take them. Thousands
 	// may be that far behind at once.
 	longestBacklog = 250
-	// portPatience is the longest that unhurried news waits.
-	portPatience = 150 * time.Millisecond
+	// portTimeout is the longest that an unhurried delta waits.
+	portTimeout = 150 * time.Millisecond
 )
 
 // session is one agent's stream. It has a goroutine of its own, and what is due to it is merged, so a slow
 // agent skips generations and holds up no one. No pipeline is kept for it: thousands would not fit.
 type session struct {
-	askCounters, revised, troubled chan struct{}
+	askCounters, revised, faultsChanged wait.Signal
 	inspection
+	// missing is what the agent is too old for.
+	missing []flow.Feature
+
+	// hearing is held while a message is acted on, and guards ended. A stream may still yield messages once its
+	// session has ended, and they must not pass for those of the node's next one.
+	hearing wait.Mutex
+	ended   bool
 
 	// These are guarded by the server's mutex. If all of due has been sent but for its whole part, the agent
 	// has the node's pipeline in base, which is nil at first.
-	due  news
+	due  nodeDelta
 	base *generation
 	// lingers is set if due has not been signalled.
 	lingers bool
@@ -36,27 +45,36 @@ type session struct {
 	waiting []chan<- *api.Counters
 }
 
-// post adds what makes the next generation differ from an old one.
-func (own *session) post(old *generation, n news) {
-	if added, removed := own.due.delta.Size(); added+removed > longestBacklog {
-		n = news{whole: true}
-	}
-	if n.whole && !own.due.whole {
-		own.base, n = old, news{whole: true}
-	}
-	if own.due, own.lingers = own.due.then(n), n.unhurried; !own.lingers {
-		signal(own.revised)
+func newSession(hello *api.Hello) *session {
+	return &session{
+		askCounters: wait.NewSignal(), revised: wait.NewSignal(), faultsChanged: wait.NewSignal(),
+		inspection: newInspection(hello), missing: missingFeatures(hello), hearing: wait.NewMutex(), due: nodeDelta{whole: true},
 	}
 }
 
-// hurry sends what is still waiting for a port to come up.
-func (s *server) hurry() {
+// post adds what makes the next generation differ from an old one.
+func (own *session) post(old *generation, d nodeDelta) {
+	if added, removed := own.due.rules.Size(); added+removed > longestBacklog {
+		d = nodeDelta{whole: true}
+	}
+	if d.whole && !own.due.whole {
+		own.base = old
+	}
+	own.due = own.due.then(d)
+	own.lingers = d.unhurried
+	if !own.lingers {
+		own.revised.Raise()
+	}
+}
+
+// flush sends what is still waiting for a port to come up.
+func (s *server) flush() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.hurrying = false
+	s.flushing = false
 	for _, own := range s.sessions {
 		if own.lingers {
-			signal(own.revised)
+			own.revised.Raise()
 		}
 	}
 }
@@ -81,12 +99,11 @@ func (s *server) serveAgent(ctx context.Context, stream agentStream) error {
 	if !fabric.ValidName(node) {
 		return connect.NewError(connect.CodeInvalidArgument, errors.New("a stream opens with a hello that names the node"))
 	}
-	own := &session{askCounters: make(chan struct{}, 1), revised: make(chan struct{}, 1), troubled: make(chan struct{}, 1), due: news{whole: true}}
-	own.inspection = newInspection(first.GetHello())
+	own := newSession(first.GetHello())
 	if !s.join(node, own) {
 		return connect.NewError(connect.CodeAlreadyExists, fmt.Errorf("another agent is connected as %s: stop it, or give this one another --node", node))
 	}
-	defer s.leave(node)
+	defer s.leave(node, own)
 
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
@@ -94,7 +111,7 @@ func (s *server) serveAgent(ctx context.Context, stream agentStream) error {
 		defer cancel()
 		s.listenTo(node, own, stream)
 	}()
-	return (&feeder{server: s, node: node, own: own, stream: stream, brief: first.GetHello().GetBrief()}).feed(ctx)
+	return (&streamSender{server: s, node: node, own: own, stream: stream, brief: first.GetHello().GetBrief()}).run(ctx)
 }
 
 func (s *server) join(node string, own *session) bool {
@@ -106,21 +123,26 @@ func (s *server) join(node string, own *session) bool {
 	s.sessions[node] = own
 	// What an earlier agent acknowledged says nothing about this one.
 	delete(s.reports, node)
-	if signal(own.revised); len(s.told.GetLinks()) > 0 {
-		signal(own.troubled)
+	own.revised.Raise()
+	if len(s.told.GetLinks()) > 0 {
+		own.faultsChanged.Raise()
 	}
 	s.log.Info("agent connected", "node", node)
 	return true
 }
 
-func (s *server) leave(node string) {
+func (s *server) leave(node string, own *session) {
+	own.hearing.Lock()
+	own.ended = true
+	own.hearing.Unlock()
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	delete(s.sessions, node)
 	delete(s.power.entering, node)
-	s.clock.excuse(node)
-	s.changes.notify()
-	s.noteLinkNews()
+	s.forgetIfGoneLocked(node)
+	s.clock.release(node)
+	s.changes.Notify()
+	s.noteLinkChangeLocked()
 	s.log.Info("agent disconnected", "node", node)
 }
 
@@ -130,41 +152,53 @@ func (s *server) listenTo(node string, own *session, stream agentStream) {
 		if err != nil {
 			return
 		}
-		if report := message.GetReport(); report != nil {
-			s.noteReport(node, report)
-		}
-		s.noteInspection(node, own, message)
-		if loads := message.GetLoads(); loads != nil {
-			s.noteLoads(node, loads)
-		}
-		if claim := message.GetClaim(); claim != nil {
-			s.noteClaim(node, claim)
-		}
-		if fabric := s.generation().applied; fabric != nil && fabric.traffic != nil {
-			fabric.traffic.hear(node, message)
-		}
-		if counters := message.GetCounters(); counters != nil {
-			s.mu.Lock()
-			for _, waiter := range own.waiting {
-				waiter <- counters
-			}
-			own.waiting = nil
-			s.mu.Unlock()
-		}
+		s.hear(node, own, message)
 	}
 }
 
-// wake has a node's session, if it has one, send its rules for flows.
-func (s *server) wake(node string) {
+func (s *server) hear(node string, own *session, message *api.AgentMessage) {
+	own.hearing.Lock()
+	defer own.hearing.Unlock()
+	if own.ended {
+		return
+	}
+	switch kind := message.GetKind().(type) {
+	case *api.AgentMessage_Report:
+		s.noteReport(node, kind.Report)
+	case *api.AgentMessage_Loads:
+		s.noteLoads(node, kind.Loads)
+	case *api.AgentMessage_Claim:
+		s.noteClaim(node, kind.Claim)
+	case *api.AgentMessage_Counters:
+		s.noteCounters(own, kind.Counters)
+	default:
+		s.noteInspection(node, own, message)
+	}
+	if a := s.generation().applied; a != nil {
+		a.flows.Hear(node, message)
+	}
+}
+
+func (s *server) noteCounters(own *session, counters *api.Counters) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, waiter := range own.waiting {
+		waiter <- counters
+	}
+	own.waiting = nil
+}
+
+// Revised implements [scheduler.Planner].
+func (s *server) Revised(node string) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if own := s.sessions[node]; own != nil {
-		signal(own.revised)
+		own.revised.Raise()
 	}
 }
 
-// isAway reports whether a node has no agent to install rules.
-func (s *server) isAway(node string) bool {
+// IsAway implements [scheduler.Planner].
+func (s *server) IsAway(node string) bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	return s.sessions[node] == nil

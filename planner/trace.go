@@ -17,10 +17,7 @@ import (
 func (s *server) Trace(ctx context.Context, request *connect.Request[api.TraceRequest]) (*connect.Response[api.TraceResponse], error) {
 	s.mu.Lock()
 	current, reports := s.current, maps.Clone(s.reports)
-	troubles := map[flow.Link]flow.Trouble{}
-	for link, trouble := range s.faults.troubles {
-		troubles[s.faults.of.hosts.LinkID(link)] = trouble
-	}
+	faults := s.faults.byID()
 	s.mu.Unlock()
 	if current.applied == nil {
 		return nil, connect.NewError(connect.CodeFailedPrecondition, errNoFabric)
@@ -29,15 +26,14 @@ func (s *server) Trace(ctx context.Context, request *connect.Request[api.TraceRe
 	trace, visits, err := current.applied.TraceVisits(request.Msg, func(id fabric.NodeID) flow.Pipeline {
 		node := current.applied.Fabric.Nodes[id].Name
 		pipeline, _ := current.pipeline(node)
-		flows, _ := current.applied.flowRules(node)
-		pipeline.Rules = append(pipeline.Rules, flows...)
+		pipeline.Rules = append(pipeline.Rules, current.applied.flowRules(node).List...)
 		s.mu.Lock()
-		behind := !s.isCurrent(node)
+		behind := !s.isCurrentLocked(node)
 		s.mu.Unlock()
 		if behind {
 			warnings = append(warnings, fmt.Sprintf("%s has not acknowledged generation %d, so it may hold other rules than these", node, current.number))
 		}
-		pipeline, _ = pipeline.Avoiding(troubles)
+		pipeline, _ = pipeline.Avoiding(faults)
 		working := map[fabric.Port]fabric.Port{}
 		for _, port := range pipeline.Ports {
 			if !slices.Contains(reports[node].GetPortsDown(), uint32(port.Number)) {

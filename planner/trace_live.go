@@ -124,7 +124,7 @@ func (s *server) beginLive(queries []*liveQuery) error {
 		default:
 			q.session = own
 			own.liveQueries = append(own.liveQueries, q)
-			signal(own.asking)
+			own.asking.Raise()
 		}
 	}
 	return nil

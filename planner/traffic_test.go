@@ -1,20 +1,15 @@
 package planner
 
 import (
-	"fmt"
 	"os"
 	"path/filepath"
 	"slices"
-	"strings"
 	"testing"
 
 	"connectrpc.com/connect"
 
 	"github.com/tinyfib/tinyfib/api"
-	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/flow"
-	"github.com/tinyfib/tinyfib/internal/compile/perflow"
-	"github.com/tinyfib/tinyfib/internal/control/store"
 	"github.com/tinyfib/tinyfib/internal/testutil/testenv"
 )
 
@@ -78,7 +73,8 @@ func TestAPathIsInstalledFromItsFarEnd(t *testing.T) {
 		acknowledge()
 	}
 	before := len(agents["h1"].pipeline.Rules)
-	if agents["h1"].next()(); len(agents["h1"].pipeline.Rules) != before+1 {
+	agents["h1"].next()()
+	if len(agents["h1"].pipeline.Rules) != before+1 {
 		t.Fatal("the host does not get the flow's rule")
 	}
 
@@ -104,97 +100,5 @@ func TestFormat1Opens(t *testing.T) {
 	gates := slices.DeleteFunc(h1.pipeline.Rules, func(r flow.Rule) bool { return r.Table != flow.TableFlow || len(r.Match) == 0 })
 	if got := p.tableRules(); len(gates) != 1 || !slices.Equal(got, []uint32{2, 2, 2}) {
 		t.Errorf("the host has %v, and the switches %v rules", gates, got)
-	}
-}
-
-func TestAnApplyKeepsFlowsOffItsLinksWhateverElseIsAvoided(t *testing.T) {
-	r := newRig(t, &memory{store.State{}})
-	r.applyFile(chain, &api.PlanOptions{Scheme: "portstack"})
-	a := r.current.applied
-	src, _ := a.node("h1")
-	dst, _ := a.node("h2")
-	routed := func() uint32 {
-		a.traffic.mu.Lock()
-		a.traffic.add(perflow.Pair{Src: src, Dst: dst}, thorough)
-		a.traffic.mu.Unlock()
-		return a.traffic.status().GetRouted()
-	}
-	defer a.traffic.retire()
-	a.traffic.vacate(t.Context(), []int{1})
-	if a.traffic.shun([]int{4}); routed() != 0 || a.traffic.status().GetRefused() != 0 {
-		t.Errorf("a flow should wait for the apply: %v", a.traffic.status())
-	}
-	if a.traffic.vacate(t.Context(), nil); routed() != 1 {
-		t.Error("the link stays out of use after an apply that failed")
-	}
-}
-
-func TestASwitchWithTheOldFabricDoesNotPassForReady(t *testing.T) {
-	r, options := newRig(t, &memory{store.State{}}), &api.PlanOptions{Scheme: "portstack"}
-	r.applyFile(chain, options)
-	old := r.current.applied
-	next, _, err := r.succeed(t.Context(), old, old.Fabric, options)
-	testenv.Check(t, err)
-	// The flows that leave the old fabric change its tables after the new one was planned.
-	s1, _ := old.node("s1")
-	old.traffic.board.prepareTable(s1, nil)
-	report := &api.AgentMessage{Kind: &api.AgentMessage_Report{Report: &api.Report{Revision: old.traffic.postTable(s1, thorough)}}}
-	r.noteReport("s1", report.GetReport())
-	next.traffic.hear("s1", report)
-	if next.traffic.retire(); next.traffic.installOn([]fabric.NodeID{s1}, thorough) == nil {
-		t.Error("a flow would be let onto a switch that reads its stack in the old way")
-	}
-}
-
-func TestOnlyARepairGoesByTheFastPath(t *testing.T) {
-	r := newRig(t, &memory{store.State{}})
-	r.applyFile(strings.Replace(chain, "[s2, s3]", "[s2, s3], [s1, s3]", 1), &api.PlanOptions{Scheme: "perhop"})
-	a, reports := r.current.applied, map[string]*api.Report{"h1": {}, "s1": {}, "s2": {}, "s3": {}}
-	defer a.traffic.retire()
-	rules := func(node string) (count int, urgent bool) {
-		held, revision := a.flowRules(node)
-		return len(held), a.isUrgent(node, revision)
-	}
-	// await has the nodes acknowledge what they are sent, until a switch and then the host have acknowledged the flow's rule.
-	await := func(whole bool, switchName string) {
-		testenv.Eventually(t, func() (err error) {
-			for _, node := range []string{switchName, "h1"} {
-				if count, urgent := rules(node); count != 1 || urgent == whole {
-					err = fmt.Errorf("%s has %d rules; urgent: %t", node, count, urgent)
-				}
-			}
-			for node, report := range reports {
-				if _, report.FastRevision = a.flowRules(node); whole {
-					report.Revision = report.GetFastRevision()
-				}
-				a.traffic.hear(node, &api.AgentMessage{Kind: &api.AgentMessage_Report{Report: report}})
-			}
-			return err
-		})
-	}
-	src, _ := a.node("h1")
-	dst, _ := a.node("h2")
-	a.traffic.mu.Lock()
-	a.traffic.add(perflow.Pair{Src: src, Dst: dst}, thorough)
-	a.traffic.mu.Unlock()
-	await(true, "s1")
-
-	reports["s1"].PortsDown = []uint32{3}
-	await(false, "s2")
-
-	_, reports["h1"].Revision = a.flowRules("h1")
-	a.traffic.hear("h1", &api.AgentMessage{Kind: &api.AgentMessage_Report{Report: reports["h1"]}})
-	if _, urgent := rules("h1"); urgent {
-		t.Error("the host has all of the repair, and what comes next is still urgent")
-	}
-
-	// A multicast tree, whose copies only Open vSwitch makes, must not take that for an answer.
-	s2, _ := a.node("s2")
-	a.traffic.retire()
-	if err := a.traffic.installOn([]fabric.NodeID{s2}, thorough); err == nil {
-		t.Error("the fast path has answered for the whole switch")
-	}
-	if _, urgent := rules("s2"); urgent {
-		t.Error("the switch is still told that the rest can wait")
 	}
 }

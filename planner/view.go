@@ -16,9 +16,9 @@ func (v viewed) Snapshot() web.Snapshot {
 	flows := v.flowStatus()
 	v.mu.Lock()
 	defer v.mu.Unlock()
-	snapshot := web.Snapshot{Status: v.statusWith(flows)}
+	snapshot := web.Snapshot{Status: v.statusLocked(flows)}
 	if a := v.current.applied; a != nil {
-		snapshot.Fabric, snapshot.Links = a.Fabric, v.linkStates(a)
+		snapshot.Fabric, snapshot.Links = a.Fabric, v.linkStatesLocked(a)
 	}
 	return snapshot
 }

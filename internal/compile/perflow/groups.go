@@ -13,9 +13,22 @@ import (
 	"github.com/tinyfib/tinyfib/portstack"
 )
 
+// Endpoint names one by the label that its frames come from. Unlike its index, that stays as others come and go.
+type Endpoint struct {
+	Label   fabric.MAC
+	Node    fabric.NodeID
+	Network fabric.NetworkID
+}
+
+// Index returns the endpoint's place in a plan's fabric, unless it has left.
+func (e Endpoint) Index(hosts *level0.Plan) (int, bool) {
+	index, found := hosts.EndpointAt(e.Node, e.Label)
+	return index, found && hosts.Fabric.Endpoints[index].Network == e.Network
+}
+
 // Channel is what one endpoint sends to one multicast group.
 type Channel struct {
-	Sender int // an index into the fabric's endpoints
+	Sender Endpoint
 	Group  netip.Addr
 }
 
@@ -24,47 +37,70 @@ type Channel struct {
 // and reaches each of that tree's members once.
 type Tree struct {
 	ID portstack.TreeID
-	// Members are the endpoints that it was planted for.
-	Members []int
-	// Gate is the rule of the sender's node, and Delivery holds those of the members' nodes.
-	Gate     flow.Rule
-	Delivery map[fabric.NodeID]flow.Rule
+	Channel
+	// Members are the endpoints that it was built for, and Receivers those of their nodes that it leads to.
+	Members   []Endpoint
+	Receivers []fabric.NodeID
 	// Contacts are the switches that hold a rule for it, parents before children.
 	Contacts []fabric.NodeID
+
+	// onward is what takes a frame from the sender's node to the receivers.
+	onward []flow.Action
+}
+
+// Rule returns the tree's level-0 rule on the sender's node or on a receiver. It serves only the endpoints that
+// a plan still has, and there is none if it would serve no one.
+func (t *Tree) Rule(hosts *level0.Plan, node fabric.NodeID) (flow.Rule, bool) {
+	var local []int
+	for _, member := range t.Members {
+		if member.Node != node {
+			continue
+		}
+		if index, present := member.Index(hosts); present {
+			local = append(local, index)
+		}
+	}
+	if node != t.Sender.Node {
+		return hosts.MemberRule(treeLabel(t.ID), t.Group, local), len(local) > 0
+	}
+	sender, present := t.Sender.Index(hosts)
+	if !present {
+		return flow.Rule{}, false
+	}
+	return hosts.GroupRule(sender, t.Group, local, treeLabel(t.ID), t.onward), true
 }
 
 // Endpoint returns the endpoint of a node whose frames come from a label, under a scheme that routes groups.
-func (t *Traffic) Endpoint(node fabric.NodeID, label fabric.MAC) (int, bool) {
-	endpoint, ok := t.hosts.EndpointAt(node, label)
-	return endpoint, ok && t.scheme.RoutesGroups()
+func (t *Traffic) Endpoint(node fabric.NodeID, label fabric.MAC) (Endpoint, bool) {
+	index, found := t.endpoints.EndpointAt(node, label)
+	if !found || !t.scheme.RoutesGroups() {
+		return Endpoint{}, false
+	}
+	return Endpoint{Label: label, Node: node, Network: t.endpoints.Fabric.Endpoints[index].Network}, true
 }
 
-// AddTree plants a tree from a channel's sender to members, which are other endpoints of its network.
+// AddTree builds a tree from a channel's sender to members, which are other endpoints of its network.
 // It leaves out those that no working cables lead to.
-func (t *Traffic) AddTree(channel Channel, members []int) (Tree, error) {
-	router, endpoints := t.scheme.router.(stacks).router, t.hosts.Fabric.Endpoints
-	src := endpoints[channel.Sender].Node
-	byNode := map[fabric.NodeID][]int{}
+func (t *Traffic) AddTree(channel Channel, members []Endpoint) (*Tree, error) {
+	router, src := t.scheme.router.(stacks).router, channel.Sender.Node
+	hasMember := map[fabric.NodeID]bool{}
 	for _, member := range members {
-		byNode[endpoints[member].Node] = append(byNode[endpoints[member].Node], member)
+		hasMember[member.Node] = true
 	}
+	nodes := slices.Sorted(maps.Keys(hasMember))
 	// Switches may still hold the trees of a planner that ran before.
-	tree := Tree{ID: 1 + rand.N[portstack.TreeID](1<<32-1), Members: members, Delivery: map[fabric.NodeID]flow.Rule{}}
-	if err := router.AddTree(tree.ID, src, slices.Sorted(maps.Keys(byNode))); err != nil {
-		return Tree{}, err
+	id := 1 + rand.N[portstack.TreeID](1<<32-1)
+	if err := router.AddTree(id, src, nodes); err != nil {
+		return nil, err
 	}
-	first, contacts := router.Tree(tree.ID)
-	onward := stepActions(first)
-	tree.Contacts, tree.Gate = contacts, t.hosts.GroupRule(channel.Sender, channel.Group, byNode[src], treeLabel(tree.ID), onward)
-	claim := verify.Pair{Src: level0.Label(t.scheme.code(src), 0), Dst: treeLabel(tree.ID), From: src, Actions: onward}
+	first, contacts := router.Tree(id)
 	reachable := t.reachable(src)
-	for _, node := range slices.Sorted(maps.Keys(byNode)) {
-		if node != src && reachable[node] {
-			claim.To = append(claim.To, node)
-			tree.Delivery[node] = t.hosts.MemberRule(treeLabel(tree.ID), channel.Group, byNode[node])
-		}
+	tree := &Tree{
+		ID: id, Channel: channel, Members: members, Contacts: contacts, onward: stepActions(first),
+		Receivers: slices.DeleteFunc(nodes, func(node fabric.NodeID) bool { return node == src || !reachable[node] }),
 	}
-	t.trees[tree.ID], t.uncheckedTrees[tree.ID] = claim, true
+	t.trees[id] = verify.Pair{Src: level0.Label(t.scheme.code(src), 0), Dst: treeLabel(id), From: src, Actions: tree.onward, To: tree.Receivers}
+	t.uncheckedTrees[id] = true
 	return tree, nil
 }
 

@@ -47,18 +47,19 @@ func (t *Traffic) SetPortsDown(node fabric.NodeID, ports []fabric.Port) (flows [
 	return flows, trees, recovered
 }
 
-// SetUnused names all the links that new routes are to avoid though they may work, and returns the
-// trees that cross those that are new.
-func (t *Traffic) SetUnused(unused []int) (trees []portstack.TreeID) {
+// SetUnused names all the links that new routes are to avoid though they may work. It returns the
+// trees that cross those that are new, and whether any link has just come back.
+func (t *Traffic) SetUnused(unused []int) (trees []portstack.TreeID, recovered bool) {
 	clear(t.unused)
 	for _, link := range unused {
 		t.unused[link] = true
 	}
 	for link := range t.hosts.Fabric.Links {
-		_, crossing, _ := t.update(link)
+		_, crossing, back := t.update(link)
 		trees = append(trees, crossing...)
+		recovered = recovered || back
 	}
-	return trees
+	return trees, recovered
 }
 
 // Prefer gives some flows the path to take if they can, in place of those given before.

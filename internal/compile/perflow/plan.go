@@ -51,6 +51,16 @@ func Assign(f *fabric.Fabric, opt Options, past *level0.History) (*Plan, error) 
 	return &Plan{scheme: s, hosts: hosts, opt: opt}, err
 }
 
+// Amended returns what [Assign] would, given this plan's history, for a valid fabric that differs in just the
+// endpoint at an index, as for [level0.Plan.Amended]. It returns nil where Assign is needed.
+func (p *Plan) Amended(f *fabric.Fabric, endpoint int) *Plan {
+	hosts := p.hosts.Amended(p.hosts.WithEndpoints(f), p.scheme, endpoint)
+	if hosts == nil {
+		return nil
+	}
+	return &Plan{scheme: p.scheme, hosts: hosts, opt: p.opt}
+}
+
 // withRouter returns the scheme with a router that has no flows.
 func (p *Plan) withRouter() scheme {
 	s := p.scheme

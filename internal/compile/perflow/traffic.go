@@ -16,9 +16,10 @@ import (
 // concurrent use.
 type Traffic struct {
 	scheme scheme
-	hosts  *level0.Plan
-	loads  map[Pair]float64
-	unit   float64
+	// hosts gives the cables and the switches' tables. endpoints is the latest plan that differs in hosts' endpoints.
+	hosts, endpoints *level0.Plan
+	loads            map[Pair]float64
+	unit             float64
 	links
 
 	tables *verify.Pairs
@@ -36,7 +37,7 @@ type Traffic struct {
 func (p *Plan) NewTraffic() *Traffic {
 	s := p.withRouter()
 	t := &Traffic{
-		scheme: s, hosts: p.hosts.With(s), loads: map[Pair]float64{}, unit: p.opt.UnitLoad, links: newLinks(),
+		scheme: s, hosts: p.hosts.With(s), endpoints: p.hosts, loads: map[Pair]float64{}, unit: p.opt.UnitLoad, links: newLinks(),
 		crossing: map[fabric.NodeID]map[Pair]bool{}, unchecked: map[Pair]bool{}, verified: map[fabric.NodeID][]flow.Rule{},
 		trees: map[portstack.TreeID]verify.Pair{}, uncheckedTrees: map[portstack.TreeID]bool{},
 	}
@@ -47,12 +48,18 @@ func (p *Plan) NewTraffic() *Traffic {
 	return t
 }
 
-// Find returns the flow of a node's frames to a label, if the node may have one.
+// Follow takes the level 0 of a plan that has the same cables and addresses.
+func (t *Traffic) Follow(hosts *level0.Plan) { t.endpoints = hosts }
+
+// Find returns the flow of a node's frames to a label, if that is another node's.
 func (t *Traffic) Find(src fabric.NodeID, label fabric.MAC) (Pair, bool) {
 	code, isLabel := level0.CodeOf(label)
 	dst, known := t.scheme.Destination(code)
-	return Pair{src, dst}, isLabel && known && src != dst && t.hosts.ShareNetwork(src, dst)
+	return Pair{src, dst}, isLabel && known && src != dst
 }
+
+// Allows reports whether a flow's nodes share a network.
+func (t *Traffic) Allows(pair Pair) bool { return t.endpoints.ShareNetwork(pair.Src, pair.Dst) }
 
 func (t *Traffic) demand(pair Pair) fabric.Demand {
 	load, listed := t.loads[pair]

@@ -146,7 +146,7 @@ type world struct {
 	tables map[fabric.NodeID]perflow.Table
 	// flows has the switches that each flow was given when it was added.
 	flows  map[perflow.Pair][]fabric.NodeID
-	trees  map[perflow.Channel]perflow.Tree
+	trees  map[perflow.Channel]*perflow.Tree
 	failed map[int]bool
 }
 
@@ -156,7 +156,7 @@ func newWorld(t *rapid.T, f *fabric.Fabric, opt perflow.Options, past *level0.Hi
 	return &world{
 		t: t, f: f, opt: opt, plan: plan, traffic: plan.NewTraffic(),
 		tables: map[fabric.NodeID]perflow.Table{}, flows: map[perflow.Pair][]fabric.NodeID{},
-		trees: map[perflow.Channel]perflow.Tree{}, failed: map[int]bool{},
+		trees: map[perflow.Channel]*perflow.Tree{}, failed: map[int]bool{},
 	}
 }
 
@@ -172,11 +172,9 @@ func (w *world) network() *verify.Network {
 				rules = append(rules, w.traffic.Gate(pair))
 			}
 		}
-		for channel, tree := range w.trees {
-			if w.f.Endpoints[channel.Sender].Node == node {
-				rules = append(rules, tree.Gate)
-			}
-			if rule, ok := tree.Delivery[node]; ok {
+		for _, tree := range w.trees {
+			rule, needed := tree.Rule(w.plan.Level0(), node)
+			if needed && (node == tree.Sender.Node || slices.Contains(tree.Receivers, node)) {
 				rules = append(rules, rule)
 			}
 		}
@@ -235,7 +233,7 @@ func (w *world) sendFlow(network *verify.Network, pair perflow.Pair) journey {
 }
 
 func (w *world) sendChannel(network *verify.Network, channel perflow.Channel) journey {
-	return w.send(network, channel.Sender, frames.Party{MAC: frames.GroupMAC(channel.Group), Addr: channel.Group, Port: 9})
+	return w.send(network, w.indexes(channel.Sender)[0], frames.Party{MAC: frames.GroupMAC(channel.Group), Addr: channel.Group, Port: 9})
 }
 
 // check sends a frame between every two endpoints on different nodes, and one down every tree.
@@ -271,7 +269,7 @@ func (w *world) check() {
 		}
 	}
 	for channel, tree := range w.trees {
-		w.expect(w.sendChannel(network, channel), tree.Members)
+		w.expect(w.sendChannel(network, channel), w.indexes(tree.Members...))
 	}
 }
 
@@ -376,24 +374,45 @@ func (w *world) toggleLink() {
 	}
 }
 
+// endpoint names the one at an index as its agent does.
+func (w *world) endpoint(index int) perflow.Endpoint {
+	at := w.place(index)
+	facts := w.plan.Pipeline(at.Node, nil).Endpoints
+	source := facts[slices.IndexFunc(facts, func(e flow.Endpoint) bool { return e.Port == at.Port })].Source
+	endpoint, known := w.traffic.Endpoint(at.Node, source)
+	if !known {
+		w.t.Fatalf("endpoint %d is not known by its label %s", index, source)
+	}
+	return endpoint
+}
+
+func (w *world) indexes(endpoints ...perflow.Endpoint) (indexes []int) {
+	for _, endpoint := range endpoints {
+		index, _ := endpoint.Index(w.plan.Level0())
+		indexes = append(indexes, index)
+	}
+	return indexes
+}
+
 // toggleTree removes a channel's tree, or gives it one.
 func (w *world) toggleTree() {
 	channel := perflow.Channel{
-		Sender: rapid.IntRange(0, len(w.f.Endpoints)-1).Draw(w.t, "sender"),
+		Sender: w.endpoint(rapid.IntRange(0, len(w.f.Endpoints)-1).Draw(w.t, "sender")),
 		Group:  netip.AddrFrom4([4]byte{239, 1, 1, rapid.ByteRange(1, 2).Draw(w.t, "group")}),
 	}
 	if _, exists := w.trees[channel]; exists {
 		w.removeTree(channel)
 		return
 	}
-	var members, reachable []int
+	var members, reachable []perflow.Endpoint
 	for i, e := range w.f.Endpoints {
-		if i == channel.Sender || !rapid.Bool().Draw(w.t, "member") {
+		member := w.endpoint(i)
+		if member == channel.Sender || !rapid.Bool().Draw(w.t, "member") {
 			continue
 		}
-		members = append(members, i)
-		if w.connected(w.f.Endpoints[channel.Sender].Node, e.Node, fabric.AnyNode) {
-			reachable = append(reachable, i)
+		members = append(members, member)
+		if w.connected(channel.Sender.Node, e.Node, fabric.AnyNode) {
+			reachable = append(reachable, member)
 		}
 	}
 	tree, err := w.traffic.AddTree(channel, members)

@@ -5,8 +5,11 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"reflect"
 	"slices"
 	"time"
+
+	"google.golang.org/protobuf/proto"
 
 	"github.com/tinyfib/tinyfib/api"
 	"github.com/tinyfib/tinyfib/energy"
@@ -18,6 +21,22 @@ import (
 // Day is which links may sleep in each period. A fabric without a schedule has one period.
 type Day struct {
 	Periods []Period
+	// layout is what it was planned for.
+	layout *level0.Layout
+}
+
+// suits reports whether planning for a layout, with the same options, would give this day again.
+func (d *Day) suits(layout *level0.Layout) bool {
+	was, is := d.layout.Fabric, layout.Fabric
+	if !slices.Equal(was.Nodes, is.Nodes) || !slices.Equal(was.Links, is.Links) || !reflect.DeepEqual(was.Schedule, is.Schedule) {
+		return false
+	}
+	for node := range fabric.NodeID(len(is.Nodes)) {
+		if layout.IsSwitch(node) && layout.Reserved(node) != d.layout.Reserved(node) {
+			return false
+		}
+	}
+	return layout.SameDemands(d.layout)
 }
 
 // Period is one part of a day, with its demands routed around what sleeps.
@@ -86,9 +105,12 @@ func checkEnergy(o *api.EnergyOptions, scheme Scheme) error {
 }
 
 // planDay finds what may sleep.
-func planDay(ctx context.Context, f *fabric.Fabric, opt Options) (*Day, error) {
-	o, scheme, layout := opt.GetEnergy(), schemeOf(opt.PlanOptions), level0.NewLayout(f, level0.Cabling{})
-	day := &Day{}
+func planDay(ctx context.Context, layout *level0.Layout, opt Options) (*Day, error) {
+	if old := opt.Previous; old != nil && proto.Equal(old.Options, opt.PlanOptions) && old.Day.suits(layout) {
+		return old.Day, nil
+	}
+	f, o, scheme := layout.Fabric, opt.GetEnergy(), schemeOf(opt.PlanOptions)
+	day := &Day{layout: layout}
 	var demands [][]fabric.Demand
 	for _, period := range append(slices.Clone(f.Schedule), fabric.Period{Scale: 1})[:max(1, len(f.Schedule))] {
 		if len(period.Demands) == 0 {

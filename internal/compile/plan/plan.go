@@ -9,7 +9,6 @@ import (
 	"fmt"
 	"io"
 	"iter"
-	"slices"
 
 	"github.com/tinyfib/tinyfib/api"
 	"github.com/tinyfib/tinyfib/fabric"
@@ -33,7 +32,8 @@ var ErrOptions = errors.New("bad options")
 // Options steer [Compile].
 type Options struct {
 	*api.PlanOptions
-	// Past is the history of the plan that this one replaces, and Previous that plan; either may be nil.
+	// Past is the history of the plan that this one replaces. Previous is an earlier plan, whose labels and energy plan
+	// spare the search where they suit. Either may be nil.
 	Past     *level0.History
 	Previous *Plan
 	// Period names the period of an energy plan whose rules are wanted; the default is the one with the
@@ -42,6 +42,8 @@ type Options struct {
 	Power  func(day *Day) Power
 	// LP, if set, gets the integer program of an energy plan.
 	LP io.Writer
+	// Unrouted does not try whether the demands fit, under a scheme that routes by flow.
+	Unrouted bool
 	// MaxPeerings, if set, has more of level 0 verified, and refuses a fabric that has more.
 	MaxPeerings int
 	// Progress, if set, is told what is being done and how much of it is, from 0 to 1.
@@ -97,13 +99,14 @@ func Compile(ctx context.Context, f *fabric.Fabric, opt Options) (*Plan, error) 
 		opt.Progress = func(string, float64) {}
 	}
 	p := &Plan{Fabric: f, Options: opt.PlanOptions, Power: Power{Period: NoPeriod}}
-	if peerings := level0.NewLayout(f, level0.Cabling{}).Peerings(); opt.MaxPeerings > 0 && peerings > opt.MaxPeerings {
+	layout := level0.NewLayout(f, level0.Cabling{})
+	if peerings := layout.Peerings(); opt.MaxPeerings > 0 && peerings > opt.MaxPeerings {
 		return nil, fmt.Errorf("%w: the hosts would know %d peers between them, and the limit is %d: split the endpoints into smaller networks",
 			ErrImpossible, peerings, opt.MaxPeerings)
 	}
 	var err error
 	if opt.GetEnergy() != nil {
-		p.Day, err = planDay(ctx, f, opt)
+		p.Day, err = planDay(ctx, layout, opt)
 		if err != nil {
 			return nil, err
 		}
@@ -116,7 +119,7 @@ func Compile(ctx context.Context, f *fabric.Fabric, opt Options) (*Plan, error) 
 	if opt.Power != nil {
 		p.Power = opt.Power(p.Day)
 	}
-	err = p.build(ctx, opt, true)
+	err = p.build(ctx, opt)
 	if err == nil && opt.GetEnergy().GetSurvive() {
 		p.warnOfBridges()
 	}
@@ -124,44 +127,22 @@ func Compile(ctx context.Context, f *fabric.Fabric, opt Options) (*Plan, error) 
 }
 
 // WithPower returns the live plan of the same fabric that does without other links. Of the options,
-// only Past and MaxPeerings count.
+// only Past, Previous and MaxPeerings count.
 func (p *Plan) WithPower(ctx context.Context, power Power, opt Options) (*Plan, error) {
 	next := &Plan{Fabric: p.Fabric, Options: p.Options, Day: p.Day, Power: power}
-	opt.PlanOptions, opt.Previous, opt.Progress = p.Options, p, func(string, float64) {}
-	return next, next.build(ctx, opt, false)
+	return next, next.build(ctx, Options{
+		PlanOptions: p.Options, Past: opt.Past, MaxPeerings: opt.MaxPeerings, Previous: cmp.Or(opt.Previous, p),
+		Unrouted: true, Progress: func(string, float64) {},
+	})
 }
 
-// Amended returns the verified plan of a valid fabric that differs in just one endpoint, as for
-// [labels.Plan.Amended]. It returns nil where [Compile] is needed.
-func (p *Plan) Amended(f *fabric.Fabric, endpoint int) *Plan {
-	labelled, ok := p.rules.(*labels.Plan)
-	if !ok || p.Day != nil || len(f.Schedule) > 0 {
-		return nil
-	}
-	labelled = labelled.Amended(f, endpoint)
-	if labelled == nil {
-		return nil
-	}
-	if hosts := labelled.Level0(); len(f.Endpoints) >= len(p.Fabric.Endpoints) {
-		e := &f.Endpoints[endpoint]
-		// Failed links may have split the fabric, which is no reason to refuse an endpoint.
-		cutOff := len(p.Power.Unused) == 0 && slices.ContainsFunc(hosts.NodesOf(e.Network), func(node fabric.NodeID) bool { return !hosts.Cabled(e.Node, node) })
-		if cutOff || hosts.VerifyEndpoint(endpoint) != nil {
-			return nil
-		}
-	}
-	next := *p
-	next.rules, next.Fabric, next.Summary.Endpoints = labelled, f, len(f.Endpoints)
-	return &next
-}
-
-// build makes and verifies the rules. Under a scheme that routes by flow, it routes the demands if asked to.
-func (p *Plan) build(ctx context.Context, opt Options, route bool) (err error) {
+// build makes and verifies the rules.
+func (p *Plan) build(ctx context.Context, opt Options) (err error) {
 	p.Summary.Scheme = schemeOf(opt.PlanOptions)
 	if p.Summary.Scheme == Labels {
 		err = p.assignLabels(ctx, opt)
 	} else {
-		err = p.routeFlows(ctx, opt, route)
+		err = p.routeFlows(ctx, opt)
 	}
 	if err != nil {
 		return err
@@ -207,11 +188,11 @@ func (p *Plan) assignLabels(ctx context.Context, opt Options) error {
 	return nil
 }
 
-func (p *Plan) routeFlows(ctx context.Context, opt Options, route bool) (err error) {
+func (p *Plan) routeFlows(ctx context.Context, opt Options) (err error) {
 	options := routerOptions(opt.PlanOptions)
 	options.NoFlood = p.cabling(opt).NoFlood
 	p.unrouted, err = perflow.Assign(p.Fabric, options, opt.Past)
-	if err != nil || !route {
+	if err != nil || opt.Unrouted {
 		p.rules = p.unrouted
 		return err
 	}

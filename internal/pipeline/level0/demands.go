@@ -105,6 +105,13 @@ func (l *Layout) ListDemands(load float64) ([]fabric.Demand, error) {
 	return slices.AppendSeq(slices.AppendSeq(make([]fabric.Demand, 0, all), l.Pairs(true, load)), l.Pairs(false, load)), nil
 }
 
+// SameDemands reports whether [Layout.ListDemands] gives the same for two layouts.
+func (l *Layout) SameDemands(other *Layout) bool {
+	mine, err1 := l.ListDemands(1)
+	theirs, err2 := other.ListDemands(1)
+	return err1 == nil && err2 == nil && slices.Equal(mine, theirs)
+}
+
 // Lack is why a demand has no route.
 type Lack string
 

@@ -113,15 +113,7 @@ func WithholdFlood(pipeline *flow.Pipeline, withheld func(fabric.Port) bool) boo
 // DiscardFlood has a switch that does not flood drop broadcasts, if its table has room. Its other rules could take
 // them for unicast frames.
 func DiscardFlood(pipeline *flow.Pipeline) {
-	held := 0
-	for _, rule := range pipeline.Rules {
-		if rule.Table == flow.TableForward {
-			held++
-		}
-	}
-	if pipeline.TableSize == 0 || held < pipeline.TableSize {
-		pipeline.Rules = append(pipeline.Rules, FloodRule([]flow.Action{flow.Drop(flow.PortDown)}))
-	}
+	addIfRoom(pipeline, FloodRule([]flow.Action{flow.Drop(flow.PortDown)}))
 }
 
 // Entry is a rule by which a switch forwards labels.

@@ -2,6 +2,7 @@ package level0
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"net/netip"
 
@@ -45,7 +46,7 @@ func (p *Plan) Verify(ctx context.Context, peerings int, flows func(fabric.NodeI
 			if from == peer.index {
 				from = candidates[(peerings+1)%len(candidates)]
 			}
-			if err := p.verifyPeer(network, from, peer); err != nil {
+			if err := p.verifyPeer(network, from, peer, true); err != nil {
 				return fmt.Errorf("from %s to %s: %w", p.Fabric.Endpoints[from].Name, peer.Name, err)
 			}
 			peerings--
@@ -70,6 +71,7 @@ func (p *Plan) verifyFlood(network *verify.Network) error {
 }
 
 // VerifyEndpoint follows frames both ways between an endpoint and a few of its peers, where cables join them.
+// A scheme that routes by flow need have no routes.
 func (p *Plan) VerifyEndpoint(endpoint int) error {
 	const sampled = 3
 	find, members := p.scheme.Finder(), p.members[p.Fabric.Endpoints[endpoint].Network]
@@ -92,7 +94,8 @@ func (p *Plan) VerifyEndpoint(endpoint int) error {
 				b.addShares()
 				return b.out.Rules
 			})
-			if err := p.verifyPeer(network, pair[0], to); err != nil {
+			routed := src.Node == dst.Node || p.source(find, pair[0]) == 0
+			if err := p.verifyPeer(network, pair[0], to, routed); err != nil {
 				return fmt.Errorf("from %s to %s: %w", src.Name, dst.Name, err)
 			}
 		}
@@ -115,8 +118,9 @@ func (p *Plan) floodPlaces() map[fabric.NodeID][]verify.Place {
 	return places
 }
 
-// verifyPeer does as a guest would: it asks for an address, and sends to the MAC of the answer.
-func (p *Plan) verifyPeer(network *verify.Network, from int, to peer) error {
+// verifyPeer does as a guest would: it asks for an address, and sends to the MAC of the answer. Unless it is routed,
+// the frame must wait at the agent, and is then handed straight to the peer's host.
+func (p *Plan) verifyPeer(network *verify.Network, from int, to peer, routed bool) error {
 	if from == to.index {
 		return nil
 	}
@@ -132,5 +136,15 @@ func (p *Plan) verifyPeer(network *verify.Network, from int, to peer) error {
 		return fmt.Errorf("the question for %s gets no answer", target)
 	}
 	frame := frames.Plain(src.MAC, frames.Src(answers[0].Frame))
+	if !routed {
+		held := network.Send(source, frame).Arrivals
+		if len(held) != 1 || held[0].Place != (verify.Place{Node: src.Node, Port: flow.AgentPort}) {
+			return errors.New("a frame without a path does not go to the agent")
+		}
+		if p.IsSwitch(dst.Node) {
+			return nil // only a flow's own rule takes it on to delivery
+		}
+		source, frame = verify.Place{Node: dst.Node, Port: p.Uplinks[dst.Node][0].Port}, held[0].Frame
+	}
 	return network.Expect(source, frame, verify.Place{Node: dst.Node, Port: p.Port(to.index)}, dst.MAC)
 }

@@ -14,13 +14,13 @@ import (
 
 const (
 	// An update of more new rules than lightUpdate is heavy. To bound memory, only mostHeavy of those are under way at
-	// once, but for the ones to agents that have not read theirs within senderPatience.
+	// once, but for the ones to agents that have not read theirs within senderTimeout.
 	lightUpdate, mostHeavy = 64, 16
-	senderPatience         = 2 * time.Second
+	senderTimeout          = 2 * time.Second
 )
 
-// feeder is the sending side of a session.
-type feeder struct {
+// streamSender is the sending side of a session.
+type streamSender struct {
 	*server
 	node   string
 	own    *session
@@ -33,7 +33,7 @@ type feeder struct {
 	flows        rpc.SentFlows
 }
 
-func (f *feeder) feed(ctx context.Context) (err error) {
+func (f *streamSender) run(ctx context.Context) (err error) {
 	for err == nil {
 		select {
 		case <-ctx.Done():
@@ -44,7 +44,7 @@ func (f *feeder) feed(ctx context.Context) (err error) {
 			err = f.stream.Send(&api.PlannerMessage{Kind: &api.PlannerMessage_CountersRequest{CountersRequest: &api.CountersRequest{}}})
 		case <-f.own.asking:
 			err = f.ask()
-		case <-f.own.troubled:
+		case <-f.own.faultsChanged:
 			f.mu.Lock()
 			told := f.told
 			f.mu.Unlock()
@@ -54,9 +54,9 @@ func (f *feeder) feed(ctx context.Context) (err error) {
 	return err
 }
 
-func (f *feeder) update(ctx context.Context) error {
+func (f *streamSender) update(ctx context.Context) error {
 	f.mu.Lock()
-	added, _ := f.own.due.delta.Size()
+	added, _ := f.own.due.rules.Size()
 	heavy := f.own.due.whole || added > lightUpdate
 	f.mu.Unlock()
 	if heavy {
@@ -65,7 +65,7 @@ func (f *feeder) update(ctx context.Context) error {
 		}
 		release := sync.OnceFunc(func() { f.senders.Release(1) })
 		defer release()
-		defer time.AfterFunc(senderPatience, release).Stop()
+		defer time.AfterFunc(senderTimeout, release).Stop()
 		f.workers <- struct{}{}
 	}
 	update, delta := f.next()
@@ -86,16 +86,16 @@ func (f *feeder) update(ctx context.Context) error {
 	return f.send(update)
 }
 
-func (f *feeder) send(update *api.Update) error {
+func (f *streamSender) send(update *api.Update) error {
 	return f.stream.Send(&api.PlannerMessage{Kind: &api.PlannerMessage_Update{Update: update}})
 }
 
 // next takes what is due: an update, and a delta to add to it. There is nothing for a node that the fabric has not had
 // during this session, so that neither a planner without state nor a mistyped name wipes a node that is forwarding.
-func (f *feeder) next() (*api.Update, rpc.Delta) {
+func (f *streamSender) next() (*api.Update, rpc.Delta) {
 	f.mu.Lock()
 	current, due, base := f.current, f.own.due, f.own.base
-	f.own.due, f.own.base, f.own.lingers = news{}, nil, false
+	f.own.due, f.own.base, f.own.lingers = nodeDelta{}, nil, false
 	f.mu.Unlock()
 
 	if due.whole {
@@ -105,7 +105,7 @@ func (f *feeder) next() (*api.Update, rpc.Delta) {
 			isProbe := func(r flow.Rule) bool { return r.Drops() == flow.Probe }
 			before.Rules, after.Rules = slices.DeleteFunc(before.Rules, isProbe), slices.DeleteFunc(after.Rules, isProbe)
 		}
-		due.delta, f.ports, f.tableSize = due.delta.Then(rpc.Diff(before, after)), rpc.EncodePorts(after.Ports), after.TableSize
+		due.rules, f.ports, f.tableSize = due.rules.Then(rpc.Diff(before, after)), rpc.EncodePorts(after.Ports), after.TableSize
 		f.begun = f.begun || known
 	} else if due.ports != nil {
 		f.ports = rpc.EncodePorts(due.ports)
@@ -113,16 +113,16 @@ func (f *feeder) next() (*api.Update, rpc.Delta) {
 	if !f.begun {
 		return nil, rpc.Delta{}
 	}
-	rules, revision := current.applied.flowRules(f.node)
+	flows := current.applied.flowRules(f.node)
 	update := &api.Update{Ports: f.ports, TableSize: uint32(f.tableSize)}
-	f.flows.Advance(rules).AddTo(update)
+	f.flows.Advance(flows.List).AddTo(update)
 	if f.brief {
 		update.SamePorts, f.ports = !due.whole && due.ports == nil, nil
 	}
-	update.Generation, update.Revision, update.Measure = current.number, revision, current.applied.Day != nil
-	added, removed := due.delta.Size()
-	update.ByFlow = current.applied.traffic != nil
-	update.Urgent = !due.whole && due.ports == nil && added+removed == 0 && current.applied.isUrgent(f.node, revision)
-	update.IdleTimeoutMs = uint32(plan.IdleTimeout(current.applied.options).Milliseconds())
-	return update, due.delta
+	update.Generation, update.Revision, update.Measure = current.number, flows.Revision, current.applied.Day != nil
+	added, removed := due.rules.Size()
+	update.ByFlow = current.applied.byFlow()
+	update.Urgent = !due.whole && due.ports == nil && added+removed == 0 && flows.Urgent
+	update.IdleTimeoutMs = uint32(plan.IdleTimeout(current.applied.Options).Milliseconds())
+	return update, due.rules
 }

@@ -24,40 +24,40 @@ import (
 // farewellTime is how long a caller has to read why its request ends.
 const farewellTime = 5 * time.Second
 
-// tenure is one server's time as the leader. Nothing of a server outlives it, so the next starts from the store.
-type tenure struct {
+// term is one server's time as the leader. Nothing of a server outlives it, so the next starts from the store.
+type term struct {
 	db    store.Store
 	state stateReader
-	// ctx ends with the tenure, and check fails from the moment at which it may have.
+	// ctx ends with the term, and check fails from the moment at which it may have.
 	ctx   context.Context
 	check func() error
-	// term is empty on a file.
-	term string
+	// id is empty on a file.
+	id string
 
 	server  *server
 	handler http.Handler
 }
 
-// office hands requests to the server of the current tenure, and refuses them between tenures.
-type office struct {
+// leadership hands requests to the server of the current term, and refuses them between terms.
+type leadership struct {
 	log     *slog.Logger
-	current atomic.Pointer[tenure]
-	// excuse says why there is none.
-	excuse atomic.Pointer[string]
-	// metrics also answers between tenures.
+	current atomic.Pointer[term]
+	// standbyReason says why there is none.
+	standbyReason atomic.Pointer[string]
+	// metrics also answers between terms.
 	metrics http.Handler
 }
 
-func newOffice(log *slog.Logger) *office {
-	o := &office{log: log}
-	o.excuse.Store(new("it has just started"))
-	o.metrics = newMetrics(o)
-	return o
+func newLeadership(log *slog.Logger) *leadership {
+	l := &leadership{log: log}
+	l.standbyReason.Store(new("it has just started"))
+	l.metrics = newMetrics(l)
+	return l
 }
 
-// assume makes a tenure's server, and has it answer. The caller then runs it.
-func (o *office) assume(t *tenure, stored store.State) error {
-	t.server = newServer(t.db, o.log)
+// assume makes a term's server, and has it answer. The caller then runs it.
+func (l *leadership) assume(t *term, stored store.State) error {
+	t.server = newServer(t.db, l.log)
 	if err := t.server.restore(t.ctx, stored); err != nil {
 		return err
 	}
@@ -69,36 +69,36 @@ func (o *office) assume(t *tenure, stored store.State) error {
 	mux.HandleFunc("GET "+rpc.LeaderPath, func(w http.ResponseWriter, _ *http.Request) { fmt.Fprintln(w, "this planner leads") })
 	mux.Handle("GET "+rpc.ViewPath+"{$}", web.NewLive(viewed{t.server}))
 	t.handler = mux
-	o.current.Store(t)
-	o.excuse.Store(new("its term has just ended"))
+	l.current.Store(t)
+	l.standbyReason.Store(new("its term has just ended"))
 	return nil
 }
 
-// leading returns nil between tenures.
-func (o *office) leading() *tenure {
-	if t := o.current.Load(); t != nil && t.check() == nil {
+// leading returns nil between terms.
+func (l *leadership) leading() *term {
+	if t := l.current.Load(); t != nil && t.check() == nil {
 		return t
 	}
 	return nil
 }
 
-func (o *office) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+func (l *leadership) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	if metrics.Serves(r.URL.Path) {
-		o.metrics.ServeHTTP(w, r)
+		l.metrics.ServeHTTP(w, r)
 		return
 	}
-	t := o.leading()
+	t := l.leading()
 	if t == nil {
 		w.Header().Set(rpc.StandbyHeader, "1")
-		why := *o.excuse.Load()
+		why := *l.standbyReason.Load()
 		if r.URL.Path != rpc.LeaderPath {
 			why = "this planner stands by, as " + why + ": give --planner the addresses of all planners, separated by commas"
 		}
 		access.Refuse(w, r, connect.NewError(connect.CodeUnavailable, errors.New(why)))
 		return
 	}
-	if t.term != "" {
-		w.Header().Set(rpc.TermHeader, t.term)
+	if t.id != "" {
+		w.Header().Set(rpc.TermHeader, t.id)
 	}
 	ctx, cancel := context.WithCancel(r.Context())
 	defer cancel()
@@ -118,8 +118,8 @@ func (o *office) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	t.handler.ServeHTTP(w, r.WithContext(ctx))
 }
 
-// leaseFence keeps a server from acting or commanding after its tenure may have ended.
-type leaseFence struct{ *tenure }
+// leaseFence keeps a server from acting or commanding after its term may have ended.
+type leaseFence struct{ *term }
 
 func (f leaseFence) over() error {
 	if err := f.check(); errors.Is(err, store.ErrDeposed) {
@@ -135,7 +135,7 @@ func (f leaseFence) WrapUnary(next connect.UnaryFunc) connect.UnaryFunc {
 		if err := f.over(); err != nil {
 			return nil, err
 		}
-		// A success stands even if the tenure has just ended, as the store took the change before.
+		// A success stands even if the term has just ended, as the store took the change before.
 		response, err := next(ctx, request)
 		if cause := f.check(); err != nil && cause != nil {
 			return nil, connect.NewError(connect.CodeUnavailable, fmt.Errorf("the request was cut short, and any change is stored whole or not at all: %w", cause))

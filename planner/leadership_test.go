@@ -18,19 +18,19 @@ import (
 // A process that wakes from a freeze may have an update to send before anything has told it that its term is over.
 func TestNothingIsSentOnceTheLeaseMayHaveRunOut(t *testing.T) {
 	var late atomic.Bool
-	held := &tenure{db: discardStore{}, ctx: t.Context(), term: "store/7", check: func() error {
+	held := &term{db: discardStore{}, ctx: t.Context(), id: "store/7", check: func() error {
 		if late.Load() {
 			return store.ErrDeposed
 		}
 		return nil
 	}}
-	o := newOffice(slog.New(slog.DiscardHandler))
-	testenv.Check(t, o.assume(held, nil))
+	l := newLeadership(slog.New(slog.DiscardHandler))
+	testenv.Check(t, l.assume(held, nil))
 	go held.server.run(t.Context())
 	listener, err := net.Listen("tcp", "127.0.0.1:0")
 	testenv.Check(t, err)
-	guard := access.NewGuard(nil, o.log)
-	go serve(t.Context(), listener, access.Local, guard, guard.API(o)) //nolint:errcheck // the calls below would fail
+	guard := access.NewGuard(nil, l.log)
+	go serve(t.Context(), listener, access.Local, guard, guard.API(l)) //nolint:errcheck // the calls below would fail
 	client, err := rpc.Dial(rpc.Address(listener.Addr().String()))
 	testenv.Check(t, err)
 
@@ -41,7 +41,7 @@ func TestNothingIsSentOnceTheLeaseMayHaveRunOut(t *testing.T) {
 	testenv.Check(t, stream.Send(&api.AgentMessage{Kind: &api.AgentMessage_Hello{Hello: &api.Hello{Node: "h1"}}}))
 	_, err = stream.Receive()
 	testenv.Check(t, err)
-	if term := stream.ResponseHeader().Get(rpc.TermHeader); term != held.term {
+	if term := stream.ResponseHeader().Get(rpc.TermHeader); term != held.id {
 		t.Errorf("the stream has the term %q", term)
 	}
 
@@ -49,7 +49,8 @@ func TestNothingIsSentOnceTheLeaseMayHaveRunOut(t *testing.T) {
 	applied, err := held.server.Apply(t.Context(), connect.NewRequest(&api.ApplyRequest{Fabric: fabric + "  - {name: b, host: h1, addresses: [10.0.0.2/24]}\n"}))
 	for testenv.Check(t, err); err == nil; {
 		var message *api.PlannerMessage
-		if message, err = stream.Receive(); message.GetUpdate().GetGeneration() >= applied.Msg.GetGeneration() {
+		message, err = stream.Receive()
+		if message.GetUpdate().GetGeneration() >= applied.Msg.GetGeneration() {
 			t.Fatalf("the agent is sent %v", message)
 		}
 	}

@@ -1,0 +1,125 @@
+package planner
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"github.com/tinyfib/tinyfib/planner/internal/rollout"
+	"github.com/tinyfib/tinyfib/planner/internal/wait"
+)
+
+// A plan is compiled with no lock that a loop needs, from the state that was current when it began. These turn it
+// back, and it is then compiled again.
+var (
+	errOvertaken       = errors.New("another generation came first")
+	errRolloutUnderWay = errors.New("the paths are changing already")
+)
+
+// replan commits what compile makes of the current state, unless that is nil. If it is overtaken, it holds edits off
+// and tries again, so compile should build on its earlier result.
+func (s *server) replan(ctx context.Context, compile func(base *applied) (*applied, error)) error {
+	for attempt := 0; ; attempt++ {
+		if attempt == 1 {
+			defer s.holdEdits()()
+		}
+		base := s.generation().applied
+		next, err := compile(base)
+		if next == nil {
+			return err
+		}
+		undo := base.drainFor(next)
+		defer undo()
+		if attempt == 0 {
+			base.awaitDrain(ctx, next)
+		}
+		err = s.commitPlan(base, next, changesPaths)
+		if !errors.Is(err, errOvertaken) {
+			return err
+		}
+	}
+}
+
+// commitPlan commits a fabric that was compiled from base, which may be nil, if that is still current.
+func (s *server) commitPlan(base, next *applied, how scope, edited ...string) error {
+	change, err := next.encodeAfter(base)
+	if err != nil {
+		return notStored(err)
+	}
+	s.committing.Lock()
+	defer s.committing.Unlock()
+	if s.isOvertaken(base, len(edited) > 0) {
+		return errOvertaken
+	}
+	return notStored(s.commitWhole(next, change, how, edited...))
+}
+
+func (s *server) isOvertaken(base *applied, isEdit bool) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.current.applied != base || isEdit && s.holds > 0
+}
+
+// holdEdits keeps edits from being committed until release.
+func (s *server) holdEdits() (release func()) {
+	s.committing.Lock()
+	defer s.committing.Unlock()
+	return s.count(&s.holds)
+}
+
+// count adds one to a counter of the server until undo.
+func (s *server) count(counter *int) (undo func()) {
+	add := func(n int) {
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		*counter += n
+		s.changes.Notify()
+	}
+	add(1)
+	return func() { add(-1) }
+}
+
+func (s *server) awaitNoHolds(ctx context.Context) error {
+	return s.changes.Until(ctx, func() bool {
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		return s.holds == 0
+	})
+}
+
+// betweenRollouts tries a change again whenever it has met a rollout, once that has ended. From then on only a
+// repair may begin another.
+func (s *server) betweenRollouts(ctx context.Context, try func() error) error {
+	err := try()
+	if !errors.Is(err, errRolloutUnderWay) {
+		return err
+	}
+	defer s.count(&s.waiting)()
+	for errors.Is(err, errRolloutUnderWay) {
+		if err := s.changes.Until(ctx, func() bool { return !s.generation().applied.isChangingPaths() }); err != nil {
+			return notStored(err)
+		}
+		err = try()
+	}
+	return err
+}
+
+// drainFor has the flows of a fabric, which may be nil, leave the links that a next one would cut them on.
+func (a *applied) drainFor(next *applied) (undo func()) {
+	if a == nil {
+		return func() {}
+	}
+	return a.flows.Drain(a.disturbedBy(next))
+}
+
+// awaitDrain waits a while for them to have done so.
+func (a *applied) awaitDrain(ctx context.Context, next *applied) {
+	if a == nil || len(a.disturbedBy(next)) == 0 {
+		return
+	}
+	for deadline := time.Now().Add(rollout.AwayTimeout); !a.flows.HasMoved() && time.Now().Before(deadline); {
+		if wait.Sleep(ctx, stepInterval) != nil {
+			return
+		}
+	}
+}
