@@ -28,8 +28,9 @@ type governor struct {
 	entering map[string]float64
 
 	phase rollout.SleepPhase
-	// woken names the links that are being set up.
-	woken []string
+	// woken names the links that are being set up since wokenAt.
+	woken   []string
+	wokenAt time.Time
 	// planning is nil unless paths are being compiled.
 	planning *planning
 	// replanned is when that last began, and retry spaces it out after an error.
@@ -114,7 +115,7 @@ func (s *server) stepPower(ctx context.Context, a *applied) *applied {
 		}
 		return nil
 	}
-	o := rollout.SleepObservations{Progress: s.observeProgressLocked(a)}
+	o := rollout.SleepObservations{Progress: s.observeProgressLocked(a), SinceWoken: time.Since(g.wokenAt)}
 	o.FlowsRemain = a.byFlow() && (!flowsMoved || o.Stalled < rollout.DrainTime)
 	o.Dark = slices.ContainsFunc(linksNamed(a.Fabric, g.woken), func(link int) bool { return s.faults.links[link] == flow.Failed })
 	var links rollout.Links
@@ -127,6 +128,7 @@ func (s *server) stepPower(ctx context.Context, a *applied) *applied {
 		return nil
 	case g.phase == rollout.Waking:
 		g.woken = a.linkNames(slices.DeleteFunc(slices.Clone(held.Asleep), func(link int) bool { return slices.Contains(links.Asleep, link) }))
+		g.wokenAt = time.Now()
 		s.log.Info("waking links", "links", len(g.woken), "why", cmp.Or(why, "the plan needs them"))
 	default:
 		s.log.Info("links are asleep", "links", len(links.Asleep))

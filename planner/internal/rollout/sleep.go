@@ -96,6 +96,9 @@ func (l Links) stillFailed(o LinkObservations) []int {
 	return slices.Compact(unused)
 }
 
+// carrierTimeout is how long a link may take to come up.
+const carrierTimeout = 3 * time.Second
+
 // SleepPhase is how far a change of the links in use has got. The order sees to it that no frame is sent to where
 // its rules or its link are missing.
 type SleepPhase uint8
@@ -114,8 +117,9 @@ const (
 // SleepObservations is what bears on a change of the links in use.
 type SleepObservations struct {
 	Progress
-	// Dark is set if a link that was last woken has no carrier.
-	Dark bool
+	// Dark is set if one of the links that were last woken has no carrier, and SinceWoken is how long ago that was.
+	Dark       bool
+	SinceWoken time.Duration
 	// FlowsRemain is set while frames of flows may be on paths that they are to leave.
 	FlowsRemain bool
 }
@@ -125,7 +129,7 @@ type SleepObservations struct {
 func (p SleepPhase) Step(held, desired Links, o SleepObservations) (SleepPhase, Links) {
 	if p == Waking {
 		// A link that has no carrier by then counts as failed.
-		awaitsCarrier := o.Dark && !slices.Equal(desired.Unused, held.Unused) && o.Stalled < AwayTimeout
+		awaitsCarrier := o.Dark && !slices.Equal(desired.Unused, held.Unused) && o.SinceWoken < carrierTimeout
 		givesUp := desired.AroundFailure() && o.overdue(true)
 		if (!o.Acknowledged() || awaitsCarrier) && !givesUp {
 			return Waking, held
