@@ -45,6 +45,8 @@ const (
 	retryInterval = time.Second
 	// rerouteDelay is how long after the fast path Open vSwitch leaves a failed link, and the ports are read again. The news of a dead switch comes in parts.
 	rerouteDelay = 100 * time.Millisecond
+	// openingTimeout is how long a change of the bridge waits for ovs-vswitchd to open a guest's port.
+	openingTimeout = time.Second
 	// lastChangeTimeout is how long an agent that is told to stop may spend on such a change.
 	lastChangeTimeout = time.Second
 )

@@ -20,30 +20,35 @@ type binding struct {
 	ports []flow.Port
 	// lent has the bridge's number for those whose interface someone else has put there.
 	lent map[fabric.Port]fabric.Port
+	// opening has those whose interface is there too, but has no number yet.
+	opening map[fabric.Port]bool
 	// refused says why interfaces that could be meant are not used.
 	refused error
 }
 
 func (b binding) equal(other binding) bool {
-	return slices.Equal(b.ports, other.ports) && maps.Equal(b.lent, other.lent)
+	return slices.Equal(b.ports, other.ports) && maps.Equal(b.lent, other.lent) && maps.Equal(b.opening, other.opening)
 }
 
 func (b binding) findDevices() (map[fabric.Port]device, error) {
 	devices, err := findDevices(b.ports)
 	for port, d := range devices {
 		d.lent = b.lent[port]
+		d.opening = b.opening[port]
 		devices[port] = d
 	}
 	return devices, err
 }
 
 // bind gives each endpoint the bridge's interface that has its iface-id, and else the one that it names.
-// before has the devices that are in use.
-func bind(pipeline *flow.Pipeline, bridge *ovsdb.Bridge, before map[fabric.Port]device) binding {
-	b := binding{ports: slices.Clone(pipeline.Ports), lent: map[fabric.Port]fabric.Port{}}
+// before has the devices that are in use. With a fast path, an interface need not have been opened yet.
+func bind(pipeline *flow.Pipeline, bridge *ovsdb.Bridge, before map[fabric.Port]device, fastPath bool) binding {
+	b := binding{ports: slices.Clone(pipeline.Ports), lent: map[fabric.Port]fabric.Port{}, opening: map[fabric.Port]bool{}}
 	byID, taken := map[string][]ovsdb.Interface{}, map[string]bool{}
 	for _, name := range slices.Sorted(maps.Keys(bridge.Interfaces)) {
-		if i := bridge.Interfaces[name]; i.ID != "" && !i.Inactive && i.Number != 0 {
+		i := bridge.Interfaces[name]
+		usable := i.Number != 0 || i.Opening && fastPath
+		if i.ID != "" && !i.Inactive && usable {
 			byID[i.ID] = append(byID[i.ID], i)
 		}
 	}
@@ -61,10 +66,16 @@ func bind(pipeline *flow.Pipeline, bridge *ovsdb.Bridge, before map[fabric.Port]
 	}
 	for n, port := range b.ports {
 		candidates := slices.DeleteFunc(slices.Clone(byID[port.IfaceID]), func(i ovsdb.Interface) bool { return taken[i.Name] || !suits(port, i) })
+		if slices.ContainsFunc(candidates, func(i ovsdb.Interface) bool { return !i.Opening }) {
+			candidates = slices.DeleteFunc(candidates, func(i ovsdb.Interface) bool { return i.Opening })
+		}
 		chosen, onBridge := bridge.Interfaces[port.Interface]
 		switch other := bridge.Elsewhere[port.Interface]; {
 		case len(candidates) > 0:
 			chosen = choose(candidates, port, before[port.Number].name)
+			if chosen.Opening {
+				b.opening[port.Number] = true
+			}
 			if len(candidates) > 1 {
 				b.refused = errors.Join(b.refused, fmt.Errorf("%d interfaces have the iface-id %q; %s uses %s", len(candidates), port.IfaceID, port.Endpoint, chosen.Name))
 			}
@@ -82,7 +93,8 @@ func bind(pipeline *flow.Pipeline, bridge *ovsdb.Bridge, before map[fabric.Port]
 		case !chosen.Own && (chosen.Number == 0 || !suits(port, chosen)):
 			chosen.Name = ""
 		}
-		b.ports[n].Interface, taken[chosen.Name] = chosen.Name, true
+		b.ports[n].Interface = chosen.Name
+		taken[chosen.Name] = true
 		if chosen.Name != "" && chosen.Number != 0 && !chosen.Own {
 			b.lent[port.Number] = chosen.Number
 		}

@@ -17,15 +17,19 @@ func TestBind(t *testing.T) {
 	}
 	type all = []ovsdb.Interface
 	for name, c := range map[string]struct {
-		have           all
-		inUse          string
-		want           string
-		lent           fabric.Port
-		wantsComplaint string
+		have                all
+		inUse               string
+		want                string
+		lent                fabric.Port
+		wantsComplaint      string
+		noFastPath, opening bool
 	}{
 		"by name":                {want: "named"},
 		"by name, added by hand": {have: all{{Name: "named", Number: 3}}, want: "named", lent: 3},
 		"an id beats a name":     {have: all{{Name: "named", Number: 7, Own: true}, {Name: "tap", Number: 3, ID: "id", AttachedMAC: "52:54:00:00:00:0A"}}, want: "tap", lent: 3},
+		"being opened":           {have: all{{Name: "tap", ID: "id", Opening: true}}, want: "tap", opening: true},
+		"the same, for OVS":      {have: all{{Name: "tap", ID: "id", Opening: true}}, noFastPath: true, want: "named"},
+		"two, one open":          {have: all{{Name: "new", ID: "id", Opening: true}, {Name: "old", Number: 3, ID: "id"}}, want: "old", lent: 3},
 		"not opened":             {have: all{{Name: "tap", ID: "id"}}, want: "named"},
 		"inactive":               {have: all{{Name: "named", Number: 3, ID: "id", Inactive: true}}},
 		"another guest's name":   {have: all{{Name: "named", Number: 3, ID: "other"}}, wantsComplaint: `iface-id is "other"`},
@@ -39,8 +43,8 @@ func TestBind(t *testing.T) {
 		for _, i := range c.have {
 			bridge.Interfaces[i.Name] = i
 		}
-		b := bind(pipeline, bridge, map[fabric.Port]device{7: {name: c.inUse}})
-		if b.ports[0].Interface != c.want || b.lent[7] != c.lent || b.ports[1].Interface != "cable" ||
+		b := bind(pipeline, bridge, map[fabric.Port]device{7: {name: c.inUse}}, !c.noFastPath)
+		if b.ports[0].Interface != c.want || b.lent[7] != c.lent || b.opening[7] != c.opening || b.ports[1].Interface != "cable" ||
 			(b.refused == nil) != (c.wantsComplaint == "") || !strings.Contains(fmt.Sprint(b.refused), c.wantsComplaint) {
 			t.Errorf("%s: %+v", name, b)
 		}

@@ -47,6 +47,9 @@ func setCompanions(devices map[fabric.Port]device, create bool, settled map[int]
 	inUse := map[int]bool{}
 	for _, number := range slices.Sorted(maps.Keys(devices)) {
 		d := devices[number]
+		if d.opening {
+			continue
+		}
 		port := ovs.Port{Interface: d.name, Index: d.Index, Number: number}
 		if far := links[fmt.Sprintf(farName, d.Index)]; far != nil && settled[d.Index] {
 			inUse[d.Index] = true

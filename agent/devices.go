@@ -23,6 +23,8 @@ type device struct {
 	cable bool
 	// lent is its number on the bridge if someone else has put it there, and else 0.
 	lent fabric.Port
+	// opening is set if someone else has put it there, but it has no number yet. Only the fast path can use it.
+	opening bool
 }
 
 // sameAs ignores the carrier, which changes nothing that is installed.

@@ -108,7 +108,8 @@ func (r *reconciler) run(stop context.Context) {
 	}
 	// Open vSwitch must not stay behind the fast path.
 	if r.deferred != nil || len(r.behind) > 0 {
-		r.reconcile(ctx, false)
+		waitsForPort := !r.openingSince.IsZero()
+		r.reconcile(ctx, waitsForPort) // verifying does not wait
 	}
 }
 

@@ -30,6 +30,8 @@ type fakeHost struct {
 	// thawed is nil unless the bridge is frozen.
 	thawed  chan struct{}
 	refusal error
+	// interfaces are those that a hypervisor has put on the bridge.
+	interfaces map[string]ovsdb.Interface
 	// inBridge and inFastPath are the rules of each.
 	inBridge, inFastPath []flow.Rule
 	attached             []fabric.Port
@@ -57,12 +59,18 @@ func (b fakeBridge) set(ctx context.Context, change func()) error {
 	return nil
 }
 
-func (fakeBridge) state() (*ovsdb.Bridge, error) { return &ovsdb.Bridge{Exists: true}, nil }
+func (b fakeBridge) state() (*ovsdb.Bridge, error) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	return &ovsdb.Bridge{Exists: true, Interfaces: b.interfaces}, nil
+}
 
 func (b fakeBridge) wire(ctx context.Context, plan wiringPlan) (wiring, error) {
 	w := wiring{userspace: true, numbers: map[fabric.Port]fabric.Port{}}
-	for port := range plan.devices {
-		w.numbers[port] = port
+	for port, d := range plan.devices {
+		if !d.opening {
+			w.numbers[port] = port
+		}
 	}
 	return w, b.set(ctx, func() {})
 }
@@ -143,7 +151,7 @@ func onFakeHost(t *testing.T, kind Datapath, test func(*testing.T, loopRig)) {
 		r.findDevices = func(b binding) (map[fabric.Port]device, error) {
 			devices := map[fabric.Port]device{}
 			for _, port := range b.ports {
-				devices[port.Number] = device{Device: datapath.Device{Index: int(port.Number)}, name: port.Interface, up: true}
+				devices[port.Number] = device{Device: datapath.Device{Index: int(port.Number)}, name: port.Interface, up: true, lent: b.lent[port.Number], opening: b.opening[port.Number]}
 			}
 			return devices, nil
 		}
@@ -238,6 +246,42 @@ func TestTheFastPathDoesNotWaitForAFrozenBridge(t *testing.T) {
 			})
 		})
 	}
+}
+
+// plug puts a hypervisor's interface on the bridge, in place of any other.
+func (r loopRig) plug(i ovsdb.Interface) {
+	r.mu.Lock()
+	r.interfaces = map[string]ovsdb.Interface{i.Name: i}
+	r.mu.Unlock()
+	signal(r.portEvents)
+	synctest.Wait()
+}
+
+func TestAPortForwardsBeforeTheBridgeHasOpenedIt(t *testing.T) {
+	before, after := hostWith(1, "a"), hostWith(1, "a", "vm")
+	after.Ports[2].IfaceID = "id"
+	begin := func(r loopRig) {
+		r.plug(ovsdb.Interface{Name: "tap", ID: "id", Opening: true})
+		r.give(goal{generation: 2, pipeline: after})
+		r.expectRules(after, before)
+		r.expectReport(1, "a", "vm")
+	}
+	onFakeHost(t, EBPF, func(t *testing.T, r loopRig) {
+		purges := r.purges
+		begin(r)
+		r.plug(ovsdb.Interface{Name: "tap", ID: "id", Number: 9})
+		r.expectRules(after, after)
+		r.expectReport(2, "a", "vm")
+		if r.purges != purges {
+			t.Error("the cache was emptied")
+		}
+	})
+	// One that is never opened does not hold the others up for good.
+	onFakeHost(t, EBPF, func(_ *testing.T, r loopRig) {
+		begin(r)
+		r.pass(openingTimeout)
+		r.expectReport(2, "a", "vm")
+	})
 }
 
 func TestTheBridgeFollowsAnUrgentChangeAfterADelay(t *testing.T) {

@@ -172,13 +172,14 @@ func (n *node) rebuild(ctx context.Context, pipeline *flow.Pipeline, devices map
 
 func (n *node) installBridge(ctx context.Context, pipeline *flow.Pipeline, devices map[fabric.Port]device, kind Datapath) (err error) {
 	plan := wiringPlan{devices: devices, kind: kind, tableSize: pipeline.TableSize, settled: map[int]bool{}}
-	// Such is the coming and going of a port.
-	routine := n.sound && n.flowsIn && kind == n.active && !maps.EqualFunc(n.devices, devices, device.sameAs)
+	// The bridge is as it was left, and only its ports are in question.
+	routine := n.sound && n.flowsIn && kind == n.active
 	for port := range n.wiring.numbers {
-		if d := devices[port]; routine && d.sameAs(n.devices[port]) {
+		if d := devices[port]; routine && n.wiring.leftOut == nil && d.sameAs(n.devices[port]) {
 			plan.settled[d.Index] = true
 		}
 	}
+	forPorts := pipeline == n.pipeline || !maps.EqualFunc(n.devices, devices, device.sameAs)
 	var w wiring
 	n.await(func() {
 		w, err = n.ports.wire(ctx, plan)
@@ -190,7 +191,7 @@ func (n *node) installBridge(ctx context.Context, pipeline *flow.Pipeline, devic
 		return err
 	}
 	// Cached flows must not lead to a port that has been replaced.
-	stale := !routine || replaced(n.wiring.ports, w.ports) || cacheMisleads(n.pipeline, pipeline, kind, true)
+	stale := !routine || replaced(n.wiring.ports, w.ports) || cacheMisleads(n.pipeline, pipeline, kind, forPorts)
 	n.wiring = w
 	if stale {
 		n.await(func() { err = n.flows.dropCache(ctx) })

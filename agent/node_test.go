@@ -9,6 +9,7 @@ import (
 	"github.com/vishvananda/netlink"
 
 	"github.com/tinyfib/tinyfib/datapath"
+	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/flow"
 	"github.com/tinyfib/tinyfib/internal/testutil/testenv"
 	"github.com/tinyfib/tinyfib/internal/testutil/testframes"
@@ -115,4 +116,24 @@ func TestAnUnusablePortHoldsUpNoOther(t *testing.T) {
 	}
 	c.Pipeline = c.Renumber(r.wiring.numbers)
 	r.expect(&c.Pipeline, c.Frames(7, 200))
+}
+
+func TestPortsComeAndGoWithoutAnyTool(t *testing.T) {
+	c := testframes.New(t, "h1-policy")
+	r := newRig(t, OVS, "", c.Ports)
+	t.Setenv("PATH", "")
+	kept := map[fabric.Port]fabric.Port{}
+	for _, port := range c.Ports {
+		if port.Number != c.Endpoints[0].Port {
+			kept[port.Number] = port.Number
+		}
+	}
+	without := c.Renumber(kept)
+	r.reconcile(&without, false)
+	r.reconcile(&c.Pipeline, false)
+	r.expect(&c.Pipeline, c.Frames(9, 400))
+	r.reconcile(&without, false)
+	if state, err := r.ports.state(); err != nil || len(state.Interfaces) != len(kept) {
+		t.Errorf("the bridge is %+v: %v", state, err)
+	}
 }

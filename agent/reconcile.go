@@ -38,6 +38,8 @@ type reconciler struct {
 	deferred <-chan time.Time
 	// next is a goal that has come while the loop was at work on an earlier one.
 	next *goal
+	// openingSince is zero unless some port of bound is being opened.
+	openingSince time.Time
 
 	findDevices func(binding) (map[fabric.Port]device, error)
 	// devices are those of bound; nil once an interface has changed.
@@ -98,7 +100,15 @@ func (r *reconciler) reconcile(ctx context.Context, verify bool) {
 	report, began := &api.Report{}, time.Now()
 	err := r.goal.unreadable
 	if pipeline := r.wanted(); pipeline != nil {
-		err = errors.Join(err, r.install(ctx, pipeline, verify, report))
+		next, failure := r.advance(pipeline, r.goal.byFlow, verify)
+		if r.waitsForPort() && !verify {
+			r.reconcileLater()
+			return
+		}
+		err = errors.Join(err, failure)
+		if next != nil {
+			err = errors.Join(err, r.install(ctx, next, verify, report))
+		}
 	} else if err == nil {
 		return
 	}
@@ -113,10 +123,23 @@ func (r *reconciler) reconcile(ctx context.Context, verify bool) {
 	r.conclude(report, began, err)
 }
 
+// waitsForPort reports whether ovs-vswitchd is about to open a guest's port. The bridge can then be wired once, and
+// the acknowledgement covers that port.
+func (r *reconciler) waitsForPort() bool {
+	if len(r.bound.opening) == 0 || !r.node.flows.Alive() {
+		r.openingSince = time.Time{}
+		return false
+	}
+	if r.openingSince.IsZero() {
+		r.openingSince = time.Now()
+	}
+	return time.Since(r.openingSince) < openingTimeout
+}
+
 // installation is a pipeline on its way to the node.
 type installation struct {
-	// pipeline avoids the faulty links.
-	pipeline *flow.Pipeline
+	// rerouted is planned, with the faulty links avoided.
+	planned, rerouted *flow.Pipeline
 	// bridge is the state that the devices were found in.
 	bridge  *ovsdb.Bridge
 	bound   binding
@@ -130,7 +153,7 @@ func (r *reconciler) advance(pipeline *flow.Pipeline, byFlow, verify bool) (*ins
 	if err != nil {
 		return nil, err
 	}
-	bound := bind(pipeline, bridge, r.node.devices)
+	bound := bind(pipeline, bridge, r.node.devices, r.node.attached != nil)
 	if r.devices == nil || verify || !bound.equal(r.bound) {
 		r.bound = bound
 		r.devices, err = r.findDevices(bound)
@@ -141,21 +164,18 @@ func (r *reconciler) advance(pipeline *flow.Pipeline, byFlow, verify bool) (*ins
 	}
 	r.cables.follow(pipeline.Ports, r.devices, r.node.stalled(), byFlow)
 	err = errors.Join(r.pending.update(pipeline, r.devices), r.claims.update(pipeline, r.devices))
-	next := &installation{pipeline: r.cables.reroute(pipeline), bridge: bridge, bound: bound, devices: r.devices}
-	r.node.aim(next.pipeline, next.devices)
+	next := &installation{planned: pipeline, rerouted: r.cables.reroute(pipeline), bridge: bridge, bound: bound, devices: r.devices}
+	r.node.aim(next.rerouted, next.devices)
 	r.reportNewEndpoints()
 	r.node.advance()
 	return next, err
 }
 
-func (r *reconciler) install(ctx context.Context, pipeline *flow.Pipeline, verify bool, report *api.Report) error {
+// install does the rest, and describes the result in a report.
+func (r *reconciler) install(ctx context.Context, next *installation, verify bool, report *api.Report) error {
+	pipeline, devices := next.planned, next.devices
 	stalled := r.node.stalled()
-	next, err := r.advance(pipeline, r.goal.byFlow, verify)
-	if next == nil {
-		return err
-	}
-	devices := next.devices
-	err = errors.Join(err, r.node.install(ctx, next.pipeline, devices, verify))
+	err := r.node.install(ctx, next.rerouted, devices, verify)
 	r.monitor.follow(pipeline, devices, r.node.wiring)
 	if r.node.stalled() != stalled {
 		r.cables.follow(pipeline.Ports, devices, !stalled, r.goal.byFlow)

@@ -95,7 +95,7 @@ func (b ovsBridge) wire(ctx context.Context, plan wiringPlan) (wiring, error) {
 	}
 	w.leftOut = leftOut
 	for port, d := range plan.devices {
-		if _, wired := w.numbers[port]; !wired {
+		if _, wired := w.numbers[port]; !wired && !d.opening {
 			w.unusable[d.Index] = true
 		}
 	}

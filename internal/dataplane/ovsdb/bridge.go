@@ -48,6 +48,8 @@ type Interface struct {
 	Name string
 	// Number is 0 until ovs-vswitchd has opened the interface, and if it cannot.
 	Number fabric.Port
+	// Opening is set until ovs-vswitchd has tried.
+	Opening bool
 	// Type is empty for a device of the kernel's that Open vSwitch did not make.
 	Type string
 	// Own is set if tinyfib added it, unless someone has since claimed it by giving it an ID.
@@ -200,6 +202,6 @@ func (t *tables) describe(port, id UUID) Interface {
 		Name: i.Name, Number: fabric.Port(max(0, i.Number.first())), Type: i.Type, Own: added && !hasID, claimed: added && hasID, Ready: i.ExternalIDs[readyKey],
 		ID: i.ExternalIDs[IDKey], AttachedMAC: i.ExternalIDs["attached-mac"], Inactive: i.ExternalIDs["iface-status"] == "inactive",
 		row: id, port: port, plain: len(p.Tag)+len(p.Trunks)+len(p.Mode) == 0 && len(p.Interfaces) == 1, fenced: p.ExternalIDs[fencedKey] != "",
-		owner: i.ExternalIDs[OwnerKey], failed: i.Number.first() < 0, problem: i.Error.first(),
+		Opening: len(i.Number) == 0, owner: i.ExternalIDs[OwnerKey], failed: i.Number.first() < 0, problem: i.Error.first(),
 	}
 }
