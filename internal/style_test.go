@@ -27,10 +27,6 @@ func headerStatement(node ast.Node) ast.Stmt {
 func TestHeadersOnlyDeclare(t *testing.T) {
 	declarations := 0
 	for _, name := range testenv.GoFiles(t, testenv.Root()) {
-		// The planner's own files do not keep the rule yet.
-		if filepath.Dir(name) == "planner" {
-			continue
-		}
 		positions := token.NewFileSet()
 		file, err := parser.ParseFile(positions, filepath.Join(testenv.Root(), name), nil, parser.ParseComments|parser.SkipObjectResolution)
 		testenv.Check(t, err)

@@ -33,10 +33,11 @@ type applied struct {
 	// change is nil unless nodes are changing over from another plan of labels.
 	change *pathChange
 	// retiring is set after that, while nodes remove the plan that has lost.
-	retiring bool
-	fences   rollout.Fences
-	scheme   rollout.SchemePhase
-	forest   rollout.Forest
+	retiring  bool
+	fences    rollout.Fences
+	scheme    rollout.SchemePhase
+	forest    rollout.Forest
+	partition partition
 	// withheld lists, in order, the indexes of the forest's withheld links.
 	withheld []int
 	// asleep lists the links that are set down. The plan uses none of them.
@@ -44,10 +45,12 @@ type applied struct {
 	keptAwake bool
 }
 
-// pathChange is a rollout of new labels. It is preparing or moving.
+// pathChange is a rollout of new labels. It is preparing, holding or moving.
 type pathChange struct {
 	rollout.Paths
 	from *applied
+	// late names, in order, the nodes that have not prepared, while it is holding.
+	late []string
 	// edited is set if the journal has edits that a restart would apply to from as well.
 	edited bool
 }
@@ -103,6 +106,9 @@ func (a *applied) isChangingPaths() bool { return a.change != nil || a.retiring 
 func (a *applied) inSteps() bool {
 	return a != nil && (a.isChangingPaths() || a.scheme == rollout.Clearing || len(a.forest.Stale) > 0)
 }
+
+// isSplit reports whether some pair has no labels, as they were planned around failures that cut it off.
+func (a *applied) isSplit() bool { return a.Summary.Routed < a.Summary.Demands }
 
 func (a *applied) links() rollout.Links { return rollout.Links{Power: a.Power, Asleep: a.asleep} }
 
@@ -182,13 +188,22 @@ func (a *applied) growFrom(branches []rollout.Branch) {
 	}
 }
 
-// setPlan takes a plan with the same cables.
+// setPlan takes a plan with the same cables, or the same plan after a change of the links to avoid.
 func (a *applied) setPlan(p *plan.Plan) (err error) {
 	a.Plan, a.hosts = p, p.Level0()
 	if len(a.avoided) > 0 {
 		a.hosts, err = a.hosts.FloodingAround(a.avoided)
 	}
+	if err == nil && a.change != nil && len(a.change.late) > 0 {
+		a.hosts = level0.Holding(a.hosts, a.change.from.Level0(), a.change.late)
+	}
 	return err
+}
+
+// setChange is for a fabric that goes on with a rollout.
+func (a *applied) setChange(change pathChange) error {
+	a.change = &change
+	return a.setPlan(a.Plan)
 }
 
 // linkName is the same in any fabric that has the cable.

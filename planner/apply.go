@@ -87,7 +87,7 @@ func (s *server) apply(ctx context.Context, p *application, dryRun bool) (*conne
 	if err := run(ctx); err != nil {
 		return nil, refusal(ctx, err)
 	}
-	p.response.Generation = s.generation().number
+	p.response.Generation, p.response.Warnings = s.generation().number, p.warnings
 	return connect.NewResponse(p.response), nil
 }
 
@@ -131,15 +131,21 @@ func (p *application) compile(ctx context.Context, base *applied) (*applied, err
 			Switches: uint32(summary.Switches), Hosts: uint32(summary.Hosts), MaxRules: uint32(summary.MaxRules),
 			Scheme: string(summary.Scheme), Reason: summary.Reason,
 		}
+		p.warn(p.awayWarning(base, next))
 	}
+	p.warn(warnings...)
+	p.response.Endpoints, p.response.Differences = uint32(len(f.Endpoints)), differences(base, next)
+	p.draft = next
+	return next, nil
+}
+
+// warn leaves out what is empty, or has been said.
+func (p *application) warn(warnings ...string) {
 	for _, warning := range warnings {
-		if !slices.Contains(p.warnings, warning) {
+		if warning != "" && !slices.Contains(p.warnings, warning) {
 			p.warnings = append(p.warnings, warning)
 		}
 	}
-	p.response.Endpoints, p.response.Warnings, p.response.Differences = uint32(len(f.Endpoints)), p.warnings, differences(base, next)
-	p.draft = next
-	return next, nil
 }
 
 func (p *application) preview(ctx context.Context) error {
@@ -164,8 +170,8 @@ func (p *application) commit(ctx context.Context) error {
 		if proto.Equal(base.Options, next.Options) && bytes.Equal(next.previous.fabric, next.file()) {
 			return nil, nil
 		}
-		if base.isChangingPaths() {
-			return nil, errRolloutUnderWay
+		if err := next.joinRollout(base); err != nil {
+			return nil, err
 		}
 		next.previous.adopted = next.adoptedFrom(base)
 		next.previous.options, err = protojson.Marshal(base.Options)

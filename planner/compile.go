@@ -45,7 +45,8 @@ func (s *server) compile(ctx context.Context, f *fabric.Fabric, opt plan.Options
 		names: rpc.NewEndpointReader(f), plugs: cabling.New(f), linkIndex: indexLinks(f), dynamic: make([]bool, len(f.Endpoints)),
 		flows:  scheduler.New(compiled, s, s.store, s.log),
 		asleep: betweenSwitches(f, linksNamed(f, progress.Asleep)), avoided: linksNamed(f, progress.Avoided),
-		keptAwake: progress.KeptAwake && compiled.Day != nil, retiring: progress.Retiring, fences: progress.Fences,
+		keptAwake: progress.KeptAwake && compiled.Day != nil, partition: newPartition(f, linksNamed(f, progress.Severed)),
+		retiring: progress.Retiring, fences: progress.Fences,
 	}
 	if progress.Clearing {
 		a.scheme = rollout.Clearing

@@ -68,7 +68,7 @@ func (s *server) take(step func(a *applied) (*applied, error)) error {
 	switch {
 	case next.change != a.change || next.scheme != a.scheme || !slices.Equal(next.asleep, a.asleep):
 		how = changesPaths
-	case next.hosts == a.hosts && slices.Equal(next.forest.Branches, a.forest.Branches):
+	case next.hosts == a.hosts && slices.Equal(next.forest.Branches, a.forest.Branches) && slices.Equal(next.partition.severed, a.partition.severed):
 		return s.commitProgress(next)
 	}
 	change, err := next.encodeAfter(a)
@@ -85,7 +85,7 @@ func (s *server) atRestLocked() bool {
 		return true
 	}
 	assessed := s.isAssessedLocked() && s.faults.linkChanges == s.linkChanges
-	return assessed && !a.inSteps() && s.liftedFencesLocked(a).Equal(a.fences) && !s.faults.cutsTree(a) && s.isPowerSettledLocked(a)
+	return assessed && !a.inSteps() && s.liftedFencesLocked(a).Equal(a.fences) && !s.faults.needsRepair(a) && s.isPowerSettledLocked(a)
 }
 
 // observeProgressLocked also needs s.committing.
@@ -118,24 +118,45 @@ func (s *server) stepPaths(a *applied) (*applied, error) {
 		paths = a.change.Paths
 	}
 	s.mu.Lock()
-	phase, unacknowledged := paths.Step(s.observePathsLocked(a)), s.unacknowledgedLocked(a)
+	fences := a.fences.LeaveBehind(s.unacknowledgedLocked(a))
+	o := s.observePathsLocked(a)
+	o.Stragglers = s.hasStragglersLocked(a, fences)
 	s.mu.Unlock()
-	next := *a
+	next, phase := *a, paths.Step(o)
+	next.fences = fences
 	switch phase {
-	case paths.Phase:
-		return nil, nil
 	case rollout.Abandoned:
 		next = *a.change.from
 		next.keptAwake, next.fences, next.retiring = a.keptAwake, a.fences, true
-		return &next, nil
-	case rollout.Moving:
-		next.change = &pathChange{Paths: rollout.Paths{Phase: phase, Cause: paths.Cause}, from: a.change.from}
-		next.growFrom(a.change.from.forest.Branches)
+	case rollout.Holding, rollout.Moving:
+		change := a.change.entering(phase, fences)
+		if phase == paths.Phase && len(change.late) == len(a.change.late) {
+			return nil, nil
+		}
+		if err := next.setChange(change); err != nil {
+			return nil, err
+		}
+		next.growFrom(a.leading().forest.Branches)
+	case paths.Phase:
+		return nil, nil
 	default:
 		next.change, next.retiring = nil, phase == rollout.Retiring
 	}
-	next.fences = next.fences.LeaveBehind(unacknowledged)
 	return &next, nil
+}
+
+// entering returns the change in a later phase than preparing, given who is behind then.
+func (c pathChange) entering(phase rollout.PathPhase, fences rollout.Fences) pathChange {
+	next := pathChange{Paths: rollout.Paths{Phase: phase, Cause: c.Cause}, from: c.from}
+	if phase != rollout.Holding {
+		return next
+	}
+	late := c.late
+	if c.Phase == rollout.Preparing {
+		late = fences.Behind
+	}
+	next.late = slices.DeleteFunc(slices.Clone(late), func(node string) bool { return !fences.IsBehind(node) || fences.IsFenced(node) })
+	return next
 }
 
 func (s *server) observePathsLocked(a *applied) rollout.PathObservations {
@@ -144,7 +165,8 @@ func (s *server) observePathsLocked(a *applied) rollout.PathObservations {
 		leading := a.leading()
 		desired, _ := s.desiredLinksLocked(leading)
 		o.Outdated = !desired.SameRoutes(a.Power)
-		o.Repair = desired.Repairs(leading.links()) || leading != a && s.faults.breaksBroadcast(leading)
+		rejoins := leading == a && a.isSplit() && !desired.SameRoutes(leading.Power)
+		o.Repair = desired.Repairs(leading.links()) || rejoins || leading != a && s.faults.awaitsRepair(leading)
 	}
 	return o
 }
@@ -201,17 +223,21 @@ func (s *server) observeBranches(a *applied) (states []rollout.BranchState) {
 	return states
 }
 
-// stepRepair moves broadcast off the links that have failed. It stays where it is when they come back, as
-// each move loses some.
+// stepRepair tells the hosts whom they cannot reach, and moves broadcast off the links that have failed. It stays
+// where it is when they come back, as each move loses some.
 func (s *server) stepRepair(a *applied) (*applied, error) {
 	s.mu.Lock()
 	f, assessed := s.faults, s.isAssessedLocked()
 	s.mu.Unlock()
-	if !assessed || a.leading() != a || !f.cutsTree(a) || rollout.Repair.Phase(f.burst, s.tree.repaired, time.Now()) == rollout.Gathering {
+	if !assessed || a.leading() != a || !f.needsRepair(a) || rollout.Repair.Phase(f.burst, s.tree.repaired, time.Now()) == rollout.Gathering {
 		return nil, nil
 	}
 	s.tree.repaired = time.Now()
 	next := *a
+	next.partition = f.partition
+	if !f.cutsTree(a) {
+		return &next, nil
+	}
 	next.avoided = f.failed
 	if err := next.setPlan(a.Plan); err != nil {
 		return nil, err

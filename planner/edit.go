@@ -227,8 +227,7 @@ func (s *server) recompiled(ctx context.Context, a *applied, m amendment) (*appl
 	if !next.hasPathsOf(a) {
 		return nil, errRolloutUnderWay
 	}
-	next.change = &change
-	return next, nil
+	return next, next.setChange(change)
 }
 
 func (s *server) compileEdit(ctx context.Context, a *applied, e edit, past *level0.History) (*applied, error) {

@@ -31,8 +31,9 @@ type virtual struct {
 	addr    netip.Addr
 }
 
-func (s endpointStatus) in(f *fabric.Fabric) level0.Status {
-	return level0.Status{
+func (s endpointStatus) in(a *applied) level0.Status {
+	f := a.Fabric
+	status := level0.Status{
 		IsUp: func(e *fabric.Endpoint) bool {
 			_, up := slices.BinarySearch(s.up[f.Nodes[e.Node].Name], e.Name)
 			return up || s.allUp
@@ -41,6 +42,22 @@ func (s endpointStatus) in(f *fabric.Fabric) level0.Status {
 			return s.claimants[virtual{network: network, addr: addr}]
 		},
 	}
+	if len(a.partition.severed) > 0 && !s.allUp {
+		status.Reaches = a.partition.joins
+	}
+	return status
+}
+
+// listedStatus is the status as users are shown it: the endpoints of a node that is cut off, and has no agent, are down.
+func (s *server) listedStatus(g *generation) level0.Status {
+	a, dead := g.applied, map[fabric.NodeID]bool{}
+	for node := range fabric.NodeID(len(a.partition.parts)) {
+		dead[node] = a.partition.cutsOff(node) && s.IsAway(a.name(node))
+	}
+	status := g.in(a)
+	portIsUp := status.IsUp
+	status.IsUp = func(e *fabric.Endpoint) bool { return portIsUp(e) && !dead[e.Node] }
+	return status
 }
 
 // withUp returns the status in which some nodes have other endpoints up, and adds the difference to a change. It

@@ -132,7 +132,7 @@ func (s *server) ListEndpoints(ctx context.Context, request *connect.Request[api
 		return nil, refusal(ctx, errNoFabric)
 	}
 	a, f := g.applied, g.applied.Fabric
-	status, fits := g.in(f), func(wanted, name string) bool { return wanted == "" || wanted == name }
+	status, fits := s.listedStatus(g), func(wanted, name string) bool { return wanted == "" || wanted == name }
 	for i := range f.Endpoints {
 		e := &f.Endpoints[i]
 		if !fits(request.Msg.GetName(), e.Name) || !fits(request.Msg.GetNode(), a.name(e.Node)) || !fits(request.Msg.GetNetwork(), f.Networks[e.Network].Name) {

@@ -268,7 +268,7 @@ func TestAVirtualAddressFollowsOnlyItsOwnClaimants(t *testing.T) {
 		t.Helper()
 		testenv.Check(t, r.commitStatus())
 		a := r.current.applied
-		if got := a.hosts.Holders(0, r.current.in(a.Fabric))[vip]; got != want {
+		if got := a.hosts.Holders(0, r.current.in(a))[vip]; got != want {
 			t.Fatalf("%s holds it", a.Fabric.Endpoints[got].Name)
 		}
 	}

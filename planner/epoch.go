@@ -47,6 +47,20 @@ func (a *applied) rollOutFrom(from *applied, why rollout.Cause) (plan.Overfull, 
 	return table, crowded
 }
 
+// joinRollout has a fabric go on with the rollout that the one before it is in, if any. That takes the same paths, and
+// nodes that go by them already.
+func (a *applied) joinRollout(before *applied) error {
+	switch {
+	case !before.isChangingPaths():
+		return nil
+	case before.leading() != before || a.byFlow() || !a.hasPathsOf(before):
+		return errRolloutUnderWay
+	case before.change == nil:
+		return nil
+	}
+	return a.setChange(*before.change)
+}
+
 // crowded returns a switch whose table cannot hold the labels of both fabrics.
 func (a *applied) crowded(other *applied) (plan.Overfull, bool) {
 	for i, node := range a.Fabric.Nodes {

@@ -26,7 +26,8 @@ type faults struct {
 	// failed lists, in order, the links without a carrier, and the other faulty ones that can be done without.
 	failed []int
 	// stranded is set if all of some host's paths to a node have failed, though other links still join the two.
-	stranded bool
+	stranded  bool
+	partition partition
 }
 
 // watchLinks keeps s.faults up to date, and passes it on. It waits for no write and no compile.
@@ -117,12 +118,13 @@ func (s *server) assess() faults {
 		return before
 	}
 	now := faults{of: a, wholeAt: s.wholeAt, linkChanges: s.linkChanges, burst: before.burst, links: s.linkFaultsLocked(a)}
-	hints := map[string][]uint64{}
+	down, hints := s.downLocked(a, now.links), map[string][]uint64{}
 	for name := range s.faulty {
 		hints[name] = s.reports[name].GetStranded()
 	}
 	s.mu.Unlock()
 
+	now.partition = newPartition(a.Fabric, down)
 	if len(now.links) > 0 {
 		var parts unionfind.Forest[fabric.NodeID]
 		now.failed, parts = a.dispensable(now.links)
@@ -209,8 +211,13 @@ func (f faults) cutsTree(a *applied) bool {
 	return slices.ContainsFunc(f.failed, a.hosts.Floods) && !slices.Equal(f.failed, a.avoided)
 }
 
-// breaksBroadcast also holds while a new tree is not whole yet.
-func (f faults) breaksBroadcast(a *applied) bool { return f.cutsTree(a) || len(a.withheld) > 0 }
+// needsRepair reports whether the tree is cut, or the hosts take the fabric to be split in another way than it is.
+func (f faults) needsRepair(a *applied) bool {
+	return f.cutsTree(a) || !slices.Equal(f.partition.severed, a.partition.severed)
+}
+
+// awaitsRepair also holds while a new tree is not whole yet.
+func (f faults) awaitsRepair(a *applied) bool { return f.needsRepair(a) || len(a.withheld) > 0 }
 
 // byID returns the faults as agents know them.
 func (f faults) byID() map[flow.Link]flow.Trouble {

@@ -88,7 +88,7 @@ func (s *server) collect(out chan<- prometheus.Metric) {
 		links[state]++
 	}
 	links.Send(out, linksMetric)
-	endpoints, isUp := metrics.States{metrics.Up: 0, metrics.Down: len(f.Endpoints)}, g.in(f).IsUp
+	endpoints, isUp := metrics.States{metrics.Up: 0, metrics.Down: len(f.Endpoints)}, s.listedStatus(g).IsUp
 	for i := range f.Endpoints {
 		if isUp(&f.Endpoints[i]) {
 			endpoints[metrics.Up]++

@@ -15,7 +15,7 @@ func (a *applied) own(node string, status endpointStatus) flow.Pipeline {
 	if !known {
 		return flow.Pipeline{}
 	}
-	pipeline := a.hosts.Live(id, status.in(a.Fabric))
+	pipeline := a.hosts.Live(id, status.in(a))
 	a.adapt(id, &pipeline)
 	return pipeline
 }

@@ -141,11 +141,11 @@ func (s *server) stepPower(ctx context.Context, a *applied) *applied {
 // beginRerouteLocked does nothing where the rollout would only be in the way.
 func (s *server) beginRerouteLocked(ctx context.Context, a *applied, links rollout.Links) {
 	g, cause, repairs := &s.power, rollout.ByEnergy, links.Repairs(a.links())
-	if links.AroundFailure() || a.Day == nil {
+	if links.AroundFailure() || a.Day == nil || a.isSplit() {
 		cause = rollout.ByFailure
 	}
 	// New labels would hold the repair of broadcast up, and cut off the nodes that are behind.
-	wouldHarm := s.faults.breaksBroadcast(a) || len(a.fences.Behind) > len(a.fences.Fenced)
+	wouldHarm := s.faults.awaitsRepair(a) || len(a.fences.Behind) > len(a.fences.Fenced)
 	canWait := cause == rollout.ByEnergy && !a.byFlow()
 	if s.waiting > 0 && !repairs || canWait && wouldHarm || g.retry.Remaining() > 0 {
 		return

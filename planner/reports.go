@@ -86,6 +86,14 @@ func (s *server) unacknowledgedLocked(a *applied) []string {
 	return slices.DeleteFunc(a.nodeNames(), func(node string) bool { return s.hasLocked(node, s.plannedAt) })
 }
 
+// hasStragglersLocked reports whether some node that is behind can still forward.
+func (s *server) hasStragglersLocked(a *applied, fences rollout.Fences) bool {
+	return slices.ContainsFunc(fences.Behind, func(name string) bool {
+		node, present := a.node(name)
+		return present && !fences.IsFenced(name) && s.hasWorkingCableLocked(a, node)
+	})
+}
+
 func (s *server) hasWorkingCableLocked(a *applied, node fabric.NodeID) bool {
 	leading := a.leading()
 	for _, plug := range a.plugs[node] {

@@ -117,11 +117,14 @@ func (s *server) resumeRollout(ctx context.Context, a *applied, root map[string]
 		s.log.Warn("cannot go on with the rollout that was under way, so frames may be lost until every node has the new paths", "error", err)
 		return false
 	}
-	a.change = &pathChange{Paths: rollout.Paths{Phase: rollout.Moving, Cause: step.Cause}, from: from}
-	if step.Preparing {
-		a.change.Phase = rollout.Preparing
+	change := pathChange{Paths: rollout.Paths{Phase: rollout.Moving, Cause: step.Cause}, from: from, late: step.Late}
+	switch {
+	case step.Preparing:
+		change.Phase = rollout.Preparing
+	case step.Holding:
+		change.Phase = rollout.Holding
 	}
-	return same
+	return a.setChange(change) == nil && same
 }
 
 func decodeStatus(state store.State) (status endpointStatus, err error) {

@@ -9,6 +9,8 @@ import (
 	"time"
 
 	"github.com/tinyfib/tinyfib/api"
+	"github.com/tinyfib/tinyfib/internal/model/frames"
+	"github.com/tinyfib/tinyfib/planner/internal/rollout"
 )
 
 // These are the simulation's events in orders that have gone wrong, so that no change of the seeds loses them.
@@ -80,6 +82,82 @@ func TestAFailedWriteDelaysNoNews(t *testing.T) {
 		s.within(600*time.Millisecond, "passing on a failed link", s.checkTold)
 		s.disk.setFailing(false)
 	})
+}
+
+func TestNoHostAnswersForAGuestThatItCannotReach(t *testing.T) {
+	simulate(t, schemes, func(s *scenario) {
+		host, asker := s.site.spareHost(), s.agent(s.site.hosts[0])
+		s.agent(host).setHealth(dead)
+		for _, c := range s.site.cables {
+			if c.ends[0] == host {
+				s.cut(c)
+			}
+		}
+		s.run(100 * time.Millisecond)
+		s.restartPlanner()
+		s.within(tellLimit, "giving the dead host's guest up", func() error {
+			from := s.site.guest("vm-" + asker.name)
+			port, _ := asker.port(s.endpoint(from.name).GetEndpoint().GetInterface())
+			if asker.send(port, frames.AddressRequest(from.Party, s.site.guest("vm-"+host).Addr)).reaches(from) || s.endpoint("vm-"+host).GetUp() {
+				return errors.New("it is answered for, or listed as up")
+			}
+			return nil
+		})
+	})
+}
+
+func TestANodeWithoutAnAgentKeepsItsLabelsThroughARecabling(t *testing.T) {
+	held := 0
+	defer func() {
+		if held < 6 {
+			t.Errorf("only %d rollouts came to hold", held)
+		}
+	}()
+	for _, away := range []string{"x", "b"} {
+		simulate(t, schemes[:1], func(s *scenario) {
+			s.apply(blueprint{options: &api.PlanOptions{}, spares: s.site.cables, spareHost: true}, false, 0)
+			s.awaitCalls()
+			s.within(repairLimit, "coming to rest", s.checkSettled)
+			s.agent(away).setHealth(dead)
+			b := s.blueprint
+			b.spares = slices.DeleteFunc(slices.Clone(b.spares), func(c *simCable) bool { return slices.Contains(s.site.switches, c.ends[0]) })
+			s.apply(b, false, 0)
+			s.awaitCalls()
+			for i := range 60 {
+				s.run(300 * time.Millisecond)
+				s.check(s.checkUnicast())
+				if i == 30 {
+					s.restartPlanner()
+				}
+			}
+			if change := s.planner.generation().applied.change; change != nil && change.Phase == rollout.Holding {
+				held++
+			}
+			s.agent(away).setHealth(healthy)
+			for range 100 {
+				s.run(10 * time.Millisecond)
+				s.check(s.checkUnicast())
+			}
+		})
+	}
+}
+
+// checkUnicast fails unless each guest of the file reaches every other.
+func (s *scenario) checkUnicast() error {
+	for _, a := range s.agents {
+		for _, port := range a.ports {
+			if port.Endpoint == "" {
+				continue
+			}
+			from := s.site.guest(port.Endpoint)
+			for _, p := range s.site.probes(from) {
+				if j := a.send(port, p.frame); slices.Contains(s.site.listed, p.to) && !j.reaches(p.to) {
+					return fmt.Errorf("a frame from %s %s goes by %v", from.name, p, j.way)
+				}
+			}
+		}
+	}
+	return nil
 }
 
 func (s *scenario) recableUntilRollout() {

@@ -41,6 +41,7 @@ type storedProgress struct {
 	Unused    []string         `json:"unused,omitempty"`
 	Asleep    []string         `json:"asleep,omitempty"`
 	Avoided   []string         `json:"avoided,omitempty"`
+	Severed   []string         `json:"severed,omitempty"`
 	Epoch     bool             `json:"epoch"`
 	KeptAwake bool             `json:"kept_awake"`
 	Branches  []rollout.Branch `json:"branches,omitempty"`
@@ -56,6 +57,9 @@ type storedProgress struct {
 type storedStep struct {
 	Preparing bool          `json:"preparing"`
 	Cause     rollout.Cause `json:"cause"`
+	// Holding is set in place of Preparing, and Late then names the nodes that have not prepared.
+	Holding bool     `json:"holding,omitempty"`
+	Late    []string `json:"late,omitempty"`
 }
 
 // durable is what a restart goes on from. An apply is acknowledged before it moves, and nothing else is.
@@ -74,7 +78,7 @@ func (a *applied) ownProgress() storedProgress {
 	return storedProgress{
 		Period: a.Power.Period, Unused: a.linkNames(a.Power.Unused), Asleep: a.linkNames(a.asleep), Avoided: a.linkNames(a.avoided),
 		Epoch: a.Power.Epoch, KeptAwake: a.keptAwake, Branches: a.leading().forest.Branches, Clearing: a.scheme == rollout.Clearing,
-		Retiring: a.retiring, Fences: a.fences,
+		Severed: a.linkNames(a.partition.severed), Retiring: a.retiring, Fences: a.fences,
 	}
 }
 
@@ -82,7 +86,9 @@ func (a *applied) progress() storedProgress {
 	stored := a.durable().ownProgress()
 	stored.KeptAwake, stored.Fences, stored.Rolling = a.keptAwake, a.fences, a.change != nil
 	if stored.Rolling && a.durable() == a {
-		stored.Step = &storedStep{Preparing: a.change.Phase == rollout.Preparing, Cause: a.change.Cause}
+		stored.Step = &storedStep{
+			Preparing: a.change.Phase == rollout.Preparing, Holding: a.change.Phase == rollout.Holding, Cause: a.change.Cause, Late: a.change.late,
+		}
 	}
 	return stored
 }

@@ -62,6 +62,18 @@ func (t *Traffic) SetUnused(unused []int) (trees []portstack.TreeID, recovered b
 	return trees, recovered
 }
 
+// Crossing returns the flows over some links, each once for each link.
+func (t *Traffic) Crossing(links []int) (flows []Pair) {
+	for _, link := range links {
+		crossing, _ := t.scheme.router.setLink(link, false)
+		t.scheme.router.setLink(link, !t.down[link])
+		for _, ends := range crossing {
+			flows = append(flows, Pair{Src: ends[0], Dst: ends[1]})
+		}
+	}
+	return flows
+}
+
 // Prefer gives some flows the path to take if they can, in place of those given before.
 func (t *Traffic) Prefer(demands []fabric.Demand, paths [][]wildcard.Hop) {
 	t.preferred = make(map[Pair][]wildcard.Hop, len(demands))

@@ -77,6 +77,9 @@ func (p *Plan) newBuilder(node fabric.NodeID, status Status) *builder {
 func (b *builder) moveTo(node fabric.NodeID) {
 	b.node, b.out, b.shares = node, flow.Pipeline{}, b.shares[:0]
 	clear(b.needs)
+	if b.status.Reaches != nil {
+		clear(b.holders)
+	}
 }
 
 func (b *builder) addRule(r flow.Rule) { b.out.Rules = append(b.out.Rules, r) }
@@ -169,7 +172,7 @@ func (b *builder) addPorts() {
 
 // addMember adds all that the node holds for a member of one of its networks, but only notes the shares.
 func (b *builder) addMember(index int) {
-	member := b.peer(b.find, b.node, index)
+	member := b.held(b.peer(b.find, b.node, index))
 	b.addWhileUp(member)
 	for _, f := range features {
 		if f.peer != nil && member.isReachable() {
@@ -180,7 +183,7 @@ func (b *builder) addMember(index int) {
 
 // addWhileUp adds the part of that which depends on the member's status.
 func (b *builder) addWhileUp(member peer) {
-	if !b.status.isUp(member.Endpoint) {
+	if !b.status.isUpFor(b.node, member.Endpoint) {
 		return
 	}
 	for _, f := range features {

@@ -90,9 +90,10 @@ func (p *Plan) FloodingAround(links []int) (*Plan, error) {
 	return &other, other.verifyFlood(verify.NewNetwork(p.Fabric, p.Plugs, other.receivingRules))
 }
 
-// FloodingLike returns the plan with the tree of another that has the same cables.
+// FloodingLike returns the plan with the tree of another that has the same cables, and with its [Holding].
 func (p *Plan) FloodingLike(model *Plan) *Plan {
 	other, layout := *p, *p.Layout
+	other.hold = model.hold
 	layout.floodPorts, layout.avoided, other.Layout = model.floodPorts, model.avoided, &layout
 	return &other
 }

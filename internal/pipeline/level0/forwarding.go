@@ -13,13 +13,18 @@ func init() { register(feature{arrival: deliverLabels, node: routeNothingElse, p
 func deliverLabels(b *builder) {
 	for n, up := range b.Uplinks[b.node] {
 		code, known := b.scheme.Arriving(b.node, up)
-		mask := (1<<48 - 1) &^ Place(AllCode&^known)
-		for _, i := range b.local[b.node] {
-			b.add(flow.TableDeliver, uint16(300+n), flow.All(flow.Masked(flow.EthDst, Label(code, b.slots[i]), mask)), b.deliver(i)...)
-		}
+		b.deliverCode(uint16(300+n), code, known)
 	}
 	b.add(flow.TableDeliver, 150, flow.All(isLinkLocalGroup), flow.Drop(flow.Probe))
 	b.addMiss(flow.TableDeliver)
+}
+
+// deliverCode is for the labels whose codes have some known bits.
+func (b *builder) deliverCode(priority uint16, code, known uint64) {
+	mask := (1<<48 - 1) &^ Place(AllCode&^known)
+	for _, i := range b.local[b.node] {
+		b.add(flow.TableDeliver, priority, flow.All(flow.Masked(flow.EthDst, Label(code, b.slots[i]), mask)), b.deliver(i)...)
+	}
 }
 
 func (p *Plan) deliver(endpoint int) []flow.Action {
@@ -46,7 +51,7 @@ func routeTo(b *builder, to peer) {
 		return
 	}
 	b.share(hashAmong(len(to.nextHops)))
-	for bucket, hop := range to.nextHops {
+	for bucket, hop := range to.taken() {
 		spread := b.sendBy(to, hop)
 		spread.Table, spread.Priority = flow.TableSpread, 100
 		spread.Match = flow.All(flow.Is(flow.Bucket, bucket), flow.Is(flow.EthDst, to.label()))
@@ -65,7 +70,7 @@ func (b *builder) sendTo(to peer) flow.Rule {
 	case to.nextHops[0].port == 0:
 		return flow.Rule{Actions: []flow.Action{flow.SetEthDst(to.label()), flow.Goto(flow.TableFlow)}}
 	}
-	return b.sendBy(to, to.nextHops[0])
+	return b.sendBy(to, to.taken()[0])
 }
 
 // sendBy is [builder.sendTo] for one of the next hops to another node. The agent moves the rule off it if a link fails.
@@ -73,7 +78,7 @@ func (b *builder) sendBy(to peer, by nextHop) flow.Rule {
 	if b.withPaths {
 		b.share(nextHopGroup(to.Node))
 	}
-	return flow.Rule{Actions: []flow.Action{flow.SetEthDst(by.label), flow.Output(by.port)}, NextHops: flow.GroupID(to.label() &^ SlotMask)}
+	return flow.Rule{Actions: []flow.Action{flow.SetEthDst(by.label), flow.Output(by.port)}, NextHops: flow.GroupID(to.taken()[0].label &^ SlotMask)}
 }
 
 // nextHopGroup is shared by the peers on one node.
@@ -92,6 +97,9 @@ func (g nextHopGroup) addTo(b *builder) {
 func (p *Plan) PathsTo(node, other fabric.NodeID) [][]flow.Path {
 	if node == other {
 		return nil
+	}
+	if paths := p.heldPaths(node, other); len(paths) > 0 {
+		return [][]flow.Path{paths}
 	}
 	if paths := p.scheme.Paths(node, other); paths != nil {
 		return [][]flow.Path{paths}

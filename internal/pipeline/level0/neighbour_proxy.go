@@ -53,7 +53,7 @@ func (v virtualAddress) label(b *builder) fabric.MAC {
 		return 0
 	}
 	if b.holders[v.network] == nil {
-		b.holders[v.network] = b.Holders(v.network, b.status)
+		b.holders[v.network] = b.Holders(v.network, b.status.seenFrom(b.node))
 	}
 	index, held := b.holders[v.network][v.addr]
 	if !held {

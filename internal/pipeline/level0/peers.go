@@ -19,6 +19,16 @@ type peer struct {
 	// nextHops is empty if no cables lead there.
 	nextHops []nextHop
 	retired  []fabric.MAC
+	// held takes the place of nextHops on the wire, if it is set. See [Holding].
+	held []nextHop
+}
+
+// taken returns the next hops that frames take.
+func (to peer) taken() []nextHop {
+	if to.held != nil {
+		return to.held
+	}
+	return to.nextHops
 }
 
 func (to peer) isReachable() bool { return len(to.nextHops) > 0 }
@@ -69,5 +79,10 @@ func (p *Plan) source(find finder, endpoint int) fabric.MAC {
 // Destination returns the node that a label leads to.
 func (p *Plan) Destination(label fabric.MAC) (fabric.NodeID, bool) {
 	at, ok := p.slotOf(label)
-	return at.node, ok
+	if ok || p.hold == nil {
+		return at.node, ok
+	}
+	was, ok := p.hold.earlier.Destination(label)
+	node, stays := p.hold.is[was]
+	return node, ok && stays
 }

@@ -49,6 +49,8 @@ type Plan struct {
 	barred    map[fabric.NodeID][]uint8
 	vacancies [][]vacancy     // by node
 	retired   []retiredLabels // by network
+	// hold is nil unless the plan is from [Holding].
+	hold *hold
 	// partial is set in the result of [Plan.Within].
 	partial bool
 }

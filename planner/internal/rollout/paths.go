@@ -20,6 +20,9 @@ const (
 	Done PathPhase = iota
 	// Preparing nodes go on as before, and also carry and deliver the frames of the new plan.
 	Preparing
+	// Holding is Moving for as long as some nodes that have a working cable are behind. What must reach or cross one
+	// that has not prepared keeps the old labels.
+	Holding
 	// Moving nodes send by the new plan, and still carry and deliver the frames of the old.
 	Moving
 	// Retiring nodes remove the old plan's rules, so that the next change can have its epoch.
@@ -41,6 +44,8 @@ type PathObservations struct {
 	Outdated bool
 	// Awaited is set if an apply or an edit waits for the change to end, and Repair if the repair of a fault does.
 	Awaited, Repair bool
+	// Stragglers is set if some node that has a working cable would be cut off without the old labels.
+	Stragglers bool
 }
 
 // Step returns the phase that the change should be in.
@@ -54,10 +59,12 @@ func (p Paths) Step(o PathObservations) PathPhase {
 	switch {
 	case !o.Acknowledged() && (!mayLeaveLaggards || !o.overdue(urgent)):
 		return p.Phase
-	case p.Phase == Preparing, p.Phase == Moving && o.Stalled < DrainTime:
+	case p.Phase == Retiring:
+		return Done
+	case o.Stragglers && !hurry, o.Stragglers && p.Phase == Preparing && !o.Awaited:
+		return Holding
+	case p.Phase != Moving, o.Stalled < DrainTime:
 		return Moving
-	case p.Phase == Moving:
-		return Retiring
 	}
-	return Done
+	return Retiring
 }

@@ -79,6 +79,15 @@ func (t *traffic) moveFlowsLocked() {
 	}
 }
 
+func (t *traffic) Senders(links []int) (nodes []fabric.NodeID) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	for _, pair := range t.routes.Crossing(links) {
+		nodes = append(nodes, pair.Src)
+	}
+	return nodes
+}
+
 func (t *traffic) HasMoved() bool {
 	t.mu.Lock()
 	defer t.mu.Unlock()

@@ -36,6 +36,8 @@ type Scheduler interface {
 	CostOut(links []int)
 	// Drain has flows leave some links until undo. Those that find no other way wait at their source.
 	Drain(links []int) (undo func())
+	// Senders returns the nodes that have a flow over one of some links.
+	Senders(links []int) []fabric.NodeID
 	// HasMoved reports whether no flow is still on a path that it is to leave.
 	HasMoved() bool
 
@@ -163,6 +165,7 @@ func (none) Hear(string, *api.AgentMessage)          {}
 func (none) Follow(*plan.Plan)                       {}
 func (none) CostOut([]int)                           {}
 func (none) Drain([]int) func()                      { return func() {} }
+func (none) Senders([]int) []fabric.NodeID           { return nil }
 func (none) HasMoved() bool                          { return true }
 func (none) Rules(fabric.NodeID, *level0.Plan) Rules { return Rules{} }
 func (none) TableRules(fabric.NodeID) int            { return 0 }

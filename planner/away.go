@@ -1,0 +1,68 @@
+package planner
+
+import (
+	"fmt"
+	"slices"
+
+	"github.com/tinyfib/tinyfib/fabric"
+	"github.com/tinyfib/tinyfib/internal/base/wording"
+	"github.com/tinyfib/tinyfib/internal/compile/plan"
+)
+
+// awayWarning says what an apply does to the nodes that will not hear of it. It is empty if nothing does.
+func (s *server) awayWarning(before, next *applied) string {
+	away := s.awayNodes(before, next)
+	if len(away) == 0 {
+		return ""
+	}
+	cutsOff := func(nodes []string, why string) string {
+		if len(nodes) == 0 {
+			return ""
+		}
+		return fmt.Sprintf("this cuts off %s, and the guests there, until an agent has installed the change: %s", wording.SomeOf(nodes), why)
+	}
+	switch {
+	case before.Summary.Scheme != next.Summary.Scheme:
+		return cutsOff(away, "two schemes cannot run side by side")
+	case next.byFlow():
+		return cutsOff(before.disturbedAmong(away, next), "their flows cross cables that change, and cannot be moved")
+	case next.hasPathsOf(before):
+		return ""
+	case next.change == nil:
+		return cutsOff(away, "the tables have no room for the old labels beside the new")
+	}
+	if behind := slices.DeleteFunc(slices.Clone(away), func(node string) bool { return !before.fences.IsBehind(node) }); len(behind) > 0 {
+		return cutsOff(behind, "they still go by the labels of an earlier change, and only two sets can be in use")
+	}
+	return fmt.Sprintf("the old labels stay in use for %s, where no agent can install the new ones. A further change of paths would cut those off", wording.SomeOf(away))
+}
+
+// awayNodes returns those of both fabrics that have had rules and have a working cable, but no agent that installs any.
+func (s *server) awayNodes(before, next *applied) (names []string) {
+	if before == nil {
+		return nil
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for id, node := range before.Fabric.Nodes {
+		_, stays := next.node(node.Name)
+		installs := s.sessions[node.Name] != nil && s.reports[node.Name].GetError() == "" && !before.fences.IsBehind(node.Name)
+		if stays && !installs && !before.cutsOff(node.Name) && s.hasWorkingCableLocked(before, fabric.NodeID(id)) {
+			names = append(names, node.Name)
+		}
+	}
+	return names
+}
+
+// disturbedAmong returns those of some nodes that a next plan of flows concerns: hosts whose flows must move, and switches
+// whose port stacks change.
+func (a *applied) disturbedAmong(nodes []string, next *applied) []string {
+	links := a.disturbedBy(next)
+	senders := a.flows.Senders(links)
+	return slices.DeleteFunc(slices.Clone(nodes), func(name string) bool {
+		node, _ := a.node(name)
+		hasLink := func(link int) bool { return a.Fabric.Links[link].A.Node == node || a.Fabric.Links[link].B.Node == node }
+		recoded := a.Summary.Scheme == plan.PortStack && a.hosts.IsSwitch(node) && slices.ContainsFunc(links, hasLink)
+		return !recoded && !slices.Contains(senders, node)
+	})
+}
