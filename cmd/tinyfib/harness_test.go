@@ -81,6 +81,9 @@ func (p program) startLab(t *testing.T, source string, flags ...string) testLab 
 	t.Helper()
 	l := testLab{t: t}
 	l.Name = lab.Name(newLabName(t))
+	if p == currentProgram && os.Getenv("TINYFIB_TEST_NICS") != "" {
+		flags = append([]string{"--nics"}, flags...)
+	}
 	p.must(t, append([]string{"lab", "--name", string(l.Name), "up", source, "--ovs-kernel=" + strconv.FormatBool(inVM)}, flags...)...)
 	l.refresh()
 	return l

@@ -18,7 +18,8 @@ import (
 func labCommand() *cobra.Command {
 	name := new(lab.Name)
 	cmd := group("lab", "Run a whole fabric on this machine, in network namespaces",
-		labUpCommand(name), labShowCommand(name), labExecCommand(name), labPingAllCommand(name), labMigrateCommand(name), labRestartCommand(name), labDownCommand(name))
+		labUpCommand(name), labShowCommand(name), labExecCommand(name), labPingAllCommand(name), labMigrateCommand(name), labRestartCommand(name), labDownCommand(name),
+		labWiresCommand(name))
 	cmd.Example = "  sudo tinyfib lab up fattree:k=4\n  sudo tinyfib lab pingall\n  sudo tinyfib lab down"
 	cmd.PersistentFlags().StringVar((*string)(name), "name", string(lab.DefaultName), "which lab; several can run at once")
 	cmd.PersistentPreRunE = func(*cobra.Command, []string) error { return name.Validate() }
@@ -49,6 +50,7 @@ func labUpCommand(name *lab.Name) *cobra.Command {
 	flags.registerLive(cmd.Flags())
 	cmd.Flags().StringVar((*string)(&opt.Datapath), "datapath", string(agent.EBPF), datapathHelp)
 	cmd.Flags().BoolVar(&opt.OVSKernel, "ovs-kernel", false, "use Open vSwitch's kernel datapath, which needs the module openvswitch")
+	cmd.Flags().BoolVar(&opt.NICs, "nics", false, "make cables behave like NICs and guests' ports like taps: slower than veth pairs, but it hides less")
 	cmd.Flags().IntVar(&opt.MTU, "mtu", 1500, "the MTU of every cable and guest")
 	cmd.RunE = action(func(ctx context.Context, args []string) error {
 		began := time.Now()
@@ -222,5 +224,17 @@ func labDownCommand(name *lab.Name) *cobra.Command {
 			}
 			return lab.Down(*name)
 		}),
+	}
+}
+
+// labWiresCommand is started by `lab up --nics`.
+func labWiresCommand(name *lab.Name) *cobra.Command {
+	return &cobra.Command{
+		Use:     "wires",
+		Short:   "Carry the frames of a lab with --nics",
+		Example: "  tinyfib lab wires --name abilene",
+		Hidden:  true,
+		Args:    cobra.NoArgs,
+		RunE:    action(func(ctx context.Context, _ []string) error { return name.Wires().Serve(ctx) }),
 	}
 }

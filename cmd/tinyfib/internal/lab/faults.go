@@ -9,10 +9,15 @@ import (
 	"github.com/vishvananda/netlink"
 	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
+
+	"github.com/tinyfib/tinyfib/cmd/tinyfib/internal/lab/wires"
 )
 
 // SetCable cuts a cable or repairs it. Both ends lose their carrier.
 func (l *Lab) SetCable(link Link, works bool) error {
+	if l.NICs {
+		return l.Name.Wires().SetFaults(context.Background(), l.NIC(link.A, link.AIf), wires.Faults{Cut: !works})
+	}
 	return l.setInterfaces(l.Node(link.A), works, link.AIf)
 }
 

@@ -1,5 +1,5 @@
 // Package lab runs a whole fabric on one machine: a network namespace for each node and endpoint,
-// veth pairs for cables, and the real planner and agents, which talk over a management network of the
+// veth pairs or taps for cables, and the real planner and agents, which talk over a management network of the
 // lab's own. Nothing of it is in the machine's namespace, and it has no route out.
 //
 // All that a lab owns can be found from its name alone, so [Down] works however far [Up] got.
@@ -96,6 +96,7 @@ type Lab struct {
 	Name       Name           `json:"name"`
 	Datapath   agent.Datapath `json:"datapath"`
 	OVSKernel  bool           `json:"ovs_kernel"`
+	NICs       bool           `json:"nics,omitempty"`
 	Planner    rpc.Address    `json:"planner"`
 	PlannerPID int            `json:"planner_pid"`
 	PlannerLog string         `json:"planner_log"`

@@ -9,12 +9,10 @@ import (
 	"connectrpc.com/connect"
 	"github.com/vishvananda/netlink"
 
-	"github.com/tinyfib/tinyfib/agent"
 	"github.com/tinyfib/tinyfib/api"
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/internal/base/userfile"
 	"github.com/tinyfib/tinyfib/internal/control/rpc"
-	"github.com/tinyfib/tinyfib/internal/linux/netdev"
 	"github.com/tinyfib/tinyfib/topology"
 )
 
@@ -112,11 +110,7 @@ func (l *Lab) replug(name string, from, to *Node) error {
 	if err != nil {
 		return fmt.Errorf("move %s from %s to %s: %w", name, from.Name, to.Name, err)
 	}
-	port := plug{netns: to.Netns, name: name}
-	if l.Datapath == agent.XDP {
-		port.setUp = netdev.AcceptXDP
-	}
-	return port.raise()
+	return l.port(to.Netns, name).raise()
 }
 
 // recordMove keeps the lab's fabric file true, so that applying it again moves nothing back.

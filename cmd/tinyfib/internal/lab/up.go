@@ -25,6 +25,8 @@ type Options struct {
 	Datapath agent.Datapath
 	// OVSKernel puts the bridges on Open vSwitch's kernel datapath.
 	OVSKernel bool
+	// NICs makes cables behave like NICs, and guests' ports like a hypervisor's taps, in place of veth pairs.
+	NICs bool
 	// MTU is that of every cable and guest; 0 means 1500.
 	MTU  int
 	Plan *api.PlanOptions
@@ -83,10 +85,11 @@ func build(ctx context.Context, f *fabric.Fabric, opt Options, start func(*Lab) 
 		return nil, err
 	}
 	l := describe(opt.Name, f, opt.Datapath)
-	l.OVSKernel = opt.OVSKernel
+	l.OVSKernel, l.NICs = opt.OVSKernel, opt.NICs
 	for _, step := range []func() error{
 		func() error { return userfile.Write(l.FabricFile, topology.Format(f)) },
 		l.createNamespaces,
+		func() error { return l.startWires(ctx, opt.Program) },
 		func() error { return l.wireFabric(ctx, f, cmp.Or(opt.MTU, defaultMTU)) },
 		func() error { return start(l) },
 		l.save,

@@ -31,16 +31,18 @@ func managementAddress(n int) netip.Prefix {
 	return netip.PrefixFrom(netip.AddrFrom4([4]byte{198, 18, 0, byte(n + 1)}), 24)
 }
 
-// plug is one end of a veth pair, and how to set it up.
+// plug is one end of a pair of interfaces, and how to set it up.
 type plug struct {
 	netns nspace.Name
 	name  string
 	mac   net.HardwareAddr
 	index int
+	// mtu is set for a tap, which is not created with its MTU and MAC.
+	mtu   int
 	setUp func(netlink.Link) error
 }
 
-// join creates a pair and brings both ends up.
+// join creates a veth pair and brings both ends up.
 func join(a, b plug, mtu int) error {
 	second, err := b.netns.Open()
 	if err != nil {
@@ -59,6 +61,12 @@ func join(a, b plug, mtu int) error {
 func (p plug) raise() error {
 	return p.netns.Do(func() error {
 		link, err := netlink.LinkByName(p.name)
+		if err == nil && p.mtu != 0 {
+			err = netlink.LinkSetMTU(link, p.mtu)
+		}
+		if err == nil && p.mtu != 0 && p.mac != nil {
+			err = netlink.LinkSetHardwareAddr(link, p.mac)
+		}
 		if err == nil {
 			err = netlink.LinkSetUp(link)
 		}
@@ -136,7 +144,7 @@ func (l *Lab) wireFabric(ctx context.Context, f *fabric.Fabric, mtu int) error {
 		first := l.port(l.Nodes[link.A.Node].Netns, link.A.Interface)
 		first.index = firstIndex + i
 		second := l.port(l.Nodes[link.B.Node].Netns, link.B.Interface)
-		if err := errors.Join(ctx.Err(), join(first, second, mtu)); err != nil {
+		if err := l.connect(ctx, first, second, mtu, true); err != nil {
 			return err
 		}
 	}
@@ -144,7 +152,7 @@ func (l *Lab) wireFabric(ctx context.Context, f *fabric.Fabric, mtu int) error {
 		port := l.port(l.Nodes[endpoint.Node].Netns, endpoint.Interface)
 		port.index = firstIndex + len(f.Links) + i
 		guest := l.guestPlug(l.Endpoints[i].Netns, endpoint.MAC, endpoint.Addresses)
-		if err := errors.Join(ctx.Err(), join(port, guest, mtu)); err != nil {
+		if err := l.connect(ctx, port, guest, mtu, false); err != nil {
 			return err
 		}
 	}
@@ -154,23 +162,22 @@ func (l *Lab) wireFabric(ctx context.Context, f *fabric.Fabric, mtu int) error {
 // port returns a node's end of a pair.
 func (l *Lab) port(node nspace.Name, name string) plug {
 	p := plug{netns: node, name: name}
-	if l.Datapath == agent.XDP {
+	if l.Datapath == agent.XDP && !l.NICs {
 		p.setUp = netdev.AcceptXDP
 	}
 	return p
 }
 
-// guestPlug returns a guest's end of a pair. Under TC it is as Linux made it. XDP and userspace Open vSwitch
-// cannot finish what a guest has left to its interface, so its offloads go.
+// guestPlug returns a guest's end of a pair.
 func (l *Lab) guestPlug(guest nspace.Name, mac fabric.MAC, addresses []netip.Prefix) plug {
 	setUp := func(link netlink.Link) (err error) {
 		for _, prefix := range addresses {
 			err = errors.Join(err, addAddress(link, prefix))
 		}
-		if l.Datapath == agent.XDP || l.Datapath == agent.OVS && !l.OVSKernel {
+		if !l.guestsKeepOffloads() && !l.NICs {
 			err = errors.Join(err, netdev.DisableOffloads(GuestInterface))
 		}
-		if l.Datapath == agent.XDP {
+		if l.Datapath == agent.XDP && !l.NICs {
 			err = errors.Join(err, netdev.AcceptXDP(link))
 		}
 		return err
@@ -178,7 +185,7 @@ func (l *Lab) guestPlug(guest nspace.Name, mac fabric.MAC, addresses []netip.Pre
 	return plug{netns: guest, name: GuestInterface, mac: frames.HardwareAddr(mac), setUp: setUp}
 }
 
-// AddGuest starts a guest with a veth to a host, where that has the guest's name. It tells neither the planner
+// AddGuest starts a guest with a port on a host, where that has the guest's name. It tells neither the planner
 // nor the host's bridge. The guest ends with the lab.
 func (l *Lab) AddGuest(name string, host *Node, mac fabric.MAC, address netip.Prefix) (nspace.Name, error) {
 	namespace := l.Name.namespace(name)
@@ -186,5 +193,5 @@ func (l *Lab) AddGuest(name string, host *Node, mac fabric.MAC, address netip.Pr
 		return "", err
 	}
 	port := l.port(host.Netns, name)
-	return namespace, join(port, l.guestPlug(namespace, mac, []netip.Prefix{address}), defaultMTU)
+	return namespace, l.connect(context.Background(), port, l.guestPlug(namespace, mac, []netip.Prefix{address}), defaultMTU, false)
 }
