@@ -38,6 +38,7 @@ eBPF fast path, and keeps them there. Forwarding goes on when it stops.`,
 	registerRemote(cmd, &config.Remote)
 	registerMetrics(cmd, &config.MetricsListen, &config.InsecureMetricsListen)
 	cmd.RunE = action(func(ctx context.Context, _ []string) error {
+		abortOnCrash()
 		if err := config.Validate(); err != nil {
 			return badInput(err)
 		}

@@ -9,6 +9,7 @@ import (
 	"os"
 	"os/signal"
 	"path/filepath"
+	"runtime/debug"
 	"syscall"
 
 	"connectrpc.com/connect"
@@ -26,6 +27,10 @@ const (
 	exitBadInput    = 2
 	exitInterrupted = 130
 )
+
+// abortOnCrash has a panic or a fatal error of the runtime end a daemon by SIGABRT. Go's own status for those is
+// [exitBadInput], after which a supervisor does not start it again.
+func abortOnCrash() { debug.SetTraceback("crash") }
 
 func main() { os.Exit(run()) }
 

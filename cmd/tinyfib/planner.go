@@ -58,6 +58,7 @@ elect a leader, and the others stand by.`,
 	cmd.Flags().StringArrayVar(&config.InsecureAgentListen, "insecure-agent-listen", nil, "serve agents on HOST:PORT, in plain text and unauthenticated: for a trusted management network only")
 	registerMetrics(cmd, &config.MetricsListen, &config.InsecureMetricsListen)
 	cmd.RunE = action(func(ctx context.Context, _ []string) error {
+		abortOnCrash()
 		if err := config.Validate(); err != nil {
 			return badInput(err)
 		}

@@ -162,6 +162,10 @@ func TestVMUnitsUnderSystemd(t *testing.T) {
 		tinyfib apply fabric.yaml
 		timeout 30 sh -c 'until ip netns exec vm1 ping -c 1 -W 1 fd00::2; do sleep 1; done'
 		timeout 30 sh -c 'until [ -s /var/lib/tinyfib/agent-tinyfib.state ]; do sleep 1; done'
+		systemctl kill --kill-whom=main --signal=QUIT tinyfib-agent tinyfib-planner
+		for unit in tinyfib-agent tinyfib-planner; do
+			timeout 60 sh -c "until [ \$(systemctl show --value -p NRestarts $unit) = 1 ]; do sleep 1; done"
+		done
 		systemctl stop tinyfib-agent tinyfib-planner
 		ip -n vm1 neigh flush all
 		ip netns exec vm1 ping -c 1 -w 30 fd00::2
