@@ -29,6 +29,7 @@ for service in tinyfib-agent tinyfib-planner; do
 	put 644 "packaging/$service.default" "etc/default/$service"
 done
 put 644 packaging/tinyfib.sysusers usr/lib/sysusers.d/tinyfib.conf
+put 644 packaging/alerts.yml usr/share/tinyfib/alerts.yml
 mkdir "$root/etc/tinyfib"
 for completion in bash:bash-completion/completions/tinyfib zsh:zsh/vendor-completions/_tinyfib fish:fish/vendor_completions.d/tinyfib.fish; do
 	file=$root/usr/share/${completion#*:}
@@ -37,7 +38,7 @@ for completion in bash:bash-completion/completions/tinyfib zsh:zsh/vendor-comple
 done
 put 644 LICENSE usr/share/doc/tinyfib/copyright
 # The manual keeps its layout, so that its links hold.
-for file in README.md LICENSE bpf/LICENSE api/*.proto docs/*.* docs/plots/* examples/*; do
+for file in README.md LICENSE bpf/LICENSE api/*.proto docs/*.* docs/plots/* examples/* packaging/alerts.yml; do
 	put 644 "$file" "usr/share/doc/tinyfib/$file"
 done
 

@@ -61,6 +61,22 @@ install_apidiff() {
 	GOBIN=$PWD/.tools/bin go install "golang.org/x/exp/cmd/apidiff@$apidiff"
 }
 
+# Debian has promtool only in the server's package, which would start a service. So that is unpacked, not installed.
+install_promtool() {
+	! command -v promtool >/dev/null && [ ! -x .tools/bin/promtool ] || return 0
+	if ! command -v apt-get >/dev/null; then
+		echo "This is not Debian, so nothing is installed. You need promtool, from Prometheus." >&2
+		return 0
+	fi
+	echo "Unpacking promtool from Debian's prometheus into .tools/bin"
+	scripts/as-root.sh apt-get update -qq
+	rm -rf .tools/prometheus
+	mkdir -p .tools/bin .tools/prometheus
+	(cd .tools/prometheus && apt-get download -qq prometheus && dpkg-deb --extract prometheus_*.deb .)
+	mv .tools/prometheus/usr/bin/promtool .tools/bin
+	rm -rf .tools/prometheus
+}
+
 lab="iproute2 openvswitch-switch iputils-ping"
 tools="iputils-arping ethtool dnsmasq-base busybox containernetworking-plugins systemd coinor-cbc nftables etcd-server
 	iperf3 curl tcpdump chromium fonts-dejavu-core"
@@ -72,7 +88,10 @@ install_go
 # shellcheck disable=SC2086 # lists of words
 case $1 in
 demo) install_packages $lab iperf3 ;;
-test) install_packages $lab $tools $ovn ;;
+test)
+	install_packages $lab $tools $ovn
+	install_promtool
+	;;
 test-race) install_packages $lab $tools gcc libc6-dev ;;
 test-vm) install_packages $lab ethtool qemu-system-x86 cpio kmod ;;
 generate) install_packages $generators ;;

@@ -165,6 +165,7 @@ func packageIsSound(r rack, node string) {
 	// The scale is that of exposure, from 0 to 100. A unit without a sandbox has 96.
 	r.on(node, `systemd-analyze security --offline=yes --threshold=20 /lib/systemd/system/tinyfib-planner.service
 		systemd-analyze security --offline=yes --threshold=40 /lib/systemd/system/tinyfib-agent.service
+		grep -q TinyfibNoLeader /usr/share/tinyfib/alerts.yml
 		CNI_COMMAND=VERSION /opt/cni/bin/tinyfib-cni | grep supportedVersions
 		. /usr/share/bash-completion/completions/tinyfib; complete -p tinyfib
 		grep -q compdef /usr/share/zsh/vendor-completions/_tinyfib`)
