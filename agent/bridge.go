@@ -2,6 +2,7 @@ package agent
 
 import (
 	"context"
+	"fmt"
 	"iter"
 
 	"github.com/tinyfib/tinyfib/fabric"
@@ -73,3 +74,12 @@ func (b ovsBridge) running(ctx context.Context) ([]uint64, error) {
 }
 
 func (b ovsBridge) dropCache(ctx context.Context) error { return b.config.Bridge.DropCache(ctx) }
+
+// sharedWithOVN returns nil unless OVN manages the bridge.
+func sharedWithOVN(bridge *ovsdb.Bridge) error {
+	if !bridge.OVN {
+		return nil
+	}
+	detail, remedy := ovsdb.OVNWarning(bridge.Name)
+	return fmt.Errorf("%s: %s", detail, remedy)
+}

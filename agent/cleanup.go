@@ -7,6 +7,7 @@ import (
 	"os"
 
 	"github.com/tinyfib/tinyfib/datapath"
+	"github.com/tinyfib/tinyfib/internal/dataplane/portbind"
 )
 
 // Cleanup removes all that an agent with this Bridge, PinDir and StateDir has installed, and so ends the
@@ -30,8 +31,8 @@ func Cleanup(ctx context.Context, config Config) error {
 	}
 	unpinned := datapath.Remove(config.PinDir)
 	_, companions := setCompanions(nil, false, nil)
-	_, devices := findDevices(nil) // removes the agent's port, and wakes the links
-	if err := errors.Join(unpinned, companions, devices); err != nil {
+	_, stuck, devices := findDevices(nil) // removes the agent's port, and wakes the links
+	if err := errors.Join(unpinned, companions, devices, portbind.Join(stuck)); err != nil {
 		return fmt.Errorf("%w\nFix that, and clean up again", err)
 	}
 	if files == nil {

@@ -9,6 +9,7 @@ import (
 	"github.com/vishvananda/netlink"
 
 	"github.com/tinyfib/tinyfib/fabric"
+	"github.com/tinyfib/tinyfib/internal/dataplane/portbind"
 	"github.com/tinyfib/tinyfib/internal/linux/netdev"
 	"github.com/tinyfib/tinyfib/internal/linux/tc"
 	"github.com/tinyfib/tinyfib/ovs"
@@ -43,7 +44,7 @@ func isCompanion(name string) bool {
 // keeps a companion that it has, so that switching the fast path off does not disturb the node.
 // It takes the companions of the settled interfaces to be whole.
 func setCompanions(devices map[fabric.Port]device, create bool, settled map[int]bool) (ports []ovs.Port, err error) {
-	links, err := interfaces()
+	links, err := portbind.ListLinks()
 	inUse := map[int]bool{}
 	for _, number := range slices.Sorted(maps.Keys(devices)) {
 		d := devices[number]

@@ -1,8 +1,7 @@
 package agent
 
 import (
-	"errors"
-	"net"
+	"slices"
 
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
@@ -10,6 +9,7 @@ import (
 	"github.com/tinyfib/tinyfib/datapath"
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/flow"
+	"github.com/tinyfib/tinyfib/internal/dataplane/portbind"
 	"github.com/tinyfib/tinyfib/internal/linux/netdev"
 )
 
@@ -31,23 +31,6 @@ type device struct {
 func (d device) sameAs(other device) bool {
 	d.up = other.up
 	return d == other
-}
-
-func isUp(link netlink.Link) bool {
-	return link.Attrs().Flags&net.FlagUp != 0 && link.Attrs().RawFlags&unix.IFF_LOWER_UP != 0
-}
-
-// interfaces lists the node's interfaces by name.
-func interfaces() (map[string]netlink.Link, error) {
-	links, err := netlink.LinkList()
-	for try := 0; errors.Is(err, netlink.ErrDumpInterrupted) && try < 10; try++ {
-		links, err = netlink.LinkList()
-	}
-	byName := map[string]netlink.Link{}
-	for _, link := range links {
-		byName[link.Attrs().Name] = link
-	}
-	return byName, err
 }
 
 // heldName is the agent's own end of the veth pair behind [flow.AgentPort].
@@ -78,21 +61,31 @@ func setAgentPort(ports []flow.Port, links map[string]netlink.Link) (bool, error
 	return true, netdev.AcceptXDP(ends[1])
 }
 
-// findDevices returns the interfaces of those ports that have one, after it has created the agent's own,
-// and has put others to sleep or woken them.
-func findDevices(ports []flow.Port) (map[fabric.Port]device, error) {
-	links, err := interfaces()
+// findDevices returns the usable interfaces of those ports that have one, after it has created the agent's own,
+// and has put others to sleep or woken them. What concerns one interface is among the faults, and is no error.
+func findDevices(ports []flow.Port) (map[fabric.Port]device, []portbind.Fault, error) {
+	links, err := portbind.ListLinks()
 	if err != nil {
-		return nil, err
+		return nil, nil, err
 	}
+	var faults []portbind.Fault
+	ports = slices.DeleteFunc(slices.Clone(ports), func(port flow.Port) bool {
+		link := links[port.Interface]
+		if link == nil {
+			return false
+		}
+		found := portbind.Judge(link, port.Link != 0)
+		faults = append(faults, found...)
+		return portbind.LeavesOut(found)
+	})
 	created, err := setAgentPort(ports, links)
 	switched, stuck := setPower(ports, links)
-	err = errors.Join(err, stuck)
+	faults = append(faults, stuck...)
 	if (created || switched) && err == nil {
-		links, err = interfaces()
+		links, err = portbind.ListLinks()
 	}
 	if err != nil {
-		return nil, err
+		return nil, nil, err
 	}
 	// Whoever puts a qdisc on a veth, as CNI's bandwidth plugin does, wants frames to pass it.
 	qdiscs, err := netlink.QdiscList(nil)
@@ -108,9 +101,9 @@ func findDevices(ports []flow.Port) (map[fabric.Port]device, error) {
 			attrs := link.Attrs()
 			devices[port.Number] = device{
 				Device: datapath.Device{Index: attrs.Index, Direct: link.Type() == "veth" && attrs.NetNsID >= 0 && !shaped[attrs.Index]},
-				name:   attrs.Name, mtu: attrs.MTU, up: isUp(link), cable: port.Link != 0,
+				name:   attrs.Name, mtu: attrs.MTU, up: portbind.IsUp(link), cable: port.Link != 0,
 			}
 		}
 	}
-	return devices, err
+	return devices, faults, err
 }

@@ -60,7 +60,7 @@ func (r *rig) reconcile(pipeline *flow.Pipeline, verify bool) {
 	r.t.Helper()
 	pipeline.Neighbours = nil // or their announcements would be among the frames that tests expect
 	testenv.Check(r.t, r.ns.Do(func() error {
-		devices, err := findDevices(pipeline.Ports)
+		devices, _, err := findDevices(pipeline.Ports)
 		if err != nil {
 			return err
 		}

@@ -17,7 +17,7 @@ func Example() {
 	defer stop()
 	err := agent.Run(ctx, agent.Config{
 		Node: "h1", Planner: "192.0.2.1:6670", Certs: "/etc/tinyfib/agent",
-		Bridge: ovs.Bridge{Name: "br-int"}, Datapath: agent.EBPF, PinDir: "/sys/fs/bpf/tinyfib", StateDir: "/var/lib/tinyfib",
+		Bridge: ovs.Bridge{Name: "tinyfib"}, Datapath: agent.EBPF, PinDir: "/sys/fs/bpf/tinyfib", StateDir: "/var/lib/tinyfib",
 	})
 	if err != nil {
 		log.Print(err)
@@ -25,7 +25,7 @@ func Example() {
 }
 
 func ExampleConfig_Validate() {
-	config := agent.Config{Node: "h1", Planner: "unix:/run/tinyfib/planner.sock", Bridge: ovs.Bridge{Name: "br-int"}, Datapath: "dpdk"}
+	config := agent.Config{Node: "h1", Planner: "unix:/run/tinyfib/planner.sock", Bridge: ovs.Bridge{Name: "tinyfib"}, Datapath: "dpdk"}
 	fmt.Println(config.Validate())
 	// Output: there is no datapath "dpdk": use ebpf, xdp or ovs
 }

@@ -17,6 +17,7 @@ import (
 	"github.com/tinyfib/tinyfib/datapath"
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/flow"
+	"github.com/tinyfib/tinyfib/internal/dataplane/portbind"
 	"github.com/tinyfib/tinyfib/internal/linux/ovsd"
 	"github.com/tinyfib/tinyfib/internal/model/frames"
 	"github.com/tinyfib/tinyfib/internal/testutil/testenv"
@@ -53,7 +54,7 @@ func (r *rig) succeed(config Config, hook datapath.Hook, pipeline *flow.Pipeline
 	defer n.close()
 	n.tcHook = hook
 	return r.ns.Do(func() error {
-		devices, err := findDevices(pipeline.Ports)
+		devices, _, err := findDevices(pipeline.Ports)
 		return errors.Join(err, n.install(r.t.Context(), pipeline, devices, false))
 	})
 }
@@ -89,10 +90,10 @@ func TestUpgradesLoseNoFrameAndCleanupLeavesNothing(t *testing.T) {
 			}
 
 			r.onLink(c.Ports[0].Interface, func(port netlink.Link) error {
-				links, err := interfaces()
+				links, err := portbind.ListLinks()
 				_, asleep := setPower([]flow.Port{{Interface: port.Attrs().Name, Asleep: true}}, links)
 				_, held := setAgentPort([]flow.Port{{Number: flow.AgentPort, Interface: "tf-agent"}}, links)
-				return errors.Join(err, asleep, held, Cleanup(t.Context(), r.Config), Cleanup(t.Context(), r.Config))
+				return errors.Join(err, portbind.Join(asleep), held, Cleanup(t.Context(), r.Config), Cleanup(t.Context(), r.Config))
 			})
 			for _, port := range c.Ports {
 				ids := r.programs(port.Interface)
@@ -105,7 +106,7 @@ func TestUpgradesLoseNoFrameAndCleanupLeavesNothing(t *testing.T) {
 				})
 			}
 			r.onLink("lo", func(netlink.Link) error {
-				links, err := interfaces()
+				links, err := portbind.ListLinks()
 				delete(links, "tf-new") // the test has plugged it in, like any other port
 				pins, _ := os.ReadDir(filepath.Join(r.PinDir, "v1"))
 				if names := strings.Join(slices.Collect(maps.Keys(links)), " "); strings.Contains(names, "tf") || links[r.Bridge.Name] != nil || len(pins) > 0 {
@@ -162,7 +163,7 @@ func TestARerouteWaitsForNothing(t *testing.T) {
 	for i, ports := range [][]flow.Port{threePorts, {threePorts[0], threePorts[2]}} {
 		pipeline = toPort(ports, fabric.Port(1+2*i))
 		if err := r.ns.Do(func() error {
-			devices, err := findDevices(ports)
+			devices, _, err := findDevices(ports)
 			return errors.Join(err, r.install(t.Context(), pipeline, devices, false))
 		}); err == nil || !strings.Contains(err.Error(), "does not serve") {
 			t.Errorf("got %v", err)

@@ -9,6 +9,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/tinyfib/tinyfib/api"
+	"github.com/tinyfib/tinyfib/internal/dataplane/portbind"
 )
 
 func runLocal(ctx context.Context, config Config, planner *plannerClient, h *health) error {
@@ -158,7 +159,7 @@ func watchPorts(ctx context.Context, cables *cables, events, cuts chan struct{})
 		stop := context.AfterFunc(ctx, func() { close(done) })
 		if netlink.LinkSubscribe(updates, done) == nil {
 			for update := range updates {
-				up := update.Header.Type == unix.RTM_NEWLINK && isUp(update.Link)
+				up := update.Header.Type == unix.RTM_NEWLINK && portbind.IsUp(update.Link)
 				isCable := cables.noteCarrier(update.Attrs().Index, up)
 				switch {
 				case isCable && !up:

@@ -19,6 +19,7 @@ import (
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/flow"
 	"github.com/tinyfib/tinyfib/internal/dataplane/ovsdb"
+	"github.com/tinyfib/tinyfib/internal/dataplane/portbind"
 	"github.com/tinyfib/tinyfib/internal/model/inspect"
 	"github.com/tinyfib/tinyfib/ovs"
 )
@@ -148,12 +149,12 @@ func onFakeHost(t *testing.T, kind Datapath, test func(*testing.T, loopRig)) {
 		}
 		planner := newPlannerClient(nil, "h1", n.Log)
 		r := newReconciler(ctx, n, &checkpointer{}, progress{planner: planner, health: newHealth(planner)})
-		r.findDevices = func(b binding) (map[fabric.Port]device, error) {
+		r.findDevices = func(ports []flow.Port) (map[fabric.Port]device, []portbind.Fault, error) {
 			devices := map[fabric.Port]device{}
-			for _, port := range b.ports {
-				devices[port.Number] = device{Device: datapath.Device{Index: int(port.Number)}, name: port.Interface, up: true, lent: b.lent[port.Number], opening: b.opening[port.Number]}
+			for _, port := range ports {
+				devices[port.Number] = device{Device: datapath.Device{Index: int(port.Number)}, name: port.Interface, up: true}
 			}
-			return devices, nil
+			return devices, nil, nil
 		}
 		var running sync.WaitGroup
 		running.Go(func() { r.run(ctx) })

@@ -6,6 +6,7 @@ import (
 	"github.com/tinyfib/tinyfib/api"
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/flow"
+	"github.com/tinyfib/tinyfib/internal/dataplane/portbind"
 )
 
 const loadInterval = time.Second
@@ -36,7 +37,7 @@ func (m *meter) loads(received map[byteCounter]uint64) *api.AgentMessage {
 }
 
 func receivedOn(ports []flow.Port) (map[byteCounter]uint64, error) {
-	links, err := interfaces()
+	links, err := portbind.ListLinks()
 	received := map[byteCounter]uint64{}
 	for _, port := range ports {
 		if link := links[port.Interface]; link != nil && link.Attrs().Statistics != nil {

@@ -70,7 +70,7 @@ func TestXDPFallsBackAndSaysSo(t *testing.T) {
 			return err
 		}
 		c.Ports = append(c.Ports[:len(c.Ports):len(c.Ports)], flow.Port{Number: 99, Interface: "plain"})
-		devices, err := findDevices(c.Ports)
+		devices, _, err := findDevices(c.Ports)
 		if err != nil {
 			return err
 		}

@@ -31,7 +31,7 @@ func TestPendingQueueLimitsEachSenderAndReleasesInOrder(t *testing.T) {
 	defer q.close()
 	update := func() {
 		testenv.Check(t, ns.Do(func() error {
-			devices, err := findDevices(pipeline.Ports)
+			devices, _, err := findDevices(pipeline.Ports)
 			if err != nil {
 				return err
 			}

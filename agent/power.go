@@ -1,31 +1,29 @@
 package agent
 
 import (
-	"errors"
 	"fmt"
 	"net"
+	"slices"
+	"strings"
 
 	"github.com/vishvananda/netlink"
 
 	"github.com/tinyfib/tinyfib/flow"
+	"github.com/tinyfib/tinyfib/internal/dataplane/portbind"
 )
-
-// asleepMark is the alias of an interface that an agent has set down. It tells the operator why, and tells
-// a later agent that this one, unlike any that the operator has set down, is its to set up.
-const asleepMark = "tinyfib: asleep"
 
 // setPower sets down the ports that are to sleep, and sets up those that no longer are, or are no ports any more.
 // It reports whether it changed any.
-func setPower(ports []flow.Port, links map[string]netlink.Link) (changed bool, err error) {
+func setPower(ports []flow.Port, links map[string]netlink.Link) (changed bool, stuck []portbind.Fault) {
 	asleep := map[string]bool{}
 	for _, port := range ports {
 		asleep[port.Interface] = port.Asleep
 	}
 	for name, link := range links {
 		var failure error
-		switch marked, up := link.Attrs().Alias == asleepMark, link.Attrs().Flags&net.FlagUp != 0; {
+		switch marked, up := link.Attrs().Alias == portbind.AsleepMark, link.Attrs().Flags&net.FlagUp != 0; {
 		case asleep[name] && up:
-			failure = netlink.LinkSetAlias(link, asleepMark)
+			failure = netlink.LinkSetAlias(link, portbind.AsleepMark)
 			if failure == nil {
 				failure = netlink.LinkSetDown(link)
 			}
@@ -39,8 +37,9 @@ func setPower(ports []flow.Port, links map[string]netlink.Link) (changed bool, e
 		}
 		changed = true
 		if failure != nil {
-			err = errors.Join(err, fmt.Errorf("set %s up or down: %w", name, failure))
+			stuck = append(stuck, portbind.Fault{Severity: portbind.Harmful, Detail: fmt.Sprintf("cannot set %s up or down: %v", name, failure), Remedy: "read `dmesg`"})
 		}
 	}
-	return changed, err
+	slices.SortFunc(stuck, func(a, b portbind.Fault) int { return strings.Compare(a.Detail, b.Detail) })
+	return changed, stuck
 }

@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"fmt"
 	"runtime"
 	"slices"
 	"time"
@@ -15,6 +14,7 @@ import (
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/flow"
 	"github.com/tinyfib/tinyfib/internal/dataplane/ovsdb"
+	"github.com/tinyfib/tinyfib/internal/dataplane/portbind"
 )
 
 // reconciler brings this machine to the planner's goal. All of it belongs to the goroutine of [reconciler.run].
@@ -41,16 +41,17 @@ type reconciler struct {
 	// openingSince is zero unless some port of bound is being opened.
 	openingSince time.Time
 
-	findDevices func(binding) (map[fabric.Port]device, error)
+	findDevices func([]flow.Port) (map[fabric.Port]device, []portbind.Fault, error)
 	// devices are those of bound; nil once an interface has changed.
-	bound   binding
-	devices map[fabric.Port]device
+	bound        portbind.Binding
+	devices      map[fabric.Port]device
+	deviceFaults []portbind.Fault
 }
 
 func newReconciler(ctx context.Context, n *node, checkpoint *checkpointer, p progress) *reconciler {
 	r := &reconciler{
 		progress: p, node: n, checkpoint: checkpoint, snooper: newSnooper(), cables: watchCables(ctx, n.Config),
-		claims: claims{tell: p.planner.claim}, uses: map[flow.Key]flowUse{}, findDevices: binding.findDevices,
+		claims: claims{tell: p.planner.claim}, uses: map[flow.Key]flowUse{}, findDevices: findDevices,
 		portEvents: make(chan struct{}, 1), cuts: make(chan struct{}, 1), behind: make(chan struct{}, 1),
 	}
 	r.pending = newPendingQueue(cmp.Or(n.NewFlowRate, DefaultNewFlowRate), p.planner.wantFlow, r.snooper.hear)
@@ -126,7 +127,7 @@ func (r *reconciler) reconcile(ctx context.Context, verify bool) {
 // waitsForPort reports whether ovs-vswitchd is about to open a guest's port. The bridge can then be wired once, and
 // the acknowledgement covers that port.
 func (r *reconciler) waitsForPort() bool {
-	if len(r.bound.opening) == 0 || !r.node.flows.Alive() {
+	if len(r.bound.Opening) == 0 || !r.node.flows.Alive() {
 		r.openingSince = time.Time{}
 		return false
 	}
@@ -142,7 +143,7 @@ type installation struct {
 	planned, rerouted *flow.Pipeline
 	// bridge is the state that the devices were found in.
 	bridge  *ovsdb.Bridge
-	bound   binding
+	bound   portbind.Binding
 	devices map[fabric.Port]device
 }
 
@@ -153,18 +154,12 @@ func (r *reconciler) advance(pipeline *flow.Pipeline, byFlow, verify bool) (*ins
 	if err != nil {
 		return nil, err
 	}
-	bound := bind(pipeline, bridge, r.node.devices, r.node.attached != nil)
-	if r.devices == nil || verify || !bound.equal(r.bound) {
-		r.bound = bound
-		r.devices, err = r.findDevices(bound)
-		if err != nil {
-			r.devices = nil
-			return nil, fmt.Errorf("find the node's interfaces: %w", err)
-		}
+	if err := r.bind(pipeline, bridge, verify); err != nil {
+		return nil, err
 	}
 	r.cables.follow(pipeline.Ports, r.devices, r.node.stalled(), byFlow)
 	err = errors.Join(r.pending.update(pipeline, r.devices), r.claims.update(pipeline, r.devices))
-	next := &installation{planned: pipeline, rerouted: r.cables.reroute(pipeline), bridge: bridge, bound: bound, devices: r.devices}
+	next := &installation{planned: pipeline, rerouted: r.cables.reroute(pipeline), bridge: bridge, bound: r.bound, devices: r.devices}
 	r.node.aim(next.rerouted, next.devices)
 	r.reportNewEndpoints()
 	r.node.advance()
@@ -182,14 +177,14 @@ func (r *reconciler) install(ctx context.Context, next *installation, verify boo
 	}
 	deaf := r.cables.listen(devices, !r.node.wiring.userspace)
 	// The ports that this has added are marked the next time, as their coming is a change of the database.
-	if err := r.node.mark(next.bridge, next.bound.ports, devices); err != nil {
+	if err := r.node.mark(next.bridge, next.bound.Ports, devices); err != nil {
 		r.node.Log.Warn("cannot mark the ports", "error", err)
 	}
 	if err := r.snooper.tick(pipeline, devices); err != nil {
 		r.node.Log.Warn("cannot ask endpoints for their groups", "error", err)
 	}
 	report.Datapath = string(r.node.active)
-	report.Warning = r.node.warning(next.bound.refused, deaf)
+	report.Warning = r.node.warning(sharedWithOVN(next.bridge), r.portFaults(), deaf)
 	report.Rules = uint32(len(pipeline.Rules))
 	report.Memberships = r.snooper.memberships()
 	for _, port := range pipeline.Ports {
@@ -311,7 +306,7 @@ func (r *reconciler) measure() {
 		r.meter = meter{}
 		return
 	}
-	if received, err := receivedOn(r.bound.ports); err == nil {
+	if received, err := receivedOn(r.bound.Ports); err == nil {
 		r.planner.tell(r.meter.loads(received))
 	}
 }
@@ -324,7 +319,7 @@ func (r *reconciler) counters(ctx context.Context) *api.Counters {
 			counters.Dropped[why.String()] += frames
 		}
 	}
-	received, err := receivedOn(r.bound.ports)
+	received, err := receivedOn(r.bound.Ports)
 	addReceived(counters, received, err)
 	return counters
 }

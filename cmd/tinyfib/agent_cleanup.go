@@ -18,7 +18,7 @@ func cleanupCommand(config *agent.Config) *cobra.Command {
 		Long: `Remove all that the agent installed: programs, filters, interfaces, flows, marks and its state, and
 the ports and the bridge that it added. The node stops forwarding. Stop the agent first, leave
 Open vSwitch running, and give the flags that the agent had.`,
-		Example: "  tinyfib agent cleanup\n  tinyfib agent cleanup --bridge br-int",
+		Example: "  tinyfib agent cleanup\n  tinyfib agent cleanup --bridge br-fabric",
 		Args:    cobra.NoArgs,
 		RunE: action(func(ctx context.Context, _ []string) error {
 			if !fabric.ValidInterface(config.Bridge.Name) {

@@ -86,9 +86,9 @@ func addPorts(node *doctor.Node, file string) error {
 		}
 	}
 	for _, endpoint := range f.Endpoints {
-		// The name of a port with an iface-id is its owner's choice.
-		if endpoint.Node == id && endpoint.IfaceID == "" && !slices.Contains(node.Guests, endpoint.Interface) {
-			node.Guests = append(node.Guests, endpoint.Interface)
+		if endpoint.Node == id {
+			node.Endpoints = append(node.Endpoints, endpoint)
+			node.Guests = slices.DeleteFunc(node.Guests, func(name string) bool { return name == endpoint.Interface })
 		}
 	}
 	return nil

@@ -12,6 +12,7 @@ import (
 
 	"github.com/tinyfib/tinyfib/cmd/tinyfib/internal/doctor"
 	"github.com/tinyfib/tinyfib/cmd/tinyfib/internal/lab"
+	"github.com/tinyfib/tinyfib/internal/dataplane/portbind"
 	"github.com/tinyfib/tinyfib/internal/testutil/testenv"
 )
 
@@ -69,6 +70,11 @@ func TestDoctorsRemediesWork(t *testing.T) {
 		if found := l.diagnose(c.flags); len(found) > 0 {
 			t.Fatalf("after %q: %+v", remedy[1], found)
 		}
+	}
+
+	l.sh("h1", "ip link set p1 down alias '"+portbind.AsleepMark+"'")
+	if found := l.diagnose(""); len(found) > 0 {
+		t.Errorf("with a cable that the agent has put to sleep: %+v", found)
 	}
 
 	// The remedy for this one is advice, and no command.

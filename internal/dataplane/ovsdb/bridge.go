@@ -1,9 +1,11 @@
 package ovsdb
 
 import (
+	"cmp"
 	"encoding/json"
 	"fmt"
 	"slices"
+	"strings"
 
 	"github.com/tinyfib/tinyfib/fabric"
 )
@@ -37,6 +39,9 @@ type Bridge struct {
 	// Elsewhere has, for each interface of another bridge, that one's name.
 	Elsewhere map[string]string
 
+	// OVN is set if ovn-controller manages it, or is set up to.
+	OVN bool
+
 	userspace bool
 	// hasTableSettings is set if table 0 has any, and limit is its flow limit if tinyfib set that.
 	hasTableSettings bool
@@ -68,6 +73,19 @@ type Interface struct {
 	// failed is set if ovs-vswitchd could not open it, and problem may say why.
 	failed  bool
 	problem string
+}
+
+// Problem says why ovs-vswitchd could not open the interface. It is empty if that could, or has yet to try.
+func (i Interface) Problem() string {
+	if !i.failed {
+		return ""
+	}
+	return cmp.Or(i.problem, "Open vSwitch has not opened it")
+}
+
+// OVNWarning is for a bridge that OVN manages.
+func OVNWarning(bridge string) (detail, remedy string) {
+	return "OVN manages bridge " + bridge + ", and ovn-controller deletes every flow of it, tinyfib's too", "give tinyfib a bridge of its own with --bridge"
 }
 
 // Usable reports a bridge that does not speak the versions of OpenFlow that bundles and level 0 need.
@@ -105,7 +123,8 @@ type (
 		Limit set[int] `json:"flow_limit"`
 	}
 	rootRow struct {
-		Configured int `json:"cur_cfg"`
+		Configured  int                        `json:"cur_cfg"`
+		ExternalIDs dictionary[string, string] `json:"external_ids"`
 	}
 	row interface {
 		bridgeRow | portRow | interfaceRow | flowTableRow | rootRow
@@ -154,8 +173,35 @@ func (t *tables) apply(update term) (bool, error) {
 	all.Port.applyTo(t.ports)
 	all.Interface.applyTo(t.interfaces)
 	all.FlowTable.applyTo(t.flowTables)
+	ovnBefore := t.ovnBridge()
 	all.Root.applyTo(t.roots)
-	return len(all.Bridge)+len(all.Port)+len(all.Interface)+len(all.FlowTable) > 0, nil
+	rows := len(all.Bridge) + len(all.Port) + len(all.Interface) + len(all.FlowTable)
+	return rows > 0 || t.ovnBridge() != ovnBefore, nil
+}
+
+// ovnBridge returns the name of OVN's integration bridge, or "" if OVN is not set up. As in ovn-controller, a key that
+// ends in the chassis' name overrides the plain one.
+func (t *tables) ovnBridge() string {
+	for _, root := range t.roots {
+		setting := func(key string) string {
+			return cmp.Or(root.ExternalIDs[key+"-"+root.ExternalIDs["system-id"]], root.ExternalIDs[key])
+		}
+		if setting("ovn-remote") != "" {
+			return cmp.Or(setting("ovn-bridge"), "br-int")
+		}
+		return setting("ovn-bridge")
+	}
+	return ""
+}
+
+// hasOVNMarks reports whether ovn-controller has left its keys on a bridge.
+func hasOVNMarks(externalIDs map[string]string) bool {
+	for key := range externalIDs {
+		if strings.HasPrefix(key, "ct-zone-") || key == "ovn-nb-cfg" || key == "ovn-startup-ts" {
+			return true
+		}
+	}
+	return false
 }
 
 // configured returns the number of the last change that ovs-vswitchd has acted on.
@@ -167,10 +213,11 @@ func (t *tables) configured() int {
 }
 
 func (t *tables) bridge(name string) *Bridge {
-	b := &Bridge{Name: name, Interfaces: map[string]Interface{}, Elsewhere: map[string]string{}}
+	b := &Bridge{Name: name, Interfaces: map[string]Interface{}, Elsewhere: map[string]string{}, OVN: name == t.ovnBridge()}
 	for _, bridge := range t.bridges {
 		if bridge.Name == name {
 			b.Exists = true
+			b.OVN = b.OVN || hasOVNMarks(bridge.ExternalIDs)
 			b.Protocols = bridge.Protocols
 			b.ExternalIDs = bridge.ExternalIDs
 			b.userspace = bridge.Datapath == "netdev"

@@ -21,7 +21,7 @@ const (
 		"Port": {"columns": ["interfaces", "tag", "trunks", "vlan_mode", "external_ids"]},
 		"Interface": {"columns": ["name", "type", "ofport", "external_ids", "error"]},
 		"Flow_Table": {"columns": ["name", "flow_limit"]},
-		"Open_vSwitch": {"columns": ["cur_cfg"]}}`
+		"Open_vSwitch": {"columns": ["cur_cfg", "external_ids"]}}`
 )
 
 var errRefused = errors.New("ovsdb-server refuses a change")

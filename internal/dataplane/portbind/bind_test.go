@@ -1,4 +1,4 @@
-package agent
+package portbind
 
 import (
 	"fmt"
@@ -43,9 +43,10 @@ func TestBind(t *testing.T) {
 		for _, i := range c.have {
 			bridge.Interfaces[i.Name] = i
 		}
-		b := bind(pipeline, bridge, map[fabric.Port]device{7: {name: c.inUse}}, !c.noFastPath)
-		if b.ports[0].Interface != c.want || b.lent[7] != c.lent || b.opening[7] != c.opening || b.ports[1].Interface != "cable" ||
-			(b.refused == nil) != (c.wantsComplaint == "") || !strings.Contains(fmt.Sprint(b.refused), c.wantsComplaint) {
+		b := Bind(pipeline, bridge, func(fabric.Port) string { return c.inUse }, !c.noFastPath)
+		refused := Join(b.Faults[7])
+		if b.Ports[0].Interface != c.want || b.Lent[7] != c.lent || b.Opening[7] != c.opening || b.Ports[1].Interface != "cable" ||
+			(refused == nil) != (c.wantsComplaint == "") || !strings.Contains(fmt.Sprint(refused), c.wantsComplaint) {
 			t.Errorf("%s: %+v", name, b)
 		}
 	}

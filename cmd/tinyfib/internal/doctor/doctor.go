@@ -6,11 +6,11 @@ import (
 	"context"
 	"fmt"
 	"slices"
-	"strings"
 
 	"github.com/tinyfib/tinyfib/agent"
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/internal/control/rpc"
+	"github.com/tinyfib/tinyfib/internal/dataplane/ovsdb"
 )
 
 // State is how a check came out.
@@ -38,6 +38,8 @@ type Finding struct {
 type Node struct {
 	agent.Config
 	Cables, Guests []string
+	// Endpoints are further guests, whose ports are found as the agent finds them.
+	Endpoints []fabric.Endpoint
 	// Tagged is set if frames carry a VLAN tag on the cables, as under port stacks.
 	Tagged bool
 }
@@ -57,7 +59,7 @@ func (n Node) Validate() error {
 
 // Examine checks the machine, as seen from the process's network namespace.
 func Examine(ctx context.Context, node Node) []Finding {
-	e := &exam{Node: node}
+	e := &exam{Node: node, bridge: &ovsdb.Bridge{Name: node.Bridge.Name}}
 	e.kernel()
 	e.openVSwitch(ctx)
 	e.interfaces()
@@ -72,6 +74,8 @@ func Examine(ctx context.Context, node Node) []Finding {
 
 type exam struct {
 	Node
+	// bridge is as the agent would see it, or empty if Open vSwitch does not answer.
+	bridge   *ovsdb.Bridge
 	findings []Finding
 }
 
@@ -80,6 +84,3 @@ func (e *exam) ok(check, detail string) { e.add(check, OK, detail, "") }
 func (e *exam) add(check string, state State, detail, remedy string) {
 	e.findings = append(e.findings, Finding{check, state, detail, remedy})
 }
-
-// run words a remedy that is one command.
-func run(words ...string) string { return "run `" + strings.Join(words, " ") + "`" }

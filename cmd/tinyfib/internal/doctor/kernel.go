@@ -15,6 +15,7 @@ import (
 
 	"github.com/tinyfib/tinyfib/agent"
 	"github.com/tinyfib/tinyfib/datapath"
+	"github.com/tinyfib/tinyfib/internal/dataplane/portbind"
 )
 
 const loopbackIndex = 1
@@ -42,7 +43,7 @@ func (e *exam) kernel() {
 		e.tcHook()
 	}
 	if jit, err := os.ReadFile("/proc/sys/net/core/bpf_jit_enable"); err == nil && strings.TrimSpace(string(jit)) == "0" {
-		e.add("jit", Warn, "eBPF is interpreted, which is several times slower", run("sysctl -w net.core.bpf_jit_enable=1"))
+		e.add("jit", Warn, "eBPF is interpreted, which is several times slower", portbind.Run("sysctl -w net.core.bpf_jit_enable=1"))
 	}
 	e.pinDir()
 }
@@ -76,7 +77,7 @@ func (e *exam) tcHook() {
 	} else if hasModule("sch_ingress") && hasModule("cls_bpf") {
 		e.ok("tc", "the kernel lacks TCX, and has clsact")
 	} else {
-		e.add("tc", Warn, "the kernel lacks TCX, and lists no modules for clsact", run("modprobe -a sch_ingress cls_bpf"))
+		e.add("tc", Warn, "the kernel lacks TCX, and lists no modules for clsact", portbind.Run("modprobe -a sch_ingress cls_bpf"))
 	}
 }
 
@@ -103,7 +104,7 @@ func (e *exam) pinDir() {
 	case err != nil:
 		e.add("bpffs", Mend, fmt.Sprintf("cannot look at %s: %v", dir, err), "run the command with sudo")
 	case uint32(mount.Type) != unix.BPF_FS_MAGIC:
-		e.add("bpffs", Mend, e.PinDir+" is not on a BPF file system", run("mount -t bpf bpf /sys/fs/bpf")+", and keep --pin-dir below that")
+		e.add("bpffs", Mend, e.PinDir+" is not on a BPF file system", portbind.Run("mount -t bpf bpf /sys/fs/bpf")+", and keep --pin-dir below that")
 	default:
 		e.ok("bpffs", e.PinDir+" is on a BPF file system")
 	}

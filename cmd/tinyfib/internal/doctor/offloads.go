@@ -5,30 +5,18 @@ import (
 	"fmt"
 	"path/filepath"
 
-	"github.com/safchain/ethtool"
 	"github.com/vishvananda/netlink"
 	"github.com/vishvananda/netlink/nl"
 	"github.com/vishvananda/netns"
 	"golang.org/x/sys/unix"
 
 	"github.com/tinyfib/tinyfib/agent"
+	"github.com/tinyfib/tinyfib/internal/dataplane/portbind"
 	"github.com/tinyfib/tinyfib/internal/linux/nspace"
 )
 
-// offloads tells which are on, by the kernel's names.
-type offloads map[string]bool
-
-func offloadsOf(name string) (offloads, error) {
-	tool, err := ethtool.NewEthtool()
-	if err != nil {
-		return nil, err
-	}
-	defer tool.Close()
-	return tool.Features(name)
-}
-
 // unfinished reports whether frames may be sent without their checksums.
-func (o offloads) unfinished() bool {
+func unfinished(o portbind.Offloads) bool {
 	return o["tx-checksum-ip-generic"] || o["tx-checksum-ipv4"] || o["tx-checksum-ipv6"]
 }
 
@@ -36,15 +24,12 @@ func (o offloads) unfinished() bool {
 func (e *exam) userspaceAlone() bool { return e.Datapath == agent.OVS && e.Userspace }
 
 func (p port) cableOffloads() {
-	on, err := offloadsOf(p.name)
+	on, err := portbind.OffloadsOf(p.name)
 	if err != nil {
 		p.report(Warn, "cannot read its offloads: "+err.Error(), "compare `ethtool -k "+p.name+"` with the manual")
 	}
-	if on["rx-lro"] {
-		p.report(Mend, "LRO merges frames, which then cannot be forwarded", run("ethtool -K", p.name, "lro off"))
-	}
 	if on["rx-gro"] && p.userspaceAlone() {
-		p.report(Mend, "GRO merges frames beyond what userspace Open vSwitch forwards", run("ethtool -K", p.name, "gro off"))
+		p.report(Mend, "GRO merges frames beyond what userspace Open vSwitch forwards", portbind.Run("ethtool -K", p.name, "gro off"))
 	}
 }
 
@@ -55,31 +40,31 @@ func (p port) guestOffloads() {
 	const hangs = "the guest leaves checksums to its interface, so under this datapath ping works and TCP hangs"
 	if p.Type() != "veth" {
 		// A tap has the offloads that its guest agreed to receive, which is all that shows from here.
-		if on, _ := offloadsOf(p.name); on.unfinished() {
-			p.report(Warn, "it may be that "+hangs, run("ethtool -K INTERFACE tx off")+" in the guest, or use --datapath ebpf")
+		if on, _ := portbind.OffloadsOf(p.name); unfinished(on) {
+			p.report(Warn, "it may be that "+hangs, portbind.Run("ethtool -K INTERFACE tx off")+" in the guest, or use --datapath ebpf")
 		}
 		return
 	}
 	name, on, err := peerOffloads(p.Link)
 	if err != nil {
-		p.report(Warn, "cannot read the guest's offloads: "+err.Error(), run("ethtool -K INTERFACE tx off")+" in the guest")
+		p.report(Warn, "cannot read the guest's offloads: "+err.Error(), portbind.Run("ethtool -K INTERFACE tx off")+" in the guest")
 		return
 	}
-	if on.unfinished() {
-		p.report(Mend, hangs, run("ethtool -K", name, "tx off")+" in the guest, or use --datapath ebpf")
+	if unfinished(on) {
+		p.report(Mend, hangs, portbind.Run("ethtool -K", name, "tx off")+" in the guest, or use --datapath ebpf")
 	}
 	if p.Datapath == agent.XDP && !on["rx-gro"] {
-		p.report(Mend, "the guest's veth cannot receive from XDP without GRO", run("ethtool -K", name, "gro on")+" in the guest")
+		p.report(Mend, "the guest's veth cannot receive from XDP without GRO", portbind.Run("ethtool -K", name, "gro on")+" in the guest")
 	}
 }
 
 // peerOffloads reads the far end of a veth, in whichever namespace that is.
-func peerOffloads(link netlink.Link) (name string, on offloads, err error) {
+func peerOffloads(link netlink.Link) (name string, on portbind.Offloads, err error) {
 	read := func() error {
 		peer, err := netlink.LinkByIndex(link.Attrs().ParentIndex)
 		if err == nil {
 			name = peer.Attrs().Name
-			on, err = offloadsOf(name)
+			on, err = portbind.OffloadsOf(name)
 		}
 		return err
 	}

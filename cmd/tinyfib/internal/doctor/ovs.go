@@ -14,6 +14,7 @@ import (
 	"github.com/tinyfib/tinyfib/api"
 	"github.com/tinyfib/tinyfib/internal/dataplane/ovsdb"
 	"github.com/tinyfib/tinyfib/internal/dataplane/ovsdiag"
+	"github.com/tinyfib/tinyfib/internal/dataplane/portbind"
 	"github.com/tinyfib/tinyfib/internal/linux/ovsd"
 )
 
@@ -36,12 +37,19 @@ func (e *exam) openVSwitch(ctx context.Context) {
 	if err == nil {
 		version, err = instance.Version(ctx)
 	}
+	if err == nil {
+		err = e.readBridge(ctx)
+	}
 	if err != nil {
-		remedy := run("systemctl start openvswitch-switch") + ", and this command with sudo; give --ovs-rundir if its sockets are elsewhere"
+		remedy := portbind.Run("systemctl start openvswitch-switch") + ", and this command with sudo; give --ovs-rundir if its sockets are elsewhere"
 		e.add("ovs", Mend, "Open vSwitch does not answer: "+err.Error(), remedy)
 		return
 	}
 	e.ovsVersion(version)
+	if e.bridge.OVN {
+		detail, remedy := ovsdb.OVNWarning(e.Bridge.Name)
+		e.add("bridge", Warn, detail, remedy)
+	}
 	if bridge == nil {
 		e.ok("bridge", e.Bridge.Name+" is not there, and the agent will create it")
 	} else {
@@ -53,6 +61,14 @@ func (e *exam) openVSwitch(ctx context.Context) {
 	} else {
 		e.kernelDatapath()
 	}
+}
+
+func (e *exam) readBridge(ctx context.Context) error {
+	bridge, err := ovsdb.Follow(ctx, e.Bridge.Database(), e.Bridge.Name).Bridge()
+	if err == nil {
+		e.bridge = bridge
+	}
+	return err
 }
 
 func (e *exam) ovsVersion(banner string) {
@@ -68,17 +84,17 @@ func (e *exam) ovsVersion(banner string) {
 
 func (e *exam) existingBridge(bridge *ovsdiag.BridgeSettings) {
 	name, before := e.Bridge.Name, len(e.findings)
-	if (&ovsdb.Bridge{Protocols: bridge.Protocols}).Usable() != nil {
-		e.add("bridge", Mend, name+" does not allow both OpenFlow 1.4 and 1.5", run("ovs-vsctl add Bridge", name, "protocols OpenFlow14 OpenFlow15"))
+	if e.bridge.Usable() != nil {
+		e.add("bridge", Mend, name+" does not allow both OpenFlow 1.4 and 1.5", portbind.Run("ovs-vsctl add Bridge", name, "protocols OpenFlow14 OpenFlow15"))
 	}
 	if bridge.FailMode != "secure" {
 		e.add("bridge", Warn, fmt.Sprintf("%s has the fail mode %s, so after a restart it floods some frames between its ports until the rules are back", name, cmp.Or(bridge.FailMode, "standalone")),
-			run("ovs-vsctl set-fail-mode", name, "secure")+", which also removes its flows")
+			portbind.Run("ovs-vsctl set-fail-mode", name, "secure")+", which also removes its flows")
 	}
 	if bridge.HasController {
 		e.add("bridge", Warn, name+" has a controller, which may delete or shadow tinyfib's flows", "give tinyfib a bridge of its own with --bridge")
 	}
-	if len(e.findings) == before {
+	if len(e.findings) == before && !e.bridge.OVN {
 		e.ok("bridge", name+" is there, and fit for use")
 	}
 }
@@ -87,7 +103,7 @@ const datapathCheck = "ovs-datapath"
 
 func (e *exam) userspaceDatapath() {
 	if _, err := os.Stat("/dev/net/tun"); err != nil {
-		e.add(datapathCheck, Mend, "the userspace datapath needs /dev/net/tun", run("modprobe tun"))
+		e.add(datapathCheck, Mend, "the userspace datapath needs /dev/net/tun", portbind.Run("modprobe tun"))
 		return
 	}
 	e.ok(datapathCheck, "userspace")
@@ -98,13 +114,13 @@ func (e *exam) kernelDatapath() {
 	unloaded := errors.Is(err, ovsdiag.ErrNoModule)
 	switch {
 	case unloaded && hasModule("openvswitch"):
-		e.add(datapathCheck, Mend, err.Error(), run("modprobe openvswitch"))
+		e.add(datapathCheck, Mend, err.Error(), portbind.Run("modprobe openvswitch"))
 	case unloaded:
 		e.add(datapathCheck, Mend, "this kernel lacks Open vSwitch's datapath", "boot a kernel that has it, such as Debian's, or use --ovs-userspace")
 	case err != nil:
 		e.add(datapathCheck, Warn, "cannot ask the kernel: "+err.Error(), "see whether `ovs-appctl dpctl/show` can")
 	case losesAllUpcalls(stats):
-		e.add(datapathCheck, Mend, "the kernel datapath has lost every frame that it handed to ovs-vswitchd", run("systemctl restart ovs-vswitchd"))
+		e.add(datapathCheck, Mend, "the kernel datapath has lost every frame that it handed to ovs-vswitchd", portbind.Run("systemctl restart ovs-vswitchd"))
 	case e.Datapath == agent.OVS:
 		e.add(datapathCheck, Warn, "the kernel datapath alone carries only IPv4, as it cannot answer neighbour solicitations", "use --datapath ebpf")
 	default:

@@ -11,6 +11,7 @@ import (
 	"github.com/tinyfib/tinyfib/api"
 	"github.com/tinyfib/tinyfib/internal/control/certs"
 	"github.com/tinyfib/tinyfib/internal/control/rpc"
+	"github.com/tinyfib/tinyfib/internal/dataplane/portbind"
 )
 
 const plannerTimeout = 15 * time.Second
@@ -18,14 +19,14 @@ const plannerTimeout = 15 * time.Second
 func (e *exam) certificate() {
 	const check = "certificate"
 	want := certs.Identity{Role: certs.Agent, Name: e.Node.Node}
-	issue := run("tinyfib certs issue", want.String()) + " where the authority is, and copy the folder here"
+	issue := portbind.Run("tinyfib certs issue", want.String()) + " where the authority is, and copy the folder here"
 	switch folder, err := certs.Open(e.Certs); {
 	case err != nil:
 		e.add(check, Mend, err.Error(), issue)
 	case folder.Identity() != want:
 		e.add(check, Mend, fmt.Sprintf("%s is for %s, not for %s", e.Certs, folder.Identity(), want), "correct --node, or "+issue)
 	default:
-		renew := run("tinyfib certs renew") + " where the authority is, and check this machine's clock"
+		renew := portbind.Run("tinyfib certs renew") + " where the authority is, and check this machine's clock"
 		if _, err := folder.ClientConfig(); err != nil {
 			e.add(check, Mend, err.Error(), renew)
 		} else if warning := folder.Warning(); warning != "" {
