@@ -1659,6 +1659,8 @@ type NodeStatus struct {
 	Counters   *Counters `protobuf:"bytes,7,opt,name=counters,proto3" json:"counters,omitempty"`
 	// The endpoints on the report's ports_down, by port.
 	EndpointsDown map[uint32]string `protobuf:"bytes,8,rep,name=endpoints_down,json=endpointsDown,proto3" json:"endpoints_down,omitempty" protobuf_key:"varint,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
+	// Where a second agent connects from that keeps asking for this node's session. It is empty if there is none.
+	Rival         string `protobuf:"bytes,9,opt,name=rival,proto3" json:"rival,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1747,6 +1749,13 @@ func (x *NodeStatus) GetEndpointsDown() map[uint32]string {
 		return x.EndpointsDown
 	}
 	return nil
+}
+
+func (x *NodeStatus) GetRival() string {
+	if x != nil {
+		return x.Rival
+	}
+	return ""
 }
 
 type TraceRequest struct {
@@ -5215,7 +5224,7 @@ const file_tinyfib_proto_rawDesc = "" +
 	"\fcompressions\x18\x02 \x01(\x04R\fcompressions\x12\x18\n" +
 	"\arefused\x18\x03 \x01(\x04R\arefused\x12!\n" +
 	"\flast_refusal\x18\x04 \x01(\tR\vlastRefusal\x12\x1a\n" +
-	"\bchannels\x18\x05 \x01(\rR\bchannels\"\x84\x03\n" +
+	"\bchannels\x18\x05 \x01(\rR\bchannels\"\x9a\x03\n" +
 	"\n" +
 	"NodeStatus\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x12\n" +
@@ -5227,7 +5236,8 @@ const file_tinyfib_proto_rawDesc = "" +
 	"\n" +
 	"table_size\x18\x06 \x01(\rR\ttableSize\x120\n" +
 	"\bcounters\x18\a \x01(\v2\x14.tinyfib.v1.CountersR\bcounters\x12P\n" +
-	"\x0eendpoints_down\x18\b \x03(\v2).tinyfib.v1.NodeStatus.EndpointsDownEntryR\rendpointsDown\x1a@\n" +
+	"\x0eendpoints_down\x18\b \x03(\v2).tinyfib.v1.NodeStatus.EndpointsDownEntryR\rendpointsDown\x12\x14\n" +
+	"\x05rival\x18\t \x01(\tR\x05rival\x1a@\n" +
 	"\x12EndpointsDownEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\rR\x03key\x12\x14\n" +
 	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"\x9c\x02\n" +

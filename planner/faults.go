@@ -74,7 +74,7 @@ func (s *server) linkFaultsLocked(a *applied) map[int]flow.Trouble {
 	faults := map[int]flow.Trouble{}
 	for name := range s.faulty {
 		node, known := a.node(name)
-		if !known {
+		if !known || s.isImpostorLocked(name) {
 			continue
 		}
 		report := s.reports[name]

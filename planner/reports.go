@@ -8,8 +8,8 @@ import (
 	"github.com/tinyfib/tinyfib/planner/internal/rollout"
 )
 
-// noteReport records what an agent says of its node.
-func (s *server) noteReport(node string, report *api.Report) {
+// noteReport records what an agent says of its node. What an impostor says is shown, but not acted on.
+func (s *server) noteReport(node string, report *api.Report) (believed bool) {
 	report.EndpointsUp = report.GetEndpointsUp()[:min(len(report.GetEndpointsUp()), fabric.MaxEndpointsPerNode)]
 	slices.Sort(report.GetEndpointsUp())
 	s.mu.Lock()
@@ -33,17 +33,22 @@ func (s *server) noteReport(node string, report *api.Report) {
 		}
 		s.noteLinkChangeLocked()
 	}
+	if s.isImpostorLocked(node) {
+		return false
+	}
 	// An edit may have taken an endpoint off the list since the agent last changed it.
 	if _, pending := s.pendingUp[node]; pending || !slices.Equal(s.current.up[node], report.GetEndpointsUp()) {
 		s.pendingUp[node] = report.GetEndpointsUp()
 		s.statusChanged.Raise()
 	}
+	return true
 }
 
 // forgetIfGoneLocked drops what a node has said, once it has neither an agent nor a place in the fabric.
 func (s *server) forgetIfGoneLocked(node string) {
 	if s.sessions[node] == nil && !s.current.applied.has(node) {
 		delete(s.reports, node)
+		delete(s.clashes, node)
 		delete(s.faulty, node)
 		delete(s.pendingUp, node)
 	}

@@ -61,6 +61,7 @@ type server struct {
 	current  *generation
 	sessions map[string]*session
 	reports  map[string]*api.Report
+	clashes  map[string]clash
 	watchers []*watcher
 	dumps    int // that are under way
 	milestones
@@ -86,7 +87,7 @@ func newServer(db store.Store, log *slog.Logger) *server {
 		log: log, store: db, workers: make(chan struct{}, runtime.GOMAXPROCS(0)), senders: semaphore.NewWeighted(mostHeavy),
 		stepDue: wait.NewSignal(), linksChanged: wait.NewSignal(), statusChanged: wait.NewSignal(), journalFull: wait.NewSignal(),
 		applying: wait.NewMutex(), previewing: wait.NewMutex(), editing: wait.NewMutex(), committing: wait.NewMutex(),
-		current: &generation{}, sessions: map[string]*session{}, reports: map[string]*api.Report{},
+		current: &generation{}, sessions: map[string]*session{}, reports: map[string]*api.Report{}, clashes: map[string]clash{},
 		milestones: milestones{nodeAt: map[string]uint64{}, endpointAt: map[string]stamp{}},
 		pendingUp:  map[string][]string{}, claims: map[virtual]string{}, claimedAt: map[virtual]time.Time{},
 		faulty: map[string]bool{}, power: governor{entering: map[string]float64{}}, clock: newRolloutClock(),

@@ -122,7 +122,7 @@ func (a *simAgent) connect() {
 		s.up <- s.reporter.Hello(a.name)
 		a.stream = s
 		a.sessions++
-		go p.serveAgent(s.ctx, s) //nolint:errcheck // it ends with the stream
+		go p.serveAgent(s.ctx, s, a.name) //nolint:errcheck // it ends with the stream
 	})
 }
 

@@ -109,11 +109,11 @@ func TestNoHostAnswersForAGuestThatItCannotReach(t *testing.T) {
 func TestANodeWithoutAnAgentKeepsItsLabelsThroughARecabling(t *testing.T) {
 	held := 0
 	defer func() {
-		if held < 6 {
+		if held < 12 {
 			t.Errorf("only %d rollouts came to hold", held)
 		}
 	}()
-	for _, away := range []string{"x", "b"} {
+	for _, away := range []string{"x", "a", "b", "c"} {
 		simulate(t, schemes[:1], func(s *scenario) {
 			s.apply(blueprint{options: &api.PlanOptions{}, spares: s.site.cables, spareHost: true}, false, 0)
 			s.awaitCalls()
@@ -123,9 +123,9 @@ func TestANodeWithoutAnAgentKeepsItsLabelsThroughARecabling(t *testing.T) {
 			b.spares = slices.DeleteFunc(slices.Clone(b.spares), func(c *simCable) bool { return slices.Contains(s.site.switches, c.ends[0]) })
 			s.apply(b, false, 0)
 			s.awaitCalls()
-			for i := range 60 {
+			for i := range 40 {
 				s.run(300 * time.Millisecond)
-				s.check(s.checkUnicast())
+				s.check(s.checkDelivered(false))
 				if i == 30 {
 					s.restartPlanner()
 				}
@@ -136,14 +136,29 @@ func TestANodeWithoutAnAgentKeepsItsLabelsThroughARecabling(t *testing.T) {
 			s.agent(away).setHealth(healthy)
 			for range 100 {
 				s.run(10 * time.Millisecond)
-				s.check(s.checkUnicast())
+				s.check(s.checkDelivered(false))
 			}
 		})
 	}
 }
 
-// checkUnicast fails unless each guest of the file reaches every other.
-func (s *scenario) checkUnicast() error {
+func TestMulticastTreesOutlastARestartAndAnApply(t *testing.T) {
+	simulate(t, []string{"portstack"}, func(s *scenario) {
+		s.run(time.Second)
+		b := s.blueprint
+		b.options = &api.PlanOptions{Scheme: "portstack", Seed: 7}
+		for _, disturb := range []func(){s.restartPlanner, func() { s.apply(b, false, 0) }, s.addPod, s.restartPlanner} {
+			disturb()
+			for range 300 {
+				s.run(2 * time.Millisecond)
+				s.check(s.checkDelivered(true))
+			}
+		}
+	})
+}
+
+// checkDelivered fails unless each guest of the file reaches every other at once, and if asked to, also by multicast.
+func (s *scenario) checkDelivered(multicast bool) error {
 	for _, a := range s.agents {
 		for _, port := range a.ports {
 			if port.Endpoint == "" {
@@ -151,8 +166,12 @@ func (s *scenario) checkUnicast() error {
 			}
 			from := s.site.guest(port.Endpoint)
 			for _, p := range s.site.probes(from) {
-				if j := a.send(port, p.frame); slices.Contains(s.site.listed, p.to) && !j.reaches(p.to) {
-					return fmt.Errorf("a frame from %s %s goes by %v", from.name, p, j.way)
+				j := a.send(port, p.frame)
+				for _, to := range s.site.listed {
+					meant := p.to == to || p.to == nil && multicast && to != from
+					if meant && slices.Contains(s.site.listed, from) && !j.reaches(to) {
+						return fmt.Errorf("a frame from %s %s misses %s, and goes by %v", from.name, p, to.name, j.way)
+					}
 				}
 			}
 		}

@@ -3,7 +3,6 @@ package planner
 import (
 	"context"
 	"errors"
-	"fmt"
 	"time"
 
 	"connectrpc.com/connect"
@@ -27,6 +26,9 @@ const (
 type session struct {
 	askCounters, revised, faultsChanged wait.Signal
 	inspection
+	// address is where the agent connects from, and end closes its stream.
+	address string
+	end     context.CancelCauseFunc
 	// missing is what the agent is too old for.
 	missing []flow.Feature
 
@@ -87,10 +89,10 @@ type agentStream interface {
 
 // Sync implements [api.PlannerHandler].
 func (s *server) Sync(ctx context.Context, stream *connect.BidiStream[api.AgentMessage, api.PlannerMessage]) error {
-	return s.serveAgent(ctx, stream)
+	return s.serveAgent(ctx, stream, stream.Peer().Addr)
 }
 
-func (s *server) serveAgent(ctx context.Context, stream agentStream) error {
+func (s *server) serveAgent(ctx context.Context, stream agentStream, address string) error {
 	first, err := stream.Receive()
 	if err != nil {
 		return err
@@ -99,28 +101,39 @@ func (s *server) serveAgent(ctx context.Context, stream agentStream) error {
 	if !fabric.ValidName(node) {
 		return connect.NewError(connect.CodeInvalidArgument, errors.New("a stream opens with a hello that names the node"))
 	}
+	ctx, end := context.WithCancelCause(ctx)
+	defer end(nil)
 	own := newSession(first.GetHello())
-	if !s.join(node, own) {
-		return connect.NewError(connect.CodeAlreadyExists, fmt.Errorf("another agent is connected as %s: stop it, or give this one another --node", node))
+	own.address, own.end = address, end
+	if address == "" || address == "@" {
+		own.address = "the planner's own machine"
+	}
+	if err := s.admit(ctx, node, own); err != nil {
+		return err
 	}
 	defer s.leave(node, own)
-
-	ctx, cancel := context.WithCancel(ctx)
-	defer cancel()
 	go func() {
-		defer cancel()
+		defer end(nil)
 		s.listenTo(node, own, stream)
 	}()
-	return (&streamSender{server: s, node: node, own: own, stream: stream, brief: first.GetHello().GetBrief()}).run(ctx)
+	err = (&streamSender{server: s, node: node, own: own, stream: stream, brief: first.GetHello().GetBrief()}).run(ctx)
+	if evicted := context.Cause(ctx); connect.CodeOf(evicted) == connect.CodeAlreadyExists {
+		return evicted
+	}
+	return err
 }
 
-func (s *server) join(node string, own *session) bool {
+// join returns the session that the node has already, if any.
+func (s *server) join(node string, own *session) (incumbent *session) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.sessions[node] != nil {
-		return false
+		return s.sessions[node]
 	}
 	s.sessions[node] = own
+	if c, clashed := s.clashes[node]; clashed {
+		s.clashes[node] = clash{at: c.at}
+	}
 	// What an earlier agent acknowledged says nothing about this one.
 	delete(s.reports, node)
 	own.revised.Raise()
@@ -128,7 +141,7 @@ func (s *server) join(node string, own *session) bool {
 		own.faultsChanged.Raise()
 	}
 	s.log.Info("agent connected", "node", node)
-	return true
+	return nil
 }
 
 func (s *server) leave(node string, own *session) {
@@ -164,7 +177,9 @@ func (s *server) hear(node string, own *session, message *api.AgentMessage) {
 	}
 	switch kind := message.GetKind().(type) {
 	case *api.AgentMessage_Report:
-		s.noteReport(node, kind.Report)
+		if believed := s.noteReport(node, kind.Report); !believed {
+			return
+		}
 	case *api.AgentMessage_Loads:
 		s.noteLoads(node, kind.Loads)
 	case *api.AgentMessage_Claim:

@@ -192,6 +192,7 @@ func TestMulticastReachesMembersOnce(t *testing.T) {
 			sockets := []*net.UDPConn{l.join("c", group), l.join("near", group), l.join("metal", group)}
 			m.settle("b", "c", "near", "metal")
 			l.lab("restart", "h3")
+			l.lab("restart", "planner")
 			l.refresh()
 			testenv.Check(t, sockets[1].Close())
 			m.settle("b", "c", "metal")

@@ -95,6 +95,7 @@ type nodeStatus struct {
 	Miscabled   []miscabling  `json:"miscabled,omitempty"`
 	Error       string        `json:"error,omitempty"`
 	Warning     string        `json:"warning,omitempty"`
+	Rival       string        `json:"rival,omitempty"`
 	Counters    *nodeCounters `json:"counters,omitempty"`
 
 	condition string
@@ -145,7 +146,7 @@ func newFabricStatus(response *api.StatusResponse) fabricStatus {
 		entry := nodeStatus{
 			Name: node.GetName(), Role: node.GetRole(), Connected: node.GetConnected(), Generation: report.GetGeneration(),
 			Datapath: report.GetDatapath(), Rules: report.GetRules(), TableRules: node.GetTableRules(), TableSize: node.GetTableSize(),
-			PortsDown: report.GetPortsDown(), Error: report.GetError(), Warning: report.GetWarning(),
+			PortsDown: report.GetPortsDown(), Error: report.GetError(), Warning: report.GetWarning(), Rival: node.GetRival(),
 			PortsSilent: report.GetPortsSilent(), PortsDamped: report.GetPortsDamped(), condition: rpc.Condition(node, response.GetGeneration()),
 		}
 		for _, wrong := range report.GetMiscabled() {

@@ -48,6 +48,11 @@ type Tree struct {
 	onward []flow.Action
 }
 
+// IsWhole reports whether the tree leads to all of its members.
+func (t *Tree) IsWhole() bool {
+	return !slices.ContainsFunc(t.Members, func(m Endpoint) bool { return m.Node != t.Sender.Node && !slices.Contains(t.Receivers, m.Node) })
+}
+
 // Rule returns the tree's level-0 rule on the sender's node or on a receiver. It serves only the endpoints that
 // a plan still has, and there is none if it would serve no one.
 func (t *Tree) Rule(hosts *level0.Plan, node fabric.NodeID) (flow.Rule, bool) {
@@ -93,15 +98,20 @@ func (t *Traffic) AddTree(channel Channel, members []Endpoint) (*Tree, error) {
 	if err := router.AddTree(id, src, nodes); err != nil {
 		return nil, err
 	}
-	first, contacts := router.Tree(id)
 	reachable := t.reachable(src)
-	tree := &Tree{
-		ID: id, Channel: channel, Members: members, Contacts: contacts, onward: stepActions(first),
-		Receivers: slices.DeleteFunc(nodes, func(node fabric.NodeID) bool { return node == src || !reachable[node] }),
-	}
-	t.trees[id] = verify.Pair{Src: level0.Label(t.scheme.code(src), 0), Dst: treeLabel(id), From: src, Actions: tree.onward, To: tree.Receivers}
-	t.uncheckedTrees[id] = true
+	receivers := slices.DeleteFunc(nodes, func(node fabric.NodeID) bool { return node == src || !reachable[node] })
+	tree := &Tree{ID: id, Channel: channel, Members: members, Receivers: receivers}
+	t.noteTree(tree)
 	return tree, nil
+}
+
+// noteTree fills in the route of a tree that the router has, and has it verified.
+func (t *Traffic) noteTree(tree *Tree) {
+	first, contacts := t.scheme.router.(stacks).router.Tree(tree.ID)
+	tree.Contacts, tree.onward = contacts, stepActions(first)
+	src := tree.Sender.Node
+	t.trees[tree.ID] = verify.Pair{Src: level0.Label(t.scheme.code(src), 0), Dst: treeLabel(tree.ID), From: src, Actions: tree.onward, To: tree.Receivers}
+	t.uncheckedTrees[tree.ID] = true
 }
 
 // reachable marks the nodes that working cables lead to. Hosts pass nothing on.
@@ -125,4 +135,78 @@ func (t *Traffic) RemoveTree(id portstack.TreeID) {
 	t.scheme.router.(stacks).router.RemoveTree(id)
 	delete(t.trees, id)
 	delete(t.uncheckedTrees, id)
+}
+
+// StoredTree is a tree in terms that outlast a plan. Endpoints are given by their labels, and nodes by their names.
+type StoredTree struct {
+	ID        portstack.TreeID        `json:"id"`
+	Network   string                  `json:"network"`
+	Sender    fabric.MAC              `json:"sender"`
+	Group     netip.Addr              `json:"group"`
+	Members   []fabric.MAC            `json:"members"`
+	Receivers []string                `json:"receivers"`
+	Steps     map[string][]StoredStep `json:"steps"`
+}
+
+// StoredStep is one copy that the sender's node or a contact switch makes.
+type StoredStep struct {
+	Port fabric.Port `json:"port"`
+	VID  uint16      `json:"vid,omitempty"`
+}
+
+// StoreTree takes one that has not been removed.
+func (t *Traffic) StoreTree(tree *Tree) StoredTree {
+	f := t.endpoints.Fabric
+	stored := StoredTree{ID: tree.ID, Network: f.Networks[tree.Sender.Network].Name, Sender: tree.Sender.Label, Group: tree.Group, Steps: map[string][]StoredStep{}}
+	for _, member := range tree.Members {
+		stored.Members = append(stored.Members, member.Label)
+	}
+	for _, node := range tree.Receivers {
+		stored.Receivers = append(stored.Receivers, f.Nodes[node].Name)
+	}
+	for node, steps := range t.scheme.router.(stacks).router.TreeSteps(tree.ID) {
+		for _, step := range steps {
+			stored.Steps[f.Nodes[node].Name] = append(stored.Steps[f.Nodes[node].Name], StoredStep{Port: step.Port, VID: step.VID})
+		}
+	}
+	return stored
+}
+
+// RestoreTree adds a stored tree as it was, but for the members that have gone. It returns nil if the tree does not fit
+// this fabric, whose nodes are given by their names.
+func (t *Traffic) RestoreTree(stored StoredTree, nodes map[string]fabric.NodeID) *Tree {
+	find := func(label fabric.MAC) (Endpoint, bool) {
+		node, _ := t.endpoints.Destination(label)
+		endpoint, known := t.Endpoint(node, label)
+		return endpoint, known && t.endpoints.Fabric.Networks[endpoint.Network].Name == stored.Network
+	}
+	sender, known := find(stored.Sender)
+	if !known || !stored.Group.IsMulticast() {
+		return nil
+	}
+	tree := &Tree{ID: stored.ID, Channel: Channel{Sender: sender, Group: stored.Group}}
+	for _, label := range stored.Members {
+		if member, known := find(label); known {
+			tree.Members = append(tree.Members, member)
+		}
+	}
+	for _, name := range stored.Receivers {
+		node, known := nodes[name]
+		if !known {
+			return nil
+		}
+		tree.Receivers = append(tree.Receivers, node)
+	}
+	steps := map[fabric.NodeID][]portstack.Step{}
+	for name, copies := range stored.Steps {
+		node, known := nodes[name]
+		for i := 0; known && i < len(copies); i++ {
+			steps[node] = append(steps[node], portstack.Step{Port: copies[i].Port, VID: copies[i].VID})
+		}
+	}
+	if t.scheme.router.(stacks).router.RestoreTree(tree.ID, sender.Node, steps, tree.Receivers) != nil {
+		return nil
+	}
+	t.noteTree(tree)
+	return tree
 }

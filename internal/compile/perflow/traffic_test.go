@@ -430,7 +430,7 @@ func (w *world) removeTree(channel perflow.Channel) {
 }
 
 // restartOn takes the flows through their stored form into a new plan, of a fabric that has at least the same nodes
-// and links under the same numbers. Every flow must be kept. Trees and failures are not stored.
+// and links under the same numbers. Every flow and tree must be kept. Failures are not stored.
 func (w *world) restartOn(f *fabric.Fabric) *world {
 	w.network()
 	tables, flows := map[fabric.NodeID]perflow.StoredTable{}, map[perflow.Pair]perflow.StoredFlow{}
@@ -445,10 +445,26 @@ func (w *world) restartOn(f *fabric.Fabric) *world {
 	if kept := next.traffic.Restore(tables, flows); len(kept) != len(flows) {
 		w.t.Fatalf("of the flows %v, only %v are restored", w.flows, kept)
 	}
+	nodes := map[string]fabric.NodeID{}
+	for id, node := range f.Nodes {
+		nodes[node.Name] = fabric.NodeID(id)
+	}
+	for channel, tree := range w.trees {
+		stored := throughJSON(w.t, w.traffic.StoreTree(tree))
+		wrong := stored
+		wrong.Receivers = append(slices.Clone(stored.Receivers), f.Nodes[channel.Sender.Node].Name)
+		if next.traffic.RestoreTree(wrong, nodes) != nil {
+			w.t.Fatalf("a tree is restored that does not reach its receivers: %+v", wrong)
+		}
+		next.trees[channel] = next.traffic.RestoreTree(stored, nodes)
+		if next.trees[channel] == nil {
+			w.t.Fatalf("the tree %+v is not restored", stored)
+		}
+	}
 	return next
 }
 
-func throughJSON[T perflow.StoredTable | perflow.StoredFlow](t *rapid.T, stored T) (read T) {
+func throughJSON[T perflow.StoredTable | perflow.StoredFlow | perflow.StoredTree](t *rapid.T, stored T) (read T) {
 	text, err := json.Marshal(stored)
 	must(t, err)
 	must(t, json.Unmarshal(text, &read))

@@ -38,6 +38,9 @@ func Condition(node *api.NodeStatus, generation uint64) string {
 	case report.GetGeneration() != generation:
 		state = "installing"
 	}
+	if rival := node.GetRival(); rival != "" {
+		state += "; another agent claims this name, from " + rival
+	}
 	if down := report.GetPortsDown(); len(down) > 0 {
 		state += "; ports down: " + somePorts(down, node.GetEndpointsDown())
 	}

@@ -49,21 +49,27 @@ func Holding(p, earlier *Plan, late []string) *Plan {
 	return &held
 }
 
-// heldPaths returns the earlier paths from one node to another, or nil if the pair takes the later ones.
+// heldPaths returns the paths that one node takes to another for now, or nil if those are the plan's own.
 func (p *Plan) heldPaths(src, dst fabric.NodeID) []flow.Path {
 	h := p.hold
 	if h == nil || src == dst {
 		return nil
 	}
+	if !h.late[dst] {
+		own := p.scheme.Paths(src, dst)
+		around := slices.DeleteFunc(slices.Clone(own), func(path flow.Path) bool {
+			return slices.ContainsFunc(path.Links, func(link flow.Link) bool { return h.blind[link] })
+		})
+		if len(around) == len(own) {
+			return nil
+		}
+		if len(around) > 0 {
+			return around
+		}
+	}
 	from, hadSrc := h.was[src]
 	to, hadDst := h.was[dst]
 	if !hadSrc || !hadDst {
-		return nil
-	}
-	isBlind := func(path flow.Path) bool {
-		return slices.ContainsFunc(path.Links, func(link flow.Link) bool { return h.blind[link] })
-	}
-	if !h.late[dst] && !slices.ContainsFunc(p.scheme.Paths(src, dst), isBlind) {
 		return nil
 	}
 	var sound, others []flow.Path
@@ -80,7 +86,7 @@ func (p *Plan) heldPaths(src, dst fabric.NodeID) []flow.Path {
 		}
 	}
 	// A cable that has left the fabric may be pulled at any time, but it is better than no way at all.
-	if len(sound) == 0 && h.late[dst] {
+	if len(sound) == 0 {
 		return others
 	}
 	return sound

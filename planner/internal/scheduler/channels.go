@@ -31,13 +31,15 @@ type membership struct {
 
 func (m membership) group() group { return group{network: m.endpoint.Network, addr: m.addr} }
 
-// multicast is who has joined what, and who sends to it. It is not stored: agents say both again.
+// multicast is who has joined what, and who sends to it. Only the trees are stored: agents say the rest again.
 type multicast struct {
 	joined  map[fabric.NodeID]map[membership]bool
 	members map[group]map[perflow.Endpoint]bool
 	// channels is by sender, and sending counts each sender's.
 	channels map[group]map[perflow.Endpoint]*liveChannel
 	sending  map[perflow.Endpoint]int
+	// heard has the nodes that have reported.
+	heard map[fabric.NodeID]bool
 	// reportsDue is when every agent that runs has found a planner that has just started.
 	reportsDue time.Time
 }
@@ -57,7 +59,7 @@ func newMulticast() multicast {
 	return multicast{
 		joined: map[fabric.NodeID]map[membership]bool{}, members: map[group]map[perflow.Endpoint]bool{},
 		channels: map[group]map[perflow.Endpoint]*liveChannel{}, sending: map[perflow.Endpoint]int{},
-		reportsDue: time.Now().Add(rollout.AwayTimeout),
+		heard: map[fabric.NodeID]bool{}, reportsDue: time.Now().Add(rollout.AwayTimeout),
 	}
 }
 
@@ -88,15 +90,20 @@ func (t *traffic) hearChannelLocked(node fabric.NodeID, message *api.Flow, idle 
 		t.refuseChannelLocked(channel, fmt.Errorf("an endpoint may send to %d groups", maxChannels))
 		return
 	case c == nil:
-		c = &liveChannel{Channel: channel}
-		if t.channels[g] == nil {
-			t.channels[g] = map[perflow.Endpoint]*liveChannel{}
-		}
-		t.channels[g][channel.Sender] = c
-		t.sending[channel.Sender]++
+		c = t.addChannelLocked(channel)
 	}
 	c.idle = idle
 	t.rebuildLocked(c)
+}
+
+func (t *traffic) addChannelLocked(channel perflow.Channel) *liveChannel {
+	c := &liveChannel{Channel: channel}
+	if t.channels[c.group()] == nil {
+		t.channels[c.group()] = map[perflow.Endpoint]*liveChannel{}
+	}
+	t.channels[c.group()][channel.Sender] = c
+	t.sending[channel.Sender]++
+	return c
 }
 
 // forgetChannelLocked is for one that has no tree.
@@ -134,12 +141,24 @@ func (t *traffic) hearMembershipsLocked(node fabric.NodeID, memberships *api.Mem
 	if !memberships.GetComplete() {
 		maps.Copy(now, before)
 	}
-	t.joined[node] = now
+	t.joined[node], t.heard[node] = now, true
 	for _, m := range slices.AppendSeq(slices.Collect(maps.Keys(before)), maps.Keys(now)) {
-		if before[m] != now[m] {
-			t.setMemberLocked(m, now[m])
+		if before[m] == now[m] {
+			continue
+		}
+		t.setMemberLocked(m, now[m])
+		for _, c := range t.channels[m.group()] {
+			t.rebuildLocked(c)
 		}
 	}
+}
+
+func (t *traffic) inheritMemberLocked(m membership) {
+	if t.joined[m.endpoint.Node] == nil {
+		t.joined[m.endpoint.Node] = map[membership]bool{}
+	}
+	t.joined[m.endpoint.Node][m] = true
+	t.setMemberLocked(m, true)
 }
 
 func (t *traffic) setMemberLocked(m membership, joined bool) {
@@ -154,9 +173,6 @@ func (t *traffic) setMemberLocked(m membership, joined bool) {
 	}
 	if len(t.members[g]) == 0 {
 		delete(t.members, g)
-	}
-	for _, c := range t.channels[g] {
-		t.rebuildLocked(c)
 	}
 }
 

@@ -96,5 +96,12 @@ func (t *traffic) HasMoved() bool {
 			return false
 		}
 	}
+	for _, channels := range t.channels {
+		for _, c := range channels {
+			if c.building {
+				return false
+			}
+		}
+	}
 	return true
 }

@@ -20,7 +20,7 @@ import (
 
 // Scheduler is the traffic of one cabling of a fabric. It is safe for concurrent use.
 type Scheduler interface {
-	// Inherit takes over earlier flows on their paths, as far as they suit this fabric; agents will ask for the
+	// Inherit takes over earlier flows and trees on their paths, as far as they suit this fabric; agents will ask for the
 	// others again. It returns what to store, after which the caller must call Start.
 	Inherit(earlier Stored) (Stored, error)
 	// Start goes on with the inherited flows, and hears again what agents last reported.
@@ -38,7 +38,7 @@ type Scheduler interface {
 	Drain(links []int) (undo func())
 	// Senders returns the nodes that have a flow over one of some links.
 	Senders(links []int) []fabric.NodeID
-	// HasMoved reports whether no flow is still on a path that it is to leave.
+	// HasMoved reports whether no flow or tree is still on a path that it is to leave.
 	HasMoved() bool
 
 	// Rules returns what a node is to hold beside its pipeline under a plan.
@@ -77,7 +77,8 @@ func New(p *plan.Plan, planner Planner, db store.Store, log *slog.Logger) Schedu
 		log: log, store: db, planner: planner, nodes: p.Fabric.Nodes, ids: map[string]fabric.NodeID{},
 		tables: newDesiredTables(len(p.Fabric.Nodes)), saving: wait.NewMutex(), mu: wait.NewMutex(),
 		plan: p, routes: routes, flows: map[perflow.Pair]*liveFlow{}, drained: map[int]int{}, multicast: newMulticast(),
-		unsavedFlows: map[perflow.Pair]bool{}, unsavedTables: map[fabric.NodeID]perflow.Table{}, storedTables: map[fabric.NodeID]perflow.StoredTable{},
+		unsavedFlows: map[perflow.Pair]bool{}, unsavedTrees: map[perflow.Channel]bool{},
+		unsavedTables: map[fabric.NodeID]perflow.Table{}, storedTables: map[fabric.NodeID]perflow.StoredTable{},
 	}
 	for id, node := range t.nodes {
 		t.ids[node.Name] = fabric.NodeID(id)
@@ -102,8 +103,9 @@ type traffic struct {
 	plan   *plan.Plan
 	routes *perflow.Traffic
 	flows  map[perflow.Pair]*liveFlow
-	// These hold the flows and the tables that differ from what is stored.
+	// These hold the flows, trees and tables that differ from what is stored.
 	unsavedFlows  map[perflow.Pair]bool
+	unsavedTrees  map[perflow.Channel]bool
 	unsavedTables map[fabric.NodeID]perflow.Table
 	storedTables  map[fabric.NodeID]perflow.StoredTable
 	multicast

@@ -16,8 +16,12 @@ import (
 )
 
 // Stored is flows, and the tables that carry them, as JSON. [store.Flows] has a value for each pair of node names,
-// joined by a space, and [store.Tables] one for each switch. In a change, a nil value deletes its key.
+// joined by a space, and for each multicast tree, under [treePrefix], its sender's label and its group.
+// [store.Tables] has one for each switch. In a change, a nil value deletes its key.
 type Stored store.State
+
+// treePrefix cannot begin a name.
+const treePrefix = "*"
 
 // Replace adds to a change that s takes the place of the stored traffic.
 func (s Stored) Replace(change *store.Change) {
@@ -56,8 +60,25 @@ func (t *traffic) encodeLocked(flows []perflow.Pair, switches []fabric.NodeID) S
 	return out
 }
 
+// encodeTreeLocked adds the tree that a channel's sender uses, or is about to.
+func (t *traffic) encodeTreeLocked(out Stored, channel perflow.Channel) {
+	var value []byte
+	if c := t.channels[group{network: channel.Sender.Network, addr: channel.Group}][channel.Sender]; c != nil && c.tree != nil {
+		value, _ = json.Marshal(t.routes.StoreTree(c.tree)) // plain data
+	}
+	out[store.Flows][fmt.Sprint(treePrefix, channel.Sender.Label, " ", channel.Group)] = value
+}
+
 func (t *traffic) encodeAllLocked() Stored {
-	return t.encodeLocked(slices.Collect(maps.Keys(t.flows)), slices.Collect(maps.Keys(t.storedTables)))
+	out := t.encodeLocked(slices.Collect(maps.Keys(t.flows)), slices.Collect(maps.Keys(t.storedTables)))
+	for _, channels := range t.channels {
+		for _, c := range channels {
+			if c.tree != nil {
+				t.encodeTreeLocked(out, c.Channel)
+			}
+		}
+	}
+	return out
 }
 
 // collectLocked verifies the router's changes, and adds them to what is unsaved.
@@ -86,14 +107,20 @@ func (t *traffic) save() error {
 	flows, tables := t.unsavedFlows, t.unsavedTables
 	t.unsavedFlows, t.unsavedTables = map[perflow.Pair]bool{}, map[fabric.NodeID]perflow.Table{}
 	changed := t.encodeLocked(slices.Collect(maps.Keys(flows)), slices.Collect(maps.Keys(tables)))
+	trees := t.unsavedTrees
+	t.unsavedTrees = map[perflow.Channel]bool{}
+	for channel := range trees {
+		t.encodeTreeLocked(changed, channel)
+	}
 	t.mu.Unlock()
-	if len(flows)+len(tables) == 0 {
+	if len(flows)+len(tables)+len(trees) == 0 {
 		return nil
 	}
 	if err := t.store.Commit(store.Change{Set: store.State(changed)}); err != nil {
 		t.mu.Lock()
 		defer t.mu.Unlock()
 		maps.Copy(t.unsavedFlows, flows)
+		maps.Copy(t.unsavedTrees, trees)
 		t.unsavedTables = tables // only those who hold t.saving add to it
 		return fmt.Errorf("store the flow: %w", err)
 	}
@@ -148,7 +175,7 @@ func (t *traffic) Inherit(earlier Stored) (Stored, error) {
 		return nil, err
 	}
 	kept := t.routes.Restore(tables, flows)
-	if err := t.collectLocked(); err != nil {
+	if err := errors.Join(t.inheritTreesLocked(earlier), t.collectLocked()); err != nil {
 		return nil, err
 	}
 	for node, table := range t.unsavedTables {
@@ -167,6 +194,33 @@ func (t *traffic) Inherit(earlier Stored) (Stored, error) {
 	return t.encodeAllLocked(), nil
 }
 
+// inheritTreesLocked leaves out those that no longer fit. Their senders' agents ask again.
+func (t *traffic) inheritTreesLocked(earlier Stored) error {
+	for _, key := range slices.Sorted(maps.Keys(earlier[store.Flows])) {
+		if !strings.HasPrefix(key, treePrefix) {
+			continue
+		}
+		var stored perflow.StoredTree
+		if err := json.Unmarshal(earlier[store.Flows][key], &stored); err != nil {
+			return err
+		}
+		tree := t.routes.RestoreTree(stored, t.ids)
+		if tree == nil {
+			continue
+		}
+		// The members stand until their agents say otherwise.
+		for _, member := range tree.Members {
+			t.inheritMemberLocked(membership{endpoint: member, addr: tree.Group})
+		}
+		t.addChannelLocked(tree.Channel).tree = tree
+		t.tables.revise(tree.Sender.Node, wholeNode, func(d *desired) { d.sent[tree.Channel] = tree })
+		for _, node := range tree.Receivers {
+			t.tables.revise(node, wholeNode, func(d *desired) { d.received[tree.ID] = tree })
+		}
+	}
+	return nil
+}
+
 // decode leaves out what concerns nodes that this fabric lacks.
 func (t *traffic) decode(s Stored) (tables map[fabric.NodeID]perflow.StoredTable, flows map[perflow.Pair]perflow.StoredFlow, isOpen map[perflow.Pair]bool, err error) {
 	tables, flows, isOpen = map[fabric.NodeID]perflow.StoredTable{}, map[perflow.Pair]perflow.StoredFlow{}, map[perflow.Pair]bool{}
@@ -178,6 +232,9 @@ func (t *traffic) decode(s Stored) (tables map[fabric.NodeID]perflow.StoredTable
 		}
 	}
 	for key, data := range s[store.Flows] {
+		if strings.HasPrefix(key, treePrefix) {
+			continue
+		}
 		var stored storedFlow
 		err = errors.Join(err, json.Unmarshal(data, &stored))
 		from, to, _ := strings.Cut(key, " ")
@@ -197,6 +254,13 @@ func (t *traffic) Start(reports map[string]*api.Report) {
 	for pair, f := range t.flows {
 		if f.phase == installing {
 			go t.install(pair, f)
+		}
+	}
+	for _, channels := range t.channels {
+		for _, c := range channels {
+			// It may lack a member that cables now lead to, or that has joined another sender's tree.
+			c.damaged = !c.tree.IsWhole()
+			t.rebuildLocked(c)
 		}
 	}
 	t.routes.Prefer(t.plan.Planned())

@@ -27,7 +27,7 @@ func (t *traffic) build(c *liveChannel) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	// The sender's frames are better held than sent to a tree that lacks most of its members.
-	for len(t.joined) < len(t.nodes) && time.Now().Before(t.reportsDue) {
+	for !c.damaged && len(t.heard) < len(t.nodes) && time.Now().Before(t.reportsDue) {
 		t.unlocked(func() { time.Sleep(reportsPoll) })
 	}
 	for c.stale && t.ctx.Err() == nil {
@@ -75,6 +75,12 @@ func (t *traffic) replaceTreeLocked(c *liveChannel, damaged bool) {
 		return
 	}
 	tree, err := t.routes.AddTree(c.Channel, members)
+	if err == nil && len(t.drained) > 0 && !tree.IsWhole() {
+		// An apply is about to give the missing members their cables back. The sender's frames wait for that.
+		t.routes.RemoveTree(tree.ID)
+		t.moveLocked(c, nil)
+		return
+	}
 	if err == nil {
 		t.unlocked(func() { err = t.installTree(tree) })
 	}
@@ -143,6 +149,11 @@ func (t *traffic) moveLocked(c *liveChannel, next *perflow.Tree) {
 		return
 	}
 	c.tree = next
+	t.unsavedTrees[c.Channel] = true
+	t.unlocked(func() { t.saveAndPost(nil) })
+	if t.ctx.Err() != nil {
+		return
+	}
 	moved := t.revise(src, wholeNode, func(d *desired) {
 		if next == nil {
 			delete(d.sent, c.Channel)
