@@ -12,21 +12,16 @@ import (
 
 // bind finds the interfaces of a pipeline's ports. It asks the kernel only if something may have changed, or verify is set.
 func (r *reconciler) bind(pipeline *flow.Pipeline, bridge *ovsdb.Bridge, verify bool) error {
-	bound := portbind.Bind(pipeline, bridge, func(port fabric.Port) string { return r.node.devices[port].name }, r.node.attached != nil)
+	bound := portbind.Bind(pipeline, bridge, func(port fabric.Port) string { return r.node.devices[port].port.name }, r.node.attached != nil)
 	known := r.devices != nil && !verify && bound.Equal(r.bound)
 	r.bound = bound
 	if known {
 		return nil
 	}
 	r.devices = nil
-	devices, faults, err := r.findDevices(bound.Ports)
+	devices, faults, err := r.findDevices(bound)
 	if err != nil {
 		return fmt.Errorf("find the node's interfaces: %w", err)
-	}
-	for port, d := range devices {
-		d.lent = bound.Lent[port]
-		d.opening = bound.Opening[port]
-		devices[port] = d
 	}
 	r.devices, r.deviceFaults = devices, faults
 	return nil
@@ -54,7 +49,9 @@ func (n *node) portsInUse(bridge *ovsdb.Bridge, ports []flow.Port, devices map[f
 			continue
 		}
 		name, endpoint := d.name, ""
-		if _, direct := bridge.Interfaces[name]; !direct {
+		if d.lent != 0 || d.opening || d.policed {
+			name = d.port.name
+		} else if _, direct := bridge.Interfaces[name]; !direct {
 			name = fmt.Sprintf(farName, d.Index)
 		}
 		if _, wired := n.wiring.numbers[port.Number]; wired && d.sameAs(n.devices[port.Number]) && installed[port.Number] == port.Endpoint {

@@ -30,9 +30,9 @@ func Cleanup(ctx context.Context, config Config) error {
 		return err
 	}
 	unpinned := datapath.Remove(config.PinDir)
-	_, companions := setCompanions(nil, false, nil)
-	_, stuck, devices := findDevices(nil) // removes the agent's port, and wakes the links
-	if err := errors.Join(unpinned, companions, devices, portbind.Join(stuck)); err != nil {
+	_, _, companions := setCompanions(nil, wiring{}, nil)
+	_, stuck, devices := findDevices(portbind.Binding{}) // removes the agent's port and the inner interfaces, and wakes the links
+	if err := errors.Join(unpinned, companions, devices, portbind.Join(stuck), guardOf(config).Remove()); err != nil {
 		return fmt.Errorf("%w\nFix that, and clean up again", err)
 	}
 	if files == nil {

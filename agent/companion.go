@@ -3,8 +3,6 @@ package agent
 import (
 	"errors"
 	"fmt"
-	"maps"
-	"slices"
 
 	"github.com/vishvananda/netlink"
 
@@ -18,7 +16,7 @@ import (
 // A companion is a veth pair that stands in for a port on a userspace bridge. Userspace Open vSwitch
 // reads a port's frames before TC can take them, so it would forward each a second time. Instead, a
 // filter behind the fast path redirects the misses to the pair's near end, and the bridge has its far
-// end. The filter needs no eBPF, so the node forwards with the fast path detached. The near end also
+// end. For a guest, that filter is one of [guardPorts]. It needs no eBPF, so the node forwards with the fast path detached. The near end also
 // finishes checksums and segments, which userspace Open vSwitch cannot, so endpoints keep their offloads.
 const (
 	nearName = "tf%d-tc"
@@ -39,39 +37,52 @@ func isCompanion(name string) bool {
 	return near || far
 }
 
-// setCompanions gives each device a companion if create is set, removes those of other interfaces, and
-// returns the interface that the bridge should have for each port that it did not fail on. A device
-// keeps a companion that it has, so that switching the fast path off does not disturb the node.
+// companion has the indexes of the two ends.
+type companion struct {
+	near, far int
+	farName   string
+}
+
+// needsCompanion reports whether a userspace bridge must not read a device itself even where no fast path runs at TC, as
+// it would do so ahead of a limit.
+func (d device) needsCompanion() bool { return d.broadcastLimit != 0 || d.Unclaimed }
+
+// setCompanions gives a companion to each device that needs one, and removes those of other interfaces. It returns the
+// interface that the bridge should have for each port that it did not fail on, and the companions by their devices'
+// indexes. A device keeps a companion that it has, so that switching the fast path off does not disturb the node.
 // It takes the companions of the settled interfaces to be whole.
-func setCompanions(devices map[fabric.Port]device, create bool, settled map[int]bool) (ports []ovs.Port, err error) {
+func setCompanions(devices map[fabric.Port]device, w wiring, settled map[int]bool) (ports []ovs.Port, companions map[int]companion, err error) {
 	links, err := portbind.ListLinks()
-	inUse := map[int]bool{}
-	for _, number := range slices.Sorted(maps.Keys(devices)) {
-		d := devices[number]
-		if d.opening {
+	inUse, companions := map[int]bool{}, map[int]companion{}
+	for number, d := range inOrder(devices) {
+		if d.opening || d.leaving {
 			continue
 		}
 		port := ovs.Port{Interface: d.name, Index: d.Index, Number: number}
-		if far := links[fmt.Sprintf(farName, d.Index)]; far != nil && settled[d.Index] {
-			inUse[d.Index] = true
-			port.Interface, port.Index = far.Attrs().Name, far.Attrs().Index
-		} else if create || links[fmt.Sprintf(nearName, d.Index)] != nil {
-			far, failure := ensureCompanion(d, links[d.name])
-			inUse[d.Index] = true
+		ends := [2]netlink.Link{links[fmt.Sprintf(nearName, d.Index)], links[fmt.Sprintf(farName, d.Index)]}
+		if !w.companions && ends[0] == nil && (!w.userspace || !d.needsCompanion()) {
+			ports = append(ports, port)
+			continue
+		}
+		inUse[d.Index] = true
+		if ends[0] == nil || ends[1] == nil || !settled[d.Index] {
+			var failure error
+			ends, failure = ensureCompanion(d, links[d.name])
 			if failure != nil {
 				err = errors.Join(err, fmt.Errorf("cannot set up the companion of %s: %w", d.name, failure))
 				continue
 			}
-			port.Interface, port.Index = far.Name, far.Index
 		}
+		port.Interface, port.Index = ends[1].Attrs().Name, ends[1].Attrs().Index
 		ports = append(ports, port)
+		companions[d.Index] = companion{near: ends[0].Attrs().Index, far: port.Index, farName: port.Interface}
 	}
 	for name, link := range links {
 		if index, near := companionOf(name, nearName); near && link.Type() == "veth" && !inUse[index] {
 			err = errors.Join(err, removeCompanion(index, link))
 		}
 	}
-	return ports, err
+	return ports, companions, err
 }
 
 func removeCompanion(index int, near netlink.Link) (err error) {
@@ -81,16 +92,20 @@ func removeCompanion(index int, near netlink.Link) (err error) {
 	return errors.Join(err, tc.RemoveRedirect(index), netlink.LinkDel(near))
 }
 
-func ensureCompanion(d device, port netlink.Link) (*netlink.LinkAttrs, error) {
+func ensureCompanion(d device, port netlink.Link) ([2]netlink.Link, error) {
 	ends, err := netdev.EnsureInnerVeth([2]string{fmt.Sprintf(nearName, d.Index), fmt.Sprintf(farName, d.Index)}, d.mtu)
 	if err != nil {
-		return nil, err
+		return ends, err
 	}
 	// A label is not the interface's own address.
 	if port != nil && port.Attrs().Promisc == 0 {
 		err = errors.Join(netlink.LinkSetAlias(ends[0], promiscuousMark), netlink.SetPromiscOn(port))
 	}
 	near := ends[0].Attrs().Index
+	err = errors.Join(err, tc.SetRedirect(near, d.Index))
+	if !d.cable {
+		return ends, err
+	}
 	// Waking Open vSwitch for each probe would cost more than all else that news of a failure does.
-	return ends[1].Attrs(), errors.Join(err, tc.SetRedirect(near, d.Index), tc.SetRedirect(d.Index, near), tc.KeepLLDP(d.Index, d.cable))
+	return ends, errors.Join(err, tc.SetRedirect(d.Index, near), tc.KeepLLDP(d.Index, true))
 }

@@ -1,6 +1,8 @@
 package agent
 
 import (
+	"iter"
+	"maps"
 	"slices"
 
 	"github.com/vishvananda/netlink"
@@ -11,6 +13,7 @@ import (
 	"github.com/tinyfib/tinyfib/flow"
 	"github.com/tinyfib/tinyfib/internal/dataplane/portbind"
 	"github.com/tinyfib/tinyfib/internal/linux/netdev"
+	"github.com/tinyfib/tinyfib/internal/linux/tc"
 )
 
 // device is the interface behind a port.
@@ -25,6 +28,29 @@ type device struct {
 	lent fabric.Port
 	// opening is set if someone else has put it there, but it has no number yet. Only the fast path can use it.
 	opening bool
+	// port is the interface that was bound. It is the device itself, unless that is its inner interface.
+	port struct {
+		name  string
+		index int
+	}
+	broadcastLimit uint32
+	// policed is set if the port has an ingress_policing_rate on the bridge.
+	policed bool
+	// inner is the index of the port's inner interface, which may be only a spare, or 0.
+	inner int
+	// leaving is set while the port must come off the bridge, before it can get an inner interface.
+	leaving bool
+}
+
+// inOrder yields the devices by their ports' numbers.
+func inOrder(devices map[fabric.Port]device) iter.Seq2[fabric.Port, device] {
+	return func(yield func(fabric.Port, device) bool) {
+		for _, port := range slices.Sorted(maps.Keys(devices)) {
+			if !yield(port, devices[port]) {
+				return
+			}
+		}
+	}
 }
 
 // sameAs ignores the carrier, which changes nothing that is installed.
@@ -63,13 +89,13 @@ func setAgentPort(ports []flow.Port, links map[string]netlink.Link) (bool, error
 
 // findDevices returns the usable interfaces of those ports that have one, after it has created the agent's own,
 // and has put others to sleep or woken them. What concerns one interface is among the faults, and is no error.
-func findDevices(ports []flow.Port) (map[fabric.Port]device, []portbind.Fault, error) {
+func findDevices(bound portbind.Binding) (map[fabric.Port]device, []portbind.Fault, error) {
 	links, err := portbind.ListLinks()
 	if err != nil {
 		return nil, nil, err
 	}
 	var faults []portbind.Fault
-	ports = slices.DeleteFunc(slices.Clone(ports), func(port flow.Port) bool {
+	ports := slices.DeleteFunc(slices.Clone(bound.Ports), func(port flow.Port) bool {
 		link := links[port.Interface]
 		if link == nil {
 			return false
@@ -87,23 +113,30 @@ func findDevices(ports []flow.Port) (map[fabric.Port]device, []portbind.Fault, e
 	if err != nil {
 		return nil, nil, err
 	}
-	// Whoever puts a qdisc on a veth, as CNI's bandwidth plugin does, wants frames to pass it.
-	qdiscs, err := netlink.QdiscList(nil)
-	shaped := map[int]bool{}
-	for _, qdisc := range qdiscs {
-		if attrs := qdisc.Attrs(); attrs.Parent == netlink.HANDLE_ROOT && qdisc.Type() != "noqueue" {
-			shaped[attrs.LinkIndex] = true
-		}
+	limits, err := tc.FindLimits()
+	if err != nil {
+		return nil, nil, err
 	}
 	devices := map[fabric.Port]device{}
 	for _, port := range ports {
-		if link := links[port.Interface]; link != nil {
-			attrs := link.Attrs()
-			devices[port.Number] = device{
-				Device: datapath.Device{Index: attrs.Index, Direct: link.Type() == "veth" && attrs.NetNsID >= 0 && !shaped[attrs.Index]},
-				name:   attrs.Name, mtu: attrs.MTU, up: portbind.IsUp(link), cable: port.Link != 0,
-			}
+		link := links[port.Interface]
+		if link == nil {
+			continue
 		}
+		attrs := link.Attrs()
+		// Whoever puts a qdisc or a filter on a veth wants frames to pass it.
+		bare := !limits[attrs.Index].Queued && !limits[attrs.Index].Egress
+		d := device{
+			Device: datapath.Device{Index: attrs.Index, Direct: link.Type() == "veth" && attrs.NetNsID >= 0 && bare},
+			name:   attrs.Name, mtu: attrs.MTU, up: portbind.IsUp(link), cable: port.Link != 0,
+			lent: bound.Lent[port.Number], opening: bound.Opening[port.Number],
+			policed: bound.Policed[port.Number], broadcastLimit: port.BroadcastLimit,
+		}
+		d.port.name, d.port.index = attrs.Name, attrs.Index
+		if port.Endpoint != "" {
+			faults = append(faults, d.respectLimits(limits[attrs.Index], links, bound.Userspace, bound.Added[port.Number])...)
+		}
+		devices[port.Number] = d
 	}
-	return devices, faults, err
+	return devices, faults, removeIdleInners(devices, links)
 }

@@ -10,6 +10,7 @@ import (
 	"github.com/tinyfib/tinyfib/datapath"
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/flow"
+	"github.com/tinyfib/tinyfib/internal/dataplane/portbind"
 	"github.com/tinyfib/tinyfib/internal/linux/nspace"
 	"github.com/tinyfib/tinyfib/internal/model/frames"
 	"github.com/tinyfib/tinyfib/internal/testutil/testenv"
@@ -60,7 +61,7 @@ func (r *rig) reconcile(pipeline *flow.Pipeline, verify bool) {
 	r.t.Helper()
 	pipeline.Neighbours = nil // or their announcements would be among the frames that tests expect
 	testenv.Check(r.t, r.ns.Do(func() error {
-		devices, _, err := findDevices(pipeline.Ports)
+		devices, _, err := findDevices(portbind.Binding{Ports: pipeline.Ports})
 		if err != nil {
 			return err
 		}

@@ -54,7 +54,7 @@ func (r *rig) succeed(config Config, hook datapath.Hook, pipeline *flow.Pipeline
 	defer n.close()
 	n.tcHook = hook
 	return r.ns.Do(func() error {
-		devices, _, err := findDevices(pipeline.Ports)
+		devices, _, err := findDevices(portbind.Binding{Ports: pipeline.Ports})
 		return errors.Join(err, n.install(r.t.Context(), pipeline, devices, false))
 	})
 }
@@ -163,7 +163,7 @@ func TestARerouteWaitsForNothing(t *testing.T) {
 	for i, ports := range [][]flow.Port{threePorts, {threePorts[0], threePorts[2]}} {
 		pipeline = toPort(ports, fabric.Port(1+2*i))
 		if err := r.ns.Do(func() error {
-			devices, _, err := findDevices(ports)
+			devices, _, err := findDevices(portbind.Binding{Ports: ports})
 			return errors.Join(err, r.install(t.Context(), pipeline, devices, false))
 		}); err == nil || !strings.Contains(err.Error(), "does not serve") {
 			t.Errorf("got %v", err)

@@ -28,6 +28,7 @@ func runLocal(ctx context.Context, config Config, planner *plannerClient, h *hea
 	h.count = func() *api.Counters { return r.counters(ctx) }
 	go planner.run(ctx)
 	go watchPorts(ctx, r.cables, r.portEvents, r.cuts)
+	go watchLimits(ctx, r.portEvents)
 	go planner.serveDumps(ctx, r.dump)
 	go planner.serveLiveTraces(ctx, n.describeForTrace)
 	r.run(ctx)
@@ -160,6 +161,7 @@ func watchPorts(ctx context.Context, cables *cables, events, cuts chan struct{})
 		if netlink.LinkSubscribe(updates, done) == nil {
 			for update := range updates {
 				up := update.Header.Type == unix.RTM_NEWLINK && portbind.IsUp(update.Link)
+				signalOnceSettled(update.Link, events)
 				isCable := cables.noteCarrier(update.Attrs().Index, up)
 				switch {
 				case isCable && !up:

@@ -149,7 +149,8 @@ func onFakeHost(t *testing.T, kind Datapath, test func(*testing.T, loopRig)) {
 		}
 		planner := newPlannerClient(nil, "h1", n.Log)
 		r := newReconciler(ctx, n, &checkpointer{}, progress{planner: planner, health: newHealth(planner)})
-		r.findDevices = func(ports []flow.Port) (map[fabric.Port]device, []portbind.Fault, error) {
+		r.findDevices = func(bound portbind.Binding) (map[fabric.Port]device, []portbind.Fault, error) {
+			ports := bound.Ports
 			devices := map[fabric.Port]device{}
 			for _, port := range ports {
 				devices[port.Number] = device{Device: datapath.Device{Index: int(port.Number)}, name: port.Interface, up: true}

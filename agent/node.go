@@ -227,7 +227,7 @@ func (n *node) warning(more ...error) string {
 	}) {
 		noIPv6 = errors.New("IPv6 neighbours are not resolved, as Open vSwitch's kernel datapath cannot answer for them: use --datapath ebpf")
 	}
-	if err := errors.Join(n.fallback, n.wiring.leftOut, noIPv6, errors.Join(more...)); err != nil {
+	if err := errors.Join(n.fallback, n.wiring.leftOut, n.wiring.unguarded, noIPv6, errors.Join(more...)); err != nil {
 		return err.Error()
 	}
 	return ""
@@ -254,6 +254,9 @@ func (n *node) counters(ctx context.Context) *api.Counters {
 		if action := rule.Actions[0]; action.Op == flow.OpDrop && action != flow.Drop(flow.NotDropped) && frames > 0 {
 			counters.Dropped[flow.Reason(action.Arg).String()] += frames
 		}
+	}
+	if frames := guardOf(n.Config).Limited(); frames > 0 {
+		counters.Dropped[flow.BroadcastLimit.String()] = frames
 	}
 	delete(counters.Dropped, flow.Probe.String()) // they have reached the agent
 	if err := errors.Join(fastErr, err); err != nil {

@@ -11,6 +11,7 @@ import (
 	"github.com/tinyfib/tinyfib/datapath"
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/flow"
+	"github.com/tinyfib/tinyfib/internal/dataplane/portbind"
 	"github.com/tinyfib/tinyfib/internal/testutil/testenv"
 	"github.com/tinyfib/tinyfib/internal/testutil/testframes"
 )
@@ -70,7 +71,7 @@ func TestXDPFallsBackAndSaysSo(t *testing.T) {
 			return err
 		}
 		c.Ports = append(c.Ports[:len(c.Ports):len(c.Ports)], flow.Port{Number: 99, Interface: "plain"})
-		devices, _, err := findDevices(c.Ports)
+		devices, _, err := findDevices(portbind.Binding{Ports: c.Ports})
 		if err != nil {
 			return err
 		}

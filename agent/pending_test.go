@@ -8,6 +8,7 @@ import (
 
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/flow"
+	"github.com/tinyfib/tinyfib/internal/dataplane/portbind"
 	"github.com/tinyfib/tinyfib/internal/model/frames"
 	"github.com/tinyfib/tinyfib/internal/testutil/testenv"
 )
@@ -31,7 +32,7 @@ func TestPendingQueueLimitsEachSenderAndReleasesInOrder(t *testing.T) {
 	defer q.close()
 	update := func() {
 		testenv.Check(t, ns.Do(func() error {
-			devices, _, err := findDevices(pipeline.Ports)
+			devices, _, err := findDevices(portbind.Binding{Ports: pipeline.Ports})
 			if err != nil {
 				return err
 			}

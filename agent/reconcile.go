@@ -41,7 +41,7 @@ type reconciler struct {
 	// openingSince is zero unless some port of bound is being opened.
 	openingSince time.Time
 
-	findDevices func([]flow.Port) (map[fabric.Port]device, []portbind.Fault, error)
+	findDevices func(portbind.Binding) (map[fabric.Port]device, []portbind.Fault, error)
 	// devices are those of bound; nil once an interface has changed.
 	bound        portbind.Binding
 	devices      map[fabric.Port]device

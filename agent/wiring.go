@@ -20,11 +20,13 @@ type wiring struct {
 	// ports has the numbers that the bridge gave, and numbers has them by the pipeline's.
 	ports   []ovs.Port
 	numbers map[fabric.Port]fabric.Port
-	// muted are the lent ports that have a companion. The bridge reads their frames too, and must drop that copy.
+	// muted are the lent ports that have a companion or an inner interface. The bridge reads their frames too, and must drop that copy.
 	muted []ovs.Port
 	// leftOut says which devices could not be used. The node does without them, as its other ports
 	// must not be kept on old rules.
 	leftOut error
+	// unguarded says why the ports lack their rules in nftables.
+	unguarded error
 	// unusable has the indexes of those that are not on the bridge.
 	unusable map[int]bool
 }
@@ -50,7 +52,7 @@ func isShared(bridge *ovsdb.Bridge, devices map[fabric.Port]device) bool {
 		}
 	}
 	for _, d := range devices {
-		if i, present := bridge.Interfaces[d.name]; present && !i.Own {
+		if i, present := bridge.Interfaces[d.port.name]; present && !i.Own {
 			others--
 		}
 	}
@@ -63,27 +65,36 @@ func (b ovsBridge) wire(ctx context.Context, plan wiringPlan) (wiring, error) {
 	if err != nil {
 		return wiring{}, err
 	}
-	wanted, leftOut := setCompanions(plan.devices, w.companions, plan.settled)
-	var own []ovsdb.Port
+	wanted, companions, leftOut := setCompanions(plan.devices, w, plan.settled)
+	w.unguarded = guardPorts(guardOf(b.config), plan.devices, companions, w.userspace, plan.settled)
+	// kept are the agent's own ports that stay on the bridge beside what stands in for them, as their rows hold a limit.
+	var own, kept []ovsdb.Port
+	unpoliced := false
 	for _, port := range wanted {
 		d := plan.devices[port.Number]
-		if plan.kind == XDP && !plan.settled[d.Index] {
+		if plan.kind == XDP && !d.Stacked && !plan.settled[d.Index] {
 			leftOut = errors.Join(leftOut, netdev.KeepTagsInFrames(d.name))
 		}
-		// The kernel datapath keeps a port's frames from the node's own stack; the userspace one cannot.
+		// This is what holds when someone flushes nftables. The kernel datapath takes a port's frames by itself.
 		if w.userspace && !plan.settled[d.Index] {
-			leftOut = errors.Join(leftOut, netdev.Isolate(d.name))
+			leftOut = errors.Join(leftOut, netdev.Isolate(d.port.name))
 		}
-		if d.lent != 0 && port.Interface == d.name {
+		unpoliced = unpoliced || d.policed && d.Unclaimed
+		if d.lent != 0 && port.Interface == d.port.name {
 			w.add(port, d.lent)
 			continue
 		}
 		own = append(own, ovsdb.Port(port))
 		if d.lent != 0 {
-			w.muted = append(w.muted, ovs.Port{Interface: d.name, Index: d.Index, Number: d.lent})
+			w.muted = append(w.muted, ovs.Port{Interface: d.port.name, Index: d.port.index, Number: d.lent})
+		} else if d.policed && port.Interface != d.port.name {
+			kept = append(kept, ovsdb.Port{Interface: d.port.name, Index: d.port.index})
 		}
 	}
-	placed, err := b.database.SetPorts(ctx, own, func(number fabric.Port) bool { return b.SendsTo(ctx, number) })
+	placed, err := b.database.SetPorts(ctx, slices.Concat(own, kept), func(number fabric.Port) bool { return b.SendsTo(ctx, number) })
+	if err == nil && unpoliced {
+		err = b.database.Retry(ctx) // the fast path has taken its qdisc out of the way by now
+	}
 	if err != nil {
 		return wiring{}, err
 	}
@@ -93,9 +104,15 @@ func (b ovsBridge) wire(ctx context.Context, plan wiringPlan) (wiring, error) {
 			w.add(ovs.Port(port), placed[i].Number)
 		}
 	}
+	for i, port := range kept {
+		port.Number = placed[len(own)+i].Number
+		if port.Number != 0 {
+			w.muted = append(w.muted, ovs.Port(port))
+		}
+	}
 	w.leftOut = leftOut
 	for port, d := range plan.devices {
-		if _, wired := w.numbers[port]; !wired && !d.opening {
+		if _, wired := w.numbers[port]; !wired && !d.opening && !d.leaving {
 			w.unusable[d.Index] = true
 		}
 	}
@@ -140,10 +157,11 @@ func (w wiring) matches(bridge *ovsdb.Bridge, devices map[fabric.Port]device) bo
 		!slices.ContainsFunc(w.ports, func(port ovs.Port) bool { return bridge.Interfaces[port.Interface].Number != port.Number })
 }
 
-// intact repairs the companions' redirects, and reports whether the bridge should still have the same interfaces.
-func (ovsBridge) intact(w wiring, devices map[fabric.Port]device) bool {
-	wanted, err := setCompanions(devices, w.companions, nil)
-	return err == nil && w.leftOut == nil && len(wanted) == len(w.ports) && !slices.ContainsFunc(wanted, func(port ovs.Port) bool {
+// intact repairs the companions' redirects and the guard, and reports whether the bridge should still have the same interfaces.
+func (b ovsBridge) intact(w wiring, devices map[fabric.Port]device) bool {
+	wanted, companions, err := setCompanions(devices, w, nil)
+	unguarded := guardPorts(guardOf(b.config), devices, companions, w.userspace, nil)
+	return err == nil && (unguarded == nil) == (w.unguarded == nil) && w.leftOut == nil && len(wanted) == len(w.ports) && !slices.ContainsFunc(wanted, func(port ovs.Port) bool {
 		return !slices.ContainsFunc(w.ports, func(wired ovs.Port) bool { return wired.Index == port.Index })
 	})
 }

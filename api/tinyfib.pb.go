@@ -131,17 +131,19 @@ type Endpoint struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Name  string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
 	// Its host, or the switch that a bare-metal machine is plugged into.
-	Node          string   `protobuf:"bytes,2,opt,name=node,proto3" json:"node,omitempty"`
-	Port          uint32   `protobuf:"varint,3,opt,name=port,proto3" json:"port,omitempty"`
-	Interface     string   `protobuf:"bytes,4,opt,name=interface,proto3" json:"interface,omitempty"`
-	IfaceId       string   `protobuf:"bytes,5,opt,name=iface_id,json=ifaceId,proto3" json:"iface_id,omitempty"`
-	Network       string   `protobuf:"bytes,6,opt,name=network,proto3" json:"network,omitempty"`
-	Mac           string   `protobuf:"bytes,7,opt,name=mac,proto3" json:"mac,omitempty"`
-	Addresses     []string `protobuf:"bytes,8,rep,name=addresses,proto3" json:"addresses,omitempty"`
-	Routes        []string `protobuf:"bytes,9,rep,name=routes,proto3" json:"routes,omitempty"`
-	Virtual       []string `protobuf:"bytes,10,rep,name=virtual,proto3" json:"virtual,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	Node      string   `protobuf:"bytes,2,opt,name=node,proto3" json:"node,omitempty"`
+	Port      uint32   `protobuf:"varint,3,opt,name=port,proto3" json:"port,omitempty"`
+	Interface string   `protobuf:"bytes,4,opt,name=interface,proto3" json:"interface,omitempty"`
+	IfaceId   string   `protobuf:"bytes,5,opt,name=iface_id,json=ifaceId,proto3" json:"iface_id,omitempty"`
+	Network   string   `protobuf:"bytes,6,opt,name=network,proto3" json:"network,omitempty"`
+	Mac       string   `protobuf:"bytes,7,opt,name=mac,proto3" json:"mac,omitempty"`
+	Addresses []string `protobuf:"bytes,8,rep,name=addresses,proto3" json:"addresses,omitempty"`
+	Routes    []string `protobuf:"bytes,9,rep,name=routes,proto3" json:"routes,omitempty"`
+	Virtual   []string `protobuf:"bytes,10,rep,name=virtual,proto3" json:"virtual,omitempty"`
+	// How many broadcast and multicast frames it may send in a second; 0 for no limit.
+	BroadcastLimit uint32 `protobuf:"varint,14,opt,name=broadcast_limit,json=broadcastLimit,proto3" json:"broadcast_limit,omitempty"`
+	unknownFields  protoimpl.UnknownFields
+	sizeCache      protoimpl.SizeCache
 }
 
 func (x *Endpoint) Reset() {
@@ -242,6 +244,13 @@ func (x *Endpoint) GetVirtual() []string {
 		return x.Virtual
 	}
 	return nil
+}
+
+func (x *Endpoint) GetBroadcastLimit() uint32 {
+	if x != nil {
+		return x.BroadcastLimit
+	}
+	return 0
 }
 
 type PutEndpointRequest struct {
@@ -4740,17 +4749,18 @@ func (x *Path) GetLinks() []uint32 {
 }
 
 type Port struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Number        uint32                 `protobuf:"varint,1,opt,name=number,proto3" json:"number,omitempty"`
-	Interface     string                 `protobuf:"bytes,2,opt,name=interface,proto3" json:"interface,omitempty"`
-	Endpoint      string                 `protobuf:"bytes,3,opt,name=endpoint,proto3" json:"endpoint,omitempty"`
-	Asleep        bool                   `protobuf:"varint,4,opt,name=asleep,proto3" json:"asleep,omitempty"`
-	IfaceId       string                 `protobuf:"bytes,5,opt,name=iface_id,json=ifaceId,proto3" json:"iface_id,omitempty"`
-	Link          uint32                 `protobuf:"fixed32,6,opt,name=link,proto3" json:"link,omitempty"`
-	FarNode       string                 `protobuf:"bytes,7,opt,name=far_node,json=farNode,proto3" json:"far_node,omitempty"`
-	FarInterface  string                 `protobuf:"bytes,8,opt,name=far_interface,json=farInterface,proto3" json:"far_interface,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	state          protoimpl.MessageState `protogen:"open.v1"`
+	Number         uint32                 `protobuf:"varint,1,opt,name=number,proto3" json:"number,omitempty"`
+	Interface      string                 `protobuf:"bytes,2,opt,name=interface,proto3" json:"interface,omitempty"`
+	Endpoint       string                 `protobuf:"bytes,3,opt,name=endpoint,proto3" json:"endpoint,omitempty"`
+	Asleep         bool                   `protobuf:"varint,4,opt,name=asleep,proto3" json:"asleep,omitempty"`
+	IfaceId        string                 `protobuf:"bytes,5,opt,name=iface_id,json=ifaceId,proto3" json:"iface_id,omitempty"`
+	Link           uint32                 `protobuf:"fixed32,6,opt,name=link,proto3" json:"link,omitempty"`
+	FarNode        string                 `protobuf:"bytes,7,opt,name=far_node,json=farNode,proto3" json:"far_node,omitempty"`
+	FarInterface   string                 `protobuf:"bytes,8,opt,name=far_interface,json=farInterface,proto3" json:"far_interface,omitempty"`
+	BroadcastLimit uint32                 `protobuf:"varint,12,opt,name=broadcast_limit,json=broadcastLimit,proto3" json:"broadcast_limit,omitempty"`
+	unknownFields  protoimpl.UnknownFields
+	sizeCache      protoimpl.SizeCache
 }
 
 func (x *Port) Reset() {
@@ -4837,6 +4847,13 @@ func (x *Port) GetFarInterface() string {
 		return x.FarInterface
 	}
 	return ""
+}
+
+func (x *Port) GetBroadcastLimit() uint32 {
+	if x != nil {
+		return x.BroadcastLimit
+	}
+	return 0
 }
 
 // Rule is a flow.Rule; the numbers of fields and operations are that package's.
@@ -5088,7 +5105,7 @@ const file_tinyfib_proto_rawDesc = "" +
 	"\aoptions\x18\x02 \x01(\v2\x17.tinyfib.v1.PlanOptionsR\aoptions\x12\x17\n" +
 	"\adry_run\x18\x03 \x01(\bR\x06dryRun\"*\n" +
 	"\x0fRollbackRequest\x12\x17\n" +
-	"\adry_run\x18\x01 \x01(\bR\x06dryRun\"\xfb\x01\n" +
+	"\adry_run\x18\x01 \x01(\bR\x06dryRun\"\xa4\x02\n" +
 	"\bEndpoint\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x12\n" +
 	"\x04node\x18\x02 \x01(\tR\x04node\x12\x12\n" +
@@ -5100,7 +5117,8 @@ const file_tinyfib_proto_rawDesc = "" +
 	"\taddresses\x18\b \x03(\tR\taddresses\x12\x16\n" +
 	"\x06routes\x18\t \x03(\tR\x06routes\x12\x18\n" +
 	"\avirtual\x18\n" +
-	" \x03(\tR\avirtual\"~\n" +
+	" \x03(\tR\avirtual\x12'\n" +
+	"\x0fbroadcast_limit\x18\x0e \x01(\rR\x0ebroadcastLimit\"~\n" +
 	"\x12PutEndpointRequest\x120\n" +
 	"\bendpoint\x18\x01 \x01(\v2\x14.tinyfib.v1.EndpointR\bendpoint\x12\x1b\n" +
 	"\tonly_node\x18\x02 \x01(\tR\bonlyNode\x12\x19\n" +
@@ -5512,7 +5530,7 @@ const file_tinyfib_proto_rawDesc = "" +
 	"\x04Path\x12\x14\n" +
 	"\x05label\x18\x01 \x01(\x04R\x05label\x12\x12\n" +
 	"\x04port\x18\x02 \x01(\rR\x04port\x12\x14\n" +
-	"\x05links\x18\x03 \x03(\aR\x05links\"\xdf\x01\n" +
+	"\x05links\x18\x03 \x03(\aR\x05links\"\x88\x02\n" +
 	"\x04Port\x12\x16\n" +
 	"\x06number\x18\x01 \x01(\rR\x06number\x12\x1c\n" +
 	"\tinterface\x18\x02 \x01(\tR\tinterface\x12\x1a\n" +
@@ -5521,7 +5539,8 @@ const file_tinyfib_proto_rawDesc = "" +
 	"\biface_id\x18\x05 \x01(\tR\aifaceId\x12\x12\n" +
 	"\x04link\x18\x06 \x01(\aR\x04link\x12\x19\n" +
 	"\bfar_node\x18\a \x01(\tR\afarNode\x12#\n" +
-	"\rfar_interface\x18\b \x01(\tR\ffarInterface\"\xda\x01\n" +
+	"\rfar_interface\x18\b \x01(\tR\ffarInterface\x12'\n" +
+	"\x0fbroadcast_limit\x18\f \x01(\rR\x0ebroadcastLimit\"\xda\x01\n" +
 	"\x04Rule\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x04R\x02id\x12\x14\n" +
 	"\x05table\x18\x02 \x01(\rR\x05table\x12\x1a\n" +

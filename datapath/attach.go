@@ -8,12 +8,14 @@ import (
 	"path/filepath"
 	"strconv"
 	"strings"
+	"sync"
 
 	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/link"
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
+	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/internal/linux/tc"
 )
 
@@ -34,6 +36,29 @@ func (h Hook) program() string {
 		return fastpathProgTinyfibXdp
 	}
 	return fastpathProgTinyfibTc
+}
+
+// hasTCX asks about the loopback interface, which every namespace has.
+var hasTCX = sync.OnceValue(func() bool {
+	_, err := link.QueryPrograms(link.QueryOptions{Target: 1, Attach: ebpf.AttachTCXIngress})
+	return err == nil
+})
+
+func (d Device) takesProgram(hook Hook) bool {
+	if hook == XDP {
+		return !d.Stacked
+	}
+	return !d.Unclaimed || hook == TCX && hasTCX()
+}
+
+// devicesAt returns a copy in which a device is Shaped only if the hook cannot send to it.
+func devicesAt(hook Hook, devices map[fabric.Port]Device) map[fabric.Port]Device {
+	at := make(map[fabric.Port]Device, len(devices))
+	for port, d := range devices {
+		d.Shaped = hook == XDP && (d.Shaped || d.Stacked)
+		at[port] = d
+	}
+	return at
 }
 
 // attachment is a program on one interface. Its pin is a link, which keeps it attached when the

@@ -25,7 +25,7 @@ type Snapshot struct {
 // Snapshot reads back the programs at some devices, and the maps that this process's program has. The
 // rules are those that it should hold.
 func (f *FastPath) Snapshot(rules []flow.Rule, devices map[fabric.Port]Device) (*Snapshot, error) {
-	s := &Snapshot{rules: rules, devices: devices}
+	s := &Snapshot{rules: rules, devices: devicesAt(f.hook, devices)}
 	if f.loaded == nil {
 		s.entries = []inspect.Entry{{Part: inspect.Programs, State: inspect.Missing, Planned: "the fast path, which is not loaded"}}
 		return s, nil
@@ -52,6 +52,9 @@ func (f *FastPath) programEntries(devices map[fabric.Port]Device) (entries []ins
 	}
 	own, _ := info.ID() // every kernel that runs the program has ids
 	for _, number := range slices.Sorted(maps.Keys(devices)) {
+		if !devices[number].takesProgram(f.hook) {
+			continue
+		}
 		found, err := programsAt(devices[number].Index)
 		if err != nil {
 			return nil, fmt.Errorf("list the programs at port %d: %w", number, err)

@@ -139,6 +139,7 @@ func (l *layout) action(rule flow.Rule) fastpathAction {
 	switch final := rule.Actions[last]; {
 	case final.Op == flow.OpDrop:
 		out.Verdict, out.Arg = fastpathVerdictVERDICT_DROP, reasonCounter(flow.Reason(final.Arg))
+	case l.yields(rule):
 	case final.Op == flow.OpAnswer && answering:
 		out.Verdict, out.Arg = fastpathVerdictVERDICT_ANSWER, uint32(replies[final.Arg])
 	case final == flow.Goto(flow.TablePolicy):
@@ -153,7 +154,7 @@ func (l *layout) action(rule flow.Rule) fastpathAction {
 	case final.Op == flow.OpReturn && !answering:
 		out.Verdict = fastpathVerdictVERDICT_OUTPUT
 	case final.Op == flow.OpOutput && !answering:
-		if device, ok := l.devices[fabric.Port(final.Arg)]; ok {
+		if device, ok := l.devices[fabric.Port(final.Arg)]; ok && !device.Shaped {
 			out.Verdict, out.Arg = fastpathVerdictVERDICT_OUTPUT, uint32(device.Index)
 			if device.Direct {
 				out.Verdict = fastpathVerdictVERDICT_OUTPUT_PEER
@@ -161,6 +162,15 @@ func (l *layout) action(rule flow.Rule) fastpathAction {
 		}
 	}
 	return out
+}
+
+// yields reports whether a rule admits frames for forwarding that have yet to pass their port's filters.
+func (l *layout) yields(rule flow.Rule) bool {
+	if rule.Table != flow.TableAdmit {
+		return false
+	}
+	in, _ := rule.Match.Find(flow.InPort)
+	return l.devices[fabric.Port(in.Value.Lo)].Filtered && rule.Actions[len(rule.Actions)-1] != flow.Goto(flow.TableResolve)
 }
 
 func goTo(stage fastpathStage) fastpathVerdict {

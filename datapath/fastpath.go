@@ -22,6 +22,15 @@ type Device struct {
 	// Direct is set for a veth whose other end is in another namespace. TC then hands frames
 	// straight to that end, past the veth's own qdisc and any capture on it.
 	Direct bool
+	// Shaped is set if frames must leave through the interface's qdisc. XDP cannot do that, so it hands them over.
+	Shaped bool
+	// Filtered is set if frames that arrive must pass others' TC filters. The program answers or drops those that it
+	// would, and hands over those that it would forward.
+	Filtered bool
+	// Unclaimed is set if the interface must not get a qdisc, so it has a program only at a hook that needs none.
+	Unclaimed bool
+	// Stacked is set for an interface on top of another, which has no XDP. Under XDP it has no program.
+	Stacked bool
 }
 
 // FastPath is the eBPF side of one node. It works on the network namespace of the calling thread,
@@ -96,6 +105,7 @@ func (f *FastPath) Install(hook Hook, rules []flow.Rule, devices map[fabric.Port
 			return err
 		}
 	}
+	devices = devicesAt(hook, devices)
 	room := 0
 	if f.loaded != nil {
 		room = len(f.loaded.image) * 9 / 8
@@ -114,7 +124,7 @@ func (f *FastPath) Install(hook Hook, rules []flow.Rule, devices map[fabric.Port
 			return err
 		}
 	}
-	f.hook, f.devices = hook, maps.Clone(devices)
+	f.hook, f.devices = hook, devices
 	if err := f.attachAll(); err != nil {
 		return err
 	}
@@ -158,6 +168,9 @@ func (f *FastPath) Repair() ([]inspect.Entry, error) {
 func (f *FastPath) attachAll() error {
 	wanted := map[attachment]bool{}
 	for _, device := range f.devices {
+		if !device.takesProgram(f.hook) {
+			continue
+		}
 		at, err := attach(f.pins, f.hook, device.Index, f.loaded.Programs[f.hook.program()])
 		if err != nil {
 			return err

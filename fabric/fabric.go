@@ -128,6 +128,8 @@ type Endpoint struct {
 	Virtual []netip.Addr
 	// IfaceID is the external_ids:iface-id of the endpoint's Open vSwitch port, if that is not its name.
 	IfaceID string
+	// BroadcastLimit is how many broadcast and multicast frames it may send in a second; 0 means no limit.
+	BroadcastLimit uint32
 }
 
 // JoinsSwitches reports whether both ends of a link are on switches.

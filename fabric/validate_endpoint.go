@@ -19,7 +19,7 @@ func (v *validator) endpoint(i int) error {
 	if err := claimName(v.names, "endpoint", name); err != nil {
 		return err
 	}
-	for _, check := range [...]func(int) error{v.attachment, v.mac, v.ownAddresses, v.routes, v.virtual, v.ifaceID, v.policyRoom} {
+	for _, check := range [...]func(int) error{v.attachment, v.mac, v.ownAddresses, v.routes, v.virtual, v.ifaceID, v.broadcastLimit, v.policyRoom} {
 		if err := check(i); err != nil {
 			return fmt.Errorf("endpoint %s: %w", name, err)
 		}
@@ -142,6 +142,16 @@ func (v *validator) routes(i int) error {
 		if p != p.Masked() {
 			return fmt.Errorf("route %s has bits set beyond its length: write %s", p, p.Masked())
 		}
+	}
+	return nil
+}
+
+// maxBroadcastLimit is far more than a node can copy, and lets the kernel count a frame's cost in whole nanoseconds.
+const maxBroadcastLimit = 10_000_000
+
+func (v *validator) broadcastLimit(i int) error {
+	if limit := v.Endpoints[i].BroadcastLimit; limit > maxBroadcastLimit {
+		return fmt.Errorf("its broadcast_limit is %d, and the most is %d: give 0 for no limit", limit, maxBroadcastLimit)
 	}
 	return nil
 }

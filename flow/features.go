@@ -61,7 +61,7 @@ func Missing(listed []Feature) (missing []Feature) {
 	return missing
 }
 
-// Features returns those that the pipeline's rules use, in order.
+// Features returns those that the pipeline's rules and ports use, in order.
 func (p Pipeline) Features() (used []Feature) {
 	parts := map[interface{ feature() Feature }]bool{}
 	for _, rule := range p.Rules {
@@ -74,6 +74,11 @@ func (p Pipeline) Features() (used []Feature) {
 		}
 		if why := rule.Drops(); why != NotDropped {
 			parts[why] = true
+		}
+	}
+	for _, port := range p.Ports {
+		if port.BroadcastLimit != 0 {
+			parts[BroadcastLimit] = true
 		}
 	}
 	for part := range parts {

@@ -44,6 +44,9 @@ type Port struct {
 	Asleep bool
 	// IfaceID is an endpoint's external_ids:iface-id. A port of the bridge that has it stands in for Interface.
 	IfaceID string
+	// BroadcastLimit is how many broadcast and multicast frames the endpoint may send in a second, or 0. The agent
+	// drops the others with [BroadcastLimit], before any table sees them.
+	BroadcastLimit uint32
 	// Link is 0 unless the port has a cable, whose other end the next two name.
 	Link                  Link
 	FarNode, FarInterface string

@@ -26,6 +26,7 @@ const (
 	Denied
 	Opaque
 	Probe
+	BroadcastLimit
 	ReasonCount // is no reason, but their number
 )
 
@@ -49,6 +50,7 @@ var reasons = [ReasonCount]struct{ name, explanation string }{
 	Denied:          {"denied", "the network's policy denies it"},
 	Opaque:          {"opaque", "the network has a policy, and a fragment or extension header could hide from it what the packet is"},
 	Probe:           {"probe", "it is a neighbour's LLDP, which the agent reads"},
+	BroadcastLimit:  {"broadcast_limit", "the endpoint sends more broadcast and multicast than its broadcast_limit"},
 }
 
 // String returns the reason's name in counters and JSON.

@@ -85,6 +85,7 @@ func addChangedEndpoints(all facts, f, other *fabric.Fabric) {
 		all["endpoint "+e.Name] = map[string]string{
 			"node": node, "network": network, "port": fmt.Sprint(e.Port), "interface": e.Interface, "iface_id": fmt.Sprintf("%q", e.IfaceID),
 			"MAC": e.MAC.String(), "addresses": fmt.Sprint(e.Addresses), "routes": fmt.Sprint(e.Routes), "virtual addresses": fmt.Sprint(e.Virtual),
+			"broadcast_limit": fmt.Sprint(e.BroadcastLimit),
 		}
 	}
 }

@@ -3,6 +3,7 @@ package topology
 import (
 	"maps"
 	"net/netip"
+	"strconv"
 
 	"go.yaml.in/yaml/v3"
 
@@ -28,7 +29,7 @@ func (r *fabricReader) readNetworks(section *yaml.Node, needed bool) {
 func (r *fabricReader) readEndpoints(entries []*yaml.Node) {
 	var unaddressed []string
 	for _, n := range entries {
-		name, fields := r.entry(n, "an endpoint", "name", "host", "switch", "port", "interface", "network", "mac", "addresses", "routes", "virtual", "iface_id")
+		name, fields := r.entry(n, "an endpoint", "name", "host", "switch", "port", "interface", "network", "mac", "addresses", "routes", "virtual", "iface_id", "broadcast_limit")
 		e := fabric.Endpoint{
 			Name:      name,
 			Node:      r.readAttachment(n, name, fields),
@@ -40,6 +41,7 @@ func (r *fabricReader) readEndpoints(entries []*yaml.Node) {
 			Virtual:   r.readVirtual(fields["virtual"]),
 			IfaceID:   r.text(fields["iface_id"], "iface_id"),
 		}
+		e.BroadcastLimit = r.readBroadcastLimit(fields["broadcast_limit"])
 		if e.Interface == "" {
 			e.Interface = guest.Interface(name)
 		}
@@ -105,6 +107,18 @@ func (r *fabricReader) oneOrMore(n *yaml.Node, what string) []*yaml.Node {
 		return r.list(n, what)
 	}
 	return []*yaml.Node{n}
+}
+
+func (r *fabricReader) readBroadcastLimit(n *yaml.Node) uint32 {
+	if isNull(n) {
+		return 0
+	}
+	text := r.text(n, "broadcast_limit")
+	limit, err := strconv.ParseUint(text, 10, 32)
+	if err != nil {
+		r.failf(n, "broadcast_limit is %.40q: give a whole number of frames a second, or 0 for no limit", text)
+	}
+	return uint32(limit)
 }
 
 func (r *fabricReader) readVirtual(n *yaml.Node) (addrs []netip.Addr) {

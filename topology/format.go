@@ -153,6 +153,9 @@ func (w *fabricWriter) endpoint(e fabric.Endpoint) string {
 	if len(e.Virtual) > 0 {
 		fields = append(fields, "virtual: "+prefixList(e.Virtual))
 	}
+	if e.BroadcastLimit != 0 {
+		fields = append(fields, fmt.Sprint("broadcast_limit: ", e.BroadcastLimit))
+	}
 	if e.IfaceID != "" {
 		fields = append(fields, "iface_id: "+scalar(e.IfaceID))
 	}

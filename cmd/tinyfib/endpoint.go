@@ -35,6 +35,8 @@ type endpointEntry struct {
 	Dynamic   bool     `json:"dynamic"`
 	Up        bool     `json:"up"`
 	Ready     bool     `json:"ready"`
+
+	BroadcastLimit uint32 `json:"broadcast_limit,omitempty"`
 }
 
 func (e endpointEntry) origin() string {
@@ -77,7 +79,7 @@ func newEndpointEntry(status *api.EndpointStatus) endpointEntry {
 	e := status.GetEndpoint()
 	return endpointEntry{
 		e.GetName(), e.GetNode(), e.GetPort(), e.GetInterface(), cmp.Or(e.GetIfaceId(), e.GetName()), e.GetNetwork(), e.GetMac(), append([]string{}, e.GetAddresses()...),
-		e.GetRoutes(), e.GetVirtual(), status.GetHolds(), status.GetDynamic(), status.GetUp(), status.GetReady(),
+		e.GetRoutes(), e.GetVirtual(), status.GetHolds(), status.GetDynamic(), status.GetUp(), status.GetReady(), e.GetBroadcastLimit(),
 	}
 }
 
@@ -144,6 +146,7 @@ fabric files are applied. Its port may be there already, or come later.`,
 	flags.register(cmd, e)
 	cmd.Flags().StringVar(&e.Network, "network", "", "its tenant (default: the only network, or the one named default)")
 	cmd.Flags().StringVar(&e.Mac, "mac", "", "its MAC (default: one that follows from the name)")
+	cmd.Flags().Uint32Var(&e.BroadcastLimit, "broadcast-limit", 0, "how many broadcast and multicast frames it may send in a second (default: no limit)")
 	cmd.Flags().StringVar(&e.IfaceId, "iface-id", "", "the external_ids:iface-id of its Open vSwitch port (default: the name)")
 	cmd.Flags().StringSliceVar(&e.Addresses, "address", nil, "an address with its prefix length; may be repeated")
 	cmd.Flags().StringSliceVar(&e.Routes, "route", nil, "a further prefix that it may send from; may be repeated")

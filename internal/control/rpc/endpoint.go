@@ -15,7 +15,7 @@ import (
 func EncodeEndpoint(f *fabric.Fabric, e *fabric.Endpoint) *api.Endpoint {
 	return &api.Endpoint{
 		Name: e.Name, Node: f.Nodes[e.Node].Name, Port: uint32(e.Port), Interface: e.Interface, IfaceId: e.IfaceID, Network: f.Networks[e.Network].Name,
-		Mac: e.MAC.String(), Addresses: spell(e.Addresses), Routes: spell(e.Routes), Virtual: spell(e.Virtual),
+		Mac: e.MAC.String(), Addresses: spell(e.Addresses), Routes: spell(e.Routes), Virtual: spell(e.Virtual), BroadcastLimit: e.BroadcastLimit,
 	}
 }
 
@@ -57,6 +57,7 @@ func (r EndpointReader) Read(m *api.Endpoint) (e fabric.Endpoint, err error) {
 		return e, fmt.Errorf("endpoint name %.140q is not allowed: use 1 to 128 of A-Z a-z 0-9 . _ -", m.GetName())
 	}
 	e = fabric.Endpoint{Name: m.GetName(), Interface: cmp.Or(m.GetInterface(), guest.Interface(m.GetName())), IfaceID: m.GetIfaceId(), MAC: guest.MAC(m.GetName())}
+	e.BroadcastLimit = m.GetBroadcastLimit()
 	err = cmp.Or(r.place(&e, m), readAddresses(&e, m))
 	if err != nil {
 		err = fmt.Errorf("endpoint %s: %w", e.Name, err)

@@ -16,7 +16,7 @@ func EncodePorts(ports []flow.Port) (wire []*api.Port) {
 	for _, port := range ports {
 		wire = append(wire, &api.Port{
 			Number: uint32(port.Number), Interface: port.Interface, Endpoint: port.Endpoint, Asleep: port.Asleep,
-			IfaceId: port.IfaceID, Link: uint32(port.Link), FarNode: port.FarNode, FarInterface: port.FarInterface,
+			IfaceId: port.IfaceID, BroadcastLimit: port.BroadcastLimit, Link: uint32(port.Link), FarNode: port.FarNode, FarInterface: port.FarInterface,
 		})
 	}
 	return wire
@@ -33,7 +33,7 @@ func decodePorts(wire []*api.Port) (ports []flow.Port, err error) {
 		}
 		ports = append(ports, flow.Port{
 			Number: fabric.Port(port.GetNumber()), Interface: port.GetInterface(), Endpoint: port.GetEndpoint(), Asleep: port.GetAsleep(),
-			IfaceID: port.GetIfaceId(), Link: flow.Link(port.GetLink()), FarNode: port.GetFarNode(), FarInterface: port.GetFarInterface(),
+			IfaceID: port.GetIfaceId(), BroadcastLimit: port.GetBroadcastLimit(), Link: flow.Link(port.GetLink()), FarNode: port.GetFarNode(), FarInterface: port.GetFarInterface(),
 		})
 	}
 	return ports, nil

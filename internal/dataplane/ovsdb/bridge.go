@@ -38,11 +38,12 @@ type Bridge struct {
 	Interfaces map[string]Interface
 	// Elsewhere has, for each interface of another bridge, that one's name.
 	Elsewhere map[string]string
+	// Userspace is set if it is on that datapath.
+	Userspace bool
 
 	// OVN is set if ovn-controller manages it, or is set up to.
 	OVN bool
 
-	userspace bool
 	// hasTableSettings is set if table 0 has any, and limit is its flow limit if tinyfib set that.
 	hasTableSettings bool
 	limit            int
@@ -64,6 +65,8 @@ type Interface struct {
 	Inactive        bool
 	// Ready is the value of readyKey.
 	Ready string
+	// Policed is set if it has an ingress_policing_rate.
+	Policed bool
 
 	row, port UUID
 	// plain is set if its port has no VLAN settings.
@@ -116,6 +119,7 @@ type (
 		Name, Type  string
 		Error       set[string]
 		Number      set[int]                   `json:"ofport"`
+		PolicedBits int                        `json:"ingress_policing_rate"`
 		ExternalIDs dictionary[string, string] `json:"external_ids"`
 	}
 	flowTableRow struct {
@@ -220,7 +224,7 @@ func (t *tables) bridge(name string) *Bridge {
 			b.OVN = b.OVN || hasOVNMarks(bridge.ExternalIDs)
 			b.Protocols = bridge.Protocols
 			b.ExternalIDs = bridge.ExternalIDs
-			b.userspace = bridge.Datapath == "netdev"
+			b.Userspace = bridge.Datapath == "netdev"
 			b.hasTableSettings = bridge.FlowTables[0] != ""
 			if settings := t.flowTables[bridge.FlowTables[0]]; settings.Name.first() == limitName(name) {
 				b.limit = settings.Limit.first()
@@ -249,6 +253,6 @@ func (t *tables) describe(port, id UUID) Interface {
 		Name: i.Name, Number: fabric.Port(max(0, i.Number.first())), Type: i.Type, Own: added && !hasID, claimed: added && hasID, Ready: i.ExternalIDs[readyKey],
 		ID: i.ExternalIDs[IDKey], AttachedMAC: i.ExternalIDs["attached-mac"], Inactive: i.ExternalIDs["iface-status"] == "inactive",
 		row: id, port: port, plain: len(p.Tag)+len(p.Trunks)+len(p.Mode) == 0 && len(p.Interfaces) == 1, fenced: p.ExternalIDs[fencedKey] != "",
-		Opening: len(i.Number) == 0, owner: i.ExternalIDs[OwnerKey], failed: i.Number.first() < 0, problem: i.Error.first(),
+		Policed: i.PolicedBits > 0, Opening: len(i.Number) == 0, owner: i.ExternalIDs[OwnerKey], failed: i.Number.first() < 0, problem: i.Error.first(),
 	}
 }

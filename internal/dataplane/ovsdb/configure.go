@@ -52,6 +52,11 @@ func (m *Monitor) configure(ctx context.Context, operations []term) error {
 	}
 }
 
+// Retry has ovs-vswitchd go over its settings again, and so retry those that it could not apply.
+func (m *Monitor) Retry(ctx context.Context) error {
+	return m.configure(ctx, []term{term(`{"op":"comment","comment":"tinyfib: retry"}`)})
+}
+
 // Ensure creates the bridge if it is missing, on the userspace datapath if asked to, and reports whether it is on
 // that datapath. It limits table 0 to tableSize flows, unless that is 0 or the bridge or that table's settings
 // are someone else's.
@@ -62,7 +67,7 @@ func (m *Monitor) Ensure(ctx context.Context, userspace bool, tableSize int) (bo
 	}
 	var operations []term
 	if b.Exists {
-		userspace = b.userspace
+		userspace = b.Userspace
 		if b.limit == 0 && (b.ExternalIDs[MadeKey] == "" || b.hasTableSettings) {
 			tableSize = 0
 		}

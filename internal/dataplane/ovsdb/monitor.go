@@ -19,7 +19,7 @@ const (
 	// Statistics and link states are left out, as they change all the time.
 	monitored = `{"Bridge": {"columns": ["name", "ports", "protocols", "external_ids", "datapath_type", "flow_tables"]},
 		"Port": {"columns": ["interfaces", "tag", "trunks", "vlan_mode", "external_ids"]},
-		"Interface": {"columns": ["name", "type", "ofport", "external_ids", "error"]},
+		"Interface": {"columns": ["name", "type", "ofport", "external_ids", "error", "ingress_policing_rate"]},
 		"Flow_Table": {"columns": ["name", "flow_limit"]},
 		"Open_vSwitch": {"columns": ["cur_cfg", "external_ids"]}}`
 )

@@ -23,13 +23,20 @@ type Binding struct {
 	Lent map[fabric.Port]fabric.Port
 	// Opening has those whose interface is there too, but has no number yet.
 	Opening map[fabric.Port]bool
+	// Added has those whose interface the agent has put there itself.
+	Added map[fabric.Port]bool
+	// Policed has those whose interface has an ingress_policing_rate.
+	Policed map[fabric.Port]bool
+	// Userspace is set if the bridge is on that datapath.
+	Userspace bool
 	// Faults says why interfaces that could be meant are not used.
 	Faults map[fabric.Port][]Fault
 }
 
 // Equal ignores the faults.
 func (b Binding) Equal(other Binding) bool {
-	return slices.Equal(b.Ports, other.Ports) && maps.Equal(b.Lent, other.Lent) && maps.Equal(b.Opening, other.Opening)
+	sameLimits := maps.Equal(b.Added, other.Added) && maps.Equal(b.Policed, other.Policed) && b.Userspace == other.Userspace
+	return sameLimits && slices.Equal(b.Ports, other.Ports) && maps.Equal(b.Lent, other.Lent) && maps.Equal(b.Opening, other.Opening)
 }
 
 // Bind gives each endpoint the bridge's interface that has its iface-id, and else the one that it names. inUse returns
@@ -39,6 +46,7 @@ func Bind(pipeline *flow.Pipeline, bridge *ovsdb.Bridge, inUse func(fabric.Port)
 		Binding: Binding{Ports: slices.Clone(pipeline.Ports), Lent: map[fabric.Port]fabric.Port{}, Opening: map[fabric.Port]bool{}, Faults: map[fabric.Port][]Fault{}},
 		bridge:  bridge, macs: map[fabric.Port]fabric.MAC{},
 	}
+	b.Added, b.Policed, b.Userspace = map[fabric.Port]bool{}, map[fabric.Port]bool{}, bridge.Userspace
 	byID, taken := map[string][]ovsdb.Interface{}, map[string]bool{}
 	for _, name := range slices.Sorted(maps.Keys(bridge.Interfaces)) {
 		i := bridge.Interfaces[name]
@@ -75,6 +83,12 @@ func Bind(pipeline *flow.Pipeline, bridge *ovsdb.Bridge, inUse func(fabric.Port)
 		}
 		b.Ports[n].Interface = chosen.Name
 		taken[chosen.Name] = true
+		if chosen.Own {
+			b.Added[port.Number] = true
+		}
+		if chosen.Policed {
+			b.Policed[port.Number] = true
+		}
 		if chosen.Number != 0 && !chosen.Own {
 			b.Lent[port.Number] = chosen.Number
 		}

@@ -1,5 +1,6 @@
 // Package tc puts tinyfib's two classic filters on an interface's ingress: the fast path on kernels
-// without TCX, and behind it the redirect that feeds a companion port. Other filters are left alone.
+// without TCX, and behind it the redirect that feeds a companion port. It leaves other filters alone, and
+// tells where there are any.
 package tc
 
 import (
@@ -8,7 +9,6 @@ import (
 	"slices"
 
 	"github.com/vishvananda/netlink"
-	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
 )
 
@@ -33,10 +33,7 @@ func clsact(ifindex int) netlink.Qdisc {
 // removeIdleQdisc removes a clsact qdisc that holds no filter.
 func removeIdleQdisc(ifindex int) error {
 	for _, parent := range []uint32{netlink.HANDLE_MIN_INGRESS, netlink.HANDLE_MIN_EGRESS} {
-		// FilterList leaves out the kinds of filter that it does not know.
-		request := nl.NewNetlinkRequest(unix.RTM_GETTFILTER, unix.NLM_F_DUMP)
-		request.AddData(&nl.TcMsg{Family: nl.FAMILY_ALL, Ifindex: int32(ifindex), Parent: parent})
-		if filters, err := request.Execute(unix.NETLINK_ROUTE, unix.RTM_NEWTFILTER); err != nil || len(filters) > 0 {
+		if filters, err := priorities(ifindex, parent); err != nil || len(filters) > 0 {
 			return err
 		}
 	}

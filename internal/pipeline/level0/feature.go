@@ -163,7 +163,7 @@ func (b *builder) addPorts() {
 	}
 	for _, i := range b.local[b.node] {
 		e := &b.Fabric.Endpoints[i]
-		b.out.Ports = append(b.out.Ports, flow.Port{Number: b.Port(i), Interface: e.Interface, Endpoint: e.Name, IfaceID: cmp.Or(e.IfaceID, e.Name)})
+		b.out.Ports = append(b.out.Ports, flow.Port{Number: b.Port(i), Interface: e.Interface, Endpoint: e.Name, IfaceID: cmp.Or(e.IfaceID, e.Name), BroadcastLimit: e.BroadcastLimit})
 	}
 	if slices.ContainsFunc(b.out.Rules, func(r flow.Rule) bool { return slices.Contains(r.Actions, flow.Output(flow.AgentPort)) }) {
 		b.out.Ports = append(b.out.Ports, flow.Port{Number: flow.AgentPort, Interface: "tf-new"})

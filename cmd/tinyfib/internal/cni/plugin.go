@@ -10,6 +10,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"time"
 
 	"github.com/containernetworking/cni/pkg/skel"
 	"github.com/containernetworking/cni/pkg/types"
@@ -17,6 +18,7 @@ import (
 	"github.com/containernetworking/cni/pkg/version"
 
 	"github.com/tinyfib/tinyfib/api"
+	"github.com/tinyfib/tinyfib/internal/linux/netdev"
 	"github.com/tinyfib/tinyfib/fabric"
 )
 
@@ -110,6 +112,9 @@ func (r *request) connect(ctx context.Context, sandbox sandbox, ipam delegate, r
 	if err != nil {
 		return err
 	}
+	if err := netdev.ExpectLimits(r.hostInterface(), r.timeout()+restOfChain); err != nil {
+		return err
+	}
 	ends, err := r.raiseVeth(sandbox, lease)
 	if err != nil {
 		return err
@@ -129,9 +134,14 @@ func (r *request) connect(ctx context.Context, sandbox sandbox, ipam delegate, r
 	if err := r.put(ctx, endpoint); err != nil {
 		return err
 	}
-	_, err = r.awaitReady(ctx)
-	return err
+	if _, err := r.awaitReady(ctx); err != nil {
+		return err
+	}
+	return netdev.ExpectLimits(r.hostInterface(), restOfChain)
 }
+
+// restOfChain is how long the plugins after this one have to put limits on the host's end, before the agent forwards past TC.
+const restOfChain = 2 * time.Second
 
 func (r *request) del(ctx context.Context) error {
 	if r.attachment.validate() != nil {

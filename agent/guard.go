@@ -1,0 +1,56 @@
+package agent
+
+import (
+	"errors"
+	"fmt"
+
+	"github.com/vishvananda/netlink"
+
+	"github.com/tinyfib/tinyfib/fabric"
+	"github.com/tinyfib/tinyfib/internal/linux/guard"
+	"github.com/tinyfib/tinyfib/internal/linux/tc"
+)
+
+func guardOf(config Config) guard.Guard { return guard.Guard("tinyfib-" + config.Bridge.Name) }
+
+// guardPorts keeps the devices and their companions from the node's own stack, applies the broadcast limits, and feeds the
+// guests' companions. It takes the settled interfaces to be as it left them.
+//
+// A guest's companion is fed by nftables, so that the port's ingress qdisc stays free for a traffic limit. A kernel without
+// nftables gets the filter that a cable has.
+func guardPorts(g guard.Guard, devices map[fabric.Port]device, companions map[int]companion, userspace bool, settled map[int]bool) error {
+	var ports []guard.Port
+	for _, d := range inOrder(devices) {
+		port := guard.Port{Name: d.name, Index: d.Index, Closed: userspace, KeepsLLDP: d.cable, BroadcastLimit: d.broadcastLimit}
+		c, accompanied := companions[d.Index]
+		if accompanied {
+			ports = append(ports, guard.Port{Index: c.near}, guard.Port{Name: c.farName, Index: c.far, Closed: userspace})
+		}
+		if !d.cable {
+			port.Companion = c.near
+		}
+		if d.inner != 0 {
+			ports = append(ports, guard.Port{Index: d.port.index}, guard.Port{Index: d.inner})
+		}
+		ports = append(ports, port)
+	}
+	if held, err := netlink.LinkByName(heldName); err == nil {
+		ports = append(ports, guard.Port{Index: held.Attrs().Index})
+	}
+	unguarded := g.Set(ports, len(settled) == 0)
+	var err error
+	for _, d := range inOrder(devices) {
+		c, accompanied := companions[d.Index]
+		switch {
+		case !accompanied || d.cable || settled[d.Index] && unguarded == nil:
+		case unguarded != nil:
+			err = errors.Join(err, tc.SetRedirect(d.Index, c.near))
+		default:
+			err = errors.Join(err, tc.RemoveRedirect(d.Index))
+		}
+	}
+	if unguarded != nil {
+		err = errors.Join(err, fmt.Errorf("guests may reach this node's own stack, and no broadcast limit holds, as nftables refuses: %w", unguarded))
+	}
+	return err
+}
