@@ -49,7 +49,7 @@ func (c comparison) on(node fabric.NodeID, add func(b *builder, side int)) Chang
 			}
 		}
 	}
-	return Change{Before: c[0].out, After: c[1].out}
+	return Change{Before: c[0].part(), After: c[1].part()}
 }
 
 // Edited yields the change of each node that an edit of one endpoint concerns. The second plan is

@@ -73,13 +73,20 @@ func (p *Plan) newBuilder(node fabric.NodeID, status Status) *builder {
 	}
 }
 
-// moveTo starts afresh on another node.
+// moveTo starts afresh on another node. It reuses the arrays of the rules and neighbours so far.
 func (b *builder) moveTo(node fabric.NodeID) {
-	b.node, b.out, b.shares = node, flow.Pipeline{}, b.shares[:0]
+	b.node = node
+	b.out = flow.Pipeline{Rules: b.out.Rules[:0], Neighbours: b.out.Neighbours[:0]}
+	b.shares = b.shares[:0]
 	clear(b.needs)
-	if b.status.Reaches != nil {
-		clear(b.holders)
-	}
+}
+
+// part returns what has been added, in arrays without spare room. The planner may hold several for each of thousands of agents.
+func (b *builder) part() flow.Pipeline {
+	part := b.out
+	part.Rules = append([]flow.Rule(nil), part.Rules...)
+	part.Neighbours = append([]flow.Neighbour(nil), part.Neighbours...)
+	return part
 }
 
 func (b *builder) addRule(r flow.Rule) { b.out.Rules = append(b.out.Rules, r) }
