@@ -34,13 +34,15 @@ func (s *server) control(ctx context.Context) {
 	backoffs := make([]wait.Backoff, len(steps))
 	for timeout := time.Duration(0); s.stepDue.Wait(ctx, timeout); {
 		s.mu.Lock()
-		atRest := s.atRestLocked()
+		atRest, waitsLong := s.atRestLocked(), s.waitsLongLocked()
 		s.mu.Unlock()
 		timeout = restInterval
 		if atRest {
 			continue
 		}
-		timeout = stepInterval
+		if !waitsLong {
+			timeout = stepInterval
+		}
 		for i, step := range steps {
 			if backoffs[i].Remaining() > 0 {
 				continue
@@ -86,6 +88,13 @@ func (s *server) atRestLocked() bool {
 	}
 	assessed := s.isAssessedLocked() && s.faults.linkChanges == s.linkChanges
 	return assessed && !a.inSteps() && s.liftedFencesLocked(a).Equal(a.fences) && !s.faults.needsRepair(a) && s.isPowerSettledLocked(a)
+}
+
+// waitsLongLocked reports whether all that is left is to wait for an agent that may be away for days.
+func (s *server) waitsLongLocked() bool {
+	a := s.current.applied
+	holds := a != nil && a.change != nil && a.change.Phase == rollout.Holding
+	return holds && s.waiting == 0 && len(a.forest.Stale) == 0 && s.isAssessedLocked() && !s.faults.needsRepair(a)
 }
 
 // observeProgressLocked also needs s.committing.
