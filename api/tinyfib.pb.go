@@ -26,7 +26,11 @@ type ApplyRequest struct {
 	Fabric  string       `protobuf:"bytes,1,opt,name=fabric,proto3" json:"fabric,omitempty"`
 	Options *PlanOptions `protobuf:"bytes,2,opt,name=options,proto3" json:"options,omitempty"`
 	// Plan and compare, but change nothing.
-	DryRun        bool `protobuf:"varint,3,opt,name=dry_run,json=dryRun,proto3" json:"dry_run,omitempty"`
+	DryRun bool `protobuf:"varint,3,opt,name=dry_run,json=dryRun,proto3" json:"dry_run,omitempty"`
+	// Take a file that cuts guests off by what it leaves out, as one does that was cut short.
+	Force bool `protobuf:"varint,4,opt,name=force,proto3" json:"force,omitempty"`
+	// For a client that has read a file and written it out again: what that left out. See topology.Omission.
+	Omitted       []string `protobuf:"bytes,5,rep,name=omitted,proto3" json:"omitted,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -80,6 +84,20 @@ func (x *ApplyRequest) GetDryRun() bool {
 		return x.DryRun
 	}
 	return false
+}
+
+func (x *ApplyRequest) GetForce() bool {
+	if x != nil {
+		return x.Force
+	}
+	return false
+}
+
+func (x *ApplyRequest) GetOmitted() []string {
+	if x != nil {
+		return x.Omitted
+	}
+	return nil
 }
 
 type RollbackRequest struct {
@@ -5099,11 +5117,13 @@ var File_tinyfib_proto protoreflect.FileDescriptor
 const file_tinyfib_proto_rawDesc = "" +
 	"\n" +
 	"\rtinyfib.proto\x12\n" +
-	"tinyfib.v1\x1a\x11diagnostics.proto\"r\n" +
+	"tinyfib.v1\x1a\x11diagnostics.proto\"\xa2\x01\n" +
 	"\fApplyRequest\x12\x16\n" +
 	"\x06fabric\x18\x01 \x01(\tR\x06fabric\x121\n" +
 	"\aoptions\x18\x02 \x01(\v2\x17.tinyfib.v1.PlanOptionsR\aoptions\x12\x17\n" +
-	"\adry_run\x18\x03 \x01(\bR\x06dryRun\"*\n" +
+	"\adry_run\x18\x03 \x01(\bR\x06dryRun\x12\x14\n" +
+	"\x05force\x18\x04 \x01(\bR\x05force\x12\x18\n" +
+	"\aomitted\x18\x05 \x03(\tR\aomitted\"*\n" +
 	"\x0fRollbackRequest\x12\x17\n" +
 	"\adry_run\x18\x01 \x01(\bR\x06dryRun\"\xa4\x02\n" +
 	"\bEndpoint\x12\x12\n" +

@@ -43,11 +43,12 @@ func notStored(err error) error {
 
 // Apply implements [api.PlannerHandler].
 func (s *server) Apply(ctx context.Context, request *connect.Request[api.ApplyRequest]) (*connect.Response[api.ApplyResponse], error) {
-	f, warnings, err := topology.Parse("fabric", []byte(request.Msg.GetFabric()))
+	file, err := topology.ParseSource("fabric", []byte(request.Msg.GetFabric()))
 	if err != nil {
 		return nil, refusal(ctx, err)
 	}
-	return s.apply(ctx, &application{server: s, file: f, options: request.Msg.GetOptions(), warnings: warnings}, request.Msg.GetDryRun())
+	p := &application{server: s, file: file.Fabric, options: request.Msg.GetOptions(), warnings: file.Warnings, omitted: omissionsOf(request.Msg, file)}
+	return s.apply(ctx, p, request.Msg.GetDryRun())
 }
 
 // Rollback implements [api.PlannerHandler].
@@ -62,6 +63,7 @@ type application struct {
 	file     *fabric.Fabric
 	options  *api.PlanOptions
 	warnings []string
+	omitted  omissions
 	// kept names, in order, further endpoints of the current fabric that are to stay as if the API had added them.
 	kept []string
 
@@ -103,6 +105,9 @@ func (p *application) readPrevious() (err error) {
 
 // compile plans the file, with the endpoints that the API has added, to follow a fabric that may be nil.
 func (p *application) compile(ctx context.Context, base *applied) (*applied, error) {
+	if err := p.omitted.checkWhole(base, p.file); err != nil {
+		return nil, err
+	}
 	f, listed := *p.file, len(p.file.Endpoints)
 	f.Endpoints = slices.Clip(f.Endpoints)
 	if err := base.keepDynamic(&f, p.kept); err != nil {

@@ -2,7 +2,6 @@ package topology
 
 import (
 	"errors"
-	"net/netip"
 	"strconv"
 
 	"github.com/tinyfib/tinyfib/fabric"
@@ -10,12 +9,6 @@ import (
 	"github.com/tinyfib/tinyfib/internal/base/userfile"
 	"github.com/tinyfib/tinyfib/internal/base/wording"
 	"github.com/tinyfib/tinyfib/internal/model/guest"
-)
-
-// The subnets of generated endpoints.
-var (
-	defaultIPv4 = netip.MustParsePrefix("10.0.0.0/8")
-	defaultIPv6 = netip.MustParsePrefix("fd00:f1b::/64")
 )
 
 // draft is a fabric in the making. A port of 0 or an empty interface name is still to be chosen.
@@ -31,6 +24,8 @@ type draft struct {
 	// waypoints and periods wait for the same names.
 	waypoints []namedWaypoint
 	periods   []namedPeriod
+
+	omitted []Omission
 }
 
 func (d *draft) addNode(n fabric.Node, line int) fabric.NodeID {
@@ -93,20 +88,12 @@ func (d *draft) addDefaultEndpoints() {
 		d.addNetwork(fabric.Network{Name: guest.DefaultNetwork}, 0, nil)
 	}
 	taken := d.nodeNames()
-	v4, v6 := defaultIPv4.Addr(), defaultIPv6.Addr()
 	for id, n := range d.Nodes {
 		if n.Role != fabric.Host {
 			continue
 		}
-		name := taken.claim("vm" + strconv.Itoa(len(d.Endpoints)+1))
-		v4, v6 = v4.Next(), v6.Next()
-		d.addEndpoint(fabric.Endpoint{
-			Name:      name,
-			Node:      fabric.NodeID(id),
-			Interface: guest.Interface(name),
-			MAC:       guest.MAC(name),
-			Addresses: []netip.Prefix{netip.PrefixFrom(v4, defaultIPv4.Bits()), netip.PrefixFrom(v6, defaultIPv6.Bits())},
-		}, 0)
+		number := len(d.Endpoints) + 1
+		d.addEndpoint(guest.Generated(taken.claim("vm"+strconv.Itoa(number)), number, fabric.NodeID(id)), 0)
 	}
 }
 

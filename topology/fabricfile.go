@@ -58,7 +58,11 @@ func readFabricFile(doc *yamlDoc) (*draft, error) {
 	d.traffic = r.readDemands(top["demands"])
 	d.waypoints = r.readWaypoints(top["waypoints"])
 	d.periods = r.readSchedule(top["schedule"])
-	return d, r.err
+	if r.err != nil {
+		return nil, r.err
+	}
+	d.omitted = r.omissions(top)
+	return d, nil
 }
 
 // sections checks the version before the keys, since a later version may have other keys.

@@ -26,10 +26,12 @@ func (r *fabricReader) readNetworks(section *yaml.Node, needed bool) {
 	}
 }
 
+var endpointKeys = []string{"name", "host", "switch", "port", "interface", "network", "mac", "addresses", "routes", "virtual", "iface_id", "broadcast_limit"}
+
 func (r *fabricReader) readEndpoints(entries []*yaml.Node) {
 	var unaddressed []string
 	for _, n := range entries {
-		name, fields := r.entry(n, "an endpoint", "name", "host", "switch", "port", "interface", "network", "mac", "addresses", "routes", "virtual", "iface_id", "broadcast_limit")
+		name, fields := r.entry(n, "an endpoint", endpointKeys...)
 		e := fabric.Endpoint{
 			Name:      name,
 			Node:      r.readAttachment(n, name, fields),

@@ -42,6 +42,7 @@ func (s *sketch) draft() (*draft, error) {
 		d.addDefaultHosts(switches, d.nodeNames())
 	}
 	d.addDefaultEndpoints()
+	d.omitted = []Omission{OmittedEndpoints}
 	s.file.Warnf(0, "the file names no endpoints, so each host gets one")
 	for _, t := range s.traffic {
 		for _, end := range [...]*string{&t.src, &t.dst} {

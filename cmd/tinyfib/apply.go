@@ -28,24 +28,31 @@ func (r *rolloutFlags) register(cmd *cobra.Command) {
 
 func applyCommand() *cobra.Command {
 	var flags planFlags
+	var force bool
 	var rollout rolloutFlags
 	cmd := &cobra.Command{
 		Use:   "apply FILE",
 		Short: "Have the planner roll a fabric out",
 		Long: `Have the planner roll a fabric out, in place of the one that it holds. It makes the new paths before it
-breaks the old. If the fabric cannot be planned whole, nothing changes. FILE may be any source that plan takes.`,
+breaks the old. If the fabric cannot be planned whole, nothing changes. It refuses a file that would cut
+guests off by leaving a section out, as one does that was cut short. FILE may be any source that plan takes.`,
 		Example: "  tinyfib apply fabric.yaml --dry-run\n  tinyfib apply fabric.yaml --wait 30s",
 		Args:    cobra.ExactArgs(1),
 	}
 	flags.registerLive(cmd.Flags())
 	rollout.register(cmd)
+	cmd.Flags().BoolVar(&force, "force", false, "apply a file that cuts guests off by what it leaves out")
 	cmd.RunE = action(func(ctx context.Context, args []string) error {
 		f, options, err := flags.load(ctx, args[0])
 		if err != nil {
 			return err
 		}
+		request := &api.ApplyRequest{Fabric: string(topology.Format(f)), Options: options, DryRun: rollout.dryRun, Force: force}
+		for _, omitted := range flags.omitted {
+			request.Omitted = append(request.Omitted, string(omitted))
+		}
 		return rollout.run(ctx, func(client api.PlannerClient) (*connect.Response[api.ApplyResponse], error) {
-			return client.Apply(ctx, connect.NewRequest(&api.ApplyRequest{Fabric: string(topology.Format(f)), Options: options, DryRun: rollout.dryRun}))
+			return client.Apply(ctx, connect.NewRequest(request))
 		})
 	})
 	return cmd

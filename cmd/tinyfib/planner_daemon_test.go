@@ -138,3 +138,23 @@ func fabricOf(t *testing.T, endpoints int) string {
 	}
 	return writeFabric(t, text)
 }
+
+// The command writes the file out again, with every section.
+func TestApplyRefusesAFileThatWasCutShort(t *testing.T) {
+	t.Parallel()
+	s, dir := site{t: t}, testenv.ShortDir(t)
+	at := "--planner=unix:" + dir + "/sock"
+	s.start("planner", "--state", dir+"/db", "--listen", "unix:"+dir+"/sock")
+	s.awaitStatus(anyStatus, at)
+	s.must("apply", at, writeFabric(t, twoGuests))
+	var cut string
+	for _, end := range []string{"switches: [s1]\n", "links:", "endpoints:\n"} {
+		before, _, _ := strings.Cut(twoGuests, end)
+		cut = writeFabric(t, before+end)
+		s.refused("would cut off a, b", "apply", at, cut)
+		s.refused("would cut off a, b", "apply", at, cut, "--dry-run")
+	}
+	if out := s.must("apply", at, cut, "--force"); !strings.Contains(out, "- endpoint a\n") {
+		t.Error(out)
+	}
+}

@@ -22,6 +22,8 @@ type sourceFlags struct {
 	tableSize       int
 	demands         string
 	capacity, scale float64
+	// omitted is what the source that was last read leaves unsaid.
+	omitted []topology.Omission
 }
 
 func (s *sourceFlags) register(set *pflag.FlagSet) {
@@ -44,14 +46,17 @@ func (s *sourceFlags) read(source string) (*fabric.Fabric, error) {
 	case s.set.Changed("capacity") && !positive(s.capacity), !positive(s.scale):
 		return nil, badInput(errors.New("--capacity and --scale must be numbers above 0"))
 	}
-	f, warnings, err := topology.Load(source)
-	warnAll(warnings)
+	loaded, err := topology.LoadSource(source)
+	warnAll(loaded.Warnings)
 	if err != nil {
 		return nil, badInput(err)
 	}
+	f := loaded.Fabric
+	s.omitted = loaded.Omitted
 	if s.demands == "all" {
 		f.Demands = nil
 	} else if s.demands != "" {
+		var warnings []string
 		f.Demands, warnings, err = topology.LoadDemands(s.demands, f)
 		warnAll(warnings)
 		if err != nil {

@@ -7,6 +7,7 @@ import (
 	"encoding/binary"
 	"fmt"
 	"net/netip"
+	"slices"
 	"strings"
 
 	"github.com/tinyfib/tinyfib/fabric"
@@ -40,6 +41,32 @@ func Interface(name string) string {
 		return iface
 	}
 	return fmt.Sprintf("ep-%s%08x", name[:4], Digest(name))
+}
+
+// The subnets of generated endpoints.
+var (
+	generatedIPv4 = netip.MustParsePrefix("10.0.0.0/8")
+	generatedIPv6 = netip.MustParsePrefix("fd00:f1b::/64")
+)
+
+// Generated returns the endpoint that a host gets from a source that lists none. They are numbered from 1.
+func Generated(name string, number int, host fabric.NodeID) fabric.Endpoint {
+	e := fabric.Endpoint{Name: name, Node: host, Interface: Interface(name), MAC: MAC(name)}
+	for _, subnet := range []netip.Prefix{generatedIPv4, generatedIPv6} {
+		octets := subnet.Addr().AsSlice()
+		last := octets[len(octets)-4:]
+		binary.BigEndian.PutUint32(last, binary.BigEndian.Uint32(last)+uint32(number))
+		addr, _ := netip.AddrFromSlice(octets) // which has an address's length
+		e.Addresses = append(e.Addresses, netip.PrefixFrom(addr, subnet.Bits()))
+	}
+	return e
+}
+
+// IsGenerated reports whether an endpoint has the name, MAC and addresses that [Generated] gives.
+func IsGenerated(e *fabric.Endpoint) bool {
+	var number int
+	_, err := fmt.Sscanf(e.Name, "vm%d", &number)
+	return err == nil && e.MAC == MAC(e.Name) && slices.Equal(e.Addresses, Generated(e.Name, number, e.Node).Addresses)
 }
 
 // ParsePrefix reads an address or a route; what says which.
