@@ -118,8 +118,8 @@ func rehearse(ctx context.Context, backup []byte) error {
 	ctx, stop := context.WithCancel(ctx)
 	defer stop()
 	s := newServer(discardStore{}, slog.New(slog.DiscardHandler))
-	if err := s.restore(ctx, state); err != nil {
-		return fmt.Errorf("no planner could start from the backup: %w", err)
+	if err := s.resume(ctx, state); err != nil {
+		return fmt.Errorf("no planner could start from the backup, so use another, or the version of tinyfib that wrote it: %w", err)
 	}
 	stop()
 	s.run(ctx)

@@ -11,6 +11,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"os"
 	"time"
 
 	"golang.org/x/sync/errgroup"
@@ -82,6 +83,9 @@ func Run(ctx context.Context, config Config) (err error) {
 	}()
 	if !config.onEtcd() {
 		// With a file there is no one to stand by for, so the planner listens only once it can answer.
+		if info, err := os.Stat(config.State); err == nil && info.Size() == 0 {
+			l.log.Warn("the state file is empty, so there is no fabric. If it had one, stop the planner and "+store.Recovery, "file", config.State)
+		}
 		db, stored, err := store.OpenFile(config.State)
 		if err != nil {
 			return err

@@ -21,22 +21,36 @@ import (
 	"github.com/tinyfib/tinyfib/topology"
 )
 
-// restore plans the stored fabric again. Should this version give other labels than the one that
-// stored it, that is a new generation, in which the old labels still work.
+// restore starts the server from a stored state. If that makes no sense, the error says what to do.
 func (s *server) restore(ctx context.Context, state store.State) error {
+	err := s.resume(ctx, state)
+	if bad, isBad := errors.AsType[badStateError](err); isBad && ctx.Err() == nil {
+		return fmt.Errorf("the state is damaged, or is from a later tinyfib: %w. Run that version again, or name a new store and %s", bad, store.Recovery)
+	}
+	return err
+}
+
+// badStateError is a fault of what was stored, as opposed to one of the store.
+type badStateError struct{ error }
+
+func (e badStateError) Unwrap() error { return e.error }
+
+// resume plans the stored fabric again. Should this version give other labels than the one that
+// stored it, that is a new generation, in which the old labels still work.
+func (s *server) resume(ctx context.Context, state store.State) error {
 	root := state[store.Root]
-	if root[keyGeneration] == nil {
+	if root[keyGeneration] == nil && root[keyFabric] == nil {
 		return nil
 	}
 	var dynamic []string
-	number, err1 := strconv.ParseUint(string(root[keyGeneration]), 10, 64)
+	number, err1 := strconv.ParseUint(string(root[keyGeneration]), 10, 63) // which leaves room to count on
 	status, err2 := decodeStatus(state)
 	if err := errors.Join(err1, err2, decode(root[keyDynamic], &dynamic)); err != nil {
-		return err
+		return badStateError{err}
 	}
 	a, progress, same, err := s.compileStored(ctx, root, "")
 	if err != nil {
-		return err
+		return badStateError{err}
 	}
 	slices.Sort(dynamic)
 	for i := range a.Fabric.Endpoints {
@@ -44,7 +58,7 @@ func (s *server) restore(ctx context.Context, state store.State) error {
 	}
 	a.previous = input{fabric: root[keyPreviousFabric], options: root[keyPreviousOptions]}
 	if err := decode(root[keyAdopted], &a.previous.adopted); err != nil {
-		return err
+		return badStateError{err}
 	}
 	if progress.Rolling {
 		same = s.resumeRollout(ctx, a, root, progress.Step) && same
@@ -54,7 +68,7 @@ func (s *server) restore(ctx context.Context, state store.State) error {
 	for _, key := range s.journal {
 		a, err = s.replay(ctx, a, state[store.Journal][key])
 		if err != nil {
-			return fmt.Errorf("go over the stored changes of endpoints: %w", err)
+			return badStateError{fmt.Errorf("go over the stored changes of endpoints: %w", err)}
 		}
 	}
 	if err := ctx.Err(); err != nil {
@@ -76,8 +90,11 @@ func (s *server) restore(ctx context.Context, state store.State) error {
 		}
 	}
 	flows, unfit := a.flows.Inherit(scheduler.Stored(state))
+	if unfit != nil {
+		return badStateError{fmt.Errorf("take over the stored flows: %w", unfit)}
+	}
 	flows.Replace(&change)
-	if err := errors.Join(err, unfit, a.storeProgress(&change, "")); err != nil {
+	if err := errors.Join(err, a.storeProgress(&change, "")); err != nil {
 		return err
 	}
 	if err := s.save(g, change); err != nil {

@@ -29,7 +29,7 @@ func DecodeBackup(data []byte) (State, error) {
 	line, body, _ := bytes.Cut(data, []byte("\n"))
 	version, isBackup := bytes.CutPrefix(bytes.TrimSpace(line), []byte(backupMagic))
 	if !isBackup {
-		return nil, errors.New("this is no file that `tinyfib backup` wrote")
+		return nil, errors.New("this is no file that `tinyfib backup` wrote, or its start is damaged: name another, or copy it again")
 	}
 	if string(version) != backupVersion {
 		return nil, fmt.Errorf("the backup has version %.20q, and this tinyfib reads version %s: upgrade it", version, backupVersion)
@@ -40,7 +40,7 @@ func DecodeBackup(data []byte) (State, error) {
 	}
 	change, err := decode(body[:len(body)-sha256.Size])
 	if err != nil {
-		return nil, err
+		return nil, fmt.Errorf("%w: use another backup", err)
 	}
 	state := State{}
 	state.apply(change)

@@ -79,8 +79,11 @@ func parseRecord(key string, value []byte) (record, error) {
 	if len(value) < recordHeader {
 		return record{}, damaged(key, "is cut short")
 	}
+	if value[0] < logVersion {
+		return record{}, damaged(key, "has no version")
+	}
 	if value[0] != logVersion {
-		return record{}, fmt.Errorf("%w: %s has version %d, and this tinyfib reads version %d: upgrade it", ErrUnreadable, key, value[0], logVersion)
+		return record{}, fmt.Errorf("%w: %s has version %d, and this tinyfib reads version %d: upgrade it, or if no later one has run, restore a backup under another --etcd-prefix", ErrUnreadable, key, value[0], logVersion)
 	}
 	return record{
 		kind:     recordKind(value[1]),

@@ -159,10 +159,20 @@ func testDamage(t *testing.T, e *Etcd) {
 	testenv.Check(t, l.Close())
 	for _, key := range []string{e.keys.record(1), e.keys.record(3), e.keys.part(2, inParts, 1), e.keys.head()} {
 		good := string(get(t, e, key).Kvs[0].Value)
-		for _, damage := range []clientv3.Op{clientv3.OpDelete(key), clientv3.OpPut(key, good[:len(good)-1]+string([]byte{^good[len(good)-1]}))} {
+		damages := []clientv3.Op{clientv3.OpDelete(key)}
+		for _, bad := range []string{"", "{}", "-1", good[:len(good)/2], good + "0"} {
+			damages = append(damages, clientv3.OpPut(key, bad))
+		}
+		// The second byte of a record is its kind, which only says how its parts are named.
+		for _, at := range []int{0, 2, 6, 9, len(good) - 1} {
+			flipped := []byte(good)
+			flipped[at%len(good)] ^= 0x41
+			damages = append(damages, clientv3.OpPut(key, string(flipped)))
+		}
+		for _, damage := range damages {
 			_, err := e.client.Do(t.Context(), damage)
 			testenv.Check(t, err)
-			if _, _, err := e.Lead(t.Context(), "p"); !errors.Is(err, ErrUnreadable) {
+			if _, _, err := e.Lead(t.Context(), "p"); !errors.Is(err, ErrUnreadable) || !strings.Contains(err.Error(), "restore a backup") {
 				t.Errorf("with %s spoilt: %v", key, err)
 			}
 		}

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"syscall"
 	"time"
 
 	"go.etcd.io/bbolt"
@@ -33,12 +34,12 @@ func OpenFile(path string) (*File, State, error) {
 	if err := os.MkdirAll(filepath.Dir(path), 0o700); err != nil {
 		return nil, nil, fmt.Errorf("%w: run as root, or give --state a file that you can write", err)
 	}
-	db, err := bbolt.Open(path, 0o600, &bbolt.Options{Timeout: time.Second})
-	if errors.Is(err, bolterrors.ErrTimeout) {
-		return nil, nil, fmt.Errorf("%s is in use by another planner: stop it, or give --state another file", path)
+	if err := checkFile(path); err != nil {
+		return nil, nil, err
 	}
+	db, err := openBolt(path, false)
 	if err != nil {
-		return nil, nil, fmt.Errorf("%s cannot be opened as planner state: %w", path, err)
+		return nil, nil, err
 	}
 	f := &File{db}
 	state, err := f.Read(context.Background())
@@ -48,10 +49,58 @@ func OpenFile(path string) (*File, State, error) {
 	return f, state, nil
 }
 
+func damagedFile(path string, how error) error {
+	return fmt.Errorf("%s cannot be opened as planner state, as it is damaged or is something else: %w. Move it aside, and then %s", path, how, Recovery)
+}
+
+func openBolt(path string, readOnly bool) (*bbolt.DB, error) {
+	db, err := bbolt.Open(path, 0o600, &bbolt.Options{Timeout: time.Second, ReadOnly: readOnly})
+	_, ofTheSystem := errors.AsType[syscall.Errno](err)
+	switch {
+	case err == nil:
+		return db, nil
+	case errors.Is(err, bolterrors.ErrTimeout):
+		return nil, fmt.Errorf("%s is in use by another planner: stop it, or give --state another file", path)
+	case ofTheSystem:
+		return nil, fmt.Errorf("%s cannot be opened as planner state: %w: give --state a file that this user can write", path, err)
+	}
+	return nil, damagedFile(path, err)
+}
+
+// checkFile reports a file that must not be opened for writing. An empty one is a new one.
+func checkFile(path string) error {
+	info, err := os.Stat(path)
+	switch {
+	case err != nil:
+		return nil //nolint:nilerr // opening creates it, or says why it cannot
+	case !info.Mode().IsRegular():
+		return fmt.Errorf("%s cannot be opened as planner state, as it is no regular file: give --state another path", path)
+	case info.Size() == 0:
+		return nil
+	}
+	db, err := openBolt(path, true)
+	if err != nil {
+		return err
+	}
+	defer db.Close()
+	if err := db.View(checkPages); err != nil {
+		return damagedFile(path, err)
+	}
+	return nil
+}
+
 // Read returns the state with every change that was acknowledged before.
 func (f *File) Read(context.Context) (State, error) {
 	state := State{}
-	if err := f.db.View(func(tx *bbolt.Tx) error { return read(tx, state) }); err != nil {
+	if err := f.db.View(func(tx *bbolt.Tx) error { return read(tx, state) }); errors.Is(err, bolterrors.ErrDatabaseNotOpen) {
+		return nil, err
+	} else if err != nil {
+		return nil, damagedFile(f.db.Path(), err)
+	}
+	if len(state) == 0 {
+		return state, nil
+	}
+	if err := checkFormat(state); err != nil {
 		return nil, fmt.Errorf("%s: %w", f.db.Path(), err)
 	}
 	return state, nil
@@ -60,10 +109,31 @@ func (f *File) Read(context.Context) (State, error) {
 func read(tx *bbolt.Tx, state State) error {
 	b := tx.Bucket(bucket)
 	if b == nil {
-		return tx.ForEach(func([]byte, *bbolt.Bucket) error { return errors.New("this is another program's database") })
+		// A new file has had two transactions, which wrote its meta pages.
+		if tx.ID() > 1 {
+			return errors.New("it looks like another program's database")
+		}
+		return nil
 	}
 	readSection(b, Root, state)
-	return checkFormat(state)
+	if sum, kept := storedChecksum(tx, tx.ID()); kept && sum != state.checksum() {
+		return errors.New("its checksum is wrong")
+	}
+	return nil
+}
+
+// lookUp returns nil for a key that is not stored.
+func lookUp(root *bbolt.Bucket, section Section, key string) []byte {
+	b := root
+	if section != Root {
+		b = root.Bucket([]byte(section))
+	} else if apart := root.Bucket([]byte(longMark + key)); apart != nil {
+		b, key = apart, longMark
+	}
+	if b == nil {
+		return nil
+	}
+	return b.Get([]byte(key))
 }
 
 func readSection(b *bbolt.Bucket, section Section, state State) {
@@ -91,24 +161,28 @@ func (f *File) Commit(change Change) error {
 		if err != nil {
 			return err
 		}
-		for _, section := range change.Clear {
-			if root.Bucket([]byte(section)) != nil {
-				err = errors.Join(err, root.DeleteBucket([]byte(section)))
-			}
-		}
-		err = errors.Join(err, writeRoot(root, change.Set[Root]), root.Put([]byte(formatKey), []byte(format)))
-		for section, values := range change.Set {
-			if section == Root || err != nil {
-				continue
-			}
-			var inner *bbolt.Bucket
-			inner, err = root.CreateBucketIfNotExists([]byte(section))
-			if err == nil {
-				err = write(inner, values)
-			}
-		}
-		return err
+		return withChecksum(tx, root, change, func() error { return writeChange(root, change) })
 	})
+}
+
+func writeChange(root *bbolt.Bucket, change Change) (err error) {
+	for _, section := range change.Clear {
+		if root.Bucket([]byte(section)) != nil {
+			err = errors.Join(err, root.DeleteBucket([]byte(section)))
+		}
+	}
+	err = errors.Join(err, writeRoot(root, change.Set[Root]), root.Put([]byte(formatKey), []byte(format)))
+	for section, values := range change.Set {
+		if section == Root || err != nil {
+			continue
+		}
+		var inner *bbolt.Bucket
+		inner, err = root.CreateBucketIfNotExists([]byte(section))
+		if err == nil {
+			err = write(inner, values)
+		}
+	}
+	return err
 }
 
 func writeRoot(root *bbolt.Bucket, values map[string][]byte) (err error) {

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"maps"
 	"slices"
+	"strconv"
 )
 
 // format is that of what is written. Format 1 lacks the sections [Up] and [Journal], and package planner
@@ -56,11 +57,18 @@ type Store interface {
 	Close() error
 }
 
+// Recovery says how to fill a new store, in place of one that is damaged.
+const Recovery = "put a backup in with `tinyfib restore`, or start afresh and apply the fabric file again. Nodes forward by their last rules meanwhile"
+
 func checkFormat(state State) error {
-	if found := string(state[Root][formatKey]); found != "1" && found != format {
-		return fmt.Errorf("the state has format %q, and this tinyfib reads formats 1 and %s: upgrade it", found, format)
+	found := string(state[Root][formatKey])
+	if found == "1" || found == format {
+		return nil
 	}
-	return nil
+	if number, err := strconv.Atoi(found); err != nil || number < 1 {
+		return fmt.Errorf("the state is damaged, as its format is %.20q. Name a new store, and then %s", found, Recovery)
+	}
+	return fmt.Errorf("the state has format %q, and this tinyfib reads formats 1 and %s: upgrade it", found, format)
 }
 
 // check refuses what a file could not hold, so that all stores take the same changes.

@@ -142,6 +142,21 @@ func (h *History) UnmarshalJSON(data []byte) error {
 	case h.record.Version != historyVersion:
 		return fmt.Errorf("the label history has version %d, and this tinyfib reads up to version %d: upgrade it", h.record.Version, historyVersion)
 	}
+	return h.Addresses().check()
+}
+
+// check reports addresses that no plan can have had.
+func (a Addresses) check() error {
+	if a.Width < 0 || a.Width > 32 {
+		return fmt.Errorf("the nodes' addresses have %d bits", a.Width)
+	}
+	taken := map[uint32]bool{}
+	for node, address := range a.ByNode {
+		if uint64(address)>>a.Width != 0 || taken[address] {
+			return fmt.Errorf("node %.140q has the address %d, which is too long or is another's", node, address)
+		}
+		taken[address] = true
+	}
 	return nil
 }
 
