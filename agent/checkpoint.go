@@ -57,7 +57,7 @@ func openCheckpointer(config Config) (*checkpointer, error) {
 		c.log.Warn("keeping no state, and leaving the file as it is; remove it to keep one again", "error", err)
 		return c, nil
 	case err != nil:
-		c.log.Warn("starting without the last state", "error", err)
+		c.log.Warn("starting without the last state, which is damaged; see that the planner is reachable, as its rules will replace it", "error", err)
 	case last != nil && last.Node != config.Node:
 		c.log.Warn("starting without the last state, which is another node's", "file", files.path, "of", last.Node)
 	case last != nil:

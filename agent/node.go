@@ -57,6 +57,9 @@ func openNode(config Config) (*node, error) {
 		if err != nil {
 			return nil, fmt.Errorf("%w\nTo do without eBPF, use --datapath ovs", err)
 		}
+		if damage := fast.PinDamage(); damage != nil {
+			config.Log.Warn("the pins are not as an agent left them", "error", damage)
+		}
 		n.fast = fast
 	}
 	ctx, stop := context.WithCancel(context.Background())

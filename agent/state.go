@@ -6,6 +6,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"hash/crc32"
 	"io/fs"
 	"os"
 	"path/filepath"
@@ -39,8 +40,14 @@ type savedState struct {
 	Cookies []uint64 `json:"cookies"`
 	// Update is the api.Update that takes a new stream to it.
 	Update []byte `json:"update"`
+	// Checksum covers all of the above, as a flipped bit may leave valid rules. Version 1 has none.
+	Checksum uint32 `json:"checksum"`
 
 	pipeline *flow.Pipeline
+}
+
+func (s *savedState) checksum() uint32 {
+	return crc32.Update(crc32.ChecksumIEEE(s.Update), crc32.IEEETable, fmt.Appendln(nil, s.Version, s.Node, s.Generation, s.Stamp, s.Cookies))
 }
 
 // stateFiles are those of the agent of one bridge. Whoever has them open holds their lock.
@@ -99,30 +106,46 @@ func (f *stateFiles) hasStamp(stamp string) bool {
 
 // read returns nil if there is no state.
 func (f *stateFiles) read() (*savedState, error) {
-	data, err := os.ReadFile(f.path)
+	info, err := os.Stat(f.path)
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil, nil
 	}
-	state, update := &savedState{}, &api.Update{}
-	if err == nil {
-		err = json.Unmarshal(data, state)
+	if err == nil && !info.Mode().IsRegular() {
+		return nil, fmt.Errorf("%s is no regular file: remove it", f.path)
 	}
-	switch {
-	case state.Version > stateVersion:
-		err = errLaterState
-	case err != nil:
-	case state.Version < 1:
-		err = errors.New("it has no version")
-	default:
-		err = proto.Unmarshal(state.Update, update)
-		if err == nil {
-			state.pipeline, err = new(rpc.Receiver).Apply(update)
-		}
+	data, err := os.ReadFile(f.path)
+	if err != nil {
+		return nil, err
 	}
+	state, err := decodeState(data)
 	if err != nil {
 		return nil, fmt.Errorf("read %s: %w", f.path, err)
 	}
 	return state, nil
+}
+
+func decodeState(data []byte) (*savedState, error) {
+	state, update := &savedState{}, &api.Update{}
+	err := json.Unmarshal(data, state)
+	hasChecksum := state.Version > 1 || state.Checksum != 0
+	switch {
+	case state.Version > stateVersion:
+		return nil, errLaterState
+	case err != nil:
+		return nil, err
+	case state.Version < 1:
+		return nil, errors.New("it has no version")
+	case hasChecksum && state.Checksum != state.checksum():
+		return nil, errors.New("its checksum is wrong")
+	}
+	if err := proto.Unmarshal(state.Update, update); err != nil {
+		return nil, err
+	}
+	if state.Update == nil || update.GetMore() {
+		return nil, errors.New("it lacks its rules")
+	}
+	state.pipeline, err = new(rpc.Receiver).Apply(update)
+	return state, err
 }
 
 func (f *stateFiles) draft() string { return f.path + ".new" }
@@ -132,6 +155,7 @@ func (f *stateFiles) write(state *savedState) (err error) {
 	if err != nil {
 		return err
 	}
+	state.Checksum = state.checksum()
 	file, err := os.OpenFile(f.draft(), os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600)
 	if err != nil {
 		return err

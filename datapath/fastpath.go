@@ -36,9 +36,10 @@ type Device struct {
 // FastPath is the eBPF side of one node. It works on the network namespace of the calling thread,
 // and is not safe for concurrent use.
 type FastPath struct {
-	pins     string
-	counters *ebpf.Map
-	captures captures
+	pins      string
+	pinDamage error
+	counters  *ebpf.Map
+	captures  captures
 
 	hook    Hook
 	devices map[fabric.Port]Device
@@ -53,6 +54,7 @@ type FastPath struct {
 // process attached keeps running until the first [FastPath.Install], and its counts carry on.
 func Open(dir string) (*FastPath, error) {
 	pins := filepath.Join(dir, pinFormat)
+	damage := errors.Join(removeDamagedPins(dir), laterPins(dir))
 	made := os.MkdirAll(pins, 0o700)
 	if pinnable, err := isPinnable(pins); !pinnable {
 		return nil, errors.Join(fmt.Errorf("%s is not a folder on a BPF file system: run as root, after `mount -t bpf bpf /sys/fs/bpf`", dir), made, err)
@@ -71,7 +73,7 @@ func Open(dir string) (*FastPath, error) {
 	if err != nil {
 		return nil, errors.Join(err, counters.Close())
 	}
-	return &FastPath{pins: pins, counters: counters, captures: captures, used: map[fabric.MAC]bool{}}, nil
+	return &FastPath{pins: pins, pinDamage: damage, counters: counters, captures: captures, used: map[fabric.MAC]bool{}}, nil
 }
 
 // Close lets go of the fast path, which stays attached and keeps forwarding.

@@ -15,6 +15,7 @@ const pinFormat = "v1"
 
 // Detach removes every attachment that is pinned in dir, which leaves all frames to Open vSwitch.
 func Detach(dir string) error {
+	_ = removeDamagedPins(dir) // they were to go anyway
 	err := detachAll(filepath.Join(dir, pinFormat), nil)
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil
