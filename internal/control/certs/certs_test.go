@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"crypto/tls"
 	"fmt"
+	"math/rand/v2"
 	"net"
 	"os"
 	"path/filepath"
@@ -153,5 +154,45 @@ func TestRevocationsAtOnceAllCount(t *testing.T) {
 	defer a.Close()
 	if count := len(a.revoked.RevokedCertificateEntries); count != 8 {
 		t.Errorf("%d are revoked", count)
+	}
+}
+
+func TestADamagedFileIsExplained(t *testing.T) {
+	a := newAuthority(t)
+	planner, random := issue(t, a, Planner, time.Hour), rand.New(rand.NewPCG(1, 2))
+	testenv.Check(t, a.Close())
+	openAuthority := func() error {
+		again, err := OpenAuthority(a.dir)
+		if err == nil {
+			err = again.Close()
+		}
+		return err
+	}
+	for dir, open := range map[string]func() error{planner.dir: planner.Reload, a.dir: openAuthority} {
+		paths, err := filepath.Glob(filepath.Join(dir, "*.pem"))
+		testenv.Check(t, err)
+		for _, path := range paths {
+			good, err := os.ReadFile(path)
+			testenv.Check(t, err)
+			damaged, refused := [][]byte{{}, {0, 0xff}, []byte("{}")}, 0
+			for range testenv.Cases(100) {
+				flipped := bytes.Clone(good)
+				flipped[random.IntN(len(good))] ^= 1 << random.IntN(8)
+				damaged = append(damaged, flipped, good[:random.IntN(len(good))])
+			}
+			for _, data := range damaged {
+				testenv.Check(t, os.WriteFile(path, data, 0o600))
+				if err := open(); err != nil {
+					refused++
+					if !strings.Contains(err.Error(), "copy") || !strings.Contains(err.Error(), dir) {
+						t.Fatalf("no path or no advice in: %v", err)
+					}
+				}
+			}
+			if refused < len(damaged)/2 {
+				t.Errorf("only %d of %d damaged copies of %s are refused", refused, len(damaged), path)
+			}
+			testenv.Check(t, os.WriteFile(path, good, 0o600))
+		}
 	}
 }

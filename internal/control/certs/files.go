@@ -1,6 +1,7 @@
 package certs
 
 import (
+	"bytes"
 	"crypto/rand"
 	"crypto/x509"
 	"encoding/pem"
@@ -24,6 +25,9 @@ const (
 	RevokedFile      = "revoked.pem"
 )
 
+// copyAgain is the remedy for a damaged file, of a holder or of the authority.
+const copyAgain = "copy it again from where it was made, or make a new folder with `tinyfib certs`"
+
 type blockType string
 
 const (
@@ -37,12 +41,18 @@ func encode(kind blockType, der []byte) []byte {
 }
 
 func readText(path string) ([]byte, error) {
-	if _, err := os.Stat(path); err != nil {
-		return nil, err
-	}
-	file, err := userfile.Read(path)
+	info, err := os.Stat(path)
 	if err != nil {
 		return nil, err
+	}
+	if !info.Mode().IsRegular() {
+		return nil, fmt.Errorf("%s is no regular file: %s", path, copyAgain)
+	}
+	file, err := userfile.Read(path)
+	if errors.Is(err, fs.ErrPermission) {
+		return nil, err
+	} else if err != nil {
+		return nil, fmt.Errorf("%w: %s", err, copyAgain)
 	}
 	return []byte(file.Text), nil
 }
@@ -59,12 +69,13 @@ func readBlocks[T *x509.Certificate | *x509.RevocationList](path string, kind bl
 		}
 		value, err := parse(block.Bytes)
 		if err != nil {
-			return nil, fmt.Errorf("%s is damaged: %w", path, err)
+			return nil, fmt.Errorf("%s is damaged: %w: %s", path, err, copyAgain)
 		}
 		values = append(values, value)
 	}
-	if values == nil {
-		return nil, fmt.Errorf("%s has no whole %s in PEM form: copy it again", path, kind)
+	// The decoder skips a block that it cannot read, which may be the list that revokes someone.
+	if values == nil || len(values) < bytes.Count(text, []byte("-----BEGIN "+kind+"-----")) {
+		return nil, fmt.Errorf("%s has no whole %s in PEM form: %s", path, kind, copyAgain)
 	}
 	return values, nil
 }

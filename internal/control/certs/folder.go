@@ -54,7 +54,7 @@ func (f *Folder) Reload() (err error) {
 	}
 	c.identity, err = IdentityOf(c.pair.Leaf)
 	if err != nil {
-		return fmt.Errorf("%s: %w", f.dir, err)
+		return fmt.Errorf("%s: %w: %s", filepath.Join(f.dir, CertFile), err, copyAgain)
 	}
 	if !slices.ContainsFunc(authorities, func(authority *x509.Certificate) bool { return c.pair.Leaf.CheckSignatureFrom(authority) == nil }) {
 		return fmt.Errorf("in %s, %s was not signed by the authority in %s: copy the whole folder again", f.dir, CertFile, authorityFile)
@@ -93,7 +93,7 @@ func readPair(certPath, keyPath string) (pair tls.Certificate, err error) {
 	}
 	pair, err = tls.X509KeyPair(cert, key)
 	if err != nil {
-		return pair, fmt.Errorf("%s and %s are not a certificate and its key: %w", certPath, keyPath, err)
+		return pair, fmt.Errorf("%s and %s are not a certificate and its key: %w: %s", certPath, keyPath, err, copyAgain)
 	}
 	return pair, nil
 }
@@ -103,7 +103,7 @@ func readLists(dir string, authorities []*x509.Certificate) ([]*x509.RevocationL
 	lists, err := readBlocks(path, revokedBlock, x509.ParseRevocationList)
 	for _, list := range lists {
 		if !slices.ContainsFunc(authorities, func(authority *x509.Certificate) bool { return list.CheckSignatureFrom(authority) == nil }) {
-			return nil, fmt.Errorf("%s was not signed by the authority in %s beside it", path, authorityFile)
+			return nil, fmt.Errorf("%s was not signed by the authority in %s beside it: %s", path, authorityFile, copyAgain)
 		}
 	}
 	return lists, err

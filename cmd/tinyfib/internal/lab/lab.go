@@ -15,7 +15,6 @@ import (
 	"os/exec"
 	"path/filepath"
 	"regexp"
-	"strconv"
 
 	"golang.org/x/sys/unix"
 
@@ -146,8 +145,7 @@ func describe(name Name, f *fabric.Fabric, datapath agent.Datapath) *Lab {
 		PlannerLog: name.path("planner.log"), FabricFile: name.path("fabric.yaml"), Endpoints: []Endpoint{}, Links: []Link{},
 	}
 	for i, node := range f.Nodes {
-		// Names may be too long for a socket's path, and a BPF file system allows no dots.
-		folder := "node" + strconv.Itoa(i+1)
+		folder := nodeFolder(i)
 		l.Nodes = append(l.Nodes, Node{
 			Name: node.Name, Role: node.Role.String(), Netns: name.namespace(node.Name), Datapath: datapath,
 			Dir: name.path(folder), PinDir: name.path("bpf", folder), Metrics: rpc.Address("unix:" + name.path(folder, "metrics")),
@@ -190,13 +188,9 @@ func Open(name Name) (*Lab, error) {
 	case errors.Is(err, fs.ErrNotExist):
 		return nil, name.Missing()
 	case err != nil:
-		return nil, err
+		return nil, fmt.Errorf("%w: use sudo, or remove the lab with `tinyfib lab down --name %s`", err, name)
 	}
-	l := &Lab{}
-	if err := json.Unmarshal(data, l); err != nil || l.Version != fileVersion {
-		return nil, fmt.Errorf("lab %q is from another version of tinyfib: remove it with `tinyfib lab down --name %[1]s`", name)
-	}
-	return l, nil
+	return decode(name, data)
 }
 
 // Fabric returns the fabric that the lab was built from.
