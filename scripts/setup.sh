@@ -80,8 +80,9 @@ install_promtool() {
 lab="iproute2 openvswitch-switch iputils-ping"
 tools="iputils-arping ethtool dnsmasq-base busybox containernetworking-plugins systemd coinor-cbc nftables etcd-server
 	iperf3 curl tcpdump chromium fonts-dejavu-core"
-# OVN's services would add a bridge to the machine's own Open vSwitch, so outside CI its one test is skipped instead.
-ovn=${CI:+ovn-central ovn-host}
+# OVN's services would add a bridge to the machine's own Open vSwitch, and podman brings services and a CNI network.
+# So outside CI the one test of each is skipped instead.
+intrusive=${CI:+ovn-central ovn-host podman crun}
 generators="clang llvm libbpf-dev protobuf-compiler"
 
 install_go
@@ -89,7 +90,7 @@ install_go
 case $1 in
 demo) install_packages $lab iperf3 ;;
 test)
-	install_packages $lab $tools $ovn
+	install_packages $lab $tools $intrusive
 	install_promtool
 	;;
 test-race) install_packages $lab $tools gcc libc6-dev ;;

@@ -6,6 +6,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"regexp"
 	"strings"
 	"sync"
 	"testing"
@@ -62,6 +63,9 @@ func TestCNI(t *testing.T) {
 		{"a failed ADD leaves nothing", failedAddLeavesNothing},
 		{"containers start together, and GC takes only the stale", gcTakesOnlyTheStale},
 		{"it works in a chain, and in older versions", pluginWorksInAChain},
+		{"a container has the name and the MAC that its runtime gives", runtimeNamesItsContainers},
+		{"damaged leases are explained", damagedLeasesAreExplained},
+		{"podman runs a container", podmanRunsAContainer},
 		{"the agent or the planner is away", pluginCopesWithAbsence},
 	} {
 		t.Run(step.name, func(t *testing.T) {
@@ -312,4 +316,62 @@ func pluginCopesWithAbsence(r *runtimeLab) {
 	}
 	r.lab("restart", "planner")
 	expect(0, "", del, r.entry())
+}
+
+func runtimeNamesItsContainers(r *runtimeLab) {
+	const mac = "02:00:00:00:00:42"
+	const args = " CNI_ARGS='K8S_POD_NAMESPACE=shop;K8S_POD_NAME=web-0;MAC=" + mac + "'"
+	must := func(variables, entry string) string {
+		r.t.Helper()
+		failure, out := r.call(variables, entry)
+		if failure.Code != 0 {
+			r.t.Fatalf("%s: %s", variables, out)
+		}
+		return out
+	}
+	// Without arguments, ADD makes what the release made with any.
+	for _, c := range []struct{ atAdd, later string }{{args, args}, {args, ""}, {"", args}} {
+		for _, removal := range []string{"CNI_COMMAND=DEL CNI_CONTAINERID=c1" + c.later, "CNI_COMMAND=GC"} {
+			container := r.container()
+			result := must(adding("c1", container)+c.atAdd, r.entry())
+			listed := r.must("endpoint", "list", "--lab", string(r.Name))
+			if named := c.atAdd != ""; strings.Contains(listed, "\nshop.web-0.") != named || strings.Contains(listed, mac) != named {
+				r.t.Errorf("after an ADD with %q:\n%s", c.atAdd, listed)
+			}
+			r.sh("h1", "ip netns exec "+container+" ping -c 1 -w 20 10.0.0.2")
+			must(strings.Replace(adding("c1", container), "ADD", "CHECK", 1)+c.later, r.entry(`"mtu"`, `"prevResult": `+result+`, "mtu"`))
+			must("CNI_COMMAND=GC", r.entry(`"mtu"`, `"cni.dev/valid-attachments": [{"containerID": "c1", "ifname": "eth0"}], "mtu"`))
+			r.expectAttached(1)
+			must(removal, r.entry())
+			r.expectAttached(0)
+		}
+	}
+}
+
+func damagedLeasesAreExplained(r *runtimeLab) {
+	c := r.add(r.container())
+	leases := filepath.Join(r.dir, "fabric")
+	lease := filepath.Join(leases, r.endpoint(c).IPv4)
+	r.sh("h1", "cp -r "+leases+" "+leases+".sound; cd "+leases+"; for file in 10.* fd00* last*; do printf '\\377' >$file; done")
+	if _, err := r.tool("check", c); !strings.Contains(fmt.Sprint(err), "start it again") {
+		r.t.Errorf("with a damaged lease: %v", err)
+	}
+	testenv.Check(r.t, os.Remove(lease))
+	if failure, out := r.call(adding("c2", r.container()), r.entry()); !strings.Contains(failure.Error(), "has lost its leases") {
+		r.t.Errorf("with the address of a lease that was lost: %s", out)
+	}
+	r.sh("h1", "rm -r "+leases+"; mv "+leases+".sound "+leases)
+	r.mustTool("del", c)
+}
+
+func podmanRunsAContainer(r *runtimeLab) {
+	r.need("podman", "crun", "busybox")
+	r.configure("1.0.0", r.entry())
+	script, err := filepath.Abs("testdata/podman.sh")
+	testenv.Check(r.t, err)
+	out := r.sh("h1", "unshare --mount --pid --fork --mount-proc "+script+" "+r.dir+" "+r.path)
+	listed := regexp.MustCompile(`(?m)^shop\.[0-9a-f]{8} +h1 +red +02:00:00:00:00:77 .* ready$`)
+	if !listed.MatchString(out) || !strings.Contains(out, "ether 02:00:00:00:00:77") || !strings.Contains(out, "1 packets received") {
+		r.t.Error(out)
+	}
 }

@@ -1,18 +1,20 @@
 package cni
 
 import (
+	"cmp"
 	"crypto/sha256"
 	"fmt"
 	"net"
 	"regexp"
 	"strings"
 
+	"github.com/tinyfib/tinyfib/api"
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/internal/model/frames"
 )
 
-// attachment is one interface of one container. Its endpoint is called SCOPE.CONTAINER.INTERFACE, which
-// lets GC tell IPAM whose lease to release.
+// attachment is one interface of one container. Its key is SCOPE.CONTAINER.INTERFACE, which lets GC tell IPAM whose
+// lease to release. The key is its endpoint's iface_id if the runtime gives the container a name, and else its name.
 type attachment struct {
 	prefix, containerID, ifName string
 }
@@ -36,10 +38,20 @@ func (a attachment) validate() error {
 	return nil
 }
 
-func (a attachment) endpointName() string { return a.prefix + "." + a.containerID + "." + a.ifName }
+func (a attachment) key() string { return a.prefix + "." + a.containerID + "." + a.ifName }
 
-func parseAttachment(scope, endpoint string) (attachment, bool) {
-	rest, ours := strings.CutPrefix(endpoint, scope+".")
+func keyOf(endpoint *api.Endpoint) string { return cmp.Or(endpoint.GetIfaceId(), endpoint.GetName()) }
+
+// endpointName takes what people call the container, or "". Such names repeat, between hosts and in time.
+func (a attachment) endpointName(shown string) string {
+	if shown == "" {
+		return a.key()
+	}
+	return fmt.Sprintf("%s.%.4x", shown, a.hash())
+}
+
+func parseAttachment(scope, key string) (attachment, bool) {
+	rest, ours := strings.CutPrefix(key, scope+".")
 	dot := strings.LastIndex(rest, ".")
 	if !ours || dot < 1 {
 		return attachment{}, false
@@ -47,16 +59,29 @@ func parseAttachment(scope, endpoint string) (attachment, bool) {
 	return attachment{scope, rest[:dot], rest[dot+1:]}, true
 }
 
-func (a attachment) hash() [sha256.Size]byte { return sha256.Sum256([]byte(a.endpointName())) }
+func (a attachment) hash() [sha256.Size]byte { return sha256.Sum256([]byte(a.key())) }
 
 func (a attachment) hostInterface() string { return fmt.Sprintf("cni%.6x", a.hash()) }
 
-// mac has 40 bits of hash, where the planner's default of 32 would collide among thousands of containers.
+// defaultMAC has 40 bits of hash, where the planner's default of 32 would collide among thousands of containers.
 // No label begins with a set bit.
-func (r *request) mac() net.HardwareAddr {
-	if mac, err := fabric.ParseMAC(r.RuntimeConfig.MAC); err == nil {
-		return frames.HardwareAddr(mac)
-	}
-	hash := r.hash()
+func (a attachment) defaultMAC() net.HardwareAddr {
+	hash := a.hash()
 	return append(net.HardwareAddr{0x9a}, hash[:5]...)
+}
+
+// useMAC sets the container's, unless the text is empty.
+func (r *request) useMAC(text string) error {
+	if text == "" {
+		return nil
+	}
+	mac, err := fabric.ParseMAC(text)
+	if err != nil {
+		return err
+	}
+	if mac.IsMulticast() || mac == 0 {
+		return fmt.Errorf("the container cannot have the MAC %s: give it a unicast address", mac)
+	}
+	r.mac = frames.HardwareAddr(mac)
+	return nil
 }

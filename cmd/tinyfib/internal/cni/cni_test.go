@@ -33,7 +33,6 @@ func TestBadConfigurationsAreExplained(t *testing.T) {
 		`, "mtu": "big"`:                    "cannot read",
 		`, "timeoutSeconds": 601`:           `"timeoutSeconds" must be`,
 		`, "planner": "nowhere"`:            `cannot use "planner"`,
-		`, "runtimeConfig": {"mac": "zz"}`:  "zz",
 	} {
 		c, err := parseConfig(configWith(more))
 		if err == nil {
@@ -49,13 +48,43 @@ func TestBadConfigurationsAreExplained(t *testing.T) {
 func TestNamesNeverChange(t *testing.T) {
 	r, err := newRequest(&skel.CmdArgs{StdinData: configWith(""), ContainerID: "abc.1", IfName: "eth0"})
 	testenv.Check(t, err)
-	if got := fmt.Sprint(r.endpointName(), " ", r.hostInterface(), " ", r.mac()); got != "cni1-9e075301da.abc.1.eth0 cni86719c30d113 9a:86:71:9c:30:d1" {
+	if got := fmt.Sprint(r.name, " ", r.hostInterface(), " ", r.mac); got != "cni1-9e075301da.abc.1.eth0 cni86719c30d113 9a:86:71:9c:30:d1" {
 		t.Error(got)
 	}
 	r.Node = "h2"
-	if _, ours := parseAttachment(r.scope(), r.endpointName()); ours {
+	if _, ours := parseAttachment(r.scope(), r.key()); ours {
 		t.Error("GC would take another node's endpoint for its own")
 	}
+}
+
+func TestWhatRuntimesPass(t *testing.T) {
+	const hash, defaultMAC = ".86719c30", "9a:86:71:9c:30:d1"
+	for _, c := range []struct{ args, more, name, mac string }{
+		{"IgnoreUnknown=1;K8S_POD_NAMESPACE=shop;K8S_POD_NAME=web-0;K8S_POD_UID=1", "", "shop.web-0" + hash, defaultMAC},
+		{"IgnoreUnknown=1;K8S_POD_NAMESPACE=web;K8S_POD_NAME=web;MAC=02:00:00:00:00:0A", "", "web" + hash, "02:00:00:00:00:0a"},
+		{"NERDCTL_CNI_DHCP_HOSTNAME=box;MAC=02:00:00:00:00:01", `, "runtimeConfig": {"mac": "02:00:00:00:00:02"}`, "box" + hash, "02:00:00:00:00:02"},
+		{"K8S_POD_NAME=-a b/c;;junk;MAC=", "", "a-b-c" + hash, defaultMAC},
+		{"K8S_POD_NAME=x;MAC=zz", "", "x" + hash, "zz"},
+		{"K8S_POD_NAME=x;MAC=01:00:5e:00:00:01", "", "x" + hash, "unicast"},
+		{"K8S_POD_NAME=x", `, "runtimeConfig": {"mac": "00:00:00:00:00:00"}`, "x" + hash, "unicast"},
+	} {
+		r, err := newRequest(&skel.CmdArgs{StdinData: configWith(c.more), ContainerID: "abc.1", IfName: "eth0", Args: c.args})
+		testenv.Check(t, err)
+		err = r.useMAC(r.wantedMAC())
+		if r.name != c.name || !strings.Contains(fmt.Sprint(err, r.mac), c.mac) {
+			t.Errorf("%s gives %s, %s and %v", c.args, r.name, r.mac, err)
+		}
+	}
+}
+
+func FuzzArgs(f *testing.F) {
+	f.Add("K8S_POD_NAMESPACE=\xff;K8S_POD_NAME=" + strings.Repeat("n", 253))
+	f.Fuzz(func(t *testing.T, args string) {
+		a := attachment{prefix: "cni1-0123456789", containerID: "abc", ifName: "eth0"}
+		if name := a.endpointName(parseArgs(args).name); !fabric.ValidName(name) {
+			t.Errorf("%q is no name", name)
+		}
+	})
 }
 
 func TestErrorsSayWhetherToTryAgain(t *testing.T) {
@@ -101,7 +130,7 @@ func FuzzAttachment(f *testing.F) {
 		if a.validate() != nil || containerID == "" {
 			return
 		}
-		if again, ours := parseAttachment(a.prefix, a.endpointName()); !ours || again != a || !fabric.ValidInterface(a.hostInterface()) {
+		if again, ours := parseAttachment(a.prefix, a.key()); !ours || again != a || !fabric.ValidInterface(a.hostInterface()) {
 			t.Errorf("%v is read back as %v, and has the interface %s", a, again, a.hostInterface())
 		}
 	})
@@ -109,6 +138,7 @@ func FuzzAttachment(f *testing.F) {
 
 func FuzzConfig(f *testing.F) {
 	f.Add(configWith(`, "prevResult": {"cniVersion": "1.1.0", "ips": [{"address": "10.0.0.2/24"}]}`))
+	f.Add(configWith(`, "cniVersion": "0.4.0", "prevResult": {"cniVersion": "0.4.0", "interfaces": [null], "ips": [null]}`))
 	f.Fuzz(func(t *testing.T, text []byte) {
 		// That key names a folder to read.
 		var keys struct{ Certs string }

@@ -21,6 +21,9 @@ import (
 
 const maxTimeoutSeconds = 600
 
+// startAgain is the remedy for a container whose records are damaged.
+const startAgain = "stop the container and start it again"
+
 // object is a JSON object whose values are left as they are.
 type object map[string]json.RawMessage
 
@@ -81,9 +84,6 @@ func (c *config) validate() error {
 		return errors.New(`"mtu" must be from 1280 to 9216`)
 	case c.TimeoutSeconds < 1 || c.TimeoutSeconds > maxTimeoutSeconds:
 		return fmt.Errorf(`"timeoutSeconds" must be from 1 to %d`, maxTimeoutSeconds)
-	case c.RuntimeConfig.MAC != "":
-		_, err := fabric.ParseMAC(c.RuntimeConfig.MAC)
-		return err
 	}
 	return nil
 }
@@ -97,8 +97,13 @@ func (c *config) previous() (*current.Result, error) {
 	if c.RawPrevResult == nil {
 		return &current.Result{CNIVersion: current.ImplementedSpecVersion}, nil
 	}
+	// The library would take a null, and then follow it.
+	var lists struct{ Interfaces, IPs, Routes []*struct{} }
+	if json.Unmarshal(c.raw["prevResult"], &lists) == nil && slices.Contains(slices.Concat(lists.Interfaces, lists.IPs, lists.Routes), nil) {
+		return nil, types.NewError(types.ErrDecodingFailure, "cannot read prevResult", "it has an empty entry: "+startAgain)
+	}
 	if err := version.ParsePrevResult(&c.PluginConf); err != nil {
-		return nil, types.NewError(types.ErrDecodingFailure, "cannot read prevResult", err.Error())
+		return nil, types.NewError(types.ErrDecodingFailure, "cannot read prevResult", err.Error()+": "+startAgain)
 	}
 	return current.NewResultFromResult(c.PrevResult)
 }

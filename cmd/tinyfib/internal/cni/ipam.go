@@ -3,10 +3,12 @@ package cni
 import (
 	"context"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"maps"
 	"path/filepath"
 	"slices"
+	"strings"
 
 	"github.com/containernetworking/cni/pkg/invoke"
 	"github.com/containernetworking/cni/pkg/types"
@@ -62,17 +64,19 @@ func asVersion1(fields object) (text json.RawMessage, err error) {
 }
 
 func (r *request) ipamArgs(c command) *invoke.Args {
-	return &invoke.Args{Command: string(c), ContainerID: r.containerID, IfName: r.ifName, NetNS: r.args.Netns, PluginArgsStr: r.args.Args, Path: r.args.Path}
+	// The IPAM plugin would refuse the keys that are meant for this one.
+	args := strings.TrimSuffix("IgnoreUnknown=1;"+r.args.Args, ";")
+	return &invoke.Args{Command: string(c), ContainerID: r.containerID, IfName: r.ifName, NetNS: r.args.Netns, PluginArgsStr: args, Path: r.args.Path}
 }
 
 func (r *request) lease(ctx context.Context, d delegate) (*current.Result, error) {
 	result, err := invoke.ExecPluginWithResult(ctx, d.path, d.config, r.ipamArgs(commandAdd), nil)
 	if err != nil {
-		return nil, err
+		return nil, r.explainIPAM(err)
 	}
 	lease, err := current.NewResultFromResult(result)
-	if err == nil && len(lease.IPs) == 0 {
-		err = fmt.Errorf("the IPAM plugin %s gave no address", r.IPAM.Type)
+	if err == nil && (len(lease.IPs) == 0 || slices.Contains(lease.IPs, nil) || slices.Contains(lease.Routes, nil)) {
+		err = fmt.Errorf("the IPAM plugin %s gave no address, or an empty entry", r.IPAM.Type)
 	}
 	return lease, err
 }
@@ -86,5 +90,15 @@ func (r *request) tellIPAM(ctx context.Context, c command) error {
 	if err != nil || d.older && (c == commandGC || c == commandStatus) {
 		return err
 	}
-	return invoke.ExecPluginWithoutResult(ctx, d.path, d.config, r.ipamArgs(c), nil)
+	return r.explainIPAM(invoke.ExecPluginWithoutResult(ctx, d.path, d.config, r.ipamArgs(c), nil))
+}
+
+// explainIPAM adds advice to the IPAM plugin's own error, and keeps its code.
+func (r *request) explainIPAM(err error) error {
+	failure, ok := errors.AsType[*types.Error](err)
+	if !ok {
+		return err
+	}
+	advice := fmt.Sprintf("if the leases of %s are damaged, remove those whose addresses `tinyfib endpoint list --node %s` lacks; for one that is lost, %s", r.IPAM.Type, r.Node, startAgain)
+	return types.NewError(failure.Code, failure.Error(), advice)
 }

@@ -1,14 +1,16 @@
 // Package cni is the CNI plugin. It gives a container a veth and addresses, and makes it an endpoint of
 // the fabric; the node's agent then takes the port as it takes any other.
 //
-// It keeps no state. The endpoint's name and the veth's follow from the request, so DEL and GC find all
+// It keeps no state. The endpoint's key and the veth's name follow from the request, so DEL and GC find all
 // that ADD made, however far that got.
 package cni
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
+	"net"
 	"slices"
 	"time"
 
@@ -53,6 +55,9 @@ type request struct {
 	config
 	attachment
 	args *skel.CmdArgs
+	// name and mac are the endpoint's.
+	name string
+	mac  net.HardwareAddr
 }
 
 func newRequest(args *skel.CmdArgs) (*request, error) {
@@ -60,11 +65,15 @@ func newRequest(args *skel.CmdArgs) (*request, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &request{config: c, attachment: attachment{c.scope(), args.ContainerID, args.IfName}, args: args}, nil
+	a := attachment{prefix: c.scope(), containerID: args.ContainerID, ifName: args.IfName}
+	return &request{config: c, attachment: a, args: args, name: a.endpointName(parseArgs(args.Args).name), mac: a.defaultMAC()}, nil
 }
 
+// wantedMAC is the one that the runtime asks for, or "".
+func (r *request) wantedMAC() string { return cmp.Or(r.RuntimeConfig.MAC, parseArgs(r.args.Args).mac) }
+
 func (r *request) add(ctx context.Context) error {
-	if err := r.config.validate(); err != nil {
+	if err := cmp.Or(r.config.validate(), r.useMAC(r.wantedMAC())); err != nil {
 		return types.NewError(types.ErrInvalidNetworkConfig, err.Error(), "")
 	}
 	if err := r.attachment.validate(); err != nil {
@@ -84,7 +93,7 @@ func (r *request) add(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	if _, err := r.list(ctx, r.endpointName()); err != nil {
+	if err := r.findName(ctx); err != nil {
 		return err
 	}
 	// This fails for a second ADD, and must not undo the first.
@@ -126,7 +135,10 @@ func (r *request) connect(ctx context.Context, sandbox sandbox, ipam delegate, r
 			result.DNS = dns
 		}
 	}
-	endpoint := &api.Endpoint{Name: r.endpointName(), Node: r.Node, Interface: r.hostInterface(), Network: r.Network, Mac: r.mac().String()}
+	endpoint := &api.Endpoint{Name: r.name, Node: r.Node, Interface: r.hostInterface(), Network: r.Network, Mac: r.mac.String()}
+	if r.name != r.key() {
+		endpoint.IfaceId = r.key()
+	}
 	for _, ip := range lease.IPs {
 		ip.Interface = new(len(result.Interfaces) - 1)
 		endpoint.Addresses = append(endpoint.Addresses, ip.Address.String())
@@ -150,6 +162,9 @@ func (r *request) del(ctx context.Context) error {
 	if err := r.removeVeth(); err != nil {
 		return err
 	}
+	if err := r.findName(ctx); err != nil {
+		return err
+	}
 	// The lease outlasts the endpoint, or the next container could get an address that the fabric still holds.
 	if err := r.delete(ctx); err != nil {
 		return err
@@ -166,6 +181,10 @@ func (r *request) check(ctx context.Context) error {
 	if own < 0 {
 		return types.NewError(types.ErrInvalidNetworkConfig, "prevResult lacks the interface "+r.ifName, "CHECK needs the result of ADD")
 	}
+	// What ADD made holds, whatever the runtime asks for now.
+	if err := r.useMAC(cmp.Or(result.Interfaces[own].Mac, r.wantedMAC())); err != nil {
+		return types.NewError(types.ErrInvalidNetworkConfig, err.Error(), "")
+	}
 	result.IPs = slices.DeleteFunc(result.IPs, func(ip *current.IPConfig) bool { return ip.Interface == nil || *ip.Interface != own })
 	sandbox, err := openSandbox(r.args.Netns)
 	if err != nil {
@@ -178,12 +197,15 @@ func (r *request) check(ctx context.Context) error {
 	if err := r.tellIPAM(ctx, commandCheck); err != nil {
 		return err
 	}
+	if err := r.findName(ctx); err != nil {
+		return err
+	}
 	endpoint, err := r.awaitReady(ctx)
 	if err != nil {
 		return err
 	}
 	unknown := func(ip *current.IPConfig) bool { return !slices.Contains(endpoint.GetAddresses(), ip.Address.String()) }
-	if endpoint.GetMac() != r.mac().String() || endpoint.GetInterface() != r.hostInterface() ||
+	if endpoint.GetMac() != r.mac.String() || endpoint.GetInterface() != r.hostInterface() ||
 		r.Network != "" && endpoint.GetNetwork() != r.Network || slices.ContainsFunc(result.IPs, unknown) {
 		return fmt.Errorf("someone has changed the endpoint: the planner has %v", endpoint)
 	}
@@ -192,11 +214,12 @@ func (r *request) check(ctx context.Context) error {
 
 // gc removes the endpoints that this network has on this node and that the runtime no longer knows.
 func (r *request) gc(ctx context.Context) error {
-	endpoints, err := r.list(ctx, "")
+	endpoints, err := r.list(ctx)
 	for _, status := range endpoints {
-		found, ours := parseAttachment(r.scope(), status.GetEndpoint().GetName())
+		found, ours := parseAttachment(r.scope(), keyOf(status.GetEndpoint()))
 		if ours && !slices.Contains(r.ValidAttachments, types.GCAttachment{ContainerID: found.containerID, IfName: found.ifName}) {
-			err = errors.Join(err, (&request{r.config, found, r.args}).del(ctx))
+			stale := &request{config: r.config, attachment: found, args: r.args, name: status.GetEndpoint().GetName()}
+			err = errors.Join(err, stale.del(ctx))
 		}
 	}
 	return errors.Join(err, r.tellIPAM(ctx, commandGC))
@@ -206,7 +229,7 @@ func (r *request) status(ctx context.Context) error {
 	if err := r.config.validate(); err != nil {
 		return types.NewError(types.ErrInvalidNetworkConfig, err.Error(), "")
 	}
-	endpoints, err := r.list(ctx, "")
+	endpoints, err := r.list(ctx)
 	if err == nil && len(endpoints) >= fabric.MaxEndpointsPerNode {
 		err = fmt.Errorf("%s has all the %d endpoints that a node can have", r.Node, fabric.MaxEndpointsPerNode)
 	}

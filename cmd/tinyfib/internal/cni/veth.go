@@ -40,7 +40,7 @@ func openSandbox(path string) (sandbox, error) {
 }
 
 func (r *request) createVeth(s sandbox) error {
-	err := netdev.AddVeth(netdev.End{Name: r.hostInterface()}, netdev.End{Name: r.ifName, Namespace: s.NsHandle, MAC: r.mac()}, r.MTU)
+	err := netdev.AddVeth(netdev.End{Name: r.hostInterface()}, netdev.End{Name: r.ifName, Namespace: s.NsHandle, MAC: r.mac}, r.MTU)
 	if errors.Is(err, unix.EEXIST) {
 		return fmt.Errorf("the container has an interface %s already, or has been added already: DEL it first", r.ifName)
 	}
@@ -58,7 +58,7 @@ func (r *request) raiseVeth(s sandbox, lease *current.Result) (ends [2]*current.
 		return ends, err
 	}
 	ends[0] = &current.Interface{Name: r.hostInterface(), Mac: host.Attrs().HardwareAddr.String(), Mtu: r.MTU}
-	ends[1] = &current.Interface{Name: r.ifName, Mac: r.mac().String(), Mtu: r.MTU, Sandbox: r.args.Netns}
+	ends[1] = &current.Interface{Name: r.ifName, Mac: r.mac.String(), Mtu: r.MTU, Sandbox: r.args.Netns}
 	return ends, s.do(func() error { return r.configure(lease) })
 }
 
@@ -139,8 +139,8 @@ func (r *request) checkVeth(s sandbox, want *current.Result) error {
 			return fmt.Errorf("%s is not the peer of %s", r.ifName, r.hostInterface())
 		case attrs.RawFlags&unix.IFF_LOWER_UP == 0:
 			return fmt.Errorf("%s or its peer %s is down", r.ifName, r.hostInterface())
-		case !bytes.Equal(attrs.HardwareAddr, r.mac()):
-			return fmt.Errorf("%s has the MAC %s, and the fabric admits only %s", r.ifName, attrs.HardwareAddr, r.mac())
+		case !bytes.Equal(attrs.HardwareAddr, r.mac):
+			return fmt.Errorf("%s has the MAC %s, and the fabric admits only %s", r.ifName, attrs.HardwareAddr, r.mac)
 		case attrs.MTU > host.Attrs().MTU:
 			return fmt.Errorf("%s has the MTU %d, and its peer only %d", r.ifName, attrs.MTU, host.Attrs().MTU)
 		}
