@@ -1687,7 +1687,10 @@ type NodeStatus struct {
 	// The endpoints on the report's ports_down, by port.
 	EndpointsDown map[uint32]string `protobuf:"bytes,8,rep,name=endpoints_down,json=endpointsDown,proto3" json:"endpoints_down,omitempty" protobuf_key:"varint,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
 	// Where a second agent connects from that keeps asking for this node's session. It is empty if there is none.
-	Rival         string `protobuf:"bytes,9,opt,name=rival,proto3" json:"rival,omitempty"`
+	Rival string `protobuf:"bytes,9,opt,name=rival,proto3" json:"rival,omitempty"`
+	// Set if a change has gone on without the node, and if its neighbours have cut it off for that.
+	Behind        bool `protobuf:"varint,10,opt,name=behind,proto3" json:"behind,omitempty"`
+	Fenced        bool `protobuf:"varint,11,opt,name=fenced,proto3" json:"fenced,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1783,6 +1786,20 @@ func (x *NodeStatus) GetRival() string {
 		return x.Rival
 	}
 	return ""
+}
+
+func (x *NodeStatus) GetBehind() bool {
+	if x != nil {
+		return x.Behind
+	}
+	return false
+}
+
+func (x *NodeStatus) GetFenced() bool {
+	if x != nil {
+		return x.Fenced
+	}
+	return false
 }
 
 type TraceRequest struct {
@@ -4230,7 +4247,7 @@ func (x *ReadRequest) GetDifferencesOnly() bool {
 	return false
 }
 
-// Troubles is what the planner knows of all links, for a node that its neighbours' news does not reach.
+// Troubles is what the planner knows of all links, for a node that its neighbours' word does not reach.
 type Troubles struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// A flow.Trouble by flow.Link.
@@ -4335,7 +4352,7 @@ type Update struct {
 	SamePorts bool `protobuf:"varint,10,opt,name=same_ports,json=samePorts,proto3" json:"same_ports,omitempty"`
 	// This is only some of the additions and removals of the next update that lacks this flag.
 	More bool `protobuf:"varint,11,opt,name=more,proto3" json:"more,omitempty"`
-	// The planner routes around troubled links, so no node needs news of others'.
+	// The planner routes around troubled links, so no node needs word of others'.
 	ByFlow bool `protobuf:"varint,12,opt,name=by_flow,json=byFlow,proto3" json:"by_flow,omitempty"`
 	// All that is new in the revision takes flows around a failure. The agent may report it as its fast_revision, and
 	// install the rest a little later.
@@ -5262,7 +5279,7 @@ const file_tinyfib_proto_rawDesc = "" +
 	"\fcompressions\x18\x02 \x01(\x04R\fcompressions\x12\x18\n" +
 	"\arefused\x18\x03 \x01(\x04R\arefused\x12!\n" +
 	"\flast_refusal\x18\x04 \x01(\tR\vlastRefusal\x12\x1a\n" +
-	"\bchannels\x18\x05 \x01(\rR\bchannels\"\x9a\x03\n" +
+	"\bchannels\x18\x05 \x01(\rR\bchannels\"\xca\x03\n" +
 	"\n" +
 	"NodeStatus\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x12\n" +
@@ -5275,7 +5292,10 @@ const file_tinyfib_proto_rawDesc = "" +
 	"table_size\x18\x06 \x01(\rR\ttableSize\x120\n" +
 	"\bcounters\x18\a \x01(\v2\x14.tinyfib.v1.CountersR\bcounters\x12P\n" +
 	"\x0eendpoints_down\x18\b \x03(\v2).tinyfib.v1.NodeStatus.EndpointsDownEntryR\rendpointsDown\x12\x14\n" +
-	"\x05rival\x18\t \x01(\tR\x05rival\x1a@\n" +
+	"\x05rival\x18\t \x01(\tR\x05rival\x12\x16\n" +
+	"\x06behind\x18\n" +
+	" \x01(\bR\x06behind\x12\x16\n" +
+	"\x06fenced\x18\v \x01(\bR\x06fenced\x1a@\n" +
 	"\x12EndpointsDownEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\rR\x03key\x12\x14\n" +
 	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"\x9c\x02\n" +

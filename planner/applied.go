@@ -102,6 +102,11 @@ func (a *applied) trailing() *applied {
 // isChangingPaths reports whether both epochs are in use.
 func (a *applied) isChangingPaths() bool { return a.change != nil || a.retiring }
 
+// isHolding reports whether the fabric, which may be nil, keeps old labels for nodes that are behind.
+func (a *applied) isHolding() bool {
+	return a != nil && a.change != nil && a.change.Phase == rollout.Holding
+}
+
 // inSteps reports whether the fabric, which may be nil, is only a step of a change.
 func (a *applied) inSteps() bool {
 	return a != nil && (a.isChangingPaths() || a.scheme == rollout.Clearing || len(a.forest.Stale) > 0)

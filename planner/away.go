@@ -25,7 +25,7 @@ func (s *server) awayWarning(before, next *applied) string {
 	case before.Summary.Scheme != next.Summary.Scheme:
 		return cutsOff(away, "two schemes cannot run side by side")
 	case next.byFlow():
-		return cutsOff(before.disturbedAmong(away, next), "their flows cross cables that change, and cannot be moved")
+		return cutsOff(before.cutOffAmong(away, next), "their flows cross cables that change, and cannot be moved")
 	case next.hasPathsOf(before):
 		return ""
 	case next.change == nil:
@@ -54,10 +54,10 @@ func (s *server) awayNodes(before, next *applied) (names []string) {
 	return names
 }
 
-// disturbedAmong returns those of some nodes that a next plan of flows concerns: hosts whose flows must move, and switches
+// cutOffAmong returns those of some nodes that a next plan of flows concerns: hosts whose flows must move, and switches
 // whose port stacks change.
-func (a *applied) disturbedAmong(nodes []string, next *applied) []string {
-	links := a.disturbedBy(next)
+func (a *applied) cutOffAmong(nodes []string, next *applied) []string {
+	links := a.linksCutBy(next)
 	senders := a.flows.Senders(links)
 	return slices.DeleteFunc(slices.Clone(nodes), func(name string) bool {
 		node, _ := a.node(name)

@@ -49,3 +49,16 @@ func TestApplySaysWhatItDoesToANodeWithoutAnAgent(t *testing.T) {
 		expect(first, "", true, "this cuts off h4, and the guests there, until an agent has installed the change: they still go by the labels of an earlier")
 	})
 }
+
+func TestASwitchThatLeavesKeepsItsFenceUntilItHasNoRules(t *testing.T) {
+	r := newRig(t, &memory{store.State{}})
+	whole := fmt.Sprintf(twoSpines, "")
+	r.applyFile(whole, nil)
+	r.deliverAll()
+	r.applyFile(strings.NewReplacer(", s2]\n", "]\n", ", [l1, s2]", "", ", [l2, s2]", "", ", [l3, s2]", "").Replace(whole), nil)
+	r.deliver("s2")
+	testenv.Check(t, r.take(r.stepFences))
+	if !r.current.applied.fences.IsFenced("s2") || len(r.held["s2"].Rules) == 0 {
+		t.Errorf("s2 holds %d rules, and the fences are %+v", len(r.held["s2"].Rules), r.current.applied.fences)
+	}
+}

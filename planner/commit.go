@@ -68,7 +68,8 @@ func (s *server) commitWhole(next *applied, change store.Change, how scope, edit
 		s.journal = nil
 	}
 	if newTraffic {
-		// No agent speaks to the new scheduler before it is current, and the old one is frozen, so no later report is lost.
+		// No agent speaks to the new scheduler before it is current, so no later report is overwritten. Each reports
+		// again for the new generation.
 		s.mu.Lock()
 		reports := maps.Clone(s.reports)
 		s.mu.Unlock()

@@ -72,11 +72,11 @@ func shortfall(ctx context.Context, p *plan.Plan, stored bool) error {
 	case len(p.Power.Unused) == 0 || p.Power.Period != plan.NoPeriod:
 		return err
 	}
-	mended, err := p.WithPower(ctx, plan.Power{Period: plan.NoPeriod}, plan.Options{})
+	whole, err := p.WithPower(ctx, plan.Power{Period: plan.NoPeriod}, plan.Options{})
 	if err != nil {
 		return err
 	}
-	return mended.Summary.Shortfall()
+	return whole.Summary.Shortfall()
 }
 
 // compileNext plans a valid fabric to take the place of another, which may be nil. The result begins a change of

@@ -93,8 +93,7 @@ func (s *server) atRestLocked() bool {
 // waitsLongLocked reports whether all that is left is to wait for an agent that may be away for days.
 func (s *server) waitsLongLocked() bool {
 	a := s.current.applied
-	holds := a != nil && a.change != nil && a.change.Phase == rollout.Holding
-	return holds && s.waiting == 0 && len(a.forest.Stale) == 0 && s.isAssessedLocked() && !s.faults.needsRepair(a)
+	return a.isHolding() && s.waiting == 0 && len(a.forest.Stale) == 0 && s.isAssessedLocked() && !s.faults.needsRepair(a)
 }
 
 // observeProgressLocked also needs s.committing.

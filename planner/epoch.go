@@ -126,9 +126,9 @@ func (a *applied) entries(node fabric.NodeID) (entries []forwardingEntry) {
 	return entries
 }
 
-// disturbedBy returns the links on which a next plan would cut flows: those that it lacks, and those of each switch
+// linksCutBy returns the links on which a next plan would cut flows: those that it lacks, and those of each switch
 // whose codes in a port stack it changes.
-func (a *applied) disturbedBy(next *applied) (links []int) {
+func (a *applied) linksCutBy(next *applied) (links []int) {
 	if !a.byFlow() || next.flows == a.flows {
 		return nil
 	}

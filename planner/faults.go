@@ -245,7 +245,7 @@ func (s *server) untold(f faults) *api.Troubles {
 	return &api.Troubles{Links: links}
 }
 
-// tell is for hosts that their neighbours' news does not reach, as behind a switch that passes none on.
+// tell is for hosts that their neighbours' link states do not reach, as behind a switch that passes none on.
 func (s *server) tell(faults *api.Troubles) {
 	s.mu.Lock()
 	defer s.mu.Unlock()

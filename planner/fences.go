@@ -64,7 +64,11 @@ func (a *applied) fencing() (nodes []string) {
 
 // liftedFencesLocked returns the fabric's fences without those that are no longer needed.
 func (s *server) liftedFencesLocked(a *applied) rollout.Fences {
-	caughtUp := func(node string) bool { return s.hasLocked(node, s.wholeAt) }
+	caughtUp := func(node string) bool {
+		_, stays := a.node(node)
+		// One that is leaving holds the earlier fabric's rules until the rollout ends.
+		return s.hasLocked(node, s.wholeAt) && (stays || !a.has(node))
+	}
 	return a.fences.Lift(caughtUp, func(b rollout.Branch) bool {
 		if slices.Contains(a.leading().forest.Branches, b) {
 			return false // it loses its guard as it leaves the forest, or joins the tree again

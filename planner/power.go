@@ -98,7 +98,8 @@ func (s *server) stepPower(ctx context.Context, a *applied) *applied {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	g := &s.power
-	if a.isChangingPaths() || !s.isAssessedLocked() || s.isPowerSettledLocked(a) {
+	// Waking takes no epoch, and a rollout may hold for days.
+	if a.isChangingPaths() && !a.isHolding() || !s.isAssessedLocked() || s.isPowerSettledLocked(a) {
 		return nil
 	}
 	held, response := a.links(), rollout.Reroute
@@ -121,7 +122,7 @@ func (s *server) stepPower(ctx context.Context, a *applied) *applied {
 	var links rollout.Links
 	g.phase, links = g.phase.Step(held, desired, o)
 	switch {
-	case links.Equal(held):
+	case links.Equal(held), a.isHolding() && g.phase != rollout.Waking:
 		return nil
 	case g.phase == rollout.Rerouting:
 		s.beginRerouteLocked(ctx, a, links)

@@ -3,8 +3,10 @@ package planner
 import (
 	"context"
 	"errors"
+	"slices"
 	"time"
 
+	"github.com/tinyfib/tinyfib/internal/control/store"
 	"github.com/tinyfib/tinyfib/planner/internal/rollout"
 	"github.com/tinyfib/tinyfib/planner/internal/wait"
 )
@@ -40,7 +42,7 @@ func (s *server) replan(ctx context.Context, compile func(base *applied) (*appli
 	}
 }
 
-// commitPlan commits a fabric that was compiled from base, which may be nil, if that is still current.
+// commitPlan commits a fabric that was compiled from base, which may be nil, unless more than repairs have come since.
 func (s *server) commitPlan(base, next *applied, how scope, edited ...string) error {
 	change, err := next.encodeAfter(base)
 	if err != nil {
@@ -48,10 +50,47 @@ func (s *server) commitPlan(base, next *applied, how scope, edited ...string) er
 	}
 	s.committing.Lock()
 	defer s.committing.Unlock()
+	if current := s.generation().applied; current != base && current.isRepairOf(base) {
+		next, err = next.withRepairsOf(current, &change)
+		if err != nil {
+			return notStored(err)
+		}
+		base = current
+	}
 	if s.isOvertaken(base, len(edited) > 0) {
 		return errOvertaken
 	}
 	return notStored(s.commitWhole(next, change, how, edited...))
+}
+
+// isRepairOf reports whether a differs from an earlier state only in its broadcast tree and its partition. A link
+// that flaps changes those without end, and no compile depends on them.
+func (a *applied) isRepairOf(before *applied) bool {
+	if before == nil || a.Plan != before.Plan || a.change != before.change || a.leading() != a {
+		return false
+	}
+	sameSteps := a.retiring == before.retiring && a.scheme == before.scheme && a.keptAwake == before.keptAwake && slices.Equal(a.asleep, before.asleep)
+	return sameSteps && slices.Equal(a.fences.Behind, before.fences.Behind) && slices.Equal(a.fences.Fenced, before.fences.Fenced)
+}
+
+// withRepairsOf returns a compiled fabric as if it had been compiled from a repair of its base, and brings what
+// is to be stored up to date.
+func (a *applied) withRepairsOf(current *applied, change *store.Change) (*applied, error) {
+	next, progress := *a, current.ownProgress()
+	next.avoided = linksNamed(a.Fabric, progress.Avoided)
+	next.partition = newPartition(a.Fabric, linksNamed(a.Fabric, progress.Severed))
+	next.fences.Guarded = current.fences.Guarded
+	if err := next.setPlan(a.Plan); err != nil {
+		return nil, err
+	}
+	next.growFrom(current.forest.Branches)
+	if next.leading() != &next {
+		next.change = &pathChange{Paths: a.change.Paths, from: current}
+		if err := current.storeProgress(change, rolloutPrefix); err != nil {
+			return nil, err
+		}
+	}
+	return &next, next.storeProgress(change, "")
 }
 
 func (s *server) isOvertaken(base *applied, isEdit bool) bool {
@@ -109,12 +148,12 @@ func (a *applied) drainFor(next *applied) (undo func()) {
 	if a == nil {
 		return func() {}
 	}
-	return a.flows.Drain(a.disturbedBy(next))
+	return a.flows.Drain(a.linksCutBy(next))
 }
 
 // awaitDrain waits a while for them to have done so.
 func (a *applied) awaitDrain(ctx context.Context, next *applied) {
-	if a == nil || len(a.disturbedBy(next)) == 0 {
+	if a == nil || len(a.linksCutBy(next)) == 0 {
 		return
 	}
 	for deadline := time.Now().Add(rollout.AwayTimeout); !a.flows.HasMoved() && time.Now().Before(deadline); {

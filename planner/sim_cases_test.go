@@ -1,6 +1,7 @@
 package planner
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"slices"
@@ -8,9 +9,11 @@ import (
 	"testing/synctest"
 	"time"
 
+	"connectrpc.com/connect"
 	"github.com/tinyfib/tinyfib/api"
 	"github.com/tinyfib/tinyfib/internal/model/frames"
 	"github.com/tinyfib/tinyfib/planner/internal/rollout"
+	"github.com/tinyfib/tinyfib/topology"
 )
 
 // These are the simulation's events in orders that have gone wrong, so that no change of the seeds loses them.
@@ -81,6 +84,58 @@ func TestAFailedWriteDelaysNoNews(t *testing.T) {
 		s.cablesChanged()
 		s.within(600*time.Millisecond, "passing on a failed link", s.checkTold)
 		s.disk.setFailing(false)
+	})
+}
+
+func TestAFlappingHostStarvesNoCompile(t *testing.T) {
+	simulate(t, schemes, func(s *scenario) {
+		s.flap(s.site.cables[slices.IndexFunc(s.site.cables, func(c *simCable) bool { return c.ends[0] == s.site.spareHost() })])
+		b := s.blueprint
+		b.spares, b.options = s.site.cables[:len(s.site.cables)/2], &api.PlanOptions{Scheme: b.options.GetScheme(), Seed: 7}
+		s.call("an apply whose every compile is slow", 30*time.Second, func(ctx context.Context, p *server) error {
+			f, _, err := topology.Parse("fabric", []byte(s.site.file(b)))
+			if err != nil {
+				return err
+			}
+			application := &application{server: p, file: f, options: b.options}
+			return p.betweenRollouts(ctx, func() error {
+				return p.replan(ctx, func(base *applied) (*applied, error) {
+					time.Sleep(3 * time.Second)
+					next, err := application.compile(ctx, base)
+					if err != nil {
+						return nil, err
+					}
+					return next, next.joinRollout(base)
+				})
+			})
+		}, func(error) { s.blueprint = b })
+		for len(s.calls) > 0 {
+			s.run(100 * time.Millisecond)
+		}
+		s.restartPlanner()
+	})
+}
+
+func TestLinksWakeWhileLabelsAreHeld(t *testing.T) {
+	simulate(t, schemes[:1], func(s *scenario) {
+		b := blueprint{options: &api.PlanOptions{Energy: &api.EnergyOptions{Method: "paper"}}, spares: s.site.cables, spareHost: true}
+		s.apply(b, false, 0)
+		s.awaitCalls()
+		s.within(repairLimit, "coming to rest", s.checkSettled)
+		s.agent("x").setHealth(dead)
+		b.spareHost = false
+		s.apply(b, false, 0)
+		s.run(5 * time.Second)
+		s.call("waking", editLimit, func(ctx context.Context, p *server) error {
+			_, err := p.SetPower(ctx, connect.NewRequest(&api.SetPowerRequest{Awake: true}))
+			return err
+		}, func(error) {})
+		s.within(time.Second, "waking", func() error {
+			if a := s.planner.generation().applied; len(a.asleep) > 0 || !a.isHolding() {
+				return fmt.Errorf("%v sleep, and the rollout is %+v", a.asleep, a.change)
+			}
+			return nil
+		})
 	})
 }
 

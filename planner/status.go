@@ -70,6 +70,7 @@ func (s *server) statusLocked(flows *api.FlowStatus) *api.StatusResponse {
 			}
 			status.Nodes = append(status.Nodes, &api.NodeStatus{
 				Name: node.Name, Role: node.Role.String(), Connected: s.sessions[node.Name] != nil, Report: report, Rival: s.rivalLocked(node.Name),
+				Behind: current.applied.fences.IsBehind(node.Name), Fenced: current.applied.fences.IsFenced(node.Name),
 				TableRules: uint32(rules), TableSize: uint32(node.TableSize), EndpointsDown: current.applied.endpointsOn(fabric.NodeID(id), report.GetPortsDown()),
 			})
 			delete(unknown, node.Name)

@@ -97,8 +97,8 @@ func TestFormat1Opens(t *testing.T) {
 	p := start(t, dir)
 	h1 := p.connect("h1")
 	h1.next()
-	gates := slices.DeleteFunc(h1.pipeline.Rules, func(r flow.Rule) bool { return r.Table != flow.TableFlow || len(r.Match) == 0 })
-	if got := p.tableRules(); len(gates) != 1 || !slices.Equal(got, []uint32{2, 2, 2}) {
-		t.Errorf("the host has %v, and the switches %v rules", gates, got)
+	flowRules := slices.DeleteFunc(h1.pipeline.Rules, func(r flow.Rule) bool { return r.Table != flow.TableFlow || len(r.Match) == 0 })
+	if got := p.tableRules(); len(flowRules) != 1 || !slices.Equal(got, []uint32{2, 2, 2}) {
+		t.Errorf("the host has %v, and the switches %v rules", flowRules, got)
 	}
 }

@@ -96,6 +96,8 @@ type nodeStatus struct {
 	Error       string        `json:"error,omitempty"`
 	Warning     string        `json:"warning,omitempty"`
 	Rival       string        `json:"rival,omitempty"`
+	Behind      bool          `json:"behind,omitempty"`
+	Fenced      bool          `json:"fenced,omitempty"`
 	Counters    *nodeCounters `json:"counters,omitempty"`
 
 	condition string
@@ -146,7 +148,8 @@ func newFabricStatus(response *api.StatusResponse) fabricStatus {
 		entry := nodeStatus{
 			Name: node.GetName(), Role: node.GetRole(), Connected: node.GetConnected(), Generation: report.GetGeneration(),
 			Datapath: report.GetDatapath(), Rules: report.GetRules(), TableRules: node.GetTableRules(), TableSize: node.GetTableSize(),
-			PortsDown: report.GetPortsDown(), Error: report.GetError(), Warning: report.GetWarning(), Rival: node.GetRival(),
+			PortsDown: report.GetPortsDown(), Error: report.GetError(), Warning: report.GetWarning(),
+			Rival: node.GetRival(), Behind: node.GetBehind(), Fenced: node.GetFenced(),
 			PortsSilent: report.GetPortsSilent(), PortsDamped: report.GetPortsDamped(), condition: rpc.Condition(node, response.GetGeneration()),
 		}
 		for _, wrong := range report.GetMiscabled() {

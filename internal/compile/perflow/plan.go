@@ -121,14 +121,14 @@ func (p *Plan) Table(node fabric.NodeID) []flow.Rule { return p.hosts.Table(node
 // Pipeline returns all of a node's ports and rules, beginning with its [Plan.Table].
 func (p *Plan) Pipeline(node fabric.NodeID, isUp func(endpoint string) bool) flow.Pipeline {
 	pipeline := p.hosts.Pipeline(node, isUp)
-	pipeline.Rules = append(pipeline.Rules, p.gates(node)...)
+	pipeline.Rules = append(pipeline.Rules, p.flowRules(node)...)
 	return pipeline
 }
 
-func (p *Plan) gates(node fabric.NodeID) (rules []flow.Rule) {
+func (p *Plan) flowRules(node fabric.NodeID) (rules []flow.Rule) {
 	for dst := range fabric.NodeID(len(p.scheme.addresses)) {
 		if pair := (Pair{node, dst}); p.scheme.routed(pair) {
-			rules = append(rules, p.scheme.gate(pair))
+			rules = append(rules, p.scheme.flowRule(pair))
 		}
 	}
 	return rules
@@ -190,7 +190,7 @@ func (p *Plan) Verify(ctx context.Context, peerings int, progress func(done floa
 	if _, routed := p.Demands(); found != routed {
 		return errors.New("a demand has neither a path nor a reason for that")
 	}
-	return p.hosts.Verify(ctx, peerings, p.gates, func(src, dst fabric.NodeID) bool { return p.scheme.routed(Pair{src, dst}) })
+	return p.hosts.Verify(ctx, peerings, p.flowRules, func(src, dst fabric.NodeID) bool { return p.scheme.routed(Pair{src, dst}) })
 }
 
 func lackOf(err error) level0.Lack {

@@ -106,8 +106,8 @@ func (s scheme) routed(pair Pair) bool {
 	return s.router != nil && s.addresses[pair.Src] != wildcard.NoAddress && s.addresses[pair.Dst] != wildcard.NoAddress && s.router.switches(pair) != nil
 }
 
-// gate is the level-0 rule that lets a routed flow leave its node.
-func (s scheme) gate(pair Pair) flow.Rule {
+// flowRule is the level-0 rule that lets a routed flow leave its node.
+func (s scheme) flowRule(pair Pair) flow.Rule {
 	return level0.FlowRule(s.code(pair.Dst), s.router.first(pair))
 }
 

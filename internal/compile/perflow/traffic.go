@@ -101,8 +101,8 @@ func (t *Traffic) Remove(pair Pair) {
 // Switches returns those of a flow's path, in order.
 func (t *Traffic) Switches(pair Pair) []fabric.NodeID { return t.scheme.router.switches(pair) }
 
-// Gate returns the rule that lets a routed flow leave its node.
-func (t *Traffic) Gate(pair Pair) flow.Rule { return t.scheme.gate(pair) }
+// FlowRule returns the rule that lets a routed flow leave its node.
+func (t *Traffic) FlowRule(pair Pair) flow.Rule { return t.scheme.flowRule(pair) }
 
 // Compressions counts the times that a table was compressed.
 func (t *Traffic) Compressions() int { return t.scheme.router.stats().Compressions }

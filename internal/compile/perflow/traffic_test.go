@@ -169,7 +169,7 @@ func (w *world) network() *verify.Network {
 		rules := slices.Concat(w.plan.Pipeline(node, func(string) bool { return true }).Rules, w.tables[node].Rules)
 		for pair := range w.flows {
 			if pair.Src == node {
-				rules = append(rules, w.traffic.Gate(pair))
+				rules = append(rules, w.traffic.FlowRule(pair))
 			}
 		}
 		for _, tree := range w.trees {

@@ -38,6 +38,11 @@ func Condition(node *api.NodeStatus, generation uint64) string {
 	case report.GetGeneration() != generation:
 		state = "installing"
 	}
+	if node.GetFenced() {
+		state += "; cut off until it has its rules"
+	} else if node.GetBehind() {
+		state += "; left behind on earlier rules"
+	}
 	if rival := node.GetRival(); rival != "" {
 		state += "; another agent claims this name, from " + rival
 	}

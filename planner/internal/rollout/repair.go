@@ -37,7 +37,7 @@ func (b Burst) Note(now time.Time) Burst {
 type RepairPhase uint8
 
 const (
-	// Gathering waits for more news.
+	// Gathering waits for more changes.
 	Gathering RepairPhase = iota
 	// Due has waited long enough.
 	Due

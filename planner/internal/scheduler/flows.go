@@ -88,8 +88,8 @@ func (t *traffic) enterLocked(pair perflow.Pair, p phase, ack ackLevel) *liveFlo
 
 func (t *traffic) openFlowLocked(pair perflow.Pair, ack ackLevel) {
 	t.enterLocked(pair, open, ack)
-	gate := t.routes.Gate(pair)
-	t.revise(pair.Src, ack, func(d *desired) { d.gates[pair.Dst] = gate })
+	flowRule := t.routes.FlowRule(pair)
+	t.revise(pair.Src, ack, func(d *desired) { d.flowRules[pair.Dst] = flowRule })
 }
 
 // closeFlowLocked has the flow's node hold its frames again.
@@ -99,7 +99,7 @@ func (t *traffic) closeFlowLocked(pair perflow.Pair, p phase) {
 		ack = fastPath
 	}
 	f := t.enterLocked(pair, p, ack)
-	closed := t.revise(pair.Src, ack, func(d *desired) { delete(d.gates, pair.Dst) })
+	closed := t.revise(pair.Src, ack, func(d *desired) { delete(d.flowRules, pair.Dst) })
 	go t.drain(pair, f, closed)
 }
 

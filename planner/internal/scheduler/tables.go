@@ -43,8 +43,8 @@ type desired struct {
 	table []flow.Rule
 	// stored is a table that is on disk, and waits for its turn; nil if there is none.
 	stored *[]flow.Rule
-	// gates has the rules of the flows that begin here, by their destination.
-	gates map[fabric.NodeID]flow.Rule
+	// flowRules has the rules of the flows that begin here, by their destination.
+	flowRules map[fabric.NodeID]flow.Rule
 	// sent has the trees that begin here, and received those that end here.
 	sent     map[perflow.Channel]*perflow.Tree
 	received map[portstack.TreeID]*perflow.Tree
@@ -55,7 +55,7 @@ func newDesiredTables(nodes int) *desiredTables {
 	t := &desiredTables{first: first, last: first, nodes: make([]desired, nodes)}
 	for i := range t.nodes {
 		t.nodes[i] = desired{
-			wanted: [2]uint64{first, first}, gates: map[fabric.NodeID]flow.Rule{},
+			wanted: [2]uint64{first, first}, flowRules: map[fabric.NodeID]flow.Rule{},
 			sent: map[perflow.Channel]*perflow.Tree{}, received: map[portstack.TreeID]*perflow.Tree{},
 		}
 	}
@@ -66,7 +66,7 @@ func (t *desiredTables) rules(node fabric.NodeID, hosts *level0.Plan) Rules {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	d := &t.nodes[node]
-	list := slices.AppendSeq(slices.Clone(d.table), maps.Values(d.gates))
+	list := slices.AppendSeq(slices.Clone(d.table), maps.Values(d.flowRules))
 	for _, tree := range slices.AppendSeq(slices.Collect(maps.Values(d.sent)), maps.Values(d.received)) {
 		if rule, needed := tree.Rule(hosts, node); needed {
 			list = append(list, rule)
