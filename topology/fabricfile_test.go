@@ -218,3 +218,10 @@ endpoints:
 `
 	wantList(t, strings.Split(string(Format(mustParse(t, text))), "\n"), strings.Split(text, "\n")...)
 }
+
+func TestAMarkdownFenceIsNamed(t *testing.T) {
+	_, _, err := Parse("pasted", []byte("```yaml\nversion: 1\nswitches: [s1]\n```\n"))
+	if err == nil || !strings.Contains(err.Error(), "Markdown") {
+		t.Error(err)
+	}
+}

@@ -79,6 +79,9 @@ func yamlSyntaxError(file *userfile.File, err error) error {
 		return file.Errorf(1+strings.Count(before, "\n"), "alias *%.40s has no anchor: mark a value above with &%.40[1]s", match[1])
 	}
 	line = max(line, 1)
+	if strings.HasPrefix(file.Text, "```") || strings.Contains(file.Text, "\n```") {
+		return file.Errorf(line, "not valid YAML: %s; remove the lines with ```, which are Markdown's", cause)
+	}
 	if strings.Contains(file.Text, "{{") {
 		return file.Errorf(line, "not valid YAML: %s; if the file is a template, render it first", cause)
 	}
