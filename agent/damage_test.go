@@ -17,6 +17,8 @@ import (
 
 	"github.com/tinyfib/tinyfib/api"
 	"github.com/tinyfib/tinyfib/datapath"
+	"github.com/tinyfib/tinyfib/flow"
+	"github.com/tinyfib/tinyfib/internal/control/rpc"
 	"github.com/tinyfib/tinyfib/internal/testutil/testenv"
 	"github.com/tinyfib/tinyfib/internal/testutil/testframes"
 	"google.golang.org/protobuf/proto"
@@ -46,6 +48,37 @@ func TestADamagedStateIsNeverInstalled(t *testing.T) {
 		if got, err := files.read(); err == nil && !reflect.DeepEqual(got, want) {
 			t.Fatalf("case %d is read as another state: %.80q", i, data)
 		}
+	}
+}
+
+// Version 1 has no checksum, so whatever passes for rules reaches all that reads them.
+func TestFlippedRulesOfVersion1CauseNoPanic(t *testing.T) {
+	random, read := rand.New(rand.NewPCG(1, 2)), 0
+	for _, name := range []string{"h1", "h1-wildcard"} {
+		p := testframes.New(t, name).Pipeline
+		sound, err := proto.Marshal(rpc.Encode(flow.Pipeline{Ports: p.Ports, Rules: p.Rules, Paths: p.Paths}))
+		testenv.Check(t, err)
+		for range testenv.Cases(1000) {
+			flipped := bytes.Clone(sound)
+			flipped[random.IntN(len(sound))] ^= 1 << random.IntN(8)
+			data, err := json.Marshal(savedState{Version: 1, Update: flipped})
+			testenv.Check(t, err)
+			state, err := decodeState(data)
+			if err != nil {
+				continue
+			}
+			read++
+			faults := map[flow.Link]flow.Trouble{}
+			for _, port := range state.pipeline.Ports {
+				faults[port.Link] = flow.Failed
+			}
+			rerouted, _ := state.pipeline.Avoiding(faults)
+			wiring{}.rules(&rerouted)
+			rulesFor(&rerouted, nil)
+		}
+	}
+	if read == 0 {
+		t.Error("no flipped state was read")
 	}
 }
 
