@@ -70,7 +70,7 @@ func (a *announcer) announcements(pipeline *flow.Pipeline, devices map[fabric.Po
 		}
 		// An endpoint must not hear its own address announced: it would take that for a conflict.
 		for _, n := range changed[endpoint.Network] {
-			if !slices.Contains(endpoint.Addresses, n.Addr) {
+			if !endpoint.Lists(n.Addr) {
 				send(n)
 			}
 		}

@@ -42,7 +42,7 @@ func TestWhoHearsWhichAnnouncement(t *testing.T) {
 			want: []string{"1: 10.0.0.2 is at 2", "2: 10.0.0.1 is at 1", "2: 10.0.0.5 is at 5"}},
 		{what: "a label changes", up: []fabric.Port{1, 2}, neighbours: []flow.Neighbour{at(1, 7), at(5, 5)}, want: []string{"2: 10.0.0.1 is at 7"}},
 		{what: "an address that one lists", up: []fabric.Port{1, 2}, neighbours: []flow.Neighbour{at(9, 5)}, want: []string{"2: 10.0.0.9 is at 5"}},
-		{what: "it moves", up: []fabric.Port{1, 2}, neighbours: []flow.Neighbour{at(9, 6)}, want: []string{"1: 10.0.0.9 is at 6", "2: 10.0.0.9 is at 6"}},
+		{what: "it moves", up: []fabric.Port{1, 2}, neighbours: []flow.Neighbour{at(9, 6)}, want: []string{"2: 10.0.0.9 is at 6"}},
 		{what: "a peer is back", up: []fabric.Port{1}, neighbours: []flow.Neighbour{at(5, 5)}, want: []string{"1: 10.0.0.5 is at 5"}},
 		{what: "too many are new", up: []fabric.Port{1}, neighbours: append(crowd, at(5, 8)), want: []string{"1: 10.0.0.5 is at 8"}},
 		{what: "the gone are forgotten", after: replyRetention, up: []fabric.Port{1}},
@@ -54,7 +54,7 @@ func TestWhoHearsWhichAnnouncement(t *testing.T) {
 		now, pipeline.Neighbours = now.Add(step.after), step.neighbours
 		var got []string
 		for _, out := range a.announcements(pipeline, devices, now) {
-			got = append(got, fmt.Sprintf("%d: %s is at %d", out.ifindex, frames.Announced(out.frame), uint64(frames.Src(out.frame))))
+			got = append(got, fmt.Sprintf("%d: %s is at %d", out.ifindex, frames.Uses(out.frame).Announced, uint64(frames.Src(out.frame))))
 		}
 		if !slices.Equal(got, step.want) {
 			t.Errorf("%s: got %q, want %q", step.what, got, step.want)

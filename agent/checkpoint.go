@@ -99,6 +99,14 @@ func (c *checkpointer) close(n *node) {
 	}
 }
 
+// lastLearnt returns what an earlier process had added to its pipeline.
+func (c *checkpointer) lastLearnt() learnt {
+	if c.last == nil {
+		return learnt{}
+	}
+	return c.last.Learnt
+}
+
 // begin is called before anything of a pipeline is installed.
 func (c *checkpointer) begin(pipeline *flow.Pipeline) {
 	if c.files == nil || pipeline == c.stamped {
@@ -114,7 +122,7 @@ func (c *checkpointer) begin(pipeline *flow.Pipeline) {
 }
 
 // done is called once all of that pipeline is.
-func (c *checkpointer) done(n *node, generation uint64) {
+func (c *checkpointer) done(n *node, generation uint64, added learnt) {
 	if c.queue == nil || c.newest.Stamp == c.stamp && c.newest.Generation == generation && c.changes == n.changes {
 		return
 	}
@@ -123,7 +131,7 @@ func (c *checkpointer) done(n *node, generation uint64) {
 	} else if c.saveDue == nil {
 		c.saveDue = time.After(saveDelay)
 	}
-	c.newest, c.changes = savedState{Version: stateVersion, Node: n.Node, Generation: generation, Stamp: c.stamp, pipeline: c.stamped}, n.changes
+	c.newest, c.changes = savedState{Version: stateVersion, Node: n.Node, Generation: generation, Stamp: c.stamp, Learnt: added, pipeline: c.stamped}, n.changes
 	c.unsaved = new(c.newest)
 }
 

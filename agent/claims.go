@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"net/netip"
 	"os"
+	"slices"
 
 	"golang.org/x/time/rate"
 
@@ -13,64 +14,144 @@ import (
 	"github.com/tinyfib/tinyfib/internal/model/frames"
 )
 
-// Each claim may cost the planner a generation. A takeover repeats its announcement a few times, for each address.
-const claimsPerSecond, claimBurst = 20, 200
+const (
+	// Each claim may cost the planner a generation. The burst lets a whole pool of addresses be taken over twice.
+	claimsPerSecond, claimBurst = 20, 512
+	// So many frames of one endpoint are looked at.
+	framesPerSecond, frameBurst = 1000, 4000
+)
 
-// claimant is an endpoint that has virtual addresses.
-type claimant struct {
+// heldSockets reads what the node hands to its agent. Each source has a socket of its own, so none can drown another.
+type heldSockets map[heldSource]*os.File
+
+type heldSource struct {
+	mac fabric.MAC
+	// endpoint names the one that has the source, where that may change.
 	endpoint string
-	port     fabric.Port
 	// via is the index of the interface behind [flow.AgentPort].
 	via int
 }
 
-// claims hears the endpoints announce their virtual addresses. Each has a socket of its own, so none can drown another.
-type claims struct {
-	// tell must not block.
-	tell    func(endpoint string, addr netip.Addr)
-	sockets map[claimant]*os.File
-}
-
-func (c *claims) update(pipeline *flow.Pipeline, devices map[fabric.Port]device) (err error) {
-	claiming, sockets := map[fabric.Port]bool{}, map[claimant]*os.File{}
-	for _, endpoint := range pipeline.Endpoints {
-		claiming[endpoint.Port] = len(endpoint.Virtual) > 0
+// follow keeps a socket for each of some sources. reader returns what is to take the frames of a new one.
+func (h heldSockets) follow(sources map[heldSource]bool, reader func(heldSource) func(frame []byte)) (err error) {
+	for source, socket := range h {
+		if !sources[source] {
+			go socket.Close() //nolint:errcheck // only ends its reader, but waits for an RCU grace period
+			delete(h, source)
+		}
 	}
-	for _, port := range pipeline.Ports {
-		if !claiming[port.Number] {
+	for source := range sources {
+		if h[source] != nil {
 			continue
 		}
-		who := claimant{endpoint: port.Endpoint, port: port.Number, via: devices[flow.AgentPort].Index}
-		if socket := c.sockets[who]; socket != nil {
-			sockets[who] = socket
-			delete(c.sockets, who)
-		} else if socket, failure := c.listen(who); failure == nil {
-			sockets[who] = socket
-		} else {
-			err = errors.Join(err, fmt.Errorf("listen for the virtual addresses of %s: %w", who.endpoint, failure))
+		socket, failure := openHeld(source.mac)
+		if failure != nil {
+			err = fmt.Errorf("listen for guests' addresses: %w", failure)
+			continue
 		}
+		h[source] = socket
+		go readHeld(socket, reader(source))
 	}
-	c.close()
-	c.sockets = sockets
 	return err
 }
 
-func (c *claims) listen(who claimant) (*os.File, error) {
-	socket, err := openHeld(flow.ClaimSource(who.port))
-	if err != nil {
-		return nil, err
+// claims hears which addresses and MACs the guests use.
+type claims struct {
+	// tell must not block.
+	tell   func(claim)
+	madeUp *madeUpAddresses
+	macs   *sharedMACs
+	// changed is signalled when [claims.amend] has something new to add.
+	changed chan struct{}
+
+	endpointSockets, aliasSockets heldSockets
+	// amended is planned with what was learnt.
+	planned, amended *flow.Pipeline
+	learnt           learnt
+}
+
+// learnt is what an agent adds to its planner's rules.
+type learnt struct {
+	// Addresses were made up while there was no planner.
+	Addresses []endpointAddress `json:"addresses,omitempty"`
+	// Aliases are those of the endpoints that last used each shared MAC.
+	Aliases []fabric.MAC `json:"aliases,omitempty"`
+}
+
+type endpointAddress struct {
+	Endpoint string     `json:"endpoint"`
+	Addr     netip.Addr `json:"address"`
+}
+
+func newClaims(planner *plannerClient, last learnt) *claims {
+	changed := make(chan struct{}, 1)
+	return &claims{
+		tell: planner.claim, changed: changed, endpointSockets: heldSockets{}, aliasSockets: heldSockets{},
+		madeUp: newMadeUpAddresses(planner.claim, planner.connected.Load, changed, last.Addresses),
+		macs:   newSharedMACs(changed, last.Aliases),
 	}
-	limiter := rate.NewLimiter(claimsPerSecond, claimBurst)
-	go readHeld(socket, func(frame []byte) {
-		if addr := frames.Announced(frame); addr.IsValid() && limiter.Allow() {
-			c.tell(who.endpoint, addr)
+}
+
+func (c *claims) update(pipeline *flow.Pipeline, devices map[fabric.Port]device) error {
+	c.madeUp.follow(pipeline, devices)
+	aliases, endpoints, via := map[heldSource]bool{}, map[heldSource]bool{}, devices[flow.AgentPort].Index
+	for _, alias := range c.macs.follow(pipeline) {
+		aliases[heldSource{mac: alias, via: via}] = true
+	}
+	for name, endpoint := range endpointsByName(pipeline) {
+		if len(endpoint.Virtual)+len(endpoint.Open) > 0 {
+			endpoints[heldSource{mac: flow.ClaimSource(endpoint.Port), endpoint: name, via: via}] = true
 		}
-	})
-	return socket, nil
+	}
+	if via == 0 {
+		aliases, endpoints = nil, nil
+	}
+	return errors.Join(c.endpointSockets.follow(endpoints, c.endpointReader), c.aliasSockets.follow(aliases, c.macs.reader))
+}
+
+func endpointsByName(pipeline *flow.Pipeline) map[string]flow.Endpoint {
+	names, endpoints := map[fabric.Port]string{}, map[string]flow.Endpoint{}
+	for _, port := range pipeline.Ports {
+		names[port.Number] = port.Endpoint
+	}
+	for _, endpoint := range pipeline.Endpoints {
+		endpoints[names[endpoint.Port]] = endpoint
+	}
+	return endpoints
+}
+
+func (c *claims) endpointReader(source heldSource) func([]byte) {
+	reading, claiming := rate.NewLimiter(framesPerSecond, frameBurst), rate.NewLimiter(claimsPerSecond, claimBurst)
+	return func(frame []byte) {
+		if !reading.Allow() {
+			return
+		}
+		use := frames.Uses(frame)
+		if slices.Contains(c.madeUp.endpoint(source.endpoint).Virtual, use.Announced) && claiming.Allow() {
+			c.tell(claim{endpoint: source.endpoint, addr: use.Announced})
+		}
+		c.madeUp.hear(source.endpoint, use, frame)
+	}
+}
+
+// amend returns a pipeline, which [claims.update] has had, with what has been learnt. The result is the same pointer
+// for as long as neither changes.
+func (c *claims) amend(planned *flow.Pipeline) *flow.Pipeline {
+	now := learnt{Addresses: c.madeUp.provisional(), Aliases: c.macs.inUse()}
+	if planned == c.planned && slices.Equal(now.Addresses, c.learnt.Addresses) && slices.Equal(now.Aliases, c.learnt.Aliases) {
+		return c.amended
+	}
+	c.planned, c.amended, c.learnt = planned, planned, now
+	if len(now.Addresses)+len(now.Aliases) > 0 {
+		c.amended = new(*planned)
+		c.amended.Rules = slices.Clone(planned.Rules)
+		bindAll(c.amended, now.Addresses)
+		routeByAliases(c.amended, now.Aliases)
+	}
+	return c.amended
 }
 
 func (c *claims) close() {
-	for _, socket := range c.sockets {
-		_ = socket.Close() // only ends its reader
-	}
+	c.madeUp.close()
+	_ = errors.Join(c.endpointSockets.follow(nil, nil), c.aliasSockets.follow(nil, nil)) // nothing is opened
 }

@@ -201,7 +201,7 @@ func TestOnlyAStateThatIsNotStaleIsRestored(t *testing.T) {
 	m := open()
 	m.begin(saved)
 	r.reconcile(saved, false)
-	m.done(r.node, 5)
+	m.done(r.node, 5, learnt{})
 	m.close(r.node)
 	if !restores() {
 		t.Error("the current state is refused")
@@ -231,7 +231,7 @@ func TestOnlyAStateThatIsNotStaleIsRestored(t *testing.T) {
 		}
 		m = open()
 		m.begin(saved)
-		m.done(r.node, 6)
+		m.done(r.node, 6, learnt{})
 		m.close(r.node)
 		if now, _ := os.ReadFile(m.files.path); (string(now) == text) != kept {
 			t.Errorf("%s became %s", text, now)

@@ -77,6 +77,8 @@ func (r *reconciler) run(stop context.Context) {
 			r.reconcile(ctx, false)
 		case <-r.node.flows.Drift():
 			r.reconcile(ctx, false)
+		case <-r.claims.changed:
+			r.reconcile(ctx, false)
 		case <-r.snooper.changed:
 			r.reconcile(ctx, false)
 		case <-r.snooper.due:

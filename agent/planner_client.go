@@ -46,6 +46,8 @@ type plannerClient struct {
 type claim struct {
 	endpoint string
 	addr     netip.Addr
+	// released is set if the guest has given a made-up address up.
+	released bool
 	at       time.Time
 }
 
@@ -70,10 +72,11 @@ func newPlannerClient(client *rpc.Client, node string, log *slog.Logger) *planne
 }
 
 // claim forgets the oldest claim if there is no room.
-func (p *plannerClient) claim(endpoint string, addr netip.Addr) {
+func (p *plannerClient) claim(c claim) {
+	c.at = time.Now()
 	for {
 		select {
-		case p.claims <- claim{endpoint, addr, time.Now()}:
+		case p.claims <- c:
 			return
 		default:
 		}
@@ -153,7 +156,7 @@ func (p *plannerClient) session(ctx context.Context) (heard bool, err error) {
 				message = nil
 			case c := <-claims:
 				age := uint32(min(time.Since(c.at).Milliseconds(), math.MaxUint32))
-				message = &api.AgentMessage{Kind: &api.AgentMessage_Claim{Claim: &api.Claim{Endpoint: c.endpoint, Address: c.addr.AsSlice(), AgeMs: age}}}
+				message = &api.AgentMessage{Kind: &api.AgentMessage_Claim{Claim: &api.Claim{Endpoint: c.endpoint, Address: c.addr.AsSlice(), AgeMs: age, Released: c.released}}}
 			case message = <-p.flows:
 			case message = <-p.answers:
 			case report := <-p.reports:

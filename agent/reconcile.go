@@ -26,7 +26,7 @@ type reconciler struct {
 	snooper    *snooper
 	checkpoint *checkpointer
 	cables     *cables
-	claims     claims
+	claims     *claims
 	uses       map[flow.Key]flowUse
 
 	meter meter
@@ -51,7 +51,7 @@ type reconciler struct {
 func newReconciler(ctx context.Context, n *node, checkpoint *checkpointer, p progress) *reconciler {
 	r := &reconciler{
 		progress: p, node: n, checkpoint: checkpoint, snooper: newSnooper(), cables: watchCables(ctx, n.Config),
-		claims: claims{tell: p.planner.claim}, uses: map[flow.Key]flowUse{}, findDevices: findDevices,
+		claims: newClaims(p.planner, checkpoint.lastLearnt()), uses: map[flow.Key]flowUse{}, findDevices: findDevices,
 		portEvents: make(chan struct{}, 1), cuts: make(chan struct{}, 1), behind: make(chan struct{}, 1),
 	}
 	r.pending = newPendingQueue(cmp.Or(n.NewFlowRate, DefaultNewFlowRate), p.planner.wantFlow, r.snooper.hear)
@@ -118,7 +118,7 @@ func (r *reconciler) reconcile(ctx context.Context, verify bool) {
 	}
 	// With a newer goal, the fast path has left this one behind already.
 	if err == nil && r.next == nil {
-		r.checkpoint.done(r.node, r.goal.generation)
+		r.checkpoint.done(r.node, r.goal.generation, r.claims.learnt)
 	}
 	report.EndpointsUp = r.endpointsUp()
 	r.conclude(report, began, err)
@@ -139,7 +139,7 @@ func (r *reconciler) waitsForPort() bool {
 
 // installation is a pipeline on its way to the node.
 type installation struct {
-	// rerouted is planned, with the faulty links avoided.
+	// rerouted is planned, with what the agent has learnt, and the faulty links avoided.
 	planned, rerouted *flow.Pipeline
 	// bridge is the state that the devices were found in.
 	bridge  *ovsdb.Bridge
@@ -159,7 +159,7 @@ func (r *reconciler) advance(pipeline *flow.Pipeline, byFlow, verify bool) (*ins
 	}
 	r.cables.follow(pipeline.Ports, r.devices, r.node.stalled(), byFlow)
 	err = errors.Join(r.pending.update(pipeline, r.devices), r.claims.update(pipeline, r.devices))
-	next := &installation{planned: pipeline, rerouted: r.cables.reroute(pipeline), bridge: bridge, bound: r.bound, devices: r.devices}
+	next := &installation{planned: pipeline, rerouted: r.cables.reroute(r.claims.amend(pipeline)), bridge: bridge, bound: r.bound, devices: r.devices}
 	r.node.aim(next.rerouted, next.devices)
 	r.reportNewEndpoints()
 	r.node.advance()
@@ -171,6 +171,7 @@ func (r *reconciler) install(ctx context.Context, next *installation, verify boo
 	pipeline, devices := next.planned, next.devices
 	stalled := r.node.stalled()
 	err := r.node.install(ctx, next.rerouted, devices, verify)
+	r.claims.madeUp.release(next.rerouted)
 	r.monitor.follow(pipeline, devices, r.node.wiring)
 	if r.node.stalled() != stalled {
 		r.cables.follow(pipeline.Ports, devices, !stalled, r.goal.byFlow)
@@ -256,10 +257,10 @@ func (r *reconciler) repair(last *api.Report) bool {
 		return false
 	}
 	r.checkpoint.begin(pipeline)
-	if r.pending.update(pipeline, r.devices) != nil {
+	if errors.Join(r.pending.update(pipeline, r.devices), r.claims.update(pipeline, r.devices)) != nil {
 		return false
 	}
-	r.node.aim(r.cables.reroute(pipeline), r.devices)
+	r.node.aim(r.cables.reroute(r.claims.amend(pipeline)), r.devices)
 	if !r.node.advance() {
 		return false
 	}
@@ -318,6 +319,9 @@ func (r *reconciler) counters(ctx context.Context) *api.Counters {
 		if frames > 0 {
 			counters.Dropped[why.String()] += frames
 		}
+	}
+	if frames := r.claims.madeUp.drops(); frames > 0 {
+		counters.Dropped[flow.SpoofedIP.String()] += frames
 	}
 	received, err := receivedOn(r.bound.Ports)
 	addReceived(counters, received, err)

@@ -40,6 +40,8 @@ type savedState struct {
 	Cookies []uint64 `json:"cookies"`
 	// Update is the api.Update that takes a new stream to it.
 	Update []byte `json:"update"`
+	// Learnt is what the agent had added to it.
+	Learnt learnt `json:"learnt,omitzero"`
 	// Checksum covers all of the above, as a flipped bit may leave valid rules. Version 1 has none.
 	Checksum uint32 `json:"checksum"`
 
@@ -47,7 +49,7 @@ type savedState struct {
 }
 
 func (s *savedState) checksum() uint32 {
-	return crc32.Update(crc32.ChecksumIEEE(s.Update), crc32.IEEETable, fmt.Appendln(nil, s.Version, s.Node, s.Generation, s.Stamp, s.Cookies))
+	return crc32.Update(crc32.ChecksumIEEE(s.Update), crc32.IEEETable, fmt.Appendln(nil, s.Version, s.Node, s.Generation, s.Stamp, s.Cookies, s.Learnt))
 }
 
 // stateFiles are those of the agent of one bridge. Whoever has them open holds their lock.

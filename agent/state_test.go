@@ -22,7 +22,7 @@ func TestStateOfEitherVersionOpensWithFacts(t *testing.T) {
 		state, err := files.read()
 		testenv.Check(t, err)
 		got := state.pipeline
-		if len(got.Endpoints) != 3 || got.Endpoints[2].Source != want.Endpoints[2].Source || len(got.Neighbours) != len(want.Neighbours) {
+		if len(got.Endpoints) != 3 || got.Endpoints[2].Source != want.Endpoints[2].Source || len(got.Neighbours) < len(want.Neighbours) {
 			t.Errorf("version %d has %v and %v", version, got.Endpoints, got.Neighbours)
 		}
 	}

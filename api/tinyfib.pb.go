@@ -158,6 +158,7 @@ type Endpoint struct {
 	Addresses []string `protobuf:"bytes,8,rep,name=addresses,proto3" json:"addresses,omitempty"`
 	Routes    []string `protobuf:"bytes,9,rep,name=routes,proto3" json:"routes,omitempty"`
 	Virtual   []string `protobuf:"bytes,10,rep,name=virtual,proto3" json:"virtual,omitempty"`
+	Macs      []string `protobuf:"bytes,11,rep,name=macs,proto3" json:"macs,omitempty"`
 	// How many broadcast and multicast frames it may send in a second; 0 for no limit.
 	BroadcastLimit uint32 `protobuf:"varint,14,opt,name=broadcast_limit,json=broadcastLimit,proto3" json:"broadcast_limit,omitempty"`
 	unknownFields  protoimpl.UnknownFields
@@ -260,6 +261,13 @@ func (x *Endpoint) GetRoutes() []string {
 func (x *Endpoint) GetVirtual() []string {
 	if x != nil {
 		return x.Virtual
+	}
+	return nil
+}
+
+func (x *Endpoint) GetMacs() []string {
+	if x != nil {
+		return x.Macs
 	}
 	return nil
 }
@@ -599,7 +607,9 @@ type EndpointStatus struct {
 	// It is up, and each connected node of its network answers for it.
 	Ready bool `protobuf:"varint,4,opt,name=ready,proto3" json:"ready,omitempty"`
 	// Those of its virtual addresses that lead to it now.
-	Holds         []string `protobuf:"bytes,5,rep,name=holds,proto3" json:"holds,omitempty"`
+	Holds []string `protobuf:"bytes,5,rep,name=holds,proto3" json:"holds,omitempty"`
+	// The IPv6 addresses that its guest has made up.
+	MadeUp        []string `protobuf:"bytes,6,rep,name=made_up,json=madeUp,proto3" json:"made_up,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -665,6 +675,13 @@ func (x *EndpointStatus) GetReady() bool {
 func (x *EndpointStatus) GetHolds() []string {
 	if x != nil {
 		return x.Holds
+	}
+	return nil
+}
+
+func (x *EndpointStatus) GetMadeUp() []string {
+	if x != nil {
+		return x.MadeUp
 	}
 	return nil
 }
@@ -3809,13 +3826,15 @@ func (x *Miscabling) GetFarInterface() string {
 	return ""
 }
 
-// Claim is an endpoint's gratuitous ARP or unsolicited advertisement for a virtual address.
+// Claim says that an endpoint has spoken for a virtual address, or for one that it has made up.
 type Claim struct {
 	state    protoimpl.MessageState `protogen:"open.v1"`
 	Endpoint string                 `protobuf:"bytes,1,opt,name=endpoint,proto3" json:"endpoint,omitempty"`
 	Address  []byte                 `protobuf:"bytes,2,opt,name=address,proto3" json:"address,omitempty"`
 	// How long it has waited for a planner.
-	AgeMs         uint32 `protobuf:"varint,3,opt,name=age_ms,json=ageMs,proto3" json:"age_ms,omitempty"`
+	AgeMs uint32 `protobuf:"varint,3,opt,name=age_ms,json=ageMs,proto3" json:"age_ms,omitempty"`
+	// The guest no longer answers for this made-up address.
+	Released      bool `protobuf:"varint,4,opt,name=released,proto3" json:"released,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -3869,6 +3888,13 @@ func (x *Claim) GetAgeMs() uint32 {
 		return x.AgeMs
 	}
 	return 0
+}
+
+func (x *Claim) GetReleased() bool {
+	if x != nil {
+		return x.Released
+	}
+	return false
 }
 
 // Counters are frames since the fast path was first attached, or since the dropping flow was added.
@@ -4360,6 +4386,7 @@ type Update struct {
 	// Facts, whose ids are removed like those of rules. A planner that sends none leaves the agent to infer them.
 	AddedEndpoints  []*LocalEndpoint `protobuf:"bytes,14,rep,name=added_endpoints,json=addedEndpoints,proto3" json:"added_endpoints,omitempty"`
 	AddedNeighbours []*Neighbour     `protobuf:"bytes,15,rep,name=added_neighbours,json=addedNeighbours,proto3" json:"added_neighbours,omitempty"`
+	AddedOwners     []*Owner         `protobuf:"bytes,20,rep,name=added_owners,json=addedOwners,proto3" json:"added_owners,omitempty"`
 	unknownFields   protoimpl.UnknownFields
 	sizeCache       protoimpl.SizeCache
 }
@@ -4499,17 +4526,29 @@ func (x *Update) GetAddedNeighbours() []*Neighbour {
 	return nil
 }
 
+func (x *Update) GetAddedOwners() []*Owner {
+	if x != nil {
+		return x.AddedOwners
+	}
+	return nil
+}
+
 // LocalEndpoint is a flow.Endpoint.
 type LocalEndpoint struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Id            uint64                 `protobuf:"fixed64,1,opt,name=id,proto3" json:"id,omitempty"`
-	Port          uint32                 `protobuf:"varint,2,opt,name=port,proto3" json:"port,omitempty"`
-	Network       uint32                 `protobuf:"varint,3,opt,name=network,proto3" json:"network,omitempty"`
-	Mac           uint64                 `protobuf:"varint,4,opt,name=mac,proto3" json:"mac,omitempty"`
-	Source        uint64                 `protobuf:"varint,5,opt,name=source,proto3" json:"source,omitempty"`
-	Addresses     [][]byte               `protobuf:"bytes,6,rep,name=addresses,proto3" json:"addresses,omitempty"`
-	Virtual       [][]byte               `protobuf:"bytes,7,rep,name=virtual,proto3" json:"virtual,omitempty"`
-	Snooped       bool                   `protobuf:"varint,8,opt,name=snooped,proto3" json:"snooped,omitempty"`
+	state     protoimpl.MessageState `protogen:"open.v1"`
+	Id        uint64                 `protobuf:"fixed64,1,opt,name=id,proto3" json:"id,omitempty"`
+	Port      uint32                 `protobuf:"varint,2,opt,name=port,proto3" json:"port,omitempty"`
+	Network   uint32                 `protobuf:"varint,3,opt,name=network,proto3" json:"network,omitempty"`
+	Mac       uint64                 `protobuf:"varint,4,opt,name=mac,proto3" json:"mac,omitempty"`
+	Source    uint64                 `protobuf:"varint,5,opt,name=source,proto3" json:"source,omitempty"`
+	Addresses [][]byte               `protobuf:"bytes,6,rep,name=addresses,proto3" json:"addresses,omitempty"`
+	Virtual   [][]byte               `protobuf:"bytes,7,rep,name=virtual,proto3" json:"virtual,omitempty"`
+	Snooped   bool                   `protobuf:"varint,8,opt,name=snooped,proto3" json:"snooped,omitempty"`
+	Macs      []uint64               `protobuf:"varint,9,rep,packed,name=macs,proto3" json:"macs,omitempty"`
+	// The first addresses of the open prefixes, and their lengths.
+	Open          [][]byte `protobuf:"bytes,10,rep,name=open,proto3" json:"open,omitempty"`
+	OpenBits      []uint32 `protobuf:"varint,11,rep,packed,name=open_bits,json=openBits,proto3" json:"open_bits,omitempty"`
+	Next          uint32   `protobuf:"varint,12,opt,name=next,proto3" json:"next,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -4600,6 +4639,119 @@ func (x *LocalEndpoint) GetSnooped() bool {
 	return false
 }
 
+func (x *LocalEndpoint) GetMacs() []uint64 {
+	if x != nil {
+		return x.Macs
+	}
+	return nil
+}
+
+func (x *LocalEndpoint) GetOpen() [][]byte {
+	if x != nil {
+		return x.Open
+	}
+	return nil
+}
+
+func (x *LocalEndpoint) GetOpenBits() []uint32 {
+	if x != nil {
+		return x.OpenBits
+	}
+	return nil
+}
+
+func (x *LocalEndpoint) GetNext() uint32 {
+	if x != nil {
+		return x.Next
+	}
+	return 0
+}
+
+// Owner is a flow.Owner.
+type Owner struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Id            uint64                 `protobuf:"fixed64,1,opt,name=id,proto3" json:"id,omitempty"`
+	Network       uint32                 `protobuf:"varint,2,opt,name=network,proto3" json:"network,omitempty"`
+	Address       []byte                 `protobuf:"bytes,3,opt,name=address,proto3" json:"address,omitempty"`
+	Port          uint32                 `protobuf:"varint,4,opt,name=port,proto3" json:"port,omitempty"`
+	Mac           uint64                 `protobuf:"varint,5,opt,name=mac,proto3" json:"mac,omitempty"`
+	Alias         uint64                 `protobuf:"varint,6,opt,name=alias,proto3" json:"alias,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Owner) Reset() {
+	*x = Owner{}
+	mi := &file_tinyfib_proto_msgTypes[55]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Owner) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Owner) ProtoMessage() {}
+
+func (x *Owner) ProtoReflect() protoreflect.Message {
+	mi := &file_tinyfib_proto_msgTypes[55]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Owner.ProtoReflect.Descriptor instead.
+func (*Owner) Descriptor() ([]byte, []int) {
+	return file_tinyfib_proto_rawDescGZIP(), []int{55}
+}
+
+func (x *Owner) GetId() uint64 {
+	if x != nil {
+		return x.Id
+	}
+	return 0
+}
+
+func (x *Owner) GetNetwork() uint32 {
+	if x != nil {
+		return x.Network
+	}
+	return 0
+}
+
+func (x *Owner) GetAddress() []byte {
+	if x != nil {
+		return x.Address
+	}
+	return nil
+}
+
+func (x *Owner) GetPort() uint32 {
+	if x != nil {
+		return x.Port
+	}
+	return 0
+}
+
+func (x *Owner) GetMac() uint64 {
+	if x != nil {
+		return x.Mac
+	}
+	return 0
+}
+
+func (x *Owner) GetAlias() uint64 {
+	if x != nil {
+		return x.Alias
+	}
+	return 0
+}
+
 // Neighbour is a flow.Neighbour.
 type Neighbour struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -4613,7 +4765,7 @@ type Neighbour struct {
 
 func (x *Neighbour) Reset() {
 	*x = Neighbour{}
-	mi := &file_tinyfib_proto_msgTypes[55]
+	mi := &file_tinyfib_proto_msgTypes[56]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4625,7 +4777,7 @@ func (x *Neighbour) String() string {
 func (*Neighbour) ProtoMessage() {}
 
 func (x *Neighbour) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[55]
+	mi := &file_tinyfib_proto_msgTypes[56]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4638,7 +4790,7 @@ func (x *Neighbour) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Neighbour.ProtoReflect.Descriptor instead.
 func (*Neighbour) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{55}
+	return file_tinyfib_proto_rawDescGZIP(), []int{56}
 }
 
 func (x *Neighbour) GetId() uint64 {
@@ -4680,7 +4832,7 @@ type Paths struct {
 
 func (x *Paths) Reset() {
 	*x = Paths{}
-	mi := &file_tinyfib_proto_msgTypes[56]
+	mi := &file_tinyfib_proto_msgTypes[57]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4692,7 +4844,7 @@ func (x *Paths) String() string {
 func (*Paths) ProtoMessage() {}
 
 func (x *Paths) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[56]
+	mi := &file_tinyfib_proto_msgTypes[57]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4705,7 +4857,7 @@ func (x *Paths) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Paths.ProtoReflect.Descriptor instead.
 func (*Paths) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{56}
+	return file_tinyfib_proto_rawDescGZIP(), []int{57}
 }
 
 func (x *Paths) GetId() uint64 {
@@ -4734,7 +4886,7 @@ type Path struct {
 
 func (x *Path) Reset() {
 	*x = Path{}
-	mi := &file_tinyfib_proto_msgTypes[57]
+	mi := &file_tinyfib_proto_msgTypes[58]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4746,7 +4898,7 @@ func (x *Path) String() string {
 func (*Path) ProtoMessage() {}
 
 func (x *Path) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[57]
+	mi := &file_tinyfib_proto_msgTypes[58]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4759,7 +4911,7 @@ func (x *Path) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Path.ProtoReflect.Descriptor instead.
 func (*Path) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{57}
+	return file_tinyfib_proto_rawDescGZIP(), []int{58}
 }
 
 func (x *Path) GetLabel() uint64 {
@@ -4800,7 +4952,7 @@ type Port struct {
 
 func (x *Port) Reset() {
 	*x = Port{}
-	mi := &file_tinyfib_proto_msgTypes[58]
+	mi := &file_tinyfib_proto_msgTypes[59]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4812,7 +4964,7 @@ func (x *Port) String() string {
 func (*Port) ProtoMessage() {}
 
 func (x *Port) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[58]
+	mi := &file_tinyfib_proto_msgTypes[59]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4825,7 +4977,7 @@ func (x *Port) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Port.ProtoReflect.Descriptor instead.
 func (*Port) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{58}
+	return file_tinyfib_proto_rawDescGZIP(), []int{59}
 }
 
 func (x *Port) GetNumber() uint32 {
@@ -4908,7 +5060,7 @@ type Rule struct {
 
 func (x *Rule) Reset() {
 	*x = Rule{}
-	mi := &file_tinyfib_proto_msgTypes[59]
+	mi := &file_tinyfib_proto_msgTypes[60]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4920,7 +5072,7 @@ func (x *Rule) String() string {
 func (*Rule) ProtoMessage() {}
 
 func (x *Rule) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[59]
+	mi := &file_tinyfib_proto_msgTypes[60]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4933,7 +5085,7 @@ func (x *Rule) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Rule.ProtoReflect.Descriptor instead.
 func (*Rule) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{59}
+	return file_tinyfib_proto_rawDescGZIP(), []int{60}
 }
 
 func (x *Rule) GetId() uint64 {
@@ -5000,7 +5152,7 @@ type Condition struct {
 
 func (x *Condition) Reset() {
 	*x = Condition{}
-	mi := &file_tinyfib_proto_msgTypes[60]
+	mi := &file_tinyfib_proto_msgTypes[61]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -5012,7 +5164,7 @@ func (x *Condition) String() string {
 func (*Condition) ProtoMessage() {}
 
 func (x *Condition) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[60]
+	mi := &file_tinyfib_proto_msgTypes[61]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -5025,7 +5177,7 @@ func (x *Condition) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Condition.ProtoReflect.Descriptor instead.
 func (*Condition) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{60}
+	return file_tinyfib_proto_rawDescGZIP(), []int{61}
 }
 
 func (x *Condition) GetField() uint32 {
@@ -5087,7 +5239,7 @@ type Action struct {
 
 func (x *Action) Reset() {
 	*x = Action{}
-	mi := &file_tinyfib_proto_msgTypes[61]
+	mi := &file_tinyfib_proto_msgTypes[62]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -5099,7 +5251,7 @@ func (x *Action) String() string {
 func (*Action) ProtoMessage() {}
 
 func (x *Action) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[61]
+	mi := &file_tinyfib_proto_msgTypes[62]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -5112,7 +5264,7 @@ func (x *Action) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Action.ProtoReflect.Descriptor instead.
 func (*Action) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{61}
+	return file_tinyfib_proto_rawDescGZIP(), []int{62}
 }
 
 func (x *Action) GetOp() uint32 {
@@ -5142,7 +5294,7 @@ const file_tinyfib_proto_rawDesc = "" +
 	"\x05force\x18\x04 \x01(\bR\x05force\x12\x18\n" +
 	"\aomitted\x18\x05 \x03(\tR\aomitted\"*\n" +
 	"\x0fRollbackRequest\x12\x17\n" +
-	"\adry_run\x18\x01 \x01(\bR\x06dryRun\"\xa4\x02\n" +
+	"\adry_run\x18\x01 \x01(\bR\x06dryRun\"\xb8\x02\n" +
 	"\bEndpoint\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x12\n" +
 	"\x04node\x18\x02 \x01(\tR\x04node\x12\x12\n" +
@@ -5154,7 +5306,8 @@ const file_tinyfib_proto_rawDesc = "" +
 	"\taddresses\x18\b \x03(\tR\taddresses\x12\x16\n" +
 	"\x06routes\x18\t \x03(\tR\x06routes\x12\x18\n" +
 	"\avirtual\x18\n" +
-	" \x03(\tR\avirtual\x12'\n" +
+	" \x03(\tR\avirtual\x12\x12\n" +
+	"\x04macs\x18\v \x03(\tR\x04macs\x12'\n" +
 	"\x0fbroadcast_limit\x18\x0e \x01(\rR\x0ebroadcastLimit\"~\n" +
 	"\x12PutEndpointRequest\x120\n" +
 	"\bendpoint\x18\x01 \x01(\v2\x14.tinyfib.v1.EndpointR\bendpoint\x12\x1b\n" +
@@ -5177,13 +5330,14 @@ const file_tinyfib_proto_rawDesc = "" +
 	"\x04node\x18\x02 \x01(\tR\x04node\x12\x18\n" +
 	"\anetwork\x18\x03 \x01(\tR\anetwork\"Q\n" +
 	"\x15ListEndpointsResponse\x128\n" +
-	"\tendpoints\x18\x01 \x03(\v2\x1a.tinyfib.v1.EndpointStatusR\tendpoints\"\x98\x01\n" +
+	"\tendpoints\x18\x01 \x03(\v2\x1a.tinyfib.v1.EndpointStatusR\tendpoints\"\xb1\x01\n" +
 	"\x0eEndpointStatus\x120\n" +
 	"\bendpoint\x18\x01 \x01(\v2\x14.tinyfib.v1.EndpointR\bendpoint\x12\x18\n" +
 	"\adynamic\x18\x02 \x01(\bR\adynamic\x12\x0e\n" +
 	"\x02up\x18\x03 \x01(\bR\x02up\x12\x14\n" +
 	"\x05ready\x18\x04 \x01(\bR\x05ready\x12\x14\n" +
-	"\x05holds\x18\x05 \x03(\tR\x05holds\"\xc2\x03\n" +
+	"\x05holds\x18\x05 \x03(\tR\x05holds\x12\x17\n" +
+	"\amade_up\x18\x06 \x03(\tR\x06madeUp\"\xc2\x03\n" +
 	"\vPlanOptions\x12\x16\n" +
 	"\x06scheme\x18\x01 \x01(\tR\x06scheme\x12\x16\n" +
 	"\x06method\x18\x02 \x01(\tR\x06method\x12\x14\n" +
@@ -5479,11 +5633,12 @@ const file_tinyfib_proto_rawDesc = "" +
 	"Miscabling\x12\x12\n" +
 	"\x04port\x18\x01 \x01(\rR\x04port\x12\x19\n" +
 	"\bfar_node\x18\x02 \x01(\tR\afarNode\x12#\n" +
-	"\rfar_interface\x18\x03 \x01(\tR\ffarInterface\"T\n" +
+	"\rfar_interface\x18\x03 \x01(\tR\ffarInterface\"p\n" +
 	"\x05Claim\x12\x1a\n" +
 	"\bendpoint\x18\x01 \x01(\tR\bendpoint\x12\x18\n" +
 	"\aaddress\x18\x02 \x01(\fR\aaddress\x12\x15\n" +
-	"\x06age_ms\x18\x03 \x01(\rR\x05ageMs\"\xde\x04\n" +
+	"\x06age_ms\x18\x03 \x01(\rR\x05ageMs\x12\x1a\n" +
+	"\breleased\x18\x04 \x01(\bR\breleased\"\xde\x04\n" +
 	"\bCounters\x12\x1c\n" +
 	"\tforwarded\x18\x01 \x01(\x04R\tforwarded\x12\x1a\n" +
 	"\banswered\x18\x02 \x01(\x04R\banswered\x12\x16\n" +
@@ -5527,7 +5682,7 @@ const file_tinyfib_proto_rawDesc = "" +
 	"LinksEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\aR\x03key\x12\x14\n" +
 	"\x05value\x18\x02 \x01(\rR\x05value:\x028\x01\"\x11\n" +
-	"\x0fCountersRequest\"\xad\x04\n" +
+	"\x0fCountersRequest\"\xe3\x04\n" +
 	"\x06Update\x12\x1e\n" +
 	"\n" +
 	"generation\x18\x01 \x01(\x04R\n" +
@@ -5549,7 +5704,8 @@ const file_tinyfib_proto_rawDesc = "" +
 	"\aby_flow\x18\f \x01(\bR\x06byFlow\x12\x16\n" +
 	"\x06urgent\x18\r \x01(\bR\x06urgent\x12B\n" +
 	"\x0fadded_endpoints\x18\x0e \x03(\v2\x19.tinyfib.v1.LocalEndpointR\x0eaddedEndpoints\x12@\n" +
-	"\x10added_neighbours\x18\x0f \x03(\v2\x15.tinyfib.v1.NeighbourR\x0faddedNeighbours\"\xc9\x01\n" +
+	"\x10added_neighbours\x18\x0f \x03(\v2\x15.tinyfib.v1.NeighbourR\x0faddedNeighbours\x124\n" +
+	"\fadded_owners\x18\x14 \x03(\v2\x11.tinyfib.v1.OwnerR\vaddedOwners\"\xa2\x02\n" +
 	"\rLocalEndpoint\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x06R\x02id\x12\x12\n" +
 	"\x04port\x18\x02 \x01(\rR\x04port\x12\x18\n" +
@@ -5558,7 +5714,19 @@ const file_tinyfib_proto_rawDesc = "" +
 	"\x06source\x18\x05 \x01(\x04R\x06source\x12\x1c\n" +
 	"\taddresses\x18\x06 \x03(\fR\taddresses\x12\x18\n" +
 	"\avirtual\x18\a \x03(\fR\avirtual\x12\x18\n" +
-	"\asnooped\x18\b \x01(\bR\asnooped\"a\n" +
+	"\asnooped\x18\b \x01(\bR\asnooped\x12\x12\n" +
+	"\x04macs\x18\t \x03(\x04R\x04macs\x12\x12\n" +
+	"\x04open\x18\n" +
+	" \x03(\fR\x04open\x12\x1b\n" +
+	"\topen_bits\x18\v \x03(\rR\bopenBits\x12\x12\n" +
+	"\x04next\x18\f \x01(\rR\x04next\"\x87\x01\n" +
+	"\x05Owner\x12\x0e\n" +
+	"\x02id\x18\x01 \x01(\x06R\x02id\x12\x18\n" +
+	"\anetwork\x18\x02 \x01(\rR\anetwork\x12\x18\n" +
+	"\aaddress\x18\x03 \x01(\fR\aaddress\x12\x12\n" +
+	"\x04port\x18\x04 \x01(\rR\x04port\x12\x10\n" +
+	"\x03mac\x18\x05 \x01(\x04R\x03mac\x12\x14\n" +
+	"\x05alias\x18\x06 \x01(\x04R\x05alias\"a\n" +
 	"\tNeighbour\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x06R\x02id\x12\x18\n" +
 	"\anetwork\x18\x02 \x01(\rR\anetwork\x12\x18\n" +
@@ -5627,7 +5795,7 @@ func file_tinyfib_proto_rawDescGZIP() []byte {
 	return file_tinyfib_proto_rawDescData
 }
 
-var file_tinyfib_proto_msgTypes = make([]protoimpl.MessageInfo, 71)
+var file_tinyfib_proto_msgTypes = make([]protoimpl.MessageInfo, 72)
 var file_tinyfib_proto_goTypes = []any{
 	(*ApplyRequest)(nil),           // 0: tinyfib.v1.ApplyRequest
 	(*RollbackRequest)(nil),        // 1: tinyfib.v1.RollbackRequest
@@ -5684,26 +5852,27 @@ var file_tinyfib_proto_goTypes = []any{
 	(*CountersRequest)(nil),        // 52: tinyfib.v1.CountersRequest
 	(*Update)(nil),                 // 53: tinyfib.v1.Update
 	(*LocalEndpoint)(nil),          // 54: tinyfib.v1.LocalEndpoint
-	(*Neighbour)(nil),              // 55: tinyfib.v1.Neighbour
-	(*Paths)(nil),                  // 56: tinyfib.v1.Paths
-	(*Path)(nil),                   // 57: tinyfib.v1.Path
-	(*Port)(nil),                   // 58: tinyfib.v1.Port
-	(*Rule)(nil),                   // 59: tinyfib.v1.Rule
-	(*Condition)(nil),              // 60: tinyfib.v1.Condition
-	(*Action)(nil),                 // 61: tinyfib.v1.Action
-	nil,                            // 62: tinyfib.v1.NodeStatus.EndpointsDownEntry
-	nil,                            // 63: tinyfib.v1.MonitorResponse.LeftOutEntry
-	nil,                            // 64: tinyfib.v1.Coverage.UnwatchedEntry
-	nil,                            // 65: tinyfib.v1.Captures.LeftOutEntry
-	nil,                            // 66: tinyfib.v1.Loads.BitsPerSecondEntry
-	nil,                            // 67: tinyfib.v1.Counters.DroppedEntry
-	nil,                            // 68: tinyfib.v1.Counters.MatchedEntry
-	nil,                            // 69: tinyfib.v1.Counters.ReceivedBytesEntry
-	nil,                            // 70: tinyfib.v1.Troubles.LinksEntry
-	(*LiveHop)(nil),                // 71: tinyfib.v1.LiveHop
-	(*LiveTraceResult)(nil),        // 72: tinyfib.v1.LiveTraceResult
-	(*KernelDatapath)(nil),         // 73: tinyfib.v1.KernelDatapath
-	(*LiveTraceRequest)(nil),       // 74: tinyfib.v1.LiveTraceRequest
+	(*Owner)(nil),                  // 55: tinyfib.v1.Owner
+	(*Neighbour)(nil),              // 56: tinyfib.v1.Neighbour
+	(*Paths)(nil),                  // 57: tinyfib.v1.Paths
+	(*Path)(nil),                   // 58: tinyfib.v1.Path
+	(*Port)(nil),                   // 59: tinyfib.v1.Port
+	(*Rule)(nil),                   // 60: tinyfib.v1.Rule
+	(*Condition)(nil),              // 61: tinyfib.v1.Condition
+	(*Action)(nil),                 // 62: tinyfib.v1.Action
+	nil,                            // 63: tinyfib.v1.NodeStatus.EndpointsDownEntry
+	nil,                            // 64: tinyfib.v1.MonitorResponse.LeftOutEntry
+	nil,                            // 65: tinyfib.v1.Coverage.UnwatchedEntry
+	nil,                            // 66: tinyfib.v1.Captures.LeftOutEntry
+	nil,                            // 67: tinyfib.v1.Loads.BitsPerSecondEntry
+	nil,                            // 68: tinyfib.v1.Counters.DroppedEntry
+	nil,                            // 69: tinyfib.v1.Counters.MatchedEntry
+	nil,                            // 70: tinyfib.v1.Counters.ReceivedBytesEntry
+	nil,                            // 71: tinyfib.v1.Troubles.LinksEntry
+	(*LiveHop)(nil),                // 72: tinyfib.v1.LiveHop
+	(*LiveTraceResult)(nil),        // 73: tinyfib.v1.LiveTraceResult
+	(*KernelDatapath)(nil),         // 74: tinyfib.v1.KernelDatapath
+	(*LiveTraceRequest)(nil),       // 75: tinyfib.v1.LiveTraceRequest
 }
 var file_tinyfib_proto_depIdxs = []int32{
 	10, // 0: tinyfib.v1.ApplyRequest.options:type_name -> tinyfib.v1.PlanOptions
@@ -5720,18 +5889,18 @@ var file_tinyfib_proto_depIdxs = []int32{
 	19, // 11: tinyfib.v1.PolicyStatus.rules:type_name -> tinyfib.v1.PolicyRule
 	44, // 12: tinyfib.v1.NodeStatus.report:type_name -> tinyfib.v1.Report
 	47, // 13: tinyfib.v1.NodeStatus.counters:type_name -> tinyfib.v1.Counters
-	62, // 14: tinyfib.v1.NodeStatus.endpoints_down:type_name -> tinyfib.v1.NodeStatus.EndpointsDownEntry
+	63, // 14: tinyfib.v1.NodeStatus.endpoints_down:type_name -> tinyfib.v1.NodeStatus.EndpointsDownEntry
 	26, // 15: tinyfib.v1.TraceResponse.question:type_name -> tinyfib.v1.Hop
 	26, // 16: tinyfib.v1.TraceResponse.hops:type_name -> tinyfib.v1.Hop
 	25, // 17: tinyfib.v1.TraceResponse.policy:type_name -> tinyfib.v1.PolicyDecision
 	19, // 18: tinyfib.v1.PolicyDecision.rule:type_name -> tinyfib.v1.PolicyRule
 	27, // 19: tinyfib.v1.Hop.rules:type_name -> tinyfib.v1.Matched
 	28, // 20: tinyfib.v1.Hop.sent:type_name -> tinyfib.v1.Sent
-	71, // 21: tinyfib.v1.Hop.live:type_name -> tinyfib.v1.LiveHop
+	72, // 21: tinyfib.v1.Hop.live:type_name -> tinyfib.v1.LiveHop
 	32, // 22: tinyfib.v1.MonitorResponse.drops:type_name -> tinyfib.v1.Drop
-	63, // 23: tinyfib.v1.MonitorResponse.left_out:type_name -> tinyfib.v1.MonitorResponse.LeftOutEntry
+	64, // 23: tinyfib.v1.MonitorResponse.left_out:type_name -> tinyfib.v1.MonitorResponse.LeftOutEntry
 	31, // 24: tinyfib.v1.MonitorResponse.coverage:type_name -> tinyfib.v1.Coverage
-	64, // 25: tinyfib.v1.Coverage.unwatched:type_name -> tinyfib.v1.Coverage.UnwatchedEntry
+	65, // 25: tinyfib.v1.Coverage.unwatched:type_name -> tinyfib.v1.Coverage.UnwatchedEntry
 	25, // 26: tinyfib.v1.Drop.policy:type_name -> tinyfib.v1.PolicyDecision
 	35, // 27: tinyfib.v1.DumpResponse.entries:type_name -> tinyfib.v1.DumpEntry
 	43, // 28: tinyfib.v1.AgentMessage.hello:type_name -> tinyfib.v1.Hello
@@ -5743,60 +5912,61 @@ var file_tinyfib_proto_depIdxs = []int32{
 	46, // 34: tinyfib.v1.AgentMessage.claim:type_name -> tinyfib.v1.Claim
 	37, // 35: tinyfib.v1.AgentMessage.captures:type_name -> tinyfib.v1.Captures
 	39, // 36: tinyfib.v1.AgentMessage.reading:type_name -> tinyfib.v1.Reading
-	72, // 37: tinyfib.v1.AgentMessage.live_trace:type_name -> tinyfib.v1.LiveTraceResult
+	73, // 37: tinyfib.v1.AgentMessage.live_trace:type_name -> tinyfib.v1.LiveTraceResult
 	38, // 38: tinyfib.v1.Captures.captures:type_name -> tinyfib.v1.Capture
-	65, // 39: tinyfib.v1.Captures.left_out:type_name -> tinyfib.v1.Captures.LeftOutEntry
+	66, // 39: tinyfib.v1.Captures.left_out:type_name -> tinyfib.v1.Captures.LeftOutEntry
 	35, // 40: tinyfib.v1.Reading.entries:type_name -> tinyfib.v1.DumpEntry
-	66, // 41: tinyfib.v1.Loads.bits_per_second:type_name -> tinyfib.v1.Loads.BitsPerSecondEntry
+	67, // 41: tinyfib.v1.Loads.bits_per_second:type_name -> tinyfib.v1.Loads.BitsPerSecondEntry
 	41, // 42: tinyfib.v1.Memberships.joined:type_name -> tinyfib.v1.Flow
 	42, // 43: tinyfib.v1.Report.memberships:type_name -> tinyfib.v1.Memberships
 	45, // 44: tinyfib.v1.Report.miscabled:type_name -> tinyfib.v1.Miscabling
-	67, // 45: tinyfib.v1.Counters.dropped:type_name -> tinyfib.v1.Counters.DroppedEntry
-	68, // 46: tinyfib.v1.Counters.matched:type_name -> tinyfib.v1.Counters.MatchedEntry
-	69, // 47: tinyfib.v1.Counters.received_bytes:type_name -> tinyfib.v1.Counters.ReceivedBytesEntry
-	73, // 48: tinyfib.v1.Counters.kernel_datapath:type_name -> tinyfib.v1.KernelDatapath
+	68, // 45: tinyfib.v1.Counters.dropped:type_name -> tinyfib.v1.Counters.DroppedEntry
+	69, // 46: tinyfib.v1.Counters.matched:type_name -> tinyfib.v1.Counters.MatchedEntry
+	70, // 47: tinyfib.v1.Counters.received_bytes:type_name -> tinyfib.v1.Counters.ReceivedBytesEntry
+	74, // 48: tinyfib.v1.Counters.kernel_datapath:type_name -> tinyfib.v1.KernelDatapath
 	53, // 49: tinyfib.v1.PlannerMessage.update:type_name -> tinyfib.v1.Update
 	52, // 50: tinyfib.v1.PlannerMessage.counters_request:type_name -> tinyfib.v1.CountersRequest
 	51, // 51: tinyfib.v1.PlannerMessage.troubles:type_name -> tinyfib.v1.Troubles
 	49, // 52: tinyfib.v1.PlannerMessage.watch:type_name -> tinyfib.v1.Watch
 	50, // 53: tinyfib.v1.PlannerMessage.read_request:type_name -> tinyfib.v1.ReadRequest
-	74, // 54: tinyfib.v1.PlannerMessage.live_trace:type_name -> tinyfib.v1.LiveTraceRequest
-	70, // 55: tinyfib.v1.Troubles.links:type_name -> tinyfib.v1.Troubles.LinksEntry
-	58, // 56: tinyfib.v1.Update.ports:type_name -> tinyfib.v1.Port
-	59, // 57: tinyfib.v1.Update.added:type_name -> tinyfib.v1.Rule
-	56, // 58: tinyfib.v1.Update.added_paths:type_name -> tinyfib.v1.Paths
+	75, // 54: tinyfib.v1.PlannerMessage.live_trace:type_name -> tinyfib.v1.LiveTraceRequest
+	71, // 55: tinyfib.v1.Troubles.links:type_name -> tinyfib.v1.Troubles.LinksEntry
+	59, // 56: tinyfib.v1.Update.ports:type_name -> tinyfib.v1.Port
+	60, // 57: tinyfib.v1.Update.added:type_name -> tinyfib.v1.Rule
+	57, // 58: tinyfib.v1.Update.added_paths:type_name -> tinyfib.v1.Paths
 	54, // 59: tinyfib.v1.Update.added_endpoints:type_name -> tinyfib.v1.LocalEndpoint
-	55, // 60: tinyfib.v1.Update.added_neighbours:type_name -> tinyfib.v1.Neighbour
-	57, // 61: tinyfib.v1.Paths.paths:type_name -> tinyfib.v1.Path
-	60, // 62: tinyfib.v1.Rule.match:type_name -> tinyfib.v1.Condition
-	61, // 63: tinyfib.v1.Rule.actions:type_name -> tinyfib.v1.Action
-	0,  // 64: tinyfib.v1.Planner.Apply:input_type -> tinyfib.v1.ApplyRequest
-	1,  // 65: tinyfib.v1.Planner.Rollback:input_type -> tinyfib.v1.RollbackRequest
-	3,  // 66: tinyfib.v1.Planner.PutEndpoint:input_type -> tinyfib.v1.PutEndpointRequest
-	5,  // 67: tinyfib.v1.Planner.DeleteEndpoint:input_type -> tinyfib.v1.DeleteEndpointRequest
-	7,  // 68: tinyfib.v1.Planner.ListEndpoints:input_type -> tinyfib.v1.ListEndpointsRequest
-	16, // 69: tinyfib.v1.Planner.Status:input_type -> tinyfib.v1.StatusRequest
-	23, // 70: tinyfib.v1.Planner.Trace:input_type -> tinyfib.v1.TraceRequest
-	12, // 71: tinyfib.v1.Planner.SetPower:input_type -> tinyfib.v1.SetPowerRequest
-	29, // 72: tinyfib.v1.Planner.Monitor:input_type -> tinyfib.v1.MonitorRequest
-	33, // 73: tinyfib.v1.Planner.Dump:input_type -> tinyfib.v1.DumpRequest
-	36, // 74: tinyfib.v1.Planner.Sync:input_type -> tinyfib.v1.AgentMessage
-	14, // 75: tinyfib.v1.Planner.Apply:output_type -> tinyfib.v1.ApplyResponse
-	14, // 76: tinyfib.v1.Planner.Rollback:output_type -> tinyfib.v1.ApplyResponse
-	4,  // 77: tinyfib.v1.Planner.PutEndpoint:output_type -> tinyfib.v1.PutEndpointResponse
-	6,  // 78: tinyfib.v1.Planner.DeleteEndpoint:output_type -> tinyfib.v1.DeleteEndpointResponse
-	8,  // 79: tinyfib.v1.Planner.ListEndpoints:output_type -> tinyfib.v1.ListEndpointsResponse
-	17, // 80: tinyfib.v1.Planner.Status:output_type -> tinyfib.v1.StatusResponse
-	24, // 81: tinyfib.v1.Planner.Trace:output_type -> tinyfib.v1.TraceResponse
-	13, // 82: tinyfib.v1.Planner.SetPower:output_type -> tinyfib.v1.SetPowerResponse
-	30, // 83: tinyfib.v1.Planner.Monitor:output_type -> tinyfib.v1.MonitorResponse
-	34, // 84: tinyfib.v1.Planner.Dump:output_type -> tinyfib.v1.DumpResponse
-	48, // 85: tinyfib.v1.Planner.Sync:output_type -> tinyfib.v1.PlannerMessage
-	75, // [75:86] is the sub-list for method output_type
-	64, // [64:75] is the sub-list for method input_type
-	64, // [64:64] is the sub-list for extension type_name
-	64, // [64:64] is the sub-list for extension extendee
-	0,  // [0:64] is the sub-list for field type_name
+	56, // 60: tinyfib.v1.Update.added_neighbours:type_name -> tinyfib.v1.Neighbour
+	55, // 61: tinyfib.v1.Update.added_owners:type_name -> tinyfib.v1.Owner
+	58, // 62: tinyfib.v1.Paths.paths:type_name -> tinyfib.v1.Path
+	61, // 63: tinyfib.v1.Rule.match:type_name -> tinyfib.v1.Condition
+	62, // 64: tinyfib.v1.Rule.actions:type_name -> tinyfib.v1.Action
+	0,  // 65: tinyfib.v1.Planner.Apply:input_type -> tinyfib.v1.ApplyRequest
+	1,  // 66: tinyfib.v1.Planner.Rollback:input_type -> tinyfib.v1.RollbackRequest
+	3,  // 67: tinyfib.v1.Planner.PutEndpoint:input_type -> tinyfib.v1.PutEndpointRequest
+	5,  // 68: tinyfib.v1.Planner.DeleteEndpoint:input_type -> tinyfib.v1.DeleteEndpointRequest
+	7,  // 69: tinyfib.v1.Planner.ListEndpoints:input_type -> tinyfib.v1.ListEndpointsRequest
+	16, // 70: tinyfib.v1.Planner.Status:input_type -> tinyfib.v1.StatusRequest
+	23, // 71: tinyfib.v1.Planner.Trace:input_type -> tinyfib.v1.TraceRequest
+	12, // 72: tinyfib.v1.Planner.SetPower:input_type -> tinyfib.v1.SetPowerRequest
+	29, // 73: tinyfib.v1.Planner.Monitor:input_type -> tinyfib.v1.MonitorRequest
+	33, // 74: tinyfib.v1.Planner.Dump:input_type -> tinyfib.v1.DumpRequest
+	36, // 75: tinyfib.v1.Planner.Sync:input_type -> tinyfib.v1.AgentMessage
+	14, // 76: tinyfib.v1.Planner.Apply:output_type -> tinyfib.v1.ApplyResponse
+	14, // 77: tinyfib.v1.Planner.Rollback:output_type -> tinyfib.v1.ApplyResponse
+	4,  // 78: tinyfib.v1.Planner.PutEndpoint:output_type -> tinyfib.v1.PutEndpointResponse
+	6,  // 79: tinyfib.v1.Planner.DeleteEndpoint:output_type -> tinyfib.v1.DeleteEndpointResponse
+	8,  // 80: tinyfib.v1.Planner.ListEndpoints:output_type -> tinyfib.v1.ListEndpointsResponse
+	17, // 81: tinyfib.v1.Planner.Status:output_type -> tinyfib.v1.StatusResponse
+	24, // 82: tinyfib.v1.Planner.Trace:output_type -> tinyfib.v1.TraceResponse
+	13, // 83: tinyfib.v1.Planner.SetPower:output_type -> tinyfib.v1.SetPowerResponse
+	30, // 84: tinyfib.v1.Planner.Monitor:output_type -> tinyfib.v1.MonitorResponse
+	34, // 85: tinyfib.v1.Planner.Dump:output_type -> tinyfib.v1.DumpResponse
+	48, // 86: tinyfib.v1.Planner.Sync:output_type -> tinyfib.v1.PlannerMessage
+	76, // [76:87] is the sub-list for method output_type
+	65, // [65:76] is the sub-list for method input_type
+	65, // [65:65] is the sub-list for extension type_name
+	65, // [65:65] is the sub-list for extension extendee
+	0,  // [0:65] is the sub-list for field type_name
 }
 
 func init() { file_tinyfib_proto_init() }
@@ -5833,7 +6003,7 @@ func file_tinyfib_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_tinyfib_proto_rawDesc), len(file_tinyfib_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   71,
+			NumMessages:   72,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

@@ -104,6 +104,9 @@ type Network struct {
 	Name string
 	// Policy is nil if the endpoints may send each other anything.
 	Policy *Policy
+	// SLAAC lets guests make up IPv6 addresses in the prefixes of the network's endpoints, as they always may
+	// in the link-local one. It is left out of JSON while false, since a policy's counters are a hash of that.
+	SLAAC bool `json:",omitempty"`
 }
 
 // Endpoint is a VM, a container or a bare-metal machine.
@@ -123,13 +126,16 @@ type Endpoint struct {
 	Addresses []netip.Prefix
 	// Routes are further source addresses that the endpoint may send from, as a router does.
 	Routes []netip.Prefix
-	// Virtual addresses may be shared with other endpoints of the network. Each leads to the one that
-	// announced it last.
+	// Virtual addresses may be shared with other endpoints of the network. The one that has it
+	// answers for it.
 	Virtual []netip.Addr
 	// IfaceID is the external_ids:iface-id of the endpoint's Open vSwitch port, if that is not its name.
 	IfaceID string
 	// BroadcastLimit is how many broadcast and multicast frames it may send in a second; 0 means no limit.
 	BroadcastLimit uint32
+	// MACs are further ones that the endpoint may use, for nested guests or VRRP. Several endpoints of a
+	// network may list the same.
+	MACs []MAC
 }
 
 // JoinsSwitches reports whether both ends of a link are on switches.

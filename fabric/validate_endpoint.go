@@ -11,7 +11,10 @@ import (
 const (
 	maxAddresses = 8
 	maxRoutes    = 8
-	maxVirtual   = 4
+	maxVirtual   = 256
+	maxMACs      = 32
+	// maxSources bounds the pairs of a MAC and an address, since any of an endpoint's MACs may use any of its addresses.
+	maxSources = 1024
 )
 
 func (v *validator) endpoint(i int) error {
@@ -19,7 +22,7 @@ func (v *validator) endpoint(i int) error {
 	if err := claimName(v.names, "endpoint", name); err != nil {
 		return err
 	}
-	for _, check := range [...]func(int) error{v.attachment, v.mac, v.ownAddresses, v.routes, v.virtual, v.ifaceID, v.broadcastLimit, v.policyRoom} {
+	for _, check := range [...]func(int) error{v.attachment, v.mac, v.furtherMACs, v.ownAddresses, v.routes, v.virtual, v.ifaceID, v.broadcastLimit, v.policyRoom} {
 		if err := check(i); err != nil {
 			return fmt.Errorf("endpoint %s: %w", name, err)
 		}
@@ -50,19 +53,51 @@ func (v *validator) attachment(i int) error {
 	return v.claimInterface(e.Node, e.Interface)
 }
 
+func checkMAC(mac MAC) error {
+	if mac>>48 != 0 {
+		return fmt.Errorf("MAC %#x is longer than 48 bits", uint64(mac))
+	}
+	if mac == 0 || mac.IsMulticast() {
+		return fmt.Errorf("MAC %s is not a unicast address: it must be non-zero, with an even first octet", mac)
+	}
+	return nil
+}
+
 func (v *validator) mac(i int) error {
 	e := &v.Endpoints[i]
-	if e.MAC>>48 != 0 {
-		return fmt.Errorf("MAC %#x is longer than 48 bits", uint64(e.MAC))
-	}
-	if e.MAC == 0 || e.MAC.IsMulticast() {
-		return fmt.Errorf("MAC %s is not a unicast address: it must be non-zero, with an even first octet", e.MAC)
+	if err := checkMAC(e.MAC); err != nil {
+		return err
 	}
 	key := inNetwork[MAC]{e.Network, e.MAC}
 	if owner, taken := v.macs[key]; taken {
 		return fmt.Errorf("MAC %s belongs to %s, in the same network: give one of them another", e.MAC, v.Endpoints[owner].Name)
 	}
 	v.macs[key] = i
+	return nil
+}
+
+func (v *validator) furtherMACs(i int) error {
+	e := &v.Endpoints[i]
+	if len(e.MACs) > maxMACs {
+		return fmt.Errorf("it has %d further MACs, and the limit is %d", len(e.MACs), maxMACs)
+	}
+	macs, addresses := 1+len(e.MACs), len(e.Addresses)+len(e.Routes)+len(e.Virtual)
+	if macs > 1 && macs*addresses > maxSources {
+		return fmt.Errorf("its %d MACs and %d addresses and routes make more than %d pairs: spread them over several endpoints", macs, addresses, maxSources)
+	}
+	for n, mac := range e.MACs {
+		if err := checkMAC(mac); err != nil {
+			return err
+		}
+		if slices.Contains(e.MACs[:n], mac) {
+			return fmt.Errorf("MAC %s is listed twice: remove one", mac)
+		}
+		key := inNetwork[MAC]{e.Network, mac}
+		if owner, taken := v.macs[key]; taken && v.Endpoints[owner].MAC == mac {
+			return fmt.Errorf("further MAC %s is the own MAC of %s: list it under macs for all who may use it", mac, v.Endpoints[owner].Name)
+		}
+		v.macs[key] = i
+	}
 	return nil
 }
 

@@ -21,6 +21,24 @@ type Endpoint struct {
 	Virtual []netip.Addr
 	// Snooped is set if the agent gets the endpoint's IGMP and MLD, and is its querier.
 	Snooped bool
+	// MACs are the further ones that it may send from.
+	MACs []fabric.MAC
+	// Open are the prefixes in which it may make up addresses. The agent gets what it sends from one that has no
+	// [Owner] at its port, from [ClaimSource].
+	Open []netip.Prefix
+	// Next is where its frames go once port security has passed them.
+	Next Table
+}
+
+// Owner says that an IPv6 address which is no [Neighbour] is taken, or that an endpoint lists a further MAC.
+type Owner struct {
+	Network uint32
+	// Addr is the address, if it is about one. Port is 0 unless an endpoint of this node has made it up.
+	Addr netip.Addr
+	Port fabric.Port
+	// MAC is the further one. [TableRoute] has a rule for it, and one for Alias that leads to this endpoint. The agent
+	// gets a copy, from Alias, of what the endpoint floods under the MAC.
+	MAC, Alias fabric.MAC
 }
 
 // Lists reports whether an address is among the endpoint's own or virtual ones.

@@ -16,8 +16,8 @@ import (
 // until [TableFlow] or [TableGroup] has a rule for it.
 const AgentPort fabric.Port = 39999
 
-// ClaimSource is the source MAC of the copy that the agent gets when the endpoint at a port announces a
-// virtual address.
+// ClaimSource is the source MAC of the copy that the agent gets when the endpoint at a port speaks for a
+// virtual or made-up address.
 func ClaimSource(port fabric.Port) fabric.MAC { return 0xc2<<40 | fabric.MAC(port) }
 
 // Rule is one entry of a table. Rules of one table that have the same priority must not overlap.
@@ -66,11 +66,12 @@ type Pipeline struct {
 	Paths      [][]Path
 	Endpoints  []Endpoint
 	Neighbours []Neighbour
+	Owners     []Owner
 }
 
 // Renumber returns the ports, rules and endpoints as they must be on a node where port n is really actual[n]. A port
 // that actual lacks is gone: rules that match it are left out, and frames that have nowhere else
-// to go are dropped with [PortDown]. The result has no Paths, and shares with p whatever stays as it is.
+// to go are dropped with [PortDown]. The result has no Paths or Owners, and shares with p whatever stays as it is.
 func (p Pipeline) Renumber(actual map[fabric.Port]fabric.Port) Pipeline {
 	out := Pipeline{Rules: make([]Rule, 0, len(p.Rules)), TableSize: p.TableSize, Neighbours: p.Neighbours}
 	for _, port := range p.Ports {

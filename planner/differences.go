@@ -30,7 +30,7 @@ func factsOf(f *fabric.Fabric) facts {
 		all["link "+linkName(f, i)] = map[string]string{"ports": fmt.Sprint(link.A.Port, link.B.Port), "capacity": fmt.Sprint(link.Capacity), "delay": link.Delay.String()}
 	}
 	for _, network := range f.Networks {
-		all["network "+network.Name] = nil
+		all["network "+network.Name] = map[string]string{"slaac": fmt.Sprint(network.SLAAC)}
 	}
 	return all
 }
@@ -86,6 +86,7 @@ func addChangedEndpoints(all facts, f, other *fabric.Fabric) {
 			"node": node, "network": network, "port": fmt.Sprint(e.Port), "interface": e.Interface, "iface_id": fmt.Sprintf("%q", e.IfaceID),
 			"MAC": e.MAC.String(), "addresses": fmt.Sprint(e.Addresses), "routes": fmt.Sprint(e.Routes), "virtual addresses": fmt.Sprint(e.Virtual),
 			"broadcast_limit": fmt.Sprint(e.BroadcastLimit),
+			"further MACs":    fmt.Sprint(e.MACs),
 		}
 	}
 }

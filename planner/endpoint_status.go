@@ -22,6 +22,8 @@ type endpointStatus struct {
 	up map[string][]string
 	// claimants has the endpoint that last announced each virtual address.
 	claimants map[virtual]string
+	// madeUp is by endpoint.
+	madeUp map[string]madeUp
 	// allUp is for showing rules as they would be.
 	allUp bool
 }
@@ -38,6 +40,7 @@ func (s endpointStatus) in(a *applied) level0.Status {
 			_, up := slices.BinarySearch(s.up[f.Nodes[e.Node].Name], e.Name)
 			return up || s.allUp
 		},
+		MadeUp: func(e *fabric.Endpoint) []netip.Addr { return s.madeUpBy(f, e) },
 		Claimant: func(network string, addr netip.Addr) string {
 			return s.claimants[virtual{network: network, addr: addr}]
 		},
@@ -109,13 +112,19 @@ func (a *applied) localAmong(node string, names []string) (local []string) {
 
 // withClaims is [endpointStatus.withUp] for virtual addresses.
 func (s endpointStatus) withClaims(a *applied, claims map[virtual]string, change *store.Change) endpointStatus {
+	shared := true
 	for v, claimant := range claims {
 		// An apply may have taken the address away since.
-		if s.claimants[v] != claimant && len(a.listersOf(v)) > 0 {
-			s.claimants = clone(s.claimants)
-			s.claimants[v] = claimant
-			change.Put(store.Root, keyClaims, encodeClaims(s.claimants))
+		if s.claimants[v] == claimant || len(a.listersOf(v)) == 0 {
+			continue
 		}
+		if shared {
+			s.claimants, shared = clone(s.claimants), false
+		}
+		s.claimants[v] = claimant
+	}
+	if !shared {
+		change.Put(store.Root, keyClaims, encodeClaims(s.claimants))
 	}
 	return s
 }
@@ -130,14 +139,21 @@ func (a *applied) listersOf(v virtual) []int {
 	return slices.DeleteFunc(members, func(i int) bool { return !slices.Contains(a.Fabric.Endpoints[i].Virtual, v.addr) })
 }
 
-// noteClaim takes a claim only from the node of an endpoint that lists the address.
+// noteClaim takes a claim only from its endpoint's node. An address that the endpoint does not list is a made-up one.
 func (s *server) noteClaim(node string, claim *api.Claim) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	a := s.current.applied.leading()
 	addr, _ := netip.AddrFromSlice(claim.GetAddress())
 	e := a.localEndpoint(node, claim.GetEndpoint())
-	if e == nil || !slices.Contains(e.Virtual, addr) {
+	if e == nil {
+		return
+	}
+	if !slices.Contains(e.Virtual, addr) {
+		if addr.Is6() && len(s.addressClaims) < mostAddressClaims {
+			s.addressClaims = append(s.addressClaims, addressClaim{node: node, endpoint: e.Name, addr: addr, released: claim.GetReleased()})
+			s.statusChanged.Raise()
+		}
 		return
 	}
 	// Claims that have waited for a planner come in any order.
@@ -155,6 +171,7 @@ func (s *server) commitStatus() error {
 	defer s.committing.Unlock()
 	s.mu.Lock()
 	old, claims, up := s.current, maps.Clone(s.claims), map[string][]string{}
+	addressClaims := slices.Clone(s.addressClaims)
 	for node, endpoints := range s.pendingUp {
 		if len(up) == statusBatch {
 			s.statusChanged.Raise()
@@ -167,15 +184,20 @@ func (s *server) commitStatus() error {
 	var change store.Change
 	next := &generation{number: old.number + 1, applied: old.applied}
 	next.endpointStatus = old.withUp(old.applied, up, &change).withClaims(old.applied.leading(), claims, &change)
+	var makers []int
+	if len(addressClaims) > 0 {
+		next.endpointStatus, makers = next.withMadeUp(old.applied.leading(), addressClaims, &change)
+	}
 	if change.Set != nil {
 		if err := s.save(next, change); err != nil {
 			return err
 		}
-		concerned, risen := next.statusChanges(old, up, claims)
+		concerned, risen := next.statusChanges(old, up, makers)
 		s.publish(next, statusDeltas(old, next, concerned), risen)
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	s.addressClaims = slices.Delete(s.addressClaims, 0, len(addressClaims))
 	maps.DeleteFunc(s.claims, func(v virtual, claimant string) bool { return claims[v] == claimant })
 	for node, endpoints := range up {
 		if slices.Equal(s.pendingUp[node], endpoints) {
@@ -185,9 +207,10 @@ func (s *server) commitStatus() error {
 	return nil
 }
 
-// statusChanges returns the indexes of the leading fabric's endpoints that some reports and claims have concerned,
+// statusChanges returns the indexes of the leading fabric's endpoints that some reports have concerned, with some others,
 // and the names of those that have come up.
-func (g *generation) statusChanges(old *generation, up map[string][]string, claims map[virtual]string) (concerned []int, risen []string) {
+func (g *generation) statusChanges(old *generation, up map[string][]string, others []int) (concerned []int, risen []string) {
+	concerned = others
 	a, wasUp, isUp := g.applied.leading(), old.state().Status.IsUp, g.state().Status.IsUp
 	for name := range up {
 		node, known := a.node(name)
@@ -202,11 +225,6 @@ func (g *generation) statusChanges(old *generation, up map[string][]string, clai
 			if isUp(e) && !wasUp(e) {
 				risen = append(risen, e.Name)
 			}
-		}
-	}
-	for v := range claims {
-		if g.claimants[v] != old.claimants[v] {
-			concerned = append(concerned, a.listersOf(v)...)
 		}
 	}
 	slices.Sort(concerned)

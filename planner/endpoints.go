@@ -5,11 +5,13 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"net/netip"
 	"reflect"
 
 	"connectrpc.com/connect"
 
 	"github.com/tinyfib/tinyfib/api"
+	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/internal/control/rpc"
 )
 
@@ -133,6 +135,7 @@ func (s *server) ListEndpoints(ctx context.Context, request *connect.Request[api
 	}
 	a, f := g.applied, g.applied.Fabric
 	status, fits := s.listedStatus(g), func(wanted, name string) bool { return wanted == "" || wanted == name }
+	holders := map[fabric.NetworkID]map[netip.Addr]int{}
 	for i := range f.Endpoints {
 		e := &f.Endpoints[i]
 		if !fits(request.Msg.GetName(), e.Name) || !fits(request.Msg.GetNode(), a.name(e.Node)) || !fits(request.Msg.GetNetwork(), f.Networks[e.Network].Name) {
@@ -140,8 +143,16 @@ func (s *server) ListEndpoints(ctx context.Context, request *connect.Request[api
 		}
 		entry := &api.EndpointStatus{Endpoint: rpc.EncodeEndpoint(f, e), Dynamic: a.dynamic[i], Up: status.IsUp(e)}
 		entry.Ready = entry.GetUp() && s.isReady(a, e)
+		for _, addr := range status.MadeUp(e) {
+			if a.hosts.MayMakeUp(e, addr) {
+				entry.MadeUp = append(entry.MadeUp, addr.String())
+			}
+		}
+		if len(e.Virtual) > 0 && holders[e.Network] == nil {
+			holders[e.Network] = a.hosts.Holders(e.Network, status)
+		}
 		for _, addr := range e.Virtual {
-			if holder, held := a.hosts.Holders(e.Network, status)[addr]; held && holder == i {
+			if holder, held := holders[e.Network][addr]; held && holder == i {
 				entry.Holds = append(entry.Holds, addr.String())
 			}
 		}

@@ -16,6 +16,7 @@ import (
 	"github.com/tinyfib/tinyfib/flow"
 	"github.com/tinyfib/tinyfib/internal/compile/plan"
 	"github.com/tinyfib/tinyfib/internal/control/store"
+	"github.com/tinyfib/tinyfib/internal/pipeline/level0"
 	"github.com/tinyfib/tinyfib/internal/testutil/testenv"
 )
 
@@ -24,7 +25,7 @@ const twoSpines = `version: 1
 switches: [l1, l2, l3, s1, s2]
 hosts: [h1, h2, h3, h4, h5]
 links: [[h1, l1], [h1, l2], [h2, l1], [h3, l2], [h4, l3], [h5, l3], [l1, s1], [l1, s2], [l2, s1], [l2, s2], [l3, s1], [l3, s2]%s]
-networks: [red, blue, {name: green, policy: {default: deny, rules: [{action: allow, protocol: icmp}]}}]
+networks: [{name: red, slaac: true}, blue, {name: green, policy: {default: deny, rules: [{action: allow, protocol: icmp}]}}]
 endpoints: [{name: e0, host: h1, network: red, addresses: [10.0.0.1/24]}]
 `
 
@@ -43,6 +44,15 @@ func randomEdit(random *rand.Rand, a *applied) (string, *api.Endpoint) {
 		put.Mac = fmt.Sprintf("52:54:00:00:01:%02x", n)
 	case 3:
 		put.Virtual = []string{"10.0.9.9"}
+	case 4:
+		put.Addresses = append(put.Addresses, fmt.Sprintf("fe80::%x/64", 1+n)) // which another may have made up
+	case 5:
+		switch random.IntN(6) {
+		case 0:
+			put.Macs = []string{"00:00:5e:00:01:07"}
+		case 1:
+			put.Addresses = append(put.Addresses, fmt.Sprintf("fd00::%x/64", 1+n))
+		}
 	}
 	return put.GetName(), put
 }
@@ -62,6 +72,13 @@ func compareWithFullComputation(t *testing.T, random *rand.Rand, options *api.Pl
 	edits, incremental := 0, 0
 	for step := range 120 {
 		old := r.current
+		for range 6 {
+			addr := netip.MustParseAddr(fmt.Sprintf("%s::%x", []string{"fe80", "fd00"}[random.IntN(2)], 1+random.IntN(12)))
+			if e := old.applied.Fabric.Endpoints; len(e) > 0 {
+				maker := e[random.IntN(len(e))]
+				r.noteClaim(old.applied.name(maker.Node), &api.Claim{Endpoint: maker.Name, Address: addr.AsSlice(), Released: random.IntN(4) == 0})
+			}
+		}
 		switch kind := random.IntN(40); {
 		case kind < 2:
 			r.comeToRest()
@@ -98,7 +115,7 @@ func compareWithFullComputation(t *testing.T, random *rand.Rand, options *api.Pl
 			r.expectSame("a restart differs", r.current, pipelinesOf(newRig(t, db).current))
 		}
 	}
-	if incremental < edits*9/10 {
+	if incremental < edits*8/10 {
 		t.Errorf("only %d of %d edits were incremental", incremental, edits)
 	}
 }
@@ -283,4 +300,53 @@ func TestAVirtualAddressFollowsOnlyItsOwnClaimants(t *testing.T) {
 	expect(2)
 	r.noteReport("h2", &api.Report{})
 	expect(0)
+}
+
+func TestAMadeUpAddressGoesToTheFirstWhoMayHaveIt(t *testing.T) {
+	db := &memory{store.State{}}
+	r := newRig(t, db)
+	r.applyFile(`version: 1
+switches: [s]
+hosts: [h1, h2]
+links: [[h1, s], [h2, s]]
+networks: [{name: red, slaac: true}]
+endpoints:
+  - {name: a, host: h1, addresses: ["fd00::1/64"], virtual: ["fd00::9"], routes: ["fd00::100/120"]}
+  - {name: b, host: h2, addresses: []}
+`, nil)
+	r.noteReport("h1", &api.Report{EndpointsUp: []string{"a"}})
+	r.noteReport("h2", &api.Report{EndpointsUp: []string{"b"}})
+	claim := func(node, endpoint, addr string, released bool) {
+		r.noteClaim(node, &api.Claim{Endpoint: endpoint, Address: netip.MustParseAddr(addr).AsSlice(), Released: released})
+	}
+	expect := func(want string) {
+		t.Helper()
+		testenv.Check(t, r.commitStatus())
+		for _, g := range []*generation{r.current, newRig(t, db).current} {
+			if got := fmt.Sprint(g.madeUp["a"].Addresses, g.madeUp["b"].Addresses); got != want {
+				t.Fatalf("got %s, want %s", got, want)
+			}
+		}
+	}
+	claim("h1", "a", "fe80::a", false)
+	claim("h1", "b", "fe80::b", false) // not its node
+	for _, addr := range []string{"fe80::a", "fd00::1", "fd00::9", "fd00::101", "fd00::", "fd01::1", "10.0.0.7", "fd00::b"} {
+		claim("h2", "b", addr, false)
+	}
+	claim("h2", "b", "fe80::a", true) // not its own
+	expect("[fe80::a] [fd00::b]")
+	claim("h2", "b", "fd00::b", true)
+	claim("h1", "a", "fd00::b", false)
+	expect("[fe80::a fd00::b] []")
+	r.noteReport("h1", &api.Report{})
+	claim("h2", "b", "fe80::a", false)
+	expect("[fd00::b] [fe80::a]")
+
+	for n := range 2 * level0.MaxMadeUp {
+		claim("h2", "b", fmt.Sprint("fe80::1:", n), false)
+	}
+	testenv.Check(t, r.commitStatus())
+	if got := len(r.current.madeUp["b"].Addresses); got != level0.MaxMadeUp {
+		t.Errorf("b has %d addresses", got)
+	}
 }

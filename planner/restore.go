@@ -82,7 +82,7 @@ func (s *server) resume(ctx context.Context, state store.State) error {
 		s.journal = nil
 		change.Clear = []store.Section{store.Journal, store.Up}
 		change.Put(store.Root, keyOldUp, nil)
-		g.endpointStatus = endpointStatus{claimants: status.claimants}.withUp(a, status.up, &change)
+		g.endpointStatus = endpointStatus{claimants: status.claimants, madeUp: status.madeUp}.withUp(a, status.up, &change)
 		forgetRollout(&change)
 		err = a.snapshot(&change)
 		if a.change != nil {
@@ -147,7 +147,8 @@ func (s *server) resumeRollout(ctx context.Context, a *applied, root map[string]
 func decodeStatus(state store.State) (status endpointStatus, err error) {
 	status.up, status.claimants = map[string][]string{}, map[virtual]string{}
 	var claims []storedClaim
-	err = errors.Join(decode(state[store.Root][keyOldUp], &status.up), decode(state[store.Root][keyClaims], &claims))
+	status.madeUp, err = decodeMadeUp(state[store.Root])
+	err = errors.Join(err, decode(state[store.Root][keyOldUp], &status.up), decode(state[store.Root][keyClaims], &claims))
 	for node, stored := range state[store.Up] {
 		var up []string
 		err = errors.Join(err, json.Unmarshal(stored, &up))

@@ -116,6 +116,9 @@ func describe(p flow.Pipeline) (lines []string) {
 	for _, neighbour := range p.Neighbours {
 		lines = append(lines, fmt.Sprint(neighbour))
 	}
+	for _, owner := range p.Owners {
+		lines = append(lines, fmt.Sprint(owner))
+	}
 	for _, paths := range p.Paths {
 		lines = append(lines, fmt.Sprint(paths))
 	}

@@ -73,6 +73,8 @@ type server struct {
 	pendingUp map[string][]string
 	claims    map[virtual]string
 	claimedAt map[virtual]time.Time
+	// addressClaims are those for made-up addresses, in the order of their arrival.
+	addressClaims []addressClaim
 	// faulty has the nodes that report a fault of a link, and linkChanges counts the changes to those.
 	faulty      map[string]bool
 	linkChanges uint64

@@ -53,7 +53,7 @@ func (s *server) flowStatus() *api.FlowStatus {
 
 func (s *server) statusLocked(flows *api.FlowStatus) *api.StatusResponse {
 	current := s.current
-	status := &api.StatusResponse{Generation: current.number, Settled: len(s.pendingUp)+len(s.claims) == 0, Flows: flows}
+	status := &api.StatusResponse{Generation: current.number, Settled: len(s.pendingUp)+len(s.claims)+len(s.addressClaims) == 0, Flows: flows}
 	unknown := maps.Clone(s.sessions)
 	if current.applied != nil {
 		status.Scheme, status.Power = string(current.applied.Summary.Scheme), s.powerStatusLocked(current.applied)

@@ -23,7 +23,7 @@ func (s *server) Trace(ctx context.Context, request *connect.Request[api.TraceRe
 		return nil, connect.NewError(connect.CodeFailedPrecondition, errNoFabric)
 	}
 	var warnings []string
-	trace, visits, err := current.applied.TraceVisits(request.Msg, func(id fabric.NodeID) flow.Pipeline {
+	trace, visits, err := current.applied.TraceVisits(request.Msg, current.in(current.applied), func(id fabric.NodeID) flow.Pipeline {
 		node := current.applied.Fabric.Nodes[id].Name
 		pipeline, _ := current.pipeline(node)
 		pipeline.Rules = append(pipeline.Rules, current.applied.flowRules(node).List...)

@@ -14,9 +14,9 @@ import (
 
 func (r *fabricReader) readNetworks(section *yaml.Node, needed bool) {
 	for _, n := range r.list(section, "networks") {
-		name, fields := r.entry(n, "a network", "name", "policy")
+		name, fields := r.entry(n, "a network", "name", "policy", "slaac")
 		policy, ruleLines := r.readPolicy(fields["policy"])
-		r.draft.addNetwork(fabric.Network{Name: name, Policy: policy}, n.Line, ruleLines)
+		r.draft.addNetwork(fabric.Network{Name: name, Policy: policy, SLAAC: r.readFlag(fields["slaac"], "slaac")}, n.Line, ruleLines)
 	}
 	if len(r.draft.Networks) == 0 && (needed || isNull(section)) {
 		r.draft.addNetwork(fabric.Network{Name: guest.DefaultNetwork}, 0, nil)
@@ -26,7 +26,7 @@ func (r *fabricReader) readNetworks(section *yaml.Node, needed bool) {
 	}
 }
 
-var endpointKeys = []string{"name", "host", "switch", "port", "interface", "network", "mac", "addresses", "routes", "virtual", "iface_id", "broadcast_limit"}
+var endpointKeys = []string{"name", "host", "switch", "port", "interface", "network", "mac", "macs", "addresses", "routes", "virtual", "iface_id", "broadcast_limit"}
 
 func (r *fabricReader) readEndpoints(entries []*yaml.Node) {
 	var unaddressed []string
@@ -51,11 +51,10 @@ func (r *fabricReader) readEndpoints(entries []*yaml.Node) {
 			e.Port = r.readPort(port, r.text(port, "port"))
 		}
 		if mac := fields["mac"]; !isNull(mac) {
-			var err error
-			e.MAC, err = fabric.ParseMAC(r.text(mac, "mac"))
-			if err != nil {
-				r.failf(mac, "%w", err)
-			}
+			e.MAC = r.readMAC(mac)
+		}
+		for _, mac := range r.oneOrMore(fields["macs"], "macs") {
+			e.MACs = append(e.MACs, r.readMAC(mac))
 		}
 		if fields["addresses"] == nil {
 			unaddressed = append(unaddressed, name)
@@ -121,6 +120,25 @@ func (r *fabricReader) readBroadcastLimit(n *yaml.Node) uint32 {
 		r.failf(n, "broadcast_limit is %.40q: give a whole number of frames a second, or 0 for no limit", text)
 	}
 	return uint32(limit)
+}
+
+func (r *fabricReader) readFlag(n *yaml.Node, what string) bool {
+	if isNull(n) {
+		return false
+	}
+	text := r.text(n, what)
+	if text != "true" && text != "false" {
+		r.failf(n, "%s must be true or false, not %.40q", what, text)
+	}
+	return text == "true"
+}
+
+func (r *fabricReader) readMAC(n *yaml.Node) fabric.MAC {
+	mac, err := fabric.ParseMAC(r.text(n, "mac"))
+	if err != nil {
+		r.failf(n, "%w", err)
+	}
+	return mac
 }
 
 func (r *fabricReader) readVirtual(n *yaml.Node) (addrs []netip.Addr) {

@@ -147,6 +147,13 @@ func (w *fabricWriter) endpoint(e fabric.Endpoint) string {
 		fields = append(fields, "network: "+scalar(network))
 	}
 	fields = append(fields, "mac: "+strconv.Quote(e.MAC.String()), "addresses: "+prefixList(e.Addresses))
+	if len(e.MACs) > 0 {
+		var macs []string
+		for _, mac := range e.MACs {
+			macs = append(macs, strconv.Quote(mac.String()))
+		}
+		fields = append(fields, "macs: ["+strings.Join(macs, ", ")+"]")
+	}
 	if len(e.Routes) > 0 {
 		fields = append(fields, "routes: "+prefixList(e.Routes))
 	}
@@ -189,11 +196,18 @@ func (w *fabricWriter) waypoint(p fabric.Waypoint) string {
 }
 
 func formatNetwork(n fabric.Network) string {
-	if n.Policy == nil {
+	if n.Policy == nil && !n.SLAAC {
 		return scalar(n.Name)
 	}
 	var text strings.Builder
-	fmt.Fprintf(&text, "name: %s\n    policy:\n      default: %s", scalar(n.Name), n.Policy.Default)
+	text.WriteString("name: " + scalar(n.Name))
+	if n.SLAAC {
+		text.WriteString("\n    slaac: true")
+	}
+	if n.Policy == nil {
+		return text.String()
+	}
+	fmt.Fprintf(&text, "\n    policy:\n      default: %s", n.Policy.Default)
 	if len(n.Policy.Rules) > 0 {
 		text.WriteString("\n      rules:")
 	}

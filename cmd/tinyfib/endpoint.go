@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"slices"
 	"strings"
 	"time"
 
@@ -32,6 +33,8 @@ type endpointEntry struct {
 	Routes    []string `json:"routes,omitempty"`
 	Virtual   []string `json:"virtual,omitempty"`
 	Holds     []string `json:"holds,omitempty"`
+	MACs      []string `json:"macs,omitempty"`
+	MadeUp    []string `json:"made_up,omitempty"`
 	Dynamic   bool     `json:"dynamic"`
 	Up        bool     `json:"up"`
 	Ready     bool     `json:"ready"`
@@ -79,7 +82,7 @@ func newEndpointEntry(status *api.EndpointStatus) endpointEntry {
 	e := status.GetEndpoint()
 	return endpointEntry{
 		e.GetName(), e.GetNode(), e.GetPort(), e.GetInterface(), cmp.Or(e.GetIfaceId(), e.GetName()), e.GetNetwork(), e.GetMac(), append([]string{}, e.GetAddresses()...),
-		e.GetRoutes(), e.GetVirtual(), status.GetHolds(), status.GetDynamic(), status.GetUp(), status.GetReady(), e.GetBroadcastLimit(),
+		e.GetRoutes(), e.GetVirtual(), status.GetHolds(), e.GetMacs(), status.GetMadeUp(), status.GetDynamic(), status.GetUp(), status.GetReady(), e.GetBroadcastLimit(),
 	}
 }
 
@@ -151,6 +154,7 @@ fabric files are applied. Its port may be there already, or come later.`,
 	cmd.Flags().StringSliceVar(&e.Addresses, "address", nil, "an address with its prefix length; may be repeated")
 	cmd.Flags().StringSliceVar(&e.Routes, "route", nil, "a further prefix that it may send from; may be repeated")
 	cmd.Flags().StringSliceVar(&e.Virtual, "virtual", nil, "an address that it may take over from others; may be repeated")
+	cmd.Flags().StringSliceVar(&e.Macs, "macs", nil, "a further MAC that it may use, for VRRP or a nested guest; may be repeated")
 	cmd.Flags().BoolVar(&replace, "replace", false, "replace an endpoint of that name")
 	cmd.RunE = action(func(ctx context.Context, args []string) error {
 		client, err := flags.dial()
@@ -253,7 +257,7 @@ func endpointListCommand() *cobra.Command {
 		table := newTable()
 		fmt.Fprintln(table, "NAME\tNODE\tNETWORK\tMAC\tADDRESSES\tFROM\tSTATE")
 		for _, e := range entries {
-			fmt.Fprintf(table, "%s\t%s\t%s\t%s\t%s\t%s\t%s\n", e.Name, e.Node, e.Network, e.MAC, cmp.Or(strings.Join(append(e.Addresses, e.Holds...), " "), "-"),
+			fmt.Fprintf(table, "%s\t%s\t%s\t%s\t%s\t%s\t%s\n", e.Name, e.Node, e.Network, e.MAC, cmp.Or(strings.Join(slices.Concat(e.Addresses, e.Holds, e.MadeUp), " "), "-"),
 				e.origin(), e.state())
 		}
 		return table.Flush()

@@ -6,6 +6,8 @@ import (
 	"net/netip"
 	"os"
 	"path/filepath"
+	"regexp"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -113,6 +115,10 @@ func lastWords(p *stagedPlanner) []string {
 	return facts
 }
 
+// relayRule matches the rules, and the port, for virtual and made-up addresses. The first release answered for the
+// one kind and dropped the other. Who holds a virtual address is compared among the endpoints.
+var relayRule = regexp.MustCompile(`: port 39999 |table=103,|ipv6_dst=ff02::1:ff00:0/104,|table=101,.*output:39999|arp_tpa=10\.0\.0\.100,|table=102,.*nd_target=fe80::(/64|c000:ff:fe00:0),`)
+
 // expectWhole starts a planner on a store. It must hold what the release's held, finish what that had begun, and know
 // the fabric before. While recording, written is what the planner that wrote the store held, or nil.
 func (f fixtures) expectWhole(name, storeFlag string, written []string) {
@@ -130,7 +136,8 @@ func (f fixtures) expectWhole(name, storeFlag string, written []string) {
 		f.t.Log(err)
 		facts = append(facts, "there is nothing to roll back to")
 	}
-	testenv.Check(f.t, f.equal(name+".txt.gz", facts))
+	stored := func(facts []string) []string { return slices.DeleteFunc(slices.Clone(facts), relayRule.MatchString) }
+	testenv.Check(f.t, compareFacts(stored(f.recorded(name+".txt.gz", facts)), stored(facts)))
 }
 
 // unpack copies a fixture to a temporary file.

@@ -13,6 +13,7 @@ import (
 	"github.com/tinyfib/tinyfib/flow"
 	"github.com/tinyfib/tinyfib/internal/model/cabling"
 	"github.com/tinyfib/tinyfib/internal/model/frames"
+	"github.com/tinyfib/tinyfib/internal/pipeline/level0"
 	"github.com/tinyfib/tinyfib/internal/pipeline/verify"
 )
 
@@ -32,12 +33,12 @@ type Visit struct {
 // Trace does as the source's kernel would: it asks for the destination's address, and sends a
 // packet to the MAC of the answer. pipeline returns what a node holds. An error is the request's fault.
 func (p *Plan) Trace(request *api.TraceRequest, pipeline func(fabric.NodeID) flow.Pipeline) (*api.TraceResponse, error) {
-	trace, _, err := p.TraceVisits(request, pipeline)
+	trace, _, err := p.TraceVisits(request, level0.Status{}, pipeline)
 	return trace, err
 }
 
-// TraceVisits is [Plan.Trace], and also returns each hop's frames.
-func (p *Plan) TraceVisits(request *api.TraceRequest, pipeline func(fabric.NodeID) flow.Pipeline) (*api.TraceResponse, []Visit, error) {
+// TraceVisits is [Plan.Trace], and also returns each hop's frames. The status says who replies to a relayed request.
+func (p *Plan) TraceVisits(request *api.TraceRequest, status level0.Status, pipeline func(fabric.NodeID) flow.Pipeline) (*api.TraceResponse, []Visit, error) {
 	src, from, to, err := p.parties(request)
 	if err != nil {
 		return nil, nil, err
@@ -72,10 +73,19 @@ func (p *Plan) TraceVisits(request *api.TraceRequest, pipeline func(fabric.NodeI
 	default:
 		asked := network.Send(start, frames.AddressRequest(from, to.Addr))
 		trace.Question = t.visit(asked.Hops[0])
-		if len(asked.Arrivals) == 0 {
+		guest := p.Level0().Replier(src.Network, to.Addr, status)
+		to.MAC = 0
+		for _, arrival := range asked.Arrivals {
+			switch {
+			case arrival.Place == start:
+				to.MAC = frames.Src(arrival.Frame)
+			case guest != nil && t.endpoints[arrival.Place] == guest.Name:
+				to.MAC = guest.MAC
+			}
+		}
+		if to.MAC == 0 {
 			return trace, t.visits, nil
 		}
-		to.MAC = frames.Src(asked.Arrivals[0].Frame)
 	}
 	walk := network.Send(start, packet(from, to))
 	trace.Policy = p.decision(src.Network, walk.Hops[0].Matched)

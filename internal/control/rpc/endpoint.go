@@ -15,7 +15,7 @@ import (
 func EncodeEndpoint(f *fabric.Fabric, e *fabric.Endpoint) *api.Endpoint {
 	return &api.Endpoint{
 		Name: e.Name, Node: f.Nodes[e.Node].Name, Port: uint32(e.Port), Interface: e.Interface, IfaceId: e.IfaceID, Network: f.Networks[e.Network].Name,
-		Mac: e.MAC.String(), Addresses: spell(e.Addresses), Routes: spell(e.Routes), Virtual: spell(e.Virtual), BroadcastLimit: e.BroadcastLimit,
+		Mac: e.MAC.String(), Addresses: spell(e.Addresses), Routes: spell(e.Routes), Virtual: spell(e.Virtual), BroadcastLimit: e.BroadcastLimit, Macs: spell(e.MACs),
 	}
 }
 
@@ -83,11 +83,15 @@ func (r EndpointReader) place(e *fabric.Endpoint, m *api.Endpoint) error {
 }
 
 func readAddresses(e *fabric.Endpoint, m *api.Endpoint) (err error) {
-	if len(m.GetAddresses())+len(m.GetRoutes())+len(m.GetVirtual()) > 100 {
+	if len(m.GetAddresses())+len(m.GetRoutes())+len(m.GetVirtual())+len(m.GetMacs()) > 1000 {
 		return errors.New("it has far too many addresses and routes")
 	}
 	if m.GetMac() != "" {
 		e.MAC, err = fabric.ParseMAC(m.GetMac())
+	}
+	for _, text := range m.GetMacs() {
+		mac, bad := fabric.ParseMAC(text)
+		e.MACs, err = append(e.MACs, mac), cmp.Or(err, bad)
 	}
 	prefixes := func(what string, texts []string) (list []netip.Prefix) {
 		for _, text := range texts {

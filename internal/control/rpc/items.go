@@ -16,7 +16,7 @@ type item struct {
 	content
 }
 
-// content is one of the four types below. Each points into a pipeline, so an item copies nothing.
+// content is one of the types below. Each points into a pipeline, so an item copies nothing.
 type content interface {
 	hashTo(h *hasher)
 	encodeTo(update *api.Update, id uint64)
@@ -28,6 +28,7 @@ type (
 	groupItem     []flow.Path
 	endpointItem  flow.Endpoint
 	neighbourItem flow.Neighbour
+	ownerItem     flow.Owner
 )
 
 // kind keeps the ids of different things apart.
@@ -39,6 +40,7 @@ const (
 	kindGroup
 	kindEndpoint
 	kindNeighbour
+	kindOwner
 )
 
 // idSeed keys the hash, so that no one can choose addresses whose rules collide.
@@ -47,7 +49,7 @@ var idSeed = maphash.MakeSeed()
 // itemsOf lists a pipeline's rules, which are of one kind, and its facts.
 func itemsOf(rules kind, p flow.Pipeline) []item {
 	var h hasher
-	items := make([]item, 0, len(p.Rules)+len(p.Paths)+len(p.Endpoints)+len(p.Neighbours))
+	items := make([]item, 0, len(p.Rules)+len(p.Paths)+len(p.Endpoints)+len(p.Neighbours)+len(p.Owners))
 	add := func(of kind, c content) {
 		h.buffer = append(h.buffer[:0], byte(of))
 		c.hashTo(&h)
@@ -64,6 +66,9 @@ func itemsOf(rules kind, p flow.Pipeline) []item {
 	}
 	for i := range p.Neighbours {
 		add(kindNeighbour, (*neighbourItem)(&p.Neighbours[i]))
+	}
+	for i := range p.Owners {
+		add(kindOwner, (*ownerItem)(&p.Owners[i]))
 	}
 	return items
 }
@@ -123,6 +128,14 @@ func (e *endpointItem) hashTo(h *hasher) {
 	h.add(uint64(e.Port), uint64(e.Network), uint64(e.MAC), uint64(e.Source))
 	h.addAddresses(e.Addresses...)
 	h.addAddresses(e.Virtual...)
+	h.add(uint64(e.Next), uint64(len(e.MACs)), uint64(len(e.Open)))
+	for _, mac := range e.MACs {
+		h.add(uint64(mac))
+	}
+	for _, prefix := range e.Open {
+		h.addAddresses(prefix.Addr())
+		h.add(uint64(prefix.Bits()))
+	}
 	if e.Snooped {
 		h.add(1)
 	}
@@ -148,3 +161,16 @@ func (n *neighbourItem) encodeTo(update *api.Update, id uint64) {
 func (n *neighbourItem) appendTo(p *flow.Pipeline) {
 	p.Neighbours = append(p.Neighbours, flow.Neighbour(*n))
 }
+
+func (o *ownerItem) hashTo(h *hasher) {
+	h.add(uint64(o.Network), uint64(o.Port), uint64(o.MAC), uint64(o.Alias))
+	h.addAddresses(o.Addr)
+}
+
+func (o *ownerItem) encodeTo(update *api.Update, id uint64) {
+	update.AddedOwners = append(update.AddedOwners, &api.Owner{
+		Id: id, Network: o.Network, Address: o.Addr.AsSlice(), Port: uint32(o.Port), Mac: uint64(o.MAC), Alias: uint64(o.Alias),
+	})
+}
+
+func (o *ownerItem) appendTo(p *flow.Pipeline) { p.Owners = append(p.Owners, flow.Owner(*o)) }

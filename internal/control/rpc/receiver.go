@@ -73,6 +73,10 @@ func (r *Receiver) take(update *api.Update) {
 		neighbour, err := decodeNeighbour(wire)
 		r.add(wire.GetId(), (*neighbourItem)(&neighbour), invalidFact(err))
 	}
+	for _, wire := range update.GetAddedOwners() {
+		owner, err := decodeOwner(wire)
+		r.add(wire.GetId(), (*ownerItem)(&owner), invalidFact(err))
+	}
 }
 
 func invalidFact(err error) error {

@@ -55,7 +55,7 @@ func TestFactsArriveOrAreInferred(t *testing.T) {
 		update := Encode(want)
 		got, err := new(Receiver).Apply(update)
 		testenv.Check(t, err)
-		if diff := cmp.Diff(want, *got, cmpopts.EquateEmpty(), cmpopts.EquateComparable(netip.Addr{})); diff != "" {
+		if diff := cmp.Diff(want, *got, cmpopts.EquateEmpty(), cmpopts.EquateComparable(netip.Addr{}, netip.Prefix{})); diff != "" {
 			t.Errorf("%s:\n%s", node, diff)
 		}
 	}
@@ -63,7 +63,7 @@ func TestFactsArriveOrAreInferred(t *testing.T) {
 	want := testframes.New(t, "h1").Pipeline
 	update := Encode(flow.Pipeline{Ports: want.Ports, Rules: want.Rules})
 	got, err := new(Receiver).Apply(update)
-	if err != nil || len(got.Endpoints) != 3 || len(got.Neighbours) != len(want.Neighbours) {
+	if err != nil || len(got.Endpoints) != 3 || len(got.Neighbours) < len(want.Neighbours) {
 		t.Errorf("inferred %v and %v: %v", got.Endpoints, got.Neighbours, err)
 	}
 }

@@ -100,10 +100,18 @@ func decodePaths(wire *api.Paths) (paths []flow.Path) {
 }
 
 func encodeEndpoint(id uint64, e *flow.Endpoint) *api.LocalEndpoint {
-	return &api.LocalEndpoint{
+	wire := &api.LocalEndpoint{
 		Id: id, Port: uint32(e.Port), Network: e.Network, Mac: uint64(e.MAC), Source: uint64(e.Source),
-		Addresses: encodeAddresses(e.Addresses), Virtual: encodeAddresses(e.Virtual), Snooped: e.Snooped,
+		Addresses: encodeAddresses(e.Addresses), Virtual: encodeAddresses(e.Virtual), Snooped: e.Snooped, Next: uint32(e.Next),
 	}
+	for _, mac := range e.MACs {
+		wire.Macs = append(wire.Macs, uint64(mac))
+	}
+	for _, prefix := range e.Open {
+		wire.Open = append(wire.Open, prefix.Addr().AsSlice())
+		wire.OpenBits = append(wire.OpenBits, uint32(prefix.Bits()))
+	}
+	return wire
 }
 
 func decodeEndpoint(wire *api.LocalEndpoint) (flow.Endpoint, error) {
@@ -112,10 +120,38 @@ func decodeEndpoint(wire *api.LocalEndpoint) (flow.Endpoint, error) {
 	}
 	addresses, badAddress := decodeAddresses(wire.GetAddresses())
 	virtual, badVirtual := decodeAddresses(wire.GetVirtual())
-	return flow.Endpoint{
+	open, badPrefix := decodePrefixes(wire.GetOpen(), wire.GetOpenBits())
+	e := flow.Endpoint{
 		Port: fabric.Port(wire.GetPort()), Network: wire.GetNetwork(), MAC: decodeMAC(wire.GetMac()), Source: decodeMAC(wire.GetSource()),
-		Addresses: addresses, Virtual: virtual, Snooped: wire.GetSnooped(),
-	}, errors.Join(badAddress, badVirtual)
+		Addresses: addresses, Virtual: virtual, Snooped: wire.GetSnooped(), Open: open, Next: flow.Table(wire.GetNext()),
+	}
+	for _, mac := range wire.GetMacs() {
+		e.MACs = append(e.MACs, decodeMAC(mac))
+	}
+	return e, errors.Join(badAddress, badVirtual, badPrefix)
+}
+
+func decodePrefixes(wire [][]byte, bits []uint32) (prefixes []netip.Prefix, err error) {
+	addrs, err := decodeAddresses(wire)
+	if err != nil || len(addrs) != len(bits) {
+		return nil, errors.Join(err, errors.New("the prefixes do not fit their lengths"))
+	}
+	for i, addr := range addrs {
+		prefix, err := addr.Prefix(int(bits[i]))
+		if err != nil {
+			return nil, err
+		}
+		prefixes = append(prefixes, prefix)
+	}
+	return prefixes, nil
+}
+
+func decodeOwner(wire *api.Owner) (owner flow.Owner, err error) {
+	owner = flow.Owner{Network: wire.GetNetwork(), Port: fabric.Port(wire.GetPort()), MAC: decodeMAC(wire.GetMac()), Alias: decodeMAC(wire.GetAlias())}
+	if owner.MAC == 0 {
+		owner.Addr, err = decodeAddress(wire.GetAddress())
+	}
+	return owner, err
 }
 
 func decodeNeighbour(wire *api.Neighbour) (flow.Neighbour, error) {

@@ -69,17 +69,38 @@ func Announcement(of Party) []byte {
 	})
 }
 
-// Announced returns the address that an ARP frame or a neighbour advertisement speaks for, if it is one.
-func Announced(frame []byte) (addr netip.Addr) {
-	for _, layer := range gopacket.NewPacket(frame, layers.LayerTypeEthernet, gopacket.NoCopy).Layers() {
+// Use is the addresses that a frame shows its sender to have. Either may be the zero value.
+type Use struct {
+	// Announced is what an ARP frame, a neighbour advertisement or a duplicate address probe speaks for.
+	Announced netip.Addr
+	// Source is that of an IPv6 packet.
+	Source netip.Addr
+}
+
+// IsProbe reports whether the frame comes from a guest that has no address to send from yet.
+func (u Use) IsProbe() bool { return u.Source.IsUnspecified() }
+
+// Uses takes any bytes.
+func Uses(frame []byte) (use Use) {
+	packet := gopacket.NewPacket(frame, layers.LayerTypeEthernet, gopacket.NoCopy)
+	for _, layer := range packet.Layers() {
 		switch layer := layer.(type) {
 		case *layers.ARP:
-			addr, _ = netip.AddrFromSlice(layer.SourceProtAddress)
+			use.Announced, _ = netip.AddrFromSlice(layer.SourceProtAddress)
+		case *layers.IPv6:
+			if use.Source.IsValid() {
+				return use // the rest is in a tunnel
+			}
+			use.Source, _ = netip.AddrFromSlice(layer.SrcIP)
 		case *layers.ICMPv6NeighborAdvertisement:
-			addr, _ = netip.AddrFromSlice(layer.TargetAddress)
+			use.Announced, _ = netip.AddrFromSlice(layer.TargetAddress)
+		case *layers.ICMPv6NeighborSolicitation:
+			if use.IsProbe() {
+				use.Announced, _ = netip.AddrFromSlice(layer.TargetAddress)
+			}
 		}
 	}
-	return addr
+	return use
 }
 
 func arpRequest(from Party, target netip.Addr) []byte {

@@ -12,11 +12,8 @@ import (
 )
 
 // FloodedGroups are the link-local groups of routing and discovery protocols, whose members need not
-// say that they are.
-var FloodedGroups = []netip.Prefix{netip.MustParsePrefix("224.0.0.0/24"), netip.MustParsePrefix("ff02::/120")}
-
-// solicitedNodes are groups that every endpoint joins, for neighbour solicitations, which never leave a host.
-var solicitedNodes = netip.MustParsePrefix("ff02::1:ff00:0/104")
+// say that they are, and the solicited-node groups of neighbour discovery.
+var FloodedGroups = []netip.Prefix{netip.MustParsePrefix("224.0.0.0/24"), netip.MustParsePrefix("ff02::/120"), netip.MustParsePrefix("ff02::1:ff00:0/104")}
 
 // The ICMPv6 types of multicast listener discovery.
 const (
@@ -127,7 +124,7 @@ func readRecords(b []byte, size int) (records []Record) {
 // record leaves out what is no group, or one that needs no members.
 func record(records []Record, address []byte, interest Interest) []Record {
 	group, _ := netip.AddrFromSlice(address)
-	if !group.IsMulticast() || group.Is4In6() || solicitedNodes.Contains(group) || slices.ContainsFunc(FloodedGroups, func(p netip.Prefix) bool { return p.Contains(group) }) {
+	if !group.IsMulticast() || group.Is4In6() || slices.ContainsFunc(FloodedGroups, func(p netip.Prefix) bool { return p.Contains(group) }) {
 		return records
 	}
 	return append(records, Record{group, interest})

@@ -20,7 +20,7 @@ func (l *Layout) WithEndpoints(f *fabric.Fabric) *Layout {
 // rules for that endpoint, differ from p's. It returns nil where more would.
 func (p *Plan) Amended(layout *Layout, scheme Scheme, index int) *Plan {
 	next := &Plan{
-		Layout: layout, scheme: scheme, barred: p.barred,
+		Layout: layout, scheme: scheme, barred: p.barred, furtherSlots: p.furtherSlots,
 		slots: slices.Clone(p.slots), floodSources: slices.Clone(p.floodSources), vacancies: slices.Clone(p.vacancies), retired: slices.Clone(p.retired),
 	}
 	var before, after *fabric.Endpoint
@@ -35,6 +35,9 @@ func (p *Plan) Amended(layout *Layout, scheme Scheme, index int) *Plan {
 	for _, e := range []*fabric.Endpoint{before, after} {
 		if e == nil {
 			continue
+		}
+		if len(e.MACs) > 0 || !slices.Equal(p.open[e.Network], layout.open[e.Network]) {
+			return nil
 		}
 		if _, isLabel := p.slotOf(e.MAC); isLabel || p.IsSwitch(e.Node) || len(p.Uplinks[e.Node]) == 0 || p.retired[e.Network].has(e.MAC) {
 			return nil
@@ -60,11 +63,13 @@ func (p *Plan) reassignFloodSource(index int) bool {
 	endpoints, source := p.Fabric.Endpoints, p.identity(index).floodSource()
 	p.floodSources[index] = 0
 	for i := range endpoints {
-		if endpoints[i].MAC == source {
+		if endpoints[i].MAC == source || slices.Contains(endpoints[i].MACs, source) {
 			return false
 		}
 	}
-	if slices.Contains(p.floodSources, source) || slices.Contains(p.floodSources, endpoints[index].MAC) {
+	_, sourceIsAlias := p.furtherSlots[source]
+	_, macIsAlias := p.furtherSlots[endpoints[index].MAC]
+	if sourceIsAlias || macIsAlias || slices.Contains(p.floodSources, source) || slices.Contains(p.floodSources, endpoints[index].MAC) {
 		return false
 	}
 	p.floodSources[index] = source

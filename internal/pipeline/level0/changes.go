@@ -2,6 +2,7 @@ package level0
 
 import (
 	"iter"
+	"net/netip"
 	"slices"
 
 	"github.com/tinyfib/tinyfib/fabric"
@@ -59,13 +60,20 @@ func Edited(before, after State, was, is int) iter.Seq2[fabric.NodeID, Change] {
 		c, indexes := compare(before, after), [2]int{was, is}
 		var hosts, nodes []fabric.NodeID
 		var networks []fabric.NetworkID
+		var listed []netip.Addr
 		for side, b := range c {
 			if indexes[side] != None {
 				e := &b.Fabric.Endpoints[indexes[side]]
 				hosts = append(hosts, e.Node)
+				listed = slices.Concat(listed, addresses(e), e.Virtual)
 				networks = append(networks, e.Network)
 				nodes = append(nodes, b.NodesOf(e.Network)...)
 			}
+		}
+		// An address that is listed is taken from a guest that has made it up.
+		var displaced [2][]int
+		for side, b := range c {
+			displaced[side] = slices.DeleteFunc(b.makersOf(listed, networks), func(i int) bool { return i == indexes[side] })
 		}
 		add := func(b *builder, side int) {
 			index := indexes[side]
@@ -76,6 +84,13 @@ func Edited(before, after State, was, is int) iter.Seq2[fabric.NodeID, Change] {
 				b.addNetworks(slices.DeleteFunc(slices.Clone(b.networks[b.node]), isOther))
 			case index != None && b.InNetwork(b.node, b.Fabric.Endpoints[index].Network):
 				b.addMember(index)
+				fallthrough
+			default:
+				for _, i := range displaced[side] {
+					if b.InNetwork(b.node, b.Fabric.Endpoints[i].Network) {
+						b.addMember(i)
+					}
+				}
 			}
 		}
 		slices.Sort(nodes)
@@ -88,7 +103,7 @@ func Edited(before, after State, was, is int) iter.Seq2[fabric.NodeID, Change] {
 }
 
 // Restated yields the change of each node that the status of some endpoints concerns: their ports have come up or
-// gone down, or they list a virtual address that has been claimed. Each is listed once.
+// gone down, or their made-up addresses have changed. Each is listed once.
 func Restated(p *Plan, before, after Status, endpoints []int) iter.Seq2[fabric.NodeID, Change] {
 	return func(yield func(fabric.NodeID, Change) bool) {
 		byNetwork := map[fabric.NetworkID][]int{}

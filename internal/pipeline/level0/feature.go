@@ -2,7 +2,6 @@ package level0
 
 import (
 	"cmp"
-	"net/netip"
 	"slices"
 
 	"github.com/tinyfib/tinyfib/fabric"
@@ -57,7 +56,7 @@ type builder struct {
 	// allowAll stands in for policies, as the verifier must find paths whatever those say of them.
 	allowAll bool
 	find     finder
-	holders  map[fabric.NetworkID]map[netip.Addr]int
+	lists    map[fabric.NetworkID]*listing
 
 	node fabric.NodeID
 	out  flow.Pipeline
@@ -69,7 +68,7 @@ type builder struct {
 func (p *Plan) newBuilder(node fabric.NodeID, status Status) *builder {
 	return &builder{
 		Plan: p, node: node, status: status,
-		find: p.scheme.Finder(), holders: map[fabric.NetworkID]map[netip.Addr]int{}, needs: map[share]bool{},
+		find: p.scheme.Finder(), lists: map[fabric.NetworkID]*listing{}, needs: map[share]bool{},
 	}
 }
 
@@ -136,13 +135,19 @@ func (b *builder) addOwn(endpoints []int, networks []fabric.NetworkID) {
 	b.addPorts()
 }
 
+// fact describes one of the node's endpoints.
+func (b *builder) fact(index int) flow.Endpoint {
+	e := &b.Fabric.Endpoints[index]
+	return flow.Endpoint{
+		Port: b.Port(index), Network: networkNumber(e.Network), MAC: e.MAC, Source: b.source(b.find, index),
+		Addresses: addresses(e), Virtual: e.Virtual, Snooped: b.routesGroups(),
+		MACs: e.MACs, Open: b.open[e.Network], Next: b.afterAdmit(e.Network),
+	}
+}
+
 func (b *builder) addLocal(endpoints []int, networks []fabric.NetworkID) {
 	for _, i := range endpoints {
-		e := &b.Fabric.Endpoints[i]
-		fact := flow.Endpoint{
-			Port: b.Port(i), Network: networkNumber(e.Network), MAC: e.MAC, Source: b.source(b.find, i),
-			Addresses: addresses(e), Virtual: e.Virtual, Snooped: b.routesGroups(),
-		}
+		fact := b.fact(i)
 		b.out.Endpoints = append(b.out.Endpoints, fact)
 		for _, f := range features {
 			if f.endpoint != nil {

@@ -1,10 +1,13 @@
 package level0_test
 
 import (
+	"compress/gzip"
+	"encoding/json"
 	"fmt"
 	"maps"
 	"math/rand/v2"
 	"net/netip"
+	"os"
 	"slices"
 	"testing"
 
@@ -51,6 +54,9 @@ func TestWhatEachFeatureDoesToAFrame(t *testing.T) {
 	}
 	host := p.Fabric.Endpoints[a].Node
 	rules := flow.NewInterpreter(p.Pipeline(host, func(name string) bool { return name != "metal" }).Rules)
+	linkLocal := func(i int) frames.Party {
+		return frames.Party{MAC: party(i).MAC, Addr: netip.AddrFrom16([16]byte{0xfe, 0x80, 15: byte(1 + i)})}
+	}
 	forged := frames.Party{MAC: party(a).MAC, Addr: party(near).Addr, Port: 9}
 	for name, c := range map[string]struct {
 		from    int
@@ -58,18 +64,20 @@ func TestWhatEachFeatureDoesToAFrame(t *testing.T) {
 		to      []fabric.Port
 		dropped flow.Reason
 	}{
-		"another's MAC":          {from: a, frame: frames.UDP(party(near), party(far), nil), dropped: flow.SpoofedMAC},
-		"another's address":      {from: a, frame: frames.UDP(forged, party(far), nil), dropped: flow.SpoofedIP},
-		"a request for a peer":   {from: a, frame: frames.AddressRequest(party(a), party(far).Addr), to: []fabric.Port{p.Port(a)}},
-		"for one that is down":   {from: a, frame: frames.AddressRequest(party(a), netip.MustParseAddr("10.0.0.4")), dropped: flow.UnknownAddress},
-		"for another network's":  {from: a, frame: frames.AddressRequest(party(a), party(y).Addr), dropped: flow.UnknownAddress},
-		"for a virtual address":  {from: near, frame: frames.AddressRequest(party(near), sharedAddress), to: []fabric.Port{p.Port(near)}},
-		"allowed":                {from: x, frame: frames.UDP(party(x), party(y), nil), to: []fabric.Port{p.Port(y)}},
-		"denied":                 {from: x, frame: frames.TCP(party(x), party(y)), dropped: flow.Denied},
-		"to the same host":       {from: a, frame: frames.TCP(party(a), party(near)), to: []fabric.Port{p.Port(near)}},
-		"to another network":     {from: a, frame: frames.UDP(party(a), party(y), nil), dropped: flow.UnknownLabel},
-		"a broadcast":            {from: a, frame: frames.Plain(party(a).MAC, 1<<48-1), to: []fabric.Port{1, p.Port(near)}},
-		"a claim, which is both": {from: a, frame: frames.Announcement(frames.Party{MAC: party(a).MAC, Addr: sharedAddress}), to: []fabric.Port{flow.AgentPort, 1, p.Port(near)}},
+		"another's MAC":           {from: a, frame: frames.UDP(party(near), party(far), nil), dropped: flow.SpoofedMAC},
+		"another's address":       {from: a, frame: frames.UDP(forged, party(far), nil), dropped: flow.SpoofedIP},
+		"a request for a peer":    {from: a, frame: frames.AddressRequest(party(a), party(far).Addr), to: []fabric.Port{p.Port(a)}},
+		"for one that is down":    {from: a, frame: frames.AddressRequest(party(a), netip.MustParseAddr("10.0.0.4")), dropped: flow.UnknownAddress},
+		"for another network's":   {from: a, frame: frames.AddressRequest(party(a), party(y).Addr), dropped: flow.UnknownAddress},
+		"for a virtual address":   {from: near, frame: frames.AddressRequest(party(near), sharedAddress), to: []fabric.Port{1, p.Port(a)}},
+		"the same, as another":    {from: a, frame: frames.AddressRequest(forged, sharedAddress), dropped: flow.SpoofedIP},
+		"a new link-local source": {from: a, frame: frames.UDP(linkLocal(a), linkLocal(near), nil), to: []fabric.Port{flow.AgentPort}},
+		"allowed":                 {from: x, frame: frames.UDP(party(x), party(y), nil), to: []fabric.Port{p.Port(y)}},
+		"denied":                  {from: x, frame: frames.TCP(party(x), party(y)), dropped: flow.Denied},
+		"to the same host":        {from: a, frame: frames.TCP(party(a), party(near)), to: []fabric.Port{p.Port(near)}},
+		"to another network":      {from: a, frame: frames.UDP(party(a), party(y), nil), dropped: flow.UnknownLabel},
+		"a broadcast":             {from: a, frame: frames.Plain(party(a).MAC, 1<<48-1), to: []fabric.Port{1, p.Port(near)}},
+		"a claim, which is both":  {from: a, frame: frames.Announcement(frames.Party{MAC: party(a).MAC, Addr: sharedAddress}), to: []fabric.Port{flow.AgentPort, 1, p.Port(near)}},
 	} {
 		result := rules.Run(p.Port(c.from), c.frame)
 		var to []fabric.Port
@@ -103,25 +111,32 @@ func contents(t *testing.T, p flow.Pipeline) map[string]bool {
 		e.Addresses, e.Virtual = slices.SortedFunc(slices.Values(e.Addresses), netip.Addr.Compare), slices.SortedFunc(slices.Values(e.Virtual), netip.Addr.Compare)
 		add(fmt.Sprint(e))
 	}
+	for _, owner := range p.Owners {
+		add(fmt.Sprint(owner))
+	}
 	for _, neighbour := range p.Neighbours {
 		add(fmt.Sprint(neighbour))
 	}
 	return set
 }
 
-// The first release's rules must go on meaning the same to a new agent. This fabric has no others.
+// The first release's rules must go on meaning the same to a new agent. The file has that release's rules for twoSpines
+// under each scheme, with the facts that they stand for.
 func TestInferredFactsAreTheStatedOnes(t *testing.T) {
-	for _, options := range []*api.PlanOptions{{}, {Spread: true}, {Scheme: "wildcard"}, {Scheme: "portstack"}, {Scheme: "perhop"}} {
-		p := compile(t, options)
-		for node := range fabric.NodeID(len(p.Fabric.Nodes)) {
-			stated := p.Live(node, level0.Status{})
-			bare := flow.Pipeline{Rules: slices.Clone(stated.Rules), Paths: stated.Paths}
-			for i := range bare.Rules {
-				bare.Rules[i].NextHops = 0
-			}
-			if diff := cmp.Diff(contents(t, stated), contents(t, bare.WithFacts())); diff != "" {
-				t.Errorf("%v, node %d:\n%s", options, node, diff)
-			}
+	file, err := os.Open("testdata/first_release.json.gz")
+	testenv.Check(t, err)
+	defer file.Close()
+	text, err := gzip.NewReader(file)
+	testenv.Check(t, err)
+	var pipelines []flow.Pipeline
+	testenv.Check(t, json.NewDecoder(text).Decode(&pipelines))
+	for n, stated := range pipelines {
+		bare := flow.Pipeline{Rules: slices.Clone(stated.Rules), Paths: stated.Paths}
+		for i := range bare.Rules {
+			bare.Rules[i].NextHops = 0
+		}
+		if diff := cmp.Diff(contents(t, stated), contents(t, bare.WithFacts())); diff != "" {
+			t.Errorf("pipeline %d:\n%s", n, diff)
 		}
 	}
 }
@@ -176,13 +191,13 @@ func randomEdit(random *rand.Rand, old *fabric.Fabric) (_ *fabric.Fabric, was, i
 	return &f, at, at
 }
 
-// randomStatus has most endpoints up, and one claim.
+// randomStatus has most endpoints up.
 func randomStatus(random *rand.Rand, f *fabric.Fabric) level0.Status {
-	down, claimant := map[string]bool{}, f.Endpoints[random.IntN(len(f.Endpoints))].Name
+	down := map[string]bool{}
 	for _, e := range f.Endpoints {
 		down[e.Name] = random.IntN(4) == 0
 	}
-	return level0.Status{IsUp: func(e *fabric.Endpoint) bool { return !down[e.Name] }, Claimant: func(string, netip.Addr) string { return claimant }}
+	return level0.Status{IsUp: func(e *fabric.Endpoint) bool { return !down[e.Name] }}
 }
 
 func TestChangesAgreeWithWholePipelines(t *testing.T) {
@@ -206,7 +221,7 @@ func TestChangesAgreeWithWholePipelines(t *testing.T) {
 			for i := range f.Endpoints {
 				e := &f.Endpoints[i]
 				wasUp := state.Status.IsUp == nil || state.Status.IsUp(e)
-				if wasUp != next.Status.IsUp(e) || len(e.Virtual) > 0 {
+				if wasUp != next.Status.IsUp(e) {
 					concerned = append(concerned, i)
 				}
 			}
@@ -215,6 +230,35 @@ func TestChangesAgreeWithWholePipelines(t *testing.T) {
 		}
 		if edits < 30 {
 			t.Errorf("only %d edits were incremental", edits)
+		}
+	}
+}
+
+func TestAPoolTakesFewRulesAndAdmitsNoOtherAddress(t *testing.T) {
+	for seed := range uint64(8) {
+		random, f := rand.New(rand.NewPCG(seed, 3)), testfabric.Parse(t, twoSpines)
+		e := &f.Endpoints[0]
+		e.Virtual = nil
+		for n := range 256 {
+			if random.Uint64N(8) >= seed {
+				e.Virtual = append(e.Virtual, netip.AddrFrom4([4]byte{10, 0, 1, byte(n)}))
+			}
+		}
+		testenv.Check(t, f.Validate())
+		p, err := labels.Assign(t.Context(), f, labels.Options{}, nil)
+		testenv.Check(t, err)
+		rules := p.Level0().Pipeline(e.Node, nil).Rules
+		interpreter, near := flow.NewInterpreter(rules), frames.Party{MAC: f.Endpoints[1].MAC, Addr: f.Endpoints[1].Addresses[0].Addr()}
+		for n := range 512 {
+			from := frames.Party{MAC: e.MAC, Addr: netip.AddrFrom4([4]byte{10, 0, byte(1 + n>>8), byte(n)})}
+			passed := interpreter.Run(p.Level0().Port(0), frames.UDP(from, near, nil)).Dropped == flow.NotDropped
+			if passed != slices.Contains(e.Virtual, from.Addr) {
+				t.Fatalf("seed %d: from %s passes: %t", seed, from.Addr, passed)
+			}
+		}
+		admitting := slices.DeleteFunc(rules, func(r flow.Rule) bool { return r.Table != flow.TableAdmit })
+		if seed == 0 && len(admitting) > len(e.Virtual) {
+			t.Errorf("a whole prefix takes %d rules", len(admitting))
 		}
 	}
 }

@@ -27,25 +27,31 @@ func floodToEndpoints(b *builder, network fabric.NetworkID) {
 	b.add(flow.TableFlood, 100, flow.All(inNetwork(network)), actions...)
 }
 
-func floodFromEndpoint(b *builder, index int, _ flow.Endpoint) { b.addRule(b.floodOutRule(index)) }
+func floodFromEndpoint(b *builder, index int, fact flow.Endpoint) {
+	b.addRule(b.floodOutRule(index, b.floodSources[index], fact.MAC))
+}
 
-// floodOutRule sends an endpoint's broadcasts up the tree under its flood source id, and to its neighbours as they are.
-func (p *Plan) floodOutRule(index int) flow.Rule {
+// floodOutRule sends an endpoint's broadcasts up the tree under a flood source id, and to its neighbours under a MAC.
+func (p *Plan) floodOutRule(index int, id, mac fabric.MAC) flow.Rule {
 	endpoint := &p.Fabric.Endpoints[index]
 	actions := slices.Concat(
-		[]flow.Action{flow.SetEthSrc(p.floodSources[index])},
+		[]flow.Action{flow.SetEthSrc(id)},
 		outputs(p.floodPorts[endpoint.Node]),
-		[]flow.Action{flow.SetEthSrc(endpoint.MAC), flow.Goto(flow.TableFlood)})
+		[]flow.Action{flow.SetEthSrc(mac), flow.Goto(flow.TableFlood)})
 	return rule(flow.TableRoute, 100, flow.All(flow.Is(flow.InPort, p.Port(index)), isMulticast), actions...)
 }
 
 func floodFromPeer(b *builder, from peer) {
-	if from.Node == b.node {
-		return
+	if from.Node != b.node {
+		b.addRule(b.floodInRule(from, b.floodSources[from.index]))
 	}
-	match := flow.All(flow.Is(flow.EthSrc, b.floodSources[from.index]), isMulticast)
+}
+
+// floodInRule takes the broadcasts of another node's endpoint, which arrive under a flood source id.
+func (b *builder) floodInRule(from peer, id fabric.MAC) flow.Rule {
+	match := flow.All(flow.Is(flow.EthSrc, id), isMulticast)
 	if port, needed := b.floodIngress(b.node, from.Node); needed {
 		match = match.With(flow.Is(flow.InPort, port))
 	}
-	b.add(flow.TableDeliver, 200, match, flow.SetEthSrc(from.MAC), flow.SetNetwork(networkNumber(from.Network)), flow.Goto(flow.TableFlood))
+	return rule(flow.TableDeliver, 200, match, flow.SetEthSrc(from.MAC), flow.SetNetwork(networkNumber(from.Network)), flow.Goto(flow.TableFlood))
 }

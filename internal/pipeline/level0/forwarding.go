@@ -23,12 +23,17 @@ func deliverLabels(b *builder) {
 func (b *builder) deliverCode(priority uint16, code, known uint64) {
 	mask := (1<<48 - 1) &^ Place(AllCode&^known)
 	for _, i := range b.local[b.node] {
-		b.add(flow.TableDeliver, priority, flow.All(flow.Masked(flow.EthDst, Label(code, b.slots[i]), mask)), b.deliver(i)...)
+		e := &b.Fabric.Endpoints[i]
+		b.add(flow.TableDeliver, priority, flow.All(flow.Masked(flow.EthDst, Label(code, b.slots[i]), mask)), b.deliver(i, e.MAC)...)
+		for _, mac := range e.MACs {
+			label := Label(code, b.furtherSlots[b.alias(i, mac)])
+			b.add(flow.TableDeliver, priority, flow.All(flow.Masked(flow.EthDst, label, mask)), b.deliver(i, mac)...)
+		}
 	}
 }
 
-func (p *Plan) deliver(endpoint int) []flow.Action {
-	return []flow.Action{flow.SetEthDst(p.Fabric.Endpoints[endpoint].MAC), flow.Output(p.Port(endpoint))}
+func (p *Plan) deliver(endpoint int, mac fabric.MAC) []flow.Action {
+	return []flow.Action{flow.SetEthDst(mac), flow.Output(p.Port(endpoint))}
 }
 
 func routeNothingElse(b *builder) {
@@ -41,12 +46,22 @@ func routeNothingElse(b *builder) {
 
 // routeTo sends frames to a peer, whichever of its names they bear.
 func routeTo(b *builder, to peer) {
+	b.route(to, append([]fabric.MAC{to.MAC, to.label()}, to.retired...)...)
+	b.spread(to)
+}
+
+// route sends the frames for some MACs to a peer.
+func (b *builder) route(to peer, macs ...fabric.MAC) {
 	send := b.sendTo(to)
 	send.Table, send.Priority = flow.TableRoute, 300
-	for _, mac := range append([]fabric.MAC{to.MAC, to.label()}, to.retired...) {
+	for _, mac := range macs {
 		send.Match = flow.All(inNetwork(to.Network), flow.Is(flow.EthDst, mac))
 		b.addRule(send)
 	}
+}
+
+// spread adds what that needs for a peer with several next hops.
+func (b *builder) spread(to peer) {
 	if len(to.nextHops) == 1 {
 		return
 	}
@@ -64,7 +79,7 @@ func routeTo(b *builder, to peer) {
 func (b *builder) sendTo(to peer) flow.Rule {
 	switch {
 	case to.Node == b.node:
-		return flow.Rule{Actions: b.deliver(to.index)}
+		return flow.Rule{Actions: b.deliver(to.index, to.MAC)}
 	case len(to.nextHops) > 1:
 		return flow.Rule{Actions: []flow.Action{flow.SetEthDst(to.label()), flow.SetBucket(uint32(len(to.nextHops))), flow.Goto(flow.TableHash)}}
 	case to.nextHops[0].port == 0:

@@ -30,6 +30,8 @@ type record struct {
 
 type pastNetwork struct {
 	Members []pastMember `json:"members"`
+	// Further has the members' further MACs, each under its alias.
+	Further []pastMember `json:"further,omitempty"`
 	// Issued holds, by node, the labels that it accepts for each member in turn: their number in one byte,
 	// and then six bytes for each, newest first.
 	Issued map[string][]byte `json:"issued"`
@@ -108,6 +110,10 @@ func (p *Plan) History() *History {
 			node := f.Endpoints[i].Node
 			name := f.Nodes[node].Name
 			past.Members = append(past.Members, pastMember{f.Endpoints[i].MAC, name, p.slots[i]})
+			for _, mac := range f.Endpoints[i].MACs {
+				alias := p.alias(i, mac)
+				past.Further = append(past.Further, pastMember{MAC: alias, Node: name, Slot: p.furtherSlots[alias]})
+			}
 			if past.Issued[name] != nil {
 				continue
 			}

@@ -8,6 +8,7 @@ package level0
 import (
 	"crypto/sha256"
 	"encoding/binary"
+	"net/netip"
 	"slices"
 	"sync"
 
@@ -32,6 +33,7 @@ type Layout struct {
 	members    [][]int              // endpoints by network
 	networks   [][]fabric.NetworkID // by node, in order
 	policies   []func() policyTable // by network
+	open       [][]netip.Prefix     // by network, where guests may make up addresses
 	linkIDs    func() []flow.Link
 	component  []fabric.NodeID
 	floodPorts [][]fabric.Port
@@ -98,7 +100,9 @@ func (l *Layout) indexEndpoints() {
 	for i, node := range nodes {
 		l.local[node], l.members[networks[i]] = append(l.local[node], i), append(l.members[networks[i]], i)
 	}
+	l.open = make([][]netip.Prefix, len(f.Networks))
 	for network, members := range l.members {
+		l.open[network] = l.openPrefixes(fabric.NetworkID(network))
 		for _, i := range members {
 			if own := l.networks[nodes[i]]; len(own) == 0 || own[len(own)-1] != fabric.NetworkID(network) {
 				l.networks[nodes[i]] = append(own, fabric.NetworkID(network))

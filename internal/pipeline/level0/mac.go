@@ -58,15 +58,23 @@ func (p *Plan) assignFloodSources() error {
 	endpoints := p.Fabric.Endpoints
 	p.floodSources = make([]fabric.MAC, len(endpoints))
 	holders := make(map[fabric.MAC]int, 2*len(endpoints))
-	for i, endpoint := range endpoints {
-		holders[endpoint.MAC] = i
+	for i := range endpoints {
+		for mac := range allMACs(&endpoints[i]) {
+			holders[mac] = i
+		}
 	}
 	for i, endpoint := range endpoints {
-		source := p.identity(i).floodSource()
-		if other, taken := holders[source]; taken {
-			return fmt.Errorf("endpoints %s and %s both need the MAC %s: give one of them another", endpoint.Name, endpoints[other].Name, source)
+		p.floodSources[i] = p.identity(i).floodSource()
+		sources := []fabric.MAC{p.floodSources[i]}
+		for _, mac := range endpoint.MACs {
+			sources = append(sources, p.alias(i, mac))
 		}
-		p.floodSources[i], holders[source] = source, i
+		for _, source := range sources {
+			if other, taken := holders[source]; taken {
+				return fmt.Errorf("endpoints %s and %s both need the MAC %s: give one of them another", endpoint.Name, endpoints[other].Name, source)
+			}
+			holders[source] = i
+		}
 	}
 	return nil
 }

@@ -54,6 +54,24 @@ func addresses(endpoint *fabric.Endpoint) (addrs []netip.Addr) {
 	return addrs
 }
 
+func single(addr netip.Addr) netip.Prefix { return netip.PrefixFrom(addr, addr.BitLen()) }
+
+// joined returns the fewest prefixes that hold just some addresses, so that a pool takes few rules.
+func joined(addrs []netip.Addr) (prefixes []netip.Prefix) {
+	for _, addr := range slices.SortedFunc(slices.Values(addrs), netip.Addr.Compare) {
+		next := single(addr)
+		for len(prefixes) > 0 {
+			last, both := prefixes[len(prefixes)-1], netip.PrefixFrom(addr, next.Bits()-1).Masked()
+			if last.Bits() != next.Bits() || !both.Contains(last.Addr()) {
+				break
+			}
+			prefixes, next = prefixes[:len(prefixes)-1], both
+		}
+		prefixes = append(prefixes, next)
+	}
+	return prefixes
+}
+
 // networkNumber is a network's value in [flow.Network], where 0 is none.
 func networkNumber(network fabric.NetworkID) uint32 { return uint32(network) + 1 }
 

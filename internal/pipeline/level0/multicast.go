@@ -40,13 +40,15 @@ func snoopGroups(b *builder) {
 	b.addMiss(flow.TableGroup)
 }
 
+const priorityLinkLocalGroups = 160
+
 func floodLinkLocalGroups(b *builder, index int, fact flow.Endpoint) {
 	if !fact.Snooped {
 		return
 	}
 	for _, prefix := range frames.FloodedGroups {
-		flood := b.floodOutRule(index)
-		b.add(flood.Table, 160, flood.Match.With(toGroups(prefix)...), flood.Actions...)
+		flood := b.floodOutRule(index, b.floodSources[index], fact.MAC)
+		b.add(flood.Table, priorityLinkLocalGroups, flood.Match.With(toGroups(prefix)...), flood.Actions...)
 	}
 }
 

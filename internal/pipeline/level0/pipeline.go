@@ -14,16 +14,14 @@ type Status struct {
 	IsUp func(*fabric.Endpoint) bool
 	// Claimant names the endpoint that last announced a virtual address of a network.
 	Claimant func(network string, addr netip.Addr) string
+	// MadeUp returns the addresses that an endpoint's guest was the first to use. The fabric may since have ruled some out.
+	MadeUp func(*fabric.Endpoint) []netip.Addr
 	// Reaches is nil unless failed links have split the fabric. An endpoint that a node does not reach is down to it.
 	Reaches func(from, to fabric.NodeID) bool
 }
 
 func (s Status) isUpFor(node fabric.NodeID, endpoint *fabric.Endpoint) bool {
 	return s.isUp(endpoint) && (s.Reaches == nil || s.Reaches(node, endpoint.Node))
-}
-
-func (s Status) seenFrom(node fabric.NodeID) Status {
-	return Status{IsUp: func(e *fabric.Endpoint) bool { return s.isUpFor(node, e) }, Claimant: s.Claimant}
 }
 
 func (s Status) isUp(endpoint *fabric.Endpoint) bool { return s.IsUp == nil || s.IsUp(endpoint) }

@@ -45,6 +45,8 @@ type Plan struct {
 	scheme       Scheme
 	slots        []uint8 // by endpoint
 	floodSources []fabric.MAC
+	// furtherSlots is by the alias of an endpoint's further MAC.
+	furtherSlots map[fabric.MAC]uint8
 	// barred has, by node, the slots that would make a label equal some endpoint's MAC.
 	barred    map[fabric.NodeID][]uint8
 	vacancies [][]vacancy     // by node
@@ -63,8 +65,10 @@ func NewPlan(layout *Layout, scheme Scheme, past *History) (*Plan, error) {
 	}
 	p := &Plan{Layout: layout, scheme: scheme, barred: map[fabric.NodeID][]uint8{}}
 	for i := range layout.Fabric.Endpoints {
-		if at, ok := p.slotOf(layout.Fabric.Endpoints[i].MAC); ok {
-			p.barred[at.node] = append(p.barred[at.node], at.slot)
+		for mac := range allMACs(&layout.Fabric.Endpoints[i]) {
+			if at, ok := p.slotOf(mac); ok {
+				p.barred[at.node] = append(p.barred[at.node], at.slot)
+			}
 		}
 	}
 	if err := errors.Join(p.assignSlots(past), p.assignFloodSources()); err != nil {

@@ -59,7 +59,9 @@ func (p *Plan) retire(past *History) {
 		issuers, isReal := map[fabric.NodeID][]string{}, map[fabric.MAC]bool{}
 		for _, i := range members {
 			node := f.Endpoints[i].Node
-			isReal[f.Endpoints[i].MAC] = true
+			for mac := range allMACs(&f.Endpoints[i]) {
+				isReal[mac] = true
+			}
 			if place, known := places[f.Endpoints[i].MAC]; known && !slices.Contains(issuers[node], before.Members[place].Node) {
 				issuers[node] = append(issuers[node], before.Members[place].Node)
 			}
@@ -115,5 +117,8 @@ func (p *Plan) stillAccepted(find finder, node fabric.NodeID, peer int, issued [
 // meansAnother reports whether mac is now a label of some other endpoint.
 func (p *Plan) meansAnother(mac fabric.MAC, endpoint int) bool {
 	at, ok := p.slotOf(mac)
-	return ok && slices.ContainsFunc(p.local[at.node], func(i int) bool { return p.slots[i] == at.slot && i != endpoint })
+	return ok && slices.ContainsFunc(p.local[at.node], func(i int) bool {
+		isFurther := func(further fabric.MAC) bool { return p.furtherSlots[p.alias(i, further)] == at.slot }
+		return p.slots[i] == at.slot && i != endpoint || slices.ContainsFunc(p.Fabric.Endpoints[i].MACs, isFurther)
+	})
 }

@@ -55,7 +55,7 @@ func (p *Plan) assignSlots(past *History) error {
 	// Every slot that was in use counts as freed, until its holder turns out to be still there.
 	for _, name := range slices.Sorted(maps.Keys(past.record.Networks)) {
 		network := past.record.Networks[name]
-		for _, member := range network.Members {
+		for _, member := range slices.Concat(network.Members, network.Further) {
 			if node, kept := nodes[member.Node]; kept {
 				holder := identity{name, member.MAC}
 				held[holder], p.vacancies[node] = nodeSlot{node, member.Slot}, addVacancy(p.vacancies[node], member.Slot, holder)
@@ -72,6 +72,7 @@ func (p *Plan) assignSlots(past *History) error {
 			}
 		}
 	}
+	p.keepFurtherSlots(held)
 	for node := range fabric.NodeID(len(f.Nodes)) {
 		err := p.giveSlots(node, func(i int) (uint8, bool) {
 			at, known := held[p.identity(i)]
@@ -84,6 +85,21 @@ func (p *Plan) assignSlots(past *History) error {
 	return nil
 }
 
+// keepFurtherSlots leaves further MACs the slots that they held, where they may have them still.
+func (p *Plan) keepFurtherSlots(held map[identity]nodeSlot) {
+	p.furtherSlots = map[fabric.MAC]uint8{}
+	for i := range p.Fabric.Endpoints {
+		e := &p.Fabric.Endpoints[i]
+		for _, mac := range e.MACs {
+			alias := p.alias(i, mac)
+			at, known := held[identity{Network: p.Fabric.Networks[e.Network].Name, MAC: alias}]
+			if known && at.node == e.Node && !slices.Contains(p.barred[e.Node], at.slot) {
+				p.furtherSlots[alias] = at.slot
+			}
+		}
+	}
+}
+
 // giveSlots gives a node's endpoints their slots, and takes those out of its vacancies.
 //
 // An endpoint keeps the slot that it had, and a new one starts looking at a hash of its identity, so that
@@ -94,6 +110,17 @@ func (p *Plan) giveSlots(node fabric.NodeID, had func(endpoint int) (slot uint8,
 	var taken [fabric.MaxEndpointsPerNode]bool
 	for _, slot := range p.barred[node] {
 		taken[slot] = true
+	}
+	var newAliases []fabric.MAC
+	for _, i := range p.local[node] {
+		for _, mac := range endpoints[i].MACs {
+			alias := p.alias(i, mac)
+			if slot, kept := p.furtherSlots[alias]; kept {
+				taken[slot] = true
+			} else {
+				newAliases = append(newAliases, alias)
+			}
+		}
 	}
 	meant := map[uint8]identity{}
 	for _, v := range p.vacancies[node] {
@@ -132,6 +159,29 @@ func (p *Plan) giveSlots(node fabric.NodeID, had func(endpoint int) (slot uint8,
 				endpoints[i].Name, origin, p.Fabric.Nodes[node].Name)
 		}
 	}
+	for _, alias := range newAliases {
+		slot, found := freeSlot(&taken, p.vacancies[node], uint8(alias))
+		if !found {
+			return fmt.Errorf("the endpoints of %s and their further MACs are more than %d: move some to another node", p.Fabric.Nodes[node].Name, len(taken))
+		}
+		taken[slot], p.furtherSlots[alias] = true, slot
+	}
 	p.vacancies[node] = slices.DeleteFunc(p.vacancies[node], func(v vacancy) bool { return taken[v.Slot] })
 	return nil
+}
+
+// freeSlot returns the next slot from a first that no label has meant, or else the oldest vacancy.
+func freeSlot(taken *[fabric.MaxEndpointsPerNode]bool, vacancies []vacancy, first uint8) (uint8, bool) {
+	for n := range len(taken) {
+		slot := first + uint8(n)
+		if !taken[slot] && !slices.ContainsFunc(vacancies, func(v vacancy) bool { return v.Slot == slot }) {
+			return slot, true
+		}
+	}
+	for _, v := range vacancies {
+		if !taken[v.Slot] {
+			return v.Slot, true
+		}
+	}
+	return 0, false
 }

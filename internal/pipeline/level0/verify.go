@@ -126,7 +126,7 @@ func (p *Plan) verifyPeer(network *verify.Network, from int, to peer, routed boo
 	}
 	src, dst := &p.Fabric.Endpoints[from], &p.Fabric.Endpoints[to.index]
 	source := verify.Place{Node: src.Node, Port: p.Port(from)}
-	target := addresses(dst)[0]
+	target := proxied(dst)[0]
 	asker := frames.Party{MAC: src.MAC, Addr: src.MAC.LinkLocal()}
 	if target.Is4() {
 		asker.Addr = netip.IPv4Unspecified()

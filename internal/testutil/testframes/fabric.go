@@ -28,9 +28,9 @@ links: [[h1, leaf1], [h1, leaf3], [h2, leaf2], [h3, leaf3],
 networks: [red, blue]
 endpoints:
   - {name: a, host: h1, network: red, mac: "52:54:00:00:00:01", addresses: [10.0.0.1/24, "fd00::1/64"], virtual: [10.0.0.99, "fd00::99"]}
-  - {name: router, host: h1, network: red, addresses: [10.0.0.254/24, "fd00::fe/64"], routes: [0.0.0.0/0, "2001:db8::/32"], virtual: [10.0.0.99]}
+  - {name: router, host: h1, network: red, addresses: [10.0.0.254/24, "fd00::fe/64"], routes: [0.0.0.0/0, "2001:db8::/32"], virtual: [10.0.0.99], macs: ["00:00:5e:00:01:07"]}
   - {name: twin, host: h1, network: blue, mac: "52:54:00:00:00:01", addresses: [10.0.0.1/24, "fd00::1/64"]}
-  - {name: b, host: h2, network: red, addresses: [10.0.0.2/24, "fd00::2/64"]}
+  - {name: b, host: h2, network: red, addresses: [10.0.0.2/24, "fd00::2/64"], macs: ["00:00:5e:00:01:07"]}
   - {name: mover, host: HOST, network: red, addresses: [10.0.0.3/24, "fd00::3/64"]}
   - {name: c, host: h3, network: blue, addresses: [10.0.0.2/24, "fd00::2/64"]}
   - {name: gone, host: h3, network: red, addresses: [10.0.0.4/24]}
