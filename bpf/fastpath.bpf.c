@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: (GPL-2.0-only OR BSD-2-Clause)
 //
 // The fast path: one pipeline, with an entry point each for TC and XDP.
+#include "copy.h"
 #include "drop.h"
 #include "rewrite.h"
 #include "shortcut.h"
@@ -28,11 +29,12 @@ EXPORT(struct, block);
 EXPORT(struct, shortcut);
 EXPORT(struct, entry);
 EXPORT(struct, rule);
+EXPORT(struct, copies);
 EXPORT(struct, capture);
 
 // forward decides a frame's fate, rewrites it to suit, and counts it. After VERDICT_OUTPUT or
 // VERDICT_OUTPUT_PEER, *out is the interface to send it on, and *tci the tag that it should have,
-// but for its priority.
+// but for its priority. After VERDICT_COPY, *out is what copy_skb takes.
 static __always_inline enum verdict forward(const struct frame *frame, __u32 in, __u32 *out, __u32 *tci, bool level0, bool whole)
 {
 	struct walk walk = {};
@@ -71,6 +73,13 @@ static __always_inline enum verdict forward(const struct frame *frame, __u32 in,
 		return VERDICT_ANSWER;
 	case VERDICT_DROP:
 		goto drop;
+	case VERDICT_COPY:
+		if (destination_mac(frame) != LLDP_MAC && rewrite_for_copies(&walk, frame, level0)) {
+			*out = walk.bank_offset + walk.arg;
+			count(COUNTER_FORWARDED);
+			return VERDICT_COPY;
+		}
+		__attribute__((fallthrough));
 	default:
 		goto miss;
 	}
@@ -121,6 +130,8 @@ static __always_inline int at_tc(struct __sk_buff *skb, bool level0, bool whole)
 		if (level0 && skb->pkt_type == PACKET_OTHERHOST)
 			bpf_skb_change_type(skb, PACKET_HOST);
 		return bpf_redirect_peer(out, 0);
+	case VERDICT_COPY:
+		return copy_skb(skb, out);
 	case VERDICT_ANSWER:
 		return bpf_redirect(skb->ingress_ifindex, 0);
 	case VERDICT_DROP:

@@ -67,6 +67,7 @@ enum verdict : __u8 {
 	VERDICT_OUTPUT,
 	VERDICT_OUTPUT_PEER, // past a veth, straight into the namespace of its other end
 	VERDICT_ANSWER,
+	VERDICT_COPY, // to several ports
 	VERDICT_UNDECIDED, // by a shortcut
 	VERDICT_GOTO, // plus the stage
 };
@@ -85,6 +86,7 @@ enum limit {
 	BLOCK_RULES = 64,
 	BLOCKS_MAX = 8,
 	TUPLES_MAX = 8,
+	COPIES_MAX = 256,
 	SNAP_LENGTH = 256,
 };
 
@@ -94,13 +96,20 @@ struct action {
 	__u64 state_value, state_keep;
 	__u64 source; // if not 0, the new source MAC
 	// By verdict: the counter of the reason, the ifindex (0 for the one it came in on), the reply, or the
-	// offset of a policy.
+	// offset of a policy or of copies.
 	__u32 arg;
 	__u32 priority; // in STAGE_FORWARD, one more than the rule's
 	__u16 buckets; // if not 0, hash the connection to a bucket below this
 	__u8 shift; // of the VID, to the right
 	bool advertise;
 	enum verdict verdict;
+};
+
+struct copies {
+	__u64 source; // if not 0, the new source MAC
+	// A frame from another source MAC goes to Open vSwitch. Testing that here spares all other frames.
+	__u64 from, from_mask;
+	__u32 ifindexes, count;
 };
 
 // A list holds rules on any words, in order of priority. It ends with one that matches everything.

@@ -187,6 +187,8 @@ func (d *decoder) verdict(a fastpathAction) string {
 		return "ovs"
 	case fastpathVerdictVERDICT_DROP:
 		return "drop:" + counterReason(a.Arg).String()
+	case fastpathVerdictVERDICT_COPY:
+		return d.copies(a.Arg)
 	case fastpathVerdictVERDICT_ANSWER:
 		return "answer"
 	case fastpathVerdictVERDICT_OUTPUT, fastpathVerdictVERDICT_OUTPUT_PEER:

@@ -5,4 +5,4 @@
 // untouched for Open vSwitch, which holds the same pipeline.
 package datapath
 
-//go:generate ../bpf/generate.sh fastpath -type stage -type word -type reply -type verdict -type counter -type kind -type limit -type placeholder -type bank -type port -type block -type shortcut -type exit -type entry -type rule -type table -type action -type capture
+//go:generate ../bpf/generate.sh fastpath -type stage -type word -type reply -type verdict -type counter -type kind -type limit -type placeholder -type bank -type port -type block -type shortcut -type exit -type entry -type rule -type table -type action -type capture -type copies

@@ -38,7 +38,7 @@ func anyRule(t *rapid.T, table flow.Table, n int) (rule flow.Rule, actions strin
 	default:
 		rule.Match = flow.All(flow.Masked(flow.EthDst, own, 0xffff00))
 	}
-	switch rapid.IntRange(0, 3).Draw(t, "actions") {
+	switch rapid.IntRange(0, 4).Draw(t, "actions") {
 	case 0:
 		why := rapid.SampledFrom(inspect.AllReasons.Known()).Draw(t, "reason")
 		rule.Actions, actions = []flow.Action{flow.Drop(why)}, "drop:"+why.String()
@@ -46,8 +46,13 @@ func anyRule(t *rapid.T, table flow.Table, n int) (rule flow.Rule, actions strin
 		rule.Actions, actions = []flow.Action{flow.SetEthDst(mac), flow.Output(port)}, fmt.Sprintf("set_field:%s->eth_dst,output:%d", mac, port)
 	case 2:
 		rule.Actions, actions = []flow.Action{flow.PushVID(uint16(n + 1)), flow.Output(port)}, fmt.Sprintf("push_vid:%d,output:%d", n+1, port)
-	default:
+	case 3:
 		rule.Actions, actions = []flow.Action{flow.Output(1), flow.Output(2)}, "ovs"
+		if rule.Table == flow.TableForward || rule.Table == flow.TableDeliver {
+			actions = "output:1,output:2"
+		}
+	default:
+		rule.Actions, actions = []flow.Action{flow.Output(1), flow.SetEthDst(mac), flow.Output(2)}, "ovs"
 	}
 	return rule, actions
 }

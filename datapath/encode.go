@@ -87,8 +87,9 @@ func (l *layout) encode(rule flow.Rule, given ...flow.Field) (e encoded) {
 		}
 	}
 	if rule.Table == flow.TableForward {
-		// Open vSwitch can tell which broadcasts to flood, and every other frame is spared the test.
-		if e.isMiss() && fabric.MAC(e.pattern[fastpathWordWORD_LABEL].value).IsMulticast() {
+		// Open vSwitch, or the copies' own test, can tell which broadcasts to flood. Every other frame is spared the test.
+		floods := e.isMiss() || e.action.Verdict == fastpathVerdictVERDICT_COPY
+		if floods && fabric.MAC(e.pattern[fastpathWordWORD_LABEL].value).IsMulticast() {
 			e.pattern[fastpathWordWORD_SOURCE] = test{}
 		}
 		e.action.Priority = uint32(rule.Priority) + 1
@@ -98,6 +99,9 @@ func (l *layout) encode(rule flow.Rule, given ...flow.Field) (e encoded) {
 
 // action encodes a rule's actions, or returns the zero action, which hands the frame over.
 func (l *layout) action(rule flow.Rule) fastpathAction {
+	if copying, ok := l.copyAction(rule); ok {
+		return copying
+	}
 	out := fastpathAction{LabelKeep: ^uint64(0), StateKeep: ^uint64(0)}
 	setState := func(value uint64, shift int) {
 		mask := uint64(0xffffffff) << shift

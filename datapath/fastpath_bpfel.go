@@ -65,6 +65,15 @@ type fastpathCapture struct {
 	Frame       [256]uint8
 }
 
+type fastpathCopies struct {
+	_         structs.HostLayout
+	Source    uint64
+	From      uint64
+	FromMask  uint64
+	Ifindexes uint32
+	Count     uint32
+}
+
 type fastpathCounter uint32
 
 const (
@@ -110,6 +119,7 @@ const (
 	fastpathLimitBLOCK_RULES fastpathLimit = 64
 	fastpathLimitBLOCKS_MAX  fastpathLimit = 8
 	fastpathLimitTUPLES_MAX  fastpathLimit = 8
+	fastpathLimitCOPIES_MAX  fastpathLimit = 256
 	fastpathLimitSNAP_LENGTH fastpathLimit = 256
 )
 
@@ -214,8 +224,9 @@ const (
 	fastpathVerdictVERDICT_OUTPUT      fastpathVerdict = 2
 	fastpathVerdictVERDICT_OUTPUT_PEER fastpathVerdict = 3
 	fastpathVerdictVERDICT_ANSWER      fastpathVerdict = 4
-	fastpathVerdictVERDICT_UNDECIDED   fastpathVerdict = 5
-	fastpathVerdictVERDICT_GOTO        fastpathVerdict = 6
+	fastpathVerdictVERDICT_COPY        fastpathVerdict = 5
+	fastpathVerdictVERDICT_UNDECIDED   fastpathVerdict = 6
+	fastpathVerdictVERDICT_GOTO        fastpathVerdict = 7
 )
 
 type fastpathWord uint8
@@ -251,6 +262,7 @@ const (
 	fastpathVarUnusedBank        = "unused_bank"
 	fastpathVarUnusedBlock       = "unused_block"
 	fastpathVarUnusedCapture     = "unused_capture"
+	fastpathVarUnusedCopies      = "unused_copies"
 	fastpathVarUnusedEntry       = "unused_entry"
 	fastpathVarUnusedKind        = "unused_kind"
 	fastpathVarUnusedLimit       = "unused_limit"
@@ -332,6 +344,7 @@ type fastpathVariableSpecs struct {
 	UnusedBank        *ebpf.VariableSpec `ebpf:"unused_bank"`
 	UnusedBlock       *ebpf.VariableSpec `ebpf:"unused_block"`
 	UnusedCapture     *ebpf.VariableSpec `ebpf:"unused_capture"`
+	UnusedCopies      *ebpf.VariableSpec `ebpf:"unused_copies"`
 	UnusedEntry       *ebpf.VariableSpec `ebpf:"unused_entry"`
 	UnusedKind        *ebpf.VariableSpec `ebpf:"unused_kind"`
 	UnusedLimit       *ebpf.VariableSpec `ebpf:"unused_limit"`
@@ -390,6 +403,7 @@ type fastpathVariables struct {
 	UnusedBank        *ebpf.Variable `ebpf:"unused_bank"`
 	UnusedBlock       *ebpf.Variable `ebpf:"unused_block"`
 	UnusedCapture     *ebpf.Variable `ebpf:"unused_capture"`
+	UnusedCopies      *ebpf.Variable `ebpf:"unused_copies"`
 	UnusedEntry       *ebpf.Variable `ebpf:"unused_entry"`
 	UnusedKind        *ebpf.Variable `ebpf:"unused_kind"`
 	UnusedLimit       *ebpf.Variable `ebpf:"unused_limit"`

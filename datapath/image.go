@@ -50,6 +50,7 @@ func shorten(rules []encoded, comfortable, limit int) []encoded {
 	if len(rules) <= comfortable {
 		return rules
 	}
+	rules = handOverLateCopies(rules, limit)
 	// A node has a flooding rule for every sender; one can hand them all over.
 	kept := rules[:1]
 	for _, rule := range rules[1:] {

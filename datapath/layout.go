@@ -15,6 +15,7 @@ import (
 // what it did, and hands the frame over.
 type layout struct {
 	image
+	copyTables
 	bank     fastpathBank
 	settings fastpathSettings
 
@@ -42,6 +43,7 @@ func newLayout(rules []flow.Rule, devices map[fabric.Port]Device, policies map[u
 	for _, table := range tables {
 		slices.SortStableFunc(table, highestFirst)
 	}
+	l.copyTables = newCopyTables(tables[flow.TableFlood])
 	if forward := l.addTuples(tables[flow.TableForward]); l.settings.Level0 {
 		l.addPorts(forward, tables[flow.TableAdmit], len(tables[flow.TableHash]) > 0)
 	} else {

@@ -4,7 +4,7 @@ import "unsafe"
 
 // plainData is what bpf2go has laid out as C does, so that memory can be read and written as such values.
 type plainData interface {
-	fastpathBank | fastpathPort | fastpathAction | fastpathRule | fastpathBlock | fastpathShortcut | fastpathEntry | fastpathCapture | uint32 | uint64
+	fastpathBank | fastpathPort | fastpathAction | fastpathRule | fastpathBlock | fastpathShortcut | fastpathEntry | fastpathCapture | fastpathCopies | uint32 | uint64
 }
 
 func sizeOf[T plainData]() int { return int(unsafe.Sizeof(*new(T))) }

@@ -49,7 +49,7 @@ func TestDeclaredKeysFitTheProgram(t *testing.T) {
 // slowRules lists, by table and priority, the rules whose frames all go to Open vSwitch. Steady unicast traffic must
 // meet none of them, so think twice before you add to it.
 var slowRules = map[string]string{
-	"forward 60000": "a switch floods to several ports",
+	"forward 60000": "a switch with bare-metal endpoints floods to its cables, and then to them",
 	"admit 750":     "the agent gets a copy of an ARP claim",
 	"admit 600":     "the agent gets a copy of an ND claim",
 	"route 160":     "a link-local group is flooded",
@@ -65,7 +65,6 @@ var slowRules = map[string]string{
 	"route 100":     "a guest's broadcast is flooded",
 	"route 180":     "IGMP and MLD are told apart by their headers",
 	"route 140":     "so are multicast groups",
-	"deliver 200":   "a peer's broadcast is flooded",
 	"flood 100":     "the table is not run",
 	"group 0":       "the table is not run",
 }

@@ -17,6 +17,7 @@ import (
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
+	"github.com/tinyfib/tinyfib/agent"
 	"github.com/tinyfib/tinyfib/cmd/tinyfib/internal/cni"
 	"github.com/tinyfib/tinyfib/cmd/tinyfib/internal/lab"
 	"github.com/tinyfib/tinyfib/cmd/tinyfib/internal/lab/probe"
@@ -55,6 +56,7 @@ func TestGuestsAndTheirHost(t *testing.T) {
 			runSteps(t, shared, []labStep{
 				{"no stack hears a guest, or talks to one", stacksAreApart},
 				{"a broadcast limit holds, and is counted", broadcastLimitHolds},
+				{"a broadcast waits in no queue that tenants share", broadcastsShareNoQueue},
 				{"limits that are added by hand hold", handMadeLimitsHold},
 				{"limits hold on a port that had them before", earlierLimitsHold},
 				{"limits hold on a hypervisor's port", lentPortsLimitsHold},
@@ -70,6 +72,7 @@ func TestVMGuestsAndTheirHost(t *testing.T) {
 	runSteps(t, startLab(t, writeFabric(t, limitsFabric)), []labStep{
 		{"no stack hears a guest, or talks to one", stacksAreApart},
 		{"a broadcast limit holds, and is counted", broadcastLimitHolds},
+		{"a broadcast waits in no queue that tenants share", broadcastsShareNoQueue},
 		{"ingress_policing_rate holds", policingRateHolds},
 		{"the bandwidth plugin's limits hold", bandwidthPluginHolds},
 	})
@@ -199,6 +202,34 @@ func broadcastLimitHolds(l testLab) {
 	l.talk("loud", "quiet")
 }
 
+// broadcastsShareNoQueue has broadcasts cross the fabric, once each, without the Open vSwitch of any node but the sender's.
+func broadcastsShareNoQueue(l testLab) {
+	if l.Datapath != agent.EBPF {
+		l.t.Skip("only TC can copy a frame")
+	}
+	const sent = 100
+	heard := map[string]*atomic.Int64{}
+	for _, name := range []string{"a", "near", "loud"} {
+		heard[name] = sink(l.t, l.endpoint(name).Netns, 67)
+	}
+	missed := func() uint64 { return l.counters("s1").Missed + l.counters("h1").Missed }
+	before, b := missed(), testenv.NewTap(l.t, l.endpoint("b").Netns, lab.GuestInterface)
+	frame := dhcpDiscover(net.HardwareAddr{255, 255, 255, 255, 255, 255}, l.macOf(l.endpoint("b").Netns, lab.GuestInterface))
+	for range sent {
+		b.Send(frame)
+	}
+	testenv.Eventually(l.t, func() error {
+		if a, near, other := heard["a"].Load(), heard["near"].Load(), heard["loud"].Load(); a != sent || near != sent || other != 0 {
+			return fmt.Errorf("of %d broadcasts, the network's guests got %d and %d, and another's got %d", sent, a, near, other)
+		}
+		return nil
+	})
+	// The guests of h1 may send a few frames of their own.
+	if queued := missed() - before; queued >= sent {
+		l.t.Errorf("%d frames went to Open vSwitch", queued)
+	}
+}
+
 // The limits of these tests pass a burst of 10 kB and 10 kB a second, and queue another burst.
 const (
 	tokenBucket = "tbf rate 80kbit burst 10k limit 10k"
@@ -230,6 +261,25 @@ func (l testLab) expectLimited(from, to string) {
 		}
 		return nil
 	})
+}
+
+// A Linux bridge is the yardstick for what those limits allow.
+func TestLimitsOnALinuxBridge(t *testing.T) {
+	t.Parallel()
+	needLab(t)
+	l, host := testLab{t: t}, testenv.Namespace(t)
+	l.need("tc")
+	script := "set -e; ip link add br0 up type bridge\n"
+	for n, name := range []string{"one", "two"} {
+		guest := lab.Endpoint{Name: name, Netns: testenv.Namespace(t), IPv4: fmt.Sprint("10.0.0.", n+1)}
+		testenv.Veth(t, host, guest.Netns, name)
+		script += fmt.Sprintf("ip link set %s master br0; ip -n %s address add %s/24 dev %[1]s\n", name, guest.Netns, guest.IPv4)
+		l.Endpoints = append(l.Endpoints, guest)
+	}
+	_, err := outputOf(exec.Command("ip", "netns", "exec", string(host), "sh", "-c", script+strings.ReplaceAll(shapeBoth, "PORT", "one")))
+	testenv.Check(t, err)
+	l.expectLimited("one", "two")
+	l.expectLimited("two", "one")
 }
 
 func handMadeLimitsHold(l testLab) {

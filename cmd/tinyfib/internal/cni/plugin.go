@@ -20,8 +20,8 @@ import (
 	"github.com/containernetworking/cni/pkg/version"
 
 	"github.com/tinyfib/tinyfib/api"
-	"github.com/tinyfib/tinyfib/internal/linux/netdev"
 	"github.com/tinyfib/tinyfib/fabric"
+	"github.com/tinyfib/tinyfib/internal/linux/netdev"
 )
 
 // Name is the plugin's type in a network's configuration, and so the name of its file.
