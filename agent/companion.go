@@ -16,7 +16,7 @@ import (
 // A companion is a veth pair that stands in for a port on a userspace bridge. Userspace Open vSwitch
 // reads a port's frames before TC can take them, so it would forward each a second time. Instead, a
 // filter behind the fast path redirects the misses to the pair's near end, and the bridge has its far
-// end. For a guest, that filter is one of [guardPorts]. It needs no eBPF, so the node forwards with the fast path detached. The near end also
+// end. For a guest, that filter is one of [ovsBridge.guardPorts]. It needs no eBPF, so the node forwards with the fast path detached. The near end also
 // finishes checksums and segments, which userspace Open vSwitch cannot, so endpoints keep their offloads.
 const (
 	nearName = "tf%d-tc"

@@ -7,19 +7,60 @@ import (
 	"github.com/vishvananda/netlink"
 
 	"github.com/tinyfib/tinyfib/fabric"
+	"github.com/tinyfib/tinyfib/internal/dataplane/portbind"
 	"github.com/tinyfib/tinyfib/internal/linux/guard"
 	"github.com/tinyfib/tinyfib/internal/linux/tc"
 )
 
 func guardOf(config Config) guard.Guard { return guard.Guard("tinyfib-" + config.Bridge.Name) }
 
+// guardEarly wraps [findDevices], so that a new device is kept from the node's stack even while Open vSwitch is away.
+func guardEarly(g guard.Guard) func(portbind.Binding) (map[fabric.Port]device, []portbind.Fault, error) {
+	var known map[fabric.Port]device
+	return func(bound portbind.Binding) (map[fabric.Port]device, []portbind.Fault, error) {
+		devices, faults, err := findDevices(bound)
+		var fresh []guard.Port
+		for port, d := range devices {
+			if known[port].Index != d.Index {
+				fresh = append(fresh, guard.Port{Index: d.Index}, guard.Port{Index: d.port.index})
+			}
+		}
+		if len(fresh) > 0 {
+			_ = g.Add(fresh) // wiring the bridge does it again, and says why it cannot
+		}
+		known = devices
+		return devices, faults, err
+	}
+}
+
+// strayGuests returns the ports that a hypervisor has put on the bridge for guests which are no endpoints, or not yet.
+func (b ovsBridge) strayGuests(devices map[fabric.Port]device) (ports []guard.Port) {
+	bridge, err := b.state()
+	if err != nil || !bridge.Userspace {
+		return nil // the kernel datapath takes their frames
+	}
+	bound := map[string]bool{}
+	for _, d := range devices {
+		bound[d.port.name] = true
+	}
+	for name, i := range bridge.Interfaces {
+		if i.ID == "" || i.Type != "" || bound[name] {
+			continue
+		}
+		if link, err := netlink.LinkByName(name); err == nil {
+			ports = append(ports, guard.Port{Index: link.Attrs().Index})
+		}
+	}
+	return ports
+}
+
 // guardPorts keeps the devices and their companions from the node's own stack, applies the broadcast limits, and feeds the
 // guests' companions. It takes the settled interfaces to be as it left them.
 //
 // A guest's companion is fed by nftables, so that the port's ingress qdisc stays free for a traffic limit. A kernel without
 // nftables gets the filter that a cable has.
-func guardPorts(g guard.Guard, devices map[fabric.Port]device, companions map[int]companion, userspace bool, settled map[int]bool) error {
-	var ports []guard.Port
+func (b ovsBridge) guardPorts(devices map[fabric.Port]device, companions map[int]companion, userspace bool, settled map[int]bool) error {
+	ports := b.strayGuests(devices)
 	for _, d := range inOrder(devices) {
 		port := guard.Port{Name: d.name, Index: d.Index, Closed: userspace, KeepsLLDP: d.cable, BroadcastLimit: d.broadcastLimit}
 		c, accompanied := companions[d.Index]
@@ -37,7 +78,7 @@ func guardPorts(g guard.Guard, devices map[fabric.Port]device, companions map[in
 	if held, err := netlink.LinkByName(heldName); err == nil {
 		ports = append(ports, guard.Port{Index: held.Attrs().Index})
 	}
-	unguarded := g.Set(ports, len(settled) == 0)
+	unguarded := guardOf(b.config).Set(ports, len(settled) == 0)
 	var err error
 	for _, d := range inOrder(devices) {
 		c, accompanied := companions[d.Index]

@@ -25,6 +25,7 @@ func runLocal(ctx context.Context, config Config, planner *plannerClient, h *hea
 	defer checkpoint.close(n)
 	r := newReconciler(ctx, n, checkpoint, progress{planner: planner, health: h})
 	defer r.close()
+	r.findDevices = guardEarly(guardOf(config))
 	h.count = func() *api.Counters { return r.counters(ctx) }
 	go planner.run(ctx)
 	go watchPorts(ctx, r.cables, r.portEvents, r.cuts)

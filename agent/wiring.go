@@ -66,7 +66,7 @@ func (b ovsBridge) wire(ctx context.Context, plan wiringPlan) (wiring, error) {
 		return wiring{}, err
 	}
 	wanted, companions, leftOut := setCompanions(plan.devices, w, plan.settled)
-	w.unguarded = guardPorts(guardOf(b.config), plan.devices, companions, w.userspace, plan.settled)
+	w.unguarded = b.guardPorts(plan.devices, companions, w.userspace, plan.settled)
 	// kept are the agent's own ports that stay on the bridge beside what stands in for them, as their rows hold a limit.
 	var own, kept []ovsdb.Port
 	unpoliced := false
@@ -160,7 +160,7 @@ func (w wiring) matches(bridge *ovsdb.Bridge, devices map[fabric.Port]device) bo
 // intact repairs the companions' redirects and the guard, and reports whether the bridge should still have the same interfaces.
 func (b ovsBridge) intact(w wiring, devices map[fabric.Port]device) bool {
 	wanted, companions, err := setCompanions(devices, w, nil)
-	unguarded := guardPorts(guardOf(b.config), devices, companions, w.userspace, nil)
+	unguarded := b.guardPorts(devices, companions, w.userspace, nil)
 	return err == nil && (unguarded == nil) == (w.unguarded == nil) && w.leftOut == nil && len(wanted) == len(w.ports) && !slices.ContainsFunc(wanted, func(port ovs.Port) bool {
 		return !slices.ContainsFunc(w.ports, func(wired ovs.Port) bool { return wired.Index == port.Index })
 	})

@@ -84,11 +84,12 @@ func runSteps(t *testing.T, shared testLab, steps []labStep) {
 	}
 }
 
-// sink counts the datagrams that reach a UDP port of a namespace, over both families.
-func sink(t *testing.T, in nspace.Name, port int) *atomic.Int64 {
+// sink counts the datagrams that reach a UDP port of a namespace. The network "udp" needs IPv6 there, as Go looks
+// for that only once in a process.
+func sink(t *testing.T, in nspace.Name, network string, port int) *atomic.Int64 {
 	var conn *net.UDPConn
 	testenv.Check(t, in.Do(func() (err error) {
-		conn, err = net.ListenUDP("udp", &net.UDPAddr{Port: port})
+		conn, err = net.ListenUDP(network, &net.UDPAddr{Port: port})
 		return err
 	}))
 	t.Cleanup(func() { testenv.Check(t, conn.Close()) })
@@ -141,9 +142,9 @@ func stacksAreApart(l testLab) {
 	a, host := l.endpoint("a"), l.Node("h1").Netns
 	dhcp, other := map[string]*atomic.Int64{}, map[string]func() bool{}
 	for _, node := range l.Nodes {
-		dhcp[node.Name], other[node.Name] = sink(l.t, node.Netns, 67), protocolSocket(l.t, node.Netns, experimentalType)
+		dhcp[node.Name], other[node.Name] = sink(l.t, node.Netns, "udp", 67), protocolSocket(l.t, node.Netns, experimentalType)
 	}
-	peer, guest := sink(l.t, l.endpoint("b").Netns, 67), testenv.NewTap(l.t, a.Netns, lab.GuestInterface)
+	peer, guest := sink(l.t, l.endpoint("b").Netns, "udp", 67), testenv.NewTap(l.t, a.Netns, lab.GuestInterface)
 	own, port := l.macOf(a.Netns, lab.GuestInterface), l.macOf(host, a.HostIf)
 	l.sh("h1", fmt.Sprintf(`cd /proc/sys/net; echo 0 | tee ipv6/conf/%[1]s/disable_ipv6 ipv4/conf/%[1]s/arp_ignore ipv4/conf/%[1]s/rp_filter
 		ip address replace 10.0.0.254/24 dev %[1]s; ip address replace fd00::fe/64 dev %[1]s nodad
@@ -185,7 +186,7 @@ func stacksStayApart(l testLab) {
 
 func broadcastLimitHolds(l testLab) {
 	const sent, limit = 100, 20
-	heard, began := sink(l.t, l.endpoint("quiet").Netns, 67), time.Now()
+	heard, began := sink(l.t, l.endpoint("quiet").Netns, "udp", 67), time.Now()
 	loud := testenv.NewTap(l.t, l.endpoint("loud").Netns, lab.GuestInterface)
 	frame := dhcpDiscover(net.HardwareAddr{255, 255, 255, 255, 255, 255}, l.macOf(l.endpoint("loud").Netns, lab.GuestInterface))
 	for range sent {
@@ -210,7 +211,7 @@ func broadcastsShareNoQueue(l testLab) {
 	const sent = 100
 	heard := map[string]*atomic.Int64{}
 	for _, name := range []string{"a", "near", "loud"} {
-		heard[name] = sink(l.t, l.endpoint(name).Netns, 67)
+		heard[name] = sink(l.t, l.endpoint(name).Netns, "udp", 67)
 	}
 	missed := func() uint64 { return l.counters("s1").Missed + l.counters("h1").Missed }
 	before, b := missed(), testenv.NewTap(l.t, l.endpoint("b").Netns, lab.GuestInterface)
@@ -243,7 +244,7 @@ var sinks atomic.Int32
 func (l testLab) expectLimited(from, to string) {
 	l.t.Helper()
 	port := 7000 + int(sinks.Add(1))
-	arrived, began := sink(l.t, l.endpoint(to).Netns, port), time.Now()
+	arrived, began := sink(l.t, l.endpoint(to).Netns, "udp4", port), time.Now()
 	conn, err := probe.Dial(l.t.Context(), l.endpoint(from).Netns, "udp", fmt.Sprint(l.endpoint(to).IPv4, ":", port))
 	testenv.Check(l.t, err)
 	defer conn.Close()
@@ -318,6 +319,7 @@ func lentPortsLimitsHold(l testLab) {
 	testenv.Check(l.t, err)
 	l.Endpoints = append(l.Endpoints, lab.Endpoint{Name: "vm", Netns: netns, IPv4: "10.0.0.8"})
 	l.sh("h1", "ovs-vsctl add-port "+lab.Bridge+" vnet0 -- set Interface vnet0 external_ids:iface-id=vm")
+	l.await("h1", "nft list set inet tinyfib-"+lab.Bridge+" ports", `"vnet0"`) // before it is an endpoint
 	l.must("endpoint", "add", "vm", "h1", "--network=red", "--mac=52:54:00:00:00:08", "--address=10.0.0.8/24", "--wait=60s", "--lab", string(l.Name))
 	l.sh("h1", strings.ReplaceAll(shapeBoth, "PORT", "vnet0"))
 	l.await("h1", "ovs-vsctl list-ifaces "+lab.Bridge+" | grep -e $(ip -o link | grep -e -in@vnet0 | cut -d: -f1)-ovs -e $(cat /sys/class/net/vnet0/ifindex)-in", "tf")

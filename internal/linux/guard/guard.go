@@ -15,6 +15,7 @@ import (
 
 	"github.com/google/nftables"
 	"github.com/google/nftables/expr"
+	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 )
 
@@ -31,6 +32,11 @@ type Port struct {
 	Companion int
 	// BroadcastLimit, unless it is 0, is how many broadcast and multicast frames may pass in a second.
 	BroadcastLimit uint32
+}
+
+func (p Port) exists() bool {
+	link, err := netlink.LinkByName(p.Name)
+	return err == nil && link.Attrs().Index == p.Index
 }
 
 // Guard is the name of the tables.
@@ -68,11 +74,21 @@ func withConn(use func(*nftables.Conn) error) error {
 func (g Guard) Set(ports []Port, verify bool) error {
 	return withConn(func(conn *nftables.Conn) error {
 		for family := range stackHooks {
-			if err := g.setStack(conn, family, ports); err != nil {
+			if err := g.setStack(conn, family, ports, false); err != nil {
 				return err
 			}
 		}
 		return g.setChains(conn, ports, verify)
+	})
+}
+
+// Add keeps further ports from the node's IPv4, IPv6 and ARP, until the next [Guard.Set].
+func (g Guard) Add(ports []Port) error {
+	return withConn(func(conn *nftables.Conn) (err error) {
+		for family := range stackHooks {
+			err = errors.Join(err, g.setStack(conn, family, ports, true))
+		}
+		return err
 	})
 }
 
@@ -107,7 +123,7 @@ func hasRules(conn *nftables.Conn, chain *nftables.Chain, want int) bool {
 	return err == nil && len(rules) == want
 }
 
-func (g Guard) setStack(conn *nftables.Conn, family nftables.TableFamily, ports []Port) error {
+func (g Guard) setStack(conn *nftables.Conn, family nftables.TableFamily, ports []Port, keepOthers bool) error {
 	table := g.table(family)
 	set := &nftables.Set{Table: table, Name: portsSet, KeyType: nftables.TypeIFIndex, KeyByteOrder: nativeOrder}
 	var added, removed []nftables.SetElement
@@ -117,7 +133,7 @@ func (g Guard) setStack(conn *nftables.Conn, family nftables.TableFamily, ports 
 	}
 	present, absent := conn.GetSetElements(set)
 	for _, element := range present {
-		if !missing[string(element.Key)] {
+		if !missing[string(element.Key)] && !keepOthers {
 			removed = append(removed, nftables.SetElement{Key: element.Key})
 		}
 		delete(missing, string(element.Key))
@@ -191,7 +207,7 @@ func (g Guard) setChains(conn *nftables.Conn, ports []Port, verify bool) error {
 			Table: table, Name: port.chainName(), Type: nftables.ChainTypeFilter, Device: port.Name,
 			Hooknum: nftables.ChainHookIngress, Priority: nftables.ChainPriorityRef(priority),
 		}, rules)
-		if failure := conn.Flush(); failure != nil {
+		if failure := conn.Flush(); failure != nil && port.exists() {
 			err = errors.Join(err, fmt.Errorf("%s: %w", port.Name, failure))
 		}
 	}

@@ -3,6 +3,7 @@ package guard
 import (
 	"encoding/binary"
 	"fmt"
+	"hash/crc32"
 
 	"github.com/google/nftables/binaryutil"
 	"github.com/google/nftables/expr"
@@ -20,7 +21,8 @@ const chainPrefix = "port%d"
 
 // chainName says all that the chain's rules depend on, so a list of the chains shows which are out of date.
 func (p Port) chainName() string {
-	name := fmt.Sprintf(chainPrefix, p.Index)
+	// Newer kernels hook a chain to a name, which may have characters that nft could not read back.
+	name := fmt.Sprintf(chainPrefix+"-%08x", p.Index, crc32.ChecksumIEEE([]byte(p.Name)))
 	if p.BroadcastLimit != 0 {
 		name += fmt.Sprint("-limit", p.BroadcastLimit)
 	}
