@@ -205,8 +205,11 @@ func (m *madeUpAddresses) claimLocked(name string, addr netip.Addr) *addressBind
 
 // pressLocked asks the planner for an address, or grants it if there is none.
 func (m *madeUpAddresses) pressLocked(name string, addr netip.Addr, b *addressBinding) {
+	hasPlanner := m.hasPlanner()
 	switch {
-	case !m.hasPlanner():
+	case !hasPlanner && level0.IsOfAnotherMAC(m.endpoints[name], addr):
+		// Only the planner knows whether an endpoint that is down has that MAC.
+	case !hasPlanner:
 		if b.state == claimed {
 			signal(m.changed)
 		}

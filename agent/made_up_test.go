@@ -53,7 +53,7 @@ func TestWithoutAPlannerANodeGrantsWhatIsFree(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		r := newAddressRig(t, false)
 		r.announce("a", "fe80::a")
-		for _, addr := range []string{"fe80::a", "fe80::99", "fd00::1", level0.Prober.LinkLocal().String(), "fe80::b"} {
+		for _, addr := range []string{"fe80::a", "fe80::99", "fd00::1", level0.Prober.LinkLocal().String(), "fe80::5054:ff:fe00:7", "fe80::b"} {
 			r.announce("b", addr)
 		}
 		if got := fmt.Sprint(r.provisional(), r.drops()); got != "[{a fe80::a} {b fe80::b}] 4" {
@@ -66,7 +66,8 @@ func TestWithoutAPlannerANodeGrantsWhatIsFree(t *testing.T) {
 		for n := range 100 {
 			r.announce("b", fmt.Sprint("fe80::1:", n))
 		}
-		if got := len(r.provisional()); got != level0.MaxMadeUp {
+		// The address of another MAC takes a place while it waits.
+		if got := len(r.provisional()); got != level0.MaxMadeUp-1 {
 			t.Errorf("b has %d addresses", got)
 		}
 		passTicks(quietTicks + mostProbes)

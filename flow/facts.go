@@ -30,7 +30,7 @@ type Endpoint struct {
 	Next Table
 }
 
-// Owner says that an IPv6 address which is no [Neighbour] is taken, or that an endpoint lists a further MAC.
+// Owner says that an IPv6 address is taken, or that an endpoint lists a further MAC.
 type Owner struct {
 	Network uint32
 	// Addr is the address, if it is about one. Port is 0 unless an endpoint of this node has made it up.

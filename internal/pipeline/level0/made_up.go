@@ -10,7 +10,7 @@ import (
 
 // Guests make up IPv6 addresses in a network's open prefixes. What one sends from a new address goes to its agent,
 // which has the address bound to it if no other has it. Requests for such addresses are relayed.
-func init() { register(feature{network: relayOpenPrefixes, memberUp: bindMadeUp}) }
+func init() { register(feature{network: relayOpenPrefixes, peer: reserveListed, memberUp: bindMadeUp}) }
 
 // MaxMadeUp is how many addresses an endpoint may have made up at a time. Linux stops at as many.
 const MaxMadeUp = 16
@@ -75,6 +75,23 @@ func (s securedPort) admitNewAddresses() {
 		s.admit(330, isIPv6.With(flow.Within(flow.IPSrc, prefix)), s.toAgent()...)
 		s.onRelay(30, prefix, s.toAgent())
 	}
+}
+
+// reserveListed tells the agent of the open addresses that a peer lists, which no one may take while its port is down either.
+// The link-local address of its MAC needs no fact: see [IsOfAnotherMAC].
+func reserveListed(b *builder, to peer) {
+	for _, prefix := range to.Addresses {
+		if addr := prefix.Addr(); len(to.MACs) == 0 && IsOpen(b.open[to.Network], addr) {
+			b.out.Owners = append(b.out.Owners, flow.Owner{Network: networkNumber(to.Network), Addr: addr})
+		}
+	}
+}
+
+// IsOfAnotherMAC reports whether an address is the link-local one of a MAC that is not an endpoint's.
+func IsOfAnotherMAC(endpoint flow.Endpoint, addr netip.Addr) bool {
+	o := addr.As16()
+	mac := fabric.MACFrom([6]byte{o[8] ^ 2, o[9], o[10], o[13], o[14], o[15]})
+	return mac.LinkLocal() == addr && mac != endpoint.MAC && !slices.Contains(endpoint.MACs, mac)
 }
 
 func bindMadeUp(b *builder, member peer) {
