@@ -26,14 +26,17 @@ type cables struct {
 
 	// mu guards what the kernel's news of carriers needs. That goes to the neighbours at once, however busy the node is.
 	mu sync.Mutex
-	// ports and carriers are by interface index. A carrier that the kernel has announced is never older than one that was read.
+	// ports and carriers are by interface index. A carrier that the kernel has announced, or a poll has seen, is never older than a device's.
 	ports    map[int]fabric.Port
 	carriers map[int]bool
 	stalled  bool
+	// late are the cables whose carriers must be polled. followed is signalled when they have changed.
+	late     []device
+	followed chan struct{}
 }
 
 func watchCables(ctx context.Context, config Config) *cables {
-	c := &cables{carriers: map[int]bool{}}
+	c := &cables{carriers: map[int]bool{}, followed: make(chan struct{}, 1)}
 	c.wire = linkwatch.NewWire(func(port fabric.Port, frame []byte) { c.watcher.Receive(port, frame) })
 	c.watcher = linkwatch.New(linkwatch.Config{Node: config.Node, Interval: config.ProbeInterval, Send: c.wire.Send})
 	go c.watcher.Run(ctx)
@@ -52,6 +55,26 @@ func (c *cables) noteCarrier(index int, carrier bool) bool {
 	return isCable
 }
 
+// polled returns the cables whose carriers must be polled, each with the one that was last noted.
+func (c *cables) polled() []device {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	late := slices.Clone(c.late)
+	for i, d := range late {
+		late[i].up = c.hasCarrierLocked(d)
+	}
+	return late
+}
+
+func (c *cables) isPolled(index int) bool {
+	return slices.ContainsFunc(c.polled(), func(d device) bool { return d.Index == index })
+}
+
+func (c *cables) hasCarrierLocked(d device) bool {
+	carrier, noted := c.carriers[d.Index]
+	return carrier || !noted && d.up
+}
+
 // forgetCarriers is for when news may have been missed.
 func (c *cables) forgetCarriers() {
 	c.mu.Lock()
@@ -65,17 +88,24 @@ func (c *cables) follow(ports []flow.Port, devices map[fabric.Port]device, stall
 	defer c.mu.Unlock()
 	c.ports, c.stalled = map[int]fabric.Port{}, stalled
 	var all []linkwatch.Cable
+	var late []device
 	for _, port := range ports {
 		if port.Link == 0 {
 			continue
 		}
 		d, present := devices[port.Number]
-		carrier, announced := c.carriers[d.Index]
 		if present {
 			c.ports[d.Index] = port.Number
 		}
-		all = append(all, linkwatch.Cable{Port: port, Carrier: !stalled && (carrier || !announced && d.up)})
+		if d.late {
+			late = append(late, d)
+		}
+		all = append(all, linkwatch.Cable{Port: port, Carrier: !stalled && c.hasCarrierLocked(d)})
 	}
+	if !slices.EqualFunc(late, c.late, device.sameAs) {
+		signal(c.followed)
+	}
+	c.late = late
 	maps.DeleteFunc(c.carriers, func(index int, _ bool) bool { return c.ports[index] == 0 })
 	c.watcher.SetCables(all, len(all) > 1 && !byFlow)
 }

@@ -93,7 +93,7 @@ func removeCompanion(index int, near netlink.Link) (err error) {
 }
 
 func ensureCompanion(d device, port netlink.Link) ([2]netlink.Link, error) {
-	ends, err := netdev.EnsureInnerVeth([2]string{fmt.Sprintf(nearName, d.Index), fmt.Sprintf(farName, d.Index)}, d.mtu)
+	ends, err := netdev.EnsureInnerVeth([2]string{fmt.Sprintf(nearName, d.Index), fmt.Sprintf(farName, d.Index)}, d.MTU)
 	if err != nil {
 		return ends, err
 	}

@@ -20,8 +20,10 @@ import (
 type device struct {
 	datapath.Device
 	name string
-	mtu  int
 	up   bool
+	// late is set if Linux is slow to announce its carrier.
+	late bool
+	veth bool
 	// cable is set if it leads to another node.
 	cable bool
 	// lent is its number on the bridge if someone else has put it there, and else 0.
@@ -127,8 +129,8 @@ func findDevices(bound portbind.Binding) (map[fabric.Port]device, []portbind.Fau
 		// Whoever puts a qdisc or a filter on a veth wants frames to pass it.
 		bare := !limits[attrs.Index].Queued && !limits[attrs.Index].Egress
 		d := device{
-			Device: datapath.Device{Index: attrs.Index, Direct: link.Type() == "veth" && attrs.NetNsID >= 0 && bare},
-			name:   attrs.Name, mtu: attrs.MTU, up: portbind.IsUp(link), cable: port.Link != 0,
+			Device: datapath.Device{Index: attrs.Index, Direct: link.Type() == "veth" && attrs.NetNsID >= 0 && bare, MTU: attrs.MTU},
+			name:   attrs.Name, up: portbind.IsUp(link), veth: link.Type() == "veth", late: netdev.AnnouncesLate(link), cable: port.Link != 0,
 			lent: bound.Lent[port.Number], opening: bound.Opening[port.Number],
 			policed: bound.Policed[port.Number], broadcastLimit: port.BroadcastLimit,
 		}

@@ -1,12 +1,18 @@
 package agent
 
 import (
+	"errors"
+	"fmt"
 	"maps"
 	"net"
+	"slices"
+
+	"github.com/vishvananda/netlink"
 
 	"github.com/tinyfib/tinyfib/datapath"
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/flow"
+	"github.com/tinyfib/tinyfib/internal/dataplane/portbind"
 	"github.com/tinyfib/tinyfib/internal/linux/netdev"
 	"github.com/tinyfib/tinyfib/internal/model/inspect"
 )
@@ -44,7 +50,7 @@ func (n *node) advance() bool {
 		if n.attached[port].Index == d.Index {
 			kept[port] = d
 		} else if n.active == XDP {
-			_ = netdev.KeepTagsInFrames(n.newestDevices[port].name) // wiring the bridge does it again, and says why it cannot
+			_ = prepareForXDP(n.newestDevices[port]) // wiring the bridge does it again, and says why it cannot
 		}
 	}
 	err := n.installFastPath(n.active, pipeline, usable)
@@ -87,18 +93,62 @@ func (n *node) installFastPath(kind Datapath, pipeline *flow.Pipeline, devices m
 	if n.attached != nil && kind == n.active && pipeline == n.fastPipeline && maps.Equal(devices, n.attached) {
 		return nil
 	}
+	before, failed := n.attached, n.fastPipeline == nil
 	n.fastPipeline, n.attached = nil, nil
 	hook := n.tcHook
 	if kind == XDP {
 		hook = datapath.XDP
 	}
-	err := n.fast.Install(hook, rulesFor(pipeline, devices), devices)
+	// Drivers tell some of their features only with a program, but attaching one in vain may reset the link.
+	checks := kind == XDP && (n.active != XDP || failed || !maps.Equal(devices, before))
+	var err error
+	if checks {
+		err = checkXDP(devices)
+	}
+	if err == nil {
+		err = n.fast.Install(hook, rulesFor(pipeline, devices), devices)
+	}
+	if err == nil && checks {
+		err = checkXDP(devices)
+	}
 	// A guest that has just gone is no reason to fall back.
 	if err != nil && dropVanished(devices) {
 		return n.installFastPath(kind, pipeline, devices)
 	}
 	if err == nil {
 		n.fastPipeline, n.attached = pipeline, devices
+	}
+	return err
+}
+
+// prepareForXDP also lets a cable that is a veth receive from its far end, whether or not this node gets to use XDP.
+func prepareForXDP(d device) error {
+	err := netdev.KeepTagsInFrames(d.name)
+	if err == nil && d.cable && d.veth {
+		err = netdev.AcceptXDP(&netlink.Device{LinkAttrs: netlink.LinkAttrs{Name: d.name, Index: d.Index}})
+	}
+	return err
+}
+
+// xdpHasBecomePossible reports whether the node has fallen back for a veth's peer, which has been set up since.
+func (n *node) xdpHasBecomePossible() bool {
+	return errors.Is(n.fallback, netdev.ErrPeerLacksGRO) && checkXDP(n.usableDevices()) == nil
+}
+
+// checkXDP says why XDP would lose frames on one of the devices.
+func checkXDP(devices map[fabric.Port]datapath.Device) error {
+	links, err := portbind.ListLinks()
+	wanted := map[int]bool{}
+	for _, d := range devices {
+		wanted[d.Index] = true
+	}
+	for _, name := range slices.Sorted(maps.Keys(links)) {
+		if !wanted[links[name].Attrs().Index] {
+			continue
+		}
+		if err := netdev.CheckXDP(links[name]); err != nil {
+			return fmt.Errorf("%s: %w", name, err)
+		}
 	}
 	return err
 }
@@ -122,6 +172,9 @@ func dropVanished(devices map[fabric.Port]datapath.Device) bool {
 func (n *node) repairFastPath() bool {
 	damage, err := n.fast.Repair()
 	n.repairs.add(n.Log, damage)
+	if err == nil && n.active == XDP {
+		err = checkXDP(n.attached) // a veth's peer may have been set otherwise since
+	}
 	if err != nil {
 		n.fastPipeline = nil
 	}

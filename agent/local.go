@@ -5,11 +5,7 @@ import (
 	"context"
 	"time"
 
-	"github.com/vishvananda/netlink"
-	"golang.org/x/sys/unix"
-
 	"github.com/tinyfib/tinyfib/api"
-	"github.com/tinyfib/tinyfib/internal/dataplane/portbind"
 )
 
 func runLocal(ctx context.Context, config Config, planner *plannerClient, h *health) error {
@@ -153,32 +149,4 @@ func (r *reconciler) await(call func()) {
 		}
 	}
 	<-done
-}
-
-// watchPorts signals each change to the node's interfaces, and each time that it may have missed one. A cable
-// without a carrier is a cut, which the watcher has been told of.
-func watchPorts(ctx context.Context, cables *cables, events, cuts chan struct{}) {
-	for ctx.Err() == nil {
-		updates, done := make(chan netlink.LinkUpdate), make(chan struct{})
-		stop := context.AfterFunc(ctx, func() { close(done) })
-		if netlink.LinkSubscribe(updates, done) == nil {
-			for update := range updates {
-				up := update.Header.Type == unix.RTM_NEWLINK && portbind.IsUp(update.Link)
-				signalOnceSettled(update.Link, events)
-				isCable := cables.noteCarrier(update.Attrs().Index, up)
-				switch {
-				case isCable && !up:
-					signal(cuts)
-				case !isCompanion(update.Attrs().Name):
-					signal(events)
-				}
-			}
-		}
-		if stop() {
-			close(done)
-		}
-		cables.forgetCarriers()
-		sleep(ctx, retryInterval)
-		signal(events)
-	}
 }

@@ -89,6 +89,9 @@ func (n *node) install(ctx context.Context, pipeline *flow.Pipeline, devices map
 	n.aim(pipeline, devices)
 	current := n.advance() && (!verify || n.repairFastPath())
 	same := (current || n.active == OVS) && maps.EqualFunc(n.devices, devices, device.sameAs)
+	if verify && n.xdpHasBecomePossible() {
+		same = false
+	}
 	bridge, err := n.ports.state()
 	if err != nil {
 		return err

@@ -73,7 +73,7 @@ func (b ovsBridge) wire(ctx context.Context, plan wiringPlan) (wiring, error) {
 	for _, port := range wanted {
 		d := plan.devices[port.Number]
 		if plan.kind == XDP && !d.Stacked && !plan.settled[d.Index] {
-			leftOut = errors.Join(leftOut, netdev.KeepTagsInFrames(d.name))
+			leftOut = errors.Join(leftOut, prepareForXDP(d))
 		}
 		// This is what holds when someone flushes nftables. The kernel datapath takes a port's frames by itself.
 		if w.userspace && !plan.settled[d.Index] {

@@ -4,6 +4,7 @@
 // would push out the frames of the others. A guest's own frames have a queue to themselves, so Open vSwitch copies those.
 #pragma once
 
+#include "mtu.h"
 #include "rewrite.h"
 #include "walk.h"
 
@@ -37,6 +38,10 @@ __noinline int copy_skb(struct __sk_buff *skb, __u32 offset)
 	for (int i = 0; i < COPIES_MAX && i < copies->count; i++) {
 		if (ifindexes[i] == skb->ingress_ifindex)
 			continue;
+		if (skb->len > bank->fits_all && too_long_skb(skb, ifindexes[i])) {
+			count(settings.too_long_counter);
+			continue;
+		}
 		if (last)
 			bpf_clone_redirect(skb, last, 0);
 		last = ifindexes[i];

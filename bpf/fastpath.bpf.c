@@ -3,6 +3,7 @@
 // The fast path: one pipeline, with an entry point each for TC and XDP.
 #include "copy.h"
 #include "drop.h"
+#include "mtu.h"
 #include "rewrite.h"
 #include "shortcut.h"
 #include "tag.h"
@@ -56,6 +57,8 @@ static __always_inline enum verdict forward(const struct frame *frame, __u32 in,
 			walk.arg = settings.hairpin_counter;
 			goto drop;
 		}
+		if (unlikely(too_long(frame, walk.bank, whole ? walk.arg ?: in : walk.arg)))
+			goto too_long;
 		if (level0)
 			write_mac(frame->data, label);
 		if (level0 && walk.source)
@@ -67,6 +70,8 @@ static __always_inline enum verdict forward(const struct frame *frame, __u32 in,
 		count(COUNTER_FORWARDED);
 		return frame->at_xdp || walk.verdict == VERDICT_OUTPUT ? VERDICT_OUTPUT : VERDICT_OUTPUT_PEER;
 	case VERDICT_ANSWER:
+		if (too_long(frame, walk.bank, in))
+			goto too_long;
 		if (!level0 || !answer(frame, label, walk.arg))
 			goto miss;
 		count(COUNTER_ANSWERED);
@@ -74,15 +79,19 @@ static __always_inline enum verdict forward(const struct frame *frame, __u32 in,
 	case VERDICT_DROP:
 		goto drop;
 	case VERDICT_COPY:
-		if (destination_mac(frame) != LLDP_MAC && rewrite_for_copies(&walk, frame, level0)) {
+		if (destination_mac(frame) != LLDP_MAC && !too_long(frame, walk.bank, in) && rewrite_for_copies(&walk, frame, level0)) {
 			*out = walk.bank_offset + walk.arg;
 			count(COUNTER_FORWARDED);
 			return VERDICT_COPY;
 		}
 		__attribute__((fallthrough));
 	default:
-		goto miss;
+		// The way to Open vSwitch is as wide as the port, and would lose the frame uncounted.
+		if (!too_long(frame, walk.bank, in))
+			goto miss;
 	}
+too_long:
+	walk.arg = settings.too_long_counter;
 drop:
 	if (destination_mac(frame) != LLDP_MAC) {
 		drop(frame, walk.arg, level0 ? walk.head : 0);

@@ -182,6 +182,7 @@ struct bank {
 	__u64 port_multiplier; // leaves no two interfaces in one place
 	__u32 ports, port_mask;
 	__u32 forward; // without level 0, no rule tells ports apart, and this is the block of all
+	__u32 fits_all; // a frame of this length need not be checked against any MTU
 	__u32 shortcuts[2]; // the same; for frames without a tag and with one, or 0
 	struct table stages[STAGE_COUNT];
 	// The rules of STAGE_FORWARD whose masks are common, in the order of their best. Their number, and
@@ -202,7 +203,7 @@ enum counter : __u32 {
 struct settings {
 	__u32 policy_end; // 0 without a policy
 	__u32 ranks, tallies;
-	enum counter hairpin_counter, denied_counter, opaque_counter;
+	enum counter hairpin_counter, denied_counter, opaque_counter, too_long_counter;
 	bool level0, tags;
 	bool record; // for tests: BPF_PROG_RUN does not say where a redirect would go
 };

@@ -2,6 +2,7 @@ package datapath
 
 import (
 	"slices"
+	"sync/atomic"
 	"time"
 
 	"github.com/cilium/ebpf"
@@ -23,8 +24,11 @@ type program struct {
 	features fastpathSettings
 	room     int
 
-	banks   *region
-	current int
+	banks *region
+	// globals is the memory of the program's variables, and bankOffset the one that says which bank is current.
+	globals    *region
+	bankOffset *uint32
+	current    int
 	// image is what the current bank was filled with.
 	image []byte
 	// idle is closed once no frame can be reading a bank that was left; nil for one that never was in use.
@@ -37,16 +41,16 @@ type program struct {
 func (p *program) suits(l *layout) bool { return l.settings == p.features && len(l.bytes) <= p.room }
 
 // install takes the image of a layout that suits the program.
-func (p *program) install(image []byte) error {
+func (p *program) install(image []byte) {
 	next := (p.current + 1) % bankCount
 	if wait := p.idle[next]; wait != nil {
 		<-wait
 	}
 	bank := p.banks.memory[next*p.room:][:p.room]
 	copy(bank, image)
-	if err := p.Variables[fastpathVarCurrentBank].Set(uint32(next * p.room)); err != nil {
-		return err
-	}
+	// A CPU that reorders stores, as arm64 does, must not show this one before the bank. The program needs no
+	// barrier, as the address of all that it reads there depends on the offset.
+	atomic.StoreUint32(p.bankOffset, uint32(next*p.room))
 	if p.flows != nil {
 		idle := make(chan struct{})
 		p.idle[p.current] = idle
@@ -57,7 +61,18 @@ func (p *program) install(image []byte) error {
 	}
 	p.current, p.image = next, image
 	p.flows = p.flowsIn(bank)
-	return nil
+}
+
+// mapGlobals makes the offset of the current bank plain memory. The library would copy to it, with no barrier.
+func (p *program) mapGlobals(currentBank *ebpf.VariableSpec) error {
+	globals, err := p.Maps[currentBank.SectionName].Clone()
+	if err == nil {
+		p.globals, err = mapRegion(globals)
+	}
+	if err == nil {
+		p.bankOffset = &view[uint32](p.globals.memory[currentBank.Offset:])[0]
+	}
+	return err
 }
 
 // flowsIn goes by the image, so it does not matter what has become of the bank.
@@ -104,4 +119,5 @@ func (p *program) usedFlows() (used []fabric.MAC) {
 func (p *program) close() {
 	p.Close()
 	p.banks.close()
+	p.globals.close()
 }

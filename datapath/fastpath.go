@@ -31,6 +31,8 @@ type Device struct {
 	Unclaimed bool
 	// Stacked is set for an interface on top of another, which has no XDP. Under XDP it has no program.
 	Stacked bool
+	// MTU may be left 0 if it is at least 1280. Frames that are too long for the interface are dropped and counted.
+	MTU int
 }
 
 // FastPath is the eBPF side of one node. It works on the network namespace of the calling thread,
@@ -116,8 +118,9 @@ func (f *FastPath) Install(hook Hook, rules []flow.Rule, devices map[fabric.Port
 	l.settings.Record = f.record
 	if f.loaded != nil && hook == f.hook && f.loaded.suits(l) {
 		f.noteUsed()
-		if err := f.loaded.install(l.bytes); err != nil || maps.Equal(devices, f.devices) {
-			return err
+		f.loaded.install(l.bytes)
+		if maps.Equal(devices, f.devices) {
+			return nil
 		}
 	} else {
 		f.unload()
@@ -162,7 +165,7 @@ func (f *FastPath) Repair() ([]inspect.Entry, error) {
 		damage = append(damage, compareBank(number, bank, image))
 		damage = append(damage, inspect.Damage(compareRules(decode(bank, level0, f.devices), decode(image, level0, f.devices)))...)
 		f.noteUsed()
-		err = f.loaded.install(image)
+		f.loaded.install(image)
 	}
 	return damage, errors.Join(err, f.attachAll())
 }

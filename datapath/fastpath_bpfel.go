@@ -36,8 +36,8 @@ type fastpathBank struct {
 	Ports          uint32
 	PortMask       uint32
 	Forward        uint32
+	FitsAll        uint32
 	Shortcuts      [2]uint32
-	_              [4]byte
 	Stages         [10]fastpathTable
 	Tuples         [8]fastpathTable
 }
@@ -173,6 +173,7 @@ type fastpathSettings struct {
 	HairpinCounter uint32
 	DeniedCounter  uint32
 	OpaqueCounter  uint32
+	TooLongCounter uint32
 	Level0         bool
 	Tags           bool
 	Record         bool

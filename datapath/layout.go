@@ -26,6 +26,7 @@ type layout struct {
 func newLayout(rules []flow.Rule, devices map[fabric.Port]Device, policies map[uint32]uint32, room int) *layout {
 	l := &layout{devices: devices, policies: policies, image: newImage(room)}
 	l.settings = fastpathSettings{HairpinCounter: reasonCounter(flow.Hairpin), DeniedCounter: reasonCounter(flow.Denied), OpaqueCounter: reasonCounter(flow.Opaque)}
+	l.settings.TooLongCounter, l.bank.FitsAll = reasonCounter(flow.TooLong), fitsAll(devices)
 	tables := map[flow.Table][]flow.Rule{}
 	for _, rule := range rules {
 		if rule.Table != flow.TablePolicy { // which has an image of its own
@@ -55,6 +56,17 @@ func newLayout(rules []flow.Rule, devices map[fabric.Port]Device, policies map[u
 	}
 	copy(l.bytes, raw([]fastpathBank{l.bank}))
 	return l
+}
+
+// fitsAll returns a frame length that all devices carry. It is no more than IPv6 needs, so that an MTU which is
+// lowered holds at once, and without the agent.
+func fitsAll(devices map[fabric.Port]Device) uint32 {
+	const header, ipv6MTU = 14, 1280
+	least := ipv6MTU
+	for _, device := range devices {
+		least = min(least, cmp.Or(device.MTU, least))
+	}
+	return uint32(header + least)
 }
 
 func highestFirst(a, b flow.Rule) int { return cmp.Compare(b.Priority, a.Priority) }

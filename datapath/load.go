@@ -55,10 +55,11 @@ func (f *FastPath) load(l *layout, hook Hook) (*program, error) {
 		return nil, fmt.Errorf("load the fast path, which needs Linux 5.18 or later and CAP_BPF: %w", err)
 	}
 	p.usedFlows() // starts the first epoch
-	if err := p.install(l.bytes); err != nil {
+	if err := p.mapGlobals(spec.Variables[fastpathVarCurrentBank]); err != nil {
 		p.close()
 		return nil, err
 	}
+	p.install(l.bytes)
 	return p, nil
 }
 

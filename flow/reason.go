@@ -27,6 +27,7 @@ const (
 	Opaque
 	Probe
 	BroadcastLimit
+	TooLong
 	ReasonCount // is no reason, but their number
 )
 
@@ -51,6 +52,7 @@ var reasons = [ReasonCount]struct{ name, explanation string }{
 	Opaque:          {"opaque", "the network has a policy, and a fragment or extension header could hide from it what the packet is"},
 	Probe:           {"probe", "it is a neighbour's LLDP, which the agent reads"},
 	BroadcastLimit:  {"broadcast_limit", "the endpoint sends more broadcast and multicast than its broadcast_limit"},
+	TooLong:         {"too_long", "the frame is longer than the MTU of its port"},
 }
 
 // String returns the reason's name in counters and JSON.

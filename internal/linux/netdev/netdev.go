@@ -1,4 +1,4 @@
-// Package netdev creates and tunes veth interfaces, in the network namespace of the calling thread.
+// Package netdev creates, tunes and examines interfaces, in the network namespace of the calling thread.
 package netdev
 
 import (
@@ -22,15 +22,13 @@ type End struct {
 	Namespace *netns.NsHandle
 	// MAC is nil for a random one.
 	MAC net.HardwareAddr
-	// Index is 0 for the next free one. Only the first end may have another.
-	Index int
 }
 
 // AddVeth creates a pair with each end in its place from the start: moving one later is slow, and a
 // crash in between would leave it behind.
 func AddVeth(a, b End, mtu int) error {
 	veth := netlink.NewVeth(netlink.NewLinkAttrs())
-	veth.Name, veth.HardwareAddr, veth.MTU, veth.Index = a.Name, a.MAC, mtu, a.Index
+	veth.Name, veth.HardwareAddr, veth.MTU = a.Name, a.MAC, mtu
 	veth.PeerName, veth.PeerHardwareAddr = b.Name, b.MAC
 	if b.Namespace != nil {
 		veth.PeerNamespace = netlink.NsFd(*b.Namespace)

@@ -2,16 +2,14 @@ package doctor
 
 import (
 	"errors"
-	"fmt"
 	"path/filepath"
 
 	"github.com/vishvananda/netlink"
-	"github.com/vishvananda/netlink/nl"
 	"github.com/vishvananda/netns"
-	"golang.org/x/sys/unix"
 
 	"github.com/tinyfib/tinyfib/agent"
 	"github.com/tinyfib/tinyfib/internal/dataplane/portbind"
+	"github.com/tinyfib/tinyfib/internal/linux/netdev"
 	"github.com/tinyfib/tinyfib/internal/linux/nspace"
 )
 
@@ -96,46 +94,9 @@ func namespaceByID(id int) (netns.NsHandle, error) {
 	return netns.None(), errors.New("its namespace has no name and no process")
 }
 
-// From linux/netdev.h.
-const (
-	netdevGet         = 1
-	netdevIfindex     = 1
-	netdevXDPFeatures = 3
-	xdpBasic          = 1 << 0
-	xdpRedirect       = 1 << 1
-)
-
-// xdpMTU is about what fits a page, with XDP's headroom.
-const xdpMTU = 3500
-
 func (p port) nativeXDP() {
-	const remedy = "use --datapath ebpf, which the agent would fall back to"
-	switch features, err := xdpFeatures(p.Attrs().Index); {
-	case err != nil && p.Type() != "veth" && p.Type() != "tuntap":
-		p.report(Warn, "a kernel before 6.3 does not tell whether its driver has XDP", "start the agent, and read `tinyfib status`")
-	case err == nil && features&(xdpBasic|xdpRedirect) != xdpBasic|xdpRedirect:
-		p.report(Mend, "its driver has no native XDP with redirects", remedy)
-	case p.Attrs().MTU > xdpMTU:
-		p.report(Warn, fmt.Sprintf("most drivers refuse XDP at its MTU of %d", p.Attrs().MTU), "lower the MTU to 3000, or "+remedy)
+	// The agent at a cable's far end turns GRO on, and a guest's is checked with its other offloads.
+	if err := netdev.CheckXDP(p.Link); err != nil && !errors.Is(err, netdev.ErrPeerLacksGRO) {
+		p.report(Mend, err.Error(), "use --datapath ebpf, which the agent would fall back to")
 	}
-}
-
-func xdpFeatures(index int) (uint64, error) {
-	family, err := netlink.GenlFamilyGet("netdev")
-	if err != nil {
-		return 0, err
-	}
-	request := nl.NewNetlinkRequest(int(family.ID), 0)
-	request.AddData(&nl.Genlmsg{Command: netdevGet, Version: 1})
-	request.AddData(nl.NewRtAttr(netdevIfindex, nl.Uint32Attr(uint32(index))))
-	replies, err := request.Execute(unix.NETLINK_GENERIC, 0)
-	for _, reply := range replies {
-		attributes, _ := nl.ParseRouteAttr(reply[nl.SizeofGenlmsg:]) // what it cannot parse counts as missing
-		for _, attribute := range attributes {
-			if attribute.Attr.Type == netdevXDPFeatures {
-				return nl.NativeEndian().Uint64(attribute.Value), nil
-			}
-		}
-	}
-	return 0, errors.Join(errors.New("the kernel names no XDP features"), err)
 }

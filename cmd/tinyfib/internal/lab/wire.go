@@ -22,10 +22,6 @@ const (
 	defaultMTU          = 1500
 )
 
-// firstIndex keeps the two ends of a cable from having the same index. Linux may take a second to announce the
-// loss of such a pair's carrier.
-const firstIndex = 10_000
-
 // managementAddress is the planner's for 0, and else a node's. The range is set aside for test networks.
 func managementAddress(n int) netip.Prefix {
 	return netip.PrefixFrom(netip.AddrFrom4([4]byte{198, 18, 0, byte(n + 1)}), 24)
@@ -36,7 +32,6 @@ type plug struct {
 	netns nspace.Name
 	name  string
 	mac   net.HardwareAddr
-	index int
 	// mtu is set for a tap, which is not created with its MTU and MAC.
 	mtu   int
 	setUp func(netlink.Link) error
@@ -50,7 +45,7 @@ func join(a, b plug, mtu int) error {
 	}
 	defer second.Close()
 	err = a.netns.Do(func() error {
-		return netdev.AddVeth(netdev.End{Name: a.name, MAC: a.mac, Index: a.index}, netdev.End{Name: b.name, Namespace: &second, MAC: b.mac}, mtu)
+		return netdev.AddVeth(netdev.End{Name: a.name, MAC: a.mac}, netdev.End{Name: b.name, Namespace: &second, MAC: b.mac}, mtu)
 	})
 	if err != nil {
 		return err
@@ -140,9 +135,8 @@ func (l *Lab) wireManagement(ctx context.Context) error {
 
 // wireFabric lays the cables and plugs the endpoints in.
 func (l *Lab) wireFabric(ctx context.Context, f *fabric.Fabric, mtu int) error {
-	for i, link := range f.Links {
+	for _, link := range f.Links {
 		first := l.port(l.Nodes[link.A.Node].Netns, link.A.Interface)
-		first.index = firstIndex + i
 		second := l.port(l.Nodes[link.B.Node].Netns, link.B.Interface)
 		if err := l.connect(ctx, first, second, mtu, true); err != nil {
 			return err
@@ -150,7 +144,6 @@ func (l *Lab) wireFabric(ctx context.Context, f *fabric.Fabric, mtu int) error {
 	}
 	for i, endpoint := range f.Endpoints {
 		port := l.port(l.Nodes[endpoint.Node].Netns, endpoint.Interface)
-		port.index = firstIndex + len(f.Links) + i
 		guest := l.guestPlug(l.Endpoints[i].Netns, endpoint.MAC, endpoint.Addresses)
 		if err := l.connect(ctx, port, guest, mtu, false); err != nil {
 			return err

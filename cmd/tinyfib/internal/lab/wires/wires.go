@@ -96,7 +96,7 @@ func (s Socket) Serve(ctx context.Context) error {
 	all := &hardware{nics: map[Port]*tap{}, watched: map[nspace.Name]bool{}}
 	for {
 		conn, err := listener.Accept()
-		if ctx.Err() != nil {
+		if errors.Is(err, net.ErrClosed) {
 			return nil
 		}
 		if err != nil {
