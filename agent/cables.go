@@ -89,7 +89,11 @@ func (c *cables) follow(ports []flow.Port, devices map[fabric.Port]device, stall
 	c.ports, c.stalled = map[int]fabric.Port{}, stalled
 	var all []linkwatch.Cable
 	var late []device
+	guestMTU := 0
 	for _, port := range ports {
+		if port.Endpoint != "" {
+			guestMTU = max(guestMTU, devices[port.Number].MTU)
+		}
 		if port.Link == 0 {
 			continue
 		}
@@ -100,7 +104,7 @@ func (c *cables) follow(ports []flow.Port, devices map[fabric.Port]device, stall
 		if d.late {
 			late = append(late, d)
 		}
-		all = append(all, linkwatch.Cable{Port: port, Carrier: !stalled && c.hasCarrierLocked(d)})
+		all = append(all, linkwatch.Cable{Port: port, Carrier: !stalled && c.hasCarrierLocked(d), MTU: d.MTU})
 	}
 	if !slices.EqualFunc(late, c.late, device.sameAs) {
 		signal(c.followed)
@@ -108,6 +112,7 @@ func (c *cables) follow(ports []flow.Port, devices map[fabric.Port]device, stall
 	c.late = late
 	maps.DeleteFunc(c.carriers, func(index int, _ bool) bool { return c.ports[index] == 0 })
 	c.watcher.SetCables(all, len(all) > 1 && !byFlow)
+	c.watcher.SetGuestMTU(guestMTU)
 }
 
 // listen opens the cables for probes. Open vSwitch's kernel datapath takes frames before any protocol gets them.
@@ -169,6 +174,13 @@ func describeCables(view linkwatch.View, report *api.Report) {
 	}
 	report.PortsDown = append(report.PortsDown, others(view.Failed)...)
 	report.PortsSilent, report.PortsDamped = others(view.Silent), others(view.Damped)
+	report.PortsWithoutLldp, report.Narrow = others(view.WithoutLLDP), nil
+	for _, narrow := range view.Narrow {
+		report.Narrow = append(report.Narrow, &api.Narrowing{
+			Port: uint32(narrow.Number), FarNode: narrow.FarNode, FarInterface: narrow.FarInterface,
+			Mtu: uint32(narrow.MTU), FarMtu: uint32(narrow.FarMTU), Needed: uint32(narrow.Needed), Avoided: narrow.Avoided,
+		})
+	}
 	for _, wrong := range view.Miscabled {
 		report.Miscabled = append(report.Miscabled, &api.Miscabling{Port: uint32(wrong.Port), FarNode: wrong.FarNode, FarInterface: wrong.FarInterface})
 	}

@@ -140,7 +140,7 @@ func checkXDP(devices map[fabric.Port]datapath.Device) error {
 	links, err := portbind.ListLinks()
 	wanted := map[int]bool{}
 	for _, d := range devices {
-		wanted[d.Index] = true
+		wanted[d.Index] = !d.Stacked // which has no program, and is not redirected to
 	}
 	for _, name := range slices.Sorted(maps.Keys(links)) {
 		if !wanted[links[name].Attrs().Index] {

@@ -42,7 +42,7 @@ func (d *device) respectLimits(found tc.Limits, links map[string]netlink.Link, u
 	d.Unclaimed = d.policed && !found.Ingress
 	needed, spare := d.needsInner(userspace), userspace && d.lent != 0
 	if !d.Filtered && netdev.LimitsExpected(port) > 0 {
-		d.Device = datapath.Device{Index: d.Index, Shaped: true, Filtered: true, Unclaimed: true}
+		d.Device = datapath.Device{Index: d.Index, MTU: d.MTU, Shaped: true, Filtered: true, Unclaimed: true}
 	}
 	d.leaving = needed && added && !d.policed
 	if d.leaving || !needed && !spare {
@@ -52,7 +52,7 @@ func (d *device) respectLimits(found tc.Limits, links map[string]netlink.Link, u
 	switch {
 	case err == nil && needed:
 		d.name, d.inner = inner.Name, inner.Index
-		d.Device = datapath.Device{Index: inner.Index, Stacked: true}
+		d.Device = datapath.Device{Index: inner.Index, MTU: d.MTU, Stacked: true}
 	case err == nil:
 		d.inner = inner.Index
 	case needed:

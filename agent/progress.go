@@ -68,7 +68,8 @@ func (p *progress) send(report *api.Report) {
 		replace(p.planner.reports, report)
 	}
 	// Flows come and go too often to be logged.
-	state := fmt.Sprint(report.GetGeneration(), report.GetError(), report.GetWarning(), report.GetPortsDown(), report.GetPortsSilent(), report.GetPortsDamped(), report.GetMiscabled())
+	state := fmt.Sprint(report.GetGeneration(), report.GetError(), report.GetWarning(), report.GetPortsDown(), report.GetPortsSilent(), report.GetPortsDamped(), report.GetMiscabled(),
+		report.GetNarrow())
 	switch log := p.planner.log; {
 	case state == p.logged:
 	case report.GetError() != "":
@@ -78,7 +79,7 @@ func (p *progress) send(report *api.Report) {
 	default:
 		log.Info("installed", "generation", report.GetGeneration(), "datapath", report.GetDatapath(),
 			"ports_down", len(report.GetPortsDown()), "silent", report.GetPortsSilent(), "damped", report.GetPortsDamped(),
-			"miscabled", len(report.GetMiscabled()), "warning", report.GetWarning())
+			"miscabled", len(report.GetMiscabled()), "narrow", len(report.GetNarrow()), "warning", report.GetWarning())
 	}
 	p.logged = state
 }

@@ -3625,9 +3625,13 @@ type Report struct {
 	// endpoints_up is left out, and is as in the stream's last report. Only a planner that has sent same_ports reads this.
 	SameEndpoints bool `protobuf:"varint,14,opt,name=same_endpoints,json=sameEndpoints,proto3" json:"same_endpoints,omitempty"`
 	// A later revision, which only the fast path holds so far.
-	FastRevision  uint64 `protobuf:"varint,15,opt,name=fast_revision,json=fastRevision,proto3" json:"fast_revision,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	FastRevision uint64 `protobuf:"varint,15,opt,name=fast_revision,json=fastRevision,proto3" json:"fast_revision,omitempty"`
+	// Those that are avoided are in ports_damped too.
+	Narrow []*Narrowing `protobuf:"bytes,16,rep,name=narrow,proto3" json:"narrow,omitempty"`
+	// The cables that work, but whose NIC consumes LLDP.
+	PortsWithoutLldp []uint32 `protobuf:"varint,17,rep,packed,name=ports_without_lldp,json=portsWithoutLldp,proto3" json:"ports_without_lldp,omitempty"`
+	unknownFields    protoimpl.UnknownFields
+	sizeCache        protoimpl.SizeCache
 }
 
 func (x *Report) Reset() {
@@ -3765,6 +3769,115 @@ func (x *Report) GetFastRevision() uint64 {
 	return 0
 }
 
+func (x *Report) GetNarrow() []*Narrowing {
+	if x != nil {
+		return x.Narrow
+	}
+	return nil
+}
+
+func (x *Report) GetPortsWithoutLldp() []uint32 {
+	if x != nil {
+		return x.PortsWithoutLldp
+	}
+	return nil
+}
+
+// Narrowing is a cable whose MTU is below that of guests whose frames can get to it.
+type Narrowing struct {
+	state        protoimpl.MessageState `protogen:"open.v1"`
+	Port         uint32                 `protobuf:"varint,1,opt,name=port,proto3" json:"port,omitempty"`
+	FarNode      string                 `protobuf:"bytes,2,opt,name=far_node,json=farNode,proto3" json:"far_node,omitempty"`
+	FarInterface string                 `protobuf:"bytes,3,opt,name=far_interface,json=farInterface,proto3" json:"far_interface,omitempty"`
+	// Of its two ends, or 0 if unknown.
+	Mtu    uint32 `protobuf:"varint,4,opt,name=mtu,proto3" json:"mtu,omitempty"`
+	FarMtu uint32 `protobuf:"varint,5,opt,name=far_mtu,json=farMtu,proto3" json:"far_mtu,omitempty"`
+	// The guests'.
+	Needed        uint32 `protobuf:"varint,6,opt,name=needed,proto3" json:"needed,omitempty"`
+	Avoided       bool   `protobuf:"varint,7,opt,name=avoided,proto3" json:"avoided,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Narrowing) Reset() {
+	*x = Narrowing{}
+	mi := &file_tinyfib_proto_msgTypes[45]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Narrowing) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Narrowing) ProtoMessage() {}
+
+func (x *Narrowing) ProtoReflect() protoreflect.Message {
+	mi := &file_tinyfib_proto_msgTypes[45]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Narrowing.ProtoReflect.Descriptor instead.
+func (*Narrowing) Descriptor() ([]byte, []int) {
+	return file_tinyfib_proto_rawDescGZIP(), []int{45}
+}
+
+func (x *Narrowing) GetPort() uint32 {
+	if x != nil {
+		return x.Port
+	}
+	return 0
+}
+
+func (x *Narrowing) GetFarNode() string {
+	if x != nil {
+		return x.FarNode
+	}
+	return ""
+}
+
+func (x *Narrowing) GetFarInterface() string {
+	if x != nil {
+		return x.FarInterface
+	}
+	return ""
+}
+
+func (x *Narrowing) GetMtu() uint32 {
+	if x != nil {
+		return x.Mtu
+	}
+	return 0
+}
+
+func (x *Narrowing) GetFarMtu() uint32 {
+	if x != nil {
+		return x.FarMtu
+	}
+	return 0
+}
+
+func (x *Narrowing) GetNeeded() uint32 {
+	if x != nil {
+		return x.Needed
+	}
+	return 0
+}
+
+func (x *Narrowing) GetAvoided() bool {
+	if x != nil {
+		return x.Avoided
+	}
+	return false
+}
+
 // Miscabling is a port on which LLDP names another neighbour than the fabric does.
 type Miscabling struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -3777,7 +3890,7 @@ type Miscabling struct {
 
 func (x *Miscabling) Reset() {
 	*x = Miscabling{}
-	mi := &file_tinyfib_proto_msgTypes[45]
+	mi := &file_tinyfib_proto_msgTypes[46]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3789,7 +3902,7 @@ func (x *Miscabling) String() string {
 func (*Miscabling) ProtoMessage() {}
 
 func (x *Miscabling) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[45]
+	mi := &file_tinyfib_proto_msgTypes[46]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3802,7 +3915,7 @@ func (x *Miscabling) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Miscabling.ProtoReflect.Descriptor instead.
 func (*Miscabling) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{45}
+	return file_tinyfib_proto_rawDescGZIP(), []int{46}
 }
 
 func (x *Miscabling) GetPort() uint32 {
@@ -3841,7 +3954,7 @@ type Claim struct {
 
 func (x *Claim) Reset() {
 	*x = Claim{}
-	mi := &file_tinyfib_proto_msgTypes[46]
+	mi := &file_tinyfib_proto_msgTypes[47]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3853,7 +3966,7 @@ func (x *Claim) String() string {
 func (*Claim) ProtoMessage() {}
 
 func (x *Claim) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[46]
+	mi := &file_tinyfib_proto_msgTypes[47]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3866,7 +3979,7 @@ func (x *Claim) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Claim.ProtoReflect.Descriptor instead.
 func (*Claim) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{46}
+	return file_tinyfib_proto_rawDescGZIP(), []int{47}
 }
 
 func (x *Claim) GetEndpoint() string {
@@ -3921,7 +4034,7 @@ type Counters struct {
 
 func (x *Counters) Reset() {
 	*x = Counters{}
-	mi := &file_tinyfib_proto_msgTypes[47]
+	mi := &file_tinyfib_proto_msgTypes[48]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3933,7 +4046,7 @@ func (x *Counters) String() string {
 func (*Counters) ProtoMessage() {}
 
 func (x *Counters) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[47]
+	mi := &file_tinyfib_proto_msgTypes[48]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3946,7 +4059,7 @@ func (x *Counters) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Counters.ProtoReflect.Descriptor instead.
 func (*Counters) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{47}
+	return file_tinyfib_proto_rawDescGZIP(), []int{48}
 }
 
 func (x *Counters) GetForwarded() uint64 {
@@ -4029,7 +4142,7 @@ type PlannerMessage struct {
 
 func (x *PlannerMessage) Reset() {
 	*x = PlannerMessage{}
-	mi := &file_tinyfib_proto_msgTypes[48]
+	mi := &file_tinyfib_proto_msgTypes[49]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4041,7 +4154,7 @@ func (x *PlannerMessage) String() string {
 func (*PlannerMessage) ProtoMessage() {}
 
 func (x *PlannerMessage) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[48]
+	mi := &file_tinyfib_proto_msgTypes[49]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4054,7 +4167,7 @@ func (x *PlannerMessage) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PlannerMessage.ProtoReflect.Descriptor instead.
 func (*PlannerMessage) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{48}
+	return file_tinyfib_proto_rawDescGZIP(), []int{49}
 }
 
 func (x *PlannerMessage) GetKind() isPlannerMessage_Kind {
@@ -4171,7 +4284,7 @@ type Watch struct {
 
 func (x *Watch) Reset() {
 	*x = Watch{}
-	mi := &file_tinyfib_proto_msgTypes[49]
+	mi := &file_tinyfib_proto_msgTypes[50]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4183,7 +4296,7 @@ func (x *Watch) String() string {
 func (*Watch) ProtoMessage() {}
 
 func (x *Watch) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[49]
+	mi := &file_tinyfib_proto_msgTypes[50]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4196,7 +4309,7 @@ func (x *Watch) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Watch.ProtoReflect.Descriptor instead.
 func (*Watch) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{49}
+	return file_tinyfib_proto_rawDescGZIP(), []int{50}
 }
 
 func (x *Watch) GetId() uint64 {
@@ -4231,7 +4344,7 @@ type ReadRequest struct {
 
 func (x *ReadRequest) Reset() {
 	*x = ReadRequest{}
-	mi := &file_tinyfib_proto_msgTypes[50]
+	mi := &file_tinyfib_proto_msgTypes[51]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4243,7 +4356,7 @@ func (x *ReadRequest) String() string {
 func (*ReadRequest) ProtoMessage() {}
 
 func (x *ReadRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[50]
+	mi := &file_tinyfib_proto_msgTypes[51]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4256,7 +4369,7 @@ func (x *ReadRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ReadRequest.ProtoReflect.Descriptor instead.
 func (*ReadRequest) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{50}
+	return file_tinyfib_proto_rawDescGZIP(), []int{51}
 }
 
 func (x *ReadRequest) GetId() uint64 {
@@ -4284,7 +4397,7 @@ type Troubles struct {
 
 func (x *Troubles) Reset() {
 	*x = Troubles{}
-	mi := &file_tinyfib_proto_msgTypes[51]
+	mi := &file_tinyfib_proto_msgTypes[52]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4296,7 +4409,7 @@ func (x *Troubles) String() string {
 func (*Troubles) ProtoMessage() {}
 
 func (x *Troubles) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[51]
+	mi := &file_tinyfib_proto_msgTypes[52]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4309,7 +4422,7 @@ func (x *Troubles) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Troubles.ProtoReflect.Descriptor instead.
 func (*Troubles) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{51}
+	return file_tinyfib_proto_rawDescGZIP(), []int{52}
 }
 
 func (x *Troubles) GetLinks() map[uint32]uint32 {
@@ -4327,7 +4440,7 @@ type CountersRequest struct {
 
 func (x *CountersRequest) Reset() {
 	*x = CountersRequest{}
-	mi := &file_tinyfib_proto_msgTypes[52]
+	mi := &file_tinyfib_proto_msgTypes[53]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4339,7 +4452,7 @@ func (x *CountersRequest) String() string {
 func (*CountersRequest) ProtoMessage() {}
 
 func (x *CountersRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[52]
+	mi := &file_tinyfib_proto_msgTypes[53]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4352,7 +4465,7 @@ func (x *CountersRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CountersRequest.ProtoReflect.Descriptor instead.
 func (*CountersRequest) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{52}
+	return file_tinyfib_proto_rawDescGZIP(), []int{53}
 }
 
 // Update takes a node from the stream's previous update, or from nothing, to a generation.
@@ -4393,7 +4506,7 @@ type Update struct {
 
 func (x *Update) Reset() {
 	*x = Update{}
-	mi := &file_tinyfib_proto_msgTypes[53]
+	mi := &file_tinyfib_proto_msgTypes[54]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4405,7 +4518,7 @@ func (x *Update) String() string {
 func (*Update) ProtoMessage() {}
 
 func (x *Update) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[53]
+	mi := &file_tinyfib_proto_msgTypes[54]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4418,7 +4531,7 @@ func (x *Update) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Update.ProtoReflect.Descriptor instead.
 func (*Update) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{53}
+	return file_tinyfib_proto_rawDescGZIP(), []int{54}
 }
 
 func (x *Update) GetGeneration() uint64 {
@@ -4555,7 +4668,7 @@ type LocalEndpoint struct {
 
 func (x *LocalEndpoint) Reset() {
 	*x = LocalEndpoint{}
-	mi := &file_tinyfib_proto_msgTypes[54]
+	mi := &file_tinyfib_proto_msgTypes[55]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4567,7 +4680,7 @@ func (x *LocalEndpoint) String() string {
 func (*LocalEndpoint) ProtoMessage() {}
 
 func (x *LocalEndpoint) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[54]
+	mi := &file_tinyfib_proto_msgTypes[55]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4580,7 +4693,7 @@ func (x *LocalEndpoint) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use LocalEndpoint.ProtoReflect.Descriptor instead.
 func (*LocalEndpoint) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{54}
+	return file_tinyfib_proto_rawDescGZIP(), []int{55}
 }
 
 func (x *LocalEndpoint) GetId() uint64 {
@@ -4682,7 +4795,7 @@ type Owner struct {
 
 func (x *Owner) Reset() {
 	*x = Owner{}
-	mi := &file_tinyfib_proto_msgTypes[55]
+	mi := &file_tinyfib_proto_msgTypes[56]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4694,7 +4807,7 @@ func (x *Owner) String() string {
 func (*Owner) ProtoMessage() {}
 
 func (x *Owner) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[55]
+	mi := &file_tinyfib_proto_msgTypes[56]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4707,7 +4820,7 @@ func (x *Owner) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Owner.ProtoReflect.Descriptor instead.
 func (*Owner) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{55}
+	return file_tinyfib_proto_rawDescGZIP(), []int{56}
 }
 
 func (x *Owner) GetId() uint64 {
@@ -4765,7 +4878,7 @@ type Neighbour struct {
 
 func (x *Neighbour) Reset() {
 	*x = Neighbour{}
-	mi := &file_tinyfib_proto_msgTypes[56]
+	mi := &file_tinyfib_proto_msgTypes[57]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4777,7 +4890,7 @@ func (x *Neighbour) String() string {
 func (*Neighbour) ProtoMessage() {}
 
 func (x *Neighbour) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[56]
+	mi := &file_tinyfib_proto_msgTypes[57]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4790,7 +4903,7 @@ func (x *Neighbour) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Neighbour.ProtoReflect.Descriptor instead.
 func (*Neighbour) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{56}
+	return file_tinyfib_proto_rawDescGZIP(), []int{57}
 }
 
 func (x *Neighbour) GetId() uint64 {
@@ -4832,7 +4945,7 @@ type Paths struct {
 
 func (x *Paths) Reset() {
 	*x = Paths{}
-	mi := &file_tinyfib_proto_msgTypes[57]
+	mi := &file_tinyfib_proto_msgTypes[58]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4844,7 +4957,7 @@ func (x *Paths) String() string {
 func (*Paths) ProtoMessage() {}
 
 func (x *Paths) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[57]
+	mi := &file_tinyfib_proto_msgTypes[58]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4857,7 +4970,7 @@ func (x *Paths) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Paths.ProtoReflect.Descriptor instead.
 func (*Paths) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{57}
+	return file_tinyfib_proto_rawDescGZIP(), []int{58}
 }
 
 func (x *Paths) GetId() uint64 {
@@ -4886,7 +4999,7 @@ type Path struct {
 
 func (x *Path) Reset() {
 	*x = Path{}
-	mi := &file_tinyfib_proto_msgTypes[58]
+	mi := &file_tinyfib_proto_msgTypes[59]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4898,7 +5011,7 @@ func (x *Path) String() string {
 func (*Path) ProtoMessage() {}
 
 func (x *Path) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[58]
+	mi := &file_tinyfib_proto_msgTypes[59]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4911,7 +5024,7 @@ func (x *Path) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Path.ProtoReflect.Descriptor instead.
 func (*Path) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{58}
+	return file_tinyfib_proto_rawDescGZIP(), []int{59}
 }
 
 func (x *Path) GetLabel() uint64 {
@@ -4952,7 +5065,7 @@ type Port struct {
 
 func (x *Port) Reset() {
 	*x = Port{}
-	mi := &file_tinyfib_proto_msgTypes[59]
+	mi := &file_tinyfib_proto_msgTypes[60]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4964,7 +5077,7 @@ func (x *Port) String() string {
 func (*Port) ProtoMessage() {}
 
 func (x *Port) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[59]
+	mi := &file_tinyfib_proto_msgTypes[60]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4977,7 +5090,7 @@ func (x *Port) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Port.ProtoReflect.Descriptor instead.
 func (*Port) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{59}
+	return file_tinyfib_proto_rawDescGZIP(), []int{60}
 }
 
 func (x *Port) GetNumber() uint32 {
@@ -5060,7 +5173,7 @@ type Rule struct {
 
 func (x *Rule) Reset() {
 	*x = Rule{}
-	mi := &file_tinyfib_proto_msgTypes[60]
+	mi := &file_tinyfib_proto_msgTypes[61]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -5072,7 +5185,7 @@ func (x *Rule) String() string {
 func (*Rule) ProtoMessage() {}
 
 func (x *Rule) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[60]
+	mi := &file_tinyfib_proto_msgTypes[61]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -5085,7 +5198,7 @@ func (x *Rule) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Rule.ProtoReflect.Descriptor instead.
 func (*Rule) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{60}
+	return file_tinyfib_proto_rawDescGZIP(), []int{61}
 }
 
 func (x *Rule) GetId() uint64 {
@@ -5152,7 +5265,7 @@ type Condition struct {
 
 func (x *Condition) Reset() {
 	*x = Condition{}
-	mi := &file_tinyfib_proto_msgTypes[61]
+	mi := &file_tinyfib_proto_msgTypes[62]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -5164,7 +5277,7 @@ func (x *Condition) String() string {
 func (*Condition) ProtoMessage() {}
 
 func (x *Condition) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[61]
+	mi := &file_tinyfib_proto_msgTypes[62]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -5177,7 +5290,7 @@ func (x *Condition) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Condition.ProtoReflect.Descriptor instead.
 func (*Condition) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{61}
+	return file_tinyfib_proto_rawDescGZIP(), []int{62}
 }
 
 func (x *Condition) GetField() uint32 {
@@ -5239,7 +5352,7 @@ type Action struct {
 
 func (x *Action) Reset() {
 	*x = Action{}
-	mi := &file_tinyfib_proto_msgTypes[62]
+	mi := &file_tinyfib_proto_msgTypes[63]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -5251,7 +5364,7 @@ func (x *Action) String() string {
 func (*Action) ProtoMessage() {}
 
 func (x *Action) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[62]
+	mi := &file_tinyfib_proto_msgTypes[63]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -5264,7 +5377,7 @@ func (x *Action) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Action.ProtoReflect.Descriptor instead.
 func (*Action) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{62}
+	return file_tinyfib_proto_rawDescGZIP(), []int{63}
 }
 
 func (x *Action) GetOp() uint32 {
@@ -5608,7 +5721,7 @@ const file_tinyfib_proto_rawDesc = "" +
 	"\x04node\x18\x01 \x01(\tR\x04node\x12\x14\n" +
 	"\x05brief\x18\x02 \x01(\bR\x05brief\x12\x1a\n" +
 	"\binspects\x18\x03 \x01(\bR\binspects\x12\x1a\n" +
-	"\bfeatures\x18\x04 \x03(\tR\bfeatures\"\x87\x04\n" +
+	"\bfeatures\x18\x04 \x03(\tR\bfeatures\"\xe4\x04\n" +
 	"\x06Report\x12\x1e\n" +
 	"\n" +
 	"generation\x18\x01 \x01(\x04R\n" +
@@ -5628,7 +5741,17 @@ const file_tinyfib_proto_rawDesc = "" +
 	"\tmiscabled\x18\f \x03(\v2\x16.tinyfib.v1.MiscablingR\tmiscabled\x12\x1a\n" +
 	"\bstranded\x18\r \x03(\x04R\bstranded\x12%\n" +
 	"\x0esame_endpoints\x18\x0e \x01(\bR\rsameEndpoints\x12#\n" +
-	"\rfast_revision\x18\x0f \x01(\x04R\ffastRevision\"`\n" +
+	"\rfast_revision\x18\x0f \x01(\x04R\ffastRevision\x12-\n" +
+	"\x06narrow\x18\x10 \x03(\v2\x15.tinyfib.v1.NarrowingR\x06narrow\x12,\n" +
+	"\x12ports_without_lldp\x18\x11 \x03(\rR\x10portsWithoutLldp\"\xbc\x01\n" +
+	"\tNarrowing\x12\x12\n" +
+	"\x04port\x18\x01 \x01(\rR\x04port\x12\x19\n" +
+	"\bfar_node\x18\x02 \x01(\tR\afarNode\x12#\n" +
+	"\rfar_interface\x18\x03 \x01(\tR\ffarInterface\x12\x10\n" +
+	"\x03mtu\x18\x04 \x01(\rR\x03mtu\x12\x17\n" +
+	"\afar_mtu\x18\x05 \x01(\rR\x06farMtu\x12\x16\n" +
+	"\x06needed\x18\x06 \x01(\rR\x06needed\x12\x18\n" +
+	"\aavoided\x18\a \x01(\bR\aavoided\"`\n" +
 	"\n" +
 	"Miscabling\x12\x12\n" +
 	"\x04port\x18\x01 \x01(\rR\x04port\x12\x19\n" +
@@ -5795,7 +5918,7 @@ func file_tinyfib_proto_rawDescGZIP() []byte {
 	return file_tinyfib_proto_rawDescData
 }
 
-var file_tinyfib_proto_msgTypes = make([]protoimpl.MessageInfo, 72)
+var file_tinyfib_proto_msgTypes = make([]protoimpl.MessageInfo, 73)
 var file_tinyfib_proto_goTypes = []any{
 	(*ApplyRequest)(nil),           // 0: tinyfib.v1.ApplyRequest
 	(*RollbackRequest)(nil),        // 1: tinyfib.v1.RollbackRequest
@@ -5842,37 +5965,38 @@ var file_tinyfib_proto_goTypes = []any{
 	(*Memberships)(nil),            // 42: tinyfib.v1.Memberships
 	(*Hello)(nil),                  // 43: tinyfib.v1.Hello
 	(*Report)(nil),                 // 44: tinyfib.v1.Report
-	(*Miscabling)(nil),             // 45: tinyfib.v1.Miscabling
-	(*Claim)(nil),                  // 46: tinyfib.v1.Claim
-	(*Counters)(nil),               // 47: tinyfib.v1.Counters
-	(*PlannerMessage)(nil),         // 48: tinyfib.v1.PlannerMessage
-	(*Watch)(nil),                  // 49: tinyfib.v1.Watch
-	(*ReadRequest)(nil),            // 50: tinyfib.v1.ReadRequest
-	(*Troubles)(nil),               // 51: tinyfib.v1.Troubles
-	(*CountersRequest)(nil),        // 52: tinyfib.v1.CountersRequest
-	(*Update)(nil),                 // 53: tinyfib.v1.Update
-	(*LocalEndpoint)(nil),          // 54: tinyfib.v1.LocalEndpoint
-	(*Owner)(nil),                  // 55: tinyfib.v1.Owner
-	(*Neighbour)(nil),              // 56: tinyfib.v1.Neighbour
-	(*Paths)(nil),                  // 57: tinyfib.v1.Paths
-	(*Path)(nil),                   // 58: tinyfib.v1.Path
-	(*Port)(nil),                   // 59: tinyfib.v1.Port
-	(*Rule)(nil),                   // 60: tinyfib.v1.Rule
-	(*Condition)(nil),              // 61: tinyfib.v1.Condition
-	(*Action)(nil),                 // 62: tinyfib.v1.Action
-	nil,                            // 63: tinyfib.v1.NodeStatus.EndpointsDownEntry
-	nil,                            // 64: tinyfib.v1.MonitorResponse.LeftOutEntry
-	nil,                            // 65: tinyfib.v1.Coverage.UnwatchedEntry
-	nil,                            // 66: tinyfib.v1.Captures.LeftOutEntry
-	nil,                            // 67: tinyfib.v1.Loads.BitsPerSecondEntry
-	nil,                            // 68: tinyfib.v1.Counters.DroppedEntry
-	nil,                            // 69: tinyfib.v1.Counters.MatchedEntry
-	nil,                            // 70: tinyfib.v1.Counters.ReceivedBytesEntry
-	nil,                            // 71: tinyfib.v1.Troubles.LinksEntry
-	(*LiveHop)(nil),                // 72: tinyfib.v1.LiveHop
-	(*LiveTraceResult)(nil),        // 73: tinyfib.v1.LiveTraceResult
-	(*KernelDatapath)(nil),         // 74: tinyfib.v1.KernelDatapath
-	(*LiveTraceRequest)(nil),       // 75: tinyfib.v1.LiveTraceRequest
+	(*Narrowing)(nil),              // 45: tinyfib.v1.Narrowing
+	(*Miscabling)(nil),             // 46: tinyfib.v1.Miscabling
+	(*Claim)(nil),                  // 47: tinyfib.v1.Claim
+	(*Counters)(nil),               // 48: tinyfib.v1.Counters
+	(*PlannerMessage)(nil),         // 49: tinyfib.v1.PlannerMessage
+	(*Watch)(nil),                  // 50: tinyfib.v1.Watch
+	(*ReadRequest)(nil),            // 51: tinyfib.v1.ReadRequest
+	(*Troubles)(nil),               // 52: tinyfib.v1.Troubles
+	(*CountersRequest)(nil),        // 53: tinyfib.v1.CountersRequest
+	(*Update)(nil),                 // 54: tinyfib.v1.Update
+	(*LocalEndpoint)(nil),          // 55: tinyfib.v1.LocalEndpoint
+	(*Owner)(nil),                  // 56: tinyfib.v1.Owner
+	(*Neighbour)(nil),              // 57: tinyfib.v1.Neighbour
+	(*Paths)(nil),                  // 58: tinyfib.v1.Paths
+	(*Path)(nil),                   // 59: tinyfib.v1.Path
+	(*Port)(nil),                   // 60: tinyfib.v1.Port
+	(*Rule)(nil),                   // 61: tinyfib.v1.Rule
+	(*Condition)(nil),              // 62: tinyfib.v1.Condition
+	(*Action)(nil),                 // 63: tinyfib.v1.Action
+	nil,                            // 64: tinyfib.v1.NodeStatus.EndpointsDownEntry
+	nil,                            // 65: tinyfib.v1.MonitorResponse.LeftOutEntry
+	nil,                            // 66: tinyfib.v1.Coverage.UnwatchedEntry
+	nil,                            // 67: tinyfib.v1.Captures.LeftOutEntry
+	nil,                            // 68: tinyfib.v1.Loads.BitsPerSecondEntry
+	nil,                            // 69: tinyfib.v1.Counters.DroppedEntry
+	nil,                            // 70: tinyfib.v1.Counters.MatchedEntry
+	nil,                            // 71: tinyfib.v1.Counters.ReceivedBytesEntry
+	nil,                            // 72: tinyfib.v1.Troubles.LinksEntry
+	(*LiveHop)(nil),                // 73: tinyfib.v1.LiveHop
+	(*LiveTraceResult)(nil),        // 74: tinyfib.v1.LiveTraceResult
+	(*KernelDatapath)(nil),         // 75: tinyfib.v1.KernelDatapath
+	(*LiveTraceRequest)(nil),       // 76: tinyfib.v1.LiveTraceRequest
 }
 var file_tinyfib_proto_depIdxs = []int32{
 	10, // 0: tinyfib.v1.ApplyRequest.options:type_name -> tinyfib.v1.PlanOptions
@@ -5888,85 +6012,86 @@ var file_tinyfib_proto_depIdxs = []int32{
 	18, // 10: tinyfib.v1.StatusResponse.policies:type_name -> tinyfib.v1.PolicyStatus
 	19, // 11: tinyfib.v1.PolicyStatus.rules:type_name -> tinyfib.v1.PolicyRule
 	44, // 12: tinyfib.v1.NodeStatus.report:type_name -> tinyfib.v1.Report
-	47, // 13: tinyfib.v1.NodeStatus.counters:type_name -> tinyfib.v1.Counters
-	63, // 14: tinyfib.v1.NodeStatus.endpoints_down:type_name -> tinyfib.v1.NodeStatus.EndpointsDownEntry
+	48, // 13: tinyfib.v1.NodeStatus.counters:type_name -> tinyfib.v1.Counters
+	64, // 14: tinyfib.v1.NodeStatus.endpoints_down:type_name -> tinyfib.v1.NodeStatus.EndpointsDownEntry
 	26, // 15: tinyfib.v1.TraceResponse.question:type_name -> tinyfib.v1.Hop
 	26, // 16: tinyfib.v1.TraceResponse.hops:type_name -> tinyfib.v1.Hop
 	25, // 17: tinyfib.v1.TraceResponse.policy:type_name -> tinyfib.v1.PolicyDecision
 	19, // 18: tinyfib.v1.PolicyDecision.rule:type_name -> tinyfib.v1.PolicyRule
 	27, // 19: tinyfib.v1.Hop.rules:type_name -> tinyfib.v1.Matched
 	28, // 20: tinyfib.v1.Hop.sent:type_name -> tinyfib.v1.Sent
-	72, // 21: tinyfib.v1.Hop.live:type_name -> tinyfib.v1.LiveHop
+	73, // 21: tinyfib.v1.Hop.live:type_name -> tinyfib.v1.LiveHop
 	32, // 22: tinyfib.v1.MonitorResponse.drops:type_name -> tinyfib.v1.Drop
-	64, // 23: tinyfib.v1.MonitorResponse.left_out:type_name -> tinyfib.v1.MonitorResponse.LeftOutEntry
+	65, // 23: tinyfib.v1.MonitorResponse.left_out:type_name -> tinyfib.v1.MonitorResponse.LeftOutEntry
 	31, // 24: tinyfib.v1.MonitorResponse.coverage:type_name -> tinyfib.v1.Coverage
-	65, // 25: tinyfib.v1.Coverage.unwatched:type_name -> tinyfib.v1.Coverage.UnwatchedEntry
+	66, // 25: tinyfib.v1.Coverage.unwatched:type_name -> tinyfib.v1.Coverage.UnwatchedEntry
 	25, // 26: tinyfib.v1.Drop.policy:type_name -> tinyfib.v1.PolicyDecision
 	35, // 27: tinyfib.v1.DumpResponse.entries:type_name -> tinyfib.v1.DumpEntry
 	43, // 28: tinyfib.v1.AgentMessage.hello:type_name -> tinyfib.v1.Hello
 	44, // 29: tinyfib.v1.AgentMessage.report:type_name -> tinyfib.v1.Report
-	47, // 30: tinyfib.v1.AgentMessage.counters:type_name -> tinyfib.v1.Counters
+	48, // 30: tinyfib.v1.AgentMessage.counters:type_name -> tinyfib.v1.Counters
 	41, // 31: tinyfib.v1.AgentMessage.new_flow:type_name -> tinyfib.v1.Flow
 	41, // 32: tinyfib.v1.AgentMessage.idle_flow:type_name -> tinyfib.v1.Flow
 	40, // 33: tinyfib.v1.AgentMessage.loads:type_name -> tinyfib.v1.Loads
-	46, // 34: tinyfib.v1.AgentMessage.claim:type_name -> tinyfib.v1.Claim
+	47, // 34: tinyfib.v1.AgentMessage.claim:type_name -> tinyfib.v1.Claim
 	37, // 35: tinyfib.v1.AgentMessage.captures:type_name -> tinyfib.v1.Captures
 	39, // 36: tinyfib.v1.AgentMessage.reading:type_name -> tinyfib.v1.Reading
-	73, // 37: tinyfib.v1.AgentMessage.live_trace:type_name -> tinyfib.v1.LiveTraceResult
+	74, // 37: tinyfib.v1.AgentMessage.live_trace:type_name -> tinyfib.v1.LiveTraceResult
 	38, // 38: tinyfib.v1.Captures.captures:type_name -> tinyfib.v1.Capture
-	66, // 39: tinyfib.v1.Captures.left_out:type_name -> tinyfib.v1.Captures.LeftOutEntry
+	67, // 39: tinyfib.v1.Captures.left_out:type_name -> tinyfib.v1.Captures.LeftOutEntry
 	35, // 40: tinyfib.v1.Reading.entries:type_name -> tinyfib.v1.DumpEntry
-	67, // 41: tinyfib.v1.Loads.bits_per_second:type_name -> tinyfib.v1.Loads.BitsPerSecondEntry
+	68, // 41: tinyfib.v1.Loads.bits_per_second:type_name -> tinyfib.v1.Loads.BitsPerSecondEntry
 	41, // 42: tinyfib.v1.Memberships.joined:type_name -> tinyfib.v1.Flow
 	42, // 43: tinyfib.v1.Report.memberships:type_name -> tinyfib.v1.Memberships
-	45, // 44: tinyfib.v1.Report.miscabled:type_name -> tinyfib.v1.Miscabling
-	68, // 45: tinyfib.v1.Counters.dropped:type_name -> tinyfib.v1.Counters.DroppedEntry
-	69, // 46: tinyfib.v1.Counters.matched:type_name -> tinyfib.v1.Counters.MatchedEntry
-	70, // 47: tinyfib.v1.Counters.received_bytes:type_name -> tinyfib.v1.Counters.ReceivedBytesEntry
-	74, // 48: tinyfib.v1.Counters.kernel_datapath:type_name -> tinyfib.v1.KernelDatapath
-	53, // 49: tinyfib.v1.PlannerMessage.update:type_name -> tinyfib.v1.Update
-	52, // 50: tinyfib.v1.PlannerMessage.counters_request:type_name -> tinyfib.v1.CountersRequest
-	51, // 51: tinyfib.v1.PlannerMessage.troubles:type_name -> tinyfib.v1.Troubles
-	49, // 52: tinyfib.v1.PlannerMessage.watch:type_name -> tinyfib.v1.Watch
-	50, // 53: tinyfib.v1.PlannerMessage.read_request:type_name -> tinyfib.v1.ReadRequest
-	75, // 54: tinyfib.v1.PlannerMessage.live_trace:type_name -> tinyfib.v1.LiveTraceRequest
-	71, // 55: tinyfib.v1.Troubles.links:type_name -> tinyfib.v1.Troubles.LinksEntry
-	59, // 56: tinyfib.v1.Update.ports:type_name -> tinyfib.v1.Port
-	60, // 57: tinyfib.v1.Update.added:type_name -> tinyfib.v1.Rule
-	57, // 58: tinyfib.v1.Update.added_paths:type_name -> tinyfib.v1.Paths
-	54, // 59: tinyfib.v1.Update.added_endpoints:type_name -> tinyfib.v1.LocalEndpoint
-	56, // 60: tinyfib.v1.Update.added_neighbours:type_name -> tinyfib.v1.Neighbour
-	55, // 61: tinyfib.v1.Update.added_owners:type_name -> tinyfib.v1.Owner
-	58, // 62: tinyfib.v1.Paths.paths:type_name -> tinyfib.v1.Path
-	61, // 63: tinyfib.v1.Rule.match:type_name -> tinyfib.v1.Condition
-	62, // 64: tinyfib.v1.Rule.actions:type_name -> tinyfib.v1.Action
-	0,  // 65: tinyfib.v1.Planner.Apply:input_type -> tinyfib.v1.ApplyRequest
-	1,  // 66: tinyfib.v1.Planner.Rollback:input_type -> tinyfib.v1.RollbackRequest
-	3,  // 67: tinyfib.v1.Planner.PutEndpoint:input_type -> tinyfib.v1.PutEndpointRequest
-	5,  // 68: tinyfib.v1.Planner.DeleteEndpoint:input_type -> tinyfib.v1.DeleteEndpointRequest
-	7,  // 69: tinyfib.v1.Planner.ListEndpoints:input_type -> tinyfib.v1.ListEndpointsRequest
-	16, // 70: tinyfib.v1.Planner.Status:input_type -> tinyfib.v1.StatusRequest
-	23, // 71: tinyfib.v1.Planner.Trace:input_type -> tinyfib.v1.TraceRequest
-	12, // 72: tinyfib.v1.Planner.SetPower:input_type -> tinyfib.v1.SetPowerRequest
-	29, // 73: tinyfib.v1.Planner.Monitor:input_type -> tinyfib.v1.MonitorRequest
-	33, // 74: tinyfib.v1.Planner.Dump:input_type -> tinyfib.v1.DumpRequest
-	36, // 75: tinyfib.v1.Planner.Sync:input_type -> tinyfib.v1.AgentMessage
-	14, // 76: tinyfib.v1.Planner.Apply:output_type -> tinyfib.v1.ApplyResponse
-	14, // 77: tinyfib.v1.Planner.Rollback:output_type -> tinyfib.v1.ApplyResponse
-	4,  // 78: tinyfib.v1.Planner.PutEndpoint:output_type -> tinyfib.v1.PutEndpointResponse
-	6,  // 79: tinyfib.v1.Planner.DeleteEndpoint:output_type -> tinyfib.v1.DeleteEndpointResponse
-	8,  // 80: tinyfib.v1.Planner.ListEndpoints:output_type -> tinyfib.v1.ListEndpointsResponse
-	17, // 81: tinyfib.v1.Planner.Status:output_type -> tinyfib.v1.StatusResponse
-	24, // 82: tinyfib.v1.Planner.Trace:output_type -> tinyfib.v1.TraceResponse
-	13, // 83: tinyfib.v1.Planner.SetPower:output_type -> tinyfib.v1.SetPowerResponse
-	30, // 84: tinyfib.v1.Planner.Monitor:output_type -> tinyfib.v1.MonitorResponse
-	34, // 85: tinyfib.v1.Planner.Dump:output_type -> tinyfib.v1.DumpResponse
-	48, // 86: tinyfib.v1.Planner.Sync:output_type -> tinyfib.v1.PlannerMessage
-	76, // [76:87] is the sub-list for method output_type
-	65, // [65:76] is the sub-list for method input_type
-	65, // [65:65] is the sub-list for extension type_name
-	65, // [65:65] is the sub-list for extension extendee
-	0,  // [0:65] is the sub-list for field type_name
+	46, // 44: tinyfib.v1.Report.miscabled:type_name -> tinyfib.v1.Miscabling
+	45, // 45: tinyfib.v1.Report.narrow:type_name -> tinyfib.v1.Narrowing
+	69, // 46: tinyfib.v1.Counters.dropped:type_name -> tinyfib.v1.Counters.DroppedEntry
+	70, // 47: tinyfib.v1.Counters.matched:type_name -> tinyfib.v1.Counters.MatchedEntry
+	71, // 48: tinyfib.v1.Counters.received_bytes:type_name -> tinyfib.v1.Counters.ReceivedBytesEntry
+	75, // 49: tinyfib.v1.Counters.kernel_datapath:type_name -> tinyfib.v1.KernelDatapath
+	54, // 50: tinyfib.v1.PlannerMessage.update:type_name -> tinyfib.v1.Update
+	53, // 51: tinyfib.v1.PlannerMessage.counters_request:type_name -> tinyfib.v1.CountersRequest
+	52, // 52: tinyfib.v1.PlannerMessage.troubles:type_name -> tinyfib.v1.Troubles
+	50, // 53: tinyfib.v1.PlannerMessage.watch:type_name -> tinyfib.v1.Watch
+	51, // 54: tinyfib.v1.PlannerMessage.read_request:type_name -> tinyfib.v1.ReadRequest
+	76, // 55: tinyfib.v1.PlannerMessage.live_trace:type_name -> tinyfib.v1.LiveTraceRequest
+	72, // 56: tinyfib.v1.Troubles.links:type_name -> tinyfib.v1.Troubles.LinksEntry
+	60, // 57: tinyfib.v1.Update.ports:type_name -> tinyfib.v1.Port
+	61, // 58: tinyfib.v1.Update.added:type_name -> tinyfib.v1.Rule
+	58, // 59: tinyfib.v1.Update.added_paths:type_name -> tinyfib.v1.Paths
+	55, // 60: tinyfib.v1.Update.added_endpoints:type_name -> tinyfib.v1.LocalEndpoint
+	57, // 61: tinyfib.v1.Update.added_neighbours:type_name -> tinyfib.v1.Neighbour
+	56, // 62: tinyfib.v1.Update.added_owners:type_name -> tinyfib.v1.Owner
+	59, // 63: tinyfib.v1.Paths.paths:type_name -> tinyfib.v1.Path
+	62, // 64: tinyfib.v1.Rule.match:type_name -> tinyfib.v1.Condition
+	63, // 65: tinyfib.v1.Rule.actions:type_name -> tinyfib.v1.Action
+	0,  // 66: tinyfib.v1.Planner.Apply:input_type -> tinyfib.v1.ApplyRequest
+	1,  // 67: tinyfib.v1.Planner.Rollback:input_type -> tinyfib.v1.RollbackRequest
+	3,  // 68: tinyfib.v1.Planner.PutEndpoint:input_type -> tinyfib.v1.PutEndpointRequest
+	5,  // 69: tinyfib.v1.Planner.DeleteEndpoint:input_type -> tinyfib.v1.DeleteEndpointRequest
+	7,  // 70: tinyfib.v1.Planner.ListEndpoints:input_type -> tinyfib.v1.ListEndpointsRequest
+	16, // 71: tinyfib.v1.Planner.Status:input_type -> tinyfib.v1.StatusRequest
+	23, // 72: tinyfib.v1.Planner.Trace:input_type -> tinyfib.v1.TraceRequest
+	12, // 73: tinyfib.v1.Planner.SetPower:input_type -> tinyfib.v1.SetPowerRequest
+	29, // 74: tinyfib.v1.Planner.Monitor:input_type -> tinyfib.v1.MonitorRequest
+	33, // 75: tinyfib.v1.Planner.Dump:input_type -> tinyfib.v1.DumpRequest
+	36, // 76: tinyfib.v1.Planner.Sync:input_type -> tinyfib.v1.AgentMessage
+	14, // 77: tinyfib.v1.Planner.Apply:output_type -> tinyfib.v1.ApplyResponse
+	14, // 78: tinyfib.v1.Planner.Rollback:output_type -> tinyfib.v1.ApplyResponse
+	4,  // 79: tinyfib.v1.Planner.PutEndpoint:output_type -> tinyfib.v1.PutEndpointResponse
+	6,  // 80: tinyfib.v1.Planner.DeleteEndpoint:output_type -> tinyfib.v1.DeleteEndpointResponse
+	8,  // 81: tinyfib.v1.Planner.ListEndpoints:output_type -> tinyfib.v1.ListEndpointsResponse
+	17, // 82: tinyfib.v1.Planner.Status:output_type -> tinyfib.v1.StatusResponse
+	24, // 83: tinyfib.v1.Planner.Trace:output_type -> tinyfib.v1.TraceResponse
+	13, // 84: tinyfib.v1.Planner.SetPower:output_type -> tinyfib.v1.SetPowerResponse
+	30, // 85: tinyfib.v1.Planner.Monitor:output_type -> tinyfib.v1.MonitorResponse
+	34, // 86: tinyfib.v1.Planner.Dump:output_type -> tinyfib.v1.DumpResponse
+	49, // 87: tinyfib.v1.Planner.Sync:output_type -> tinyfib.v1.PlannerMessage
+	77, // [77:88] is the sub-list for method output_type
+	66, // [66:77] is the sub-list for method input_type
+	66, // [66:66] is the sub-list for extension type_name
+	66, // [66:66] is the sub-list for extension extendee
+	0,  // [0:66] is the sub-list for field type_name
 }
 
 func init() { file_tinyfib_proto_init() }
@@ -5989,7 +6114,7 @@ func file_tinyfib_proto_init() {
 		(*AgentMessage_Reading)(nil),
 		(*AgentMessage_LiveTrace)(nil),
 	}
-	file_tinyfib_proto_msgTypes[48].OneofWrappers = []any{
+	file_tinyfib_proto_msgTypes[49].OneofWrappers = []any{
 		(*PlannerMessage_Update)(nil),
 		(*PlannerMessage_CountersRequest)(nil),
 		(*PlannerMessage_Troubles)(nil),
@@ -6003,7 +6128,7 @@ func file_tinyfib_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_tinyfib_proto_rawDesc), len(file_tinyfib_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   72,
+			NumMessages:   73,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

@@ -28,6 +28,7 @@ datagram every millisecond, and the figure is the longest gap in any of them. It
 	all := []string{"labels", "wildcard", "portstack", "perhop"}
 	schemes := cmd.Flags().StringSlice("scheme", all, "the schemes to try")
 	cmd.Flags().StringVar((*string)(&opt.Datapath), "datapath", string(agent.EBPF), datapathHelp)
+	cmd.Flags().BoolVar(&opt.NICs, "nics", false, "use a lab with --nics, and change another link 0.1 s before each fault")
 	cmd.Flags().IntVar(&opt.Trials, "trials", 8, "how often each fault is made")
 	cmd.Flags().IntVar(&opt.Streams, "streams", 8, "how many endpoints send")
 	return benchmark(cmd, func(ctx context.Context, sources []string, rig rig) (rows []bench.Outage, err error) {

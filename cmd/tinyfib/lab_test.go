@@ -33,6 +33,9 @@ func TestJumboFrames(t *testing.T) {
 		t.Run(datapath, func(t *testing.T) {
 			t.Parallel()
 			l := startLab(t, twoLeaves, "--datapath", datapath, "--mtu", "9000")
+			if !l.NICs {
+				l.awaitDatapath(l.endpoint("vm2").Host, datapath, "")
+			}
 			l.need("ping")
 			l.talk("vm1", "vm2")
 			l.sh("vm1", "ping -c 1 -w 20 -M do -s 8972 10.0.0.2")

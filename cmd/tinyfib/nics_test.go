@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/tinyfib/tinyfib/cmd/tinyfib/internal/lab/probe"
+	"github.com/tinyfib/tinyfib/cmd/tinyfib/internal/lab/wires"
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/internal/model/frames"
 	"github.com/tinyfib/tinyfib/internal/testutil/testenv"
@@ -129,4 +130,68 @@ func TestXDPGivesWayToAPortThatCannotBeRedirectedTo(t *testing.T) {
 	l.sh("vm2", "ethtool -K eth0 gro on")
 	l.awaitDatapath(host, "xdp", "")
 	l.talk("vm1", "vm2")
+}
+
+// setMTU sets that of a node's ends of its cables.
+func (l testLab) setMTU(node string, mtu int) {
+	l.t.Helper()
+	for _, link := range l.Links {
+		for end, name := range map[string]string{link.A: link.AIf, link.B: link.BIf} {
+			if end == node {
+				l.sh(node, fmt.Sprintf("ip link set %s mtu %d", name, mtu))
+			}
+		}
+	}
+}
+
+func TestANarrowSpineIsNamedAndAvoided(t *testing.T) {
+	t.Parallel()
+	for _, kind := range usually(kindsOfLab, 0, 3) {
+		t.Run(kind[0]+"/"+kind[1], func(t *testing.T) {
+			t.Parallel()
+			l := startOnNICs(t, kind, "--mtu", "3000")
+			l.need("ping")
+			s := l.startTraffic("a>b", "b>a")
+			for range 2 {
+				l.awaitHealth()
+				cable := s.busyUplink()
+				l.setMTU(cable.B, 1500)
+				l.awaitStatus(fmt.Sprintf("to %s:%s has MTU 1500 there where guests have 3000, and is avoided", cable.B, cable.BIf))
+				l.await("a", "ping -c 1 -W 0.3 -M do -s 2972 10.0.0.2", "bytes from")
+				l.await("a", "ping -c 1 -W 0.3 -M do -s 2972 10.0.0.3", "bytes from")
+				l.await("a", "ping -c 1 -W 0.3 -M do -s 2952 -L -I fd00::1 ff02::1%eth0", "bytes from")
+				l.setMTU(cable.B, 3000)
+			}
+		})
+	}
+}
+
+func TestASpineWhoseNICsConsumeLLDPStaysInUse(t *testing.T) {
+	t.Parallel()
+	for _, kind := range usually(kindsOfLab, 0, 2) {
+		t.Run(kind[0]+"/"+kind[1], func(t *testing.T) {
+			t.Parallel()
+			l := startOnNICs(t, kind)
+			s := l.startTraffic("a>b", "b>a")
+			l.awaitHealth()
+			cable := s.busyUplink()
+			for _, nic := range []wires.Port{l.NIC(cable.A, cable.AIf), l.NIC(cable.B, cable.BIf)} {
+				testenv.Check(t, l.Name.Wires().SetFaults(t.Context(), nic, wires.Faults{ConsumesLLDP: true}))
+			}
+			l.awaitStatus("their NICs consume LLDP")
+			l.await(cable.B, "tinyfib doctor "+cable.BIf, "ethtool --set-priv-flags "+cable.BIf+" disable-fw-lldp on")
+			testenv.Eventually(t, func() error {
+				for _, node := range l.status().Nodes {
+					if len(node.PortsSilent)+len(node.PortsDamped) > 0 {
+						return fmt.Errorf("a cable is avoided: %+v", node)
+					}
+				}
+				busy, err := l.BusyCables(t.Context(), 300*time.Millisecond, 20)
+				if !slices.Contains(busy, cable) {
+					return fmt.Errorf("only %v are busy: %w", busy, err)
+				}
+				return nil
+			})
+		})
+	}
 }

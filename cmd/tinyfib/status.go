@@ -81,24 +81,26 @@ type flowStatus struct {
 }
 
 type nodeStatus struct {
-	Name        string        `json:"name"`
-	Role        string        `json:"role"`
-	Connected   bool          `json:"connected"`
-	Generation  uint64        `json:"generation"`
-	Datapath    string        `json:"datapath"`
-	Rules       uint32        `json:"rules"`
-	TableRules  uint32        `json:"table_rules,omitempty"`
-	TableSize   uint32        `json:"table_size,omitempty"`
-	PortsDown   []uint32      `json:"ports_down,omitempty"`
-	PortsSilent []uint32      `json:"ports_silent,omitempty"`
-	PortsDamped []uint32      `json:"ports_damped,omitempty"`
-	Miscabled   []miscabling  `json:"miscabled,omitempty"`
-	Error       string        `json:"error,omitempty"`
-	Warning     string        `json:"warning,omitempty"`
-	Rival       string        `json:"rival,omitempty"`
-	Behind      bool          `json:"behind,omitempty"`
-	Fenced      bool          `json:"fenced,omitempty"`
-	Counters    *nodeCounters `json:"counters,omitempty"`
+	Name             string        `json:"name"`
+	Role             string        `json:"role"`
+	Connected        bool          `json:"connected"`
+	Generation       uint64        `json:"generation"`
+	Datapath         string        `json:"datapath"`
+	Rules            uint32        `json:"rules"`
+	TableRules       uint32        `json:"table_rules,omitempty"`
+	TableSize        uint32        `json:"table_size,omitempty"`
+	PortsDown        []uint32      `json:"ports_down,omitempty"`
+	PortsSilent      []uint32      `json:"ports_silent,omitempty"`
+	PortsDamped      []uint32      `json:"ports_damped,omitempty"`
+	Miscabled        []miscabling  `json:"miscabled,omitempty"`
+	Narrow           []narrowing   `json:"narrow,omitempty"`
+	PortsWithoutLLDP []uint32      `json:"ports_without_lldp,omitempty"`
+	Error            string        `json:"error,omitempty"`
+	Warning          string        `json:"warning,omitempty"`
+	Rival            string        `json:"rival,omitempty"`
+	Behind           bool          `json:"behind,omitempty"`
+	Fenced           bool          `json:"fenced,omitempty"`
+	Counters         *nodeCounters `json:"counters,omitempty"`
 
 	condition string
 }
@@ -108,6 +110,17 @@ type miscabling struct {
 	Port         uint32 `json:"port"`
 	FarNode      string `json:"far_node"`
 	FarInterface string `json:"far_interface"`
+}
+
+// narrowing is a cable whose MTU is below the guests'.
+type narrowing struct {
+	Port         uint32 `json:"port"`
+	FarNode      string `json:"far_node"`
+	FarInterface string `json:"far_interface"`
+	MTU          uint32 `json:"mtu"`
+	FarMTU       uint32 `json:"far_mtu"`
+	Needed       uint32 `json:"needed"`
+	Avoided      bool   `json:"avoided"`
 }
 
 type nodeCounters struct {
@@ -154,6 +167,13 @@ func newFabricStatus(response *api.StatusResponse) fabricStatus {
 		}
 		for _, wrong := range report.GetMiscabled() {
 			entry.Miscabled = append(entry.Miscabled, miscabling{Port: wrong.GetPort(), FarNode: wrong.GetFarNode(), FarInterface: wrong.GetFarInterface()})
+		}
+		entry.PortsWithoutLLDP = report.GetPortsWithoutLldp()
+		for _, n := range report.GetNarrow() {
+			entry.Narrow = append(entry.Narrow, narrowing{
+				Port: n.GetPort(), FarNode: n.GetFarNode(), FarInterface: n.GetFarInterface(),
+				MTU: n.GetMtu(), FarMTU: n.GetFarMtu(), Needed: n.GetNeeded(), Avoided: n.GetAvoided(),
+			})
 		}
 		if c := node.GetCounters(); c != nil {
 			entry.Counters = &nodeCounters{

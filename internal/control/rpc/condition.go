@@ -27,6 +27,26 @@ func somePorts(ports []uint32, endpoints map[uint32]string) string {
 	return wording.SomeOf(names)
 }
 
+// flapping returns the damped ports, but for those that are avoided for their MTU.
+func flapping(report *api.Report) []uint32 {
+	return slices.DeleteFunc(slices.Clone(report.GetPortsDamped()), func(port uint32) bool {
+		return slices.ContainsFunc(report.GetNarrow(), func(narrow *api.Narrowing) bool { return narrow.GetPort() == port && narrow.GetAvoided() })
+	})
+}
+
+func describeNarrowing(narrow *api.Narrowing) string {
+	mtu, where := narrow.GetMtu(), "here"
+	if far := narrow.GetFarMtu(); far != 0 && (mtu == 0 || far < mtu) {
+		mtu, where = far, "there"
+	}
+	fate := "loses their longest frames"
+	if narrow.GetAvoided() {
+		fate = "is avoided"
+	}
+	return fmt.Sprintf("the cable from port %d to %s:%s has MTU %d %s where guests have %d, and %s",
+		narrow.GetPort(), narrow.GetFarNode(), narrow.GetFarInterface(), mtu, where, narrow.GetNeeded(), fate)
+}
+
 // Condition says in one line how a node stands.
 func Condition(node *api.NodeStatus, generation uint64) string {
 	state, report := Sound, node.GetReport()
@@ -55,8 +75,14 @@ func Condition(node *api.NodeStatus, generation uint64) string {
 	if silent := report.GetPortsSilent(); len(silent) > 0 {
 		state += "; no probes arrive on ports " + somePorts(silent, nil)
 	}
-	if damped := report.GetPortsDamped(); len(damped) > 0 {
+	if damped := flapping(report); len(damped) > 0 {
 		state += "; ports " + somePorts(damped, nil) + " flap, and are avoided"
+	}
+	for _, narrow := range report.GetNarrow() {
+		state += "; " + describeNarrowing(narrow)
+	}
+	if consuming := report.GetPortsWithoutLldp(); len(consuming) > 0 {
+		state += "; ports " + somePorts(consuming, nil) + " work, but their NICs consume LLDP: see `tinyfib doctor`"
 	}
 	if report.GetWarning() != "" {
 		state += "; " + report.GetWarning()

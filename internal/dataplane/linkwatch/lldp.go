@@ -17,6 +17,8 @@ const (
 	Destination fabric.MAC = 0x01_80_c2_00_00_0e
 	// EtherType is LLDP's.
 	EtherType = 0x88cc
+	// TwinEtherType is for a copy of a probe, which gets past a NIC that consumes LLDP. IEEE 802 sets it aside for local use.
+	TwinEtherType = 0x88b5
 )
 
 // tlvType and the subtypes are of IEEE 802.1AB.
@@ -51,11 +53,67 @@ const (
 	recordSize = 15
 	lifeUnit   = 100 * time.Millisecond
 
-	// recordsPerTLV is what fits into 511 octets. With two of them and the longest names a frame has 1,320.
+	// recordsPerTLV is what fits into 511 octets. With two of them and the longest names a frame has 1,332.
 	recordsPerTLV   = 33
 	recordsPerFrame = 2 * recordsPerTLV
 	minFrame        = 60
 )
+
+// One more TLV describes the sender's port. An agent that does not know its subtype skips it, and it may grow:
+//
+//	identifier (3), subtype (1), flags (1), MTU (2), the demand's MTU (2) and hops (1)
+const (
+	portIdentifier = "\x02tf\x02"
+	portSize       = 6
+	flagStub       = 1
+	flagWantsTwins = 2
+
+	// maxFrameIdentifier is IEEE 802.3's Maximum Frame Size, which other equipment sends.
+	maxFrameIdentifier = "\x00\x12\x0f\x04"
+)
+
+// portFacts is what a probe says of the port that has sent it.
+type portFacts struct {
+	// mtu is 0 if unknown.
+	mtu    int
+	demand demand
+	// stub is set if it is its node's only cable, and wantsTwins if LLDP does not reach it.
+	stub, wantsTwins bool
+}
+
+func (f portFacts) value() []byte {
+	var flags byte
+	if f.stub {
+		flags |= flagStub
+	}
+	if f.wantsTwins {
+		flags |= flagWantsTwins
+	}
+	value := binary.BigEndian.AppendUint16(append([]byte(portIdentifier), flags), uint16(min(f.mtu, math.MaxUint16)))
+	return append(binary.BigEndian.AppendUint16(value, uint16(min(f.demand.mtu, math.MaxUint16))), byte(f.demand.hops))
+}
+
+// read takes the value of any organisation's TLV.
+func (f *portFacts) read(value []byte) {
+	be := binary.BigEndian
+	if own, is := bytes.CutPrefix(value, []byte(portIdentifier)); is && len(own) >= portSize {
+		*f = portFacts{
+			stub: own[0]&flagStub != 0, wantsTwins: own[0]&flagWantsTwins != 0,
+			mtu: int(be.Uint16(own[1:])), demand: demand{mtu: int(be.Uint16(own[3:])), hops: int(own[5])},
+		}
+	}
+	// Makers differ in whether they count the header, so none is taken off.
+	if size, is := bytes.CutPrefix(value, []byte(maxFrameIdentifier)); is && len(size) == 2 {
+		f.mtu = int(be.Uint16(size))
+	}
+}
+
+// twinOf returns a copy of a probe's frame, with [TwinEtherType].
+func twinOf(frame []byte) []byte {
+	twin := slices.Clone(frame)
+	binary.BigEndian.PutUint16(twin[12:], TwinEtherType)
+	return twin
+}
 
 var faultCodes = []flow.Trouble{0, flow.Silent, flow.Damped, flow.Failed}
 
@@ -72,6 +130,9 @@ type probe struct {
 	// deaf says that the sender hears nothing on this cable, and wants an answer with the whole database.
 	deaf    bool
 	records []record
+	port    portFacts
+	// twin is set if it has come with [TwinEtherType].
+	twin bool
 }
 
 func appendTLV(frame []byte, kind tlvType, value []byte) []byte {
@@ -105,14 +166,19 @@ func (p probe) frame() []byte {
 		frame = appendTLV(frame, tlvOrganisation, value)
 		rest = rest[n:]
 	}
+	frame = appendTLV(frame, tlvOrganisation, p.port.value())
 	frame = appendTLV(frame, tlvEnd, nil)
 	return append(frame, make([]byte, max(0, minFrame-len(frame)))...)
 }
 
-// parse reads a frame. It is not ok unless it is well-formed LLDP to [Destination].
+// parse reads a frame. It is not ok unless it is well-formed LLDP to [Destination], or the twin of an agent's.
 func parse(frame []byte) (p probe, ok bool) {
 	be := binary.BigEndian
-	if len(frame) < 14 || fabric.MACFrom([6]byte(frame)) != Destination || be.Uint16(frame[12:]) != EtherType {
+	if len(frame) < 14 || fabric.MACFrom([6]byte(frame)) != Destination {
+		return probe{}, false
+	}
+	p.twin = be.Uint16(frame[12:]) == TwinEtherType
+	if !p.twin && be.Uint16(frame[12:]) != EtherType {
 		return probe{}, false
 	}
 	count := 0
@@ -139,10 +205,15 @@ func parse(frame []byte) (p probe, ok bool) {
 		case tlvSystemName:
 			p.node = string(value)
 		case tlvOrganisation:
+			p.port.read(value)
 			if own, is := bytes.CutPrefix(value, []byte(identifier)); is && !p.readOwn(own) {
 				return probe{}, false
 			}
 		}
+	}
+	// Others may use the twins' type too.
+	if p.twin && !p.agent {
+		return probe{}, false
 	}
 	return p, count >= 3
 }

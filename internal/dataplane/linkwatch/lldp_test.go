@@ -24,7 +24,7 @@ func fullProbe() probe {
 	return p
 }
 
-var probeFields = cmp.AllowUnexported(probe{}, record{}, end{})
+var probeFields = cmp.AllowUnexported(probe{}, portFacts{}, demand{}, record{}, end{})
 
 func TestProbeIsLLDP(t *testing.T) {
 	want := fullProbe()

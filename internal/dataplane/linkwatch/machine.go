@@ -15,7 +15,7 @@ import (
 const (
 	// missedProbes is how many intervals a neighbour may stay unheard.
 	missedProbes = 4
-	// frameRate and frameBurst bound the frames a second on one port.
+	// frameRate and frameBurst bound the probes a second on one port.
 	frameRate  = 200
 	frameBurst = 32
 )
@@ -29,6 +29,9 @@ type machine struct {
 	// cannotReceive is set while the node cannot hear probes, and ignoresFaults while it chooses no paths, and so
 	// has no use for other nodes' faults.
 	cannotReceive, ignoresFaults bool
+	// guestMTU is the largest among the node's own guests.
+	guestMTU int
+	demand   demand
 	// ports is in order of number.
 	ports []*port
 	db    database
@@ -72,6 +75,8 @@ func (m *machine) setCables(now time.Time, cables []Cable, relays bool) {
 				p.graceUntil = now.Add(m.holdTime())
 			}
 		}
+		p.due = p.due || p.MTU != cable.MTU
+		p.MTU = cable.MTU
 		p.setCarrier(now, cable.Carrier)
 		ports = append(ports, p)
 	}
@@ -94,6 +99,7 @@ func (m *machine) receive(now time.Time, number fabric.Port, frame []byte) {
 	if !ok {
 		return
 	}
+	p.due = p.due || heard.port.wantsTwins && !p.far.wantsTwins && !heard.deaf
 	p.hear(now, heard)
 	// The wrong neighbour may be of another fabric, whose links have other numbers.
 	if !heard.agent || p.miscabled() {
@@ -118,6 +124,7 @@ func (m *machine) settle(now time.Time) (changed bool) {
 	stalled := now.Sub(m.settled) > 2*m.interval
 	m.settled = now
 	m.db.expire(now)
+	m.weighMTUs()
 	var view View
 	own := make(map[end]bool, len(m.ports))
 	for _, p := range m.ports {
@@ -141,7 +148,7 @@ func (m *machine) settle(now time.Time) (changed bool) {
 		switch {
 		case fault == flow.Failed:
 			view.Failed = append(view.Failed, p.Number)
-		case fault != 0 && !p.hearing:
+		case fault != 0 && !p.hearing && !p.costedOut:
 			view.Silent = append(view.Silent, p.Number)
 		case fault != 0:
 			view.Damped = append(view.Damped, p.Number)
@@ -149,13 +156,20 @@ func (m *machine) settle(now time.Time) (changed bool) {
 		if p.miscabling != nil {
 			view.Miscabled = append(view.Miscabled, *p.miscabling)
 		}
+		if p.narrow {
+			view.Narrow = append(view.Narrow, Narrowing{Port: p.Port, MTU: p.MTU, FarMTU: p.far.mtu, Needed: m.demand.mtu, Avoided: p.costedOut})
+		}
+		if p.consumesLLDP() {
+			view.WithoutLLDP = append(view.WithoutLLDP, p.Number)
+		}
 	}
 	m.db.withdrawStale(now, own)
 	view.Troubles = m.db.faults()
 	old := m.view
 	m.view = view
 	samePorts := slices.Equal(old.Failed, view.Failed) && slices.Equal(old.Silent, view.Silent) &&
-		slices.Equal(old.Damped, view.Damped) && slices.Equal(old.Miscabled, view.Miscabled)
+		slices.Equal(old.Damped, view.Damped) && slices.Equal(old.Miscabled, view.Miscabled) &&
+		slices.Equal(old.Narrow, view.Narrow) && slices.Equal(old.WithoutLLDP, view.WithoutLLDP)
 	return !samePorts || !m.ignoresFaults && !maps.Equal(old.Troubles, view.Troubles)
 }
 
@@ -180,15 +194,27 @@ func (m *machine) transmit(now time.Time) (frames []outgoing, next time.Time) {
 				wakeAt(now.Add(time.Second / frameRate))
 				break
 			}
-			frames = append(frames, outgoing{port: p.Number, frame: probe{
-				node: m.node, iface: p.Interface, hold: m.holdTime(), deaf: !p.hearing, records: m.db.nextRecords(now, &p.floodCursor, m.relays, p.due),
-			}.frame()})
+			frames = append(frames, m.probe(now, p)...)
 		}
 		wakeAt(p.heardUntil)
 		wakeAt(p.graceUntil)
 		wakeAt(p.dampedUntil)
 	}
 	return frames, next
+}
+
+// probe returns a port's next probe, and its twin if either end misses the other's LLDP.
+func (m *machine) probe(now time.Time, p *port) []outgoing {
+	facts := portFacts{mtu: p.MTU, demand: demand{mtu: p.passed, hops: m.demand.hops}, stub: len(m.ports) == 1, wantsTwins: p.wantsTwins(now)}
+	frame := probe{
+		node: m.node, iface: p.Interface, hold: m.holdTime(), deaf: !p.hearing, port: facts,
+		records: m.db.nextRecords(now, &p.floodCursor, m.relays, p.due),
+	}.frame()
+	frames := []outgoing{{port: p.Number, frame: frame}}
+	if facts.wantsTwins || p.far.wantsTwins {
+		frames = append(frames, outgoing{port: p.Number, frame: twinOf(frame)})
+	}
+	return frames
 }
 
 func later(a, b time.Time) time.Time {

@@ -32,6 +32,16 @@ type port struct {
 	agent      bool
 	miscabling *Miscabling
 
+	// far is what the neighbour last said of its port. It holds until the carrier goes, as a node forwards without its agent.
+	far portFacts
+	// passed is how much of the node's demand the cable carries. It is narrow if that is not all, and may be costed out for it.
+	passed            int
+	narrow, costedOut bool
+
+	// lldpDue is when an agent's LLDP will be overdue, and twins counts those that have come since the last.
+	lldpDue time.Time
+	twins   int
+
 	// out is set from a failure until the recovery.
 	out bool
 	// damping is what follows the recovery.
@@ -58,6 +68,7 @@ func (p *port) setCarrier(now time.Time, carrier bool) {
 	p.fail(now)
 	p.hearing = false
 	p.agent = false
+	p.far, p.lldpDue, p.twins = portFacts{}, time.Time{}, 0
 	p.miscabling = nil
 	p.graceUntil = time.Time{}
 }
@@ -71,6 +82,13 @@ func (p *port) hear(now time.Time, heard probe) {
 	p.heardUntil = now.Add(heard.hold)
 	p.graceUntil = time.Time{}
 	p.agent = heard.agent
+	p.far = heard.port
+	if heard.twin {
+		p.twins++
+	} else if heard.agent {
+		// Asking for twins after half the hold time brings one before the cable counts as silent.
+		p.lldpDue, p.twins = now.Add(heard.hold/2), 0
+	}
 	switch heard.compare(p.FarNode, p.FarInterface) {
 	case same:
 		p.miscabling = nil
@@ -82,6 +100,11 @@ func (p *port) hear(now time.Time, heard probe) {
 		p.recover(now)
 	}
 }
+
+func (p *port) wantsTwins(now time.Time) bool { return !now.Before(p.lldpDue) }
+
+// consumesLLDP reports whether something on the way keeps the neighbour's LLDP, but lets its twins pass.
+func (p *port) consumesLLDP() bool { return p.hearing && p.twins > missedProbes }
 
 // advance notices that the neighbour has fallen silent.
 func (p *port) advance(now time.Time) {
@@ -127,7 +150,7 @@ func (p *port) fault(now time.Time) flow.Trouble {
 		return 0
 	case !p.Carrier || p.miscabled():
 		return flow.Failed
-	case now.Before(p.dampedUntil):
+	case now.Before(p.dampedUntil) || p.costedOut:
 		return flow.Damped
 	case !p.hearing:
 		return flow.Silent

@@ -1,6 +1,7 @@
 package linkwatch
 
 import (
+	"encoding/binary"
 	"fmt"
 	"math/rand/v2"
 	"slices"
@@ -19,9 +20,10 @@ const latency = 100 * time.Microsecond
 type faults = map[flow.Link]flow.Trouble
 
 type simNode struct {
-	name   string
-	relays bool
-	plugs  []*plug
+	name     string
+	relays   bool
+	plugs    []*plug
+	guestMTU int
 	// machine is nil while the agent is away.
 	machine *machine
 	next    time.Time
@@ -36,7 +38,10 @@ type plug struct {
 	far  *plug
 	// mute loses all that is sent.
 	mute bool
-	sent int
+	// consumes loses the LLDP that arrives.
+	consumes bool
+	// sent counts probes, and twins their copies.
+	sent, twins int
 }
 
 type flight struct {
@@ -122,7 +127,10 @@ func (w *world) configure(n *simNode) {
 	for _, p := range n.plugs {
 		cables = append(cables, p.Cable)
 	}
-	w.step(n, func(now time.Time) { n.machine.setCables(now, cables, n.relays) })
+	w.step(n, func(now time.Time) {
+		n.machine.setCables(now, cables, n.relays)
+		n.machine.guestMTU = n.guestMTU
+	})
 }
 
 func (w *world) carrier(p *plug, carrier bool) {
@@ -147,11 +155,17 @@ func (w *world) step(n *simNode, event func(now time.Time)) {
 	n.next = next.Add(-n.skew)
 	for _, out := range frames {
 		from := n.plugs[out.port-1]
-		from.sent++
+		twin := binary.BigEndian.Uint16(out.frame[12:]) == TwinEtherType
+		if twin {
+			from.twins++
+		} else {
+			from.sent++
+		}
+		consumed := from.far.consumes && !twin
 		if len(out.frame) > 1400 {
 			w.t.Fatalf("a frame has %d octets", len(out.frame))
 		}
-		if from.Carrier && !from.mute && w.random.Float64() >= w.loss {
+		if from.Carrier && !from.mute && !consumed && w.random.Float64() >= w.loss {
 			w.flights = append(w.flights, flight{w.now.Add(latency), from.far, out.frame})
 		}
 	}

@@ -1,4 +1,4 @@
-// Package linkwatch finds the cables of a fabric that are cut, silent, flapping or plugged into the wrong port,
+// Package linkwatch finds the cables of a fabric that are cut, silent, flapping, too narrow or plugged into the wrong port,
 // without the planner. Each node probes its own cables with LLDP. What it finds travels in the same frames, and is
 // flooded as in a link-state protocol, but only for ends that have a fault.
 package linkwatch
@@ -29,6 +29,8 @@ type Config struct {
 type Cable struct {
 	flow.Port
 	Carrier bool
+	// MTU is 0 if unknown.
+	MTU int
 }
 
 // Miscabling is a port on which LLDP names another neighbour than the fabric does. The names are printable.
@@ -43,6 +45,9 @@ type View struct {
 	// another agent's probes arrive by mistake has failed; other equipment's names are too loose for that.
 	Failed, Silent, Damped []fabric.Port
 	Miscabled              []Miscabling
+	Narrow                 []Narrowing
+	// WithoutLLDP are the ports on which only the twins of probes arrive. They are in use like any other.
+	WithoutLLDP []fabric.Port
 	// Troubles has the link faults of the whole fabric.
 	Troubles map[flow.Link]flow.Trouble
 }
@@ -71,6 +76,11 @@ func New(config Config) *Watcher {
 // A cable that has not changed keeps its history, so this may be called at every turn.
 func (w *Watcher) SetCables(cables []Cable, relays bool) {
 	w.step(func(now time.Time) { w.machine.setCables(now, cables, relays) })
+}
+
+// SetGuestMTU gives the largest MTU among the ports of the node's own guests, or 0.
+func (w *Watcher) SetGuestMTU(mtu int) {
+	w.step(func(time.Time) { w.machine.guestMTU = mtu })
 }
 
 // SetFastReroute says whether the node chooses paths, as it does at first. If not, other nodes' faults are no change to it.

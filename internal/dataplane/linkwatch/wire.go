@@ -1,6 +1,7 @@
 package linkwatch
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"os"
@@ -32,7 +33,7 @@ type Wire struct {
 
 	// mu guards sockets.
 	mu      sync.Mutex
-	sockets map[fabric.Port]*socket
+	sockets map[channel]*socket
 }
 
 type socket struct {
@@ -42,9 +43,23 @@ type socket struct {
 	closed atomic.Bool
 }
 
+// channel is a port, and the protocol that one of its sockets is bound to.
+type channel struct {
+	port     fabric.Port
+	protocol uint16
+}
+
+// protocols returns those to listen for. Any of their sockets can send.
+func (t Tap) protocols() []uint16 {
+	if t.Early {
+		return []uint16{unix.ETH_P_ALL}
+	}
+	return []uint16{EtherType, TwinEtherType}
+}
+
 // NewWire returns a wire with no ports. It calls receive from several goroutines, with a slice that it reuses.
 func NewWire(receive func(port fabric.Port, frame []byte)) *Wire {
-	return &Wire{receive: receive, sockets: map[fabric.Port]*socket{}}
+	return &Wire{receive: receive, sockets: map[channel]*socket{}}
 }
 
 // SetTaps replaces the ports. Those that have not changed keep their sockets. One that cannot be opened does not
@@ -52,27 +67,35 @@ func NewWire(receive func(port fabric.Port, frame []byte)) *Wire {
 func (w *Wire) SetTaps(taps map[fabric.Port]Tap) (err error) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	for port, s := range w.sockets {
-		if taps[port] != s.Tap {
-			delete(w.sockets, port)
+	for at, s := range w.sockets {
+		if taps[at.port] != s.Tap {
+			delete(w.sockets, at)
 			s.closed.Store(true)
 			// Closing a packet socket waits for the kernel's readers, which takes tens of milliseconds.
 			w.busy.Go(func() { _ = s.file.Close() })
 		}
 	}
 	for port, tap := range taps {
-		if w.sockets[port] != nil {
-			continue
-		}
-		s, failure := open(tap)
-		if failure != nil {
+		if failure := w.openLocked(port, tap); failure != nil {
 			err = errors.Join(err, fmt.Errorf("listen for LLDP on port %d: %w", port, failure))
-			continue
 		}
-		w.sockets[port] = s
-		w.busy.Go(func() { w.listen(port, s) })
 	}
 	return err
+}
+
+func (w *Wire) openLocked(port fabric.Port, tap Tap) error {
+	for _, protocol := range tap.protocols() {
+		if w.sockets[channel{port, protocol}] != nil {
+			continue
+		}
+		s, err := open(tap, protocol)
+		if err != nil {
+			return err
+		}
+		w.sockets[channel{port, protocol}] = s
+		w.busy.Go(func() { w.listen(port, s) })
+	}
+	return nil
 }
 
 // Close closes all ports, and returns once receive is no longer called.
@@ -84,7 +107,7 @@ func (w *Wire) Close() {
 // Send puts a frame on a port, or loses it. It does not wait.
 func (w *Wire) Send(port fabric.Port, frame []byte) {
 	w.mu.Lock()
-	s := w.sockets[port]
+	s := cmp.Or(w.sockets[channel{port, EtherType}], w.sockets[channel{port, unix.ETH_P_ALL}])
 	w.mu.Unlock()
 	if s == nil {
 		return
@@ -125,9 +148,10 @@ func transfer(call, fd uintptr, frame []byte) (int, unix.Errno) {
 
 const maxFrame = 1514
 
-// filter accepts untagged LLDP that arrives. A tag that no interface claims leaves a frame marked for another host.
+// filter accepts untagged LLDP and twins that arrive. A tag that no interface claims leaves a frame marked for another host.
 var filter = []bpf.Instruction{
 	bpf.LoadAbsolute{Off: 12, Size: 2},
+	bpf.JumpIf{Cond: bpf.JumpEqual, Val: TwinEtherType, SkipTrue: 1},
 	bpf.JumpIf{Cond: bpf.JumpNotEqual, Val: EtherType, SkipTrue: 9},
 	bpf.LoadAbsolute{Off: 0, Size: 4},
 	bpf.JumpIf{Cond: bpf.JumpNotEqual, Val: uint32(Destination >> 16), SkipTrue: 7},
@@ -141,7 +165,7 @@ var filter = []bpf.Instruction{
 	bpf.RetConstant{Val: 0},
 }
 
-func open(tap Tap) (*socket, error) {
+func open(tap Tap, protocol uint16) (*socket, error) {
 	// Index 0 would listen to the guests' ports too.
 	if tap.Index <= 0 {
 		return nil, errors.New("it has no interface")
@@ -158,10 +182,6 @@ func open(tap Tap) (*socket, error) {
 	fd, err := unix.Socket(unix.AF_PACKET, unix.SOCK_RAW|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, 0)
 	if err != nil {
 		return nil, fmt.Errorf("open a packet socket, which needs CAP_NET_RAW: %w", err)
-	}
-	protocol := uint16(EtherType)
-	if tap.Early {
-		protocol = unix.ETH_P_ALL
 	}
 	group, destination := unix.PacketMreq{Ifindex: int32(tap.Index), Type: unix.PACKET_MR_MULTICAST, Alen: 6}, Destination.Octets()
 	copy(group.Address[:], destination[:])

@@ -61,7 +61,7 @@ func watch(t *testing.T, node string, cables ...Cable) (*Watcher, *Wire) {
 }
 
 func cable(number fabric.Port, link flow.Link, iface, farNode, farInterface string) Cable {
-	return Cable{flow.Port{Number: number, Link: link, Interface: iface, FarNode: farNode, FarInterface: farInterface}, true}
+	return Cable{Port: flow.Port{Number: number, Link: link, Interface: iface, FarNode: farNode, FarInterface: farInterface}, Carrier: true}
 }
 
 func sees(t *testing.T, w *Watcher, want View) {

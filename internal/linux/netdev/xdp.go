@@ -73,7 +73,7 @@ func (f xdpFeatures) suit(link netlink.Link) error {
 }
 
 func featuresOf(link netlink.Link) (xdpFeatures, error) {
-	const get, ifindexAttribute, featuresAttribute = 1, 1, 3
+	const get, version, ifindexAttribute, featuresAttribute = 1, 1, 1, 3
 	family, err := netlink.GenlFamilyGet("netdev")
 	if errors.Is(err, unix.ENOENT) {
 		return guessFeatures(link)
@@ -82,8 +82,9 @@ func featuresOf(link netlink.Link) (xdpFeatures, error) {
 		return 0, fmt.Errorf("cannot read its XDP features: %w", err)
 	}
 	request := nl.NewNetlinkRequest(int(family.ID), 0)
-	request.AddData(&nl.Genlmsg{Command: get, Version: 1})
-	request.AddData(nl.NewRtAttr(ifindexAttribute, nl.Uint32Attr(uint32(link.Attrs().Index))))
+	// The library's header has stray bytes in its reserved field, which this family refuses.
+	request.AddRawData([]byte{get, version, 0, 0})
+	request.AddRawData(nl.NewRtAttr(ifindexAttribute, nl.Uint32Attr(uint32(link.Attrs().Index))).Serialize())
 	replies, err := request.Execute(unix.NETLINK_GENERIC, 0)
 	for _, reply := range replies {
 		attributes, _ := nl.ParseRouteAttr(reply[nl.SizeofGenlmsg:]) // what it cannot parse counts as missing

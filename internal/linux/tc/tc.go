@@ -13,6 +13,7 @@ import (
 )
 
 const (
+	twinPriority     = 68
 	lldpPriority     = 69
 	programPriority  = 70
 	redirectPriority = 71
@@ -97,17 +98,22 @@ func RemoveRedirect(ifindex int) error {
 	return errors.Join(KeepLLDP(ifindex, false), remove(&netlink.U32{FilterAttrs: attrs(ifindex, redirectPriority, 0)}))
 }
 
-// KeepLLDP exempts a neighbour's LLDP from an interface's redirect, or ceases to.
+// KeepLLDP exempts a neighbour's LLDP from an interface's redirect, or ceases to. That includes the twins of an
+// agent's probes, which have IEEE 802's EtherType for local use.
 func KeepLLDP(ifindex int, keep bool) error {
-	filter := &netlink.U32{FilterAttrs: attrs(ifindex, lldpPriority, 0), Sel: &netlink.TcU32Sel{
+	return errors.Join(keepProbes(ifindex, lldpPriority, unix.ETH_P_LLDP, keep), keepProbes(ifindex, twinPriority, unix.ETH_P_802_EX1, keep))
+}
+
+func keepProbes(ifindex int, priority, protocol uint16, keep bool) error {
+	filter := &netlink.U32{FilterAttrs: attrs(ifindex, priority, 0), Sel: &netlink.TcU32Sel{
 		Flags: netlink.TC_U32_TERMINAL,
 		// To 01:80:c2:00:00:0e. Offsets count from the end of the Ethernet header.
 		Keys: []netlink.TcU32Key{{Off: -16, Mask: 0xffff, Val: 0x0180}, {Off: -12, Mask: 0xffffffff, Val: 0xc200000e}},
 	}}
-	filter.Protocol = unix.ETH_P_LLDP
+	filter.Protocol = protocol
 	filters, _ := netlink.FilterList(&netlink.Device{LinkAttrs: netlink.LinkAttrs{Index: ifindex}}, netlink.HANDLE_MIN_INGRESS) // one that is gone has none
 	switch present := slices.ContainsFunc(filters, func(f netlink.Filter) bool {
-		return f.Attrs().Priority == lldpPriority && f.Attrs().Protocol == unix.ETH_P_LLDP
+		return f.Attrs().Priority == priority && f.Attrs().Protocol == protocol
 	}); {
 	case present == keep:
 		return nil

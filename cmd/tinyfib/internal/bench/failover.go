@@ -42,6 +42,8 @@ type FailoverOptions struct {
 	Datapath agent.Datapath
 	// Trials is the number of each fault, and Streams that of the endpoints which send.
 	Trials, Streams int
+	// NICs has the lab use taps, and another link change just before each fault, after which Linux is slowest to announce it.
+	NICs bool
 	// Program is the tinyfib binary.
 	Program  string
 	Progress func(done float64)
@@ -88,7 +90,9 @@ func Failover(ctx context.Context, opt FailoverOptions) ([]Outage, error) {
 
 // inNewLab keeps the faults of other rows from having links damped.
 func (r *failover) inNewLab(ctx context.Context, row *Outage) (err error) {
-	r.Lab, err = lab.Up(ctx, r.FailoverOptions.Fabric, labOptions("failover", r.Program, r.FailoverOptions.Datapath, r.Scheme))
+	options := labOptions("failover", r.Program, r.FailoverOptions.Datapath, r.Scheme)
+	options.NICs = r.FailoverOptions.NICs
+	r.Lab, err = lab.Up(ctx, r.FailoverOptions.Fabric, options)
 	if err != nil {
 		return err
 	}
@@ -141,6 +145,11 @@ func (r *failover) measure(ctx context.Context, row *Outage) error {
 		set, err := r.choose(ctx, row.Fault)
 		if err != nil {
 			return err
+		}
+		if r.Lab.NICs {
+			if err := errors.Join(r.LaySpareCable(ctx, trial), sleep(ctx, 100*time.Millisecond)); err != nil {
+				return err
+			}
 		}
 		r.steady.Gaps()
 		if err := set(false); err != nil {

@@ -86,6 +86,7 @@ func (e *exam) interfaces() {
 	}
 	if len(cables) > 0 {
 		e.mtu(cables, guests)
+		e.lldp(cables)
 	}
 }
 
@@ -141,7 +142,7 @@ func (p port) examine(refusals []portbind.Fault) bool {
 	return true
 }
 
-// mtu compares this node's ports. A frame that is too long for a cable is lost without a word.
+// mtu compares this node's ports.
 func (e *exam) mtu(cables, guests []port) {
 	least, most, room, before := math.MaxInt, 0, math.MaxInt, len(e.findings)
 	for _, cable := range cables {

@@ -57,3 +57,11 @@ func (l *Lab) guestsKeepOffloads() bool {
 func (l *Lab) NIC(node, name string) wires.Port {
 	return wires.Port{Netns: l.Node(node).Netns, Name: name}
 }
+
+// LaySpareCable makes a link event that concerns no node. For a second after one, Linux announces no NIC's carrier loss.
+func (l *Lab) LaySpareCable(ctx context.Context, number int) error {
+	end := func(side string) wires.Port {
+		return wires.Port{Netns: l.Name.management(), Name: fmt.Sprint("spare", number, side)}
+	}
+	return l.Name.Wires().Join(ctx, wires.Pair{A: end("a"), B: end("b"), Cable: true})
+}
