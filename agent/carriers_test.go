@@ -10,6 +10,7 @@ import (
 
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/flow"
+	"github.com/tinyfib/tinyfib/internal/dataplane/portbind"
 	"github.com/tinyfib/tinyfib/internal/linux/netdev"
 	"github.com/tinyfib/tinyfib/internal/testutil/testenv"
 )
@@ -25,7 +26,7 @@ func TestAPollFindsACutThatLinuxHasNotAnnounced(t *testing.T) {
 		if err := errors.Join(err, netlink.LinkAdd(tap), netlink.LinkSetUp(tap)); err != nil {
 			return err
 		}
-		devices, _, err := findDevices(ports)
+		devices, _, err := findDevices(portbind.Binding{Ports: ports})
 		w.cables.follow(ports, devices, false, false)
 		return err
 	}))

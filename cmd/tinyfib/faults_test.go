@@ -163,10 +163,10 @@ func (l testLab) splice(link lab.Link) (pass func(bool)) {
 
 func TestTrafficLeavesWhatFails(t *testing.T) {
 	t.Parallel()
-	for _, kind := range usually(kindsOfLab, 1, 3) {
+	for i, kind := range usually(kindsOfLab, 1, 3) {
 		t.Run(kind[0]+"/"+kind[1], func(t *testing.T) {
 			t.Parallel()
-			l := startLab(t, writeFabric(t, diamond), "--scheme", kind[0], "--datapath", kind[1])
+			l := startLab(t, writeFabric(t, diamond), "--scheme", kind[0], "--datapath", kind[1], nicsFlag(i%2 == 0))
 			s := l.startTraffic("a>b", "b>a", "c>a", "y>x")
 			l.awaitHealth()
 

@@ -34,10 +34,10 @@ endpoints:
 // The steps share a lab, and each leaves it as it found it.
 func TestGuests(t *testing.T) {
 	t.Parallel()
-	for _, kind := range usually(kindsOfLab, 0, 2) {
+	for i, kind := range usually(kindsOfLab, 0, 2) {
 		t.Run(kind[0]+"/"+kind[1], func(t *testing.T) {
 			t.Parallel()
-			shared := startLab(t, writeFabric(t, tenants), "--scheme", kind[0], "--datapath", kind[1])
+			shared := startLab(t, writeFabric(t, tenants), "--scheme", kind[0], "--datapath", kind[1], nicsFlag(i%2 == 0))
 			for _, step := range []struct {
 				name string
 				run  func(testLab)

@@ -38,6 +38,11 @@ func usually[T any](all []T, indexes ...int) (some []T) {
 	return some
 }
 
+// nicsFlag asks for a lab of NICs and taps if the test does, or TINYFIB_TEST_NICS.
+func nicsFlag(wanted bool) string {
+	return "--nics=" + strconv.FormatBool(wanted || os.Getenv("TINYFIB_TEST_NICS") != "")
+}
+
 // tinyfib runs the command, and returns its standard output, or an error with all that it said.
 func tinyfib(args ...string) (string, error) { return outputOf(exec.Command("tinyfib", args...)) }
 
@@ -81,8 +86,8 @@ func (p program) startLab(t *testing.T, source string, flags ...string) testLab 
 	t.Helper()
 	l := testLab{t: t}
 	l.Name = lab.Name(newLabName(t))
-	if p == currentProgram && os.Getenv("TINYFIB_TEST_NICS") != "" {
-		flags = append([]string{"--nics"}, flags...)
+	if p == currentProgram {
+		flags = append([]string{nicsFlag(false)}, flags...)
 	}
 	p.must(t, append([]string{"lab", "--name", string(l.Name), "up", source, "--ovs-kernel=" + strconv.FormatBool(inVM)}, flags...)...)
 	l.refresh()

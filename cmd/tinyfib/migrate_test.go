@@ -46,10 +46,10 @@ var kindsOfLab = [][2]string{{"labels", "ebpf"}, {"labels", "xdp"}, {"labels", "
 
 func TestEndpointsAndAddressesMove(t *testing.T) {
 	t.Parallel()
-	for _, kind := range usually(kindsOfLab, 0, 4) {
+	for i, kind := range usually(kindsOfLab, 0, 4) {
 		t.Run(kind[0]+"/"+kind[1], func(t *testing.T) {
 			t.Parallel()
-			shared := startLab(t, writeFabric(t, diamond), "--scheme", kind[0], "--datapath", kind[1])
+			shared := startLab(t, writeFabric(t, diamond), "--scheme", kind[0], "--datapath", kind[1], nicsFlag(i%2 == 1))
 			t.Run("a virtual address follows its announcement", func(t *testing.T) { virtualAddressFollows(testLab{shared.Lab, t}) })
 			t.Run("a guest keeps its connections", func(t *testing.T) { migrationKeepsConnections(testLab{shared.Lab, t}) })
 		})

@@ -18,6 +18,7 @@ import (
 
 func fullProbe() probe {
 	p := probe{node: strings.Repeat("n", maxName), iface: "fifteen-letters", hold: 1200 * time.Millisecond, agent: true, deaf: true}
+	p.port = portFacts{mtu: 9216, demand: demand{mtu: 9000, hops: 3}, stub: true, wantsTwins: true}
 	for i := range recordsPerFrame {
 		p.records = append(p.records, record{end{flow.Link(i + 1), i%3 == 0}, faultCodes[i%4], uint64(i) << 57, time.Duration(i) * lifeUnit})
 	}
@@ -105,8 +106,20 @@ func TestOtherVersionIsHeardButNotBelieved(t *testing.T) {
 	}
 }
 
+func TestOtherEquipmentTellsItsMTU(t *testing.T) {
+	frame := foreign(t, "leaf1", layers.LLDPPortIDSubtypeIfaceName, "p1", "")
+	frame = appendTLV(frame[:len(frame)-2], tlvOrganisation, []byte{0x00, 0x12, 0x0f, 4, 0x05, 0xee})
+	if p, ok := parse(frame); !ok || p.port.mtu != 1518 {
+		t.Errorf("got %+v, %t", p, ok)
+	}
+	if p, ok := parse(twinOf(frame)); ok {
+		t.Errorf("took %+v for an agent's twin", p)
+	}
+}
+
 func FuzzParse(f *testing.F) {
 	f.Add(fullProbe().frame())
+	f.Add(twinOf(fullProbe().frame()))
 	f.Add(probe{node: "b", iface: "p", hold: time.Second, records: fullProbe().records[:4]}.frame())
 	f.Add(foreign(f, "leaf1", layers.LLDPPortIDSubtypeLocal, "517", "uplink"))
 	f.Fuzz(func(t *testing.T, frame []byte) {
@@ -122,7 +135,7 @@ func FuzzParse(f *testing.F) {
 		}
 		if p, ok := parse(frame); ok && p.node != "" && p.iface != "" && len(p.node) <= maxName && len(p.iface) <= maxName {
 			again, _ := parse(p.frame())
-			p.agent, p.description = true, ""
+			p.agent, p.twin, p.description = true, false, ""
 			if !cmp.Equal(p, again, probeFields) {
 				t.Error(cmp.Diff(p, again, probeFields))
 			}
