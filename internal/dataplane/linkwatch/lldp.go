@@ -10,6 +10,7 @@ import (
 
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/flow"
+	"github.com/tinyfib/tinyfib/internal/linux/netdev"
 )
 
 const (
@@ -17,8 +18,8 @@ const (
 	Destination fabric.MAC = 0x01_80_c2_00_00_0e
 	// EtherType is LLDP's.
 	EtherType = 0x88cc
-	// TwinEtherType is for a copy of a probe, which gets past a NIC that consumes LLDP. IEEE 802 sets it aside for local use.
-	TwinEtherType = 0x88b5
+	// TwinEtherType is for a copy of a probe, which gets past a NIC that consumes LLDP.
+	TwinEtherType = netdev.TwinType
 )
 
 // tlvType and the subtypes are of IEEE 802.1AB.

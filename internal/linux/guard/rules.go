@@ -8,6 +8,8 @@ import (
 	"github.com/google/nftables/binaryutil"
 	"github.com/google/nftables/expr"
 	"golang.org/x/sys/unix"
+
+	"github.com/tinyfib/tinyfib/internal/linux/netdev"
 )
 
 type rule []expr.Any
@@ -60,7 +62,7 @@ func (p Port) rules() (rules []rule) {
 		}, rule{
 			// The twins of probes have IEEE 802's EtherType for local use, and LLDP's address.
 			&expr.Meta{Key: expr.MetaKeyPROTOCOL, Register: 1},
-			&expr.Cmp{Register: 1, Data: binary.BigEndian.AppendUint16(nil, unix.ETH_P_802_EX1)},
+			&expr.Cmp{Register: 1, Data: binary.BigEndian.AppendUint16(nil, netdev.TwinType)},
 			&expr.Payload{Base: expr.PayloadBaseLLHeader, Len: 6, DestRegister: 1},
 			&expr.Cmp{Register: 1, Data: []byte{0x01, 0x80, 0xc2, 0, 0, 0x0e}},
 			&expr.Verdict{Kind: expr.VerdictAccept},

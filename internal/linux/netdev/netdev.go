@@ -112,3 +112,7 @@ func setFeatures(name string, features map[string]bool) error {
 func NetworkOrder(protocol uint16) uint16 {
 	return binary.NativeEndian.Uint16(binary.BigEndian.AppendUint16(nil, protocol))
 }
+
+// TwinType is the EtherType of the copies of an agent's LLDP probes, which filters must let pass as they do LLDP. It is
+// the second that IEEE 802 sets aside for local use.
+const TwinType = 0x88b6

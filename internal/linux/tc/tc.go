@@ -10,6 +10,8 @@ import (
 
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
+
+	"github.com/tinyfib/tinyfib/internal/linux/netdev"
 )
 
 const (
@@ -101,7 +103,7 @@ func RemoveRedirect(ifindex int) error {
 // KeepLLDP exempts a neighbour's LLDP from an interface's redirect, or ceases to. That includes the twins of an
 // agent's probes, which have IEEE 802's EtherType for local use.
 func KeepLLDP(ifindex int, keep bool) error {
-	return errors.Join(keepProbes(ifindex, lldpPriority, unix.ETH_P_LLDP, keep), keepProbes(ifindex, twinPriority, unix.ETH_P_802_EX1, keep))
+	return errors.Join(keepProbes(ifindex, lldpPriority, unix.ETH_P_LLDP, keep), keepProbes(ifindex, twinPriority, netdev.TwinType, keep))
 }
 
 func keepProbes(ifindex int, priority, protocol uint16, keep bool) error {
