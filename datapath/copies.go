@@ -42,16 +42,17 @@ func (l *layout) copyAction(rule flow.Rule) (_ fastpathAction, ok bool) {
 		copies.From, copies.FromMask = from.Value.Lo, from.Mask.Lo
 	}
 	var flood []flow.Action
-	rest, delivers := rule.Actions, rule.Table == flow.TableDeliver
-	for ; delivers && len(rest) > 1; rest = rest[1:] {
-		if action := rest[0]; action.Op == flow.OpSetEthDst {
+	rest := rule.Actions
+	for ; rule.Table == flow.TableDeliver && len(rest) > 1 && rest[0].Op != flow.OpOutput; rest = rest[1:] {
+		switch action := rest[0]; {
+		case action.Op == flow.OpSetEthDst:
 			out.LabelValue, out.LabelKeep = action.Arg, 0xffff<<48
-		} else if action.Op == flow.OpSetEthSrc && action.Arg != 0 {
+		case action.Op == flow.OpSetEthSrc && action.Arg != 0:
 			copies.Source = action.Arg
-		} else if action.Op == flow.OpSetNetwork {
+		case action.Op == flow.OpSetNetwork:
 			flood = l.floods[action.Arg]
-		} else {
-			break
+		default:
+			return fastpathAction{}, false
 		}
 	}
 	if rest[0] == flow.Goto(flow.TableFlood) {
