@@ -142,12 +142,6 @@ func (f fixtures) remain(name string, observed []string) error {
 	return nil
 }
 
-// equal reports any difference between the facts of the release and those observed.
-func (f fixtures) equal(name string, observed []string) error {
-	f.t.Helper()
-	return compareFacts(f.recorded(name, observed), observed)
-}
-
 func compareFacts(want, got []string) error {
 	lost, added := without(want, got), without(got, want)
 	if len(lost)+len(added) > 0 {
