@@ -130,6 +130,15 @@ func (s segment) withoutPlanner(f func()) {
 	f()
 }
 
+func (s segment) restartAgent(node string) {
+	if s.lab == nil {
+		return
+	}
+	s.lab.await(node, "cd $OVS_RUNDIR; grep -qF '\"learnt\"' agent-tinyfib.state && grep -qFf agent-tinyfib.lock agent-tinyfib.state && echo saved", "saved")
+	s.lab.lab("restart", node)
+	s.lab.await(node, "grep -A 1 'installing the last state' $OVS_RUNDIR/agent.log", "installed")
+}
+
 func TestGuestsUseAddressesAsOnABridge(t *testing.T) {
 	t.Parallel()
 	for _, kind := range append([][2]string{{"bridge", "linux"}}, usually(kindsOfLab, 0, 4)...) {
@@ -221,6 +230,10 @@ func keepalivedRecovers(s segment, option string) {
 		stop["b"]()
 		s.await("c", holds)
 		s.leadsTo("c", address)
+		if option != "" {
+			s.restartAgent("h1")
+			s.leadsTo("c", address)
+		}
 	})
 }
 
@@ -259,7 +272,12 @@ func madeUpAddressesHaveOneOwner(s segment) {
 	s.withoutPlanner(func() {
 		s.sh("c", "ip addr add fd00::cc/64 dev eth0")
 		s.leadsTo("c", "fd00::cc")
+		s.restartAgent("h3")
+		s.leadsTo("c", "fd00::cc")
 	})
+	if s.lab != nil {
+		s.lab.await("planner", "tinyfib endpoint list --node h3", "fd00::cc")
+	}
 }
 
 func guestConfiguresItself(s segment) {
