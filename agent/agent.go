@@ -43,7 +43,7 @@ const (
 	// checkInterval is how often the agent looks for what may go missing without a sign.
 	checkInterval = 5 * time.Second
 	retryInterval = time.Second
-	// rerouteDelay is how long after the fast path Open vSwitch leaves a failed link, and the ports are read again. The news of a dead switch comes in parts.
+	// rerouteDelay is how long after the fast path Open vSwitch leaves a failed link, and the ports are read again. The link faults of a dead switch come in parts.
 	rerouteDelay = 100 * time.Millisecond
 	// openingTimeout is how long a change of the bridge waits for ovs-vswitchd to open a guest's port.
 	openingTimeout = time.Second

@@ -24,7 +24,7 @@ type cables struct {
 	faults            map[flow.Link]flow.Trouble
 	stranded          []fabric.MAC
 
-	// mu guards what the kernel's news of carriers needs. That goes to the neighbours at once, however busy the node is.
+	// mu guards what the kernel's carrier events need. Those go to the neighbours at once, however busy the node is.
 	mu sync.Mutex
 	// ports and carriers are by interface index. A carrier that the kernel has announced, or a poll has seen, is never older than a device's.
 	ports    map[int]fabric.Port
@@ -75,7 +75,7 @@ func (c *cables) hasCarrierLocked(d device) bool {
 	return carrier || !noted && d.up
 }
 
-// forgetCarriers is for when news may have been missed.
+// forgetCarriers is for when events may have been missed.
 func (c *cables) forgetCarriers() {
 	c.mu.Lock()
 	defer c.mu.Unlock()

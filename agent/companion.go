@@ -106,6 +106,6 @@ func ensureCompanion(d device, port netlink.Link) ([2]netlink.Link, error) {
 	if !d.cable {
 		return ends, err
 	}
-	// Waking Open vSwitch for each probe would cost more than all else that news of a failure does.
+	// Waking Open vSwitch for each probe would cost more than all else that a link fault does.
 	return ends, errors.Join(err, tc.SetRedirect(d.Index, near), tc.KeepLLDP(d.Index, true))
 }

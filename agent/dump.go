@@ -75,7 +75,7 @@ func (r *reconciler) intent() (intent, error) {
 	if r.cables.planned != r.wanted() {
 		return r.node.intent(r.wanted())
 	}
-	// Steering afresh could pass news of a link by the loop, which is about to act on it.
+	// Rerouting afresh could pass a link fault by the loop, which is about to act on it.
 	i, err := r.node.intent(r.cables.detoured)
 	if r.node.sound {
 		i.pipeline = r.node.pipeline // the bridge leaves a failed link a little later, by design

@@ -106,7 +106,7 @@ func (m *monitor) watch(ctx context.Context, watch *api.Watch) *api.Watch {
 	var told *api.Captures
 	for book, ticks := newDropBook(), time.Tick(time.Second/batchesPerSecond); watch.GetReasons() != 0; {
 		batch, opening := m.gather(sources, watch, book)
-		if news := batch.GetWatch() != told.GetWatch() || batch.GetProblem() != told.GetProblem(); news && !opening || len(batch.GetCaptures())+len(batch.GetLeftOut()) > 0 {
+		if changed := batch.GetWatch() != told.GetWatch() || batch.GetProblem() != told.GetProblem(); changed && !opening || len(batch.GetCaptures())+len(batch.GetLeftOut()) > 0 {
 			select {
 			case m.planner.answers <- &api.AgentMessage{Kind: &api.AgentMessage_Captures{Captures: batch}}:
 				told = batch

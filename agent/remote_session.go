@@ -38,7 +38,7 @@ type session struct {
 
 	meter meter
 
-	// mu keeps the news of carriers in order on its way to the watcher.
+	// mu keeps carrier events in order on their way to the watcher.
 	mu     sync.Mutex
 	cables []flow.Port
 }
@@ -54,7 +54,7 @@ func openSession(ctx context.Context, config Config, target *openflow.Target, ch
 	s.watcher.SetFastReroute(false)
 	s.Switch, err = openflow.Open(ctx, conn, openflow.Options{
 		DatapathID: config.Remote.DatapathID, NoBundles: config.Remote.NoBundles, Receive: s.watcher.Receive,
-		// A cut cable is news for the whole fabric, and cannot wait for a long change to end.
+		// A cut cable concerns the whole fabric, and cannot wait for a long change to end.
 		PortsChanged: func() {
 			s.mu.Lock()
 			defer s.mu.Unlock()
@@ -193,7 +193,7 @@ func (s *session) describe(pipeline *flow.Pipeline, report *api.Report) {
 		warnings = append(warnings, fmt.Sprintf("lacks the OpenFlow ports %v: give the fabric file the switch's own port numbers", missing))
 	}
 	if !s.listening && s.refused == nil {
-		warnings = append(warnings, "has no room for the rule that hears LLDP, so it cannot check its cables or pass on news of others: it needs one slot more than the plan")
+		warnings = append(warnings, "has no room for the rule that hears LLDP, so it cannot check its cables or pass on the state of others: it needs one slot more than the plan")
 	}
 	report.Rules, report.Warning = uint32(len(pipeline.Rules)), strings.Join(warnings, "\n")
 }

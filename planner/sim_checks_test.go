@@ -181,7 +181,7 @@ func (w *world) checkReady(name, node string) error {
 	return nil
 }
 
-// checkTold fails unless the hosts that steer around faults know of each cut cable that an agent has seen.
+// checkTold fails unless the hosts that reroute around faults know of each cut cable that an agent has seen.
 func (w *world) checkTold() error {
 	current := w.planner.generation().applied.leading()
 	if current.byFlow() {

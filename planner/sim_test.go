@@ -27,7 +27,7 @@ const (
 	editLimit = time.Second
 	// applyLimit allows for a slow compile, and for two rollouts that each wait twice for a frozen node.
 	applyLimit = 80 * time.Second
-	// tellLimit is for news of a cut cable to reach the hosts, and readyLimit for a new endpoint. Both hold however other agents are.
+	// tellLimit is for the hosts to hear of a cut cable, and readyLimit for a new endpoint. Both hold however other agents are.
 	tellLimit, readyLimit = 1500 * time.Millisecond, 3 * time.Second
 	// repairLimit is for all traffic to flow again, while all agents are well. A link that is woken may take half of it.
 	repairLimit = 6 * time.Second

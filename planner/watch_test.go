@@ -25,7 +25,7 @@ func startWatch(t *testing.T, dir string, request *api.ListEndpointsRequest) end
 	transport := &http.Transport{DialContext: func(ctx context.Context, _, _ string) (net.Conn, error) {
 		return new(net.Dialer).DialContext(ctx, "unix", filepath.Join(dir, "sock"))
 	}}
-	ctx, cancel := context.WithTimeout(t.Context(), testenv.Patience)
+	ctx, cancel := context.WithTimeout(t.Context(), testenv.Timeout)
 	t.Cleanup(cancel)
 	stream, err := api.NewEndpointsClient(&http.Client{Transport: transport}, "http://localhost").Watch(ctx, connect.NewRequest(request))
 	testenv.Check(t, err)

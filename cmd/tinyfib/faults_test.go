@@ -80,7 +80,7 @@ func (s traffic) losesNothing(during func()) {
 	s.flows()
 	// A host may still be sending on what it held, and new frames overtake those.
 	tally := s.Tally(from, to)
-	for began := time.Now(); tally.Lost > 0 && time.Since(began) < testenv.Patience/4; tally = s.Tally(from, to) {
+	for began := time.Now(); tally.Lost > 0 && time.Since(began) < testenv.Timeout/4; tally = s.Tally(from, to) {
 		time.Sleep(50 * time.Millisecond)
 	}
 	if tally.Sent == 0 || tally.Lost+tally.Doubled > 0 {

@@ -124,7 +124,7 @@ func (l testLab) apply(file string, flags ...string) {
 // pingAll fails unless all pairs talk.
 func (l testLab) pingAll() string {
 	l.t.Helper()
-	return l.lab("pingall", "--wait", testenv.Patience.String())
+	return l.lab("pingall", "--wait", testenv.Timeout.String())
 }
 
 // try runs a shell command in a node or an endpoint, as `lab exec` does but with a process less.
@@ -175,7 +175,7 @@ func (l testLab) party(name string) frames.Party {
 // talk moves checked TCP and UDP payloads to an endpoint, over both families.
 func (l testLab) talk(from, to string) {
 	l.t.Helper()
-	ctx, cancel := context.WithTimeout(l.t.Context(), testenv.Patience)
+	ctx, cancel := context.WithTimeout(l.t.Context(), testenv.Timeout)
 	defer cancel()
 	src, dst := l.endpoint(from), l.endpoint(to)
 	responder, err := probe.Respond(ctx, dst.Netns)
@@ -262,7 +262,7 @@ func (l testLab) stream(from, to string, during func()) {
 	defer pinger.Close()
 	pings := 0
 	ping := func(how func(context.Context) error) error {
-		ctx, cancel := context.WithTimeout(l.t.Context(), testenv.Patience)
+		ctx, cancel := context.WithTimeout(l.t.Context(), testenv.Timeout)
 		defer cancel()
 		pings++
 		return how(ctx)

@@ -29,7 +29,7 @@ func TestGuestsThatAreAlreadySendingNeedNoRetry(t *testing.T) {
 		l.sh("h2", fmt.Sprintf("for table in arp_cache ndisc_cache; do ip -n %s ntable change name $table dev eth0 retrans 3600000 || exit; done", guest))
 	}
 
-	ctx, cancel := context.WithTimeout(t.Context(), testenv.Patience)
+	ctx, cancel := context.WithTimeout(t.Context(), testenv.Timeout)
 	defer cancel()
 	var pings errgroup.Group
 	startPing := func(from nspace.Name, to string) {

@@ -93,7 +93,7 @@ func (w watching) await(file, text string) {
 
 func (w watching) expectEnd(status int) {
 	w.t.Helper()
-	defer time.AfterFunc(testenv.Patience, func() { _ = w.Process.Kill() }).Stop()
+	defer time.AfterFunc(testenv.Timeout, func() { _ = w.Process.Kill() }).Stop()
 	_ = w.Wait()
 	if w.ProcessState.ExitCode() != status {
 		w.t.Fatalf("want status %d, got %s: %s", status, w.ProcessState, w.read("stderr"))

@@ -63,7 +63,7 @@ var (
 
 const (
 	// timeout is for what should happen, and silence for what should not. A slow machine fails neither.
-	timeout, silence = testenv.Patience, 400 * time.Millisecond
+	timeout, silence = testenv.Timeout, 400 * time.Millisecond
 	everyone         = ""
 )
 

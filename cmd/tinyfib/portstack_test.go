@@ -174,7 +174,7 @@ func TestMulticastReachesMembersOnce(t *testing.T) {
 			steady := l.join("b", group)
 			m.settle("b")
 			receive := func() error {
-				err := steady.SetReadDeadline(time.Now().Add(testenv.Patience))
+				err := steady.SetReadDeadline(time.Now().Add(testenv.Timeout))
 				if err == nil {
 					_, err = steady.Read(make([]byte, 100))
 				}

@@ -86,7 +86,7 @@ func TestFaultsAreFloodedOverRealCables(t *testing.T) {
 	sees(t, a, View{Troubles: map[flow.Link]flow.Trouble{20: flow.Silent}})
 	select {
 	case <-a.Changed():
-	case <-time.After(testenv.Patience):
+	case <-time.After(testenv.Timeout):
 		t.Error("the change was not signalled")
 	}
 

@@ -12,7 +12,7 @@ import (
 	"github.com/tinyfib/tinyfib/internal/pipeline/verify"
 )
 
-// Verify checks broadcast, and runs nodes' pipelines from the question for each peer's address to the
+// Verify checks broadcast, and runs nodes' pipelines from the request for each peer's address to the
 // frame's arrival there, until it has checked the given number of [Layout.Peerings]. flows returns a
 // node's rules in [flow.TableFlow], and routed tells which pairs of nodes should have a path.
 func (p *Plan) Verify(ctx context.Context, peerings int, flows func(fabric.NodeID) []flow.Rule, routed func(src, dst fabric.NodeID) bool) error {
@@ -133,7 +133,7 @@ func (p *Plan) verifyPeer(network *verify.Network, from int, to peer, routed boo
 	}
 	answers := network.Send(source, frames.AddressRequest(asker, target)).Arrivals
 	if len(answers) != 1 || answers[0].Place != source {
-		return fmt.Errorf("the question for %s gets no answer", target)
+		return fmt.Errorf("the request for %s gets no answer", target)
 	}
 	frame := frames.Plain(src.MAC, frames.Src(answers[0].Frame))
 	if !routed {

@@ -44,7 +44,7 @@ func StartBrowser(t testing.TB) *Browser {
 	Check(t, err)
 	cmd.Env, cmd.ExtraFiles = append(os.Environ(), "HOME="+home, "TMPDIR="+home), []*os.File{itsCommands, itsAnswers}
 	// Its helpers inherit this pipe, so Wait returns only once they too have left its folder alone.
-	cmd.Stderr, cmd.SysProcAttr, cmd.WaitDelay = new(strings.Builder), &syscall.SysProcAttr{Setpgid: true}, Patience
+	cmd.Stderr, cmd.SysProcAttr, cmd.WaitDelay = new(strings.Builder), &syscall.SysProcAttr{Setpgid: true}, Timeout
 	Check(t, errors.Join(cmd.Start(), itsCommands.Close(), itsAnswers.Close()))
 	t.Cleanup(func() {
 		Check(t, errors.Join(syscall.Kill(-cmd.Process.Pid, syscall.SIGKILL), commands.Close(), answers.Close()))
@@ -72,7 +72,7 @@ func (b *Browser) call(method, params string, args ...any) reply {
 	b.t.Helper()
 	b.sent++
 	_, err := fmt.Fprintf(b.commands, `{"id": %d, "sessionId": %q, "method": %q, "params": %s}`+"\x00", b.sent, b.session, method, fmt.Sprintf(params, args...))
-	Check(b.t, errors.Join(err, b.answers.SetReadDeadline(time.Now().Add(2*Patience))))
+	Check(b.t, errors.Join(err, b.answers.SetReadDeadline(time.Now().Add(2*Timeout))))
 	for {
 		var message struct {
 			ID             int

@@ -132,14 +132,14 @@ func PinDir(t testing.TB) string {
 	return dir
 }
 
-// Patience is far longer than anything that a test waits for should take, even on a loaded machine.
-const Patience = time.Minute
+// Timeout is far longer than anything that a test waits for should take, even on a loaded machine.
+const Timeout = time.Minute
 
-// Eventually polls until check returns nil, and fails the test with its last error after [Patience].
+// Eventually polls until check returns nil, and fails the test with its last error after [Timeout].
 func Eventually(t testing.TB, check func() error) {
 	t.Helper()
 	pause := time.Millisecond
-	for deadline := time.Now().Add(Patience); ; pause = min(2*pause, 100*time.Millisecond) {
+	for deadline := time.Now().Add(Timeout); ; pause = min(2*pause, 100*time.Millisecond) {
 		began := time.Now()
 		err := check()
 		if err == nil {
