@@ -23,6 +23,12 @@ func (s *server) Trace(ctx context.Context, request *connect.Request[api.TraceRe
 		return nil, connect.NewError(connect.CodeFailedPrecondition, errNoFabric)
 	}
 	var warnings []string
+	// The user wants to see where the frame of a guest that has the label cached is lost. Open vSwitch cannot show that.
+	if a := *current.applied; len(a.partition.severed) > 0 && !request.Msg.GetLive() {
+		warnings = append(warnings, "failed links split the fabric, and no host answers for the guests beyond them; this trace does")
+		a.partition = partition{}
+		current = &generation{number: current.number, applied: &a, endpointStatus: current.endpointStatus}
+	}
 	trace, visits, err := current.applied.TraceVisits(request.Msg, current.in(current.applied), func(id fabric.NodeID) flow.Pipeline {
 		node := current.applied.Fabric.Nodes[id].Name
 		pipeline, _ := current.pipeline(node)

@@ -176,6 +176,8 @@ func containerComesAndGoes(r *runtimeLab) {
 	if dropped := r.counters("h2").Dropped; dropped["unknown_address"] != 0 {
 		r.t.Errorf("ADD returned before the peer's host knew the container: %v", dropped)
 	}
+	// As on a bridge, the container gets no frame that is longer than its own MTU allows.
+	r.sh("db", "ip link set eth0 mtu 1400")
 	r.talk(c, "db")
 	if out := r.sh("h1", "ip -n "+c+" route; ip -n "+c+" link show eth0"); !strings.Contains(out, "default via 10.0.0.1 dev eth0") || !strings.Contains(out, "mtu 1400") {
 		r.t.Error(out)

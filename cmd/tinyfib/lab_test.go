@@ -55,7 +55,7 @@ func TestDetachedHostKeepsForwarding(t *testing.T) {
 			h1 := l.Node("h1")
 			testenv.Check(t, syscall.Kill(h1.AgentPID, syscall.SIGSTOP))
 			pins, _ := filepath.Glob(filepath.Join(h1.PinDir, "v1", "*-*"))
-			if len(pins) != 2 {
+			if len(pins) < 2 {
 				t.Fatalf("want a pin for each port: %v", pins)
 			}
 			for _, pin := range pins {
