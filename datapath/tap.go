@@ -65,7 +65,7 @@ func (f *FastPath) Tap() (*Tap, error) {
 // Allow has the next so many drops of each of some reasons copied, and no others.
 func (t *Tap) Allow(reasons inspect.Reasons, each int) {
 	allowances := view[uint64](t.fast.captures.allowances.memory)
-	for why := range flow.ReasonCount {
+	for why := range flow.LastReason() + 1 {
 		var frames uint64
 		if reasons.Has(why) {
 			frames = uint64(each)

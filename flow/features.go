@@ -17,7 +17,7 @@ type vocabulary struct {
 }
 
 var (
-	thisVersion  = vocabulary{lastTable: 255, lastField: fieldCount - 1, lastOp: opCount - 1, lastReason: ReasonCount - 1}
+	thisVersion  = vocabulary{lastTable: 255, lastField: fieldCount - 1, lastOp: opCount - 1, lastReason: reasonCount - 1}
 	firstRelease = vocabulary{lastTable: TablePolicy, lastField: TCPFlags, lastOp: OpReturn, lastReason: Probe}
 )
 

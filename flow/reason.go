@@ -28,10 +28,17 @@ const (
 	Probe
 	BroadcastLimit
 	TooLong
-	ReasonCount // is no reason, but their number
+	reasonCount // is no reason, but their number
 )
 
-var reasons = [ReasonCount]struct{ name, explanation string }{
+// ReasonCount is the number of reasons that the first release had, [NotDropped] included. A constant cannot change
+// without breaking programs, so use [LastReason].
+const ReasonCount = Probe + 1
+
+// LastReason returns the highest of this version.
+func LastReason() Reason { return reasonCount - 1 }
+
+var reasons = [reasonCount]struct{ name, explanation string }{
 	NotDropped:      {"none", "not dropped"},
 	NoRule:          {"no_rule", "no rule matches"},
 	Hairpin:         {"hairpin", "the only way on is the port that it came in on"},
@@ -57,7 +64,7 @@ var reasons = [ReasonCount]struct{ name, explanation string }{
 
 // String returns the reason's name in counters and JSON.
 func (r Reason) String() string {
-	if r >= ReasonCount {
+	if r >= reasonCount {
 		return fmt.Sprintf("reason_%d", uint8(r))
 	}
 	return reasons[r].name
@@ -65,7 +72,7 @@ func (r Reason) String() string {
 
 // Explain returns the reason in words.
 func (r Reason) Explain() string {
-	if r >= ReasonCount {
+	if r >= reasonCount {
 		return "a reason that this version does not know"
 	}
 	return reasons[r].explanation

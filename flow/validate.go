@@ -95,7 +95,7 @@ func (m Match) allows(cond Cond) bool {
 func (r Rule) allows(action Action) bool {
 	switch action.Op {
 	case OpDrop:
-		return action.Arg != 0 && action.Arg < uint64(ReasonCount)
+		return action.Arg != 0 && action.Arg < uint64(reasonCount)
 	case OpOutput:
 		return action.Arg != 0 && action.Arg < 0xff00
 	case OpGoto:

@@ -178,7 +178,7 @@ func (t *Tap) noteMeters(stats []byte, metered map[flow.Reason]uint64) {
 		if len(meter) < fixedPart {
 			continue
 		}
-		if n, frames := wire.Uint32(meter)-firstMeter, wire.Uint64(meter[16:]); n < uint32(flow.ReasonCount) {
+		if n, frames := wire.Uint32(meter)-firstMeter, wire.Uint64(meter[16:]); n <= uint32(flow.LastReason()) {
 			why := flow.Reason(n)
 			t.dropped[why] += frames - min(frames, metered[why])
 			metered[why] = frames

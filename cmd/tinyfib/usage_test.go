@@ -17,7 +17,7 @@ import (
 func checkUsage(t *testing.T, line string) {
 	t.Helper()
 	_, call, found := strings.Cut(line, "tinyfib ")
-	if !found {
+	if !found || strings.HasPrefix(line, "ovs-") { // there it is the bridge
 		return
 	}
 	for _, end := range []string{" #", " | ", " > ", " && "} {

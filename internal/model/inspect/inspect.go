@@ -36,7 +36,7 @@ func (r Reasons) Has(why flow.Reason) bool { return r>>why&1 != 0 }
 
 // Known lists the reasons of the set that this version has.
 func (r Reasons) Known() (known []flow.Reason) {
-	for why := range flow.ReasonCount {
+	for why := range flow.LastReason() + 1 {
 		if r.Has(why) {
 			known = append(known, why)
 		}

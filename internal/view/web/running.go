@@ -199,7 +199,7 @@ func (r running) drops() (panel, stat) {
 	var all tally
 	tallies := map[flow.Reason]tally{}
 	for id, read := range r.readings {
-		for why := range flow.ReasonCount {
+		for why := range flow.LastReason() + 1 {
 			of := func(c *api.Counters) uint64 { return c.GetDropped()[why.String()] }
 			if t, frames := tallies[why], of(read.last); frames > 0 && why != flow.NoListener {
 				t.frames, t.rate = t.frames+frames, t.rate+read.rate(of)
