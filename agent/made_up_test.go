@@ -3,6 +3,7 @@ package agent
 import (
 	"fmt"
 	"net/netip"
+	"sync"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -17,12 +18,27 @@ import (
 type addressRig struct {
 	*madeUpAddresses
 	connected bool
+	toldMu    sync.Mutex // guards told, which the timer writes
 	told      []claim
+}
+
+func (r *addressRig) tell(c claim) {
+	r.toldMu.Lock()
+	defer r.toldMu.Unlock()
+	r.told = append(r.told, c)
+}
+
+// takeTold returns the claims since its last call.
+func (r *addressRig) takeTold() (told []claim) {
+	r.toldMu.Lock()
+	defer r.toldMu.Unlock()
+	told, r.told = r.told, nil
+	return told
 }
 
 func newAddressRig(t *testing.T, connected bool) *addressRig {
 	r := &addressRig{connected: connected}
-	r.madeUpAddresses = newMadeUpAddresses(func(c claim) { r.told = append(r.told, c) }, func() bool { return r.connected }, make(chan struct{}, 1), nil)
+	r.madeUpAddresses = newMadeUpAddresses(r.tell, func() bool { return r.connected }, make(chan struct{}, 1), nil)
 	r.send = func([]outgoing) error { return nil }
 	r.plan()
 	t.Cleanup(r.close)
@@ -86,19 +102,19 @@ func TestWithAPlannerANodeOnlyAsks(t *testing.T) {
 			}
 			passTicks(1)
 		}
-		if len(r.provisional()) > 0 || len(r.told) == 0 || len(r.told) > 4*claimTicks {
-			t.Errorf("granted %v, and asked %d times", r.provisional(), len(r.told))
+		if told := r.takeTold(); len(r.provisional()) > 0 || len(told) == 0 || len(told) > 4*claimTicks {
+			t.Errorf("granted %v, and asked %d times", r.provisional(), len(told))
 		}
 		r.announce("a", "fe80::a")
 		r.plan(flow.Owner{Network: 1, Addr: netip.MustParseAddr("fe80::a"), Port: 1})
-		r.told = nil
+		r.takeTold()
 		passTicks(quietTicks + mostProbes - 1)
-		if r.told != nil {
-			t.Errorf("it says %v too soon", r.told)
+		if told := r.takeTold(); told != nil {
+			t.Errorf("it says %v too soon", told)
 		}
 		passTicks(1)
-		if len(r.told) != 1 || !r.told[0].released {
-			t.Errorf("it says %v of an address that is gone", r.told)
+		if told := r.takeTold(); len(told) != 1 || !told[0].released {
+			t.Errorf("it says %v of an address that is gone", told)
 		}
 	})
 }

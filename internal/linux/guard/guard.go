@@ -55,6 +55,9 @@ var stackHooks = map[nftables.TableFamily][2]nftables.ChainHook{
 	nftables.TableFamilyARP:  {0, 1}, // NF_ARP_IN and NF_ARP_OUT
 }
 
+// setID names a new set within its batch. Left to itself, the library counts them in a variable that no lock guards.
+const setID = 1
+
 func (g Guard) table(family nftables.TableFamily) *nftables.Table {
 	return &nftables.Table{Name: string(g), Family: family}
 }
@@ -125,7 +128,7 @@ func hasRules(conn *nftables.Conn, chain *nftables.Chain, want int) bool {
 
 func (g Guard) setStack(conn *nftables.Conn, family nftables.TableFamily, ports []Port, keepOthers bool) error {
 	table := g.table(family)
-	set := &nftables.Set{Table: table, Name: portsSet, KeyType: nftables.TypeIFIndex, KeyByteOrder: nativeOrder}
+	set := &nftables.Set{Table: table, ID: setID, Name: portsSet, KeyType: nftables.TypeIFIndex, KeyByteOrder: nativeOrder}
 	var added, removed []nftables.SetElement
 	missing := map[string]bool{}
 	for _, port := range ports {
