@@ -56,9 +56,11 @@ func (s *server) Rollback(ctx context.Context, request *connect.Request[api.Roll
 	return s.apply(ctx, &application{server: s}, request.Msg.GetDryRun())
 }
 
-// application is one apply or rollback, which may have to be compiled several times.
+// application is one apply, rollback or revision, which may have to be compiled several times.
 type application struct {
 	*server
+	// revision, if there is one, stands in for the file and the options.
+	revision revision
 	// file is nil for a rollback, until that has its turn.
 	file     *fabric.Fabric
 	options  *api.PlanOptions
@@ -81,7 +83,7 @@ func (s *server) apply(ctx context.Context, p *application, dryRun bool) (*conne
 		return nil, err
 	}
 	defer turn.Unlock()
-	if p.file == nil {
+	if p.file == nil && p.revision == nil {
 		if err := p.readPrevious(); err != nil {
 			return nil, connect.NewError(connect.CodeFailedPrecondition, err)
 		}
@@ -103,14 +105,30 @@ func (p *application) readPrevious() (err error) {
 	return cmp.Or(err, protojson.Unmarshal(a.previous.options, p.options))
 }
 
-// compile plans the file, with the endpoints that the API has added, to follow a fabric that may be nil.
-func (p *application) compile(ctx context.Context, base *applied) (*applied, error) {
-	if err := p.omitted.checkWhole(base, p.file); err != nil {
-		return nil, err
+// fabricAfter returns the fabric that is to follow base, which may be nil, and which of its endpoints the API has added.
+func (p *application) fabricAfter(base *applied) (*fabric.Fabric, []bool, error) {
+	if p.revision != nil {
+		return p.revised(base)
 	}
-	f, listed := *p.file, len(p.file.Endpoints)
+	if err := p.omitted.checkWhole(base, p.file); err != nil {
+		return nil, nil, err
+	}
+	f := *p.file
 	f.Endpoints = slices.Clip(f.Endpoints)
 	if err := base.keepDynamic(&f, p.kept); err != nil {
+		return nil, nil, err
+	}
+	dynamic := make([]bool, len(f.Endpoints))
+	for i := len(p.file.Endpoints); i < len(dynamic); i++ {
+		dynamic[i] = true
+	}
+	return &f, dynamic, nil
+}
+
+// compile plans the fabric that is to follow one that may be nil.
+func (p *application) compile(ctx context.Context, base *applied) (*applied, error) {
+	f, dynamic, err := p.fabricAfter(base)
+	if err != nil {
 		return nil, err
 	}
 	opt := plan.Options{PlanOptions: p.options}
@@ -121,22 +139,23 @@ func (p *application) compile(ctx context.Context, base *applied) (*applied, err
 		// The draft has chosen the scheme, and has shown that the demands fit.
 		opt.PlanOptions, opt.Previous, opt.Unrouted = p.draft.Options, p.draft.Plan, true
 	}
-	next, warnings, err := p.compileNext(ctx, base, &f, opt)
+	next, warnings, err := p.compileNext(ctx, base, f, opt)
 	if err != nil {
 		return nil, err
 	}
 	if err := p.checkAgents(next, next.nodeNames()); err != nil {
 		return nil, err
 	}
-	for i := listed; i < len(f.Endpoints); i++ {
-		next.dynamic[i] = true
-	}
+	next.dynamic = dynamic
 	if summary := next.Summary; p.draft == nil {
 		p.response = &api.ApplyResponse{
 			Switches: uint32(summary.Switches), Hosts: uint32(summary.Hosts), MaxRules: uint32(summary.MaxRules),
 			Scheme: string(summary.Scheme), Reason: summary.Reason,
 		}
 		p.warn(p.awayWarning(base, next))
+		if p.revision == nil {
+			p.warn(p.leaversWarning(base, next))
+		}
 	}
 	p.warn(warnings...)
 	p.response.Endpoints, p.response.Differences = uint32(len(f.Endpoints)), differences(base, next)

@@ -9,8 +9,10 @@ import (
 	"github.com/tinyfib/tinyfib/topology"
 )
 
-// file returns the fabric without the endpoints that the API has added.
-func (a *applied) file() []byte {
+func (a *applied) file() []byte { return topology.Format(a.withoutDynamic()) }
+
+// withoutDynamic returns the fabric without the endpoints that the API has added.
+func (a *applied) withoutDynamic() *fabric.Fabric {
 	f := *a.Fabric
 	f.Endpoints = nil
 	for i, endpoint := range a.Fabric.Endpoints {
@@ -18,7 +20,7 @@ func (a *applied) file() []byte {
 			f.Endpoints = append(f.Endpoints, endpoint)
 		}
 	}
-	return topology.Format(&f)
+	return &f
 }
 
 // keepDynamic appends to a new fabric the endpoints that the API has added to a, which may be nil, but for those

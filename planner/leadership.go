@@ -65,6 +65,7 @@ func (l *leadership) assume(t *term, stored store.State) error {
 	mux, options := http.NewServeMux(), connect.WithHandlerOptions(connect.WithInterceptors(leaseFence{t}), access.HandlerOptions(), connect.WithCompressMinBytes(math.MaxInt))
 	mux.Handle(api.NewPlannerHandler(t.server, options))
 	mux.Handle(api.NewEndpointsHandler(t.server, options))
+	mux.Handle(api.NewFabricsHandler(t.server, options))
 	mux.Handle(api.NewBackupsHandler(backups{t.state}, options))
 	mux.HandleFunc("GET "+rpc.LeaderPath, func(w http.ResponseWriter, _ *http.Request) { fmt.Fprintln(w, "this planner leads") })
 	mux.Handle("GET "+rpc.ViewPath+"{$}", web.NewLive(viewed{t.server}))

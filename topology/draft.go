@@ -99,7 +99,7 @@ func (d *draft) addDefaultEndpoints() {
 
 // finish chooses ports, resolves the demands, waypoints and schedule, and validates the result.
 func (d *draft) finish() (*fabric.Fabric, error) {
-	assignPorts(&d.Fabric)
+	AssignPorts(&d.Fabric)
 	var err error
 	d.Demands, d.lines[fabric.PartDemand], err = resolveDemands(d.file, &d.Fabric, d.traffic)
 	if err != nil {

@@ -8,8 +8,27 @@ import (
 	"go.yaml.in/yaml/v3"
 
 	"github.com/tinyfib/tinyfib/fabric"
+	"github.com/tinyfib/tinyfib/internal/base/userfile"
 	"github.com/tinyfib/tinyfib/internal/model/frames/spelling"
 )
+
+// ParsePolicy reads what a fabric file has under a network's key "policy". The name appears in errors.
+// [fabric.Fabric.Validate] checks the rules once the policy is a network's.
+func ParsePolicy(name string, data []byte) (*fabric.Policy, error) {
+	file, err := userfile.Decode(name, data)
+	if err != nil {
+		return nil, err
+	}
+	doc, err := parseYAML(file)
+	if err != nil {
+		return nil, err
+	}
+	policy, _ := (&fabricReader{yamlDoc: doc}).readPolicy(doc.root)
+	if doc.err != nil {
+		return nil, doc.err
+	}
+	return policy, nil
+}
 
 // readPolicy also returns the line of each rule.
 func (r *fabricReader) readPolicy(n *yaml.Node) (policy *fabric.Policy, lines []int) {

@@ -54,9 +54,9 @@ func socketsOf(f *fabric.Fabric) []socket {
 	return sockets
 }
 
-// assignPorts fills in missing ports and interface names. A port takes the number in its interface
+// AssignPorts fills in missing ports and interface names, as the readers do. A port takes the number in its interface
 // name if that is free, and otherwise the lowest free number.
-func assignPorts(f *fabric.Fabric) {
+func AssignPorts(f *fabric.Fabric) {
 	sockets := socketsOf(f)
 	used := map[nodePort]bool{}
 	named := map[nodeInterface]bool{}

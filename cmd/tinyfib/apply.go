@@ -10,6 +10,7 @@ import (
 
 	"github.com/tinyfib/tinyfib/api"
 	"github.com/tinyfib/tinyfib/internal/base/wording"
+	"github.com/tinyfib/tinyfib/internal/control/rpc"
 	"github.com/tinyfib/tinyfib/topology"
 )
 
@@ -28,7 +29,7 @@ func (r *rolloutFlags) register(cmd *cobra.Command) {
 
 func applyCommand() *cobra.Command {
 	var flags planFlags
-	var force bool
+	var force, keepOptions bool
 	var rollout rolloutFlags
 	cmd := &cobra.Command{
 		Use:   "apply FILE",
@@ -40,6 +41,11 @@ guests off by leaving a section out, as one does that was cut short. FILE may be
 		Args:    cobra.ExactArgs(1),
 	}
 	flags.registerLive(cmd.Flags())
+	cmd.Flags().BoolVar(&keepOptions, "keep-options", false, "keep the scheme and the options that are in force")
+	optionFlags := []string{"scheme", "method", "seed", "paths", "spread", "alpha", "beta", "compress", "threshold", "no-prefixes", "idle-timeout", "energy"}
+	for _, option := range optionFlags {
+		cmd.MarkFlagsMutuallyExclusive("keep-options", option)
+	}
 	rollout.register(cmd)
 	cmd.Flags().BoolVar(&force, "force", false, "apply a file that cuts guests off by what it leaves out")
 	cmd.RunE = action(func(ctx context.Context, args []string) error {
@@ -51,7 +57,14 @@ guests off by leaving a section out, as one does that was cut short. FILE may be
 		for _, omitted := range flags.omitted {
 			request.Omitted = append(request.Omitted, string(omitted))
 		}
-		return rollout.run(ctx, func(client api.PlannerClient) (*connect.Response[api.ApplyResponse], error) {
+		return rollout.run(ctx, func(client *rpc.Client) (*connect.Response[api.ApplyResponse], error) {
+			if keepOptions {
+				running, err := getFabric(ctx, client, false)
+				if err != nil {
+					return nil, err
+				}
+				request.Options = running.GetOptions()
+			}
 			return client.Apply(ctx, connect.NewRequest(request))
 		})
 	})
@@ -70,14 +83,14 @@ a file stay. A second rollback undoes the first.`,
 	}
 	rollout.register(cmd)
 	cmd.RunE = action(func(ctx context.Context, _ []string) error {
-		return rollout.run(ctx, func(client api.PlannerClient) (*connect.Response[api.ApplyResponse], error) {
+		return rollout.run(ctx, func(client *rpc.Client) (*connect.Response[api.ApplyResponse], error) {
 			return client.Rollback(ctx, connect.NewRequest(&api.RollbackRequest{DryRun: rollout.dryRun}))
 		})
 	})
 	return cmd
 }
 
-func (r *rolloutFlags) run(ctx context.Context, ask func(api.PlannerClient) (*connect.Response[api.ApplyResponse], error)) error {
+func (r *rolloutFlags) run(ctx context.Context, ask func(*rpc.Client) (*connect.Response[api.ApplyResponse], error)) error {
 	client, err := r.dial()
 	if err != nil {
 		return err
@@ -86,8 +99,12 @@ func (r *rolloutFlags) run(ctx context.Context, ask func(api.PlannerClient) (*co
 	if err != nil {
 		return err
 	}
-	applied := response.Msg
-	warnAll(applied.GetWarnings())
+	warnAll(response.Msg.GetWarnings())
+	return r.report(ctx, client, response.Msg)
+}
+
+// report prints what has been applied, and waits for the nodes if it is to.
+func (r *rolloutFlags) report(ctx context.Context, client api.PlannerClient, applied *api.ApplyResponse) error {
 	if applied.GetReason() != "" {
 		fmt.Println(applied.GetReason())
 	}
@@ -110,14 +127,22 @@ func (r *rolloutFlags) run(ctx context.Context, ask func(api.PlannerClient) (*co
 	return awaitSettled(ctx, client, r.wait)
 }
 
+// awaitSettled says so once every node has acknowledged.
 func awaitSettled(ctx context.Context, client api.PlannerClient, wait time.Duration) error {
+	if err := pollUntilSettled(ctx, client, wait); err != nil {
+		return err
+	}
+	fmt.Println("every node has acknowledged")
+	return nil
+}
+
+func pollUntilSettled(ctx context.Context, client api.PlannerClient, wait time.Duration) error {
 	for deadline := time.Now().Add(wait); ; time.Sleep(50 * time.Millisecond) {
 		status, err := client.Status(ctx, connect.NewRequest(&api.StatusRequest{}))
 		if err != nil {
 			return err
 		}
 		if status.Msg.GetSettled() {
-			fmt.Println("every node has acknowledged")
 			return nil
 		}
 		if time.Now().After(deadline) {

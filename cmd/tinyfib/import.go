@@ -2,11 +2,9 @@ package main
 
 import (
 	"context"
-	"os"
 
 	"github.com/spf13/cobra"
 
-	"github.com/tinyfib/tinyfib/internal/base/userfile"
 	"github.com/tinyfib/tinyfib/topology"
 )
 
@@ -22,17 +20,13 @@ func importCommand() *cobra.Command {
 		Args: cobra.ExactArgs(1),
 	}
 	flags.register(cmd.Flags())
-	cmd.Flags().StringVarP(&out, "out", "o", "", "write to this file instead of standard output")
+	registerOut(cmd, &out)
 	cmd.RunE = action(func(ctx context.Context, args []string) error {
 		f, err := flags.load(ctx, args[0])
 		if err != nil {
 			return err
 		}
-		if out != "" {
-			return badInput(userfile.Write(out, topology.Format(f)))
-		}
-		_, err = os.Stdout.Write(topology.Format(f))
-		return err
+		return writeOut(out, topology.Format(f))
 	})
 	return cmd
 }

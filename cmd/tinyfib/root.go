@@ -18,7 +18,8 @@ func rootCommand() *cobra.Command {
 		{"Plan a network", []*cobra.Command{planCommand(), compareCommand(), importCommand(), simulateCommand(), compressCommand(), splitCommand()}},
 		{"Try it on one machine", []*cobra.Command{labCommand(), benchCommand()}},
 		{"Run a fabric", []*cobra.Command{
-			plannerCommand(), agentCommand(), applyCommand(), rollbackCommand(), endpointCommand(), energyCommand(), certsCommand(), backupCommand(), restoreCommand(),
+			plannerCommand(), agentCommand(), applyCommand(), rollbackCommand(), exportCommand(), hostCommand(), networkCommand(), endpointCommand(),
+			energyCommand(), certsCommand(), backupCommand(), restoreCommand(),
 		}},
 		{"See what it does", []*cobra.Command{statusCommand(), viewCommand(), traceCommand(), monitorCommand(), dumpCommand(), doctorCommand()}},
 	} {

@@ -38,6 +38,7 @@ func Keepalive() *http.HTTP2Config {
 type Client struct {
 	api.PlannerClient
 	api.BackupsClient
+	api.FabricsClient
 	// Certs is nil without a folder of certificates.
 	Certs     *certs.Folder
 	finder    *finder
@@ -73,6 +74,7 @@ func DialPlanners(list, certsDir string) (*Client, error) {
 	}
 	c.PlannerClient = api.NewPlannerClient(c.finder, base, connect.WithGRPC())
 	c.BackupsClient = api.NewBackupsClient(c.finder, base, connect.WithGRPC())
+	c.FabricsClient = api.NewFabricsClient(c.finder, base, connect.WithGRPC())
 	c.endpoints = api.NewEndpointsClient(c.finder, base, connect.WithGRPC())
 	return c, nil
 }
