@@ -4497,11 +4497,13 @@ type Update struct {
 	// install the rest a little later.
 	Urgent bool `protobuf:"varint,13,opt,name=urgent,proto3" json:"urgent,omitempty"`
 	// Facts, whose ids are removed like those of rules. A planner that sends none leaves the agent to infer them.
-	AddedEndpoints  []*LocalEndpoint `protobuf:"bytes,14,rep,name=added_endpoints,json=addedEndpoints,proto3" json:"added_endpoints,omitempty"`
-	AddedNeighbours []*Neighbour     `protobuf:"bytes,15,rep,name=added_neighbours,json=addedNeighbours,proto3" json:"added_neighbours,omitempty"`
-	AddedOwners     []*Owner         `protobuf:"bytes,20,rep,name=added_owners,json=addedOwners,proto3" json:"added_owners,omitempty"`
-	unknownFields   protoimpl.UnknownFields
-	sizeCache       protoimpl.SizeCache
+	AddedEndpoints   []*LocalEndpoint `protobuf:"bytes,14,rep,name=added_endpoints,json=addedEndpoints,proto3" json:"added_endpoints,omitempty"`
+	AddedNeighbours  []*Neighbour     `protobuf:"bytes,15,rep,name=added_neighbours,json=addedNeighbours,proto3" json:"added_neighbours,omitempty"`
+	AddedOwners      []*Owner         `protobuf:"bytes,20,rep,name=added_owners,json=addedOwners,proto3" json:"added_owners,omitempty"`
+	AddedAttachments []*Attachment    `protobuf:"bytes,30,rep,name=added_attachments,json=addedAttachments,proto3" json:"added_attachments,omitempty"`
+	AddedStations    []*Station       `protobuf:"bytes,31,rep,name=added_stations,json=addedStations,proto3" json:"added_stations,omitempty"`
+	unknownFields    protoimpl.UnknownFields
+	sizeCache        protoimpl.SizeCache
 }
 
 func (x *Update) Reset() {
@@ -4646,6 +4648,158 @@ func (x *Update) GetAddedOwners() []*Owner {
 	return nil
 }
 
+func (x *Update) GetAddedAttachments() []*Attachment {
+	if x != nil {
+		return x.AddedAttachments
+	}
+	return nil
+}
+
+func (x *Update) GetAddedStations() []*Station {
+	if x != nil {
+		return x.AddedStations
+	}
+	return nil
+}
+
+// Attachment is a flow.Attachment.
+type Attachment struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Id            uint64                 `protobuf:"fixed64,1,opt,name=id,proto3" json:"id,omitempty"`
+	Via           uint32                 `protobuf:"fixed32,2,opt,name=via,proto3" json:"via,omitempty"`
+	Link          uint32                 `protobuf:"fixed32,3,opt,name=link,proto3" json:"link,omitempty"`
+	Node          string                 `protobuf:"bytes,4,opt,name=node,proto3" json:"node,omitempty"`
+	Interface     string                 `protobuf:"bytes,5,opt,name=interface,proto3" json:"interface,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Attachment) Reset() {
+	*x = Attachment{}
+	mi := &file_tinyfib_proto_msgTypes[55]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Attachment) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Attachment) ProtoMessage() {}
+
+func (x *Attachment) ProtoReflect() protoreflect.Message {
+	mi := &file_tinyfib_proto_msgTypes[55]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Attachment.ProtoReflect.Descriptor instead.
+func (*Attachment) Descriptor() ([]byte, []int) {
+	return file_tinyfib_proto_rawDescGZIP(), []int{55}
+}
+
+func (x *Attachment) GetId() uint64 {
+	if x != nil {
+		return x.Id
+	}
+	return 0
+}
+
+func (x *Attachment) GetVia() uint32 {
+	if x != nil {
+		return x.Via
+	}
+	return 0
+}
+
+func (x *Attachment) GetLink() uint32 {
+	if x != nil {
+		return x.Link
+	}
+	return 0
+}
+
+func (x *Attachment) GetNode() string {
+	if x != nil {
+		return x.Node
+	}
+	return ""
+}
+
+func (x *Attachment) GetInterface() string {
+	if x != nil {
+		return x.Interface
+	}
+	return ""
+}
+
+// Station is a flow.Station.
+type Station struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Id            uint64                 `protobuf:"fixed64,1,opt,name=id,proto3" json:"id,omitempty"`
+	Via           uint32                 `protobuf:"fixed32,2,opt,name=via,proto3" json:"via,omitempty"`
+	Mac           uint64                 `protobuf:"varint,3,opt,name=mac,proto3" json:"mac,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Station) Reset() {
+	*x = Station{}
+	mi := &file_tinyfib_proto_msgTypes[56]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Station) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Station) ProtoMessage() {}
+
+func (x *Station) ProtoReflect() protoreflect.Message {
+	mi := &file_tinyfib_proto_msgTypes[56]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Station.ProtoReflect.Descriptor instead.
+func (*Station) Descriptor() ([]byte, []int) {
+	return file_tinyfib_proto_rawDescGZIP(), []int{56}
+}
+
+func (x *Station) GetId() uint64 {
+	if x != nil {
+		return x.Id
+	}
+	return 0
+}
+
+func (x *Station) GetVia() uint32 {
+	if x != nil {
+		return x.Via
+	}
+	return 0
+}
+
+func (x *Station) GetMac() uint64 {
+	if x != nil {
+		return x.Mac
+	}
+	return 0
+}
+
 // LocalEndpoint is a flow.Endpoint.
 type LocalEndpoint struct {
 	state     protoimpl.MessageState `protogen:"open.v1"`
@@ -4668,7 +4822,7 @@ type LocalEndpoint struct {
 
 func (x *LocalEndpoint) Reset() {
 	*x = LocalEndpoint{}
-	mi := &file_tinyfib_proto_msgTypes[55]
+	mi := &file_tinyfib_proto_msgTypes[57]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4680,7 +4834,7 @@ func (x *LocalEndpoint) String() string {
 func (*LocalEndpoint) ProtoMessage() {}
 
 func (x *LocalEndpoint) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[55]
+	mi := &file_tinyfib_proto_msgTypes[57]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4693,7 +4847,7 @@ func (x *LocalEndpoint) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use LocalEndpoint.ProtoReflect.Descriptor instead.
 func (*LocalEndpoint) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{55}
+	return file_tinyfib_proto_rawDescGZIP(), []int{57}
 }
 
 func (x *LocalEndpoint) GetId() uint64 {
@@ -4795,7 +4949,7 @@ type Owner struct {
 
 func (x *Owner) Reset() {
 	*x = Owner{}
-	mi := &file_tinyfib_proto_msgTypes[56]
+	mi := &file_tinyfib_proto_msgTypes[58]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4807,7 +4961,7 @@ func (x *Owner) String() string {
 func (*Owner) ProtoMessage() {}
 
 func (x *Owner) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[56]
+	mi := &file_tinyfib_proto_msgTypes[58]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4820,7 +4974,7 @@ func (x *Owner) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Owner.ProtoReflect.Descriptor instead.
 func (*Owner) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{56}
+	return file_tinyfib_proto_rawDescGZIP(), []int{58}
 }
 
 func (x *Owner) GetId() uint64 {
@@ -4878,7 +5032,7 @@ type Neighbour struct {
 
 func (x *Neighbour) Reset() {
 	*x = Neighbour{}
-	mi := &file_tinyfib_proto_msgTypes[57]
+	mi := &file_tinyfib_proto_msgTypes[59]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4890,7 +5044,7 @@ func (x *Neighbour) String() string {
 func (*Neighbour) ProtoMessage() {}
 
 func (x *Neighbour) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[57]
+	mi := &file_tinyfib_proto_msgTypes[59]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4903,7 +5057,7 @@ func (x *Neighbour) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Neighbour.ProtoReflect.Descriptor instead.
 func (*Neighbour) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{57}
+	return file_tinyfib_proto_rawDescGZIP(), []int{59}
 }
 
 func (x *Neighbour) GetId() uint64 {
@@ -4945,7 +5099,7 @@ type Paths struct {
 
 func (x *Paths) Reset() {
 	*x = Paths{}
-	mi := &file_tinyfib_proto_msgTypes[58]
+	mi := &file_tinyfib_proto_msgTypes[60]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4957,7 +5111,7 @@ func (x *Paths) String() string {
 func (*Paths) ProtoMessage() {}
 
 func (x *Paths) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[58]
+	mi := &file_tinyfib_proto_msgTypes[60]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4970,7 +5124,7 @@ func (x *Paths) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Paths.ProtoReflect.Descriptor instead.
 func (*Paths) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{58}
+	return file_tinyfib_proto_rawDescGZIP(), []int{60}
 }
 
 func (x *Paths) GetId() uint64 {
@@ -4993,13 +5147,14 @@ type Path struct {
 	Label         uint64                 `protobuf:"varint,1,opt,name=label,proto3" json:"label,omitempty"`
 	Port          uint32                 `protobuf:"varint,2,opt,name=port,proto3" json:"port,omitempty"`
 	Links         []uint32               `protobuf:"fixed32,3,rep,packed,name=links,proto3" json:"links,omitempty"`
+	Departure     uint32                 `protobuf:"varint,4,opt,name=departure,proto3" json:"departure,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Path) Reset() {
 	*x = Path{}
-	mi := &file_tinyfib_proto_msgTypes[59]
+	mi := &file_tinyfib_proto_msgTypes[61]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -5011,7 +5166,7 @@ func (x *Path) String() string {
 func (*Path) ProtoMessage() {}
 
 func (x *Path) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[59]
+	mi := &file_tinyfib_proto_msgTypes[61]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -5024,7 +5179,7 @@ func (x *Path) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Path.ProtoReflect.Descriptor instead.
 func (*Path) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{59}
+	return file_tinyfib_proto_rawDescGZIP(), []int{61}
 }
 
 func (x *Path) GetLabel() uint64 {
@@ -5048,6 +5203,13 @@ func (x *Path) GetLinks() []uint32 {
 	return nil
 }
 
+func (x *Path) GetDeparture() uint32 {
+	if x != nil {
+		return x.Departure
+	}
+	return 0
+}
+
 type Port struct {
 	state          protoimpl.MessageState `protogen:"open.v1"`
 	Number         uint32                 `protobuf:"varint,1,opt,name=number,proto3" json:"number,omitempty"`
@@ -5059,13 +5221,15 @@ type Port struct {
 	FarNode        string                 `protobuf:"bytes,7,opt,name=far_node,json=farNode,proto3" json:"far_node,omitempty"`
 	FarInterface   string                 `protobuf:"bytes,8,opt,name=far_interface,json=farInterface,proto3" json:"far_interface,omitempty"`
 	BroadcastLimit uint32                 `protobuf:"varint,12,opt,name=broadcast_limit,json=broadcastLimit,proto3" json:"broadcast_limit,omitempty"`
-	unknownFields  protoimpl.UnknownFields
-	sizeCache      protoimpl.SizeCache
+	// A fabric.Kind.
+	FarKind       uint32 `protobuf:"varint,20,opt,name=far_kind,json=farKind,proto3" json:"far_kind,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Port) Reset() {
 	*x = Port{}
-	mi := &file_tinyfib_proto_msgTypes[60]
+	mi := &file_tinyfib_proto_msgTypes[62]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -5077,7 +5241,7 @@ func (x *Port) String() string {
 func (*Port) ProtoMessage() {}
 
 func (x *Port) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[60]
+	mi := &file_tinyfib_proto_msgTypes[62]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -5090,7 +5254,7 @@ func (x *Port) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Port.ProtoReflect.Descriptor instead.
 func (*Port) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{60}
+	return file_tinyfib_proto_rawDescGZIP(), []int{62}
 }
 
 func (x *Port) GetNumber() uint32 {
@@ -5156,6 +5320,13 @@ func (x *Port) GetBroadcastLimit() uint32 {
 	return 0
 }
 
+func (x *Port) GetFarKind() uint32 {
+	if x != nil {
+		return x.FarKind
+	}
+	return 0
+}
+
 // Rule is a flow.Rule; the numbers of fields and operations are that package's.
 type Rule struct {
 	state    protoimpl.MessageState `protogen:"open.v1"`
@@ -5173,7 +5344,7 @@ type Rule struct {
 
 func (x *Rule) Reset() {
 	*x = Rule{}
-	mi := &file_tinyfib_proto_msgTypes[61]
+	mi := &file_tinyfib_proto_msgTypes[63]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -5185,7 +5356,7 @@ func (x *Rule) String() string {
 func (*Rule) ProtoMessage() {}
 
 func (x *Rule) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[61]
+	mi := &file_tinyfib_proto_msgTypes[63]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -5198,7 +5369,7 @@ func (x *Rule) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Rule.ProtoReflect.Descriptor instead.
 func (*Rule) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{61}
+	return file_tinyfib_proto_rawDescGZIP(), []int{63}
 }
 
 func (x *Rule) GetId() uint64 {
@@ -5265,7 +5436,7 @@ type Condition struct {
 
 func (x *Condition) Reset() {
 	*x = Condition{}
-	mi := &file_tinyfib_proto_msgTypes[62]
+	mi := &file_tinyfib_proto_msgTypes[64]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -5277,7 +5448,7 @@ func (x *Condition) String() string {
 func (*Condition) ProtoMessage() {}
 
 func (x *Condition) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[62]
+	mi := &file_tinyfib_proto_msgTypes[64]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -5290,7 +5461,7 @@ func (x *Condition) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Condition.ProtoReflect.Descriptor instead.
 func (*Condition) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{62}
+	return file_tinyfib_proto_rawDescGZIP(), []int{64}
 }
 
 func (x *Condition) GetField() uint32 {
@@ -5352,7 +5523,7 @@ type Action struct {
 
 func (x *Action) Reset() {
 	*x = Action{}
-	mi := &file_tinyfib_proto_msgTypes[63]
+	mi := &file_tinyfib_proto_msgTypes[65]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -5364,7 +5535,7 @@ func (x *Action) String() string {
 func (*Action) ProtoMessage() {}
 
 func (x *Action) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[63]
+	mi := &file_tinyfib_proto_msgTypes[65]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -5377,7 +5548,7 @@ func (x *Action) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Action.ProtoReflect.Descriptor instead.
 func (*Action) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{63}
+	return file_tinyfib_proto_rawDescGZIP(), []int{65}
 }
 
 func (x *Action) GetOp() uint32 {
@@ -5805,7 +5976,7 @@ const file_tinyfib_proto_rawDesc = "" +
 	"LinksEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\aR\x03key\x12\x14\n" +
 	"\x05value\x18\x02 \x01(\rR\x05value:\x028\x01\"\x11\n" +
-	"\x0fCountersRequest\"\xe3\x04\n" +
+	"\x0fCountersRequest\"\xe4\x05\n" +
 	"\x06Update\x12\x1e\n" +
 	"\n" +
 	"generation\x18\x01 \x01(\x04R\n" +
@@ -5828,7 +5999,20 @@ const file_tinyfib_proto_rawDesc = "" +
 	"\x06urgent\x18\r \x01(\bR\x06urgent\x12B\n" +
 	"\x0fadded_endpoints\x18\x0e \x03(\v2\x19.tinyfib.v1.LocalEndpointR\x0eaddedEndpoints\x12@\n" +
 	"\x10added_neighbours\x18\x0f \x03(\v2\x15.tinyfib.v1.NeighbourR\x0faddedNeighbours\x124\n" +
-	"\fadded_owners\x18\x14 \x03(\v2\x11.tinyfib.v1.OwnerR\vaddedOwners\"\xa2\x02\n" +
+	"\fadded_owners\x18\x14 \x03(\v2\x11.tinyfib.v1.OwnerR\vaddedOwners\x12C\n" +
+	"\x11added_attachments\x18\x1e \x03(\v2\x16.tinyfib.v1.AttachmentR\x10addedAttachments\x12:\n" +
+	"\x0eadded_stations\x18\x1f \x03(\v2\x13.tinyfib.v1.StationR\raddedStations\"t\n" +
+	"\n" +
+	"Attachment\x12\x0e\n" +
+	"\x02id\x18\x01 \x01(\x06R\x02id\x12\x10\n" +
+	"\x03via\x18\x02 \x01(\aR\x03via\x12\x12\n" +
+	"\x04link\x18\x03 \x01(\aR\x04link\x12\x12\n" +
+	"\x04node\x18\x04 \x01(\tR\x04node\x12\x1c\n" +
+	"\tinterface\x18\x05 \x01(\tR\tinterface\"=\n" +
+	"\aStation\x12\x0e\n" +
+	"\x02id\x18\x01 \x01(\x06R\x02id\x12\x10\n" +
+	"\x03via\x18\x02 \x01(\aR\x03via\x12\x10\n" +
+	"\x03mac\x18\x03 \x01(\x04R\x03mac\"\xa2\x02\n" +
 	"\rLocalEndpoint\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x06R\x02id\x12\x12\n" +
 	"\x04port\x18\x02 \x01(\rR\x04port\x12\x18\n" +
@@ -5857,11 +6041,12 @@ const file_tinyfib_proto_rawDesc = "" +
 	"\x03mac\x18\x04 \x01(\x04R\x03mac\"?\n" +
 	"\x05Paths\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x04R\x02id\x12&\n" +
-	"\x05paths\x18\x02 \x03(\v2\x10.tinyfib.v1.PathR\x05paths\"F\n" +
+	"\x05paths\x18\x02 \x03(\v2\x10.tinyfib.v1.PathR\x05paths\"d\n" +
 	"\x04Path\x12\x14\n" +
 	"\x05label\x18\x01 \x01(\x04R\x05label\x12\x12\n" +
 	"\x04port\x18\x02 \x01(\rR\x04port\x12\x14\n" +
-	"\x05links\x18\x03 \x03(\aR\x05links\"\x88\x02\n" +
+	"\x05links\x18\x03 \x03(\aR\x05links\x12\x1c\n" +
+	"\tdeparture\x18\x04 \x01(\rR\tdeparture\"\xa3\x02\n" +
 	"\x04Port\x12\x16\n" +
 	"\x06number\x18\x01 \x01(\rR\x06number\x12\x1c\n" +
 	"\tinterface\x18\x02 \x01(\tR\tinterface\x12\x1a\n" +
@@ -5871,7 +6056,8 @@ const file_tinyfib_proto_rawDesc = "" +
 	"\x04link\x18\x06 \x01(\aR\x04link\x12\x19\n" +
 	"\bfar_node\x18\a \x01(\tR\afarNode\x12#\n" +
 	"\rfar_interface\x18\b \x01(\tR\ffarInterface\x12'\n" +
-	"\x0fbroadcast_limit\x18\f \x01(\rR\x0ebroadcastLimit\"\xda\x01\n" +
+	"\x0fbroadcast_limit\x18\f \x01(\rR\x0ebroadcastLimit\x12\x19\n" +
+	"\bfar_kind\x18\x14 \x01(\rR\afarKind\"\xda\x01\n" +
 	"\x04Rule\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x04R\x02id\x12\x14\n" +
 	"\x05table\x18\x02 \x01(\rR\x05table\x12\x1a\n" +
@@ -5918,7 +6104,7 @@ func file_tinyfib_proto_rawDescGZIP() []byte {
 	return file_tinyfib_proto_rawDescData
 }
 
-var file_tinyfib_proto_msgTypes = make([]protoimpl.MessageInfo, 73)
+var file_tinyfib_proto_msgTypes = make([]protoimpl.MessageInfo, 75)
 var file_tinyfib_proto_goTypes = []any{
 	(*ApplyRequest)(nil),           // 0: tinyfib.v1.ApplyRequest
 	(*RollbackRequest)(nil),        // 1: tinyfib.v1.RollbackRequest
@@ -5975,28 +6161,30 @@ var file_tinyfib_proto_goTypes = []any{
 	(*Troubles)(nil),               // 52: tinyfib.v1.Troubles
 	(*CountersRequest)(nil),        // 53: tinyfib.v1.CountersRequest
 	(*Update)(nil),                 // 54: tinyfib.v1.Update
-	(*LocalEndpoint)(nil),          // 55: tinyfib.v1.LocalEndpoint
-	(*Owner)(nil),                  // 56: tinyfib.v1.Owner
-	(*Neighbour)(nil),              // 57: tinyfib.v1.Neighbour
-	(*Paths)(nil),                  // 58: tinyfib.v1.Paths
-	(*Path)(nil),                   // 59: tinyfib.v1.Path
-	(*Port)(nil),                   // 60: tinyfib.v1.Port
-	(*Rule)(nil),                   // 61: tinyfib.v1.Rule
-	(*Condition)(nil),              // 62: tinyfib.v1.Condition
-	(*Action)(nil),                 // 63: tinyfib.v1.Action
-	nil,                            // 64: tinyfib.v1.NodeStatus.EndpointsDownEntry
-	nil,                            // 65: tinyfib.v1.MonitorResponse.LeftOutEntry
-	nil,                            // 66: tinyfib.v1.Coverage.UnwatchedEntry
-	nil,                            // 67: tinyfib.v1.Captures.LeftOutEntry
-	nil,                            // 68: tinyfib.v1.Loads.BitsPerSecondEntry
-	nil,                            // 69: tinyfib.v1.Counters.DroppedEntry
-	nil,                            // 70: tinyfib.v1.Counters.MatchedEntry
-	nil,                            // 71: tinyfib.v1.Counters.ReceivedBytesEntry
-	nil,                            // 72: tinyfib.v1.Troubles.LinksEntry
-	(*LiveHop)(nil),                // 73: tinyfib.v1.LiveHop
-	(*LiveTraceResult)(nil),        // 74: tinyfib.v1.LiveTraceResult
-	(*KernelDatapath)(nil),         // 75: tinyfib.v1.KernelDatapath
-	(*LiveTraceRequest)(nil),       // 76: tinyfib.v1.LiveTraceRequest
+	(*Attachment)(nil),             // 55: tinyfib.v1.Attachment
+	(*Station)(nil),                // 56: tinyfib.v1.Station
+	(*LocalEndpoint)(nil),          // 57: tinyfib.v1.LocalEndpoint
+	(*Owner)(nil),                  // 58: tinyfib.v1.Owner
+	(*Neighbour)(nil),              // 59: tinyfib.v1.Neighbour
+	(*Paths)(nil),                  // 60: tinyfib.v1.Paths
+	(*Path)(nil),                   // 61: tinyfib.v1.Path
+	(*Port)(nil),                   // 62: tinyfib.v1.Port
+	(*Rule)(nil),                   // 63: tinyfib.v1.Rule
+	(*Condition)(nil),              // 64: tinyfib.v1.Condition
+	(*Action)(nil),                 // 65: tinyfib.v1.Action
+	nil,                            // 66: tinyfib.v1.NodeStatus.EndpointsDownEntry
+	nil,                            // 67: tinyfib.v1.MonitorResponse.LeftOutEntry
+	nil,                            // 68: tinyfib.v1.Coverage.UnwatchedEntry
+	nil,                            // 69: tinyfib.v1.Captures.LeftOutEntry
+	nil,                            // 70: tinyfib.v1.Loads.BitsPerSecondEntry
+	nil,                            // 71: tinyfib.v1.Counters.DroppedEntry
+	nil,                            // 72: tinyfib.v1.Counters.MatchedEntry
+	nil,                            // 73: tinyfib.v1.Counters.ReceivedBytesEntry
+	nil,                            // 74: tinyfib.v1.Troubles.LinksEntry
+	(*LiveHop)(nil),                // 75: tinyfib.v1.LiveHop
+	(*LiveTraceResult)(nil),        // 76: tinyfib.v1.LiveTraceResult
+	(*KernelDatapath)(nil),         // 77: tinyfib.v1.KernelDatapath
+	(*LiveTraceRequest)(nil),       // 78: tinyfib.v1.LiveTraceRequest
 }
 var file_tinyfib_proto_depIdxs = []int32{
 	10, // 0: tinyfib.v1.ApplyRequest.options:type_name -> tinyfib.v1.PlanOptions
@@ -6013,18 +6201,18 @@ var file_tinyfib_proto_depIdxs = []int32{
 	19, // 11: tinyfib.v1.PolicyStatus.rules:type_name -> tinyfib.v1.PolicyRule
 	44, // 12: tinyfib.v1.NodeStatus.report:type_name -> tinyfib.v1.Report
 	48, // 13: tinyfib.v1.NodeStatus.counters:type_name -> tinyfib.v1.Counters
-	64, // 14: tinyfib.v1.NodeStatus.endpoints_down:type_name -> tinyfib.v1.NodeStatus.EndpointsDownEntry
+	66, // 14: tinyfib.v1.NodeStatus.endpoints_down:type_name -> tinyfib.v1.NodeStatus.EndpointsDownEntry
 	26, // 15: tinyfib.v1.TraceResponse.question:type_name -> tinyfib.v1.Hop
 	26, // 16: tinyfib.v1.TraceResponse.hops:type_name -> tinyfib.v1.Hop
 	25, // 17: tinyfib.v1.TraceResponse.policy:type_name -> tinyfib.v1.PolicyDecision
 	19, // 18: tinyfib.v1.PolicyDecision.rule:type_name -> tinyfib.v1.PolicyRule
 	27, // 19: tinyfib.v1.Hop.rules:type_name -> tinyfib.v1.Matched
 	28, // 20: tinyfib.v1.Hop.sent:type_name -> tinyfib.v1.Sent
-	73, // 21: tinyfib.v1.Hop.live:type_name -> tinyfib.v1.LiveHop
+	75, // 21: tinyfib.v1.Hop.live:type_name -> tinyfib.v1.LiveHop
 	32, // 22: tinyfib.v1.MonitorResponse.drops:type_name -> tinyfib.v1.Drop
-	65, // 23: tinyfib.v1.MonitorResponse.left_out:type_name -> tinyfib.v1.MonitorResponse.LeftOutEntry
+	67, // 23: tinyfib.v1.MonitorResponse.left_out:type_name -> tinyfib.v1.MonitorResponse.LeftOutEntry
 	31, // 24: tinyfib.v1.MonitorResponse.coverage:type_name -> tinyfib.v1.Coverage
-	66, // 25: tinyfib.v1.Coverage.unwatched:type_name -> tinyfib.v1.Coverage.UnwatchedEntry
+	68, // 25: tinyfib.v1.Coverage.unwatched:type_name -> tinyfib.v1.Coverage.UnwatchedEntry
 	25, // 26: tinyfib.v1.Drop.policy:type_name -> tinyfib.v1.PolicyDecision
 	35, // 27: tinyfib.v1.DumpResponse.entries:type_name -> tinyfib.v1.DumpEntry
 	43, // 28: tinyfib.v1.AgentMessage.hello:type_name -> tinyfib.v1.Hello
@@ -6036,62 +6224,64 @@ var file_tinyfib_proto_depIdxs = []int32{
 	47, // 34: tinyfib.v1.AgentMessage.claim:type_name -> tinyfib.v1.Claim
 	37, // 35: tinyfib.v1.AgentMessage.captures:type_name -> tinyfib.v1.Captures
 	39, // 36: tinyfib.v1.AgentMessage.reading:type_name -> tinyfib.v1.Reading
-	74, // 37: tinyfib.v1.AgentMessage.live_trace:type_name -> tinyfib.v1.LiveTraceResult
+	76, // 37: tinyfib.v1.AgentMessage.live_trace:type_name -> tinyfib.v1.LiveTraceResult
 	38, // 38: tinyfib.v1.Captures.captures:type_name -> tinyfib.v1.Capture
-	67, // 39: tinyfib.v1.Captures.left_out:type_name -> tinyfib.v1.Captures.LeftOutEntry
+	69, // 39: tinyfib.v1.Captures.left_out:type_name -> tinyfib.v1.Captures.LeftOutEntry
 	35, // 40: tinyfib.v1.Reading.entries:type_name -> tinyfib.v1.DumpEntry
-	68, // 41: tinyfib.v1.Loads.bits_per_second:type_name -> tinyfib.v1.Loads.BitsPerSecondEntry
+	70, // 41: tinyfib.v1.Loads.bits_per_second:type_name -> tinyfib.v1.Loads.BitsPerSecondEntry
 	41, // 42: tinyfib.v1.Memberships.joined:type_name -> tinyfib.v1.Flow
 	42, // 43: tinyfib.v1.Report.memberships:type_name -> tinyfib.v1.Memberships
 	46, // 44: tinyfib.v1.Report.miscabled:type_name -> tinyfib.v1.Miscabling
 	45, // 45: tinyfib.v1.Report.narrow:type_name -> tinyfib.v1.Narrowing
-	69, // 46: tinyfib.v1.Counters.dropped:type_name -> tinyfib.v1.Counters.DroppedEntry
-	70, // 47: tinyfib.v1.Counters.matched:type_name -> tinyfib.v1.Counters.MatchedEntry
-	71, // 48: tinyfib.v1.Counters.received_bytes:type_name -> tinyfib.v1.Counters.ReceivedBytesEntry
-	75, // 49: tinyfib.v1.Counters.kernel_datapath:type_name -> tinyfib.v1.KernelDatapath
+	71, // 46: tinyfib.v1.Counters.dropped:type_name -> tinyfib.v1.Counters.DroppedEntry
+	72, // 47: tinyfib.v1.Counters.matched:type_name -> tinyfib.v1.Counters.MatchedEntry
+	73, // 48: tinyfib.v1.Counters.received_bytes:type_name -> tinyfib.v1.Counters.ReceivedBytesEntry
+	77, // 49: tinyfib.v1.Counters.kernel_datapath:type_name -> tinyfib.v1.KernelDatapath
 	54, // 50: tinyfib.v1.PlannerMessage.update:type_name -> tinyfib.v1.Update
 	53, // 51: tinyfib.v1.PlannerMessage.counters_request:type_name -> tinyfib.v1.CountersRequest
 	52, // 52: tinyfib.v1.PlannerMessage.troubles:type_name -> tinyfib.v1.Troubles
 	50, // 53: tinyfib.v1.PlannerMessage.watch:type_name -> tinyfib.v1.Watch
 	51, // 54: tinyfib.v1.PlannerMessage.read_request:type_name -> tinyfib.v1.ReadRequest
-	76, // 55: tinyfib.v1.PlannerMessage.live_trace:type_name -> tinyfib.v1.LiveTraceRequest
-	72, // 56: tinyfib.v1.Troubles.links:type_name -> tinyfib.v1.Troubles.LinksEntry
-	60, // 57: tinyfib.v1.Update.ports:type_name -> tinyfib.v1.Port
-	61, // 58: tinyfib.v1.Update.added:type_name -> tinyfib.v1.Rule
-	58, // 59: tinyfib.v1.Update.added_paths:type_name -> tinyfib.v1.Paths
-	55, // 60: tinyfib.v1.Update.added_endpoints:type_name -> tinyfib.v1.LocalEndpoint
-	57, // 61: tinyfib.v1.Update.added_neighbours:type_name -> tinyfib.v1.Neighbour
-	56, // 62: tinyfib.v1.Update.added_owners:type_name -> tinyfib.v1.Owner
-	59, // 63: tinyfib.v1.Paths.paths:type_name -> tinyfib.v1.Path
-	62, // 64: tinyfib.v1.Rule.match:type_name -> tinyfib.v1.Condition
-	63, // 65: tinyfib.v1.Rule.actions:type_name -> tinyfib.v1.Action
-	0,  // 66: tinyfib.v1.Planner.Apply:input_type -> tinyfib.v1.ApplyRequest
-	1,  // 67: tinyfib.v1.Planner.Rollback:input_type -> tinyfib.v1.RollbackRequest
-	3,  // 68: tinyfib.v1.Planner.PutEndpoint:input_type -> tinyfib.v1.PutEndpointRequest
-	5,  // 69: tinyfib.v1.Planner.DeleteEndpoint:input_type -> tinyfib.v1.DeleteEndpointRequest
-	7,  // 70: tinyfib.v1.Planner.ListEndpoints:input_type -> tinyfib.v1.ListEndpointsRequest
-	16, // 71: tinyfib.v1.Planner.Status:input_type -> tinyfib.v1.StatusRequest
-	23, // 72: tinyfib.v1.Planner.Trace:input_type -> tinyfib.v1.TraceRequest
-	12, // 73: tinyfib.v1.Planner.SetPower:input_type -> tinyfib.v1.SetPowerRequest
-	29, // 74: tinyfib.v1.Planner.Monitor:input_type -> tinyfib.v1.MonitorRequest
-	33, // 75: tinyfib.v1.Planner.Dump:input_type -> tinyfib.v1.DumpRequest
-	36, // 76: tinyfib.v1.Planner.Sync:input_type -> tinyfib.v1.AgentMessage
-	14, // 77: tinyfib.v1.Planner.Apply:output_type -> tinyfib.v1.ApplyResponse
-	14, // 78: tinyfib.v1.Planner.Rollback:output_type -> tinyfib.v1.ApplyResponse
-	4,  // 79: tinyfib.v1.Planner.PutEndpoint:output_type -> tinyfib.v1.PutEndpointResponse
-	6,  // 80: tinyfib.v1.Planner.DeleteEndpoint:output_type -> tinyfib.v1.DeleteEndpointResponse
-	8,  // 81: tinyfib.v1.Planner.ListEndpoints:output_type -> tinyfib.v1.ListEndpointsResponse
-	17, // 82: tinyfib.v1.Planner.Status:output_type -> tinyfib.v1.StatusResponse
-	24, // 83: tinyfib.v1.Planner.Trace:output_type -> tinyfib.v1.TraceResponse
-	13, // 84: tinyfib.v1.Planner.SetPower:output_type -> tinyfib.v1.SetPowerResponse
-	30, // 85: tinyfib.v1.Planner.Monitor:output_type -> tinyfib.v1.MonitorResponse
-	34, // 86: tinyfib.v1.Planner.Dump:output_type -> tinyfib.v1.DumpResponse
-	49, // 87: tinyfib.v1.Planner.Sync:output_type -> tinyfib.v1.PlannerMessage
-	77, // [77:88] is the sub-list for method output_type
-	66, // [66:77] is the sub-list for method input_type
-	66, // [66:66] is the sub-list for extension type_name
-	66, // [66:66] is the sub-list for extension extendee
-	0,  // [0:66] is the sub-list for field type_name
+	78, // 55: tinyfib.v1.PlannerMessage.live_trace:type_name -> tinyfib.v1.LiveTraceRequest
+	74, // 56: tinyfib.v1.Troubles.links:type_name -> tinyfib.v1.Troubles.LinksEntry
+	62, // 57: tinyfib.v1.Update.ports:type_name -> tinyfib.v1.Port
+	63, // 58: tinyfib.v1.Update.added:type_name -> tinyfib.v1.Rule
+	60, // 59: tinyfib.v1.Update.added_paths:type_name -> tinyfib.v1.Paths
+	57, // 60: tinyfib.v1.Update.added_endpoints:type_name -> tinyfib.v1.LocalEndpoint
+	59, // 61: tinyfib.v1.Update.added_neighbours:type_name -> tinyfib.v1.Neighbour
+	58, // 62: tinyfib.v1.Update.added_owners:type_name -> tinyfib.v1.Owner
+	55, // 63: tinyfib.v1.Update.added_attachments:type_name -> tinyfib.v1.Attachment
+	56, // 64: tinyfib.v1.Update.added_stations:type_name -> tinyfib.v1.Station
+	61, // 65: tinyfib.v1.Paths.paths:type_name -> tinyfib.v1.Path
+	64, // 66: tinyfib.v1.Rule.match:type_name -> tinyfib.v1.Condition
+	65, // 67: tinyfib.v1.Rule.actions:type_name -> tinyfib.v1.Action
+	0,  // 68: tinyfib.v1.Planner.Apply:input_type -> tinyfib.v1.ApplyRequest
+	1,  // 69: tinyfib.v1.Planner.Rollback:input_type -> tinyfib.v1.RollbackRequest
+	3,  // 70: tinyfib.v1.Planner.PutEndpoint:input_type -> tinyfib.v1.PutEndpointRequest
+	5,  // 71: tinyfib.v1.Planner.DeleteEndpoint:input_type -> tinyfib.v1.DeleteEndpointRequest
+	7,  // 72: tinyfib.v1.Planner.ListEndpoints:input_type -> tinyfib.v1.ListEndpointsRequest
+	16, // 73: tinyfib.v1.Planner.Status:input_type -> tinyfib.v1.StatusRequest
+	23, // 74: tinyfib.v1.Planner.Trace:input_type -> tinyfib.v1.TraceRequest
+	12, // 75: tinyfib.v1.Planner.SetPower:input_type -> tinyfib.v1.SetPowerRequest
+	29, // 76: tinyfib.v1.Planner.Monitor:input_type -> tinyfib.v1.MonitorRequest
+	33, // 77: tinyfib.v1.Planner.Dump:input_type -> tinyfib.v1.DumpRequest
+	36, // 78: tinyfib.v1.Planner.Sync:input_type -> tinyfib.v1.AgentMessage
+	14, // 79: tinyfib.v1.Planner.Apply:output_type -> tinyfib.v1.ApplyResponse
+	14, // 80: tinyfib.v1.Planner.Rollback:output_type -> tinyfib.v1.ApplyResponse
+	4,  // 81: tinyfib.v1.Planner.PutEndpoint:output_type -> tinyfib.v1.PutEndpointResponse
+	6,  // 82: tinyfib.v1.Planner.DeleteEndpoint:output_type -> tinyfib.v1.DeleteEndpointResponse
+	8,  // 83: tinyfib.v1.Planner.ListEndpoints:output_type -> tinyfib.v1.ListEndpointsResponse
+	17, // 84: tinyfib.v1.Planner.Status:output_type -> tinyfib.v1.StatusResponse
+	24, // 85: tinyfib.v1.Planner.Trace:output_type -> tinyfib.v1.TraceResponse
+	13, // 86: tinyfib.v1.Planner.SetPower:output_type -> tinyfib.v1.SetPowerResponse
+	30, // 87: tinyfib.v1.Planner.Monitor:output_type -> tinyfib.v1.MonitorResponse
+	34, // 88: tinyfib.v1.Planner.Dump:output_type -> tinyfib.v1.DumpResponse
+	49, // 89: tinyfib.v1.Planner.Sync:output_type -> tinyfib.v1.PlannerMessage
+	79, // [79:90] is the sub-list for method output_type
+	68, // [68:79] is the sub-list for method input_type
+	68, // [68:68] is the sub-list for extension type_name
+	68, // [68:68] is the sub-list for extension extendee
+	0,  // [0:68] is the sub-list for field type_name
 }
 
 func init() { file_tinyfib_proto_init() }
@@ -6128,7 +6318,7 @@ func file_tinyfib_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_tinyfib_proto_rawDesc), len(file_tinyfib_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   73,
+			NumMessages:   75,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

@@ -70,7 +70,8 @@ type Node struct {
 	// Name is made of A-Za-z0-9._- and is unique among nodes and endpoints.
 	Name string
 	Role Role
-	// TableSize is the number of rules that a switch can hold; 0 means no limit.
+	Kind Kind
+	// TableSize is the number of rules that a switch can hold, or of MACs that a plain one can learn; 0 means no limit.
 	TableSize int
 	// Position is nil where it is not known.
 	Position *Position

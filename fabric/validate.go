@@ -5,6 +5,8 @@ import (
 	"fmt"
 	"math"
 	"net/netip"
+
+	"github.com/tinyfib/tinyfib/internal/base/unionfind"
 )
 
 const maxNameLength = 128
@@ -79,6 +81,8 @@ func (f *Fabric) Validate() error {
 		ifaceIDs:     map[onNode[string]]struct{}{},
 		matches:      make([]int, len(f.Networks)),
 		nodeMatches:  map[NodeID]int{},
+		tunnels:      map[[2]NodeID]struct{}{},
+		segments:     unionfind.New[NodeID](len(f.Nodes)),
 		policed:      map[onNode[NetworkID]]struct{}{},
 	}
 	for _, list := range []struct {
@@ -130,6 +134,8 @@ type validator struct {
 	matches      []int // of each network's policy
 	nodeMatches  map[NodeID]int
 	policed      map[onNode[NetworkID]]struct{}
+	tunnels      map[[2]NodeID]struct{}   // from a vxlan switch to a host
+	segments     unionfind.Forest[NodeID] // joins the plain switches that are cabled to each other
 }
 
 // claim adds the key to the set and reports whether it was free.
@@ -169,7 +175,7 @@ func (v *validator) node(i int) error {
 		return fmt.Errorf("%s %s is at latitude %g, longitude %g: they must be within ±90 and ±180 degrees",
 			n.Role, n.Name, p.Latitude, p.Longitude)
 	}
-	return nil
+	return checkKind(n)
 }
 
 func (v *validator) link(i int) error {
@@ -202,7 +208,7 @@ func (v *validator) cable(l *Link) error {
 			return err
 		}
 	}
-	return nil
+	return v.segmentCable(l)
 }
 
 func (v *validator) claimPort(node NodeID, port Port) error {

@@ -39,6 +39,9 @@ func (v *validator) attachment(i int) error {
 		return fmt.Errorf("it is in network %d, but there are %d networks", e.Network, len(v.Networks))
 	}
 	node := &v.Nodes[e.Node]
+	if !node.HasAgent() {
+		return fmt.Errorf("%s is a %s switch, which cannot check or label an endpoint's frames: put it on a host", node.Name, node.Kind)
+	}
 	if len(v.tenants[e.Node]) == MaxEndpointsPerNode {
 		return fmt.Errorf("%s already has %d endpoints, which is the limit: move it to another node", node.Name, MaxEndpointsPerNode)
 	}

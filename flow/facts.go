@@ -54,6 +54,22 @@ type Neighbour struct {
 	MAC fabric.MAC
 }
 
+// Attachment is a cable by which a node with an agent is on a segment: a vxlan switch, or plain switches that are
+// cabled to each other. A node is told of all that share a segment with one of its own, that one included.
+type Attachment struct {
+	// Via is the own cable.
+	Via, Link Link
+	// Node and Interface are the attached end of Link.
+	Node, Interface string
+}
+
+// Station is a MAC that plain switches must know to lie behind one of the node's cables. They learn it as a source, so
+// the agent keeps sending from it.
+type Station struct {
+	Via Link
+	MAC fabric.MAC
+}
+
 // Key names a flow, whose frames leave their node only while it has a rule: those to the node of a
 // label or, if there is a group, those from the endpoint with that label to the group.
 type Key struct {

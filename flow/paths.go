@@ -16,6 +16,9 @@ type Path struct {
 	Label fabric.MAC
 	Port  fabric.Port
 	Links []Link
+	// Departure is 0 unless frames need a label for a source, which plain switches learn from. They then leave through
+	// [TableDepart], with this in [Bucket].
+	Departure uint32
 }
 
 const endpointOctet = 0xff

@@ -50,6 +50,8 @@ type Port struct {
 	// Link is 0 unless the port has a cable, whose other end the next two name.
 	Link                  Link
 	FarNode, FarInterface string
+	// FarKind is that of the node there. A port that leads to a plain or vxlan switch is on a segment.
+	FarKind fabric.Kind
 }
 
 // Pipeline is all that one node holds.
@@ -67,6 +69,9 @@ type Pipeline struct {
 	Endpoints  []Endpoint
 	Neighbours []Neighbour
 	Owners     []Owner
+	// Attachments and Stations are about the segments that the node has ports on.
+	Attachments []Attachment
+	Stations    []Station
 }
 
 // Renumber returns the ports, rules and endpoints as they must be on a node where port n is really actual[n]. A port

@@ -21,7 +21,7 @@ func (r *fabricReader) readNodes(top yamlFields) {
 		r.failf(r.root, "the file lists no switches: add them, as in \"switches: [leaf1, leaf2]\"")
 	}
 	for _, n := range r.list(top["switches"], "switches") {
-		name, fields := r.entry(n, "a switch", "name", "table_size", "position")
+		name, fields := r.entry(n, "a switch", "name", "kind", "table_size", "position")
 		r.addNode(n, name, fabric.Switch, fields)
 	}
 	for _, n := range r.list(top["hosts"], "hosts") {
@@ -29,7 +29,7 @@ func (r *fabricReader) readNodes(top yamlFields) {
 		r.addNode(n, name, fabric.Host, fields)
 	}
 	for _, n := range r.list(top["nodes"], "nodes") {
-		name, fields := r.entry(n, "a node", "name", "role", "table_size", "position")
+		name, fields := r.entry(n, "a node", "name", "role", "kind", "table_size", "position")
 		switch strings.ToLower(r.text(fields["role"], "role")) {
 		case fabric.Switch.String():
 			r.addNode(n, name, fabric.Switch, fields)
@@ -42,7 +42,7 @@ func (r *fabricReader) readNodes(top yamlFields) {
 }
 
 func (r *fabricReader) addNode(at *yaml.Node, name string, role fabric.Role, fields yamlFields) {
-	node := fabric.Node{Name: name, Role: role}
+	node := fabric.Node{Name: name, Role: role, Kind: r.readKind(fields["kind"])}
 	if role == fabric.Switch {
 		node.TableSize = r.tableSize
 	}
@@ -55,6 +55,20 @@ func (r *fabricReader) addNode(at *yaml.Node, name string, role fabric.Role, fie
 		}
 	}
 	r.draft.addNode(node, at.Line)
+}
+
+func (r *fabricReader) readKind(n *yaml.Node) fabric.Kind {
+	if isNull(n) {
+		return fabric.Programmed
+	}
+	text := r.text(n, "kind")
+	for _, kind := range []fabric.Kind{fabric.Programmed, fabric.Plain, fabric.VXLAN} {
+		if strings.EqualFold(text, kind.String()) {
+			return kind
+		}
+	}
+	r.failf(n, "kind is %.40q: use plain for an ordinary switch, vxlan for a routed network, or programmed", text)
+	return fabric.Programmed
 }
 
 func (r *fabricReader) indexNodes() {

@@ -101,6 +101,9 @@ func (w *fabricWriter) node(n fabric.Node) string {
 	if w.mixed {
 		fields = append(fields, "role: "+n.Role.String())
 	}
+	if n.Kind != fabric.Programmed {
+		fields = append(fields, "kind: "+n.Kind.String())
+	}
 	if n.Role == fabric.Switch && n.TableSize != w.tableSize {
 		fields = append(fields, "table_size: "+strconv.Itoa(n.TableSize))
 	}

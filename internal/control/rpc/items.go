@@ -24,11 +24,13 @@ type content interface {
 }
 
 type (
-	ruleItem      flow.Rule
-	groupItem     []flow.Path
-	endpointItem  flow.Endpoint
-	neighbourItem flow.Neighbour
-	ownerItem     flow.Owner
+	ruleItem       flow.Rule
+	groupItem      []flow.Path
+	endpointItem   flow.Endpoint
+	neighbourItem  flow.Neighbour
+	ownerItem      flow.Owner
+	attachmentItem flow.Attachment
+	stationItem    flow.Station
 )
 
 // kind keeps the ids of different things apart.
@@ -41,6 +43,8 @@ const (
 	kindEndpoint
 	kindNeighbour
 	kindOwner
+	kindAttachment
+	kindStation
 )
 
 // idSeed keys the hash, so that no one can choose addresses whose rules collide.
@@ -49,7 +53,7 @@ var idSeed = maphash.MakeSeed()
 // itemsOf lists a pipeline's rules, which are of one kind, and its facts.
 func itemsOf(rules kind, p flow.Pipeline) []item {
 	var h hasher
-	items := make([]item, 0, len(p.Rules)+len(p.Paths)+len(p.Endpoints)+len(p.Neighbours)+len(p.Owners))
+	items := make([]item, 0, len(p.Rules)+len(p.Paths)+len(p.Endpoints)+len(p.Neighbours)+len(p.Owners)+len(p.Attachments)+len(p.Stations))
 	add := func(of kind, c content) {
 		h.buffer = append(h.buffer[:0], byte(of))
 		c.hashTo(&h)
@@ -69,6 +73,12 @@ func itemsOf(rules kind, p flow.Pipeline) []item {
 	}
 	for i := range p.Owners {
 		add(kindOwner, (*ownerItem)(&p.Owners[i]))
+	}
+	for i := range p.Attachments {
+		add(kindAttachment, (*attachmentItem)(&p.Attachments[i]))
+	}
+	for i := range p.Stations {
+		add(kindStation, (*stationItem)(&p.Stations[i]))
 	}
 	return items
 }
@@ -107,7 +117,7 @@ func (r *ruleItem) appendTo(p *flow.Pipeline) { p.Rules = append(p.Rules, flow.R
 
 func (g *groupItem) hashTo(h *hasher) {
 	for _, path := range *g {
-		h.add(uint64(path.Label), uint64(path.Port), uint64(len(path.Links)))
+		h.add(uint64(path.Label), uint64(path.Departure)<<16|uint64(path.Port), uint64(len(path.Links)))
 		for _, link := range path.Links {
 			h.add(uint64(link))
 		}
@@ -174,3 +184,24 @@ func (o *ownerItem) encodeTo(update *api.Update, id uint64) {
 }
 
 func (o *ownerItem) appendTo(p *flow.Pipeline) { p.Owners = append(p.Owners, flow.Owner(*o)) }
+
+func (a *attachmentItem) hashTo(h *hasher) {
+	h.add(uint64(a.Via), uint64(a.Link), uint64(len(a.Node)))
+	h.buffer = append(append(h.buffer, a.Node...), a.Interface...)
+}
+
+func (a *attachmentItem) encodeTo(update *api.Update, id uint64) {
+	update.AddedAttachments = append(update.AddedAttachments, &api.Attachment{Id: id, Via: uint32(a.Via), Link: uint32(a.Link), Node: a.Node, Interface: a.Interface})
+}
+
+func (a *attachmentItem) appendTo(p *flow.Pipeline) {
+	p.Attachments = append(p.Attachments, flow.Attachment(*a))
+}
+
+func (s *stationItem) hashTo(h *hasher) { h.add(uint64(s.Via), uint64(s.MAC)) }
+
+func (s *stationItem) encodeTo(update *api.Update, id uint64) {
+	update.AddedStations = append(update.AddedStations, &api.Station{Id: id, Via: uint32(s.Via), Mac: uint64(s.MAC)})
+}
+
+func (s *stationItem) appendTo(p *flow.Pipeline) { p.Stations = append(p.Stations, flow.Station(*s)) }

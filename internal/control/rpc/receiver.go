@@ -77,6 +77,12 @@ func (r *Receiver) take(update *api.Update) {
 		owner, err := decodeOwner(wire)
 		r.add(wire.GetId(), (*ownerItem)(&owner), invalidFact(err))
 	}
+	for _, wire := range update.GetAddedAttachments() {
+		r.add(wire.GetId(), &attachmentItem{Via: flow.Link(wire.GetVia()), Link: flow.Link(wire.GetLink()), Node: wire.GetNode(), Interface: wire.GetInterface()}, nil)
+	}
+	for _, wire := range update.GetAddedStations() {
+		r.add(wire.GetId(), &stationItem{Via: flow.Link(wire.GetVia()), MAC: decodeMAC(wire.GetMac())}, nil)
+	}
 }
 
 func invalidFact(err error) error {

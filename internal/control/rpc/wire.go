@@ -17,6 +17,7 @@ func EncodePorts(ports []flow.Port) (wire []*api.Port) {
 		wire = append(wire, &api.Port{
 			Number: uint32(port.Number), Interface: port.Interface, Endpoint: port.Endpoint, Asleep: port.Asleep,
 			IfaceId: port.IfaceID, BroadcastLimit: port.BroadcastLimit, Link: uint32(port.Link), FarNode: port.FarNode, FarInterface: port.FarInterface,
+			FarKind: uint32(port.FarKind),
 		})
 	}
 	return wire
@@ -31,9 +32,13 @@ func decodePorts(wire []*api.Port) (ports []flow.Port, err error) {
 		if !isPortNumber(port.GetNumber()) || !fabric.ValidInterface(port.GetInterface()) {
 			return nil, fmt.Errorf("port %d on interface %q is not valid", port.GetNumber(), port.GetInterface())
 		}
+		if port.GetFarKind() > uint32(fabric.VXLAN) {
+			return nil, fmt.Errorf("interface %s leads to an unknown kind of switch, so upgrade this agent", port.GetInterface())
+		}
 		ports = append(ports, flow.Port{
 			Number: fabric.Port(port.GetNumber()), Interface: port.GetInterface(), Endpoint: port.GetEndpoint(), Asleep: port.GetAsleep(),
 			IfaceID: port.GetIfaceId(), BroadcastLimit: port.GetBroadcastLimit(), Link: flow.Link(port.GetLink()), FarNode: port.GetFarNode(), FarInterface: port.GetFarInterface(),
+			FarKind: fabric.Kind(port.GetFarKind()),
 		})
 	}
 	return ports, nil
@@ -83,7 +88,7 @@ func encodePaths(id uint64, paths []flow.Path) *api.Paths {
 		for i, link := range path.Links {
 			links[i] = uint32(link)
 		}
-		wire.Paths = append(wire.Paths, &api.Path{Label: uint64(path.Label), Port: uint32(path.Port), Links: links})
+		wire.Paths = append(wire.Paths, &api.Path{Label: uint64(path.Label), Port: uint32(path.Port), Links: links, Departure: path.Departure})
 	}
 	return wire
 }
@@ -94,7 +99,7 @@ func decodePaths(wire *api.Paths) (paths []flow.Path) {
 		for i, link := range path.GetLinks() {
 			links[i] = flow.Link(link)
 		}
-		paths = append(paths, flow.Path{Label: decodeMAC(path.GetLabel()), Port: fabric.Port(path.GetPort()), Links: links})
+		paths = append(paths, flow.Path{Label: decodeMAC(path.GetLabel()), Port: fabric.Port(path.GetPort()), Links: links, Departure: path.GetDeparture()})
 	}
 	return paths
 }
