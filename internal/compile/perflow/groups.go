@@ -48,6 +48,15 @@ type Tree struct {
 	onward []flow.Action
 }
 
+// versionBits are those of a tree's ID in which it differs from the tree that it takes over from.
+const versionBits = 1<<4 - 1
+
+var seriesMask = (1<<48 - 1) &^ level0.Place(versionBits)
+
+// Series is what a tree shares with those before and after it. A receiver has one rule for them all, so it goes on
+// delivering while its agent is slow or away.
+func (t *Tree) Series() portstack.TreeID { return t.ID &^ versionBits }
+
 // IsWhole reports whether the tree leads to all of its members.
 func (t *Tree) IsWhole() bool {
 	return !slices.ContainsFunc(t.Members, func(m Endpoint) bool { return m.Node != t.Sender.Node && !slices.Contains(t.Receivers, m.Node) })
@@ -66,7 +75,7 @@ func (t *Tree) Rule(hosts *level0.Plan, node fabric.NodeID) (flow.Rule, bool) {
 		}
 	}
 	if node != t.Sender.Node {
-		return hosts.MemberRule(treeLabel(t.ID), t.Group, local), len(local) > 0
+		return hosts.MemberRule(treeLabel(t.ID), seriesMask, t.Group, local), len(local) > 0
 	}
 	sender, present := t.Sender.Index(hosts)
 	if !present {
@@ -85,16 +94,15 @@ func (t *Traffic) Endpoint(node fabric.NodeID, label fabric.MAC) (Endpoint, bool
 }
 
 // AddTree builds a tree from a channel's sender to members, which are other endpoints of its network.
-// It leaves out those that no working cables lead to.
-func (t *Traffic) AddTree(channel Channel, members []Endpoint) (*Tree, error) {
+// It leaves out those that no working cables lead to. old is the tree that it is to take over from, if any.
+func (t *Traffic) AddTree(channel Channel, members []Endpoint, old *Tree) (*Tree, error) {
 	router, src := t.scheme.router.(stacks).router, channel.Sender.Node
 	hasMember := map[fabric.NodeID]bool{}
 	for _, member := range members {
 		hasMember[member.Node] = true
 	}
 	nodes := slices.Sorted(maps.Keys(hasMember))
-	// Switches may still hold the trees of a planner that ran before.
-	id := 1 + rand.N[portstack.TreeID](1<<32-1)
+	id := t.nextTreeID(old)
 	if err := router.AddTree(id, src, nodes); err != nil {
 		return nil, err
 	}
@@ -103,6 +111,31 @@ func (t *Traffic) AddTree(channel Channel, members []Endpoint) (*Tree, error) {
 	tree := &Tree{ID: id, Channel: channel, Members: members, Receivers: receivers}
 	t.noteTree(tree)
 	return tree, nil
+}
+
+// nextTreeID returns the next free ID of a tree's series, or else the first of a new series.
+func (t *Traffic) nextTreeID(old *Tree) portstack.TreeID {
+	for step := portstack.TreeID(1); old != nil && step <= versionBits; step++ {
+		if id := old.Series() | (old.ID+step)&versionBits; !t.hasTree(id) {
+			return id
+		}
+	}
+	for {
+		// Nodes may still hold the trees of a planner that ran before.
+		series := rand.N[portstack.TreeID](1<<32-1) &^ versionBits
+		taken := series == 0
+		for version := range portstack.TreeID(versionBits + 1) {
+			taken = taken || t.hasTree(series|version)
+		}
+		if !taken {
+			return series
+		}
+	}
+}
+
+func (t *Traffic) hasTree(id portstack.TreeID) bool {
+	_, has := t.trees[id]
+	return has
 }
 
 // noteTree fills in the route of a tree that the router has, and has it verified.

@@ -415,7 +415,7 @@ func (w *world) toggleTree() {
 			reachable = append(reachable, member)
 		}
 	}
-	tree, err := w.traffic.AddTree(channel, members)
+	tree, err := w.traffic.AddTree(channel, members, nil)
 	if w.hasLimits() && errors.Is(err, routing.ErrTableFull) {
 		return
 	}

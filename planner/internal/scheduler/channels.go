@@ -38,6 +38,8 @@ type multicast struct {
 	// channels is by sender, and sending counts each sender's.
 	channels map[group]map[perflow.Endpoint]*liveChannel
 	sending  map[perflow.Endpoint]int
+	// lingering has the trees that their senders have left. They stay for late frames, unless their room is needed.
+	lingering map[*perflow.Tree]bool
 	// heard has the nodes that have reported.
 	heard map[fabric.NodeID]bool
 	// reportsDue is when every agent that runs has found a planner that has just started.
@@ -47,7 +49,8 @@ type multicast struct {
 // liveChannel is worked on by at most one goroutine, which runs while it is stale.
 type liveChannel struct {
 	perflow.Channel
-	tree                  *perflow.Tree
+	// tree is the one that the sender is to use, and previous the one that it may use until it acknowledges that.
+	tree, previous        *perflow.Tree
 	stale, idle, building bool
 	// damaged is set if the tree crosses a failed cable, or may have missed a member for one.
 	damaged bool
@@ -59,7 +62,7 @@ func newMulticast() multicast {
 	return multicast{
 		joined: map[fabric.NodeID]map[membership]bool{}, members: map[group]map[perflow.Endpoint]bool{},
 		channels: map[group]map[perflow.Endpoint]*liveChannel{}, sending: map[perflow.Endpoint]int{},
-		heard: map[fabric.NodeID]bool{}, reportsDue: time.Now().Add(rollout.AwayTimeout),
+		lingering: map[*perflow.Tree]bool{}, heard: map[fabric.NodeID]bool{}, reportsDue: time.Now().Add(rollout.AwayTimeout),
 	}
 }
 

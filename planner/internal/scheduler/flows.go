@@ -62,7 +62,11 @@ func (t *traffic) hearFlowLocked(src fabric.NodeID, label fabric.MAC, idle bool)
 
 // addLocked routes a flow.
 func (t *traffic) addLocked(pair perflow.Pair, ack ackLevel) {
-	err := t.routes.Add(pair, func(node fabric.NodeID) bool { return t.planner.IsAway(t.name(node)) })
+	isAway := func(node fabric.NodeID) bool { return t.planner.IsAway(t.name(node)) }
+	err := t.routes.Add(pair, isAway)
+	if err != nil && t.makeRoomLocked() {
+		err = t.routes.Add(pair, isAway)
+	}
 	switch {
 	case err == nil:
 		go t.install(pair, t.enterLocked(pair, installing, ack))

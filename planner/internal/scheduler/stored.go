@@ -39,6 +39,12 @@ type storedFlow struct {
 	Open bool `json:"open"`
 }
 
+type storedChannel struct {
+	perflow.StoredTree
+	// Previous is the tree that the sender may not have left yet.
+	Previous *perflow.StoredTree `json:"previous,omitempty"`
+}
+
 // encodeLocked returns the stored form of some flows and switches' tables.
 func (t *traffic) encodeLocked(flows []perflow.Pair, switches []fabric.NodeID) Stored {
 	out := Stored{store.Flows: {}, store.Tables: {}}
@@ -64,7 +70,11 @@ func (t *traffic) encodeLocked(flows []perflow.Pair, switches []fabric.NodeID) S
 func (t *traffic) encodeTreeLocked(out Stored, channel perflow.Channel) {
 	var value []byte
 	if c := t.channels[group{network: channel.Sender.Network, addr: channel.Group}][channel.Sender]; c != nil && c.tree != nil {
-		value, _ = json.Marshal(t.routes.StoreTree(c.tree)) // plain data
+		stored := storedChannel{StoredTree: t.routes.StoreTree(c.tree)}
+		if c.previous != nil {
+			stored.Previous = new(t.routes.StoreTree(c.previous))
+		}
+		value, _ = json.Marshal(stored) // plain data
 	}
 	out[store.Flows][fmt.Sprint(treePrefix, channel.Sender.Label, " ", channel.Group)] = value
 }
@@ -200,11 +210,11 @@ func (t *traffic) inheritTreesLocked(earlier Stored) error {
 		if !strings.HasPrefix(key, treePrefix) {
 			continue
 		}
-		var stored perflow.StoredTree
+		var stored storedChannel
 		if err := json.Unmarshal(earlier[store.Flows][key], &stored); err != nil {
 			return err
 		}
-		tree := t.routes.RestoreTree(stored, t.ids)
+		tree := t.routes.RestoreTree(stored.StoredTree, t.ids)
 		if tree == nil {
 			continue
 		}
@@ -212,10 +222,19 @@ func (t *traffic) inheritTreesLocked(earlier Stored) error {
 		for _, member := range tree.Members {
 			t.inheritMemberLocked(membership{endpoint: member, addr: tree.Group})
 		}
-		t.addChannelLocked(tree.Channel).tree = tree
+		c := t.addChannelLocked(tree.Channel)
+		c.tree = tree
+		if stored.Previous != nil {
+			c.previous = t.routes.RestoreTree(*stored.Previous, t.ids)
+		}
 		t.tables.revise(tree.Sender.Node, wholeNode, func(d *desired) { d.sent[tree.Channel] = tree })
-		for _, node := range tree.Receivers {
-			t.tables.revise(node, wholeNode, func(d *desired) { d.received[tree.ID] = tree })
+		for _, live := range []*perflow.Tree{c.previous, c.tree} {
+			if live == nil {
+				continue
+			}
+			for _, node := range live.Receivers {
+				t.tables.revise(node, wholeNode, func(d *desired) { d.receive(live) })
+			}
 		}
 	}
 	return nil

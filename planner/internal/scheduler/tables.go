@@ -45,9 +45,21 @@ type desired struct {
 	stored *[]flow.Rule
 	// flowRules has the rules of the flows that begin here, by their destination.
 	flowRules map[fabric.NodeID]flow.Rule
-	// sent has the trees that begin here, and received those that end here.
+	// sent has the trees that begin here, and received those that end here: by series, the newest last.
 	sent     map[perflow.Channel]*perflow.Tree
-	received map[portstack.TreeID]*perflow.Tree
+	received map[portstack.TreeID][]*perflow.Tree
+}
+
+func (d *desired) receive(tree *perflow.Tree) {
+	d.received[tree.Series()] = append(d.received[tree.Series()], tree)
+}
+
+func (d *desired) forget(tree *perflow.Tree) {
+	series := tree.Series()
+	d.received[series] = slices.DeleteFunc(d.received[series], func(other *perflow.Tree) bool { return other == tree })
+	if len(d.received[series]) == 0 {
+		delete(d.received, series)
+	}
 }
 
 func newDesiredTables(nodes int) *desiredTables {
@@ -56,7 +68,7 @@ func newDesiredTables(nodes int) *desiredTables {
 	for i := range t.nodes {
 		t.nodes[i] = desired{
 			wanted: [2]uint64{first, first}, flowRules: map[fabric.NodeID]flow.Rule{},
-			sent: map[perflow.Channel]*perflow.Tree{}, received: map[portstack.TreeID]*perflow.Tree{},
+			sent: map[perflow.Channel]*perflow.Tree{}, received: map[portstack.TreeID][]*perflow.Tree{},
 		}
 	}
 	return t
@@ -67,7 +79,11 @@ func (t *desiredTables) rules(node fabric.NodeID, hosts *level0.Plan) Rules {
 	defer t.mu.Unlock()
 	d := &t.nodes[node]
 	list := slices.AppendSeq(slices.Clone(d.table), maps.Values(d.flowRules))
-	for _, tree := range slices.AppendSeq(slices.Collect(maps.Values(d.sent)), maps.Values(d.received)) {
+	trees := slices.Collect(maps.Values(d.sent))
+	for _, series := range d.received {
+		trees = append(trees, series[len(series)-1])
+	}
+	for _, tree := range trees {
 		if rule, needed := tree.Rule(hosts, node); needed {
 			list = append(list, rule)
 		}

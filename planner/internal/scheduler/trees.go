@@ -15,19 +15,25 @@ import (
 )
 
 const (
-	// memberTimeout is how long a tree waits for a member's node, which must not hold up the others.
+	// memberTimeout is how long a tree waits for a new member's node, which must not hold up the others.
 	memberTimeout = time.Second
-	reportsPoll   = 10 * time.Millisecond
-	retryDelay    = 500 * time.Millisecond
+	// lingerTime is how long a tree outlasts its use. Its frames queue for Open vSwitch, which a busy machine may
+	// not run for a while, and whose cache follows a new rule only some time after that is acknowledged.
+	lingerTime  = 2 * time.Second
+	reportsPoll = 10 * time.Millisecond
+	retryDelay  = 500 * time.Millisecond
 )
 
 // build gives a channel a new tree, moves the sender over to it, and only then removes the old one. It
-// takes one change at a time, so a channel has at most two trees, however fast its members come and go.
+// takes one change at a time, so a channel needs room for two trees, however fast its members come and go.
 func (t *traffic) build(c *liveChannel) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
+	if c.previous != nil { // an earlier scheduler began the move
+		t.finishMoveLocked(c)
+	}
 	// The sender's frames are better held than sent to a tree that lacks most of its members.
-	for !c.damaged && len(t.heard) < len(t.nodes) && time.Now().Before(t.reportsDue) {
+	for !c.damaged && len(t.heard) < len(t.nodes) && time.Now().Before(t.reportsDue) && t.ctx.Err() == nil {
 		t.unlocked(func() { time.Sleep(reportsPoll) })
 	}
 	for c.stale && t.ctx.Err() == nil {
@@ -62,7 +68,7 @@ func (t *traffic) replaceTreeLocked(c *liveChannel, damaged bool) {
 			waiting = append(waiting, member)
 		}
 	}
-	members := t.fittingLocked(c.Channel, slices.Concat(served, waiting))
+	members := t.fittingLocked(c, slices.Concat(served, waiting))
 	keepsAll := len(members) >= len(served) && slices.Equal(members[:len(served)], served)
 	sound := old != nil && !damaged && len(served) == len(old.Members)
 	if sound && (!keepsAll || len(members) == len(served)) {
@@ -74,7 +80,7 @@ func (t *traffic) replaceTreeLocked(c *liveChannel, damaged bool) {
 		c.stale = true
 		return
 	}
-	tree, err := t.routes.AddTree(c.Channel, members)
+	tree, err := t.routes.AddTree(c.Channel, members, old)
 	if err == nil && len(t.drained) > 0 && !tree.IsWhole() {
 		// An apply is about to give the missing members their cables back. The sender's frames wait for that.
 		t.routes.RemoveTree(tree.ID)
@@ -99,19 +105,22 @@ func (t *traffic) replaceTreeLocked(c *liveChannel, damaged bool) {
 }
 
 // fittingLocked returns as many of some members as the tables have room for, preferring the earlier ones.
-func (t *traffic) fittingLocked(channel perflow.Channel, members []perflow.Endpoint) (fit []perflow.Endpoint) {
+func (t *traffic) fittingLocked(c *liveChannel, members []perflow.Endpoint) (fit []perflow.Endpoint) {
 	try := func(members []perflow.Endpoint) error {
-		tree, err := t.routes.AddTree(channel, members)
+		tree, err := t.routes.AddTree(c.Channel, members, c.tree)
 		if err == nil {
 			t.routes.RemoveTree(tree.ID)
 		}
 		return err
 	}
 	err := try(members)
+	if err != nil && t.makeRoomLocked() {
+		err = try(members)
+	}
 	if err == nil {
 		return members
 	}
-	t.refuseChannelLocked(channel, fmt.Errorf("not every member is served: %w", err))
+	t.refuseChannelLocked(c.Channel, fmt.Errorf("not every member is served: %w", err))
 	for _, member := range members {
 		if try(append(slices.Clip(fit), member)) == nil {
 			fit = append(fit, member)
@@ -126,7 +135,7 @@ func (t *traffic) installTree(tree *perflow.Tree) error {
 	if err == nil {
 		posted := map[fabric.NodeID]uint64{}
 		for _, node := range tree.Receivers {
-			posted[node] = t.revise(node, wholeNode, func(d *desired) { d.received[tree.ID] = tree })
+			posted[node] = t.revise(node, wholeNode, func(d *desired) { d.receive(tree) })
 		}
 		ctx, cancel := context.WithTimeout(t.ctx, memberTimeout)
 		defer cancel()
@@ -137,23 +146,28 @@ func (t *traffic) installTree(tree *perflow.Tree) error {
 	}
 	err = errors.Join(err, t.ctx.Err())
 	if err != nil {
-		t.removeTree(tree)
+		t.mu.Lock()
+		t.removeTreeLocked(tree)
+		t.mu.Unlock()
 	}
 	return err
 }
 
-// moveLocked has the sender change to another tree, or to none, and removes the old one once it has.
+// moveLocked has the sender change to another tree, or to none, and retires the old one once it has.
 func (t *traffic) moveLocked(c *liveChannel, next *perflow.Tree) {
-	old, src := c.tree, c.Sender.Node
-	if old == nil && next == nil {
+	if c.tree == nil && next == nil {
 		return
 	}
-	c.tree = next
+	c.previous, c.tree = c.tree, next
 	t.unsavedTrees[c.Channel] = true
 	t.unlocked(func() { t.saveAndPost(nil) })
-	if t.ctx.Err() != nil {
-		return
+	if t.ctx.Err() == nil {
+		t.finishMoveLocked(c)
 	}
+}
+
+func (t *traffic) finishMoveLocked(c *liveChannel) {
+	old, next, src := c.previous, c.tree, c.Sender.Node
 	moved := t.revise(src, wholeNode, func(d *desired) {
 		if next == nil {
 			delete(d.sent, c.Channel)
@@ -161,20 +175,43 @@ func (t *traffic) moveLocked(c *liveChannel, next *perflow.Tree) {
 			d.sent[c.Channel] = next
 		}
 	})
+	if old == nil {
+		return
+	}
 	t.unlocked(func() {
-		if old != nil && t.tables.await(t.ctx, src, moved, wholeNode) == nil {
+		if t.tables.await(t.ctx, src, moved, wholeNode) == nil {
 			time.Sleep(rollout.DrainTime)
-			t.removeTree(old)
+		}
+	})
+	if t.ctx.Err() != nil {
+		return
+	}
+	c.previous = nil
+	t.unsavedTrees[c.Channel] = true
+	t.lingering[old] = true
+	time.AfterFunc(lingerTime, func() {
+		t.mu.Lock()
+		defer t.mu.Unlock()
+		if t.lingering[old] && t.ctx.Err() == nil {
+			t.removeTreeLocked(old)
 		}
 	})
 }
 
-func (t *traffic) removeTree(tree *perflow.Tree) {
-	t.mu.Lock()
-	t.routes.RemoveTree(tree.ID)
-	t.mu.Unlock()
-	t.saveAndPost(tree.Contacts)
-	for _, node := range tree.Receivers {
-		t.revise(node, wholeNode, func(d *desired) { delete(d.received, tree.ID) })
+// makeRoomLocked removes the trees that linger, and reports whether there were any.
+func (t *traffic) makeRoomLocked() bool {
+	some := len(t.lingering) > 0
+	for tree := range t.lingering {
+		t.removeTreeLocked(tree)
 	}
+	return some
+}
+
+func (t *traffic) removeTreeLocked(tree *perflow.Tree) {
+	delete(t.lingering, tree)
+	t.routes.RemoveTree(tree.ID)
+	for _, node := range tree.Receivers {
+		t.revise(node, wholeNode, func(d *desired) { d.forget(tree) })
+	}
+	go t.saveAndPost(tree.Contacts)
 }
