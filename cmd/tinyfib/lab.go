@@ -97,6 +97,10 @@ func labShowCommand(name *lab.Name) *cobra.Command {
 		table := newTable()
 		fmt.Fprintln(table, "\nNODE\tROLE\tDATAPATH\tAGENT\tLOGS")
 		for _, node := range l.Nodes {
+			if !node.HasAgent() {
+				fmt.Fprintf(table, "%s\t%s\t%s\t-\t-\n", node.Name, node.Role, node.Kind)
+				continue
+			}
 			fmt.Fprintf(table, "%s\t%s\t%s\t%d\t%s\n", node.Name, node.Role, node.Datapath, node.AgentPID, node.Dir)
 		}
 		fmt.Fprintln(table, "\nENDPOINT\tHOST\tNETWORK\tMAC\tIPV4\tIPV6")
@@ -197,6 +201,8 @@ func labRestartCommand(name *lab.Name) *cobra.Command {
 		switch {
 		case node == nil && args[0] != "planner":
 			return badInput(fmt.Errorf("lab %q has no node %q: `tinyfib lab show` lists them", l.Name, args[0]))
+		case node != nil && !node.HasAgent():
+			return badInput(fmt.Errorf("%s is a %s switch, and has no agent to restart", node.Name, node.Kind))
 		case datapath == "":
 		case node == nil || datapath != agent.OVS && datapath != l.Datapath:
 			return badInput(fmt.Errorf("--datapath needs a node, and is ovs or %s, for which this lab's interfaces were set up", l.Datapath))

@@ -52,5 +52,8 @@ func checkSize(f *fabric.Fabric) error {
 		return fmt.Errorf("the fabric has %d nodes and %d endpoints, and a lab holds %d and %d: `tinyfib plan` takes larger ones",
 			len(f.Nodes), len(f.Endpoints), maxNodes, maxEndpoints)
 	}
+	if routers := countRouters(f.Nodes); routers > maxRouters {
+		return fmt.Errorf("the fabric has %d vxlan switches, and a lab holds %d", routers, maxRouters)
+	}
 	return nil
 }

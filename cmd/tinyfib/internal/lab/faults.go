@@ -32,6 +32,9 @@ func (l *Lab) SetSwitch(node *Node, works bool) error {
 			names = append(names, link.BIf)
 		}
 	}
+	if !node.HasAgent() {
+		return l.setInterfaces(node, works, names...)
+	}
 	if !node.Netns.Runs(node.AgentPID, "agent") {
 		return fmt.Errorf("the agent of %s is not running", node.Name)
 	}

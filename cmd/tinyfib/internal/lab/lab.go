@@ -96,6 +96,7 @@ type Lab struct {
 	Datapath   agent.Datapath `json:"datapath"`
 	OVSKernel  bool           `json:"ovs_kernel"`
 	NICs       bool           `json:"nics,omitempty"`
+	GuestMTU   int            `json:"guest_mtu,omitempty"`
 	Planner    rpc.Address    `json:"planner"`
 	PlannerPID int            `json:"planner_pid"`
 	PlannerLog string         `json:"planner_log"`
@@ -107,17 +108,22 @@ type Lab struct {
 
 // Node is a switch or a host.
 type Node struct {
-	Name     string         `json:"name"`
-	Role     string         `json:"role"`
-	Netns    nspace.Name    `json:"netns"`
-	AgentPID int            `json:"agent_pid"`
-	Datapath agent.Datapath `json:"datapath"`
+	Name  string      `json:"name"`
+	Role  string      `json:"role"`
+	Netns nspace.Name `json:"netns"`
+	// Kind is empty unless the node is a plain or vxlan switch, which has nothing of what follows.
+	Kind     string         `json:"kind,omitempty"`
+	AgentPID int            `json:"agent_pid,omitempty"`
+	Datapath agent.Datapath `json:"datapath,omitempty"`
 	// Dir holds the node's logs and its Open vSwitch.
-	Dir    string `json:"dir"`
-	PinDir string `json:"pin_dir"`
+	Dir    string `json:"dir,omitempty"`
+	PinDir string `json:"pin_dir,omitempty"`
 	// Metrics is where its agent serves those.
-	Metrics rpc.Address `json:"metrics"`
+	Metrics rpc.Address `json:"metrics,omitempty"`
 }
+
+// HasAgent reports whether the node runs an agent and Open vSwitch.
+func (n *Node) HasAgent() bool { return n.Kind == "" }
 
 // Endpoint is a guest. Its addresses are the first of each family, or empty.
 type Endpoint struct {
@@ -145,6 +151,10 @@ func describe(name Name, f *fabric.Fabric, datapath agent.Datapath) *Lab {
 		PlannerLog: name.path("planner.log"), FabricFile: name.path("fabric.yaml"), Endpoints: []Endpoint{}, Links: []Link{},
 	}
 	for i, node := range f.Nodes {
+		if !node.HasAgent() {
+			l.Nodes = append(l.Nodes, Node{Name: node.Name, Role: node.Role.String(), Netns: name.namespace(node.Name), Kind: node.Kind.String()})
+			continue
+		}
 		folder := nodeFolder(i)
 		l.Nodes = append(l.Nodes, Node{
 			Name: node.Name, Role: node.Role.String(), Netns: name.namespace(node.Name), Datapath: datapath,
@@ -214,7 +224,10 @@ func (l *Lab) Node(name string) *Node {
 func (l *Lab) Command(ctx context.Context, in string, args ...string) (*exec.Cmd, error) {
 	namespace, env := l.Name.management(), append(os.Environ(), "TINYFIB_PLANNER="+string(l.Planner))
 	if node := l.Node(in); node != nil {
-		namespace, env = node.Netns, append(append(env, "TINYFIB_PIN_DIR="+node.PinDir), ovsd.Env(node.Dir)...)
+		namespace = node.Netns
+		if node.HasAgent() {
+			env = append(append(env, "TINYFIB_PIN_DIR="+node.PinDir), ovsd.Env(node.Dir)...)
+		}
 	} else if guest := l.endpoint(in); guest != nil {
 		namespace = guest.Netns
 	} else if in != "planner" {

@@ -24,7 +24,7 @@ func TestADamagedRecordLeadsNowhereElse(t *testing.T) {
 	}
 	for _, text := range []string{"", "null", "[]", `{"version": 1}`, `{"version": 2}`, string(sound[:len(sound)/2]),
 		strings.Replace(string(sound), `"nodes":[`, `"nodes":[null,`, 1), strings.Replace(string(sound), `"ebpf"`, `"dpdk"`, 1),
-		strings.Replace(string(sound), `"10.0.0.1"`, `"ten"`, 1), strings.Replace(string(sound), `"agent_pid":0`, `"agent_pid":-1`, 1)} {
+		strings.Replace(string(sound), `"10.0.0.1"`, `"ten"`, 1), strings.Replace(string(sound), `"role":"host"`, `"agent_pid":-1`, 1)} {
 		if _, err := decode("test", []byte(text)); err == nil || !strings.Contains(err.Error(), "lab down") {
 			t.Errorf("%.60s gives %v", text, err)
 		}

@@ -37,7 +37,11 @@ func (l *Lab) check(name Name) error {
 		return errors.New("it does not describe this lab")
 	}
 	for i, node := range l.Nodes {
-		ownPlaces := node.Netns == name.namespace(node.Name) && node.Dir == name.path(nodeFolder(i)) && node.PinDir == name.path("bpf", nodeFolder(i))
+		dir, pinDir := name.path(nodeFolder(i)), name.path("bpf", nodeFolder(i))
+		if !node.HasAgent() {
+			dir, pinDir = "", ""
+		}
+		ownPlaces := node.Netns == name.namespace(node.Name) && node.Dir == dir && node.PinDir == pinDir
 		if !ownPlaces || node.AgentPID < 0 {
 			return fmt.Errorf("its node %.40q makes no sense", node.Name)
 		}

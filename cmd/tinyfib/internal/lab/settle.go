@@ -78,6 +78,9 @@ func (l *Lab) settle(ctx context.Context, warn func(string), matters func(*Node)
 		all := true
 		for _, state := range status.GetNodes() {
 			node := l.Node(state.GetName())
+			if node != nil && !node.HasAgent() {
+				continue
+			}
 			if node == nil || !matters(node) {
 				all = false
 			} else if !state.GetConnected() || state.GetReport().GetGeneration() != status.GetGeneration() || state.GetReport().GetError() != "" {

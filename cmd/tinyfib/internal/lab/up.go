@@ -27,7 +27,7 @@ type Options struct {
 	OVSKernel bool
 	// NICs makes cables behave like NICs, and guests' ports like a hypervisor's taps, in place of veth pairs.
 	NICs bool
-	// MTU is that of every cable and guest; 0 means 1500.
+	// MTU is that of every cable; 0 means 1500. Guests have it too, less what a vxlan switch takes.
 	MTU  int
 	Plan *api.PlanOptions
 	// Program is the tinyfib binary that runs the planner and the agents.
@@ -51,6 +51,9 @@ func Up(ctx context.Context, f *fabric.Fabric, opt Options) (*Lab, error) {
 		group, starting := errgroup.WithContext(ctx)
 		group.SetLimit(4 * runtime.NumCPU()) // they spend most of their time waiting for the kernel
 		for i := range l.Nodes {
+			if !l.Nodes[i].HasAgent() {
+				continue
+			}
 			group.Go(func() error {
 				if err := l.startOVS(starting, &l.Nodes[i]); err != nil {
 					return err
@@ -86,11 +89,14 @@ func build(ctx context.Context, f *fabric.Fabric, opt Options, start func(*Lab) 
 	}
 	l := describe(opt.Name, f, opt.Datapath)
 	l.OVSKernel, l.NICs = opt.OVSKernel, opt.NICs
+	mtu := cmp.Or(opt.MTU, defaultMTU)
+	l.GuestMTU = guestMTU(f, mtu)
 	for _, step := range []func() error{
 		func() error { return userfile.Write(l.FabricFile, topology.Format(f)) },
 		l.createNamespaces,
+		func() error { return l.createSegments(f) },
 		func() error { return l.startWires(ctx, opt.Program) },
-		func() error { return l.wireFabric(ctx, f, cmp.Or(opt.MTU, defaultMTU)) },
+		func() error { return l.wireFabric(ctx, f, mtu) },
 		func() error { return start(l) },
 		l.save,
 	} {

@@ -1,6 +1,7 @@
 package lab
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -113,7 +114,7 @@ func (l *Lab) createNamespaces() error {
 	return nil
 }
 
-// wireManagement joins every node to a bridge in the planner's namespace.
+// wireManagement joins every node that has an agent to a bridge in the planner's namespace.
 func (l *Lab) wireManagement(ctx context.Context) error {
 	bridge := &netlink.Bridge{LinkAttrs: netlink.NewLinkAttrs()}
 	// Without an address of its own, a bridge changes to each lower one among its ports.
@@ -125,6 +126,9 @@ func (l *Lab) wireManagement(ctx context.Context) error {
 		return errors.Join(addAddress(bridge, managementAddress(0)), netlink.LinkSetUp(bridge))
 	})
 	for i := 0; i < len(l.Nodes) && err == nil; i++ {
+		if !l.Nodes[i].HasAgent() {
+			continue
+		}
 		err = errors.Join(ctx.Err(), join(
 			plug{netns: l.Name.management(), name: fmt.Sprint("node", i+1), setUp: func(link netlink.Link) error { return netlink.LinkSetMaster(link, bridge) }},
 			plug{netns: l.Nodes[i].Netns, name: managementInterface, setUp: func(link netlink.Link) error { return addAddress(link, managementAddress(i+1)) }},
@@ -136,8 +140,7 @@ func (l *Lab) wireManagement(ctx context.Context) error {
 // wireFabric lays the cables and plugs the endpoints in.
 func (l *Lab) wireFabric(ctx context.Context, f *fabric.Fabric, mtu int) error {
 	for _, link := range f.Links {
-		first := l.port(l.Nodes[link.A.Node].Netns, link.A.Interface)
-		second := l.port(l.Nodes[link.B.Node].Netns, link.B.Interface)
+		first, second := l.cableEnd(f, link.A, link.B), l.cableEnd(f, link.B, link.A)
 		if err := l.connect(ctx, first, second, mtu, true); err != nil {
 			return err
 		}
@@ -145,7 +148,7 @@ func (l *Lab) wireFabric(ctx context.Context, f *fabric.Fabric, mtu int) error {
 	for i, endpoint := range f.Endpoints {
 		port := l.port(l.Nodes[endpoint.Node].Netns, endpoint.Interface)
 		guest := l.guestPlug(l.Endpoints[i].Netns, endpoint.MAC, endpoint.Addresses)
-		if err := l.connect(ctx, port, guest, mtu, false); err != nil {
+		if err := l.connect(ctx, port, guest, l.GuestMTU, false); err != nil {
 			return err
 		}
 	}
@@ -186,5 +189,5 @@ func (l *Lab) AddGuest(name string, host *Node, mac fabric.MAC, address netip.Pr
 		return "", err
 	}
 	port := l.port(host.Netns, name)
-	return namespace, l.connect(context.Background(), port, l.guestPlug(namespace, mac, []netip.Prefix{address}), defaultMTU, false)
+	return namespace, l.connect(context.Background(), port, l.guestPlug(namespace, mac, []netip.Prefix{address}), cmp.Or(l.GuestMTU, defaultMTU), false)
 }
