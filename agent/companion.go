@@ -43,10 +43,6 @@ type companion struct {
 	farName   string
 }
 
-// needsCompanion reports whether a userspace bridge must not read a device itself even where no fast path runs at TC, as
-// it would do so ahead of a limit.
-func (d device) needsCompanion() bool { return d.broadcastLimit != 0 || d.Unclaimed }
-
 // setCompanions gives a companion to each device that needs one, and removes those of other interfaces. It returns the
 // interface that the bridge should have for each port that it did not fail on, and the companions by their devices'
 // indexes. A device keeps a companion that it has, so that switching the fast path off does not disturb the node.
@@ -60,7 +56,7 @@ func setCompanions(devices map[fabric.Port]device, w wiring, settled map[int]boo
 		}
 		port := ovs.Port{Interface: d.name, Index: d.Index, Number: number}
 		ends := [2]netlink.Link{links[fmt.Sprintf(nearName, d.Index)], links[fmt.Sprintf(farName, d.Index)]}
-		if !w.companions && ends[0] == nil && (!w.userspace || !d.needsCompanion()) {
+		if !w.companions && ends[0] == nil && (!w.userspace || !d.screened) {
 			ports = append(ports, port)
 			continue
 		}

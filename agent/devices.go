@@ -26,6 +26,8 @@ type device struct {
 	veth bool
 	// cable is set if it leads to another node.
 	cable bool
+	// screened is set for a guest's port that a userspace bridge must not read itself, as it would do so ahead of any limit.
+	screened bool
 	// lent is its number on the bridge if someone else has put it there, and else 0.
 	lent fabric.Port
 	// opening is set if someone else has put it there, but it has no number yet. Only the fast path can use it.
@@ -129,7 +131,7 @@ func findDevices(bound portbind.Binding) (map[fabric.Port]device, []portbind.Fau
 		// Whoever puts a qdisc or a filter on a veth wants frames to pass it.
 		bare := !limits[attrs.Index].Queued && !limits[attrs.Index].Egress
 		d := device{
-			Device: datapath.Device{Index: attrs.Index, Direct: link.Type() == "veth" && attrs.NetNsID >= 0 && bare, MTU: attrs.MTU},
+			Device: datapath.Device{Index: attrs.Index, Direct: link.Type() == "veth" && attrs.NetNsID >= 0 && bare, Guest: port.Endpoint != "", MTU: attrs.MTU},
 			name:   attrs.Name, up: portbind.IsUp(link), veth: link.Type() == "veth", late: netdev.AnnouncesLate(link), cable: port.Link != 0,
 			lent: bound.Lent[port.Number], opening: bound.Opening[port.Number],
 			policed: bound.Policed[port.Number], broadcastLimit: port.BroadcastLimit,

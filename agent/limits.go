@@ -44,6 +44,8 @@ func (d *device) respectLimits(found tc.Limits, links map[string]netlink.Link, u
 	if !d.Filtered && netdev.LimitsExpected(port) > 0 {
 		d.Device = datapath.Device{Index: d.Index, MTU: d.MTU, Shaped: true, Filtered: true, Unclaimed: true}
 	}
+	// A port that an older agent has put on the bridge stays there while it can, so that an upgrade loses no frame.
+	d.screened = !userspace || !added || d.broadcastLimit != 0 || d.Unclaimed
 	d.leaving = needed && added && !d.policed
 	if d.leaving || !needed && !spare {
 		return nil

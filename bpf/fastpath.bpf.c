@@ -4,6 +4,7 @@
 #include "copy.h"
 #include "drop.h"
 #include "mtu.h"
+#include "qdisc.h"
 #include "rewrite.h"
 #include "shortcut.h"
 #include "tag.h"
@@ -33,6 +34,20 @@ EXPORT(struct, rule);
 EXPORT(struct, copies);
 EXPORT(struct, capture);
 
+// respect_limits turns an output that would bypass a guest's traffic limit into one that does not, or into a miss.
+static __always_inline void respect_limits(struct walk *walk, const struct frame *frame)
+{
+	bool outputs = walk->verdict == VERDICT_OUTPUT || walk->verdict == VERDICT_OUTPUT_PEER;
+	bool skips_qdisc = frame->at_xdp || walk->verdict == VERDICT_OUTPUT_PEER;
+
+	if (!outputs)
+		return;
+	if (walk->from_guest && is_filtered(frame))
+		walk->verdict = VERDICT_MISS;
+	else if (walk->to_guest && skips_qdisc && unlikely(is_shaped(frame, walk->arg)))
+		walk->verdict = frame->at_xdp ? VERDICT_MISS : VERDICT_OUTPUT;
+}
+
 // forward decides a frame's fate, rewrites it to suit, and counts it. After VERDICT_OUTPUT or
 // VERDICT_OUTPUT_PEER, *out is the interface to send it on, and *tci the tag that it should have,
 // but for its priority. After VERDICT_COPY, *out is what copy_skb takes.
@@ -46,6 +61,10 @@ static __always_inline enum verdict forward(const struct frame *frame, __u32 in,
 	else if (unlikely(!cut_short(&walk, frame, in, level0)))
 		return VERDICT_UNDECIDED;
 	label = walk.key.word[WORD_LABEL] & MAC_BITS;
+	if (level0 && settings.sees_qdiscs)
+		respect_limits(&walk, frame);
+	if (level0 && !whole && unlikely(walk.verdict == VERDICT_MISS))
+		return VERDICT_UNDECIDED;
 	// Open vSwitch counts the frames that it gets.
 	if (level0 && settings.policy_end && walk.head && walk.verdict != VERDICT_MISS)
 		tally(walk.head);

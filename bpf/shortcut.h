@@ -73,6 +73,7 @@ static __always_inline void through_host(struct walk *walk, const struct frame *
 			return;
 		admitted = at(walk->bank, own);
 		walk->source = admitted->source;
+		walk->from_guest = port->guest;
 		apply(walk, at_label(walk, STAGE_ROUTE, admitted->state_value));
 		if (is_at(walk, STAGE_FLOW))
 			apply(walk, at_code(walk, STAGE_FLOW));

@@ -102,6 +102,7 @@ struct action {
 	__u16 buckets; // if not 0, hash the connection to a bucket below this
 	__u8 shift; // of the VID, to the right
 	bool advertise;
+	bool to_guest; // if set, the output must look for a traffic limit
 	enum verdict verdict;
 };
 
@@ -169,6 +170,7 @@ struct port {
 	__u32 admit[KIND_UNREAD]; // lists
 	// Where STAGE_FORWARD sends every untagged frame on to, if it does no more than that.
 	enum verdict next;
+	bool guest; // if set, its frames must look for a traffic limit
 	// The actions of STAGE_ADMIT, for frames that come from these addresses, which are as on the wire.
 	__u32 own[KIND_OTHER];
 	__u16 mac_high;
@@ -204,7 +206,7 @@ struct settings {
 	__u32 policy_end; // 0 without a policy
 	__u32 ranks, tallies;
 	enum counter hairpin_counter, denied_counter, opaque_counter, too_long_counter;
-	bool level0, tags;
+	bool level0, tags, sees_qdiscs;
 	bool record; // for tests: BPF_PROG_RUN does not say where a redirect would go
 };
 

@@ -17,6 +17,7 @@ struct walk {
 	__u32 arg;
 	__u32 head; // if not 0, of the policy's rule that decided
 	enum verdict verdict;
+	bool from_guest, to_guest;
 };
 
 static __always_inline const struct action *apply(struct walk *walk, __u32 offset)
@@ -26,6 +27,7 @@ static __always_inline const struct action *apply(struct walk *walk, __u32 offse
 
 	walk->verdict = action->verdict;
 	walk->arg = action->arg;
+	walk->to_guest = action->to_guest;
 	if (settings.tags) {
 		// A push onto a tag makes two, and the key has room for one.
 		if (unlikely(action->label_value & *label & TAG_PRESENT << 48))
@@ -232,6 +234,7 @@ static __always_inline void decide(struct walk *walk, const struct frame *frame,
 
 	if (level0 && unlikely(port->ifindex != ifindex))
 		return;
+	walk->from_guest = level0 && port->guest;
 	walk->key.word[WORD_LABEL] = (frame->tci & (TAG_PRESENT | VID_BITS)) << 48 | destination_mac(frame);
 	walk->key.word[WORD_SOURCE] = source_mac(frame);
 	if (level0 && likely(port->next && !frame->tci))

@@ -51,11 +51,13 @@ func (d Device) takesProgram(hook Hook) bool {
 	return !d.Unclaimed || hook == TCX && hasTCX()
 }
 
-// devicesAt returns a copy in which a device is Shaped only if the hook cannot send to it.
+// devicesAt returns a copy in which a device is Shaped only if the hook cannot send to it, and Direct only if that
+// cannot bypass a limit.
 func devicesAt(hook Hook, devices map[fabric.Port]Device) map[fabric.Port]Device {
 	at := make(map[fabric.Port]Device, len(devices))
 	for port, d := range devices {
 		d.Shaped = hook == XDP && (d.Shaped || d.Stacked)
+		d.Direct = d.Direct && (!d.Guest || seesQdiscs())
 		at[port] = d
 	}
 	return at

@@ -160,6 +160,7 @@ func (l *layout) action(rule flow.Rule) fastpathAction {
 	case final.Op == flow.OpOutput && !answering:
 		if device, ok := l.devices[fabric.Port(final.Arg)]; ok && !device.Shaped {
 			out.Verdict, out.Arg = fastpathVerdictVERDICT_OUTPUT, uint32(device.Index)
+			out.ToGuest = device.Guest
 			if device.Direct {
 				out.Verdict = fastpathVerdictVERDICT_OUTPUT_PEER
 			}

@@ -22,6 +22,9 @@ type Device struct {
 	// Direct is set for a veth whose other end is in another namespace. TC then hands frames
 	// straight to that end, past the veth's own qdisc and any capture on it.
 	Direct bool
+	// Guest is set if others may give the interface a traffic limit at any time. The program then looks for one with each frame.
+	// Before Linux 6.6 it cannot, and only does without Direct.
+	Guest bool
 	// Shaped is set if frames must leave through the interface's qdisc. XDP cannot do that, so it hands them over.
 	Shaped bool
 	// Filtered is set if frames that arrive must pass others' TC filters. The program answers or drops those that it

@@ -25,8 +25,9 @@ type fastpathAction struct {
 	Buckets    uint16
 	Shift      uint8
 	Advertise  bool
+	ToGuest    bool
 	Verdict    fastpathVerdict
-	_          [3]byte
+	_          [2]byte
 }
 
 type fastpathBank struct {
@@ -136,7 +137,8 @@ type fastpathPort struct {
 	Forward uint32
 	Admit   [3]uint32
 	Next    fastpathVerdict
-	_       [3]byte
+	Guest   bool
+	_       [2]byte
 	Own     [2]uint32
 	MacHigh uint16
 	_       [2]byte
@@ -176,8 +178,8 @@ type fastpathSettings struct {
 	TooLongCounter uint32
 	Level0         bool
 	Tags           bool
+	SeesQdiscs     bool
 	Record         bool
-	_              [1]byte
 }
 
 type fastpathShortcut struct {

@@ -32,6 +32,7 @@ func (f *FastPath) load(l *layout, hook Hook) (*program, error) {
 	settings, policy := l.settings, f.policy
 	setMasks(spec.Programs[hook.program()].Instructions, p.room)
 	policy.describe(&settings)
+	settings.SeesQdiscs = settings.Level0 && seesQdiscs()
 	if err := spec.Variables[fastpathVarSettings].Set(settings); err != nil {
 		return nil, err
 	}
@@ -42,6 +43,11 @@ func (f *FastPath) load(l *layout, hook Hook) (*program, error) {
 	options := ebpf.CollectionOptions{MapReplacements: map[string]*ebpf.Map{fastpathMapCounters: f.counters, fastpathMapCaptures: f.captures.ring}}
 	f.captures.allowances.standIn(fastpathVarAllowances, spec, &options)
 	p.banks.standIn(fastpathVarBanks, spec, &options)
+	if settings.SeesQdiscs {
+		options.Programs.KernelTypes = kernelTypes()
+	} else {
+		forgetKernelTypes(spec.Programs[hook.program()].Instructions)
+	}
 	if policy.image != nil {
 		policy.image.standIn(fastpathVarPolicy, spec, &options)
 		policy.tallies.standIn(fastpathVarTallies, spec, &options)

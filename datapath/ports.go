@@ -22,7 +22,7 @@ func (l *layout) addPorts(forward, admit []flow.Rule, spreads bool) {
 		if blocks[key] == 0 {
 			blocks[key], stages[key] = l.addBlocks(l.encodeAll(rules(), flow.InPort)), l.nextStage(rules())
 		}
-		port := fastpathPort{Ifindex: uint32(l.devices[number].Index), Forward: blocks[key], Next: stages[key]}
+		port := fastpathPort{Ifindex: uint32(l.devices[number].Index), Forward: blocks[key], Next: stages[key], Guest: l.devices[number].Guest}
 		_, rules = admitAt(number)
 		for kind := range port.Admit {
 			list := l.encodeAll(slices.DeleteFunc(rules(), func(r flow.Rule) bool { return !admits(fastpathKind(kind), r.Match) }), flow.InPort, flow.Tag)

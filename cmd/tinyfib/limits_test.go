@@ -11,6 +11,7 @@ import (
 	"slices"
 	"strings"
 	"sync/atomic"
+	"syscall"
 	"testing"
 	"time"
 
@@ -240,15 +241,14 @@ const (
 
 var sinks atomic.Int32
 
-// expectLimited sends 200 kB at a time until some arrive. No more may arrive than the limit allows.
-func (l testLab) expectLimited(from, to string) {
-	l.t.Helper()
+// exceedLimit returns a function that sends 200 kB, and returns how many have arrived so far. No more may than the limit allows.
+func (l testLab) exceedLimit(from, to string) func() int64 {
 	port := 7000 + int(sinks.Add(1))
 	arrived, began := sink(l.t, l.endpoint(to).Netns, "udp4", port), time.Now()
 	conn, err := probe.Dial(l.t.Context(), l.endpoint(from).Netns, "udp", fmt.Sprint(l.endpoint(to).IPv4, ":", port))
 	testenv.Check(l.t, err)
-	defer conn.Close()
-	testenv.Eventually(l.t, func() error {
+	l.t.Cleanup(func() { testenv.Check(l.t, conn.Close()) })
+	return func() int64 {
 		for range 200 {
 			_, _ = conn.Write(make([]byte, 1000)) // a full queue may refuse it
 			time.Sleep(time.Millisecond)
@@ -257,7 +257,16 @@ func (l testLab) expectLimited(from, to string) {
 		if got > allowed {
 			l.t.Fatalf("%d kB passed from %s to %s, and the limit allows %d", got, from, to, allowed)
 		}
-		if got == 0 {
+		return got
+	}
+}
+
+// expectLimited exceeds a limit until something passes it.
+func (l testLab) expectLimited(from, to string) {
+	l.t.Helper()
+	send := l.exceedLimit(from, to)
+	testenv.Eventually(l.t, func() error {
+		if send() == 0 {
 			return fmt.Errorf("nothing passes from %s to %s", from, to)
 		}
 		return nil
@@ -286,9 +295,19 @@ func TestLimitsOnALinuxBridge(t *testing.T) {
 func handMadeLimitsHold(l testLab) {
 	port := l.endpoint("near").HostIf
 	l.talk("near", "b")
-	l.sh("h1", strings.ReplaceAll(shapeBoth, "PORT", port))
-	l.await("h1", "ip -br link", "-in@"+port)
-	l.awaitHealth()
+	l.talk("near", "a")
+	agentPID := l.Node("h1").AgentPID
+	testenv.Check(l.t, syscall.Kill(agentPID, syscall.SIGSTOP))
+	thaw := func() { testenv.Check(l.t, syscall.Kill(agentPID, syscall.SIGCONT)) }
+	defer thaw()
+	l.sh("h1", "tc qdisc add dev "+port+" root "+tokenBucket)
+	l.expectLimited("b", "near")
+	l.sh("h1", "tc qdisc del dev "+port+" root; "+strings.ReplaceAll(shapeBoth, "PORT", port))
+	// What comes back from an ifb needs an inner interface, and so the agent.
+	toFar, toNear := l.exceedLimit("near", "b"), l.exceedLimit("near", "a")
+	toFar()
+	toNear()
+	thaw()
 	l.expectLimited("near", "b")
 	l.expectLimited("near", "a")
 	l.expectLimited("a", "near")

@@ -89,7 +89,7 @@ func (s *stand) devices(w workload) (map[fabric.Port]datapath.Device, error) {
 		if err := netlink.LinkSetUp(link); err != nil {
 			return nil, err
 		}
-		devices[port.Number] = datapath.Device{Index: link.Attrs().Index, Direct: true}
+		devices[port.Number] = datapath.Device{Index: link.Attrs().Index, Direct: true, Guest: port.Endpoint != ""}
 	}
 	return devices, nil
 }
