@@ -24,6 +24,15 @@ func (i Instance) Configure(ctx context.Context, settings ...string) error {
 	return err
 }
 
+// ReplacePort gives a port's number, and so its flows, to another interface.
+func (i Instance) ReplacePort(ctx context.Context, bridge, port, by string) error {
+	number, err := i.vsctl(ctx, "get", "Interface", port, "ofport")
+	if err == nil {
+		_, err = i.vsctl(ctx, "del-port", bridge, port, "--", "add-port", bridge, by, "--", "set", "Interface", by, "ofport_request="+strings.TrimSpace(number))
+	}
+	return err
+}
+
 // PortType is how the userspace datapath reads and writes an interface.
 type PortType string
 
