@@ -19,7 +19,7 @@ func (r *reconciler) bind(pipeline *flow.Pipeline, bridge *ovsdb.Bridge, verify 
 		return nil
 	}
 	r.devices = nil
-	devices, faults, err := r.findDevices(bound)
+	devices, faults, err := r.findDevices(bound, verify)
 	if err != nil {
 		return fmt.Errorf("find the node's interfaces: %w", err)
 	}

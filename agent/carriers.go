@@ -18,16 +18,18 @@ const pollInterval = 20 * time.Millisecond
 // without a carrier is a cut, which the cables have been told of.
 type portWatcher struct {
 	cables       *cables
+	changes      *linkChanges
 	events, cuts chan struct{}
 	carriers     netdev.Carriers
 }
 
-func watchPorts(ctx context.Context, cables *cables, events, cuts chan struct{}) {
-	w := portWatcher{cables: cables, events: events, cuts: cuts}
+func watchPorts(ctx context.Context, cables *cables, changes *linkChanges, events, cuts chan struct{}) {
+	w := portWatcher{cables: cables, changes: changes, events: events, cuts: cuts}
 	for ctx.Err() == nil {
 		w.watch(ctx)
 		cables.forgetCarriers()
 		sleep(ctx, retryInterval)
+		changes.add(anyInterface)
 		signal(events)
 	}
 }
@@ -46,6 +48,7 @@ func (w *portWatcher) watch(ctx context.Context) {
 	if netlink.LinkSubscribe(updates, ctx.Done()) != nil {
 		return
 	}
+	w.changes.add(anyInterface)
 	polls := time.NewTicker(pollInterval)
 	defer polls.Stop()
 	for {
@@ -69,7 +72,7 @@ func (w *portWatcher) watch(ctx context.Context) {
 func (w *portWatcher) hear(update netlink.LinkUpdate) {
 	attrs := update.Attrs()
 	up := update.Header.Type == unix.RTM_NEWLINK && portbind.IsUp(update.Link)
-	signalOnceSettled(update.Link, w.events)
+	signalOnceSettled(update.Link, w.changes, w.events)
 	// A poll may have seen a cut since this was announced.
 	if up && w.cables.isPolled(attrs.Index) {
 		carrier, ok := w.carriers.Read(attrs.Name)
@@ -91,6 +94,7 @@ func (w *portWatcher) poll() bool {
 }
 
 func (w *portWatcher) note(index int, name string, up bool) {
+	w.changes.add(index)
 	isCable := w.cables.noteCarrier(index, up)
 	switch {
 	case isCable && !up:

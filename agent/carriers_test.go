@@ -18,7 +18,7 @@ import (
 // No one listens to the kernel's announcements here, so only a poll can find the cut.
 func TestAPollFindsACutThatLinuxHasNotAnnounced(t *testing.T) {
 	ns := testenv.Namespace(t)
-	w := portWatcher{cables: watchCables(t.Context(), Config{Node: "n"}), events: make(chan struct{}, 1), cuts: make(chan struct{}, 1)}
+	w := portWatcher{cables: watchCables(t.Context(), Config{Node: "n"}), changes: &linkChanges{}, events: make(chan struct{}, 1), cuts: make(chan struct{}, 1)}
 	tap := &netlink.Tuntap{LinkAttrs: netlink.LinkAttrs{Name: "nic"}, Mode: netlink.TUNTAP_MODE_TAP, Queues: 1, NonPersist: true}
 	ports := []flow.Port{{Number: 1, Interface: "nic", Link: 7}}
 	testenv.Check(t, ns.Do(func() (err error) {

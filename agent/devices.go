@@ -117,10 +117,23 @@ func findDevices(bound portbind.Binding) (map[fabric.Port]device, []portbind.Fau
 	if err != nil {
 		return nil, nil, err
 	}
-	limits, err := tc.FindLimits()
+	devices, found, err := describeDevices(bound, ports, links)
+	return devices, append(faults, found...), err
+}
+
+// describeDevices returns the devices of some usable ports. Of the inner interfaces among links, it removes those that they do not use.
+func describeDevices(bound portbind.Binding, ports []flow.Port, links portbind.Links) (map[fabric.Port]device, []portbind.Fault, error) {
+	var present []netlink.Link
+	for _, port := range ports {
+		if link := links[port.Interface]; link != nil {
+			present = append(present, link)
+		}
+	}
+	limits, err := tc.FindLimits(present)
 	if err != nil {
 		return nil, nil, err
 	}
+	var faults []portbind.Fault
 	devices := map[fabric.Port]device{}
 	for _, port := range ports {
 		link := links[port.Interface]

@@ -14,11 +14,11 @@ import (
 
 func guardOf(config Config) guard.Guard { return guard.Guard("tinyfib-" + config.Bridge.Name) }
 
-// guardEarly wraps [findDevices], so that a new device is kept from the node's stack even while Open vSwitch is away.
-func guardEarly(g guard.Guard) func(portbind.Binding) (map[fabric.Port]device, []portbind.Fault, error) {
+// guardEarly wraps find, so that a new device is kept from the node's stack even while Open vSwitch is away.
+func guardEarly(g guard.Guard, find findFunc) findFunc {
 	var known map[fabric.Port]device
-	return func(bound portbind.Binding) (map[fabric.Port]device, []portbind.Fault, error) {
-		devices, faults, err := findDevices(bound)
+	return func(bound portbind.Binding, verify bool) (map[fabric.Port]device, []portbind.Fault, error) {
+		devices, faults, err := find(bound, verify)
 		var fresh []guard.Port
 		for port, d := range devices {
 			if known[port].Index != d.Index {

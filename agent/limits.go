@@ -104,17 +104,24 @@ func ensureInner(port netlink.Link, links map[string]netlink.Link) (*netlink.Lin
 }
 
 // watchLimits signals each change that others make to qdiscs and filters, and each time that it may have missed one.
-func watchLimits(ctx context.Context, events chan struct{}) {
-	for ctx.Err() == nil {
-		tc.Watch(ctx, func() { signal(events) })
+func watchLimits(ctx context.Context, changes *linkChanges, events chan struct{}) {
+	changed := func(index int) {
+		changes.add(index)
 		signal(events)
+	}
+	for ctx.Err() == nil {
+		tc.Watch(ctx, changed)
+		changed(anyInterface)
 		sleep(ctx, retryInterval)
 	}
 }
 
 // signalOnceSettled signals when the time is over in which limits are expected on a link.
-func signalOnceSettled(link netlink.Link, events chan struct{}) {
+func signalOnceSettled(link netlink.Link, changes *linkChanges, events chan struct{}) {
 	if left := netdev.LimitsExpected(link); left > 0 {
-		time.AfterFunc(left, func() { signal(events) })
+		time.AfterFunc(left, func() {
+			changes.add(link.Attrs().Index)
+			signal(events)
+		})
 	}
 }

@@ -149,7 +149,7 @@ func onFakeHost(t *testing.T, kind Datapath, test func(*testing.T, loopRig)) {
 		}
 		planner := newPlannerClient(nil, "h1", n.Log)
 		r := newReconciler(ctx, n, &checkpointer{}, progress{planner: planner, health: newHealth(planner)})
-		r.findDevices = func(bound portbind.Binding) (map[fabric.Port]device, []portbind.Fault, error) {
+		r.findDevices = func(bound portbind.Binding, _ bool) (map[fabric.Port]device, []portbind.Fault, error) {
 			ports := bound.Ports
 			devices := map[fabric.Port]device{}
 			for _, port := range ports {

@@ -31,8 +31,9 @@ type reconciler struct {
 
 	meter meter
 
-	// portEvents and cuts are signalled by [watchPorts].
+	// portEvents and cuts are signalled by [watchPorts], once linkChanges has the interface.
 	portEvents, cuts chan struct{}
+	linkChanges      *linkChanges
 	// behind is signalled when only the fast path has followed an event, and deferred fires when the rest is due.
 	behind   chan struct{}
 	deferred <-chan time.Time
@@ -41,7 +42,7 @@ type reconciler struct {
 	// openingSince is zero unless some port of bound is being opened.
 	openingSince time.Time
 
-	findDevices func(portbind.Binding) (map[fabric.Port]device, []portbind.Fault, error)
+	findDevices findFunc
 	// devices are those of bound; nil once an interface has changed.
 	bound        portbind.Binding
 	devices      map[fabric.Port]device
@@ -49,9 +50,10 @@ type reconciler struct {
 }
 
 func newReconciler(ctx context.Context, n *node, checkpoint *checkpointer, p progress) *reconciler {
+	finder := &deviceFinder{}
 	r := &reconciler{
 		progress: p, node: n, checkpoint: checkpoint, snooper: newSnooper(), cables: watchCables(ctx, n.Config),
-		claims: newClaims(p.planner, checkpoint.lastLearnt()), uses: map[flow.Key]flowUse{}, findDevices: findDevices,
+		claims: newClaims(p.planner, checkpoint.lastLearnt()), uses: map[flow.Key]flowUse{}, findDevices: finder.find, linkChanges: &finder.changes,
 		portEvents: make(chan struct{}, 1), cuts: make(chan struct{}, 1), behind: make(chan struct{}, 1),
 	}
 	r.pending = newPendingQueue(cmp.Or(n.NewFlowRate, DefaultNewFlowRate), p.planner.wantFlow, r.snooper.hear)

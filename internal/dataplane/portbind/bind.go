@@ -39,6 +39,12 @@ func (b Binding) Equal(other Binding) bool {
 	return sameLimits && slices.Equal(b.Ports, other.Ports) && maps.Equal(b.Lent, other.Lent) && maps.Equal(b.Opening, other.Opening)
 }
 
+// EqualAt is [Binding.Equal] for one port, but for its entry in Ports.
+func (b Binding) EqualAt(other Binding, port fabric.Port) bool {
+	sameLimits := b.Added[port] == other.Added[port] && b.Policed[port] == other.Policed[port] && b.Userspace == other.Userspace
+	return sameLimits && b.Lent[port] == other.Lent[port] && b.Opening[port] == other.Opening[port]
+}
+
 // Bind gives each endpoint the bridge's interface that has its iface-id, and else the one that it names. inUse returns
 // the name of the interface that a port has so far, or "". With a fast path, an interface need not have been opened yet.
 func Bind(pipeline *flow.Pipeline, bridge *ovsdb.Bridge, inUse func(fabric.Port) string, fastPath bool) Binding {

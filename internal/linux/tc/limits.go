@@ -20,16 +20,29 @@ type Limits struct {
 	Ingress bool
 }
 
-// FindLimits returns them by interface index.
-func FindLimits() (map[int]Limits, error) {
-	qdiscs, err := netlink.QdiscList(nil)
-	for try := 0; errors.Is(err, netlink.ErrDumpInterrupted) && try < 10; try++ {
-		qdiscs, err = netlink.QdiscList(nil)
-	}
+// FindLimits returns those of some interfaces, by their indexes.
+func FindLimits(links []netlink.Link) (map[int]Limits, error) {
 	all := map[int]Limits{}
+	if len(links) == 0 {
+		return all, nil
+	}
+	for _, link := range links {
+		all[link.Attrs().Index] = Limits{}
+	}
+	var only netlink.Link
+	if len(links) == 1 {
+		only = links[0]
+	}
+	qdiscs, err := netlink.QdiscList(only)
+	for try := 0; errors.Is(err, netlink.ErrDumpInterrupted) && try < 10; try++ {
+		qdiscs, err = netlink.QdiscList(only)
+	}
 	for _, qdisc := range qdiscs {
 		attrs := qdisc.Attrs()
-		limits := all[attrs.LinkIndex]
+		limits, wanted := all[attrs.LinkIndex]
+		if !wanted {
+			continue
+		}
 		if attrs.Parent == netlink.HANDLE_INGRESS {
 			limits.addFilters(attrs.LinkIndex, qdisc.Type() == "clsact")
 		} else if qdisc.Type() != "noqueue" {
@@ -68,14 +81,15 @@ func priorities(ifindex int, parent uint32) (all []uint32, err error) {
 	return all, err
 }
 
-// Watch calls changed whenever a qdisc or a filter comes or goes, other than this package's. It returns when ctx
-// ends, or when it may have missed a change.
-func Watch(ctx context.Context, changed func()) {
+// Watch calls changed whenever a qdisc or a filter comes or goes, other than this package's. The index is 0 where any
+// interface may be concerned, as at the start. Watch returns when ctx ends, or when it may have missed a change.
+func Watch(ctx context.Context, changed func(ifindex int)) {
 	socket, err := nl.Subscribe(unix.NETLINK_ROUTE, unix.RTNLGRP_TC)
 	if err != nil {
 		return
 	}
 	stop := context.AfterFunc(ctx, socket.Close)
+	changed(0)
 	for {
 		messages, _, err := socket.Receive()
 		if err != nil {
@@ -83,7 +97,7 @@ func Watch(ctx context.Context, changed func()) {
 		}
 		for _, message := range messages {
 			if isOthers(message.Header.Type, message.Data) {
-				changed()
+				changed(max(0, int(nl.DeserializeTcMsg(message.Data).Ifindex))) // a block that interfaces share has -1
 			}
 		}
 	}
