@@ -4,6 +4,7 @@ import (
 	"regexp"
 	"strings"
 
+	"github.com/tinyfib/tinyfib/internal/base/lazy"
 	"github.com/tinyfib/tinyfib/internal/base/userfile"
 )
 
@@ -25,16 +26,16 @@ const (
 // openings match a file from its first word that is not a comment.
 var openings = []struct {
 	syntax  syntax
-	pattern *regexp.Regexp
+	pattern func() *regexp.Regexp
 }{
-	{xmlSyntax, regexp.MustCompile(`^<`)},
-	{sndlibSyntax, regexp.MustCompile(`(?i)^(\?SNDlib|(meta|nodes|demands)\s*\()`)},
-	{repetitaGraphSyntax, regexp.MustCompile(`(?i)^nodes[ \t]+\d+\s`)},
-	{repetitaDemandsSyntax, regexp.MustCompile(`(?i)^demands[ \t]+\d+\s`)},
-	{gmlSyntax, regexp.MustCompile(`(?i)^(\w+\s+("[^"]*"|[^\s"\[{]+)\s+|#.*\n\s*)*graph\s*\[`)},
-	{dotSyntax, regexp.MustCompile(`(?i)^(strict\s+)?(di)?graph(\s*["{]|\s+[^{:,;]*\{)`)},
+	{xmlSyntax, lazy.Regexp(`^<`)},
+	{sndlibSyntax, lazy.Regexp(`(?i)^(\?SNDlib|(meta|nodes|demands)\s*\()`)},
+	{repetitaGraphSyntax, lazy.Regexp(`(?i)^nodes[ \t]+\d+\s`)},
+	{repetitaDemandsSyntax, lazy.Regexp(`(?i)^demands[ \t]+\d+\s`)},
+	{gmlSyntax, lazy.Regexp(`(?i)^(\w+\s+("[^"]*"|[^\s"\[{]+)\s+|#.*\n\s*)*graph\s*\[`)},
+	{dotSyntax, lazy.Regexp(`(?i)^(strict\s+)?(di)?graph(\s*["{]|\s+[^{:,;]*\{)`)},
 	// A known key at the start of any line, since a title or an unknown key may come first.
-	{yamlSyntax, regexp.MustCompile(`(?im)\A(---|%YAML|\{)|^\s*["']?(topology|name|` + strings.Join(fabricFileKeys, "|") + `)["']?[ \t]*:`)},
+	{yamlSyntax, lazy.Regexp(`(?im)\A(---|%YAML|\{)|^\s*["']?(topology|name|` + strings.Join(fabricFileKeys, "|") + `)["']?[ \t]*:`)},
 }
 
 func syntaxOf(text string) syntax {
@@ -42,7 +43,7 @@ func syntaxOf(text string) syntax {
 	text = skipComments(text)
 	text = text[:min(len(text), enough)]
 	for _, o := range openings {
-		if o.pattern.MatchString(text) {
+		if o.pattern().MatchString(text) {
 			return o.syntax
 		}
 	}

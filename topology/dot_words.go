@@ -1,16 +1,17 @@
 package topology
 
 import (
-	"regexp"
 	"strings"
+
+	"github.com/tinyfib/tinyfib/internal/base/lazy"
 )
 
 // dotWord is wider than Graphviz's, which has no hyphens or dots; cabling files do have them.
-var dotWord = regexp.MustCompile(`^-?[\w.\x{80}-\x{10FFFF}]+([-/][\w.\x{80}-\x{10FFFF}]+)*`)
+var dotWord = lazy.Regexp(`^-?[\w.\x{80}-\x{10FFFF}]+([-/][\w.\x{80}-\x{10FFFF}]+)*`)
 
 func (p *dotParser) keyword(word string) bool {
 	p.skip()
-	if len(p.rest) < len(word) || !strings.EqualFold(p.rest[:len(word)], word) || len(dotWord.FindString(p.rest)) != len(word) {
+	if len(p.rest) < len(word) || !strings.EqualFold(p.rest[:len(word)], word) || len(dotWord().FindString(p.rest)) != len(word) {
 		return false
 	}
 	p.take(len(word))
@@ -37,7 +38,7 @@ func (p *dotParser) id(what string) (string, error) {
 		}
 		return "", p.file.Errorf(p.line, "the < here is never closed: add the closing >")
 	}
-	if word := dotWord.FindString(p.rest); word != "" {
+	if word := dotWord().FindString(p.rest); word != "" {
 		return p.take(len(word)), nil
 	}
 	return "", p.expected(what)

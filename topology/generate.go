@@ -3,12 +3,12 @@ package topology
 import (
 	"fmt"
 	"maps"
-	"regexp"
 	"slices"
 	"strconv"
 	"strings"
 
 	"github.com/tinyfib/tinyfib/fabric"
+	"github.com/tinyfib/tinyfib/internal/base/lazy"
 	"github.com/tinyfib/tinyfib/internal/base/userfile"
 	"github.com/tinyfib/tinyfib/internal/base/wording"
 )
@@ -31,13 +31,13 @@ var generators = map[string]generator{
 	"random":    {[]string{"switches", "links"}, []string{"seed"}, "switches=20,links=40", randomGraph},
 }
 
-var generatorShape = regexp.MustCompile(`^[\w -]+:[^/]*=[^/]*$`)
+var generatorShape = lazy.Regexp(`^[\w -]+:[^/]*=[^/]*$`)
 
 // isGenerator also accepts a misspelt generator, for which "no such file" would be poor advice.
 func isGenerator(source string) bool {
 	name, _, _ := strings.Cut(source, ":")
 	_, known := generators[strings.ToLower(name)]
-	return known || generatorShape.MatchString(source)
+	return known || generatorShape().MatchString(source)
 }
 
 func generate(source string) (*fabric.Fabric, error) {

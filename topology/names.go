@@ -2,7 +2,6 @@ package topology
 
 import (
 	"fmt"
-	"regexp"
 	"strconv"
 	"strings"
 	"unicode"
@@ -10,6 +9,7 @@ import (
 	"golang.org/x/text/unicode/norm"
 
 	"github.com/tinyfib/tinyfib/fabric"
+	"github.com/tinyfib/tinyfib/internal/base/lazy"
 	"github.com/tinyfib/tinyfib/internal/model/guest"
 )
 
@@ -33,7 +33,7 @@ func (taken nameSet) claim(name string) string {
 }
 
 var (
-	unsafeRun = regexp.MustCompile(`[^A-Za-z0-9._-]+`)
+	unsafeRun = lazy.Regexp(`[^A-Za-z0-9._-]+`)
 	// These letters are not a plain letter with an accent, so decomposing leaves them as they are.
 	plainLetters = strings.NewReplacer("ß", "ss", "æ", "ae", "Æ", "AE", "œ", "oe", "Œ", "OE", "ø", "o", "Ø", "O",
 		"ł", "l", "Ł", "L", "đ", "d", "Đ", "D", "ð", "d", "þ", "th", "Þ", "Th", "ı", "i")
@@ -51,7 +51,7 @@ func safeName(spelling string) string {
 		}
 		return r
 	}, plainLetters.Replace(norm.NFKD.String(spelling)))
-	plain = strings.Trim(unsafeRun.ReplaceAllString(plain, "_"), "._-")
+	plain = strings.Trim(unsafeRun().ReplaceAllString(plain, "_"), "._-")
 	return plain[:min(len(plain), maxStem)]
 }
 
@@ -107,7 +107,7 @@ func uniqueNames(spellings []string) []string {
 // safeInterface turns "Ethernet1/3" into "Ethernet1-3". A long name loses the end of its leading
 // word, since the numbers are what tell ports apart. It returns "" when no valid name is left.
 func safeInterface(spelling string) string {
-	name := strings.Trim(unsafeRun.ReplaceAllString(spelling, "-"), "-")
+	name := strings.Trim(unsafeRun().ReplaceAllString(spelling, "-"), "-")
 	if excess := len(name) - fabric.MaxInterfaceLength; excess > 0 {
 		word := strings.IndexAny(name, "0123456789")
 		if word > excess {

@@ -2,11 +2,11 @@ package topology
 
 import (
 	"math"
-	"regexp"
 	"strconv"
 	"strings"
 
 	"github.com/tinyfib/tinyfib/fabric"
+	"github.com/tinyfib/tinyfib/internal/base/lazy"
 	"github.com/tinyfib/tinyfib/internal/base/userfile"
 )
 
@@ -43,7 +43,7 @@ func formatNumber(x float64) string {
 	return strconv.FormatFloat(x, 'f', -1, 64)
 }
 
-var speedShape = regexp.MustCompile(`^([\d.]+) ?([kKMGT]?)(?:bps|b/s|bit/s|bit|bE|E)?$`)
+var speedShape = lazy.Regexp(`^([\d.]+) ?([kKMGT]?)(?:bps|b/s|bit/s|bit|bE|E)?$`)
 
 // parseCapacity also accepts what other tools write: a speed with a unit, which it returns in
 // bit/s, and the ways of saying that there is no limit or no value, which it returns as 0.
@@ -55,7 +55,7 @@ func parseCapacity(text string) (float64, bool) {
 	case "inf", "infinity", "nan", "none":
 		return 0, true
 	}
-	match := speedShape.FindStringSubmatch(text)
+	match := speedShape().FindStringSubmatch(text)
 	if match == nil {
 		return 0, false
 	}

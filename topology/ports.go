@@ -5,13 +5,14 @@ import (
 	"strconv"
 
 	"github.com/tinyfib/tinyfib/fabric"
+	"github.com/tinyfib/tinyfib/internal/base/lazy"
 )
 
 // portPatterns find the port number in an interface name. Plain names (swp7) come before names
 // with a slot (e1-7), whose last number is often shared by several ports.
-var portPatterns = []*regexp.Regexp{
-	regexp.MustCompile(`^\D*(\d+)$`),
-	regexp.MustCompile(`[-_](\d+)$`),
+var portPatterns = []func() *regexp.Regexp{
+	lazy.Regexp(`^\D*(\d+)$`),
+	lazy.Regexp(`[-_](\d+)$`),
 }
 
 // portInterface is the interface name of a port that the source gives no name.
@@ -74,7 +75,7 @@ func AssignPorts(f *fabric.Fabric) {
 			if *s.port != 0 || *s.iface == "" {
 				continue
 			}
-			if match := pattern.FindStringSubmatch(*s.iface); match != nil {
+			if match := pattern().FindStringSubmatch(*s.iface); match != nil {
 				if port, ok := parsePort(match[1]); ok && !used[nodePort{s.node, port}] {
 					*s.port, used[nodePort{s.node, port}] = port, true
 				}

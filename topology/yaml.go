@@ -3,13 +3,13 @@ package topology
 import (
 	"errors"
 	"io"
-	"regexp"
 	"slices"
 	"strconv"
 	"strings"
 
 	"go.yaml.in/yaml/v3"
 
+	"github.com/tinyfib/tinyfib/internal/base/lazy"
 	"github.com/tinyfib/tinyfib/internal/base/userfile"
 	"github.com/tinyfib/tinyfib/internal/base/wording"
 )
@@ -63,18 +63,18 @@ func parseYAML(file *userfile.File) (*yamlDoc, error) {
 }
 
 var (
-	yamlErrorShape = regexp.MustCompile(`(?s)^yaml: (?:line (\d+): )?(.*)`)
-	unknownAnchor  = regexp.MustCompile(`^unknown anchor '(.*)'`)
+	yamlErrorShape = lazy.Regexp(`(?s)^yaml: (?:line (\d+): )?(.*)`)
+	unknownAnchor  = lazy.Regexp(`^unknown anchor '(.*)'`)
 )
 
 func yamlSyntaxError(file *userfile.File, err error) error {
 	line, cause := 0, err.Error()
-	if match := yamlErrorShape.FindStringSubmatch(cause); match != nil {
+	if match := yamlErrorShape().FindStringSubmatch(cause); match != nil {
 		line, _ = strconv.Atoi(match[1])
 		cause = match[2]
 	}
 	// The library names no line for an unknown anchor, nor for a fault on the first line.
-	if match := unknownAnchor.FindStringSubmatch(cause); match != nil {
+	if match := unknownAnchor().FindStringSubmatch(cause); match != nil {
 		before, _, _ := strings.Cut(file.Text, "*"+match[1])
 		return file.Errorf(1+strings.Count(before, "\n"), "alias *%.40s has no anchor: mark a value above with &%.40[1]s", match[1])
 	}

@@ -9,10 +9,11 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
-	"regexp"
 	"strconv"
 	"strings"
 	"time"
+
+	"github.com/tinyfib/tinyfib/internal/base/lazy"
 )
 
 // ErrNoSolver says that the cbc program is not installed.
@@ -95,7 +96,7 @@ func (m *Model) Solve(ctx context.Context, limit time.Duration) (Solution, error
 	return readSolution(string(answer), string(log), len(m.costs))
 }
 
-var lowerBound = regexp.MustCompile(`(?m)^Lower bound:\s+(\S+)`)
+var lowerBound = lazy.Regexp(`(?m)^Lower bound:\s+(\S+)`)
 
 // readSolution reads CBC's solution file, which has a line of status and then a line for each
 // variable that is not 0. The bound appears only in the log.
@@ -108,7 +109,7 @@ func readSolution(answer, log string, vars int) (Solution, error) {
 	if err != nil {
 		return Solution{}, fmt.Errorf("cbc's answer starts with %q: %w", head, err)
 	}
-	if match := lowerBound.FindStringSubmatch(log); match != nil {
+	if match := lowerBound().FindStringSubmatch(log); match != nil {
 		if bound, err := strconv.ParseFloat(match[1], 64); err == nil {
 			s.Bound = bound
 		}

@@ -2,9 +2,10 @@ package userfile
 
 import (
 	"math"
-	"regexp"
 	"strconv"
 	"strings"
+
+	"github.com/tinyfib/tinyfib/internal/base/lazy"
 )
 
 // ParseNumber accepts finite numbers only.
@@ -15,18 +16,18 @@ func ParseNumber(text string) (float64, bool) {
 
 var (
 	// eitherWay matches 1,234 and 1.234, whose mark may be a decimal mark or set off thousands.
-	eitherWay    = regexp.MustCompile(`^[-+]?[1-9]\d{0,2}[.,]\d{3}$`)
-	pointGrouped = regexp.MustCompile(`^[-+]?[1-9]\d{0,2}(\.\d{3})+(,\d+)?$`)
-	commaGrouped = regexp.MustCompile(`^[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d+)?$`)
+	eitherWay    = lazy.Regexp(`^[-+]?[1-9]\d{0,2}[.,]\d{3}$`)
+	pointGrouped = lazy.Regexp(`^[-+]?[1-9]\d{0,2}(\.\d{3})+(,\d+)?$`)
+	commaGrouped = lazy.Regexp(`^[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d+)?$`)
 )
 
 // usesDecimalComma is for a number that does not match eitherWay.
 func usesDecimalComma(cell string) bool {
-	return pointGrouped.MatchString(cell) || strings.Contains(cell, ",") && !commaGrouped.MatchString(cell)
+	return pointGrouped().MatchString(cell) || strings.Contains(cell, ",") && !commaGrouped().MatchString(cell)
 }
 
 func (t *Table) noteDecimalMark(column int, cell string) {
-	if !strings.ContainsAny(cell, ".,") || eitherWay.MatchString(cell) {
+	if !strings.ContainsAny(cell, ".,") || eitherWay().MatchString(cell) {
 		return
 	}
 	if usesDecimalComma(cell) {
@@ -41,7 +42,7 @@ func (t *Table) noteDecimalMark(column int, cell string) {
 func (t *Table) Number(row Row, column int) (float64, error) {
 	cell, name := row.Cells[column], t.columns[column].Names[0]
 	comma := usesDecimalComma(cell)
-	if eitherWay.MatchString(cell) {
+	if eitherWay().MatchString(cell) {
 		comma = t.decimalComma[column]
 		// Semicolons are how spreadsheets save where the point sets off thousands.
 		plain := !comma && t.separator != ';' && strings.Contains(cell, ".")
@@ -52,11 +53,11 @@ func (t *Table) Number(row Row, column int) (float64, error) {
 	}
 	text := cell
 	switch {
-	case comma && pointGrouped.MatchString(cell):
+	case comma && pointGrouped().MatchString(cell):
 		text = strings.Replace(strings.ReplaceAll(cell, ".", ""), ",", ".", 1)
 	case comma:
 		text = strings.Replace(cell, ",", ".", 1)
-	case commaGrouped.MatchString(cell):
+	case commaGrouped().MatchString(cell):
 		text = strings.ReplaceAll(cell, ",", "")
 	}
 	x, ok := ParseNumber(text)

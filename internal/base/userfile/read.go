@@ -14,7 +14,6 @@ import (
 	"io/fs"
 	"iter"
 	"os"
-	"regexp"
 	"strings"
 	"unicode/utf8"
 
@@ -23,6 +22,8 @@ import (
 	"golang.org/x/text/encoding/htmlindex"
 	"golang.org/x/text/encoding/unicode"
 	"golang.org/x/text/encoding/unicode/utf32"
+
+	"github.com/tinyfib/tinyfib/internal/base/lazy"
 )
 
 // maxSize is the size of the largest file that is read, in bytes.
@@ -117,7 +118,7 @@ func Decode(name string, data []byte) (*File, error) {
 
 var (
 	tidy        = strings.NewReplacer("\ufeff", "", "\r\r\n", "\n", "\r\n", "\n", "\r", "\n", "\u00a0", " ")
-	xmlEncoding = regexp.MustCompile(`^\s*<\?xml[^>]*\sencoding\s*=\s*["']([^"']*)["']`)
+	xmlEncoding = lazy.Regexp(`^\s*<\?xml[^>]*\sencoding\s*=\s*["']([^"']*)["']`)
 )
 
 func isBinary(r rune) bool { return r < ' ' && r != '\t' && r != '\n' && r != '\f' }
@@ -140,7 +141,7 @@ func (f *File) encodingOf(data []byte) (encoding.Encoding, error) {
 		// This outranks a declaration, which an editor leaves as it is when it saves as UTF-8.
 		return nil, nil
 	}
-	if match := xmlEncoding.FindSubmatch(data); match != nil && !bytes.HasPrefix(bytes.ToLower(match[1]), []byte("utf")) {
+	if match := xmlEncoding().FindSubmatch(data); match != nil && !bytes.HasPrefix(bytes.ToLower(match[1]), []byte("utf")) {
 		declared, err := htmlindex.Get(string(match[1]))
 		if err != nil {
 			return nil, f.Errorf(1, "encoding %.40q is not known: save the file as UTF-8", match[1])

@@ -3,13 +3,13 @@ package metrics
 import (
 	"context"
 	"maps"
-	"regexp"
 	"sync"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
 
 	"github.com/tinyfib/tinyfib/api"
+	"github.com/tinyfib/tinyfib/internal/base/lazy"
 )
 
 const (
@@ -34,7 +34,7 @@ var (
 	kernelLostMetric   = NewCounter("kernel_datapath_lost_total", "Misses that did not reach ovs-vswitchd, and were dropped.", "node")
 	kernelFlowsMetric  = NewGauge("kernel_datapath_flows", "The flows that the kernel datapath holds.", "node")
 
-	validReason = regexp.MustCompile(`^[a-z0-9_]{1,40}$`)
+	validReason = lazy.Regexp(`^[a-z0-9_]{1,40}$`)
 )
 
 // rising turns readings into a total that never falls. A reading falls when Open vSwitch replaces a flow that
@@ -63,7 +63,7 @@ func (n *nodeFrames) take(counters *api.Counters, now time.Time) {
 		n.dropped = map[string]rising{}
 	}
 	for reason := range counters.GetDropped() {
-		if _, known := n.dropped[reason]; !known && len(n.dropped) < mostReasons && validReason.MatchString(reason) {
+		if _, known := n.dropped[reason]; !known && len(n.dropped) < mostReasons && validReason().MatchString(reason) {
 			n.dropped[reason] = rising{}
 		}
 	}

@@ -15,12 +15,11 @@ var checksumBucket, checksumKey = []byte("checksum"), []byte("v1")
 
 type checksum uint32
 
-var castagnoli = crc32.MakeTable(crc32.Castagnoli)
-
 func checksumOf(section Section, key string, value []byte) checksum {
 	if value == nil {
 		return 0
 	}
+	castagnoli := crc32.MakeTable(crc32.Castagnoli) // which makes it only once
 	place := crc32.Checksum([]byte(string(section)+"\x00"+key+"\x00"), castagnoli)
 	return checksum(crc32.Update(place, castagnoli, value))
 }

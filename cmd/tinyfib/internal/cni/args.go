@@ -2,8 +2,9 @@ package cni
 
 import (
 	"cmp"
-	"regexp"
 	"strings"
+
+	"github.com/tinyfib/tinyfib/internal/base/lazy"
 )
 
 // runtimeArgs is what the plugin uses of CNI_ARGS.
@@ -16,7 +17,7 @@ type runtimeArgs struct {
 // maxShownName leaves room for a hash in the name of an endpoint.
 const maxShownName = 100
 
-var unfitForNames = regexp.MustCompile(`[^A-Za-z0-9._-]+`)
+var unfitForNames = lazy.Regexp(`[^A-Za-z0-9._-]+`)
 
 // parseArgs ignores all else, as the variable is shared by the plugins of a chain.
 func parseArgs(text string) runtimeArgs {
@@ -30,7 +31,7 @@ func parseArgs(text string) runtimeArgs {
 	if namespace := values["K8S_POD_NAMESPACE"]; name != "" && namespace != "" && namespace != name {
 		name = namespace + "." + name
 	}
-	name = unfitForNames.ReplaceAllString(cmp.Or(name, values["NERDCTL_CNI_DHCP_HOSTNAME"]), "-")
+	name = unfitForNames().ReplaceAllString(cmp.Or(name, values["NERDCTL_CNI_DHCP_HOSTNAME"]), "-")
 	// A leading dash would make it an option of the commands that take it.
 	name = strings.TrimLeft(name, "-.")
 	return runtimeArgs{mac: values["MAC"], name: name[:min(len(name), maxShownName)]}

@@ -5,11 +5,11 @@ import (
 	"crypto/sha256"
 	"fmt"
 	"net"
-	"regexp"
 	"strings"
 
 	"github.com/tinyfib/tinyfib/api"
 	"github.com/tinyfib/tinyfib/fabric"
+	"github.com/tinyfib/tinyfib/internal/base/lazy"
 	"github.com/tinyfib/tinyfib/internal/model/frames"
 )
 
@@ -26,13 +26,13 @@ func (c *config) scope() string {
 
 const maxContainerID = 96
 
-var validIfName = regexp.MustCompile(`^[A-Za-z0-9_-]{1,15}$`)
+var validIfName = lazy.Regexp(`^[A-Za-z0-9_-]{1,15}$`)
 
 func (a attachment) validate() error {
 	if len(a.containerID) > maxContainerID {
 		return fmt.Errorf("a container's id may have %d characters, and this has %d", maxContainerID, len(a.containerID))
 	}
-	if !validIfName.MatchString(a.ifName) {
+	if !validIfName().MatchString(a.ifName) {
 		return fmt.Errorf("%q cannot name the interface: use letters, digits, dashes and underscores", a.ifName)
 	}
 	return nil

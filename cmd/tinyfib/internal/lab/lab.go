@@ -14,12 +14,12 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
-	"regexp"
 
 	"golang.org/x/sys/unix"
 
 	"github.com/tinyfib/tinyfib/agent"
 	"github.com/tinyfib/tinyfib/fabric"
+	"github.com/tinyfib/tinyfib/internal/base/lazy"
 	"github.com/tinyfib/tinyfib/internal/base/userfile"
 	"github.com/tinyfib/tinyfib/internal/base/wording"
 	"github.com/tinyfib/tinyfib/internal/control/rpc"
@@ -44,11 +44,11 @@ const (
 type Name string
 
 // A dot would make one lab's namespaces look like another's; the length keeps socket paths short enough.
-var validName = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9_-]{0,39}$`)
+var validName = lazy.Regexp(`^[A-Za-z0-9][A-Za-z0-9_-]{0,39}$`)
 
 // Validate reports a name that a lab cannot have.
 func (n Name) Validate() error {
-	if !validName.MatchString(string(n)) {
+	if !validName().MatchString(string(n)) {
 		return fmt.Errorf("%q cannot name a lab: use up to 40 letters, digits, dashes and underscores", string(n))
 	}
 	return nil

@@ -8,12 +8,12 @@ import (
 	"fmt"
 	"maps"
 	"net/netip"
-	"regexp"
 	"slices"
 	"strconv"
 	"strings"
 
 	"github.com/tinyfib/tinyfib/fabric"
+	"github.com/tinyfib/tinyfib/internal/base/lazy"
 )
 
 // names has the name of each number that has one.
@@ -115,12 +115,12 @@ func ParsePorts(text string) (fabric.PortRange, error) {
 	return fabric.PortRange{First: uint16(first), Last: uint16(last)}, nil
 }
 
-var signedFlag = regexp.MustCompile(`^[\s,]*([-+!]?)([a-z]+)[\s,]*`)
+var signedFlag = lazy.Regexp(`^[\s,]*([-+!]?)([a-z]+)[\s,]*`)
 
 // ParseTCPFlags reads flags that are set, as in "syn" or "+syn", and clear, as in "-ack" or "!ack".
 func ParseTCPFlags(text string) (set, unset fabric.TCPFlags, err error) {
 	for rest := strings.ToLower(text); rest != "" || set|unset == 0; {
-		match := signedFlag.FindStringSubmatch(rest)
+		match := signedFlag().FindStringSubmatch(rest)
 		if match == nil || !slices.Contains(tcpFlags, match[2]) {
 			return 0, 0, fmt.Errorf("%.40q are not TCP flags: write them as in \"+syn -ack\", using %s", text, strings.Join(tcpFlags, ", "))
 		}

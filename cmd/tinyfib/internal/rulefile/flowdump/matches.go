@@ -3,19 +3,19 @@ package flowdump
 import (
 	"fmt"
 	"math/big"
-	"regexp"
 	"strconv"
 	"strings"
 
+	"github.com/tinyfib/tinyfib/internal/base/lazy"
 	"github.com/tinyfib/tinyfib/internal/base/userfile"
 )
 
 var (
 	// spelling finds what `ovs-ofctl add-flows` takes, and a dump never has: the command `add`, the
 	// singular `action=`, and the bits of a subfield.
-	spelling = regexp.MustCompile(`(?i)^(?:flow\s+)?add\s+|\baction=|\[[0-9.]*\]=[^,\s]*`)
+	spelling = lazy.Regexp(`(?i)^(?:flow\s+)?add\s+|\baction=|\[[0-9.]*\]=[^,\s]*`)
 	// otherReply is the header of a dump of groups, meters or ports, or the start of a group.
-	otherReply = regexp.MustCompile(`(?i)^(?:(?:OFPS?T|NXS?T)_\w+|group_id=)`)
+	otherReply = lazy.Regexp(`(?i)^(?:(?:OFPS?T|NXS?T)_\w+|group_id=)`)
 )
 
 // Matches calls found with the match of every flow in a file, hidden flows too. It is for readers that
@@ -35,9 +35,9 @@ func Matches(f *userfile.File, isField func(name string) bool, found func(line i
 	for number, line := range f.Lines() {
 		line = strings.TrimSpace(line)
 		switch {
-		case isRemark(line) || replyHeader.MatchString(line):
+		case isRemark(line) || replyHeader().MatchString(line):
 			continue
-		case otherReply.MatchString(line):
+		case otherReply().MatchString(line):
 			return f.Errorf(number, "%w: %.60q comes from another command", ErrNotDump, line)
 		case !strings.Contains(line, "=") && (suffix == "" || !isMatch(line, isField)):
 			skipped++
@@ -96,7 +96,7 @@ func respell(line string) string {
 	if strings.Contains(line, actionsKeyword) && !strings.Contains(line, "]=") && !strings.Contains(line, "add ") {
 		return line
 	}
-	return spelling.ReplaceAllStringFunc(line, func(found string) string {
+	return spelling().ReplaceAllStringFunc(line, func(found string) string {
 		switch {
 		case found[0] == '[':
 			return masked(found)

@@ -3,10 +3,10 @@ package flowdump
 import (
 	"errors"
 	"fmt"
-	"regexp"
 	"strconv"
 	"strings"
 
+	"github.com/tinyfib/tinyfib/internal/base/lazy"
 	"github.com/tinyfib/tinyfib/internal/base/userfile"
 )
 
@@ -21,8 +21,8 @@ const (
 )
 
 var (
-	replyHeader = regexp.MustCompile(`(?i)^(?:OFPST|NXST)_FLOW reply\b`)
-	fieldName   = regexp.MustCompile(`^[a-z][a-z0-9_]*$`)
+	replyHeader = lazy.Regexp(`(?i)^(?:OFPST|NXST)_FLOW reply\b`)
+	fieldName   = lazy.Regexp(`^[a-z][a-z0-9_]*$`)
 )
 
 // Read returns a dump's flows in order. It leaves out, with a warning, the hidden flows that
@@ -39,7 +39,7 @@ func Read(f *userfile.File) ([]Flow, error) {
 		switch {
 		case isRemark(line):
 			continue
-		case replyHeader.MatchString(line):
+		case replyHeader().MatchString(line):
 			if complete {
 				f.Warnf(number, "a second dump starts here; it is read as more flows of the same bridge")
 			}
@@ -155,7 +155,7 @@ func span(text, separators string) (int, bool) {
 func (f *Flow) add(word string) error {
 	name, value, assigns := strings.Cut(word, "=")
 	name = strings.ToLower(name)
-	if !fieldName.MatchString(name) || assigns && value == "" {
+	if !fieldName().MatchString(name) || assigns && value == "" {
 		return fmt.Errorf("%.60q is not a field: write name=value", word)
 	}
 	var err error

@@ -3,6 +3,7 @@ package matchfield
 import (
 	"strconv"
 	"strings"
+	"sync"
 
 	"github.com/tinyfib/tinyfib/subtable"
 )
@@ -32,7 +33,7 @@ type Part struct {
 	Offset int
 }
 
-var byName = index()
+var byName = sync.OnceValue(index)
 
 func index() map[string][]Part {
 	names := map[string][]Part{"vlan_tci": {{VlanVID, 0}, {VlanPCP, 13}}}
@@ -57,8 +58,8 @@ func index() map[string][]Part {
 func Lookup(name string) []Part {
 	for _, class := range classes {
 		if rest, ok := strings.CutPrefix(name, class); ok {
-			return byName[rest]
+			return byName()[rest]
 		}
 	}
-	return byName[name]
+	return byName()[name]
 }

@@ -3,9 +3,9 @@
 package pairfile
 
 import (
-	"regexp"
 	"strings"
 
+	"github.com/tinyfib/tinyfib/internal/base/lazy"
 	"github.com/tinyfib/tinyfib/internal/base/userfile"
 	"github.com/tinyfib/tinyfib/wildcard/compress"
 )
@@ -119,7 +119,7 @@ func plainCells(line, separator string) (cells [3]string, ok bool) {
 }
 
 // commentedRow matches a comment that may be a row whose source starts with #.
-var commentedRow = regexp.MustCompile(`^#\S.*[,;\t|].*[,;\t|]`)
+var commentedRow = lazy.Regexp(`^#\S.*[,;\t|].*[,;\t|]`)
 
 func anyRows(f *userfile.File) (*rows, error) {
 	table, err := f.Table(columns...)
@@ -134,7 +134,7 @@ func anyRows(f *userfile.File) (*rows, error) {
 		r.add(row.Line, row.Cells[0], row.Cells[1], row.Cells[2])
 	}
 	for number, line := range f.Lines() {
-		if line[0] == '#' && commentedRow.MatchString(line) {
+		if line[0] == '#' && commentedRow().MatchString(line) {
 			f.Warnf(number, "lines that start with # are comments: quote the first cell if this is a row")
 			break
 		}

@@ -5,10 +5,10 @@ package ruleshape
 import (
 	"errors"
 	"fmt"
-	"regexp"
 
 	"github.com/tinyfib/tinyfib/cmd/tinyfib/internal/rulefile/flowdump"
 	"github.com/tinyfib/tinyfib/cmd/tinyfib/internal/rulefile/matchfield"
+	"github.com/tinyfib/tinyfib/internal/base/lazy"
 	"github.com/tinyfib/tinyfib/internal/base/userfile"
 	"github.com/tinyfib/tinyfib/subtable"
 )
@@ -44,9 +44,9 @@ type Rules struct {
 const headSize = 4096
 
 var (
-	ruleLine  = regexp.MustCompile(`(?m)^[ \t]*@[ \t]*[[:xdigit:]]*[.:]`)
-	traceLine = regexp.MustCompile(`(?m)^[ \t]*(?:[[:xdigit:].:]+[ \t]+){2}\d+[ \t]+\d+(?:[ \t]+\d+)+[ \t]*$`)
-	remarks   = regexp.MustCompile(`^(?:\s+|#.*)*`)
+	ruleLine  = lazy.Regexp(`(?m)^[ \t]*@[ \t]*[[:xdigit:]]*[.:]`)
+	traceLine = lazy.Regexp(`(?m)^[ \t]*(?:[[:xdigit:].:]+[ \t]+){2}\d+[ \t]+\d+(?:[ \t]+\d+)+[ \t]*$`)
+	remarks   = lazy.Regexp(`^(?:\s+|#.*)*`)
 )
 
 // Read returns the shape of every rule in a file.
@@ -57,12 +57,12 @@ func Read(f *userfile.File) (*Rules, error) {
 		r.Widths = append(r.Widths, info.Width)
 	}
 	var err error
-	head := f.Text[len(remarks.FindString(f.Text)):]
+	head := f.Text[len(remarks().FindString(f.Text)):]
 	head = head[:min(len(head), headSize)]
 	switch {
-	case ruleLine.MatchString(head):
+	case ruleLine().MatchString(head):
 		r.Format, err = ClassBench, r.readClassBench(f)
-	case traceLine.MatchString(head):
+	case traceLine().MatchString(head):
 		r.Format, err = Trace, r.readTrace(f)
 	default:
 		r.Format, err = Flows, r.readFlows(f)

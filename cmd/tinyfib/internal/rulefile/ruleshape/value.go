@@ -3,11 +3,11 @@ package ruleshape
 import (
 	"math"
 	"math/big"
-	"regexp"
 	"strconv"
 	"strings"
 
 	"github.com/tinyfib/tinyfib/cmd/tinyfib/internal/rulefile/flowdump"
+	"github.com/tinyfib/tinyfib/internal/base/lazy"
 )
 
 // longestValue is the text of the widest tunnel option, 124 bytes, with room to spare.
@@ -24,14 +24,14 @@ type value struct {
 }
 
 // portRange has ClassBench-ng's two dots, and the other usual marks.
-var portRange = regexp.MustCompile(`^(\d{1,5})(?:\.\.|[-:])(\d{1,5})$`)
+var portRange = lazy.Regexp(`^(\d{1,5})(?:\.\.|[-:])(\d{1,5})$`)
 
 func parseValue(text string) value {
 	v := value{width: 32, wildcard: text == "*"}
 	numberText, maskText, masked := strings.Cut(text, "/")
 	number, width := parseNumber(numberText)
 	if number == nil {
-		if ends := portRange.FindStringSubmatch(text); ends != nil {
+		if ends := portRange().FindStringSubmatch(text); ends != nil {
 			low, _ := strconv.Atoi(ends[1])
 			high, _ := strconv.Atoi(ends[2])
 			v.wildcard, v.ranged = low == 0 && high == math.MaxUint16, low < high && high-low < math.MaxUint16
