@@ -40,7 +40,7 @@ func run() int {
 	if filepath.Base(os.Args[0]) == cni.Name { // the package makes that a link to this program
 		return cni.Main(ctx)
 	}
-	cmd, err := rootCommand().ExecuteContextC(ctx)
+	cmd, err := rootCommand(os.Args[1:]...).ExecuteContextC(ctx)
 	if err == nil {
 		return 0
 	}

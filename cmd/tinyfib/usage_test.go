@@ -73,3 +73,16 @@ func TestCtrlCEndsACommandThatWaitsForInput(t *testing.T) {
 		testenv.Check(t, writer.Close())
 	}
 }
+
+func TestACommandIsFoundWhenItAloneIsBuilt(t *testing.T) {
+	for _, section := range sections {
+		for _, top := range section.commands {
+			name := top.build().Name()
+			root := rootCommand(name)
+			found, _, err := root.Find([]string{name})
+			if err != nil || found.Name() != top.name || len(root.Commands()) >= len(rootCommand().Commands()) {
+				t.Errorf("%s, listed as %s, is found as %s among %d commands: %v", name, top.name, found.Name(), len(root.Commands()), err)
+			}
+		}
+	}
+}
