@@ -102,12 +102,12 @@ func (p *putFlags) register(cmd *cobra.Command, e *api.Endpoint) {
 }
 
 func (p *putFlags) put(ctx context.Context, client *rpc.Client, request *api.PutEndpointRequest) error {
-	if _, err := client.PutEndpoint(ctx, connect.NewRequest(request)); err != nil {
+	response, err := client.PutEndpoint(ctx, connect.NewRequest(request))
+	if err != nil {
 		return err
 	}
 	name, node := request.GetEndpoint().GetName(), request.GetEndpoint().GetNode()
-	var status *api.EndpointStatus
-	var err error
+	status := &api.EndpointStatus{Endpoint: response.Msg.GetEndpoint()}
 	if p.wait > 0 {
 		waiting, cancel := context.WithTimeout(ctx, p.wait)
 		defer cancel()
@@ -116,7 +116,8 @@ func (p *putFlags) put(ctx context.Context, client *rpc.Client, request *api.Put
 			return now == nil || now.GetReady()
 		})
 	}
-	if err == nil && !status.GetReady() {
+	needsState := p.wait > 0 || p.asJSON
+	if err == nil && needsState && !status.GetReady() {
 		status, err = findEndpoint(ctx, client, name, node)
 	}
 	if err != nil {
