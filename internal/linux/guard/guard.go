@@ -88,11 +88,26 @@ func (g Guard) Set(ports []Port, verify bool) error {
 // Add keeps further ports from the node's IPv4, IPv6 and ARP, until the next [Guard.Set].
 func (g Guard) Add(ports []Port) error {
 	return withConn(func(conn *nftables.Conn) (err error) {
+		if g.addToSets(conn, ports) == nil {
+			return nil
+		}
 		for family := range stackHooks {
 			err = errors.Join(err, g.setStack(conn, family, ports, true))
 		}
 		return err
 	})
+}
+
+// addToSets takes one transaction and reads nothing. It fails if a table is missing.
+func (g Guard) addToSets(conn *nftables.Conn, ports []Port) (err error) {
+	var elements []nftables.SetElement
+	for _, port := range ports {
+		elements = append(elements, nftables.SetElement{Key: indexBytes(port.Index)})
+	}
+	for family := range stackHooks {
+		err = errors.Join(err, conn.SetAddElements(&nftables.Set{Table: g.table(family), Name: portsSet}, elements))
+	}
+	return errors.Join(err, conn.Flush())
 }
 
 // Remove deletes the tables. It is no error if they are gone, or if the kernel has no nftables.
