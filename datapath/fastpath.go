@@ -51,6 +51,8 @@ type FastPath struct {
 	policy  *policy
 	record  bool // for tests
 	loaded  *program
+	// attached has the devices that run the loaded program.
+	attached map[Device]attachment
 	// used holds the flows that were seen in banks that are gone.
 	used map[fabric.MAC]bool
 }
@@ -93,7 +95,7 @@ func (f *FastPath) unload() {
 	if f.loaded != nil {
 		f.loaded.close()
 	}
-	f.loaded = nil
+	f.loaded, f.attached = nil, nil
 }
 
 // Install makes the devices forward by rules, and detaches from all others. Each device changes
@@ -170,20 +172,26 @@ func (f *FastPath) Repair() ([]inspect.Entry, error) {
 		f.noteUsed()
 		f.loaded.install(image)
 	}
+	f.attached = nil
 	return damage, errors.Join(err, f.attachAll())
 }
 
-func (f *FastPath) attachAll() error {
-	wanted := map[attachment]bool{}
+// attachAll leaves alone the devices that it has attached the program to before, as each takes the kernel's lock on all interfaces.
+func (f *FastPath) attachAll() (err error) {
+	wanted, attached := map[attachment]bool{}, map[Device]attachment{}
 	for _, device := range f.devices {
 		if !device.takesProgram(f.hook) {
 			continue
 		}
-		at, err := attach(f.pins, f.hook, device.Index, f.loaded.Programs[f.hook.program()])
+		at, done := f.attached[device]
+		if !done {
+			at, err = attach(f.pins, f.hook, device.Index, f.loaded.Programs[f.hook.program()])
+		}
 		if err != nil {
 			return err
 		}
-		wanted[at] = true
+		wanted[at], attached[device] = true, at
 	}
+	f.attached = attached
 	return detachAll(f.pins, wanted)
 }
