@@ -1,16 +1,11 @@
 package bench
 
 import (
-	"image/color"
+	"fmt"
+	"html"
 	"io"
 	"math"
-	"strconv"
-
-	"gonum.org/v1/plot"
-	"gonum.org/v1/plot/plotter"
-	"gonum.org/v1/plot/vg"
-	"gonum.org/v1/plot/vg/draw"
-	"gonum.org/v1/plot/vg/vgsvg"
+	"strings"
 
 	"github.com/tinyfib/tinyfib/cmd/tinyfib/internal/bench/simulate"
 )
@@ -46,60 +41,84 @@ func (s PortstackSweep) Charts() []PortstackChart {
 	}
 }
 
-// WriteSVG draws a line for each scheme.
+// lineStyles differ in their markers and dashes as well as their colours, as lines often coincide. A marker is a
+// path that starts at its point.
+var lineStyles = map[simulate.Scheme]struct{ colour, marker, dashes string }{
+	simulate.PerHop:    {"#606060", "m0,-3.5 l3,5.5 h-6 z", "none"},
+	simulate.MaxHop:    {"#e69f00", "m-2.5,-2.5 h5 v5 h-5 z", "none"},
+	simulate.JumpFlow:  {"#009e73", "m-2.5,-2.5 l5,5 m0,-5 l-5,5", "4 3"},
+	simulate.PortStack: {"#0072b2", "m-1.5,0 a1.5,1.5 0 1 0 3,0 a1.5,1.5 0 1 0 -3,0", "none"},
+}
+
+// These are the edges of a chart's plotting area, in points from the page's top left corner.
+const plotLeft, plotRight, plotTop, plotBottom = 64.0, 372.0, 26.0, 240.0
+
+type pagePoint struct{ x, y float64 }
+
+// WriteSVG draws a line for each scheme. A plotting library would load its fonts at the start of every command.
 func (c PortstackChart) WriteSVG(w io.Writer) error {
-	// Lines often coincide, so each differs in its marker and dashes as well as its colour.
-	styles := map[simulate.Scheme]struct {
-		colour color.Color
-		marker draw.GlyphDrawer
-		dashes []vg.Length
-	}{
-		simulate.PerHop:    {color.Gray{Y: 0x60}, draw.TriangleGlyph{}, nil},
-		simulate.MaxHop:    {color.RGBA{0xe6, 0x9f, 0x00, 0xff}, draw.SquareGlyph{}, nil},
-		simulate.JumpFlow:  {color.RGBA{0x00, 0x9e, 0x73, 0xff}, draw.CrossGlyph{}, []vg.Length{4, 3}},
-		simulate.PortStack: {color.RGBA{0x00, 0x72, 0xb2, 0xff}, draw.CircleGlyph{}, nil},
-	}
-	p := plot.New()
-	p.Title.Text, p.X.Label.Text, p.Y.Label.Text = c.source, c.xLabel, c.yLabel
-	p.X.Min, p.X.Max, p.Y.Min, p.Y.Max = 0, 1.03*c.points[len(c.points)-1].Rate, 0, 1
-	p.X.Tick.Marker, p.Y.Tick.Marker = plot.TickerFunc(roundTicks), plot.TickerFunc(roundTicks)
-	grid, legend := plotter.NewGrid(), plot.NewLegend()
-	grid.Vertical.Color, grid.Horizontal.Color = color.Gray{Y: 0xe0}, color.Gray{Y: 0xe0}
-	p.Add(grid)
+	xMax, yMax := 1.03*c.points[len(c.points)-1].Rate, 1.0
 	for _, scheme := range simulate.Schemes() {
-		var series plotter.XYs
 		for _, point := range c.points {
 			if y := c.value(point, scheme); !math.IsNaN(y) {
-				series, p.Y.Max = append(series, plotter.XY{X: point.Rate, Y: y}), max(p.Y.Max, 1.05*y)
+				yMax = max(yMax, 1.05*y)
 			}
 		}
-		line, markers, err := plotter.NewLinePoints(series)
-		if err != nil {
-			return err
-		}
-		style := styles[scheme]
-		line.Color, line.Dashes, line.Width = style.colour, style.dashes, 1.5
-		markers.Color, markers.Shape, markers.Radius = style.colour, style.marker, 3
-		legend.Add(string(scheme), line, markers)
-		if len(series) > 0 {
-			p.Add(line, markers)
-		}
 	}
-	const width, height, margin, legendWidth = 480, 280, 8, 100
-	svg := vgsvg.New(width, height)
-	page := draw.New(svg)
-	page.SetColor(color.White)
-	page.Fill(page.Path())
-	page = draw.Crop(page, margin, -margin, margin, -margin)
-	p.Draw(draw.Crop(page, 0, -legendWidth, 0, 0))
-	legend.Top, legend.Left, legend.YOffs, legend.Padding = true, true, -2*margin, margin/2
-	legend.Draw(draw.Crop(page, width-legendWidth-margin, 0, 0, 0))
-	_, err := svg.WriteTo(w)
+	place := func(x, y float64) pagePoint {
+		return pagePoint{x: plotLeft + x/xMax*(plotRight-plotLeft), y: plotBottom - y/yMax*(plotBottom-plotTop)}
+	}
+	var svg strings.Builder
+	svg.WriteString(`<svg xmlns="http://www.w3.org/2000/svg" width="480pt" height="280pt" viewBox="0 0 480 280" font-family="serif" font-size="12" text-anchor="middle">` + "\n")
+	svg.WriteString(`<rect width="480" height="280" fill="white"/>` + "\n")
+	for _, x := range roundTicks(xMax) {
+		fmt.Fprintf(&svg, `<path d="M%.1f,%g V%g" stroke="#e0e0e0"/>`+"\n", place(x, 0).x, plotTop, plotBottom)
+		writeText(&svg, pagePoint{x: place(x, 0).x, y: plotBottom + 13}, `font-size="10"`, fmt.Sprintf("%.7g", x))
+	}
+	for _, y := range roundTicks(yMax) {
+		fmt.Fprintf(&svg, `<path d="M%g,%.1f H%g" stroke="#e0e0e0"/>`+"\n", plotLeft, place(0, y).y, plotRight)
+		writeText(&svg, pagePoint{x: plotLeft - 5, y: place(0, y).y + 3}, `font-size="10" text-anchor="end"`, fmt.Sprintf("%.7g", y))
+	}
+	fmt.Fprintf(&svg, `<path d="M%g,%g V%g H%g" fill="none" stroke="black" stroke-width="0.5"/>`+"\n", plotLeft, plotTop, plotBottom, plotRight)
+	middle := place(xMax/2, yMax/2)
+	writeText(&svg, pagePoint{x: middle.x, y: plotTop - 9}, "", c.source)
+	writeText(&svg, pagePoint{x: middle.x, y: plotBottom + 29}, "", c.xLabel)
+	writeText(&svg, pagePoint{x: -middle.y, y: 18}, `transform="rotate(-90)"`, c.yLabel)
+
+	for row, scheme := range simulate.Schemes() {
+		var line []pagePoint
+		for _, point := range c.points {
+			if y := c.value(point, scheme); !math.IsNaN(y) {
+				line = append(line, place(point.Rate, y))
+			}
+		}
+		writeLine(&svg, scheme, line)
+		legend := plotTop + 8 + 16*float64(row)
+		writeLine(&svg, scheme, []pagePoint{{x: plotRight + 12, y: legend}, {x: plotRight + 32, y: legend}})
+		writeText(&svg, pagePoint{x: plotRight + 40, y: legend + 4}, `text-anchor="start"`, string(scheme))
+	}
+	svg.WriteString("</svg>\n")
+	_, err := io.WriteString(w, svg.String())
 	return err
 }
 
+func writeText(svg *strings.Builder, at pagePoint, attributes, text string) {
+	fmt.Fprintf(svg, `<text x="%.1f" y="%.1f" %s>%s</text>`+"\n", at.x, at.y, attributes, html.EscapeString(text))
+}
+
+func writeLine(svg *strings.Builder, scheme simulate.Scheme, line []pagePoint) {
+	style := lineStyles[scheme]
+	var points, markers strings.Builder
+	for _, point := range line {
+		fmt.Fprintf(&points, "%.1f,%.1f ", point.x, point.y)
+		fmt.Fprintf(&markers, "M%.1f,%.1f %s ", point.x, point.y, style.marker)
+	}
+	fmt.Fprintf(svg, `<g fill="none" stroke="%s" stroke-width="1.5"><polyline points="%s" stroke-dasharray="%s"/><path d="%s"/></g>`+"\n",
+		style.colour, &points, style.dashes, &markers)
+}
+
 // roundTicks marks an axis that starts at 0 in steps of 1, 2 or 5 times a power of ten.
-func roundTicks(_, top float64) (ticks []plot.Tick) {
+func roundTicks(top float64) (ticks []float64) {
 	const most = 7
 	unit, step := math.Pow10(int(math.Floor(math.Log10(top/most)))), 0.0
 	for _, multiple := range [...]float64{1, 2, 5, 10} {
@@ -109,7 +128,7 @@ func roundTicks(_, top float64) (ticks []plot.Tick) {
 		}
 	}
 	for i := 0.0; i <= most && i*step <= top; i++ {
-		ticks = append(ticks, plot.Tick{Value: i * step, Label: strconv.FormatFloat(i*step, 'g', 7, 64)})
+		ticks = append(ticks, i*step)
 	}
 	return ticks
 }
