@@ -24,7 +24,10 @@ const (
 )
 
 // redirectingDrivers can both redirect and send what is redirected. They are asked for by name where the kernel is too old to tell.
-var redirectingDrivers = []string{"bnxt_en", "ena", "i40e", "ice", "igb", "igc", "ixgbe", "mlx5_core", "sfc", "tun", "veth", "virtio_net"}
+// In Debian's Linux 6.1, each calls xdp_do_redirect and has an ndo_xdp_xmit, which mlx4_en and nfp lack.
+var redirectingDrivers = []string{
+	"atlantic", "bnxt_en", "ena", "hv_netvsc", "i40e", "ice", "igb", "igc", "ixgbe", "mana", "mlx5_core", "qede", "sfc", "tun", "veth", "virtio_net",
+}
 
 // xdpOverhead is what a page holds besides a payload: XDP's headroom, the kernel's tailroom, a header and a tag.
 const xdpOverhead = 596
