@@ -83,11 +83,11 @@ type endpointAddress struct {
 	Addr     netip.Addr `json:"address"`
 }
 
-func newClaims(planner *plannerClient, last learnt) *claims {
+func newClaims(planner *plannerClient, dropped *dropLog, last learnt) *claims {
 	changed := make(chan struct{}, 1)
 	return &claims{
 		tell: planner.claim, changed: changed, endpointSockets: heldSockets{}, aliasSockets: heldSockets{},
-		madeUp: newMadeUpAddresses(planner.claim, planner.connected.Load, changed, last.Addresses),
+		madeUp: newMadeUpAddresses(planner.claim, planner.connected.Load, changed, dropped, last.Addresses),
 		macs:   newSharedMACs(changed, last.Aliases),
 	}
 }

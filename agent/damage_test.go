@@ -15,13 +15,14 @@ import (
 	"github.com/cilium/ebpf"
 	"golang.org/x/sys/unix"
 
+	"google.golang.org/protobuf/proto"
+
 	"github.com/tinyfib/tinyfib/api"
 	"github.com/tinyfib/tinyfib/datapath"
 	"github.com/tinyfib/tinyfib/flow"
 	"github.com/tinyfib/tinyfib/internal/control/rpc"
 	"github.com/tinyfib/tinyfib/internal/testutil/testenv"
 	"github.com/tinyfib/tinyfib/internal/testutil/testframes"
-	"google.golang.org/protobuf/proto"
 )
 
 func TestADamagedStateIsNeverInstalled(t *testing.T) {

@@ -3,14 +3,34 @@ package agent
 import (
 	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/vishvananda/netlink"
 
 	"github.com/tinyfib/tinyfib/fabric"
+	"github.com/tinyfib/tinyfib/flow"
 	"github.com/tinyfib/tinyfib/internal/dataplane/portbind"
 	"github.com/tinyfib/tinyfib/internal/linux/guard"
 	"github.com/tinyfib/tinyfib/internal/linux/tc"
 )
+
+// An endpoint without a broadcast limit gets this one where its floods queue with other tenants'. One thread of userspace
+// Open vSwitch copies several times as many, and its socket has room for the burst.
+const defaultBroadcastLimit, defaultBroadcastBurst = 10_000, 200
+
+// floodsQueue reports whether other nodes, if they are like this one, leave the copies of some guests' frames to Open vSwitch.
+func floodsQueue(kind Datapath, pipeline *flow.Pipeline) bool {
+	const mostSenders = 448 // that the fast path is sure to have room for
+	senders := 0
+	for _, rule := range pipeline.Rules {
+		if rule.Table == flow.TableDeliver && rule.Actions[len(rule.Actions)-1] == flow.Goto(flow.TableFlood) {
+			senders++
+		}
+	}
+	hasTrees := slices.ContainsFunc(pipeline.Endpoints, func(e flow.Endpoint) bool { return e.Snooped })
+	hasFurtherMACs := slices.ContainsFunc(pipeline.Endpoints, func(e flow.Endpoint) bool { return len(e.MACs) > 0 })
+	return kind != EBPF || hasTrees || hasFurtherMACs || senders > mostSenders
+}
 
 func guardOf(config Config) guard.Guard { return guard.Guard("tinyfib-" + config.Bridge.Name) }
 
@@ -59,13 +79,17 @@ func (b ovsBridge) strayGuests(devices map[fabric.Port]device) (ports []guard.Po
 //
 // A guest's companion is fed by nftables, so that the port's ingress qdisc stays free for a traffic limit. A kernel without
 // nftables gets the filter that a cable has.
-func (b ovsBridge) guardPorts(devices map[fabric.Port]device, companions map[int]companion, userspace bool, settled map[int]bool) error {
+func (b ovsBridge) guardPorts(devices map[fabric.Port]device, companions map[int]companion, w wiring, settled map[int]bool) error {
 	ports := b.strayGuests(devices)
 	for _, d := range inOrder(devices) {
-		port := guard.Port{Name: d.name, Index: d.Index, Closed: userspace, KeepsLLDP: d.cable, BroadcastLimit: d.broadcastLimit}
+		port := guard.Port{Name: d.name, Index: d.Index, Closed: w.userspace, KeepsLLDP: d.cable}
+		port.BroadcastLimit, port.BroadcastBurst = d.broadcastLimit, d.broadcastLimit
+		if w.floodsQueue && d.screened && d.broadcastLimit == 0 {
+			port.BroadcastLimit, port.BroadcastBurst = defaultBroadcastLimit, defaultBroadcastBurst
+		}
 		c, accompanied := companions[d.Index]
 		if accompanied {
-			ports = append(ports, guard.Port{Index: c.near}, guard.Port{Name: c.farName, Index: c.far, Closed: userspace})
+			ports = append(ports, guard.Port{Index: c.near}, guard.Port{Name: c.farName, Index: c.far, Closed: w.userspace})
 		}
 		if !d.cable {
 			port.Companion = c.near

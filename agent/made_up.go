@@ -32,6 +32,7 @@ type madeUpAddresses struct {
 	hasPlanner func() bool
 	send       func([]outgoing) error
 	changed    chan struct{}
+	dropped    *dropLog
 
 	// mu guards the fields below, and the bindings.
 	mu        sync.Mutex
@@ -42,8 +43,7 @@ type madeUpAddresses struct {
 	taken    map[target]bool
 	bindings map[string]map[netip.Addr]*addressBinding
 	// ticker is nil while there are no bindings.
-	ticker  *time.Timer
-	refused uint64
+	ticker *time.Timer
 }
 
 type bindingState uint8
@@ -64,8 +64,8 @@ type addressBinding struct {
 	waiting     [][]byte
 }
 
-func newMadeUpAddresses(tell func(claim), hasPlanner func() bool, changed chan struct{}, restored []endpointAddress) *madeUpAddresses {
-	m := &madeUpAddresses{tell: tell, hasPlanner: hasPlanner, send: sendFrames, changed: changed, bindings: map[string]map[netip.Addr]*addressBinding{}}
+func newMadeUpAddresses(tell func(claim), hasPlanner func() bool, changed chan struct{}, dropped *dropLog, restored []endpointAddress) *madeUpAddresses {
+	m := &madeUpAddresses{tell: tell, hasPlanner: hasPlanner, send: sendFrames, changed: changed, dropped: dropped, bindings: map[string]map[netip.Addr]*addressBinding{}}
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	for _, at := range restored {
@@ -89,7 +89,7 @@ func (m *madeUpAddresses) putLocked(endpoint string, addr netip.Addr) *addressBi
 
 func (m *madeUpAddresses) forgetLocked(endpoint string, addr netip.Addr) {
 	b := m.bindings[endpoint][addr]
-	m.refused += uint64(len(b.waiting))
+	m.dropped.add(flow.SpoofedIP, b.waiting...)
 	if b.state == provisional {
 		signal(m.changed)
 	}
@@ -176,7 +176,7 @@ func (m *madeUpAddresses) hear(name string, use frames.Use, frame []byte) {
 		b := m.claimLocked(name, addr)
 		if b == nil {
 			if !use.IsProbe() {
-				m.refused++
+				m.dropped.add(flow.SpoofedIP, frame)
 			}
 			return
 		}
@@ -297,8 +297,9 @@ func (m *madeUpAddresses) release(installed *flow.Pipeline) {
 				if b.state == claimed {
 					return false
 				}
-				copy(frame[6:], frames.HardwareAddr(endpoint.MAC))
-				for _, out := range rules().Run(endpoint.Port, slices.Clone(frame)).Sent {
+				restored := slices.Clone(frame)
+				copy(restored[6:], frames.HardwareAddr(endpoint.MAC))
+				for _, out := range rules().Run(endpoint.Port, restored).Sent {
 					if frames.Src(out.Frame) == flow.ClaimSource(endpoint.Port) {
 						return false
 					}
@@ -309,13 +310,6 @@ func (m *madeUpAddresses) release(installed *flow.Pipeline) {
 		}
 	}
 	_ = m.send(all) // a port may be down
-}
-
-// drops counts the frames from addresses that their senders could not have.
-func (m *madeUpAddresses) drops() uint64 {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	return m.refused
 }
 
 func (m *madeUpAddresses) close() {

@@ -38,7 +38,7 @@ func (r *addressRig) takeTold() (told []claim) {
 
 func newAddressRig(t *testing.T, connected bool) *addressRig {
 	r := &addressRig{connected: connected}
-	r.madeUpAddresses = newMadeUpAddresses(r.tell, func() bool { return r.connected }, make(chan struct{}, 1), nil)
+	r.madeUpAddresses = newMadeUpAddresses(r.tell, func() bool { return r.connected }, make(chan struct{}, 1), newDropLog(), nil)
 	r.send = func([]outgoing) error { return nil }
 	r.plan()
 	t.Cleanup(r.close)
@@ -72,7 +72,7 @@ func TestWithoutAPlannerANodeGrantsWhatIsFree(t *testing.T) {
 		for _, addr := range []string{"fe80::a", "fe80::99", "fd00::1", level0.Prober.LinkLocal().String(), "fe80::5054:ff:fe00:7", "fe80::b"} {
 			r.announce("b", addr)
 		}
-		if got := fmt.Sprint(r.provisional(), r.drops()); got != "[{a fe80::a} {b fe80::b}] 4" {
+		if got := fmt.Sprint(r.provisional(), r.dropped.counted()[flow.SpoofedIP]); got != "[{a fe80::a} {b fe80::b}] 4" {
 			t.Error(got)
 		}
 		r.plan(flow.Owner{Network: 1, Addr: netip.MustParseAddr("fe80::a")})

@@ -12,6 +12,7 @@ import (
 	"github.com/tinyfib/tinyfib/api"
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/flow"
+	"github.com/tinyfib/tinyfib/internal/linux/guard"
 	"github.com/tinyfib/tinyfib/internal/model/inspect"
 	"github.com/tinyfib/tinyfib/ovs"
 )
@@ -28,7 +29,8 @@ type monitor struct {
 	planner *plannerClient
 	bridge  ovs.Bridge
 	fast    fastPath // nil under the OVS datapath
-	pending *pendingQueue
+	guard   guard.Guard
+	dropped *dropLog
 	ports   atomic.Pointer[portNames]
 	stop    func()
 }
@@ -40,10 +42,10 @@ type portNames struct {
 	onBridge map[fabric.Port]fabric.Port
 }
 
-func startMonitor(ctx context.Context, planner *plannerClient, n *node, h *pendingQueue) *monitor {
+func startMonitor(ctx context.Context, planner *plannerClient, n *node, dropped *dropLog) *monitor {
 	ctx, cancel := context.WithCancel(ctx)
 	var running sync.WaitGroup
-	m := &monitor{planner: planner, bridge: n.Bridge, fast: n.fast, pending: h, stop: func() {
+	m := &monitor{planner: planner, bridge: n.Bridge, fast: n.fast, guard: guardOf(n.Config), dropped: dropped, stop: func() {
 		cancel()
 		running.Wait()
 	}}
@@ -83,11 +85,14 @@ type dropSource struct {
 func (m *monitor) watch(ctx context.Context, watch *api.Watch) *api.Watch {
 	inOVS := m.bridge.Tap()
 	defer inOVS.Close()
-	m.pending.copyDrops(true)
-	defer m.pending.copyDrops(false)
+	m.dropped.watch(true)
+	defer m.dropped.watch(false)
+	limited := m.guard.Tap()
+	defer limited.Close()
 	sources := []*dropSource{
 		{by: inspect.ByOVS, take: inOVS.Take, port: (*portNames).byBridgeNumber},
-		{by: inspect.ByAgent, take: m.pending.takeDrops, port: (*portNames).byLabel},
+		{by: inspect.ByAgent, take: m.dropped.take, port: (*portNames).byLabel},
+		{by: inspect.ByNftables, take: func() ([]inspect.Drop, map[flow.Reason]uint64, error) { return takeLimited(limited) }, port: (*portNames).byIndex},
 	}
 	if m.fast != nil {
 		source := &dropSource{by: inspect.ByFastPath, port: (*portNames).byIndex}
@@ -122,6 +127,16 @@ func (m *monitor) watch(ctx context.Context, watch *api.Watch) *api.Watch {
 		}
 	}
 	return watch
+}
+
+func takeLimited(tap *guard.Tap) (drops []inspect.Drop, counts map[flow.Reason]uint64, err error) {
+	copies, count, err := tap.Take()
+	for _, c := range copies {
+		drops = append(drops, inspect.Drop{
+			Time: time.Now(), Port: c.Index, Reason: flow.BroadcastLimit, Frame: c.Frame[:min(len(c.Frame), inspect.SnapLength)], Length: len(c.Frame),
+		})
+	}
+	return drops, map[flow.Reason]uint64{flow.BroadcastLimit: count}, err
 }
 
 // gather makes the next batch. That does not answer the watch yet if Open vSwitch has not said whether it can be watched.
@@ -181,11 +196,12 @@ func (p *portNames) byIndex() map[int]fabric.Port {
 	return ports
 }
 
-// byLabel is for held frames, which all come in on the agent's own port, from their endpoint's label.
+// byLabel is for held frames, which all come in on the agent's own port, from their endpoint's label or its source of claims.
 func (p *portNames) byLabel() map[int]fabric.Port {
 	ports := map[int]fabric.Port{}
 	for _, endpoint := range p.pipeline.Endpoints {
 		ports[int(endpoint.Source)] = endpoint.Port
+		ports[int(flow.ClaimSource(endpoint.Port))] = endpoint.Port
 	}
 	return ports
 }

@@ -21,7 +21,7 @@ func (r *rig) expectCopies(pipeline *flow.Pipeline, all []testframes.Frame) (sen
 	r.t.Helper()
 	link := &plannerClient{inspection: newInspection()}
 	link.answers = make(chan *api.AgentMessage, 1000)
-	m := startMonitor(r.t.Context(), link, r.node, newPendingQueue(1, nil, nil))
+	m := startMonitor(r.t.Context(), link, r.node, newDropLog())
 	defer m.stop()
 	m.follow(pipeline, r.devices, r.wiring)
 	link.watches <- &api.Watch{Id: 1, Reasons: uint64(inspect.AllReasons), PerSecond: 1000}
@@ -47,9 +47,7 @@ func (r *rig) expectCopies(pipeline *flow.Pipeline, all []testframes.Frame) (sen
 	for _, own := range pipeline.Endpoints {
 		if held := frames.Plain(own.Source, 4); own.Source != 0 {
 			awaited[key(own.Port, flow.NoPath, held)]++
-			m.pending.mu.Lock()
-			m.pending.dropLocked(flow.NoPath, held)
-			m.pending.mu.Unlock()
+			m.dropped.add(flow.NoPath, held)
 		}
 	}
 	testenv.Eventually(r.t, func() error {

@@ -97,7 +97,7 @@ func (n *node) install(ctx context.Context, pipeline *flow.Pipeline, devices map
 		return err
 	}
 	flowsIn := n.flowsIn && n.flows.Alive()
-	trusted := same && n.sound && n.pipeline.TableSize == pipeline.TableSize && n.wiring.matches(bridge, devices)
+	trusted := same && n.sound && n.wiredAlike(pipeline) && n.wiring.matches(bridge, devices)
 	n.await(func() {
 		flowsIn = flowsIn && n.flows.Holds(ctx, n.wiring.named(), verify)
 		trusted = trusted && flowsIn && (!verify || n.ports.intact(n.wiring, devices))
@@ -122,6 +122,11 @@ func (n *node) install(ctx context.Context, pipeline *flow.Pipeline, devices map
 	n.changes++
 	n.announceInstalled()
 	return nil
+}
+
+// wiredAlike reports whether a pipeline asks the same of the wiring as the installed one.
+func (n *node) wiredAlike(pipeline *flow.Pipeline) bool {
+	return pipeline == n.pipeline || pipeline.TableSize == n.pipeline.TableSize && floodsQueue(n.active, pipeline) == floodsQueue(n.active, n.pipeline)
 }
 
 // announceInstalled is for a node on which Open vSwitch forwards. The fast path announces its own rules.
@@ -177,7 +182,7 @@ func (n *node) rebuild(ctx context.Context, pipeline *flow.Pipeline, devices map
 }
 
 func (n *node) installBridge(ctx context.Context, pipeline *flow.Pipeline, devices map[fabric.Port]device, kind Datapath) (err error) {
-	plan := wiringPlan{devices: devices, kind: kind, tableSize: pipeline.TableSize, settled: map[int]bool{}}
+	plan := wiringPlan{devices: devices, kind: kind, tableSize: pipeline.TableSize, floodsQueue: floodsQueue(kind, pipeline), settled: map[int]bool{}}
 	// The bridge is as it was left, and only its ports are in question.
 	routine := n.sound && n.flowsIn && kind == n.active
 	for port := range n.wiring.numbers {

@@ -2,7 +2,6 @@ package agent
 
 import (
 	"fmt"
-	"maps"
 	"os"
 	"slices"
 	"sync"
@@ -14,7 +13,6 @@ import (
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/flow"
 	"github.com/tinyfib/tinyfib/internal/model/frames"
-	"github.com/tinyfib/tinyfib/internal/model/inspect"
 )
 
 const (
@@ -38,16 +36,14 @@ type pendingQueue struct {
 	// ask must not block.
 	ask func(flow.Key)
 	// snoop is given what an endpoint says of its groups.
-	snoop func(source fabric.MAC, records []frames.Record)
+	snoop   func(source fabric.MAC, records []frames.Record)
+	dropped *dropLog
 
 	// mu guards the fields below, and the senders and their flows.
 	mu      sync.Mutex
 	rules   *flow.Interpreter
 	devices map[fabric.Port]device
 	senders map[fabric.MAC]*pendingSender
-	dropped map[flow.Reason]uint64
-	// copies is nil unless someone is watching the drops.
-	copies map[flow.Reason][]inspect.Drop
 }
 
 // pendingSender is one endpoint. It has a socket, a rate and a budget of its own, so that however it
@@ -68,8 +64,8 @@ type pendingFlow struct {
 	releasing bool
 }
 
-func newPendingQueue(flowsPerSecond float64, ask func(flow.Key), snoop func(fabric.MAC, []frames.Record)) *pendingQueue {
-	return &pendingQueue{rate: flowsPerSecond, ask: ask, snoop: snoop, senders: map[fabric.MAC]*pendingSender{}, dropped: map[flow.Reason]uint64{}}
+func newPendingQueue(flowsPerSecond float64, ask func(flow.Key), snoop func(fabric.MAC, []frames.Record), dropped *dropLog) *pendingQueue {
+	return &pendingQueue{rate: flowsPerSecond, ask: ask, snoop: snoop, senders: map[fabric.MAC]*pendingSender{}, dropped: dropped}
 }
 
 // update follows a pipeline, and releases the flows that it has a rule for.
@@ -135,7 +131,7 @@ func (q *pendingQueue) close() {
 func (q *pendingQueue) closeSenderLocked(source fabric.MAC) {
 	s := q.senders[source]
 	for key := range s.flows {
-		q.dropLocked(flow.NoPath, s.forget(key)...)
+		q.dropped.add(flow.NoPath, s.forget(key)...)
 	}
 	_ = s.socket.Close() // only ends its reader
 	delete(q.senders, source)
@@ -165,11 +161,11 @@ func (q *pendingQueue) forwardLocked(s *pendingSender, frame []byte) bool {
 			err = raw.Control(func(fd uintptr) { failure = outgoing{q.devices[out.Port].Index, out.Frame}.send(int(fd)) })
 		}
 		if err != nil || failure != nil {
-			q.dropLocked(flow.PortDown, frame)
+			q.dropped.add(flow.PortDown, frame)
 		}
 	}
 	if len(result.Matched) > 0 && result.Dropped != flow.NotDropped {
-		q.dropLocked(result.Dropped, frame)
+		q.dropped.add(result.Dropped, frame)
 	}
 	return len(result.Matched) > 0
 }
@@ -206,7 +202,7 @@ func (q *pendingQueue) take(s *pendingSender, frame []byte) {
 		return
 	}
 	if s.bytes+len(frame) > heldBytes || f == nil && !s.limiter.Allow() {
-		q.dropLocked(flow.TooManyFlows, frame)
+		q.dropped.add(flow.TooManyFlows, frame)
 		return
 	}
 	if f == nil {
@@ -229,7 +225,7 @@ func (q *pendingQueue) wake(s *pendingSender, key flow.Key, f *pendingFlow) {
 			f.retry.Reset(askInterval) // the rule has gone again
 		}
 	case time.Since(f.since) > holdTimeout:
-		q.dropLocked(flow.NoPath, s.forget(key)...)
+		q.dropped.add(flow.NoPath, s.forget(key)...)
 	default:
 		f.retry.Reset(askInterval)
 		if s.limiter.Allow() {
@@ -247,40 +243,6 @@ func (s *pendingSender) forget(key flow.Key) [][]byte {
 		s.bytes -= len(frame)
 	}
 	return f.frames
-}
-
-func (q *pendingQueue) drops() map[flow.Reason]uint64 {
-	q.mu.Lock()
-	defer q.mu.Unlock()
-	return maps.Clone(q.dropped)
-}
-
-// dropLocked counts frames that the queue gives up, and copies them while someone is watching.
-func (q *pendingQueue) dropLocked(why flow.Reason, lost ...[]byte) {
-	q.dropped[why] += uint64(len(lost))
-	for _, frame := range lost {
-		if q.copies != nil && len(q.copies[why]) < 2*largestBatch {
-			q.copies[why] = append(q.copies[why], inspect.Drop{
-				Time: time.Now(), Port: int(frames.Src(frame)), Reason: why, Frame: slices.Clone(frame[:min(len(frame), inspect.SnapLength)]), Length: len(frame),
-			})
-		}
-	}
-}
-
-func (q *pendingQueue) copyDrops(on bool) {
-	q.mu.Lock()
-	defer q.mu.Unlock()
-	q.copies = nil
-	if on {
-		q.copies = map[flow.Reason][]inspect.Drop{}
-	}
-}
-
-func (q *pendingQueue) takeDrops() ([]inspect.Drop, map[flow.Reason]uint64, error) {
-	q.mu.Lock()
-	defer q.mu.Unlock()
-	defer clear(q.copies)
-	return slices.Concat(slices.Collect(maps.Values(q.copies))...), maps.Clone(q.dropped), nil
 }
 
 func flowMessage(key flow.Key) *api.Flow {

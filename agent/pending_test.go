@@ -28,7 +28,7 @@ func TestPendingQueueLimitsEachSenderAndReleasesInOrder(t *testing.T) {
 		mu.Lock()
 		defer mu.Unlock()
 		asked[key.Label] = true
-	}, nil)
+	}, nil, newDropLog())
 	defer q.close()
 	update := func() {
 		testenv.Check(t, ns.Do(func() error {
@@ -50,7 +50,7 @@ func TestPendingQueueLimitsEachSenderAndReleasesInOrder(t *testing.T) {
 		in.Send(sent[i])
 	}
 	testenv.Eventually(t, func() error {
-		dropped := q.drops()[flow.TooManyFlows]
+		dropped := q.dropped.counted()[flow.TooManyFlows]
 		mu.Lock()
 		defer mu.Unlock()
 		if len(asked) != 2 || !asked[target] || dropped != 99 {

@@ -50,14 +50,14 @@ type reconciler struct {
 }
 
 func newReconciler(ctx context.Context, n *node, checkpoint *checkpointer, p progress) *reconciler {
-	finder := &deviceFinder{}
+	finder, dropped := &deviceFinder{}, newDropLog()
 	r := &reconciler{
 		progress: p, node: n, checkpoint: checkpoint, snooper: newSnooper(), cables: watchCables(ctx, n.Config),
-		claims: newClaims(p.planner, checkpoint.lastLearnt()), uses: map[flow.Key]flowUse{}, findDevices: finder.find, linkChanges: &finder.changes,
+		claims: newClaims(p.planner, dropped, checkpoint.lastLearnt()), uses: map[flow.Key]flowUse{}, findDevices: finder.find, linkChanges: &finder.changes,
 		portEvents: make(chan struct{}, 1), cuts: make(chan struct{}, 1), behind: make(chan struct{}, 1),
 	}
-	r.pending = newPendingQueue(cmp.Or(n.NewFlowRate, DefaultNewFlowRate), p.planner.wantFlow, r.snooper.hear)
-	r.monitor = startMonitor(ctx, p.planner, n, r.pending)
+	r.pending = newPendingQueue(cmp.Or(n.NewFlowRate, DefaultNewFlowRate), p.planner.wantFlow, r.snooper.hear, dropped)
+	r.monitor = startMonitor(ctx, p.planner, n, dropped)
 	return r
 }
 
@@ -317,13 +317,8 @@ func (r *reconciler) measure() {
 func (r *reconciler) counters(ctx context.Context) *api.Counters {
 	counters := r.node.counters(ctx)
 	counters.KernelDatapath = r.node.kernelDatapath()
-	for why, frames := range r.pending.drops() {
-		if frames > 0 {
-			counters.Dropped[why.String()] += frames
-		}
-	}
-	if frames := r.claims.madeUp.drops(); frames > 0 {
-		counters.Dropped[flow.SpoofedIP.String()] += frames
+	for why, frames := range r.monitor.dropped.counted() {
+		counters.Dropped[why.String()] += frames
 	}
 	received, err := receivedOn(r.bound.Ports)
 	addReceived(counters, received, err)

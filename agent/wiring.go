@@ -15,6 +15,8 @@ import (
 // wiring is how a node's devices are on its bridge.
 type wiring struct {
 	userspace, companions bool
+	// floodsQueue is set if guests' floods wait for userspace Open vSwitch in queues that tenants share.
+	floodsQueue bool
 	// shared is set if the bridge has ports that are none of the node's.
 	shared bool
 	// ports has the numbers that the bridge gave, and numbers has them by the pipeline's.
@@ -33,9 +35,10 @@ type wiring struct {
 
 // wiringPlan is what a bridge is to be wired for.
 type wiringPlan struct {
-	devices   map[fabric.Port]device
-	kind      Datapath
-	tableSize int
+	devices     map[fabric.Port]device
+	kind        Datapath
+	tableSize   int
+	floodsQueue bool
 	// settled has the indexes of the devices that need not be set up again.
 	settled map[int]bool
 }
@@ -66,7 +69,7 @@ func (b ovsBridge) wire(ctx context.Context, plan wiringPlan) (wiring, error) {
 		return wiring{}, err
 	}
 	wanted, companions, leftOut := setCompanions(plan.devices, w, plan.settled)
-	w.unguarded = b.guardPorts(plan.devices, companions, w.userspace, plan.settled)
+	w.unguarded = b.guardPorts(plan.devices, companions, w, plan.settled)
 	// kept are the agent's own ports that stay on the bridge beside what stands in for them, as their rows hold a limit.
 	var own, kept []ovsdb.Port
 	unpoliced := false
@@ -139,6 +142,7 @@ func (b ovsBridge) ensure(ctx context.Context, plan wiringPlan) (wiring, error) 
 	}
 	w.userspace, err = b.database.Ensure(ctx, b.config.Userspace, plan.tableSize)
 	w.companions = w.userspace && plan.kind == EBPF
+	w.floodsQueue = w.userspace && plan.floodsQueue
 	return w, err
 }
 
@@ -160,7 +164,7 @@ func (w wiring) matches(bridge *ovsdb.Bridge, devices map[fabric.Port]device) bo
 // intact repairs the companions' redirects and the guard, and reports whether the bridge should still have the same interfaces.
 func (b ovsBridge) intact(w wiring, devices map[fabric.Port]device) bool {
 	wanted, companions, err := setCompanions(devices, w, nil)
-	unguarded := b.guardPorts(devices, companions, w.userspace, nil)
+	unguarded := b.guardPorts(devices, companions, w, nil)
 	return err == nil && (unguarded == nil) == (w.unguarded == nil) && w.leftOut == nil && len(wanted) == len(w.ports) && !slices.ContainsFunc(wanted, func(port ovs.Port) bool {
 		return !slices.ContainsFunc(w.ports, func(wired ovs.Port) bool { return wired.Index == port.Index })
 	})

@@ -257,13 +257,14 @@ func madeUpAddressesHaveOneOwner(s segment) {
 	s.sh("c", "ip addr del fe80::aa/64 dev eth0")
 	if s.lab != nil {
 		// Here port security differs from a bridge.
-		before := s.echoes("d")
+		before, watch := s.echoes("d"), s.lab.monitorAll("--reason=spoofed_ip", "--endpoint=c")
 		for _, theirs := range []string{"fd00::aa", "fd00::1"} {
 			s.sh("c", fmt.Sprintf("ip addr add %s/64 dev eth0 nodad; ping -c 2 -i 0.2 -W 0.3 -I %[1]s fd00::4 || true; ip addr del %[1]s/64 dev eth0", theirs))
 		}
 		if s.echoes("d") != before || s.lab.counters("h3").Dropped["spoofed_ip"] == 0 {
 			s.t.Error("c sends from a's addresses, or is not counted")
 		}
+		watch.await("stdout", "fd00::aa")
 	}
 	s.sh("a", "ip addr del fd00::aa/64 dev eth0")
 	s.sh("c", "ip addr add fd00::aa/64 dev eth0")

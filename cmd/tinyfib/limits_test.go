@@ -58,6 +58,7 @@ func TestGuestsAndTheirHost(t *testing.T) {
 				{"no stack hears a guest, or talks to one", stacksAreApart},
 				{"a broadcast limit holds, and is counted", broadcastLimitHolds},
 				{"a broadcast waits in no queue that tenants share", broadcastsShareNoQueue},
+				{"floods that share a queue have a default limit", floodsHaveADefaultLimit},
 				{"limits that are added by hand hold", handMadeLimitsHold},
 				{"limits hold on a port that had them before", earlierLimitsHold},
 				{"limits hold on a hypervisor's port", lentPortsLimitsHold},
@@ -187,6 +188,7 @@ func stacksStayApart(l testLab) {
 
 func broadcastLimitHolds(l testLab) {
 	const sent, limit = 100, 20
+	watch := l.monitorAll("--reason=broadcast_limit", "--json")
 	heard, began := sink(l.t, l.endpoint("quiet").Netns, "udp", 67), time.Now()
 	loud := testenv.NewTap(l.t, l.endpoint("loud").Netns, lab.GuestInterface)
 	frame := dhcpDiscover(net.HardwareAddr{255, 255, 255, 255, 255, 255}, l.macOf(l.endpoint("loud").Netns, lab.GuestInterface))
@@ -201,7 +203,30 @@ func broadcastLimitHolds(l testLab) {
 		}
 		return nil
 	})
+	watch.await("stdout", `"from":"loud"`)
+	watch.await("stdout", `"dst_port":67`)
 	l.talk("loud", "quiet")
+}
+
+func floodsHaveADefaultLimit(l testLab) {
+	const rule = "limit rate over 10000/second"
+	if l.Datapath == agent.EBPF {
+		if strings.Contains(l.sh("h2", "nft list ruleset"), rule) {
+			l.t.Error("guests have a limit though TC makes the copies")
+		}
+		return
+	}
+	quiet := testenv.NewTap(l.t, l.endpoint("quiet").Netns, lab.GuestInterface)
+	frame := dhcpDiscover(net.HardwareAddr{255, 255, 255, 255, 255, 255}, l.macOf(l.endpoint("quiet").Netns, lab.GuestInterface))
+	testenv.Eventually(l.t, func() error {
+		for range 2000 {
+			quiet.Send(frame)
+		}
+		if l.counters("h2").Dropped["broadcast_limit"] == 0 {
+			return errors.New("a flood has met no limit")
+		}
+		return nil
+	})
 }
 
 // broadcastsShareNoQueue has broadcasts cross the fabric, once each, without the Open vSwitch of any node but the sender's.

@@ -32,6 +32,8 @@ type Port struct {
 	Companion int
 	// BroadcastLimit, unless it is 0, is how many broadcast and multicast frames may pass in a second.
 	BroadcastLimit uint32
+	// BroadcastBurst is how many of them may pass at once.
+	BroadcastBurst uint32
 }
 
 func (p Port) exists() bool {
@@ -220,6 +222,7 @@ func (g Guard) setChains(conn *nftables.Conn, ports []Port, verify bool) error {
 		}
 		if port.BroadcastLimit != 0 {
 			conn.AddObj(&nftables.CounterObj{Table: table, Name: limitedCounter})
+			writeChain(conn, g.limitedChain(), []rule{{drop}})
 		}
 		writeChain(conn, &nftables.Chain{
 			Table: table, Name: port.chainName(), Type: nftables.ChainTypeFilter, Device: port.Name,

@@ -26,7 +26,7 @@ func (p Port) chainName() string {
 	// Newer kernels hook a chain to a name, which may have characters that nft could not read back.
 	name := fmt.Sprintf(chainPrefix+"-%08x", p.Index, crc32.ChecksumIEEE([]byte(p.Name)))
 	if p.BroadcastLimit != 0 {
-		name += fmt.Sprint("-limit", p.BroadcastLimit)
+		name += fmt.Sprint("-limit", p.BroadcastLimit, "-burst", p.BroadcastBurst)
 	}
 	if p.Closed {
 		name += "-closed"
@@ -46,9 +46,9 @@ func (p Port) rules() (rules []rule) {
 			&expr.Payload{Base: expr.PayloadBaseLLHeader, Len: 1, DestRegister: 1},
 			&expr.Bitwise{SourceRegister: 1, DestRegister: 1, Len: 1, Mask: []byte{1}, Xor: []byte{0}},
 			&expr.Cmp{Register: 1, Data: []byte{1}},
-			&expr.Limit{Type: expr.LimitTypePkts, Over: true, Rate: uint64(p.BroadcastLimit), Unit: expr.LimitTimeSecond, Burst: p.BroadcastLimit},
+			&expr.Limit{Type: expr.LimitTypePkts, Over: true, Rate: uint64(p.BroadcastLimit), Unit: expr.LimitTimeSecond, Burst: p.BroadcastBurst},
 			&expr.Objref{Type: unix.NFT_OBJECT_COUNTER, Name: limitedCounter},
-			drop,
+			&expr.Verdict{Kind: expr.VerdictGoto, Chain: limitedChain},
 		})
 	}
 	if !p.Closed {

@@ -52,6 +52,7 @@ const (
 	ByFastPath Dropper = "fastpath"
 	ByOVS      Dropper = "ovs"
 	ByAgent    Dropper = "agent"
+	ByNftables Dropper = "nftables"
 )
 
 // Part is where on a node an [Entry] is.
