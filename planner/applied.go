@@ -32,6 +32,8 @@ type applied struct {
 
 	// change is nil unless nodes are changing over from another plan of labels.
 	change *pathChange
+	// newPaths says of a fabric that has just been compiled that some label goes another way than in the one before.
+	newPaths bool
 	// retiring is set after that, while nodes remove the plan that has lost.
 	retiring  bool
 	fences    rollout.Fences
@@ -45,11 +47,11 @@ type applied struct {
 	keptAwake bool
 }
 
-// pathChange is a rollout of new labels. It is preparing, holding or moving.
+// pathChange is a rollout of new labels. It has not begun to retire the old ones.
 type pathChange struct {
 	rollout.Paths
 	from *applied
-	// late names, in order, the nodes that have not prepared, while it is holding.
+	// late names, in order, the nodes that are not known to have the new labels, while it keeps the old ones for them.
 	late []string
 	// edited is set if the journal has edits that a restart would apply to from as well.
 	edited bool
@@ -106,6 +108,9 @@ func (a *applied) isChangingPaths() bool { return a.change != nil || a.retiring 
 func (a *applied) isHolding() bool {
 	return a != nil && a.change != nil && a.change.Phase == rollout.Holding
 }
+
+// hasRetreated reports whether another plan of labels can replace the fabric's, though its rollout goes on.
+func (a *applied) hasRetreated() bool { return a.change != nil && a.change.Phase == rollout.Retreated }
 
 // inSteps reports whether the fabric, which may be nil, is only a step of a change.
 func (a *applied) inSteps() bool {
@@ -200,7 +205,7 @@ func (a *applied) setPlan(p *plan.Plan) (err error) {
 		a.hosts, err = a.hosts.FloodingAround(a.avoided)
 	}
 	if err == nil && a.change != nil && len(a.change.late) > 0 {
-		a.hosts = level0.Holding(a.hosts, a.change.from.Level0(), a.change.late)
+		a.hosts = level0.Holding(a.hosts, a.change.from.Level0(), a.change.late, a.change.Phase.IsExclusive())
 	}
 	return err
 }

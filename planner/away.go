@@ -26,15 +26,20 @@ func (s *server) awayWarning(before, next *applied) string {
 		return cutsOff(away, "two schemes cannot run side by side")
 	case next.byFlow():
 		return cutsOff(before.cutOffAmong(away, next), "their flows cross cables that change, and cannot be moved")
-	case next.hasPathsOf(before):
+	case !next.newPaths:
 		return ""
 	case next.change == nil:
 		return cutsOff(away, "the tables have no room for the old labels beside the new")
 	}
-	if behind := slices.DeleteFunc(slices.Clone(away), func(node string) bool { return !before.fences.IsBehind(node) }); len(behind) > 0 {
-		return cutsOff(behind, "they still go by the labels of an earlier change, and only two sets can be in use")
+	// Two sets of labels can be in use: the new ones, and those of the fabric that the rollout leaves.
+	hasOldLabels := func(node string) bool { return !before.fences.IsBehind(node) && before.change == nil }
+	if next.isReplacing() {
+		hasOldLabels = func(node string) bool { return before.leading() != before || slices.Contains(before.change.late, node) }
 	}
-	return fmt.Sprintf("the old labels stay in use for %s, where no agent can install the new ones. A further change of paths would cut those off", wording.SomeOf(away))
+	if lost := slices.DeleteFunc(slices.Clone(away), hasOldLabels); len(lost) > 0 {
+		return cutsOff(lost, "they go by the labels of another change, and there is no room for a third set")
+	}
+	return fmt.Sprintf("the old labels stay in use for %s, where no agent can install the new ones", wording.SomeOf(away))
 }
 
 // awayNodes returns those of both fabrics that have had rules and have a working cable, but no agent that installs any.

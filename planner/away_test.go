@@ -46,7 +46,9 @@ func TestApplySaysWhatItDoesToANodeWithoutAnAgent(t *testing.T) {
 		if a := r.current.applied; len(a.Fabric.Networks) != 4 || a.change == nil || len(a.change.late) != 1 {
 			t.Fatalf("the networks are %v, and the rollout %+v", a.Fabric.Networks, a.change)
 		}
-		expect(first, "", true, "this cuts off h4, and the guests there, until an agent has installed the change: they still go by the labels of an earlier")
+		expect(first, "", true, "the old labels stay in use for h4")
+		r.leave("h1", r.sessions["h1"])
+		expect(first, "", true, "this cuts off h1, and the guests there, until an agent has installed the change: they go by the labels of another change")
 	})
 }
 

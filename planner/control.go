@@ -70,6 +70,8 @@ func (s *server) take(step func(a *applied) (*applied, error)) error {
 	switch {
 	case next.change != a.change || next.scheme != a.scheme || !slices.Equal(next.asleep, a.asleep):
 		how = changesPaths
+	case !slices.Equal(next.fences.Filtered, a.fences.Filtered): // it must be gone before new labels pass
+		how = changesPaths
 	case next.hosts == a.hosts && slices.Equal(next.forest.Branches, a.forest.Branches) && slices.Equal(next.partition.severed, a.partition.severed):
 		return s.commitProgress(next)
 	}
@@ -93,7 +95,11 @@ func (s *server) atRestLocked() bool {
 // waitsLongLocked reports whether all that is left is to wait for an agent that may be away for days.
 func (s *server) waitsLongLocked() bool {
 	a := s.current.applied
-	return a.isHolding() && s.waiting == 0 && len(a.forest.Stale) == 0 && s.isAssessedLocked() && !s.faults.needsRepair(a)
+	if !a.isHolding() || s.waiting > 0 || len(a.forest.Stale) > 0 || !s.isAssessedLocked() {
+		return false
+	}
+	desired, _ := s.desiredLinksLocked(a)
+	return !s.faults.needsRepair(a) && !a.needsRerouting(desired)
 }
 
 // observeProgressLocked also needs s.committing.
@@ -131,14 +137,24 @@ func (s *server) stepPaths(a *applied) (*applied, error) {
 	o.Stragglers = s.hasStragglersLocked(a, fences)
 	s.mu.Unlock()
 	next, phase := *a, paths.Step(o)
+	if phase == paths.Phase && !paths.MayGoOn(o) {
+		return nil, nil
+	}
+	// Whoever has missed a step between two plans of one epoch may hold either.
+	if phase.IsExclusive() || paths.Phase == rollout.Replacing {
+		fences = fences.Filter()
+	}
+	if phase == rollout.Retreated && !slices.Equal(fences.Filtered, a.fences.Filtered) {
+		phase = rollout.Retreating // until the further filters are in place
+	}
 	next.fences = fences
 	switch phase {
 	case rollout.Abandoned:
 		next = *a.change.from
 		next.keptAwake, next.fences, next.retiring = a.keptAwake, a.fences, true
-	case rollout.Holding, rollout.Moving:
+	case rollout.Holding, rollout.Retreating, rollout.Retreated, rollout.Moving:
 		change := a.change.entering(phase, fences)
-		if phase == paths.Phase && len(change.late) == len(a.change.late) {
+		if phase == paths.Phase && slices.Equal(change.late, a.change.late) && slices.Equal(fences.Filtered, a.fences.Filtered) {
 			return nil, nil
 		}
 		if err := next.setChange(change); err != nil {
@@ -149,6 +165,7 @@ func (s *server) stepPaths(a *applied) (*applied, error) {
 		return nil, nil
 	default:
 		next.change, next.retiring = nil, phase == rollout.Retiring
+		next.fences = fences.Close()
 	}
 	return &next, nil
 }
@@ -156,25 +173,28 @@ func (s *server) stepPaths(a *applied) (*applied, error) {
 // entering returns the change in a later phase than preparing, given who is behind then.
 func (c pathChange) entering(phase rollout.PathPhase, fences rollout.Fences) pathChange {
 	next := pathChange{Paths: rollout.Paths{Phase: phase, Cause: c.Cause}, from: c.from}
-	if phase != rollout.Holding {
+	if phase == rollout.Moving {
 		return next
 	}
-	late := c.late
-	if c.Phase == rollout.Preparing {
-		late = fences.Behind
+	isOnTime := func(node string) bool {
+		wasLate := c.Phase == rollout.Preparing || slices.Contains(c.late, node)
+		return fences.IsFenced(node) || !wasLate && !fences.IsFiltered(node)
 	}
-	next.late = slices.DeleteFunc(slices.Clone(late), func(node string) bool { return !fences.IsBehind(node) || fences.IsFenced(node) })
+	next.late = slices.DeleteFunc(slices.Clone(fences.Behind), isOnTime)
 	return next
 }
 
 func (s *server) observePathsLocked(a *applied) rollout.PathObservations {
-	o := rollout.PathObservations{Progress: s.observeProgressLocked(a), Awaited: s.waiting > 0}
+	o := rollout.PathObservations{Progress: s.observeProgressLocked(a), Awaited: s.waiting > 0, Replaced: s.replacing > 0, Displaced: s.displacing > 0}
 	if s.isAssessedLocked() {
 		leading := a.leading()
 		desired, _ := s.desiredLinksLocked(leading)
 		o.Outdated = !desired.SameRoutes(a.Power)
-		rejoins := leading == a && a.isSplit() && !desired.SameRoutes(leading.Power)
-		o.Repair = desired.Repairs(leading.links()) || rejoins || leading != a && s.faults.awaitsRepair(leading)
+		if leading == a {
+			o.Repair = a.needsRerouting(desired)
+		} else {
+			o.Repair = desired.Repairs(leading.links()) || s.faults.awaitsRepair(leading)
+		}
 	}
 	return o
 }

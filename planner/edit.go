@@ -12,7 +12,6 @@ import (
 	"github.com/tinyfib/tinyfib/internal/compile/plan"
 	"github.com/tinyfib/tinyfib/internal/model/guest"
 	"github.com/tinyfib/tinyfib/internal/pipeline/level0"
-	"github.com/tinyfib/tinyfib/planner/internal/rollout"
 )
 
 // editRequest puts an endpoint in place of the one with its name, or deletes that if put is nil.
@@ -132,7 +131,7 @@ func (a *applied) newAmendment(r editRequest, index int) (m amendment, err error
 	if err != nil && index >= 0 {
 		earlier, err = from.newEdit(editRequest{name: r.name}, index)
 		if err != nil {
-			return m, errRolloutUnderWay
+			return m, errPreparing
 		}
 	}
 	if err == nil {
@@ -199,33 +198,30 @@ func (a *applied) withPlan(p *plan.Plan, e edit) *applied {
 	return &next
 }
 
-// recompiled plans the edited fabric afresh. If its paths change, that is a rollout, and cannot begin during another.
+// recompiled plans the edited fabric afresh. If its paths change, that is a rollout, and may have to wait for another.
 func (s *server) recompiled(ctx context.Context, a *applied, m amendment) (*applied, error) {
-	if a.change == nil {
+	if a.leading() == a {
 		next, err := s.compileEdit(ctx, a, m.own, a.History())
-		if err == nil && a.retiring && !next.hasPathsOf(a) {
-			return nil, errRolloutUnderWay
+		if err != nil {
+			return nil, err
 		}
-		return next, err
+		return next, next.joinRollout(a)
 	}
-	change, past := *a.change, a.History()
-	if change.Phase == rollout.Preparing {
-		if m.leading != nil {
-			from, err := s.compileEdit(ctx, change.from, *m.leading, change.from.History())
-			if err != nil || !from.hasPathsOf(change.from) {
-				return nil, errRolloutUnderWay
-			}
-			change.from = from
+	change := *a.change
+	if m.leading != nil {
+		from, err := s.compileEdit(ctx, change.from, *m.leading, change.from.History())
+		if err != nil || from.newPaths {
+			return nil, errPreparing
 		}
-		// No guest has been given a new label yet.
-		past = change.from.History()
+		change.from = from
 	}
-	next, err := s.compileEdit(ctx, a, m.own, past)
+	// No guest has been given a new label yet.
+	next, err := s.compileEdit(ctx, a, m.own, change.from.History())
 	if err != nil {
 		return nil, err
 	}
-	if !next.hasPathsOf(a) {
-		return nil, errRolloutUnderWay
+	if next.newPaths {
+		return nil, errPreparing
 	}
 	return next, next.setChange(change)
 }
@@ -238,6 +234,3 @@ func (s *server) compileEdit(ctx context.Context, a *applied, e edit, past *leve
 	next.dynamic, next.previous = e.dynamic, a.previous
 	return next, nil
 }
-
-// hasPathsOf is for a fabric that was compiled to follow another.
-func (a *applied) hasPathsOf(before *applied) bool { return a.Power.Epoch == before.Power.Epoch }

@@ -64,24 +64,24 @@ func (s *server) tryEdit(ctx context.Context, r editRequest, allow permission) (
 	if reflect.DeepEqual(m.own.before, m.own.after) {
 		return m.put, nil
 	}
-	if next := base.amended(m); next != nil {
-		if err := cmp.Or(m.own.checkCabled(next), s.checkAgents(next, m.hosts())); err != nil {
+	next := base.amended(m)
+	isAmended := next != nil
+	if !isAmended {
+		next, err = s.recompiled(ctx, base, m)
+		if err != nil {
 			return nil, err
 		}
-		return m.put, s.commitAmendment(base, next, m)
-	}
-	next, err := s.recompiled(ctx, base, m)
-	if err != nil {
-		return nil, err
 	}
 	if err := cmp.Or(m.own.checkCabled(next), s.checkAgents(next, m.hosts())); err != nil {
 		return nil, err
 	}
-	defer base.drainFor(next)()
-	base.awaitDrain(ctx, next)
-	how := changesPaths
-	if next.hasPathsOf(base) {
-		how = keepsPaths
+	if isAmended {
+		return m.put, s.commitAmendment(base, next, m)
+	}
+	defer base.drainFor(ctx, next, true)()
+	how := keepsPaths
+	if next.newPaths {
+		how = changesPaths
 	}
 	return m.put, s.commitPlan(base, next, how, r.name)
 }

@@ -19,6 +19,10 @@ func (a *applied) leaveEpoch(ctx context.Context, before *applied, past *level0.
 	if before.byFlow() || a.byFlow() || a.extends(before) {
 		return nil, nil
 	}
+	a.newPaths = true
+	if a.canReplace(before) {
+		return nil, a.replace(before)
+	}
 	power := a.Power
 	power.Epoch = !before.Power.Epoch
 	moved, err := a.WithPower(ctx, power, plan.Options{Past: past, MaxPeerings: maxPeerings})
@@ -37,7 +41,7 @@ func (a *applied) leaveEpoch(ctx context.Context, before *applied, past *level0.
 
 // rollOutFrom has a take the place of a fabric at rest step by step, unless that returns a crowded switch.
 func (a *applied) rollOutFrom(from *applied, why rollout.Cause) (plan.Overfull, bool) {
-	table, crowded := a.crowded(from)
+	table, crowded := a.crowded(from, nil)
 	a.fences = a.fences.Raise()
 	if crowded {
 		a.retiring = true
@@ -47,13 +51,35 @@ func (a *applied) rollOutFrom(from *applied, why rollout.Cause) (plan.Overfull, 
 	return table, crowded
 }
 
-// joinRollout has a fabric go on with the rollout that the one before it is in, if any. That takes the same paths, and
-// nodes that go by them already.
+// canReplace reports whether an earlier fabric's rollout keeps old labels, or is about to, which also fit beside a's.
+func (a *applied) canReplace(before *applied) bool {
+	if before.change == nil || len(before.change.late) == 0 && before.leading() == before {
+		return false
+	}
+	_, crowded := a.crowded(before.change.from, before.fences.Filter().Filtered)
+	return !crowded
+}
+
+// replace has a, which is in the same epoch, take the place of a fabric in its rollout.
+func (a *applied) replace(before *applied) error {
+	return a.setChange(pathChange{Paths: rollout.Paths{Phase: rollout.Replacing, Cause: rollout.ByApply}, from: before.change.from, late: before.change.late})
+}
+
+func (a *applied) isReplacing() bool { return a.change != nil && a.change.Phase == rollout.Replacing }
+
+// joinRollout has a fabric that has just been compiled go on with the rollout that the one before it is in, if any.
+// Its error says what to wait for.
 func (a *applied) joinRollout(before *applied) error {
 	switch {
 	case !before.isChangingPaths():
 		return nil
-	case before.leading() != before || a.byFlow() || !a.hasPathsOf(before):
+	case before.leading() != before:
+		return errPreparing
+	case a.isReplacing() && before.hasRetreated():
+		return nil
+	case a.isReplacing():
+		return errLabelsInUse
+	case a.byFlow() || a.newPaths:
 		return errRolloutUnderWay
 	case before.change == nil:
 		return nil
@@ -61,8 +87,9 @@ func (a *applied) joinRollout(before *applied) error {
 	return a.setChange(*before.change)
 }
 
-// crowded returns a switch whose table cannot hold the labels of both fabrics.
-func (a *applied) crowded(other *applied) (plan.Overfull, bool) {
+// crowded returns a switch whose table cannot hold the labels of both fabrics, and a filter for each of some nodes that
+// is its neighbour.
+func (a *applied) crowded(other *applied, filtered []string) (plan.Overfull, bool) {
 	for i, node := range a.Fabric.Nodes {
 		id := fabric.NodeID(i)
 		same, kept := other.node(node.Name)
@@ -71,6 +98,11 @@ func (a *applied) crowded(other *applied) (plan.Overfull, bool) {
 		}
 		// Either may have a rule that floods.
 		rules := max(a.hosts.Reserved(id), other.hosts.Reserved(same)) + len(a.entries(id)) + len(other.entries(same))
+		for _, plug := range other.plugs[same] {
+			if slices.Contains(filtered, other.name(plug.Far.Node)) {
+				rules++
+			}
+		}
 		for _, size := range []int{node.TableSize, other.Fabric.Nodes[same].TableSize} {
 			if size > 0 && rules > size {
 				return plan.Overfull{Switch: node.Name, Rules: rules, TableSize: size}, true

@@ -18,11 +18,14 @@ func (a *applied) cutsOff(node string) bool {
 
 // fence adds the fabric's fences to a node's whole pipeline.
 func (a *applied) fence(node string, pipeline *flow.Pipeline) {
-	if len(a.fences.Fenced)+len(a.fences.Guarded) == 0 {
+	if len(a.fences.Fenced)+len(a.fences.Filtered)+len(a.fences.Guarded) == 0 {
 		return
 	}
-	var closed, guarded []fabric.Port
+	var closed, filtered, guarded []fabric.Port
 	for _, port := range pipeline.Ports {
+		if port.Link != 0 && a.fences.IsFiltered(port.FarNode) && !a.cutsOff(port.FarNode) {
+			filtered = append(filtered, port.Number)
+		}
 		switch {
 		case port.Link == 0:
 		case a.cutsOff(port.FarNode):
@@ -33,6 +36,9 @@ func (a *applied) fence(node string, pipeline *flow.Pipeline) {
 	}
 	if len(closed) > 0 {
 		level0.Fence(pipeline, closed)
+	}
+	for _, port := range filtered {
+		level0.FenceEpoch(pipeline, port, a.Power.Epoch)
 	}
 	for _, port := range guarded {
 		level0.FenceFloods(pipeline, port)
@@ -47,9 +53,9 @@ func endsAt(b rollout.Branch, node string, port flow.Port) bool {
 // fencing names the nodes whose pipelines have a fence.
 func (a *applied) fencing() (nodes []string) {
 	for _, f := range []*applied{a.leading(), a.trailing()} {
-		for _, name := range a.fences.Fenced {
+		for _, name := range slices.Concat(a.fences.Fenced, a.fences.Filtered) {
 			node, known := f.node(name)
-			for i := 0; known && a.cutsOff(name) && i < len(f.plugs[node]); i++ {
+			for i := 0; known && (a.cutsOff(name) || a.fences.IsFiltered(name)) && i < len(f.plugs[node]); i++ {
 				nodes = append(nodes, f.name(f.plugs[node][i].Far.Node))
 			}
 		}

@@ -83,6 +83,12 @@ func (s *server) desiredLinksLocked(a *applied) (desired rollout.Links, why stri
 	return desired, why
 }
 
+// needsRerouting reports whether frames are lost until the fabric has paths that suit some links.
+func (a *applied) needsRerouting(desired rollout.Links) bool {
+	rejoins := a.isSplit() && !desired.SameRoutes(a.Power)
+	return desired.Repairs(a.links()) || rejoins
+}
+
 // isPowerSettledLocked reports whether no change of the links in use is under way or due.
 func (s *server) isPowerSettledLocked(a *applied) bool {
 	if a.isChangingPaths() || s.power.phase == rollout.Waking || s.power.planning != nil {
@@ -122,7 +128,7 @@ func (s *server) stepPower(ctx context.Context, a *applied) *applied {
 	var links rollout.Links
 	g.phase, links = g.phase.Step(held, desired, o)
 	switch {
-	case links.Equal(held), a.isHolding() && g.phase != rollout.Waking:
+	case links.Equal(held), a.isHolding() && g.phase != rollout.Waking && !a.needsRerouting(desired):
 		return nil
 	case g.phase == rollout.Rerouting:
 		s.beginRerouteLocked(ctx, a, links)
@@ -178,12 +184,8 @@ func (s *server) beginRerouteLocked(ctx context.Context, a *applied, links rollo
 // reroute commits paths that keep off other links than a's, unless more than endpoints and the tree have changed since a.
 func (s *server) reroute(ctx context.Context, a *applied, power plan.Power, cause rollout.Cause) error {
 	var draft *plan.Plan
-	return s.replan(ctx, func(base *applied) (*applied, error) {
-		sameLinks := base.Day == a.Day && slices.Equal(base.Fabric.Links, a.Fabric.Links) && base.links().Equal(a.links())
-		if !sameLinks || base.isChangingPaths() {
-			return nil, nil
-		}
-		power.Epoch = !base.Power.Epoch
+	compile := func(base *applied, epoch bool) (*applied, error) {
+		power.Epoch = epoch
 		p, err := base.WithPower(ctx, power, plan.Options{Past: base.History(), Previous: draft, MaxPeerings: maxPeerings})
 		// Failed links may have split the fabric, which is no reason to leave the rest as it is.
 		if err == nil && len(p.Summary.Overfull) > 0 {
@@ -194,17 +196,37 @@ func (s *server) reroute(ctx context.Context, a *applied, power plan.Power, caus
 		}
 		draft = p
 		next := *base
+		next.change, next.newPaths = nil, true
 		if err := next.setPlan(p); err != nil {
 			return nil, err
 		}
 		next.growFrom(base.forest.Branches)
+		return &next, nil
+	}
+	follow := func(base *applied) (*applied, error) {
+		sameLinks := base.Day == a.Day && slices.Equal(base.Fabric.Links, a.Fabric.Links) && base.links().Equal(a.links())
+		if !sameLinks || base.isChangingPaths() && !a.isHolding() {
+			return nil, nil
+		}
+		if base.isChangingPaths() {
+			next, err := compile(base, base.Power.Epoch)
+			if err == nil && next.canReplace(base) {
+				err = next.replace(base)
+			}
+			if err != nil {
+				return nil, err
+			}
+			return next, next.joinRollout(base)
+		}
+		next, err := compile(base, !base.Power.Epoch)
 		// Flows move one at a time, and need no second set of labels. Only a failure can crowd a table, as apply
 		// has tried the rest, and frames are being lost then anyway.
-		if !base.byFlow() {
+		if err == nil && !base.byFlow() {
 			next.rollOutFrom(base, cause)
 		}
-		return &next, nil
-	})
+		return next, err
+	}
+	return s.betweenRollouts(ctx, func() error { return s.replan(ctx, follow) })
 }
 
 // checkSleep refuses an energy plan that could not be switched to and from without loss.
@@ -225,7 +247,7 @@ func (a *applied) checkSleep(ctx context.Context) error {
 		under := *a
 		under.Plan = p
 		for _, other := range earlier {
-			if table, crowded := under.crowded(other); crowded {
+			if table, crowded := under.crowded(other, nil); crowded {
 				return fmt.Errorf("the fabric %w for sleep: switch %s needs %d rules while it holds the labels of before and after a change, and its table holds %d",
 					plan.ErrImpossible, table.Switch, table.Rules, table.TableSize)
 			}

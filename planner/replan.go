@@ -3,6 +3,7 @@ package planner
 import (
 	"context"
 	"errors"
+	"fmt"
 	"slices"
 	"time"
 
@@ -14,8 +15,11 @@ import (
 // A plan is compiled with no lock that a loop needs, from the state that was current when it began. These turn it
 // back, and it is then compiled again.
 var (
-	errOvertaken       = errors.New("another generation came first")
+	errOvertaken = errors.New("another generation came first")
+	// These three wait for a rollout: to end, to have prepared, and to have retreated.
 	errRolloutUnderWay = errors.New("the paths are changing already")
+	errPreparing       = fmt.Errorf("%w, and the nodes do not have the new ones yet", errRolloutUnderWay)
+	errLabelsInUse     = fmt.Errorf("%w, and the new ones are in use", errRolloutUnderWay)
 )
 
 // replan commits what compile makes of the current state, unless that is nil. If it is overtaken, it holds edits off
@@ -27,14 +31,11 @@ func (s *server) replan(ctx context.Context, compile func(base *applied) (*appli
 		}
 		base := s.generation().applied
 		next, err := compile(base)
-		if next == nil {
+		if next == nil || err != nil {
 			return err
 		}
-		undo := base.drainFor(next)
+		undo := base.drainFor(ctx, next, attempt == 0)
 		defer undo()
-		if attempt == 0 {
-			base.awaitDrain(ctx, next)
-		}
 		err = s.commitPlan(base, next, changesPaths)
 		if !errors.Is(err, errOvertaken) {
 			return err
@@ -70,7 +71,7 @@ func (a *applied) isRepairOf(before *applied) bool {
 		return false
 	}
 	sameSteps := a.retiring == before.retiring && a.scheme == before.scheme && a.keptAwake == before.keptAwake && slices.Equal(a.asleep, before.asleep)
-	return sameSteps && slices.Equal(a.fences.Behind, before.fences.Behind) && slices.Equal(a.fences.Fenced, before.fences.Fenced)
+	return sameSteps && a.fences.SameNodes(before.fences)
 }
 
 // withRepairsOf returns a compiled fabric as if it had been compiled from a repair of its base, and brings what
@@ -113,6 +114,7 @@ func (s *server) count(counter *int) (undo func()) {
 		defer s.mu.Unlock()
 		*counter += n
 		s.changes.Notify()
+		s.stepDue.Raise()
 	}
 	add(1)
 	return func() { add(-1) }
@@ -126,7 +128,7 @@ func (s *server) awaitNoHolds(ctx context.Context) error {
 	})
 }
 
-// betweenRollouts tries a change again whenever it has met a rollout, once that has ended. From then on only a
+// betweenRollouts tries a change again whenever it has met a rollout, once that lets it. From then on only a
 // repair may begin another.
 func (s *server) betweenRollouts(ctx context.Context, try func() error) error {
 	err := try()
@@ -135,30 +137,44 @@ func (s *server) betweenRollouts(ctx context.Context, try func() error) error {
 	}
 	defer s.count(&s.waiting)()
 	for errors.Is(err, errRolloutUnderWay) {
-		if err := s.changes.Until(ctx, func() bool { return !s.generation().applied.isChangingPaths() }); err != nil {
-			return notStored(err)
-		}
-		err = try()
+		err = s.retry(ctx, err, try)
 	}
 	return err
 }
 
-// drainFor has the flows of a fabric, which may be nil, leave the links that a next one would cut them on.
-func (a *applied) drainFor(next *applied) (undo func()) {
+// retry has the rollout make way for a change that it has turned back, and tries that again.
+func (s *server) retry(ctx context.Context, why error, try func() error) error {
+	isReady := func(a *applied) bool { return !a.isChangingPaths() }
+	switch {
+	case errors.Is(why, errPreparing):
+		isReady = func(a *applied) bool { return a.leading() == a }
+	case errors.Is(why, errLabelsInUse):
+		defer s.count(&s.replacing)()
+		isReady = func(a *applied) bool { return !a.isChangingPaths() || a.hasRetreated() }
+	default:
+		defer s.count(&s.displacing)()
+	}
+	if err := s.changes.Until(ctx, func() bool { return isReady(s.generation().applied) }); err != nil {
+		return notStored(err)
+	}
+	return try()
+}
+
+// drainFor has the flows of a fabric, which may be nil, leave the links that a next one would cut them on. If it is
+// patient, it waits a while for them to have done so.
+func (a *applied) drainFor(ctx context.Context, next *applied, patient bool) (undo func()) {
 	if a == nil {
 		return func() {}
 	}
-	return a.flows.Drain(a.linksCutBy(next))
-}
-
-// awaitDrain waits a while for them to have done so.
-func (a *applied) awaitDrain(ctx context.Context, next *applied) {
-	if a == nil || len(a.linksCutBy(next)) == 0 {
-		return
+	links := a.linksCutBy(next)
+	undo = a.flows.Drain(links)
+	if !patient || len(links) == 0 {
+		return undo
 	}
 	for deadline := time.Now().Add(rollout.AwayTimeout); !a.flows.HasMoved() && time.Now().Before(deadline); {
 		if wait.Sleep(ctx, stepInterval) != nil {
-			return
+			break
 		}
 	}
+	return undo
 }

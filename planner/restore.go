@@ -140,6 +140,10 @@ func (s *server) resumeRollout(ctx context.Context, a *applied, root map[string]
 		change.Phase = rollout.Preparing
 	case step.Holding:
 		change.Phase = rollout.Holding
+	case step.Retreating:
+		change.Phase = rollout.Retreating
+	case step.Replacing:
+		change.Phase = rollout.Replacing
 	}
 	return a.setChange(change) == nil && same
 }

@@ -65,8 +65,10 @@ type server struct {
 	watchers []*watcher
 	dumps    int // that are under way
 	milestones
-	// holds counts the compiles that keep edits off, and waiting the requests that wait for a rollout to end.
+	// holds counts the compiles that keep edits off, and waiting the requests that wait for a rollout.
 	holds, waiting int
+	// Of those, replacing counts the ones whose labels fit beside the rollout's old ones, and displacing those that need it to end.
+	replacing, displacing int
 	// flushing is set while a call of flush is due.
 	flushing bool
 	// pendingUp has the nodes' reports of their endpoints, and claims the claims, that no generation has taken in yet.

@@ -170,14 +170,7 @@ func TestANodeWithoutAnAgentKeepsItsLabelsThroughARecabling(t *testing.T) {
 	}()
 	for _, away := range []string{"x", "a", "b", "c"} {
 		simulate(t, schemes[:1], func(s *scenario) {
-			s.apply(blueprint{options: &api.PlanOptions{}, spares: s.site.cables, spareHost: true}, false, 0)
-			s.awaitCalls()
-			s.within(repairLimit, "coming to rest", s.checkSettled)
-			s.agent(away).setHealth(dead)
-			b := s.blueprint
-			b.spares = slices.DeleteFunc(slices.Clone(b.spares), func(c *simCable) bool { return slices.Contains(s.site.switches, c.ends[0]) })
-			s.apply(b, false, 0)
-			s.awaitCalls()
+			s.holdFor(away)
 			for i := range 40 {
 				s.run(300 * time.Millisecond)
 				s.check(s.checkDelivered(false))
@@ -194,6 +187,96 @@ func TestANodeWithoutAnAgentKeepsItsLabelsThroughARecabling(t *testing.T) {
 				s.check(s.checkDelivered(false))
 			}
 		})
+	}
+}
+
+// holdFor takes the spare cables between switches out of the file while an agent is away, and reports whether the old
+// labels are then held.
+func (s *scenario) holdFor(away string) bool {
+	s.apply(blueprint{options: &api.PlanOptions{}, spares: s.site.cables, spareHost: true}, false, 0)
+	s.awaitCalls()
+	s.within(repairLimit, "coming to rest", s.checkSettled)
+	s.agent(away).setHealth(dead)
+	b := s.blueprint
+	b.spares = slices.DeleteFunc(slices.Clone(b.spares), func(c *simCable) bool { return slices.Contains(s.site.switches, c.ends[0]) })
+	s.apply(b, false, 0)
+	s.awaitCalls()
+	return s.planner.generation().applied.change != nil
+}
+
+// deliverFor fails if a frame is lost at any time.
+func (s *scenario) deliverFor(d time.Duration) {
+	checked := s.planner.generation()
+	for end, fine := time.Now().Add(d), 0; time.Now().Before(end); fine-- {
+		if g := s.planner.generation(); g != checked {
+			checked, fine = g, 20
+		}
+		if fine > 0 {
+			s.run(2 * time.Millisecond)
+			s.check(s.checkDelivered(false))
+		} else {
+			s.run(5 * time.Millisecond)
+		}
+	}
+	s.check(s.checkDelivered(false))
+}
+
+func TestANodeWithoutAnAgentKeepsItsLabelsThroughFurtherChanges(t *testing.T) {
+	replaced := 0
+	for _, away := range []string{"x", "b"} {
+		simulate(t, schemes[:1], func(s *scenario) {
+			if !s.holdFor(away) {
+				return
+			}
+			// The first of these comes while the rollout still prepares.
+			b, fewer := s.blueprint, s.blueprint.spares
+			for _, spares := range [][]*simCable{s.site.cables, fewer, s.site.cables} {
+				b.spares = spares
+				s.apply(b, false, 0)
+				s.deliverFor(5 * time.Second)
+				s.restartPlanner()
+			}
+			if a := s.planner.generation().applied; a.isHolding() && a.fences.IsFiltered(away) {
+				replaced++
+			}
+			s.agent(away).setHealth(healthy)
+			s.deliverFor(3 * time.Second)
+		})
+	}
+	if replaced < 6 {
+		t.Errorf("only %d plans were replaced", replaced)
+	}
+}
+
+func TestARepairKeepsTheLabelsOfANodeWithoutAnAgent(t *testing.T) {
+	repaired := 0
+	for _, away := range []string{"x", "y"} {
+		simulate(t, schemes[:1], func(s *scenario) {
+			if !s.holdFor(away) {
+				return
+			}
+			// With all cables, some pairs have no path by the ring alone.
+			b := s.blueprint
+			b.spares = s.site.cables
+			s.apply(b, false, 0)
+			s.run(5 * time.Second)
+			for _, c := range s.site.cables {
+				if c.spare {
+					s.cut(c)
+				}
+			}
+			s.run(2 * time.Second)
+			a := s.planner.generation().applied
+			if len(a.Power.Unused) > 0 {
+				repaired++
+			}
+			if !a.isHolding() || a.fences.IsFenced(away) {
+				s.check(fmt.Errorf("the rollout is %+v, and the fences are %+v", a.change, a.fences))
+			}
+		})
+	}
+	if repaired < 2 {
+		t.Errorf("only %d failures needed new labels", repaired)
 	}
 }
 

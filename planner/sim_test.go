@@ -90,7 +90,7 @@ var events = []func(*scenario){
 	(*scenario).cutCable, (*scenario).cutCable, (*scenario).mendCables, (*scenario).flapCable, (*scenario).flapCable,
 	(*scenario).harmAgent, (*scenario).harmAgent, (*scenario).restartAgent, (*scenario).healAgents, (*scenario).healAgents,
 	(*scenario).restartPlanner, (*scenario).failDisk,
-	(*scenario).recable, (*scenario).recable, (*scenario).changeScheme, (*scenario).dryRun, (*scenario).removeAndReturnHost,
+	(*scenario).recable, (*scenario).recable, (*scenario).changeScheme, (*scenario).dryRun, (*scenario).removeAndReturnHost, (*scenario).recableTwice,
 	(*scenario).addPod, (*scenario).addPod, (*scenario).editSomePod, (*scenario).toggleChurn, (*scenario).idleFlows,
 }
 
@@ -238,6 +238,18 @@ func (s *scenario) recable() {
 	b := s.blueprint
 	b.spares, b.spareHost = s.someSpares(), !s.oneIn(4)
 	s.apply(b, false, s.compileTime())
+}
+
+// recableTwice does so without one agent, and lets something else happen while the second plan takes over.
+func (s *scenario) recableTwice() {
+	s.awaitCalls()
+	s.harmAgent()
+	s.recable()
+	s.awaitCalls()
+	s.run(4 * time.Second)
+	s.recable()
+	s.run(s.upTo(400 * time.Millisecond))
+	pick(s.random, []func(){s.harmAgent, s.healAgents, s.restartPlanner, s.cutCable, s.editSomePod})()
 }
 
 func (s *scenario) changeScheme() {

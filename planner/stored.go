@@ -60,6 +60,9 @@ type storedStep struct {
 	// Holding is set in place of Preparing, and Late then names the nodes that have not prepared.
 	Holding bool     `json:"holding,omitempty"`
 	Late    []string `json:"late,omitempty"`
+	// Retreating or Replacing may be set in place of Holding.
+	Retreating bool `json:"retreating,omitempty"`
+	Replacing  bool `json:"replacing,omitempty"`
 }
 
 // durable is what a restart goes on from. An apply is acknowledged before it moves, and nothing else is.
@@ -88,6 +91,7 @@ func (a *applied) progress() storedProgress {
 	if stored.Rolling && a.durable() == a {
 		stored.Step = &storedStep{
 			Preparing: a.change.Phase == rollout.Preparing, Holding: a.change.Phase == rollout.Holding, Cause: a.change.Cause, Late: a.change.late,
+			Retreating: a.change.Phase == rollout.Retreating || a.hasRetreated(), Replacing: a.isReplacing(),
 		}
 	}
 	return stored

@@ -41,6 +41,13 @@ func FenceFloods(pipeline *flow.Pipeline, port fabric.Port) {
 	addIfRoom(pipeline, rule(flow.TableForward, priorityFloodFence, flow.All(flow.Is(flow.InPort, port), isMulticast), flow.Drop(flow.PortDown)))
 }
 
+// FenceEpoch has a node drop the frames that arrive on a port under a label of one epoch.
+func FenceEpoch(pipeline *flow.Pipeline, port fabric.Port, epoch bool) {
+	mask := Place(EpochBit) | groupMask
+	inEpoch := flow.Masked(flow.EthDst, Label(Epoch(epoch), 0)&mask, mask)
+	addIfRoom(pipeline, rule(flow.TableForward, priorityFence, flow.All(flow.Is(flow.InPort, port), inEpoch), flow.Drop(flow.PortDown)))
+}
+
 // addIfRoom is for a rule of [flow.TableForward].
 func addIfRoom(pipeline *flow.Pipeline, r flow.Rule) {
 	held := 0

@@ -93,6 +93,9 @@ func (b *builder) sendBy(to peer, by nextHop) flow.Rule {
 	if b.withPaths {
 		b.share(nextHopGroup(to.Node))
 	}
+	if to.paused {
+		return flow.Rule{Actions: []flow.Action{flow.Drop(flow.PortDown)}}
+	}
 	return flow.Rule{Actions: []flow.Action{flow.SetEthDst(by.label), flow.Output(by.port)}, NextHops: flow.GroupID(to.taken()[0].label &^ SlotMask)}
 }
 

@@ -17,15 +17,20 @@ type hold struct {
 	// was has the earlier number of each node that both have, and is the reverse.
 	was, is map[fabric.NodeID]fabric.NodeID
 	late    map[fabric.NodeID]bool
+	// exclusive is set while no frame may bear a later label.
+	exclusive bool
 	// blind has the links of the switches that are late, and usable all that the later plan may use.
 	blind, usable map[flow.Link]bool
 }
 
 // Holding returns a plan of labels whose nodes keep to an earlier plan's where some late nodes know no others. Guests
 // are given the later labels all the same. Every node must also carry the earlier plan's [Transit].
-func Holding(p, earlier *Plan, late []string) *Plan {
+//
+// If it is exclusive, all traffic keeps to the earlier labels, and what has none is dropped. The switches' rules for
+// the later ones can then be replaced in any order.
+func Holding(p, earlier *Plan, late []string, exclusive bool) *Plan {
 	h := &hold{
-		earlier: earlier, was: map[fabric.NodeID]fabric.NodeID{}, is: map[fabric.NodeID]fabric.NodeID{},
+		earlier: earlier, exclusive: exclusive, was: map[fabric.NodeID]fabric.NodeID{}, is: map[fabric.NodeID]fabric.NodeID{},
 		late: map[fabric.NodeID]bool{}, blind: map[flow.Link]bool{}, usable: map[flow.Link]bool{},
 	}
 	numbers := map[string]fabric.NodeID{}
@@ -55,7 +60,7 @@ func (p *Plan) heldPaths(src, dst fabric.NodeID) []flow.Path {
 	if h == nil || src == dst {
 		return nil
 	}
-	if !h.late[dst] {
+	if !h.exclusive && !h.late[src] && !h.late[dst] {
 		own := p.scheme.Paths(src, dst)
 		around := slices.DeleteFunc(slices.Clone(own), func(path flow.Path) bool {
 			return slices.ContainsFunc(path.Links, func(link flow.Link) bool { return h.blind[link] })
@@ -107,6 +112,7 @@ func (p *Plan) portLike(node fabric.NodeID, other *Plan, same fabric.NodeID, por
 func (b *builder) held(to peer) peer {
 	paths := b.heldPaths(b.node, to.Node)
 	if len(paths) == 0 {
+		to.paused = b.hold != nil && b.hold.exclusive
 		return to
 	}
 	// As many as before, since the rules that hash are shared.

@@ -21,6 +21,8 @@ type peer struct {
 	retired  []fabric.MAC
 	// held takes the place of nextHops on the wire, if it is set. See [Holding].
 	held []nextHop
+	// paused is set if frames to it may take no path for now.
+	paused bool
 }
 
 // taken returns the next hops that frames take.

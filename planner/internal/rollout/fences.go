@@ -9,14 +9,22 @@ type Fences struct {
 	Behind []string `json:"behind,omitempty"`
 	// Fenced names those of them whose rules could be taken for a later plan's. Their neighbours cut them off.
 	Fenced []string `json:"fenced,omitempty"`
+	// Filtered names those of them whose labels of the current epoch may be of a plan that has been replaced. Their
+	// neighbours take only the other epoch's from them.
+	Filtered []string `json:"filtered,omitempty"`
 	// Guarded are links that have left the broadcast tree while one end may still flood over them. The other end
 	// drops those frames.
 	Guarded []Branch `json:"guarded,omitempty"`
 }
 
-// Equal compares all three lists.
+// Equal compares all the lists.
 func (f Fences) Equal(other Fences) bool {
-	return slices.Equal(f.Behind, other.Behind) && slices.Equal(f.Fenced, other.Fenced) && slices.Equal(f.Guarded, other.Guarded)
+	return f.SameNodes(other) && slices.Equal(f.Guarded, other.Guarded)
+}
+
+// SameNodes leaves the guarded links out.
+func (f Fences) SameNodes(other Fences) bool {
+	return slices.Equal(f.Behind, other.Behind) && slices.Equal(f.Fenced, other.Fenced) && slices.Equal(f.Filtered, other.Filtered)
 }
 
 // IsBehind reports whether changes go on without a node.
@@ -28,6 +36,12 @@ func (f Fences) IsBehind(node string) bool {
 // IsFenced reports whether a node is cut off.
 func (f Fences) IsFenced(node string) bool {
 	_, listed := slices.BinarySearch(f.Fenced, node)
+	return listed
+}
+
+// IsFiltered reports whether only the earlier epoch's labels are taken from a node.
+func (f Fences) IsFiltered(node string) bool {
+	_, listed := slices.BinarySearch(f.Filtered, node)
 	return listed
 }
 
@@ -46,7 +60,19 @@ func (f Fences) LeaveBehind(nodes []string) Fences {
 // Raise is for a step that takes up an epoch or a scheme. The nodes that are behind may hold that epoch's earlier
 // labels, or another scheme's rules.
 func (f Fences) Raise() Fences {
-	f.Fenced = f.Behind
+	f.Fenced, f.Filtered = f.Behind, nil
+	return f
+}
+
+// Filter is for a step towards other labels in the current epoch.
+func (f Fences) Filter() Fences {
+	f.Filtered = slices.DeleteFunc(slices.Clone(f.Behind), f.IsFenced)
+	return f
+}
+
+// Close is for the step that removes the earlier epoch's labels. A node that is filtered has no others.
+func (f Fences) Close() Fences {
+	f.Fenced, f.Filtered = union(f.Fenced, f.Filtered), nil
 	return f
 }
 
@@ -79,11 +105,12 @@ func (f Fences) Step(stale []BranchState, gone []Branch) Fences {
 	return f
 }
 
-// Lift takes the nodes that have caught up off both lists, and the guards off the links that no longer need one.
+// Lift takes the nodes that have caught up off the lists, and the guards off the links that no longer need one.
 func (f Fences) Lift(caughtUp func(node string) bool, safe func(Branch) bool) Fences {
 	return Fences{
-		Behind:  slices.DeleteFunc(slices.Clone(f.Behind), caughtUp),
-		Fenced:  slices.DeleteFunc(slices.Clone(f.Fenced), caughtUp),
-		Guarded: slices.DeleteFunc(slices.Clone(f.Guarded), safe),
+		Behind:   slices.DeleteFunc(slices.Clone(f.Behind), caughtUp),
+		Fenced:   slices.DeleteFunc(slices.Clone(f.Fenced), caughtUp),
+		Filtered: slices.DeleteFunc(slices.Clone(f.Filtered), caughtUp),
+		Guarded:  slices.DeleteFunc(slices.Clone(f.Guarded), safe),
 	}
 }
