@@ -10,7 +10,7 @@ import (
 
 // replace puts a value in a channel of capacity one, in place of any that has not been taken yet.
 // The channel must have only one sender.
-func replace[T goal | *api.Report | *api.Counters | *api.Watch | *api.ReadRequest | *savedState | map[flow.Link]flow.Trouble](mailbox chan T, value T) {
+func replace[T goal | *api.Report | *api.Counters | *api.Watch | *api.ReadRequest | *api.SurveyRequest | *savedState | map[flow.Link]flow.Trouble](mailbox chan T, value T) {
 	select {
 	case <-mailbox:
 	default:

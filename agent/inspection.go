@@ -7,11 +7,13 @@ import (
 	"github.com/tinyfib/tinyfib/api"
 )
 
-// inspection is the part of a planner client that serves `tinyfib monitor`, `tinyfib dump`, `tinyfib trace --live` and the metrics.
+// inspection is the part of a planner client that serves `tinyfib monitor`, `tinyfib dump`, `tinyfib trace --live`,
+// `tinyfib discover` and the metrics.
 type inspection struct {
-	// These two hold only the latest request.
+	// These three hold only the latest request.
 	watches chan *api.Watch
 	reads   chan *api.ReadRequest
+	surveys chan *api.SurveyRequest
 	// liveTraces is a queue. What does not fit is left out, and the planner says that it got no answer.
 	liveTraces chan liveTrace
 	answers    chan *api.AgentMessage
@@ -23,6 +25,7 @@ func newInspection() inspection {
 	return inspection{
 		watches:    make(chan *api.Watch, 1),
 		reads:      make(chan *api.ReadRequest, 1),
+		surveys:    make(chan *api.SurveyRequest, 1),
 		liveTraces: make(chan liveTrace, liveTraceQueue),
 		answers:    make(chan *api.AgentMessage, 2),
 		tasks:      make(chan func()),
@@ -36,6 +39,9 @@ func (i inspection) hear(message *api.PlannerMessage) {
 	}
 	if request := message.GetReadRequest(); request != nil {
 		replace(i.reads, request)
+	}
+	if request := message.GetSurvey(); request != nil {
+		replace(i.surveys, request)
 	}
 	if request := message.GetLiveTrace(); request != nil {
 		select {

@@ -28,6 +28,7 @@ func runLocal(ctx context.Context, config Config, planner *plannerClient, h *hea
 	go watchLimits(ctx, r.linkChanges, r.portEvents)
 	go planner.serveDumps(ctx, r.dump)
 	go planner.serveLiveTraces(ctx, n.describeForTrace)
+	go planner.serveSurveys(ctx, n.describeForSurvey)
 	r.run(ctx)
 	return nil
 }

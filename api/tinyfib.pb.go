@@ -2938,6 +2938,7 @@ type AgentMessage struct {
 	//	*AgentMessage_Captures
 	//	*AgentMessage_Reading
 	//	*AgentMessage_LiveTrace
+	//	*AgentMessage_Survey
 	Kind          isAgentMessage_Kind `protobuf_oneof:"kind"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -3070,6 +3071,15 @@ func (x *AgentMessage) GetLiveTrace() *LiveTraceResult {
 	return nil
 }
 
+func (x *AgentMessage) GetSurvey() *SurveyResult {
+	if x != nil {
+		if x, ok := x.Kind.(*AgentMessage_Survey); ok {
+			return x.Survey
+		}
+	}
+	return nil
+}
+
 type isAgentMessage_Kind interface {
 	isAgentMessage_Kind()
 }
@@ -3114,6 +3124,10 @@ type AgentMessage_LiveTrace struct {
 	LiveTrace *LiveTraceResult `protobuf:"bytes,10,opt,name=live_trace,json=liveTrace,proto3,oneof"`
 }
 
+type AgentMessage_Survey struct {
+	Survey *SurveyResult `protobuf:"bytes,25,opt,name=survey,proto3,oneof"`
+}
+
 func (*AgentMessage_Hello) isAgentMessage_Kind() {}
 
 func (*AgentMessage_Report) isAgentMessage_Kind() {}
@@ -3133,6 +3147,8 @@ func (*AgentMessage_Captures) isAgentMessage_Kind() {}
 func (*AgentMessage_Reading) isAgentMessage_Kind() {}
 
 func (*AgentMessage_LiveTrace) isAgentMessage_Kind() {}
+
+func (*AgentMessage_Survey) isAgentMessage_Kind() {}
 
 // Captures is what a node has dropped under a Watch. One is also sent when the watch begins, and when its problem changes.
 type Captures struct {
@@ -4135,6 +4151,7 @@ type PlannerMessage struct {
 	//	*PlannerMessage_Watch
 	//	*PlannerMessage_ReadRequest
 	//	*PlannerMessage_LiveTrace
+	//	*PlannerMessage_Survey
 	Kind          isPlannerMessage_Kind `protobuf_oneof:"kind"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -4231,6 +4248,15 @@ func (x *PlannerMessage) GetLiveTrace() *LiveTraceRequest {
 	return nil
 }
 
+func (x *PlannerMessage) GetSurvey() *SurveyRequest {
+	if x != nil {
+		if x, ok := x.Kind.(*PlannerMessage_Survey); ok {
+			return x.Survey
+		}
+	}
+	return nil
+}
+
 type isPlannerMessage_Kind interface {
 	isPlannerMessage_Kind()
 }
@@ -4259,6 +4285,10 @@ type PlannerMessage_LiveTrace struct {
 	LiveTrace *LiveTraceRequest `protobuf:"bytes,6,opt,name=live_trace,json=liveTrace,proto3,oneof"`
 }
 
+type PlannerMessage_Survey struct {
+	Survey *SurveyRequest `protobuf:"bytes,25,opt,name=survey,proto3,oneof"`
+}
+
 func (*PlannerMessage_Update) isPlannerMessage_Kind() {}
 
 func (*PlannerMessage_CountersRequest) isPlannerMessage_Kind() {}
@@ -4270,6 +4300,8 @@ func (*PlannerMessage_Watch) isPlannerMessage_Kind() {}
 func (*PlannerMessage_ReadRequest) isPlannerMessage_Kind() {}
 
 func (*PlannerMessage_LiveTrace) isPlannerMessage_Kind() {}
+
+func (*PlannerMessage_Survey) isPlannerMessage_Kind() {}
 
 // Watch has the agent send its drops, until the next Watch or the end of the stream.
 type Watch struct {
@@ -5570,7 +5602,7 @@ var File_tinyfib_proto protoreflect.FileDescriptor
 const file_tinyfib_proto_rawDesc = "" +
 	"\n" +
 	"\rtinyfib.proto\x12\n" +
-	"tinyfib.v1\x1a\x11diagnostics.proto\"\xa2\x01\n" +
+	"tinyfib.v1\x1a\x11diagnostics.proto\x1a\x0fdiscovery.proto\"\xa2\x01\n" +
 	"\fApplyRequest\x12\x16\n" +
 	"\x06fabric\x18\x01 \x01(\tR\x06fabric\x121\n" +
 	"\aoptions\x18\x02 \x01(\v2\x17.tinyfib.v1.PlanOptionsR\aoptions\x12\x17\n" +
@@ -5839,7 +5871,7 @@ const file_tinyfib_proto_rawDesc = "" +
 	"\acounter\x18\a \x01(\x06R\acounter\x12.\n" +
 	"\x13repaired_unix_nanos\x18\b \x01(\x03R\x11repairedUnixNanosB\n" +
 	"\n" +
-	"\b_packets\"\xfc\x03\n" +
+	"\b_packets\"\xb0\x04\n" +
 	"\fAgentMessage\x12)\n" +
 	"\x05hello\x18\x01 \x01(\v2\x11.tinyfib.v1.HelloH\x00R\x05hello\x12,\n" +
 	"\x06report\x18\x02 \x01(\v2\x12.tinyfib.v1.ReportH\x00R\x06report\x122\n" +
@@ -5852,7 +5884,8 @@ const file_tinyfib_proto_rawDesc = "" +
 	"\areading\x18\t \x01(\v2\x13.tinyfib.v1.ReadingH\x00R\areading\x12<\n" +
 	"\n" +
 	"live_trace\x18\n" +
-	" \x01(\v2\x1b.tinyfib.v1.LiveTraceResultH\x00R\tliveTraceB\x06\n" +
+	" \x01(\v2\x1b.tinyfib.v1.LiveTraceResultH\x00R\tliveTrace\x122\n" +
+	"\x06survey\x18\x19 \x01(\v2\x18.tinyfib.v1.SurveyResultH\x00R\x06surveyB\x06\n" +
 	"\x04kind\"\xe5\x01\n" +
 	"\bCaptures\x12\x14\n" +
 	"\x05watch\x18\x01 \x01(\x06R\x05watch\x12\x18\n" +
@@ -5952,7 +5985,7 @@ const file_tinyfib_proto_rawDesc = "" +
 	"\x05value\x18\x02 \x01(\x04R\x05value:\x028\x01\x1a@\n" +
 	"\x12ReceivedBytesEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\rR\x03key\x12\x14\n" +
-	"\x05value\x18\x02 \x01(\x04R\x05value:\x028\x01\"\xec\x02\n" +
+	"\x05value\x18\x02 \x01(\x04R\x05value:\x028\x01\"\xa1\x03\n" +
 	"\x0ePlannerMessage\x12,\n" +
 	"\x06update\x18\x01 \x01(\v2\x12.tinyfib.v1.UpdateH\x00R\x06update\x12H\n" +
 	"\x10counters_request\x18\x02 \x01(\v2\x1b.tinyfib.v1.CountersRequestH\x00R\x0fcountersRequest\x122\n" +
@@ -5960,7 +5993,8 @@ const file_tinyfib_proto_rawDesc = "" +
 	"\x05watch\x18\x04 \x01(\v2\x11.tinyfib.v1.WatchH\x00R\x05watch\x12<\n" +
 	"\fread_request\x18\x05 \x01(\v2\x17.tinyfib.v1.ReadRequestH\x00R\vreadRequest\x12=\n" +
 	"\n" +
-	"live_trace\x18\x06 \x01(\v2\x1c.tinyfib.v1.LiveTraceRequestH\x00R\tliveTraceB\x06\n" +
+	"live_trace\x18\x06 \x01(\v2\x1c.tinyfib.v1.LiveTraceRequestH\x00R\tliveTrace\x123\n" +
+	"\x06survey\x18\x19 \x01(\v2\x19.tinyfib.v1.SurveyRequestH\x00R\x06surveyB\x06\n" +
 	"\x04kind\"P\n" +
 	"\x05Watch\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x06R\x02id\x12\x18\n" +
@@ -6183,8 +6217,10 @@ var file_tinyfib_proto_goTypes = []any{
 	nil,                            // 74: tinyfib.v1.Troubles.LinksEntry
 	(*LiveHop)(nil),                // 75: tinyfib.v1.LiveHop
 	(*LiveTraceResult)(nil),        // 76: tinyfib.v1.LiveTraceResult
-	(*KernelDatapath)(nil),         // 77: tinyfib.v1.KernelDatapath
-	(*LiveTraceRequest)(nil),       // 78: tinyfib.v1.LiveTraceRequest
+	(*SurveyResult)(nil),           // 77: tinyfib.v1.SurveyResult
+	(*KernelDatapath)(nil),         // 78: tinyfib.v1.KernelDatapath
+	(*LiveTraceRequest)(nil),       // 79: tinyfib.v1.LiveTraceRequest
+	(*SurveyRequest)(nil),          // 80: tinyfib.v1.SurveyRequest
 }
 var file_tinyfib_proto_depIdxs = []int32{
 	10, // 0: tinyfib.v1.ApplyRequest.options:type_name -> tinyfib.v1.PlanOptions
@@ -6225,63 +6261,65 @@ var file_tinyfib_proto_depIdxs = []int32{
 	37, // 35: tinyfib.v1.AgentMessage.captures:type_name -> tinyfib.v1.Captures
 	39, // 36: tinyfib.v1.AgentMessage.reading:type_name -> tinyfib.v1.Reading
 	76, // 37: tinyfib.v1.AgentMessage.live_trace:type_name -> tinyfib.v1.LiveTraceResult
-	38, // 38: tinyfib.v1.Captures.captures:type_name -> tinyfib.v1.Capture
-	69, // 39: tinyfib.v1.Captures.left_out:type_name -> tinyfib.v1.Captures.LeftOutEntry
-	35, // 40: tinyfib.v1.Reading.entries:type_name -> tinyfib.v1.DumpEntry
-	70, // 41: tinyfib.v1.Loads.bits_per_second:type_name -> tinyfib.v1.Loads.BitsPerSecondEntry
-	41, // 42: tinyfib.v1.Memberships.joined:type_name -> tinyfib.v1.Flow
-	42, // 43: tinyfib.v1.Report.memberships:type_name -> tinyfib.v1.Memberships
-	46, // 44: tinyfib.v1.Report.miscabled:type_name -> tinyfib.v1.Miscabling
-	45, // 45: tinyfib.v1.Report.narrow:type_name -> tinyfib.v1.Narrowing
-	71, // 46: tinyfib.v1.Counters.dropped:type_name -> tinyfib.v1.Counters.DroppedEntry
-	72, // 47: tinyfib.v1.Counters.matched:type_name -> tinyfib.v1.Counters.MatchedEntry
-	73, // 48: tinyfib.v1.Counters.received_bytes:type_name -> tinyfib.v1.Counters.ReceivedBytesEntry
-	77, // 49: tinyfib.v1.Counters.kernel_datapath:type_name -> tinyfib.v1.KernelDatapath
-	54, // 50: tinyfib.v1.PlannerMessage.update:type_name -> tinyfib.v1.Update
-	53, // 51: tinyfib.v1.PlannerMessage.counters_request:type_name -> tinyfib.v1.CountersRequest
-	52, // 52: tinyfib.v1.PlannerMessage.troubles:type_name -> tinyfib.v1.Troubles
-	50, // 53: tinyfib.v1.PlannerMessage.watch:type_name -> tinyfib.v1.Watch
-	51, // 54: tinyfib.v1.PlannerMessage.read_request:type_name -> tinyfib.v1.ReadRequest
-	78, // 55: tinyfib.v1.PlannerMessage.live_trace:type_name -> tinyfib.v1.LiveTraceRequest
-	74, // 56: tinyfib.v1.Troubles.links:type_name -> tinyfib.v1.Troubles.LinksEntry
-	62, // 57: tinyfib.v1.Update.ports:type_name -> tinyfib.v1.Port
-	63, // 58: tinyfib.v1.Update.added:type_name -> tinyfib.v1.Rule
-	60, // 59: tinyfib.v1.Update.added_paths:type_name -> tinyfib.v1.Paths
-	57, // 60: tinyfib.v1.Update.added_endpoints:type_name -> tinyfib.v1.LocalEndpoint
-	59, // 61: tinyfib.v1.Update.added_neighbours:type_name -> tinyfib.v1.Neighbour
-	58, // 62: tinyfib.v1.Update.added_owners:type_name -> tinyfib.v1.Owner
-	55, // 63: tinyfib.v1.Update.added_attachments:type_name -> tinyfib.v1.Attachment
-	56, // 64: tinyfib.v1.Update.added_stations:type_name -> tinyfib.v1.Station
-	61, // 65: tinyfib.v1.Paths.paths:type_name -> tinyfib.v1.Path
-	64, // 66: tinyfib.v1.Rule.match:type_name -> tinyfib.v1.Condition
-	65, // 67: tinyfib.v1.Rule.actions:type_name -> tinyfib.v1.Action
-	0,  // 68: tinyfib.v1.Planner.Apply:input_type -> tinyfib.v1.ApplyRequest
-	1,  // 69: tinyfib.v1.Planner.Rollback:input_type -> tinyfib.v1.RollbackRequest
-	3,  // 70: tinyfib.v1.Planner.PutEndpoint:input_type -> tinyfib.v1.PutEndpointRequest
-	5,  // 71: tinyfib.v1.Planner.DeleteEndpoint:input_type -> tinyfib.v1.DeleteEndpointRequest
-	7,  // 72: tinyfib.v1.Planner.ListEndpoints:input_type -> tinyfib.v1.ListEndpointsRequest
-	16, // 73: tinyfib.v1.Planner.Status:input_type -> tinyfib.v1.StatusRequest
-	23, // 74: tinyfib.v1.Planner.Trace:input_type -> tinyfib.v1.TraceRequest
-	12, // 75: tinyfib.v1.Planner.SetPower:input_type -> tinyfib.v1.SetPowerRequest
-	29, // 76: tinyfib.v1.Planner.Monitor:input_type -> tinyfib.v1.MonitorRequest
-	33, // 77: tinyfib.v1.Planner.Dump:input_type -> tinyfib.v1.DumpRequest
-	36, // 78: tinyfib.v1.Planner.Sync:input_type -> tinyfib.v1.AgentMessage
-	14, // 79: tinyfib.v1.Planner.Apply:output_type -> tinyfib.v1.ApplyResponse
-	14, // 80: tinyfib.v1.Planner.Rollback:output_type -> tinyfib.v1.ApplyResponse
-	4,  // 81: tinyfib.v1.Planner.PutEndpoint:output_type -> tinyfib.v1.PutEndpointResponse
-	6,  // 82: tinyfib.v1.Planner.DeleteEndpoint:output_type -> tinyfib.v1.DeleteEndpointResponse
-	8,  // 83: tinyfib.v1.Planner.ListEndpoints:output_type -> tinyfib.v1.ListEndpointsResponse
-	17, // 84: tinyfib.v1.Planner.Status:output_type -> tinyfib.v1.StatusResponse
-	24, // 85: tinyfib.v1.Planner.Trace:output_type -> tinyfib.v1.TraceResponse
-	13, // 86: tinyfib.v1.Planner.SetPower:output_type -> tinyfib.v1.SetPowerResponse
-	30, // 87: tinyfib.v1.Planner.Monitor:output_type -> tinyfib.v1.MonitorResponse
-	34, // 88: tinyfib.v1.Planner.Dump:output_type -> tinyfib.v1.DumpResponse
-	49, // 89: tinyfib.v1.Planner.Sync:output_type -> tinyfib.v1.PlannerMessage
-	79, // [79:90] is the sub-list for method output_type
-	68, // [68:79] is the sub-list for method input_type
-	68, // [68:68] is the sub-list for extension type_name
-	68, // [68:68] is the sub-list for extension extendee
-	0,  // [0:68] is the sub-list for field type_name
+	77, // 38: tinyfib.v1.AgentMessage.survey:type_name -> tinyfib.v1.SurveyResult
+	38, // 39: tinyfib.v1.Captures.captures:type_name -> tinyfib.v1.Capture
+	69, // 40: tinyfib.v1.Captures.left_out:type_name -> tinyfib.v1.Captures.LeftOutEntry
+	35, // 41: tinyfib.v1.Reading.entries:type_name -> tinyfib.v1.DumpEntry
+	70, // 42: tinyfib.v1.Loads.bits_per_second:type_name -> tinyfib.v1.Loads.BitsPerSecondEntry
+	41, // 43: tinyfib.v1.Memberships.joined:type_name -> tinyfib.v1.Flow
+	42, // 44: tinyfib.v1.Report.memberships:type_name -> tinyfib.v1.Memberships
+	46, // 45: tinyfib.v1.Report.miscabled:type_name -> tinyfib.v1.Miscabling
+	45, // 46: tinyfib.v1.Report.narrow:type_name -> tinyfib.v1.Narrowing
+	71, // 47: tinyfib.v1.Counters.dropped:type_name -> tinyfib.v1.Counters.DroppedEntry
+	72, // 48: tinyfib.v1.Counters.matched:type_name -> tinyfib.v1.Counters.MatchedEntry
+	73, // 49: tinyfib.v1.Counters.received_bytes:type_name -> tinyfib.v1.Counters.ReceivedBytesEntry
+	78, // 50: tinyfib.v1.Counters.kernel_datapath:type_name -> tinyfib.v1.KernelDatapath
+	54, // 51: tinyfib.v1.PlannerMessage.update:type_name -> tinyfib.v1.Update
+	53, // 52: tinyfib.v1.PlannerMessage.counters_request:type_name -> tinyfib.v1.CountersRequest
+	52, // 53: tinyfib.v1.PlannerMessage.troubles:type_name -> tinyfib.v1.Troubles
+	50, // 54: tinyfib.v1.PlannerMessage.watch:type_name -> tinyfib.v1.Watch
+	51, // 55: tinyfib.v1.PlannerMessage.read_request:type_name -> tinyfib.v1.ReadRequest
+	79, // 56: tinyfib.v1.PlannerMessage.live_trace:type_name -> tinyfib.v1.LiveTraceRequest
+	80, // 57: tinyfib.v1.PlannerMessage.survey:type_name -> tinyfib.v1.SurveyRequest
+	74, // 58: tinyfib.v1.Troubles.links:type_name -> tinyfib.v1.Troubles.LinksEntry
+	62, // 59: tinyfib.v1.Update.ports:type_name -> tinyfib.v1.Port
+	63, // 60: tinyfib.v1.Update.added:type_name -> tinyfib.v1.Rule
+	60, // 61: tinyfib.v1.Update.added_paths:type_name -> tinyfib.v1.Paths
+	57, // 62: tinyfib.v1.Update.added_endpoints:type_name -> tinyfib.v1.LocalEndpoint
+	59, // 63: tinyfib.v1.Update.added_neighbours:type_name -> tinyfib.v1.Neighbour
+	58, // 64: tinyfib.v1.Update.added_owners:type_name -> tinyfib.v1.Owner
+	55, // 65: tinyfib.v1.Update.added_attachments:type_name -> tinyfib.v1.Attachment
+	56, // 66: tinyfib.v1.Update.added_stations:type_name -> tinyfib.v1.Station
+	61, // 67: tinyfib.v1.Paths.paths:type_name -> tinyfib.v1.Path
+	64, // 68: tinyfib.v1.Rule.match:type_name -> tinyfib.v1.Condition
+	65, // 69: tinyfib.v1.Rule.actions:type_name -> tinyfib.v1.Action
+	0,  // 70: tinyfib.v1.Planner.Apply:input_type -> tinyfib.v1.ApplyRequest
+	1,  // 71: tinyfib.v1.Planner.Rollback:input_type -> tinyfib.v1.RollbackRequest
+	3,  // 72: tinyfib.v1.Planner.PutEndpoint:input_type -> tinyfib.v1.PutEndpointRequest
+	5,  // 73: tinyfib.v1.Planner.DeleteEndpoint:input_type -> tinyfib.v1.DeleteEndpointRequest
+	7,  // 74: tinyfib.v1.Planner.ListEndpoints:input_type -> tinyfib.v1.ListEndpointsRequest
+	16, // 75: tinyfib.v1.Planner.Status:input_type -> tinyfib.v1.StatusRequest
+	23, // 76: tinyfib.v1.Planner.Trace:input_type -> tinyfib.v1.TraceRequest
+	12, // 77: tinyfib.v1.Planner.SetPower:input_type -> tinyfib.v1.SetPowerRequest
+	29, // 78: tinyfib.v1.Planner.Monitor:input_type -> tinyfib.v1.MonitorRequest
+	33, // 79: tinyfib.v1.Planner.Dump:input_type -> tinyfib.v1.DumpRequest
+	36, // 80: tinyfib.v1.Planner.Sync:input_type -> tinyfib.v1.AgentMessage
+	14, // 81: tinyfib.v1.Planner.Apply:output_type -> tinyfib.v1.ApplyResponse
+	14, // 82: tinyfib.v1.Planner.Rollback:output_type -> tinyfib.v1.ApplyResponse
+	4,  // 83: tinyfib.v1.Planner.PutEndpoint:output_type -> tinyfib.v1.PutEndpointResponse
+	6,  // 84: tinyfib.v1.Planner.DeleteEndpoint:output_type -> tinyfib.v1.DeleteEndpointResponse
+	8,  // 85: tinyfib.v1.Planner.ListEndpoints:output_type -> tinyfib.v1.ListEndpointsResponse
+	17, // 86: tinyfib.v1.Planner.Status:output_type -> tinyfib.v1.StatusResponse
+	24, // 87: tinyfib.v1.Planner.Trace:output_type -> tinyfib.v1.TraceResponse
+	13, // 88: tinyfib.v1.Planner.SetPower:output_type -> tinyfib.v1.SetPowerResponse
+	30, // 89: tinyfib.v1.Planner.Monitor:output_type -> tinyfib.v1.MonitorResponse
+	34, // 90: tinyfib.v1.Planner.Dump:output_type -> tinyfib.v1.DumpResponse
+	49, // 91: tinyfib.v1.Planner.Sync:output_type -> tinyfib.v1.PlannerMessage
+	81, // [81:92] is the sub-list for method output_type
+	70, // [70:81] is the sub-list for method input_type
+	70, // [70:70] is the sub-list for extension type_name
+	70, // [70:70] is the sub-list for extension extendee
+	0,  // [0:70] is the sub-list for field type_name
 }
 
 func init() { file_tinyfib_proto_init() }
@@ -6290,6 +6328,7 @@ func file_tinyfib_proto_init() {
 		return
 	}
 	file_diagnostics_proto_init()
+	file_discovery_proto_init()
 	file_tinyfib_proto_msgTypes[10].OneofWrappers = []any{}
 	file_tinyfib_proto_msgTypes[35].OneofWrappers = []any{}
 	file_tinyfib_proto_msgTypes[36].OneofWrappers = []any{
@@ -6303,6 +6342,7 @@ func file_tinyfib_proto_init() {
 		(*AgentMessage_Captures)(nil),
 		(*AgentMessage_Reading)(nil),
 		(*AgentMessage_LiveTrace)(nil),
+		(*AgentMessage_Survey)(nil),
 	}
 	file_tinyfib_proto_msgTypes[49].OneofWrappers = []any{
 		(*PlannerMessage_Update)(nil),
@@ -6311,6 +6351,7 @@ func file_tinyfib_proto_init() {
 		(*PlannerMessage_Watch)(nil),
 		(*PlannerMessage_ReadRequest)(nil),
 		(*PlannerMessage_LiveTrace)(nil),
+		(*PlannerMessage_Survey)(nil),
 	}
 	type x struct{}
 	out := protoimpl.TypeBuilder{

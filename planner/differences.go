@@ -62,6 +62,10 @@ func differences(before, after *applied) (lines []string) {
 	if !slices.Equal(was.Demands, is.Demands) || !slices.Equal(was.Waypoints, is.Waypoints) || !reflect.DeepEqual(was.Schedule, is.Schedule) {
 		lines = append(lines, "~ the demands, waypoints or schedule")
 	}
+	return abridged(lines)
+}
+
+func abridged(lines []string) []string {
 	if more := len(lines) - mostDifferences; more > 0 {
 		lines = append(lines[:mostDifferences], fmt.Sprintf("and %d more", more))
 	}

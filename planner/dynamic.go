@@ -9,13 +9,13 @@ import (
 	"github.com/tinyfib/tinyfib/topology"
 )
 
-func (a *applied) file() []byte { return topology.Format(a.withoutDynamic()) }
+func (a *applied) file() []byte { return topology.Format(a.withoutDynamic(a.Fabric)) }
 
-// withoutDynamic returns the fabric without the endpoints that the API has added.
-func (a *applied) withoutDynamic() *fabric.Fabric {
-	f := *a.Fabric
+// withoutDynamic returns a fabric that has a's endpoints, without those that the API has added.
+func (a *applied) withoutDynamic(whole *fabric.Fabric) *fabric.Fabric {
+	f := *whole
 	f.Endpoints = nil
-	for i, endpoint := range a.Fabric.Endpoints {
+	for i, endpoint := range whole.Endpoints {
 		if !a.dynamic[i] {
 			f.Endpoints = append(f.Endpoints, endpoint)
 		}

@@ -15,10 +15,10 @@ import (
 	"github.com/tinyfib/tinyfib/planner/internal/wait"
 )
 
-// inspection is the part of a session that serves Monitor, Dump and live traces. Its fields are guarded by the server's mutex.
+// inspection is the part of a session that serves Monitor, Dump, Discover and live traces. Its fields are guarded by the server's mutex.
 type inspection struct {
-	// able is set if the agent serves Monitor and Dump, and tracesLive if it serves live traces.
-	able, tracesLive bool
+	// able is set if the agent serves Monitor and Dump, tracesLive if it serves live traces, and surveys if it serves Discover.
+	able, tracesLive, surveys bool
 	// asking is signalled when there may be something to ask the agent.
 	asking wait.Signal
 
@@ -31,12 +31,14 @@ type inspection struct {
 
 	reading     *reading
 	liveQueries []*liveQuery
+	survey      *survey
 }
 
 func newInspection(hello *api.Hello) inspection {
 	i := inspection{
 		able:       hello.GetInspects(),
 		tracesLive: slices.Contains(hello.GetFeatures(), rpc.LiveTraceFeature),
+		surveys:    slices.Contains(hello.GetFeatures(), rpc.SurveyFeature),
 		asking:     wait.NewSignal(),
 		pace:       rate.NewLimiter(nodeDropRate, 2*nodeDropRate),
 	}
@@ -69,6 +71,10 @@ func (i *inspection) takeRequestsLocked(watch *api.Watch) (messages []*api.Plann
 		r.asked = true
 		messages = append(messages, &api.PlannerMessage{Kind: &api.PlannerMessage_ReadRequest{ReadRequest: r.request}})
 	}
+	if q := i.survey; q != nil && !q.sent {
+		q.sent = true
+		messages = append(messages, &api.PlannerMessage{Kind: &api.PlannerMessage_Survey{Survey: q.request}})
+	}
 	for _, q := range i.liveQueries {
 		if !q.sent {
 			q.sent = true
@@ -96,9 +102,9 @@ func (s *server) watchForLocked(node string) *api.Watch {
 	return watch
 }
 
-// noteInspection takes what an agent sends for Monitor, Dump and live traces. It is all put down to the node of its stream.
+// noteInspection takes what an agent sends for Monitor, Dump, Discover and live traces. It is all put down to the node of its stream.
 func (s *server) noteInspection(node string, own *session, message *api.AgentMessage) {
-	if message.GetCaptures() == nil && message.GetReading() == nil && message.GetLiveTrace() == nil {
+	if message.GetCaptures() == nil && message.GetReading() == nil && message.GetLiveTrace() == nil && message.GetSurvey() == nil {
 		return
 	}
 	s.mu.Lock()
@@ -108,6 +114,8 @@ func (s *server) noteInspection(node string, own *session, message *api.AgentMes
 		own.reading.add(kind.Reading)
 	case *api.AgentMessage_LiveTrace:
 		own.takeLiveResultLocked(kind.LiveTrace)
+	case *api.AgentMessage_Survey:
+		s.noteSurveyLocked(own, kind.Survey)
 	case *api.AgentMessage_Captures:
 		s.noteCapturesLocked(node, own, kind.Captures)
 	}

@@ -19,6 +19,7 @@ import (
 	"github.com/tinyfib/tinyfib/internal/control/store"
 	"github.com/tinyfib/tinyfib/internal/view/web"
 	"github.com/tinyfib/tinyfib/planner/internal/access"
+	"github.com/tinyfib/tinyfib/planner/internal/wait"
 )
 
 // farewellTime is how long a caller has to read why its request ends.
@@ -66,6 +67,7 @@ func (l *leadership) assume(t *term, stored store.State) error {
 	mux.Handle(api.NewPlannerHandler(t.server, options))
 	mux.Handle(api.NewEndpointsHandler(t.server, options))
 	mux.Handle(api.NewFabricsHandler(t.server, options))
+	mux.Handle(api.NewDiscoveryHandler(discoverer{server: t.server, turn: wait.NewMutex()}, options))
 	mux.Handle(api.NewBackupsHandler(backups{t.state}, options))
 	mux.HandleFunc("GET "+rpc.LeaderPath, func(w http.ResponseWriter, _ *http.Request) { fmt.Fprintln(w, "this planner leads") })
 	mux.Handle("GET "+rpc.ViewPath+"{$}", web.NewLive(viewed{t.server}))

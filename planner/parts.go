@@ -55,17 +55,21 @@ func (s *server) GetFabric(ctx context.Context, request *connect.Request[api.Get
 		return nil, refusal(ctx, errNoFabric)
 	}
 	response := &api.GetFabricResponse{Options: g.applied.Options, Generation: g.number}
-	f := g.applied.Fabric
-	if !request.Msg.GetAllEndpoints() {
-		listed := g.applied.withoutDynamic()
-		if listed.Validate() == nil {
-			f = listed
-		} else {
-			response.Warnings = []string{"the file also lists the endpoints that were added without one, as demands or waypoints need them"}
-		}
+	if request.Msg.GetAllEndpoints() {
+		response.Fabric = string(topology.Format(g.applied.Fabric))
+	} else {
+		response.Fabric, response.Warnings = g.applied.fileOf(g.applied.Fabric)
 	}
-	response.Fabric = string(topology.Format(f))
 	return connect.NewResponse(response), nil
+}
+
+// fileOf writes a fabric that has a's endpoints for someone to apply, and so without those that the API has added.
+func (a *applied) fileOf(f *fabric.Fabric) (file string, warnings []string) {
+	listed := a.withoutDynamic(f)
+	if listed.Validate() != nil {
+		return string(topology.Format(f)), []string{"the file also lists the endpoints that were added without one, as demands or waypoints need them"}
+	}
+	return string(topology.Format(listed)), nil
 }
 
 // PutHost implements [api.FabricsHandler].

@@ -80,9 +80,9 @@ install_promtool() {
 lab="iproute2 openvswitch-switch iputils-ping"
 tools="iputils-arping ethtool dnsmasq-base busybox containernetworking-plugins systemd coinor-cbc nftables etcd-server
 	keepalived isc-dhcp-client iperf3 curl tcpdump chromium fonts-dejavu-core"
-# OVN's services would add a bridge to the machine's own Open vSwitch, and podman brings services and a CNI network.
-# So outside CI the one test of each is skipped instead.
-intrusive=${CI:+ovn-central ovn-host podman crun}
+# OVN's services would add a bridge to the machine's own Open vSwitch, podman brings services and a CNI network, and
+# lldpd's service would speak on the machine's own interfaces. So outside CI the one test of each is skipped instead.
+intrusive=${CI:+ovn-central ovn-host podman crun lldpd}
 generators="clang llvm libbpf-dev protobuf-compiler"
 
 install_go

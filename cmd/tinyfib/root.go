@@ -36,6 +36,7 @@ var sections = []struct {
 		{"apply", applyCommand},
 		{"rollback", rollbackCommand},
 		{"export", exportCommand},
+		{"discover", discoverCommand},
 		{"host", hostCommand},
 		{"network", networkCommand},
 		{"endpoint", endpointCommand},

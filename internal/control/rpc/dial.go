@@ -39,6 +39,7 @@ type Client struct {
 	api.PlannerClient
 	api.BackupsClient
 	api.FabricsClient
+	api.DiscoveryClient
 	// Certs is nil without a folder of certificates.
 	Certs     *certs.Folder
 	finder    *finder
@@ -75,6 +76,7 @@ func DialPlanners(list, certsDir string) (*Client, error) {
 	c.PlannerClient = api.NewPlannerClient(c.finder, base, connect.WithGRPC())
 	c.BackupsClient = api.NewBackupsClient(c.finder, base, connect.WithGRPC())
 	c.FabricsClient = api.NewFabricsClient(c.finder, base, connect.WithGRPC())
+	c.DiscoveryClient = api.NewDiscoveryClient(c.finder, base, connect.WithGRPC())
 	c.endpoints = api.NewEndpointsClient(c.finder, base, connect.WithGRPC())
 	return c, nil
 }

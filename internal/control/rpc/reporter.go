@@ -19,7 +19,7 @@ type Reporter struct {
 
 // Hello opens the stream.
 func (*Reporter) Hello(node string) *api.AgentMessage {
-	hello := &api.Hello{Node: node, Brief: true, Inspects: true, Features: []string{LiveTraceFeature}}
+	hello := &api.Hello{Node: node, Brief: true, Inspects: true, Features: []string{LiveTraceFeature, SurveyFeature}}
 	for _, feature := range flow.Features() {
 		hello.Features = append(hello.Features, string(feature))
 	}

@@ -29,7 +29,10 @@ type Tap struct {
 // Wire carries probes over Linux interfaces. Its methods may be called from any goroutine.
 type Wire struct {
 	receive func(fabric.Port, []byte)
-	busy    sync.WaitGroup
+	// filter picks the frames to receive, and groups are the addresses that a NIC must let in for them.
+	filter []bpf.Instruction
+	groups []fabric.MAC
+	busy   sync.WaitGroup
 
 	// mu guards sockets.
 	mu      sync.Mutex
@@ -59,7 +62,7 @@ func (t Tap) protocols() []uint16 {
 
 // NewWire returns a wire with no ports. It calls receive from several goroutines, with a slice that it reuses.
 func NewWire(receive func(port fabric.Port, frame []byte)) *Wire {
-	return &Wire{receive: receive, sockets: map[channel]*socket{}}
+	return &Wire{receive: receive, filter: filter, groups: []fabric.MAC{Destination}, sockets: map[channel]*socket{}}
 }
 
 // SetTaps replaces the ports. Those that have not changed keep their sockets. One that cannot be opened does not
@@ -88,7 +91,7 @@ func (w *Wire) openLocked(port fabric.Port, tap Tap) error {
 		if w.sockets[channel{port, protocol}] != nil {
 			continue
 		}
-		s, err := open(tap, protocol)
+		s, err := w.open(tap, protocol)
 		if err != nil {
 			return err
 		}
@@ -165,12 +168,12 @@ var filter = []bpf.Instruction{
 	bpf.RetConstant{Val: 0},
 }
 
-func open(tap Tap, protocol uint16) (*socket, error) {
+func (w *Wire) open(tap Tap, protocol uint16) (*socket, error) {
 	// Index 0 would listen to the guests' ports too.
 	if tap.Index <= 0 {
 		return nil, errors.New("it has no interface")
 	}
-	raw, err := bpf.Assemble(filter)
+	raw, err := bpf.Assemble(w.filter)
 	if err != nil {
 		return nil, err
 	}
@@ -183,14 +186,14 @@ func open(tap Tap, protocol uint16) (*socket, error) {
 	if err != nil {
 		return nil, fmt.Errorf("open a packet socket, which needs CAP_NET_RAW: %w", err)
 	}
-	group, destination := unix.PacketMreq{Ifindex: int32(tap.Index), Type: unix.PACKET_MR_MULTICAST, Alen: 6}, Destination.Octets()
-	copy(group.Address[:], destination[:])
 	s := &socket{Tap: tap, file: os.NewFile(uintptr(fd), "lldp")}
 	err = unix.SetsockoptSockFprog(fd, unix.SOL_SOCKET, unix.SO_ATTACH_FILTER, &unix.SockFprog{Len: uint16(len(program)), Filter: &program[0]})
 	if err == nil {
 		err = unix.SetsockoptInt(fd, unix.SOL_PACKET, unix.PACKET_IGNORE_OUTGOING, 1)
 	}
-	if err == nil {
+	for i := 0; i < len(w.groups) && err == nil; i++ {
+		group, address := unix.PacketMreq{Ifindex: int32(tap.Index), Type: unix.PACKET_MR_MULTICAST, Alen: 6}, w.groups[i].Octets()
+		copy(group.Address[:], address[:])
 		err = unix.SetsockoptPacketMreq(fd, unix.SOL_PACKET, unix.PACKET_ADD_MEMBERSHIP, &group)
 	}
 	if err == nil {

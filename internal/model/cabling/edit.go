@@ -1,6 +1,7 @@
 package cabling
 
 import (
+	"cmp"
 	"slices"
 
 	"github.com/tinyfib/tinyfib/fabric"
@@ -20,31 +21,54 @@ func Fits(link, described fabric.Link) bool {
 // RemoveNode takes a node out of a fabric with all that names it, and renumbers the later ones. It replaces the
 // fabric's lists, so that a shallow copy may be given. A period that loses all its demands has the fabric's.
 func RemoveNode(f *fabric.Fabric, gone fabric.NodeID) {
+	keepNodes(f, slices.Delete(nodeIDs(f), int(gone), int(gone)+1))
+}
+
+// PutSwitchesFirst renumbers the nodes in the order that a fabric file has them. It too replaces the fabric's lists.
+func PutSwitchesFirst(f *fabric.Fabric) {
+	order := nodeIDs(f)
+	slices.SortStableFunc(order, func(a, b fabric.NodeID) int { return cmp.Compare(f.Nodes[a].Role, f.Nodes[b].Role) })
+	keepNodes(f, order)
+}
+
+func nodeIDs(f *fabric.Fabric) []fabric.NodeID {
+	ids := make([]fabric.NodeID, len(f.Nodes))
+	for i := range ids {
+		ids[i] = fabric.NodeID(i)
+	}
+	return ids
+}
+
+// keepNodes leaves a fabric only some nodes, in their order.
+func keepNodes(f *fabric.Fabric, order []fabric.NodeID) {
+	ids := map[fabric.NodeID]fabric.NodeID{fabric.AnyNode: fabric.AnyNode}
+	nodes := make([]fabric.Node, len(order))
+	for id, old := range order {
+		ids[old], nodes[id] = fabric.NodeID(id), f.Nodes[old]
+	}
 	ofDemand := func(d *fabric.Demand) []*fabric.NodeID { return []*fabric.NodeID{&d.Src, &d.Dst} }
-	f.Nodes = slices.Concat(f.Nodes[:gone], f.Nodes[gone+1:])
-	f.Links = without(gone, f.Links, func(l *fabric.Link) []*fabric.NodeID { return []*fabric.NodeID{&l.A.Node, &l.B.Node} })
-	f.Endpoints = without(gone, f.Endpoints, func(e *fabric.Endpoint) []*fabric.NodeID { return []*fabric.NodeID{&e.Node} })
-	f.Waypoints = without(gone, f.Waypoints, func(w *fabric.Waypoint) []*fabric.NodeID { return []*fabric.NodeID{&w.Src, &w.Dst, &w.Via} })
-	f.Demands = without(gone, f.Demands, ofDemand)
+	f.Nodes = nodes
+	f.Links = renumbered(ids, f.Links, func(l *fabric.Link) []*fabric.NodeID { return []*fabric.NodeID{&l.A.Node, &l.B.Node} })
+	f.Endpoints = renumbered(ids, f.Endpoints, func(e *fabric.Endpoint) []*fabric.NodeID { return []*fabric.NodeID{&e.Node} })
+	f.Waypoints = renumbered(ids, f.Waypoints, func(w *fabric.Waypoint) []*fabric.NodeID { return []*fabric.NodeID{&w.Src, &w.Dst, &w.Via} })
+	f.Demands = renumbered(ids, f.Demands, ofDemand)
 	f.Schedule = slices.Clone(f.Schedule)
 	for i := range f.Schedule {
-		f.Schedule[i].Demands = without(gone, f.Schedule[i].Demands, ofDemand)
+		f.Schedule[i].Demands = renumbered(ids, f.Schedule[i].Demands, ofDemand)
 	}
 }
 
-// without returns renumbered copies of the entries that do not name a node.
-func without[T any](gone fabric.NodeID, entries []T, nodesOf func(*T) []*fabric.NodeID) (kept []T) {
+// renumbered returns copies of the entries whose nodes all have new numbers.
+func renumbered[T any](ids map[fabric.NodeID]fabric.NodeID, entries []T, nodesOf func(*T) []*fabric.NodeID) (kept []T) {
 	for _, entry := range entries {
-		nodes := nodesOf(&entry)
-		if slices.ContainsFunc(nodes, func(node *fabric.NodeID) bool { return *node == gone }) {
-			continue
+		stays := true
+		for _, node := range nodesOf(&entry) {
+			id, has := ids[*node]
+			*node, stays = id, stays && has
 		}
-		for _, node := range nodes {
-			if *node > gone {
-				*node--
-			}
+		if stays {
+			kept = append(kept, entry)
 		}
-		kept = append(kept, entry)
 	}
 	return kept
 }

@@ -133,7 +133,7 @@ func (g guarded) reaches(role certs.Role, path string) bool {
 
 func TestWhoMayCallWhat(t *testing.T) {
 	paths := []string{rpc.ViewPath, "/new"}
-	for _, file := range []protoreflect.FileDescriptor{api.File_tinyfib_proto, api.File_backup_proto, api.File_endpoints_proto, api.File_fabrics_proto} {
+	for _, file := range []protoreflect.FileDescriptor{api.File_tinyfib_proto, api.File_backup_proto, api.File_endpoints_proto, api.File_fabrics_proto, api.File_discovery_proto} {
 		service := file.Services().Get(0)
 		for i := range service.Methods().Len() {
 			paths = append(paths, fmt.Sprintf("/%s/%s", service.FullName(), service.Methods().Get(i).Name()))

@@ -65,6 +65,7 @@ var rules = map[string]rule{
 	api.FabricsDeleteHostProcedure:     {maxBytes: smallRequest},
 	api.FabricsPutNetworkProcedure:     {maxBytes: 4 << 20},
 	api.FabricsDeleteNetworkProcedure:  {maxBytes: smallRequest},
+	api.DiscoveryDiscoverProcedure:     {maxBytes: smallRequest},
 	metrics.Path:                       read,
 	metrics.NodesPath:                  read,
 	metrics.HealthPath:                 read,
