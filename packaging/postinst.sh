@@ -6,5 +6,5 @@ systemd-sysusers tinyfib.conf
 systemctl daemon-reload
 # An upgrade restarts only what runs. Forwarding goes on meanwhile.
 if [ -n "${2:-}" ]; then
-	deb-systemd-invoke try-restart tinyfib-planner.service tinyfib-agent.service || true
+	deb-systemd-invoke try-restart tinyfib-planner.service tinyfib-agent.service tinyfib-renew.service || true
 fi

@@ -61,9 +61,11 @@ func (s *server) commitWhole(next *applied, change store.Change, how scope, edit
 		inherited.Replace(&change)
 	}
 	g := &generation{number: old.number + 1, applied: next, endpointStatus: old.withUp(next, old.up, &change)}
+	s.members.AddAdmission(next.hasHost, &change)
 	if err := s.save(g, change); err != nil {
 		return err
 	}
+	_ = s.members.Follow(change) // it reads what it has written
 	if next.needsSnapshot(old.applied) {
 		s.journal = nil
 	}

@@ -47,6 +47,7 @@ type leadership struct {
 	standbyReason atomic.Pointer[string]
 	// metrics also answers between terms.
 	metrics http.Handler
+	join    joinSettings
 }
 
 func newLeadership(log *slog.Logger) *leadership {
@@ -69,9 +70,11 @@ func (l *leadership) assume(t *term, stored store.State) error {
 	mux.Handle(api.NewFabricsHandler(t.server, options))
 	mux.Handle(api.NewDiscoveryHandler(discoverer{server: t.server, turn: wait.NewMutex()}, options))
 	mux.Handle(api.NewBackupsHandler(backups{t.state}, options))
+	mux.Handle(api.NewTokensHandler(joining{t.server, l.join}, options))
+	mux.Handle(api.NewJoiningHandler(joining{t.server, l.join}, options))
 	mux.HandleFunc("GET "+rpc.LeaderPath, func(w http.ResponseWriter, _ *http.Request) { fmt.Fprintln(w, "this planner leads") })
 	mux.Handle("GET "+rpc.ViewPath+"{$}", web.NewLive(viewed{t.server}))
-	t.handler = mux
+	t.handler = access.OnlyMembers(t.server.checkMember, mux)
 	l.current.Store(t)
 	l.standbyReason.Store(new("its term has just ended"))
 	return nil

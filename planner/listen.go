@@ -46,12 +46,18 @@ func (c Config) openCerts() (*certs.Folder, error) {
 		}
 		useful = useful || (network == "tcp" && kind != access.InsecureAgents)
 	}
-	if !useful || c.Certs == "" {
+	useful = useful && c.Certs != ""
+	if !useful && c.Signer != "" {
+		return nil, errors.New("--signer needs --certs, and a --listen on HOST:PORT")
+	} else if !useful {
 		return nil, nil
 	}
 	folder, err := certs.Open(c.Certs)
 	if err == nil && folder.Identity().Role != certs.Planner {
 		return nil, fmt.Errorf("%s holds the certificate of %s: give --certs a folder from `tinyfib certs issue planner NAME`", c.Certs, folder.Identity())
+	}
+	if err == nil && c.Signer != "" {
+		err = folder.UseSigner(c.Signer)
 	}
 	return folder, err
 }

@@ -14,6 +14,7 @@ import (
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/internal/base/wording"
 	"github.com/tinyfib/tinyfib/internal/model/cabling"
+	"github.com/tinyfib/tinyfib/planner/internal/members"
 	"github.com/tinyfib/tinyfib/topology"
 )
 
@@ -147,8 +148,17 @@ func findNetwork(f *fabric.Fabric, name string) (fabric.NetworkID, bool) {
 
 // DeleteHost implements [api.FabricsHandler].
 func (s *server) DeleteHost(ctx context.Context, request *connect.Request[api.DeletePartRequest]) (*connect.Response[api.ApplyResponse], error) {
-	name := request.Msg.GetName()
-	return s.revise(ctx, func(f *fabric.Fabric) (string, error) {
+	if err := s.admitting.Acquire(ctx); err != nil {
+		return nil, err
+	}
+	defer s.admitting.Unlock()
+	return s.deleteHost(ctx, request.Msg)
+}
+
+// deleteHost also forgets the keys of a host that has joined, even if an apply has left it out before. The caller holds s.admitting.
+func (s *server) deleteHost(ctx context.Context, request *api.DeletePartRequest) (*connect.Response[api.ApplyResponse], error) {
+	name := request.GetName()
+	response, err := s.revise(ctx, func(f *fabric.Fabric) (string, error) {
 		if _, isSwitch := findNode(f, name, fabric.Switch); isSwitch {
 			return "", fmt.Errorf("%s is a switch: apply a fabric file without it", name)
 		}
@@ -156,12 +166,16 @@ func (s *server) DeleteHost(ctx context.Context, request *connect.Request[api.De
 		if !known {
 			return fmt.Sprintf("there is no host %.140q, so nothing is removed", name), nil
 		}
-		if err := dropEndpoints(f, request.Msg, func(e fabric.Endpoint) bool { return e.Node == host }); err != nil {
+		if err := dropEndpoints(f, request, func(e fabric.Endpoint) bool { return e.Node == host }); err != nil {
 			return "", err
 		}
 		cabling.RemoveNode(f, host)
 		return "", nil
-	}, request.Msg.GetDryRun())
+	}, request.GetDryRun())
+	if err == nil && !request.GetDryRun() && s.members.Has(name) {
+		err = s.commitMembers(members.Forget(name))
+	}
+	return response, err
 }
 
 // dropEndpoints removes those of a part that is to be deleted, if the request has force. It leaves f a list of its own.

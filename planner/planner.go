@@ -31,6 +31,8 @@ type Config struct {
 	Listen []string
 	// Certs is the folder of the planner's certificate.
 	Certs string
+	// Signer is the folder of a signer's certificate. With it, hosts can join with a token.
+	Signer string
 	// InsecureAgentListen holds addresses anywhere, which serve agents only, in plain text and
 	// without checking who they are.
 	InsecureAgentListen []string
@@ -75,6 +77,7 @@ func Run(ctx context.Context, config Config) (err error) {
 		return err
 	}
 	l := newLeadership(cmp.Or(config.Log, slog.Default()))
+	l.join = joinSettings{folder: folder, addresses: config.joinAddresses()}
 	ctx, stop := context.WithCancel(ctx)
 	group, ctx := errgroup.WithContext(ctx)
 	defer func() {

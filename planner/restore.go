@@ -42,6 +42,9 @@ func (s *server) resume(ctx context.Context, state store.State) error {
 	if root[keyGeneration] == nil && root[keyFabric] == nil {
 		return nil
 	}
+	if err := s.members.Follow(store.Change{Set: state}); err != nil {
+		return badStateError{err}
+	}
 	var dynamic []string
 	number, err1 := strconv.ParseUint(string(root[keyGeneration]), 10, 63) // which leaves room to count on
 	status, err2 := decodeStatus(state)

@@ -12,6 +12,7 @@ import (
 	"github.com/tinyfib/tinyfib/api"
 	"github.com/tinyfib/tinyfib/flow"
 	"github.com/tinyfib/tinyfib/internal/control/store"
+	"github.com/tinyfib/tinyfib/planner/internal/members"
 	"github.com/tinyfib/tinyfib/planner/internal/rollout"
 	"github.com/tinyfib/tinyfib/planner/internal/wait"
 )
@@ -46,6 +47,10 @@ type server struct {
 	loops                                             sync.WaitGroup
 	// changes tells of each new generation, report, and agent that comes or goes.
 	changes wait.Broadcast
+
+	// admitting is held from looking at the tokens and keys in members until a change of them is stored. No loop takes it.
+	admitting wait.Mutex
+	members   members.Registry
 
 	// Applies, dry runs and edits of endpoints each take turns among themselves. No loop takes these.
 	applying, previewing, editing wait.Mutex
@@ -90,7 +95,7 @@ func newServer(db store.Store, log *slog.Logger) *server {
 	return &server{
 		log: log, store: db, workers: make(chan struct{}, runtime.GOMAXPROCS(0)), senders: semaphore.NewWeighted(mostHeavy),
 		stepDue: wait.NewSignal(), linksChanged: wait.NewSignal(), statusChanged: wait.NewSignal(), journalFull: wait.NewSignal(),
-		applying: wait.NewMutex(), previewing: wait.NewMutex(), editing: wait.NewMutex(), committing: wait.NewMutex(),
+		admitting: wait.NewMutex(), applying: wait.NewMutex(), previewing: wait.NewMutex(), editing: wait.NewMutex(), committing: wait.NewMutex(),
 		current: &generation{}, sessions: map[string]*session{}, reports: map[string]*api.Report{}, clashes: map[string]clash{},
 		milestones: milestones{nodeAt: map[string]uint64{}, endpointAt: map[string]stamp{}},
 		pendingUp:  map[string][]string{}, claims: map[virtual]string{}, claimedAt: map[virtual]time.Time{},

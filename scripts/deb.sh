@@ -28,6 +28,7 @@ for service in tinyfib-agent tinyfib-planner; do
 	put 644 "packaging/$service.service" "lib/systemd/system/$service.service"
 	put 644 "packaging/$service.default" "etc/default/$service"
 done
+put 644 packaging/tinyfib-renew.service lib/systemd/system/tinyfib-renew.service
 put 644 packaging/tinyfib.sysusers usr/lib/sysusers.d/tinyfib.conf
 put 644 packaging/alerts.yml usr/share/tinyfib/alerts.yml
 mkdir "$root/etc/tinyfib"

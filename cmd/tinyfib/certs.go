@@ -85,7 +85,8 @@ func (f *certsFlags) issueCommand() *cobra.Command {
   admin    may do everything
   viewer   may read the status, the endpoints and traces
   agent    may fetch the rules of the node NAME, and report for it
-  cni      may add and delete endpoints on the node NAME`,
+  cni      may add and delete endpoints on the node NAME
+  signer   lets a planner certify the hosts that join it`,
 		Example: "  tinyfib certs issue agent h1 --ca ca --out agent-h1\n  tinyfib certs issue planner p1 --host 192.0.2.1",
 		Args:    cobra.ExactArgs(2),
 	}

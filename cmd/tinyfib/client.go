@@ -7,6 +7,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/tinyfib/tinyfib/cmd/tinyfib/internal/lab"
+	"github.com/tinyfib/tinyfib/cmd/tinyfib/internal/setup"
 	"github.com/tinyfib/tinyfib/internal/control/rpc"
 )
 
@@ -25,7 +26,7 @@ type clientFlags struct {
 }
 
 func (c *clientFlags) register(cmd *cobra.Command) {
-	cmd.Flags().StringVar(&c.planner, "planner", "", "the planner, as unix:PATH or HOST:PORT, or several with commas (default: $"+plannerVariable+", else this machine's, else the default lab's)")
+	cmd.Flags().StringVar(&c.planner, "planner", "", "the planner, as unix:PATH or HOST:PORT, or several with commas (default: $"+plannerVariable+", else this machine's, else the default lab's, else the one that this host has joined)")
 	cmd.Flags().StringVar(&c.lab, "lab", "", "talk to the planner of the lab with this name")
 	registerCerts(cmd, &c.certs)
 	cmd.MarkFlagsMutuallyExclusive("planner", "lab")
@@ -42,14 +43,13 @@ func (c *clientFlags) dial() (*rpc.Client, error) {
 		}
 		address = lab.Name(c.lab).Planner()
 	}
+	folder := c.certs
 	if address == "" {
-		address = rpc.DefaultAddress
-		_, socket, _ := address.Split()
-		if _, err := os.Stat(socket); err != nil && lab.DefaultName.Exists() {
-			address = lab.DefaultName.Planner()
-		}
+		var own string
+		address, own = nearestPlanner()
+		folder = cmp.Or(folder, own)
 	}
-	client, err := rpc.DialPlanners(string(address), c.certs)
+	client, err := rpc.DialPlanners(string(address), folder)
 	if err != nil {
 		return nil, badInput(err)
 	}
@@ -57,4 +57,19 @@ func (c *clientFlags) dial() (*rpc.Client, error) {
 		warn(client.Certs.Warning())
 	}
 	return client, nil
+}
+
+// nearestPlanner returns this machine's, the default lab's, or the one that this host has joined with its certificate.
+func nearestPlanner() (_ rpc.Address, folder string) {
+	_, socket, _ := rpc.DefaultAddress.Split()
+	if _, err := os.Stat(socket); err == nil {
+		return rpc.DefaultAddress, ""
+	}
+	if lab.DefaultName.Exists() {
+		return lab.DefaultName.Planner(), ""
+	}
+	if host, _ := setup.ReadRecord(); host != nil && !host.First { // only root can read it, and the key
+		return rpc.Address(host.Planners), setup.CNIDir
+	}
+	return rpc.DefaultAddress, ""
 }

@@ -9,6 +9,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strconv"
 	"strings"
 	"testing"
@@ -106,6 +107,13 @@ func blocks(t *testing.T, page, language, pattern string) [][]string {
 	return found
 }
 
+// deployBlocks returns those of the page's two ways. Each has the machines, and then the script.
+func deployBlocks(t *testing.T) (twoCommands, byHand [][]string) {
+	all := blocks(t, "deploy.md", "sh", "# on ([^\n]*)\n(.*?)")
+	first := slices.IndexFunc(all, func(block []string) bool { return block[1] == "desk" })
+	return all[:first], all[first:]
+}
+
 func TestDeployPage(t *testing.T) {
 	t.Parallel()
 	r := newRack(t, "make", "scp", "apt-get", "systemctl")
@@ -123,6 +131,7 @@ func TestDeployPage(t *testing.T) {
 	// What each of these commands must have brought about.
 	checks := map[string]func(node, out string){
 		"apt-get install": func(node, _ string) {
+			r.on(node, "[ -d /sys/module/openvswitch ] || ovs-vsctl add-br tinyfib -- set Bridge tinyfib datapath_type=netdev fail_mode=secure")
 			if node == "h1" {
 				packageIsSound(r, node)
 			}
@@ -141,7 +150,8 @@ func TestDeployPage(t *testing.T) {
 		},
 	}
 	met := map[string]bool{}
-	for _, block := range blocks(t, "deploy.md", "sh", "# on ([^\n]*)\n(.*?)") {
+	_, byHand := deployBlocks(t)
+	for _, block := range byHand {
 		for node := range strings.FieldsSeq(block[1]) {
 			out := r.on(node, block[2])
 			for command, check := range checks {
@@ -165,6 +175,7 @@ func packageIsSound(r rack, node string) {
 	// The scale is that of exposure, from 0 to 100. A unit without a sandbox has 96.
 	r.on(node, `systemd-analyze security --offline=yes --threshold=20 /lib/systemd/system/tinyfib-planner.service
 		systemd-analyze security --offline=yes --threshold=40 /lib/systemd/system/tinyfib-agent.service
+		systemd-analyze security --offline=yes --threshold=30 /lib/systemd/system/tinyfib-renew.service
 		grep -q TinyfibNoLeader /usr/share/tinyfib/alerts.yml
 		CNI_COMMAND=VERSION /opt/cni/bin/tinyfib-cni | grep supportedVersions
 		. /usr/share/bash-completion/completions/tinyfib; complete -p tinyfib
@@ -185,11 +196,15 @@ func servicesHaveLittlePower(r rack) {
 	}
 }
 
-// cniPageWorks gives h1 the configuration of cni.md, and a container that talks to the guest on h2.
-func cniPageWorks(r rack) {
+func (r rack) installCNITool() {
 	cnitool, err := exec.Command("go", "tool", "-n", "cnitool").Output()
 	testenv.Need(r.t, err)
 	r.run(exec.Command("cp", strings.TrimSpace(string(cnitool)), filepath.Join(r.shared, "bin", "cnitool")))
+}
+
+// cniPageWorks gives h1 the configuration of cni.md, and a container that talks to the guest on h2.
+func cniPageWorks(r rack) {
+	r.installCNITool()
 	r.on("desk", "cd fabric; ./tinyfib certs issue cni h1; scp -rp cni-h1 root@h1:")
 	r.on("h2", "ip -n vm2 route add 10.0.0.0/16 dev eth0")
 	r.on("h1", "mv cni-h1 /etc/tinyfib/cni; mkdir -p /etc/cni/net.d; cat >/etc/cni/net.d/10-fabric.conflist <<'EOF'\n"+blocks(r.t, "cni.md", "json", "(.*?)")[0][1]+`EOF

@@ -73,9 +73,18 @@ func parsePaths(text string) (uint32, error) {
 
 // load checks the flags before it reads the source.
 func (p *planFlags) load(ctx context.Context, source string) (*fabric.Fabric, *api.PlanOptions, error) {
-	paths, err := parsePaths(p.paths)
+	options, err := p.parse()
 	if err != nil {
 		return nil, nil, err
+	}
+	f, err := p.sourceFlags.load(ctx, source)
+	return f, options, err
+}
+
+func (p *planFlags) parse() (*api.PlanOptions, error) {
+	paths, err := parsePaths(p.paths)
+	if err != nil {
+		return nil, err
 	}
 	options := &p.options
 	options.Paths = paths
@@ -89,13 +98,12 @@ func (p *planFlags) load(ctx context.Context, source string) (*fabric.Fabric, *a
 	}
 	options.Energy, err = p.energy.parse()
 	if err != nil {
-		return nil, nil, badInput(err)
+		return nil, badInput(err)
 	}
 	if err := plan.CheckOptions(options); err != nil {
-		return nil, nil, badInput(err)
+		return nil, badInput(err)
 	}
-	f, err := p.sourceFlags.load(ctx, source)
-	return f, options, err
+	return options, nil
 }
 
 // compile plans what load has given, showing progress on a terminal.

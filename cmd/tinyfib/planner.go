@@ -53,6 +53,7 @@ elect a leader, and the others stand by.`,
 	}
 	registerStore(cmd, &config, defaultState)
 	registerCerts(cmd, &config.Certs)
+	cmd.Flags().StringVar(&config.Signer, "signer", "", "let hosts join with a token, and certify them with this folder from \"tinyfib certs issue signer\"")
 	cmd.Flags().DurationVar(&config.Etcd.Lease, "lease", store.DefaultLease, "with --etcd: how long after the leader's last sign of life another takes over")
 	cmd.Flags().StringArrayVar(&config.Listen, "listen", []string{string(rpc.DefaultAddress)}, "serve the API on unix:PATH or HOST:PORT, which off loopback needs --certs; may be repeated")
 	cmd.Flags().StringArrayVar(&config.InsecureAgentListen, "insecure-agent-listen", nil, "serve agents on HOST:PORT, in plain text and unauthenticated: for a trusted management network only")

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"fmt"
 	"runtime/debug"
 	"slices"
 
@@ -30,6 +31,13 @@ var sections = []struct {
 		{"lab", labCommand},
 		{"bench", benchCommand},
 	}},
+	{"Start a fabric", []topCommand{
+		{"init", initCommand},
+		{"join", joinCommand},
+		{"token", tokenCommand},
+		{"leave", leaveCommand},
+		{"renew", renewCommand},
+	}},
 	{"Run a fabric", []topCommand{
 		{"planner", plannerCommand},
 		{"agent", agentCommand},
@@ -52,6 +60,7 @@ var sections = []struct {
 		{"monitor", monitorCommand},
 		{"dump", dumpCommand},
 		{"doctor", doctorCommand},
+		{"version", versionCommand},
 	}},
 }
 
@@ -90,4 +99,11 @@ func rootCommand(args ...string) *cobra.Command {
 	tameBuiltIns(root)
 	explainArguments(root)
 	return root
+}
+
+func versionCommand() *cobra.Command {
+	return &cobra.Command{
+		Use: "version", Short: "Print the version", Example: "  tinyfib version", Args: cobra.NoArgs,
+		Run: func(cmd *cobra.Command, _ []string) { fmt.Println(cmd.Root().Name(), "version", cmd.Root().Version) },
+	}
 }

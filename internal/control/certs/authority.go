@@ -128,7 +128,7 @@ func (a *Authority) Issue(dir string, identity Identity, hosts []string, life ti
 	}
 	return a.sign(identity, wanted, life, func(cert []byte) error {
 		return createFolder(dir, map[string][]byte{
-			authorityFile: encode(certBlock, a.cert.Raw), CertFile: cert, keyFile: keyText, RevokedFile: encode(revokedBlock, a.revoked.Raw),
+			authorityFile: encode(certBlock, a.cert.Raw), CertFile: cert, KeyFile: keyText, RevokedFile: encode(revokedBlock, a.revoked.Raw),
 		})
 	})
 }
@@ -154,14 +154,25 @@ func (a *Authority) Renew(dir string, life time.Duration) (Record, error) {
 	return a.sign(record.Identity, old, life, func(cert []byte) error { return userfile.Write(path, cert) })
 }
 
+func templateFor(identity Identity, life time.Duration) *x509.Certificate {
+	template := &x509.Certificate{
+		Subject:   pkix.Name{OrganizationalUnit: []string{string(identity.Role)}, CommonName: identity.Name},
+		NotBefore: time.Now().Add(-clockSkew), NotAfter: time.Now().Add(life), BasicConstraintsValid: true,
+		KeyUsage: x509.KeyUsageDigitalSignature, ExtKeyUsage: []x509.ExtKeyUsage{usageOf(identity.Role)},
+	}
+	if identity.Role == Signer {
+		template.IsCA, template.MaxPathLenZero, template.KeyUsage = true, true, x509.KeyUsageCertSign
+	}
+	return template
+}
+
 // sign certifies the key and the hosts of like. It files the certificate before it delivers it, as one that is
 // not on file could never be revoked.
 func (a *Authority) sign(identity Identity, like *x509.Certificate, life time.Duration, deliver func(cert []byte) error) (Record, error) {
-	template := &x509.Certificate{
-		Subject:   pkix.Name{OrganizationalUnit: []string{string(identity.Role)}, CommonName: identity.Name},
-		NotBefore: time.Now().Add(-clockSkew), NotAfter: time.Now().Add(life),
-		DNSNames: like.DNSNames, IPAddresses: like.IPAddresses, BasicConstraintsValid: true,
-		KeyUsage: x509.KeyUsageDigitalSignature, ExtKeyUsage: []x509.ExtKeyUsage{usageOf(identity.Role)},
+	template := templateFor(identity, life)
+	template.DNSNames, template.IPAddresses = like.DNSNames, like.IPAddresses
+	if identity.Role == Signer && !a.cert.MaxPathLenZero {
+		return Record{}, fmt.Errorf("the authority in %s allows others below it, so a signer could make any certificate: use one from `tinyfib certs init`", a.dir)
 	}
 	if template.NotAfter.After(a.cert.NotAfter) {
 		return Record{}, fmt.Errorf("the authority expires on %s, before this certificate would: give fewer --days", date(a.cert.NotAfter))

@@ -91,7 +91,7 @@ func TestABrokenFolderChangesNothing(t *testing.T) {
 	_, err := a.Revoke(agent.Identity())
 	testenv.Check(t, err)
 	planner, other := issue(t, a, Planner, time.Hour), issue(t, newAuthority(t), Planner, time.Hour)
-	for _, name := range []string{authorityFile, CertFile, keyFile, RevokedFile} {
+	for _, name := range []string{authorityFile, CertFile, KeyFile, RevokedFile} {
 		path := filepath.Join(planner.dir, name)
 		good, _ := os.ReadFile(path)
 		foreign, _ := os.ReadFile(filepath.Join(other.dir, name))
@@ -111,7 +111,7 @@ func TestABrokenFolderChangesNothing(t *testing.T) {
 		testenv.Check(t, os.WriteFile(path, append([]byte("\ufeff"), bytes.ReplaceAll(good, []byte("\n"), []byte("\r\n"))...), 0o600))
 		testenv.Check(t, planner.Reload())
 	}
-	testenv.Check(t, os.Chmod(filepath.Join(planner.dir, keyFile), 0o644))
+	testenv.Check(t, os.Chmod(filepath.Join(planner.dir, KeyFile), 0o644))
 	if err := planner.Reload(); err == nil || !strings.Contains(err.Error(), "chmod 600") {
 		t.Errorf("a key that all can read gives %v", err)
 	}

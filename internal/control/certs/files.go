@@ -21,7 +21,7 @@ const (
 	authorityKeyFile = "ca-key.pem"
 	issuedFolder     = "issued"
 	CertFile         = "cert.pem"
-	keyFile          = "key.pem"
+	KeyFile          = "key.pem"
 	RevokedFile      = "revoked.pem"
 )
 
@@ -58,7 +58,7 @@ func readText(path string) ([]byte, error) {
 }
 
 // readBlocks returns at least one value.
-func readBlocks[T *x509.Certificate | *x509.RevocationList](path string, kind blockType, parse func([]byte) (T, error)) (values []T, err error) {
+func readBlocks[T any](path string, kind blockType, parse func([]byte) (T, error)) (values []T, err error) {
 	text, err := readText(path)
 	if err != nil {
 		return nil, err
@@ -103,7 +103,7 @@ func createFolder(dir string, files map[string][]byte) error {
 	defer os.RemoveAll(draft) //nolint:errcheck // it is gone unless there is an error to report already
 	for name, data := range files {
 		mode := fs.FileMode(0o644)
-		if name == keyFile || name == authorityKeyFile {
+		if name == KeyFile || name == authorityKeyFile {
 			mode = 0o600
 		}
 		err = errors.Join(err, os.WriteFile(filepath.Join(draft, name), data, mode))

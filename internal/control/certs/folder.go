@@ -20,12 +20,16 @@ const expiryNotice = 30 * 24 * time.Hour
 type Folder struct {
 	dir  string
 	held atomic.Pointer[contents]
+	// signer is nil unless this is the folder of a planner that hosts can join.
+	signer *Folder
 }
 
 type contents struct {
 	identity Identity
 	pair     tls.Certificate
-	roots    *x509.CertPool
+	// issuer has signed the certificate. It is among the roots, unless it is a signer.
+	issuer *x509.Certificate
+	roots  *x509.CertPool
 	// revoked holds serial numbers, which are random and so do not clash between authorities.
 	revoked map[string]bool
 }
@@ -43,12 +47,12 @@ func Open(dir string) (*Folder, error) {
 
 // Reload reads the files again. If they do not fit together, as while they are being copied, the earlier ones hold.
 func (f *Folder) Reload() (err error) {
-	c := &contents{roots: x509.NewCertPool(), revoked: map[string]bool{}}
+	c := &contents{}
 	authorities, err := readCerts(filepath.Join(f.dir, authorityFile))
 	if err != nil {
 		return err
 	}
-	c.pair, err = readPair(filepath.Join(f.dir, CertFile), filepath.Join(f.dir, keyFile))
+	c.pair, err = readPair(filepath.Join(f.dir, CertFile), filepath.Join(f.dir, KeyFile))
 	if err != nil {
 		return err
 	}
@@ -56,13 +60,30 @@ func (f *Folder) Reload() (err error) {
 	if err != nil {
 		return fmt.Errorf("%s: %w: %s", filepath.Join(f.dir, CertFile), err, copyAgain)
 	}
-	if !slices.ContainsFunc(authorities, func(authority *x509.Certificate) bool { return c.pair.Leaf.CheckSignatureFrom(authority) == nil }) {
+	issuer := slices.IndexFunc(authorities, func(authority *x509.Certificate) bool { return c.pair.Leaf.CheckSignatureFrom(authority) == nil })
+	if issuer < 0 {
 		return fmt.Errorf("in %s, %s was not signed by the authority in %s: copy the whole folder again", f.dir, CertFile, authorityFile)
 	}
-	for _, authority := range authorities {
-		c.roots.AddCert(authority)
+	c.issuer = authorities[issuer]
+	if err := c.trust(f.dir, authorities); err != nil {
+		return err
 	}
-	lists, err := readLists(f.dir, authorities)
+	if old := f.held.Load(); old != nil && old.identity.Role != c.identity.Role {
+		return fmt.Errorf("%s now holds the certificate of %s in place of %s", f.dir, c.identity, old.identity)
+	}
+	f.held.Store(c)
+	return nil
+}
+
+// trust takes the roots, and what the list in a folder says that they have revoked.
+func (c *contents) trust(dir string, authorities []*x509.Certificate) error {
+	c.roots, c.revoked = x509.NewCertPool(), map[string]bool{}
+	for _, authority := range authorities {
+		if !isSigner(authority) {
+			c.roots.AddCert(authority)
+		}
+	}
+	lists, err := readLists(dir, authorities)
 	// A planner that had lost its list would let every revoked holder in again.
 	if err != nil && (c.identity.Role == Planner || !errors.Is(err, fs.ErrNotExist)) {
 		return err
@@ -72,10 +93,6 @@ func (f *Folder) Reload() (err error) {
 			c.revoked[string(entry.SerialNumber.Bytes())] = true
 		}
 	}
-	if old := f.held.Load(); old != nil && old.identity.Role != c.identity.Role {
-		return fmt.Errorf("%s now holds the certificate of %s in place of %s", f.dir, c.identity, old.identity)
-	}
-	f.held.Store(c)
 	return nil
 }
 
@@ -119,9 +136,17 @@ func (f *Folder) Warning() string {
 		return err.Error()
 	}
 	if time.Until(c.pair.Leaf.NotAfter) < expiryNotice {
-		return fmt.Sprintf("the certificate of %s in %s expires on %s: renew it with `tinyfib certs renew`", c.identity, f.dir, date(c.pair.Leaf.NotAfter))
+		return fmt.Sprintf("the certificate of %s in %s expires on %s: %s", c.identity, f.dir, date(c.pair.Leaf.NotAfter), renewal(c.pair.Leaf))
 	}
 	return ""
+}
+
+// renewal says how a certificate is renewed.
+func renewal(cert *x509.Certificate) string {
+	if slices.Contains(cert.Issuer.OrganizationalUnit, string(Signer)) {
+		return "run `tinyfib renew` on its host, which says why that has not happened by itself"
+	}
+	return "renew it with `tinyfib certs renew`"
 }
 
 // Current reports a certificate that is revoked or out of date. Either can happen long after a handshake.
@@ -133,22 +158,34 @@ func (f *Folder) Current(cert *x509.Certificate) error {
 	case f.held.Load().revoked[string(cert.SerialNumber.Bytes())]:
 		return fmt.Errorf("the certificate of %s is revoked: make a new one with `tinyfib certs issue`", identity)
 	case now.After(cert.NotAfter):
-		return fmt.Errorf("the certificate of %s expired on %s: renew it with `tinyfib certs renew`", identity, date(cert.NotAfter))
+		return fmt.Errorf("the certificate of %s expired on %s: %s", identity, date(cert.NotAfter), renewal(cert))
 	case now.Before(cert.NotBefore):
 		return fmt.Errorf("the certificate of %s is not valid before %s: check the clocks", identity, date(cert.NotBefore))
 	}
 	return nil
 }
 
-// ServerConfig lets in those whom an authority has signed for. The server is to ask [Folder.Current] about each
-// request, which also lets it tell a revoked client why it is refused.
+// ServerConfig lets in those whom an authority or the signer has signed for. The server is to ask [Folder.Identify]
+// about each request, which also lets it tell a revoked client why it is refused. With a signer, whoever asks for
+// [JoinServerName] gets in too, and has no verified chain.
 func (f *Folder) ServerConfig() *tls.Config {
-	return &tls.Config{MinVersion: tls.VersionTLS13, GetConfigForClient: func(*tls.ClientHelloInfo) (*tls.Config, error) {
+	return &tls.Config{MinVersion: tls.VersionTLS13, GetConfigForClient: func(hello *tls.ClientHelloInfo) (*tls.Config, error) {
 		c := f.held.Load()
-		return &tls.Config{
+		config := &tls.Config{
 			MinVersion: tls.VersionTLS13, NextProtos: []string{"h2", "http/1.1"}, SessionTicketsDisabled: true,
 			Certificates: []tls.Certificate{c.pair}, ClientAuth: tls.RequireAndVerifyClientCert, ClientCAs: c.roots,
-		}, nil
+		}
+		switch {
+		case f.signer == nil:
+		case hello.ServerName == JoinServerName:
+			// The caller has only the hash of the authority.
+			config.Certificates[0].Certificate = [][]byte{c.pair.Leaf.Raw, c.issuer.Raw}
+			config.ClientAuth, config.ClientCAs = tls.RequireAnyClientCert, nil
+		default:
+			config.ClientCAs = c.roots.Clone()
+			config.ClientCAs.AddCert(f.signer.held.Load().pair.Leaf)
+		}
+		return config, nil
 	}}
 }
 
@@ -156,7 +193,7 @@ func (f *Folder) ServerConfig() *tls.Config {
 // TLS has no way to say why.
 func (f *Folder) ClientConfig() (*tls.Config, error) {
 	c := f.held.Load()
-	if c.identity.Role == Planner {
+	if c.identity.Role == Planner || c.identity.Role == Signer {
 		return nil, fmt.Errorf("%s holds the certificate of %s, which only serves: give --certs the folder of another role", f.dir, c.identity)
 	}
 	if err := f.Current(c.pair.Leaf); err != nil {

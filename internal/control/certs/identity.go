@@ -20,7 +20,12 @@ const (
 	Viewer  Role = "viewer"
 	Agent   Role = "agent"
 	CNI     Role = "cni"
+	// Signer certifies the hosts that join. See [Folder.UseSigner].
+	Signer Role = "signer"
 )
+
+// OfNode reports whether the role is for one node.
+func (r Role) OfNode() bool { return r == Agent || r == CNI }
 
 // Identity is a certificate's subject: the role is its organisational unit, and the name its common name.
 type Identity struct {
@@ -32,8 +37,8 @@ func (i Identity) String() string { return string(i.Role) + " " + i.Name }
 
 // Validate reports an unknown role, or a name that no node could have.
 func (i Identity) Validate() error {
-	if !slices.Contains([]Role{Planner, Admin, Viewer, Agent, CNI}, i.Role) {
-		return fmt.Errorf("there is no role %q: use planner, admin, viewer, agent or cni", string(i.Role))
+	if !slices.Contains([]Role{Planner, Admin, Viewer, Agent, CNI, Signer}, i.Role) {
+		return fmt.Errorf("there is no role %q: use planner, admin, viewer, agent, cni or signer", string(i.Role))
 	}
 	if !fabric.ValidName(i.Name) {
 		return fmt.Errorf("%q cannot be a name: use up to 128 letters, digits, dots, dashes and underscores", i.Name)

@@ -6,8 +6,11 @@ import (
 	"time"
 )
 
-// Watch reloads the folder at an interval until ctx ends. It logs each thing that an operator must fix, once a day.
+// Watch reloads the folder, and its signer's, at an interval until ctx ends. It logs each thing that an operator must fix, once a day.
 func (f *Folder) Watch(ctx context.Context, interval time.Duration, log *slog.Logger) {
+	if f.signer != nil {
+		go f.signer.Watch(ctx, interval, log)
+	}
 	var said string
 	var saidAt time.Time
 	for tick := time.Tick(interval); ; {

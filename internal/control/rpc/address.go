@@ -97,3 +97,9 @@ func removeDeadSocket(ctx context.Context, path string) error {
 func taken(address string) error {
 	return fmt.Errorf("another process listens on %s: stop it, or listen elsewhere", address)
 }
+
+// IsWord reports whether text has only the letters, digits and signs of host names, addresses and plain paths. Such a
+// word needs no quoting in a list of addresses, or on a daemon's command line.
+func IsWord(text string) bool {
+	return strings.Trim(text, "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789._-:[]/") == ""
+}

@@ -40,6 +40,7 @@ type Client struct {
 	api.BackupsClient
 	api.FabricsClient
 	api.DiscoveryClient
+	api.TokensClient
 	// Certs is nil without a folder of certificates.
 	Certs     *certs.Folder
 	finder    *finder
@@ -71,14 +72,45 @@ func DialPlanners(list, certsDir string) (*Client, error) {
 				return nil, err
 			}
 		}
-		c.finder.planners = append(c.finder.planners, newRemote(at, c.Certs))
+		var configure func() (*tls.Config, error)
+		if c.Certs != nil {
+			configure = c.currentTLS
+		}
+		c.finder.planners = append(c.finder.planners, newRemote(at, configure))
 	}
 	c.PlannerClient = api.NewPlannerClient(c.finder, base, connect.WithGRPC())
 	c.BackupsClient = api.NewBackupsClient(c.finder, base, connect.WithGRPC())
 	c.FabricsClient = api.NewFabricsClient(c.finder, base, connect.WithGRPC())
 	c.DiscoveryClient = api.NewDiscoveryClient(c.finder, base, connect.WithGRPC())
+	c.TokensClient = api.NewTokensClient(c.finder, base, connect.WithGRPC())
 	c.endpoints = api.NewEndpointsClient(c.finder, base, connect.WithGRPC())
 	return c, nil
+}
+
+// currentTLS has the certificate that the folder holds now.
+func (c *Client) currentTLS() (*tls.Config, error) {
+	unread := c.Certs.Reload()
+	config, err := c.Certs.ClientConfig()
+	if err != nil {
+		return nil, errors.Join(err, unread)
+	}
+	return config, nil
+}
+
+// DialToJoin returns a client of the leader among planners, for a host that it knows only by a key.
+func DialToJoin(list string, applicant *certs.Applicant) (api.JoiningClient, error) {
+	addresses, err := ParseAddresses(list)
+	if err != nil {
+		return nil, err
+	}
+	f := &finder{}
+	for _, at := range addresses {
+		if network, _, _ := at.Split(); network != "tcp" {
+			return nil, fmt.Errorf("a host joins at HOST:PORT, and not at %q", at)
+		}
+		f.planners = append(f.planners, newRemote(at, applicant.ClientConfig))
+	}
+	return api.NewJoiningClient(f, base, connect.WithGRPC()), nil
 }
 
 // View asks the leader for its live page. Errors are as those of a procedure.
@@ -104,8 +136,9 @@ func (c *Client) Disconnect() {
 
 // remote is one planner.
 type remote struct {
-	at        Address
-	certs     *certs.Folder
+	at Address
+	// configure is nil without TLS.
+	configure func() (*tls.Config, error)
 	transport *http.Transport
 }
 
@@ -114,7 +147,7 @@ type dialError struct{ error }
 
 func (e dialError) Unwrap() error { return e.error }
 
-func newRemote(at Address, folder *certs.Folder) *remote {
+func newRemote(at Address, configure func() (*tls.Config, error)) *remote {
 	r := &remote{at: at, transport: &http.Transport{Protocols: new(http.Protocols), HTTP2: Keepalive(), IdleConnTimeout: 30 * time.Second}}
 	dial := func(ctx context.Context, _, _ string) (net.Conn, error) {
 		conn, err := r.dial(ctx)
@@ -123,8 +156,8 @@ func newRemote(at Address, folder *certs.Folder) *remote {
 		}
 		return conn, nil
 	}
-	if network, _, _ := at.Split(); network == "tcp" && folder != nil {
-		r.certs, r.transport.DialTLSContext = folder, dial
+	if network, _, _ := at.Split(); network == "tcp" && configure != nil {
+		r.configure, r.transport.DialTLSContext = configure, dial
 		r.transport.Protocols.SetHTTP2(true)
 	} else {
 		r.transport.DialContext = dial
@@ -136,13 +169,12 @@ func newRemote(at Address, folder *certs.Folder) *remote {
 func (r *remote) dial(ctx context.Context) (net.Conn, error) {
 	network, address, _ := r.at.Split()
 	dialer := &net.Dialer{Timeout: dialTimeout}
-	if r.certs == nil {
+	if r.configure == nil {
 		return dialer.DialContext(ctx, network, address)
 	}
-	unread := r.certs.Reload()
-	config, err := r.certs.ClientConfig()
+	config, err := r.configure()
 	if err != nil {
-		return nil, connect.NewError(connect.CodeUnauthenticated, errors.Join(err, unread))
+		return nil, connect.NewError(connect.CodeUnauthenticated, err)
 	}
 	conn, err := (&tls.Dialer{NetDialer: dialer, Config: config}).DialContext(ctx, network, address)
 	switch {
@@ -155,12 +187,12 @@ func (r *remote) dial(ctx context.Context) (net.Conn, error) {
 }
 
 func (r *remote) send(request *http.Request) (*http.Response, error) {
-	if r.certs != nil {
+	if r.configure != nil {
 		request = request.Clone(request.Context())
 		request.URL.Scheme = "https"
 	}
 	response, err := r.transport.RoundTrip(request)
-	if network, _, _ := r.at.Split(); err != nil && network == "tcp" && r.certs == nil && !errors.As(err, new(dialError)) && request.Context().Err() == nil {
+	if network, _, _ := r.at.Split(); err != nil && network == "tcp" && r.configure == nil && !errors.As(err, new(dialError)) && request.Context().Err() == nil {
 		err = fmt.Errorf("%s hung up (%w): if it wants TLS, give --certs", r.at, err)
 	}
 	return response, err

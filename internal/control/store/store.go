@@ -29,6 +29,8 @@ const (
 	Tables  Section = "tables"
 	Up      Section = "nodes"
 	Journal Section = "journal"
+	Tokens  Section = "tokens"
+	Members Section = "members"
 )
 
 // State is all that is stored. It is empty until the first change. A value may be a hundred megabytes long.

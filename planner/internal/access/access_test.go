@@ -4,6 +4,8 @@ import (
 	"bytes"
 	"compress/gzip"
 	"context"
+	"crypto/tls"
+	"crypto/x509"
 	"errors"
 	"fmt"
 	"io"
@@ -67,6 +69,7 @@ type guarded struct {
 	guard     *Guard
 	authority *certs.Authority
 	address   string
+	pin       certs.Pin
 }
 
 func (g guarded) folder(role certs.Role, name string) string {
@@ -84,7 +87,8 @@ func startGuarded(t *testing.T, kind ListenerKind) (g guarded) {
 	g = guarded{t: t, authority: authority}
 	folder, err := certs.Open(g.folder(certs.Planner, "p"))
 	testenv.Check(t, err)
-	g.guard = NewGuard(folder, slog.New(slog.DiscardHandler))
+	testenv.Check(t, folder.UseSigner(g.folder(certs.Signer, "s")))
+	g.pin, g.guard = folder.Pin(), NewGuard(folder, slog.New(slog.DiscardHandler))
 	calls := http.NewServeMux()
 	calls.Handle(api.NewPlannerHandler(mirror{}, HandlerOptions()))
 	calls.Handle(api.NewBackupsHandler(api.UnimplementedBackupsHandler{}, HandlerOptions()))
@@ -112,13 +116,23 @@ func (g guarded) client(role certs.Role, name string) *rpc.Client {
 func (g guarded) curl(role certs.Role) (*http.Client, string) {
 	transport, scheme := &http.Transport{DisableKeepAlives: true}, "http://"
 	if role != "" {
-		folder, err := certs.Open(g.folder(role, "h1"))
+		config, err := g.clientConfig(role)
 		testenv.Check(g.t, err)
-		transport.TLSClientConfig, err = folder.ClientConfig()
-		testenv.Check(g.t, err)
+		transport.TLSClientConfig = config
 		transport.TLSClientConfig.NextProtos, scheme = nil, "https://"
 	}
 	return &http.Client{Transport: transport}, scheme + g.address
+}
+
+func (g guarded) clientConfig(role certs.Role) (*tls.Config, error) {
+	if role == applicant {
+		key, err := certs.NewApplicant(g.t.TempDir(), g.pin)
+		testenv.Check(g.t, err)
+		return key.ClientConfig()
+	}
+	folder, err := certs.Open(g.folder(role, "h1"))
+	testenv.Check(g.t, err)
+	return folder.ClientConfig()
 }
 
 // reaches reports whether a request gets past the guard.
@@ -133,10 +147,12 @@ func (g guarded) reaches(role certs.Role, path string) bool {
 
 func TestWhoMayCallWhat(t *testing.T) {
 	paths := []string{rpc.ViewPath, "/new"}
-	for _, file := range []protoreflect.FileDescriptor{api.File_tinyfib_proto, api.File_backup_proto, api.File_endpoints_proto, api.File_fabrics_proto, api.File_discovery_proto} {
-		service := file.Services().Get(0)
-		for i := range service.Methods().Len() {
-			paths = append(paths, fmt.Sprintf("/%s/%s", service.FullName(), service.Methods().Get(i).Name()))
+	for _, file := range []protoreflect.FileDescriptor{api.File_tinyfib_proto, api.File_backup_proto, api.File_endpoints_proto, api.File_fabrics_proto, api.File_discovery_proto, api.File_joining_proto} {
+		for s := range file.Services().Len() {
+			service := file.Services().Get(s)
+			for i := range service.Methods().Len() {
+				paths = append(paths, fmt.Sprintf("/%s/%s", service.FullName(), service.Methods().Get(i).Name()))
+			}
 		}
 	}
 	reached := func(g guarded, role certs.Role) (names []string) {
@@ -156,6 +172,7 @@ func TestWhoMayCallWhat(t *testing.T) {
 	}
 	for role, want := range map[certs.Role]string{
 		certs.Viewer: "/ Dump GetFabric ListEndpoints Status Trace Watch",
+		applicant:    "Certify Join Leave",
 		certs.Agent:  "ListEndpoints Sync Watch",
 		certs.CNI:    "DeleteEndpoint ListEndpoints PutEndpoint Watch",
 	} {
@@ -295,6 +312,23 @@ func TestOneIdentityExhaustsOnlyItsOwnAllowance(t *testing.T) {
 		}
 		return nil
 	})
+}
+
+func TestAHostThatAsksToJoinHasASmallAllowance(t *testing.T) {
+	guard, served := NewGuard(nil, slog.New(slog.DiscardHandler)), 0
+	handler := guard.API(http.HandlerFunc(func(http.ResponseWriter, *http.Request) { served++ }))
+	for status := http.StatusOK; status != http.StatusTooManyRequests; {
+		request, reply := httptest.NewRequestWithContext(t.Context(), http.MethodGet, rpc.LeaderPath, nil), httptest.NewRecorder()
+		request.TLS = &tls.ConnectionState{PeerCertificates: []*x509.Certificate{{}}}
+		handler.ServeHTTP(reply, request)
+		status = reply.Code
+		if served > 1000 || reply.Header().Get("Connection") != "close" {
+			t.Fatalf("after %d requests: %d, %v", served, status, reply.Header())
+		}
+	}
+	if served < allowances[applicant].burst {
+		t.Errorf("only %d requests are served", served)
+	}
 }
 
 func TestFewHeavyRequestsRunAtOnce(t *testing.T) {

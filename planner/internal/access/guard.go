@@ -1,8 +1,8 @@
 package access
 
 import (
-	"cmp"
 	"context"
+	"crypto/x509"
 	"fmt"
 	"log/slog"
 	"maps"
@@ -45,6 +45,10 @@ func Through(ctx context.Context, kind ListenerKind) context.Context {
 // caller is in the context of a request that has been admitted.
 type caller struct {
 	certs.Identity
+	// cert is what it has shown, or nil. An applicant's says nothing but its key.
+	cert *x509.Certificate
+	// joined is set if the certificate is from the signer.
+	joined  bool
 	dismiss context.CancelCauseFunc
 }
 
@@ -91,54 +95,65 @@ func (g *Guard) API(next http.Handler) http.Handler {
 
 func (g *Guard) serve(rule rule, next http.Handler, w http.ResponseWriter, r *http.Request) {
 	who, refused := g.identify(r)
+	if refused != nil || who.Role == applicant {
+		w.Header().Set("Connection", "close") // a new one may bring a renewed certificate, and a stranger keeps none
+	}
 	switch {
 	case refused != nil:
-		w.Header().Set("Connection", "close") // a new one may bring a renewed certificate
 	case who.Role != local && who.Role != certs.Admin && !slices.Contains(rule.others, who.Role):
-		refused = refusal(connect.CodePermissionDenied, "%s may not call %.100s: use %s certificate", who, r.URL.Path, rule.holders())
+		refused = refusal(connect.CodePermissionDenied, "%s may not call %.100s: use %s certificate", who.Identity, r.URL.Path, rule.holders())
 	default:
-		refused = g.enter(who, rule)
+		refused = g.enter(who.Identity, rule)
 	}
 	if refused != nil {
 		g.warn("refused a request", "from", r.RemoteAddr, "error", refused)
 		Refuse(w, r, refused)
 		return
 	}
-	defer g.leave(who, rule)
+	defer g.leave(who.Identity, rule)
 	ctx, dismiss := context.WithCancelCause(r.Context())
 	defer dismiss(nil)
+	who.dismiss = dismiss
+	timeout := arrivalTime
+	if who.Role == applicant {
+		timeout = HandshakeTime
+	}
 	if !rule.endless {
-		_ = http.NewResponseController(w).SetReadDeadline(time.Now().Add(arrivalTime)) // it fails only on a closed connection
+		_ = http.NewResponseController(w).SetReadDeadline(time.Now().Add(timeout)) // it fails only on a closed connection
 	}
-	if r.TLS != nil {
-		go g.recheck(ctx, r, dismiss)
+	if who.joined {
+		// A host may renew as long as it is a member, so its stream need not end with the certificate that opened it.
+		go who.recheck(ctx, g.certs.CheckSigner)
+	} else if who.cert != nil && who.Role != applicant {
+		go who.recheck(ctx, func() error { return g.certs.Current(who.cert) })
 	}
-	next.ServeHTTP(w, r.WithContext(context.WithValue(ctx, callerKey{}, caller{who, dismiss})))
+	next.ServeHTTP(w, r.WithContext(context.WithValue(ctx, callerKey{}, who)))
 }
 
-func (g *Guard) identify(r *http.Request) (certs.Identity, *connect.Error) {
+func (g *Guard) identify(r *http.Request) (caller, *connect.Error) {
 	kind, _ := r.Context().Value(kindKey{}).(ListenerKind)
+	host, _, _ := net.SplitHostPort(r.RemoteAddr)
 	switch {
 	case r.Header.Get("Origin") != "":
 		// Through a browser any web page could reach a port on loopback, or use its user's certificate.
-		return certs.Identity{}, refusal(connect.CodePermissionDenied, "the planner's API does not serve other sites' pages")
+		return caller{}, refusal(connect.CodePermissionDenied, "the planner's API does not serve other sites' pages")
 	case kind == Local && isRebound(r):
-		return certs.Identity{}, refusal(connect.CodePermissionDenied, "call this planner localhost, or by its address, not %.100q", r.Host)
+		return caller{}, refusal(connect.CodePermissionDenied, "call this planner localhost, or by its address, not %.100q", r.Host)
 	case r.TLS != nil && len(r.TLS.VerifiedChains) > 0:
-		cert := r.TLS.VerifiedChains[0][0]
-		who, err := certs.IdentityOf(cert)
-		err = cmp.Or(err, g.certs.Current(cert))
-		if err == nil {
-			return who, nil
+		chain := r.TLS.VerifiedChains[0]
+		who, joined, err := g.certs.Identify(chain)
+		if err != nil {
+			return caller{}, connect.NewError(connect.CodeUnauthenticated, err)
 		}
-		return who, connect.NewError(connect.CodeUnauthenticated, err)
+		return caller{Identity: who, cert: chain[0], joined: joined}, nil
+	case r.TLS != nil && len(r.TLS.PeerCertificates) > 0:
+		return caller{Identity: certs.Identity{Role: applicant, Name: host}, cert: r.TLS.PeerCertificates[0]}, nil
 	case kind == Local:
-		return certs.Identity{Role: local, Name: "user"}, nil
+		return caller{Identity: certs.Identity{Role: local, Name: "user"}}, nil
 	case kind == InsecureAgents:
-		host, _, _ := net.SplitHostPort(r.RemoteAddr)
-		return certs.Identity{Role: unchecked, Name: host}, nil
+		return caller{Identity: certs.Identity{Role: unchecked, Name: host}}, nil
 	}
-	return certs.Identity{}, refusal(connect.CodeUnauthenticated, "this address needs a certificate: give --certs")
+	return caller{}, refusal(connect.CodeUnauthenticated, "this address needs a certificate: give --certs")
 }
 
 // isRebound reports a request that may come from a web page whose own name has been made to lead to loopback.
@@ -151,15 +166,15 @@ func isRebound(r *http.Request) bool {
 	return host != "localhost" && net.ParseIP(host) == nil
 }
 
-// recheck ends a request whose certificate expires or is revoked while it runs.
-func (g *Guard) recheck(ctx context.Context, r *http.Request, dismiss context.CancelCauseFunc) {
+// recheck ends a request whose caller loses its right while it runs.
+func (c caller) recheck(ctx context.Context, check func() error) {
 	for tick := time.Tick(time.Second); ; {
 		select {
 		case <-ctx.Done():
 			return
 		case <-tick:
-			if err := g.certs.Current(r.TLS.VerifiedChains[0][0]); err != nil {
-				dismiss(connect.NewError(connect.CodeUnauthenticated, err))
+			if err := check(); err != nil {
+				c.dismiss(connect.NewError(connect.CodeUnauthenticated, err))
 			}
 		}
 	}

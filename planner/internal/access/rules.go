@@ -19,6 +19,8 @@ const (
 	local certs.Role = "local"
 	// unchecked is whoever reaches an insecure listener for agents.
 	unchecked certs.Role = "unchecked agent at"
+	// applicant is whoever asks to join, and has shown only that it has some key.
+	applicant certs.Role = "the joining host at"
 )
 
 // rule says who may make a kind of request. Admins and local callers always may.
@@ -41,6 +43,9 @@ func (r rule) holders() string {
 }
 
 const smallRequest = 64 << 10
+
+// joining is the rule for what a stranger may ask.
+var joining = rule{others: []certs.Role{applicant}, maxBytes: 2 << 10}
 
 // read is the rule for whatever shows the whole fabric and changes nothing.
 var read = rule{others: []certs.Role{certs.Viewer}, maxBytes: smallRequest}
@@ -66,12 +71,18 @@ var rules = map[string]rule{
 	api.FabricsPutNetworkProcedure:     {maxBytes: 4 << 20},
 	api.FabricsDeleteNetworkProcedure:  {maxBytes: smallRequest},
 	api.DiscoveryDiscoverProcedure:     {maxBytes: smallRequest},
+	api.TokensCreateTokenProcedure:     {maxBytes: smallRequest},
+	api.TokensListTokensProcedure:      {maxBytes: smallRequest},
+	api.TokensRevokeTokenProcedure:     {maxBytes: smallRequest},
+	api.JoiningJoinProcedure:           joining,
+	api.JoiningCertifyProcedure:        joining,
+	api.JoiningLeaveProcedure:          joining,
 	metrics.Path:                       read,
 	metrics.NodesPath:                  read,
 	metrics.HealthPath:                 read,
 	metrics.ReadyPath:                  read,
 	rpc.ViewPath:                       read,
-	rpc.LeaderPath:                     {others: []certs.Role{certs.Viewer, certs.Agent, certs.CNI, unchecked}},
+	rpc.LeaderPath:                     {others: []certs.Role{certs.Viewer, certs.Agent, certs.CNI, unchecked, applicant}},
 }
 
 // allowance is for the requests of one identity. A stream counts as one.
@@ -84,6 +95,7 @@ type allowance struct {
 var allowances = map[certs.Role]allowance{
 	local:        {10_000, 20_000, 16_384},
 	unchecked:    {1000, 10_000, 4096},
+	applicant:    {10, 50, 8},
 	certs.Admin:  {2000, 10_000, 4096},
 	certs.CNI:    {500, 1000, 256},
 	certs.Viewer: {100, 200, 32},

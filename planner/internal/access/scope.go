@@ -9,7 +9,6 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/tinyfib/tinyfib/api"
-	"github.com/tinyfib/tinyfib/internal/control/certs"
 )
 
 // HandlerOptions are the half of [Guard.API] that needs to see messages: their size, their pace, and their node.
@@ -33,7 +32,7 @@ func callerOf(ctx context.Context) (caller, error) {
 	return who, nil
 }
 
-func (c caller) boundToNode() bool { return c.Role == certs.Agent || c.Role == certs.CNI }
+func (c caller) boundToNode() bool { return c.Role.OfNode() }
 
 func (c caller) mayName(node string) error {
 	if c.boundToNode() && node != "" && node != c.Name {

@@ -15,6 +15,7 @@ import (
 	current "github.com/containernetworking/cni/pkg/types/100"
 	"github.com/containernetworking/cni/pkg/version"
 
+	"github.com/tinyfib/tinyfib/cmd/tinyfib/internal/setup"
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/internal/control/rpc"
 )
@@ -54,6 +55,11 @@ func parseConfig(text []byte) (c config, err error) {
 	c = config{Planner: string(rpc.DefaultAddress), MTU: 1500, Offloads: true, TimeoutSeconds: 30}
 	if err := cmp.Or(json.Unmarshal(text, &c), json.Unmarshal(text, &c.raw)); err != nil {
 		return c, types.NewError(types.ErrDecodingFailure, "cannot read the network's configuration", err.Error())
+	}
+	if c.raw["planner"] == nil {
+		if host, _ := setup.ReadRecord(); host != nil { // without it, the socket is tried
+			c.Planner, c.Certs = host.Planners, cmp.Or(c.Certs, setup.CNIDir)
+		}
 	}
 	c.client, err = rpc.DialPlanners(c.Planner, c.Certs)
 	if err != nil {

@@ -148,3 +148,9 @@ func (e *exam) kernelStatistics(stats *api.KernelDatapath) {
 	}
 	e.ok(check, detail)
 }
+
+// LacksKernelDatapath reports a kernel whose module for Open vSwitch is neither loaded nor installed.
+func LacksKernelDatapath() bool {
+	_, err := ovsdiag.KernelDatapath()
+	return errors.Is(err, ovsdiag.ErrNoModule) && !hasModule("openvswitch")
+}

@@ -10,7 +10,6 @@ start_ovs() {
 	ovsdb-server /run/openvswitch/conf.db --remote=punix:/run/openvswitch/db.sock --pidfile --detach -vsyslog:off -vconsole:err
 	ovs-vsctl --no-wait init
 	ovs-vswitchd --pidfile --detach -vsyslog:off -vconsole:err
-	[ -d /sys/module/openvswitch ] || ovs-vsctl add-br tinyfib -- set Bridge tinyfib datapath_type=netdev fail_mode=secure
 }
 
 for word; do

@@ -1,16 +1,27 @@
 #!/bin/bash
-# Stands in for `systemctl enable|disable --now UNIT`, with the unit's commands, folders, user and capabilities.
+# Stands in for `systemctl enable|disable --now UNIT` and `is-active`, with the unit's commands, folders, user and capabilities.
 set -euf
-[ "$2" = --now ]
+[ "$1" != daemon-reload ] || exit 0
 unit=/lib/systemd/system/$3.service pidfile=/run/$3.pid
 values() { sed -n "s/^$1=[-+]\?//p" "$unit"; }
+runs() { [ -s "$pidfile" ] && [ "$(cut -d ' ' -f 3 "/proc/$(cat "$pidfile")/stat" 2>/dev/null || echo Z)" != Z ]; }
 
-if [ "$1" = disable ]; then
-	pid=$(cat "$pidfile")
-	kill "$pid"
-	while [ -e "/proc/$pid/exe" ]; do sleep 0.05; done
+case "$1 $2" in
+'is-active --quiet')
+	runs
 	exit
-fi
+	;;
+'disable --now')
+	runs || exit 0
+	kill "$(cat "$pidfile")"
+	while runs; do sleep 0.05; done
+	values ExecStopPost | sh -e
+	values RuntimeDirectory | sed 's|^|/run/|' | xargs rm -rf "$pidfile"
+	exit
+	;;
+'enable --now') ;;
+*) exit 100 ;;
+esac
 
 user=$(values User) capabilities=-all
 for capability in $(values CapabilityBoundingSet); do
@@ -21,7 +32,8 @@ for folder in $(values StateDirectory | sed 's|^|/var/lib/|') $(values RuntimeDi
 done
 values ExecStartPre | sh -e
 umask "$(values UMask)"
-eval "$(values Environment; cat "$(values EnvironmentFile)")"
+set +u # a variable that no file sets is empty
+eval "$(values Environment; values EnvironmentFile | xargs -r cat 2>/dev/null)"
 cd /
 eval "setpriv --reuid=$user --regid=$user --init-groups --no-new-privs --inh-caps=-all --bounding-set=${capabilities,,} $(values ExecStart) &" \
 	</dev/null >>"/run/shared/logs/$(hostname)-$3" 2>&1
