@@ -2,11 +2,23 @@ package flow
 
 import (
 	"fmt"
+	"net/netip"
 	"slices"
 )
 
-// Feature names a table, a field, an action or a reason to drop. An agent refuses rules that use one which it lacks.
+// Feature names a table, a field, an action, a reason to drop, or a setting that gives an agent work of its own. An agent
+// refuses rules that use one which it lacks.
 type Feature string
+
+// setting is a key of the fabric file.
+type setting string
+
+const (
+	slaacSetting setting = "slaac"
+	macsSetting  setting = "macs"
+)
+
+func (s setting) feature() Feature { return Feature("setting " + s) }
 
 // vocabulary is what one version knows. Versions only add to it, under the next numbers.
 type vocabulary struct {
@@ -45,7 +57,9 @@ func (v vocabulary) features() (all []Feature) {
 }
 
 // Features returns all that this version has.
-func Features() []Feature { return thisVersion.features() }
+func Features() []Feature {
+	return append(thisVersion.features(), slaacSetting.feature(), macsSetting.feature())
+}
 
 // Missing returns the features of this version that are not among some. A list without [TableForward] is from the
 // first release, which listed nothing, and stands for what that has.
@@ -61,7 +75,7 @@ func Missing(listed []Feature) (missing []Feature) {
 	return missing
 }
 
-// Features returns those that the pipeline's rules and ports use, in order.
+// Features returns those that the pipeline's rules, ports and endpoints use, in order.
 func (p Pipeline) Features() (used []Feature) {
 	parts := map[interface{ feature() Feature }]bool{}
 	for _, rule := range p.Rules {
@@ -80,6 +94,14 @@ func (p Pipeline) Features() (used []Feature) {
 		if port.BroadcastLimit != 0 {
 			parts[BroadcastLimit] = true
 		}
+	}
+	for _, endpoint := range p.Endpoints {
+		if slices.ContainsFunc(endpoint.Open, func(prefix netip.Prefix) bool { return !prefix.Addr().IsLinkLocalUnicast() }) {
+			parts[slaacSetting] = true
+		}
+	}
+	if slices.ContainsFunc(p.Owners, func(owner Owner) bool { return owner.MAC != 0 }) {
+		parts[macsSetting] = true
 	}
 	for part := range parts {
 		used = append(used, part.feature())

@@ -35,3 +35,27 @@ func TestOnlyAgentsThatLackWhatTheirNodeNeedsAreTooOld(t *testing.T) {
 		t.Errorf("got %v", err)
 	}
 }
+
+func TestTheFirstReleaseIsTooOldForSLAACAndFurtherMACs(t *testing.T) {
+	const file = `version: 1
+switches: [s]
+hosts: [h1, h2, h3]
+links: [[h1, s], [h2, s], [h3, s]]
+networks: [{name: red, slaac: %t}, blue]
+endpoints:
+  - {name: a, host: h1, network: red, addresses: ["fd00::1/64"], macs: [%s]}
+  - {name: b, host: h2, network: red, addresses: ["fd00::2/64"]}
+  - {name: c, host: h3, network: blue, addresses: ["fd00::3/64"]}
+`
+	for setting, text := range map[string]string{
+		"": fmt.Sprintf(file, false, ""), "slaac": fmt.Sprintf(file, true, ""), "macs": fmt.Sprintf(file, false, `"02:00:00:00:00:09"`),
+	} {
+		r, released := newRig(t, &memory{store.State{}}), missingFeatures(&api.Hello{})
+		r.applyFile(text, nil)
+		err := checkAgentFeatures(r.current.applied, map[string][]flow.Feature{"h2": released, "h3": released, "s": released})
+		named := err != nil && strings.Contains(err.Error(), "agents of h2 are too old for this fabric, whose rules use setting "+setting+":")
+		if setting == "" && err != nil || setting != "" && !named {
+			t.Errorf("with the setting %q: %v", setting, err)
+		}
+	}
+}
