@@ -105,3 +105,27 @@ func ensureCompanion(d device, port netlink.Link) ([2]netlink.Link, error) {
 	// Waking Open vSwitch for each probe would cost more than all else that a link fault does.
 	return ends, errors.Join(err, tc.SetRedirect(d.Index, near), tc.KeepLLDP(d.Index, true))
 }
+
+// companionLosses counts the frames that companions refuse, which are those longer than their port's MTU. A fast path drops them first.
+type companionLosses struct {
+	// last has what each near end had refused, by its index.
+	last  map[int]uint64
+	total uint64
+}
+
+func (c *companionLosses) update() error {
+	links, err := portbind.ListLinks()
+	if err != nil {
+		return err
+	}
+	now := map[int]uint64{}
+	for name, link := range links {
+		attrs := link.Attrs()
+		if _, near := companionOf(name, nearName); near && attrs.Statistics != nil {
+			now[attrs.Index] = attrs.Statistics.TxDropped
+			c.total += now[attrs.Index] - min(now[attrs.Index], c.last[attrs.Index])
+		}
+	}
+	c.last = now
+	return nil
+}

@@ -48,6 +48,7 @@ type node struct {
 	active   Datapath
 	fallback error
 	repairs  repairs
+	tooLong  companionLosses
 }
 
 func openNode(config Config) (*node, error) {
@@ -269,8 +270,15 @@ func (n *node) counters(ctx context.Context) *api.Counters {
 	if frames := guardOf(n.Config).Limited(); frames > 0 {
 		counters.Dropped[flow.BroadcastLimit.String()] = frames
 	}
+	var lossesErr error
+	if n.active == OVS {
+		lossesErr = n.tooLong.update()
+	}
+	if n.tooLong.total > 0 {
+		counters.Dropped[flow.TooLong.String()] += n.tooLong.total
+	}
 	delete(counters.Dropped, flow.Probe.String()) // they have reached the agent
-	if err := errors.Join(fastErr, err); err != nil {
+	if err := errors.Join(fastErr, err, lossesErr); err != nil {
 		counters.Partial = true
 		n.Log.Warn("cannot read all counters", "error", err)
 	}

@@ -5,6 +5,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
@@ -141,7 +142,7 @@ func (s segment) restartAgent(node string) {
 
 func TestGuestsUseAddressesAsOnABridge(t *testing.T) {
 	t.Parallel()
-	for _, kind := range append([][2]string{{"bridge", "linux"}}, usually(kindsOfLab, 0, 4)...) {
+	for _, kind := range append([][2]string{{"bridge", "linux"}}, usually(append(slices.Clone(kindsOfLab), [2]string{"perhop", "ebpf"}), 0, 4)...) {
 		t.Run(kind[0]+"/"+kind[1], func(t *testing.T) {
 			t.Parallel()
 			var s segment

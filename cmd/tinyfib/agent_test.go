@@ -145,7 +145,8 @@ func TestAgentJoinsAHypervisorsBridge(t *testing.T) {
 				-- add-port tinyfib veth3 -- set Interface veth3 ofport_request=51 external_ids:iface-id=vm3; `+theirFlows)
 			const everything = `ovs-vsctl --columns=fail_mode,protocols,controller,flow_tables,external_ids list Bridge; ovs-vsctl list Flow_Table
 				ovs-vsctl --format=csv --columns=name,trunks,external_ids list Port | sort; ovs-vsctl --format=csv --columns=name,ofport,external_ids list Interface | sort
-				ovs-ofctl -O OpenFlow15 --no-stats --sort dump-flows tinyfib; ip -br link | cut -d' ' -f1; tc qdisc; nft list ruleset`
+				ovs-ofctl -O OpenFlow15 --no-stats --sort dump-flows tinyfib; ip -br link | cut -d' ' -f1; tc qdisc; nft list ruleset
+				grep -r . /proc/sys/net/ipv[46]/conf --include=disable_ipv6 --include=arp_ignore --include=rp_filter | sort`
 			before := l.sh("h1", everything)
 			l.lab("restart", "h1")
 			l.awaitReady("vnet0", "vm1")

@@ -45,9 +45,7 @@ func TestFramesBeyondTheMTUAreDroppedAndCounted(t *testing.T) {
 				}
 			}
 			l.sh("a", "ping -c 1 -w 20 -M do -s 1472 10.0.0.2")
-			if kind[1] != "ovs" {
-				l.awaitDrops("h1", "too_long", sent)
-			}
+			l.awaitDrops("h1", "too_long", sent)
 			handed, err := l.Name.Wires().TooLong(t.Context(), l.NIC("h1", l.Links[0].AIf))
 			testenv.Check(t, err)
 			if handed > 0 || slices.ContainsFunc(taps["b"].Take(), func(frame []byte) bool { return len(frame) > longest }) {

@@ -124,6 +124,16 @@ func (g Guard) Remove() error {
 	return conn.Flush()
 }
 
+// Indexes returns those of the interfaces that are guarded.
+func (g Guard) Indexes() (all []int) {
+	set := &nftables.Set{Table: g.table(nftables.TableFamilyINet), Name: portsSet}
+	elements, _ := new(nftables.Conn).GetSetElements(set) // without the set, there are none
+	for _, element := range elements {
+		all = append(all, int(binary.NativeEndian.Uint32(element.Key)))
+	}
+	return all
+}
+
 // Limited returns how many frames the ports' broadcast limits have dropped.
 func (g Guard) Limited() (frames uint64) {
 	_ = withConn(func(conn *nftables.Conn) error { // without the counter, there has been no limit

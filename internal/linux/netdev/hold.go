@@ -26,6 +26,12 @@ func ExpectLimits(name string, within time.Duration) error {
 	return netlink.LinkSetAlias(link, fmt.Sprintf(holdMark, (sinceBoot()+within).Milliseconds()))
 }
 
+// WasMadeForAContainer reports whether [ExpectLimits] has ever been called for an interface.
+func WasMadeForAContainer(link netlink.Link) bool {
+	_, err := fmt.Sscanf(link.Attrs().Alias, holdMark, new(int64))
+	return err == nil
+}
+
 // LimitsExpected returns how much of that time is left, or 0.
 func LimitsExpected(link netlink.Link) time.Duration {
 	var until int64

@@ -6,6 +6,8 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"os"
+	"strings"
 
 	"github.com/safchain/ethtool"
 	"github.com/vishvananda/netlink"
@@ -69,13 +71,33 @@ func EnsureInnerVeth(names [2]string, mtu int) (ends [2]netlink.Link, err error)
 	return ends, nil
 }
 
+// isolation has the values of the sysctls that isolate an interface.
+var isolation = map[string]string{"ipv6/conf/%s/disable_ipv6": "1", "ipv4/conf/%s/arp_ignore": "8", "ipv4/conf/%s/rp_filter": "1"}
+
 // Isolate keeps the namespace's own IP stack from talking on an interface without addresses, and from
 // answering or accepting what arrives there.
-func Isolate(name string) error {
-	return errors.Join(
-		nspace.Sysctl("ipv6/conf/"+name+"/disable_ipv6", "1"),
-		nspace.Sysctl("ipv4/conf/"+name+"/arp_ignore", "8"),
-		nspace.Sysctl("ipv4/conf/"+name+"/rp_filter", "1"))
+func Isolate(name string) (err error) {
+	for path, value := range isolation {
+		err = errors.Join(err, nspace.Sysctl(fmt.Sprintf(path, name), value))
+	}
+	return err
+}
+
+// Rejoin gives the sysctls of an interface that is as [Isolate] left it the values of a new interface.
+func Rejoin(name string) (err error) {
+	read := func(path, name string) string {
+		value, _ := os.ReadFile("/proc/sys/net/" + fmt.Sprintf(path, name)) // the kernel may lack IPv6
+		return strings.TrimSpace(string(value))
+	}
+	for path, isolated := range isolation {
+		if value := read(path, name); value != "" && value != isolated {
+			return nil
+		}
+	}
+	for path := range isolation {
+		err = errors.Join(err, nspace.Sysctl(fmt.Sprintf(path, name), read(path, "default")))
+	}
+	return err
 }
 
 // DisableOffloads makes an interface send finished frames, with checksums and tags in place and no
