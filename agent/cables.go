@@ -82,15 +82,15 @@ func (c *cables) forgetCarriers() {
 	clear(c.carriers)
 }
 
-// follow watches the cables among ports. Those of a stalled node, which forwards nothing, count as cut.
-func (c *cables) follow(ports []flow.Port, devices map[fabric.Port]device, stalled, byFlow bool) {
+// follow watches a pipeline's cables. Those of a stalled node, which forwards nothing, count as cut.
+func (c *cables) follow(pipeline *flow.Pipeline, devices map[fabric.Port]device, stalled, byFlow bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.ports, c.stalled = map[int]fabric.Port{}, stalled
 	var all []linkwatch.Cable
 	var late []device
 	guestMTU := 0
-	for _, port := range ports {
+	for _, port := range pipeline.Ports {
 		if port.Endpoint != "" {
 			guestMTU = max(guestMTU, devices[port.Number].MTU)
 		}
@@ -104,7 +104,9 @@ func (c *cables) follow(ports []flow.Port, devices map[fabric.Port]device, stall
 		if d.late {
 			late = append(late, d)
 		}
-		all = append(all, linkwatch.Cable{Port: port, Carrier: !stalled && c.hasCarrierLocked(d), MTU: d.MTU})
+		cable := linkwatch.Cable{Port: port, Carrier: !stalled && c.hasCarrierLocked(d), MTU: d.MTU}
+		cable.Attachments, cable.Stations = segmentAt(pipeline, port.Link)
+		all = append(all, cable)
 	}
 	if !slices.EqualFunc(late, c.late, device.sameAs) {
 		signal(c.followed)
@@ -113,6 +115,21 @@ func (c *cables) follow(ports []flow.Port, devices map[fabric.Port]device, stall
 	maps.DeleteFunc(c.carriers, func(index int, _ bool) bool { return c.ports[index] == 0 })
 	c.watcher.SetCables(all, len(all) > 1 && !byFlow)
 	c.watcher.SetGuestMTU(guestMTU)
+}
+
+// segmentAt returns the facts about the segment that a cable leads to, if it does.
+func segmentAt(pipeline *flow.Pipeline, cable flow.Link) (attachments []flow.Attachment, stations []fabric.MAC) {
+	for _, attachment := range pipeline.Attachments {
+		if attachment.Via == cable {
+			attachments = append(attachments, attachment)
+		}
+	}
+	for _, station := range pipeline.Stations {
+		if station.Via == cable {
+			stations = append(stations, station.MAC)
+		}
+	}
+	return attachments, stations
 }
 
 // listen opens the cables for probes. Open vSwitch's kernel datapath takes frames before any protocol gets them.
@@ -175,6 +192,10 @@ func describeCables(view linkwatch.View, report *api.Report) {
 	report.PortsDown = append(report.PortsDown, others(view.Failed)...)
 	report.PortsSilent, report.PortsDamped = others(view.Silent), others(view.Damped)
 	report.PortsWithoutLldp, report.Narrow = others(view.WithoutLLDP), nil
+	report.Unheard = nil
+	for _, unheard := range view.Unheard {
+		report.Unheard = append(report.Unheard, &api.Unheard{Port: uint32(unheard.Port), Node: unheard.Node})
+	}
 	for _, narrow := range view.Narrow {
 		report.Narrow = append(report.Narrow, &api.Narrowing{
 			Port: uint32(narrow.Number), FarNode: narrow.FarNode, FarInterface: narrow.FarInterface,

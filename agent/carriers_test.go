@@ -27,7 +27,7 @@ func TestAPollFindsACutThatLinuxHasNotAnnounced(t *testing.T) {
 			return err
 		}
 		devices, _, err := findDevices(portbind.Binding{Ports: ports})
-		w.cables.follow(ports, devices, false, false)
+		w.cables.follow(&flow.Pipeline{Ports: ports}, devices, false, false)
 		return err
 	}))
 	defer w.carriers.Close()

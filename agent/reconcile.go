@@ -159,7 +159,7 @@ func (r *reconciler) advance(pipeline *flow.Pipeline, byFlow, verify bool) (*ins
 	if err := r.bind(pipeline, bridge, verify); err != nil {
 		return nil, err
 	}
-	r.cables.follow(pipeline.Ports, r.devices, r.node.stalled(), byFlow)
+	r.cables.follow(pipeline, r.devices, r.node.stalled(), byFlow)
 	err = errors.Join(r.pending.update(pipeline, r.devices), r.claims.update(pipeline, r.devices))
 	next := &installation{planned: pipeline, rerouted: r.cables.reroute(r.claims.amend(pipeline)), bridge: bridge, bound: r.bound, devices: r.devices}
 	r.node.aim(next.rerouted, next.devices)
@@ -176,7 +176,7 @@ func (r *reconciler) install(ctx context.Context, next *installation, verify boo
 	r.claims.madeUp.release(next.rerouted)
 	r.monitor.follow(pipeline, devices, r.node.wiring)
 	if r.node.stalled() != stalled {
-		r.cables.follow(pipeline.Ports, devices, !stalled, r.goal.byFlow)
+		r.cables.follow(pipeline, devices, !stalled, r.goal.byFlow)
 	}
 	deaf := r.cables.listen(devices, !r.node.wiring.userspace)
 	// The ports that this has added are marked the next time, as their coming is a change of the database.

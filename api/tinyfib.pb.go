@@ -1706,8 +1706,10 @@ type NodeStatus struct {
 	// Where a second agent connects from that keeps asking for this node's session. It is empty if there is none.
 	Rival string `protobuf:"bytes,9,opt,name=rival,proto3" json:"rival,omitempty"`
 	// Set if a change has gone on without the node, and if its neighbours have cut it off for that.
-	Behind        bool `protobuf:"varint,10,opt,name=behind,proto3" json:"behind,omitempty"`
-	Fenced        bool `protobuf:"varint,11,opt,name=fenced,proto3" json:"fenced,omitempty"`
+	Behind bool `protobuf:"varint,10,opt,name=behind,proto3" json:"behind,omitempty"`
+	Fenced bool `protobuf:"varint,11,opt,name=fenced,proto3" json:"fenced,omitempty"`
+	// "plain" or "vxlan" for a switch that has no agent, and else empty. A plain one's rules are the MACs that it learns.
+	Kind          string `protobuf:"bytes,30,opt,name=kind,proto3" json:"kind,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1817,6 +1819,13 @@ func (x *NodeStatus) GetFenced() bool {
 		return x.Fenced
 	}
 	return false
+}
+
+func (x *NodeStatus) GetKind() string {
+	if x != nil {
+		return x.Kind
+	}
+	return ""
 }
 
 type TraceRequest struct {
@@ -3646,8 +3655,10 @@ type Report struct {
 	Narrow []*Narrowing `protobuf:"bytes,16,rep,name=narrow,proto3" json:"narrow,omitempty"`
 	// The cables that work, but whose NIC consumes LLDP.
 	PortsWithoutLldp []uint32 `protobuf:"varint,17,rep,packed,name=ports_without_lldp,json=portsWithoutLldp,proto3" json:"ports_without_lldp,omitempty"`
-	unknownFields    protoimpl.UnknownFields
-	sizeCache        protoimpl.SizeCache
+	// The first few nodes on each of its segments whose probes do not arrive, though others' do.
+	Unheard       []*Unheard `protobuf:"bytes,30,rep,name=unheard,proto3" json:"unheard,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Report) Reset() {
@@ -3799,6 +3810,13 @@ func (x *Report) GetPortsWithoutLldp() []uint32 {
 	return nil
 }
 
+func (x *Report) GetUnheard() []*Unheard {
+	if x != nil {
+		return x.Unheard
+	}
+	return nil
+}
+
 // Narrowing is a cable whose MTU is below that of guests whose frames can get to it.
 type Narrowing struct {
 	state        protoimpl.MessageState `protogen:"open.v1"`
@@ -3894,6 +3912,59 @@ func (x *Narrowing) GetAvoided() bool {
 	return false
 }
 
+// Unheard is a node whose probes do not arrive on a port.
+type Unheard struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Port          uint32                 `protobuf:"varint,1,opt,name=port,proto3" json:"port,omitempty"`
+	Node          string                 `protobuf:"bytes,2,opt,name=node,proto3" json:"node,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Unheard) Reset() {
+	*x = Unheard{}
+	mi := &file_tinyfib_proto_msgTypes[46]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Unheard) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Unheard) ProtoMessage() {}
+
+func (x *Unheard) ProtoReflect() protoreflect.Message {
+	mi := &file_tinyfib_proto_msgTypes[46]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Unheard.ProtoReflect.Descriptor instead.
+func (*Unheard) Descriptor() ([]byte, []int) {
+	return file_tinyfib_proto_rawDescGZIP(), []int{46}
+}
+
+func (x *Unheard) GetPort() uint32 {
+	if x != nil {
+		return x.Port
+	}
+	return 0
+}
+
+func (x *Unheard) GetNode() string {
+	if x != nil {
+		return x.Node
+	}
+	return ""
+}
+
 // Miscabling is a port on which LLDP names another neighbour than the fabric does.
 type Miscabling struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -3906,7 +3977,7 @@ type Miscabling struct {
 
 func (x *Miscabling) Reset() {
 	*x = Miscabling{}
-	mi := &file_tinyfib_proto_msgTypes[46]
+	mi := &file_tinyfib_proto_msgTypes[47]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3918,7 +3989,7 @@ func (x *Miscabling) String() string {
 func (*Miscabling) ProtoMessage() {}
 
 func (x *Miscabling) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[46]
+	mi := &file_tinyfib_proto_msgTypes[47]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3931,7 +4002,7 @@ func (x *Miscabling) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Miscabling.ProtoReflect.Descriptor instead.
 func (*Miscabling) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{46}
+	return file_tinyfib_proto_rawDescGZIP(), []int{47}
 }
 
 func (x *Miscabling) GetPort() uint32 {
@@ -3970,7 +4041,7 @@ type Claim struct {
 
 func (x *Claim) Reset() {
 	*x = Claim{}
-	mi := &file_tinyfib_proto_msgTypes[47]
+	mi := &file_tinyfib_proto_msgTypes[48]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3982,7 +4053,7 @@ func (x *Claim) String() string {
 func (*Claim) ProtoMessage() {}
 
 func (x *Claim) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[47]
+	mi := &file_tinyfib_proto_msgTypes[48]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3995,7 +4066,7 @@ func (x *Claim) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Claim.ProtoReflect.Descriptor instead.
 func (*Claim) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{47}
+	return file_tinyfib_proto_rawDescGZIP(), []int{48}
 }
 
 func (x *Claim) GetEndpoint() string {
@@ -4050,7 +4121,7 @@ type Counters struct {
 
 func (x *Counters) Reset() {
 	*x = Counters{}
-	mi := &file_tinyfib_proto_msgTypes[48]
+	mi := &file_tinyfib_proto_msgTypes[49]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4062,7 +4133,7 @@ func (x *Counters) String() string {
 func (*Counters) ProtoMessage() {}
 
 func (x *Counters) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[48]
+	mi := &file_tinyfib_proto_msgTypes[49]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4075,7 +4146,7 @@ func (x *Counters) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Counters.ProtoReflect.Descriptor instead.
 func (*Counters) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{48}
+	return file_tinyfib_proto_rawDescGZIP(), []int{49}
 }
 
 func (x *Counters) GetForwarded() uint64 {
@@ -4159,7 +4230,7 @@ type PlannerMessage struct {
 
 func (x *PlannerMessage) Reset() {
 	*x = PlannerMessage{}
-	mi := &file_tinyfib_proto_msgTypes[49]
+	mi := &file_tinyfib_proto_msgTypes[50]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4171,7 +4242,7 @@ func (x *PlannerMessage) String() string {
 func (*PlannerMessage) ProtoMessage() {}
 
 func (x *PlannerMessage) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[49]
+	mi := &file_tinyfib_proto_msgTypes[50]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4184,7 +4255,7 @@ func (x *PlannerMessage) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PlannerMessage.ProtoReflect.Descriptor instead.
 func (*PlannerMessage) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{49}
+	return file_tinyfib_proto_rawDescGZIP(), []int{50}
 }
 
 func (x *PlannerMessage) GetKind() isPlannerMessage_Kind {
@@ -4316,7 +4387,7 @@ type Watch struct {
 
 func (x *Watch) Reset() {
 	*x = Watch{}
-	mi := &file_tinyfib_proto_msgTypes[50]
+	mi := &file_tinyfib_proto_msgTypes[51]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4328,7 +4399,7 @@ func (x *Watch) String() string {
 func (*Watch) ProtoMessage() {}
 
 func (x *Watch) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[50]
+	mi := &file_tinyfib_proto_msgTypes[51]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4341,7 +4412,7 @@ func (x *Watch) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Watch.ProtoReflect.Descriptor instead.
 func (*Watch) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{50}
+	return file_tinyfib_proto_rawDescGZIP(), []int{51}
 }
 
 func (x *Watch) GetId() uint64 {
@@ -4376,7 +4447,7 @@ type ReadRequest struct {
 
 func (x *ReadRequest) Reset() {
 	*x = ReadRequest{}
-	mi := &file_tinyfib_proto_msgTypes[51]
+	mi := &file_tinyfib_proto_msgTypes[52]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4388,7 +4459,7 @@ func (x *ReadRequest) String() string {
 func (*ReadRequest) ProtoMessage() {}
 
 func (x *ReadRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[51]
+	mi := &file_tinyfib_proto_msgTypes[52]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4401,7 +4472,7 @@ func (x *ReadRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ReadRequest.ProtoReflect.Descriptor instead.
 func (*ReadRequest) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{51}
+	return file_tinyfib_proto_rawDescGZIP(), []int{52}
 }
 
 func (x *ReadRequest) GetId() uint64 {
@@ -4429,7 +4500,7 @@ type Troubles struct {
 
 func (x *Troubles) Reset() {
 	*x = Troubles{}
-	mi := &file_tinyfib_proto_msgTypes[52]
+	mi := &file_tinyfib_proto_msgTypes[53]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4441,7 +4512,7 @@ func (x *Troubles) String() string {
 func (*Troubles) ProtoMessage() {}
 
 func (x *Troubles) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[52]
+	mi := &file_tinyfib_proto_msgTypes[53]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4454,7 +4525,7 @@ func (x *Troubles) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Troubles.ProtoReflect.Descriptor instead.
 func (*Troubles) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{52}
+	return file_tinyfib_proto_rawDescGZIP(), []int{53}
 }
 
 func (x *Troubles) GetLinks() map[uint32]uint32 {
@@ -4472,7 +4543,7 @@ type CountersRequest struct {
 
 func (x *CountersRequest) Reset() {
 	*x = CountersRequest{}
-	mi := &file_tinyfib_proto_msgTypes[53]
+	mi := &file_tinyfib_proto_msgTypes[54]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4484,7 +4555,7 @@ func (x *CountersRequest) String() string {
 func (*CountersRequest) ProtoMessage() {}
 
 func (x *CountersRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[53]
+	mi := &file_tinyfib_proto_msgTypes[54]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4497,7 +4568,7 @@ func (x *CountersRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CountersRequest.ProtoReflect.Descriptor instead.
 func (*CountersRequest) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{53}
+	return file_tinyfib_proto_rawDescGZIP(), []int{54}
 }
 
 // Update takes a node from the stream's previous update, or from nothing, to a generation.
@@ -4540,7 +4611,7 @@ type Update struct {
 
 func (x *Update) Reset() {
 	*x = Update{}
-	mi := &file_tinyfib_proto_msgTypes[54]
+	mi := &file_tinyfib_proto_msgTypes[55]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4552,7 +4623,7 @@ func (x *Update) String() string {
 func (*Update) ProtoMessage() {}
 
 func (x *Update) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[54]
+	mi := &file_tinyfib_proto_msgTypes[55]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4565,7 +4636,7 @@ func (x *Update) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Update.ProtoReflect.Descriptor instead.
 func (*Update) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{54}
+	return file_tinyfib_proto_rawDescGZIP(), []int{55}
 }
 
 func (x *Update) GetGeneration() uint64 {
@@ -4708,7 +4779,7 @@ type Attachment struct {
 
 func (x *Attachment) Reset() {
 	*x = Attachment{}
-	mi := &file_tinyfib_proto_msgTypes[55]
+	mi := &file_tinyfib_proto_msgTypes[56]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4720,7 +4791,7 @@ func (x *Attachment) String() string {
 func (*Attachment) ProtoMessage() {}
 
 func (x *Attachment) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[55]
+	mi := &file_tinyfib_proto_msgTypes[56]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4733,7 +4804,7 @@ func (x *Attachment) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Attachment.ProtoReflect.Descriptor instead.
 func (*Attachment) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{55}
+	return file_tinyfib_proto_rawDescGZIP(), []int{56}
 }
 
 func (x *Attachment) GetId() uint64 {
@@ -4783,7 +4854,7 @@ type Station struct {
 
 func (x *Station) Reset() {
 	*x = Station{}
-	mi := &file_tinyfib_proto_msgTypes[56]
+	mi := &file_tinyfib_proto_msgTypes[57]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4795,7 +4866,7 @@ func (x *Station) String() string {
 func (*Station) ProtoMessage() {}
 
 func (x *Station) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[56]
+	mi := &file_tinyfib_proto_msgTypes[57]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4808,7 +4879,7 @@ func (x *Station) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Station.ProtoReflect.Descriptor instead.
 func (*Station) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{56}
+	return file_tinyfib_proto_rawDescGZIP(), []int{57}
 }
 
 func (x *Station) GetId() uint64 {
@@ -4854,7 +4925,7 @@ type LocalEndpoint struct {
 
 func (x *LocalEndpoint) Reset() {
 	*x = LocalEndpoint{}
-	mi := &file_tinyfib_proto_msgTypes[57]
+	mi := &file_tinyfib_proto_msgTypes[58]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4866,7 +4937,7 @@ func (x *LocalEndpoint) String() string {
 func (*LocalEndpoint) ProtoMessage() {}
 
 func (x *LocalEndpoint) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[57]
+	mi := &file_tinyfib_proto_msgTypes[58]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4879,7 +4950,7 @@ func (x *LocalEndpoint) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use LocalEndpoint.ProtoReflect.Descriptor instead.
 func (*LocalEndpoint) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{57}
+	return file_tinyfib_proto_rawDescGZIP(), []int{58}
 }
 
 func (x *LocalEndpoint) GetId() uint64 {
@@ -4981,7 +5052,7 @@ type Owner struct {
 
 func (x *Owner) Reset() {
 	*x = Owner{}
-	mi := &file_tinyfib_proto_msgTypes[58]
+	mi := &file_tinyfib_proto_msgTypes[59]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4993,7 +5064,7 @@ func (x *Owner) String() string {
 func (*Owner) ProtoMessage() {}
 
 func (x *Owner) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[58]
+	mi := &file_tinyfib_proto_msgTypes[59]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -5006,7 +5077,7 @@ func (x *Owner) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Owner.ProtoReflect.Descriptor instead.
 func (*Owner) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{58}
+	return file_tinyfib_proto_rawDescGZIP(), []int{59}
 }
 
 func (x *Owner) GetId() uint64 {
@@ -5064,7 +5135,7 @@ type Neighbour struct {
 
 func (x *Neighbour) Reset() {
 	*x = Neighbour{}
-	mi := &file_tinyfib_proto_msgTypes[59]
+	mi := &file_tinyfib_proto_msgTypes[60]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -5076,7 +5147,7 @@ func (x *Neighbour) String() string {
 func (*Neighbour) ProtoMessage() {}
 
 func (x *Neighbour) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[59]
+	mi := &file_tinyfib_proto_msgTypes[60]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -5089,7 +5160,7 @@ func (x *Neighbour) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Neighbour.ProtoReflect.Descriptor instead.
 func (*Neighbour) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{59}
+	return file_tinyfib_proto_rawDescGZIP(), []int{60}
 }
 
 func (x *Neighbour) GetId() uint64 {
@@ -5131,7 +5202,7 @@ type Paths struct {
 
 func (x *Paths) Reset() {
 	*x = Paths{}
-	mi := &file_tinyfib_proto_msgTypes[60]
+	mi := &file_tinyfib_proto_msgTypes[61]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -5143,7 +5214,7 @@ func (x *Paths) String() string {
 func (*Paths) ProtoMessage() {}
 
 func (x *Paths) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[60]
+	mi := &file_tinyfib_proto_msgTypes[61]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -5156,7 +5227,7 @@ func (x *Paths) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Paths.ProtoReflect.Descriptor instead.
 func (*Paths) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{60}
+	return file_tinyfib_proto_rawDescGZIP(), []int{61}
 }
 
 func (x *Paths) GetId() uint64 {
@@ -5186,7 +5257,7 @@ type Path struct {
 
 func (x *Path) Reset() {
 	*x = Path{}
-	mi := &file_tinyfib_proto_msgTypes[61]
+	mi := &file_tinyfib_proto_msgTypes[62]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -5198,7 +5269,7 @@ func (x *Path) String() string {
 func (*Path) ProtoMessage() {}
 
 func (x *Path) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[61]
+	mi := &file_tinyfib_proto_msgTypes[62]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -5211,7 +5282,7 @@ func (x *Path) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Path.ProtoReflect.Descriptor instead.
 func (*Path) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{61}
+	return file_tinyfib_proto_rawDescGZIP(), []int{62}
 }
 
 func (x *Path) GetLabel() uint64 {
@@ -5261,7 +5332,7 @@ type Port struct {
 
 func (x *Port) Reset() {
 	*x = Port{}
-	mi := &file_tinyfib_proto_msgTypes[62]
+	mi := &file_tinyfib_proto_msgTypes[63]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -5273,7 +5344,7 @@ func (x *Port) String() string {
 func (*Port) ProtoMessage() {}
 
 func (x *Port) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[62]
+	mi := &file_tinyfib_proto_msgTypes[63]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -5286,7 +5357,7 @@ func (x *Port) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Port.ProtoReflect.Descriptor instead.
 func (*Port) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{62}
+	return file_tinyfib_proto_rawDescGZIP(), []int{63}
 }
 
 func (x *Port) GetNumber() uint32 {
@@ -5376,7 +5447,7 @@ type Rule struct {
 
 func (x *Rule) Reset() {
 	*x = Rule{}
-	mi := &file_tinyfib_proto_msgTypes[63]
+	mi := &file_tinyfib_proto_msgTypes[64]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -5388,7 +5459,7 @@ func (x *Rule) String() string {
 func (*Rule) ProtoMessage() {}
 
 func (x *Rule) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[63]
+	mi := &file_tinyfib_proto_msgTypes[64]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -5401,7 +5472,7 @@ func (x *Rule) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Rule.ProtoReflect.Descriptor instead.
 func (*Rule) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{63}
+	return file_tinyfib_proto_rawDescGZIP(), []int{64}
 }
 
 func (x *Rule) GetId() uint64 {
@@ -5468,7 +5539,7 @@ type Condition struct {
 
 func (x *Condition) Reset() {
 	*x = Condition{}
-	mi := &file_tinyfib_proto_msgTypes[64]
+	mi := &file_tinyfib_proto_msgTypes[65]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -5480,7 +5551,7 @@ func (x *Condition) String() string {
 func (*Condition) ProtoMessage() {}
 
 func (x *Condition) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[64]
+	mi := &file_tinyfib_proto_msgTypes[65]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -5493,7 +5564,7 @@ func (x *Condition) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Condition.ProtoReflect.Descriptor instead.
 func (*Condition) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{64}
+	return file_tinyfib_proto_rawDescGZIP(), []int{65}
 }
 
 func (x *Condition) GetField() uint32 {
@@ -5555,7 +5626,7 @@ type Action struct {
 
 func (x *Action) Reset() {
 	*x = Action{}
-	mi := &file_tinyfib_proto_msgTypes[65]
+	mi := &file_tinyfib_proto_msgTypes[66]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -5567,7 +5638,7 @@ func (x *Action) String() string {
 func (*Action) ProtoMessage() {}
 
 func (x *Action) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[65]
+	mi := &file_tinyfib_proto_msgTypes[66]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -5580,7 +5651,7 @@ func (x *Action) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Action.ProtoReflect.Descriptor instead.
 func (*Action) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{65}
+	return file_tinyfib_proto_rawDescGZIP(), []int{66}
 }
 
 func (x *Action) GetOp() uint32 {
@@ -5749,7 +5820,7 @@ const file_tinyfib_proto_rawDesc = "" +
 	"\fcompressions\x18\x02 \x01(\x04R\fcompressions\x12\x18\n" +
 	"\arefused\x18\x03 \x01(\x04R\arefused\x12!\n" +
 	"\flast_refusal\x18\x04 \x01(\tR\vlastRefusal\x12\x1a\n" +
-	"\bchannels\x18\x05 \x01(\rR\bchannels\"\xca\x03\n" +
+	"\bchannels\x18\x05 \x01(\rR\bchannels\"\xde\x03\n" +
 	"\n" +
 	"NodeStatus\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x12\n" +
@@ -5765,7 +5836,8 @@ const file_tinyfib_proto_rawDesc = "" +
 	"\x05rival\x18\t \x01(\tR\x05rival\x12\x16\n" +
 	"\x06behind\x18\n" +
 	" \x01(\bR\x06behind\x12\x16\n" +
-	"\x06fenced\x18\v \x01(\bR\x06fenced\x1a@\n" +
+	"\x06fenced\x18\v \x01(\bR\x06fenced\x12\x12\n" +
+	"\x04kind\x18\x1e \x01(\tR\x04kind\x1a@\n" +
 	"\x12EndpointsDownEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\rR\x03key\x12\x14\n" +
 	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"\x9c\x02\n" +
@@ -5925,7 +5997,7 @@ const file_tinyfib_proto_rawDesc = "" +
 	"\x04node\x18\x01 \x01(\tR\x04node\x12\x14\n" +
 	"\x05brief\x18\x02 \x01(\bR\x05brief\x12\x1a\n" +
 	"\binspects\x18\x03 \x01(\bR\binspects\x12\x1a\n" +
-	"\bfeatures\x18\x04 \x03(\tR\bfeatures\"\xe4\x04\n" +
+	"\bfeatures\x18\x04 \x03(\tR\bfeatures\"\x93\x05\n" +
 	"\x06Report\x12\x1e\n" +
 	"\n" +
 	"generation\x18\x01 \x01(\x04R\n" +
@@ -5947,7 +6019,8 @@ const file_tinyfib_proto_rawDesc = "" +
 	"\x0esame_endpoints\x18\x0e \x01(\bR\rsameEndpoints\x12#\n" +
 	"\rfast_revision\x18\x0f \x01(\x04R\ffastRevision\x12-\n" +
 	"\x06narrow\x18\x10 \x03(\v2\x15.tinyfib.v1.NarrowingR\x06narrow\x12,\n" +
-	"\x12ports_without_lldp\x18\x11 \x03(\rR\x10portsWithoutLldp\"\xbc\x01\n" +
+	"\x12ports_without_lldp\x18\x11 \x03(\rR\x10portsWithoutLldp\x12-\n" +
+	"\aunheard\x18\x1e \x03(\v2\x13.tinyfib.v1.UnheardR\aunheard\"\xbc\x01\n" +
 	"\tNarrowing\x12\x12\n" +
 	"\x04port\x18\x01 \x01(\rR\x04port\x12\x19\n" +
 	"\bfar_node\x18\x02 \x01(\tR\afarNode\x12#\n" +
@@ -5955,7 +6028,10 @@ const file_tinyfib_proto_rawDesc = "" +
 	"\x03mtu\x18\x04 \x01(\rR\x03mtu\x12\x17\n" +
 	"\afar_mtu\x18\x05 \x01(\rR\x06farMtu\x12\x16\n" +
 	"\x06needed\x18\x06 \x01(\rR\x06needed\x12\x18\n" +
-	"\aavoided\x18\a \x01(\bR\aavoided\"`\n" +
+	"\aavoided\x18\a \x01(\bR\aavoided\"1\n" +
+	"\aUnheard\x12\x12\n" +
+	"\x04port\x18\x01 \x01(\rR\x04port\x12\x12\n" +
+	"\x04node\x18\x02 \x01(\tR\x04node\"`\n" +
 	"\n" +
 	"Miscabling\x12\x12\n" +
 	"\x04port\x18\x01 \x01(\rR\x04port\x12\x19\n" +
@@ -6138,7 +6214,7 @@ func file_tinyfib_proto_rawDescGZIP() []byte {
 	return file_tinyfib_proto_rawDescData
 }
 
-var file_tinyfib_proto_msgTypes = make([]protoimpl.MessageInfo, 75)
+var file_tinyfib_proto_msgTypes = make([]protoimpl.MessageInfo, 76)
 var file_tinyfib_proto_goTypes = []any{
 	(*ApplyRequest)(nil),           // 0: tinyfib.v1.ApplyRequest
 	(*RollbackRequest)(nil),        // 1: tinyfib.v1.RollbackRequest
@@ -6186,41 +6262,42 @@ var file_tinyfib_proto_goTypes = []any{
 	(*Hello)(nil),                  // 43: tinyfib.v1.Hello
 	(*Report)(nil),                 // 44: tinyfib.v1.Report
 	(*Narrowing)(nil),              // 45: tinyfib.v1.Narrowing
-	(*Miscabling)(nil),             // 46: tinyfib.v1.Miscabling
-	(*Claim)(nil),                  // 47: tinyfib.v1.Claim
-	(*Counters)(nil),               // 48: tinyfib.v1.Counters
-	(*PlannerMessage)(nil),         // 49: tinyfib.v1.PlannerMessage
-	(*Watch)(nil),                  // 50: tinyfib.v1.Watch
-	(*ReadRequest)(nil),            // 51: tinyfib.v1.ReadRequest
-	(*Troubles)(nil),               // 52: tinyfib.v1.Troubles
-	(*CountersRequest)(nil),        // 53: tinyfib.v1.CountersRequest
-	(*Update)(nil),                 // 54: tinyfib.v1.Update
-	(*Attachment)(nil),             // 55: tinyfib.v1.Attachment
-	(*Station)(nil),                // 56: tinyfib.v1.Station
-	(*LocalEndpoint)(nil),          // 57: tinyfib.v1.LocalEndpoint
-	(*Owner)(nil),                  // 58: tinyfib.v1.Owner
-	(*Neighbour)(nil),              // 59: tinyfib.v1.Neighbour
-	(*Paths)(nil),                  // 60: tinyfib.v1.Paths
-	(*Path)(nil),                   // 61: tinyfib.v1.Path
-	(*Port)(nil),                   // 62: tinyfib.v1.Port
-	(*Rule)(nil),                   // 63: tinyfib.v1.Rule
-	(*Condition)(nil),              // 64: tinyfib.v1.Condition
-	(*Action)(nil),                 // 65: tinyfib.v1.Action
-	nil,                            // 66: tinyfib.v1.NodeStatus.EndpointsDownEntry
-	nil,                            // 67: tinyfib.v1.MonitorResponse.LeftOutEntry
-	nil,                            // 68: tinyfib.v1.Coverage.UnwatchedEntry
-	nil,                            // 69: tinyfib.v1.Captures.LeftOutEntry
-	nil,                            // 70: tinyfib.v1.Loads.BitsPerSecondEntry
-	nil,                            // 71: tinyfib.v1.Counters.DroppedEntry
-	nil,                            // 72: tinyfib.v1.Counters.MatchedEntry
-	nil,                            // 73: tinyfib.v1.Counters.ReceivedBytesEntry
-	nil,                            // 74: tinyfib.v1.Troubles.LinksEntry
-	(*LiveHop)(nil),                // 75: tinyfib.v1.LiveHop
-	(*LiveTraceResult)(nil),        // 76: tinyfib.v1.LiveTraceResult
-	(*SurveyResult)(nil),           // 77: tinyfib.v1.SurveyResult
-	(*KernelDatapath)(nil),         // 78: tinyfib.v1.KernelDatapath
-	(*LiveTraceRequest)(nil),       // 79: tinyfib.v1.LiveTraceRequest
-	(*SurveyRequest)(nil),          // 80: tinyfib.v1.SurveyRequest
+	(*Unheard)(nil),                // 46: tinyfib.v1.Unheard
+	(*Miscabling)(nil),             // 47: tinyfib.v1.Miscabling
+	(*Claim)(nil),                  // 48: tinyfib.v1.Claim
+	(*Counters)(nil),               // 49: tinyfib.v1.Counters
+	(*PlannerMessage)(nil),         // 50: tinyfib.v1.PlannerMessage
+	(*Watch)(nil),                  // 51: tinyfib.v1.Watch
+	(*ReadRequest)(nil),            // 52: tinyfib.v1.ReadRequest
+	(*Troubles)(nil),               // 53: tinyfib.v1.Troubles
+	(*CountersRequest)(nil),        // 54: tinyfib.v1.CountersRequest
+	(*Update)(nil),                 // 55: tinyfib.v1.Update
+	(*Attachment)(nil),             // 56: tinyfib.v1.Attachment
+	(*Station)(nil),                // 57: tinyfib.v1.Station
+	(*LocalEndpoint)(nil),          // 58: tinyfib.v1.LocalEndpoint
+	(*Owner)(nil),                  // 59: tinyfib.v1.Owner
+	(*Neighbour)(nil),              // 60: tinyfib.v1.Neighbour
+	(*Paths)(nil),                  // 61: tinyfib.v1.Paths
+	(*Path)(nil),                   // 62: tinyfib.v1.Path
+	(*Port)(nil),                   // 63: tinyfib.v1.Port
+	(*Rule)(nil),                   // 64: tinyfib.v1.Rule
+	(*Condition)(nil),              // 65: tinyfib.v1.Condition
+	(*Action)(nil),                 // 66: tinyfib.v1.Action
+	nil,                            // 67: tinyfib.v1.NodeStatus.EndpointsDownEntry
+	nil,                            // 68: tinyfib.v1.MonitorResponse.LeftOutEntry
+	nil,                            // 69: tinyfib.v1.Coverage.UnwatchedEntry
+	nil,                            // 70: tinyfib.v1.Captures.LeftOutEntry
+	nil,                            // 71: tinyfib.v1.Loads.BitsPerSecondEntry
+	nil,                            // 72: tinyfib.v1.Counters.DroppedEntry
+	nil,                            // 73: tinyfib.v1.Counters.MatchedEntry
+	nil,                            // 74: tinyfib.v1.Counters.ReceivedBytesEntry
+	nil,                            // 75: tinyfib.v1.Troubles.LinksEntry
+	(*LiveHop)(nil),                // 76: tinyfib.v1.LiveHop
+	(*LiveTraceResult)(nil),        // 77: tinyfib.v1.LiveTraceResult
+	(*SurveyResult)(nil),           // 78: tinyfib.v1.SurveyResult
+	(*KernelDatapath)(nil),         // 79: tinyfib.v1.KernelDatapath
+	(*LiveTraceRequest)(nil),       // 80: tinyfib.v1.LiveTraceRequest
+	(*SurveyRequest)(nil),          // 81: tinyfib.v1.SurveyRequest
 }
 var file_tinyfib_proto_depIdxs = []int32{
 	10, // 0: tinyfib.v1.ApplyRequest.options:type_name -> tinyfib.v1.PlanOptions
@@ -6236,90 +6313,91 @@ var file_tinyfib_proto_depIdxs = []int32{
 	18, // 10: tinyfib.v1.StatusResponse.policies:type_name -> tinyfib.v1.PolicyStatus
 	19, // 11: tinyfib.v1.PolicyStatus.rules:type_name -> tinyfib.v1.PolicyRule
 	44, // 12: tinyfib.v1.NodeStatus.report:type_name -> tinyfib.v1.Report
-	48, // 13: tinyfib.v1.NodeStatus.counters:type_name -> tinyfib.v1.Counters
-	66, // 14: tinyfib.v1.NodeStatus.endpoints_down:type_name -> tinyfib.v1.NodeStatus.EndpointsDownEntry
+	49, // 13: tinyfib.v1.NodeStatus.counters:type_name -> tinyfib.v1.Counters
+	67, // 14: tinyfib.v1.NodeStatus.endpoints_down:type_name -> tinyfib.v1.NodeStatus.EndpointsDownEntry
 	26, // 15: tinyfib.v1.TraceResponse.question:type_name -> tinyfib.v1.Hop
 	26, // 16: tinyfib.v1.TraceResponse.hops:type_name -> tinyfib.v1.Hop
 	25, // 17: tinyfib.v1.TraceResponse.policy:type_name -> tinyfib.v1.PolicyDecision
 	19, // 18: tinyfib.v1.PolicyDecision.rule:type_name -> tinyfib.v1.PolicyRule
 	27, // 19: tinyfib.v1.Hop.rules:type_name -> tinyfib.v1.Matched
 	28, // 20: tinyfib.v1.Hop.sent:type_name -> tinyfib.v1.Sent
-	75, // 21: tinyfib.v1.Hop.live:type_name -> tinyfib.v1.LiveHop
+	76, // 21: tinyfib.v1.Hop.live:type_name -> tinyfib.v1.LiveHop
 	32, // 22: tinyfib.v1.MonitorResponse.drops:type_name -> tinyfib.v1.Drop
-	67, // 23: tinyfib.v1.MonitorResponse.left_out:type_name -> tinyfib.v1.MonitorResponse.LeftOutEntry
+	68, // 23: tinyfib.v1.MonitorResponse.left_out:type_name -> tinyfib.v1.MonitorResponse.LeftOutEntry
 	31, // 24: tinyfib.v1.MonitorResponse.coverage:type_name -> tinyfib.v1.Coverage
-	68, // 25: tinyfib.v1.Coverage.unwatched:type_name -> tinyfib.v1.Coverage.UnwatchedEntry
+	69, // 25: tinyfib.v1.Coverage.unwatched:type_name -> tinyfib.v1.Coverage.UnwatchedEntry
 	25, // 26: tinyfib.v1.Drop.policy:type_name -> tinyfib.v1.PolicyDecision
 	35, // 27: tinyfib.v1.DumpResponse.entries:type_name -> tinyfib.v1.DumpEntry
 	43, // 28: tinyfib.v1.AgentMessage.hello:type_name -> tinyfib.v1.Hello
 	44, // 29: tinyfib.v1.AgentMessage.report:type_name -> tinyfib.v1.Report
-	48, // 30: tinyfib.v1.AgentMessage.counters:type_name -> tinyfib.v1.Counters
+	49, // 30: tinyfib.v1.AgentMessage.counters:type_name -> tinyfib.v1.Counters
 	41, // 31: tinyfib.v1.AgentMessage.new_flow:type_name -> tinyfib.v1.Flow
 	41, // 32: tinyfib.v1.AgentMessage.idle_flow:type_name -> tinyfib.v1.Flow
 	40, // 33: tinyfib.v1.AgentMessage.loads:type_name -> tinyfib.v1.Loads
-	47, // 34: tinyfib.v1.AgentMessage.claim:type_name -> tinyfib.v1.Claim
+	48, // 34: tinyfib.v1.AgentMessage.claim:type_name -> tinyfib.v1.Claim
 	37, // 35: tinyfib.v1.AgentMessage.captures:type_name -> tinyfib.v1.Captures
 	39, // 36: tinyfib.v1.AgentMessage.reading:type_name -> tinyfib.v1.Reading
-	76, // 37: tinyfib.v1.AgentMessage.live_trace:type_name -> tinyfib.v1.LiveTraceResult
-	77, // 38: tinyfib.v1.AgentMessage.survey:type_name -> tinyfib.v1.SurveyResult
+	77, // 37: tinyfib.v1.AgentMessage.live_trace:type_name -> tinyfib.v1.LiveTraceResult
+	78, // 38: tinyfib.v1.AgentMessage.survey:type_name -> tinyfib.v1.SurveyResult
 	38, // 39: tinyfib.v1.Captures.captures:type_name -> tinyfib.v1.Capture
-	69, // 40: tinyfib.v1.Captures.left_out:type_name -> tinyfib.v1.Captures.LeftOutEntry
+	70, // 40: tinyfib.v1.Captures.left_out:type_name -> tinyfib.v1.Captures.LeftOutEntry
 	35, // 41: tinyfib.v1.Reading.entries:type_name -> tinyfib.v1.DumpEntry
-	70, // 42: tinyfib.v1.Loads.bits_per_second:type_name -> tinyfib.v1.Loads.BitsPerSecondEntry
+	71, // 42: tinyfib.v1.Loads.bits_per_second:type_name -> tinyfib.v1.Loads.BitsPerSecondEntry
 	41, // 43: tinyfib.v1.Memberships.joined:type_name -> tinyfib.v1.Flow
 	42, // 44: tinyfib.v1.Report.memberships:type_name -> tinyfib.v1.Memberships
-	46, // 45: tinyfib.v1.Report.miscabled:type_name -> tinyfib.v1.Miscabling
+	47, // 45: tinyfib.v1.Report.miscabled:type_name -> tinyfib.v1.Miscabling
 	45, // 46: tinyfib.v1.Report.narrow:type_name -> tinyfib.v1.Narrowing
-	71, // 47: tinyfib.v1.Counters.dropped:type_name -> tinyfib.v1.Counters.DroppedEntry
-	72, // 48: tinyfib.v1.Counters.matched:type_name -> tinyfib.v1.Counters.MatchedEntry
-	73, // 49: tinyfib.v1.Counters.received_bytes:type_name -> tinyfib.v1.Counters.ReceivedBytesEntry
-	78, // 50: tinyfib.v1.Counters.kernel_datapath:type_name -> tinyfib.v1.KernelDatapath
-	54, // 51: tinyfib.v1.PlannerMessage.update:type_name -> tinyfib.v1.Update
-	53, // 52: tinyfib.v1.PlannerMessage.counters_request:type_name -> tinyfib.v1.CountersRequest
-	52, // 53: tinyfib.v1.PlannerMessage.troubles:type_name -> tinyfib.v1.Troubles
-	50, // 54: tinyfib.v1.PlannerMessage.watch:type_name -> tinyfib.v1.Watch
-	51, // 55: tinyfib.v1.PlannerMessage.read_request:type_name -> tinyfib.v1.ReadRequest
-	79, // 56: tinyfib.v1.PlannerMessage.live_trace:type_name -> tinyfib.v1.LiveTraceRequest
-	80, // 57: tinyfib.v1.PlannerMessage.survey:type_name -> tinyfib.v1.SurveyRequest
-	74, // 58: tinyfib.v1.Troubles.links:type_name -> tinyfib.v1.Troubles.LinksEntry
-	62, // 59: tinyfib.v1.Update.ports:type_name -> tinyfib.v1.Port
-	63, // 60: tinyfib.v1.Update.added:type_name -> tinyfib.v1.Rule
-	60, // 61: tinyfib.v1.Update.added_paths:type_name -> tinyfib.v1.Paths
-	57, // 62: tinyfib.v1.Update.added_endpoints:type_name -> tinyfib.v1.LocalEndpoint
-	59, // 63: tinyfib.v1.Update.added_neighbours:type_name -> tinyfib.v1.Neighbour
-	58, // 64: tinyfib.v1.Update.added_owners:type_name -> tinyfib.v1.Owner
-	55, // 65: tinyfib.v1.Update.added_attachments:type_name -> tinyfib.v1.Attachment
-	56, // 66: tinyfib.v1.Update.added_stations:type_name -> tinyfib.v1.Station
-	61, // 67: tinyfib.v1.Paths.paths:type_name -> tinyfib.v1.Path
-	64, // 68: tinyfib.v1.Rule.match:type_name -> tinyfib.v1.Condition
-	65, // 69: tinyfib.v1.Rule.actions:type_name -> tinyfib.v1.Action
-	0,  // 70: tinyfib.v1.Planner.Apply:input_type -> tinyfib.v1.ApplyRequest
-	1,  // 71: tinyfib.v1.Planner.Rollback:input_type -> tinyfib.v1.RollbackRequest
-	3,  // 72: tinyfib.v1.Planner.PutEndpoint:input_type -> tinyfib.v1.PutEndpointRequest
-	5,  // 73: tinyfib.v1.Planner.DeleteEndpoint:input_type -> tinyfib.v1.DeleteEndpointRequest
-	7,  // 74: tinyfib.v1.Planner.ListEndpoints:input_type -> tinyfib.v1.ListEndpointsRequest
-	16, // 75: tinyfib.v1.Planner.Status:input_type -> tinyfib.v1.StatusRequest
-	23, // 76: tinyfib.v1.Planner.Trace:input_type -> tinyfib.v1.TraceRequest
-	12, // 77: tinyfib.v1.Planner.SetPower:input_type -> tinyfib.v1.SetPowerRequest
-	29, // 78: tinyfib.v1.Planner.Monitor:input_type -> tinyfib.v1.MonitorRequest
-	33, // 79: tinyfib.v1.Planner.Dump:input_type -> tinyfib.v1.DumpRequest
-	36, // 80: tinyfib.v1.Planner.Sync:input_type -> tinyfib.v1.AgentMessage
-	14, // 81: tinyfib.v1.Planner.Apply:output_type -> tinyfib.v1.ApplyResponse
-	14, // 82: tinyfib.v1.Planner.Rollback:output_type -> tinyfib.v1.ApplyResponse
-	4,  // 83: tinyfib.v1.Planner.PutEndpoint:output_type -> tinyfib.v1.PutEndpointResponse
-	6,  // 84: tinyfib.v1.Planner.DeleteEndpoint:output_type -> tinyfib.v1.DeleteEndpointResponse
-	8,  // 85: tinyfib.v1.Planner.ListEndpoints:output_type -> tinyfib.v1.ListEndpointsResponse
-	17, // 86: tinyfib.v1.Planner.Status:output_type -> tinyfib.v1.StatusResponse
-	24, // 87: tinyfib.v1.Planner.Trace:output_type -> tinyfib.v1.TraceResponse
-	13, // 88: tinyfib.v1.Planner.SetPower:output_type -> tinyfib.v1.SetPowerResponse
-	30, // 89: tinyfib.v1.Planner.Monitor:output_type -> tinyfib.v1.MonitorResponse
-	34, // 90: tinyfib.v1.Planner.Dump:output_type -> tinyfib.v1.DumpResponse
-	49, // 91: tinyfib.v1.Planner.Sync:output_type -> tinyfib.v1.PlannerMessage
-	81, // [81:92] is the sub-list for method output_type
-	70, // [70:81] is the sub-list for method input_type
-	70, // [70:70] is the sub-list for extension type_name
-	70, // [70:70] is the sub-list for extension extendee
-	0,  // [0:70] is the sub-list for field type_name
+	46, // 47: tinyfib.v1.Report.unheard:type_name -> tinyfib.v1.Unheard
+	72, // 48: tinyfib.v1.Counters.dropped:type_name -> tinyfib.v1.Counters.DroppedEntry
+	73, // 49: tinyfib.v1.Counters.matched:type_name -> tinyfib.v1.Counters.MatchedEntry
+	74, // 50: tinyfib.v1.Counters.received_bytes:type_name -> tinyfib.v1.Counters.ReceivedBytesEntry
+	79, // 51: tinyfib.v1.Counters.kernel_datapath:type_name -> tinyfib.v1.KernelDatapath
+	55, // 52: tinyfib.v1.PlannerMessage.update:type_name -> tinyfib.v1.Update
+	54, // 53: tinyfib.v1.PlannerMessage.counters_request:type_name -> tinyfib.v1.CountersRequest
+	53, // 54: tinyfib.v1.PlannerMessage.troubles:type_name -> tinyfib.v1.Troubles
+	51, // 55: tinyfib.v1.PlannerMessage.watch:type_name -> tinyfib.v1.Watch
+	52, // 56: tinyfib.v1.PlannerMessage.read_request:type_name -> tinyfib.v1.ReadRequest
+	80, // 57: tinyfib.v1.PlannerMessage.live_trace:type_name -> tinyfib.v1.LiveTraceRequest
+	81, // 58: tinyfib.v1.PlannerMessage.survey:type_name -> tinyfib.v1.SurveyRequest
+	75, // 59: tinyfib.v1.Troubles.links:type_name -> tinyfib.v1.Troubles.LinksEntry
+	63, // 60: tinyfib.v1.Update.ports:type_name -> tinyfib.v1.Port
+	64, // 61: tinyfib.v1.Update.added:type_name -> tinyfib.v1.Rule
+	61, // 62: tinyfib.v1.Update.added_paths:type_name -> tinyfib.v1.Paths
+	58, // 63: tinyfib.v1.Update.added_endpoints:type_name -> tinyfib.v1.LocalEndpoint
+	60, // 64: tinyfib.v1.Update.added_neighbours:type_name -> tinyfib.v1.Neighbour
+	59, // 65: tinyfib.v1.Update.added_owners:type_name -> tinyfib.v1.Owner
+	56, // 66: tinyfib.v1.Update.added_attachments:type_name -> tinyfib.v1.Attachment
+	57, // 67: tinyfib.v1.Update.added_stations:type_name -> tinyfib.v1.Station
+	62, // 68: tinyfib.v1.Paths.paths:type_name -> tinyfib.v1.Path
+	65, // 69: tinyfib.v1.Rule.match:type_name -> tinyfib.v1.Condition
+	66, // 70: tinyfib.v1.Rule.actions:type_name -> tinyfib.v1.Action
+	0,  // 71: tinyfib.v1.Planner.Apply:input_type -> tinyfib.v1.ApplyRequest
+	1,  // 72: tinyfib.v1.Planner.Rollback:input_type -> tinyfib.v1.RollbackRequest
+	3,  // 73: tinyfib.v1.Planner.PutEndpoint:input_type -> tinyfib.v1.PutEndpointRequest
+	5,  // 74: tinyfib.v1.Planner.DeleteEndpoint:input_type -> tinyfib.v1.DeleteEndpointRequest
+	7,  // 75: tinyfib.v1.Planner.ListEndpoints:input_type -> tinyfib.v1.ListEndpointsRequest
+	16, // 76: tinyfib.v1.Planner.Status:input_type -> tinyfib.v1.StatusRequest
+	23, // 77: tinyfib.v1.Planner.Trace:input_type -> tinyfib.v1.TraceRequest
+	12, // 78: tinyfib.v1.Planner.SetPower:input_type -> tinyfib.v1.SetPowerRequest
+	29, // 79: tinyfib.v1.Planner.Monitor:input_type -> tinyfib.v1.MonitorRequest
+	33, // 80: tinyfib.v1.Planner.Dump:input_type -> tinyfib.v1.DumpRequest
+	36, // 81: tinyfib.v1.Planner.Sync:input_type -> tinyfib.v1.AgentMessage
+	14, // 82: tinyfib.v1.Planner.Apply:output_type -> tinyfib.v1.ApplyResponse
+	14, // 83: tinyfib.v1.Planner.Rollback:output_type -> tinyfib.v1.ApplyResponse
+	4,  // 84: tinyfib.v1.Planner.PutEndpoint:output_type -> tinyfib.v1.PutEndpointResponse
+	6,  // 85: tinyfib.v1.Planner.DeleteEndpoint:output_type -> tinyfib.v1.DeleteEndpointResponse
+	8,  // 86: tinyfib.v1.Planner.ListEndpoints:output_type -> tinyfib.v1.ListEndpointsResponse
+	17, // 87: tinyfib.v1.Planner.Status:output_type -> tinyfib.v1.StatusResponse
+	24, // 88: tinyfib.v1.Planner.Trace:output_type -> tinyfib.v1.TraceResponse
+	13, // 89: tinyfib.v1.Planner.SetPower:output_type -> tinyfib.v1.SetPowerResponse
+	30, // 90: tinyfib.v1.Planner.Monitor:output_type -> tinyfib.v1.MonitorResponse
+	34, // 91: tinyfib.v1.Planner.Dump:output_type -> tinyfib.v1.DumpResponse
+	50, // 92: tinyfib.v1.Planner.Sync:output_type -> tinyfib.v1.PlannerMessage
+	82, // [82:93] is the sub-list for method output_type
+	71, // [71:82] is the sub-list for method input_type
+	71, // [71:71] is the sub-list for extension type_name
+	71, // [71:71] is the sub-list for extension extendee
+	0,  // [0:71] is the sub-list for field type_name
 }
 
 func init() { file_tinyfib_proto_init() }
@@ -6344,7 +6422,7 @@ func file_tinyfib_proto_init() {
 		(*AgentMessage_LiveTrace)(nil),
 		(*AgentMessage_Survey)(nil),
 	}
-	file_tinyfib_proto_msgTypes[49].OneofWrappers = []any{
+	file_tinyfib_proto_msgTypes[50].OneofWrappers = []any{
 		(*PlannerMessage_Update)(nil),
 		(*PlannerMessage_CountersRequest)(nil),
 		(*PlannerMessage_Troubles)(nil),
@@ -6359,7 +6437,7 @@ func file_tinyfib_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_tinyfib_proto_rawDesc), len(file_tinyfib_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   75,
+			NumMessages:   76,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

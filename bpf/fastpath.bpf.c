@@ -16,6 +16,8 @@ char _license[] SEC("license") = "Dual BSD/GPL";
 
 #define DIRECT_HOPS_MAX 64
 #define LLDP_MAC 0x0180c200000eULL
+#define PROBE_MAC 0x037466000001ULL // flow.ProbeGroup
+#define HELLO_MAC 0x037466000003ULL
 
 // Only types that a variable or map has reach the loader.
 #define EXPORT(kind, name) const kind name *unused_##name __attribute__((unused))
@@ -46,6 +48,11 @@ static __always_inline void respect_limits(struct walk *walk, const struct frame
 		walk->verdict = VERDICT_MISS;
 	else if (walk->to_guest && skips_qdisc && unlikely(is_shaped(frame, walk->arg)))
 		walk->verdict = frame->at_xdp ? VERDICT_MISS : VERDICT_OUTPUT;
+}
+
+static __always_inline bool is_probe(const struct frame *frame)
+{
+	return destination_mac(frame) == LLDP_MAC || destination_mac(frame) == PROBE_MAC || destination_mac(frame) == HELLO_MAC;
 }
 
 // forward decides a frame's fate, rewrites it to suit, and counts it. After VERDICT_OUTPUT or
@@ -98,7 +105,7 @@ static __always_inline enum verdict forward(const struct frame *frame, __u32 in,
 	case VERDICT_DROP:
 		goto drop;
 	case VERDICT_COPY:
-		if (destination_mac(frame) != LLDP_MAC && !too_long(frame, walk.bank, in) && rewrite_for_copies(&walk, frame, level0)) {
+		if (!is_probe(frame) && !too_long(frame, walk.bank, in) && rewrite_for_copies(&walk, frame, level0)) {
 			*out = walk.bank_offset + walk.arg;
 			count(COUNTER_FORWARDED);
 			return VERDICT_COPY;
@@ -112,13 +119,13 @@ static __always_inline enum verdict forward(const struct frame *frame, __u32 in,
 too_long:
 	walk.arg = settings.too_long_counter;
 drop:
-	if (destination_mac(frame) != LLDP_MAC) {
+	if (!is_probe(frame)) {
 		drop(frame, walk.arg, level0 ? walk.head : 0);
 		return VERDICT_DROP;
 	}
 miss:
 	// The agent's socket lies beyond XDP, and its probes are no traffic.
-	if (destination_mac(frame) != LLDP_MAC)
+	if (!is_probe(frame))
 		count(COUNTER_MISSED);
 	return VERDICT_MISS;
 }

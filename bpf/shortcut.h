@@ -75,6 +75,11 @@ static __always_inline void through_host(struct walk *walk, const struct frame *
 		walk->source = admitted->source;
 		walk->from_guest = port->guest;
 		apply(walk, at_label(walk, STAGE_ROUTE, admitted->state_value));
+		if (settings.learning && is_at(walk, STAGE_DEPART)) {
+			__u64 key[] = { walk->key.word[WORD_STATE] >> 32 << 32 | (__u32)admitted->state_value, walk->source ?: source_mac(frame) };
+
+			walk->source = apply(walk, in_table(walk->bank, &walk->bank->stages[STAGE_DEPART], key, 2))->source ?: walk->source;
+		}
 		if (is_at(walk, STAGE_FLOW))
 			apply(walk, at_code(walk, STAGE_FLOW));
 		if (!is_at(walk, STAGE_DELIVER))

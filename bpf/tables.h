@@ -25,6 +25,8 @@ enum stage : __u8 {
 	STAGE_ROUTE,
 	STAGE_HASH,
 	STAGE_SPREAD,
+	STAGE_DEPART,
+	STAGE_SENDER,
 	STAGE_DELIVER,
 	STAGE_FLOW,
 	STAGE_COUNT,
@@ -207,6 +209,7 @@ struct settings {
 	__u32 ranks, tallies;
 	enum counter hairpin_counter, denied_counter, opaque_counter, too_long_counter;
 	bool level0, tags, sees_qdiscs;
+	bool learning; // the fabric has plain switches
 	bool record; // for tests: BPF_PROG_RUN does not say where a redirect would go
 };
 

@@ -134,6 +134,32 @@ static __always_inline __u32 by_protocol(const struct walk *walk)
 	return in_table(walk->bank, table, &key, 1) ?: in_list(walk->bank_offset, table->rest, &walk->key);
 }
 
+// by_source applies the rule that a key with the source MAC finds, which may change that MAC.
+static __always_inline void by_source(struct walk *walk, enum stage stage, const __u64 *key, int words)
+{
+	__u32 found = in_table(walk->bank, &walk->bank->stages[stage], key, words);
+	__u64 source = apply(walk, or_rest(walk, stage, found))->source;
+
+	if (source) {
+		walk->source = source;
+		walk->key.word[WORD_SOURCE] = (walk->key.word[WORD_SOURCE] & ~MAC_BITS) | source;
+	}
+}
+
+static __always_inline void depart(struct walk *walk)
+{
+	__u64 key[] = { walk->key.word[WORD_STATE], walk->key.word[WORD_SOURCE] & MAC_BITS };
+
+	by_source(walk, STAGE_DEPART, key, 2);
+}
+
+static __always_inline void check_sender(struct walk *walk)
+{
+	__u64 key = walk->key.word[WORD_SOURCE] & MAC_BITS;
+
+	by_source(walk, STAGE_SENDER, &key, 1);
+}
+
 // judge leaves fragments to Open vSwitch, as parse does extension headers.
 static __always_inline void judge(struct walk *walk, const struct destination *dst)
 {
@@ -217,6 +243,8 @@ static __always_inline void from_endpoint(struct walk *walk, const struct frame 
 	}
 	if (is_at(walk, STAGE_SPREAD))
 		apply(walk, by_label(walk, STAGE_SPREAD, word[WORD_STATE] >> 32));
+	if (settings.learning && is_at(walk, STAGE_DEPART))
+		depart(walk);
 	if (is_at(walk, STAGE_FLOW))
 		apply(walk, by_code(walk, STAGE_FLOW));
 }
@@ -243,8 +271,10 @@ static __always_inline void decide(struct walk *walk, const struct frame *frame,
 		apply(walk, by_forward(walk, level0 ? port->forward : bank->forward));
 	if (!level0 || walk->verdict < VERDICT_GOTO)
 		return;
-	if (!is_at(walk, STAGE_DELIVER))
+	if (!is_at(walk, STAGE_DELIVER) && !(settings.learning && is_at(walk, STAGE_SENDER)))
 		from_endpoint(walk, frame, port);
+	if (settings.learning && is_at(walk, STAGE_SENDER))
+		check_sender(walk);
 	if (is_at(walk, STAGE_DELIVER))
 		apply(walk, by_code(walk, STAGE_DELIVER));
 }

@@ -122,6 +122,8 @@ func (l *layout) action(rule flow.Rule) fastpathAction {
 		case action.Op == flow.OpSetEthSrc && action.Arg != 0 && rule.Table == flow.TableAdmit &&
 			(rule.Actions[last] == flow.Goto(flow.TableRoute) || rule.Actions[last] == flow.Goto(flow.TablePolicy)):
 			out.Source = action.Arg
+		case action.Op == flow.OpSetEthSrc && action.Arg != 0 && (rule.Table == flow.TableDepart || rule.Table == flow.TableSender):
+			out.Source = action.Arg
 		case action.Op == flow.OpSetNetwork:
 			setState(action.Arg, places[flow.Network].shift)
 		case action.Op == flow.OpSetBucket && out.Buckets == 0:

@@ -39,7 +39,7 @@ type fastpathBank struct {
 	Forward        uint32
 	FitsAll        uint32
 	Shortcuts      [2]uint32
-	Stages         [10]fastpathTable
+	Stages         [12]fastpathTable
 	Tuples         [8]fastpathTable
 }
 
@@ -179,7 +179,9 @@ type fastpathSettings struct {
 	Level0         bool
 	Tags           bool
 	SeesQdiscs     bool
+	Learning       bool
 	Record         bool
+	_              [3]byte
 }
 
 type fastpathShortcut struct {
@@ -200,9 +202,11 @@ const (
 	fastpathStageSTAGE_ROUTE   fastpathStage = 5
 	fastpathStageSTAGE_HASH    fastpathStage = 6
 	fastpathStageSTAGE_SPREAD  fastpathStage = 7
-	fastpathStageSTAGE_DELIVER fastpathStage = 8
-	fastpathStageSTAGE_FLOW    fastpathStage = 9
-	fastpathStageSTAGE_COUNT   fastpathStage = 10
+	fastpathStageSTAGE_DEPART  fastpathStage = 8
+	fastpathStageSTAGE_SENDER  fastpathStage = 9
+	fastpathStageSTAGE_DELIVER fastpathStage = 10
+	fastpathStageSTAGE_FLOW    fastpathStage = 11
+	fastpathStageSTAGE_COUNT   fastpathStage = 12
 )
 
 type fastpathTable struct {

@@ -34,6 +34,7 @@ func newLayout(rules []flow.Rule, devices map[fabric.Port]Device, policies map[u
 		}
 		// A node that routes by flow may get a rule with a tag at any time.
 		l.settings.Tags = l.settings.Tags || rule.Table == flow.TableFlow
+		l.settings.Learning = l.settings.Learning || rule.Table == flow.TableDepart || rule.Table == flow.TableSender
 		_, byPort := rule.Match.Find(flow.InPort)
 		l.settings.Level0 = l.settings.Level0 || rule.Table != flow.TableForward || byPort
 		for _, action := range rule.Actions {

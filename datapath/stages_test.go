@@ -50,7 +50,7 @@ func TestDeclaredKeysFitTheProgram(t *testing.T) {
 // meet none of them, so think twice before you add to it.
 var slowRules = map[string]string{
 	"forward 60000": "a switch with bare-metal endpoints floods to its cables, and then to them",
-	"deliver 200":   "the agent gets a copy of a broadcast from a peer's further MAC",
+	"deliver 200":   "the agent gets a copy of a broadcast from a peer's further MAC, and a host with cables to separate parts tests an id's port",
 	"admit 750":     "the agent gets a copy of an ARP claim",
 	"admit 600":     "the agent gets a copy of an ND claim",
 	"route 160":     "a link-local group is flooded",
@@ -118,7 +118,8 @@ func TestOnlyTheListedRulesAreLeftToOVS(t *testing.T) {
 			delete(unseen, name)
 			// Rules that the fast path must run share a priority with the claims.
 			isClaim := slices.ContainsFunc(rule.Actions, func(a flow.Action) bool { return a.Op == flow.OpOutput })
-			if slowRules[name] == "" || (rule.Table == flow.TableAdmit || name == "deliver 200") && !isClaim {
+			_, byPort := rule.Match.Find(flow.InPort)
+			if slowRules[name] == "" || (rule.Table == flow.TableAdmit || name == "deliver 200" && !byPort) && !isClaim {
 				t.Errorf("%s: the fast path cannot run %s", node, rule)
 			}
 		}

@@ -54,6 +54,13 @@ type Neighbour struct {
 	MAC fabric.MAC
 }
 
+// Agents send to these groups on a segment. Switches forward them, unlike LLDP's, and no guest gets them.
+const (
+	ProbeGroup fabric.MAC = 0x03_74_66_00_00_01
+	// StationGroup is for the frames that only tell of a [Station].
+	StationGroup fabric.MAC = 0x03_74_66_00_00_02
+)
+
 // Attachment is a cable by which a node with an agent is on a segment: a vxlan switch, or plain switches that are
 // cabled to each other. A node is told of all that share a segment with one of its own, that one included.
 type Attachment struct {

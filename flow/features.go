@@ -4,6 +4,8 @@ import (
 	"fmt"
 	"net/netip"
 	"slices"
+
+	"github.com/tinyfib/tinyfib/fabric"
 )
 
 // Feature names a table, a field, an action, a reason to drop, or a setting that gives an agent work of its own. An agent
@@ -91,6 +93,9 @@ func (p Pipeline) Features() (used []Feature) {
 		}
 	}
 	for _, port := range p.Ports {
+		if port.FarKind != fabric.Programmed {
+			parts[TableSender] = true // which came with segments
+		}
 		if port.BroadcastLimit != 0 {
 			parts[BroadcastLimit] = true
 		}

@@ -45,7 +45,7 @@ func (p Pipeline) WithFacts() Pipeline {
 				})
 			}
 		case TableRoute, TableSpread:
-			hop, _, sends := rule.nextHop()
+			hop, _, _, sends := rule.nextHop()
 			if sends && len(rule.Actions) == 2 && groups[hop] != 0 {
 				p.Rules[i].NextHops = groups[hop]
 			}

@@ -28,26 +28,47 @@ type GroupID fabric.MAC
 
 func groupID(paths []Path) GroupID { return GroupID(paths[0].Label) }
 
-// nextHop is how a path shows in a rule.
+// nextHop is how a path shows in a rule: by its port, or else by its departure.
 type nextHop struct {
-	label fabric.MAC
-	port  fabric.Port
+	label     fabric.MAC
+	port      fabric.Port
+	departure uint32
 }
 
-func (p Path) nextHop() nextHop { return nextHop{label: p.Label, port: p.Port} }
+func (p Path) nextHop() nextHop {
+	if p.Departure != 0 {
+		return nextHop{label: p.Label, departure: p.Departure}
+	}
+	return nextHop{label: p.Label, port: p.Port}
+}
 
-// nextHop returns the path that a rule's last action sends frames on, and the index of the action that sets its label.
-func (r Rule) nextHop() (hop nextHop, labelAt int, ok bool) {
+// Leave returns the last actions of a rule that sends frames on the path, once they have their label.
+func (p Path) Leave() []Action {
+	if p.Departure != 0 {
+		return []Action{SetBucket(p.Departure), Goto(TableDepart)}
+	}
+	return []Action{Output(p.Port)}
+}
+
+// nextHop returns the path that a rule sends frames on, and the indexes of the action that sets its label and of the
+// first of [Path.Leave].
+func (r Rule) nextHop() (hop nextHop, labelAt, leaveAt int, ok bool) {
 	last := len(r.Actions) - 1
-	if last < 0 || r.Actions[last].Op != OpOutput {
-		return nextHop{}, 0, false
+	switch {
+	case last >= 0 && r.Actions[last].Op == OpOutput:
+		hop.port, leaveAt = fabric.Port(r.Actions[last].Arg), last
+	case last >= 1 && r.Actions[last] == Goto(TableDepart) && r.Actions[last-1].Op == OpSetBucket:
+		hop.departure, leaveAt = uint32(r.Actions[last-1].Arg), last-1
+	default:
+		return nextHop{}, 0, 0, false
 	}
 	for i, action := range slices.Backward(r.Actions) {
 		if action.Op == OpSetEthDst {
-			return nextHop{label: fabric.MAC(action.Arg) &^ endpointOctet, port: fabric.Port(r.Actions[last].Arg)}, i, true
+			hop.label = fabric.MAC(action.Arg) &^ endpointOctet
+			return hop, i, leaveAt, true
 		}
 	}
-	return nextHop{}, 0, false
+	return nextHop{}, 0, 0, false
 }
 
 // Trouble says how much it matters that a path crosses a link. That of a path is the sum over its links.
@@ -124,14 +145,13 @@ func rerouted(rules []Rule, detours map[GroupID]map[nextHop]Path) []Rule {
 		if rule.NextHops == 0 {
 			continue
 		}
-		hop, labelAt, _ := rule.nextHop()
+		hop, labelAt, leaveAt, _ := rule.nextHop()
 		path, moves := detours[rule.NextHops][hop]
 		if !moves {
 			continue
 		}
-		actions := slices.Clone(rule.Actions)
+		actions := slices.Concat(rule.Actions[:leaveAt], path.Leave())
 		actions[labelAt] = SetEthDst(path.Label | fabric.MAC(actions[labelAt].Arg)&endpointOctet)
-		actions[len(actions)-1] = Output(path.Port)
 		rules[i].Actions = actions
 	}
 	return rules

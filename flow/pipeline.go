@@ -30,7 +30,7 @@ type Rule struct {
 	// Rules may share one.
 	Counter uint64
 	// NextHops, unless it is 0, is the group of the path that the rule sends frames on. Its last [SetEthDst] then has
-	// that path's label, and its last action is the [Output] to that path's port. [Pipeline.Avoiding] changes those two.
+	// that path's label, and it ends with that path's [Path.Leave]. [Pipeline.Avoiding] changes those.
 	NextHops GroupID
 }
 

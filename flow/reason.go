@@ -28,6 +28,7 @@ const (
 	Probe
 	BroadcastLimit
 	TooLong
+	Foreign
 	reasonCount // is no reason, but their number
 )
 
@@ -60,6 +61,7 @@ var reasons = [reasonCount]struct{ name, explanation string }{
 	Probe:           {"probe", "it is a neighbour's LLDP, which the agent reads"},
 	BroadcastLimit:  {"broadcast_limit", "the endpoint sends more broadcast and multicast than its broadcast_limit"},
 	TooLong:         {"too_long", "the frame is longer than the MTU of its port"},
+	Foreign:         {"foreign", "the source is no endpoint of the fabric, but some other machine on a plain switch"},
 }
 
 // String returns the reason's name in counters and JSON.

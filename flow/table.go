@@ -10,7 +10,7 @@ type Table uint8
 
 // TableForward is the only table that a switch needs. The others are level 0, which runs in software;
 // their numbers keep clear of those that OVN and Neutron use. Package ovs keeps 1 and 112 for watching
-// drops, so new tables are numbered from 113.
+// drops, so later tables are numbered from 113.
 const (
 	TableForward Table = 0   // a switch's table; on a host, sorts frames by port
 	TableAdmit   Table = 101 // checks what an endpoint sends
@@ -24,6 +24,8 @@ const (
 	TableFlow    Table = 109 // lets known flows leave, and hands new ones to the agent
 	TableGroup   Table = 110 // the same for multicast groups
 	TablePolicy  Table = 111 // allows or denies
+	TableDepart  Table = 113 // gives a frame a source that plain switches may learn from
+	TableSender  Table = 114 // checks that source, and restores the real one
 )
 
 // tables declares each table, in the order that a frame can pass them.
@@ -36,6 +38,8 @@ var tables = []TableSpec{
 	{Table: TableRoute, Name: "route", FastPath: OnMACs, Key: []Field{Network, EthDst}, Miss: Drop(UnknownLabel)},
 	{Table: TableHash, Name: "hash", FastPath: OnHeaders, Key: []Field{Bucket, Fragment, IPProto, EthType}},
 	{Table: TableSpread, Name: "spread", FastPath: OnMACs, Key: []Field{Bucket, EthDst}},
+	{Table: TableDepart, Name: "depart", FastPath: OnMACs, Key: []Field{Bucket, Network, EthSrc}},
+	{Table: TableSender, Name: "sender", FastPath: OnMACs, Key: []Field{EthSrc}, Miss: Drop(Foreign)},
 	{Table: TableDeliver, Name: "deliver", FastPath: OnMACs, Key: []Field{EthDst}, MaskedKey: true, Miss: Drop(UnknownEndpoint)},
 	{Table: TableFlood, Name: "flood"},
 	{Table: TableFlow, Name: "flow", FastPath: OnMACs, Key: []Field{EthDst}, MaskedKey: true, Miss: Output(AgentPort), OnDemand: true},

@@ -32,7 +32,7 @@ func (r Rule) Validate() error {
 	if r.Counter != 0 && r.Table != TablePolicy {
 		return errors.New("only a policy's rules have counters")
 	}
-	if _, _, sends := r.nextHop(); r.NextHops != 0 && !sends {
+	if _, _, _, sends := r.nextHop(); r.NextHops != 0 && !sends {
 		return errors.New("a rule with next hops must set a label, and end with an output")
 	}
 	tagged := r.Match.value(Tag) != 0

@@ -87,6 +87,8 @@ type Plan struct {
 	rank     []int           // by node: neighbours in the fabric have neighbouring ranks
 	hops     []func() []int32
 	owners   func() *codeIndex
+	// crossings is nil unless the fabric has plain switches.
+	crossings *crossings
 
 	// listed is the demands that are placed by load; it is empty if all pairs are spread evenly.
 	listed   []fabric.Demand
@@ -118,6 +120,11 @@ func Assign(ctx context.Context, f *fabric.Fabric, opt Options, past *History) (
 	}
 	p.warnings = append(p.warnings, p.book.Warnings...)
 	p.owners = sync.OnceValue(p.indexCodes)
+	if p.layout.HasPlain() {
+		if err := p.findCrossings(); err != nil {
+			return nil, err
+		}
+	}
 	p.rankNodes()
 	if err := p.placeDemands(ctx); err != nil {
 		return nil, err

@@ -15,7 +15,7 @@ func (s scheme) Finder() func(src, dst fabric.NodeID) []level0.Way {
 	return func(src, dst fabric.NodeID) []level0.Way {
 		ways = ways[:0]
 		for _, path := range finder.chosen(src, dst) {
-			ways = append(ways, level0.Way{Code: path.code, Port: s.firstPort(path)})
+			ways = append(ways, level0.Way{Code: path.code, Port: s.firstPort(path), Departure: s.departure(src, path)})
 		}
 		return ways
 	}
@@ -24,7 +24,7 @@ func (s scheme) Finder() func(src, dst fabric.NodeID) []level0.Way {
 func (s scheme) Paths(src, dst fabric.NodeID) (paths []flow.Path) {
 	finder := pathfinder{Plan: s.Plan}
 	for _, way := range finder.withSpares(src, dst) {
-		path := flow.Path{Label: level0.Label(way.code, 0), Port: s.firstPort(way), Links: make([]flow.Link, 0, 6)}
+		path := flow.Path{Label: level0.Label(way.code, 0), Port: s.firstPort(way), Links: make([]flow.Link, 0, 6), Departure: uint32(s.departure(src, way))}
 		for plug := range s.cables(src, way) {
 			path.Links = append(path.Links, s.layout.LinkID(plug.Arc/2))
 		}
@@ -37,9 +37,16 @@ func (s scheme) Rules(node fabric.NodeID) (rules []flow.Rule) {
 	if s.vertex[node] < 0 {
 		return nil
 	}
+	first := level0.PriorityFlood - 1
+	if s.crossings != nil {
+		rules = s.guards(node)
+		first--
+	}
 	for i, r := range s.book.Tables[s.vertex[node]] {
-		rule := flow.Rule{Priority: uint16(level0.PriorityFlood - 1 - i), Actions: []flow.Action{level0.ExitAction(r.Port)}}
-		if r.Mask != 0 {
+		rule := flow.Rule{Priority: uint16(first - i), Actions: []flow.Action{s.layout.Exit(r.Port)}}
+		if s.crossings != nil {
+			rule.Match = flow.All(s.isLabel(cube{value: r.Value, mask: r.Mask}))
+		} else if r.Mask != 0 {
 			rule.Match = flow.All(flow.Masked(flow.EthDst, level0.Label(r.Value, 0), level0.Place(r.Mask)))
 		}
 		rules = append(rules, rule)
@@ -68,14 +75,19 @@ func (s scheme) Destination(code uint64) (fabric.NodeID, bool) {
 		for _, v := range bases[(code^exit)&^varying] {
 			dest := s.book.Dests[v]
 			if exit < uint64(len(s.graph.Exits[v])) && index.variants[&dest.Variants[0]][code^exit^dest.Base] {
-				if plug := s.layout.Plugs.At(s.switches[v], s.graph.Exits[v][exit]); plug != nil {
-					return plug.Far.Node, true
-				}
-				return s.switches[v], true
+				return s.behindExit(v, int(exit)), true
 			}
 		}
 	}
 	return 0, false
+}
+
+// behindExit returns the host at one of a switch's exits, or the switch itself if that leads to its own endpoints.
+func (p *Plan) behindExit(vertex int32, exit int) fabric.NodeID {
+	if plug := p.layout.Plugs.At(p.switches[vertex], p.graph.Exits[vertex][exit]); plug != nil {
+		return plug.Far.Node
+	}
+	return p.switches[vertex]
 }
 
 func (p *Plan) exitMask() uint64 { return 1<<p.book.ExitBits - 1 }

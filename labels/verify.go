@@ -2,6 +2,7 @@ package labels
 
 import (
 	"context"
+	"slices"
 
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/flow"
@@ -15,7 +16,8 @@ import (
 func (p *Plan) Verify(ctx context.Context, peerings int, progress func(done float64)) error {
 	tables := make([][]flow.Rule, len(p.layout.Fabric.Nodes))
 	for _, node := range p.switches {
-		tables[node] = p.Table(node)
+		// Rules that drop are for what plain switches flood. The frames of level 0 show that they take no other.
+		tables[node] = slices.DeleteFunc(p.Table(node), func(r flow.Rule) bool { return r.Drops() != flow.NotDropped })
 	}
 	if err := verify.Classes(ctx, p.layout.Fabric, p.layout.Plugs, tables, p.claim(), progress); err != nil {
 		return err
@@ -43,7 +45,7 @@ func (p *Plan) claim() verify.Claim {
 		}
 		class := verify.Class{Switch: p.switches[v], Base: level0.Label(dest.Base|level0.Epoch(p.opt.Epoch), 0), Variants: placed[shared]}
 		for exit, port := range p.graph.Exits[v] {
-			class.Exits = append(class.Exits, verify.Exit{Bits: level0.Place(uint64(exit)), Action: level0.ExitAction(port)})
+			class.Exits = append(class.Exits, verify.Exit{Bits: level0.Place(uint64(exit)), Action: p.layout.Exit(port)})
 		}
 		claim.Classes, vertices = append(claim.Classes, class), append(vertices, int32(v))
 	}

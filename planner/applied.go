@@ -79,6 +79,14 @@ func (a *applied) has(node string) bool {
 	return inLeading || inTrailing
 }
 
+// isAgentless reports whether a node is a plain or vxlan switch, in the fabric or else in the one that a rollout leaves.
+func (a *applied) isAgentless(node string) bool {
+	if id, known := a.node(node); known {
+		return !a.Fabric.Nodes[id].HasAgent()
+	}
+	return a != nil && a.change != nil && a.change.from.isAgentless(node)
+}
+
 // byFlow reports whether the scheme routes each flow by itself.
 func (a *applied) byFlow() bool { return a.Summary.Scheme != plan.Labels }
 
@@ -124,9 +132,12 @@ func (a *applied) links() rollout.Links { return rollout.Links{Power: a.Power, A
 
 func (a *applied) name(node fabric.NodeID) string { return a.Fabric.Nodes[node].Name }
 
+// nodeNames returns those of the nodes that have agents.
 func (a *applied) nodeNames() (names []string) {
 	for _, node := range a.Fabric.Nodes {
-		names = append(names, node.Name)
+		if node.HasAgent() {
+			names = append(names, node.Name)
+		}
 	}
 	return names
 }

@@ -52,7 +52,7 @@ func (s *server) awayNodes(before, next *applied) (names []string) {
 	for id, node := range before.Fabric.Nodes {
 		_, stays := next.node(node.Name)
 		installs := s.sessions[node.Name] != nil && s.reports[node.Name].GetError() == "" && !before.fences.IsBehind(node.Name)
-		if stays && !installs && !before.cutsOff(node.Name) && s.hasWorkingCableLocked(before, fabric.NodeID(id)) {
+		if stays && node.HasAgent() && !installs && !before.cutsOff(node.Name) && s.hasWorkingCableLocked(before, fabric.NodeID(id)) {
 			names = append(names, node.Name)
 		}
 	}

@@ -81,6 +81,8 @@ func (s *server) isImpostorLocked(name string) bool {
 		}
 		farDown, farSilent := s.portFaultsLocked(far, plug.Far.Port)
 		farSpeaks := s.sessions[far] != nil && s.reports[far] != nil
+		// No one on a segment knows whether a cable has its carrier, so there the other agent gets a try.
+		contradicted = contradicted || down && a.isAgentless(far)
 		contradicted = contradicted || farSpeaks && !farDown && (down || !farSilent)
 	}
 	return contradicted

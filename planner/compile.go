@@ -120,6 +120,8 @@ func (a *applied) checkRemoteSwitch(name string) error {
 	case !known:
 	case a.Summary.Scheme == plan.PortStack:
 		return fmt.Errorf("%w: %s is a remote switch, which cannot shift a VID: use another scheme than portstack", plan.ErrImpossible, name)
+	case slices.ContainsFunc(a.plugs[node], a.hosts.EntersPlain):
+		return fmt.Errorf("%w: %s is a remote switch, which cannot announce labels to a plain one: run an agent on it, or put a programmed switch between them", plan.ErrImpossible, name)
 	case len(a.hosts.Local(node)) > 0:
 		endpoint := a.Fabric.Endpoints[a.hosts.Local(node)[0]].Name
 		return fmt.Errorf("%w: %s is a remote switch, which cannot serve the endpoint %s: give it a host", plan.ErrImpossible, name, endpoint)

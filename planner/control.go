@@ -240,6 +240,12 @@ func (s *server) observeBranches(a *applied) (states []rollout.BranchState) {
 			if _, present := a.node(end); !present {
 				continue
 			}
+			// A plain switch never lets go of a branch, so its neighbour takes no broadcast from one that is off the tree.
+			if a.isAgentless(end) {
+				state.Guarded = true
+				state.Unplugged = state.Unplugged || a.isAgentless(b.Ends[0]) && a.isAgentless(b.Ends[1])
+				continue
+			}
 			state.Present++
 			state.Behind = state.Behind || a.fences.IsBehind(end)
 			if s.hasLocked(end, min(s.needsLocked(end), s.steppedAt)) {

@@ -34,7 +34,9 @@ func (d nodeDelta) then(next nodeDelta) nodeDelta {
 // its own endpoints.
 func (g *generation) state() level0.State {
 	leading := g.applied.leading()
-	return level0.State{Plan: leading.hosts, Status: g.in(leading)}
+	status := g.in(leading)
+	status.Relabelling = g.applied.change != nil
+	return level0.State{Plan: leading.hosts, Status: status}
 }
 
 // deltas returns how the amendment changes each node that it concerns.

@@ -130,8 +130,8 @@ func describePolicy(policy *fabric.Policy) string {
 func changes(before, after *applied) (list []*api.Change) {
 	var names []string
 	for _, a := range []*applied{before, after} {
-		for i := 0; a != nil && i < len(a.Fabric.Nodes); i++ {
-			names = append(names, a.Fabric.Nodes[i].Name)
+		if a != nil {
+			names = append(names, a.nodeNames()...)
 		}
 	}
 	slices.Sort(names)

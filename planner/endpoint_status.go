@@ -26,6 +26,8 @@ type endpointStatus struct {
 	madeUp map[string]madeUp
 	// allUp is for showing rules as they would be.
 	allUp bool
+	// relabelling is set only on the way to a node's pipeline. See [level0.Status].
+	relabelling bool
 }
 
 type virtual struct {
@@ -36,6 +38,7 @@ type virtual struct {
 func (s endpointStatus) in(a *applied) level0.Status {
 	f := a.Fabric
 	status := level0.Status{
+		Relabelling: s.relabelling,
 		IsUp: func(e *fabric.Endpoint) bool {
 			_, up := slices.BinarySearch(s.up[f.Nodes[e.Node].Name], e.Name)
 			return up || s.allUp

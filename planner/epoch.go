@@ -93,7 +93,7 @@ func (a *applied) crowded(other *applied, filtered []string) (plan.Overfull, boo
 	for i, node := range a.Fabric.Nodes {
 		id := fabric.NodeID(i)
 		same, kept := other.node(node.Name)
-		if !kept || node.Role != fabric.Switch {
+		if !kept || node.Role != fabric.Switch || !node.HasAgent() || other.isAgentless(node.Name) {
 			continue
 		}
 		// Either may have a rule that floods.

@@ -10,6 +10,7 @@ import (
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/flow"
 	"github.com/tinyfib/tinyfib/internal/base/unionfind"
+	"github.com/tinyfib/tinyfib/internal/model/cabling"
 	"github.com/tinyfib/tinyfib/planner/internal/rollout"
 )
 
@@ -81,7 +82,7 @@ func (s *server) linkFaultsLocked(a *applied) map[int]flow.Trouble {
 		for fault, ports := range map[flow.Trouble][]uint32{flow.Failed: report.GetPortsDown(), flow.Damped: report.GetPortsDamped(), flow.Silent: report.GetPortsSilent()} {
 			for _, port := range ports {
 				plug := a.plugs.At(node, fabric.Port(port))
-				if plug != nil && !slices.Contains(a.asleep, plug.Arc/2) && s.believesLocked(name, a.name(plug.Far.Node), fault) {
+				if plug != nil && !slices.Contains(a.asleep, plug.Arc/2) && s.believesLocked(a, *plug, fault) {
 					faults[plug.Arc/2] = max(faults[plug.Arc/2], fault)
 				}
 			}
@@ -101,8 +102,14 @@ func (s *server) linkFaultsLocked(a *applied) map[int]flow.Trouble {
 
 // believesLocked reports whether a fault counts that one end of a link has reported. An agent that is away sends no
 // probes, and what it last said is outdated by what the far one says.
-func (s *server) believesLocked(near, far string, fault flow.Trouble) bool {
-	nearSpeaks, farSpeaks := s.sessions[near] != nil, s.sessions[far] != nil && s.reports[far] != nil
+func (s *server) believesLocked(a *applied, plug cabling.Plug, fault flow.Trouble) bool {
+	speaks := func(node fabric.NodeID) bool {
+		return s.sessions[a.name(node)] != nil && s.reports[a.name(node)] != nil
+	}
+	nearSpeaks, farSpeaks := s.sessions[a.name(plug.Near.Node)] != nil, speaks(plug.Far.Node)
+	if attachments := a.hosts.Attachments(plug.Far.Node); attachments != nil && fault == flow.Silent {
+		farSpeaks = slices.ContainsFunc(attachments, func(other cabling.Plug) bool { return other.Near.Node != plug.Near.Node && speaks(other.Near.Node) })
+	}
 	if fault == flow.Silent {
 		return nearSpeaks && farSpeaks
 	}

@@ -73,7 +73,7 @@ func (s *server) liftedFencesLocked(a *applied) rollout.Fences {
 	caughtUp := func(node string) bool {
 		_, stays := a.node(node)
 		// One that is leaving holds the earlier fabric's rules until the rollout ends.
-		return s.hasLocked(node, s.wholeAt) && (stays || !a.has(node))
+		return a.isAgentless(node) || s.hasLocked(node, s.wholeAt) && (stays || !a.has(node))
 	}
 	return a.fences.Lift(caughtUp, func(b rollout.Branch) bool {
 		if slices.Contains(a.leading().forest.Branches, b) {

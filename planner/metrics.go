@@ -108,8 +108,10 @@ func collectNodes(out chan<- prometheus.Metric, status *api.StatusResponse) {
 	for _, node := range status.GetNodes() {
 		name, report := node.GetName(), node.GetReport()
 		miscabled += len(report.GetMiscabled())
-		out <- connectedMetric.If(node.GetConnected(), name, node.GetRole())
-		out <- currentMetric.If(rpc.IsCurrent(node, status.GetGeneration()), name, node.GetRole())
+		if rpc.HasAgent(node) {
+			out <- connectedMetric.If(node.GetConnected(), name, node.GetRole())
+			out <- currentMetric.If(rpc.IsCurrent(node, status.GetGeneration()), name, node.GetRole())
+		}
 		if node.GetRole() == fabric.Switch.String() {
 			out <- tableRulesMetric.Of(float64(node.GetTableRules()), name)
 		}

@@ -203,7 +203,7 @@ func (s *server) coverage(w *watcher) (coverage *api.Coverage, pending bool) {
 	coverage = &api.Coverage{Unwatched: map[string]string{}}
 	for _, node := range s.current.applied.Fabric.Nodes {
 		switch own := s.sessions[node.Name]; {
-		case !w.wants(node.Name):
+		case !w.wants(node.Name) || !node.HasAgent():
 		case own == nil:
 			coverage.Unwatched[node.Name] = "no agent is connected"
 		case !own.able:

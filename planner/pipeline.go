@@ -50,11 +50,12 @@ func (a *applied) narrow(node fabric.NodeID, rules []flow.Rule) []flow.Rule {
 	if !a.hosts.IsSwitch(node) {
 		return rules
 	}
-	return level0.Narrowing{NoScheme: a.scheme == rollout.Clearing, ByEpoch: !a.byFlow(), Epoch: a.Power.Epoch}.Apply(rules)
+	return level0.Narrowing{NoScheme: a.scheme == rollout.Clearing, ByEpoch: !a.byFlow(), Epoch: a.Power.Epoch, AnySource: a.hosts.HasPlain()}.Apply(rules)
 }
 
 // pipeline returns what a node should hold, and whether the fabric, which may be nil, has the node.
 func (a *applied) pipeline(node string, status endpointStatus) (flow.Pipeline, bool) {
+	status.relabelling = a != nil && a.change != nil
 	pipeline := a.leading().own(node, status)
 	if !a.has(node) {
 		return pipeline, false

@@ -70,7 +70,7 @@ func (s *server) isCurrentLocked(node string) bool { return s.hasLocked(node, s.
 // still have a cable that works, and have not been left behind. A node whose agent is dead goes on forwarding by its old rules.
 func (s *server) laggardsLocked(a *applied) (names []string) {
 	for id, node := range a.Fabric.Nodes {
-		if !s.hasLocked(node.Name, s.plannedAt) && !a.fences.IsBehind(node.Name) && s.hasWorkingCableLocked(a, fabric.NodeID(id)) {
+		if node.HasAgent() && !s.hasLocked(node.Name, s.plannedAt) && !a.fences.IsBehind(node.Name) && s.hasWorkingCableLocked(a, fabric.NodeID(id)) {
 			names = append(names, node.Name)
 		}
 	}

@@ -60,6 +60,12 @@ func (s *server) statusLocked(flows *api.FlowStatus) *api.StatusResponse {
 		status.Settled = status.Settled && s.atRestLocked()
 		for id, node := range current.applied.Fabric.Nodes {
 			rules := current.applied.Summary.Rules[id] + current.applied.flows.TableRules(fabric.NodeID(id))
+			if !node.HasAgent() {
+				status.Nodes = append(status.Nodes, &api.NodeStatus{
+					Name: node.Name, Role: node.Role.String(), Kind: node.Kind.String(), TableRules: uint32(rules), TableSize: uint32(node.TableSize),
+				})
+				continue
+			}
 			// A node hears only of the generations that change it.
 			report := s.reports[node.Name]
 			if !s.isCurrentLocked(node.Name) {
@@ -68,6 +74,7 @@ func (s *server) statusLocked(flows *api.FlowStatus) *api.StatusResponse {
 				report = proto.CloneOf(report)
 				report.Generation = current.number
 			}
+			report = s.withoutAbsentLocked(report)
 			status.Nodes = append(status.Nodes, &api.NodeStatus{
 				Name: node.Name, Role: node.Role.String(), Connected: s.sessions[node.Name] != nil, Report: report, Rival: s.rivalLocked(node.Name),
 				Behind: current.applied.fences.IsBehind(node.Name), Fenced: current.applied.fences.IsFenced(node.Name),
@@ -78,6 +85,16 @@ func (s *server) statusLocked(flows *api.FlowStatus) *api.StatusResponse {
 	}
 	status.Strangers = slices.Sorted(maps.Keys(unknown))
 	return status
+}
+
+// withoutAbsentLocked leaves out of a report that it hears no probes from nodes whose agents are away, as they send none.
+func (s *server) withoutAbsentLocked(report *api.Report) *api.Report {
+	if len(report.GetUnheard()) == 0 {
+		return report
+	}
+	report = proto.CloneOf(report)
+	report.Unheard = slices.DeleteFunc(report.Unheard, func(unheard *api.Unheard) bool { return s.sessions[unheard.GetNode()] == nil })
+	return report
 }
 
 var faultStates = map[flow.Trouble]metrics.State{flow.Failed: metrics.Down, flow.Silent: metrics.Silent, flow.Damped: metrics.Damped}

@@ -11,6 +11,7 @@ import (
 	"github.com/tinyfib/tinyfib/api"
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/flow"
+	"github.com/tinyfib/tinyfib/internal/compile/plan"
 )
 
 // Trace implements [api.PlannerHandler].
@@ -34,7 +35,7 @@ func (s *server) Trace(ctx context.Context, request *connect.Request[api.TraceRe
 		pipeline, _ := current.pipeline(node)
 		pipeline.Rules = append(pipeline.Rules, current.applied.flowRules(node).List...)
 		s.mu.Lock()
-		behind := !s.isCurrentLocked(node)
+		behind := !s.isCurrentLocked(node) && !current.applied.isAgentless(node)
 		s.mu.Unlock()
 		if behind {
 			warnings = append(warnings, fmt.Sprintf("%s has not acknowledged generation %d, so it may hold other rules than these", node, current.number))
@@ -52,7 +53,8 @@ func (s *server) Trace(ctx context.Context, request *connect.Request[api.TraceRe
 		return nil, connect.NewError(connect.CodeInvalidArgument, err)
 	}
 	if request.Msg.GetLive() {
-		if err := s.askLive(ctx, newLiveQueries(visits, reports)); err != nil {
+		atAgentless := func(visit plan.Visit) bool { return current.applied.isAgentless(visit.Shown.GetNode()) }
+		if err := s.askLive(ctx, newLiveQueries(slices.DeleteFunc(visits, atAgentless), reports)); err != nil {
 			return nil, err
 		}
 		if now := s.generation().number; now != current.number {

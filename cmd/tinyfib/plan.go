@@ -132,6 +132,9 @@ func printSummary(s plan.Summary) {
 	}
 	fmt.Printf("scheme %s: %d of %d demands routed and verified\n", scheme, s.Routed, s.Demands)
 	fmt.Printf("rules per switch: at most %d, mean %.1f, %d in all\n", s.MaxRules, s.MeanRules, s.TotalRules)
+	for _, plain := range s.Plain {
+		fmt.Printf("plain switch %s: %d MAC entries, table size %s\n", plain.Switch, plain.MACs, limitText(plain.TableSize))
+	}
 	if s.Scheme != plan.Labels {
 		fmt.Printf("path stretch: at most %.2f, mean %.3f\n", s.MaxStretch, s.MeanStretch)
 	}

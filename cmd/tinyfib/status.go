@@ -83,6 +83,7 @@ type flowStatus struct {
 type nodeStatus struct {
 	Name             string        `json:"name"`
 	Role             string        `json:"role"`
+	Kind             string        `json:"kind,omitempty"`
 	Connected        bool          `json:"connected"`
 	Generation       uint64        `json:"generation"`
 	Datapath         string        `json:"datapath"`
@@ -93,6 +94,7 @@ type nodeStatus struct {
 	PortsSilent      []uint32      `json:"ports_silent,omitempty"`
 	PortsDamped      []uint32      `json:"ports_damped,omitempty"`
 	Miscabled        []miscabling  `json:"miscabled,omitempty"`
+	Unheard          []unheard     `json:"unheard,omitempty"`
 	Narrow           []narrowing   `json:"narrow,omitempty"`
 	PortsWithoutLLDP []uint32      `json:"ports_without_lldp,omitempty"`
 	Error            string        `json:"error,omitempty"`
@@ -110,6 +112,12 @@ type miscabling struct {
 	Port         uint32 `json:"port"`
 	FarNode      string `json:"far_node"`
 	FarInterface string `json:"far_interface"`
+}
+
+// unheard is a node on the segment of a port, whose probes do not arrive there.
+type unheard struct {
+	Port uint32 `json:"port"`
+	Node string `json:"node"`
 }
 
 // narrowing is a cable whose MTU is below the guests'.
@@ -159,7 +167,7 @@ func newFabricStatus(response *api.StatusResponse) fabricStatus {
 	for _, node := range response.GetNodes() {
 		report := node.GetReport()
 		entry := nodeStatus{
-			Name: node.GetName(), Role: node.GetRole(), Connected: node.GetConnected(), Generation: report.GetGeneration(),
+			Name: node.GetName(), Role: node.GetRole(), Kind: node.GetKind(), Connected: node.GetConnected(), Generation: report.GetGeneration(),
 			Datapath: report.GetDatapath(), Rules: report.GetRules(), TableRules: node.GetTableRules(), TableSize: node.GetTableSize(),
 			PortsDown: report.GetPortsDown(), Error: report.GetError(), Warning: report.GetWarning(),
 			Rival: node.GetRival(), Behind: node.GetBehind(), Fenced: node.GetFenced(),
@@ -167,6 +175,9 @@ func newFabricStatus(response *api.StatusResponse) fabricStatus {
 		}
 		for _, wrong := range report.GetMiscabled() {
 			entry.Miscabled = append(entry.Miscabled, miscabling{Port: wrong.GetPort(), FarNode: wrong.GetFarNode(), FarInterface: wrong.GetFarInterface()})
+		}
+		for _, peer := range report.GetUnheard() {
+			entry.Unheard = append(entry.Unheard, unheard{Port: peer.GetPort(), Node: peer.GetNode()})
 		}
 		entry.PortsWithoutLLDP = report.GetPortsWithoutLldp()
 		for _, n := range report.GetNarrow() {
@@ -196,7 +207,7 @@ func (s fabricStatus) print(counters bool) error {
 		fmt.Println("no fabric yet: run `tinyfib apply FILE`")
 		return nil
 	}
-	done := 0
+	done, agents := 0, 0
 	table := newTable()
 	if counters {
 		fmt.Fprintln(table, "NODE\tDATAPATH\tFORWARDED\tANSWERED\tTO OVS\tDROPPED")
@@ -204,13 +215,17 @@ func (s fabricStatus) print(counters bool) error {
 		fmt.Fprintln(table, "NODE\tROLE\tGENERATION\tDATAPATH\tRULES\tTABLE SIZE\tSTATE")
 	}
 	for _, node := range s.Nodes {
+		if node.Kind == "" {
+			agents++
+		}
 		if node.Connected && node.Generation == s.Generation {
 			done++
 		}
 		switch c := node.Counters; {
 		case !counters:
-			fmt.Fprintf(table, "%s\t%s\t%d\t%s\t%d\t%s\t%s\n", node.Name, node.Role, node.Generation, cmp.Or(node.Datapath, "-"),
+			fmt.Fprintf(table, "%s\t%s\t%d\t%s\t%d\t%s\t%s\n", node.Name, node.Role, node.Generation, cmp.Or(node.Kind, node.Datapath, "-"),
 				cmp.Or(node.TableRules, node.Rules), limitText(int(node.TableSize)), node.condition)
+		case node.Kind != "": // no one counts there
 		case c == nil:
 			fmt.Fprintf(table, "%s\t-\t-\t-\t-\tno answer\n", node.Name)
 		default:
@@ -221,7 +236,7 @@ func (s fabricStatus) print(counters bool) error {
 			fmt.Fprintf(table, "%s\t%s\t%d\t%d\t%d\t%s\n", node.Name, node.Datapath, c.Forwarded, c.Answered, c.Missed, cmp.Or(strings.Join(drops, " "), "-"))
 		}
 	}
-	fmt.Printf("generation %d, acknowledged by %d of %d nodes\n", s.Generation, done, len(s.Nodes))
+	fmt.Printf("generation %d, acknowledged by %d of %d nodes\n", s.Generation, done, agents)
 	if s.Flows != nil {
 		fmt.Printf("scheme %s: %d flows, %d multicast channels, %d compressions, %d requests refused\n", s.Scheme, s.Flows.Routed, s.Flows.Channels, s.Flows.Compressions, s.Flows.Refused)
 		if s.Flows.LastRefusal != "" {

@@ -1,6 +1,8 @@
 package plan
 
 import (
+	"slices"
+
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/internal/compile/perflow"
 	"github.com/tinyfib/tinyfib/labels"
@@ -28,6 +30,12 @@ func (p *Plan) Amended(f *fabric.Fabric, endpoint int) *Plan {
 	}
 	if p.Day != nil && !p.Day.suits(next.Level0().Layout) {
 		return nil
+	}
+	if len(p.Summary.Plain) > 0 {
+		next.Summary.Rules = slices.Clone(p.Summary.Rules)
+		if overfull := next.summarisePlain(); len(overfull) > 0 {
+			return nil
+		}
 	}
 	deleted := len(f.Endpoints) < len(p.Fabric.Endpoints)
 	if !deleted && next.Level0().VerifyEndpoint(endpoint) != nil {

@@ -125,7 +125,7 @@ func (s Summary) compare(other Summary) int {
 func (s Summary) problem() string {
 	switch {
 	case s.overfull > 0:
-		return fmt.Sprintf("switch %s needs %d rules, and its table holds %d", s.Overfull[0].Switch, s.Overfull[0].Rules, s.Overfull[0].TableSize)
+		return s.Overfull[0].String()
 	case s.Routed < s.Demands:
 		return fmt.Sprintf("%d of %d demands have no route", s.Demands-s.Routed, s.Demands)
 	}

@@ -53,7 +53,7 @@ func (p *Plan) Write(ctx context.Context, batch *userfile.Batch, files Files) er
 	}
 	for i, node := range p.Fabric.Nodes {
 		id, counted := fabric.NodeID(i), 0
-		if node.Role == fabric.Switch {
+		if node.Role == fabric.Switch && node.HasAgent() {
 			counted = p.Summary.Rules[id]
 			if err := addFlows("switches", node.Name, p.Table(id)); err != nil {
 				return err

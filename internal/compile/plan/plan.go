@@ -95,6 +95,9 @@ func Compile(ctx context.Context, f *fabric.Fabric, opt Options) (*Plan, error) 
 	if len(f.Waypoints) > 0 && scheme != PortStack {
 		return nil, fmt.Errorf("waypoints %w under scheme %s: they need --scheme portstack", ErrImpossible, scheme)
 	}
+	if err := checkSegments(f, scheme, opt.PlanOptions); err != nil {
+		return nil, err
+	}
 	if opt.Progress == nil {
 		opt.Progress = func(string, float64) {}
 	}

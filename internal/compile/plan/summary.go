@@ -42,6 +42,8 @@ type Summary struct {
 	MaxStretch   float64        `json:"max_stretch"`
 	Compressions int            `json:"compressions,omitempty"`
 	Energy       *EnergySummary `json:"energy,omitempty"`
+	// Plain lists the plain switches, which hold MACs and count in none of the figures for rules.
+	Plain []PlainSwitch `json:"plain_switches,omitempty"`
 	// Overfull and Unrouted name the first few of their kind.
 	Overfull []Overfull `json:"overfull,omitempty"`
 	Unrouted []Unrouted `json:"unrouted,omitempty"`
@@ -56,6 +58,17 @@ type Overfull struct {
 	Switch    string `json:"switch"`
 	Rules     int    `json:"rules"`
 	TableSize int    `json:"table_size"`
+	// Plain is set if the rules are MACs that it must learn.
+	Plain bool `json:"plain,omitempty"`
+}
+
+// String says what the switch lacks.
+func (o Overfull) String() string {
+	entries := "rules"
+	if o.Plain {
+		entries = "MAC entries"
+	}
+	return fmt.Sprintf("switch %s needs %d %s, and its table holds %d", o.Switch, o.Rules, entries, o.TableSize)
 }
 
 // Unrouted is a demand without a path.
@@ -85,20 +98,23 @@ func (p *Plan) summarise() {
 	s := &p.Summary
 	s.Switches, s.Hosts, s.Links = count(f)
 	s.Endpoints, s.Rules = len(f.Endpoints), make([]int, len(f.Nodes))
+	programmed := 0
 	for id, node := range f.Nodes {
-		if node.Role == fabric.Host {
+		if node.Role == fabric.Host || !node.HasAgent() {
 			continue
 		}
+		programmed++
 		rules := len(p.Table(fabric.NodeID(id)))
 		s.Rules[id] = rules
 		s.MaxRules, s.TotalRules = max(s.MaxRules, rules), s.TotalRules+rules
 		if node.TableSize > 0 && rules > node.TableSize {
-			s.Overfull = append(s.Overfull, Overfull{node.Name, rules, node.TableSize})
+			s.Overfull = append(s.Overfull, Overfull{Switch: node.Name, Rules: rules, TableSize: node.TableSize})
 		}
 	}
+	s.Overfull = append(s.Overfull, p.summarisePlain()...)
 	slices.SortStableFunc(s.Overfull, func(a, b Overfull) int { return (b.Rules - b.TableSize) - (a.Rules - a.TableSize) })
 	s.overfull, s.Overfull = len(s.Overfull), s.Overfull[:min(len(s.Overfull), named)]
-	s.MeanRules = float64(s.TotalRules) / float64(max(s.Switches, 1))
+	s.MeanRules = float64(s.TotalRules) / float64(max(programmed, 1))
 	s.Demands, s.Routed = p.Demands()
 	for demand, lack := range p.Unrouted() {
 		unrouted := Unrouted{f.Nodes[demand.Src].Name, f.Nodes[demand.Dst].Name, lack}
@@ -121,10 +137,13 @@ func (s Summary) Shortfall() error {
 	if s.overfull > 0 {
 		fmt.Fprintf(&text, "\n%d of %d tables are too small:", s.overfull, s.Switches)
 		for _, table := range s.Overfull[:min(len(s.Overfull), shown)] {
-			fmt.Fprintf(&text, "\n  switch %s needs %d rules, and its table holds %d", table.Switch, table.Rules, table.TableSize)
+			fmt.Fprintf(&text, "\n  %s", table)
 		}
 		more(s.overfull)
-		if s.Scheme == Labels {
+		if slices.ContainsFunc(s.Overfull, func(o Overfull) bool { return o.Plain }) {
+			text.WriteString("\nA plain switch needs an entry for each endpoint and each path to it; --paths 1 needs the fewest.")
+		}
+		if s.Scheme == Labels && slices.ContainsFunc(s.Overfull, func(o Overfull) bool { return !o.Plain }) {
 			text.WriteString("\nA switch needs a rule for each port in use, and one to flood; beyond that, --paths 1 needs the fewest.")
 		}
 	}

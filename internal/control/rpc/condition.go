@@ -13,6 +13,9 @@ import (
 // Sound is the [Condition] of a node about which there is nothing to say.
 const Sound = "ok"
 
+// HasAgent reports whether a node is meant to have one.
+func HasAgent(node *api.NodeStatus) bool { return node.GetKind() == "" }
+
 // IsCurrent reports whether a node's agent is connected, and has installed a generation.
 func IsCurrent(node *api.NodeStatus, generation uint64) bool {
 	return node.GetConnected() && node.GetReport().GetGeneration() == generation && node.GetReport().GetError() == ""
@@ -51,6 +54,8 @@ func describeNarrowing(narrow *api.Narrowing) string {
 func Condition(node *api.NodeStatus, generation uint64) string {
 	state, report := Sound, node.GetReport()
 	switch {
+	case !HasAgent(node):
+		return Sound // its neighbours tell of its cables
 	case !node.GetConnected():
 		state = "no agent"
 	case report.GetError() != "":
@@ -74,6 +79,13 @@ func Condition(node *api.NodeStatus, generation uint64) string {
 	}
 	if silent := report.GetPortsSilent(); len(silent) > 0 {
 		state += "; no probes arrive on ports " + somePorts(silent, nil)
+	}
+	var unheard []string
+	for _, peer := range report.GetUnheard() {
+		unheard = append(unheard, fmt.Sprintf("%s on port %d", peer.GetNode(), peer.GetPort()))
+	}
+	if len(unheard) > 0 {
+		state += "; no probes arrive from " + wording.SomeOf(unheard)
 	}
 	if damped := flapping(report); len(damped) > 0 {
 		state += "; ports " + somePorts(damped, nil) + " flap, and are avoided"

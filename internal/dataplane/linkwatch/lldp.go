@@ -11,6 +11,7 @@ import (
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/flow"
 	"github.com/tinyfib/tinyfib/internal/linux/netdev"
+	"github.com/tinyfib/tinyfib/internal/model/frames"
 )
 
 const (
@@ -18,7 +19,7 @@ const (
 	Destination fabric.MAC = 0x01_80_c2_00_00_0e
 	// EtherType is LLDP's.
 	EtherType = 0x88cc
-	// TwinEtherType is for a copy of a probe, which gets past a NIC that consumes LLDP.
+	// TwinEtherType is for a copy of a probe to [flow.ProbeGroup], which gets past a NIC or a switch that consumes LLDP.
 	TwinEtherType = netdev.TwinType
 )
 
@@ -68,6 +69,7 @@ const (
 	portSize       = 6
 	flagStub       = 1
 	flagWantsTwins = 2
+	flagBeats      = 4
 
 	// maxFrameIdentifier is IEEE 802.3's Maximum Frame Size, which other equipment sends.
 	maxFrameIdentifier = "\x00\x12\x0f\x04"
@@ -80,6 +82,8 @@ type portFacts struct {
 	demand demand
 	// stub is set if it is its node's only cable, and wantsTwins if LLDP does not reach it.
 	stub, wantsTwins bool
+	// beats is set if it probes its segment at every [beatInterval].
+	beats bool
 }
 
 func (f portFacts) value() []byte {
@@ -90,6 +94,9 @@ func (f portFacts) value() []byte {
 	if f.wantsTwins {
 		flags |= flagWantsTwins
 	}
+	if f.beats {
+		flags |= flagBeats
+	}
 	value := binary.BigEndian.AppendUint16(append([]byte(portIdentifier), flags), uint16(min(f.mtu, math.MaxUint16)))
 	return append(binary.BigEndian.AppendUint16(value, uint16(min(f.demand.mtu, math.MaxUint16))), byte(f.demand.hops))
 }
@@ -99,7 +106,7 @@ func (f *portFacts) read(value []byte) {
 	be := binary.BigEndian
 	if own, is := bytes.CutPrefix(value, []byte(portIdentifier)); is && len(own) >= portSize {
 		*f = portFacts{
-			stub: own[0]&flagStub != 0, wantsTwins: own[0]&flagWantsTwins != 0,
+			stub: own[0]&flagStub != 0, wantsTwins: own[0]&flagWantsTwins != 0, beats: own[0]&flagBeats != 0,
 			mtu: int(be.Uint16(own[1:])), demand: demand{mtu: int(be.Uint16(own[3:])), hops: int(own[5])},
 		}
 	}
@@ -112,6 +119,7 @@ func (f *portFacts) read(value []byte) {
 // twinOf returns a copy of a probe's frame, with [TwinEtherType].
 func twinOf(frame []byte) []byte {
 	twin := slices.Clone(frame)
+	copy(twin, frames.HardwareAddr(flow.ProbeGroup))
 	binary.BigEndian.PutUint16(twin[12:], TwinEtherType)
 	return twin
 }
@@ -175,11 +183,12 @@ func (p probe) frame() []byte {
 // parse reads a frame. It is not ok unless it is well-formed LLDP to [Destination], or the twin of an agent's.
 func parse(frame []byte) (p probe, ok bool) {
 	be := binary.BigEndian
-	if len(frame) < 14 || fabric.MACFrom([6]byte(frame)) != Destination {
+	if len(frame) < 14 {
 		return probe{}, false
 	}
-	p.twin = be.Uint16(frame[12:]) == TwinEtherType
-	if !p.twin && be.Uint16(frame[12:]) != EtherType {
+	to, kind := fabric.MACFrom([6]byte(frame)), be.Uint16(frame[12:])
+	p.twin = to == flow.ProbeGroup && kind == TwinEtherType
+	if !p.twin && (to != Destination || kind != EtherType) {
 		return probe{}, false
 	}
 	count := 0

@@ -10,6 +10,7 @@ import (
 
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/flow"
+	"github.com/tinyfib/tinyfib/internal/model/frames"
 )
 
 const (
@@ -71,9 +72,16 @@ func (m *machine) setCables(now time.Time, cables []Cable, relays bool) {
 		if p == nil || p.Port != cable.Port {
 			p = &port{Cable: cable, due: true, limit: rate.NewLimiter(frameRate, frameBurst)}
 			p.end = end{link: cable.Link, second: cmp.Or(cmp.Compare(m.node, cable.FarNode), cmp.Compare(cable.Interface, cable.FarInterface)) > 0}
+			if cable.FarKind != fabric.Programmed {
+				// The second end is the switch's, for which others speak.
+				p.segment, p.end.second, p.Attachments, p.Stations = &segment{own: cable.Link}, false, nil, nil
+			}
 			if cable.Carrier {
 				p.graceUntil = now.Add(m.holdTime())
 			}
+		}
+		if p.segment != nil {
+			m.setSegment(now, p, cable)
 		}
 		p.due = p.due || p.MTU != cable.MTU
 		p.MTU = cable.MTU
@@ -82,6 +90,20 @@ func (m *machine) setCables(now time.Time, cables []Cable, relays bool) {
 	}
 	slices.SortFunc(ports, func(a, b *port) int { return cmp.Compare(a.Number, b.Number) })
 	m.ports, m.relays = ports, relays
+}
+
+func (m *machine) setSegment(now time.Time, p *port, cable Cable) {
+	if !slices.Equal(p.Attachments, cable.Attachments) {
+		wasAlone := len(p.segment.peers) == 0
+		p.segment.setPeers(now, cable.Attachments, missedProbes*p.segment.interval(m.interval))
+		if wasAlone && p.Carrier {
+			p.hearing, p.graceUntil = false, now.Add(m.holdTime())
+		}
+	}
+	if !slices.Equal(p.Stations, cable.Stations) {
+		p.segment.setStations(cable.Stations)
+	}
+	p.Attachments, p.Stations = cable.Attachments, cable.Stations
 }
 
 func (m *machine) setCarrier(now time.Time, number fabric.Port, carrier bool) {
@@ -99,8 +121,12 @@ func (m *machine) receive(now time.Time, number fabric.Port, frame []byte) {
 	if !ok {
 		return
 	}
-	p.due = p.due || heard.port.wantsTwins && !p.far.wantsTwins && !heard.deaf
-	p.hear(now, heard)
+	if p.segment == nil {
+		p.due = p.due || heard.port.wantsTwins && !p.far.wantsTwins && !heard.deaf
+		p.hear(now, heard)
+	} else if !p.hearOnSegment(now, heard) {
+		return
+	}
 	// The wrong neighbour may be of another fabric, whose links have other numbers.
 	if !heard.agent || p.miscabled() {
 		return
@@ -121,8 +147,14 @@ func (m *machine) receive(now time.Time, number fabric.Port, frame []byte) {
 // settle draws the conclusions from all that has happened, and reports whether the view has changed.
 func (m *machine) settle(now time.Time) (changed bool) {
 	// A node that was held up has yet to read what arrived meanwhile, and must not blame its neighbours.
-	stalled := now.Sub(m.settled) > 2*m.interval
+	idle := now.Sub(m.settled)
+	stalled := idle > 2*m.interval
 	m.settled = now
+	for _, p := range m.ports {
+		if p.segment != nil {
+			m.settleSegment(now, p, idle)
+		}
+	}
 	m.db.expire(now)
 	m.weighMTUs()
 	var view View
@@ -150,6 +182,7 @@ func (m *machine) settle(now time.Time) (changed bool) {
 			view.Failed = append(view.Failed, p.Number)
 		case fault != 0 && !p.hearing && !p.costedOut:
 			view.Silent = append(view.Silent, p.Number)
+		case fault == flow.Silent: // only the beats have stopped, which a busy sender can cause
 		case fault != 0:
 			view.Damped = append(view.Damped, p.Number)
 		}
@@ -158,6 +191,9 @@ func (m *machine) settle(now time.Time) (changed bool) {
 		}
 		if p.narrow {
 			view.Narrow = append(view.Narrow, Narrowing{Port: p.Port, MTU: p.MTU, FarMTU: p.far.mtu, Needed: m.demand.mtu, Avoided: p.costedOut})
+		}
+		if p.segment != nil {
+			m.reportUnheard(now, p, &view, own)
 		}
 		if p.consumesLLDP() {
 			view.WithoutLLDP = append(view.WithoutLLDP, p.Number)
@@ -169,7 +205,7 @@ func (m *machine) settle(now time.Time) (changed bool) {
 	m.view = view
 	samePorts := slices.Equal(old.Failed, view.Failed) && slices.Equal(old.Silent, view.Silent) &&
 		slices.Equal(old.Damped, view.Damped) && slices.Equal(old.Miscabled, view.Miscabled) &&
-		slices.Equal(old.Narrow, view.Narrow) && slices.Equal(old.WithoutLLDP, view.WithoutLLDP)
+		slices.Equal(old.Narrow, view.Narrow) && slices.Equal(old.WithoutLLDP, view.WithoutLLDP) && slices.Equal(old.Unheard, view.Unheard)
 	return !samePorts || !m.ignoresFaults && !maps.Equal(old.Troubles, view.Troubles)
 }
 
@@ -189,7 +225,17 @@ func (m *machine) transmit(now time.Time) (frames []outgoing, next time.Time) {
 		if p.Asleep || !p.Carrier {
 			continue
 		}
-		for p.due = p.due || periodic; p.due || max(p.told, p.knows) < m.db.urgent; p.due = false {
+		if p.segment == nil {
+			p.due = p.due || periodic
+		} else {
+			wakeAt(m.scheduleSegment(now, p))
+			announcements, again := p.segment.announce(now, m.interval, len(p.Attachments))
+			for _, frame := range announcements {
+				frames = append(frames, outgoing{port: p.Number, frame: frame})
+			}
+			wakeAt(again)
+		}
+		for ; p.due || max(p.told, p.knows) < m.db.urgent; p.due = false {
 			if !p.limit.AllowN(now, 1) {
 				wakeAt(now.Add(time.Second / frameRate))
 				break
@@ -203,18 +249,34 @@ func (m *machine) transmit(now time.Time) (frames []outgoing, next time.Time) {
 	return frames, next
 }
 
-// probe returns a port's next probe, and its twin if either end misses the other's LLDP.
+// probe returns a port's next probe, and its twin if either end misses the other's LLDP. A segment gets only the twin.
 func (m *machine) probe(now time.Time, p *port) []outgoing {
-	facts := portFacts{mtu: p.MTU, demand: demand{mtu: p.passed, hops: m.demand.hops}, stub: len(m.ports) == 1, wantsTwins: p.wantsTwins(now)}
-	frame := probe{
-		node: m.node, iface: p.Interface, hold: m.holdTime(), deaf: !p.hearing, port: facts,
+	next := probe{
+		node: m.node, iface: p.Interface, hold: m.holdTime(), deaf: !p.hearing,
+		port:    portFacts{mtu: p.MTU, demand: demand{mtu: p.passed, hops: m.demand.hops}, stub: len(m.ports) == 1},
 		records: m.db.nextRecords(now, &p.floodCursor, m.relays, p.due),
-	}.frame()
-	frames := []outgoing{{port: p.Number, frame: frame}}
-	if facts.wantsTwins || p.far.wantsTwins {
-		frames = append(frames, outgoing{port: p.Number, frame: twinOf(frame)})
 	}
-	return frames
+	if p.segment != nil {
+		next.hold, next.port.beats = missedProbes*p.segment.interval(m.interval), m.beats(p)
+		twin := twinOf(next.frame())
+		if len(p.segment.stations) > 0 {
+			copy(twin[6:], frames.HardwareAddr(p.segment.stations[0])) // which the switch has to learn anyway
+		}
+		return []outgoing{{port: p.Number, frame: twin}}
+	}
+	next.port.wantsTwins = p.wantsTwins(now)
+	all := []outgoing{{port: p.Number, frame: next.frame()}}
+	if next.port.wantsTwins || p.far.wantsTwins {
+		all = append(all, outgoing{port: p.Number, frame: twinOf(all[0].frame)})
+	}
+	return all
+}
+
+func earlier(a, b time.Time) time.Time {
+	if a.Before(b) {
+		return a
+	}
+	return b
 }
 
 func later(a, b time.Time) time.Time {

@@ -21,6 +21,8 @@ const (
 type port struct {
 	Cable
 	end end
+	// segment is nil unless the cable leads to a plain or vxlan switch.
+	segment *segment
 
 	// hearing is set until heardUntil has passed.
 	hearing    bool
@@ -63,6 +65,10 @@ func (p *port) setCarrier(now time.Time, carrier bool) {
 	if carrier {
 		p.recover(now)
 		p.due, p.told = true, 0
+		if p.segment != nil {
+			p.segment.restart(now, missedProbes*p.segment.interval(DefaultInterval))
+			p.segment.announceAll()
+		}
 		return
 	}
 	p.fail(now)
@@ -142,6 +148,8 @@ func (p *port) recover(now time.Time) {
 // miscabled reports whether frames are known to reach the wrong node.
 func (p *port) miscabled() bool { return p.agent && p.miscabling != nil }
 
+func (p *port) isQuiet(now time.Time) bool { return p.segment != nil && p.segment.isQuiet(now) }
+
 func (p *port) undecided(now time.Time) bool { return !p.Asleep && now.Before(p.graceUntil) }
 
 func (p *port) fault(now time.Time) flow.Trouble {
@@ -152,7 +160,7 @@ func (p *port) fault(now time.Time) flow.Trouble {
 		return flow.Failed
 	case now.Before(p.dampedUntil) || p.costedOut:
 		return flow.Damped
-	case !p.hearing:
+	case !p.hearing || p.isQuiet(now):
 		return flow.Silent
 	}
 	return 0

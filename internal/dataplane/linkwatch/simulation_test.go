@@ -36,6 +36,8 @@ type plug struct {
 	Cable
 	node *simNode
 	far  *plug
+	// hub stands in for far, if the cable leads to a plain switch.
+	hub *hub
 	// mute loses all that is sent.
 	mute bool
 	// consumes loses the LLDP that arrives.
@@ -155,6 +157,10 @@ func (w *world) step(n *simNode, event func(now time.Time)) {
 	n.next = next.Add(-n.skew)
 	for _, out := range frames {
 		from := n.plugs[out.port-1]
+		if from.hub != nil {
+			from.hub.carry(w, from, out.frame)
+			continue
+		}
 		twin := binary.BigEndian.Uint16(out.frame[12:]) == TwinEtherType
 		if twin {
 			from.twins++

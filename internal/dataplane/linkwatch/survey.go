@@ -64,7 +64,7 @@ func Survey(ctx context.Context, node string, id uint64, ports []SurveyPort) ([]
 			if !port.Probed {
 				wire.Send(fabric.Port(i), frame)
 			}
-			wire.Send(fabric.Port(i), twinOf(frame))
+			wire.Send(fabric.Port(i), readdressed(frame, Destination, TwinEtherType))
 			if round >= unforwardedHellos && !s.hearsProbes(i) {
 				wire.Send(fabric.Port(i), readdressed(frame, forwardedDestination, TwinEtherType))
 			}

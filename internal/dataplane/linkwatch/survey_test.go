@@ -26,12 +26,12 @@ func TestASurveyTellsItsSendersApart(t *testing.T) {
 		want  string
 	}{
 		"a hello":             {own, "KIND_AGENT h1 eth0"},
-		"its twin":            {twinOf(own), "KIND_AGENT h1 eth0"},
+		"its twin":            {readdressed(own, Destination, TwinEtherType), "KIND_AGENT h1 eth0"},
 		"a forwarded one":     {readdressed(own, forwardedDestination, TwinEtherType), "KIND_FORWARDED h1 eth0"},
 		"another survey's":    {hello("h1", newSurvey(2, 1).description, port), ""},
 		"a probe":             {probe{node: "s1", iface: "p1", agent: true}.frame(), "KIND_AGENT s1 p1"},
 		"a switch":            {tor, "KIND_FOREIGN tor?[2J? Gi0/1"},
-		"a switch's twin":     {twinOf(tor), ""},
+		"a switch's twin":     {readdressed(tor, Destination, TwinEtherType), ""},
 		"a switch, forwarded": {readdressed(tor, forwardedDestination, EtherType), ""},
 	} {
 		got := ""

@@ -31,6 +31,9 @@ type Cable struct {
 	Carrier bool
 	// MTU is 0 if unknown.
 	MTU int
+	// Attachments and Stations are those of a port on a segment.
+	Attachments []flow.Attachment
+	Stations    []fabric.MAC
 }
 
 // Miscabling is a port on which LLDP names another neighbour than the fabric does. The names are printable.
@@ -48,6 +51,7 @@ type View struct {
 	Narrow                 []Narrowing
 	// WithoutLLDP are the ports on which only the twins of probes arrive. They are in use like any other.
 	WithoutLLDP []fabric.Port
+	Unheard     []Unheard
 	// Troubles has the link faults of the whole fabric.
 	Troubles map[flow.Link]flow.Trouble
 }

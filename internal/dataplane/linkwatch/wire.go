@@ -15,6 +15,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/tinyfib/tinyfib/fabric"
+	"github.com/tinyfib/tinyfib/flow"
 	"github.com/tinyfib/tinyfib/internal/linux/netdev"
 )
 
@@ -62,7 +63,7 @@ func (t Tap) protocols() []uint16 {
 
 // NewWire returns a wire with no ports. It calls receive from several goroutines, with a slice that it reuses.
 func NewWire(receive func(port fabric.Port, frame []byte)) *Wire {
-	return &Wire{receive: receive, filter: filter, groups: []fabric.MAC{Destination}, sockets: map[channel]*socket{}}
+	return &Wire{receive: receive, filter: filter, groups: []fabric.MAC{Destination, flow.ProbeGroup}, sockets: map[channel]*socket{}}
 }
 
 // SetTaps replaces the ports. Those that have not changed keep their sockets. One that cannot be opened does not
@@ -154,12 +155,16 @@ const maxFrame = 1514
 // filter accepts untagged LLDP and twins that arrive. A tag that no interface claims leaves a frame marked for another host.
 var filter = []bpf.Instruction{
 	bpf.LoadAbsolute{Off: 12, Size: 2},
-	bpf.JumpIf{Cond: bpf.JumpEqual, Val: TwinEtherType, SkipTrue: 1},
-	bpf.JumpIf{Cond: bpf.JumpNotEqual, Val: EtherType, SkipTrue: 9},
+	bpf.JumpIf{Cond: bpf.JumpEqual, Val: TwinEtherType, SkipTrue: 5},
+	bpf.JumpIf{Cond: bpf.JumpNotEqual, Val: EtherType, SkipTrue: 13},
 	bpf.LoadAbsolute{Off: 0, Size: 4},
-	bpf.JumpIf{Cond: bpf.JumpNotEqual, Val: uint32(Destination >> 16), SkipTrue: 7},
+	bpf.JumpIf{Cond: bpf.JumpNotEqual, Val: uint32(Destination >> 16), SkipTrue: 11},
 	bpf.LoadAbsolute{Off: 4, Size: 2},
-	bpf.JumpIf{Cond: bpf.JumpNotEqual, Val: uint32(Destination & 0xffff), SkipTrue: 5},
+	bpf.JumpIf{Cond: bpf.JumpEqual, Val: uint32(Destination & 0xffff), SkipTrue: 4, SkipFalse: 9},
+	bpf.LoadAbsolute{Off: 0, Size: 4},
+	bpf.JumpIf{Cond: bpf.JumpNotEqual, Val: uint32(flow.ProbeGroup >> 16), SkipTrue: 7},
+	bpf.LoadAbsolute{Off: 4, Size: 2},
+	bpf.JumpIf{Cond: bpf.JumpNotEqual, Val: uint32(flow.ProbeGroup & 0xffff), SkipTrue: 5},
 	bpf.LoadExtension{Num: bpf.ExtVLANTagPresent},
 	bpf.JumpIf{Cond: bpf.JumpNotEqual, Val: 0, SkipTrue: 3},
 	bpf.LoadExtension{Num: bpf.ExtType},

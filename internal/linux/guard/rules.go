@@ -60,11 +60,10 @@ func (p Port) rules() (rules []rule) {
 			&expr.Cmp{Register: 1, Data: binary.BigEndian.AppendUint16(nil, unix.ETH_P_LLDP)},
 			&expr.Verdict{Kind: expr.VerdictAccept},
 		}, rule{
-			// The twins of probes have IEEE 802's EtherType for local use, and LLDP's address.
 			&expr.Meta{Key: expr.MetaKeyPROTOCOL, Register: 1},
 			&expr.Cmp{Register: 1, Data: binary.BigEndian.AppendUint16(nil, netdev.TwinType)},
 			&expr.Payload{Base: expr.PayloadBaseLLHeader, Len: 6, DestRegister: 1},
-			&expr.Cmp{Register: 1, Data: []byte{0x01, 0x80, 0xc2, 0, 0, 0x0e}},
+			&expr.Cmp{Register: 1, Data: netdev.TwinDestination[:]},
 			&expr.Verdict{Kind: expr.VerdictAccept},
 		})
 	}

@@ -138,3 +138,6 @@ func NetworkOrder(protocol uint16) uint16 {
 // TwinType is the EtherType of the copies of an agent's LLDP probes, which filters must let pass as they do LLDP. It is
 // the second that IEEE 802 sets aside for local use.
 const TwinType = 0x88b6
+
+// TwinDestination is where those go. It is package flow's ProbeGroup.
+var TwinDestination = [6]byte{0x03, 0x74, 0x66, 0, 0, 0x01}

@@ -4,6 +4,7 @@
 package tc
 
 import (
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"slices"
@@ -103,14 +104,16 @@ func RemoveRedirect(ifindex int) error {
 // KeepLLDP exempts a neighbour's LLDP from an interface's redirect, or ceases to. That includes the twins of an
 // agent's probes, which have IEEE 802's EtherType for local use.
 func KeepLLDP(ifindex int, keep bool) error {
-	return errors.Join(keepProbes(ifindex, lldpPriority, unix.ETH_P_LLDP, keep), keepProbes(ifindex, twinPriority, netdev.TwinType, keep))
+	return errors.Join(
+		keepProbes(ifindex, lldpPriority, unix.ETH_P_LLDP, [6]byte{0x01, 0x80, 0xc2, 0, 0, 0x0e}, keep),
+		keepProbes(ifindex, twinPriority, netdev.TwinType, netdev.TwinDestination, keep))
 }
 
-func keepProbes(ifindex int, priority, protocol uint16, keep bool) error {
+func keepProbes(ifindex int, priority, protocol uint16, to [6]byte, keep bool) error {
 	filter := &netlink.U32{FilterAttrs: attrs(ifindex, priority, 0), Sel: &netlink.TcU32Sel{
 		Flags: netlink.TC_U32_TERMINAL,
-		// To 01:80:c2:00:00:0e. Offsets count from the end of the Ethernet header.
-		Keys: []netlink.TcU32Key{{Off: -16, Mask: 0xffff, Val: 0x0180}, {Off: -12, Mask: 0xffffffff, Val: 0xc200000e}},
+		// Offsets count from the end of the Ethernet header.
+		Keys: []netlink.TcU32Key{{Off: -16, Mask: 0xffff, Val: uint32(binary.BigEndian.Uint16(to[:]))}, {Off: -12, Mask: 0xffffffff, Val: binary.BigEndian.Uint32(to[2:])}},
 	}}
 	filter.Protocol = protocol
 	filters, _ := netlink.FilterList(&netlink.Device{LinkAttrs: netlink.LinkAttrs{Index: ifindex}}, netlink.HANDLE_MIN_INGRESS) // one that is gone has none

@@ -4,6 +4,7 @@ import (
 	"encoding/binary"
 	"net/netip"
 	"slices"
+	"time"
 
 	"github.com/gopacket/gopacket"
 	"github.com/gopacket/gopacket/layers"
@@ -132,19 +133,44 @@ func record(records []Record, address []byte, interest Interest) []Record {
 
 // Queries are the IGMPv3 and MLDv2 general queries, to be answered within a second. Older hosts read them too.
 func Queries(from fabric.MAC) [][]byte {
-	allHosts, allNodes := netip.MustParseAddr("224.0.0.1"), netip.IPv6LinkLocalAllNodes()
-	igmp := []byte{0x11, 10, 0xec, 0x78, 0, 0, 0, 0, 2, 125, 0, 0} // with its checksum
-	ip4 := &layers.IPv4{
-		Version: 4, TTL: 1, Protocol: layers.IPProtocolIGMP, SrcIP: netip.IPv4Unspecified().AsSlice(), DstIP: allHosts.AsSlice(),
-		Options: []layers.IPv4Option{{OptionType: 148, OptionLength: 4, OptionData: []byte{0, 0}}}, // router alert
-	}
-	ip6 := &layers.IPv6{Version: 6, HopLimit: 1, NextHeader: layers.IPProtocolIPv6HopByHop, SrcIP: from.LinkLocal().AsSlice(), DstIP: allNodes.AsSlice()}
-	routerAlert := gopacket.Payload{byte(layers.IPProtocolICMPv6), 0, 5, 2, 0, 0, 1, 0}
-	icmp := &layers.ICMPv6{TypeCode: layers.CreateICMPv6TypeCode(mldQuery, 0)}
-	must(icmp.SetNetworkLayerForChecksum(ip6))
-	mld := gopacket.Payload{0x03, 0xe8, 20: 2, 125, 0, 0}
 	return [][]byte{
-		serialize(ethernet(Party{MAC: from}, Party{MAC: GroupMAC(allHosts)}, layers.EthernetTypeIPv4), ip4, gopacket.Payload(igmp)),
-		serialize(ethernet(Party{MAC: from}, Party{MAC: GroupMAC(allNodes)}, layers.EthernetTypeIPv6), ip6, routerAlert, icmp, mld),
+		igmpMessage(from, netip.MustParseAddr("224.0.0.1"), []byte{0x11, 10, 0xec, 0x78, 0, 0, 0, 0, 2, 125, 0, 0}),
+		mldMessage(from, netip.IPv6LinkLocalAllNodes(), layers.CreateICMPv6TypeCode(mldQuery, 0), []byte{0x03, 0xe8, 20: 2, 125, 0, 0}),
 	}
 }
+
+// MulticastRouterInterval is the time between [MulticastRouterAdvertisements].
+const MulticastRouterInterval = 20 * time.Second
+
+// MulticastRouterAdvertisements ask a snooping switch for every group of IPv4 and IPv6 (RFC 4286).
+func MulticastRouterAdvertisements(from fabric.MAC) [][]byte {
+	const seconds = uint8(MulticastRouterInterval / time.Second)
+	return [][]byte{
+		igmpMessage(from, netip.MustParseAddr("224.0.0.106"), []byte{0x30, seconds, ^uint8(0x30), ^seconds, 0, 0, 0, 0}),
+		mldMessage(from, netip.MustParseAddr("ff02::6a"), layers.CreateICMPv6TypeCode(151, seconds), make([]byte, 4)),
+	}
+}
+
+// igmpMessage takes one that has its checksum.
+func igmpMessage(from fabric.MAC, to netip.Addr, igmp []byte) []byte {
+	ip := &layers.IPv4{
+		Version: 4, TTL: 1, Protocol: layers.IPProtocolIGMP, SrcIP: netip.IPv4Unspecified().AsSlice(), DstIP: to.AsSlice(),
+		Options: []layers.IPv4Option{{OptionType: 148, OptionLength: 4, OptionData: []byte{0, 0}}}, // router alert
+	}
+	return serialize(ethernet(Party{MAC: from}, Party{MAC: GroupMAC(to)}, layers.EthernetTypeIPv4), ip, gopacket.Payload(igmp))
+}
+
+func mldMessage(from fabric.MAC, to netip.Addr, kind layers.ICMPv6TypeCode, body []byte) []byte {
+	ip := &layers.IPv6{Version: 6, HopLimit: 1, NextHeader: layers.IPProtocolIPv6HopByHop, SrcIP: from.LinkLocal().AsSlice(), DstIP: to.AsSlice()}
+	routerAlert := gopacket.Payload{byte(layers.IPProtocolICMPv6), 0, 5, 2, 0, 0, 1, 0}
+	icmp := &layers.ICMPv6{TypeCode: kind}
+	must(icmp.SetNetworkLayerForChecksum(ip))
+	return serialize(ethernet(Party{MAC: from}, Party{MAC: GroupMAC(to)}, layers.EthernetTypeIPv6), ip, routerAlert, icmp, gopacket.Payload(body))
+}
+
+// RouterAdvertisementGroups are those of multicast router discovery (RFC 4286), for IPv4 and IPv6.
+var RouterAdvertisementGroups = [...]fabric.MAC{0x01_00_5e_00_00_6a, 0x33_33_00_00_00_6a}
+
+// SwitchGroups are those outside IEEE 802.1's range whose frames switches act on: Cisco's for its discovery and trunk
+// protocols and its spanning tree, and those above. A spanning tree frame from a guest could have its host's port shut.
+var SwitchGroups = append([]fabric.MAC{0x01_00_0c_cc_cc_cc, 0x01_00_0c_cc_cc_cd}, RouterAdvertisementGroups[:]...)

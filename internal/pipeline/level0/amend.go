@@ -19,6 +19,9 @@ func (l *Layout) WithEndpoints(f *fabric.Fabric) *Layout {
 // at an index: it is new and the last, or gone, or changed. Only that endpoint's nodes, and the other nodes'
 // rules for that endpoint, differ from p's. It returns nil where more would.
 func (p *Plan) Amended(layout *Layout, scheme Scheme, index int) *Plan {
+	if p.switchesAnnounce() {
+		return nil
+	}
 	next := &Plan{
 		Layout: layout, scheme: scheme, barred: p.barred, furtherSlots: p.furtherSlots,
 		slots: slices.Clone(p.slots), floodSources: slices.Clone(p.floodSources), vacancies: slices.Clone(p.vacancies), retired: slices.Clone(p.retired),

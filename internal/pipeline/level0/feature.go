@@ -165,7 +165,7 @@ func (b *builder) addLocal(endpoints []int, networks []fabric.NetworkID) {
 	}
 }
 
-// addPorts includes the agent's if some rule so far sends there.
+// addPorts includes the agent's if some rule so far sends there, and the facts about the ports' segments.
 func (b *builder) addPorts() {
 	for _, plug := range b.allPlugs[b.node] {
 		b.out.Ports = append(b.out.Ports, flow.Port{
@@ -180,6 +180,10 @@ func (b *builder) addPorts() {
 	}
 	if slices.ContainsFunc(b.out.Rules, func(r flow.Rule) bool { return slices.Contains(r.Actions, flow.Output(flow.AgentPort)) }) {
 		b.out.Ports = append(b.out.Ports, flow.Port{Number: flow.AgentPort, Interface: "tf-new"})
+	}
+	if b.Fabric.Nodes[b.node].HasAgent() {
+		b.addAttachments()
+		b.addStations()
 	}
 }
 

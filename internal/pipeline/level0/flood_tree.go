@@ -28,11 +28,22 @@ func (l *Layout) growFloodTrees(avoided map[int]bool) {
 		l.component[root] = root
 		tree := []cabling.Plug{{Far: fabric.End{Node: root}}}
 		var lastResorts []cabling.Plug
-		grow := func(plug cabling.Plug) {
-			if far := plug.Far.Node; l.component[far] < 0 && l.IsSwitch(far) {
-				l.component[far], tree = root, append(tree, plug)
+		var grow func(plug cabling.Plug)
+		// Plain switches flood to each other whatever the tree says, so it must have their cables before any other way.
+		growSegment := func(node fabric.NodeID) {
+			for _, plug := range plugs[node] {
+				if l.joinsPlain(plug) {
+					grow(plug)
+				}
 			}
 		}
+		grow = func(plug cabling.Plug) {
+			if far := plug.Far.Node; l.component[far] < 0 && l.IsSwitch(far) {
+				l.component[far], tree = root, append(tree, plug)
+				growSegment(far)
+			}
+		}
+		growSegment(root)
 		for i := 0; i < len(tree); i++ {
 			for _, plug := range plugs[tree[i].Far.Node] {
 				if avoided[plug.Arc/2] {
@@ -46,11 +57,15 @@ func (l *Layout) growFloodTrees(avoided map[int]bool) {
 			}
 		}
 		for _, branch := range slices.Backward(tree[1:]) {
-			if needed[branch.Far.Node] || len(l.Exits[branch.Far.Node]) > 0 {
+			if needed[branch.Far.Node] || len(l.Exits[branch.Far.Node]) > 0 || l.joinsPlain(branch) {
 				needed[branch.Near.Node] = true
 				join(branch)
 			}
 		}
+	}
+	l.trunks = make([][]fabric.Port, nodes)
+	for node, ports := range l.floodPorts {
+		l.trunks[node] = slices.Clone(ports)
 	}
 	for id, uplinks := range l.Uplinks {
 		for _, up := range uplinks {
@@ -62,6 +77,10 @@ func (l *Layout) growFloodTrees(avoided map[int]bool) {
 	for _, ports := range l.floodPorts {
 		slices.Sort(ports)
 	}
+}
+
+func (l *Layout) joinsPlain(plug cabling.Plug) bool {
+	return l.IsPlain(plug.Near.Node) && l.IsPlain(plug.Far.Node)
 }
 
 // floodUplink returns the uplink that joins a node to the tree of a component that it is cabled to.
@@ -94,7 +113,8 @@ func (p *Plan) FloodingAround(links []int) (*Plan, error) {
 func (p *Plan) FloodingLike(model *Plan) *Plan {
 	other, layout := *p, *p.Layout
 	other.hold = model.hold
-	layout.floodPorts, layout.avoided, other.Layout = model.floodPorts, model.avoided, &layout
+	layout.floodPorts, layout.trunks, layout.avoided = model.floodPorts, model.trunks, model.avoided
+	other.Layout = &layout
 	return &other
 }
 
@@ -110,11 +130,21 @@ func (l *Layout) floodIngress(host, sender fabric.NodeID) (fabric.Port, bool) {
 	if l.IsSwitch(host) || len(l.floodPorts[host]) < 2 {
 		return 0, false
 	}
+	component, shared := l.floodComponent(host, sender)
+	return l.floodUplink(host, component).Port, shared
+}
+
+// floodComponent returns the one through which a node gets another's broadcasts: the first that both have a sound cable to.
+func (l *Layout) floodComponent(node, sender fabric.NodeID) (_ fabric.NodeID, shared bool) {
 	theirs := l.componentsAt(sender)
-	for _, component := range l.componentsAt(host) {
-		if slices.Contains(theirs, component) {
-			return l.floodUplink(host, component).Port, true
+	common := slices.DeleteFunc(l.componentsAt(node), func(component fabric.NodeID) bool { return !slices.Contains(theirs, component) })
+	for _, component := range common {
+		if !l.avoids(node, l.floodUplink(node, component)) && !l.avoids(sender, l.floodUplink(sender, component)) {
+			return component, true
 		}
 	}
-	return 0, false
+	if len(common) == 0 {
+		return 0, false
+	}
+	return common[0], true
 }

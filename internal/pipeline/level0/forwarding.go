@@ -21,7 +21,7 @@ func deliverLabels(b *builder) {
 
 // deliverCode is for the labels whose codes have some known bits.
 func (b *builder) deliverCode(priority uint16, code, known uint64) {
-	mask := (1<<48 - 1) &^ Place(AllCode&^known)
+	mask := CodeMask(known) | SlotMask
 	for _, i := range b.local[b.node] {
 		e := &b.Fabric.Endpoints[i]
 		b.add(flow.TableDeliver, priority, flow.All(flow.Masked(flow.EthDst, Label(code, b.slots[i]), mask)), b.deliver(i, e.MAC)...)
@@ -96,7 +96,8 @@ func (b *builder) sendBy(to peer, by nextHop) flow.Rule {
 	if to.paused {
 		return flow.Rule{Actions: []flow.Action{flow.Drop(flow.PortDown)}}
 	}
-	return flow.Rule{Actions: []flow.Action{flow.SetEthDst(by.label), flow.Output(by.port)}, NextHops: flow.GroupID(to.taken()[0].label &^ SlotMask)}
+	leave := flow.Path{Port: by.port, Departure: uint32(by.departure)}.Leave()
+	return flow.Rule{Actions: append([]flow.Action{flow.SetEthDst(by.label)}, leave...), NextHops: flow.GroupID(to.taken()[0].label &^ SlotMask)}
 }
 
 // nextHopGroup is shared by the peers on one node.

@@ -38,7 +38,7 @@ func (b *builder) at(to peer, mac fabric.MAC) peer {
 	endpoint.MAC = mac
 	further := peer{Endpoint: &endpoint, index: to.index}
 	for _, hop := range to.nextHops {
-		further.nextHops = append(further.nextHops, nextHop{label: hop.label&^SlotMask | slot, port: hop.port})
+		further.nextHops = append(further.nextHops, nextHop{label: hop.label&^SlotMask | slot, port: hop.port, departure: hop.departure})
 	}
 	return b.held(further)
 }

@@ -9,7 +9,7 @@ import (
 
 // While labels change, a node whose agent is away still forwards and delivers only the earlier ones. The others
 // then keep to those for what must reach it or cross it, and deliver both kinds to all of their endpoints.
-func init() { register(feature{arrival: deliverEarlierLabels}) }
+func init() { register(feature{arrival: deliverEarlierLabels, node: departAsEarlier}) }
 
 // hold is the earlier plan of such a change, in the terms of the later.
 type hold struct {
@@ -119,7 +119,7 @@ func (b *builder) held(to peer) peer {
 	to.held = make([]nextHop, len(to.nextHops))
 	for i := range to.held {
 		path := paths[i%len(paths)]
-		to.held[i] = nextHop{label: path.Label | to.label()&SlotMask, port: path.Port}
+		to.held[i] = nextHop{label: path.Label | to.label()&SlotMask, port: path.Port, departure: Departure(path.Departure)}
 	}
 	return to
 }
@@ -133,4 +133,35 @@ func deliverEarlierLabels(b *builder) {
 		code, mask := b.hold.earlier.scheme.Arriving(was, b.hold.earlier.Uplinks[was][n])
 		b.deliverCode(uint16(600+n), code, mask)
 	}
+}
+
+// departAsEarlier adds the departures of the earlier plan's paths.
+func departAsEarlier(b *builder) {
+	if b.hold == nil || !b.hold.earlier.HasPlain() {
+		return
+	}
+	was, known := b.hold.was[b.node]
+	if !known {
+		return
+	}
+	scheme := b.hold.earlier.learning()
+	for _, by := range scheme.Departures(was) {
+		if port, attached := b.portLike(b.node, b.hold.earlier, was, by.Port()); attached {
+			code, retraces := scheme.Source(was, by)
+			b.depart(by, port, code, retraces)
+		}
+	}
+}
+
+// heldFloodCodeAt is [Plan.floodCodeAt] for a sender that is late.
+func (p *Plan) heldFloodCodeAt(node, sender fabric.NodeID) (code uint64, ok bool) {
+	if p.hold == nil || !p.hold.late[sender] {
+		return 0, false
+	}
+	to, hadNode := p.hold.was[node]
+	from, hadSender := p.hold.was[sender]
+	if !hadNode || !hadSender {
+		return 0, false
+	}
+	return p.hold.earlier.floodCodeAt(to, from)
 }

@@ -35,8 +35,11 @@ type Layout struct {
 	policies   []func() policyTable // by network
 	open       [][]netip.Prefix     // by network, where guests may make up addresses
 	linkIDs    func() []flow.Link
+	segments   segments
 	component  []fabric.NodeID
 	floodPorts [][]fabric.Port
+	// trunks has, by switch, those of its floodPorts that lead to other switches.
+	trunks [][]fabric.Port
 	// Broadcast never crosses the links of noFlood, and those of avoided only where there is no other way.
 	noFlood []int
 	avoided map[int]bool
@@ -62,6 +65,7 @@ func NewLayout(f *fabric.Fabric, without Cabling) *Layout {
 		Fabric: f, allPlugs: cabling.New(f), Uplinks: make([][]Uplink, len(f.Nodes)), Exits: make([][]fabric.Port, len(f.Nodes)),
 	}
 	l.Plugs = l.allPlugs.Without(without.Unused)
+	l.segments = findSegments(f, l.allPlugs)
 	l.linkIDs = sync.OnceValue(func() []flow.Link { return linkIDs(f.Nodes, f.Links) })
 	for id := range f.Networks {
 		l.policies = append(l.policies, sync.OnceValue(func() policyTable { return newPolicyTable(fabric.NetworkID(id), f.Networks[id]) }))
@@ -123,6 +127,9 @@ func makeRoom[Item int | fabric.NetworkID, Key ~int32](keys []Key, count int) []
 	}
 	return lists
 }
+
+// AllPlugs returns a node's cables, with those that are not used. The caller must not change them.
+func (l *Layout) AllPlugs(node fabric.NodeID) []cabling.Plug { return l.allPlugs[node] }
 
 // Local returns the indexes of a node's endpoints, which the caller must not change.
 func (l *Layout) Local(node fabric.NodeID) []int { return l.local[node] }

@@ -8,8 +8,9 @@ import (
 
 // nextHop is a path as the sending node sees it.
 type nextHop struct {
-	label fabric.MAC
-	port  fabric.Port
+	label     fabric.MAC
+	port      fabric.Port
+	departure Departure
 }
 
 // peer is an endpoint as a node of its network sees it. It may be one of that node's own.
@@ -41,7 +42,7 @@ func (to peer) label() fabric.MAC { return to.nextHops[0].label }
 // nextHops returns nil if no cables lead from a node to an endpoint.
 func (p *Plan) nextHops(find finder, node fabric.NodeID, endpoint int) (nextHops []nextHop) {
 	for _, found := range find(node, p.Fabric.Endpoints[endpoint].Node) {
-		nextHops = append(nextHops, nextHop{label: Label(found.Code, p.slots[endpoint]), port: found.Port})
+		nextHops = append(nextHops, nextHop{label: Label(found.Code, p.slots[endpoint]), port: found.Port, departure: found.Departure})
 	}
 	if nextHops == nil && p.Fabric.Endpoints[endpoint].Node == node {
 		return []nextHop{{label: p.floodSources[endpoint]}} // a host without cables has no code

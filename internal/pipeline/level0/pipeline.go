@@ -18,6 +18,9 @@ type Status struct {
 	MadeUp func(*fabric.Endpoint) []netip.Addr
 	// Reaches is nil unless failed links have split the fabric. An endpoint that a node does not reach is down to it.
 	Reaches func(from, to fabric.NodeID) bool
+	// Relabelling is set while nodes change over from one plan's labels to another's. Broadcasts then come from flood
+	// source ids, which are the same in both.
+	Relabelling bool
 }
 
 func (s Status) isUpFor(node fabric.NodeID, endpoint *fabric.Endpoint) bool {
@@ -49,6 +52,18 @@ func (p *Plan) receivingRules(node fabric.NodeID) []flow.Rule {
 	b := p.newBuilder(node, Status{})
 	b.out.Rules = p.Table(node)
 	b.addArrivals()
+	return b.out.Rules
+}
+
+// receivingRulesFrom also has those that depend on who sends, for some endpoints.
+func (p *Plan) receivingRulesFrom(node fabric.NodeID, senders []int) []flow.Rule {
+	b := p.newBuilder(node, Status{})
+	b.out.Rules = p.receivingRules(node)
+	for i := 0; p.HasPlain() && i < len(senders); i++ {
+		if b.InNetwork(node, p.Fabric.Endpoints[senders[i]].Network) {
+			restoreSourcesOf(b, p.peer(b.find, node, senders[i]))
+		}
+	}
 	return b.out.Rules
 }
 

@@ -37,6 +37,8 @@ type finder = func(src, dst fabric.NodeID) []Way
 type Way struct {
 	Code uint64
 	Port fabric.Port
+	// Departure is 0 unless the scheme is [Learning] in this fabric.
+	Departure Departure
 }
 
 // Plan is a scheme together with its level 0. It is safe for concurrent use.

@@ -43,6 +43,14 @@ func ExitAction(port fabric.Port) flow.Action {
 	return flow.Output(port)
 }
 
+// Exit is [ExitAction] for a fabric that may have plain switches.
+func (l *Layout) Exit(port fabric.Port) flow.Action {
+	if port == fabric.LocalPort && l.HasPlain() {
+		return flow.Goto(flow.TableSender)
+	}
+	return ExitAction(port)
+}
+
 // FloodRule is a switch's rule for broadcast.
 func FloodRule(actions []flow.Action) flow.Rule {
 	return rule(flow.TableForward, PriorityFlood, flow.All(isMulticast), actions...)
@@ -67,6 +75,7 @@ func (p *Plan) Table(node fabric.NodeID) (rules []flow.Rule) {
 	if !p.IsSwitch(node) {
 		return slices.Concat(rules, p.uplinkRules(node), p.scheme.Rules(node))
 	}
+	rules = append(p.rulesBesidePlain(node), rules...)
 	flood := outputs(p.floodPorts[node])
 	if len(p.local[node]) > 0 {
 		flood = append(flood, flow.Goto(flow.TableDeliver))
@@ -83,6 +92,9 @@ func portRule(port fabric.Port, next flow.Table) flow.Rule {
 
 // uplinkRules take the frames from a host's cables on to delivery.
 func (p *Plan) uplinkRules(host fabric.NodeID) (rules []flow.Rule) {
+	if p.HasPlain() {
+		return p.labelledUplinkRules(host)
+	}
 	for _, up := range p.Uplinks[host] {
 		rules = append(rules, portRule(up.Port, flow.TableDeliver))
 	}
@@ -91,4 +103,15 @@ func (p *Plan) uplinkRules(host fabric.NodeID) (rules []flow.Rule) {
 
 // Reserved returns how many rules of a switch's [Plan.Table] may not be the scheme's, wherever the tree
 // for broadcast runs.
-func (l *Layout) Reserved(node fabric.NodeID) int { return len(l.local[node]) + 1 }
+func (l *Layout) Reserved(node fabric.NodeID) int {
+	reserved := len(l.local[node]) + 1
+	if l.HasPlain() {
+		reserved += 2
+		for _, plug := range l.allPlugs[node] {
+			if l.EntersPlain(plug) {
+				reserved++
+			}
+		}
+	}
+	return reserved
+}

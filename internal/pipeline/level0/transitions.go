@@ -15,6 +15,8 @@ type Narrowing struct {
 	NoScheme bool
 	// ByEpoch is for labels, of which the switch then takes only those of Epoch.
 	ByEpoch, Epoch bool
+	// AnySource is for a fabric with plain switches, where broadcasts come from labels and a rule drops LLDP.
+	AnySource bool
 }
 
 // Apply changes a switch's rules in place. Whatever n says, they then forward no LLDP.
@@ -26,7 +28,9 @@ func (n Narrowing) Apply(rules []flow.Rule) []flow.Rule {
 		if n.ByEpoch && IsSchemeRule(rule) {
 			rule = InEpoch(rule, n.Epoch)
 		}
-		rules[i] = WithoutLLDP(rule)
+		if !n.AnySource || !IsFloodRule(rule) {
+			rules[i] = WithoutLLDP(rule)
+		}
 	}
 	return rules
 }
@@ -58,6 +62,7 @@ func Transit(p *Plan, node fabric.NodeID) flow.Pipeline {
 	b := p.newBuilder(node, Status{})
 	b.out.TableSize = p.Fabric.Nodes[node].TableSize
 	b.addArrivals()
+	b.acceptAnyLabel()
 	b.out.Rules = slices.DeleteFunc(b.out.Rules, func(r flow.Rule) bool { return r.Drops() != flow.NotDropped })
 	if !p.IsSwitch(node) {
 		b.out.Rules = append(b.out.Rules, p.uplinkRules(node)...)
@@ -70,7 +75,7 @@ func Transit(p *Plan, node fabric.NodeID) flow.Pipeline {
 // Carry adds another plan's [Transit] to a pipeline. It delivers only to the endpoints that both have, and
 // that same accepts.
 func Carry(pipeline *flow.Pipeline, transit flow.Pipeline, same func(endpoint string) bool) {
-	numbers, added := map[fabric.Port]fabric.Port{}, map[fabric.Port]bool{}
+	numbers := map[fabric.Port]fabric.Port{}
 	for _, port := range transit.Ports {
 		at := slices.IndexFunc(pipeline.Ports, func(own flow.Port) bool { return own.Interface == port.Interface })
 		switch {
@@ -82,20 +87,35 @@ func Carry(pipeline *flow.Pipeline, transit flow.Pipeline, same func(endpoint st
 				port.Number++
 			}
 			numbers[wanted] = port.Number
-			added[port.Number] = true
 			pipeline.Ports = append(pipeline.Ports, port)
 		}
 	}
+	own := pipeline.Rules
 	for _, rule := range transit.Renumber(numbers).Rules {
-		// A rule that takes a host's cable on to delivery is there already, unless the cable is new.
-		if in, byPort := rule.Match.Find(flow.InPort); !byPort || added[fabric.Port(in.Value.Lo)] {
+		// Both plans may have the same rule for a host's cable.
+		_, byPort := rule.Match.Find(flow.InPort)
+		takesItsPlace := func(other flow.Rule) bool {
+			return other.Table == rule.Table && other.Priority == rule.Priority && slices.Equal(other.Match, rule.Match)
+		}
+		if !byPort || !slices.ContainsFunc(own, takesItsPlace) {
 			pipeline.Rules = append(pipeline.Rules, rule)
 		}
 	}
+	for _, attachment := range transit.Attachments {
+		if !slices.Contains(pipeline.Attachments, attachment) {
+			pipeline.Attachments = append(pipeline.Attachments, attachment)
+		}
+	}
+	pipeline.Stations = append(pipeline.Stations, transit.Stations...)
 }
 
-// WithholdFlood keeps a switch from flooding to some ports. It reports whether the switch floods at all.
+// WithholdFlood keeps a switch from flooding to some ports, and from those that a plain switch floods to. It reports whether the switch floods at all.
 func WithholdFlood(pipeline *flow.Pipeline, withheld func(fabric.Port) bool) bool {
+	for _, port := range pipeline.Ports {
+		if port.FarKind == fabric.Plain && withheld(port.Number) {
+			pipeline.Rules = append(pipeline.Rules, offTreeRule(port.Number))
+		}
+	}
 	at := slices.IndexFunc(pipeline.Rules, IsFloodRule)
 	if at < 0 {
 		return false

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
+	"slices"
 
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/flow"
@@ -16,14 +17,14 @@ import (
 // frame's arrival there, until it has checked the given number of [Layout.Peerings]. flows returns a
 // node's rules in [flow.TableFlow], and routed tells which pairs of nodes should have a path.
 func (p *Plan) Verify(ctx context.Context, peerings int, flows func(fabric.NodeID) []flow.Rule, routed func(src, dst fabric.NodeID) bool) error {
-	sender := fabric.NodeID(-1)
+	sender, everyone := fabric.NodeID(-1), slices.Concat(p.members...)
 	network := verify.NewNetwork(p.Fabric, p.Plugs, func(node fabric.NodeID) []flow.Rule {
 		if node == sender {
 			b := p.newBuilder(node, Status{})
 			b.allowAll = true
 			return append(b.build().Rules, flows(node)...)
 		}
-		return p.receivingRules(node)
+		return p.receivingRulesFrom(node, everyone)
 	})
 	if err := p.verifyFlood(network); err != nil {
 		return err
@@ -85,7 +86,7 @@ func (p *Plan) VerifyEndpoint(endpoint int) error {
 			}
 			network := verify.NewNetwork(p.Fabric, p.Plugs, func(node fabric.NodeID) []flow.Rule {
 				if node != src.Node {
-					return p.receivingRules(node)
+					return p.receivingRulesFrom(node, pair[:1])
 				}
 				b := p.newBuilder(node, Status{})
 				b.allowAll = true

@@ -15,9 +15,9 @@ import (
 	"github.com/tinyfib/tinyfib/topology"
 )
 
-// Nodes are a host with two cables, a switch with a bare-metal endpoint, and a plain switch, under each
-// kind of scheme, and that host under policies.
-var Nodes = []string{"h1", "leaf2", "spine1", "h1-wildcard", "leaf2-wildcard", "leaf3-wildcard", "h1-portstack", "leaf2-portstack", "spine1-portstack", "h1-policy"}
+// Nodes are a host with two cables, a switch with a bare-metal endpoint, and a switch without any, under each
+// kind of scheme; that host under policies; and the first two beside plain switches.
+var Nodes = []string{"h1", "leaf2", "spine1", "h1-wildcard", "leaf2-wildcard", "leaf3-wildcard", "h1-portstack", "leaf2-portstack", "spine1-portstack", "h1-policy", "h1-plain", "leaf2-plain"}
 
 const file = `version: 1
 switches: [leaf1, leaf2, leaf3, spine1, spine2, spine3]
@@ -78,6 +78,10 @@ func New(t testing.TB, node string) Case {
 	if scheme == "policy" {
 		text, byFlow = strings.Replace(text, "networks: [red, blue]\n", policies, 1), false
 	}
+	if scheme == "plain" {
+		text, byFlow = strings.Replace(text, "[leaf1, leaf2, leaf3, spine1, spine2, spine3]", "[{name: leaf1, kind: plain}, leaf2, leaf3, spine1, spine2, {name: spine3, kind: plain}]", 1), false
+		text = strings.Replace(text, "[leaf1, spine3], ", "", 1)
+	}
 	if byFlow {
 		// Some pairs have no flow, and go to the agent.
 		options = &api.PlanOptions{Scheme: scheme}
@@ -102,6 +106,9 @@ func New(t testing.TB, node string) Case {
 			c.Pipeline = pipeline
 		}
 		for _, rule := range pipeline.Rules {
+			if rule.Table == flow.TableDepart {
+				c.macs = append(c.macs, fabric.MAC(rule.Actions[0].Arg))
+			}
 			for _, cond := range rule.Match {
 				if cond.Field == flow.Tag && n.Name == node {
 					c.vids = append(c.vids, uint16(cond.Value.Lo&0xfff))

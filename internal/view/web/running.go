@@ -61,7 +61,7 @@ func newRunning(now Snapshot, d *drawing.Drawing, readings map[string]reading) r
 }
 
 func isFailing(node *api.NodeStatus) bool {
-	return !node.GetConnected() || node.GetReport().GetError() != ""
+	return rpc.HasAgent(node) && !node.GetConnected() || node.GetReport().GetError() != ""
 }
 
 // condition is bounded, as its words are partly an agent's.
