@@ -98,6 +98,7 @@ func (c *cables) follow(pipeline *flow.Pipeline, devices map[fabric.Port]device,
 			continue
 		}
 		d, present := devices[port.Number]
+		d = d.carrierSource()
 		if present {
 			c.ports[d.Index] = port.Number
 		}

@@ -10,6 +10,7 @@ import (
 
 	"github.com/tinyfib/tinyfib/datapath"
 	"github.com/tinyfib/tinyfib/internal/dataplane/portbind"
+	"github.com/tinyfib/tinyfib/internal/dataplane/tunnel"
 	"github.com/tinyfib/tinyfib/internal/linux/guard"
 	"github.com/tinyfib/tinyfib/internal/linux/netdev"
 )
@@ -36,7 +37,8 @@ func Cleanup(ctx context.Context, config Config) error {
 	unpinned := datapath.Remove(config.PinDir)
 	_, _, companions := setCompanions(nil, wiring{}, nil)
 	_, stuck, devices := findDevices(portbind.Binding{}) // removes the agent's port and the inner interfaces, and wakes the links
-	if err := errors.Join(unpinned, companions, devices, portbind.Join(stuck), removeGuard(guardOf(config))); err != nil {
+	tunnels := tunnel.Remove(guardOf(config))
+	if err := errors.Join(unpinned, companions, devices, tunnels, portbind.Join(stuck), removeGuard(guardOf(config))); err != nil {
 		return fmt.Errorf("%w\nFix that, and clean up again", err)
 	}
 	if files == nil {

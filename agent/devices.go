@@ -26,7 +26,10 @@ type device struct {
 	veth bool
 	// cable is set if it leads to another node.
 	cable bool
-	// screened is set for a guest's port that a userspace bridge must not read itself, as it would do so ahead of any limit.
+	// underlay is set for a VXLAN device of the agent's, unless that is down.
+	underlay underlay
+	// screened is set for a port that a userspace bridge must not read itself. It would read a guest's ahead of any limit,
+	// and could not forward what GRO has merged on a tunnel's underlay.
 	screened bool
 	// lent is its number on the bridge if someone else has put it there, and else 0.
 	lent fabric.Port
@@ -150,6 +153,7 @@ func describeDevices(bound portbind.Binding, ports []flow.Port, links portbind.L
 			policed: bound.Policed[port.Number], broadcastLimit: port.BroadcastLimit,
 		}
 		d.port.name, d.port.index = attrs.Name, attrs.Index
+		d.followUnderlay(link)
 		if port.Endpoint != "" {
 			faults = append(faults, d.respectLimits(limits[attrs.Index], links, bound.Userspace, bound.Added[port.Number])...)
 		}

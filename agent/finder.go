@@ -119,7 +119,7 @@ func (f *deviceFinder) staleGuests(bound portbind.Binding, changed map[int]bool)
 		d, present := f.devices[port.Number]
 		same := before[port.Number] == port && bound.EqualAt(f.bound, port.Number)
 		delete(before, port.Number)
-		current := same && present && !changed[d.port.index] && !changed[d.inner]
+		current := same && present && !changed[d.port.index] && !changed[d.inner] && !changed[d.underlay.index]
 		_, isInner := companionOf(port.Interface, innerName) // which only a full list shows to be in use
 		isGuest := port.Endpoint != "" && !port.Asleep && !isInner
 		switch {

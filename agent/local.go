@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/tinyfib/tinyfib/api"
+	"github.com/tinyfib/tinyfib/internal/dataplane/tunnel"
 )
 
 func runLocal(ctx context.Context, config Config, planner *plannerClient, h *health) error {
@@ -22,6 +23,7 @@ func runLocal(ctx context.Context, config Config, planner *plannerClient, h *hea
 	r := newReconciler(ctx, n, checkpoint, progress{planner: planner, health: h})
 	defer r.close()
 	r.findDevices = guardEarly(guardOf(config), r.findDevices)
+	r.tunnels = tunnel.NewSet(guardOf(config))
 	h.count = func() *api.Counters { return r.counters(ctx) }
 	go planner.run(ctx)
 	go watchPorts(ctx, r.cables, r.linkChanges, r.portEvents, r.cuts)

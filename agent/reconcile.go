@@ -6,6 +6,7 @@ import (
 	"errors"
 	"runtime"
 	"slices"
+	"sync"
 	"time"
 
 	"google.golang.org/protobuf/proto"
@@ -15,6 +16,7 @@ import (
 	"github.com/tinyfib/tinyfib/flow"
 	"github.com/tinyfib/tinyfib/internal/dataplane/ovsdb"
 	"github.com/tinyfib/tinyfib/internal/dataplane/portbind"
+	"github.com/tinyfib/tinyfib/internal/dataplane/tunnel"
 )
 
 // reconciler brings this machine to the planner's goal. All of it belongs to the goroutine of [reconciler.run].
@@ -27,6 +29,7 @@ type reconciler struct {
 	checkpoint *checkpointer
 	cables     *cables
 	claims     *claims
+	tunnels    *tunnel.Set
 	uses       map[flow.Key]flowUse
 
 	meter meter
@@ -42,6 +45,9 @@ type reconciler struct {
 	// openingSince is zero unless some port of bound is being opened.
 	openingSince time.Time
 
+	// watchAddresses starts to, on its first call.
+	watchAddresses func()
+
 	findDevices findFunc
 	// devices are those of bound; nil once an interface has changed.
 	bound        portbind.Binding
@@ -56,6 +62,8 @@ func newReconciler(ctx context.Context, n *node, checkpoint *checkpointer, p pro
 		claims: newClaims(p.planner, dropped, checkpoint.lastLearnt()), uses: map[flow.Key]flowUse{}, findDevices: finder.find, linkChanges: &finder.changes,
 		portEvents: make(chan struct{}, 1), cuts: make(chan struct{}, 1), behind: make(chan struct{}, 1),
 	}
+	r.tunnels = &tunnel.Set{}
+	r.watchAddresses = sync.OnceFunc(func() { go watchAddresses(ctx, r.portEvents) })
 	r.pending = newPendingQueue(cmp.Or(n.NewFlowRate, DefaultNewFlowRate), p.planner.wantFlow, r.snooper.hear, dropped)
 	r.monitor = startMonitor(ctx, p.planner, n, dropped)
 	return r
@@ -122,7 +130,7 @@ func (r *reconciler) reconcile(ctx context.Context, verify bool) {
 	if err == nil && r.next == nil {
 		r.checkpoint.done(r.node, r.goal.generation, r.claims.learnt)
 	}
-	report.EndpointsUp = r.endpointsUp()
+	report.EndpointsUp, report.Underlays = r.endpointsUp(), r.describeUnderlays()
 	r.conclude(report, began, err)
 }
 
@@ -152,6 +160,7 @@ type installation struct {
 // advance does all for a pipeline that does not wait for Open vSwitch. It returns nil if the rest cannot be done.
 func (r *reconciler) advance(pipeline *flow.Pipeline, byFlow, verify bool) (*installation, error) {
 	r.checkpoint.begin(pipeline)
+	r.prepareTunnels(pipeline, verify)
 	bridge, err := r.node.ports.state()
 	if err != nil {
 		return nil, err
@@ -173,6 +182,9 @@ func (r *reconciler) install(ctx context.Context, next *installation, verify boo
 	pipeline, devices := next.planned, next.devices
 	stalled := r.node.stalled()
 	err := r.node.install(ctx, next.rerouted, devices, verify)
+	if err == nil {
+		r.tunnels.Commit(pipeline)
+	}
 	r.claims.madeUp.release(next.rerouted)
 	r.monitor.follow(pipeline, devices, r.node.wiring)
 	if r.node.stalled() != stalled {
@@ -187,7 +199,7 @@ func (r *reconciler) install(ctx context.Context, next *installation, verify boo
 		r.node.Log.Warn("cannot ask endpoints for their groups", "error", err)
 	}
 	report.Datapath = string(r.node.active)
-	report.Warning = r.node.warning(sharedWithOVN(next.bridge), r.portFaults(), deaf)
+	report.Warning = r.node.warning(sharedWithOVN(next.bridge), r.portFaults(), r.tunnelFaults(pipeline, devices), deaf)
 	report.Rules = uint32(len(pipeline.Rules))
 	report.Memberships = r.snooper.memberships()
 	for _, port := range pipeline.Ports {

@@ -3656,7 +3656,8 @@ type Report struct {
 	// The cables that work, but whose NIC consumes LLDP.
 	PortsWithoutLldp []uint32 `protobuf:"varint,17,rep,packed,name=ports_without_lldp,json=portsWithoutLldp,proto3" json:"ports_without_lldp,omitempty"`
 	// The first few nodes on each of its segments whose probes do not arrive, though others' do.
-	Unheard       []*Unheard `protobuf:"bytes,30,rep,name=unheard,proto3" json:"unheard,omitempty"`
+	Unheard       []*Unheard  `protobuf:"bytes,30,rep,name=unheard,proto3" json:"unheard,omitempty"`
+	Underlays     []*Underlay `protobuf:"bytes,31,rep,name=underlays,proto3" json:"underlays,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -3817,6 +3818,76 @@ func (x *Report) GetUnheard() []*Unheard {
 	return nil
 }
 
+func (x *Report) GetUnderlays() []*Underlay {
+	if x != nil {
+		return x.Underlays
+	}
+	return nil
+}
+
+// Underlay is a host's interface on a vxlan switch.
+type Underlay struct {
+	state     protoimpl.MessageState `protogen:"open.v1"`
+	Interface string                 `protobuf:"bytes,1,opt,name=interface,proto3" json:"interface,omitempty"`
+	// The one that its tunnel sends from.
+	Address []byte `protobuf:"bytes,2,opt,name=address,proto3" json:"address,omitempty"`
+	// What the interface's MTU leaves for guests.
+	GuestMtu      uint32 `protobuf:"varint,3,opt,name=guest_mtu,json=guestMtu,proto3" json:"guest_mtu,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Underlay) Reset() {
+	*x = Underlay{}
+	mi := &file_tinyfib_proto_msgTypes[45]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Underlay) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Underlay) ProtoMessage() {}
+
+func (x *Underlay) ProtoReflect() protoreflect.Message {
+	mi := &file_tinyfib_proto_msgTypes[45]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Underlay.ProtoReflect.Descriptor instead.
+func (*Underlay) Descriptor() ([]byte, []int) {
+	return file_tinyfib_proto_rawDescGZIP(), []int{45}
+}
+
+func (x *Underlay) GetInterface() string {
+	if x != nil {
+		return x.Interface
+	}
+	return ""
+}
+
+func (x *Underlay) GetAddress() []byte {
+	if x != nil {
+		return x.Address
+	}
+	return nil
+}
+
+func (x *Underlay) GetGuestMtu() uint32 {
+	if x != nil {
+		return x.GuestMtu
+	}
+	return 0
+}
+
 // Narrowing is a cable whose MTU is below that of guests whose frames can get to it.
 type Narrowing struct {
 	state        protoimpl.MessageState `protogen:"open.v1"`
@@ -3835,7 +3906,7 @@ type Narrowing struct {
 
 func (x *Narrowing) Reset() {
 	*x = Narrowing{}
-	mi := &file_tinyfib_proto_msgTypes[45]
+	mi := &file_tinyfib_proto_msgTypes[46]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3847,7 +3918,7 @@ func (x *Narrowing) String() string {
 func (*Narrowing) ProtoMessage() {}
 
 func (x *Narrowing) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[45]
+	mi := &file_tinyfib_proto_msgTypes[46]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3860,7 +3931,7 @@ func (x *Narrowing) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Narrowing.ProtoReflect.Descriptor instead.
 func (*Narrowing) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{45}
+	return file_tinyfib_proto_rawDescGZIP(), []int{46}
 }
 
 func (x *Narrowing) GetPort() uint32 {
@@ -3923,7 +3994,7 @@ type Unheard struct {
 
 func (x *Unheard) Reset() {
 	*x = Unheard{}
-	mi := &file_tinyfib_proto_msgTypes[46]
+	mi := &file_tinyfib_proto_msgTypes[47]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3935,7 +4006,7 @@ func (x *Unheard) String() string {
 func (*Unheard) ProtoMessage() {}
 
 func (x *Unheard) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[46]
+	mi := &file_tinyfib_proto_msgTypes[47]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3948,7 +4019,7 @@ func (x *Unheard) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Unheard.ProtoReflect.Descriptor instead.
 func (*Unheard) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{46}
+	return file_tinyfib_proto_rawDescGZIP(), []int{47}
 }
 
 func (x *Unheard) GetPort() uint32 {
@@ -3977,7 +4048,7 @@ type Miscabling struct {
 
 func (x *Miscabling) Reset() {
 	*x = Miscabling{}
-	mi := &file_tinyfib_proto_msgTypes[47]
+	mi := &file_tinyfib_proto_msgTypes[48]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3989,7 +4060,7 @@ func (x *Miscabling) String() string {
 func (*Miscabling) ProtoMessage() {}
 
 func (x *Miscabling) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[47]
+	mi := &file_tinyfib_proto_msgTypes[48]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4002,7 +4073,7 @@ func (x *Miscabling) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Miscabling.ProtoReflect.Descriptor instead.
 func (*Miscabling) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{47}
+	return file_tinyfib_proto_rawDescGZIP(), []int{48}
 }
 
 func (x *Miscabling) GetPort() uint32 {
@@ -4041,7 +4112,7 @@ type Claim struct {
 
 func (x *Claim) Reset() {
 	*x = Claim{}
-	mi := &file_tinyfib_proto_msgTypes[48]
+	mi := &file_tinyfib_proto_msgTypes[49]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4053,7 +4124,7 @@ func (x *Claim) String() string {
 func (*Claim) ProtoMessage() {}
 
 func (x *Claim) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[48]
+	mi := &file_tinyfib_proto_msgTypes[49]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4066,7 +4137,7 @@ func (x *Claim) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Claim.ProtoReflect.Descriptor instead.
 func (*Claim) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{48}
+	return file_tinyfib_proto_rawDescGZIP(), []int{49}
 }
 
 func (x *Claim) GetEndpoint() string {
@@ -4121,7 +4192,7 @@ type Counters struct {
 
 func (x *Counters) Reset() {
 	*x = Counters{}
-	mi := &file_tinyfib_proto_msgTypes[49]
+	mi := &file_tinyfib_proto_msgTypes[50]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4133,7 +4204,7 @@ func (x *Counters) String() string {
 func (*Counters) ProtoMessage() {}
 
 func (x *Counters) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[49]
+	mi := &file_tinyfib_proto_msgTypes[50]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4146,7 +4217,7 @@ func (x *Counters) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Counters.ProtoReflect.Descriptor instead.
 func (*Counters) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{49}
+	return file_tinyfib_proto_rawDescGZIP(), []int{50}
 }
 
 func (x *Counters) GetForwarded() uint64 {
@@ -4230,7 +4301,7 @@ type PlannerMessage struct {
 
 func (x *PlannerMessage) Reset() {
 	*x = PlannerMessage{}
-	mi := &file_tinyfib_proto_msgTypes[50]
+	mi := &file_tinyfib_proto_msgTypes[51]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4242,7 +4313,7 @@ func (x *PlannerMessage) String() string {
 func (*PlannerMessage) ProtoMessage() {}
 
 func (x *PlannerMessage) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[50]
+	mi := &file_tinyfib_proto_msgTypes[51]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4255,7 +4326,7 @@ func (x *PlannerMessage) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PlannerMessage.ProtoReflect.Descriptor instead.
 func (*PlannerMessage) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{50}
+	return file_tinyfib_proto_rawDescGZIP(), []int{51}
 }
 
 func (x *PlannerMessage) GetKind() isPlannerMessage_Kind {
@@ -4387,7 +4458,7 @@ type Watch struct {
 
 func (x *Watch) Reset() {
 	*x = Watch{}
-	mi := &file_tinyfib_proto_msgTypes[51]
+	mi := &file_tinyfib_proto_msgTypes[52]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4399,7 +4470,7 @@ func (x *Watch) String() string {
 func (*Watch) ProtoMessage() {}
 
 func (x *Watch) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[51]
+	mi := &file_tinyfib_proto_msgTypes[52]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4412,7 +4483,7 @@ func (x *Watch) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Watch.ProtoReflect.Descriptor instead.
 func (*Watch) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{51}
+	return file_tinyfib_proto_rawDescGZIP(), []int{52}
 }
 
 func (x *Watch) GetId() uint64 {
@@ -4447,7 +4518,7 @@ type ReadRequest struct {
 
 func (x *ReadRequest) Reset() {
 	*x = ReadRequest{}
-	mi := &file_tinyfib_proto_msgTypes[52]
+	mi := &file_tinyfib_proto_msgTypes[53]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4459,7 +4530,7 @@ func (x *ReadRequest) String() string {
 func (*ReadRequest) ProtoMessage() {}
 
 func (x *ReadRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[52]
+	mi := &file_tinyfib_proto_msgTypes[53]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4472,7 +4543,7 @@ func (x *ReadRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ReadRequest.ProtoReflect.Descriptor instead.
 func (*ReadRequest) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{52}
+	return file_tinyfib_proto_rawDescGZIP(), []int{53}
 }
 
 func (x *ReadRequest) GetId() uint64 {
@@ -4500,7 +4571,7 @@ type Troubles struct {
 
 func (x *Troubles) Reset() {
 	*x = Troubles{}
-	mi := &file_tinyfib_proto_msgTypes[53]
+	mi := &file_tinyfib_proto_msgTypes[54]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4512,7 +4583,7 @@ func (x *Troubles) String() string {
 func (*Troubles) ProtoMessage() {}
 
 func (x *Troubles) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[53]
+	mi := &file_tinyfib_proto_msgTypes[54]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4525,7 +4596,7 @@ func (x *Troubles) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Troubles.ProtoReflect.Descriptor instead.
 func (*Troubles) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{53}
+	return file_tinyfib_proto_rawDescGZIP(), []int{54}
 }
 
 func (x *Troubles) GetLinks() map[uint32]uint32 {
@@ -4543,7 +4614,7 @@ type CountersRequest struct {
 
 func (x *CountersRequest) Reset() {
 	*x = CountersRequest{}
-	mi := &file_tinyfib_proto_msgTypes[54]
+	mi := &file_tinyfib_proto_msgTypes[55]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4555,7 +4626,7 @@ func (x *CountersRequest) String() string {
 func (*CountersRequest) ProtoMessage() {}
 
 func (x *CountersRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[54]
+	mi := &file_tinyfib_proto_msgTypes[55]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4568,7 +4639,7 @@ func (x *CountersRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CountersRequest.ProtoReflect.Descriptor instead.
 func (*CountersRequest) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{54}
+	return file_tinyfib_proto_rawDescGZIP(), []int{55}
 }
 
 // Update takes a node from the stream's previous update, or from nothing, to a generation.
@@ -4611,7 +4682,7 @@ type Update struct {
 
 func (x *Update) Reset() {
 	*x = Update{}
-	mi := &file_tinyfib_proto_msgTypes[55]
+	mi := &file_tinyfib_proto_msgTypes[56]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4623,7 +4694,7 @@ func (x *Update) String() string {
 func (*Update) ProtoMessage() {}
 
 func (x *Update) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[55]
+	mi := &file_tinyfib_proto_msgTypes[56]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4636,7 +4707,7 @@ func (x *Update) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Update.ProtoReflect.Descriptor instead.
 func (*Update) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{55}
+	return file_tinyfib_proto_rawDescGZIP(), []int{56}
 }
 
 func (x *Update) GetGeneration() uint64 {
@@ -4773,13 +4844,14 @@ type Attachment struct {
 	Link          uint32                 `protobuf:"fixed32,3,opt,name=link,proto3" json:"link,omitempty"`
 	Node          string                 `protobuf:"bytes,4,opt,name=node,proto3" json:"node,omitempty"`
 	Interface     string                 `protobuf:"bytes,5,opt,name=interface,proto3" json:"interface,omitempty"`
+	Address       []byte                 `protobuf:"bytes,6,opt,name=address,proto3" json:"address,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Attachment) Reset() {
 	*x = Attachment{}
-	mi := &file_tinyfib_proto_msgTypes[56]
+	mi := &file_tinyfib_proto_msgTypes[57]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4791,7 +4863,7 @@ func (x *Attachment) String() string {
 func (*Attachment) ProtoMessage() {}
 
 func (x *Attachment) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[56]
+	mi := &file_tinyfib_proto_msgTypes[57]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4804,7 +4876,7 @@ func (x *Attachment) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Attachment.ProtoReflect.Descriptor instead.
 func (*Attachment) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{56}
+	return file_tinyfib_proto_rawDescGZIP(), []int{57}
 }
 
 func (x *Attachment) GetId() uint64 {
@@ -4842,6 +4914,13 @@ func (x *Attachment) GetInterface() string {
 	return ""
 }
 
+func (x *Attachment) GetAddress() []byte {
+	if x != nil {
+		return x.Address
+	}
+	return nil
+}
+
 // Station is a flow.Station.
 type Station struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -4854,7 +4933,7 @@ type Station struct {
 
 func (x *Station) Reset() {
 	*x = Station{}
-	mi := &file_tinyfib_proto_msgTypes[57]
+	mi := &file_tinyfib_proto_msgTypes[58]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4866,7 +4945,7 @@ func (x *Station) String() string {
 func (*Station) ProtoMessage() {}
 
 func (x *Station) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[57]
+	mi := &file_tinyfib_proto_msgTypes[58]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4879,7 +4958,7 @@ func (x *Station) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Station.ProtoReflect.Descriptor instead.
 func (*Station) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{57}
+	return file_tinyfib_proto_rawDescGZIP(), []int{58}
 }
 
 func (x *Station) GetId() uint64 {
@@ -4925,7 +5004,7 @@ type LocalEndpoint struct {
 
 func (x *LocalEndpoint) Reset() {
 	*x = LocalEndpoint{}
-	mi := &file_tinyfib_proto_msgTypes[58]
+	mi := &file_tinyfib_proto_msgTypes[59]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4937,7 +5016,7 @@ func (x *LocalEndpoint) String() string {
 func (*LocalEndpoint) ProtoMessage() {}
 
 func (x *LocalEndpoint) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[58]
+	mi := &file_tinyfib_proto_msgTypes[59]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4950,7 +5029,7 @@ func (x *LocalEndpoint) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use LocalEndpoint.ProtoReflect.Descriptor instead.
 func (*LocalEndpoint) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{58}
+	return file_tinyfib_proto_rawDescGZIP(), []int{59}
 }
 
 func (x *LocalEndpoint) GetId() uint64 {
@@ -5052,7 +5131,7 @@ type Owner struct {
 
 func (x *Owner) Reset() {
 	*x = Owner{}
-	mi := &file_tinyfib_proto_msgTypes[59]
+	mi := &file_tinyfib_proto_msgTypes[60]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -5064,7 +5143,7 @@ func (x *Owner) String() string {
 func (*Owner) ProtoMessage() {}
 
 func (x *Owner) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[59]
+	mi := &file_tinyfib_proto_msgTypes[60]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -5077,7 +5156,7 @@ func (x *Owner) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Owner.ProtoReflect.Descriptor instead.
 func (*Owner) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{59}
+	return file_tinyfib_proto_rawDescGZIP(), []int{60}
 }
 
 func (x *Owner) GetId() uint64 {
@@ -5135,7 +5214,7 @@ type Neighbour struct {
 
 func (x *Neighbour) Reset() {
 	*x = Neighbour{}
-	mi := &file_tinyfib_proto_msgTypes[60]
+	mi := &file_tinyfib_proto_msgTypes[61]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -5147,7 +5226,7 @@ func (x *Neighbour) String() string {
 func (*Neighbour) ProtoMessage() {}
 
 func (x *Neighbour) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[60]
+	mi := &file_tinyfib_proto_msgTypes[61]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -5160,7 +5239,7 @@ func (x *Neighbour) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Neighbour.ProtoReflect.Descriptor instead.
 func (*Neighbour) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{60}
+	return file_tinyfib_proto_rawDescGZIP(), []int{61}
 }
 
 func (x *Neighbour) GetId() uint64 {
@@ -5202,7 +5281,7 @@ type Paths struct {
 
 func (x *Paths) Reset() {
 	*x = Paths{}
-	mi := &file_tinyfib_proto_msgTypes[61]
+	mi := &file_tinyfib_proto_msgTypes[62]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -5214,7 +5293,7 @@ func (x *Paths) String() string {
 func (*Paths) ProtoMessage() {}
 
 func (x *Paths) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[61]
+	mi := &file_tinyfib_proto_msgTypes[62]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -5227,7 +5306,7 @@ func (x *Paths) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Paths.ProtoReflect.Descriptor instead.
 func (*Paths) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{61}
+	return file_tinyfib_proto_rawDescGZIP(), []int{62}
 }
 
 func (x *Paths) GetId() uint64 {
@@ -5257,7 +5336,7 @@ type Path struct {
 
 func (x *Path) Reset() {
 	*x = Path{}
-	mi := &file_tinyfib_proto_msgTypes[62]
+	mi := &file_tinyfib_proto_msgTypes[63]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -5269,7 +5348,7 @@ func (x *Path) String() string {
 func (*Path) ProtoMessage() {}
 
 func (x *Path) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[62]
+	mi := &file_tinyfib_proto_msgTypes[63]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -5282,7 +5361,7 @@ func (x *Path) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Path.ProtoReflect.Descriptor instead.
 func (*Path) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{62}
+	return file_tinyfib_proto_rawDescGZIP(), []int{63}
 }
 
 func (x *Path) GetLabel() uint64 {
@@ -5325,14 +5404,18 @@ type Port struct {
 	FarInterface   string                 `protobuf:"bytes,8,opt,name=far_interface,json=farInterface,proto3" json:"far_interface,omitempty"`
 	BroadcastLimit uint32                 `protobuf:"varint,12,opt,name=broadcast_limit,json=broadcastLimit,proto3" json:"broadcast_limit,omitempty"`
 	// A fabric.Kind.
-	FarKind       uint32 `protobuf:"varint,20,opt,name=far_kind,json=farKind,proto3" json:"far_kind,omitempty"`
+	FarKind uint32 `protobuf:"varint,20,opt,name=far_kind,json=farKind,proto3" json:"far_kind,omitempty"`
+	// These three are a fabric.Tunnel.
+	Vni           uint32 `protobuf:"varint,21,opt,name=vni,proto3" json:"vni,omitempty"`
+	UdpPort       uint32 `protobuf:"varint,22,opt,name=udp_port,json=udpPort,proto3" json:"udp_port,omitempty"`
+	Ipv6Underlay  bool   `protobuf:"varint,23,opt,name=ipv6_underlay,json=ipv6Underlay,proto3" json:"ipv6_underlay,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Port) Reset() {
 	*x = Port{}
-	mi := &file_tinyfib_proto_msgTypes[63]
+	mi := &file_tinyfib_proto_msgTypes[64]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -5344,7 +5427,7 @@ func (x *Port) String() string {
 func (*Port) ProtoMessage() {}
 
 func (x *Port) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[63]
+	mi := &file_tinyfib_proto_msgTypes[64]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -5357,7 +5440,7 @@ func (x *Port) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Port.ProtoReflect.Descriptor instead.
 func (*Port) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{63}
+	return file_tinyfib_proto_rawDescGZIP(), []int{64}
 }
 
 func (x *Port) GetNumber() uint32 {
@@ -5430,6 +5513,27 @@ func (x *Port) GetFarKind() uint32 {
 	return 0
 }
 
+func (x *Port) GetVni() uint32 {
+	if x != nil {
+		return x.Vni
+	}
+	return 0
+}
+
+func (x *Port) GetUdpPort() uint32 {
+	if x != nil {
+		return x.UdpPort
+	}
+	return 0
+}
+
+func (x *Port) GetIpv6Underlay() bool {
+	if x != nil {
+		return x.Ipv6Underlay
+	}
+	return false
+}
+
 // Rule is a flow.Rule; the numbers of fields and operations are that package's.
 type Rule struct {
 	state    protoimpl.MessageState `protogen:"open.v1"`
@@ -5447,7 +5551,7 @@ type Rule struct {
 
 func (x *Rule) Reset() {
 	*x = Rule{}
-	mi := &file_tinyfib_proto_msgTypes[64]
+	mi := &file_tinyfib_proto_msgTypes[65]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -5459,7 +5563,7 @@ func (x *Rule) String() string {
 func (*Rule) ProtoMessage() {}
 
 func (x *Rule) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[64]
+	mi := &file_tinyfib_proto_msgTypes[65]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -5472,7 +5576,7 @@ func (x *Rule) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Rule.ProtoReflect.Descriptor instead.
 func (*Rule) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{64}
+	return file_tinyfib_proto_rawDescGZIP(), []int{65}
 }
 
 func (x *Rule) GetId() uint64 {
@@ -5539,7 +5643,7 @@ type Condition struct {
 
 func (x *Condition) Reset() {
 	*x = Condition{}
-	mi := &file_tinyfib_proto_msgTypes[65]
+	mi := &file_tinyfib_proto_msgTypes[66]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -5551,7 +5655,7 @@ func (x *Condition) String() string {
 func (*Condition) ProtoMessage() {}
 
 func (x *Condition) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[65]
+	mi := &file_tinyfib_proto_msgTypes[66]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -5564,7 +5668,7 @@ func (x *Condition) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Condition.ProtoReflect.Descriptor instead.
 func (*Condition) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{65}
+	return file_tinyfib_proto_rawDescGZIP(), []int{66}
 }
 
 func (x *Condition) GetField() uint32 {
@@ -5626,7 +5730,7 @@ type Action struct {
 
 func (x *Action) Reset() {
 	*x = Action{}
-	mi := &file_tinyfib_proto_msgTypes[66]
+	mi := &file_tinyfib_proto_msgTypes[67]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -5638,7 +5742,7 @@ func (x *Action) String() string {
 func (*Action) ProtoMessage() {}
 
 func (x *Action) ProtoReflect() protoreflect.Message {
-	mi := &file_tinyfib_proto_msgTypes[66]
+	mi := &file_tinyfib_proto_msgTypes[67]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -5651,7 +5755,7 @@ func (x *Action) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Action.ProtoReflect.Descriptor instead.
 func (*Action) Descriptor() ([]byte, []int) {
-	return file_tinyfib_proto_rawDescGZIP(), []int{66}
+	return file_tinyfib_proto_rawDescGZIP(), []int{67}
 }
 
 func (x *Action) GetOp() uint32 {
@@ -5997,7 +6101,7 @@ const file_tinyfib_proto_rawDesc = "" +
 	"\x04node\x18\x01 \x01(\tR\x04node\x12\x14\n" +
 	"\x05brief\x18\x02 \x01(\bR\x05brief\x12\x1a\n" +
 	"\binspects\x18\x03 \x01(\bR\binspects\x12\x1a\n" +
-	"\bfeatures\x18\x04 \x03(\tR\bfeatures\"\x93\x05\n" +
+	"\bfeatures\x18\x04 \x03(\tR\bfeatures\"\xc7\x05\n" +
 	"\x06Report\x12\x1e\n" +
 	"\n" +
 	"generation\x18\x01 \x01(\x04R\n" +
@@ -6020,7 +6124,12 @@ const file_tinyfib_proto_rawDesc = "" +
 	"\rfast_revision\x18\x0f \x01(\x04R\ffastRevision\x12-\n" +
 	"\x06narrow\x18\x10 \x03(\v2\x15.tinyfib.v1.NarrowingR\x06narrow\x12,\n" +
 	"\x12ports_without_lldp\x18\x11 \x03(\rR\x10portsWithoutLldp\x12-\n" +
-	"\aunheard\x18\x1e \x03(\v2\x13.tinyfib.v1.UnheardR\aunheard\"\xbc\x01\n" +
+	"\aunheard\x18\x1e \x03(\v2\x13.tinyfib.v1.UnheardR\aunheard\x122\n" +
+	"\tunderlays\x18\x1f \x03(\v2\x14.tinyfib.v1.UnderlayR\tunderlays\"_\n" +
+	"\bUnderlay\x12\x1c\n" +
+	"\tinterface\x18\x01 \x01(\tR\tinterface\x12\x18\n" +
+	"\aaddress\x18\x02 \x01(\fR\aaddress\x12\x1b\n" +
+	"\tguest_mtu\x18\x03 \x01(\rR\bguestMtu\"\xbc\x01\n" +
 	"\tNarrowing\x12\x12\n" +
 	"\x04port\x18\x01 \x01(\rR\x04port\x12\x19\n" +
 	"\bfar_node\x18\x02 \x01(\tR\afarNode\x12#\n" +
@@ -6111,14 +6220,15 @@ const file_tinyfib_proto_rawDesc = "" +
 	"\x10added_neighbours\x18\x0f \x03(\v2\x15.tinyfib.v1.NeighbourR\x0faddedNeighbours\x124\n" +
 	"\fadded_owners\x18\x14 \x03(\v2\x11.tinyfib.v1.OwnerR\vaddedOwners\x12C\n" +
 	"\x11added_attachments\x18\x1e \x03(\v2\x16.tinyfib.v1.AttachmentR\x10addedAttachments\x12:\n" +
-	"\x0eadded_stations\x18\x1f \x03(\v2\x13.tinyfib.v1.StationR\raddedStations\"t\n" +
+	"\x0eadded_stations\x18\x1f \x03(\v2\x13.tinyfib.v1.StationR\raddedStations\"\x8e\x01\n" +
 	"\n" +
 	"Attachment\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x06R\x02id\x12\x10\n" +
 	"\x03via\x18\x02 \x01(\aR\x03via\x12\x12\n" +
 	"\x04link\x18\x03 \x01(\aR\x04link\x12\x12\n" +
 	"\x04node\x18\x04 \x01(\tR\x04node\x12\x1c\n" +
-	"\tinterface\x18\x05 \x01(\tR\tinterface\"=\n" +
+	"\tinterface\x18\x05 \x01(\tR\tinterface\x12\x18\n" +
+	"\aaddress\x18\x06 \x01(\fR\aaddress\"=\n" +
 	"\aStation\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x06R\x02id\x12\x10\n" +
 	"\x03via\x18\x02 \x01(\aR\x03via\x12\x10\n" +
@@ -6156,7 +6266,7 @@ const file_tinyfib_proto_rawDesc = "" +
 	"\x05label\x18\x01 \x01(\x04R\x05label\x12\x12\n" +
 	"\x04port\x18\x02 \x01(\rR\x04port\x12\x14\n" +
 	"\x05links\x18\x03 \x03(\aR\x05links\x12\x1c\n" +
-	"\tdeparture\x18\x04 \x01(\rR\tdeparture\"\xa3\x02\n" +
+	"\tdeparture\x18\x04 \x01(\rR\tdeparture\"\xf5\x02\n" +
 	"\x04Port\x12\x16\n" +
 	"\x06number\x18\x01 \x01(\rR\x06number\x12\x1c\n" +
 	"\tinterface\x18\x02 \x01(\tR\tinterface\x12\x1a\n" +
@@ -6167,7 +6277,10 @@ const file_tinyfib_proto_rawDesc = "" +
 	"\bfar_node\x18\a \x01(\tR\afarNode\x12#\n" +
 	"\rfar_interface\x18\b \x01(\tR\ffarInterface\x12'\n" +
 	"\x0fbroadcast_limit\x18\f \x01(\rR\x0ebroadcastLimit\x12\x19\n" +
-	"\bfar_kind\x18\x14 \x01(\rR\afarKind\"\xda\x01\n" +
+	"\bfar_kind\x18\x14 \x01(\rR\afarKind\x12\x10\n" +
+	"\x03vni\x18\x15 \x01(\rR\x03vni\x12\x19\n" +
+	"\budp_port\x18\x16 \x01(\rR\audpPort\x12#\n" +
+	"\ripv6_underlay\x18\x17 \x01(\bR\fipv6Underlay\"\xda\x01\n" +
 	"\x04Rule\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x04R\x02id\x12\x14\n" +
 	"\x05table\x18\x02 \x01(\rR\x05table\x12\x1a\n" +
@@ -6214,7 +6327,7 @@ func file_tinyfib_proto_rawDescGZIP() []byte {
 	return file_tinyfib_proto_rawDescData
 }
 
-var file_tinyfib_proto_msgTypes = make([]protoimpl.MessageInfo, 76)
+var file_tinyfib_proto_msgTypes = make([]protoimpl.MessageInfo, 77)
 var file_tinyfib_proto_goTypes = []any{
 	(*ApplyRequest)(nil),           // 0: tinyfib.v1.ApplyRequest
 	(*RollbackRequest)(nil),        // 1: tinyfib.v1.RollbackRequest
@@ -6261,43 +6374,44 @@ var file_tinyfib_proto_goTypes = []any{
 	(*Memberships)(nil),            // 42: tinyfib.v1.Memberships
 	(*Hello)(nil),                  // 43: tinyfib.v1.Hello
 	(*Report)(nil),                 // 44: tinyfib.v1.Report
-	(*Narrowing)(nil),              // 45: tinyfib.v1.Narrowing
-	(*Unheard)(nil),                // 46: tinyfib.v1.Unheard
-	(*Miscabling)(nil),             // 47: tinyfib.v1.Miscabling
-	(*Claim)(nil),                  // 48: tinyfib.v1.Claim
-	(*Counters)(nil),               // 49: tinyfib.v1.Counters
-	(*PlannerMessage)(nil),         // 50: tinyfib.v1.PlannerMessage
-	(*Watch)(nil),                  // 51: tinyfib.v1.Watch
-	(*ReadRequest)(nil),            // 52: tinyfib.v1.ReadRequest
-	(*Troubles)(nil),               // 53: tinyfib.v1.Troubles
-	(*CountersRequest)(nil),        // 54: tinyfib.v1.CountersRequest
-	(*Update)(nil),                 // 55: tinyfib.v1.Update
-	(*Attachment)(nil),             // 56: tinyfib.v1.Attachment
-	(*Station)(nil),                // 57: tinyfib.v1.Station
-	(*LocalEndpoint)(nil),          // 58: tinyfib.v1.LocalEndpoint
-	(*Owner)(nil),                  // 59: tinyfib.v1.Owner
-	(*Neighbour)(nil),              // 60: tinyfib.v1.Neighbour
-	(*Paths)(nil),                  // 61: tinyfib.v1.Paths
-	(*Path)(nil),                   // 62: tinyfib.v1.Path
-	(*Port)(nil),                   // 63: tinyfib.v1.Port
-	(*Rule)(nil),                   // 64: tinyfib.v1.Rule
-	(*Condition)(nil),              // 65: tinyfib.v1.Condition
-	(*Action)(nil),                 // 66: tinyfib.v1.Action
-	nil,                            // 67: tinyfib.v1.NodeStatus.EndpointsDownEntry
-	nil,                            // 68: tinyfib.v1.MonitorResponse.LeftOutEntry
-	nil,                            // 69: tinyfib.v1.Coverage.UnwatchedEntry
-	nil,                            // 70: tinyfib.v1.Captures.LeftOutEntry
-	nil,                            // 71: tinyfib.v1.Loads.BitsPerSecondEntry
-	nil,                            // 72: tinyfib.v1.Counters.DroppedEntry
-	nil,                            // 73: tinyfib.v1.Counters.MatchedEntry
-	nil,                            // 74: tinyfib.v1.Counters.ReceivedBytesEntry
-	nil,                            // 75: tinyfib.v1.Troubles.LinksEntry
-	(*LiveHop)(nil),                // 76: tinyfib.v1.LiveHop
-	(*LiveTraceResult)(nil),        // 77: tinyfib.v1.LiveTraceResult
-	(*SurveyResult)(nil),           // 78: tinyfib.v1.SurveyResult
-	(*KernelDatapath)(nil),         // 79: tinyfib.v1.KernelDatapath
-	(*LiveTraceRequest)(nil),       // 80: tinyfib.v1.LiveTraceRequest
-	(*SurveyRequest)(nil),          // 81: tinyfib.v1.SurveyRequest
+	(*Underlay)(nil),               // 45: tinyfib.v1.Underlay
+	(*Narrowing)(nil),              // 46: tinyfib.v1.Narrowing
+	(*Unheard)(nil),                // 47: tinyfib.v1.Unheard
+	(*Miscabling)(nil),             // 48: tinyfib.v1.Miscabling
+	(*Claim)(nil),                  // 49: tinyfib.v1.Claim
+	(*Counters)(nil),               // 50: tinyfib.v1.Counters
+	(*PlannerMessage)(nil),         // 51: tinyfib.v1.PlannerMessage
+	(*Watch)(nil),                  // 52: tinyfib.v1.Watch
+	(*ReadRequest)(nil),            // 53: tinyfib.v1.ReadRequest
+	(*Troubles)(nil),               // 54: tinyfib.v1.Troubles
+	(*CountersRequest)(nil),        // 55: tinyfib.v1.CountersRequest
+	(*Update)(nil),                 // 56: tinyfib.v1.Update
+	(*Attachment)(nil),             // 57: tinyfib.v1.Attachment
+	(*Station)(nil),                // 58: tinyfib.v1.Station
+	(*LocalEndpoint)(nil),          // 59: tinyfib.v1.LocalEndpoint
+	(*Owner)(nil),                  // 60: tinyfib.v1.Owner
+	(*Neighbour)(nil),              // 61: tinyfib.v1.Neighbour
+	(*Paths)(nil),                  // 62: tinyfib.v1.Paths
+	(*Path)(nil),                   // 63: tinyfib.v1.Path
+	(*Port)(nil),                   // 64: tinyfib.v1.Port
+	(*Rule)(nil),                   // 65: tinyfib.v1.Rule
+	(*Condition)(nil),              // 66: tinyfib.v1.Condition
+	(*Action)(nil),                 // 67: tinyfib.v1.Action
+	nil,                            // 68: tinyfib.v1.NodeStatus.EndpointsDownEntry
+	nil,                            // 69: tinyfib.v1.MonitorResponse.LeftOutEntry
+	nil,                            // 70: tinyfib.v1.Coverage.UnwatchedEntry
+	nil,                            // 71: tinyfib.v1.Captures.LeftOutEntry
+	nil,                            // 72: tinyfib.v1.Loads.BitsPerSecondEntry
+	nil,                            // 73: tinyfib.v1.Counters.DroppedEntry
+	nil,                            // 74: tinyfib.v1.Counters.MatchedEntry
+	nil,                            // 75: tinyfib.v1.Counters.ReceivedBytesEntry
+	nil,                            // 76: tinyfib.v1.Troubles.LinksEntry
+	(*LiveHop)(nil),                // 77: tinyfib.v1.LiveHop
+	(*LiveTraceResult)(nil),        // 78: tinyfib.v1.LiveTraceResult
+	(*SurveyResult)(nil),           // 79: tinyfib.v1.SurveyResult
+	(*KernelDatapath)(nil),         // 80: tinyfib.v1.KernelDatapath
+	(*LiveTraceRequest)(nil),       // 81: tinyfib.v1.LiveTraceRequest
+	(*SurveyRequest)(nil),          // 82: tinyfib.v1.SurveyRequest
 }
 var file_tinyfib_proto_depIdxs = []int32{
 	10, // 0: tinyfib.v1.ApplyRequest.options:type_name -> tinyfib.v1.PlanOptions
@@ -6313,91 +6427,92 @@ var file_tinyfib_proto_depIdxs = []int32{
 	18, // 10: tinyfib.v1.StatusResponse.policies:type_name -> tinyfib.v1.PolicyStatus
 	19, // 11: tinyfib.v1.PolicyStatus.rules:type_name -> tinyfib.v1.PolicyRule
 	44, // 12: tinyfib.v1.NodeStatus.report:type_name -> tinyfib.v1.Report
-	49, // 13: tinyfib.v1.NodeStatus.counters:type_name -> tinyfib.v1.Counters
-	67, // 14: tinyfib.v1.NodeStatus.endpoints_down:type_name -> tinyfib.v1.NodeStatus.EndpointsDownEntry
+	50, // 13: tinyfib.v1.NodeStatus.counters:type_name -> tinyfib.v1.Counters
+	68, // 14: tinyfib.v1.NodeStatus.endpoints_down:type_name -> tinyfib.v1.NodeStatus.EndpointsDownEntry
 	26, // 15: tinyfib.v1.TraceResponse.question:type_name -> tinyfib.v1.Hop
 	26, // 16: tinyfib.v1.TraceResponse.hops:type_name -> tinyfib.v1.Hop
 	25, // 17: tinyfib.v1.TraceResponse.policy:type_name -> tinyfib.v1.PolicyDecision
 	19, // 18: tinyfib.v1.PolicyDecision.rule:type_name -> tinyfib.v1.PolicyRule
 	27, // 19: tinyfib.v1.Hop.rules:type_name -> tinyfib.v1.Matched
 	28, // 20: tinyfib.v1.Hop.sent:type_name -> tinyfib.v1.Sent
-	76, // 21: tinyfib.v1.Hop.live:type_name -> tinyfib.v1.LiveHop
+	77, // 21: tinyfib.v1.Hop.live:type_name -> tinyfib.v1.LiveHop
 	32, // 22: tinyfib.v1.MonitorResponse.drops:type_name -> tinyfib.v1.Drop
-	68, // 23: tinyfib.v1.MonitorResponse.left_out:type_name -> tinyfib.v1.MonitorResponse.LeftOutEntry
+	69, // 23: tinyfib.v1.MonitorResponse.left_out:type_name -> tinyfib.v1.MonitorResponse.LeftOutEntry
 	31, // 24: tinyfib.v1.MonitorResponse.coverage:type_name -> tinyfib.v1.Coverage
-	69, // 25: tinyfib.v1.Coverage.unwatched:type_name -> tinyfib.v1.Coverage.UnwatchedEntry
+	70, // 25: tinyfib.v1.Coverage.unwatched:type_name -> tinyfib.v1.Coverage.UnwatchedEntry
 	25, // 26: tinyfib.v1.Drop.policy:type_name -> tinyfib.v1.PolicyDecision
 	35, // 27: tinyfib.v1.DumpResponse.entries:type_name -> tinyfib.v1.DumpEntry
 	43, // 28: tinyfib.v1.AgentMessage.hello:type_name -> tinyfib.v1.Hello
 	44, // 29: tinyfib.v1.AgentMessage.report:type_name -> tinyfib.v1.Report
-	49, // 30: tinyfib.v1.AgentMessage.counters:type_name -> tinyfib.v1.Counters
+	50, // 30: tinyfib.v1.AgentMessage.counters:type_name -> tinyfib.v1.Counters
 	41, // 31: tinyfib.v1.AgentMessage.new_flow:type_name -> tinyfib.v1.Flow
 	41, // 32: tinyfib.v1.AgentMessage.idle_flow:type_name -> tinyfib.v1.Flow
 	40, // 33: tinyfib.v1.AgentMessage.loads:type_name -> tinyfib.v1.Loads
-	48, // 34: tinyfib.v1.AgentMessage.claim:type_name -> tinyfib.v1.Claim
+	49, // 34: tinyfib.v1.AgentMessage.claim:type_name -> tinyfib.v1.Claim
 	37, // 35: tinyfib.v1.AgentMessage.captures:type_name -> tinyfib.v1.Captures
 	39, // 36: tinyfib.v1.AgentMessage.reading:type_name -> tinyfib.v1.Reading
-	77, // 37: tinyfib.v1.AgentMessage.live_trace:type_name -> tinyfib.v1.LiveTraceResult
-	78, // 38: tinyfib.v1.AgentMessage.survey:type_name -> tinyfib.v1.SurveyResult
+	78, // 37: tinyfib.v1.AgentMessage.live_trace:type_name -> tinyfib.v1.LiveTraceResult
+	79, // 38: tinyfib.v1.AgentMessage.survey:type_name -> tinyfib.v1.SurveyResult
 	38, // 39: tinyfib.v1.Captures.captures:type_name -> tinyfib.v1.Capture
-	70, // 40: tinyfib.v1.Captures.left_out:type_name -> tinyfib.v1.Captures.LeftOutEntry
+	71, // 40: tinyfib.v1.Captures.left_out:type_name -> tinyfib.v1.Captures.LeftOutEntry
 	35, // 41: tinyfib.v1.Reading.entries:type_name -> tinyfib.v1.DumpEntry
-	71, // 42: tinyfib.v1.Loads.bits_per_second:type_name -> tinyfib.v1.Loads.BitsPerSecondEntry
+	72, // 42: tinyfib.v1.Loads.bits_per_second:type_name -> tinyfib.v1.Loads.BitsPerSecondEntry
 	41, // 43: tinyfib.v1.Memberships.joined:type_name -> tinyfib.v1.Flow
 	42, // 44: tinyfib.v1.Report.memberships:type_name -> tinyfib.v1.Memberships
-	47, // 45: tinyfib.v1.Report.miscabled:type_name -> tinyfib.v1.Miscabling
-	45, // 46: tinyfib.v1.Report.narrow:type_name -> tinyfib.v1.Narrowing
-	46, // 47: tinyfib.v1.Report.unheard:type_name -> tinyfib.v1.Unheard
-	72, // 48: tinyfib.v1.Counters.dropped:type_name -> tinyfib.v1.Counters.DroppedEntry
-	73, // 49: tinyfib.v1.Counters.matched:type_name -> tinyfib.v1.Counters.MatchedEntry
-	74, // 50: tinyfib.v1.Counters.received_bytes:type_name -> tinyfib.v1.Counters.ReceivedBytesEntry
-	79, // 51: tinyfib.v1.Counters.kernel_datapath:type_name -> tinyfib.v1.KernelDatapath
-	55, // 52: tinyfib.v1.PlannerMessage.update:type_name -> tinyfib.v1.Update
-	54, // 53: tinyfib.v1.PlannerMessage.counters_request:type_name -> tinyfib.v1.CountersRequest
-	53, // 54: tinyfib.v1.PlannerMessage.troubles:type_name -> tinyfib.v1.Troubles
-	51, // 55: tinyfib.v1.PlannerMessage.watch:type_name -> tinyfib.v1.Watch
-	52, // 56: tinyfib.v1.PlannerMessage.read_request:type_name -> tinyfib.v1.ReadRequest
-	80, // 57: tinyfib.v1.PlannerMessage.live_trace:type_name -> tinyfib.v1.LiveTraceRequest
-	81, // 58: tinyfib.v1.PlannerMessage.survey:type_name -> tinyfib.v1.SurveyRequest
-	75, // 59: tinyfib.v1.Troubles.links:type_name -> tinyfib.v1.Troubles.LinksEntry
-	63, // 60: tinyfib.v1.Update.ports:type_name -> tinyfib.v1.Port
-	64, // 61: tinyfib.v1.Update.added:type_name -> tinyfib.v1.Rule
-	61, // 62: tinyfib.v1.Update.added_paths:type_name -> tinyfib.v1.Paths
-	58, // 63: tinyfib.v1.Update.added_endpoints:type_name -> tinyfib.v1.LocalEndpoint
-	60, // 64: tinyfib.v1.Update.added_neighbours:type_name -> tinyfib.v1.Neighbour
-	59, // 65: tinyfib.v1.Update.added_owners:type_name -> tinyfib.v1.Owner
-	56, // 66: tinyfib.v1.Update.added_attachments:type_name -> tinyfib.v1.Attachment
-	57, // 67: tinyfib.v1.Update.added_stations:type_name -> tinyfib.v1.Station
-	62, // 68: tinyfib.v1.Paths.paths:type_name -> tinyfib.v1.Path
-	65, // 69: tinyfib.v1.Rule.match:type_name -> tinyfib.v1.Condition
-	66, // 70: tinyfib.v1.Rule.actions:type_name -> tinyfib.v1.Action
-	0,  // 71: tinyfib.v1.Planner.Apply:input_type -> tinyfib.v1.ApplyRequest
-	1,  // 72: tinyfib.v1.Planner.Rollback:input_type -> tinyfib.v1.RollbackRequest
-	3,  // 73: tinyfib.v1.Planner.PutEndpoint:input_type -> tinyfib.v1.PutEndpointRequest
-	5,  // 74: tinyfib.v1.Planner.DeleteEndpoint:input_type -> tinyfib.v1.DeleteEndpointRequest
-	7,  // 75: tinyfib.v1.Planner.ListEndpoints:input_type -> tinyfib.v1.ListEndpointsRequest
-	16, // 76: tinyfib.v1.Planner.Status:input_type -> tinyfib.v1.StatusRequest
-	23, // 77: tinyfib.v1.Planner.Trace:input_type -> tinyfib.v1.TraceRequest
-	12, // 78: tinyfib.v1.Planner.SetPower:input_type -> tinyfib.v1.SetPowerRequest
-	29, // 79: tinyfib.v1.Planner.Monitor:input_type -> tinyfib.v1.MonitorRequest
-	33, // 80: tinyfib.v1.Planner.Dump:input_type -> tinyfib.v1.DumpRequest
-	36, // 81: tinyfib.v1.Planner.Sync:input_type -> tinyfib.v1.AgentMessage
-	14, // 82: tinyfib.v1.Planner.Apply:output_type -> tinyfib.v1.ApplyResponse
-	14, // 83: tinyfib.v1.Planner.Rollback:output_type -> tinyfib.v1.ApplyResponse
-	4,  // 84: tinyfib.v1.Planner.PutEndpoint:output_type -> tinyfib.v1.PutEndpointResponse
-	6,  // 85: tinyfib.v1.Planner.DeleteEndpoint:output_type -> tinyfib.v1.DeleteEndpointResponse
-	8,  // 86: tinyfib.v1.Planner.ListEndpoints:output_type -> tinyfib.v1.ListEndpointsResponse
-	17, // 87: tinyfib.v1.Planner.Status:output_type -> tinyfib.v1.StatusResponse
-	24, // 88: tinyfib.v1.Planner.Trace:output_type -> tinyfib.v1.TraceResponse
-	13, // 89: tinyfib.v1.Planner.SetPower:output_type -> tinyfib.v1.SetPowerResponse
-	30, // 90: tinyfib.v1.Planner.Monitor:output_type -> tinyfib.v1.MonitorResponse
-	34, // 91: tinyfib.v1.Planner.Dump:output_type -> tinyfib.v1.DumpResponse
-	50, // 92: tinyfib.v1.Planner.Sync:output_type -> tinyfib.v1.PlannerMessage
-	82, // [82:93] is the sub-list for method output_type
-	71, // [71:82] is the sub-list for method input_type
-	71, // [71:71] is the sub-list for extension type_name
-	71, // [71:71] is the sub-list for extension extendee
-	0,  // [0:71] is the sub-list for field type_name
+	48, // 45: tinyfib.v1.Report.miscabled:type_name -> tinyfib.v1.Miscabling
+	46, // 46: tinyfib.v1.Report.narrow:type_name -> tinyfib.v1.Narrowing
+	47, // 47: tinyfib.v1.Report.unheard:type_name -> tinyfib.v1.Unheard
+	45, // 48: tinyfib.v1.Report.underlays:type_name -> tinyfib.v1.Underlay
+	73, // 49: tinyfib.v1.Counters.dropped:type_name -> tinyfib.v1.Counters.DroppedEntry
+	74, // 50: tinyfib.v1.Counters.matched:type_name -> tinyfib.v1.Counters.MatchedEntry
+	75, // 51: tinyfib.v1.Counters.received_bytes:type_name -> tinyfib.v1.Counters.ReceivedBytesEntry
+	80, // 52: tinyfib.v1.Counters.kernel_datapath:type_name -> tinyfib.v1.KernelDatapath
+	56, // 53: tinyfib.v1.PlannerMessage.update:type_name -> tinyfib.v1.Update
+	55, // 54: tinyfib.v1.PlannerMessage.counters_request:type_name -> tinyfib.v1.CountersRequest
+	54, // 55: tinyfib.v1.PlannerMessage.troubles:type_name -> tinyfib.v1.Troubles
+	52, // 56: tinyfib.v1.PlannerMessage.watch:type_name -> tinyfib.v1.Watch
+	53, // 57: tinyfib.v1.PlannerMessage.read_request:type_name -> tinyfib.v1.ReadRequest
+	81, // 58: tinyfib.v1.PlannerMessage.live_trace:type_name -> tinyfib.v1.LiveTraceRequest
+	82, // 59: tinyfib.v1.PlannerMessage.survey:type_name -> tinyfib.v1.SurveyRequest
+	76, // 60: tinyfib.v1.Troubles.links:type_name -> tinyfib.v1.Troubles.LinksEntry
+	64, // 61: tinyfib.v1.Update.ports:type_name -> tinyfib.v1.Port
+	65, // 62: tinyfib.v1.Update.added:type_name -> tinyfib.v1.Rule
+	62, // 63: tinyfib.v1.Update.added_paths:type_name -> tinyfib.v1.Paths
+	59, // 64: tinyfib.v1.Update.added_endpoints:type_name -> tinyfib.v1.LocalEndpoint
+	61, // 65: tinyfib.v1.Update.added_neighbours:type_name -> tinyfib.v1.Neighbour
+	60, // 66: tinyfib.v1.Update.added_owners:type_name -> tinyfib.v1.Owner
+	57, // 67: tinyfib.v1.Update.added_attachments:type_name -> tinyfib.v1.Attachment
+	58, // 68: tinyfib.v1.Update.added_stations:type_name -> tinyfib.v1.Station
+	63, // 69: tinyfib.v1.Paths.paths:type_name -> tinyfib.v1.Path
+	66, // 70: tinyfib.v1.Rule.match:type_name -> tinyfib.v1.Condition
+	67, // 71: tinyfib.v1.Rule.actions:type_name -> tinyfib.v1.Action
+	0,  // 72: tinyfib.v1.Planner.Apply:input_type -> tinyfib.v1.ApplyRequest
+	1,  // 73: tinyfib.v1.Planner.Rollback:input_type -> tinyfib.v1.RollbackRequest
+	3,  // 74: tinyfib.v1.Planner.PutEndpoint:input_type -> tinyfib.v1.PutEndpointRequest
+	5,  // 75: tinyfib.v1.Planner.DeleteEndpoint:input_type -> tinyfib.v1.DeleteEndpointRequest
+	7,  // 76: tinyfib.v1.Planner.ListEndpoints:input_type -> tinyfib.v1.ListEndpointsRequest
+	16, // 77: tinyfib.v1.Planner.Status:input_type -> tinyfib.v1.StatusRequest
+	23, // 78: tinyfib.v1.Planner.Trace:input_type -> tinyfib.v1.TraceRequest
+	12, // 79: tinyfib.v1.Planner.SetPower:input_type -> tinyfib.v1.SetPowerRequest
+	29, // 80: tinyfib.v1.Planner.Monitor:input_type -> tinyfib.v1.MonitorRequest
+	33, // 81: tinyfib.v1.Planner.Dump:input_type -> tinyfib.v1.DumpRequest
+	36, // 82: tinyfib.v1.Planner.Sync:input_type -> tinyfib.v1.AgentMessage
+	14, // 83: tinyfib.v1.Planner.Apply:output_type -> tinyfib.v1.ApplyResponse
+	14, // 84: tinyfib.v1.Planner.Rollback:output_type -> tinyfib.v1.ApplyResponse
+	4,  // 85: tinyfib.v1.Planner.PutEndpoint:output_type -> tinyfib.v1.PutEndpointResponse
+	6,  // 86: tinyfib.v1.Planner.DeleteEndpoint:output_type -> tinyfib.v1.DeleteEndpointResponse
+	8,  // 87: tinyfib.v1.Planner.ListEndpoints:output_type -> tinyfib.v1.ListEndpointsResponse
+	17, // 88: tinyfib.v1.Planner.Status:output_type -> tinyfib.v1.StatusResponse
+	24, // 89: tinyfib.v1.Planner.Trace:output_type -> tinyfib.v1.TraceResponse
+	13, // 90: tinyfib.v1.Planner.SetPower:output_type -> tinyfib.v1.SetPowerResponse
+	30, // 91: tinyfib.v1.Planner.Monitor:output_type -> tinyfib.v1.MonitorResponse
+	34, // 92: tinyfib.v1.Planner.Dump:output_type -> tinyfib.v1.DumpResponse
+	51, // 93: tinyfib.v1.Planner.Sync:output_type -> tinyfib.v1.PlannerMessage
+	83, // [83:94] is the sub-list for method output_type
+	72, // [72:83] is the sub-list for method input_type
+	72, // [72:72] is the sub-list for extension type_name
+	72, // [72:72] is the sub-list for extension extendee
+	0,  // [0:72] is the sub-list for field type_name
 }
 
 func init() { file_tinyfib_proto_init() }
@@ -6422,7 +6537,7 @@ func file_tinyfib_proto_init() {
 		(*AgentMessage_LiveTrace)(nil),
 		(*AgentMessage_Survey)(nil),
 	}
-	file_tinyfib_proto_msgTypes[50].OneofWrappers = []any{
+	file_tinyfib_proto_msgTypes[51].OneofWrappers = []any{
 		(*PlannerMessage_Update)(nil),
 		(*PlannerMessage_CountersRequest)(nil),
 		(*PlannerMessage_Troubles)(nil),
@@ -6437,7 +6552,7 @@ func file_tinyfib_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_tinyfib_proto_rawDesc), len(file_tinyfib_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   76,
+			NumMessages:   77,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

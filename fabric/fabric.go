@@ -71,6 +71,8 @@ type Node struct {
 	Name string
 	Role Role
 	Kind Kind
+	// Tunnel is for a vxlan switch.
+	Tunnel Tunnel
 	// TableSize is the number of rules that a switch can hold, or of MACs that a plain one can learn; 0 means no limit.
 	TableSize int
 	// Position is nil where it is not known.

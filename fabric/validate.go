@@ -1,6 +1,7 @@
 package fabric
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"math"
@@ -82,6 +83,7 @@ func (f *Fabric) Validate() error {
 		matches:      make([]int, len(f.Networks)),
 		nodeMatches:  map[NodeID]int{},
 		tunnels:      map[[2]NodeID]struct{}{},
+		vnis:         map[uint32]struct{}{},
 		segments:     unionfind.New[NodeID](len(f.Nodes)),
 		policed:      map[onNode[NetworkID]]struct{}{},
 	}
@@ -134,7 +136,8 @@ type validator struct {
 	matches      []int // of each network's policy
 	nodeMatches  map[NodeID]int
 	policed      map[onNode[NetworkID]]struct{}
-	tunnels      map[[2]NodeID]struct{}   // from a vxlan switch to a host
+	tunnels      map[[2]NodeID]struct{} // from a vxlan switch to a host
+	vnis         map[uint32]struct{}
 	segments     unionfind.Forest[NodeID] // joins the plain switches that are cabled to each other
 }
 
@@ -175,7 +178,7 @@ func (v *validator) node(i int) error {
 		return fmt.Errorf("%s %s is at latitude %g, longitude %g: they must be within ±90 and ±180 degrees",
 			n.Role, n.Name, p.Latitude, p.Longitude)
 	}
-	return checkKind(n)
+	return cmp.Or(checkKind(n), v.tunnel(n))
 }
 
 func (v *validator) link(i int) error {

@@ -68,6 +68,8 @@ type Attachment struct {
 	Via, Link Link
 	// Node and Interface are the attached end of Link.
 	Node, Interface string
+	// Addr is that of Interface on a vxlan switch, once the node's agent has told it.
+	Addr netip.Addr
 }
 
 // Station is a MAC that plain switches must know to lie behind one of the node's cables. They learn it as a source, so

@@ -52,6 +52,8 @@ type Port struct {
 	FarNode, FarInterface string
 	// FarKind is that of the node there. A port that leads to a plain or vxlan switch is on a segment.
 	FarKind fabric.Kind
+	// Tunnel is set if that is a vxlan switch. Interface then stays the host's own, and a VXLAN device is behind the port.
+	Tunnel fabric.Tunnel
 }
 
 // Pipeline is all that one node holds.

@@ -140,6 +140,9 @@ func (s *server) publishWhole(next *generation, how scope, edited []string) {
 	for node := range s.reports {
 		s.forgetIfGoneLocked(node)
 	}
+	if len(next.underlays)+len(s.toldUnderlays) > 0 {
+		s.reviewUnderlaysLocked()
+	}
 	s.linksChanged.Raise()
 	s.stepDue.Raise()
 }

@@ -24,7 +24,7 @@ type facts map[string]map[string]string
 func factsOf(f *fabric.Fabric) facts {
 	all := facts{}
 	for _, node := range f.Nodes {
-		all[node.Role.String()+" "+node.Name] = map[string]string{"kind": node.Kind.String(), "table size": fmt.Sprint(node.TableSize)}
+		all[node.Role.String()+" "+node.Name] = map[string]string{"kind": node.Kind.String(), "tunnel": fmt.Sprintf("%+v", node.EffectiveTunnel()), "table size": fmt.Sprint(node.TableSize)}
 	}
 	for i, link := range f.Links {
 		all["link "+linkName(f, i)] = map[string]string{"ports": fmt.Sprint(link.A.Port, link.B.Port), "capacity": fmt.Sprint(link.Capacity), "delay": link.Delay.String()}

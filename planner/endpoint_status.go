@@ -24,6 +24,8 @@ type endpointStatus struct {
 	claimants map[virtual]string
 	// madeUp is by endpoint.
 	madeUp map[string]madeUp
+	// underlays is what they have seen of their hosts' own addresses.
+	underlays underlays
 	// allUp is for showing rules as they would be.
 	allUp bool
 	// relabelling is set only on the way to a node's pipeline. See [level0.Status].

@@ -62,6 +62,7 @@ func (a *applied) pipeline(node string, status endpointStatus) (flow.Pipeline, b
 	}
 	a.carryTrailing(node, &pipeline)
 	a.fence(node, &pipeline)
+	status.underlays.addTo(&pipeline)
 	return pipeline, true
 }
 

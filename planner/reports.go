@@ -36,6 +36,7 @@ func (s *server) noteReport(node string, report *api.Report) (believed bool) {
 	if s.isImpostorLocked(node) {
 		return false
 	}
+	s.noteUnderlaysLocked(node, report.GetUnderlays())
 	// An edit may have taken an endpoint off the list since the agent last changed it.
 	if _, pending := s.pendingUp[node]; pending || !slices.Equal(s.current.up[node], report.GetEndpointsUp()) {
 		s.pendingUp[node] = report.GetEndpointsUp()
@@ -51,6 +52,7 @@ func (s *server) forgetIfGoneLocked(node string) {
 		delete(s.clashes, node)
 		delete(s.faulty, node)
 		delete(s.pendingUp, node)
+		delete(s.toldUnderlays, node)
 	}
 }
 

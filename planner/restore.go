@@ -85,7 +85,7 @@ func (s *server) resume(ctx context.Context, state store.State) error {
 		s.journal = nil
 		change.Clear = []store.Section{store.Journal, store.Up}
 		change.Put(store.Root, keyOldUp, nil)
-		g.endpointStatus = endpointStatus{claimants: status.claimants, madeUp: status.madeUp}.withUp(a, status.up, &change)
+		g.endpointStatus = endpointStatus{claimants: status.claimants, madeUp: status.madeUp, underlays: status.underlays}.withUp(a, status.up, &change)
 		forgetRollout(&change)
 		err = a.snapshot(&change)
 		if a.change != nil {
@@ -154,8 +154,10 @@ func (s *server) resumeRollout(ctx context.Context, a *applied, root map[string]
 func decodeStatus(state store.State) (status endpointStatus, err error) {
 	status.up, status.claimants = map[string][]string{}, map[virtual]string{}
 	var claims []storedClaim
+	var badUnderlays error
 	status.madeUp, err = decodeMadeUp(state[store.Root])
-	err = errors.Join(err, decode(state[store.Root][keyOldUp], &status.up), decode(state[store.Root][keyClaims], &claims))
+	status.underlays, badUnderlays = decodeUnderlays(state[store.Root])
+	err = errors.Join(err, badUnderlays, decode(state[store.Root][keyOldUp], &status.up), decode(state[store.Root][keyClaims], &claims))
 	for node, stored := range state[store.Up] {
 		var up []string
 		err = errors.Join(err, json.Unmarshal(stored, &up))

@@ -43,8 +43,8 @@ type server struct {
 	senders *semaphore.Weighted
 	workers chan struct{}
 	// Each signal wakes one of the loops.
-	stepDue, linksChanged, statusChanged, journalFull wait.Signal
-	loops                                             sync.WaitGroup
+	stepDue, linksChanged, statusChanged, underlaysChanged, journalFull wait.Signal
+	loops                                                               sync.WaitGroup
 	// changes tells of each new generation, report, and agent that comes or goes.
 	changes wait.Broadcast
 
@@ -82,6 +82,9 @@ type server struct {
 	claimedAt map[virtual]time.Time
 	// addressClaims are those for made-up addresses, in the order of their arrival.
 	addressClaims []addressClaim
+	// toldUnderlays has the nodes' reports of those. underlayReviews counts the reasons to look at them again.
+	toldUnderlays   map[string][]*api.Underlay
+	underlayReviews int
 	// faulty has the nodes that report a fault of a link, and linkChanges counts the changes to those.
 	faulty      map[string]bool
 	linkChanges uint64
@@ -99,6 +102,7 @@ func newServer(db store.Store, log *slog.Logger) *server {
 		current: &generation{}, sessions: map[string]*session{}, reports: map[string]*api.Report{}, clashes: map[string]clash{},
 		milestones: milestones{nodeAt: map[string]uint64{}, endpointAt: map[string]stamp{}},
 		pendingUp:  map[string][]string{}, claims: map[virtual]string{}, claimedAt: map[virtual]time.Time{},
+		toldUnderlays: map[string][]*api.Underlay{}, underlaysChanged: wait.NewSignal(),
 		faulty: map[string]bool{}, power: governor{entering: map[string]float64{}}, clock: newRolloutClock(),
 	}
 }
@@ -106,6 +110,7 @@ func newServer(db store.Store, log *slog.Logger) *server {
 // run moves the fabric on until ctx ends. Nothing is written once it has returned.
 func (s *server) run(ctx context.Context) {
 	s.loops.Go(func() { s.upon(ctx, s.statusChanged, "store which endpoints are up", s.commitStatus) })
+	s.loops.Go(func() { s.upon(ctx, s.underlaysChanged, "store the hosts' addresses", s.commitUnderlays) })
 	s.loops.Go(func() { s.upon(ctx, s.journalFull, "compact the stored state", s.compact) })
 	s.loops.Go(func() { s.watchLinks(ctx) })
 	s.loops.Go(func() { s.control(ctx) })

@@ -53,11 +53,12 @@ func (s *server) flowStatus() *api.FlowStatus {
 
 func (s *server) statusLocked(flows *api.FlowStatus) *api.StatusResponse {
 	current := s.current
-	status := &api.StatusResponse{Generation: current.number, Settled: len(s.pendingUp)+len(s.claims)+len(s.addressClaims) == 0, Flows: flows}
+	status := &api.StatusResponse{Generation: current.number, Settled: len(s.pendingUp)+len(s.claims)+len(s.addressClaims)+s.underlayReviews == 0, Flows: flows}
 	unknown := maps.Clone(s.sessions)
 	if current.applied != nil {
 		status.Scheme, status.Power = string(current.applied.Summary.Scheme), s.powerStatusLocked(current.applied)
 		status.Settled = status.Settled && s.atRestLocked()
+		warnings := s.underlayWarningsLocked()
 		for id, node := range current.applied.Fabric.Nodes {
 			rules := current.applied.Summary.Rules[id] + current.applied.flows.TableRules(fabric.NodeID(id))
 			if !node.HasAgent() {
@@ -75,6 +76,7 @@ func (s *server) statusLocked(flows *api.FlowStatus) *api.StatusResponse {
 				report.Generation = current.number
 			}
 			report = s.withoutAbsentLocked(report)
+			report = withWarnings(report, warnings[node.Name])
 			status.Nodes = append(status.Nodes, &api.NodeStatus{
 				Name: node.Name, Role: node.Role.String(), Connected: s.sessions[node.Name] != nil, Report: report, Rival: s.rivalLocked(node.Name),
 				Behind: current.applied.fences.IsBehind(node.Name), Fenced: current.applied.fences.IsFenced(node.Name),

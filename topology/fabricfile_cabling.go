@@ -21,7 +21,7 @@ func (r *fabricReader) readNodes(top yamlFields) {
 		r.failf(r.root, "the file lists no switches: add them, as in \"switches: [leaf1, leaf2]\"")
 	}
 	for _, n := range r.list(top["switches"], "switches") {
-		name, fields := r.entry(n, "a switch", "name", "kind", "table_size", "position")
+		name, fields := r.entry(n, "a switch", "name", "kind", "table_size", "position", "vni", "udp_port", "ipv6")
 		r.addNode(n, name, fabric.Switch, fields)
 	}
 	for _, n := range r.list(top["hosts"], "hosts") {
@@ -29,7 +29,7 @@ func (r *fabricReader) readNodes(top yamlFields) {
 		r.addNode(n, name, fabric.Host, fields)
 	}
 	for _, n := range r.list(top["nodes"], "nodes") {
-		name, fields := r.entry(n, "a node", "name", "role", "kind", "table_size", "position")
+		name, fields := r.entry(n, "a node", "name", "role", "kind", "table_size", "position", "vni", "udp_port", "ipv6")
 		switch strings.ToLower(r.text(fields["role"], "role")) {
 		case fabric.Switch.String():
 			r.addNode(n, name, fabric.Switch, fields)
@@ -42,7 +42,7 @@ func (r *fabricReader) readNodes(top yamlFields) {
 }
 
 func (r *fabricReader) addNode(at *yaml.Node, name string, role fabric.Role, fields yamlFields) {
-	node := fabric.Node{Name: name, Role: role, Kind: r.readKind(fields["kind"])}
+	node := fabric.Node{Name: name, Role: role, Kind: r.readKind(fields["kind"]), Tunnel: r.readTunnel(fields)}
 	if role == fabric.Switch {
 		node.TableSize = r.tableSize
 	}
@@ -69,6 +69,21 @@ func (r *fabricReader) readKind(n *yaml.Node) fabric.Kind {
 	}
 	r.failf(n, "kind is %.40q: use plain for an ordinary switch, vxlan for a routed network, or programmed", text)
 	return fabric.Programmed
+}
+
+func (r *fabricReader) readTunnel(fields yamlFields) fabric.Tunnel {
+	number := func(key string, most uint64) uint64 {
+		if isNull(fields[key]) {
+			return 0
+		}
+		text := r.text(fields[key], key)
+		value, err := strconv.ParseUint(text, 10, 32)
+		if err != nil || value < 1 || value > most {
+			r.failf(fields[key], "%s is %.40q: give a number from 1 to %d", key, text, most)
+		}
+		return value
+	}
+	return fabric.Tunnel{VNI: uint32(number("vni", fabric.MaxVNI)), Port: uint16(number("udp_port", 1<<16-1)), IPv6: r.readFlag(fields["ipv6"], "ipv6")}
 }
 
 func (r *fabricReader) indexNodes() {

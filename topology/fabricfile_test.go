@@ -34,7 +34,7 @@ demands: [[vm, a], {src: b, dst: metal9, load: 2}]
 	wantList(t, linksOf(f), "a:3:p3 b:1:p1 0", "a:1:p1 b:7:swp7 2.5", "007:4:up a:2:p2 0", "h:1:p1 b:2:p2 0")
 	wantList(t, demandsOf(f, f.Demands), "h a 3")
 	got := fmt.Sprint(f.Nodes, f.Networks, f.Links[2].Delay, f.Endpoints[1].Port)
-	wantList(t, []string{got}, "[{a switch programmed 10 <nil>} {b switch programmed 0 <nil>} {007 switch programmed 0 <nil>} {h host programmed 0 <nil>}] [{default <nil> false}] 1.5ms 4")
+	wantList(t, []string{got}, "[{a switch programmed {0 0 false} 10 <nil>} {b switch programmed {0 0 false} 0 <nil>} {007 switch programmed {0 0 false} 0 <nil>} {h host programmed {0 0 false} 0 <nil>}] [{default <nil> false}] 1.5ms 4")
 }
 
 func TestDefaultsAvoidTheFilesNames(t *testing.T) {

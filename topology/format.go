@@ -104,6 +104,15 @@ func (w *fabricWriter) node(n fabric.Node) string {
 	if n.Kind != fabric.Programmed {
 		fields = append(fields, "kind: "+n.Kind.String())
 	}
+	if n.Tunnel.VNI != 0 {
+		fields = append(fields, fmt.Sprint("vni: ", n.Tunnel.VNI))
+	}
+	if n.Tunnel.Port != 0 {
+		fields = append(fields, fmt.Sprint("udp_port: ", n.Tunnel.Port))
+	}
+	if n.Tunnel.IPv6 {
+		fields = append(fields, "ipv6: true")
+	}
 	if n.Role == fabric.Switch && n.TableSize != w.tableSize {
 		fields = append(fields, "table_size: "+strconv.Itoa(n.TableSize))
 	}

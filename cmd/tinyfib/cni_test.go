@@ -45,15 +45,21 @@ type runtimeLab struct {
 	dir string
 }
 
+var buildCNITool = sync.OnceValues(func() ([]byte, error) { return exec.Command("go", "tool", "-n", "cnitool").Output() })
+
+func newRuntimeLab(l testLab) *runtimeLab {
+	_, err := os.Stat(filepath.Join(debianPlugins, "host-local"))
+	testenv.Need(l.t, err)
+	plugin, err := exec.LookPath(cni.Name)
+	testenv.Check(l.t, err)
+	cnitool, err := buildCNITool()
+	testenv.Need(l.t, err)
+	return &runtimeLab{testLab: l, cnitool: strings.TrimSpace(string(cnitool)), path: filepath.Dir(plugin) + ":" + debianPlugins, dir: l.t.TempDir()}
+}
+
 func TestCNI(t *testing.T) {
 	t.Parallel()
 	shared := startLab(t, writeFabric(t, cniFabric))
-	_, err := os.Stat(filepath.Join(debianPlugins, "host-local"))
-	testenv.Need(t, err)
-	plugin, err := exec.LookPath(cni.Name)
-	testenv.Check(t, err)
-	cnitool, err := exec.Command("go", "tool", "-n", "cnitool").Output()
-	testenv.Need(t, err)
 	for _, step := range []struct {
 		name string
 		run  func(*runtimeLab)
@@ -69,7 +75,7 @@ func TestCNI(t *testing.T) {
 		{"the agent or the planner is away", pluginCopesWithAbsence},
 	} {
 		t.Run(step.name, func(t *testing.T) {
-			r := &runtimeLab{testLab{shared.Lab, t}, strings.TrimSpace(string(cnitool)), filepath.Dir(plugin) + ":" + debianPlugins, t.TempDir()}
+			r := newRuntimeLab(testLab{shared.Lab, t})
 			r.configure("1.1.0", r.entry())
 			step.run(r)
 			r.expectAttached(0)

@@ -78,10 +78,15 @@ func addPorts(node *doctor.Node, file string) error {
 	if id < 0 {
 		return fmt.Errorf("%s has no node %q: say with --node which one this machine is", file, node.Node)
 	}
+	node.Underlays = map[string]fabric.Tunnel{}
 	for _, link := range f.Links {
-		for _, end := range []fabric.End{link.A, link.B} {
-			if end.Node == id && !slices.Contains(node.Cables, end.Interface) {
-				node.Cables = append(node.Cables, end.Interface)
+		for _, ends := range [][2]fabric.End{{link.A, link.B}, {link.B, link.A}} {
+			switch near, far := ends[0], f.Nodes[ends[1].Node]; {
+			case near.Node != id:
+			case far.Kind == fabric.VXLAN:
+				node.Underlays[near.Interface] = far.EffectiveTunnel()
+			case !slices.Contains(node.Cables, near.Interface):
+				node.Cables = append(node.Cables, near.Interface)
 			}
 		}
 	}

@@ -120,7 +120,7 @@ func (l testLab) awaitHealth() {
 			return err
 		}
 		for _, node := range response.Msg.GetNodes() {
-			if state := rpc.Condition(node, response.Msg.GetGeneration()); state != rpc.Sound || !response.Msg.GetSettled() {
+			if state := rpc.Condition(node, response.Msg.GetGeneration()); node.GetKind() == "" && state != rpc.Sound || !response.Msg.GetSettled() {
 				return fmt.Errorf("%s: %s; settled: %t", node.GetName(), state, response.Msg.GetSettled())
 			}
 		}

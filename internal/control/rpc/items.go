@@ -187,11 +187,14 @@ func (o *ownerItem) appendTo(p *flow.Pipeline) { p.Owners = append(p.Owners, flo
 
 func (a *attachmentItem) hashTo(h *hasher) {
 	h.add(uint64(a.Via), uint64(a.Link), uint64(len(a.Node)))
+	h.addAddresses(a.Addr)
 	h.buffer = append(append(h.buffer, a.Node...), a.Interface...)
 }
 
 func (a *attachmentItem) encodeTo(update *api.Update, id uint64) {
-	update.AddedAttachments = append(update.AddedAttachments, &api.Attachment{Id: id, Via: uint32(a.Via), Link: uint32(a.Link), Node: a.Node, Interface: a.Interface})
+	update.AddedAttachments = append(update.AddedAttachments, &api.Attachment{
+		Id: id, Via: uint32(a.Via), Link: uint32(a.Link), Node: a.Node, Interface: a.Interface, Address: a.Addr.AsSlice(),
+	})
 }
 
 func (a *attachmentItem) appendTo(p *flow.Pipeline) {

@@ -78,7 +78,8 @@ func (r *Receiver) take(update *api.Update) {
 		r.add(wire.GetId(), (*ownerItem)(&owner), invalidFact(err))
 	}
 	for _, wire := range update.GetAddedAttachments() {
-		r.add(wire.GetId(), &attachmentItem{Via: flow.Link(wire.GetVia()), Link: flow.Link(wire.GetLink()), Node: wire.GetNode(), Interface: wire.GetInterface()}, nil)
+		attachment, err := decodeAttachment(wire)
+		r.add(wire.GetId(), (*attachmentItem)(&attachment), invalidFact(err))
 	}
 	for _, wire := range update.GetAddedStations() {
 		r.add(wire.GetId(), &stationItem{Via: flow.Link(wire.GetVia()), MAC: decodeMAC(wire.GetMac())}, nil)

@@ -17,7 +17,7 @@ func EncodePorts(ports []flow.Port) (wire []*api.Port) {
 		wire = append(wire, &api.Port{
 			Number: uint32(port.Number), Interface: port.Interface, Endpoint: port.Endpoint, Asleep: port.Asleep,
 			IfaceId: port.IfaceID, BroadcastLimit: port.BroadcastLimit, Link: uint32(port.Link), FarNode: port.FarNode, FarInterface: port.FarInterface,
-			FarKind: uint32(port.FarKind),
+			FarKind: uint32(port.FarKind), Vni: port.Tunnel.VNI, UdpPort: uint32(port.Tunnel.Port), Ipv6Underlay: port.Tunnel.IPv6,
 		})
 	}
 	return wire
@@ -35,10 +35,15 @@ func decodePorts(wire []*api.Port) (ports []flow.Port, err error) {
 		if port.GetFarKind() > uint32(fabric.VXLAN) {
 			return nil, fmt.Errorf("interface %s leads to an unknown kind of switch, so upgrade this agent", port.GetInterface())
 		}
+		tunnel := fabric.Tunnel{VNI: port.GetVni(), Port: uint16(port.GetUdpPort()), IPv6: port.GetIpv6Underlay()}
+		isUsable := tunnel.VNI != 0 && tunnel.VNI <= fabric.MaxVNI && tunnel.Port != 0
+		if port.GetFarKind() == uint32(fabric.VXLAN) && !isUsable {
+			return nil, fmt.Errorf("the tunnel over interface %s is not valid", port.GetInterface())
+		}
 		ports = append(ports, flow.Port{
 			Number: fabric.Port(port.GetNumber()), Interface: port.GetInterface(), Endpoint: port.GetEndpoint(), Asleep: port.GetAsleep(),
 			IfaceID: port.GetIfaceId(), BroadcastLimit: port.GetBroadcastLimit(), Link: flow.Link(port.GetLink()), FarNode: port.GetFarNode(), FarInterface: port.GetFarInterface(),
-			FarKind: fabric.Kind(port.GetFarKind()),
+			FarKind: fabric.Kind(port.GetFarKind()), Tunnel: tunnel,
 		})
 	}
 	return ports, nil
@@ -157,6 +162,14 @@ func decodeOwner(wire *api.Owner) (owner flow.Owner, err error) {
 		owner.Addr, err = decodeAddress(wire.GetAddress())
 	}
 	return owner, err
+}
+
+func decodeAttachment(wire *api.Attachment) (attachment flow.Attachment, err error) {
+	attachment = flow.Attachment{Via: flow.Link(wire.GetVia()), Link: flow.Link(wire.GetLink()), Node: wire.GetNode(), Interface: wire.GetInterface()}
+	if len(wire.GetAddress()) > 0 {
+		attachment.Addr, err = decodeAddress(wire.GetAddress())
+	}
+	return attachment, err
 }
 
 func decodeNeighbour(wire *api.Neighbour) (flow.Neighbour, error) {

@@ -45,6 +45,9 @@ func (b Binding) EqualAt(other Binding, port fabric.Port) bool {
 	return sameLimits && b.Lent[port] == other.Lent[port] && b.Opening[port] == other.Opening[port]
 }
 
+// TunnelName is that of the VXLAN device which an agent makes for a VNI.
+func TunnelName(vni uint32) string { return fmt.Sprint("tfvx", vni) }
+
 // Bind gives each endpoint the bridge's interface that has its iface-id, and else the one that it names. inUse returns
 // the name of the interface that a port has so far, or "". With a fast path, an interface need not have been opened yet.
 func Bind(pipeline *flow.Pipeline, bridge *ovsdb.Bridge, inUse func(fabric.Port) string, fastPath bool) Binding {
@@ -61,8 +64,17 @@ func Bind(pipeline *flow.Pipeline, bridge *ovsdb.Bridge, inUse func(fabric.Port)
 			byID[i.ID] = append(byID[i.ID], i)
 		}
 	}
-	for _, port := range pipeline.Ports {
+	for n, port := range pipeline.Ports {
 		taken[port.Interface] = taken[port.Interface] || port.Endpoint == ""
+		if port.FarKind != fabric.VXLAN {
+			continue
+		}
+		// The underlay stays the host's own. While a rollout moves the cable, its first port has the device.
+		name := TunnelName(port.Tunnel.VNI)
+		b.Ports[n].Interface = ""
+		if !taken[name] {
+			b.Ports[n].Interface, taken[name] = name, true
+		}
 	}
 	for _, endpoint := range pipeline.Endpoints {
 		b.macs[endpoint.Port] = endpoint.MAC
@@ -121,6 +133,7 @@ func (b binder) byName(port flow.Port) ovsdb.Interface {
 	name := port.Interface
 	named, onBridge := b.bridge.Interfaces[name]
 	switch other := b.bridge.Elsewhere[name]; {
+	case name == "":
 	case name == b.bridge.Name || name == other:
 		b.refuse(port, nameAnother, "cannot use %s, which is a bridge's own interface", name)
 	case other != "":

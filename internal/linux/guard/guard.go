@@ -114,10 +114,14 @@ func (g Guard) addToSets(conn *nftables.Conn, ports []Port) (err error) {
 
 // Remove deletes the tables. It is no error if they are gone, or if the kernel has no nftables.
 func (g Guard) Remove() error {
+	return g.removeTables(func(table *nftables.Table) bool { return table.Name == string(g) })
+}
+
+func (g Guard) removeTables(doomed func(*nftables.Table) bool) error {
 	conn := &nftables.Conn{}
 	tables, _ := conn.ListTables() // whoever cannot list them has not made any
 	for _, table := range tables {
-		if table.Name == string(g) {
+		if doomed(table) {
 			conn.DelTable(table)
 		}
 	}
@@ -153,17 +157,14 @@ func hasRules(conn *nftables.Conn, chain *nftables.Chain, want int) bool {
 	return err == nil && len(rules) == want
 }
 
-func (g Guard) setStack(conn *nftables.Conn, family nftables.TableFamily, ports []Port, keepOthers bool) error {
-	table := g.table(family)
-	set := &nftables.Set{Table: table, ID: setID, Name: portsSet, KeyType: nftables.TypeIFIndex, KeyByteOrder: nativeOrder}
-	var added, removed []nftables.SetElement
+// difference returns what a set must gain and lose to have some keys.
+func difference(present []nftables.SetElement, keys [][]byte) (added, removed []nftables.SetElement) {
 	missing := map[string]bool{}
-	for _, port := range ports {
-		missing[string(indexBytes(port.Index))] = true
+	for _, key := range keys {
+		missing[string(key)] = true
 	}
-	present, absent := conn.GetSetElements(set)
 	for _, element := range present {
-		if !missing[string(element.Key)] && !keepOthers {
+		if !missing[string(element.Key)] {
 			removed = append(removed, nftables.SetElement{Key: element.Key})
 		}
 		delete(missing, string(element.Key))
@@ -171,6 +172,18 @@ func (g Guard) setStack(conn *nftables.Conn, family nftables.TableFamily, ports 
 	for key := range missing {
 		added = append(added, nftables.SetElement{Key: []byte(key)})
 	}
+	return added, removed
+}
+
+func (g Guard) setStack(conn *nftables.Conn, family nftables.TableFamily, ports []Port, keepOthers bool) error {
+	table := g.table(family)
+	set := &nftables.Set{Table: table, ID: setID, Name: portsSet, KeyType: nftables.TypeIFIndex, KeyByteOrder: nativeOrder}
+	var keys [][]byte
+	for _, port := range ports {
+		keys = append(keys, indexBytes(port.Index))
+	}
+	present, absent := conn.GetSetElements(set)
+	added, removed := difference(present, keys)
 	var err error
 	if absent != nil {
 		conn.AddTable(table)
@@ -179,7 +192,7 @@ func (g Guard) setStack(conn *nftables.Conn, family nftables.TableFamily, ports 
 	if len(added) > 0 {
 		err = errors.Join(err, conn.SetAddElements(set, added))
 	}
-	if len(removed) > 0 {
+	if len(removed) > 0 && !keepOthers {
 		err = errors.Join(err, conn.SetDeleteElements(set, removed))
 	}
 	for way, device := range [2]expr.MetaKey{expr.MetaKeyIIF, expr.MetaKeyOIF} {

@@ -39,6 +39,9 @@ var ErrPeerLacksGRO = errors.New("its peer cannot receive from XDP without GRO")
 // Most drivers of hardware set up their queues for redirected frames only with a program, so until one is attached,
 // those get the benefit of the doubt.
 func CheckXDP(link netlink.Link) error {
+	if link.Type() == "vxlan" {
+		return errors.New("it is a VXLAN device, and those have no native XDP")
+	}
 	features, err := featuresOf(link)
 	if err != nil {
 		return err

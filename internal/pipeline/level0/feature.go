@@ -171,7 +171,7 @@ func (b *builder) addPorts() {
 		b.out.Ports = append(b.out.Ports, flow.Port{
 			Number: plug.Near.Port, Interface: plug.Near.Interface,
 			Link: b.LinkID(plug.Arc / 2), FarNode: b.Fabric.Nodes[plug.Far.Node].Name, FarInterface: plug.Far.Interface,
-			FarKind: b.Fabric.Nodes[plug.Far.Node].Kind,
+			FarKind: b.Fabric.Nodes[plug.Far.Node].Kind, Tunnel: b.Fabric.Nodes[plug.Far.Node].EffectiveTunnel(),
 		})
 	}
 	for _, i := range b.local[b.node] {

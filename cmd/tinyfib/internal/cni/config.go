@@ -18,9 +18,10 @@ import (
 	"github.com/tinyfib/tinyfib/cmd/tinyfib/internal/setup"
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/internal/control/rpc"
+	"github.com/tinyfib/tinyfib/internal/dataplane/tunnel"
 )
 
-const maxTimeoutSeconds = 600
+const maxTimeoutSeconds, maxMTU = 600, 9216
 
 // startAgain is the remedy for a container whose records are damaged.
 const startAgain = "stop the container and start it again"
@@ -86,12 +87,25 @@ func (c *config) validate() error {
 		return fmt.Errorf(`%q cannot be a node's name: give "node" the name that the fabric file has`, c.Node)
 	case c.IPAM.Type == "":
 		return errors.New(`"ipam" needs a "type", such as host-local: an endpoint may send only from addresses that the fabric knows`)
-	case c.MTU < 1280 || c.MTU > 9216:
+	case c.MTU < 1280 || c.MTU > maxMTU:
 		return errors.New(`"mtu" must be from 1280 to 9216`)
 	case c.TimeoutSeconds < 1 || c.TimeoutSeconds > maxTimeoutSeconds:
 		return fmt.Errorf(`"timeoutSeconds" must be from 1 to %d`, maxTimeoutSeconds)
 	}
 	return nil
+}
+
+// followTunnels gives containers what this host's tunnels leave, unless the configuration has an MTU.
+func (c *config) followTunnels() error {
+	if c.raw["mtu"] != nil {
+		return nil
+	}
+	tunnels, err := tunnel.List()
+	if len(tunnels) > 0 {
+		narrowest := slices.MinFunc(tunnels, func(a, b tunnel.Running) int { return cmp.Compare(a.GuestMTU, b.GuestMTU) })
+		c.MTU = min(narrowest.GuestMTU, maxMTU)
+	}
+	return err
 }
 
 func (c *config) timeout() time.Duration {

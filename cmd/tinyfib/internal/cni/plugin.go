@@ -96,6 +96,9 @@ func (r *request) add(ctx context.Context) error {
 	if err := r.findName(ctx); err != nil {
 		return err
 	}
+	if err := r.followTunnels(); err != nil {
+		return err
+	}
 	// This fails for a second ADD, and must not undo the first.
 	if err := r.createVeth(sandbox); err != nil {
 		return err

@@ -38,6 +38,8 @@ type Finding struct {
 type Node struct {
 	agent.Config
 	Cables, Guests []string
+	// Underlays has the interfaces that are on vxlan switches.
+	Underlays map[string]fabric.Tunnel
 	// Endpoints are further guests, whose ports are found as the agent finds them.
 	Endpoints []fabric.Endpoint
 	// Tagged is set if frames carry a VLAN tag on the cables, as under port stacks.
@@ -60,6 +62,7 @@ func (n Node) Validate() error {
 // Examine checks the machine, as seen from the process's network namespace.
 func Examine(ctx context.Context, node Node) []Finding {
 	e := &exam{Node: node, bridge: &ovsdb.Bridge{Name: node.Bridge.Name}}
+	e.findUnderlays()
 	e.kernel()
 	e.openVSwitch(ctx)
 	e.interfaces()

@@ -84,6 +84,7 @@ func (e *exam) interfaces() {
 			*found = append(*found, p)
 		}
 	}
+	e.underlays(guests)
 	if len(cables) > 0 {
 		e.mtu(cables, guests)
 		e.lldp(cables)
