@@ -162,6 +162,8 @@ endpoints:
 `), "--spread")
 	target := "--lab=" + string(l.Name)
 	exported, guest := l.must("export", target), testenv.NewTap(t, l.endpoint("c").Netns, lab.GuestInterface)
+	// A switch would flood a frame from this MAC.
+	l.sh("h3", "ip link set p1 address 8e:00:00:00:00:01")
 	l.stream("a", "b", func() {
 		if file, said := discoverWith(t, target, "--interface", "*p*"); file != exported || !strings.HasSuffix(said, "no difference from the running fabric\n") {
 			t.Errorf("as it is cabled, discover says %s\n%s", said, file)

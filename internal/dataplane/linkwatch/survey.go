@@ -27,7 +27,7 @@ const (
 
 	// The first hellos come quickly, and the rest each second.
 	quickHellos, quickInterval = 8, 250 * time.Millisecond
-	// unforwardedHellos leave time to hear the probes of a programmed switch, which would flood a forwarded one.
+	// unforwardedHellos leave time to hear the probes of a programmed switch, which would count a forwarded one as a drop.
 	unforwardedHellos = 2
 	// helloSeconds is how long other equipment remembers a hello.
 	helloSeconds = 5
@@ -79,7 +79,7 @@ func Survey(ctx context.Context, node string, id uint64, ports []SurveyPort) ([]
 		}
 	}
 	wire.Close()
-	return s.result(), err
+	return s.senders, err
 }
 
 // surveyFilter accepts untagged LLDP and twins to any address.
@@ -97,9 +97,18 @@ func surveyFilter() []bpf.Instruction {
 	}
 }
 
-// hello comes from the interface's own MAC, as a switch with port security may shut a port on seeing another.
+// helloSource is the interface's own MAC, as a switch with port security may shut a port on seeing another. But a
+// programmed switch floods whatever comes from a flood source id, which one in four random MACs looks like.
+func helloSource(own fabric.MAC) fabric.MAC {
+	const floodSourceMark, floodSourceMask, topBit = 0x82 << 40, 0xc3 << 40, 0x80 << 40
+	if own&floodSourceMask == floodSourceMark {
+		return own &^ topBit
+	}
+	return own
+}
+
 func hello(node, description string, port SurveyPort) []byte {
-	be, destination, source := binary.BigEndian, Destination.Octets(), port.MAC.Octets()
+	be, destination, source := binary.BigEndian, Destination.Octets(), helloSource(port.MAC).Octets()
 	frame := be.AppendUint16(slices.Concat(destination[:], source[:]), EtherType)
 	frame = appendTLV(frame, tlvChassis, append([]byte{chassisLocal}, node...))
 	frame = appendTLV(frame, tlvPort, append([]byte{portInterface}, port.Name...))
@@ -133,18 +142,6 @@ func (s *survey) hearsProbes(port int) bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	return s.probes[port]
-}
-
-// result leaves out the forwarded hellos of ports that hear probes, as a programmed switch has flooded those.
-func (s *survey) result() [][]*api.Sender {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	for port, probed := range s.probes {
-		if probed {
-			s.senders[port] = slices.DeleteFunc(s.senders[port], func(sender *api.Sender) bool { return sender.GetKind() == api.Sender_KIND_FORWARDED })
-		}
-	}
-	return s.senders
 }
 
 func (s *survey) receive(port int, frame []byte) {

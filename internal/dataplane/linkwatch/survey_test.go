@@ -50,7 +50,7 @@ func TestAFloodOfNamesCrowdsNoAgentOut(t *testing.T) {
 		s.receive(0, foreign(t, fmt.Sprint("tor", i), layers.LLDPPortIDSubtypeIfaceName, "Gi0/1", ""))
 	}
 	s.receive(0, hello("h1", s.description, SurveyPort{Name: "eth0"}))
-	if senders := s.result()[0]; len(senders) != MostSenders+1 || senders[MostSenders].GetKind() != api.Sender_KIND_AGENT {
+	if senders := s.senders[0]; len(senders) != MostSenders+1 || senders[MostSenders].GetKind() != api.Sender_KIND_AGENT {
 		t.Errorf("the survey keeps %v", senders)
 	}
 }

@@ -159,13 +159,11 @@ func TestWhatIsHeardBecomesCabling(t *testing.T) {
 		"a loop further on":    {heard: site{}.bridge("a:e", "b:e").hears("a:e", api.Sender_KIND_FORWARDED, "a:e"), want: "#a:e=~segment #b:e=~segment", said: "a:e hears itself"},
 		"another fabric":       {heard: site{}.hears("a:e", api.Sender_KIND_AGENT, "x:e"), said: `an agent of "x"`},
 
-		"a moved cable":                {running: programmed, heard: site{}.cable("a:e", "s:p3").cable("b:e", "s:p2"), want: "#a:e=s:p3 #b:e=s:p2"},
-		"an unplugged cable":           {running: programmed, heard: site{}.state(noCarrier, "a:e", "s:p1"), want: "#b:e=s:p2"},
-		"a sleeping cable":             {running: programmed, heard: site{}.state(noCarrier, "a:e").state(down, "s:p1"), want: "#a:e=s:p1 #b:e=s:p2"},
-		"hosts that are away":          {running: programmed, heard: site{}.state(noCarrier, "s:p1").state(listened, "s:p2"), want: "#a:e=s:p1 #b:e=s:p2"},
-		"a switch that is away floods": {running: programmed, heard: site{}.bridge("a:e", "b:e"), want: "#a:e=s:p1 #b:e=s:p2"},
-		"a switch floods":              {running: programmed, heard: site{}.cable("a:e", "s:p1").cable("b:e", "s:p2").bridge("a:e", "b:e"), want: "#a:e=s:p1 #b:e=s:p2"},
-		"an old agent's probes":        {running: programmed, heard: site{}.hears("a:e", api.Sender_KIND_AGENT, "s:p2"), want: "#a:e=s:p2"},
+		"a moved cable":         {running: programmed, heard: site{}.cable("a:e", "s:p3").cable("b:e", "s:p2"), want: "#a:e=s:p3 #b:e=s:p2"},
+		"an unplugged cable":    {running: programmed, heard: site{}.state(noCarrier, "a:e", "s:p1"), want: "#b:e=s:p2"},
+		"a sleeping cable":      {running: programmed, heard: site{}.state(noCarrier, "a:e").state(down, "s:p1"), want: "#a:e=s:p1 #b:e=s:p2"},
+		"hosts that are away":   {running: programmed, heard: site{}.state(noCarrier, "s:p1").state(listened, "s:p2"), want: "#a:e=s:p1 #b:e=s:p2"},
+		"an old agent's probes": {running: programmed, heard: site{}.hears("a:e", api.Sender_KIND_AGENT, "s:p2"), want: "#a:e=s:p2"},
 		"a new switch": {
 			running: programmed, heard: site{}.cable("s:p9", "t:p9").cable("c:e", "t:p1"),
 			want: "#a:e=s:p1 #b:e=s:p2 #c:e=t:p1 s:p9=t:p9",

@@ -98,7 +98,6 @@ func (m *merger) readResults(results map[string]*api.SurveyResult) {
 		const kinds = 3
 		m.readSenders(p, senders[p][:min(len(senders[p]), kinds*linkwatch.MostSenders)], agents, ownMACs)
 	}
-	m.forgetFlooded()
 }
 
 func (m *merger) readSenders(p *port, senders []*api.Sender, agents map[string]bool, ownMACs map[uint64]bool) {
@@ -131,30 +130,14 @@ func (m *merger) readSenders(p *port, senders []*api.Sender, agents map[string]b
 	}
 }
 
-// forgetFlooded drops the forwarded hellos that may have crossed a programmed switch.
-func (m *merger) forgetFlooded() {
-	floods := func(e end) bool {
-		plug, cabled := m.plugs[e]
-		return cabled && m.running.Nodes[plug.Near.Node].Role == fabric.Switch
-	}
-	leadsToSwitch := map[*port]bool{}
-	for _, p := range m.ports {
-		far, away := m.awayFarEnd(p)
-		leadsToSwitch[p] = away && floods(far) || len(p.direct) == 1 && floods(p.direct[0].end)
-	}
-	for _, p := range m.ports {
-		p.forwarded = slices.DeleteFunc(p.forwarded, func(other *port) bool { return leadsToSwitch[p] || leadsToSwitch[other] })
-	}
-}
-
-// awayFarEnd reports whether the running fabric cables a port to an agent's interface that has not been surveyed.
-func (m *merger) awayFarEnd(p *port) (far end, away bool) {
+// isFarEndAway reports whether the running fabric cables a port to an agent's interface that has not been surveyed.
+func (m *merger) isFarEndAway(p *port) bool {
 	id, kind, cabled := m.farOf(p.end)
 	if !cabled || kind != fabric.Programmed {
-		return end{}, false
+		return false
 	}
-	far = end{node: m.running.Nodes[id].Name, iface: m.plugs[p.end].Far.Interface}
-	return far, m.ports[far] == nil || m.ports[far].state == unsurveyed
+	far := m.ports[end{node: m.running.Nodes[id].Name, iface: m.plugs[p.end].Far.Interface}]
+	return far == nil || far.state == unsurveyed
 }
 
 func (m *merger) segments() (all []segment) {
@@ -224,11 +207,10 @@ func (m *merger) unsettle(ports ...*port) {
 
 func (m *merger) reportSilence(p *port) {
 	_, isCable := m.plugs[p.end]
-	_, away := m.awayFarEnd(p)
 	switch {
 	case p.state == down && !isCable:
 		m.warnf("%s is down, and stays so: set it up if it has a cable", p)
-	case p.state != listened || away:
+	case p.state != listened || m.isFarEndAway(p):
 	case m.isOnPlainSwitch(p):
 		m.warnf("%s hears no one on its plain switch", p)
 		m.unsettle(p)
