@@ -12,6 +12,7 @@ import (
 
 	"github.com/tinyfib/tinyfib/agent"
 	"github.com/tinyfib/tinyfib/cmd/tinyfib/internal/bench"
+	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/internal/compile/plan"
 )
 
@@ -44,6 +45,10 @@ datagram every millisecond, and the figure is the longest gap in any of them. It
 		opt.Fabric, err = loadSourceOr("fattree:k=4", sources)
 		if err != nil {
 			return nil, err
+		}
+		hasSegments := slices.ContainsFunc(opt.Fabric.Nodes, func(n fabric.Node) bool { return !n.HasAgent() })
+		if hasSegments && !cmd.Flags().Changed("scheme") {
+			*schemes = []string{string(plan.Labels)}
 		}
 		opt.Program = rig.program
 		for _, scheme := range *schemes {

@@ -25,6 +25,8 @@ const (
 	NoFault    Fault = "none"
 	CutCable   Fault = "cable"
 	DeadSwitch Fault = "switch"
+	// HungSwitch is a plain switch that forwards nothing, and keeps its carriers.
+	HungSwitch Fault = "hung"
 )
 
 const (
@@ -77,6 +79,9 @@ func Failover(ctx context.Context, opt FailoverOptions) ([]Outage, error) {
 	rows := []Outage{{Fault: NoFault, Planner: true}, {Fault: CutCable, Planner: true}, {Fault: DeadSwitch, Planner: true}}
 	if opt.Scheme == plan.Labels {
 		rows = append(rows, Outage{Fault: CutCable}, Outage{Fault: DeadSwitch})
+	}
+	if slices.ContainsFunc(opt.Fabric.Nodes, func(n fabric.Node) bool { return n.Kind == fabric.Plain }) {
+		rows = append(rows, Outage{Fault: HungSwitch, Planner: true}, Outage{Fault: HungSwitch})
 	}
 	for i := range rows {
 		run := failover{FailoverOptions: opt, used: map[string]int{}}
@@ -185,20 +190,29 @@ func (r *failover) choose(ctx context.Context, fault Fault) (set func(works bool
 	if err != nil {
 		return nil, err
 	}
-	serving := map[string]bool{}
+	cables, needed := map[string]int{}, map[string]bool{}
 	for _, link := range r.Links {
-		if r.Node(link.A).Role != r.Node(link.B).Role {
-			serving[link.A], serving[link.B] = true, true
+		cables[link.A]++
+		cables[link.B]++
+	}
+	isOnlyCable := func(link lab.Link) bool { return cables[link.A] == 1 || cables[link.B] == 1 }
+	for _, link := range r.Links {
+		if isOnlyCable(link) {
+			needed[link.A], needed[link.B] = true, true
 		}
 	}
 	choices := map[string]func(bool) error{}
 	for _, link := range busy {
-		for _, end := range []string{link.A, link.B} {
-			if fault == DeadSwitch && !serving[end] {
-				choices[end] = func(works bool) error { return r.SetSwitch(r.Node(end), works) }
+		for _, node := range []*lab.Node{r.Node(link.A), r.Node(link.B)} {
+			switch {
+			case needed[node.Name] || node.Role != fabric.Switch.String():
+			case fault == DeadSwitch:
+				choices[node.Name] = func(works bool) error { return r.SetSwitch(node, works) }
+			case fault == HungSwitch && node.Kind == fabric.Plain.String():
+				choices[node.Name] = func(works bool) error { return r.SetForwarding(node, works) }
 			}
 		}
-		if fault == CutCable && r.Node(link.A).Role == r.Node(link.B).Role {
+		if fault == CutCable && !isOnlyCable(link) {
 			choices[link.A+":"+link.AIf] = func(works bool) error { return r.SetCable(link, works) }
 		}
 	}

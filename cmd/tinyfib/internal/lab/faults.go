@@ -44,6 +44,11 @@ func (l *Lab) SetSwitch(node *Node, works bool) error {
 	return errors.Join(unix.Kill(node.AgentPID, unix.SIGSTOP), l.setInterfaces(node, false, names...))
 }
 
+// SetForwarding has a plain switch hang, or work again. Its cables keep their carrier, and it forgets what it has learnt.
+func (l *Lab) SetForwarding(node *Node, works bool) error {
+	return l.setInterfaces(node, works, PlainBridge)
+}
+
 // setInterfaces changes all in one request, by way of a group.
 func (l *Lab) setInterfaces(node *Node, up bool, names ...string) error {
 	const chosen = 7
