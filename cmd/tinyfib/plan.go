@@ -131,7 +131,9 @@ func printSummary(s plan.Summary) {
 		scheme += " (" + s.Construction + ")"
 	}
 	fmt.Printf("scheme %s: %d of %d demands routed and verified\n", scheme, s.Routed, s.Demands)
-	fmt.Printf("rules per switch: at most %d, mean %.1f, %d in all\n", s.MaxRules, s.MeanRules, s.TotalRules)
+	if len(s.Plain) < s.Switches {
+		fmt.Printf("rules per switch: at most %d, mean %.1f, %d in all\n", s.MaxRules, s.MeanRules, s.TotalRules)
+	}
 	for _, plain := range s.Plain {
 		fmt.Printf("plain switch %s: %d MAC entries, table size %s\n", plain.Switch, plain.MACs, limitText(plain.TableSize))
 	}

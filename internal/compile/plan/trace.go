@@ -171,11 +171,20 @@ type tracer struct {
 	visits    []Visit
 }
 
+var forwardsBy = map[fabric.Kind]string{
+	fabric.Plain: "forwards by the MACs that it has learnt",
+	fabric.VXLAN: "routes the tunnel's packet to the host of the label",
+}
+
 // visit records a hop, and returns it with names for its numbers.
 func (t *tracer) visit(hop verify.Hop) *api.Hop {
 	out := &api.Hop{Node: t.Nodes[hop.Node].Name, InPort: uint32(hop.Port), SrcMac: frames.Src(hop.Frame).String(), DstMac: frames.Dst(hop.Frame).String()}
 	for _, rule := range hop.Matched {
 		out.Rules = append(out.Rules, &api.Matched{Table: rule.Table.String(), Rule: rule.String()})
+	}
+	// No one installs the table that stands for a switch without an agent.
+	if node := t.Nodes[hop.Node]; !node.HasAgent() {
+		out.Rules = []*api.Matched{{Table: node.Kind.String(), Rule: forwardsBy[node.Kind]}}
 	}
 	for _, sent := range hop.Sent {
 		var next string

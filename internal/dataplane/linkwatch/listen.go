@@ -19,6 +19,7 @@ func ConsumesLLDP(ctx context.Context, tap Tap) (bool, error) {
 		defer mu.Unlock()
 		heard, ok := parse(frame)
 		switch {
+		case ok && heard.port.onSegment: // a switch consumes LLDP there, as it should
 		case ok && heard.twin:
 			twins++
 		case ok && heard.agent:

@@ -67,10 +67,6 @@ const (
 const (
 	portIdentifier = "\x02tf\x02"
 	portSize       = 6
-	flagStub       = 1
-	flagWantsTwins = 2
-	flagBeats      = 4
-
 	// maxFrameIdentifier is IEEE 802.3's Maximum Frame Size, which other equipment sends.
 	maxFrameIdentifier = "\x00\x12\x0f\x04"
 )
@@ -82,20 +78,22 @@ type portFacts struct {
 	demand demand
 	// stub is set if it is its node's only cable, and wantsTwins if LLDP does not reach it.
 	stub, wantsTwins bool
-	// beats is set if it probes its segment at every [beatInterval].
-	beats bool
+	// onSegment is set if it leads to one. There it may send a probe at every [beatInterval], and may pad some probes
+	// to the guests' MTU. padded marks those.
+	onSegment, beats, pads, padded bool
+}
+
+// flags returns those of the TLV, from its lowest bit.
+func (f *portFacts) flags() [6]*bool {
+	return [...]*bool{&f.stub, &f.wantsTwins, &f.onSegment, &f.beats, &f.pads, &f.padded}
 }
 
 func (f portFacts) value() []byte {
 	var flags byte
-	if f.stub {
-		flags |= flagStub
-	}
-	if f.wantsTwins {
-		flags |= flagWantsTwins
-	}
-	if f.beats {
-		flags |= flagBeats
+	for bit, set := range f.flags() {
+		if *set {
+			flags |= 1 << bit
+		}
 	}
 	value := binary.BigEndian.AppendUint16(append([]byte(portIdentifier), flags), uint16(min(f.mtu, math.MaxUint16)))
 	return append(binary.BigEndian.AppendUint16(value, uint16(min(f.demand.mtu, math.MaxUint16))), byte(f.demand.hops))
@@ -105,9 +103,9 @@ func (f portFacts) value() []byte {
 func (f *portFacts) read(value []byte) {
 	be := binary.BigEndian
 	if own, is := bytes.CutPrefix(value, []byte(portIdentifier)); is && len(own) >= portSize {
-		*f = portFacts{
-			stub: own[0]&flagStub != 0, wantsTwins: own[0]&flagWantsTwins != 0, beats: own[0]&flagBeats != 0,
-			mtu: int(be.Uint16(own[1:])), demand: demand{mtu: int(be.Uint16(own[3:])), hops: int(own[5])},
+		*f = portFacts{mtu: int(be.Uint16(own[1:])), demand: demand{mtu: int(be.Uint16(own[3:])), hops: int(own[5])}}
+		for bit, set := range f.flags() {
+			*set = own[0]>>bit&1 != 0
 		}
 	}
 	// Makers differ in whether they count the header, so none is taken off.

@@ -10,7 +10,6 @@ import (
 
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/flow"
-	"github.com/tinyfib/tinyfib/internal/model/frames"
 )
 
 const (
@@ -257,12 +256,7 @@ func (m *machine) probe(now time.Time, p *port) []outgoing {
 		records: m.db.nextRecords(now, &p.floodCursor, m.relays, p.due),
 	}
 	if p.segment != nil {
-		next.hold, next.port.beats = missedProbes*p.segment.interval(m.interval), m.beats(p)
-		twin := twinOf(next.frame())
-		if len(p.segment.stations) > 0 {
-			copy(twin[6:], frames.HardwareAddr(p.segment.stations[0])) // which the switch has to learn anyway
-		}
-		return []outgoing{{port: p.Number, frame: twin}}
+		return m.probeSegment(now, p, next)
 	}
 	next.port.wantsTwins = p.wantsTwins(now)
 	all := []outgoing{{port: p.Number, frame: next.frame()}}

@@ -7,6 +7,7 @@ import (
 
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/flow"
+	"github.com/tinyfib/tinyfib/internal/model/frames"
 )
 
 // A plain or vxlan switch has no agent, and keeps LLDP to itself. So the agents around it probe each other by multicast.
@@ -22,6 +23,9 @@ const (
 	peersPerInterval = 32
 	// mostUnheard bounds those that a view names for one port.
 	mostUnheard = 16
+	// Every switch carries standardMTU. Whether one carries more, only a probe of that size can tell.
+	standardMTU    = 1500
+	ethernetHeader = 14
 )
 
 // peer is another attachment of a segment.
@@ -31,6 +35,16 @@ type peer struct {
 	heardUntil time.Time
 	heard      bool
 	facts      portFacts
+	// paddedUntil is when its next padded probe will be overdue.
+	paddedUntil time.Time
+}
+
+// mtu returns the largest that is known to pass from the peer, or 0 if nothing is known.
+func (p *peer) mtu(now time.Time) int {
+	if p.facts.pads && !now.Before(p.paddedUntil) {
+		return standardMTU
+	}
+	return p.facts.mtu
 }
 
 type peerName struct{ node, iface string }
@@ -42,8 +56,10 @@ type segment struct {
 	peers  []*peer
 	byName map[peerName]*peer
 
-	// lastHeard is when any peer was, and reviewDue when the fields below are next out of date.
-	lastHeard, reviewDue time.Time
+	// lastHeard is when any peer was.
+	lastHeard time.Time
+	// The fields below were worked out at reviewed, and may be out of date from reviewDue.
+	reviewed, reviewDue time.Time
 	// rank counts the peers that are heard and come before this port.
 	rank int
 	// expectsBeats is set if some peer sends them, and redundant if some peer has another cable.
@@ -52,7 +68,7 @@ type segment struct {
 	// facts sums up those of the peers that are heard.
 	facts portFacts
 
-	nextProbe time.Time
+	nextProbe, nextPadded time.Time
 	announcer
 }
 
@@ -84,6 +100,13 @@ func (s *segment) hear(now time.Time, heard probe) bool {
 	if from == nil {
 		return false
 	}
+	if heard.port.padded || !from.heard || !from.facts.pads {
+		if from.mtu(now) != from.facts.mtu {
+			s.reviewDue = now
+		}
+		from.paddedUntil = now.Add(heard.hold)
+	}
+	heard.port.padded = false
 	if !from.heard || from.facts != heard.port {
 		s.reviewDue = now
 	}
@@ -97,6 +120,9 @@ func (s *segment) allow(until time.Time) {
 	for _, p := range s.peers {
 		if p.heard || !slices.Contains(s.unheard, p) {
 			p.heardUntil = later(p.heardUntil, until)
+		}
+		if p.paddedUntil.After(s.reviewed) {
+			p.paddedUntil = later(p.paddedUntil, until)
 		}
 	}
 }
@@ -115,25 +141,27 @@ func (s *segment) review(now time.Time) {
 		return
 	}
 	s.rank, s.expectsBeats, s.redundant = 0, false, false
-	s.unheard, s.facts, s.reviewDue = nil, portFacts{}, now.Add(time.Hour)
+	s.unheard, s.facts = nil, portFacts{}
+	s.reviewed, s.reviewDue = now, now.Add(time.Hour)
 	for _, p := range s.peers {
 		if !now.Before(p.heardUntil) {
 			p.heard = false
 			s.unheard = append(s.unheard, p)
 			continue
 		}
-		if p.heardUntil.Before(s.reviewDue) {
-			s.reviewDue = p.heardUntil
-		}
+		s.reviewDue = earlier(s.reviewDue, p.heardUntil)
 		if !p.heard {
 			continue
+		}
+		if p.facts.pads && now.Before(p.paddedUntil) {
+			s.reviewDue = earlier(s.reviewDue, p.paddedUntil)
 		}
 		if p.Link < s.own {
 			s.rank++
 		}
 		s.expectsBeats = s.expectsBeats || p.facts.beats
 		s.redundant = s.redundant || !p.facts.stub
-		s.facts.mtu = min(cmp.Or(s.facts.mtu, p.facts.mtu), cmp.Or(p.facts.mtu, s.facts.mtu))
+		s.facts.mtu = min(cmp.Or(s.facts.mtu, p.mtu(now)), cmp.Or(p.mtu(now), s.facts.mtu))
 		if p.facts.demand.exceeds(s.facts.demand) {
 			s.facts.demand = p.facts.demand
 		}
@@ -153,7 +181,7 @@ type Unheard struct {
 
 // hearOnSegment is [port.hear] for a port that leads to one. It reports whether the probe is a peer's.
 func (p *port) hearOnSegment(now time.Time, heard probe) bool {
-	if !heard.twin || heard.hold == 0 {
+	if !heard.port.onSegment || heard.hold == 0 {
 		return false // the switch's own LLDP
 	}
 	if !p.segment.hear(now, heard) {
@@ -231,4 +259,27 @@ func (m *machine) scheduleSegment(now time.Time, p *port) time.Time {
 		next = earlier(next, earlier(s.lastHeard.Add(beatHold), now.Add(beatInterval*3/2)))
 	}
 	return next
+}
+
+// probeSegment completes a probe for a port on one. Once in each interval, a padded copy follows it.
+func (m *machine) probeSegment(now time.Time, p *port, next probe) []outgoing {
+	s, longest := p.segment, min(p.MTU, m.demand.mtu)
+	next.hold = missedProbes * s.interval(m.interval)
+	next.port.onSegment, next.port.beats = true, m.beats(p)
+	next.port.pads = p.FarKind == fabric.Plain && longest > standardMTU
+	frameOf := func(p probe) []byte {
+		frame := twinOf(p.frame())
+		if len(s.stations) > 0 {
+			copy(frame[6:], frames.HardwareAddr(s.stations[0])) // which the switch has to learn anyway
+		}
+		return frame
+	}
+	all := []outgoing{{port: p.Number, frame: frameOf(next)}}
+	if next.port.pads && !now.Before(s.nextPadded) {
+		next.port.padded, s.nextPadded = true, now.Add(s.interval(m.interval)-beatInterval)
+		padded := make([]byte, ethernetHeader+longest)
+		copy(padded, frameOf(next))
+		all = append(all, outgoing{port: p.Number, frame: padded})
+	}
+	return all
 }

@@ -15,6 +15,8 @@ type hub struct {
 	plugs []*plug
 	// dead loses everything, and keeps the carriers.
 	dead bool
+	// mtu is 0 for no limit.
+	mtu int
 	// seen has when each MAC last was a source, and longestGap the most time between two of those.
 	seen                  map[fabric.MAC]time.Time
 	longestGap            time.Duration
@@ -22,7 +24,7 @@ type hub struct {
 }
 
 func (h *hub) carry(w *world, from *plug, frame []byte) {
-	if h.dead || from.mute || !from.Carrier {
+	if h.dead || from.mute || !from.Carrier || h.mtu != 0 && len(frame) > ethernetHeader+h.mtu {
 		return
 	}
 	if last, known := h.seen[frames.Src(frame)]; known {
@@ -157,4 +159,22 @@ func TestTheNarrowestPeerCounts(t *testing.T) {
 	}
 	w.run(time.Second)
 	w.sees(w.nodes[0], View{Narrow: []Narrowing{{Port: plugs[0].Port, MTU: 9000, FarMTU: 1500, Needed: 9000}}})
+}
+
+func TestASwitchThatLosesTheGuestsLongestFramesIsAvoided(t *testing.T) {
+	w := newWorld(t, 1)
+	hubs := w.segments(3, 2, 1)
+	hubs[0].mtu, hubs[1].mtu = 1500, 9000
+	damped := faults{}
+	for i, n := range w.nodes {
+		n.plugs[0].MTU, n.plugs[1].MTU, n.guestMTU = 9216, 9216, 9000
+		damped[hubs[0].plugs[i].Link] = flow.Damped
+		w.configure(n)
+	}
+	w.run(2 * time.Second)
+	narrow := Narrowing{Port: hubs[0].plugs[0].Port, MTU: 9216, FarMTU: 1500, Needed: 9000, Avoided: true}
+	w.sees(w.nodes[0], View{Damped: []fabric.Port{1}, Narrow: []Narrowing{narrow}, Troubles: damped})
+	hubs[0].mtu = 9000
+	w.run(time.Second)
+	w.know(nil, w.nodes...)
 }
