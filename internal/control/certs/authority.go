@@ -155,9 +155,10 @@ func (a *Authority) Renew(dir string, life time.Duration) (Record, error) {
 }
 
 func templateFor(identity Identity, life time.Duration) *x509.Certificate {
+	now := time.Now()
 	template := &x509.Certificate{
 		Subject:   pkix.Name{OrganizationalUnit: []string{string(identity.Role)}, CommonName: identity.Name},
-		NotBefore: time.Now().Add(-clockSkew), NotAfter: time.Now().Add(life), BasicConstraintsValid: true,
+		NotBefore: now.Add(-clockSkew), NotAfter: now.Add(life), BasicConstraintsValid: true,
 		KeyUsage: x509.KeyUsageDigitalSignature, ExtKeyUsage: []x509.ExtKeyUsage{usageOf(identity.Role)},
 	}
 	if identity.Role == Signer {

@@ -196,3 +196,12 @@ func TestADamagedFileIsExplained(t *testing.T) {
 		}
 	}
 }
+
+func TestRenewalIsDueHalfWay(t *testing.T) {
+	began := time.Now().Truncate(time.Second)
+	life, halfway, err := Life(issue(t, newAuthority(t), Agent, 10*time.Hour).dir)
+	issued := halfway.Add(-5 * time.Hour)
+	if err != nil || life != 10*time.Hour || issued.Before(began) || issued.After(time.Now()) {
+		t.Error(life, halfway, err)
+	}
+}
