@@ -32,7 +32,7 @@ func newBench(t *testing.T, hook Hook, ports []flow.Port) *bench {
 	b := &bench{t: t, ns: testenv.Namespace(t), hook: hook, devices: map[fabric.Port]Device{}}
 	far := testenv.Namespace(t)
 	for _, port := range ports {
-		b.devices[port.Number] = Device{Index: testenv.Veth(t, b.ns, far, port.Interface), Direct: port.Endpoint != ""}
+		b.devices[port.Number] = Device{Index: testenv.Veth(t, b.ns, far, port.Interface), Direct: port.Endpoint != "", Guest: port.Endpoint != ""}
 	}
 	var err error
 	b.fast, err = Open(testenv.PinDir(t))
@@ -69,7 +69,7 @@ func (b *bench) compare(frame testframes.Frame, want flow.Result) (missed bool, 
 	options := ebpf.RunOptions{Data: frame.Bytes, DataOut: make([]byte, len(frame.Bytes)+256)}
 	const shot, redirect, next = 2, 7, 1<<32 - 1
 	miss, drop, back, out := uint32(next), uint32(shot), uint32(redirect), uint32(redirect)
-	options.Context = [48]uint32{9: in} // __sk_buff.ingress_ifindex
+	options.Context = [48]uint32{9: in, 10: in} // __sk_buff.ingress_ifindex and ifindex
 	if b.hook == XDP {
 		drop, miss, back, out = 1, 2, 3, 4
 		options.Context = [6]uint32{1: uint32(len(frame.Bytes)), 3: in}

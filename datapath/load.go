@@ -18,6 +18,16 @@ var parseObject = sync.OnceValues(loadFastpath)
 
 // load returns a program that runs a layout, and has room for larger ones.
 func (f *FastPath) load(l *layout, hook Hook) (*program, error) {
+	if l.settings.Level0 && seesQdiscs() {
+		// A kernel may change the types that this reads. Limits then wait for the agent.
+		if p, err := f.loadAs(l, hook, true); err == nil {
+			return p, nil
+		}
+	}
+	return f.loadAs(l, hook, false)
+}
+
+func (f *FastPath) loadAs(l *layout, hook Hook, withQdiscs bool) (*program, error) {
 	object, err := parseObject()
 	if err != nil {
 		return nil, err
@@ -32,7 +42,7 @@ func (f *FastPath) load(l *layout, hook Hook) (*program, error) {
 	settings, policy := l.settings, f.policy
 	setMasks(spec.Programs[hook.program()].Instructions, p.room)
 	policy.describe(&settings)
-	settings.SeesQdiscs = settings.Level0 && seesQdiscs()
+	settings.SeesQdiscs = withQdiscs
 	if err := spec.Variables[fastpathVarSettings].Set(settings); err != nil {
 		return nil, err
 	}
