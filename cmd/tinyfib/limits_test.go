@@ -365,6 +365,11 @@ func lentPortsLimitsHold(l testLab) {
 	l.sh("h1", "ovs-vsctl add-port "+lab.Bridge+" vnet0 -- set Interface vnet0 external_ids:iface-id=vm")
 	l.await("h1", "nft list set inet tinyfib-"+lab.Bridge+" ports", `"vnet0"`) // before it is an endpoint
 	l.must("endpoint", "add", "vm", "h1", "--network=red", "--mac=52:54:00:00:00:08", "--address=10.0.0.8/24", "--wait=60s", "--lab", string(l.Name))
+	// This is how libvirt limits what a guest on Open vSwitch receives.
+	l.sh("h1", `ovs-vsctl set Port vnet0 qos=@qos -- --id=@qos create QoS type=linux-htb other_config:max-rate=80000 queues:0=@queue \
+		-- --id=@queue create Queue other_config:min-rate=80000 other_config:max-rate=80000 other_config:burst=80000`)
+	l.expectLimited("b", "vm")
+	l.sh("h1", "ovs-vsctl clear Port vnet0 qos")
 	l.sh("h1", strings.ReplaceAll(shapeBoth, "PORT", "vnet0"))
 	l.await("h1", "ovs-vsctl list-ifaces "+lab.Bridge+" | grep -e $(ip -o link | grep -e -in@vnet0 | cut -d: -f1)-ovs -e $(cat /sys/class/net/vnet0/ifindex)-in", "tf")
 	l.expectLimited("vm", "b")
