@@ -69,7 +69,7 @@ func shortfall(ctx context.Context, p *plan.Plan, stored bool) error {
 		return err
 	case stored:
 		return nil
-	case len(p.Power.Unused) == 0 || p.Power.Period != plan.NoPeriod:
+	case len(p.Power.Failed) == 0:
 		return err
 	}
 	whole, err := p.WithPower(ctx, plan.Power{Period: plan.NoPeriod}, plan.Options{})

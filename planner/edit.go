@@ -90,7 +90,7 @@ func (e edit) validate(a *applied) error {
 func (e edit) checkCabled(next *applied) error {
 	// A file with demands says itself who must reach whom. Failed links may have split the fabric, which is no reason
 	// to refuse.
-	if e.after == nil || len(e.fabric.Demands) > 0 || len(next.Power.Unused) > 0 {
+	if e.after == nil || len(e.fabric.Demands) > 0 || len(next.Power.Excluded()) > 0 {
 		return nil
 	}
 	for _, node := range next.hosts.NodesOf(e.after.Network) {

@@ -70,7 +70,7 @@ func (s *server) desiredLinksLocked(a *applied) (desired rollout.Links, why stri
 	}, time.Now())
 	switch reason {
 	case rollout.LinkFailed:
-		link := a.Fabric.Links[desired.Unused[0]]
+		link := a.Fabric.Links[desired.Failed[0]]
 		why = fmt.Sprintf("the link between %s and %s has failed", a.name(link.A.Node), a.name(link.B.Node))
 	case rollout.KeptAwake:
 		why = "`tinyfib energy wake` was run"
@@ -158,7 +158,7 @@ func (s *server) beginRerouteLocked(ctx context.Context, a *applied, links rollo
 		return
 	}
 	if cause == rollout.ByFailure {
-		s.log.Info("planning around failed links", "links", a.linkNames(links.Unused))
+		s.log.Info("planning around failed links", "links", a.linkNames(links.Failed))
 	}
 	ctx, cancel := context.WithCancel(ctx)
 	g.planning, g.replanned = &planning{repairs: repairs, cancel: cancel}, time.Now()

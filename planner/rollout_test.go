@@ -140,7 +140,7 @@ func TestLabelsArePlannedAroundAFailureOnlyIfAHostHasNoPathLeft(t *testing.T) {
 			r.expectSame("a restart differs", r.current, pipelinesOf(newRig(t, db).current))
 			r.comeToRest()
 			r.deliverAll()
-			return r.current.applied.Power.Unused
+			return r.current.applied.Power.Failed
 		}
 		if unused := step(map[string]*api.Report{"a": {PortsDown: []uint32{1}}}); len(unused) > 0 || len(stranded) != 2 {
 			t.Fatalf("%v are unused, and %v stranded", unused, stranded)

@@ -267,7 +267,7 @@ func TestARepairKeepsTheLabelsOfANodeWithoutAnAgent(t *testing.T) {
 			}
 			s.run(2 * time.Second)
 			a := s.planner.generation().applied
-			if len(a.Power.Unused) > 0 {
+			if len(a.Power.Failed) > 0 {
 				repaired++
 			}
 			if !a.isHolding() || a.fences.IsFenced(away) {

@@ -79,7 +79,7 @@ func (a *applied) ownProgress() storedProgress {
 		return storedProgress{Period: plan.NoPeriod}
 	}
 	return storedProgress{
-		Period: a.Power.Period, Unused: a.linkNames(a.Power.Unused), Asleep: a.linkNames(a.asleep), Avoided: a.linkNames(a.avoided),
+		Period: a.Power.Period, Unused: a.linkNames(a.Power.Excluded()), Asleep: a.linkNames(a.asleep), Avoided: a.linkNames(a.avoided),
 		Epoch: a.Power.Epoch, KeptAwake: a.keptAwake, Branches: a.leading().forest.Branches, Clearing: a.scheme == rollout.Clearing,
 		Severed: a.linkNames(a.partition.severed), Retiring: a.retiring, Fences: a.fences,
 	}
@@ -100,9 +100,9 @@ func (a *applied) progress() storedProgress {
 // in returns the power with which a fabric begins: the same links stay unused, so that an apply uses
 // none that is not awake yet.
 func (s storedProgress) in(f *fabric.Fabric, day *plan.Day) plan.Power {
-	power := plan.Power{Period: plan.NoPeriod, Unused: betweenSwitches(f, linksNamed(f, s.Unused)), Epoch: s.Epoch}
-	if day != nil && s.Period >= 0 && s.Period < len(day.Periods) && slices.Equal(day.Periods[s.Period].Sleeping, power.Unused) {
-		power.Period = s.Period
+	power := plan.Power{Period: plan.NoPeriod, Failed: betweenSwitches(f, linksNamed(f, s.Unused)), Epoch: s.Epoch}
+	if day != nil && s.Period >= 0 && s.Period < len(day.Periods) && slices.Equal(day.Periods[s.Period].Sleeping, power.Failed) {
+		power.Period, power.Sleeping, power.Failed = s.Period, power.Failed, nil
 	}
 	return power
 }

@@ -62,15 +62,25 @@ func (d *Day) At(now time.Time) int {
 type Power struct {
 	// Period is the one whose routes hold, or [NoPeriod].
 	Period int
-	// Unused lists links in order: those of the period that sleep, or those that have failed.
-	Unused []int
+	// Sleeping lists, in order, the period's links that do so.
+	Sleeping []int
+	// Failed is for [NoPeriod]. It lists, in order, the links that have failed, or that an earlier plan has yet to wake.
+	Failed []int
 	// Epoch tells labels from those of the plan before, so that switches can hold both.
 	Epoch bool
 }
 
+// Excluded returns, in order, the links that no path may cross.
+func (p Power) Excluded() []int {
+	if p.Period == NoPeriod {
+		return p.Failed
+	}
+	return p.Sleeping
+}
+
 // SameRoutes reports whether two powers differ in their epoch at most.
 func (p Power) SameRoutes(other Power) bool {
-	return p.Period == other.Period && slices.Equal(p.Unused, other.Unused)
+	return p.Period == other.Period && slices.Equal(p.Excluded(), other.Excluded())
 }
 
 // NoPeriod stands for routes that keep to no energy plan.
@@ -78,7 +88,7 @@ const NoPeriod = -1
 
 // Power returns what a period asks for.
 func (d *Day) Power(period int) Power {
-	return Power{Period: period, Unused: d.Periods[period].Sleeping}
+	return Power{Period: period, Sleeping: d.Periods[period].Sleeping}
 }
 
 var energyMethods = map[string]energy.Method{
@@ -183,8 +193,8 @@ func (d *Day) choosePeriod(name string) (int, error) {
 // cabling says which links the plan may route over, and flood over. Broadcast keeps to the links that
 // never sleep, so that its tree stays as it is while others sleep and wake, unless one has failed.
 func (p *Plan) cabling(opt Options) level0.Cabling {
-	c := level0.Cabling{Unused: p.Power.Unused, NoFlood: p.Power.Unused}
-	if p.Day != nil && !opt.GetEnergy().GetArcs() && (p.Power.Period != NoPeriod || len(c.Unused) == 0) {
+	c := level0.Cabling{Unused: p.Power.Excluded(), NoFlood: p.Power.Excluded()}
+	if p.Day != nil && !opt.GetEnergy().GetArcs() && len(p.Power.Failed) == 0 {
 		c.NoFlood = nil
 		for _, period := range p.Day.Periods {
 			c.NoFlood = append(c.NoFlood, period.Sleeping...)

@@ -116,8 +116,8 @@ func TestChangesThatNeverStopPutAResponseOffOnlyForAWhile(t *testing.T) {
 }
 
 func TestLinksWakeBeforeThePathsChangeAndSleepAfter(t *testing.T) {
-	day := Links{Power: plan.Power{Period: 0, Unused: []int{1, 2}}, Asleep: []int{1, 2}}
-	night := Links{Power: plan.Power{Period: 1, Unused: []int{2, 3}}, Asleep: []int{2, 3}}
+	day := Links{Power: plan.Power{Period: 0, Sleeping: []int{1, 2}}, Asleep: []int{1, 2}}
+	night := Links{Power: plan.Power{Period: 1, Sleeping: []int{2, 3}}, Asleep: []int{2, 3}}
 	ready := SleepObservations{Progress: stalled(0, false, 0)}
 	phase, held := Steady, day
 	for i, c := range []struct {
@@ -125,15 +125,15 @@ func TestLinksWakeBeforeThePathsChangeAndSleepAfter(t *testing.T) {
 		phase          SleepPhase
 		unused, asleep []int
 	}{
-		{SleepObservations{Progress: stalled(1, false, time.Hour)}, Steady, day.Unused, day.Asleep},
-		{ready, Waking, day.Unused, []int{2}},
-		{SleepObservations{Progress: ready.Progress, Dark: true}, Waking, day.Unused, []int{2}},
-		{ready, Rerouting, night.Unused, []int{2}},
-		{SleepObservations{Progress: ready.Progress, FlowsRemain: true}, Emptying, night.Unused, []int{2}},
-		{ready, Steady, night.Unused, night.Asleep},
+		{SleepObservations{Progress: stalled(1, false, time.Hour)}, Steady, day.Sleeping, day.Asleep},
+		{ready, Waking, day.Sleeping, []int{2}},
+		{SleepObservations{Progress: ready.Progress, Dark: true}, Waking, day.Sleeping, []int{2}},
+		{ready, Rerouting, night.Sleeping, []int{2}},
+		{SleepObservations{Progress: ready.Progress, FlowsRemain: true}, Emptying, night.Sleeping, []int{2}},
+		{ready, Steady, night.Sleeping, night.Asleep},
 	} {
 		phase, held = phase.Step(held, night, c.o)
-		if phase != c.phase || !slices.Equal(held.Unused, c.unused) || !slices.Equal(held.Asleep, c.asleep) {
+		if phase != c.phase || !slices.Equal(held.Excluded(), c.unused) || !slices.Equal(held.Asleep, c.asleep) {
 			t.Fatalf("step %d gives phase %d and %+v", i, phase, held)
 		}
 	}

@@ -22,12 +22,12 @@ func (l Links) Equal(other Links) bool {
 
 // AroundFailure reports whether the links are left out because they have failed. Frames are then lost until the
 // paths have changed.
-func (l Links) AroundFailure() bool { return l.Period == plan.NoPeriod && len(l.Unused) > 0 }
+func (l Links) AroundFailure() bool { return len(l.Failed) > 0 }
 
 // Repairs reports whether the links leave out a failed one that held still uses.
 func (l Links) Repairs(held Links) bool {
-	isUsed := func(link int) bool { return held.Period != plan.NoPeriod || !slices.Contains(held.Unused, link) }
-	return l.AroundFailure() && slices.ContainsFunc(l.Unused, isUsed)
+	isUsed := func(link int) bool { return !slices.Contains(held.Failed, link) }
+	return slices.ContainsFunc(l.Failed, isUsed)
 }
 
 // Reason is why a fabric with an energy plan does not follow it.
@@ -59,14 +59,13 @@ type LinkObservations struct {
 
 // Desired returns the links that a fabric should do without.
 func (l Links) Desired(o LinkObservations, now time.Time) (Links, Reason) {
-	without := func(links []int) Links { return Links{Power: plan.Power{Period: plan.NoPeriod, Unused: links}} }
+	without := func(links []int) Links { return Links{Power: plan.Power{Period: plan.NoPeriod, Failed: links}} }
 	if o.Day == nil {
 		return without(l.stillFailed(o)), NoReason
 	}
 	// A link has not failed if it slept, and a late node has yet to set it up.
 	failed := slices.DeleteFunc(slices.Clone(o.Failed), func(link int) bool {
-		slept := l.Period != plan.NoPeriod && slices.Contains(l.Unused, link)
-		return slices.Contains(l.Asleep, link) || slept && o.Late(link)
+		return slices.Contains(l.Asleep, link) || slices.Contains(l.Sleeping, link) && o.Late(link)
 	})
 	switch {
 	case len(failed) > 0:
@@ -79,7 +78,7 @@ func (l Links) Desired(o LinkObservations, now time.Time) (Links, Reason) {
 		return l, NotAllHeard
 	}
 	power := o.Day.Power(o.Day.At(now))
-	return Links{Power: power, Asleep: power.Unused}, NoReason
+	return Links{Power: power, Asleep: power.Sleeping}, NoReason
 }
 
 // stillFailed is for a fabric without an energy plan, whose labels go around failures only where hosts cannot.
@@ -88,7 +87,7 @@ func (l Links) stillFailed(o LinkObservations) []int {
 		return nil
 	}
 	// After a restart, a link has not come back just because no one has reported yet.
-	unused := slices.DeleteFunc(slices.Clone(l.Unused), func(link int) bool { return !slices.Contains(o.Failed, link) && !o.Unheard(link) })
+	unused := slices.DeleteFunc(slices.Clone(l.Failed), func(link int) bool { return !slices.Contains(o.Failed, link) && !o.Unheard(link) })
 	if o.Stranded {
 		unused = append(unused, o.Failed...)
 		slices.Sort(unused)
@@ -129,7 +128,7 @@ type SleepObservations struct {
 func (p SleepPhase) Step(held, desired Links, o SleepObservations) (SleepPhase, Links) {
 	if p == Waking {
 		// A link that has no carrier by then counts as failed.
-		awaitsCarrier := o.Dark && !slices.Equal(desired.Unused, held.Unused) && o.SinceWoken < carrierTimeout
+		awaitsCarrier := o.Dark && !slices.Equal(desired.Excluded(), held.Excluded()) && o.SinceWoken < carrierTimeout
 		givesUp := desired.AroundFailure() && o.overdue(true)
 		if (!o.Acknowledged() || awaitsCarrier) && !givesUp {
 			return Waking, held

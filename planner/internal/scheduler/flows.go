@@ -8,7 +8,6 @@ import (
 
 	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/internal/compile/perflow"
-	"github.com/tinyfib/tinyfib/internal/compile/plan"
 	"github.com/tinyfib/tinyfib/planner/internal/rollout"
 )
 
@@ -74,7 +73,7 @@ func (t *traffic) addLocked(pair perflow.Pair, ack ackLevel) {
 		// Its host asks again in the next generation.
 	default:
 		t.refuseLocked(t.flowName(pair), err)
-		if power := t.plan.Power; len(power.Unused) > 0 && power.Period != plan.NoPeriod {
+		if len(t.plan.Power.Sleeping) > 0 {
 			t.planner.WakeLinks("the flow from " + t.flowName(pair) + " did not fit")
 		}
 	}

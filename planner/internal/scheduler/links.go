@@ -68,7 +68,7 @@ func (t *traffic) Drain(links []int) (undo func()) {
 // moveFlowsLocked takes flows and trees off the links that they are not to use. A flow is held at its source while
 // it changes path, so it loses nothing.
 func (t *traffic) moveFlowsLocked() {
-	excluded := slices.Concat(t.plan.Power.Unused, t.costedOut, slices.Collect(maps.Keys(t.drained)))
+	excluded := slices.Concat(t.plan.Power.Excluded(), t.costedOut, slices.Collect(maps.Keys(t.drained)))
 	if trees, recovered := t.routes.SetUnused(excluded); len(trees) > 0 || recovered {
 		t.rebuildTreesLocked(trees, recovered)
 	}
