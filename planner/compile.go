@@ -90,6 +90,7 @@ func (s *server) compileNext(ctx context.Context, before *applied, f *fabric.Fab
 		next.scheme = rollout.Clearing
 	}
 	next.fences = next.fences.Remove(slices.DeleteFunc(before.nodeNames(), next.has))
+	next.fences = next.fences.Admit(slices.DeleteFunc(next.nodeNames(), before.has), func(node string) bool { return next.has(node) || before.has(node) })
 	lossy, err := next.leaveEpoch(ctx, before, opt.Past)
 	return next, append(warnings, lossy...), err
 }

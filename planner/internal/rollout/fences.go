@@ -15,6 +15,8 @@ type Fences struct {
 	// Guarded are links that have left the broadcast tree while one end may still flood over them. The other end
 	// drops those frames.
 	Guarded []Branch `json:"guarded,omitempty"`
+	// Forgetful is set once nodes that left the fabric unheard have been taken off the lists. Any new one may be of those.
+	Forgetful bool `json:"forgetful,omitempty"`
 }
 
 // Equal compares all the lists.
@@ -82,6 +84,22 @@ func (f Fences) Remove(nodes []string) Fences {
 	return f
 }
 
+// mostRemoved bounds the nodes that are remembered after they have left the fabric.
+const mostRemoved = 256
+
+// Admit is for a change that adds some nodes, and keeps those that stays accepts. If too many others are listed, it forgets them.
+func (f Fences) Admit(added []string, stays func(node string) bool) Fences {
+	isGone := func(node string) bool { return !stays(node) }
+	if kept := slices.DeleteFunc(slices.Clone(f.Behind), isGone); len(f.Behind)-len(kept) > mostRemoved {
+		f = f.Lift(isGone, func(Branch) bool { return false })
+		f.Forgetful = true
+	}
+	if f.Forgetful {
+		return f.Remove(added)
+	}
+	return f
+}
+
 // Guard adds some links.
 func (f Fences) Guard(links []Branch) Fences {
 	for _, b := range links {
@@ -108,9 +126,10 @@ func (f Fences) Step(stale []BranchState, gone []Branch) Fences {
 // Lift takes the nodes that have caught up off the lists, and the guards off the links that no longer need one.
 func (f Fences) Lift(caughtUp func(node string) bool, safe func(Branch) bool) Fences {
 	return Fences{
-		Behind:   slices.DeleteFunc(slices.Clone(f.Behind), caughtUp),
-		Fenced:   slices.DeleteFunc(slices.Clone(f.Fenced), caughtUp),
-		Filtered: slices.DeleteFunc(slices.Clone(f.Filtered), caughtUp),
-		Guarded:  slices.DeleteFunc(slices.Clone(f.Guarded), safe),
+		Forgetful: f.Forgetful,
+		Behind:    slices.DeleteFunc(slices.Clone(f.Behind), caughtUp),
+		Fenced:    slices.DeleteFunc(slices.Clone(f.Fenced), caughtUp),
+		Filtered:  slices.DeleteFunc(slices.Clone(f.Filtered), caughtUp),
+		Guarded:   slices.DeleteFunc(slices.Clone(f.Guarded), safe),
 	}
 }

@@ -1,6 +1,7 @@
 package rollout
 
 import (
+	"fmt"
 	"slices"
 	"testing"
 	"time"
@@ -136,5 +137,23 @@ func TestLinksWakeBeforeThePathsChangeAndSleepAfter(t *testing.T) {
 		if phase != c.phase || !slices.Equal(held.Excluded(), c.unused) || !slices.Equal(held.Asleep, c.asleep) {
 			t.Fatalf("step %d gives phase %d and %+v", i, phase, held)
 		}
+	}
+}
+
+func TestNodesThatLeaveUnheardAreNotListedForEver(t *testing.T) {
+	var fences Fences
+	stays := func(node string) bool { return node == "late" }
+	fences = fences.LeaveBehind([]string{"late"})
+	if fences.Admit([]string{"new"}, stays).IsFenced("new") {
+		t.Error("a node that the fabric has never had is fenced")
+	}
+	for i := range 10 * mostRemoved {
+		fences = fences.Remove([]string{fmt.Sprint("gone", i)}).Admit(nil, stays)
+	}
+	if len(fences.Behind) > mostRemoved+1 || len(fences.Fenced) > mostRemoved || !fences.IsBehind("late") {
+		t.Errorf("%d are behind, and %d fenced", len(fences.Behind), len(fences.Fenced))
+	}
+	if !fences.Admit([]string{"gone0"}, stays).IsFenced("gone0") {
+		t.Error("one that was forgotten comes back with its old rules")
 	}
 }
