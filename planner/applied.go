@@ -152,6 +152,16 @@ func (a *applied) endpoint(name string) int {
 	return -1
 }
 
+// endpointNear is [applied.endpoint] for one that had an index in an earlier fabric. Edits move it only a little, and downward.
+func (a *applied) endpointNear(name string, was int) int {
+	for i := min(was, len(a.Fabric.Endpoints)-1); i >= 0; i-- {
+		if a.Fabric.Endpoints[i].Name == name {
+			return i
+		}
+	}
+	return a.endpoint(name)
+}
+
 // localEndpoint returns nil if the node lacks it.
 func (a *applied) localEndpoint(node, name string) *fabric.Endpoint {
 	id, known := a.node(node)

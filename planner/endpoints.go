@@ -129,16 +129,22 @@ func (s *server) DeleteEndpoint(ctx context.Context, request *connect.Request[ap
 
 // ListEndpoints implements [api.PlannerHandler].
 func (s *server) ListEndpoints(ctx context.Context, request *connect.Request[api.ListEndpointsRequest]) (*connect.Response[api.ListEndpointsResponse], error) {
-	g, response := s.generation(), &api.ListEndpointsResponse{}
+	g := s.generation()
 	if g.applied == nil {
 		return nil, refusal(ctx, errNoFabric)
 	}
+	return connect.NewResponse(s.listEndpoints(g, request.Msg, 0, len(g.applied.Fabric.Endpoints))), nil
+}
+
+// listEndpoints looks only at the indexes from first to just before end.
+func (s *server) listEndpoints(g *generation, request *api.ListEndpointsRequest, first, end int) *api.ListEndpointsResponse {
+	response := &api.ListEndpointsResponse{}
 	a, f := g.applied, g.applied.Fabric
 	status, fits := s.listedStatus(g), func(wanted, name string) bool { return wanted == "" || wanted == name }
 	holders := map[fabric.NetworkID]map[netip.Addr]int{}
-	for i := range f.Endpoints {
+	for i := first; i < end; i++ {
 		e := &f.Endpoints[i]
-		if !fits(request.Msg.GetName(), e.Name) || !fits(request.Msg.GetNode(), a.name(e.Node)) || !fits(request.Msg.GetNetwork(), f.Networks[e.Network].Name) {
+		if !fits(request.GetName(), e.Name) || !fits(request.GetNode(), a.name(e.Node)) || !fits(request.GetNetwork(), f.Networks[e.Network].Name) {
 			continue
 		}
 		entry := &api.EndpointStatus{Endpoint: rpc.EncodeEndpoint(f, e), Dynamic: a.dynamic[i], Up: status.IsUp(e)}
@@ -158,5 +164,5 @@ func (s *server) ListEndpoints(ctx context.Context, request *connect.Request[api
 		}
 		response.Endpoints = append(response.Endpoints, entry)
 	}
-	return connect.NewResponse(response), nil
+	return response
 }

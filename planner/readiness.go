@@ -66,14 +66,19 @@ func (s *server) Watch(ctx context.Context, request *connect.Request[api.ListEnd
 func (s *server) watchEndpoint(ctx context.Context, request *api.ListEndpointsRequest, send func(*api.ListEndpointsResponse) error) error {
 	limiter := rate.NewLimiter(watchRate, watchBurst)
 	var sent *api.ListEndpointsResponse
+	var searched *fabric.Fabric
+	index := -1
 	for {
-		changed := s.changes.Next()
-		list, err := s.ListEndpoints(ctx, connect.NewRequest(request))
-		if err != nil {
-			return err
+		changed, g := s.changes.Next(), s.generation()
+		if g.applied == nil {
+			return refusal(ctx, errNoFabric)
 		}
-		if sent == nil || !proto.Equal(list.Msg, sent) {
-			sent = list.Msg
+		if g.applied.Fabric != searched {
+			searched, index = g.applied.Fabric, g.applied.endpointNear(request.GetName(), index)
+		}
+		list := s.listEndpoints(g, request, max(index, 0), index+1)
+		if sent == nil || !proto.Equal(list, sent) {
+			sent = list
 			if err := send(sent); err != nil {
 				return err
 			}
