@@ -110,7 +110,7 @@ func (p *application) fabricAfter(base *applied) (*fabric.Fabric, []bool, error)
 	if p.revision != nil {
 		return p.revised(base)
 	}
-	if err := p.omitted.checkWhole(base, p.file); err != nil {
+	if err := p.omitted.checkWhole(base, p.generation().endpointStatus, p.file); err != nil {
 		return nil, nil, err
 	}
 	f := *p.file

@@ -34,7 +34,7 @@ func omissionsOf(request *api.ApplyRequest, file topology.Source) omissions {
 func (o omissions) has(omission topology.Omission) bool { return slices.Contains(o, omission) }
 
 // checkWhole refuses a file that seems to have been cut short, if it would cut off guests of base, which may be nil.
-func (o omissions) checkWhole(base *applied, file *fabric.Fabric) error {
+func (o omissions) checkWhole(base *applied, status endpointStatus, file *fabric.Fabric) error {
 	if base == nil || len(o) == 0 {
 		return nil
 	}
@@ -76,7 +76,29 @@ func (o omissions) checkWhole(base *applied, file *fabric.Fabric) error {
 			return lacks(section)
 		}
 	}
+	// With none behind it, it looks like one that was shortened on purpose. But few do that to most of the guests that run.
+	sameCables := len(file.Nodes) == len(base.Fabric.Nodes) && len(file.Links) == len(base.Fabric.Links)
+	if sameCables && h.losesOnlyATail && len(file.Endpoints) > 0 && status.areMostOfUp(h.lost) {
+		return refuse("lists only the first of the endpoints", cutOff, "stop those guests first")
+	}
 	return nil
+}
+
+// fewestSuspect is the least number of running guests whose removal is taken for a sign.
+const fewestSuspect = 8
+
+// areMostOfUp reports whether some endpoints include more than half of those that are up, and more than a few.
+func (s endpointStatus) areMostOfUp(endpoints []string) bool {
+	sorted, among, all := slices.Sorted(slices.Values(endpoints)), 0, 0
+	for _, up := range s.up {
+		all += len(up)
+		for _, name := range up {
+			if _, listed := slices.BinarySearch(sorted, name); listed {
+				among++
+			}
+		}
+	}
+	return among >= fewestSuspect && 2*among > all
 }
 
 // harm is what a file does to the guests that there are.

@@ -137,3 +137,36 @@ func TestACutFileStrandsNoEndpointOfTheAPI(t *testing.T) {
 		t.Error(err)
 	}
 }
+
+func TestAListThatLosesMostRunningGuestsIsRefused(t *testing.T) {
+	file := func(first, end int) string {
+		text := nodesSection + linksSection + "endpoints:\n"
+		for i := first; i < end; i++ {
+			text += fmt.Sprintf("  - {name: e%02d, host: h1, addresses: [10.0.0.%d/24]}\n", i, i+1)
+		}
+		return text
+	}
+	for name, c := range map[string]struct {
+		running int
+		request *api.ApplyRequest
+		refused bool
+	}{
+		"most are lost":        {20, &api.ApplyRequest{Fabric: file(0, 9)}, true},
+		"forced":               {20, &api.ApplyRequest{Fabric: file(0, 9), Force: true}, false},
+		"half are lost":        {20, &api.ApplyRequest{Fabric: file(0, 10)}, false},
+		"the first are lost":   {20, &api.ApplyRequest{Fabric: file(18, 20)}, false},
+		"they have stopped":    {2, &api.ApplyRequest{Fabric: file(0, 2)}, false},
+		"only a few still run": {9, &api.ApplyRequest{Fabric: file(0, 2)}, false},
+		"none, on purpose":     {20, &api.ApplyRequest{Fabric: nodesSection + linksSection + "endpoints: []\n"}, false},
+	} {
+		r, report := rigWith(t, file(0, 20)), &api.Report{}
+		for i := range c.running {
+			report.EndpointsUp = append(report.EndpointsUp, fmt.Sprintf("e%02d", i))
+		}
+		r.noteReport("h1", report)
+		testenv.Check(t, r.commitStatus())
+		if _, err := r.tryFile(c.request); (err != nil) != c.refused || c.refused && !strings.Contains(err.Error(), "cut short") {
+			t.Errorf("%s: got %v", name, err)
+		}
+	}
+}
