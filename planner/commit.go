@@ -6,6 +6,7 @@ import (
 	"strconv"
 	"time"
 
+	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/internal/control/store"
 	"github.com/tinyfib/tinyfib/planner/internal/scheduler"
 )
@@ -85,20 +86,24 @@ func (s *server) commitWhole(next *applied, change store.Change, how scope, edit
 }
 
 // commitProgress stores a fabric that has the same plan and tree. That is a new generation only if some node's
-// fences may have changed. The caller holds s.committing.
-func (s *server) commitProgress(next *applied) error {
+// fences may have changed, or whom some hosts can reach. The caller holds s.committing.
+func (s *server) commitProgress(next *applied, hosts []fabric.NodeID) error {
 	var change store.Change
 	if err := next.storeProgress(&change, ""); err != nil {
 		return err
 	}
-	g, deltas := *s.generation(), map[string]nodeDelta{}
-	if was, is := g.applied.fencing(), next.fencing(); !slices.Equal(was, is) {
-		g.number++
+	old := s.generation()
+	g := *old
+	g.applied = next
+	deltas := reachDeltas(old, &g, hosts)
+	if was, is := old.applied.fencing(), next.fencing(); !slices.Equal(was, is) {
 		for _, node := range slices.Concat(was, is) {
 			deltas[node] = nodeDelta{whole: true}
 		}
 	}
-	g.applied = next
+	if len(deltas) > 0 {
+		g.number++
+	}
 	if err := s.save(&g, change); err != nil {
 		return err
 	}

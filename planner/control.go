@@ -67,13 +67,14 @@ func (s *server) take(step func(a *applied) (*applied, error)) error {
 		return err
 	}
 	how := keepsPaths
+	hosts, onlyHosts := a.partition.hostsMovedIn(next.partition, a.Fabric)
 	switch {
 	case next.change != a.change || next.scheme != a.scheme || !slices.Equal(next.asleep, a.asleep):
 		how = changesPaths
 	case !slices.Equal(next.fences.Filtered, a.fences.Filtered): // it must be gone before new labels pass
 		how = changesPaths
-	case next.hosts == a.hosts && slices.Equal(next.forest.Branches, a.forest.Branches) && slices.Equal(next.partition.severed, a.partition.severed):
-		return s.commitProgress(next)
+	case next.hosts == a.hosts && slices.Equal(next.forest.Branches, a.forest.Branches) && onlyHosts:
+		return s.commitProgress(next, hosts)
 	}
 	change, err := next.encodeAfter(a)
 	if err != nil {
@@ -272,7 +273,7 @@ func (s *server) stepRepair(a *applied) (*applied, error) {
 	if !f.cutsTree(a) {
 		return &next, nil
 	}
-	next.avoided = f.failed
+	next.avoided = f.avoidable
 	if err := next.setPlan(a.Plan); err != nil {
 		return nil, err
 	}

@@ -1,6 +1,7 @@
 package planner
 
 import (
+	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/flow"
 	"github.com/tinyfib/tinyfib/internal/control/rpc"
 	"github.com/tinyfib/tinyfib/internal/pipeline/level0"
@@ -67,6 +68,19 @@ func statusDeltas(old, next *generation, endpoints []int) map[string]nodeDelta {
 	deltas, leading := map[string]nodeDelta{}, next.applied.leading()
 	for node, part := range level0.Restated(leading.hosts, old.state().Status, next.state().Status, endpoints) {
 		deltas[leading.name(node)] = nodeDelta{rules: rpc.Diff(part.Before, part.After)}
+	}
+	return deltas
+}
+
+// reachDeltas returns how it changes each node that some hosts have been cut off, or are back.
+func reachDeltas(old, next *generation, hosts []fabric.NodeID) map[string]nodeDelta {
+	var endpoints []int
+	for _, host := range hosts {
+		endpoints = append(endpoints, next.applied.hosts.Local(host)...)
+	}
+	deltas := statusDeltas(old, next, endpoints)
+	for _, host := range hosts {
+		deltas[next.applied.name(host)] = nodeDelta{whole: true}
 	}
 	return deltas
 }

@@ -26,6 +26,8 @@ type faults struct {
 	links map[int]flow.Trouble
 	// failed lists, in order, the links without a carrier, and the other faulty ones that can be done without.
 	failed []int
+	// avoidable leaves out those of them that are a host's only cable, which no tree can do without.
+	avoidable []int
 	// stranded is set if all of some host's paths to a node have failed, though other links still join the two.
 	stranded  bool
 	partition partition
@@ -135,6 +137,7 @@ func (s *server) assess() faults {
 	if len(now.links) > 0 {
 		var parts unionfind.Forest[fabric.NodeID]
 		now.failed, parts = a.dispensable(now.links)
+		now.avoidable = slices.DeleteFunc(slices.Clone(now.failed), a.isOnlyCable)
 		now.stranded = a.isStranded(hints, now.failed, parts)
 	}
 	if !maps.Equal(now.links, before.links) {
@@ -181,6 +184,11 @@ func (a *applied) dispensable(faults map[int]flow.Trouble) (failed []int, parts 
 	return failed, parts
 }
 
+func (a *applied) isOnlyCable(link int) bool {
+	isStub := func(node fabric.NodeID) bool { return !a.hosts.IsSwitch(node) && len(a.plugs[node]) == 1 }
+	return isStub(a.Fabric.Links[link].A.Node) || isStub(a.Fabric.Links[link].B.Node)
+}
+
 // isStranded checks the labels that hosts have no sound path for.
 func (a *applied) isStranded(hints map[string][]uint64, failed []int, parts unionfind.Forest[fabric.NodeID]) bool {
 	broken := map[flow.Link]bool{}
@@ -215,7 +223,7 @@ func (a *applied) isStranded(hints map[string][]uint64, failed []int, parts unio
 
 // cutsTree reports whether broadcast crosses a failed link that it has not tried to keep off.
 func (f faults) cutsTree(a *applied) bool {
-	return slices.ContainsFunc(f.failed, a.hosts.Floods) && !slices.Equal(f.failed, a.avoided)
+	return slices.ContainsFunc(f.avoidable, a.hosts.Floods) && !slices.Equal(f.avoidable, a.avoided)
 }
 
 // needsRepair reports whether the tree is cut, or the hosts take the fabric to be split in another way than it is.

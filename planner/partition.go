@@ -65,6 +65,26 @@ func (p partition) joins(a, b fabric.NodeID) bool {
 	return p.parts == nil || slices.ContainsFunc(p.parts[a], func(part fabric.NodeID) bool { return slices.Contains(p.parts[b], part) })
 }
 
+// hostsMovedIn returns the hosts that are in other parts in a later partition, and whether the switches are in the same.
+func (p partition) hostsMovedIn(next partition, f *fabric.Fabric) (hosts []fabric.NodeID, only bool) {
+	for _, i := range slices.Concat(p.severed, next.severed) {
+		_, was := slices.BinarySearch(p.severed, i)
+		_, is := slices.BinarySearch(next.severed, i)
+		if was == is {
+			continue
+		}
+		if f.JoinsSwitches(f.Links[i]) {
+			return nil, false
+		}
+		for _, node := range []fabric.NodeID{f.Links[i].A.Node, f.Links[i].B.Node} {
+			if f.Nodes[node].Role == fabric.Host && !slices.Contains(hosts, node) {
+				hosts = append(hosts, node)
+			}
+		}
+	}
+	return hosts, true
+}
+
 // cutsOff reports whether a node is apart from most others.
 func (p partition) cutsOff(node fabric.NodeID) bool {
 	return p.parts != nil && !slices.Contains(p.parts[node], p.main)

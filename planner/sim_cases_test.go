@@ -161,6 +161,27 @@ func TestNoHostAnswersForAGuestThatItCannotReach(t *testing.T) {
 	})
 }
 
+func TestAHostsOnlyCableConcernsOnlyItsPeers(t *testing.T) {
+	simulate(t, schemes[:2], func(s *scenario) {
+		s.apply(blueprint{options: &api.PlanOptions{Scheme: s.blueprint.options.GetScheme()}, spareHost: true}, false, 0)
+		s.awaitCalls()
+		s.within(repairLimit, "coming to rest", s.checkSettled)
+		cable := s.site.cables[slices.IndexFunc(s.site.cables, func(c *simCable) bool { return c.ends[0] == "x" })]
+		before := s.planner.generation().number
+		for _, change := range []func(){func() { s.cut(cable) }, s.mendCables} {
+			change()
+			s.run(time.Second)
+			s.check(s.checkSettled())
+		}
+		s.planner.mu.Lock()
+		wholeAt, now := s.planner.wholeAt, s.planner.current.number
+		s.planner.mu.Unlock()
+		if wholeAt > before || now != before+2 {
+			s.check(fmt.Errorf("from generation %d to %d, every node's rules were last worked out in %d", before, now, wholeAt))
+		}
+	})
+}
+
 func TestANodeWithoutAnAgentKeepsItsLabelsThroughARecabling(t *testing.T) {
 	held := 0
 	defer func() {
