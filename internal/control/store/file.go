@@ -37,7 +37,11 @@ func OpenFile(path string) (*File, State, error) {
 	if err := checkFile(path); err != nil {
 		return nil, nil, err
 	}
+	before, _ := os.Stat(path) // nil if there is none yet
 	db, err := openBolt(path, false)
+	if isDiskFull(err) && (before == nil || before.Size() == 0) {
+		err = errors.Join(err, os.Truncate(path, 0)) // or its first pages would pass for a damaged state
+	}
 	if err != nil {
 		return nil, nil, err
 	}
@@ -47,6 +51,10 @@ func OpenFile(path string) (*File, State, error) {
 		return nil, nil, errors.Join(err, db.Close())
 	}
 	return f, state, nil
+}
+
+func isDiskFull(err error) bool {
+	return errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT)
 }
 
 func damagedFile(path string, how error) error {
@@ -61,6 +69,8 @@ func openBolt(path string, readOnly bool) (*bbolt.DB, error) {
 		return db, nil
 	case errors.Is(err, bolterrors.ErrTimeout):
 		return nil, fmt.Errorf("%s is in use by another planner: stop it, or give --state another file", path)
+	case isDiskFull(err):
+		return nil, fmt.Errorf("%s cannot be opened as planner state: %w: make room on that disk", path, err)
 	case ofTheSystem:
 		return nil, fmt.Errorf("%s cannot be opened as planner state: %w: give --state a file that this user can write", path, err)
 	}
