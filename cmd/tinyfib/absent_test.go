@@ -56,6 +56,33 @@ func TestANodeWithoutAnAgentLosesNothingToARecabling(t *testing.T) {
 	}
 }
 
+// The filter that keeps the two later plans apart must work in each datapath.
+func TestANodeWithoutAnAgentLosesNothingToASecondRecabling(t *testing.T) {
+	t.Parallel()
+	for _, kind := range usually([][2]string{{"ebpf", "s3"}, {"xdp", "h3"}, {"ovs", "h3"}}, 0) {
+		t.Run(kind[0]+"/"+kind[1], func(t *testing.T) {
+			t.Parallel()
+			whole := writeFabric(t, ringWithChord)
+			l := startLab(t, whole, "--datapath", kind[0])
+			away := l.Node(kind[1])
+			l.killProcess(away.Netns, away.AgentPID, "agent")
+			l.awaitStatus("no agent")
+			l.stream("a", "c", func() {
+				for _, file := range []string{writeFabric(t, strings.Replace(ringWithChord, ", [s1:4, s3:4]", "", 1)), whole} {
+					out, err := exec.Command("tinyfib", "apply", file, "--lab", string(l.Name)).CombinedOutput()
+					if err != nil || !strings.Contains(string(out), "the old labels stay in use for "+away.Name) {
+						t.Errorf("apply says %q: %v", out, err)
+					}
+				}
+				l.talk("b", "c")
+				l.lab("restart", away.Name)
+				testenv.Check(t, l.Settle(t.Context(), func(string) {}))
+			})
+			l.pingAll()
+		})
+	}
+}
+
 func TestAGuestGivesUpOnAHostThatHasLostPower(t *testing.T) {
 	t.Parallel()
 	for _, scheme := range usually([]string{"labels", "portstack", "wildcard", "perhop"}, 0, 1) {
