@@ -116,12 +116,13 @@ func lastWords(p *stagedPlanner) []string {
 }
 
 // relayRule matches the rules, and the port, for virtual and made-up addresses. The first release answered for the
-// one kind and dropped the other. Who holds a virtual address is compared among the endpoints.
+// one kind and dropped the other. Who holds a virtual address is compared among the endpoints, and these
+// rules by [fixtures.expectRelays].
 var relayRule = regexp.MustCompile(`: port 39999 |table=103,|ipv6_dst=ff02::1:ff00:0/104,|table=101,.*output:39999|arp_tpa=10\.0\.0\.100,|table=102,.*nd_target=fe80::(/64|c000:ff:fe00:0),`)
 
 // expectWhole starts a planner on a store. It must hold what the release's held, finish what that had begun, and know
 // the fabric before. While recording, written is what the planner that wrote the store held, or nil.
-func (f fixtures) expectWhole(name, storeFlag string, written []string) {
+func (f fixtures) expectWhole(name, storeFlag string, written []string) []string {
 	p := stagePlanner(f.t, f.observed, storeFlag)
 	facts := opened(p)
 	if written != nil {
@@ -138,6 +139,22 @@ func (f fixtures) expectWhole(name, storeFlag string, written []string) {
 	}
 	stored := func(facts []string) []string { return slices.DeleteFunc(slices.Clone(facts), relayRule.MatchString) }
 	testenv.Check(f.t, compareFacts(stored(f.recorded(name+".txt.gz", facts)), stored(facts)))
+	return facts
+}
+
+// expectRelays takes the facts of a released state. Their relay rules must be those of the same state, written today.
+func (f fixtures) expectRelays(facts []string, fill func(*stagedPlanner)) {
+	p := stagePlanner(f.t, currentProgram, "--state="+filepath.Join(f.t.TempDir(), "planner.db"))
+	fill(p)
+	p.settle()
+	relays := func(facts []string) []string {
+		return slices.DeleteFunc(facts, func(fact string) bool { return !strings.HasPrefix(fact, "settled") || !relayRule.MatchString(fact) })
+	}
+	want := relays(prefixed("settled", p.contents()))
+	if len(want) == 0 {
+		f.t.Fatal("the state has no relay rule")
+	}
+	testenv.Check(f.t, compareFacts(want, relays(facts)))
 }
 
 // unpack copies a fixture to a temporary file.
@@ -172,7 +189,10 @@ func TestReleasedStateFilesOpenWhole(t *testing.T) {
 				if f.recording {
 					written = f.recordStateFile("state/"+name, f.observed, fill)
 				}
-				f.expectWhole("state/"+name, "--state="+f.unpack("state/"+name+".db.gz"), written)
+				facts := f.expectWhole("state/"+name, "--state="+f.unpack("state/"+name+".db.gz"), written)
+				if !f.recording && (name == "labels" || name == "portstack") {
+					f.expectRelays(facts, fill)
+				}
 			})
 		}
 	})
