@@ -79,10 +79,15 @@ func (a *applied) carryTrailing(node string, pipeline *flow.Pipeline) {
 	if _, leads := leading.node(node); !leads {
 		pipeline.TableSize = transit.TableSize
 	}
+	leadingPorts := pipeline.Ports
 	level0.Carry(pipeline, transit, func(endpoint string) bool {
 		mine, other := leading.localEndpoint(node, endpoint), trailing.localEndpoint(node, endpoint)
 		return mine.MAC == other.MAC && leading.Fabric.Networks[mine.Network].Name == trailing.Fabric.Networks[other.Network].Name
 	})
+	if trailing.hosts.IsSwitch(id) {
+		level0.CloseUnplanned(pipeline, leadingPorts, leading.Power.Epoch, true)
+		level0.CloseUnplanned(pipeline, transit.Ports, trailing.Power.Epoch, false)
+	}
 }
 
 // withhold keeps a switch from flooding over the links that must wait.

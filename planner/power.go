@@ -61,7 +61,7 @@ func (s *server) desiredLinksLocked(a *applied) (desired rollout.Links, why stri
 			return holds(a.name(a.Fabric.Links[link].A.Node)) || holds(a.name(a.Fabric.Links[link].B.Node))
 		}
 	}
-	isUnheard := func(node string) bool { return s.reports[node] == nil }
+	isUnheard := func(node string) bool { return s.reports[node] == nil && !a.isAgentless(node) }
 	desired, reason := a.links().Desired(rollout.LinkObservations{
 		Day: a.Day, ByFlow: a.byFlow(), Failed: betweenSwitches(a.Fabric, s.faults.failed), Stranded: s.faults.stranded,
 		Unheard: eitherEnd(isUnheard), Late: eitherEnd(func(node string) bool { return slices.Contains(laggards, node) }),

@@ -119,6 +119,12 @@ func describe(p flow.Pipeline) (lines []string) {
 	for _, owner := range p.Owners {
 		lines = append(lines, fmt.Sprint(owner))
 	}
+	for _, station := range p.Stations {
+		lines = append(lines, fmt.Sprint(station))
+	}
+	for _, attachment := range p.Attachments {
+		lines = append(lines, fmt.Sprint(attachment))
+	}
 	for _, paths := range p.Paths {
 		lines = append(lines, fmt.Sprint(paths))
 	}

@@ -100,7 +100,11 @@ func (s *simStream) Send(message *api.PlannerMessage) error {
 }
 
 func (w *world) agent(name string) *simAgent {
-	return w.agents[slices.IndexFunc(w.agents, func(a *simAgent) bool { return a.name == name })]
+	all := w.agents
+	if w.site.isPlain(name) {
+		all = w.bridges
+	}
+	return all[slices.IndexFunc(all, func(a *simAgent) bool { return a.name == name })]
 }
 
 func (a *simAgent) runs() bool { return a.health == healthy || a.health == failing }
@@ -322,6 +326,9 @@ func (a *simAgent) tell(message *api.AgentMessage) {
 }
 
 func (a *simAgent) forward(port fabric.Port, frame []byte) flow.Result {
+	if a.site.isPlain(a.name) {
+		return a.flood(port, frame)
+	}
 	key := string(rune(port)) + string(frame)
 	result, known := a.results[key]
 	if !known {

@@ -282,11 +282,11 @@ func (w *world) checkSettled() error {
 		return fmt.Errorf("the status is %v", status)
 	}
 	current := w.planner.generation()
-	for _, node := range current.applied.Fabric.Nodes {
-		want, _ := current.pipeline(node.Name)
-		want.Rules = append(want.Rules, current.applied.flowRules(node.Name).List...)
-		if got, want := describe(*w.agent(node.Name).installed.pipeline), describe(want); !slices.Equal(got, want) {
-			return fmt.Errorf("%s differs from the plan:\n%s", node.Name, cmp.Diff(want, got))
+	for _, node := range current.applied.nodeNames() {
+		want, _ := current.pipeline(node)
+		want.Rules = append(want.Rules, current.applied.flowRules(node).List...)
+		if got, want := describe(*w.agent(node).installed.pipeline), describe(want); !slices.Equal(got, want) {
+			return fmt.Errorf("%s differs from the plan:\n%s", node, cmp.Diff(want, got))
 		}
 	}
 	return nil

@@ -16,7 +16,9 @@ import (
 type site struct {
 	// The last host is the one that a file may leave out.
 	switches, hosts []string
-	cables          []*simCable
+	// plain are those of the switches that have no agent.
+	plain  []string
+	cables []*simCable
 	// listed are the guests of the file, and pods those that the API adds.
 	listed, pods []*simGuest
 	// numbered is set if files give the ports' numbers. Without them, a new cable renumbers others.
@@ -113,8 +115,14 @@ func (b blueprint) String() string {
 func (s site) file(b blueprint) string {
 	has := func(node string) bool { return b.spareHost || node != s.spareHost() }
 	hosts := slices.DeleteFunc(slices.Clone(s.hosts), func(host string) bool { return !has(host) })
+	switches := slices.Clone(s.switches)
+	for i, name := range switches {
+		if s.isPlain(name) {
+			switches[i] = "{kind: plain, name: " + name + "}"
+		}
+	}
 	var text strings.Builder
-	fmt.Fprintf(&text, "version: 1\nswitches: [%s]\nhosts: [%s]\nnetworks: [red, blue]\nlinks:\n", strings.Join(s.switches, ", "), strings.Join(hosts, ", "))
+	fmt.Fprintf(&text, "version: 1\nswitches: [%s]\nhosts: [%s]\nnetworks: [red, blue]\nlinks:\n", strings.Join(switches, ", "), strings.Join(hosts, ", "))
 	for i, c := range s.cables {
 		port := ""
 		if s.numbered {

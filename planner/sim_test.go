@@ -44,16 +44,7 @@ func TestSimulation(t *testing.T) {
 			t.Parallel()
 			synctest.Test(t, func(t *testing.T) {
 				// Labels have the most steps, so they get every other seed.
-				s := newScenario(t, seed, schemes[seed%2*(1+seed/2%3)])
-				for range 16 {
-					pick(s.random, events)(s)
-					if s.oneIn(2) {
-						s.run(s.upTo(300 * time.Millisecond))
-					} else {
-						s.expectProgress()
-					}
-				}
-				s.healAndSettle()
+				newScenario(t, seed, schemes[seed%2*(1+seed/2%3)]).suffer()
 			})
 		})
 	}
@@ -76,13 +67,31 @@ type placement struct {
 }
 
 func newScenario(t *testing.T, seed uint64, scheme string) *scenario {
-	s := &scenario{world: newWorld(t, seed)}
+	return newWorld(t, seed).begin(scheme)
+}
+
+// begin applies a first fabric.
+func (w *world) begin(scheme string) *scenario {
+	s := &scenario{world: w}
 	s.blueprint = blueprint{options: s.options(scheme), spares: s.someSpares(), spareHost: true}
 	s.apply(s.blueprint, false, 0)
 	s.awaitCalls()
 	s.within(repairLimit, "the start", s.checkSettled)
 	s.expectProgress()
 	return s
+}
+
+// suffer has random events happen, and then lets all heal.
+func (s *scenario) suffer() {
+	for range 16 {
+		pick(s.random, events)(s)
+		if s.oneIn(2) {
+			s.run(s.upTo(300 * time.Millisecond))
+		} else {
+			s.expectProgress()
+		}
+	}
+	s.healAndSettle()
 }
 
 // events lists the more telling ones twice.
@@ -95,6 +104,9 @@ var events = []func(*scenario){
 }
 
 func (s *scenario) options(scheme string) *api.PlanOptions {
+	if s.site.plain != nil {
+		return &api.PlanOptions{Spread: s.oneIn(4)}
+	}
 	options := &api.PlanOptions{Scheme: scheme, Spread: scheme == "labels" && s.oneIn(4)}
 	if scheme != "portstack" && s.oneIn(5) {
 		options.Energy = &api.EnergyOptions{Method: "paper"}

@@ -17,6 +17,7 @@ import (
 
 	"github.com/tinyfib/tinyfib/internal/control/store"
 	"github.com/tinyfib/tinyfib/internal/testutil/testenv"
+	"github.com/tinyfib/tinyfib/planner/internal/rollout"
 	"github.com/tinyfib/tinyfib/planner/internal/wait"
 )
 
@@ -33,6 +34,10 @@ type world struct {
 
 	site   site
 	agents []*simAgent
+	// bridges are the plain switches, which only forward.
+	bridges []*simAgent
+	// fences are those that a planner last had.
+	fences rollout.Fences
 	// rulesChanged is set if some node or cable has changed since frames were last followed.
 	rulesChanged bool
 

@@ -113,7 +113,7 @@ func (p *Plan) labelledUplinkRules(host fabric.NodeID) (rules []flow.Rule) {
 		rules = append(rules,
 			rule(flow.TableForward, PriorityPort+1, flow.All(from, isForAgents), flow.Drop(flow.Probe)),
 			floods,
-			rule(flow.TableForward, PriorityPort-2, flow.All(from), flow.Drop(flow.UnknownEndpoint)))
+			rule(flow.TableForward, priorityOffTree-1, flow.All(from), flow.Drop(flow.UnknownEndpoint)))
 	}
 	return rules
 }
@@ -233,6 +233,8 @@ func (p *Plan) rulesBesidePlain(node fabric.NodeID) []flow.Rule {
 	return rules
 }
 
+const priorityOffTree = PriorityPort - 1
+
 func offTreeRule(port fabric.Port) flow.Rule {
-	return rule(flow.TableForward, PriorityPort-1, flow.All(flow.Is(flow.InPort, port), isMulticast), flow.Drop(flow.NoListener))
+	return rule(flow.TableForward, priorityOffTree, flow.All(flow.Is(flow.InPort, port), isMulticast), flow.Drop(flow.NoListener))
 }

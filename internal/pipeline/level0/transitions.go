@@ -65,7 +65,8 @@ func Transit(p *Plan, node fabric.NodeID) flow.Pipeline {
 	b.acceptAnyLabel()
 	b.out.Rules = slices.DeleteFunc(b.out.Rules, func(r flow.Rule) bool { return r.Drops() != flow.NotDropped })
 	if !p.IsSwitch(node) {
-		b.out.Rules = append(b.out.Rules, p.uplinkRules(node)...)
+		takesFloods := func(r flow.Rule) bool { return r.Priority == priorityOffTree }
+		b.out.Rules = append(b.out.Rules, slices.DeleteFunc(p.uplinkRules(node), takesFloods)...)
 	}
 	b.out.Rules = append(b.out.Rules, p.scheme.Rules(node)...)
 	b.addPorts()
@@ -107,6 +108,22 @@ func Carry(pipeline *flow.Pipeline, transit flow.Pipeline, same func(endpoint st
 		}
 	}
 	pipeline.Stations = append(pipeline.Stations, transit.Stations...)
+}
+
+// CloseUnplanned is for a switch that holds two plans. A plain switch floods the frames of both to it, also over a cable
+// that one of them lacks, and so has no guards for. This drops that plan's labels there and, if it floods, broadcasts.
+func CloseUnplanned(pipeline *flow.Pipeline, planned []flow.Port, epoch, floods bool) {
+	for _, port := range pipeline.Ports {
+		isPlanned := slices.ContainsFunc(planned, func(p flow.Port) bool { return p.Interface == port.Interface && p.FarKind == fabric.Plain })
+		if port.FarKind != fabric.Plain || isPlanned {
+			continue
+		}
+		guard := rule(flow.TableForward, PriorityFlood-1, flow.All(flow.Is(flow.InPort, port.Number)), flow.Drop(flow.UnknownEndpoint))
+		pipeline.Rules = append(pipeline.Rules, WithoutLLDP(InEpoch(guard, epoch)))
+		if floods {
+			pipeline.Rules = append(pipeline.Rules, offTreeRule(port.Number))
+		}
+	}
 }
 
 // WithholdFlood keeps a switch from flooding to some ports, and from those that a plain switch floods to. It reports whether the switch floods at all.
