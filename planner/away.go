@@ -34,7 +34,9 @@ func (s *server) awayWarning(before, next *applied) string {
 	// Two sets of labels can be in use: the new ones, and those of the fabric that the rollout leaves.
 	hasOldLabels := func(node string) bool { return !before.fences.IsBehind(node) && before.change == nil }
 	if next.isReplacing() {
-		hasOldLabels = func(node string) bool { return before.leading() != before || slices.Contains(before.change.late, node) }
+		hasOldLabels = func(node string) bool {
+			return (before.leading() != before || slices.Contains(before.change.late, node)) && !before.escapesFilters(node)
+		}
 	}
 	if lost := slices.DeleteFunc(slices.Clone(away), hasOldLabels); len(lost) > 0 {
 		return cutsOff(lost, "they go by the labels of another change, and there is no room for a third set")

@@ -91,7 +91,7 @@ func (s *server) linkFaultsLocked(a *applied) map[int]flow.Trouble {
 		}
 	}
 	// Nothing gets through a node that is fenced, so paths and the tree should go around it.
-	for _, name := range s.current.applied.fences.Fenced {
+	for _, name := range s.current.applied.fences.Behind {
 		node, known := a.node(name)
 		for i := 0; known && s.current.applied.cutsOff(name) && i < len(a.plugs[node]); i++ {
 			if link := a.plugs[node][i].Arc / 2; !slices.Contains(a.asleep, link) {

@@ -13,7 +13,15 @@ import (
 // earlier fabric's.
 func (a *applied) cutsOff(node string) bool {
 	_, present := a.node(node)
-	return present && a.fences.IsFenced(node)
+	return present && (a.fences.IsFenced(node) || a.fences.IsFiltered(node) && a.escapesFilters(node))
+}
+
+// escapesFilters reports whether a node is a switch that can pass frames on through a plain one, which filters nothing.
+func (a *applied) escapesFilters(node string) bool {
+	return slices.ContainsFunc([]*applied{a, a.trailing(), a.leading()}, func(f *applied) bool {
+		id, known := f.node(node)
+		return known && f.hosts.IsSwitch(id) && slices.ContainsFunc(f.plugs[id], f.hosts.EntersPlain)
+	})
 }
 
 // fence adds the fabric's fences to a node's whole pipeline.
