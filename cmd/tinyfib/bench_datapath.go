@@ -26,6 +26,7 @@ type datapathRun struct {
 	sets  []bench.RuleSet
 
 	bench.ChainResults
+	Segments []bench.SegmentForwarder `json:"segments,omitempty"`
 	Policy   []bench.PolicedForwarder `json:"policy,omitempty"`
 	Programs []bench.ProgramCost      `json:"programs,omitempty"`
 	Memory   []bench.PolicyMemory     `json:"memory,omitempty"`
@@ -43,6 +44,7 @@ type datapathPart struct {
 
 var datapathParts = []datapathPart{
 	{"chains", false, (*datapathRun).measureChains, (*datapathRun).printChains},
+	{"segments", false, (*datapathRun).measureSegments, (*datapathRun).printSegments},
 	{"policy", true, (*datapathRun).measurePolicy, (*datapathRun).printPolicy},
 	{"programs", true, (*datapathRun).measurePrograms, (*datapathRun).printPrograms},
 }
@@ -52,9 +54,10 @@ func benchDatapathCommand() *cobra.Command {
 		Use:   "datapath [CLASSBENCH_FILE...]",
 		Short: "Compare TC and XDP forwarding and policy with OVS, AF_XDP, Linux bridges and nftables",
 		Long: `Compare tinyfib's datapaths and schemes with Open vSwitch on AF_XDP ports, Linux bridges and a bare
-redirect program, over equally long chains of namespaces. Then compare them, and nftables, under a policy
-made of each ClassBench file, or else of 10,000 synthetic rules. Last, time the eBPF programs alone under
-BPF_PROG_RUN, and weigh the policies' maps. It needs root, and an otherwise idle machine.`,
+redirect program, over equally long chains of namespaces, and with Linux bridges and OVN over a plain
+switch and over VXLAN. Then compare them, and nftables, under a policy made of each ClassBench file, or
+else of 10,000 synthetic rules. Last, time the eBPF programs alone under BPF_PROG_RUN, and weigh the
+policies' maps. It needs root, and an otherwise idle machine.`,
 		Example: "  sudo tinyfib bench datapath\n  sudo tinyfib bench datapath --only policy acl1_10k fw1_10k ipc1_10k",
 	}
 	var run datapathRun
@@ -164,6 +167,19 @@ func (r *datapathRun) printChains(w io.Writer) {
 	table("FORWARDER", slices.Concat(r.Labels, r.Schemes, r.AFXDP))
 	fmt.Fprintln(w)
 	table("ONE HOP", r.OneHop)
+}
+
+func (r *datapathRun) measureSegments(ctx context.Context) (err error) {
+	r.Segments, err = bench.Segments(ctx, r.opt)
+	return err
+}
+
+func (r *datapathRun) printSegments(w io.Writer) {
+	fmt.Fprintln(w, "SWITCH\tHOSTS\tTCP GBIT/S\tTC VS THIS\t60-BYTE KPPS\tTC VS THIS\tPACED KPPS\tTC VS THIS\tPING µS")
+	for _, f := range r.Segments {
+		fmt.Fprintf(w, "%s\t%s\t%.2f\t%.2fx\t%.0f\t%.2fx\t%.0f\t%.2fx\t%.1f\n",
+			f.Kind, f.Name, f.TCPGbps, f.TCPRatio, f.SmallKpps, f.SmallRatio, f.PacedKpps, f.PacedRatio, f.RTTMicros)
+	}
 }
 
 func (r *datapathRun) measurePolicy(ctx context.Context) error {

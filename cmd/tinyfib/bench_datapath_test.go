@@ -38,6 +38,16 @@ func TestBenchDatapathMeasuresEveryForwarder(t *testing.T) {
 	}
 }
 
+func TestBenchDatapathMeasuresBothKindsOfSegment(t *testing.T) {
+	var names []string
+	for _, f := range benchDatapath(t, "--only=segments").Segments {
+		names = append(names, f.Kind+" "+f.Name[:3])
+	}
+	if got := strings.Join(names, ", "); got != "plain tin, plain Lin, plain OVN, vxlan tin, vxlan Lin, vxlan OVN" {
+		t.Error(got)
+	}
+}
+
 // The command itself fails if a forwarder passes a denied flow, or drops an allowed one.
 func TestBenchDatapathHoldsEveryForwarderToOnePolicy(t *testing.T) {
 	var filters strings.Builder

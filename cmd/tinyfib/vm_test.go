@@ -136,6 +136,25 @@ func TestVMKernelDatapathAlone(t *testing.T) {
 	kernelStatisticsAreTheKernels(l)
 }
 
+// One lab has both kinds of segment, as each node takes seconds to start under emulation.
+func TestVMSegments(t *testing.T) {
+	needVM(t)
+	overVXLAN := strings.NewReplacer("vni: 77}]", "vni: 77}, {name: tor, kind: plain}]").Replace(routedPair)
+	overPlain := strings.NewReplacer("eth0, dc", "eth1, tor").Replace(overVXLAN)
+	l := startLab(t, writeFabric(t, strings.Replace(overVXLAN, "links: [", "links: [[h1:eth1, tor:p1], [h2:eth1, tor:p2], ", 1)))
+	l.lab("restart", "h2", "--datapath", "ovs") // so that all of its frames take the kernel datapath
+	l.sh("b", "echo 0 >/proc/sys/net/ipv4/icmp_echo_ignore_broadcasts")
+	for _, file := range []string{overVXLAN, overPlain} {
+		l.apply(writeFabric(t, file))
+		l.awaitWarning("h1", func(warning string) bool { return warning == "" })
+		l.awaitPing("a", "b")
+		l.connect("a", "b")()
+		if out := l.sh("a", "ping -c 3 -i 0.05 -W 10 -b 10.0.0.255"); !strings.Contains(out, " 3 received, 0% packet loss") {
+			t.Error(out)
+		}
+	}
+}
+
 // Only the real systemd shows whether the units' sandboxes leave the services what they need.
 func TestVMUnitsUnderSystemd(t *testing.T) {
 	needVM(t)

@@ -82,7 +82,8 @@ func Chains(ctx context.Context, opt DatapathOptions) (results ChainResults, err
 // chainSamples has a value for each round.
 type chainSamples struct{ rtt, tcp, small, paced, perCPU []float64 }
 
-func raceChains(ctx context.Context, opt DatapathOptions, step string, f *fabric.Fabric, designs []design) (rows []Forwarder, err error) {
+// sampleChains returns the samples by the designs' names. One that this machine cannot run has none.
+func sampleChains(ctx context.Context, opt DatapathOptions, step string, f *fabric.Fabric, designs []design) (map[string]*chainSamples, error) {
 	var entries []entry
 	samples := map[string]*chainSamples{}
 	for _, d := range designs {
@@ -95,7 +96,12 @@ func raceChains(ctx context.Context, opt DatapathOptions, step string, f *fabric
 			measure: func(c *contender) error { return s.take(ctx, c, opt.Duration) },
 		})
 	}
-	if err := race(ctx, opt, step, entries); err != nil {
+	return samples, race(ctx, opt, step, entries)
+}
+
+func raceChains(ctx context.Context, opt DatapathOptions, step string, f *fabric.Fabric, designs []design) (rows []Forwarder, err error) {
+	samples, err := sampleChains(ctx, opt, step, f, designs)
+	if err != nil {
 		return nil, err
 	}
 	for _, d := range designs {

@@ -24,6 +24,8 @@ type design struct {
 	scheme   plan.Scheme
 	// forward, if set, takes the place of tinyfib on a node with two interfaces.
 	forward func(a, b string) error
+	// setUp, if set, takes its place in the whole lab.
+	setUp func(context.Context, *contender) error
 	// afxdp, if set, is the type that Open vSwitch's ports get, and settings is its further other_config.
 	afxdp    ovsd.PortType
 	settings []string
@@ -40,6 +42,8 @@ var (
 	afxdpSleeping = design{name: "OVS AF_XDP, sleeping PMD", datapath: agent.OVS, afxdp: ovsd.Polled,
 		settings: []string{"pmd-maxsleep=200", "pmd-sleep-max=200"}} // microseconds, under the names of 3.1 and of later releases
 )
+
+func (d design) isPeer() bool { return d.forward != nil || d.setUp != nil }
 
 func (d design) under(scheme plan.Scheme) design {
 	d.name, d.scheme = fmt.Sprintf("%s, %s", d.name, scheme), scheme
@@ -104,7 +108,7 @@ func race(ctx context.Context, opt DatapathOptions, step string, entries []entry
 
 func (c *contender) build(ctx context.Context, opt lab.Options) (err error) {
 	build := lab.Up
-	if c.forward != nil {
+	if c.isPeer() {
 		build = lab.Wire
 	}
 	c.lab, err = build(ctx, c.fabric, opt)
@@ -113,11 +117,13 @@ func (c *contender) build(ctx context.Context, opt lab.Options) (err error) {
 
 // prepare leaves the contender checked, and paused.
 func (c *contender) prepare(ctx context.Context) error {
-	if c.forward != nil {
+	if c.isPeer() {
 		return c.preparePeer(ctx)
 	}
 	for _, node := range c.lab.Nodes {
-		c.switches = append(c.switches, ovsd.Instance{Netns: node.Netns, Dir: node.Dir})
+		if node.HasAgent() {
+			c.switches = append(c.switches, ovsd.Instance{Netns: node.Netns, Dir: node.Dir})
+		}
 	}
 	// Its ports must not change under an agent's eyes, whereas a scheme needs the agents to set up flows.
 	steps := []func() error{func() error { return c.check(c) }, c.lab.StopControl}
@@ -133,7 +139,16 @@ func (c *contender) prepare(ctx context.Context) error {
 }
 
 func (c *contender) preparePeer(ctx context.Context) error {
+	if c.setUp != nil {
+		if err := c.setUp(ctx, c); err != nil {
+			return err
+		}
+		return errors.Join(c.check(c), c.pause())
+	}
 	for n, node := range c.lab.Nodes {
+		if !node.HasAgent() {
+			continue
+		}
 		ports := interfacesOf(c.fabric, fabric.NodeID(n))
 		if err := node.Netns.Do(func() error { return c.forward(ports[0], ports[1]) }); err != nil {
 			return err
@@ -151,6 +166,10 @@ func (c *contender) tuneSwitches(ctx context.Context) error {
 	if err := c.bypassCompanions(ctx); err != nil {
 		return err
 	}
+	return c.configureSwitches(ctx)
+}
+
+func (c *contender) configureSwitches(ctx context.Context) error {
 	// Cached flows outlast the others' turns, and no sweep of them falls due as a turn begins. The signature
 	// cache holds those that the exact one has no room for.
 	settings := append([]string{"max-idle=3600000", "max-revalidator=3600000", "smc-enable=true"}, c.settings...)
