@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/tinyfib/tinyfib/api"
+	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/flow"
 	"github.com/tinyfib/tinyfib/internal/compile/plan"
 	"github.com/tinyfib/tinyfib/internal/control/rpc"
@@ -90,6 +91,19 @@ func (f *streamSender) send(update *api.Update) error {
 	return f.stream.Send(&api.PlannerMessage{Kind: &api.PlannerMessage_Update{Update: update}})
 }
 
+// encodePorts hides the underlay from an agent that is too old for tunnels, and has connected since the fabric was
+// applied. It would take that interface for a cable, and so cut its host off.
+func (f *streamSender) encodePorts(ports []flow.Port) []*api.Port {
+	wire := rpc.EncodePorts(ports)
+	lacks := func(feature flow.Feature) bool { return slices.Contains(f.own.missing, feature) }
+	for i, port := range ports {
+		if port.FarKind == fabric.VXLAN && slices.ContainsFunc(flow.Pipeline{Ports: []flow.Port{port}}.Features(), lacks) {
+			wire[i].Interface = "tf-too-old"
+		}
+	}
+	return wire
+}
+
 // next takes what is due: an update, and a delta to add to it. There is nothing for a node that the fabric has not had
 // during this session, so that neither a planner without state nor a mistyped name wipes a node that is forwarding.
 func (f *streamSender) next() (*api.Update, rpc.Delta) {
@@ -105,10 +119,10 @@ func (f *streamSender) next() (*api.Update, rpc.Delta) {
 			isProbe := func(r flow.Rule) bool { return r.Drops() == flow.Probe }
 			before.Rules, after.Rules = slices.DeleteFunc(before.Rules, isProbe), slices.DeleteFunc(after.Rules, isProbe)
 		}
-		due.rules, f.ports, f.tableSize = due.rules.Then(rpc.Diff(before, after)), rpc.EncodePorts(after.Ports), after.TableSize
+		due.rules, f.ports, f.tableSize = due.rules.Then(rpc.Diff(before, after)), f.encodePorts(after.Ports), after.TableSize
 		f.begun = f.begun || known
 	} else if due.ports != nil {
-		f.ports = rpc.EncodePorts(due.ports)
+		f.ports = f.encodePorts(due.ports)
 	}
 	if !f.begun {
 		return nil, rpc.Delta{}

@@ -87,6 +87,20 @@ func TestVXLANUnderXDPAndOpenVSwitch(t *testing.T) {
 	l.expectSourcePortsToDiffer("b", "a", "p2")
 }
 
+func TestVXLANLeavesAnUnderlayThatFails(t *testing.T) {
+	t.Parallel()
+	l := startLab(t, writeFabric(t, strings.NewReplacer(
+		"vni: 77}", "vni: 77}, {name: spare, kind: vxlan}", "links: [", "links: [[h1:eth1, spare:p1], [h2:eth1, spare:p2], ").Replace(routedPair)))
+	l.awaitHealth()
+	testenv.Check(t, l.StopPlanner())
+	traffic := l.startTraffic("a>b", "b>a")
+	for _, router := range []string{"dc", "spare"} {
+		l.sh(router, "ip link set p1 down")
+		traffic.flows()
+		l.sh(router, "ip link set p1 up")
+	}
+}
+
 func (l testLab) cleanUpAfterStopping(node string) (string, error) {
 	l.refresh()
 	testenv.Check(l.t, l.Node(node).Netns.Stop(l.Node(node).AgentPID, "agent"))
