@@ -189,7 +189,8 @@ func tunnelsOnlyWhereNeeded(l testLab) {
 		for _, packet := range append(packets, l.awaitTunnelled(wire, "where to", 0)...) {
 			got = append(got, packet.destination())
 		}
-		if slices.Sort(got); !slices.Equal(got, c.want) {
+		slices.Sort(got)
+		if !slices.Equal(got, c.want) {
 			l.t.Errorf("a datagram for %s goes to %v, want %v", c.to, got, c.want)
 		}
 	}
