@@ -18,6 +18,7 @@ import (
 // twoHosts has h1 and h2 on a router, by eth0, and on a learning switch, by eth1.
 func twoHosts(t *testing.T) rack {
 	r := newRack(t, "make", "apt-get", "systemctl")
+	testenv.NeedPrograms(t, "nft")
 	r.boot("net")
 	r.on("net", "ip link add switch up type bridge; echo 1 >/proc/sys/net/ipv4/ip_forward")
 	for i, host := range []string{"h1", "h2"} {
@@ -35,6 +36,7 @@ func (r rack) inventory(host string) string {
 	return r.on(host, `find /etc/tinyfib /etc/default /var/lib/tinyfib* /run/tinyfib* /sys/fs/bpf/tinyfib -printf '%p\n' 2>/dev/null | sort || true
 		ip -br link | awk '$1 !~ /^(ep-|ovs-)/ {print $1, $4}'
 		for link in eth0 eth1; do tc filter show dev $link ingress; done
+		nft list ruleset
 		ovs-vsctl list-br
 		for process in /proc/[0-9]*; do
 			if [ $process/ns/net -ef /proc/self/ns/net ] && [[ $(readlink $process/exe) = */tinyfib ]]; then tr '\0' ' ' <$process/cmdline; fi
@@ -140,7 +142,7 @@ func joinedHostsWork(r rack, kind string) {
 	}
 	r.says("h1", "stat -c %U /proc/$(cat /run/tinyfib-planner.pid); setpriv --reuid tinyfib --regid tinyfib --init-groups cat /etc/tinyfib/ca/ca-key.pem", 1, "tinyfib\ncat")
 	r.installCNITool()
-	config := regexp.MustCompile(`(?s)"planner".*"ipam"`).ReplaceAllString(blocks(r.t, "cni.md", "json", "(.*?)")[0][1], `"mtu": 1450, "ipam"`)
+	config := regexp.MustCompile(`(?s)"planner".*"ipam"`).ReplaceAllString(blocks(r.t, "cni.md", "json", "(.*?)")[0][1], `"ipam"`)
 	r.on("h1", "ip -n vm1 route add 10.0.0.0/16 dev eth0")
 	r.on("h2", "mkdir -p /etc/cni/net.d; cat >/etc/cni/net.d/10-fabric.conflist <<'EOF'\n"+config+`EOF
 		export CNI_PATH=/usr/lib/cni
@@ -182,7 +184,7 @@ func TestInitAndJoinRefuseAndRecover(t *testing.T) {
 
 	r.says("h2", join+token[:len(token)-3], 2, "cut short")
 	r.says("h2", join+token+" --node h1", 1, "the name h1 is taken")
-	r.says("h2", join+token+" --interface eth1", 2, "has no address")
+	r.says("h2", join+token+" --interface eth1", 2, "cannot tunnel over eth1")
 	r.expectInventory("h2", bare["h2"], "by refusals")
 	killedAt("h2", join+token, "/etc/tinyfib/cni/key.pem", "/etc/tinyfib/agent/cert.pem")
 	// This is what a lost reply leaves: the keys, and a token that is used up.

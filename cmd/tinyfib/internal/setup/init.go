@@ -85,7 +85,9 @@ func chooseAddress(text string) (at netip.AddrPort, link netlink.Link, err error
 		if err != nil {
 			return at, nil, err
 		}
-		return netip.AddrPortFrom(addressesOf(link)[0], defaultPort), link, nil
+		// The agent's choice passes over addresses that may move to another host.
+		ip, err := tunnelAddress(link)
+		return netip.AddrPortFrom(ip, defaultPort), link, err
 	}
 	at, err = netip.ParseAddrPort(text)
 	if ip, notBare := netip.ParseAddr(text); notBare == nil {
@@ -106,6 +108,8 @@ func (r *Record) describeFirst(q Request, at netip.AddrPort, link netlink.Link) 
 		if err == nil {
 			err = checkCable(link)
 		}
+	} else {
+		_, err = tunnelAddress(link)
 	}
 	if err == nil {
 		_, _, err = topology.Parse("the first fabric", []byte(r.firstFabric()))
@@ -125,8 +129,12 @@ func (r *Record) describeFirst(q Request, at netip.AddrPort, link netlink.Link) 
 }
 
 func (r *Record) firstFabric() string {
+	kind := r.Kind
+	if at, _ := netip.ParseAddrPort(r.Planners); at.Addr().Is6() && kind == fabric.VXLAN.String() {
+		kind += ", ipv6: true" // which every host that reaches the planner has
+	}
 	return fmt.Sprintf("version: 1\nswitches: [{name: %s, kind: %s}]\nhosts: [%q]\nlinks: [[%q, %[1]s]]\nnetworks: [{name: %[5]s}]\nendpoints: []\n",
-		segmentName, r.Kind, r.Node, r.Node+":"+r.Interface, guest.DefaultNetwork)
+		segmentName, kind, r.Node, r.Node+":"+r.Interface, guest.DefaultNetwork)
 }
 
 // addCertificates makes what a planner needs. Each folder appears whole or not at all.

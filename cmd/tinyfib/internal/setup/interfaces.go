@@ -12,8 +12,10 @@ import (
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
+	"github.com/tinyfib/tinyfib/fabric"
 	"github.com/tinyfib/tinyfib/internal/base/wording"
 	"github.com/tinyfib/tinyfib/internal/dataplane/portbind"
+	"github.com/tinyfib/tinyfib/internal/dataplane/tunnel"
 )
 
 // addressesOf returns those of an interface that other machines can reach, with IPv4 first.
@@ -114,6 +116,15 @@ func checkCable(link netlink.Link) error {
 		}
 	}
 	return nil
+}
+
+// tunnelAddress returns the one that the agent will tunnel from, or refuses the interface.
+func tunnelAddress(link netlink.Link) (netip.Addr, error) {
+	under, fault := tunnel.FindUnderlay(link.Attrs().Name, fabric.Tunnel{}, netip.Addr{})
+	if fault != nil {
+		return netip.Addr{}, fmt.Errorf("%s: %s", fault.Detail, fault.Remedy)
+	}
+	return under.Addr, nil
 }
 
 func isDown(link netlink.Link) bool { return link.Attrs().Flags&net.FlagUp == 0 }

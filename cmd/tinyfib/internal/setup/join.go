@@ -84,8 +84,7 @@ func (q Request) chooseInterface(ctx context.Context, place *api.JoinResponse, p
 		return "", err
 	case !tunnels:
 		return link.Attrs().Name, checkCable(link)
-	case addressesOf(link) == nil:
-		return "", fmt.Errorf("%s has no address, and the fabric is of the kind vxlan: give --interface the one by which this host reaches the others", link.Attrs().Name)
 	}
-	return link.Attrs().Name, nil
+	_, err = tunnelAddress(link)
+	return link.Attrs().Name, err
 }
