@@ -66,9 +66,10 @@ func (f Fences) Raise() Fences {
 	return f
 }
 
-// Filter is for a step towards other labels in the current epoch.
+// Filter is for a step towards other labels in the current epoch. It includes the nodes that are fenced, as one that
+// has left the fabric is not cut off while the earlier plan has it.
 func (f Fences) Filter() Fences {
-	f.Filtered = slices.DeleteFunc(slices.Clone(f.Behind), f.IsFenced)
+	f.Filtered = f.Behind
 	return f
 }
 

@@ -157,3 +157,10 @@ func TestNodesThatLeaveUnheardAreNotListedForEver(t *testing.T) {
 		t.Error("one that was forgotten comes back with its old rules")
 	}
 }
+
+func TestANodeThatLeavesKeepsItsFilter(t *testing.T) {
+	nodes := []string{"late"}
+	if fences := (Fences{}).LeaveBehind(nodes).Filter().Remove(nodes).Filter(); !fences.IsFiltered("late") {
+		t.Errorf("the fences are %+v", fences)
+	}
+}
