@@ -43,6 +43,7 @@ func TestDoctorsRemediesWork(t *testing.T) {
 	l := startLab(t, writeFabric(t, unpoliced))
 	l.need("ethtool")
 	testenv.Check(t, l.Node("h1").Netns.Stop(l.Node("h1").AgentPID, "agent")) // it would mend some of them itself
+	l.sh("near", "ethtool -K eth0 tx off gro on") // which leaves a
 	const alone, xdp = "--datapath ovs", "--datapath xdp"
 	for _, c := range []struct {
 		in, fault, flags, want string
@@ -56,9 +57,9 @@ func TestDoctorsRemediesWork(t *testing.T) {
 		{"h1", "ip link add p2 mtu 2000 up type veth peer p3 && ip link set p3 up", "p2", "the cable p1 has 1500 and another 2000", doctor.Warn},
 		{"h1", "ovs-vsctl set Bridge " + lab.Bridge + " protocols=OpenFlow13", "", "does not allow both OpenFlow 1.4 and 1.5", doctor.Mend},
 		{"h1", "ovs-vsctl del-fail-mode " + lab.Bridge, "", "it floods", doctor.Warn},
-		{"near", "ethtool -K eth0 tx off gro on", alone, "ping works and TCP hangs", doctor.Mend}, // which leaves a
+		{"a", "ethtool -K eth0 gro on", xdp, "ping works and TCP hangs", doctor.Mend},
 		{"h1", "ethtool -K p1 gro on", alone, "GRO merges", doctor.Mend},
-		{"a", "true", xdp, "cannot receive from XDP", doctor.Mend},
+		{"a", "ethtool -K eth0 gro off", xdp, "cannot receive from XDP", doctor.Mend},
 	} {
 		l.sh(c.in, c.fault)
 		found := l.diagnose(c.flags)

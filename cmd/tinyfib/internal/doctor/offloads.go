@@ -18,7 +18,7 @@ func unfinished(o portbind.Offloads) bool {
 	return o["tx-checksum-ip-generic"] || o["tx-checksum-ipv4"] || o["tx-checksum-ipv6"]
 }
 
-// userspaceAlone holds if userspace Open vSwitch reads the ports themselves, rather than their companions.
+// userspaceAlone holds if userspace Open vSwitch reads the cables themselves, rather than their companions.
 func (e *exam) userspaceAlone() bool { return e.Datapath == agent.OVS && e.Userspace }
 
 func (p port) cableOffloads() {
@@ -31,8 +31,9 @@ func (p port) cableOffloads() {
 	}
 }
 
+// guestOffloads concerns only XDP. Elsewhere the kernel, or the port's companion, finishes a guest's frames.
 func (p port) guestOffloads() {
-	if p.Datapath != agent.XDP && !p.userspaceAlone() {
+	if p.Datapath != agent.XDP {
 		return
 	}
 	const hangs = "the guest leaves checksums to its interface, so under this datapath ping works and TCP hangs"
@@ -51,7 +52,7 @@ func (p port) guestOffloads() {
 	if unfinished(on) {
 		p.report(Mend, hangs, portbind.Run("ethtool -K", name, "tx off")+" in the guest, or use --datapath ebpf")
 	}
-	if p.Datapath == agent.XDP && !on["rx-gro"] {
+	if !on["rx-gro"] {
 		p.report(Mend, "the guest's veth cannot receive from XDP without GRO", portbind.Run("ethtool -K", name, "gro on")+" in the guest")
 	}
 }
