@@ -72,8 +72,9 @@ func (r *reconciler) intent() (intent, error) {
 	if r.wanted() == nil {
 		return intent{}, errNoRules
 	}
-	if r.cables.planned != r.wanted() {
-		return r.node.intent(r.wanted())
+	// What the agent has learnt of made-up addresses and shared MACs is no damage.
+	if wanted := r.claims.amend(r.wanted()); r.cables.planned != wanted {
+		return r.node.intent(wanted)
 	}
 	// Rerouting afresh could pass a link fault by the loop, which is about to act on it.
 	i, err := r.node.intent(r.cables.detoured)

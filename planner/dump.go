@@ -59,6 +59,9 @@ func (s *server) Dump(ctx context.Context, request *connect.Request[api.DumpRequ
 	if err := a.checkNode(node); err != nil {
 		return connect.NewError(connect.CodeInvalidArgument, err)
 	}
+	if id, _ := a.node(node); a.isAgentless(node) {
+		return connect.NewError(connect.CodeInvalidArgument, fmt.Errorf("%s is a %s switch, which has no agent and no rules: dump a node next to it", node, a.Fabric.Nodes[id].Kind))
+	}
 	r := &reading{request: &api.ReadRequest{Id: rand.Uint64(), DifferencesOnly: request.Msg.GetDifferencesOnly()}, stirred: wait.NewSignal()}
 	own, err := s.beginDump(node, r)
 	if err != nil {
