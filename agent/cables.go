@@ -193,7 +193,10 @@ func describeCables(view linkwatch.View, report *api.Report) {
 	report.PortsDown = append(report.PortsDown, others(view.Failed)...)
 	report.PortsSilent, report.PortsDamped = others(view.Silent), others(view.Damped)
 	report.PortsWithoutLldp, report.Narrow = others(view.WithoutLLDP), nil
-	report.Unheard = nil
+	report.Unheard, report.LinksGone = nil, nil
+	for _, link := range view.Gone {
+		report.LinksGone = append(report.LinksGone, uint32(link))
+	}
 	for _, unheard := range view.Unheard {
 		report.Unheard = append(report.Unheard, &api.Unheard{Port: uint32(unheard.Port), Node: unheard.Node})
 	}

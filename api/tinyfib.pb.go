@@ -3656,7 +3656,9 @@ type Report struct {
 	// The cables that work, but whose NIC consumes LLDP.
 	PortsWithoutLldp []uint32 `protobuf:"varint,17,rep,packed,name=ports_without_lldp,json=portsWithoutLldp,proto3" json:"ports_without_lldp,omitempty"`
 	// The first few nodes on each of its segments whose probes do not arrive, though others' do.
-	Unheard       []*Unheard  `protobuf:"bytes,30,rep,name=unheard,proto3" json:"unheard,omitempty"`
+	Unheard []*Unheard `protobuf:"bytes,30,rep,name=unheard,proto3" json:"unheard,omitempty"`
+	// The cables on its segments, by their flow.Link, from which nothing at all has come for some seconds.
+	LinksGone     []uint32    `protobuf:"fixed32,32,rep,packed,name=links_gone,json=linksGone,proto3" json:"links_gone,omitempty"`
 	Underlays     []*Underlay `protobuf:"bytes,31,rep,name=underlays,proto3" json:"underlays,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -3814,6 +3816,13 @@ func (x *Report) GetPortsWithoutLldp() []uint32 {
 func (x *Report) GetUnheard() []*Unheard {
 	if x != nil {
 		return x.Unheard
+	}
+	return nil
+}
+
+func (x *Report) GetLinksGone() []uint32 {
+	if x != nil {
+		return x.LinksGone
 	}
 	return nil
 }
@@ -6101,7 +6110,7 @@ const file_tinyfib_proto_rawDesc = "" +
 	"\x04node\x18\x01 \x01(\tR\x04node\x12\x14\n" +
 	"\x05brief\x18\x02 \x01(\bR\x05brief\x12\x1a\n" +
 	"\binspects\x18\x03 \x01(\bR\binspects\x12\x1a\n" +
-	"\bfeatures\x18\x04 \x03(\tR\bfeatures\"\xc7\x05\n" +
+	"\bfeatures\x18\x04 \x03(\tR\bfeatures\"\xe6\x05\n" +
 	"\x06Report\x12\x1e\n" +
 	"\n" +
 	"generation\x18\x01 \x01(\x04R\n" +
@@ -6124,7 +6133,9 @@ const file_tinyfib_proto_rawDesc = "" +
 	"\rfast_revision\x18\x0f \x01(\x04R\ffastRevision\x12-\n" +
 	"\x06narrow\x18\x10 \x03(\v2\x15.tinyfib.v1.NarrowingR\x06narrow\x12,\n" +
 	"\x12ports_without_lldp\x18\x11 \x03(\rR\x10portsWithoutLldp\x12-\n" +
-	"\aunheard\x18\x1e \x03(\v2\x13.tinyfib.v1.UnheardR\aunheard\x122\n" +
+	"\aunheard\x18\x1e \x03(\v2\x13.tinyfib.v1.UnheardR\aunheard\x12\x1d\n" +
+	"\n" +
+	"links_gone\x18  \x03(\aR\tlinksGone\x122\n" +
 	"\tunderlays\x18\x1f \x03(\v2\x14.tinyfib.v1.UnderlayR\tunderlays\"_\n" +
 	"\bUnderlay\x12\x1c\n" +
 	"\tinterface\x18\x01 \x01(\tR\tinterface\x12\x18\n" +

@@ -276,5 +276,5 @@ static __always_inline void decide(struct walk *walk, const struct frame *frame,
 	if (settings.learning && is_at(walk, STAGE_SENDER))
 		check_sender(walk);
 	if (is_at(walk, STAGE_DELIVER))
-		apply(walk, by_code(walk, STAGE_DELIVER));
+		walk->source = apply(walk, by_code(walk, STAGE_DELIVER))->source ?: walk->source;
 }

@@ -109,6 +109,8 @@ func (l *layout) action(rule flow.Rule) fastpathAction {
 	}
 	const tagBits uint64 = 0xffff << 48
 	last, retags := len(rule.Actions)-1, false
+	// The shortcuts take no frame that goes back, and so need not look for its source.
+	echoes := rule.Table == flow.TableDeliver && rule.Actions[last].Op == flow.OpReturn
 	for _, action := range rule.Actions[:last] {
 		switch {
 		case action.Op == flow.OpSetEthDst:
@@ -122,7 +124,7 @@ func (l *layout) action(rule flow.Rule) fastpathAction {
 		case action.Op == flow.OpSetEthSrc && action.Arg != 0 && rule.Table == flow.TableAdmit &&
 			(rule.Actions[last] == flow.Goto(flow.TableRoute) || rule.Actions[last] == flow.Goto(flow.TablePolicy)):
 			out.Source = action.Arg
-		case action.Op == flow.OpSetEthSrc && action.Arg != 0 && (rule.Table == flow.TableDepart || rule.Table == flow.TableSender):
+		case action.Op == flow.OpSetEthSrc && action.Arg != 0 && (rule.Table == flow.TableDepart || rule.Table == flow.TableSender || echoes):
 			out.Source = action.Arg
 		case action.Op == flow.OpSetNetwork:
 			setState(action.Arg, places[flow.Network].shift)

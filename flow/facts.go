@@ -61,6 +61,9 @@ const (
 	StationGroup fabric.MAC = 0x03_74_66_00_00_02
 )
 
+// EchoGroup is where an agent sends a probe that the host at a cable is to return to [ProbeGroup] by its rules alone.
+func EchoGroup(cable Link) fabric.MAC { return ProbeGroup>>32<<32 | fabric.MAC(cable) }
+
 // Attachment is a cable by which a node with an agent is on a segment: a vxlan switch, or plain switches that are
 // cabled to each other. A node is told of all that share a segment with one of its own, that one included.
 type Attachment struct {

@@ -224,6 +224,22 @@ func TestOtherMachinesOnAPlainSwitchReachNoGuest(t *testing.T) {
 	})
 }
 
+func TestAGuestCannotSpeakToAPlainSwitch(t *testing.T) {
+	f := testfabric.Parse(t, "switches: [{name: tor, kind: plain}]\nhosts: [h1, h2]\nlinks: [[h1, tor], [h2, tor]]\n")
+	b := newBridged(t, build(t, f, Options{}, nil).hosts)
+	from, place := f.Endpoints[0].MAC, b.place(0)
+	refused := [][]byte{slices.Insert(frames.Plain(from, f.Endpoints[1].MAC), 12, 0x91, 0, 0, 100)}
+	for _, group := range []fabric.MAC{0x0180c2000000, 0x0180c2000021, 0x0180c2000030, 0x01000ccccccd, 0x01005e00006a, flow.ProbeGroup, flow.EchoGroup(7)} {
+		refused = append(refused, frames.Plain(from, group))
+	}
+	for _, frame := range refused {
+		if sent := b.rules[place.Node].Run(place.Port, frame).Sent; sent != nil {
+			t.Errorf("%x leaves its host", frame[:14])
+		}
+	}
+	b.expect(0, 0x0180c2000014, []int{1}) // IS-IS
+}
+
 // Linux bridges on the hosts would give each switch an entry for each guest.
 func TestCommonShapesCostAPlainSwitchOneEntryForAnEndpoint(t *testing.T) {
 	const plain = "switches: [{name: a, kind: plain}, {name: b, kind: plain}, x, y]\n"

@@ -69,6 +69,9 @@ func linkState(report *api.Report) []uint64 {
 			}
 		}
 	}
+	for _, link := range report.GetLinksGone() {
+		state = append(state, 3<<60|uint64(link))
+	}
 	return append(state, report.GetStranded()...)
 }
 
@@ -89,6 +92,9 @@ func (s *server) linkFaultsLocked(a *applied) map[int]flow.Trouble {
 				}
 			}
 		}
+	}
+	for _, link := range s.goneLinksLocked(a) {
+		faults[link] = flow.Failed
 	}
 	// Nothing gets through a node that is fenced, so paths and the tree should go around it.
 	for _, name := range s.current.applied.fences.Behind {

@@ -100,7 +100,7 @@ func (s *server) downLocked(a *applied, faults map[int]flow.Trouble) []int {
 	}
 	// After a restart, a link has not come back just because no one has reported yet.
 	for _, link := range a.partition.severed {
-		if ends := a.Fabric.Links[link]; s.reports[a.name(ends.A.Node)] == nil && s.reports[a.name(ends.B.Node)] == nil {
+		if ends := a.Fabric.Links[link]; !s.hasReportedLocked(a, ends.A.Node) && !s.hasReportedLocked(a, ends.B.Node) {
 			down = append(down, link)
 		}
 	}

@@ -108,6 +108,7 @@ func (s *server) hasWorkingCableLocked(a *applied, node fabric.NodeID) bool {
 		// Reports number the ports as the leading fabric does.
 		port, attached := leading.portOf(far, plug.Far.Interface)
 		down := attached && slices.Contains(s.reports[far].GetPortsDown(), uint32(port))
+		down = down || a.isAgentless(far) && s.isGoneLocked(a, plug)
 		if !down && !slices.Contains(a.asleep, plug.Arc/2) {
 			return true
 		}

@@ -220,3 +220,25 @@ func TestAFabricGrowsFromAPlainSwitchWithoutLoss(t *testing.T) {
 	l.awaitHealth()
 	l.pingAll()
 }
+
+func TestOnASegmentOnlyAHostWithoutPowerIsNoLongerAnsweredFor(t *testing.T) {
+	t.Parallel()
+	for _, kind := range usually([][2]string{{"plain", "xdp"}, {"vxlan", "ebpf"}, {"plain", "ovs"}}, 0, 1) {
+		t.Run(kind[0]+"/"+kind[1], func(t *testing.T) {
+			t.Parallel()
+			l := startLab(t, writeFabric(t, strings.Replace(onePlainSwitch, "plain", kind[0], 1)), "--datapath", kind[1])
+			l.awaitHealth()
+			const resolve = "ip neigh flush dev eth0; ping -c 1 -W 0.2 10.0.0.3; ip neigh show 10.0.0.3"
+			testenv.Check(t, l.Node("h3").Netns.Stop(l.Node("h3").AgentPID, "agent"))
+			if kind[1] != "ovs" {
+				l.killOVS(l.Node("h3"), "ovs-vswitchd")
+			}
+			l.sh("tor", "ip link set p3 down")
+			l.await("a", resolve, "INCOMPLETE")
+			l.await("planner", "tinyfib endpoint list | grep '^c '", "down")
+			// Only its echoes can now tell the others that it is back.
+			l.sh("tor", "ip link set p3 up")
+			l.await("a", resolve, "bytes from")
+		})
+	}
+}

@@ -121,7 +121,7 @@ func lastWords(p *stagedPlanner) []string {
 var relayRule = regexp.MustCompile(`: port 39999 |table=103,|ipv6_dst=ff02::1:ff00:0/104,|table=101,.*output:39999|arp_tpa=10\.0\.0\.100,|table=102,.*nd_target=fe80::(/64|c000:ff:fe00:0),`)
 
 // probeRule matches those that keep guests from the agents' multicast groups, which the release did not have.
-const probeRule = "dl_dst=03:74:66:00:00:00/ff:ff:ff:ff:ff:fc,actions=drop"
+const probeRule = "dl_dst=03:74:00:00:00:00/ff:ff:00:00:00:00,actions=drop"
 
 // expectWhole starts a planner on a store. It must hold what the release's held, finish what that had begun, and know
 // the fabric before. While recording, written is what the planner that wrote the store held, or nil.

@@ -81,11 +81,13 @@ type portFacts struct {
 	// onSegment is set if it leads to one. There it may send a probe at every [beatInterval], and may pad some probes
 	// to the guests' MTU. padded marks those.
 	onSegment, beats, pads, padded bool
+	// echo is set if another agent has written the probe, and the node has only returned it.
+	echo bool
 }
 
 // flags returns those of the TLV, from its lowest bit.
-func (f *portFacts) flags() [6]*bool {
-	return [...]*bool{&f.stub, &f.wantsTwins, &f.onSegment, &f.beats, &f.pads, &f.padded}
+func (f *portFacts) flags() [7]*bool {
+	return [...]*bool{&f.stub, &f.wantsTwins, &f.onSegment, &f.beats, &f.pads, &f.padded, &f.echo}
 }
 
 func (f portFacts) value() []byte {

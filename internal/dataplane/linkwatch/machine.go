@@ -94,7 +94,7 @@ func (m *machine) setCables(now time.Time, cables []Cable, relays bool) {
 func (m *machine) setSegment(now time.Time, p *port, cable Cable) {
 	if !slices.Equal(p.Attachments, cable.Attachments) {
 		wasAlone := len(p.segment.peers) == 0
-		p.segment.setPeers(now, cable.Attachments, missedProbes*p.segment.interval(m.interval))
+		p.segment.setPeers(now, cable.Attachments, m.interval)
 		if wasAlone && p.Carrier {
 			p.hearing, p.graceUntil = false, now.Add(m.holdTime())
 		}
@@ -204,7 +204,7 @@ func (m *machine) settle(now time.Time) (changed bool) {
 	m.view = view
 	samePorts := slices.Equal(old.Failed, view.Failed) && slices.Equal(old.Silent, view.Silent) &&
 		slices.Equal(old.Damped, view.Damped) && slices.Equal(old.Miscabled, view.Miscabled) &&
-		slices.Equal(old.Narrow, view.Narrow) && slices.Equal(old.WithoutLLDP, view.WithoutLLDP) && slices.Equal(old.Unheard, view.Unheard)
+		slices.Equal(old.Narrow, view.Narrow) && slices.Equal(old.WithoutLLDP, view.WithoutLLDP) && slices.Equal(old.Unheard, view.Unheard) && slices.Equal(old.Gone, view.Gone)
 	return !samePorts || !m.ignoresFaults && !maps.Equal(old.Troubles, view.Troubles)
 }
 

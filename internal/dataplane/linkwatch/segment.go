@@ -37,6 +37,8 @@ type peer struct {
 	facts      portFacts
 	// paddedUntil is when its next padded probe will be overdue.
 	paddedUntil time.Time
+	// echoedUntil is for how long its last echo holds.
+	echoedUntil time.Time
 }
 
 // mtu returns the largest that is known to pass from the peer, or 0 if nothing is known.
@@ -64,16 +66,21 @@ type segment struct {
 	rank int
 	// expectsBeats is set if some peer sends them, and redundant if some peer has another cable.
 	expectsBeats, redundant bool
-	unheard                 []*peer
+	// unheard are the peers that do not even echo, and gone the links of those that have not for long.
+	unheard []*peer
+	gone    []flow.Link
 	// facts sums up those of the peers that are heard.
 	facts portFacts
 
-	nextProbe, nextPadded time.Time
+	nextProbe, nextPadded, nextRequests time.Time
+	// asked is the index of the peer that was last considered for an echo.
+	asked int
 	announcer
 }
 
-// setPeers keeps what is known of those that stay.
-func (s *segment) setPeers(now time.Time, attachments []flow.Attachment, grace time.Duration) {
+// setPeers keeps what is known of those that stay. least is the node's interval between probes.
+func (s *segment) setPeers(now time.Time, attachments []flow.Attachment, least time.Duration) {
+	grace := missedProbes * intervalAmong(len(attachments)-1, least)
 	byName := make(map[peerName]*peer, len(attachments))
 	s.peers = nil
 	for _, attachment := range attachments {
@@ -91,7 +98,11 @@ func (s *segment) setPeers(now time.Time, attachments []flow.Attachment, grace t
 
 // interval returns the time between a port's probes.
 func (s *segment) interval(least time.Duration) time.Duration {
-	return least * time.Duration(1+len(s.peers)/peersPerInterval)
+	return intervalAmong(len(s.peers), least)
+}
+
+func intervalAmong(peers int, least time.Duration) time.Duration {
+	return least * time.Duration(1+peers/peersPerInterval)
 }
 
 // hear reports whether the probe is a peer's.
@@ -99,6 +110,14 @@ func (s *segment) hear(now time.Time, heard probe) bool {
 	from := s.byName[peerName{node: heard.node, iface: heard.iface}]
 	if from == nil {
 		return false
+	}
+	s.lastHeard = now
+	if heard.port.echo {
+		if !now.Before(from.echoedUntil) {
+			s.reviewDue = now
+		}
+		from.echoedUntil = now.Add(heard.hold)
+		return true
 	}
 	if heard.port.padded || !from.heard || !from.facts.pads {
 		if from.mtu(now) != from.facts.mtu {
@@ -111,18 +130,16 @@ func (s *segment) hear(now time.Time, heard probe) bool {
 		s.reviewDue = now
 	}
 	from.heard, from.heardUntil, from.facts = true, now.Add(heard.hold), heard.port
-	s.lastHeard = now
 	return true
 }
 
-// allow gives every peer that is heard, or has its grace, until some time.
+// allow gives until some time to all that had not yet run out.
 func (s *segment) allow(until time.Time) {
 	for _, p := range s.peers {
-		if p.heard || !slices.Contains(s.unheard, p) {
-			p.heardUntil = later(p.heardUntil, until)
-		}
-		if p.paddedUntil.After(s.reviewed) {
-			p.paddedUntil = later(p.paddedUntil, until)
+		for _, deadline := range []*time.Time{&p.heardUntil, &p.paddedUntil, &p.echoedUntil} {
+			if deadline.After(s.reviewed) {
+				*deadline = later(*deadline, until)
+			}
 		}
 	}
 }
@@ -141,12 +158,12 @@ func (s *segment) review(now time.Time) {
 		return
 	}
 	s.rank, s.expectsBeats, s.redundant = 0, false, false
-	s.unheard, s.facts = nil, portFacts{}
+	s.unheard, s.gone, s.facts = nil, nil, portFacts{}
 	s.reviewed, s.reviewDue = now, now.Add(time.Hour)
 	for _, p := range s.peers {
 		if !now.Before(p.heardUntil) {
 			p.heard = false
-			s.unheard = append(s.unheard, p)
+			s.reviewSilent(now, p)
 			continue
 		}
 		s.reviewDue = earlier(s.reviewDue, p.heardUntil)
@@ -165,6 +182,20 @@ func (s *segment) review(now time.Time) {
 		if p.facts.demand.exceeds(s.facts.demand) {
 			s.facts.demand = p.facts.demand
 		}
+	}
+}
+
+// reviewSilent is for a peer whose own probes do not arrive.
+func (s *segment) reviewSilent(now time.Time, p *peer) {
+	if now.Before(p.echoedUntil) {
+		s.reviewDue = earlier(s.reviewDue, p.echoedUntil)
+		return
+	}
+	s.unheard = append(s.unheard, p)
+	if goneAt := later(p.heardUntil, p.echoedUntil).Add(goneAfter); now.Before(goneAt) {
+		s.reviewDue = earlier(s.reviewDue, goneAt)
+	} else {
+		s.gone = append(s.gone, p.Link)
 	}
 }
 
@@ -222,6 +253,7 @@ func (m *machine) settleSegment(now time.Time, p *port, idle time.Duration) {
 // reportUnheard adds the port's unheard peers to a view. If the port is the first on its segment, it also speaks for the
 // switch's end of their cables, and notes those ends as its own.
 func (m *machine) reportUnheard(now time.Time, p *port, view *View, own map[end]bool) {
+	view.Gone = append(view.Gone, p.segment.gone[:min(len(p.segment.gone), mostGone)]...)
 	// Peers expire one by one when the port itself has gone deaf.
 	if !p.hearing || now.Sub(p.segment.lastHeard) > 2*p.segment.interval(m.interval) {
 		return
@@ -267,19 +299,20 @@ func (m *machine) probeSegment(now time.Time, p *port, next probe) []outgoing {
 	next.hold = missedProbes * s.interval(m.interval)
 	next.port.onSegment, next.port.beats = true, m.beats(p)
 	next.port.pads = p.FarKind == fabric.Plain && longest > standardMTU
-	frameOf := func(p probe) []byte {
-		frame := twinOf(p.frame())
-		if len(s.stations) > 0 {
-			copy(frame[6:], frames.HardwareAddr(s.stations[0])) // which the switch has to learn anyway
-		}
-		return frame
-	}
-	all := []outgoing{{port: p.Number, frame: frameOf(next)}}
+	all := []outgoing{{port: p.Number, frame: s.frameOf(next)}}
 	if next.port.pads && !now.Before(s.nextPadded) {
 		next.port.padded, s.nextPadded = true, now.Add(s.interval(m.interval)-beatInterval)
 		padded := make([]byte, ethernetHeader+longest)
-		copy(padded, frameOf(next))
+		copy(padded, s.frameOf(next))
 		all = append(all, outgoing{port: p.Number, frame: padded})
 	}
-	return all
+	return append(all, m.askForEchoes(now, p)...)
+}
+
+func (s *segment) frameOf(p probe) []byte {
+	frame := twinOf(p.frame())
+	if len(s.stations) > 0 {
+		copy(frame[6:], frames.HardwareAddr(s.stations[0])) // which the switch has to learn anyway
+	}
+	return frame
 }

@@ -2,6 +2,7 @@ package linkwatch
 
 import (
 	"fmt"
+	"slices"
 	"testing"
 	"time"
 
@@ -31,6 +32,11 @@ func (h *hub) carry(w *world, from *plug, frame []byte) {
 		h.longestGap = max(h.longestGap, w.now.Sub(last))
 	}
 	h.seen[frames.Src(frame)] = w.now
+	for _, host := range h.plugs {
+		if frames.Dst(frame) == flow.EchoGroup(host.Link) && host.Carrier {
+			h.carry(w, host, slices.Concat(frames.HardwareAddr(flow.ProbeGroup), frames.HardwareAddr(host.Stations[0]), frame[12:]))
+		}
+	}
 	if frames.Dst(frame) != flow.ProbeGroup {
 		h.announcements++
 		return
@@ -177,4 +183,28 @@ func TestASwitchThatLosesTheGuestsLongestFramesIsAvoided(t *testing.T) {
 	hubs[0].mtu = 9000
 	w.run(time.Second)
 	w.know(nil, w.nodes...)
+}
+
+func TestAHostWithoutPowerIsToldFromOneWithoutAnAgent(t *testing.T) {
+	for _, hosts := range []int{2, 5} {
+		w := newWorld(t, 1)
+		away := w.segments(hosts, 1, 1)[0].plugs[0]
+		away.node.machine = nil
+		w.run(10 * time.Second)
+		for _, n := range w.nodes[1:] {
+			w.sees(n, View{})
+		}
+		away.Carrier = false
+		w.run(2*time.Second + goneAfter)
+		for _, n := range w.nodes[1:] {
+			if gone := n.machine.view.Gone; !slices.Equal(gone, []flow.Link{away.Link}) {
+				t.Errorf("of %d hosts, %s takes %v to be gone", hosts, n.name, gone)
+			}
+		}
+		away.Carrier = true
+		w.run(time.Second)
+		for _, n := range w.nodes[1:] {
+			w.sees(n, View{})
+		}
+	}
 }

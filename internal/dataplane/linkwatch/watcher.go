@@ -52,6 +52,8 @@ type View struct {
 	// WithoutLLDP are the ports on which only the twins of probes arrive. They are in use like any other.
 	WithoutLLDP []fabric.Port
 	Unheard     []Unheard
+	// Gone are the cables on the node's segments from which nothing has come for some seconds, not even an echo.
+	Gone []flow.Link
 	// Troubles has the link faults of the whole fabric.
 	Troubles map[flow.Link]flow.Trouble
 }

@@ -38,7 +38,8 @@ func tableFor(pipeline *flow.Pipeline, port fabric.Port, remotes map[flow.Link]n
 		nowhere = netip.IPv4Unspecified()
 	}
 	t, slots := table{}, slotsByGroup(pipeline.Rules)
-	for _, addr := range remotes {
+	for link, addr := range remotes {
+		t[flow.EchoGroup(link)] = []netip.Addr{addr}
 		t[flow.ProbeGroup] = append(t[flow.ProbeGroup], addr)
 	}
 	floodsToAll := false

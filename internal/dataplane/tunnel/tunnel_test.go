@@ -80,6 +80,7 @@ func TestTheTableFollowsFromTheFacts(t *testing.T) {
 		"no address yet":       {[]flow.Path{over(0x400, 4)}, table{0x405: {netip.IPv4Unspecified()}, floodMAC: nil, flow.ProbeGroup: all}},
 		"only paths elsewhere": {[]flow.Path{cabled}, table{floodMAC: all, flow.ProbeGroup: all}},
 	} {
+		c.want[flow.EchoGroup(2)], c.want[flow.EchoGroup(3)] = []netip.Addr{second}, []netip.Addr{third}
 		if got := tableOf(pipelineWith(c.paths)); fmt.Sprint(got) != fmt.Sprint(c.want) {
 			t.Errorf("%s gives %v, want %v", name, got, c.want)
 		}

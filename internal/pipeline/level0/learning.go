@@ -13,7 +13,7 @@ import (
 // leaves its host with a label for a source: the one that leads back to its sender through the same ports. The switch
 // then knows each endpoint by one MAC, whatever the guests' own are, and the far host restores the real one.
 func init() {
-	register(feature{arrival: refuseOtherMachines, node: departWithLabels, peer: restoreSourcesOf})
+	register(feature{arrival: refuseOtherMachines, node: departWithLabels, endpoint: refuseOldTags, peer: restoreSourcesOf})
 }
 
 // Learning is a [Scheme] whose paths may cross plain switches.
@@ -72,12 +72,27 @@ func (p *Plan) identitiesOnWire(endpoint int) []identityOnWire {
 	return all
 }
 
+// isRegistrationGroup matches IEEE 802.1's groups from 01:80:c2:00:00:20: those by which a station registers VLANs and
+// groups on its switch port, and those of connectivity fault management.
+var isRegistrationGroup = flow.Masked[fabric.MAC](flow.EthDst, 0x0180c2000020, 1<<48-0x20)
+
+// oldTagType is the EtherType that some switches still take for a VLAN tag.
+const oldTagType = 0x9100
+
+// refuseOldTags keeps a guest from leaving its host's VLAN on such a switch.
+func refuseOldTags(b *builder, _ int, fact flow.Endpoint) {
+	if b.HasPlain() {
+		b.add(flow.TableAdmit, 310, flow.All(flow.Is(flow.InPort, fact.Port), flow.Is(flow.EthType, oldTagType)), flow.Drop(flow.TaggedFrame))
+	}
+}
+
 func departWithLabels(b *builder) {
 	if scheme := b.learning(); scheme != nil {
 		for _, by := range scheme.Departures(b.node) {
 			code, retraces := scheme.Source(b.node, by)
 			b.depart(by, by.Port(), code, retraces)
 		}
+		b.add(flow.TableRoute, 200, flow.All(isRegistrationGroup), flow.Drop(flow.LinkLocalGroup))
 		for _, group := range frames.SwitchGroups {
 			b.add(flow.TableRoute, 200, flow.All(flow.Is(flow.EthDst, group)), flow.Drop(flow.LinkLocalGroup))
 		}
@@ -111,7 +126,7 @@ func (p *Plan) labelledUplinkRules(host fabric.NodeID) (rules []flow.Rule) {
 			rules = append(rules, rule(flow.TableForward, PriorityPort+1, flow.All(from, label), flow.Goto(flow.TableSender)))
 		}
 		rules = append(rules,
-			rule(flow.TableForward, PriorityPort+1, flow.All(from, isForAgents), flow.Drop(flow.Probe)),
+			rule(flow.TableForward, PriorityPort+1, flow.All(from, isForAgents), flow.Goto(flow.TableDeliver)),
 			floods,
 			rule(flow.TableForward, priorityOffTree-1, flow.All(from), flow.Drop(flow.UnknownEndpoint)))
 	}

@@ -12,10 +12,10 @@ import (
 // A segment is a vxlan switch, or plain switches that are cabled to each other. Its switches are planned like any
 // other, but no one installs their tables. The agents around a segment check each other by multicast, which no
 // guest may send or get.
-func init() { register(feature{arrival: dropProbes, node: keepGuestsFromProbing}) }
+func init() { register(feature{arrival: takeProbes, node: keepGuestsFromProbing}) }
 
-// isForAgents matches the groups of [flow.ProbeGroup] and its neighbours.
-var isForAgents = flow.Masked(flow.EthDst, flow.ProbeGroup, 1<<48-4)
+// isForAgents matches [flow.ProbeGroup], and all others that agents send to.
+var isForAgents = flow.Masked(flow.EthDst, flow.ProbeGroup, 0xffff<<32)
 
 // segments indexes those of a fabric. A segment goes by one of its switches.
 type segments struct {
@@ -87,8 +87,22 @@ func (b *builder) addAttachments() {
 	}
 }
 
-func dropProbes(b *builder) {
+// takeProbes leaves them to the agent's socket. A host also returns those that ask whether it is there without an agent.
+func takeProbes(b *builder) {
 	b.add(flow.TableDeliver, 260, flow.All(isForAgents), flow.Drop(flow.Probe))
+	for _, plug := range b.allPlugs[b.node] {
+		if b.IsSwitch(b.node) || b.Fabric.Nodes[plug.Far.Node].HasAgent() {
+			continue
+		}
+		group := flow.EchoGroup(b.LinkID(plug.Arc / 2))
+		source := group &^ groupMask
+		if b.IsPlain(plug.Far.Node) {
+			if known := slices.Collect(b.stations(plug.Arc / 2)); known != nil {
+				source = slices.Min(known) // which the switch has to learn anyway
+			}
+		}
+		b.add(flow.TableDeliver, 270, flow.All(flow.Is(flow.EthDst, group)), flow.SetEthSrc(source), flow.SetEthDst(flow.ProbeGroup), flow.Return())
+	}
 }
 
 func keepGuestsFromProbing(b *builder) {

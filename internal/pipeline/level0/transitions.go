@@ -95,6 +95,7 @@ func Carry(pipeline *flow.Pipeline, transit flow.Pipeline, same func(endpoint st
 	for _, rule := range transit.Renumber(numbers).Rules {
 		// Both plans may have the same rule for a host's cable.
 		_, byPort := rule.Match.Find(flow.InPort)
+		byPort = byPort || slices.Contains(rule.Actions, flow.Return())
 		takesItsPlace := func(other flow.Rule) bool {
 			return other.Table == rule.Table && other.Priority == rule.Priority && slices.Equal(other.Match, rule.Match)
 		}
