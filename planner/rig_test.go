@@ -61,7 +61,7 @@ func (r *rig) applyFile(file string, options *api.PlanOptions) {
 func (r *rig) deliver(node string) {
 	r.t.Helper()
 	if r.sessions[node] == nil {
-		r.join(node, newSession(nil))
+		r.join(node, newSession(helloWithout("")))
 		r.receivers[node], r.held[node] = &rpc.Receiver{}, &flow.Pipeline{}
 	}
 	f := streamSender{server: r.server, node: node, own: r.sessions[node], begun: true, brief: true}

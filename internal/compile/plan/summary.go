@@ -141,7 +141,7 @@ func (s Summary) Shortfall() error {
 		}
 		more(s.overfull)
 		if slices.ContainsFunc(s.Overfull, func(o Overfull) bool { return o.Plain }) {
-			text.WriteString("\nA plain switch needs an entry for each endpoint and each path to it; --paths 1 needs the fewest.")
+			text.WriteString("\nA plain switch needs an entry for each endpoint, and for each path to it through programmed switches.")
 		}
 		if s.Scheme == Labels && slices.ContainsFunc(s.Overfull, func(o Overfull) bool { return !o.Plain }) {
 			text.WriteString("\nA switch needs a rule for each port in use, and one to flood; beyond that, --paths 1 needs the fewest.")
