@@ -166,19 +166,20 @@ func TestVMUnitsUnderSystemd(t *testing.T) {
 	r.machines["h1"] = machine{r.machines["h1"].netns, pid}
 	out := r.on("h1", `for n in 1 2; do
 			ip netns add vm$n
-			ip link add ep-vm$n up type veth peer eth0 address 52:54:00:00:00:0$n netns vm$n
+			ip link add ep-vm$n up mtu 1450 type veth peer eth0 mtu 1450 address 52:54:00:00:00:0$n netns vm$n
 			ip -n vm$n address add fd00::$n/64 dev eth0 nodad
 			ip -n vm$n link set eth0 up
 		done
-		echo '{version: 1, switches: [s1], hosts: [h1], links: [[h1, s1]], endpoints: [
-			{name: vm1, host: h1, mac: "52:54:00:00:00:01", addresses: ["fd00::1/64"]},
-			{name: vm2, host: h1, mac: "52:54:00:00:00:02", addresses: ["fd00::2/64"]}]}' >fabric.yaml
-		echo 'OPTIONS="--listen 127.0.0.1:6670"' >/etc/default/tinyfib-planner
-		echo 'OPTIONS="--node h1 --planner 127.0.0.1:6670"' >/etc/default/tinyfib-agent
 		ip link set lo up
-		systemctl start tinyfib-planner tinyfib-agent
-		timeout 30 sh -c 'until tinyfib status; do sleep 1; done'
-		tinyfib apply fabric.yaml
+		ip link add eth0 up type veth peer far
+		ip link set far up
+		ip address add 192.0.2.1/24 dev eth0
+		systemctl start openvswitch-switch
+		tinyfib init --node h1
+		for n in 1 2; do tinyfib endpoint add vm$n h1 --mac 52:54:00:00:00:0$n --address fd00::$n/64; done
+		rm /etc/tinyfib/cni/cert.pem
+		systemctl restart tinyfib-renew
+		timeout 30 sh -c 'until [ -s /etc/tinyfib/cni/cert.pem ]; do sleep 1; done'
 		timeout 30 sh -c 'until ip netns exec vm1 ping -c 1 -W 1 fd00::2; do sleep 1; done'
 		timeout 30 sh -c 'until [ -s /var/lib/tinyfib/agent-tinyfib.state ]; do sleep 1; done'
 		systemctl kill --kill-whom=main --signal=QUIT tinyfib-agent tinyfib-planner
@@ -188,6 +189,8 @@ func TestVMUnitsUnderSystemd(t *testing.T) {
 		systemctl stop tinyfib-agent tinyfib-planner
 		ip -n vm1 neigh flush all
 		ip netns exec vm1 ping -c 1 -w 30 fd00::2
+		tinyfib leave --force
+		[ -z "$(find /etc/tinyfib /etc/systemd -path '*tinyfib*' ! -type d)" ]
 		cat /run/shared/logs/services`)
 	// The kernel datapath resolves no IPv6 neighbours, so the ping has passed the pinned fast path.
 	if !strings.Contains(out, "datapath=ebpf") || regexp.MustCompile(`(?i)permission denied|not permitted|read-only`).MatchString(out) {
