@@ -198,7 +198,7 @@ func describeCables(view linkwatch.View, report *api.Report) {
 		report.LinksGone = append(report.LinksGone, uint32(link))
 	}
 	for _, unheard := range view.Unheard {
-		report.Unheard = append(report.Unheard, &api.Unheard{Port: uint32(unheard.Port), Node: unheard.Node})
+		report.Unheard = append(report.Unheard, &api.Unheard{Port: uint32(unheard.Port), Node: unheard.Node, Interface: unheard.Interface})
 	}
 	for _, narrow := range view.Narrow {
 		report.Narrow = append(report.Narrow, &api.Narrowing{

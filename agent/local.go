@@ -22,7 +22,7 @@ func runLocal(ctx context.Context, config Config, planner *plannerClient, h *hea
 	defer checkpoint.close(n)
 	r := newReconciler(ctx, n, checkpoint, progress{planner: planner, health: h})
 	defer r.close()
-	r.findDevices = guardEarly(guardOf(config), r.findDevices)
+	r.findDevices = guardEarly(guardOf(config), spareLifeline(config.Planner, r.findDevices))
 	r.tunnels = tunnel.NewSet(guardOf(config))
 	h.count = func() *api.Counters { return r.counters(ctx) }
 	go planner.run(ctx)

@@ -184,6 +184,7 @@ func (n *node) rebuild(ctx context.Context, pipeline *flow.Pipeline, devices map
 
 func (n *node) installBridge(ctx context.Context, pipeline *flow.Pipeline, devices map[fabric.Port]device, kind Datapath) (err error) {
 	plan := wiringPlan{devices: devices, kind: kind, tableSize: pipeline.TableSize, floodsQueue: floodsQueue(kind, pipeline), settled: map[int]bool{}}
+	plan.released = releasedCables(n.devices, devices)
 	// The bridge is as it was left, and only its ports are in question.
 	routine := n.sound && n.flowsIn && kind == n.active
 	for port := range n.wiring.numbers {

@@ -26,6 +26,8 @@ type interfaceUses struct {
 	cables map[string]bool
 	// private are those of guests and the agent's own. No survey touches them, so no guest can pose as a neighbour.
 	private map[string]bool
+	// planners are the node's, as its configuration lists them.
+	planners string
 }
 
 // serveSurveys does one survey at a time for `tinyfib discover`, beside the node's loop. It calls describe in that loop.
@@ -106,6 +108,14 @@ func chooseInterfaces(patterns []string, uses interfaceUses) (map[string]*api.Su
 		if !isNamed(name) || !canBeCable || isPrivate {
 			continue
 		}
+		var address string
+		if addr := globalAddress(link); addr.IsValid() && !uses.cables[name] {
+			address = addr.String()
+		}
+		if address != "" && !slices.Contains(patterns, name) && (hasDefaultRoute(link) || leadsToPlanner(name, uses.planners)) {
+			interfaces[name] = &api.SurveyedInterface{Name: name, Address: address}
+			continue
+		}
 		mac := fabric.MACFrom([6]byte(attrs.HardwareAddr))
 		state := api.SurveyedInterface_STATE_NO_CARRIER
 		if attrs.Flags&net.FlagUp == 0 {
@@ -115,7 +125,7 @@ func chooseInterfaces(patterns []string, uses interfaceUses) (map[string]*api.Su
 			state = api.SurveyedInterface_STATE_LISTENED
 			ports = append(ports, linkwatch.SurveyPort{Name: name, Index: attrs.Index, MAC: mac, Probed: uses.cables[name]})
 		}
-		interfaces[name] = &api.SurveyedInterface{Name: name, State: state, Mac: uint64(mac)}
+		interfaces[name] = &api.SurveyedInterface{Name: name, State: state, Mac: uint64(mac), Address: address}
 	}
 	if len(interfaces) > rpc.MostSurveyed {
 		return nil, nil, fmt.Errorf("%d of its interfaces are named, and the limit is %d", len(interfaces), rpc.MostSurveyed)
@@ -125,7 +135,7 @@ func chooseInterfaces(patterns []string, uses interfaceUses) (map[string]*api.Su
 
 // describeForSurvey counts all that is on the bridge as private, but for the cables.
 func (n *node) describeForSurvey() interfaceUses {
-	uses := interfaceUses{cables: map[string]bool{}, private: map[string]bool{n.Bridge.Name: true, heldName: true}}
+	uses := interfaceUses{cables: map[string]bool{}, private: map[string]bool{n.Bridge.Name: true, heldName: true}, planners: n.Planner}
 	if bridge, err := n.ports.state(); err == nil {
 		for name := range bridge.Interfaces {
 			uses.private[name] = true

@@ -41,6 +41,19 @@ type wiringPlan struct {
 	floodsQueue bool
 	// settled has the indexes of the devices that need not be set up again.
 	settled map[int]bool
+	// released are the interfaces that were cables until now.
+	released []string
+}
+
+// releasedCables returns the node's own interfaces that are among the old cables and none of the new devices.
+func releasedCables(old, devices map[fabric.Port]device) (names []string) {
+	for _, was := range old {
+		isSame := func(d device) bool { return d.Index == was.Index }
+		if was.cable && !was.screened && !slices.ContainsFunc(slices.Collect(maps.Values(devices)), isSame) {
+			names = append(names, was.name)
+		}
+	}
+	return names
 }
 
 // carries reports whether a device is up, and not known to be unusable.
@@ -100,6 +113,9 @@ func (b ovsBridge) wire(ctx context.Context, plan wiringPlan) (wiring, error) {
 	}
 	if err != nil {
 		return wiring{}, err
+	}
+	for _, name := range plan.released {
+		_ = netdev.Rejoin(name) // it may be gone
 	}
 	for i, port := range own {
 		leftOut = errors.Join(leftOut, placed[i].Err)

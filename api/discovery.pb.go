@@ -417,11 +417,13 @@ func (x *SurveyResult) GetInterfaces() []*SurveyedInterface {
 }
 
 type SurveyedInterface struct {
-	state         protoimpl.MessageState  `protogen:"open.v1"`
-	Name          string                  `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
-	State         SurveyedInterface_State `protobuf:"varint,2,opt,name=state,proto3,enum=tinyfib.v1.SurveyedInterface_State" json:"state,omitempty"`
-	Mac           uint64                  `protobuf:"varint,3,opt,name=mac,proto3" json:"mac,omitempty"`
-	Senders       []*Sender               `protobuf:"bytes,4,rep,name=senders,proto3" json:"senders,omitempty"`
+	state   protoimpl.MessageState  `protogen:"open.v1"`
+	Name    string                  `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
+	State   SurveyedInterface_State `protobuf:"varint,2,opt,name=state,proto3,enum=tinyfib.v1.SurveyedInterface_State" json:"state,omitempty"`
+	Mac     uint64                  `protobuf:"varint,3,opt,name=mac,proto3" json:"mac,omitempty"`
+	Senders []*Sender               `protobuf:"bytes,4,rep,name=senders,proto3" json:"senders,omitempty"`
+	// One of its node's own, if it has any and is no cable yet. The state is unspecified if the interface was left out for that.
+	Address       string `protobuf:"bytes,5,opt,name=address,proto3" json:"address,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -482,6 +484,13 @@ func (x *SurveyedInterface) GetSenders() []*Sender {
 		return x.Senders
 	}
 	return nil
+}
+
+func (x *SurveyedInterface) GetAddress() string {
+	if x != nil {
+		return x.Address
+	}
+	return ""
 }
 
 // Sender is someone whose LLDP arrives on an interface. Nothing in it can be trusted.
@@ -596,12 +605,13 @@ const file_discovery_proto_rawDesc = "" +
 	"\x05error\x18\x02 \x01(\tR\x05error\x12=\n" +
 	"\n" +
 	"interfaces\x18\x03 \x03(\v2\x1d.tinyfib.v1.SurveyedInterfaceR\n" +
-	"interfaces\"\x8f\x02\n" +
+	"interfaces\"\xa9\x02\n" +
 	"\x11SurveyedInterface\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x129\n" +
 	"\x05state\x18\x02 \x01(\x0e2#.tinyfib.v1.SurveyedInterface.StateR\x05state\x12\x10\n" +
 	"\x03mac\x18\x03 \x01(\x04R\x03mac\x12,\n" +
-	"\asenders\x18\x04 \x03(\v2\x12.tinyfib.v1.SenderR\asenders\"k\n" +
+	"\asenders\x18\x04 \x03(\v2\x12.tinyfib.v1.SenderR\asenders\x12\x18\n" +
+	"\aaddress\x18\x05 \x01(\tR\aaddress\"k\n" +
 	"\x05State\x12\x15\n" +
 	"\x11STATE_UNSPECIFIED\x10\x00\x12\x12\n" +
 	"\x0eSTATE_LISTENED\x10\x01\x12\x14\n" +

@@ -3997,6 +3997,7 @@ type Unheard struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Port          uint32                 `protobuf:"varint,1,opt,name=port,proto3" json:"port,omitempty"`
 	Node          string                 `protobuf:"bytes,2,opt,name=node,proto3" json:"node,omitempty"`
+	Interface     string                 `protobuf:"bytes,3,opt,name=interface,proto3" json:"interface,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -4041,6 +4042,13 @@ func (x *Unheard) GetPort() uint32 {
 func (x *Unheard) GetNode() string {
 	if x != nil {
 		return x.Node
+	}
+	return ""
+}
+
+func (x *Unheard) GetInterface() string {
+	if x != nil {
+		return x.Interface
 	}
 	return ""
 }
@@ -6148,10 +6156,11 @@ const file_tinyfib_proto_rawDesc = "" +
 	"\x03mtu\x18\x04 \x01(\rR\x03mtu\x12\x17\n" +
 	"\afar_mtu\x18\x05 \x01(\rR\x06farMtu\x12\x16\n" +
 	"\x06needed\x18\x06 \x01(\rR\x06needed\x12\x18\n" +
-	"\aavoided\x18\a \x01(\bR\aavoided\"1\n" +
+	"\aavoided\x18\a \x01(\bR\aavoided\"O\n" +
 	"\aUnheard\x12\x12\n" +
 	"\x04port\x18\x01 \x01(\rR\x04port\x12\x12\n" +
-	"\x04node\x18\x02 \x01(\tR\x04node\"`\n" +
+	"\x04node\x18\x02 \x01(\tR\x04node\x12\x1c\n" +
+	"\tinterface\x18\x03 \x01(\tR\tinterface\"`\n" +
 	"\n" +
 	"Miscabling\x12\x12\n" +
 	"\x04port\x18\x01 \x01(\rR\x04port\x12\x19\n" +

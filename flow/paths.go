@@ -10,6 +10,10 @@ import (
 // Link names a cable, by a number that both of its ends and every later fabric give it. It is never 0.
 type Link uint32
 
+// Crossing stands for the way across a segment from one of a node's own cables to another's. That can fail while both
+// cables work, and only the node knows.
+func Crossing(own, other Link) Link { return own*0x9e3779b1 ^ other }
+
 // Path is a way to another node, for which all switches have rules.
 type Path struct {
 	// Label leads there. Its last octet, which names an endpoint, is 0.
@@ -84,8 +88,11 @@ const (
 )
 
 func (p Path) trouble(links map[Link]Trouble) (sum Trouble) {
-	for _, link := range p.Links {
+	for i, link := range p.Links {
 		sum += links[link]
+		if i > 0 {
+			sum += links[Crossing(p.Links[0], link)]
+		}
 	}
 	return sum
 }

@@ -21,10 +21,21 @@ const mostDifferences = 200
 // facts has what there is to say of each part of a fabric, by aspect.
 type facts map[string]map[string]string
 
+func describeTunnel(node fabric.Node) string {
+	tunnel := node.EffectiveTunnel()
+	switch {
+	case node.Kind != fabric.VXLAN:
+		return "none"
+	case tunnel.IPv6:
+		return fmt.Sprintf("VNI %d on port %d over IPv6", tunnel.VNI, tunnel.Port)
+	}
+	return fmt.Sprintf("VNI %d on port %d", tunnel.VNI, tunnel.Port)
+}
+
 func factsOf(f *fabric.Fabric) facts {
 	all := facts{}
 	for _, node := range f.Nodes {
-		all[node.Role.String()+" "+node.Name] = map[string]string{"kind": node.Kind.String(), "tunnel": fmt.Sprintf("%+v", node.EffectiveTunnel()), "table size": fmt.Sprint(node.TableSize)}
+		all[node.Role.String()+" "+node.Name] = map[string]string{"kind": node.Kind.String(), "tunnel": describeTunnel(node), "table size": fmt.Sprint(node.TableSize)}
 	}
 	for i, link := range f.Links {
 		all["link "+linkName(f, i)] = map[string]string{"ports": fmt.Sprint(link.A.Port, link.B.Port), "capacity": fmt.Sprint(link.Capacity), "delay": link.Delay.String()}

@@ -114,7 +114,35 @@ func (s *server) surveyAll(ctx context.Context, choices discovery.Choices, liste
 		}
 	}
 	s.mu.Unlock()
-	return results, excused.warnings()
+	return results, append(excused.warnings(), takeAddressed(results)...)
+}
+
+// takeAddressed warns of the interfaces that have addresses, and removes those that were left out for that.
+func takeAddressed(results map[string]*api.SurveyResult) (warnings []string) {
+	var leftOut, surveyed []string
+	for node, result := range results {
+		result.Interfaces = slices.DeleteFunc(result.Interfaces, func(i *api.SurveyedInterface) bool {
+			name := wording.Printable(fmt.Sprintf("%s:%.15s", node, i.GetName()))
+			switch {
+			case i.GetAddress() == "":
+			case i.GetState() == api.SurveyedInterface_STATE_UNSPECIFIED:
+				leftOut = append(leftOut, name)
+				return true
+			default:
+				surveyed = append(surveyed, name)
+			}
+			return false
+		})
+	}
+	slices.Sort(leftOut)
+	slices.Sort(surveyed)
+	if len(leftOut) > 0 {
+		warnings = append(warnings, "these lead to the planner or have a default route, and are left out unless they are named in full: "+wording.SomeOf(leftOut))
+	}
+	if len(surveyed) > 0 {
+		warnings = append(warnings, "these have addresses, which stop working if they become cables; a switch of `kind: vxlan` leaves them be: "+wording.SomeOf(surveyed))
+	}
+	return warnings
 }
 
 // beginSurveys returns the sessions that it has asked, by node.

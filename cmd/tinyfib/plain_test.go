@@ -242,3 +242,38 @@ func TestOnASegmentOnlyAHostWithoutPowerIsNoLongerAnsweredFor(t *testing.T) {
 		})
 	}
 }
+
+func TestAHostsOwnInterfaceIsNeverTakenForACable(t *testing.T) {
+	t.Parallel()
+	l := startLab(t, writeFabric(t, onePlainSwitch))
+	_, said := discoverWith(t, "--lab="+string(l.Name), "--interface", "*", "--wait", "0")
+	if !strings.Contains(said, "left out unless they are named in full: h1:tf-mgmt") || !strings.Contains(said, "no difference") {
+		t.Errorf("discover says %s", said)
+	}
+	l.apply(writeFabric(t, strings.Replace(onePlainSwitch, "[h3, tor]", "[h3, tor], [h3:tf-mgmt, tor]", 1)))
+	l.awaitStatus("cannot use tf-mgmt as a cable")
+	l.must("rollback", "--lab", string(l.Name), "--wait", "60s")
+	l.awaitHealth()
+}
+
+func TestUnicastKeepsOffAFailedCableBetweenPlainSwitches(t *testing.T) {
+	t.Parallel()
+	l := startLab(t, writeFabric(t, equalTenants+`switches: [{name: tor1, kind: plain}, {name: tor2, kind: plain}]
+links: [[tor1:9, tor2:9], [h1, tor1:1], [h1, tor2:1], [h2, tor1:2], [h2, tor2:2], [h3, tor1:3], [h3, tor2:3]]
+`))
+	s := l.startTraffic("a>b", "b>a", "c>a", "a>c", "y>x")
+	l.sh("tor1", "ip link set p9 down")
+	l.awaitStatus("no probes arrive from")
+	for _, plain := range []string{"tor1", "tor2"} {
+		l.sh(plain, "ip link set p1 down")
+		l.awaitStatus("ports down")
+		s.flows()
+		l.sh(plain, "ip link set p1 up")
+		testenv.Eventually(t, func() error {
+			if status, _ := tinyfib("status", "--lab", string(l.Name)); strings.Contains(status, "ports down") {
+				return errors.New(status)
+			}
+			return nil
+		})
+	}
+}

@@ -116,8 +116,9 @@ type miscabling struct {
 
 // unheard is a node on the segment of a port, whose probes do not arrive there.
 type unheard struct {
-	Port uint32 `json:"port"`
-	Node string `json:"node"`
+	Port      uint32 `json:"port"`
+	Node      string `json:"node"`
+	Interface string `json:"interface"`
 }
 
 // narrowing is a cable whose MTU is below the guests'.
@@ -177,7 +178,7 @@ func newFabricStatus(response *api.StatusResponse) fabricStatus {
 			entry.Miscabled = append(entry.Miscabled, miscabling{Port: wrong.GetPort(), FarNode: wrong.GetFarNode(), FarInterface: wrong.GetFarInterface()})
 		}
 		for _, peer := range report.GetUnheard() {
-			entry.Unheard = append(entry.Unheard, unheard{Port: peer.GetPort(), Node: peer.GetNode()})
+			entry.Unheard = append(entry.Unheard, unheard{Port: peer.GetPort(), Node: peer.GetNode(), Interface: peer.GetInterface()})
 		}
 		entry.PortsWithoutLLDP = report.GetPortsWithoutLldp()
 		for _, n := range report.GetNarrow() {

@@ -250,18 +250,28 @@ func strangersAreNotHeard(l testLab) {
 	wire, guest := testenv.NewTap(l.t, l.Node("dc").Netns, "p1"), l.taps()["b"]
 	l.sendUDP("a", "10.0.0.2:9", []byte("replayed"))
 	packet := l.awaitTunnelled(wire, "replayed", 1)[0].payload()
-	heard := func(from string) bool {
+	heard := func(from, to string) bool {
 		l.talk("a", "b")
 		guest.Take()
-		l.sendUDP(from, "100.64.3.2:4789", packet)
+		l.sendUDP(from, to+":4789", packet)
 		l.talk("a", "b")
 		return slices.ContainsFunc(guest.Take(), func(frame []byte) bool {
 			return frames.Src(frame) == l.party("a").MAC && bytes.HasSuffix(frame, []byte("replayed"))
 		})
 	}
-	if host, router := heard("h1"), heard("dc"); !host || router {
+	if host, router := heard("h1", "100.64.3.2"), heard("dc", "100.64.3.2"); !host || router {
 		l.t.Errorf("heard from a host: %t, from the router: %t", host, router)
 	}
+
+	// h1 masquerades for another machine, as it would for a container, and h2 has a second address.
+	l.sh("h2", "ip address add 100.64.3.9/32 dev eth0")
+	l.sh("h1", "sysctl -q net.ipv4.ip_forward=1; nft 'add table nat; add chain nat out {type nat hook postrouting priority 100;}; add rule nat out iif tf-mgmt masquerade'")
+	l.sh("h3", "ip route add 100.64.3.9 via "+strings.TrimSpace(l.sh("h1", "ip -o -4 address show tf-mgmt | awk -F '[ /]+' '{print $4}'")))
+	l.sh("h3", "ping -c 1 -w 30 100.64.3.9")
+	if heard("h3", "100.64.3.9") {
+		l.t.Error("a machine behind a host is heard")
+	}
+	l.sh("h3", "ip route delete 100.64.3.9")
 
 	// Someone else's VXLAN shares the port.
 	for node, ends := range map[string]string{"h2": "100.64.3.1 && ip address add 192.0.2.2/24", "dc": "100.64.3.2 && ip address add 192.0.2.1/24"} {
@@ -270,12 +280,12 @@ func strangersAreNotHeard(l testLab) {
 	l.sh("dc", "ping -c 1 -w 30 192.0.2.2")
 
 	const entries = "bridge fdb show dev tfvx77 | grep -c 'dst 100.64.2.2' | sed 's/.*/<&>/'"
-	l.await("h2", entries, "<3>") // a's label, broadcast and probes
+	l.await("h2", entries, "<4>") // a's label, broadcast, probes and echoes
 	l.sh("h2", "nft flush ruleset; bridge fdb show dev tfvx77 | while read mac _ to _; do bridge fdb del $mac dev tfvx77 dst $to; done")
 	l.sh("h1", "ip link del tfvx77")
-	l.await("h2", entries, "<3>")
+	l.await("h2", entries, "<4>")
 	l.awaitPing("a", "b")
-	if heard("dc") {
+	if heard("dc", "100.64.3.2") {
 		l.t.Error("the router is heard after the repair")
 	}
 }
@@ -388,4 +398,16 @@ func tunnelOutlastsControl(l testLab) {
 	testenv.Check(l.t, err)
 	l.lab("restart", "h1")
 	l.awaitPing("a", "b")
+}
+
+func TestACableBecomesAnUnderlay(t *testing.T) {
+	t.Parallel()
+	plain := equalTenants + "switches: [{name: tor, kind: plain}]\nlinks: [[h1:eth1, tor:p1], [h2:eth1, tor:p2], [h3:eth1, tor:p3]]\n"
+	l := startLab(t, writeFabric(t, plain))
+	for i, host := range []string{"h1", "h2", "h3"} {
+		l.sh(host, fmt.Sprintf("ip address add 192.168.7.%d/24 dev eth1", i+1))
+	}
+	l.apply(writeFabric(t, strings.Replace(plain, "kind: plain", "kind: vxlan", 1)))
+	l.await("h1", "ping -c1 -W1 192.168.7.2", " 0% packet loss")
+	l.startTraffic("a>b", "c>a", "y>x").flows()
 }

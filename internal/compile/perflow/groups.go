@@ -75,7 +75,7 @@ func (t *Tree) Rule(hosts *level0.Plan, node fabric.NodeID) (flow.Rule, bool) {
 		}
 	}
 	if node != t.Sender.Node {
-		return hosts.MemberRule(treeLabel(t.ID), seriesMask, t.Group, local), len(local) > 0
+		return hosts.MaskedMemberRule(treeLabel(t.ID), seriesMask, t.Group, local), len(local) > 0
 	}
 	sender, present := t.Sender.Index(hosts)
 	if !present {

@@ -82,7 +82,7 @@ func Condition(node *api.NodeStatus, generation uint64) string {
 	}
 	var unheard []string
 	for _, peer := range report.GetUnheard() {
-		unheard = append(unheard, fmt.Sprintf("%s on port %d", peer.GetNode(), peer.GetPort()))
+		unheard = append(unheard, fmt.Sprintf("%s:%s on port %d", peer.GetNode(), peer.GetInterface(), peer.GetPort()))
 	}
 	if len(unheard) > 0 {
 		state += "; no probes arrive from " + wording.SomeOf(unheard)

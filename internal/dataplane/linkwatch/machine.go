@@ -199,7 +199,7 @@ func (m *machine) settle(now time.Time) (changed bool) {
 		}
 	}
 	m.db.withdrawStale(now, own)
-	view.Troubles = m.db.faults()
+	view.Troubles = m.withCrossings(m.db.faults())
 	old := m.view
 	m.view = view
 	samePorts := slices.Equal(old.Failed, view.Failed) && slices.Equal(old.Silent, view.Silent) &&

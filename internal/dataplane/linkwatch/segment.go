@@ -2,6 +2,7 @@ package linkwatch
 
 import (
 	"cmp"
+	"maps"
 	"slices"
 	"time"
 
@@ -206,8 +207,8 @@ func (s *segment) isQuiet(now time.Time) bool {
 
 // Unheard is a node that shares a segment with a port, which hears others there but not that one.
 type Unheard struct {
-	Port fabric.Port
-	Node string
+	Port            fabric.Port
+	Node, Interface string
 }
 
 // hearOnSegment is [port.hear] for a port that leads to one. It reports whether the probe is a peer's.
@@ -260,7 +261,7 @@ func (m *machine) reportUnheard(now time.Time, p *port, view *View, own map[end]
 	}
 	for i, unheard := range p.segment.unheard {
 		if i < mostUnheard {
-			view.Unheard = append(view.Unheard, Unheard{Port: p.Number, Node: unheard.Node})
+			view.Unheard = append(view.Unheard, Unheard{Port: p.Number, Node: unheard.Node, Interface: unheard.Interface})
 		}
 		if p.segment.rank == 0 {
 			at := end{link: unheard.Link, second: true}
@@ -268,6 +269,22 @@ func (m *machine) reportUnheard(now time.Time, p *port, view *View, own map[end]
 			m.db.originate(now, at, flow.Silent)
 		}
 	}
+}
+
+// withCrossings adds the ways to unheard peers to some faults. When a cable inside a segment fails, each half reports all
+// of the other's cables, so those count for more than any number of silent links.
+func (m *machine) withCrossings(faults map[flow.Link]flow.Trouble) map[flow.Link]flow.Trouble {
+	isSplit := func(p *port) bool { return p.segment != nil && p.Carrier && len(p.segment.unheard) > 0 }
+	if !slices.ContainsFunc(m.ports, isSplit) {
+		return faults
+	}
+	faults = maps.Clone(faults)
+	for _, p := range m.ports {
+		for i := 0; isSplit(p) && i < len(p.segment.unheard); i++ {
+			faults[flow.Crossing(p.Link, p.segment.unheard[i].Link)] = flow.Damped
+		}
+	}
+	return faults
 }
 
 // beats reports whether the port is to send them. A tunnel would have to copy each for every peer.

@@ -2,6 +2,7 @@ package linkwatch
 
 import (
 	"fmt"
+	"maps"
 	"slices"
 	"testing"
 	"time"
@@ -92,8 +93,14 @@ func TestEveryHostLeavesASilentlyDeadSwitchAtOnce(t *testing.T) {
 			w.sees(n, View{Troubles: silent})
 		}
 		w.run(2 * time.Second)
-		for _, n := range w.nodes {
-			w.sees(n, View{Silent: []fabric.Port{1}, Troubles: silent})
+		for _, own := range dying.plugs {
+			troubles := maps.Clone(silent)
+			for _, other := range dying.plugs {
+				if other != own {
+					troubles[flow.Crossing(own.Link, other.Link)] = flow.Damped
+				}
+			}
+			w.sees(own.node, View{Silent: []fabric.Port{1}, Troubles: troubles})
 		}
 		clear(dying.seen)
 		dying.dead = false
@@ -111,8 +118,12 @@ func TestAHostThatNoOneHearsLearnsOfIt(t *testing.T) {
 		p := w.segments(4, 2, 1)[0].plugs[mute]
 		p.mute = true
 		w.run(2 * time.Second)
-		w.know(faults{p.Link: flow.Silent}, w.nodes...)
-		w.sees(w.nodes[(mute+1)%4], View{Unheard: []Unheard{{Port: 1, Node: p.node.name}}, Troubles: faults{p.Link: flow.Silent}})
+		w.know(faults{p.Link: flow.Silent}, p.node)
+		other := w.nodes[(mute+1)%4]
+		w.sees(other, View{
+			Unheard:  []Unheard{{Port: 1, Node: p.node.name, Interface: p.Interface}},
+			Troubles: faults{p.Link: flow.Silent, flow.Crossing(other.plugs[0].Link, p.Link): flow.Damped},
+		})
 		p.mute = false
 		w.run(2 * time.Second)
 		w.know(nil, w.nodes...)

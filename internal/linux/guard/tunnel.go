@@ -36,15 +36,16 @@ func (g Guard) tunnelTable(t Tunnel) nftables.Table {
 	return table
 }
 
-// rules returns those for the packets that the host takes, and for those that it routes to its peers. Were it to
-// masquerade one of the latter, for a container perhaps, the peer would take it for the host's own.
-func (t Tunnel) rules() (input, forward []rule) {
+// rules are for the packets that the host takes, and for those that it routes. Were it to masquerade one of the latter,
+// for a container perhaps, a peer would take it for the host's own, at any of its addresses.
+func (t Tunnel) rules() []rule {
 	source, length := uint32(12), uint32(4)
 	if t.IPv6 {
 		source, length = 8, 16
 	}
-	isPeer := func(offset uint32) rule {
-		return rule{&expr.Payload{Base: expr.PayloadBaseNetworkHeader, Offset: offset, Len: length, DestRegister: 1}, &expr.Lookup{SourceRegister: 1, SetName: peersSet}}
+	fromPeer := rule{
+		&expr.Payload{Base: expr.PayloadBaseNetworkHeader, Offset: source, Len: length, DestRegister: 1},
+		&expr.Lookup{SourceRegister: 1, SetName: peersSet},
 	}
 	toPort := rule{
 		&expr.Meta{Key: expr.MetaKeyL4PROTO, Register: 1},
@@ -58,9 +59,7 @@ func (t Tunnel) rules() (input, forward []rule) {
 	}
 	accept := rule{&expr.Verdict{Kind: expr.VerdictAccept}}
 	// The last rule tests no VNI, as IPv6 is filtered before reassembly, and a first fragment may end before that.
-	fromPeer, others := slices.Concat(isPeer(source), accept), slices.Concat(toPort, hasOtherVNI, accept)
-	return []rule{fromPeer, others, slices.Concat(toPort, rule{drop})},
-		[]rule{fromPeer, others, slices.Concat(toPort, isPeer(source+length), rule{drop})}
+	return []rule{slices.Concat(fromPeer, accept), slices.Concat(toPort, hasOtherVNI, accept), slices.Concat(toPort, rule{drop})}
 }
 
 // SetTunnel has the host take a tunnel's packets only from some peers. It changes only what differs, so that those which
@@ -90,15 +89,13 @@ func (g Guard) SetTunnel(t Tunnel, peers []netip.Addr) error {
 		if err := inBatches(conn, set, removed, conn.SetDeleteElements); err != nil {
 			return err
 		}
-		ensureChain := func(name string, hook *nftables.ChainHook, rules []rule) {
+		rules := t.rules()
+		for name, hook := range map[string]*nftables.ChainHook{"input": nftables.ChainHookInput, "forward": nftables.ChainHookForward} {
 			chain := &nftables.Chain{Table: table, Name: name, Type: nftables.ChainTypeFilter, Hooknum: hook, Priority: nftables.ChainPriorityRaw}
 			if !hasRules(conn, chain, len(rules)) {
 				writeChain(conn, chain, rules)
 			}
 		}
-		input, forward := t.rules()
-		ensureChain("input", nftables.ChainHookInput, input)
-		ensureChain("forward", nftables.ChainHookForward, forward)
 		return conn.Flush()
 	})
 }

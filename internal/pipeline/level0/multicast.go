@@ -85,9 +85,14 @@ func (p *Plan) GroupRule(sender int, group netip.Addr, neighbours []int, label f
 	return rule(flow.TableGroup, 100, toGroups(netip.PrefixFrom(group, group.BitLen())).With(flow.Is(flow.EthSrc, source)), actions...)
 }
 
-// MemberRule gives the frames that arrive under a masked label their group's MAC again, and copies them to
+// MemberRule gives the frames that arrive under a label their group's MAC again, and copies them to
 // some endpoints of one node.
-func (p *Plan) MemberRule(label, mask fabric.MAC, group netip.Addr, members []int) flow.Rule {
+func (p *Plan) MemberRule(label fabric.MAC, group netip.Addr, members []int) flow.Rule {
+	return p.MaskedMemberRule(label, 1<<48-1, group, members)
+}
+
+// MaskedMemberRule is [Plan.MemberRule] for all labels that are equal under a mask.
+func (p *Plan) MaskedMemberRule(label, mask fabric.MAC, group netip.Addr, members []int) flow.Rule {
 	actions := append([]flow.Action{flow.SetEthDst(frames.GroupMAC(group))}, p.toEach(members)...)
 	return rule(flow.TableDeliver, 250, flow.All(flow.Masked(flow.EthDst, label&mask, mask)), actions...)
 }

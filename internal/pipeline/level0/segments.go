@@ -102,6 +102,12 @@ func takeProbes(b *builder) {
 			}
 		}
 		b.add(flow.TableDeliver, 270, flow.All(flow.Is(flow.EthDst, group)), flow.SetEthSrc(source), flow.SetEthDst(flow.ProbeGroup), flow.Return())
+		// No other cable on the segment may answer for this one, or the switch would learn the source there.
+		for _, other := range b.allPlugs[b.node] {
+			if other.Arc != plug.Arc && b.IsPlain(other.Far.Node) && b.Segment(other.Far.Node) == b.Segment(plug.Far.Node) {
+				b.add(flow.TableForward, PriorityPort+2, flow.All(flow.Is(flow.InPort, other.Near.Port), flow.Is(flow.EthDst, group)), flow.Drop(flow.Probe))
+			}
+		}
 	}
 }
 
