@@ -172,8 +172,9 @@ func (r *reconciler) advance(pipeline *flow.Pipeline, byFlow, verify bool) (*ins
 	err = errors.Join(r.pending.update(pipeline, r.devices), r.claims.update(pipeline, r.devices))
 	next := &installation{planned: pipeline, rerouted: r.cables.reroute(r.claims.amend(pipeline)), bridge: bridge, bound: r.bound, devices: r.devices}
 	r.node.aim(next.rerouted, next.devices)
-	r.reportNewEndpoints()
-	r.node.advance()
+	if r.node.advance() {
+		r.reportNewEndpoints()
+	}
 	return next, err
 }
 
@@ -224,8 +225,9 @@ func (r *reconciler) endpointsUp() (names []string) {
 	return names
 }
 
-// reportNewEndpoints tells the planner of ports that have come up, so that their peers get rules for them while this
-// node installs its own. The report acknowledges nothing new.
+// reportNewEndpoints tells the planner of ports that have come up, so that their peers get rules for them while Open
+// vSwitch gets its own. The fast path must deliver to them by now: a peer sends what it has queued as soon as it has
+// a reply. The report acknowledges nothing new.
 func (r *reconciler) reportNewEndpoints() {
 	last, up := r.health.state.Load().report, r.endpointsUp()
 	// The last state's generation, or one from before a planner's restart, might pass for the goal's.
