@@ -43,7 +43,7 @@ func TestDoctorsRemediesWork(t *testing.T) {
 	l := startLab(t, writeFabric(t, unpoliced))
 	l.need("ethtool")
 	testenv.Check(t, l.Node("h1").Netns.Stop(l.Node("h1").AgentPID, "agent")) // it would mend some of them itself
-	l.sh("near", "ethtool -K eth0 tx off gro on") // which leaves a
+	l.sh("near", "ethtool -K eth0 tx off gro on")                             // which leaves a
 	const alone, xdp = "--datapath ovs", "--datapath xdp"
 	for _, c := range []struct {
 		in, fault, flags, want string
